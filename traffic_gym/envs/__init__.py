@@ -1,0 +1,1 @@
+"""The Gymnasium, vector and PettingZoo shells, written once for every task."""

@@ -1,0 +1,103 @@
+"""The PettingZoo parallel env: an agent a controlled car."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from gymnasium import Space
+from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box
+from pettingzoo import ParallelEnv
+
+from traffic_gym.envs import spaces
+from traffic_gym.envs.shell import Reward, Shell, is_local, render_metadata
+from traffic_gym.errors import InputError
+from traffic_gym.roads.jit import Array
+from traffic_gym.tasks.actions import check_actions
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.snapshot import ABSENT, Cars
+
+PerAgent = dict[str, Any]
+
+
+class TrafficParallelEnv(Shell, ParallelEnv):
+    """Agents `car_0`, `car_1`, ... all live until the horizon."""
+
+    def __init__(self, task: Task[Any], reward: Reward, render_mode: str | None) -> None:
+        self._local = is_local(reward)
+        self._open(task, 1, render_mode)
+        self.metadata = {**render_metadata(), "name": f"{task.name}_v0", "is_parallelizable": True}
+        self.possible_agents = [f"car_{agent}" for agent in range(task.agents)]
+        self.agents: list[str] = []
+        self.observation_spaces = {
+            a: spaces.observation_space(task, 1) for a in self.possible_agents
+        }
+        self.action_spaces = {a: spaces.action_space(task, 1) for a in self.possible_agents}
+        self.state_space = Box(-1, 1, (5 * self._batch.cars().id.shape[1],), np.float32)
+
+    def observation_space(self, agent: str) -> Space[Any]:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Space[Any]:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[PerAgent, PerAgent]:
+        known = {k: v for k, v in (options or {}).items() if k in self._batch.task.reset_options}
+        # PettingZoo's API demands that unknown options pass.
+        if ignored := sorted(set(options or {}) - set(known)):
+            warnings.warn(f"Ignoring unknown reset options: {ignored}", stacklevel=2)
+        observations, figures = self._batch.reset(seed, known)
+        self.agents = list(self.possible_agents)
+        return self._shares(observations, figures)
+
+    def step(self, actions: PerAgent) -> tuple[PerAgent, PerAgent, PerAgent, PerAgent, PerAgent]:
+        if not self.agents:
+            raise ResetNeeded("Call reset() before step(), and again after the horizon.")
+        if odd := sorted(set(actions) ^ set(self.agents), key=str):
+            raise InputError(f"action: give one for each agent and no others; check {odd}.")
+        count, agents = self._batch.task.action_count, self.agents
+        joint = np.hstack([check_actions(actions[agent], (), 1, count) for agent in agents])
+        observations, figures = self._batch.step(joint)
+        rewards = self._batch.local_rewards()[0] if self._local else figures[0].repeat(len(agents))
+        seen, infos = self._shares(observations, figures)
+        truncated = self._batch.any_truncated
+        if truncated:
+            self.agents = []
+        earned = dict(zip(agents, rewards.tolist(), strict=True))
+        return seen, earned, dict.fromkeys(agents, False), dict.fromkeys(agents, truncated), infos
+
+    def state(self) -> Array:
+        """Every car's presence, position, speed, lane and control, scaled to [-1, 1]."""
+        cars, scenery = self._started("state").cars(), self._batch.task.scenery
+        present, position = cars.id[0] != ABSENT, cars.position[0]
+        if scenery.length is None:  # An endless lane: where each car is within the platoon.
+            place = (position - position.min()) / np.ptp(position)
+        else:
+            place = position / scenery.length
+        columns = [
+            present,
+            place,
+            cars.speed[0] / scenery.top_speed,
+            cars.lane[0],
+            cars.controlled[0],
+        ]
+        return ((2 * np.stack(columns, axis=1) - 1) * present[:, None]).astype(np.float32).ravel()
+
+    def cars(self) -> Cars:
+        """Copies of every car's position, speed, lane, id and whether it is controlled."""
+        return self._started("cars").cars().row(0)
+
+    def render(self) -> Any:
+        return self._pictures()[0] if self.render_mode else None
+
+    def close(self) -> None:
+        self._viewer.close()
+
+    def _shares(self, observations: Array, figures: Array) -> tuple[PerAgent, PerAgent]:
+        if self.render_mode == "human":
+            self.render()
+        info = self._infos(figures)[0]
+        seen = dict(zip(self.agents, observations[0], strict=True))
+        return seen, {agent: dict(info) for agent in self.agents}

@@ -1,0 +1,66 @@
+"""The Gymnasium env: a batch of one."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from traffic_gym.envs import spaces
+from traffic_gym.envs.shell import Shell, render_metadata, task_of
+from traffic_gym.errors import whole_number
+from traffic_gym.roads.jit import Array
+from traffic_gym.tasks.snapshot import Cars
+
+
+class TrafficEnv(Shell, gymnasium.Env[Array, Any]):
+    """One episode of a task. Keywords are its config fields; see docs/environments.md."""
+
+    metadata = render_metadata()
+
+    def __init__(self, task: Any, render_mode: str | None = None, **fields: Any) -> None:
+        described = task_of(task, fields)
+        self._open(described, 1, render_mode)
+        self.metadata = render_metadata()
+        self.observation_space = spaces.observation_space(described, described.agents)
+        self.action_space = spaces.action_space(described, described.agents)
+        self._own_row = (0, 0) if described.agents == 1 else 0
+        # One discrete action needs none of NumPy's checks, which cost more than the step.
+        self._quick_actions = described.action_count if described.agents == 1 else 0
+        self._action = np.zeros((1, 1), np.int64)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        if seed is not None:
+            seed = whole_number("seed", seed, 0)
+            super().reset(seed=seed)
+        elif not self._batch.started:
+            seed = int(self.np_random.integers(2**63))
+        observations, figures = self._batch.reset(seed, options)
+        if self.render_mode == "human":
+            self.render()
+        return observations[self._own_row], self._infos(figures)[0]
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        batch = self._started("step")
+        if type(action) in (int, np.int64) and 0 <= action < self._quick_actions:
+            actions = self._action
+            actions[0, 0] = action
+        else:
+            actions = batch.check(action, single=True)
+        observations, figures = batch.step(actions)
+        reward, *metrics = figures.ravel().tolist()
+        if self.render_mode == "human":
+            self.render()
+        info = dict(zip(self._metric_names, metrics))  # noqa: B905  (strict is slow)
+        return observations[self._own_row], reward, False, batch.any_truncated, info
+
+    def cars(self) -> Cars:
+        """Copies of every car's position, speed, lane, id and whether it is controlled."""
+        return self._started("cars").cars().row(0)
+
+    def render(self) -> Any:
+        return self._pictures()[0] if self.render_mode else None
+
+    def close(self) -> None:
+        self._viewer.close()

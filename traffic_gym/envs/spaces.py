@@ -1,0 +1,21 @@
+"""A task's Gymnasium spaces."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from traffic_gym.tasks.base import Task
+
+
+def observation_space(task: Task[Any], agents: int) -> spaces.Box:
+    shape = (len(task.features),) if agents == 1 else (agents, len(task.features))
+    return spaces.Box(-1, 1, shape, np.float32)
+
+
+def action_space(task: Task[Any], agents: int) -> spaces.Space[Any]:
+    if not task.action_count:
+        return spaces.Box(-1, 1, (agents,), np.float32)
+    if agents == 1:
+        return spaces.Discrete(task.action_count)
+    return spaces.MultiDiscrete(np.full(agents, task.action_count))

@@ -1,0 +1,23 @@
+"""Sizes past which input is refused. Below them no 32-bit state overflows."""
+
+from traffic_gym.errors import InputError
+
+MAX_LENGTH = 100_000_000
+MAX_CARS = 10_000_000
+MAX_STEPS = 1_000_000_000
+MAX_ENVS = 10_000_000
+MAX_THREADS = 256
+MAX_BATCH_BYTES = 8 * 2**30
+MAX_TRACE_BYTES = 2 * 2**30
+MAX_ANIMATION_BYTES = 2**30
+MAX_CONFIG_BYTES = 2**20
+MAX_FILE_BYTES = 2**30
+
+
+def check_size(what: str, size: int, limit: int, advice: str = "") -> None:
+    """Refuse `size` bytes if that is over `limit`."""
+    if size > limit:
+        raise InputError(
+            f"{what} takes {size / 2**20:,.1f} MiB; the limit is {limit / 2**20:,.0f} MiB. "
+            f"{advice}".strip()
+        )

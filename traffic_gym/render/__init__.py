@@ -1,0 +1,1 @@
+"""Frames and text pictures of a road, drawn without a display or Matplotlib."""

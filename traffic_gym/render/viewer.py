@@ -1,0 +1,43 @@
+"""An env's `render`: one road, in the env's render mode."""
+
+from typing import Any
+
+from traffic_gym.errors import require_extra
+from traffic_gym.tasks.snapshot import Cars, Scenery
+
+RENDER_MODES = ("rgb_array", "ansi", "human")
+RENDER_FPS = 15
+
+
+class Viewer:
+    """Pillow and pygame are imported only when a picture is asked for."""
+
+    def __init__(self, scenery: Scenery, mode: str | None) -> None:
+        if mode == "human":
+            require_extra("window", "render_mode='human'", "pygame")
+        self._scenery = scenery
+        self._mode = mode
+        self._window: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_window": None}
+
+    def show(self, cars: Cars, step: int, flow: float) -> Any:
+        from traffic_gym.render import frames, text
+
+        caption = text.caption(step, flow)
+        if self._mode == "ansi":
+            return text.draw(self._scenery, cars, caption)
+        frame = frames.draw(self._scenery, cars, caption)
+        if self._mode == "rgb_array":
+            return frame
+        if self._window is None:
+            from traffic_gym.render.window import Window
+
+            self._window = Window(RENDER_FPS)
+        return self._window.show(frame)
+
+    def close(self) -> None:
+        if self._window is not None:
+            self._window.close()
+            self._window = None

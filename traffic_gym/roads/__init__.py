@@ -1,0 +1,1 @@
+"""Physics: the jitted lattices and their noise. Nothing here knows about Gymnasium."""

@@ -1,0 +1,58 @@
+"""How kernels are compiled and cached."""
+
+from collections.abc import Callable
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# numba widens integer arithmetic to 64 bits. Casting back doubles the width of a vector loop,
+# and an unsigned index spares the test for a negative one.
+i32: Any = np.int32
+u32: Any = np.uint32
+u64: Any = np.uint64
+f32: Any = np.float32
+
+
+@cache
+def _fingerprint() -> str:
+    package = Path(__file__).parent.parent
+    digest = sha256(str(numba.config.BOUNDSCHECK).encode())
+    for source in sorted([*package.glob("roads/*.py"), *package.glob("tasks/*/kernel.py")]):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:10]
+
+
+def _compile(function: Function, **options: bool) -> Function:
+    # numba names cache files after the function, and notices neither an edit to a callee in
+    # another file nor a change of bounds checking. The fingerprint covers both.
+    function.__qualname__ += f"_{_fingerprint()}"
+    jit = numba.njit(nogil=True, error_model="numpy", **options)
+    compiled = jit(function)
+    try:
+        compiled.enable_caching()
+    except (RuntimeError, AttributeError):
+        return compiled  # No writable cache folder, or the JIT is switched off.
+    return compiled
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call. Kernels cannot allocate, so they need no reference counting."""
+    return _compile(function, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel that is merged into its callers, for work done once a car."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def allocating_kernel(function: Function) -> Function:
+    """A kernel that may create arrays."""
+    return _compile(function)

@@ -1,0 +1,75 @@
+"""Frozen, typed settings whose errors name the field and what it allows."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from traffic_gym.errors import InputError, unknown
+
+Probability = Annotated[float, Field(ge=0, le=1)]
+
+
+class Settings(BaseModel):
+    """Base of every config and recipe. A field's docstring is its line in the manual."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        strict=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _plain_values(cls, fields: Any) -> Any:
+        return {name: _plain(value) for name, value in fields.items()}
+
+    @classmethod
+    def parse(cls, fields: Mapping[str, Any]) -> Self:
+        """Validate `fields`, raising InputError for the first that is wrong."""
+        try:
+            return cls.model_validate(dict(fields))
+        except ValidationError as error:
+            problem = error.errors()[0]
+        if not problem["loc"]:
+            raise InputError(str(problem["ctx"]["error"]))
+        name = str(problem["loc"][0])
+        if name not in cls.model_fields:
+            raise unknown("field", name, cls.model_fields)
+        found = f"{fields[name]!r} is not allowed" if name in fields else "this field is missing"
+        raise InputError(f"{name}: {found}. Use {cls.allowed(name)}.")
+
+    @classmethod
+    def allowed(cls, name: str) -> str:
+        """The values that a field accepts, in words."""
+        return _describe(cls.model_json_schema()["properties"][name])
+
+
+def _plain(value: Any) -> Any:
+    """NumPy values as Python ones, and lists as tuples, which cannot change later."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    return tuple(map(_plain, value)) if isinstance(value, list | tuple | range) else value
+
+
+def _describe(schema: dict[str, Any]) -> str:
+    if "anyOf" in schema:
+        return ", or ".join(map(_describe, schema["anyOf"]))
+    if "const" in schema or "enum" in schema:
+        return " or ".join(map(repr, schema.get("enum") or [schema["const"]]))
+    kind = schema.get("type")
+    if kind == "array":
+        if "prefixItems" in schema:
+            return f"a pair, each {_describe(schema['prefixItems'][0])}"
+        most = f" of 1 to {schema['maxItems']}" if {"minItems", "maxItems"} <= set(schema) else ""
+        return f"a list{most}, each {_describe(schema['items'])}"
+    if kind not in ("integer", "number"):
+        words = {"boolean": "true or false", "null": "None", "string": "text"}
+        return words.get(str(kind), "a table")
+    bounds = {"minimum": "from", "exclusiveMinimum": "above", "maximum": "to"}
+    span = [f"{word} {schema[key]:,.10g}" for key, word in bounds.items() if key in schema]
+    return " ".join(["an integer" if kind == "integer" else "a number", *span])

@@ -1,0 +1,1 @@
+"""One task a road: typed config, start state, action, observation and reward."""

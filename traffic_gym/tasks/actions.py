@@ -1,0 +1,45 @@
+"""Checks that turn whatever a policy returned into the array that a kernel trusts."""
+
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.errors import InputError
+from traffic_gym.roads.jit import Array
+
+
+def check_actions(actions: Any, leading: tuple[int, ...], agents: int, count: int) -> Array:
+    """`actions` as a contiguous (env, agent) array; `count` is 0 for continuous actions.
+
+    `leading` is the batch shape that the caller promised: () for a single env.
+    """
+    try:
+        values = np.asarray(actions)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"action: not an array of numbers ({error}).") from None
+    expected = (*leading, agents)
+    if values.shape not in (expected, (*expected, 1), leading if agents == 1 else expected):
+        usual = leading if agents == 1 and count else expected
+        raise InputError(f"action: shape {values.shape} is not allowed. Use shape {usual}.")
+    kind = values.dtype.kind
+    if kind not in "iuf":
+        raise _out_of_range(values.flat[0], count)
+    values = values.reshape(-1, agents)
+    if not count:
+        if not np.abs(values, dtype=np.float64).max() <= 1:
+            raise _out_of_range(values[~((values >= -1) & (values <= 1))][0], count)
+        return np.require(values, np.float64, "CAW")
+    if kind != "f":
+        whole = np.require(values, np.int64, "CAW")
+        if whole.view(np.uint64).max() < count:  # Read as unsigned, a negative is huge.
+            return whole
+    wrong = ~((values >= 0) & (values < count) & (values == np.floor(values)))
+    if wrong.any():
+        raise _out_of_range(values[wrong][0], count)
+    return np.require(values, np.int64, "CAW")
+
+
+def _out_of_range(value: Any, count: int) -> InputError:
+    allowed = f"an integer from 0 to {count - 1}" if count else "a number from -1 to 1"
+    shown = value.item() if isinstance(value, np.generic) else value
+    return InputError(f"action: {shown!r} is not allowed. Use {allowed}.")

@@ -1,0 +1,1 @@
+"""Motorway: lane changes and wished speeds among human drivers on two lanes."""

@@ -1,0 +1,1 @@
+"""Platoon: continuous accelerations behind a leader that brakes."""

@@ -1,0 +1,1 @@
+"""PaceCar, Bottleneck and Cooperative: wished speeds on one periodic lane."""
