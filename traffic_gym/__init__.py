@@ -4,15 +4,23 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from traffic_gym.config_file import read_config
 from traffic_gym.envs.registration import register_all
 from traffic_gym.errors import InputError
 
 if TYPE_CHECKING:
-    from traffic_gym.api import density_sweep, evaluate, parallel_env, record
-    from traffic_gym.policies import load_policy
+    from traffic_gym.api import density_sweep, evaluate, load_policy, parallel_env, record
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "density_sweep", "evaluate", "load_policy", "parallel_env", "record"]
+__all__ = [
+    "InputError",
+    "density_sweep",
+    "evaluate",
+    "load_policy",
+    "parallel_env",
+    "read_config",
+    "record",
+]
 
 # In a checkout, baselines/, train/ and configs/ lie beside this package instead of inside it.
 if not (Path(__file__).parent / "baselines").is_dir():
@@ -24,6 +32,5 @@ register_all()
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that a process which only steps an env starts quickly.
     if name in __all__:
-        module = "policies" if name == "load_policy" else "api"
-        return getattr(import_module(f"traffic_gym.{module}"), name)
+        return getattr(import_module("traffic_gym.api"), name)
     raise AttributeError(f"module 'traffic_gym' has no attribute {name!r}")

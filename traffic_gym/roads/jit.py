@@ -15,10 +15,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # numba widens integer arithmetic to 64 bits. Casting back doubles the width of a vector loop,
 # and an unsigned index spares the test for a negative one.
+i16: Any = np.int16
 i32: Any = np.int32
 u32: Any = np.uint32
 u64: Any = np.uint64
 f32: Any = np.float32
+
+VECTOR = 16
 
 
 @cache
@@ -34,7 +37,7 @@ def _compile(function: Function, **options: bool) -> Function:
     # numba names cache files after the function, and notices neither an edit to a callee in
     # another file nor a change of bounds checking. The fingerprint covers both.
     function.__qualname__ += f"_{_fingerprint()}"
-    jit = numba.njit(nogil=True, error_model="numpy", **options)
+    jit = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     compiled = jit(function)
     try:
         compiled.enable_caching()
@@ -56,3 +59,25 @@ def inlined(function: Function) -> Function:
 def allocating_kernel(function: Function) -> Function:
     """A kernel that may create arrays."""
     return _compile(function)
+
+
+@inlined
+def whole_vectors(count: int) -> int:
+    """`count` rounded up, so that a loop needs no slow tail. Its arrays must have the room."""
+    return (count + VECTOR - 1) & -VECTOR
+
+
+_entry_points: dict[Callable[..., None], Callable[..., None]] = {}
+
+
+def entry_point(compiled: Any, arguments: tuple[Any, ...]) -> Callable[..., None]:
+    """A kernel's machine code, for a caller that always passes arguments of the same types.
+
+    Working out the types of named tuples on each call takes longer than a small road's step.
+    """
+    found = _entry_points.get(compiled)
+    if found is None:
+        types = tuple(map(numba.typeof, arguments))
+        found = compiled if numba.config.DISABLE_JIT else compiled.compile(types)
+        _entry_points[compiled] = found
+    return found

@@ -19,14 +19,34 @@ def salt(key: int, counter: int) -> int:
 
 
 @inlined
-def uniform(step_salt: int, index: int) -> float:
-    """A draw from [0, 1) with 24 bits, in 32-bit arithmetic so that loops over it vectorise."""
-    bits = u32(u32(step_salt) + u32(index) * u32(0x9E3779B9))
+def _hash(low: int, high: int, index: int) -> float:
+    # In 32-bit arithmetic, so that loops over it vectorise.
+    bits = u32(u32(low) + u32(index) * u32(0x9E3779B9))
     bits = u32((bits ^ (bits >> u32(16))) * u32(0x7FEB352D))
-    bits = u32(bits ^ (bits >> u32(15)) ^ u32(u64(step_salt) >> u64(32)))
+    bits = u32(bits ^ (bits >> u32(15)) ^ u32(high))
     bits = u32(bits * u32(0x846CA68B))
-    bits = u32((bits ^ (bits >> u32(16))) * u32(0x7FEB352D))
     return f32(i32(bits >> u32(8))) * f32(2.0**-24)
+
+
+@inlined
+def uniform(step_salt: int, index: int) -> float:
+    """A draw from [0, 1) with 24 bits."""
+    return _hash(u32(step_salt), u32(u64(step_salt) >> u64(32)), index)
+
+
+@kernel
+def next_salts(keys: Array, steps: Array, halves: Array) -> None:
+    """Salt this step of many episodes, as two rows of 32 bits, and count the step."""
+    for episode in range(len(keys)):
+        bits = salt(keys[episode], steps[episode])
+        halves[0, episode], halves[1, episode] = u32(bits), u32(u64(bits) >> u64(32))
+        steps[episode] += 1
+
+
+@inlined
+def uniform_of(halves: Array, episode: int, index: int) -> float:
+    """`uniform`, for one of the episodes that `next_salts` salted."""
+    return _hash(halves[0, episode], halves[1, episode], index)
 
 
 @inlined

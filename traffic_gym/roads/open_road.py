@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from traffic_gym.roads.jit import Array, f32, i32, inlined, kernel, u64
+from traffic_gym.roads.jit import VECTOR, Array, f32, i32, inlined, kernel, u64, whole_vectors
 from traffic_gym.roads.noise import salt, uniform
 
 TOP_SPEED = 4
 MEAN_SPEED = 2
 PLAIN, BOUNDARY, CLOSING_UP = 0, 1, 2
-NO_SLOT = -1
-NOBODY = -2  # The position after the last car's: it touches no cell of the road.
+SPEEDS = TOP_SPEED + 1
+FIRST_PLACE = 1
+FAR = 2**29  # The distance of the stand-ins ahead of the first car and behind the last.
 
 # Each type's manner and its fluctuation k: the speed falls or rises by 1 with chance k/16 each.
 RUNNING_TYPES = {
@@ -39,31 +40,38 @@ class OpenRoadRules(NamedTuple):
 
 
 class OpenRoads(NamedTuple):
-    """Arrays of shape (road,) or (road, car). The first `on_road` cars are on the road.
+    """Arrays of shape (road,), (road, place) or (road, slot).
 
-    Cars are listed front to back and never overtake, so car i has the id tally[LEFT] + i.
+    The `on_road` cars fill the places from `front` on, front to back, between two stand-ins.
+    Cars never overtake, so the i-th has the id tally[LEFT] + i, and controlled cars leave in
+    the order in which they came.
     """
 
     key: Array
     step: Array
+    front: Array
     on_road: Array
     position: Array
     last_move: Array
     change: Array  # By how much the last move differed from the one before.
     entered_at: Array
-    slot: Array
-    slot_taken: Array  # (road, slot)
+    holders: Array  # How many cars hold a slot.
+    holder_car: Array  # Those cars, front to back, counted from the front car.
+    holder_slot: Array
+    slot_taken: Array
     tally: Array
 
 
 class OpenRoadScratch(NamedTuple):
     """One number a car."""
 
-    steady: Array  # The drawn speed before fluctuation.
-    speed: Array
-    manner: Array
-    move: Array
-    listed: Array
+    choice: Array  # manner * SPEEDS + speed
+    case: Array
+
+
+def places_needed(length: int) -> int:
+    """Spare places let the list of cars slide along instead of being shifted in every step."""
+    return length + length // 4 + VECTOR + 4
 
 
 @inlined
@@ -73,17 +81,18 @@ def jitter(draw: float, sixteenths: float) -> int:
     return i32(draw >= f32(1) - chance) - i32(draw < chance)
 
 
+@inlined
+def draw_speed(noise: int, car_id: int, fluctuation: float) -> int:
+    steady = MEAN_SPEED + jitter(uniform(noise, 2 * car_id), 1)
+    return steady + jitter(uniform(noise, 2 * car_id + 1), fluctuation)
+
+
 @kernel
-def draw(rules: OpenRoadRules, roads: OpenRoads, road: int, scratch: OpenRoadScratch) -> None:
-    """Give every car the background's speed and manner. The caller may replace some."""
-    noise = salt(roads.key[road], roads.step[road])
-    first_id = roads.tally[road, LEFT]
-    for car in range(roads.on_road[road]):
-        index = 2 * (first_id + car)
-        steady = MEAN_SPEED + jitter(uniform(noise, index), 1)
-        scratch.steady[car] = steady
-        scratch.speed[car] = steady + jitter(uniform(noise, index + 1), rules.fluctuation)
-        scratch.manner[car] = rules.manner
+def draw(rules: OpenRoadRules, roads: OpenRoads, road: int, choice: Array) -> None:
+    """Give every car the background's choice. The caller may replace some before `advance`."""
+    noise, first_id = salt(roads.key[road], roads.step[road]), roads.tally[road, LEFT]
+    for car in range(whole_vectors(roads.on_road[road])):
+        choice[car] = rules.manner * SPEEDS + draw_speed(noise, first_id + car, rules.fluctuation)
 
 
 def _move(manner: int, speed: int, pressed: int, gap: int) -> int:
@@ -96,80 +105,109 @@ def _move(manner: int, speed: int, pressed: int, gap: int) -> int:
     return max(gap - 1, 0) if speed > gap else speed
 
 
-# The rule as a table by (manner, speed, cell behind taken), with four bits for each gap up to
-# TOP_SPEED. A car then waits for the one ahead through a shift, not through branches.
+# The rule as a table by (choice, cell behind taken, gap before the car ahead moved), with four
+# bits for each move of that car. A car then waits for the one ahead through a single shift.
 _MOVES = np.array(
     [
-        sum(_move(*case, gap) << 4 * gap for gap in range(TOP_SPEED + 1))
-        for case in np.ndindex(3, TOP_SPEED + 1, 2)
+        sum(_move(manner, speed, pressed, gap + ahead) << 4 * ahead for ahead in range(SPEEDS))
+        for manner, speed, pressed, gap in np.ndindex(3, SPEEDS, 2, SPEEDS)
     ]
 )
 
 
 @kernel
 def _drive(roads: OpenRoads, road: int, scratch: OpenRoadScratch) -> None:
-    position, last_move, move = roads.position[road], roads.last_move[road], scratch.move
-    count = roads.on_road[road]
+    front, count, move = roads.front[road], roads.on_road[road], scratch.case
+    position, last_move = roads.position[road, front:], roads.last_move[road, front:]
+    ahead, behind = roads.position[road, front - 1 :], roads.position[road, front + 1 :]
+    for car in range(whole_vectors(count)):
+        pressed = i32(position[car] - behind[car]) == 1
+        gap = min(i32(ahead[car] - position[car] - 1), i32(TOP_SPEED))
+        scratch.case[car] = (scratch.choice[car] * 2 + pressed) * SPEEDS + gap
+    cells = 0
     for car in range(count):
-        pressed = position[car + 1] == position[car] - 1
-        case = (scratch.manner[car] * (TOP_SPEED + 1) + scratch.speed[car]) * 2 + pressed
-        move[car] = _MOVES[u64(case)]
-    ahead = position[0] + TOP_SPEED + 1
-    for car in range(count):
-        gap = min(ahead - (position[car] + 1), TOP_SPEED)
-        cells = (move[car] >> 4 * gap) & 15
-        ahead = position[car] + cells
-        position[car], move[car] = ahead, cells
+        cells = (_MOVES[u64(scratch.case[car])] >> 4 * cells) & 15
+        move[car] = cells
     moved = stood = changes = i32(0)
-    for car in range(count):
-        change = i32(abs(move[car] - last_move[car]))
-        roads.change[road, car], last_move[car] = change, move[car]
-        moved, changes = i32(moved + move[car]), i32(changes + change)
-        stood = i32(stood + (move[car] == 0))
+    change = roads.change[road, front:]
+    for car in range(whole_vectors(count)):
+        present = i32(car) < i32(count)
+        own, before = move[car], last_move[car]
+        own = own if present else i32(0)
+        difference = i32(abs(i32(own - before))) if present else i32(0)
+        position[car] += own
+        change[car], last_move[car] = difference, own
+        moved, changes = i32(moved + own), i32(changes + difference)
+        stood = i32(stood + (present & (own == 0)))
     tally = roads.tally[road]
     tally[MOVERS], tally[CELLS_MOVED] = count, moved
     tally[STOOD], tally[SPEED_CHANGES] = stood, changes
 
 
+@kernel
+def _shift(values: Array, source: int, target: int, count: int) -> None:
+    for index in range(u64(count)):
+        values[u64(target) + index] = values[u64(source) + index]
+
+
 @inlined
-def _drop_first(values: Array, dropped: int, kept: int) -> None:
-    for car in range(u64(kept)):
-        values[car] = values[car + u64(dropped)]
+def _leave(length: int, roads: OpenRoads, road: int) -> None:
+    tally, holder_car, holder_slot = (
+        roads.tally[road],
+        roads.holder_car[road],
+        roads.holder_slot[road],
+    )
+    front, gone = roads.front[road], 0
+    while roads.position[road, front + gone] >= length:
+        tally[TRAVELLED] += roads.step[road] - roads.entered_at[road, front + gone]
+        gone += 1
+    tally[JUST_LEFT] = gone
+    tally[LEFT] += gone
+    tally[TIMED] += gone
+    roads.front[road] += gone
+    roads.on_road[road] -= gone
+    holders, freed = roads.holders[road], 0
+    while freed < holders and holder_car[freed] < gone:
+        roads.slot_taken[road, holder_slot[freed]] = False
+        freed += 1
+    roads.holders[road] = holders - freed
+    for holder in range(u64(holders - freed)):
+        holder_car[holder] = holder_car[holder + u64(freed)] - gone
+        holder_slot[holder] = holder_slot[holder + u64(freed)]
+
+
+@inlined
+def _enter(rules: OpenRoadRules, roads: OpenRoads, road: int) -> None:
+    count, step, holders = roads.on_road[road], roads.step[road], roads.holders[road]
+    place = roads.front[road] + count
+    roads.position[road, place], roads.entered_at[road, place] = 0, step
+    roads.last_move[road, place], roads.change[road, place] = MEAN_SPEED, 0
+    roads.on_road[road] += 1
+    taken = roads.slot_taken[road]
+    lucky = uniform(salt(roads.key[road], step), _ENTRY_DRAW) < f32(rules.p_controlled)
+    if lucky and holders < len(taken):
+        free = 0
+        while taken[free]:
+            free += 1
+        taken[free] = True
+        roads.holder_car[road, holders], roads.holder_slot[road, holders] = count, free
+        roads.holders[road] += 1
 
 
 @kernel
 def advance(rules: OpenRoadRules, roads: OpenRoads, road: int, scratch: OpenRoadScratch) -> None:
-    """Move the cars at the speeds and in the manners of `scratch`; let cars leave and enter."""
+    """Move the cars as `scratch.choice` says; then let cars leave and enter."""
     _drive(roads, road, scratch)
-    position, slot, taken = roads.position[road], roads.slot[road], roads.slot_taken[road]
-    count, tally, step = roads.on_road[road], roads.tally[road], roads.step[road]
-    gone = 0
-    while gone < count and position[gone] >= rules.length:
-        tally[TRAVELLED] += step - roads.entered_at[road, gone]
-        if slot[gone] != NO_SLOT:
-            taken[slot[gone]] = False
-        gone += 1
-    count -= gone
-    tally[JUST_LEFT] = gone
-    tally[LEFT] += gone
-    tally[TIMED] += gone
-    if gone:
-        _drop_first(position, gone, count)
-        _drop_first(slot, gone, count)
-        _drop_first(roads.last_move[road], gone, count)
-        _drop_first(roads.change[road], gone, count)
-        _drop_first(roads.entered_at[road], gone, count)
-
-    if count == 0 or position[count - 1] > 0:
-        position[count], slot[count] = 0, NO_SLOT
-        roads.last_move[road, count], roads.change[road, count] = MEAN_SPEED, 0
-        roads.entered_at[road, count] = step
-        if uniform(salt(roads.key[road], step), _ENTRY_DRAW) < f32(rules.p_controlled):
-            for free in range(len(taken)):
-                if not taken[free]:
-                    taken[free], slot[count] = True, free
-                    break
-        count += 1
-    position[count] = NOBODY
-    roads.on_road[road] = count
-    roads.step[road] = step + 1
+    _leave(rules.length, roads, road)
+    position, front, count = roads.position[road], roads.front[road], roads.on_road[road]
+    if front + count + VECTOR + 2 > len(position):
+        _shift(position, front, FIRST_PLACE, count)
+        _shift(roads.last_move[road], front, FIRST_PLACE, count)
+        _shift(roads.change[road], front, FIRST_PLACE, count)
+        _shift(roads.entered_at[road], front, FIRST_PLACE, count)
+        roads.front[road] = front = FIRST_PLACE
+    position[front - 1] = FAR
+    if position[front + count - 1] > 0:
+        _enter(rules, roads, road)
+    position[front + roads.on_road[road]] = -FAR
+    roads.step[road] += 1

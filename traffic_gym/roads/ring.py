@@ -6,8 +6,10 @@ block, which LLVM vectorises, and a block fits the first-level cache.
 
 from typing import NamedTuple
 
-from traffic_gym.roads.jit import Array, f32, i32, kernel
-from traffic_gym.roads.noise import salt, uniform
+from traffic_gym.roads.jit import Array, f32, i16, i32, kernel
+from traffic_gym.roads.noise import next_salts, uniform_of
+
+GAP_CAP = 10_000  # No rule or observation tells longer gaps apart, so 16 bits hold them.
 
 
 class RingRules(NamedTuple):
@@ -32,10 +34,13 @@ class Rings(NamedTuple):
 
 
 class RingScratch(NamedTuple):
-    salt: Array
+    salts: Array
     wish: Array
-    limit: Array  # One row more than there are cars.
+    limit: Array
+    deeper: Array
     tally: Array
+    next_stopped: Array
+    columns: Array
 
 
 @kernel
@@ -47,61 +52,64 @@ def measure_gaps(rules: RingRules, rings: Rings, block: int) -> None:
         ahead = car + 1 if car + 1 < cars else 0
         for ring in range(width):
             cells = i32(position[ahead, ring] - position[car, ring] - 1)
-            gap[car, ring] = cells + (length if cells < 0 else i32(0))
+            cells = i32(cells + (length if cells < 0 else i32(0)))
+            gap[car, ring] = min(cells, i32(GAP_CAP))
 
 
 @kernel
 def accelerate(rules: RingRules, rings: Rings, block: int, scratch: RingScratch) -> None:
     """Set every car's wish. The caller may lower wishes before `advance`."""
-    speed, wish, v_max = rings.speed[block], scratch.wish, i32(rules.v_max)
+    speed, wish, v_max = rings.speed[block], scratch.wish, i16(rules.v_max)
     for car in range(speed.shape[0]):
         for ring in range(speed.shape[1]):
-            wish[car, ring] = min(i32(speed[car, ring] + 1), v_max)
+            wish[car, ring] = min(i16(speed[car, ring] + 1), v_max)
 
 
 @kernel
-def _limit(rules: RingRules, rings: Rings, block: int, scratch: RingScratch, depth: int) -> None:
+def _limit(rules: RingRules, gap: Array, wish: Array, limit: Array) -> None:
+    """NaSch's or ExNS's speed limit."""
     # Cars read the wish of the car ahead, not its speed, so braking at will is never hit.
-    gap, connected = rings.gap[block], rings.connected[block]
-    wish, limit = scratch.wish, scratch.limit
     cars, width = gap.shape
-    trusted = i32(rules.v_max if rules.anticipates else 0)
+    trusted = i16(rules.v_max if rules.anticipates else 0)
     for car in range(cars):
         ahead = car + 1 if car + 1 < cars else 0
         for ring in range(width):
-            sure_move = i32(min(gap[ahead, ring], wish[ahead, ring], trusted) - 1)
-            limit[car, ring] = min(wish[car, ring], i32(gap[car, ring] + max(sure_move, i32(0))))
-    # GNS's recursion, unrolled: each pass carries the limits one connected car further back.
-    for _ in range(depth):
+            sure_move = i16(min(gap[ahead, ring], wish[ahead, ring], trusted) - 1)
+            limit[car, ring] = min(wish[car, ring], i16(gap[car, ring] + max(sure_move, i16(0))))
+
+
+@kernel
+def _share(gap: Array, wish: Array, connected: Array, limit: Array, deeper: Array) -> None:
+    """One level of GNS's recursion: connected cars count on the limit of the car ahead."""
+    cars, width = gap.shape
+    for car in range(cars):
+        ahead = car + 1 if car + 1 < cars else 0
         for ring in range(width):
-            limit[cars, ring] = limit[0, ring]
-        for car in range(cars):
-            ahead = car + 1 if car + 1 < cars else 0
-            own, shared = limit[car], limit[car + 1]
-            for ring in range(width):
-                sure_move = max(i32(shared[ring] - 1), i32(0))
-                raised = min(wish[car, ring], i32(gap[car, ring] + sure_move))
-                linked = connected[car, ring] & connected[ahead, ring]
-                own[ring] = max(own[ring], raised if linked else i32(0))
+            sure_move = max(i16(limit[ahead, ring] - 1), i16(0))
+            raised = min(wish[car, ring], i16(gap[car, ring] + sure_move))
+            linked = connected[car, ring] & connected[ahead, ring]
+            deeper[car, ring] = max(limit[car, ring], i16(raised & -linked))
 
 
 @kernel
 def advance(rules: RingRules, rings: Rings, block: int, scratch: RingScratch, depth: int) -> None:
     """Limit the wishes, sharing over `depth` connected cars; then dawdle and move."""
-    _limit(rules, rings, block, scratch, depth)
+    limit, deeper = scratch.limit, scratch.deeper
+    _limit(rules, rings.gap[block], scratch.wish, limit)
+    for _ in range(depth):
+        _share(rings.gap[block], scratch.wish, rings.connected[block], limit, deeper)
+        limit, deeper = deeper, limit
     position, speed = rings.position[block], rings.speed[block]
     cars, width = position.shape
-    for ring in range(width):
-        scratch.salt[ring] = salt(rings.key[block, ring], rings.step[block, ring])
-        rings.step[block, ring] += 1
+    next_salts(rings.key[block], rings.step[block], scratch.salts)
     length, noisy_from = i32(rules.length), i32(rules.noisy_from)
-    p, p0 = f32(rules.p), f32(rules.p0)
     for car in range(cars):
         for ring in range(width):
             cell = position[car, ring]
-            unlucky = uniform(scratch.salt[ring], car) < (p0 if speed[car, ring] == 0 else p)
+            draw, standing = uniform_of(scratch.salts, ring, car), speed[car, ring] == 0
+            unlucky = (standing & (draw < f32(rules.p0))) | (~standing & (draw < f32(rules.p)))
             dawdles = unlucky & (cell >= noisy_from)
-            move = max(i32(scratch.limit[car, ring] - dawdles), i32(0))
+            move = max(i16(limit[car, ring] - dawdles), i16(0))
             cell = i32(cell + move)
             speed[car, ring] = move
             position[car, ring] = cell - (length if cell >= length else i32(0))

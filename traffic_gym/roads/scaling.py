@@ -4,7 +4,13 @@ from traffic_gym.roads.jit import Array, f32, inlined, u64
 
 
 @inlined
+def scaled(value: float, scale: float) -> float:
+    """`value`, counted from the low end of its range, as a number from -1 to 1."""
+    return f32(value) * scale - f32(1)
+
+
+@inlined
 def put(row: Array, scales: Array, column: int, value: float) -> int:
-    """Store `value`, counted from the low end of its range, and return the next column."""
-    row[u64(column)] = f32(value) * scales[u64(column)] - f32(1)
+    """Store `value` scaled, and return the next column."""
+    row[u64(column)] = scaled(value, scales[u64(column)])
     return column + 1

@@ -28,15 +28,15 @@ def check_actions(actions: Any, leading: tuple[int, ...], agents: int, count: in
     if not count:
         if not np.abs(values, dtype=np.float64).max() <= 1:
             raise _out_of_range(values[~((values >= -1) & (values <= 1))][0], count)
-        return np.require(values, np.float64, "CAW")
+        return np.ascontiguousarray(values, np.float64)
     if kind != "f":
-        whole = np.require(values, np.int64, "CAW")
+        whole = np.ascontiguousarray(values, np.int64)
         if whole.view(np.uint64).max() < count:  # Read as unsigned, a negative is huge.
             return whole
     wrong = ~((values >= 0) & (values < count) & (values == np.floor(values)))
     if wrong.any():
         raise _out_of_range(values[wrong][0], count)
-    return np.require(values, np.int64, "CAW")
+    return np.ascontiguousarray(values, np.int64)
 
 
 def _out_of_range(value: Any, count: int) -> InputError:

@@ -76,6 +76,8 @@ class Task(ABC, Generic[Config]):
     step_kernel: ClassVar[Callable[..., None]]
     metrics: ClassVar[tuple[Metric, ...]] = COMMON_METRICS
     reset_options: ClassVar[tuple[str, ...]] = ()
+    # Arrays of the state that belong to no one env, and outlast the reset of some.
+    shared_state: ClassVar[tuple[str, ...]] = ()
     tracks_jams: ClassVar[bool] = False
 
     agents: int

@@ -1,5 +1,6 @@
 """Many episodes of one task, stepped by one compiled call. Every shell is built on this."""
 
+import math
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from hashlib import blake2b
@@ -9,7 +10,7 @@ import numpy as np
 
 from traffic_gym import limits
 from traffic_gym.errors import InputError, whole_number
-from traffic_gym.roads.jit import Array
+from traffic_gym.roads.jit import Array, entry_point
 from traffic_gym.roads.noise import episode_keys
 from traffic_gym.tasks.actions import check_actions
 from traffic_gym.tasks.base import Task
@@ -49,12 +50,16 @@ class Batch:
             limits.MAX_BATCH_BYTES,
             "Use fewer envs, cars or controlled cars.",
         )
-        self.state = task.new_state(size, np.zeros)
+        self.state = task.new_state(size, _aligned_zeros)
         self.started = False
         units = len(self.state.key)
         threads = min(threads, units)
         self._shares = [
-            (task.new_scratch(size, np.zeros), units * i // threads, units * (i + 1) // threads)
+            (
+                task.new_scratch(size, _aligned_zeros),
+                units * i // threads,
+                units * (i + 1) // threads,
+            )
             for i in range(threads)
         ]
         self._envs = np.arange(size)
@@ -91,8 +96,8 @@ class Batch:
             fresh = Batch(self.task, len(envs), len(self._shares))
             fresh._start(keys, start)
             here, there = self._locate(envs), fresh._locate(fresh._envs)
-            for ours, theirs in zip(self.state, fresh.state, strict=True):
-                ours[here] = theirs[there]
+            for name in set(self.state._fields) - set(self.task.shared_state):
+                getattr(self.state, name)[here] = getattr(fresh.state, name)[there]
         self._episodes[envs] += 1
         self._deadlines[envs] = self._clock + self.task.config.horizon
         self._first_deadline = int(self._deadlines.min())
@@ -159,10 +164,13 @@ class Batch:
 
     def _run(self, kernel: Callable[..., None], *arguments: Any) -> None:
         setup, state, shares = self.task.setup, self.state, self._shares
+        first = (setup, state, *shares[0], *arguments)
         if len(shares) == 1:
-            kernel(setup, state, *shares[0], *arguments)
+            entry_point(kernel, first)(*first)
         else:
-            run_together(kernel, [(setup, state, *share, *arguments) for share in shares])
+            run_together(
+                entry_point(kernel, first), [(setup, state, *share, *arguments) for share in shares]
+            )
 
 
 def _seed_bits(seed: Any) -> int:
@@ -171,3 +179,11 @@ def _seed_bits(seed: Any) -> int:
     if seed < 2**64:
         return seed
     return int.from_bytes(blake2b(hex(seed).encode(), digest_size=8).digest())
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    skip = -memory.ctypes.data % 64
+    return memory[skip : skip + size].view(dtype).reshape(shape)

@@ -42,6 +42,9 @@ class Cars:
         ids = blank + np.arange(position.shape[-1], dtype=np.int32)
         return cls(position, speed, blank + lane, controlled, ids)
 
+    def rows(self, index: slice) -> "Cars":
+        return Cars(*(getattr(self, field.name)[index] for field in fields(Cars)))
+
     def row(self, index: int) -> "Cars":
         """The cars present in one env of a batch, or at one step of a trace."""
         present = self.id[index] != ABSENT

@@ -3,28 +3,31 @@
 from typing import NamedTuple
 
 from traffic_gym.roads.jit import Array, inlined, kernel, u64
+from traffic_gym.roads.noise import salt
 from traffic_gym.roads.open_road import (
     CELLS_MOVED,
+    FAR,
+    FIRST_PLACE,
     JUST_LEFT,
+    LEFT,
     MEAN_SPEED,
     MOVERS,
-    NO_SLOT,
     PLAIN,
     SPEED_CHANGES,
+    SPEEDS,
     STOOD,
-    TALLIES,
     TIMED,
-    TOP_SPEED,
     TRAVELLED,
     OpenRoadRules,
     OpenRoads,
     OpenRoadScratch,
     advance,
     draw,
+    draw_speed,
 )
 from traffic_gym.roads.scaling import put
 
-SPEEDS = TOP_SPEED + 1
+FEATURES = 6
 GAP_VIEW = 8
 LOCAL_FOLLOWERS = 8
 
@@ -40,54 +43,43 @@ def _score(cars: int, cells_moved: int, speed_changes: int) -> float:
     return cells_moved - 0.5 * cars - 0.5 * speed_changes
 
 
-@inlined
-def _list_controlled(roads: OpenRoads, road: int, listed: Array) -> int:
-    """List the cars that hold a slot. Doing so without a branch spares the mispredictions."""
-    slot, found = roads.slot[road], u64(0)
-    for car in range(roads.on_road[road]):
-        listed[found] = car
-        found += u64(slot[car] != NO_SLOT)
-    return int(found)
-
-
 @kernel
 def start(
     setup: OpenRoadSetup, roads: OpenRoads, scratch: OpenRoadScratch, first: int, last: int
 ) -> None:
     for road in range(first, last):
-        roads.step[road] = roads.on_road[road] = 0
-        for column in range(TALLIES):
-            roads.tally[road, column] = 0
-        for slot in range(roads.slot_taken.shape[1]):
-            roads.slot_taken[road, slot] = False
+        roads.step[road] = roads.on_road[road] = roads.holders[road] = roads.tally[road] = 0
+        roads.slot_taken[road] = False
+        roads.front[road], roads.position[road, FIRST_PLACE] = FIRST_PLACE, -FAR
         for _ in range(setup.warmup):
-            draw(setup.rules, roads, road, scratch)
-            for car in range(roads.on_road[road]):  # Controlled cars drive nb-nf.
-                controlled = roads.slot[road, car] != NO_SLOT
-                steady, speed, manner = scratch.steady[car], scratch.speed[car], scratch.manner[car]
-                scratch.speed[car] = steady if controlled else speed
-                scratch.manner[car] = PLAIN if controlled else manner
+            draw(setup.rules, roads, road, scratch.choice)
+            noise, first_id = salt(roads.key[road], roads.step[road]), roads.tally[road, LEFT]
+            holder_car, steady = roads.holder_car[road], scratch.case
+            for holder in range(roads.holders[road]):  # Controlled cars drive nb-nf.
+                steady[holder] = PLAIN * SPEEDS + draw_speed(
+                    noise, first_id + holder_car[holder], 0
+                )
+            for holder in range(roads.holders[road]):
+                scratch.choice[u64(holder_car[holder])] = steady[holder]
             advance(setup.rules, roads, road, scratch)
         roads.tally[road, TRAVELLED] = roads.tally[road, TIMED] = 0
 
 
 @kernel
-def _observe(setup: OpenRoadSetup, roads: OpenRoads, road: int, listed: Array, out: Array) -> None:
-    position, last_move, scales = roads.position[road], roads.last_move[road], setup.scales
-    for slot in range(out.shape[0]):
-        for column in range(6):
+def _observe(scales: Array, roads: OpenRoads, road: int, out: Array) -> None:
+    position, last_move, front = roads.position[road], roads.last_move[road], roads.front[road]
+    holder_car, holder_slot = roads.holder_car[road], roads.holder_slot[road]
+    for slot in range(len(out)):
+        for column in range(FEATURES):
             out[slot, column] = 0
-    for index in range(_list_controlled(roads, road, listed)):
-        car = u64(listed[index])
-        row, cell = out[u64(roads.slot[road, car])], position[car]
-        gap, move_ahead = GAP_VIEW, MEAN_SPEED
-        if car:
-            gap, move_ahead = position[car - u64(1)] - cell - 1, last_move[car - u64(1)]
+    for holder in range(roads.holders[road]):
+        place, row = u64(front + holder_car[holder]), out[u64(holder_slot[holder])]
+        cell, move_ahead = position[place], last_move[place - u64(1)]
         column = put(row, scales, 0, 1)
-        column = put(row, scales, column, min(gap, GAP_VIEW))
-        column = put(row, scales, column, last_move[car])
-        column = put(row, scales, column, move_ahead)
-        column = put(row, scales, column, position[car + u64(1)] == cell - 1)
+        column = put(row, scales, column, min(position[place - u64(1)] - cell - 1, GAP_VIEW))
+        column = put(row, scales, column, last_move[place])
+        column = put(row, scales, column, move_ahead if holder_car[holder] else MEAN_SPEED)
+        column = put(row, scales, column, position[place + u64(1)] == cell - 1)
         put(row, scales, column, cell)
 
 
@@ -106,16 +98,12 @@ def step(
     length = setup.rules.length
     for road in range(first, last):
         if moving:
-            draw(setup.rules, roads, road, scratch)
-            for index in range(_list_controlled(roads, road, scratch.listed)):
-                car = u64(scratch.listed[index])
-                action = u64(actions[road, u64(roads.slot[road, car])])
-                scratch.manner[car], scratch.speed[car] = (
-                    action // u64(SPEEDS),
-                    action % u64(SPEEDS),
-                )
+            draw(setup.rules, roads, road, scratch.choice)
+            holder_car, holder_slot = roads.holder_car[road], roads.holder_slot[road]
+            for holder in range(roads.holders[road]):
+                scratch.choice[u64(holder_car[holder])] = actions[road, u64(holder_slot[holder])]
             advance(setup.rules, roads, road, scratch)
-        _observe(setup, roads, road, scratch.listed, observations[road])
+        _observe(setup.scales, roads, road, observations[road])
         tally = roads.tally[road]
         movers = max(tally[MOVERS], 1)
         figures[0, road] = _score(tally[MOVERS], tally[CELLS_MOVED], tally[SPEED_CHANGES]) / length
@@ -130,11 +118,11 @@ def step(
 def local_rewards(roads: OpenRoads, out: Array) -> None:
     """The mean score of a car and the next few behind it. `out` must start as zeros."""
     for road in range(len(out)):
-        for car in range(roads.on_road[road]):
-            if roads.slot[road, car] != NO_SLOT:
-                end = min(car + LOCAL_FOLLOWERS + 1, roads.on_road[road])
-                moved = changes = 0
-                for other in range(car, end):
-                    moved += roads.last_move[road, other]
-                    changes += roads.change[road, other]
-                out[road, roads.slot[road, car]] = _score(end - car, moved, changes) / (end - car)
+        for holder in range(roads.holders[road]):
+            car = roads.holder_car[road, holder]
+            group = min(LOCAL_FOLLOWERS + 1, roads.on_road[road] - car)
+            moved = changes = 0
+            for place in range(roads.front[road] + car, roads.front[road] + car + group):
+                moved += roads.last_move[road, place]
+                changes += roads.change[road, place]
+            out[road, roads.holder_slot[road, holder]] = _score(group, moved, changes) / group

@@ -5,13 +5,14 @@ import numpy as np
 from traffic_gym.roads.jit import Array
 from traffic_gym.roads.open_road import (
     LEFT,
-    NO_SLOT,
+    SPEEDS,
     RUNNING_TYPES,
     TALLIES,
     TOP_SPEED,
     OpenRoadRules,
     OpenRoads,
     OpenRoadScratch,
+    places_needed,
 )
 from traffic_gym.tasks.base import COMMON_METRICS, Feature, Metric, Task, Zeros
 from traffic_gym.tasks.open_road import kernel
@@ -23,7 +24,7 @@ class OpenRoadTask(Task[OpenRoadConfig]):
     start_kernel = kernel.start
     step_kernel = kernel.step
     metrics = (*COMMON_METRICS, Metric("density"), Metric("travel_time", "per_car"))
-    action_parts = (3, kernel.SPEEDS)
+    action_parts = (3, SPEEDS)
 
     def __init__(self, name: str, config: OpenRoadConfig) -> None:
         super().__init__(name, config)
@@ -43,33 +44,40 @@ class OpenRoadTask(Task[OpenRoadConfig]):
         self.setup = kernel.OpenRoadSetup(rules, self.feature_scales(), config.warmup)
 
     def new_state(self, envs: int, zeros: Zeros) -> OpenRoads:
-        shape = (envs, self.config.length + 1)
+        places, slots = (envs, places_needed(self.config.length)), (envs, self.agents)
         return OpenRoads(
             key=zeros((envs,), np.uint64),
             step=zeros((envs,), np.int64),
+            front=zeros((envs,), np.int64),
             on_road=zeros((envs,), np.int64),
-            position=zeros(shape, np.int32),
-            last_move=zeros(shape, np.int8),
-            change=zeros(shape, np.int8),
-            entered_at=zeros(shape, np.int32),
-            slot=zeros(shape, np.int32),
-            slot_taken=zeros((envs, self.agents), np.bool_),
+            position=zeros(places, np.int32),
+            last_move=zeros(places, np.int8),
+            change=zeros(places, np.int8),
+            entered_at=zeros(places, np.int32),
+            holders=zeros((envs,), np.int64),
+            holder_car=zeros(slots, np.int32),
+            holder_slot=zeros(slots, np.int32),
+            slot_taken=zeros(slots, np.bool_),
             tally=zeros((envs, TALLIES), np.int64),
         )
 
     def new_scratch(self, envs: int, zeros: Zeros) -> OpenRoadScratch:
-        shape = (self.config.length,)
-        return OpenRoadScratch(*(zeros(shape, np.int32) for _ in OpenRoadScratch._fields))
+        shape = (places_needed(self.config.length),)
+        return OpenRoadScratch(zeros(shape, np.int32), zeros(shape, np.int32))
 
     def cars(self, state: OpenRoads, envs: Array) -> Cars:
-        order = np.arange(self.config.length)
-        present = order < state.on_road[envs, None]
+        order, rows = np.arange(self.config.length), envs[:, None]
+        present = order < state.on_road[rows]
+        places = (state.front[rows] + order) * present
+        controlled = np.zeros(present.shape, bool)
+        row, holder = np.nonzero(np.arange(self.agents) < state.holders[rows])
+        controlled[row, state.holder_car[envs[row], holder]] = True
         return Cars(
-            position=np.where(present, state.position[envs, :-1], ABSENT),
-            speed=np.where(present, state.last_move[envs, :-1], 0).astype(np.int32),
+            position=np.where(present, state.position[rows, places], ABSENT),
+            speed=np.where(present, state.last_move[rows, places], 0).astype(np.int32),
             lane=np.zeros(present.shape, np.int32),
-            controlled=present & (state.slot[envs, :-1] != NO_SLOT),
-            id=np.where(present, state.tally[envs, LEFT, None] + order, ABSENT),
+            controlled=controlled,
+            id=np.where(present, state.tally[rows, LEFT] + order, ABSENT),
         )
 
     def local_rewards(self, state: OpenRoads, scratch: object, envs: Array) -> Array:

@@ -14,9 +14,9 @@ from traffic_gym.roads.platoon import (
     TOP_SPEED,
     PlatoonRules,
     Platoons,
+    PlatoonScratch,
     advance,
     follow,
-    moments,
 )
 from traffic_gym.roads.scaling import put
 
@@ -25,6 +25,8 @@ LEADERS_SEEN = 4
 PAPER_START_SPEED = 40.0
 NEAREST_GAP, FARTHEST_GAP = 10, 50
 GAP_COST, BLOCKED_COST = 0.1, 10.0
+SPEED_SUM, STOPPED, BLOCKED, ROUGHNESS, SPACING = range(5)
+SUMS = 5
 
 
 class PlatoonSetup(NamedTuple):
@@ -34,91 +36,78 @@ class PlatoonSetup(NamedTuple):
     start_gap: int
 
 
-class PlatoonScratch(NamedTuple):
-    wanted: Array
-
-
 @kernel
 def start(
     setup: PlatoonSetup, platoons: Platoons, scratch: PlatoonScratch, first: int, last: int
 ) -> None:
-    cars = platoons.position.shape[1]
-    for platoon in range(first, last):
-        platoons.step[platoon] = 0
-        platoons.slowest[platoon] = TOP_SPEED
-        for car in range(cars):
-            platoons.position[platoon, car] = (cars - 1 - car) * (setup.start_gap + CAR_CELLS)
-            platoons.acceleration[platoon, car], platoons.blocked[platoon, car] = 0, False
-        for moment in range(platoons.past_speed.shape[1]):
+    _, cars, width = platoons.position.shape
+    for block in range(first, last):
+        platoons.past_speed[block] = platoons.speed[block] = platoons.slowest[block] = TOP_SPEED
+        platoons.step[block] = platoons.acceleration[block] = platoons.blocked[block] = 0
+        platoons.past_gap[block] = setup.start_gap
+        platoons.phase[block] = CRUISING if setup.rules.leader_brakes else RETURNING
+        for platoon in range(width):
             for car in range(cars):
-                platoons.past_speed[platoon, moment, car] = TOP_SPEED
-            for agent in range(len(setup.agent_car)):
-                platoons.past_gap[platoon, moment, agent] = setup.start_gap
-        platoons.phase[platoon] = CRUISING if setup.rules.leader_brakes else RETURNING
-        wait = between(salt(platoons.key[platoon], -2), 0, 0.0, 20.0)
-        platoons.phase_goal[platoon] = wait / STEP_SECONDS
-        if not setup.rules.leader_brakes:
-            platoons.past_speed[platoon, 0, 0] = PAPER_START_SPEED
+                cell = (cars - 1 - car) * (setup.start_gap + CAR_CELLS)
+                platoons.position[block, car, platoon] = cell
+            wait = between(salt(platoons.key[block, platoon], -2), 0, 0.0, 20.0)
+            platoons.phase_goal[block, platoon] = wait / STEP_SECONDS
+            if not setup.rules.leader_brakes:
+                platoons.speed[block, 0, platoon] = PAPER_START_SPEED
 
 
 @inlined
-def _gap(platoons: Platoons, platoon: int, car: int) -> int:
-    return platoons.position[platoon, car - 1] - platoons.position[platoon, car] - CAR_CELLS
-
-
-@inlined
-def _spacing_cost(platoons: Platoons, platoon: int, car: int) -> float:
+def _spacing_cost(position: Array, blocked: Array, car: int, platoon: int) -> float:
     # Without this cost, pushing on at top speed would be free.
-    gap = _gap(platoons, platoon, car)
+    gap = position[car - 1, platoon] - position[car, platoon] - CAR_CELLS
     outside = max(NEAREST_GAP - gap, gap - FARTHEST_GAP, 0)
-    return GAP_COST * outside + BLOCKED_COST * platoons.blocked[platoon, car]
+    return GAP_COST * outside + BLOCKED_COST * blocked[car, platoon]
 
 
-@inlined
-def _roughness(platoons: Platoons, platoon: int, front: int) -> float:
-    """The mean squared acceleration of a car and all behind it."""
-    acceleration = platoons.acceleration[platoon, front:]
-    total = 0.0
-    for car in range(len(acceleration)):
-        total += acceleration[car] * acceleration[car]
-    return total / len(acceleration)
+@kernel
+def _observe(setup: PlatoonSetup, platoons: Platoons, block: int, out: Array) -> None:
+    position, seen, scales = platoons.position[block], platoons.speed[block], setup.scales
+    delayed, moment = platoons.past_speed.shape[1] > 0, platoons.oldest[block]
+    if delayed:
+        seen = platoons.past_speed[block, moment]
+    for agent in range(out.shape[1]):
+        car = setup.agent_car[agent]
+        for platoon in range(out.shape[0]):
+            row, speed = out[platoon, agent], seen[car, platoon]
+            for leader in range(LEADERS_SEEN):
+                lead = seen[car - 1 - leader, platoon] - speed if leader < car else 0.0
+                put(row, scales, leader, lead + TOP_SPEED)
+            gap = position[car - 1, platoon] - position[car, platoon] - CAR_CELLS
+            if delayed:
+                gap = platoons.past_gap[block, moment, agent, platoon]
+            column = put(row, scales, LEADERS_SEEN, min(gap, FREE_GAP))
+            column = put(row, scales, column, speed)
+            acceleration = platoons.acceleration[block, car, platoon]
+            put(row, scales, column, max(acceleration + DECELERATION, 0.0))
 
 
-@inlined
-def _observe(setup: PlatoonSetup, platoons: Platoons, platoon: int, out: Array) -> None:
-    now, oldest = moments(platoons, platoon)
-    seen, scales = platoons.past_speed[platoon, oldest], setup.scales
-    for agent in range(len(out)):
-        row, car = out[agent], setup.agent_car[agent]
-        platoons.past_gap[platoon, now, agent] = _gap(platoons, platoon, car)
-        for leader in range(LEADERS_SEEN):
-            lead = seen[car - 1 - leader] - seen[car] if leader < car else 0.0
-            put(row, scales, leader, lead + TOP_SPEED)
-        gap = min(platoons.past_gap[platoon, oldest, agent], FREE_GAP)
-        column = put(row, scales, LEADERS_SEEN, gap)
-        column = put(row, scales, column, seen[car])
-        put(row, scales, column, max(platoons.acceleration[platoon, car] + DECELERATION, 0.0))
-
-
-@inlined
-def _measure(setup: PlatoonSetup, platoons: Platoons, platoon: int, figures: Array) -> None:
-    speed = platoons.past_speed[platoon, moments(platoons, platoon)[0]]
-    position, cars, agents = platoons.position[platoon], len(speed), len(setup.agent_car)
-    total, stopped, blocked, spacing = 0.0, 0, 0, 0.0
+@kernel
+def _add_up(platoons: Platoons, block: int, front: int, agent_car: Array, sums: Array) -> None:
+    position, speed, blocked = (
+        platoons.position[block],
+        platoons.speed[block],
+        platoons.blocked[block],
+    )
+    cars, width = speed.shape
+    sums[:] = 0
     for car in range(cars):
-        total += speed[car]
-        stopped += speed[car] == 0
-        blocked += platoons.blocked[platoon, car]
-    for agent in range(agents):
-        spacing += _spacing_cost(platoons, platoon, setup.agent_car[agent])
-    front = setup.agent_car[0] if agents else 1
-    figures[0, platoon] = -_roughness(platoons, platoon, front) - spacing / max(agents, 1)
-    density = (cars - 1) / (position[0] - position[cars - 1])
-    figures[1, platoon] = density * total / (cars * setup.rules.cell_speed)
-    figures[2, platoon] = total / cars
-    figures[3, platoon] = stopped / cars
-    figures[4, platoon] = TOP_SPEED - platoons.slowest[platoon]
-    figures[5, platoon] = blocked
+        for platoon in range(width):
+            sums[SPEED_SUM, platoon] += speed[car, platoon]
+            sums[STOPPED, platoon] += speed[car, platoon] == 0
+            sums[BLOCKED, platoon] += blocked[car, platoon]
+    for car in range(front, cars):
+        acceleration = platoons.acceleration[block, car]
+        for platoon in range(width):
+            sums[ROUGHNESS, platoon] += acceleration[platoon] * acceleration[platoon]
+    for agent in range(len(agent_car)):
+        car = agent_car[agent]
+        for platoon in range(width):
+            sums[SPACING, platoon] += _spacing_cost(position, blocked, car, platoon)
 
 
 @kernel
@@ -133,23 +122,44 @@ def step(
     observations: Array,
     figures: Array,
 ) -> None:
-    for platoon in range(first, last):
+    _, cars, width = platoons.position.shape
+    agents, sums = len(setup.agent_car), scratch.sums
+    front = setup.agent_car[0] if agents else 1
+    for block in range(first, last):
+        low = block * width
+        high = min(low + width, len(actions))  # The last block may end in spare platoons.
         if moving:
-            follow(setup.rules, platoons, platoon, scratch.wanted)
-            for agent in range(actions.shape[1]):
-                action = actions[platoon, agent]
-                push = ACCELERATION * max(action, 0.0) + DECELERATION * min(action, 0.0)
-                scratch.wanted[setup.agent_car[agent]] = push
-            advance(setup.rules, platoons, platoon, scratch.wanted)
-        _observe(setup, platoons, platoon, observations[platoon])
-        _measure(setup, platoons, platoon, figures)
+            follow(setup.rules, platoons, block, scratch.wanted)
+            asked = actions[low:high]
+            for agent in range(agents):
+                wanted = scratch.wanted[setup.agent_car[agent]]
+                for platoon in range(len(asked)):
+                    action = asked[platoon, agent]
+                    wanted[platoon] = action * (ACCELERATION if action > 0 else DECELERATION)
+            advance(setup.rules, platoons, block, scratch, setup.agent_car)
+        _observe(setup, platoons, block, observations[low:high])
+        _add_up(platoons, block, front, setup.agent_car, sums)
+        out, position = figures[:, low:high], platoons.position[block]
+        for platoon in range(high - low):
+            roughness = sums[ROUGHNESS, platoon] * (1 / (cars - front))
+            mean_speed = sums[SPEED_SUM, platoon] * (1 / cars)
+            density = (cars - 1) / (position[0, platoon] - position[cars - 1, platoon])
+            out[0, platoon] = -roughness - sums[SPACING, platoon] * (1 / max(agents, 1))
+            out[1, platoon] = density * mean_speed * (1 / setup.rules.cell_speed)
+            out[2, platoon] = mean_speed
+            out[3, platoon] = sums[STOPPED, platoon] / cars
+            out[4, platoon] = TOP_SPEED - platoons.slowest[block, platoon]
+            out[5, platoon] = sums[BLOCKED, platoon]
 
 
 @kernel
-def local_rewards(setup: PlatoonSetup, platoons: Platoons, out: Array) -> None:
+def local_rewards(setup: PlatoonSetup, platoons: Platoons, sums: Array, out: Array) -> None:
     """The reward that each controlled car would get if it were the only one."""
-    for platoon in range(len(out)):
+    blocks, cars, width = platoons.position.shape
+    for block in range(blocks):
         for agent in range(out.shape[1]):
             car = setup.agent_car[agent]
-            cost = _roughness(platoons, platoon, car) + _spacing_cost(platoons, platoon, car)
-            out[platoon, agent] = -cost
+            _add_up(platoons, block, car, setup.agent_car[agent : agent + 1], sums)
+            for platoon in range(min(width, len(out) - block * width)):
+                roughness = sums[ROUGHNESS, platoon] / (cars - car)
+                out[block * width + platoon, agent] = -roughness - sums[SPACING, platoon]

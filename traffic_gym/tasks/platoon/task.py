@@ -11,17 +11,20 @@ from traffic_gym.roads.platoon import (
     TOP_SPEED,
     PlatoonRules,
     Platoons,
+    PlatoonScratch,
 )
-from traffic_gym.tasks.base import COMMON_METRICS, Feature, Metric, Task, Zeros, count_controlled
+from traffic_gym.tasks.base import COMMON_METRICS, Feature, Metric, Zeros, count_controlled
+from traffic_gym.tasks.blocks import BlockedTask, block_shape
 from traffic_gym.tasks.platoon import kernel
 from traffic_gym.tasks.platoon.config import PlatoonConfig
 from traffic_gym.tasks.snapshot import Cars, Scenery
 
 
-class PlatoonTask(Task[PlatoonConfig]):
+class PlatoonTask(BlockedTask[PlatoonConfig]):
     start_kernel = kernel.start
     step_kernel = kernel.step
     metrics = (*COMMON_METRICS, Metric("speed_drop", "last"), Metric("blocked", "sum"))
+    shared_state = ("oldest",)
     action_parts = ()
     scenery = Scenery(None, TOP_SPEED, periodic=False, car_cells=CAR_CELLS, speed_unit="km/h")
     features = (
@@ -43,30 +46,38 @@ class PlatoonTask(Task[PlatoonConfig]):
         self.setup = kernel.PlatoonSetup(rules, self.feature_scales(), agent_car, config.gap)
 
     def new_state(self, envs: int, zeros: Zeros) -> Platoons:
-        cars, moments = self.config.cars, round(self.config.delay / STEP_SECONDS) + 1
+        blocks, width = block_shape(envs)
+        cars, moments = self.config.cars, round(self.config.delay / STEP_SECONDS)
         return Platoons(
-            key=zeros((envs,), np.uint64),
-            step=zeros((envs,), np.int64),
-            position=zeros((envs, cars), np.int32),
-            past_speed=zeros((envs, moments, cars), np.float64),
-            past_gap=zeros((envs, moments, self.agents), np.int32),
-            acceleration=zeros((envs, cars), np.float64),
-            blocked=zeros((envs, cars), np.uint8),
-            slowest=zeros((envs,), np.float64),
-            phase=zeros((envs,), np.int64),
-            phase_goal=zeros((envs,), np.float64),
+            key=zeros((blocks, width), np.uint64),
+            step=zeros((blocks, width), np.int64),
+            position=zeros((blocks, cars, width), np.int32),
+            speed=zeros((blocks, cars, width), np.float64),
+            acceleration=zeros((blocks, cars, width), np.float64),
+            blocked=zeros((blocks, cars, width), np.int32),
+            past_speed=zeros((blocks, moments, cars, width), np.float64),
+            past_gap=zeros((blocks, moments, self.agents, width), np.int32),
+            oldest=zeros((blocks,), np.int64),
+            slowest=zeros((blocks, width), np.float64),
+            phase=zeros((blocks, width), np.int64),
+            phase_goal=zeros((blocks, width), np.float64),
         )
 
-    def new_scratch(self, envs: int, zeros: Zeros) -> kernel.PlatoonScratch:
-        return kernel.PlatoonScratch(zeros((self.config.cars,), np.float64))
+    def new_scratch(self, envs: int, zeros: Zeros) -> PlatoonScratch:
+        width = block_shape(envs)[1]
+        return PlatoonScratch(
+            salts=zeros((2, width), np.uint32),
+            wanted=zeros((self.config.cars, width), np.float64),
+            sums=zeros((kernel.SUMS, width), np.float64),
+        )
 
     def cars(self, state: Platoons, envs: Array) -> Cars:
-        speed = state.past_speed[envs, state.step[envs] % state.past_speed.shape[1]]
-        return Cars.fixed(state.position[envs], speed, self.setup.agent_car[None])
+        at = self.locate(state, envs)
+        return Cars.fixed(state.position[at], state.speed[at], self.setup.agent_car[None])
 
-    def local_rewards(self, state: Platoons, scratch: object, envs: Array) -> Array:
+    def local_rewards(self, state: Platoons, scratch: PlatoonScratch, envs: Array) -> Array:
         rewards = np.empty((len(envs), self.agents))
-        kernel.local_rewards(self.setup, state, rewards)
+        kernel.local_rewards(self.setup, state, scratch.sums, rewards)
         return rewards
 
 

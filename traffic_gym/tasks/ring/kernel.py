@@ -2,15 +2,16 @@
 
 from typing import NamedTuple
 
-from traffic_gym.roads.jit import Array, i32, kernel, u64
+from traffic_gym.roads.jit import Array, f32, i16, i32, inlined, kernel, u64
 from traffic_gym.roads.noise import pick_sorted, salt
 from traffic_gym.roads.ring import Rings, RingRules, RingScratch, accelerate, advance, measure_gaps
-from traffic_gym.roads.scaling import put
+from traffic_gym.roads.scaling import scaled
+from traffic_gym.roads.transpose import transpose
 
 SPREAD, PLATOON, RANDOM, EVEN, QUEUE = range(5)
 SECTION_VIEW = 20
-SPEED_SUM, STOPPED, SECTION_SLOWEST, SECTION_CARS = range(4)
-TALLIES = 4
+SPEED_SUM, STOPPED, SECTION_SLOWEST, SECTION_CARS, FIRST_STOPPED, NEXT_STOPPED, OWN_CELL = range(7)
+TALLIES = 7
 
 
 class RingSetup(NamedTuple):
@@ -20,7 +21,6 @@ class RingSetup(NamedTuple):
     background_depth: int
     all_connected: bool
     cars_seen: int
-    gap_view: int
     broadcast: bool
     section: bool
     placement: int
@@ -90,55 +90,129 @@ def start(setup: RingSetup, rings: Rings, scratch: RingScratch, first: int, last
 
 
 @kernel
-def _find_stopped(rules: RingRules, rings: Rings, block: int, distance: Array) -> None:
-    """Each car's distance to the nearest stopped car ahead; the ring's length if there is none."""
-    speed, gap, length = rings.speed[block], rings.gap[block], i32(rules.length)
+def _find_stopped(rings: Rings, block: int, length: int, nearest: Array, cell: Array) -> None:
+    """Walk once backward round the ring, noting at each car the last stopped car's `cell`.
+
+    That is `length` until one is met. Those cars need the last of the whole walk: `nearest`.
+    """
+    speed, position = rings.speed[block], rings.position[block]
     cars, width = speed.shape
     for ring in range(width):
-        distance[0, ring] = length
-    for _ in range(2):  # The second lap carries the answer across the end of the list.
-        for car in range(cars - 1, -1, -1):
-            ahead = car + 1 if car + 1 < cars else 0
-            own, further = distance[car], distance[ahead]
-            for ring in range(width):
-                beyond = further[ring]
-                beyond = i32(0) if speed[ahead, ring] == 0 else beyond
-                own[ring] = min(i32(gap[car, ring] + 1 + beyond), length)
+        nearest[ring] = length
+    for back in range(cars):
+        car = -back % cars  # A plain falling range fails LLVM's overlap check and runs scalar.
+        for ring in range(width):
+            cell[car, ring] = nearest[ring]
+            if speed[car, ring] == 0:
+                nearest[ring] = position[car, ring]
+
+
+@kernel
+def _pick(values: Array, agent_car: Array, ahead: int, alike: bool, out: Array) -> None:
+    """In each ring, the value of the car `ahead` places ahead of an agent's."""
+    if alike:  # The agent drives the same car in every ring, so one row holds them all.
+        row = values[(agent_car[0] + ahead) % len(values)]
+        for ring in range(len(out)):
+            out[ring] = row[ring]
+    else:
+        for ring in range(len(out)):
+            out[ring] = values[(agent_car[ring] + ahead) % len(values), ring]
+
+
+@kernel
+def _column(
+    values: Array, agent_car: Array, ahead: int, alike: bool, scale: float, out: Array
+) -> None:
+    """`_pick`, scaled, and cut off at the top of the feature's range."""
+    if alike:
+        row = values[(agent_car[0] + ahead) % len(values)]
+        for ring in range(len(out)):
+            out[ring] = min(scaled(row[ring], scale), f32(1))
+    else:
+        for ring in range(len(out)):
+            value = values[(agent_car[ring] + ahead) % len(values), ring]
+            out[ring] = min(scaled(value, scale), f32(1))
+
+
+@kernel
+def _scale_row(values: Array, scale: float, out: Array) -> None:
+    for ring in range(len(out)):
+        out[ring] = scaled(values[ring], scale)
+
+
+@inlined
+def _neighbours(setup: RingSetup, rings: Rings, block: int, car: Array, columns: Array) -> int:
+    """Fill the columns about the car itself, those ahead and the one behind; return how many."""
+    speed, gap, connected = rings.speed[block], rings.gap[block], rings.connected[block]
+    alike, scales, cars = setup.placement != RANDOM, setup.scales, len(speed)
+    at = 0
+    for seen in range(setup.cars_seen + 2):
+        ahead = seen if seen <= setup.cars_seen else cars - 1
+        _column(speed, car, ahead, alike, scales[at], columns[at])
+        _column(gap, car, ahead, alike, scales[at + 1], columns[at + 1])
+        at += 2
+        if 0 < seen <= setup.cars_seen:
+            _column(connected, car, ahead, alike, scales[at], columns[at])
+            at += 1
+    return at
+
+
+@inlined
+def _news(
+    setup: RingSetup, position: Array, car: Array, scratch: RingScratch, scales: Array, out: Array
+) -> None:
+    """Fill the columns of the broadcast."""
+    tally, alike, width = scratch.tally, setup.placement != RANDOM, len(car)
+    length, noisy_from = i32(setup.rules.length), i32(setup.rules.noisy_from)
+    far_scale = scales[0]
+    own, later, first = tally[OWN_CELL], tally[NEXT_STOPPED], tally[FIRST_STOPPED]
+    _pick(position, car, 0, alike, own)
+    _pick(scratch.next_stopped, car, 0, alike, later)
+    for ring in range(width):
+        in_list, round_the_end = later[ring], first[ring]
+        stopped = round_the_end if in_list == length else in_list
+        cells = i32(stopped - own[ring])
+        cells = i32(cells + (length if cells <= 0 else i32(0)))
+        out[0, ring] = scaled(length if stopped == length else cells, far_scale)
+    _scale_row(tally[STOPPED], scales[1], out[1])
+    _scale_row(tally[SPEED_SUM], scales[2], out[2])
+    if setup.section:
+        inside, far, near = scales[3], scales[4], scales[5]
+        for ring in range(width):
+            cells = max(i32(noisy_from - own[ring]), i32(0))
+            out[3, ring], out[4, ring] = scaled(i32(cells == 0), inside), scaled(cells, far)
+            out[5, ring] = scaled(min(cells, i32(SECTION_VIEW)), near)
+        _scale_row(tally[SECTION_SLOWEST], scales[6], out[6])
+        _scale_row(tally[SECTION_CARS], scales[7], out[7])
 
 
 @kernel
 def _observe(setup: RingSetup, rings: Rings, block: int, scratch: RingScratch, out: Array) -> None:
-    speed, gap, connected = rings.speed[block], rings.gap[block], rings.connected[block]
-    cars, scales, tally = len(speed), setup.scales, scratch.tally
-    view, noisy_from = i32(setup.gap_view), setup.rules.noisy_from
-    to_stopped = scratch.limit
+    columns = scratch.columns
     if setup.broadcast:
-        _find_stopped(setup.rules, rings, block, to_stopped)
-    for ring in range(out.shape[0]):
-        for agent in range(out.shape[1]):
-            row, car = out[ring, agent], u64(rings.agent_car[block, agent, ring])
-            behind = (car if car else u64(cars)) - u64(1)
-            column = put(row, scales, 0, speed[car, ring])
-            column = put(row, scales, column, min(gap[car, ring], view))
-            ahead = car
-            for _ in range(setup.cars_seen):
-                ahead = ahead + u64(1) if ahead + u64(1) < u64(cars) else u64(0)
-                column = put(row, scales, column, speed[ahead, ring])
-                column = put(row, scales, column, min(gap[ahead, ring], view))
-                column = put(row, scales, column, connected[ahead, ring])
-            column = put(row, scales, column, speed[behind, ring])
-            column = put(row, scales, column, min(gap[behind, ring], view))
-            if setup.broadcast:
-                column = put(row, scales, column, to_stopped[car, ring])
-                column = put(row, scales, column, tally[STOPPED, ring])
-                column = put(row, scales, column, tally[SPEED_SUM, ring])
-            if setup.section:
-                to_section = max(noisy_from - rings.position[block, car, ring], 0)
-                column = put(row, scales, column, to_section == 0)
-                column = put(row, scales, column, to_section)
-                column = put(row, scales, column, min(to_section, SECTION_VIEW))
-                column = put(row, scales, column, tally[SECTION_SLOWEST, ring])
-                put(row, scales, column, tally[SECTION_CARS, ring])
+        _find_stopped(
+            rings, block, setup.rules.length, scratch.tally[FIRST_STOPPED], scratch.next_stopped
+        )
+    for agent in range(out.shape[1]):
+        car = rings.agent_car[block, agent]
+        used = _neighbours(setup, rings, block, car, columns)
+        if setup.broadcast:
+            _news(setup, rings.position[block], car, scratch, setup.scales[used:], columns[used:])
+        transpose(columns, out[:, agent])
+
+
+@kernel
+def _obey(actions: Array, agent_car: Array, alike: bool, wish: Array) -> None:
+    """Lower the controlled cars' wishes to their actions."""
+    for agent in range(actions.shape[1]):
+        if alike:
+            row = wish[agent_car[agent, 0]]
+            for ring in range(len(actions)):
+                row[ring] = min(row[ring], i16(actions[ring, agent]))
+        else:
+            for ring in range(len(actions)):
+                car = agent_car[agent, ring]
+                wish[car, ring] = min(wish[car, ring], i16(actions[ring, agent]))
 
 
 @kernel
@@ -159,11 +233,9 @@ def step(
         high = min(low + width, len(actions))  # The last block may end in spare rings.
         if moving:
             accelerate(setup.rules, rings, block, scratch)
-            asked = actions[low:high]
-            for agent in range(asked.shape[1]):
-                for ring in range(len(asked)):
-                    car = u64(rings.agent_car[block, agent, ring])
-                    scratch.wish[car, ring] = min(scratch.wish[car, ring], asked[ring, agent])
+            _obey(
+                actions[low:high], rings.agent_car[block], setup.placement != RANDOM, scratch.wish
+            )
             advance(setup.rules, rings, block, scratch, setup.depth)
         _tally(setup, rings, block, scratch.tally)
         _observe(setup, rings, block, scratch, observations[low:high])

@@ -8,13 +8,12 @@ import numpy as np
 from traffic_gym.errors import InputError
 from traffic_gym.roads.jit import Array
 from traffic_gym.roads.ring import RingRules, Rings, RingScratch, measure_gaps
-from traffic_gym.tasks.base import Feature, Task, Zeros, count_controlled
+from traffic_gym.tasks.base import Feature, Zeros, count_controlled
+from traffic_gym.tasks.blocks import BlockedTask, block_shape
 from traffic_gym.tasks.ring import kernel
 from traffic_gym.tasks.ring.config import RingConfig
 from traffic_gym.tasks.snapshot import Cars, Scenery
 
-_BLOCK_WIDTH = 128
-_VECTOR_WIDTH = 16
 _LOCAL_FOLLOWERS = 4
 _LAYOUTS = {
     "spread": kernel.SPREAD,
@@ -25,7 +24,7 @@ _LAYOUTS = {
 }
 
 
-class RingTask(Task[RingConfig]):
+class RingTask(BlockedTask[RingConfig]):
     start_kernel = kernel.start
     step_kernel = kernel.step
     reset_options = ("position", "speed")
@@ -49,7 +48,6 @@ class RingTask(Task[RingConfig]):
             background_depth=config.share if all_connected else 0,
             all_connected=all_connected,
             cars_seen=config.share + 1,
-            gap_view=int(self.features[1].high),
             broadcast=config.broadcast,
             section="in_section" in self.observation_names,
             placement=_LAYOUTS[config.placement],
@@ -83,35 +81,28 @@ class RingTask(Task[RingConfig]):
         return tuple(Feature(name, high) for name, high in highs.items())
 
     def new_state(self, envs: int, zeros: Zeros) -> Rings:
-        blocks, width = self._blocks(envs)
+        blocks, width = block_shape(envs)
         return Rings(
             zeros((blocks, width), np.uint64),
             zeros((blocks, width), np.int64),
-            *(zeros((blocks, self.config.cars, width), np.int32) for _ in range(4)),
+            zeros((blocks, self.config.cars, width), np.int32),
+            *(zeros((blocks, self.config.cars, width), np.int16) for _ in range(3)),
             zeros((blocks, self.agents, width), np.int32),
         )
 
     def new_scratch(self, envs: int, zeros: Zeros) -> RingScratch:
-        width, cars = self._blocks(envs)[1], self.config.cars
-        rows = (zeros((count, width), np.int32) for count in (cars, cars + 1, kernel.TALLIES))
-        return RingScratch(zeros((width,), np.uint64), *rows)
-
-    @staticmethod
-    def _blocks(envs: int) -> tuple[int, int]:
-        """The number and width of the blocks. Spare rings fill up whole vectors."""
-        blocks = -(-envs // _BLOCK_WIDTH)
-        width = -(-envs // blocks)
-        if width > _VECTOR_WIDTH // 2:
-            width += -width % _VECTOR_WIDTH
-        return -(-envs // width), width
-
-    def locate(self, state: Rings, envs: Array) -> tuple[Any, ...]:
-        block, ring = np.divmod(envs, state.key.shape[1])
-        return block, ..., ring
+        width, cars = block_shape(envs)[1], self.config.cars
+        return RingScratch(
+            zeros((2, width), np.uint32),
+            *(zeros((cars, width), np.int16) for _ in range(3)),
+            tally=zeros((kernel.TALLIES, width), np.int32),
+            next_stopped=zeros((cars, width), np.int32),
+            columns=zeros((len(self.features), width), np.float32),
+        )
 
     def cars(self, state: Rings, envs: Array) -> Cars:
         at = self.locate(state, envs)
-        return Cars.fixed(state.position[at], state.speed[at], state.agent_car[at])
+        return Cars.fixed(state.position[at], state.speed[at].astype(np.int32), state.agent_car[at])
 
     def local_rewards(self, state: Rings, scratch: RingScratch, envs: Array) -> Array:
         at = self.locate(state, envs)

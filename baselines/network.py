@@ -1,0 +1,129 @@
+"""Trained policies as plain arrays: they run without torch, and loading them runs no code."""
+
+import io
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from traffic_gym.baselines.policy import Policy
+from traffic_gym.config_file import blaming
+from traffic_gym.errors import InputError
+from traffic_gym.files import check_format, read_bytes
+from traffic_gym.limits import MAX_FILE_BYTES, check_size
+from traffic_gym.roads.jit import Array
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.registry import env_id
+
+FORMAT = 1
+Layer = tuple[Array, Array]  # Weights of shape (inputs, outputs), and biases.
+
+_ACTIVATIONS = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0)}
+_HEADS = {
+    "argmax": lambda x: x.argmax(axis=-1),
+    "clip": lambda x: np.clip(x[..., 0], -1, 1),
+    "tanh": lambda x: np.tanh(x[..., 0]),
+}
+_DAMAGE = (ValueError, TypeError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Dense layers with `activation` between them, and a `head` that picks the action."""
+
+    layers: tuple[Layer, ...]
+    activation: str
+    head: str
+
+    def __call__(self, rows: Array) -> Array:
+        """Layers with a leading axis hold many networks, each acting on rows of its own."""
+        for depth, (weights, biases) in enumerate(self.layers):
+            rows = (_ACTIVATIONS[self.activation](rows) if depth else rows) @ weights
+            rows += biases
+        return _HEADS[self.head](rows)
+
+    def on_raw_inputs(self, mean: Array, spread: Array) -> "Network":
+        """The network that does to x what this one does to (x - mean) / spread."""
+        (weights, biases), *later = self.layers
+        weights = weights / spread[:, None]
+        shift = (mean @ weights).reshape(biases.shape)
+        return Network(((weights, biases - shift), *later), self.activation, self.head)
+
+    def to_bytes(self, task: Task[Any]) -> bytes:
+        arrays: dict[str, Any] = {
+            "format": FORMAT,
+            "env": env_id(task.name),
+            "observation_names": task.observation_names,
+            "activation": self.activation,
+            "head": self.head,
+        }
+        for depth, (weights, biases) in enumerate(self.layers):
+            arrays[f"weights_{depth}"], arrays[f"biases_{depth}"] = weights, biases
+        file = io.BytesIO()
+        np.savez_compressed(file, **arrays)
+        return file.getvalue()
+
+
+class NetworkPolicy(Policy):
+    def __init__(self, network: Network, task: Task[Any]) -> None:
+        super().__init__(task)
+        self._network = network
+
+    @classmethod
+    def from_file(cls, path: Path, task: Task[Any]) -> Self:
+        arrays = _read_arrays(path)
+        with blaming(path):
+            return cls(_network_for(arrays, task), task)
+
+    def _act(self, rows: Array) -> Array:
+        return self._network(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape[:-1])
+
+
+def trained_on(path: Path) -> str:
+    """The id of the env that a weights file was trained on."""
+    return str(_read_arrays(path)["env"])
+
+
+def _read_arrays(path: Path) -> dict[str, Array]:
+    data = io.BytesIO(read_bytes(path))
+    try:
+        with zipfile.ZipFile(data) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+        check_size("its content", unpacked, MAX_FILE_BYTES)
+        data.seek(0)
+        with np.load(data, allow_pickle=False) as stored:
+            arrays = {name: np.asarray(stored[name]) for name in stored.files}
+    except (*_DAMAGE, NotImplementedError, RuntimeError) as error:
+        raise InputError(f"{path}: truncated, or not a weights file ({error}).") from None
+    check_format(path, arrays["format"].tolist() if "format" in arrays else None, FORMAT)
+    if missing := {"env", "observation_names", "activation", "head", "weights_0"} - set(arrays):
+        raise InputError(f"{path}: the weights file lacks {', '.join(sorted(missing))}.")
+    return arrays
+
+
+def _network_for(arrays: dict[str, Array], task: Task[Any]) -> Network:
+    names = tuple(arrays["observation_names"].ravel().tolist())
+    if names != task.observation_names:
+        odd = sorted(map(str, set(names) ^ set(task.observation_names))) or ["their order"]
+        raise InputError(
+            f"trained on {arrays['env']} with {len(names)} observed columns, but this {task.name} "
+            f"has {len(task.features)}. They differ in {', '.join(odd[:4])}."
+        )
+    layers, width = [], len(names)
+    for depth in range(sum(name.startswith("weights_") for name in arrays)):
+        weights, biases = (arrays.get(f"{k}_{depth}", np.zeros(())) for k in ("weights", "biases"))
+        numeric = all(a.dtype.kind == "f" and np.isfinite(a).all() for a in (weights, biases))
+        if not numeric or biases.ndim != 1 or weights.shape != (width, len(biases)):
+            raise InputError(f"layer {depth} has the wrong shape, or values that are not finite.")
+        layers.append((weights.astype(np.float32), biases.astype(np.float32)))
+        width = len(biases)
+    activation, head = str(arrays["activation"]), str(arrays["head"])
+    if activation not in _ACTIVATIONS or head not in _HEADS:
+        raise InputError(f"unknown activation {activation!r} or head {head!r}.")
+    if width != (task.action_count or 1) or (head == "argmax") != bool(task.action_count):
+        needed = task.action_count or "one continuous"
+        raise InputError(f"its {head} head has {width} outputs; {task.name} has {needed} actions.")
+    return Network(tuple(layers), activation, head)

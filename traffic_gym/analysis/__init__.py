@@ -1,0 +1,1 @@
+"""Evaluation, intervals, jam tracking and platoon stability."""

@@ -1,0 +1,47 @@
+"""Flow against density, on roads that hold a fixed number of cars."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.analysis.evaluation import evaluate
+from traffic_gym.errors import InputError
+from traffic_gym.roads.jit import Array
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.registry import with_fields
+
+
+@dataclass(frozen=True, eq=False)
+class DensitySweep:
+    """Cars a cell, and the mean flow there with the ends of its 95% interval."""
+
+    density: Array
+    flow: Array
+    low: Array
+    high: Array
+
+
+def at_density(task: Task[Any], density: float) -> Task[Any]:
+    """The task with as many cars as come nearest to `density`, and no more controlled ones."""
+    if not task.scenery.periodic:
+        raise InputError(f"{task.name} is open, so its density cannot be set.")
+    if not 0 < density <= 1:
+        raise InputError(f"densities: {density!r} is not allowed. Use numbers above 0, up to 1.")
+    cars = max(round(density * task.config.length * task.scenery.lanes), 1)
+    controlled = "all" if task.config.controlled == "all" else min(task.agents, cars)
+    return with_fields(task, {"cars": cars, "controlled": controlled})
+
+
+def density_sweep(
+    task: Task[Any],
+    policy_for: Callable[[Task[Any]], Any],
+    densities: Iterable[float],
+    episodes: int,
+    seed: int,
+) -> DensitySweep:
+    points = [at_density(task, density) for density in densities]
+    flows = [evaluate(p, policy_for(p), episodes, seed, jams=False)["flow"] for p in points]
+    density = [p.config.cars / (p.config.length * p.scenery.lanes) for p in points]
+    return DensitySweep(np.array(density), *np.reshape(flows, (-1, 3)).T)

@@ -1,0 +1,44 @@
+"""Config files: TOML with an [env] table of fields and a [train] table of recipe settings."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from traffic_gym.errors import InputError, unknown
+from traffic_gym.files import PathLike, check_format, read_toml
+
+FORMAT = 1
+
+
+class ConfigFile(NamedTuple):
+    env: dict[str, Any]
+    train: dict[str, Any]
+
+
+def read_config(path: PathLike) -> ConfigFile:
+    """The two tables of a config file. Use them as `gym.make(id, **config.env)`."""
+    content = read_toml(Path(path))
+    check_format(path, content.pop("format", FORMAT), FORMAT)
+    with blaming(path):
+        for name, table in content.items():
+            if not isinstance(table, dict):
+                raise InputError(f"{name} must stand in a table: [env] or [train].")
+            if name not in ConfigFile._fields:
+                raise unknown("table", name, ConfigFile._fields)
+    tables = (content.get(name, {}) for name in ConfigFile._fields)
+    return ConfigFile(*({key: with_none(value) for key, value in t.items()} for t in tables))
+
+
+def with_none(value: Any) -> Any:
+    """TOML has no null, so the text "none" stands for it."""
+    return None if isinstance(value, str) and value.lower() == "none" else value
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Put the name of the file that the input came from before any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None

@@ -1,0 +1,116 @@
+"""Reading files with clear errors, and writing them so that no earlier content is lost."""
+
+import csv
+import io
+import json
+import math
+import os
+import secrets
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from traffic_gym.errors import InputError
+from traffic_gym.limits import MAX_CONFIG_BYTES, MAX_FILE_BYTES, check_size
+
+PathLike = str | os.PathLike[str]
+
+
+def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
+    try:
+        check_size(f"{path}: the file", path.stat().st_size, limit)
+        with path.open("rb") as file:
+            return file.read(limit)  # A pipe or a device reports no size.
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
+
+
+def _read_text(path: Path, limit: int) -> str:
+    data = read_bytes(path, limit)
+    # Keys and values are ASCII, so a legacy code page can only garble a comment.
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(_read_text(path, MAX_CONFIG_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}.") from None
+
+
+def read_json(path: Path, newest_format: int, keys: Iterable[str]) -> dict[str, Any]:
+    """A JSON object that this package wrote, with at least `keys`."""
+    try:
+        content = json.loads(_read_text(path, MAX_FILE_BYTES))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: truncated or not JSON: {error}.") from None
+    check_format(path, content.get("format") if isinstance(content, dict) else None, newest_format)
+    if missing := [key for key in keys if key not in content]:
+        raise InputError(f"{path}: not the expected kind of file; it lacks {', '.join(missing)}.")
+    return content
+
+
+def check_format(path: object, found: object, newest: int) -> None:
+    if type(found) is not int or found < 1:
+        raise InputError(f"{path}: no valid format number, so traffic_gym did not write it.")
+    if found > newest:
+        raise InputError(f"{path}: format {found} is newer than {newest}. Upgrade traffic_gym.")
+
+
+def prepare_folder(folder: Path) -> None:
+    """Create `folder` and try writing there, so that long work does not fail at its end."""
+    probe = folder / f".{secrets.token_hex(4)}.tmp"
+    write_files({probe: b""})
+    probe.unlink()
+
+
+def write_files(contents: Mapping[Path, bytes | str]) -> None:
+    """Write all files aside, then move them into place: a full disk changes none of them."""
+    staged: dict[Path, Path] = {}
+    try:
+        for path, content in contents.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            aside = path.with_name(f".{secrets.token_hex(4)}.tmp")
+            with aside.open("xb") as file:
+                staged[path] = aside
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+        for path, aside in staged.items():
+            aside.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write {path}: {error.strerror}") from None
+    finally:
+        for aside in staged.values():
+            aside.unlink(missing_ok=True)
+
+
+def json_text(content: Any) -> str:
+    """Strict JSON: an undefined number becomes null."""
+
+    def defined(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: defined(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [defined(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(defined(content), indent=2) + "\n"
+
+
+def csv_text(rows: Iterable[Mapping[str, Any]], format_number: int) -> str:
+    """A table with a `format` column. Text that a spreadsheet would run is quoted."""
+
+    def inert(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if risky else value
+
+    table = [{"format": format_number, **{k: inert(v) for k, v in row.items()}} for row in rows]
+    text = io.StringIO()
+    columns = list(dict.fromkeys(["format", *(column for row in table for column in row)]))
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(table)
+    return text.getvalue()

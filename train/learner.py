@@ -1,0 +1,60 @@
+"""What the training loop needs from an algorithm, and what all algorithms share."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from traffic_gym import baselines
+from traffic_gym.analysis.rollout import play
+from traffic_gym.baselines.network import Network
+from traffic_gym.roads.jit import Array
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.batch import Batch
+
+MAX_SEED = 2**32 - 1
+Files = dict[str, bytes]
+
+
+class Learner(Protocol):
+    def learn(self, report: Callable[[int], None]) -> None:
+        """Train to the recipe's end, reporting the steps done whenever it is safe to save."""
+
+    def network(self) -> Network:
+        """The present policy, without exploration."""
+
+    def model_files(self) -> Files:
+        """What a run folder keeps of the present policy, beside its plain arrays."""
+
+    def snapshot(self) -> Files:
+        """What the learner's constructor needs to go on from here."""
+
+
+def episode_seed(seed: int, stream: int) -> int:
+    """The first of 2^24 env seeds that a run owns. Stream 0 validates; the others train.
+
+    They lie far above the benchmark's seeds and any that a user would evaluate on.
+    """
+    return (1 << 96) + (seed << 64) + (stream << 24)
+
+
+def input_moments(task: Task[Any], seed: int, standardize: bool) -> tuple[Array, Array]:
+    """The mean and spread by which to scale each observed column."""
+    columns = len(task.features)
+    if not standardize:
+        return np.zeros(columns, np.float32), np.ones(columns, np.float32)
+    sums, count = np.zeros((2, columns)), 0
+    policy = baselines.make("published", task)
+    for _, observations, _ in play(Batch(task, 16), policy, episode_seed(seed, 0)):
+        rows = observations.reshape(-1, columns).astype(float)
+        rows = rows[rows.any(axis=1)]  # Without the open road's empty slots.
+        sums += rows.sum(axis=0), (rows**2).sum(axis=0)
+        count += len(rows)
+    mean, mean_square = sums / max(count, 1)
+    spread = np.sqrt(np.maximum(mean_square - mean**2, 0))
+    return mean.astype(np.float32), np.where(spread < 1e-3, 1, spread).astype(np.float32)
+
+
+def tapered(first: float, progress: float) -> float:
+    """Falls linearly from `first` to a tenth of it as `progress` goes from 0 to 1."""
+    return first * (1 - 0.9 * min(progress, 1))

@@ -1,0 +1,149 @@
+"""Recipes: typed training settings, one class an algorithm, with shipped values a task."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from traffic_gym import configs
+from traffic_gym.config_file import blaming, read_config
+from traffic_gym.errors import InputError, choose
+from traffic_gym.settings import Probability, Settings
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.registry import with_fields
+
+Count = Annotated[int, Field(ge=1, le=1_000_000)]
+Positive = Annotated[float, Field(gt=0, le=1000)]
+Layers = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(max_length=8)]
+
+
+class Recipe(Settings):
+    algorithm: Literal["ppo", "a2c", "dqn", "sac", "cem"]
+    """The learning algorithm."""
+    steps: Annotated[int, Field(ge=1)] = 1_000_000
+    """Actions to train on, counting each controlled car's."""
+    hidden: Layers = (64, 64)
+    """Widths of the policy's hidden layers."""
+    practice: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
+    """Env fields that differ in training only, such as a shorter `horizon`."""
+    standardize: bool = False
+    """Whether to scale inputs by their mean and spread under `published`."""
+    start_fast: bool = False
+    """Whether the untrained policy prefers top speed (keeping its lane, in the plain manner)."""
+    checkpoints: Annotated[int, Field(ge=1, le=10_000)] = 20
+    """How often to validate and save. The best validated policy is kept."""
+    validation_episodes: Count = 64
+    """Episodes in each validation."""
+
+
+class Sb3Recipe(Recipe):
+    envs: Count = 64
+    """Roads stepped together."""
+    hold: Count = 1
+    """Steps for which each action is repeated in training."""
+    reward: Literal["team", "local"] = "team"
+    """The reward in training. Validation and scores always use the team's."""
+    learning_rate: Positive = 0.001
+    """The first learning rate. It falls linearly to a tenth."""
+    gamma: Probability = 0.99
+    """The discount."""
+
+
+class OnPolicyRecipe(Sb3Recipe):
+    n_steps: Count = 128
+    """Steps of every row between updates."""
+    gae_lambda: Probability = 0.95
+    """The weight of later steps in an advantage."""
+    ent_coef: Annotated[float, Field(ge=0, le=10)] = 0.0
+    """The weight of the entropy bonus."""
+
+
+class PpoRecipe(OnPolicyRecipe):
+    batch_size: Annotated[int, Field(ge=2, le=1_000_000)] = 2048
+    """Samples in a gradient step."""
+    n_epochs: Count = 4
+    """Passes over each rollout."""
+
+
+class A2cRecipe(OnPolicyRecipe):
+    n_steps: Count = 16
+
+
+class OffPolicyRecipe(Sb3Recipe):
+    buffer_size: Count = 200_000
+    """Transitions kept for replay."""
+    batch_size: Count = 256
+    """Samples in a gradient step."""
+    learning_starts: Annotated[int, Field(ge=0)] = 10_000
+    """Random actions before the first gradient step."""
+    gradient_steps: Count = 1
+    """Gradient steps after each step of all rows."""
+
+
+class DqnRecipe(OffPolicyRecipe):
+    target_update_interval: Count = 20_000
+    """Actions between copies to the target network."""
+
+
+class SacRecipe(OffPolicyRecipe):
+    pass
+
+
+class CemRecipe(Recipe):
+    steps: Annotated[int, Field(ge=1)] = 500_000_000
+    hidden: Layers = (8,)
+    standardize: bool = True
+    population: Annotated[int, Field(ge=4, le=100_000)] = 128
+    """Policies tried in a generation."""
+    elite: Annotated[float, Field(gt=0, le=1)] = 0.125
+    """The share of them that the next generation is fitted to."""
+    episodes: Count = 8
+    """Episodes a policy. All policies of a generation meet the same ones."""
+    spread: Positive = 0.5
+    """The first standard deviation of the weights, before scaling by a layer's inputs."""
+    extra_spread: Annotated[float, Field(ge=0, le=1000)] = 0.1
+    """Added noise that keeps the search from stalling. It falls linearly to a tenth."""
+
+
+RECIPES: dict[str, type[Recipe]] = {
+    "ppo": PpoRecipe,
+    "a2c": A2cRecipe,
+    "dqn": DqnRecipe,
+    "sac": SacRecipe,
+    "cem": CemRecipe,
+}
+
+
+def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
+    """`settings` laid over the shipped recipe for this task and the algorithm that they name."""
+    shipped = read_config(configs.FOLDER / "recipes" / f"{task.name}.toml").train
+    algorithm = choose("algorithm", settings.get("algorithm", shipped["algorithm"]), RECIPES)
+    if algorithm != shipped["algorithm"]:
+        other = configs.FOLDER / "recipes" / f"{task.name}.{algorithm}.toml"
+        shipped = read_config(other).train if other.exists() else {}
+    recipe = RECIPES[algorithm].parse({**shipped, **settings, "algorithm": algorithm})
+    _check_fit(recipe, task)
+    return recipe
+
+
+def practice_task(task: Task[Any], recipe: Recipe) -> Task[Any]:
+    """The task as it is in training. Practice never lengthens the horizon of the real one."""
+    with blaming("practice"):
+        practice = with_fields(task, recipe.practice)
+        same_columns = practice.observation_names == task.observation_names
+        if not same_columns or practice.action_parts != task.action_parts:
+            raise InputError("these fields change the observation's columns or the actions.")
+    return with_fields(practice, {"horizon": min(practice.config.horizon, task.config.horizon)})
+
+
+def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
+    if not task.agents or not practice_task(task, recipe).agents:
+        raise InputError("controlled: training needs at least 1 controlled car.")
+    unfit, kind = ("sac", "discrete") if task.action_count else ("dqn", "continuous")
+    if recipe.algorithm == unfit:
+        others = ", ".join(name for name in RECIPES if name != unfit)
+        raise InputError(
+            f"algorithm: {unfit} cannot take {task.name}'s {kind} actions. Use {others}."
+        )
+    if recipe.start_fast and not task.action_count:
+        raise InputError(f"start_fast: {task.name} has no wished speed to prefer. Use false.")

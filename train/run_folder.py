@@ -1,0 +1,120 @@
+"""The folder that a training run writes. docs/formats.md lists its files."""
+
+import io
+import json
+import platform
+import shutil
+import zipfile
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from traffic_gym import files
+from traffic_gym.errors import InputError
+from traffic_gym.train.learner import Files
+
+FORMAT = 1
+RUN_FILE, POLICY_FILE, CURVE_FILE = "run.json", "policy.npz", "curve.csv"
+EVALUATION_FILE, PICTURE_FILE = "evaluation.json", "space-time.png"
+_CHECKPOINT_FILE, _PROGRESS = "checkpoint.zip", "progress.json"
+_RESULT_FILES = (POLICY_FILE, CURVE_FILE, EVALUATION_FILE, PICTURE_FILE, "model.zip")
+_PLAN_TYPES = {"env": str, "config": dict, "recipe": dict, "seed": int, "finished": bool}
+_PACKAGES = ("traffic-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "torch")
+
+
+@dataclass
+class Checkpoint:
+    """Everything that a run has reached. The folder's other files are derived from it."""
+
+    curve: list[dict[str, float]] = field(default_factory=list)
+    best: Files = field(default_factory=dict)
+    learner: Files = field(default_factory=dict)
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.logs = path / "tensorboard"
+
+    @property
+    def holds_run(self) -> bool:
+        return (self.path / RUN_FILE).is_file()
+
+    def read(self) -> dict[str, Any]:
+        if not self.holds_run:
+            raise InputError(f"{self.path}: not a run folder; it has no {RUN_FILE}.")
+        run = files.read_json(self.path / RUN_FILE, FORMAT, _PLAN_TYPES)
+        if wrong := [key for key, kind in _PLAN_TYPES.items() if not isinstance(run[key], kind)]:
+            raise InputError(f"{self.path / RUN_FILE}: {wrong[0]} has the wrong type.")
+        return run
+
+    def policy_file(self) -> Path:
+        if not self.read()["finished"] and not (self.path / POLICY_FILE).exists():
+            raise InputError(f"{self.path}: the run has no policy yet. Continue it with --resume.")
+        return self.path / POLICY_FILE
+
+    def check_free(self, overwrite: bool) -> None:
+        if self.holds_run:
+            if not overwrite:
+                raise InputError(
+                    f"{self.path} already holds a run. Choose another folder, "
+                    "or pass --resume or --overwrite."
+                )
+        elif self.path.is_file() or any(not p.name.startswith(".") for p in self.path.glob("*")):
+            raise InputError(f"{self.path} is neither an empty folder nor a run. Choose another.")
+
+    def begin(self, plan: dict[str, Any]) -> None:
+        """Start a run here, removing only what an earlier one wrote."""
+        files.prepare_folder(self.path)
+        for name in (_CHECKPOINT_FILE, *_RESULT_FILES):
+            (self.path / name).unlink(missing_ok=True)
+        shutil.rmtree(self.logs, ignore_errors=True)
+        self._write_run({"format": FORMAT, **plan, "versions": _versions(), "finished": False})
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        """The checkpoint is one file that is replaced whole, so a kill leaves the old or the new."""
+        packed = io.BytesIO()
+        with zipfile.ZipFile(packed, "w") as archive:
+            progress = {"format": FORMAT, "curve": checkpoint.curve}
+            archive.writestr(_PROGRESS, json.dumps(progress))
+            for part, contents in (("best", checkpoint.best), ("learner", checkpoint.learner)):
+                for name, content in contents.items():
+                    archive.writestr(f"{part}/{name}", content)
+        derived = {**checkpoint.best, CURVE_FILE: files.csv_text(checkpoint.curve, FORMAT)}
+        contents_by_name = {**derived, _CHECKPOINT_FILE: packed.getvalue()}
+        files.write_files({self.path / name: data for name, data in contents_by_name.items()})
+
+    def load(self) -> Checkpoint:
+        path = self.path / _CHECKPOINT_FILE
+        if not path.exists():
+            return Checkpoint()
+        try:
+            with zipfile.ZipFile(path) as archive:
+                members = {name: archive.read(name) for name in archive.namelist()}
+            progress = json.loads(members[_PROGRESS])
+        except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
+            raise InputError(f"{path}: truncated, or not a checkpoint ({error}).") from None
+        files.check_format(path, progress.get("format"), FORMAT)
+        best, learner = (
+            {Path(name).name: data for name, data in members.items() if name.startswith(part)}
+            for part in ("best/", "learner/")
+        )
+        return Checkpoint(progress["curve"], best, learner)
+
+    def finish(self) -> None:
+        self._write_run({**self.read(), "finished": True})
+        (self.path / _CHECKPOINT_FILE).unlink(missing_ok=True)
+
+    def _write_run(self, run: dict[str, Any]) -> None:
+        files.write_files({self.path / RUN_FILE: files.json_text(run)})
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions

@@ -1,0 +1,55 @@
+"""SB3's zip files. Loading one unpickles, which can run any code."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from stable_baselines3 import A2C, DQN, PPO, SAC
+
+from traffic_gym.envs import spaces
+from traffic_gym.errors import InputError
+from traffic_gym.files import json_text, read_bytes
+from traffic_gym.tasks.base import Task
+
+FORMAT = 1
+MODEL_FILE = "model.zip"
+ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC}
+
+# A zip does not name its algorithm, but each of these saves a setting that the later ones lack.
+_TELLTALES = {"clip_range": PPO, "exploration_fraction": DQN, "target_entropy": SAC, "vf_coef": A2C}
+
+
+def model_bytes(model: Any, algorithm: str) -> bytes:
+    file = io.BytesIO()
+    model.save(file)
+    with zipfile.ZipFile(file, "a") as archive:
+        archive.writestr("traffic_gym.json", json_text({"format": FORMAT, "algorithm": algorithm}))
+    return file.getvalue()
+
+
+def load_model(path: Path, task: Task[Any]) -> Any:
+    """The model in a zip, if it was trained on rows of this task or on the whole env."""
+    data = read_bytes(path)
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            settings = json.loads(archive.read("data"))
+        algorithm = next((cls for key, cls in _TELLTALES.items() if key in settings), None)
+        if algorithm is None:
+            raise ValueError("load other algorithms in a module:factory")
+        model = algorithm.load(io.BytesIO(data), device="cpu")
+    except Exception as error:  # Unpickling can raise anything.
+        raise InputError(
+            f"{path}: truncated, or not a PPO, A2C, DQN or SAC model ({error})."
+        ) from None
+    fitting = [
+        (spaces.observation_space(task, cars).shape, spaces.action_space(task, cars))
+        for cars in (1, task.agents)
+    ]
+    if (model.observation_space.shape, model.action_space) not in fitting:
+        raise InputError(
+            f"{path}: trained on observations of shape {model.observation_space.shape} and "
+            f"{model.action_space}, but a {task.name} car has {fitting[0][0]} and {fitting[0][1]}."
+        )
+    return model

@@ -1,0 +1,115 @@
+"""Training with Stable-Baselines3's PPO, A2C, DQN and SAC."""
+
+import io
+import pickle
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import configure
+from stable_baselines3.common.vec_env import VecNormalize
+
+from traffic_gym.baselines.network import Network
+from traffic_gym.limits import MAX_BATCH_BYTES, check_size
+from traffic_gym.tasks.base import Task
+from traffic_gym.train.learner import Files, episode_seed, input_moments, tapered
+from traffic_gym.train.recipe import OnPolicyRecipe, Sb3Recipe
+from traffic_gym.train.sb3_env import TrafficVecEnv
+from traffic_gym.train.sb3_files import ALGORITHMS, MODEL_FILE, model_bytes
+from traffic_gym.train.sb3_networks import Standardize, acting_layers, export
+
+_MEMORY_FILE = "memory.pickle"
+_PREFERENCE = 3.0  # Logits.
+
+
+class Sb3Learner:
+    def __init__(
+        self, task: Task[Any], recipe: Sb3Recipe, seed: int, saved: Files, logs: Path
+    ) -> None:
+        torch.set_num_threads(1)  # Faster for networks this small, and repeatable.
+        self._recipe, self._logs = recipe, logs
+        kept = getattr(recipe, "buffer_size", 0) or recipe.envs * task.agents * recipe.n_steps  # type: ignore[attr-defined]
+        needed = kept * 8 * (len(task.features) + 4)
+        check_size("The rollout buffer", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
+        rows = TrafficVecEnv(task, recipe.envs, recipe.reward, recipe.hold, 1, None)
+        self._env = VecNormalize(rows, norm_obs=False, gamma=recipe.gamma)
+        self._model: Any
+        if saved:
+            algorithm = ALGORITHMS[recipe.algorithm]
+            self._model = algorithm.load(io.BytesIO(saved[MODEL_FILE]), self._env, device="cpu")
+            self._env.ret_rms, replay = pickle.loads(saved[_MEMORY_FILE])
+            if replay is not None:
+                self._model.replay_buffer = replay
+        else:
+            self._model = self._new_model(task, seed)
+        # After SB3's own seeding, which would reuse the small seeds that people evaluate on.
+        self._env.seed(episode_seed(seed, 1 + self._model.num_timesteps))
+
+    def _new_model(self, task: Task[Any], seed: int) -> Any:
+        recipe = self._recipe
+        mean, spread = input_moments(task, seed, recipe.standardize)
+        settings = recipe.model_dump(exclude=set(Sb3Recipe.model_fields))
+        if not isinstance(recipe, OnPolicyRecipe):
+            settings["train_freq"] = 1
+        model = ALGORITHMS[recipe.algorithm](
+            "MlpPolicy",
+            self._env,
+            learning_rate=partial(_learning_rate, recipe.learning_rate),
+            gamma=recipe.gamma,
+            policy_kwargs={
+                "net_arch": list(recipe.hidden),
+                "features_extractor_class": Standardize,
+                "features_extractor_kwargs": {"mean": mean.tolist(), "spread": spread.tolist()},
+            },
+            seed=seed,
+            device="cpu",
+            **settings,
+        )
+        if recipe.start_fast:
+            acting_layers(model)[-1].bias.data[task.action_parts[-1] - 1] += _PREFERENCE
+        return model
+
+    def learn(self, report: Callable[[int], None]) -> None:
+        logger = configure(str(self._logs), ["tensorboard"])
+        self._model.set_logger(logger)
+        try:
+            remaining = self._recipe.steps - self._model.num_timesteps
+            # Off-policy algorithms count the interval in episodes, of which every row has one.
+            interval = 1 if isinstance(self._recipe, OnPolicyRecipe) else self._env.num_envs
+            self._model.learn(
+                remaining, _Reporter(report), log_interval=interval, reset_num_timesteps=False
+            )
+            report(self._model.num_timesteps)
+        finally:
+            logger.close()
+
+    def network(self) -> Network:
+        return export(self._model)
+
+    def model_files(self) -> Files:
+        return {MODEL_FILE: model_bytes(self._model, self._recipe.algorithm)}
+
+    def snapshot(self) -> Files:
+        memory = self._env.ret_rms, getattr(self._model, "replay_buffer", None)
+        return {**self.model_files(), _MEMORY_FILE: pickle.dumps(memory)}
+
+
+def _learning_rate(first: float, remaining: float) -> float:
+    return tapered(first, 1 - remaining)
+
+
+class _Reporter(BaseCallback):
+    """Reports between an update and the next rollout, when no experience is half used."""
+
+    def __init__(self, report: Callable[[int], None]) -> None:
+        super().__init__()
+        self._report = report
+
+    def _on_rollout_start(self) -> None:
+        self._report(self.model.num_timesteps)
+
+    def _on_step(self) -> bool:
+        return True

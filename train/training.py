@@ -1,0 +1,161 @@
+"""The training loop: learn, validate, keep the best policy, save."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from traffic_gym.analysis.evaluation import evaluate
+from traffic_gym.baselines.network import NetworkPolicy
+from traffic_gym.config_file import blaming
+from traffic_gym.envs.shell import task_of
+from traffic_gym.errors import InputError, require_extra, whole_number
+from traffic_gym.files import PathLike
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.registry import env_id, make_task
+from traffic_gym.train.cross_entropy import CrossEntropyLearner
+from traffic_gym.train.learner import MAX_SEED, Files, Learner, episode_seed
+from traffic_gym.train.recipe import CemRecipe, Recipe, Sb3Recipe, practice_task, resolve_recipe
+from traffic_gym.train.run_folder import POLICY_FILE, Checkpoint, RunFolder
+
+# Called with the steps done, the recipe's steps, and the best validated return so far.
+OnProgress = Callable[[int, int, float | None], None]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that decides a run."""
+
+    task: Task[Any]
+    recipe: Recipe
+    seed: int
+
+    @classmethod
+    def resolve(cls, task: Task[Any], settings: Mapping[str, Any], seed: int) -> "Plan":
+        return cls(task, resolve_recipe(task, settings), whole_number("seed", seed, 0, MAX_SEED))
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Plan":
+        task = make_task(stored["env"], stored["config"])
+        return cls.resolve(task, stored["recipe"], stored["seed"])
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "env": env_id(self.task.name),
+            "config": self.task.config.model_dump(mode="json"),
+            "recipe": self.recipe.model_dump(mode="json"),
+            "seed": self.seed,
+        }
+
+
+def train(
+    env: Any,
+    out: PathLike,
+    recipe: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    on_progress: OnProgress | None = None,
+    **fields: Any,
+) -> Path:
+    """Train a policy for a task into the run folder `out`, and return that folder.
+
+    `recipe` changes settings of the task's shipped recipe; further keywords are config fields.
+    The seed is 0 unless given. A resumed run keeps its own settings, and refuses others.
+    """
+    folder = RunFolder(Path(out))
+    if resume and overwrite:
+        raise InputError("Choose one of --resume and --overwrite.")
+    if resume:
+        plan = _stored_plan(folder, env, fields, recipe or {}, seed)
+        if folder.read()["finished"]:
+            return folder.path
+    else:
+        plan = Plan.resolve(task_of(env, fields), recipe or {}, 0 if seed is None else seed)
+        folder.check_free(overwrite)
+    with threadpool_limits(1):  # Small matrices gain nothing from threads, and sweeps lose.
+        checkpoint = folder.load() if resume else Checkpoint()
+        learner = _make_learner(plan, checkpoint.learner, folder)
+        if not resume:
+            folder.begin(plan.as_dict())
+        learner.learn(_Supervisor(plan, learner, checkpoint, folder, on_progress).report)
+    folder.finish()
+    return folder.path
+
+
+def _stored_plan(
+    folder: RunFolder, env: Any, fields: Mapping[str, Any], recipe: Mapping[str, Any], seed: Any
+) -> Plan:
+    run = folder.read()
+    with blaming(folder.path):
+        stored = Plan.from_dict(run)
+        asked = task_of(env)
+        if asked.name != stored.task.name:
+            raise InputError(f"the run trains {stored.task.name}, not {asked.name}.")
+        task = task_of(stored.task if isinstance(env, str) else asked, fields)
+        same_algorithm = str(recipe.get("algorithm", "")).lower() in ("", stored.recipe.algorithm)
+        settings = {**(run["recipe"] if same_algorithm else {}), **recipe}
+        ours = Plan.resolve(task, settings, stored.seed if seed is None else seed).as_dict()
+        for part, theirs in stored.as_dict().items():
+            if ours[part] != theirs:
+                raise InputError(f"a resumed run keeps its {part}, which is {theirs}.")
+    return stored
+
+
+def _make_learner(plan: Plan, saved: Files, folder: RunFolder) -> Learner:
+    task, recipe = practice_task(plan.task, plan.recipe), plan.recipe
+    if isinstance(recipe, CemRecipe):
+        return CrossEntropyLearner(task, recipe, plan.seed, saved)
+    require_extra("train", f"Training with {recipe.algorithm}", "stable_baselines3", "tensorboard")
+    from traffic_gym.train.sb3_learner import Sb3Learner
+
+    assert isinstance(recipe, Sb3Recipe)
+    return Sb3Learner(task, recipe, plan.seed, saved, folder.logs)
+
+
+class _Supervisor:
+    """Validates and saves each time the learner has done another share of its steps."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        learner: Learner,
+        checkpoint: Checkpoint,
+        folder: RunFolder,
+        on_progress: OnProgress | None,
+    ) -> None:
+        self._plan, self._learner, self._checkpoint = plan, learner, checkpoint
+        self._folder, self._on_progress = folder, on_progress
+        earlier = checkpoint.curve[-1]["seconds"] if checkpoint.curve else 0
+        self._started = time.monotonic() - earlier
+
+    def report(self, steps: int) -> None:
+        curve = self._checkpoint.curve
+        if self._shares(steps) > self._shares(curve[-1]["steps"] if curve else 0):
+            self._validate_and_save(steps)
+        if self._on_progress:
+            self._on_progress(steps, self._plan.recipe.steps, self._best_return())
+
+    def _shares(self, steps: float) -> float:
+        return steps * self._plan.recipe.checkpoints // self._plan.recipe.steps
+
+    def _best_return(self) -> float | None:
+        return max((point["return"] for point in self._checkpoint.curve), default=None)
+
+    def _validate_and_save(self, steps: int) -> None:
+        plan, checkpoint, network = self._plan, self._checkpoint, self._learner.network()
+        policy, episodes = NetworkPolicy(network, plan.task), plan.recipe.validation_episodes
+        result = evaluate(plan.task, policy, episodes, episode_seed(plan.seed, 0), jams=False)
+        means = {metric: float(samples.mean()) for metric, samples in result.samples.items()}
+        best = self._best_return()
+        if best is None or means["return"] > best:
+            arrays = network.to_bytes(plan.task)
+            checkpoint.best = {POLICY_FILE: arrays, **self._learner.model_files()}
+        seconds = round(time.monotonic() - self._started, 1)
+        checkpoint.curve.append({"steps": steps, "seconds": seconds, **means})
+        checkpoint.learner = self._learner.snapshot()
+        self._folder.save(checkpoint)
