@@ -1,7 +1,5 @@
 """Reading files with clear errors, and writing them so that no earlier content is lost."""
 
-import csv
-import io
 import json
 import math
 import os
@@ -81,7 +79,7 @@ def write_files(contents: Mapping[Path, bytes | str]) -> None:
         for path, aside in staged.items():
             aside.replace(path)
     except OSError as error:
-        raise OSError(error.errno, f"Cannot write {path}: {error.strerror}") from None
+        raise type(error)(f"Cannot write {path}: {error.strerror}.") from None
     finally:
         for aside in staged.values():
             aside.unlink(missing_ok=True)
@@ -98,19 +96,3 @@ def json_text(content: Any) -> str:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(defined(content), indent=2) + "\n"
-
-
-def csv_text(rows: Iterable[Mapping[str, Any]], format_number: int) -> str:
-    """A table with a `format` column. Text that a spreadsheet would run is quoted."""
-
-    def inert(value: Any) -> Any:
-        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if risky else value
-
-    table = [{"format": format_number, **{k: inert(v) for k, v in row.items()}} for row in rows]
-    text = io.StringIO()
-    columns = list(dict.fromkeys(["format", *(column for row in table for column in row)]))
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(table)
-    return text.getvalue()

@@ -48,6 +48,20 @@ class Settings(BaseModel):
         """The values that a field accepts, in words."""
         return _describe(cls.model_json_schema()["properties"][name])
 
+    @classmethod
+    def reference(cls) -> list[list[str]]:
+        """Each field's name, default, allowed values and meaning."""
+        rows = []
+        for name, field in cls.model_fields.items():
+            # A subclass that only changes a default leaves the description to its parent.
+            inherited = (
+                getattr(parent, "model_fields", {}).get(name) for parent in cls.__mro__[:-2]
+            )
+            meaning = next(f.description for f in inherited if f and f.description)
+            default = "" if field.is_required() else repr(field.default)
+            rows.append([name, default, cls.allowed(name), meaning])
+        return rows
+
 
 def _plain(value: Any) -> Any:
     """NumPy values as Python ones, and lists as tuples, which cannot change later."""

@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 from traffic_gym.envs.shell import Reward, task_of
 from traffic_gym.errors import require_extra
+from traffic_gym.train.sweeps import sweep
 from traffic_gym.train.training import train
 
 if TYPE_CHECKING:
     from traffic_gym.train.sb3_env import TrafficVecEnv
 
-__all__ = ["make_sb3_env", "train"]
+__all__ = ["make_sb3_env", "sweep", "train"]
 
 
 def make_sb3_env(

@@ -12,6 +12,7 @@ from typing import Any
 
 from traffic_gym import files
 from traffic_gym.errors import InputError
+from traffic_gym.tables import csv_text
 from traffic_gym.train.learner import Files
 
 FORMAT = 1
@@ -81,7 +82,7 @@ class RunFolder:
             for part, contents in (("best", checkpoint.best), ("learner", checkpoint.learner)):
                 for name, content in contents.items():
                     archive.writestr(f"{part}/{name}", content)
-        derived = {**checkpoint.best, CURVE_FILE: files.csv_text(checkpoint.curve, FORMAT)}
+        derived = {**checkpoint.best, CURVE_FILE: csv_text(checkpoint.curve, FORMAT)}
         contents_by_name = {**derived, _CHECKPOINT_FILE: packed.getvalue()}
         files.write_files({self.path / name: data for name, data in contents_by_name.items()})
 

@@ -1,7 +1,8 @@
 """Means with 95% confidence intervals."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,11 @@ class Interval(NamedTuple):
     mean: float
     low: float
     high: float
+
+    @classmethod
+    def read(cls, stored: Mapping[str, float | None]) -> Self:
+        """The interval in a JSON file, where null stands for NaN."""
+        return cls(*(math.nan if (end := stored[key]) is None else end for key in cls._fields))
 
     def __str__(self) -> str:
         if math.isnan(self.mean):
@@ -36,6 +42,24 @@ def mean_interval(samples: ArrayLike) -> Interval:
     if len(values) < 2:
         return Interval(mean, math.nan, math.nan)
     margin = float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values)))
+    return Interval(mean, mean - margin, mean + margin)
+
+
+def crossed_interval(samples: Array) -> Interval:
+    """The interval for (run, episode) samples, where every run met the same episodes.
+
+    Runs and episodes each add their variance; the degrees of freedom are Satterthwaite's.
+    """
+    from scipy.special import stdtrit
+
+    if min(samples.shape) == 1:
+        return mean_interval(samples.ravel())
+    variances = np.array([samples.mean(axis=1 - a).var(ddof=1) for a in (0, 1)]) / samples.shape
+    mean, total = float(samples.mean()), variances.sum()
+    if not total > 0:
+        return Interval(mean, mean, mean)
+    freedom = total**2 / (variances**2 / (np.array(samples.shape) - 1)).sum()
+    margin = float(stdtrit(freedom, 0.975) * math.sqrt(total))
     return Interval(mean, mean - margin, mean + margin)
 
 

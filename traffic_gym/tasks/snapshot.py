@@ -22,6 +22,14 @@ class Scenery:
     car_cells: int = 1
     speed_unit: str = "cells/step"
 
+    def stretch(self, cars: "Cars") -> tuple[int, int]:
+        """The first cell and the number of cells to show. On an endless lane it follows car 0."""
+        if self.length is not None:
+            return 0, self.length
+        end = int(cars.position.max()) + 10
+        cells = -(-(end - int(cars.position.min()) + 100) // 400) * 400
+        return end - cells, cells
+
 
 @dataclass(frozen=True, eq=False)
 class Cars:

@@ -1,0 +1,157 @@
+"""Malerczyk et al.: autonomous cars on a two-lane motorway."""
+
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from traffic_gym import baselines
+from traffic_gym.analysis.evaluation import evaluate
+from traffic_gym.analysis.intervals import Interval, mean_interval, pooled_samples
+from traffic_gym.analysis.jams import JamTracker
+from traffic_gym.analysis.recording import record
+from traffic_gym.analysis.rollout import play
+from traffic_gym.baselines.papers.study import Study, exactly
+from traffic_gym.plots.canvas import next_style, panels
+from traffic_gym.plots.curves import DENSITY_LABEL, FLOW_LABEL
+from traffic_gym.roads.jit import Array
+from traffic_gym.roads.motorway import RIGHT_LANE
+from traffic_gym.tasks.batch import Batch
+from traffic_gym.tasks.registry import make_task, with_fields
+
+_LABELS = {
+    "jam_count": "change in jams (%)",
+    "jam_duration": "jam duration (steps)",
+    "jam_width": "jam width (cars)",
+    "mean_speed": "mean speed (cells/step)",
+    "speed_ratio": "speed over top speed (%)",
+}
+_TOO_SLOW = (
+    "The paper's stated density gives lower speeds under these rules, with no autonomous car too."
+)
+_REASONS = {
+    "jam_count": "The rise is real but smaller. The paper averages 100 runs, whose mean scatters "
+    "by about 4 points, and describes its autonomous rule only in words.",
+    "jam_width": "The paper does not say how it follows a jam from step to step, which decides "
+    "its width. Here jams narrow as autonomous cars are added.",
+    "mean_speed": _TOO_SLOW,
+    "speed_ratio": _TOO_SLOW,
+}
+
+
+def _road(percent: int) -> tuple[Any, Any]:
+    """The paper's road with that share of autonomous cars, and their policy."""
+    road = make_task("Motorway", {})
+    task = with_fields(road, {"controlled": round(road.config.cars * percent / 100)})
+    return task, baselines.make("autonomous", task)
+
+
+def table_1(study: Study, runs: int) -> None:
+    percents = study.paper["percent"]
+    results = [evaluate(*_road(percent), runs, 0).samples for percent in percents]
+    figure, axes = panels(2, 3, (3.8, 3))
+    axes.pop().remove()
+    for ax, (metric, label) in zip(axes, _LABELS.items(), strict=True):
+        ours = [_table_value(metric, samples, results[0]) for samples in results]
+        published, tolerance = study.paper[metric], study.paper["tolerance"][metric]
+        for percent, paper, value in zip(percents, published, ours, strict=True):
+            study.note("table1", measure=label, autonomous_percent=percent, paper=paper, ours=value)
+            if percent or metric != "jam_count":
+                statement = f"{label.capitalize()}, {percent}% autonomous"
+                allowed = 0 if percent == 100 and metric.startswith("jam") else tolerance
+                study.claim(
+                    "Table 1", statement, paper, value, allowed, reason=_REASONS.get(metric, "")
+                )
+        mean, low, high = np.transpose(ours)
+        ax.plot(percents, mean, marker="o", label="ours", **next_style(ax))
+        ax.fill_between(percents, low, high, alpha=0.25, linewidth=0)
+        ax.plot(percents, published, marker="s", label="paper", **next_style(ax))
+        ax.set(xlabel="autonomous cars (%)", ylabel=label)
+    axes[0].legend(frameon=False)
+    study.show("table1", figure, "Table 1, as the paper has it and as measured here.")
+
+
+def _table_value(metric: str, samples: dict[str, Array], human: dict[str, Array]) -> Interval:
+    if metric == "jam_count":
+        return mean_interval(100 * (pooled_samples(samples[metric], human[metric], 1.0) - 1))
+    return mean_interval(samples[metric] * (100 if metric == "speed_ratio" else 1))
+
+
+def speeds_and_origins(study: Study, percents: list[int], runs: int) -> None:
+    speed_figure, speed_axes = panels(1, len(percents), (3.8, 3), sharey=True)
+    origin_figure, origin_axes = panels(1, len(percents) - 1, sharey=True)
+    for index, percent in enumerate(percents):
+        task, policy = _road(percent)
+        config, batch = task.config, Batch(task, runs)
+        tracker, covered = (
+            JamTracker(config.length, runs, config.cars),
+            np.zeros((runs, config.cars)),
+        )
+        for _ in islice(play(batch, policy, 0), 1, None):
+            cars = batch.cars()
+            tracker.update(cars)
+            covered += cars.speed
+        speeds, ax = covered.ravel() / config.horizon, speed_axes[index]
+        weights = np.full(speeds.size, 100 / speeds.size)
+        shares, edges, _ = ax.hist(speeds, np.linspace(0, 7, 36).tolist(), weights=weights)
+        ax.set(
+            xlabel="a car's mean speed (cells/step)",
+            ylabel="cars (%)",
+            title=f"{percent}% autonomous",
+        )
+        for edge, share in zip(edges, np.asarray(shares), strict=False):
+            study.note("speeds", autonomous_percent=percent, speed_from=edge, cars_percent=share)
+        if index < len(origin_axes):  # The last road is all autonomous, and has no jams to count.
+            origins, ax = tracker.jams().origin - 1, origin_axes[index]
+            bins, weights = range(0, config.horizon + 1, 25), np.full(origins.size, 1 / runs)
+            counts, edges, _ = ax.hist(origins, bins, weights=weights, rwidth=0.9)
+            ax.set(
+                xlabel="time of origin (steps)", ylabel="jams a run", title=f"{percent}% autonomous"
+            )
+            for edge, count in zip(edges, np.asarray(counts), strict=False):
+                study.note("origins", autonomous_percent=percent, step_from=edge, jams_a_run=count)
+            _claim_origins(study, percent, origins, config.horizon)
+    study.show("speeds", speed_figure, "Figs. 1 and 4. Each car's mean speed over a run.")
+    study.show("origins", origin_figure, "Fig. 3. When jams begin.")
+
+
+def _claim_origins(study: Study, percent: int, origins: Array, horizon: int) -> None:
+    busiest = np.bincount(origins // 50, minlength=horizon // 50).argmax() * 50
+    study.claim(
+        "Fig. 3",
+        f"Start of the 50 steps in which most jams begin, {percent}% autonomous",
+        study.paper["busiest_steps"][str(percent)],
+        exactly(busiest),
+        reason="Here jams keep forming at a nearly even or rising rate until the run ends. The "
+        "paper gives neither its start spacing nor its rule for telling jams apart.",
+    )
+
+
+def fundamental_diagrams(
+    study: Study, percents: list[int], runs: int, cells: int, steps: int
+) -> None:
+    figure, axes = panels(1, len(percents), (3.8, 3), sharey=True, sharex=True)
+    for ax, percent in zip(axes, percents, strict=True):
+        task, policy = _road(percent)
+        shape = task.config.horizon // steps, task.config.length // cells
+        for seed in range(runs):
+            trace = record(task, policy, seed)
+            step, car = np.nonzero(trace.lane[1:] == RIGHT_LANE)
+            window = step // steps * shape[1] + trace.position[1:][step, car] // cells
+            density, flow = (
+                np.bincount(window, weights, shape[0] * shape[1]) / (cells * steps)
+                for weights in (None, trace.speed[1:][step, car])
+            )
+            ax.plot(density, flow, ".", color="#0072B2", markersize=2, alpha=0.4)
+            for point in zip(density, flow, strict=True):
+                study.note(
+                    "fundamental", autonomous_percent=percent, density=point[0], flow=point[1]
+                )
+        ax.set(xlabel=DENSITY_LABEL, ylabel=FLOW_LABEL, title=f"{percent}% autonomous")
+    caption = (
+        f"Figs. 2 and 5. The right lane, measured in windows of {cells} cells by {steps} steps."
+    )
+    study.show("fundamental", figure, caption)
+
+
+EXPERIMENTS = (table_1, speeds_and_origins, fundamental_diagrams)

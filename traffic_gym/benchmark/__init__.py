@@ -1,0 +1,6 @@
+"""Putting agents on the frozen suite, beside every baseline."""
+
+from traffic_gym.benchmark.results import Results, load
+from traffic_gym.benchmark.runner import run
+
+__all__ = ["Results", "load", "run"]

@@ -1,0 +1,41 @@
+"""traffic-gym benchmark"""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from traffic_gym import files
+from traffic_gym.cli import options
+from traffic_gym.cli.display import print_table, progress_bar
+
+
+def command(
+    policy: options.Policies = None,
+    task: Annotated[list[str] | None, typer.Option(help="Only this task. Repeatable.")] = None,
+    out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("results"),
+    transfer: Annotated[bool, typer.Option(help="Also run the transfer cases.")] = True,
+    episodes: Annotated[int | None, typer.Option(help="Fewer, for a quick look.")] = None,
+) -> None:
+    """Run policies beside every baseline on the frozen suite.
+
+    Policies given the same NAME, and the runs in a sweep's folder, count as training runs of one
+    agent. The exit status is 1 if any of them failed.
+    """
+    from traffic_gym import benchmark
+
+    entries = defaultdict(list)
+    for name, source in options.named_policies(policy or []):
+        entries[name].append(source)
+    files.prepare_folder(out)
+    with progress_bar("Benchmark") as update:
+        results = benchmark.run(
+            entries, task, transfer=transfer, episodes=episodes, on_progress=update
+        )
+    for table in results.tables():
+        print_table(*table)
+    results.save(out)
+    print(f"Every metric is in {out / 'results.md'} and results.json, beside scores.png")
+    if results.failures:
+        raise typer.Exit(1)

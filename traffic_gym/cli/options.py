@@ -1,0 +1,130 @@
+"""Options that several commands share, and their parsing."""
+
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from traffic_gym.config_file import ConfigFile, read_config, with_none
+from traffic_gym.errors import InputError, unknown
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.registry import config_class, make_task, task_name
+
+TaskName = Annotated[str, typer.Argument(metavar="TASK", help="A name such as PaceCar, or an id.")]
+Fields = Annotated[
+    list[str] | None, typer.Option("--set", metavar="FIELD=VALUE", help="Set a config field.")
+]
+Settings = Annotated[
+    list[str] | None, typer.Option("--train", metavar="SETTING=VALUE", help="Change the recipe.")
+]
+Config = Annotated[Path | None, typer.Option(help="A TOML file with [env] and [train] tables.")]
+Algorithm = Annotated[str | None, typer.Option(help="ppo, a2c, dqn, sac or cem.")]
+Steps = Annotated[int | None, typer.Option(help="Actions to train on, in place of the recipe's.")]
+Episodes = Annotated[int, typer.Option(help="Episodes to evaluate on.")]
+Policies = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--policy",
+        metavar="[NAME=]POLICY",
+        help="A baseline, run folder, weights file, SB3 zip or module:factory. Repeat to compare.",
+    ),
+]
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value where the text is one, else the text itself."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        return with_none(tomllib.loads(f"value = {text}")["value"])
+    except tomllib.TOMLDecodeError:
+        pass
+    try:
+        return float(text)  # Such as .5 or NaN, which TOML does not allow.
+    except ValueError:
+        return with_none(text)
+
+
+def split_pair(text: str, option: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"{option}: {text!r} is not allowed. Use NAME=VALUE.")
+    return name.strip(), value.strip()
+
+
+def _parse_pairs(pairs: list[str] | None, option: str) -> dict[str, Any]:
+    return {
+        name: parse_value(value) for name, value in (split_pair(p, option) for p in pairs or ())
+    }
+
+
+def named_policies(policies: list[str]) -> list[tuple[str, str]]:
+    """(name, source) pairs. Without NAME= a policy is called by its source."""
+    plain = [text for text in policies if "=" not in text or Path(text).exists()]
+    return [(text, text) if text in plain else split_pair(text, "--policy") for text in policies]
+
+
+def standard_policies(task: Task[Any]) -> list[str]:
+    """The baselines that others are shown beside. An expert needs a car, and the broadcast."""
+    with_expert = task.agents and getattr(task.config, "broadcast", True)
+    return ["published", "expert"] if with_expert else ["published"]
+
+
+def load_policies(policies: list[str] | None, task: Task[Any]) -> dict[str, Any]:
+    from traffic_gym.policies import load
+
+    loaded = {}
+    for name, source in named_policies(policies or standard_policies(task)):
+        if name in loaded:
+            raise InputError(f"--policy: {name} is given twice. Tell them apart with NAME=POLICY.")
+        loaded[name] = load(source, task)
+    return loaded
+
+
+class Request:
+    """The fields and recipe settings of a command line, laid over those of its config file."""
+
+    def __init__(
+        self,
+        config: Path | None,
+        fields: list[str] | None,
+        settings: list[str] | None = None,
+        **flags: Any,
+    ) -> None:
+        stored = read_config(config) if config else ConfigFile({}, {})
+        typed_fields = _parse_pairs(fields, "--set")
+        typed_settings = _parse_pairs(settings, "--train")
+        typed_settings |= {name: value for name, value in flags.items() if value is not None}
+        self.fields, self.recipe = stored.env | typed_fields, stored.train | typed_settings
+        self._config = config
+        self._from_file = {*stored.env, *stored.train} - {*typed_fields, *typed_settings}
+
+    def task(self, name: str) -> Task[Any]:
+        name = task_name(name)
+        with self.naming_file():
+            return make_task(name, self.fields)
+
+    def check_field_names(self, name: str) -> None:
+        """For fields that go on as keywords, where `seed` or `out` would mean something else."""
+        known = config_class(name).model_fields
+        with self.naming_file():
+            for field in self.fields:
+                if field not in known:
+                    raise unknown("field", field, known)
+
+    @contextmanager
+    def naming_file(self) -> Iterator[None]:
+        """Add the file's name to an error that speaks of one of its keys."""
+        try:
+            yield
+        except InputError as error:
+            subject = str(error).split(". ")[0]
+            if any(
+                re.search(rf"(?<!\w){re.escape(key)}(?!\w)", subject) for key in self._from_file
+            ):
+                raise InputError(f"{self._config}: {error}") from None
+            raise

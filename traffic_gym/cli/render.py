@@ -1,0 +1,50 @@
+"""traffic-gym render"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from traffic_gym import files
+from traffic_gym.cli import options
+from traffic_gym.errors import choose, whole_number
+from traffic_gym.limits import MAX_STEPS
+from traffic_gym.tasks.registry import with_fields
+
+_DEFAULT_STEPS = 300
+
+
+def command(
+    task: options.TaskName,
+    policy: options.Policies = None,
+    out: Annotated[Path, typer.Option(help="A .gif, or a .png in space-time.")] = Path(
+        "traffic.gif"
+    ),
+    seed: Annotated[int, typer.Option(help="The episode's seed.")] = 0,
+    steps: Annotated[int | None, typer.Option(help="[default: the horizon, up to 300]")] = None,
+    every: Annotated[int, typer.Option(help="Steps from one GIF frame to the next.")] = 1,
+    fields: options.Fields = None,
+    config: options.Config = None,
+) -> None:
+    """Draw policies side by side on the same noise (by default published and expert)."""
+    from traffic_gym.analysis.recording import record
+
+    kind = choose("--out ending", out.suffix, (".gif", ".png"))
+    request = options.Request(config, fields)
+    chosen = request.task(task)
+    if steps is None:
+        steps = request.fields.get("horizon", min(chosen.config.horizon, _DEFAULT_STEPS))
+    chosen = with_fields(chosen, {"horizon": whole_number("--steps", steps, 1, MAX_STEPS)})
+    every = whole_number("--every", every, 1)
+    loaded = options.load_policies(policy, chosen)
+    traces = {name: record(chosen, one, seed) for name, one in loaded.items()}
+    if kind == ".gif":
+        from traffic_gym.render.animation import gif_bytes
+
+        files.write_files({out: gif_bytes(traces, every)})
+    else:
+        from traffic_gym.plots.canvas import png_bytes
+        from traffic_gym.plots.diagram import comparison
+
+        files.write_files({out: png_bytes(comparison(traces))})
+    print(f"Wrote {out}")

@@ -1,0 +1,29 @@
+"""traffic-gym reproduce"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from traffic_gym.cli.display import print_table, progress_bar
+
+
+def command(
+    papers: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[PAPER]...", help="ishikawa, malerczyk, shimizu, yamamoto or nasch."
+        ),
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The folder for the report.")] = Path("report"),
+    quick: Annotated[bool, typer.Option("--quick", help="Run smaller versions.")] = False,
+) -> None:
+    """Rerun the papers' experiments and check their claims."""
+    from traffic_gym.baselines.papers import reproduce
+
+    with progress_bar("Reproducing") as update:
+        studies = reproduce(out, papers, quick, update)
+    for study in studies:
+        rows = [[c.statement, c.expected, c.measured, c.verdict] for c in study.claims]
+        print_table(study.title, ["claim", "paper", "ours", "verdict"], rows)
+    print(f"The report is {out / 'report.html'}")

@@ -1,0 +1,65 @@
+"""traffic-gym sweep"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from traffic_gym.cli import options
+from traffic_gym.cli.display import print_table, progress_bar
+
+
+def command(
+    tasks: Annotated[list[str], typer.Argument(metavar="TASK...")],
+    out: Annotated[Path, typer.Option(help="The folder for the runs.")] = Path("runs/sweep"),
+    seeds: Annotated[str, typer.Option(help="Training seeds, such as 0,1,2.")] = "0",
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=A,B", help="A field, or train.SETTING, and its values."),
+    ] = None,
+    algorithm: options.Algorithm = None,
+    steps: options.Steps = None,
+    fields: options.Fields = None,
+    settings: options.Settings = None,
+    config: options.Config = None,
+    episodes: options.Episodes = 200,
+    workers: Annotated[int | None, typer.Option(help="Local processes. [default: cores]")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
+) -> None:
+    """Train every combination of tasks, seeds and settings. A rerun skips finished jobs."""
+    from traffic_gym.analysis.intervals import Interval
+    from traffic_gym.train import sweep
+
+    request = options.Request(config, fields, settings, algorithm=algorithm, steps=steps)
+    varied = {k: _values(v) for k, v in (options.split_pair(pair, "--vary") for pair in vary or ())}
+    with request.naming_file(), progress_bar("Sweep") as update:
+        jobs = sweep(
+            tasks,
+            out,
+            _values(seeds),
+            varied,
+            fields=request.fields,
+            recipe=request.recipe,
+            episodes=episodes,
+            workers=workers,
+            scheduler=scheduler,
+            on_progress=update,
+        )
+    rows = [
+        [job.name, *map(str, job.varied.values())]
+        + ([job.error, ""] if job.error else [str(Interval.read(job.metrics[m])) for m in _SHOWN])
+        for job in jobs
+    ]
+    print_table(f"Sweep, also in {out / 'sweep.csv'}", ["run", *varied, *_SHOWN], rows)
+    if any(job.error for job in jobs):
+        raise typer.Exit(1)
+
+
+_SHOWN = ("return", "flow")
+
+
+def _values(text: str) -> list[Any]:
+    listed = options.parse_value(f"[{text}]")
+    if isinstance(listed, list):  # As TOML, so that a value can itself be a list.
+        return listed
+    return [options.parse_value(value.strip()) for value in text.split(",")]

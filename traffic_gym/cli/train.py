@@ -1,0 +1,79 @@
+"""traffic-gym train"""
+
+import sys
+from itertools import count
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from traffic_gym import files
+from traffic_gym.cli import options
+from traffic_gym.cli.display import print_comparison, progress_bar
+from traffic_gym.limits import MAX_ENVS
+from traffic_gym.errors import whole_number
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.registry import make_task, task_name, with_fields
+
+_PICTURED_STEPS = 400
+
+
+def command(
+    task: options.TaskName,
+    seed: Annotated[int | None, typer.Option(help="The training seed. [default: 0]")] = None,
+    out: Annotated[Path | None, typer.Option(help="The run folder. [default: runs/TASK-N]")] = None,
+    algorithm: options.Algorithm = None,
+    steps: options.Steps = None,
+    fields: options.Fields = None,
+    settings: options.Settings = None,
+    config: options.Config = None,
+    episodes: options.Episodes = 200,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run.")] = False,
+) -> None:
+    """Train an agent, then compare it with published and expert on unseen seeds."""
+    from traffic_gym.train import train
+    from traffic_gym.train.run_folder import RunFolder
+
+    name = task_name(task)
+    whole_number("episodes", episodes, 1, MAX_ENVS)
+    request = options.Request(config, fields, settings, algorithm=algorithm, steps=steps)
+    request.check_field_names(name)
+    folder = out or _default_folder(name, resume or overwrite)
+    try:
+        with request.naming_file(), progress_bar(f"Training {name}") as update:
+
+            def show(done: int, total: int, best: float | None) -> None:
+                update(done, total, "" if best is None else f"(best return {best:.1f})")
+
+            how: dict[str, Any] = {"resume": resume, "overwrite": overwrite, "on_progress": show}
+            train(name, folder, request.recipe, seed, **how, **request.fields)
+    except KeyboardInterrupt:
+        if RunFolder(folder).holds_run:
+            again = f'traffic-gym train {name} --out "{folder}" --resume'
+            print(f"Interrupted. Continue with: {again}", file=sys.stderr)
+        raise typer.Exit(130) from None
+    _assess(make_task(name, RunFolder(folder).read()["config"]), folder, episodes)
+
+
+def _default_folder(name: str, existing: bool) -> Path:
+    """The next free runs/NAME-N, or the last one in use."""
+    free = next(n for n in count(1) if not Path("runs", f"{name}-{n}").exists())
+    return Path("runs", f"{name}-{max(free - existing, 1)}")
+
+
+def _assess(task: Task[Any], folder: Path, episodes: int) -> None:
+    from traffic_gym.analysis.evaluation import evaluate, summary
+    from traffic_gym.analysis.recording import record
+    from traffic_gym.plots.canvas import png_bytes
+    from traffic_gym.plots.diagram import comparison
+    from traffic_gym.train.run_folder import EVALUATION_FILE, PICTURE_FILE
+
+    policies = options.load_policies([*options.standard_policies(task), f"agent={folder}"], task)
+    results = {name: evaluate(task, policy, episodes, 0) for name, policy in policies.items()}
+    print_comparison(results, "published")
+    files.write_files({folder / EVALUATION_FILE: files.json_text(summary(results))})
+    short = with_fields(task, {"horizon": min(task.config.horizon, _PICTURED_STEPS)})
+    traces = {name: record(short, policies[name], 0) for name in ("published", "agent")}
+    files.write_files({folder / PICTURE_FILE: png_bytes(comparison(traces))})
+    print(f"The run is in {folder}; see {folder / PICTURE_FILE}")

@@ -1,0 +1,37 @@
+"""Recorded episodes, side by side, as a GIF."""
+
+import io
+from collections.abc import Mapping
+
+import numpy as np
+from PIL import Image
+
+from traffic_gym.limits import MAX_ANIMATION_BYTES, check_size
+from traffic_gym.render import frames, text
+from traffic_gym.render.viewer import RENDER_FPS
+from traffic_gym.tasks.snapshot import Trace
+
+_COLOURS = 64
+
+
+def gif_bytes(traces: Mapping[str, Trace], every: int = 1) -> bytes:
+    """An endless loop of every `every`-th step, with a panel for each name."""
+
+    def picture(step: int) -> Image.Image:
+        panels = [
+            frames.draw(t.scenery, t.row(step), text.caption(step, t.info["flow"][step]), name)
+            for name, t in traces.items()
+        ]
+        wide = panels[0].shape[1] > panels[0].shape[0]
+        return Image.fromarray(np.concatenate(panels, axis=0 if wide else 1))
+
+    steps = range(0, min(len(trace.id) for trace in traces.values()), every)
+    middle = picture(steps[len(steps) // 2])
+    size = len(steps) * middle.width * middle.height
+    check_size("The animation", size, MAX_ANIMATION_BYTES, "Lower --steps or raise --every.")
+    # One palette for all frames, so that only what moved is stored.
+    shared = middle.quantize(_COLOURS, Image.Quantize.FASTOCTREE)
+    first, *rest = (picture(s).quantize(palette=shared, dither=Image.Dither.NONE) for s in steps)
+    file = io.BytesIO()
+    first.save(file, "GIF", save_all=True, append_images=rest, duration=1000 // RENDER_FPS, loop=0)
+    return file.getvalue()

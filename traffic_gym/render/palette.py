@@ -1,0 +1,20 @@
+"""Colours that colour-blind readers can tell apart."""
+
+import numpy as np
+
+from traffic_gym.roads.jit import Array
+
+# Viridis, from standing to top speed: lightness alone carries the speed.
+SPEED_RAMP = ((68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (194, 223, 35))
+# Okabe and Ito's set.
+SERIES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
+CONTROLLED = "#D55E00"
+NOISY = "#FBE0B3"
+ROAD = "#E4E6EA"
+INK = "#22252A"
+
+
+def speed_colours(share_of_top_speed: Array) -> list[tuple[int, ...]]:
+    stops = np.linspace(0, 1, len(SPEED_RAMP))
+    channels = [np.interp(share_of_top_speed, stops, ramp) for ramp in np.transpose(SPEED_RAMP)]
+    return [tuple(colour) for colour in np.stack(channels, axis=-1).astype(int).tolist()]

@@ -1,0 +1,35 @@
+"""A road as lines of text."""
+
+import numpy as np
+
+from traffic_gym.render.palette import speed_colours
+from traffic_gym.tasks.snapshot import Cars, Scenery
+
+_COLUMNS = 100
+_MOST_CELLS = 2000
+
+
+def caption(step: int, flow: float) -> str:
+    return f"step {step}   flow {flow:.2f}"
+
+
+def draw(scenery: Scenery, cars: Cars, title: str) -> str:
+    """A digit a car (its speed; in tens where speeds pass 9), and ~ for a noisy cell."""
+    first, cells = scenery.stretch(cars)
+    squeeze = -(-cells // _MOST_CELLS)
+    columns = -(-cells // squeeze)
+    noisy_from = (cells - scenery.noisy_cells) / squeeze
+    lanes = [
+        ["~" if c >= noisy_from else "." for c in range(columns)] for _ in range(scenery.lanes)
+    ]
+    colours = speed_colours(cars.speed / scenery.top_speed)
+    digits = np.minimum(cars.speed // (10 if scenery.top_speed > 9 else 1), 9).astype(int)
+    for car in np.lexsort((-cars.speed, cars.controlled)):  # Later cars cover earlier ones.
+        style = ("1;7;" if cars.controlled[car] else "") + "38;2;{};{};{}".format(*colours[car])
+        column = (cars.position[car] - first) // squeeze
+        lanes[cars.lane[car]][column] = f"\x1b[{style}m{digits[car]}\x1b[0m"
+    lines = [title]
+    for start in range(0, columns, _COLUMNS):
+        lines += ["".join(lane[start : start + _COLUMNS]) for lane in reversed(lanes)]
+        lines += [""] * (scenery.lanes - 1)
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,38 @@
+"""Tables as CSV and Markdown, in which any name stays text."""
+
+import csv
+import html
+import io
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+
+def csv_text(rows: Iterable[Mapping[str, Any]], format_number: int) -> str:
+    """A table with a `format` column. Text that a spreadsheet would run is quoted."""
+
+    def inert(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if risky else value
+
+    table = [{"format": format_number, **{k: inert(v) for k, v in row.items()}} for row in rows]
+    text = io.StringIO()
+    columns = list(dict.fromkeys(["format", *(column for row in table for column in row)]))
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(table)
+    return text.getvalue()
+
+
+def markdown_text(value: object) -> str:
+    """One line in which nothing is read as Markdown or HTML."""
+    line = " ".join(str(value).split())
+    # An underscore inside a word and a bracket that opens no link are harmless, and common.
+    line = re.sub(r"[\\|`*~$]|(?<![^\W_])_|_(?![^\W_])|(?<=\])\(", r"\\\g<0>", line)
+    return html.escape(line, quote=False)
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [[*map(markdown_text, header)], ["---"] * len(header)]
+    lines += [[*map(markdown_text, row)] for row in rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)

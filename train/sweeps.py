@@ -1,0 +1,142 @@
+"""Many training runs, on local processes or a Dask cluster. Workers need no shared disk."""
+
+import json
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from hashlib import sha256
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from traffic_gym import files
+from traffic_gym.analysis import evaluation
+from traffic_gym.errors import InputError, whole_number
+from traffic_gym.limits import MAX_ENVS
+from traffic_gym.tables import csv_text
+from traffic_gym.tasks.registry import make_task
+from traffic_gym.train.learner import Files
+from traffic_gym.train.run_folder import EVALUATION_FILE, RunFolder
+from traffic_gym.train.training import Plan
+from traffic_gym.train.workers import run_locally, run_on_cluster
+
+FORMAT = 1
+_RECIPE_PREFIX = "train."
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run of a sweep. Once it has ended, it has either `metrics` or an `error`."""
+
+    name: str
+    task: str
+    seed: int
+    varied: dict[str, Any]
+    plan: dict[str, Any] = field(repr=False)
+    metrics: dict[str, dict[str, float]] = field(default_factory=dict, repr=False)
+    error: str | None = None
+
+
+def sweep(
+    tasks: Iterable[str],
+    out: files.PathLike,
+    seeds: Iterable[int] = (0,),
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    *,
+    fields: Mapping[str, Any] | None = None,
+    recipe: Mapping[str, Any] | None = None,
+    episodes: int = 200,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    on_progress: Callable[[int, int], None] | None = None,
+) -> list[Job]:
+    """Train and evaluate every combination of task, seed and varied values, a folder each.
+
+    `vary` maps a config field, or "train." and a recipe setting, to its values; `fields` and
+    `recipe` hold for all jobs. Jobs already finished in `out` are kept and not run again.
+    """
+    folder, episodes = Path(out), whole_number("episodes", episodes, 1, MAX_ENVS)
+    if workers is not None and scheduler is not None:
+        raise InputError("Choose one of workers (local processes) and scheduler (a Dask cluster).")
+    workers = None if workers is None else whole_number("workers", workers, 1, 1024)
+    names = [tasks] if isinstance(tasks, str) else tasks
+    jobs = {
+        j.name: j
+        for j in _jobs(names, list(seeds), vary or {}, fields or {}, recipe or {}, episodes)
+    }
+    files.prepare_folder(folder)
+    ended = {name: _finished(job, folder) for name, job in jobs.items() if (folder / name).exists()}
+    pending = {name: job.plan for name, job in jobs.items() if name not in ended}
+    if on_progress:
+        on_progress(len(ended), len(jobs))
+    if scheduler:
+        outcomes = run_on_cluster(pending, episodes, scheduler)
+    else:
+        outcomes = run_locally(pending, episodes, workers)
+    for name, outcome in outcomes if pending else ():
+        if isinstance(outcome, BaseException):
+            ended[name] = replace(jobs[name], error=f"{type(outcome).__name__}: {outcome}")
+        else:
+            _store(outcome, folder / name)
+            ended[name] = _finished(jobs[name], folder)
+        if on_progress:
+            on_progress(len(ended), len(jobs))
+    results = [ended[name] for name in jobs]
+    files.write_files({folder / "sweep.csv": csv_text(map(_as_row, results), FORMAT)})
+    return results
+
+
+def _jobs(
+    tasks: Iterable[str],
+    seeds: list[int],
+    vary: Mapping[str, Sequence[Any]],
+    fields: Mapping[str, Any],
+    recipe: Mapping[str, Any],
+    episodes: int,
+) -> Iterator[Job]:
+    for name, options in vary.items():
+        if isinstance(options, str) or not len(options):
+            raise InputError(f"vary: give {name} a list of at least one value.")
+    for task, values, seed in product(tasks, product(*vary.values()), seeds):
+        varied = dict(zip(vary, values, strict=True))
+        own_fields = {k: v for k, v in varied.items() if not k.startswith(_RECIPE_PREFIX)}
+        settings = {
+            k.removeprefix(_RECIPE_PREFIX): v for k, v in varied.items() if k not in own_fields
+        }
+        plan = Plan.resolve(make_task(task, {**fields, **own_fields}), {**recipe, **settings}, seed)
+        stored = plan.as_dict()
+        # The name covers every setting, so a rerun skips only what is really the same.
+        digest = sha256(json.dumps([stored, episodes], sort_keys=True).encode()).hexdigest()[:8]
+        name = f"{plan.task.name}-{plan.recipe.algorithm}-seed{seed}-{digest}"
+        yield Job(name, plan.task.name, plan.seed, varied, stored)
+
+
+def _finished(job: Job, folder: Path) -> Job:
+    RunFolder(folder / job.name).read()
+    path = folder / job.name / EVALUATION_FILE
+    policies = files.read_json(path, evaluation.FORMAT, ["policies"])["policies"]
+    if not isinstance(policies, dict) or "agent" not in policies:
+        raise InputError(f"{path}: it holds no result for the agent. Remove its folder to rerun.")
+    return replace(job, metrics=policies["agent"])
+
+
+def _store(contents: Files, folder: Path) -> None:
+    """The folder appears whole or not at all, so its presence means that the job finished."""
+    aside = folder.with_name(f".{folder.name}.partial")
+    shutil.rmtree(aside, ignore_errors=True)
+    files.write_files({aside / name: content for name, content in contents.items()})
+    aside.rename(folder)
+
+
+def _as_row(job: Job) -> dict[str, Any]:
+    numbers = {
+        f"{m}_{end}": value for m, ends in job.metrics.items() for end, value in ends.items()
+    }
+    return {
+        "run": job.name,
+        "task": job.task,
+        "seed": job.seed,
+        **job.varied,
+        **numbers,
+        "error": job.error,
+    }
