@@ -22,11 +22,11 @@ class Recipe(Settings):
     """The learning algorithm."""
     steps: Annotated[int, Field(ge=1)] = 1_000_000
     """Actions to train on, counting each controlled car's."""
-    hidden: Layers = (64, 64)
+    hidden: Layers = (32, 32)
     """Widths of the policy's hidden layers."""
     practice: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
     """Env fields that differ in training only, such as a shorter `horizon`."""
-    standardize: bool = False
+    standardize: bool = True
     """Whether to scale inputs by their mean and spread under `published`."""
     start_fast: bool = False
     """Whether the untrained policy prefers top speed (keeping its lane, in the plain manner)."""
@@ -92,7 +92,6 @@ class SacRecipe(OffPolicyRecipe):
 class CemRecipe(Recipe):
     steps: Annotated[int, Field(ge=1)] = 500_000_000
     hidden: Layers = (8,)
-    standardize: bool = True
     population: Annotated[int, Field(ge=4, le=100_000)] = 128
     """Policies tried in a generation."""
     elite: Annotated[float, Field(gt=0, le=1)] = 0.125

@@ -14,6 +14,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from traffic_gym.baselines.network import Network
 from traffic_gym.limits import MAX_BATCH_BYTES, check_size
+from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.base import Task
 from traffic_gym.train.learner import Files, episode_seed, input_moments, tapered
 from traffic_gym.train.recipe import OnPolicyRecipe, Sb3Recipe
@@ -35,7 +36,7 @@ class Sb3Learner:
         needed = kept * 8 * (len(task.features) + 4)
         check_size("The rollout buffer", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
         rows = TrafficVecEnv(task, recipe.envs, recipe.reward, recipe.hold, 1, None)
-        self._env = VecNormalize(rows, norm_obs=False, gamma=recipe.gamma)
+        self._env = _CentredRewards(rows, norm_obs=False, gamma=recipe.gamma)
         self._model: Any
         if saved:
             algorithm = ALGORITHMS[recipe.algorithm]
@@ -61,6 +62,7 @@ class Sb3Learner:
             gamma=recipe.gamma,
             policy_kwargs={
                 "net_arch": list(recipe.hidden),
+                "activation_fn": torch.nn.ReLU,  # tanh would take a fifth of the time.
                 "features_extractor_class": Standardize,
                 "features_extractor_kwargs": {"mean": mean.tolist(), "spread": spread.tolist()},
             },
@@ -95,6 +97,16 @@ class Sb3Learner:
     def snapshot(self) -> Files:
         memory = self._env.ret_rms, getattr(self._model, "replay_buffer", None)
         return {**self.model_files(), _MEMORY_FILE: pickle.dumps(memory)}
+
+
+class _CentredRewards(VecNormalize):
+    """Also takes off the mean reward, which the critic would otherwise spend long learning.
+
+    No episode terminates, so a constant changes no policy's rank.
+    """
+
+    def normalize_reward(self, reward: Array) -> Array:
+        return super().normalize_reward(reward - self.ret_rms.mean * (1 - self.gamma))
 
 
 def _learning_rate(first: float, remaining: float) -> float:

@@ -14,6 +14,7 @@ from traffic_gym.analysis.rollout import play
 from traffic_gym.baselines.papers.study import Study, exactly
 from traffic_gym.plots.canvas import next_style, panels
 from traffic_gym.plots.curves import DENSITY_LABEL, FLOW_LABEL
+from traffic_gym.render.palette import SERIES
 from traffic_gym.roads.jit import Array
 from traffic_gym.roads.motorway import RIGHT_LANE
 from traffic_gym.tasks.batch import Batch
@@ -30,7 +31,7 @@ _TOO_SLOW = (
     "The paper's stated density gives lower speeds under these rules, with no autonomous car too."
 )
 _REASONS = {
-    "jam_count": "The rise is real but smaller. The paper averages 100 runs, whose mean scatters "
+    "jam_count": "The paper averages 100 runs, whose mean scatters "
     "by about 4 points, and describes its autonomous rule only in words.",
     "jam_width": "The paper does not say how it follows a jam from step to step, which decides "
     "its width. Here jams narrow as autonomous cars are added.",
@@ -111,6 +112,9 @@ def speeds_and_origins(study: Study, percents: list[int], runs: int) -> None:
             for edge, count in zip(edges, np.asarray(counts), strict=False):
                 study.note("origins", autonomous_percent=percent, step_from=edge, jams_a_run=count)
             _claim_origins(study, percent, origins, config.horizon)
+    statement = f"The slowest car's mean speed, {percents[-1]}% autonomous"
+    slowest = mean_interval(covered.min(axis=1) / config.horizon)
+    study.claim("Fig. 1", statement, study.paper["slowest_autonomous"], slowest, 0.1)
     study.show("speeds", speed_figure, "Figs. 1 and 4. Each car's mean speed over a run.")
     study.show("origins", origin_figure, "Fig. 3. When jams begin.")
 
@@ -122,8 +126,8 @@ def _claim_origins(study: Study, percent: int, origins: Array, horizon: int) -> 
         f"Start of the 50 steps in which most jams begin, {percent}% autonomous",
         study.paper["busiest_steps"][str(percent)],
         exactly(busiest),
-        reason="Here jams keep forming at a nearly even or rising rate until the run ends. The "
-        "paper gives neither its start spacing nor its rule for telling jams apart.",
+        reason="Here jams take some 50 steps to form and then begin ever less often, with 5% "
+        "autonomous cars as without. The paper does not give its start spacing.",
     )
 
 
@@ -142,7 +146,7 @@ def fundamental_diagrams(
                 np.bincount(window, weights, shape[0] * shape[1]) / (cells * steps)
                 for weights in (None, trace.speed[1:][step, car])
             )
-            ax.plot(density, flow, ".", color="#0072B2", markersize=2, alpha=0.4)
+            ax.plot(density, flow, ".", color=SERIES[0], markersize=2, alpha=0.4)
             for point in zip(density, flow, strict=True):
                 study.note(
                     "fundamental", autonomous_percent=percent, density=point[0], flow=point[1]

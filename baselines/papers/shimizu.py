@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from traffic_gym import baselines, plots
 from traffic_gym.analysis import stability
@@ -12,6 +13,7 @@ from traffic_gym.baselines.papers.study import Study, exactly
 from traffic_gym.plots.canvas import next_style, panels
 from traffic_gym.roads.platoon import PAPER_GAINS
 from traffic_gym.tasks.registry import make_task
+from traffic_gym.tasks.snapshot import Cars
 
 
 def limit_curves(study: Study, delay: float, points: int) -> None:
@@ -42,7 +44,15 @@ def limit_curves(study: Study, delay: float, points: int) -> None:
     study.claim("4.5", statement, 0, exactly(growth), relation=">")
 
 
-def braking_example(study: Study, road: dict[str, Any], runs: int) -> None:
+def _draw_trajectories(ax: Axes, cars: Cars, title: str) -> None:
+    """Unlike `plots.space_time`, from the roadside, and with colours spent on the small drop."""
+    steps = np.indices(cars.position.shape)[0]
+    dots = ax.scatter(steps, cars.position, 1, cars.speed, cmap="viridis", vmin=65, vmax=82, lw=0)
+    ax.figure.colorbar(dots, ax=ax, label="speed (km/h)", extend="min")
+    ax.set(xlabel="time (steps of 0.1 s)", ylabel="position (cells)", title=title)
+
+
+def braking_example(study: Study, road: dict[str, Any], runs: int, pictured_steps: int) -> None:
     task = make_task("Platoon", {**road, "controlled": "all", "leader": "paper"})
     paths, path_axes = panels(2, 2, (5.6, 3.6))
     last_car, (speed_ax,) = panels(1, 1, (7, 3.6))
@@ -50,7 +60,7 @@ def braking_example(study: Study, road: dict[str, Any], runs: int) -> None:
     for ax, m, paper in zip(path_axes, PAPER_GAINS, study.paper["drops"], strict=True):
         policy = baselines.make(f"chandler-{m}", task)
         trace, drop = record(task, policy, 0), evaluate(task, policy, runs, 0)["speed_drop"]
-        plots.space_time(trace, ax).set_title(f"m = {m}")
+        _draw_trajectories(ax, trace.rows(slice(0, pictured_steps)), f"m = {m}")
         plots.speeds(trace, speed_ax, f"m = {m}", car=task.config.cars - 1)
         for step, speed in enumerate(trace.speed[:, -1]):
             study.note("last-car", m=m, step=step, speed=speed)

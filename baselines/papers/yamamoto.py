@@ -11,6 +11,7 @@ from traffic_gym.analysis.rollout import play
 from traffic_gym.baselines.papers.study import Study, exactly
 from traffic_gym.plots.canvas import panels
 from traffic_gym.plots.curves import DENSITY_LABEL
+from traffic_gym.render.palette import SERIES
 from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.batch import Batch
 from traffic_gym.tasks.registry import make_task
@@ -32,11 +33,10 @@ def _measure(fields: dict[str, Any], runs: int, cells: list[int], every: int) ->
     return np.array([np.mean(counts, axis=0) / (cells[1] - cells[0] + 1), left])
 
 
-def _mark(ax: Axes, samples: Array, label: str, steps: int) -> None:
+def _mark(ax: Axes, samples: Array, steps: int, **style: Any) -> None:
     density, flow = map(mean_interval, samples)
     errors = {"xerr": density.high - density.mean, "yerr": flow.high - flow.mean}
-    ax.errorbar(density.mean, flow.mean, marker="o", color="#0072B2", markersize=4, **errors)
-    ax.annotate(label, (density.mean, flow.mean), (4, 4), textcoords="offset points", fontsize=9)
+    ax.errorbar(density.mean, flow.mean, linestyle="none", **errors, **style)
     ax.set(xlabel=DENSITY_LABEL, ylabel=f"flow (cars in {steps:,} steps)")
     ax.margins(0.1)
 
@@ -46,18 +46,20 @@ def fluctuation_paths(
 ) -> None:
     types, (type_ax,) = panels(1, 1, (6, 4))
     figure, axes = panels(1, len(_PATHS), (4.2, 3.8))
-    paths = {}
+    paths, markers = {}, iter("os^vDP")
     for ax, (number, (steady, shaken)) in zip(axes, _PATHS.items(), strict=True):
         roads = [{**road, "rule": steady, "fluctuation": k} for k in _STRENGTHS]
         path = paths[steady] = np.array([_measure(fields, runs, cells, every) for fields in roads])
         ax.plot(*path.mean(axis=-1).T, color="0.7", zorder=0)
         ax.set_title(f"Fig. {number}: {steady} to {shaken}")
         for k, samples in zip(_STRENGTHS, path, strict=True):
-            _mark(ax, samples, str(k), road["horizon"])
+            _mark(ax, samples, road["horizon"], marker="o", markersize=4, color=SERIES[0])
+            ax.annotate(str(k), tuple(samples.mean(axis=1)), (4, 4), textcoords="offset points")
             density, flow = map(mean_interval, samples)
             study.note("paths", rule=steady, fluctuation=k, density=density, flow=flow)
-        _mark(type_ax, path[0], steady, road["horizon"])
-        _mark(type_ax, path[-1], shaken, road["horizon"])
+        for samples, name in ((path[0], steady), (path[-1], shaken)):
+            _mark(type_ax, samples, road["horizon"], marker=next(markers), label=name)
+    type_ax.legend(frameon=False, loc="lower right", ncols=3)
     study.show("types", types, "Fig. 8. The six running types, with 95% intervals.")
     caption = "Figs. 9 to 11. From no fluctuation to all: each point is labelled with its k."
     study.show("paths", figure, caption)
@@ -80,7 +82,7 @@ def _check_claims(study: Study, paths: dict[str, Array]) -> None:
         paper["bottom"],
         exactly(means["b-nf-a"][:, 1].argmin()),
         1,
-        reason="The flow falls ever more slowly but does not turn up. The paper gives its "
+        reason="The flow keeps falling up to k = 8. The paper gives its "
         "boundary rules only in words.",
     )
     turn = exactly(means["nb-nf"][:, 0].argmax())

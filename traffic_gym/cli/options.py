@@ -74,6 +74,11 @@ def standard_policies(task: Task[Any]) -> list[str]:
     return ["published", "expert"] if with_expert else ["published"]
 
 
+def pictured_steps(task: Task[Any]) -> int:
+    """As many steps as a picture shows clearly. A platoon's are only a tenth of a second."""
+    return min(task.config.horizon, 300 if task.scenery.length else 1200)
+
+
 def load_policies(policies: list[str] | None, task: Task[Any]) -> dict[str, Any]:
     from traffic_gym.policies import load
 

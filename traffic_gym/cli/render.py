@@ -11,8 +11,6 @@ from traffic_gym.errors import choose, whole_number
 from traffic_gym.limits import MAX_STEPS
 from traffic_gym.tasks.registry import with_fields
 
-_DEFAULT_STEPS = 300
-
 
 def command(
     task: options.TaskName,
@@ -21,7 +19,7 @@ def command(
         "traffic.gif"
     ),
     seed: Annotated[int, typer.Option(help="The episode's seed.")] = 0,
-    steps: Annotated[int | None, typer.Option(help="[default: the horizon, up to 300]")] = None,
+    steps: Annotated[int | None, typer.Option(help="[default: 300; Platoon: 1200]")] = None,
     every: Annotated[int, typer.Option(help="Steps from one GIF frame to the next.")] = 1,
     fields: options.Fields = None,
     config: options.Config = None,
@@ -33,7 +31,7 @@ def command(
     request = options.Request(config, fields)
     chosen = request.task(task)
     if steps is None:
-        steps = request.fields.get("horizon", min(chosen.config.horizon, _DEFAULT_STEPS))
+        steps = request.fields.get("horizon", options.pictured_steps(chosen))
     chosen = with_fields(chosen, {"horizon": whole_number("--steps", steps, 1, MAX_STEPS)})
     every = whole_number("--every", every, 1)
     loaded = options.load_policies(policy, chosen)

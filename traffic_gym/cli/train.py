@@ -15,8 +15,6 @@ from traffic_gym.errors import whole_number
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import make_task, task_name, with_fields
 
-_PICTURED_STEPS = 400
-
 
 def command(
     task: options.TaskName,
@@ -73,7 +71,7 @@ def _assess(task: Task[Any], folder: Path, episodes: int) -> None:
     results = {name: evaluate(task, policy, episodes, 0) for name, policy in policies.items()}
     print_comparison(results, "published")
     files.write_files({folder / EVALUATION_FILE: files.json_text(summary(results))})
-    short = with_fields(task, {"horizon": min(task.config.horizon, _PICTURED_STEPS)})
+    short = with_fields(task, {"horizon": options.pictured_steps(task)})
     traces = {name: record(short, policies[name], 0) for name in ("published", "agent")}
     files.write_files({folder / PICTURE_FILE: png_bytes(comparison(traces))})
     print(f"The run is in {folder}; see {folder / PICTURE_FILE}")

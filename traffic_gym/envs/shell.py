@@ -58,7 +58,11 @@ class Shell:
 
     def _infos(self, figures: Array) -> list[dict[str, Any]]:
         """One dict of Python floats an env."""
-        return [dict(zip(self._metric_names, row, strict=True)) for row in figures[1:].T.tolist()]
+        infos: list[dict[str, Any]] = [{} for _ in range(figures.shape[1])]
+        for name, values in zip(self._metric_names, figures[1:].tolist(), strict=True):
+            for info, value in zip(infos, values, strict=True):
+                info[name] = value
+        return infos
 
     def _pictures(self) -> list[Any]:
         """One picture an env. A window shows only the first."""

@@ -29,10 +29,16 @@ def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0) -> Axes:
     scenery = trace.scenery
     lane = whole_number("lane", lane, 0, scenery.lanes - 1)
     ax = axes_or_current(ax)
-    steps, cells = len(trace.id), scenery.length or int(trace.position.max()) + 1
-    shown = (trace.id != ABSENT) & (trace.lane == lane)
-    step, cell = shown.nonzero()[0], trace.position[shown].astype(np.int64)
-    grid = np.full((min(cells, _MOST_ROWS), min(steps, _MOST_COLUMNS)), np.nan)
+    steps, shown = len(trace.id), (trace.id != ABSENT) & (trace.lane == lane)
+    if scenery.length is None:  # An endless lane is seen from its leader.
+        behind = trace.position[:, :1] - trace.position
+        cells, rows, axis = int(behind.max()) + 1, 4 * trace.id.shape[1], "cells behind the leader"
+        cell = behind[shown].astype(np.int64)
+    else:
+        cells, rows, axis = scenery.length, scenery.length, "position (cells)"
+        cell = trace.position[shown].astype(np.int64)
+    step = shown.nonzero()[0]
+    grid = np.full((min(rows, _MOST_ROWS), min(steps, _MOST_COLUMNS)), np.nan)
     bins = cell * grid.shape[0] // cells, step * grid.shape[1] // steps
     np.fmin.at(grid, bins, trace.speed[shown])  # Where cars share a pixel, the slowest shows.
 
@@ -56,12 +62,14 @@ def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0) -> Axes:
         few = len(ids) <= _FEW
         marked = np.isin(trace.id[shown], ids if few else ids[::8])
         label = "controlled" if few else "every 8th controlled car"
-        style = {"color": palette.CONTROLLED, "markersize": 2, "markeredgewidth": 0}
+        style = {"color": palette.CONTROLLED, "markersize": 1.6, "markeredgewidth": 0}
         keys += ax.plot(step[marked], cell[marked] + 0.5, "o", label=label, **style)  # type: ignore[arg-type]
     if keys:
         place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
         ax.legend(handles=keys, ncols=2, frameon=False, markerscale=3, fontsize="small", **place)
-    ax.set(xlabel=TIME_LABEL, ylabel="position (cells)", xlim=(-0.5, steps - 0.5), ylim=(0, cells))
+    ax.set(xlabel=TIME_LABEL, ylabel=axis, xlim=(-0.5, steps - 0.5), ylim=(0, cells))
+    if scenery.length is None:
+        ax.invert_yaxis()
     ax.figure.colorbar(image, ax=ax, label=f"speed ({scenery.speed_unit})", pad=0.01)
     return ax
 

@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import traffic_gym
+from tests.helpers import make
+from traffic_gym import InputError, baselines
+from traffic_gym.analysis.intervals import crossed_interval, mean_interval, pooled_samples
+
+
+def test_evaluate_and_record_play_the_envs_episode(task):
+    env = make(task, horizon=40)
+    policy = baselines.make("expert", env)
+    observation, _ = env.reset(seed=12)
+    rewards, flows = [], []
+    for _ in range(40):
+        observation, reward, _, _, info = env.step(policy(observation))
+        rewards.append(reward)
+        flows.append(info["flow"])
+    result, trace = traffic_gym.evaluate(env, policy, 3, 10), traffic_gym.record(env, policy, 12)
+    assert result.samples["return"][2] == pytest.approx(sum(rewards))
+    assert result.samples["flow"][2] == pytest.approx(np.mean(flows))
+    assert trace.reward.tolist() == pytest.approx(rewards)
+    assert trace.row(40).position.tolist() == env.unwrapped.cars().position.tolist()
+    assert trace.action.shape[0] == trace.position.shape[0] - 1 == 40
+
+
+def test_results_repeat_even_for_a_random_policy(task):
+    policy = baselines.make("random", task)
+    first, second = (traffic_gym.evaluate(task, policy, 3, horizon=20) for _ in range(2))
+    assert first["return"] == second["return"]
+
+
+def test_the_all_human_road_needs_no_policy(task):
+    assert traffic_gym.evaluate(task, controlled=0, episodes=2, horizon=50)["flow"].mean > 0
+    assert not traffic_gym.record(task, controlled=0, horizon=5).controlled.any()
+
+
+def test_many_episodes_are_played_in_parts():
+    whole = traffic_gym.evaluate("PaceCar", "expert", 1030, horizon=20)
+    tail = traffic_gym.evaluate("PaceCar", "expert", 10, 1020, horizon=20)
+    assert whole.samples["return"][1020:].tolist() == tail.samples["return"].tolist()
+
+
+def test_differences_are_paired():
+    one, other = (traffic_gym.evaluate("Platoon", f"chandler-{m}", 30) for m in (3, 4))
+    expected = stats.ttest_rel(one.samples["return"], other.samples["return"]).confidence_interval()
+    gain = (one - other)["return"]
+    assert (gain.low, gain.high) == pytest.approx(tuple(expected))
+    assert gain.high - gain.low < (one["return"].high - one["return"].low) / 2
+    with pytest.raises(InputError, match="same task, seed and episodes"):
+        one - traffic_gym.evaluate("Platoon", "expert", 30, seed=1)
+
+
+def test_intervals_cover_the_truth_95_times_in_100():
+    random, covered = np.random.default_rng(0), []
+    for _ in range(1500):
+        counts = random.poisson(5, 100)
+        totals = random.gamma(counts, 3)
+        crossed = random.normal(size=(5, 1)) + random.normal(size=(1, 30)) * 3
+        intervals = (
+            mean_interval(random.normal(3, 1, 8)),
+            mean_interval(pooled_samples(totals, counts, 0)),
+            crossed_interval(crossed + 3),
+        )
+        covered.append([interval.low <= 3 <= interval.high for interval in intervals])
+    np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.02)
+
+
+def test_what_is_undefined_is_not_a_number():
+    assert np.isnan(traffic_gym.evaluate("PaceCar", "expert", 1, horizon=5)["flow"].low)
+    nobody_left = traffic_gym.evaluate("OpenRoad", "expert", 2, warmup=0, horizon=5)
+    assert str(nobody_left["travel_time"]) == "n/a"
+
+
+def test_travel_time_obeys_littles_law():
+    result = traffic_gym.evaluate("OpenRoad", "published", 10, horizon=3000)
+    expected = result["density"].mean * 200 / result["flow"].mean
+    assert result["travel_time"].mean == pytest.approx(expected, rel=0.01)
+
+
+def test_recurrent_policies_start_afresh_with_the_episode(task):
+    class Predictor:
+        def __init__(self):
+            self.calls = []
+
+        def predict(self, observation, state, episode_start, deterministic):
+            self.calls.append((state, episode_start.all(), len(episode_start) == len(observation)))
+            return np.zeros(observation.shape[:-1]), (state or 0) + 1
+
+    class Counter:
+        def reset(self):
+            self.steps = 0
+
+        def __call__(self, observation):
+            self.steps += 1
+            return np.zeros(observation.shape[:-1])
+
+    predictor, counter = Predictor(), Counter()
+    for policy in (predictor, counter) * 2:
+        traffic_gym.evaluate(task, policy, 2, horizon=3)
+    assert predictor.calls == [(None, True, True), (1, False, True), (2, False, True)] * 2
+    assert counter.steps == 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"policy": None}, "policy: None"),
+        ({"policy": lambda observation: 3}, r"action: shape \(\)"),
+        ({"policy": "expert", "episodes": 0}, "episodes: 0"),
+        ({"policy": "expert", "seed": -1}, "seed: -1"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(InputError, match=message):
+        traffic_gym.evaluate("PaceCar", **arguments)
+
+
+def test_a_density_sweep_of_nasch_without_noise_is_exact():
+    sweep = traffic_gym.density_sweep("PaceCar", "published", [0.1, 0.5], 2, p=0, p0=0, warmup=500)
+    assert sweep.flow.tolist() == pytest.approx([0.5, 0.5])
+    with pytest.raises(InputError, match="density cannot be set"):
+        traffic_gym.density_sweep("OpenRoad", "published", [0.1])

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import traffic_gym
+from tests.reference.jams import jams_of
+from traffic_gym.analysis.jams import find_jams
+
+
+@settings(max_examples=80)
+@given(
+    st.sampled_from(["PaceCar", "Motorway"]),
+    st.integers(4, 30),
+    st.floats(0.2, 1),
+    st.integers(0, 999),
+)
+def test_tracking_equals_the_reference(name, length, density, seed):
+    cars = max(int(density * length * (2 if name == "Motorway" else 1)), 1)
+    trace = traffic_gym.record(
+        name, "random", seed, length=length, cars=cars, controlled=1, horizon=60
+    )
+    assert list(zip(*find_jams(trace)[1:], strict=True)) == jams_of(trace)
+
+
+def test_evaluate_pools_the_jams_of_all_episodes():
+    traces = [traffic_gym.record("Motorway", "published", seed) for seed in range(4)]
+    jams = np.array([jam for trace in traces for jam in jams_of(trace)])
+    result = traffic_gym.evaluate("Motorway", "published", 4)
+    assert result["jam_count"].mean == len(jams) / 4
+    found = [result[f"jam_{name}"].mean for name in ("origin", "duration", "width")]
+    assert found == pytest.approx(jams.mean(axis=0))

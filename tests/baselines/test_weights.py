@@ -1,0 +1,72 @@
+import pickle
+
+import numpy as np
+import pytest
+
+from traffic_gym import InputError, baselines, evaluate, load_policy
+
+TARGETS = {
+    "PaceCar": ("flow", 0.58),
+    "Bottleneck": ("flow", 0.55),
+    "Cooperative": ("flow", 0.60),
+    "Motorway": ("mean_speed", 3.28),
+    "Platoon": ("return", -0.06 * 1200),
+    "OpenRoad": ("return", 0.25 * 1000),
+}
+
+
+def test_pretrained_reaches_its_target_on_unseen_seeds(task):
+    metric, target = TARGETS[task]
+    assert evaluate(task, "pretrained", 500)[metric].mean >= target
+
+
+def changed(tmp_path, **changes):
+    with np.load(baselines.pretrained_file("PaceCar")) as stored:
+        arrays = {name: value for name, value in {**stored, **changes}.items() if value is not None}
+    np.savez(tmp_path / "weights.npz", **arrays)
+    return tmp_path / "weights.npz"
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"format": 2}, "format 2 is newer"),
+        ({"format": None}, "no valid format number"),
+        ({"head": None}, "lacks head"),
+        ({"head": "clip"}, "clip head"),
+        ({"activation": "sine"}, "unknown activation"),
+        ({"biases_0": None}, "layer 0"),
+        ({"weights_1": np.zeros((2, 2))}, "layer 1"),
+        ({"weights_0": np.full((10, 32), np.nan)}, "layer 0"),
+    ],
+)
+def test_a_damaged_file_is_refused_with_the_cause(tmp_path, changes, cause):
+    with pytest.raises(InputError, match=f"weights.npz: .*{cause}"):
+        load_policy(changed(tmp_path, **changes), "PaceCar")
+
+
+def test_a_file_cut_anywhere_is_refused(tmp_path):
+    data = baselines.pretrained_file("PaceCar").read_bytes()
+    for size in range(0, len(data), 397):
+        (tmp_path / "cut.npz").write_bytes(data[:size])
+        with pytest.raises(InputError, match=r"cut\.npz: truncated"):
+            load_policy(tmp_path / "cut.npz", "PaceCar")
+
+
+def test_weights_for_another_task_are_refused():
+    with pytest.raises(InputError, match=r"trained on traffic_gym/PaceCar-v0 .* this Motorway"):
+        load_policy(baselines.pretrained_file("PaceCar"), "Motorway")
+    with pytest.raises(InputError, match="6 outputs; PaceCar has 4 actions"):
+        evaluate("PaceCar", "pretrained", v_max=3)
+
+
+def test_weights_never_unpickle(tmp_path):
+    class Marker:
+        def __reduce__(self):
+            return (tmp_path / "unpickled").touch, ()
+
+    (tmp_path / "pickled.npz").write_bytes(pickle.dumps(Marker()))
+    for path in (changed(tmp_path, env=np.array([Marker()])), tmp_path / "pickled.npz"):
+        with pytest.raises(InputError, match="not a weights file"):
+            load_policy(path, "PaceCar")
+    assert not (tmp_path / "unpickled").exists()

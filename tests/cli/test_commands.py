@@ -1,0 +1,124 @@
+import json
+
+import pytest
+from PIL import Image
+
+from traffic_gym import baselines, evaluate
+from traffic_gym.tasks.registry import env_id
+
+TINY = "--algorithm cem --steps 200 --train population=4 --train episodes=1 --set horizon=20 --episodes 3"
+
+
+def test_list(cli, task):
+    assert env_id(task) in cli("list")[1]
+    assert "Steps until an episode is truncated" in cli("list", task.lower())[1]
+
+
+def test_evaluate_prints_only_json(cli, task):
+    status, output, _ = cli(
+        f"evaluate {task} --policy expert --episodes 3 --seed 5 --set horizon=200 --json"
+    )
+    printed, expected = json.loads(output), evaluate(task, "expert", 3, 5, horizon=200)
+    assert status == 0
+    assert list(printed) == ["format", "env", "config", "policies"]
+    assert (printed["format"], printed["env"], printed["config"]["horizon"]) == (
+        1,
+        env_id(task),
+        200,
+    )
+    assert printed["policies"] == {"expert": expected.as_dict()}
+
+
+def test_every_kind_of_policy(cli, tmp_path):
+    (tmp_path / "chatty_agent.py").write_text(
+        "from traffic_gym import baselines\n"
+        "def make(env):\n    print('hello')\n    return baselines.make('pretrained', env)\n"
+    )
+    weights = f"[bold]weights={baselines.pretrained_file('PaceCar')}"
+    line = "evaluate PaceCar --episodes 3 --policy Pretrained --policy chatty_agent:make --policy"
+    first, *others = json.loads(cli(line, weights, "--json")[1])["policies"].values()
+    assert others == [first, first]
+    assert "[bold]weights" in cli(line, weights)[1]
+
+
+def test_train_ends_with_the_table_and_the_picture(cli, task, tmp_path):
+    status, output, _ = cli(f"train {task} {TINY}")
+    run = tmp_path / "runs" / f"{task}-1"
+    assert status == 0
+    assert all(word in output for word in ("published", "expert", "agent", "paired"))
+    assert Image.open(run / "space-time.png").width > 1000
+    again = json.loads(
+        cli(f"evaluate {task} --set horizon=20 --episodes 3 --json --policy", f"agent={run}")[1]
+    )
+    assert (
+        again["policies"]["agent"]
+        == json.loads((run / "evaluation.json").read_text())["policies"]["agent"]
+    )
+
+
+def test_training_again_takes_a_new_folder(cli, tmp_path):
+    for _ in range(2):
+        assert cli(f"train PaceCar {TINY} --set broadcast=false")[0] == 0
+    assert sorted(path.name for path in (tmp_path / "runs").iterdir()) == ["PaceCar-1", "PaceCar-2"]
+
+
+def test_render(cli, task, tmp_path):
+    assert cli(f"render {task} --steps 6 --every 2 --out a.gif")[0] == 0
+    assert cli(f"render {task} --steps 6 --policy random --out b.gif")[0] == 0
+    assert cli(f"render {task} --steps 6 --out c.PNG")[0] == 0
+    pair, one = Image.open(tmp_path / "a.gif"), Image.open(tmp_path / "b.gif")
+    assert (pair.n_frames, one.n_frames) == (4, 7)
+    assert pair.width * pair.height == 2 * one.width * one.height
+    assert Image.open(tmp_path / "c.PNG").format == "PNG"
+
+
+def test_sweep_then_benchmark(cli, tmp_path):
+    assert cli(f"sweep Platoon --seeds 0,1 --vary leader=paper --out s --workers 1 {TINY}")[0] == 0
+    status, output, _ = cli(
+        "benchmark --task platoon --policy mine=s --policy nowhere:make --episodes 3"
+    )
+    assert status == 1
+    assert "No module named 'nowhere'" in output
+    results = json.loads((tmp_path / "results/results.json").read_text())
+    assert results["cases"]["Platoon"]["policies"]["mine"]["runs"] == 2
+
+
+def test_reproduce_one_paper(cli, tmp_path):
+    status, output, _ = cli("reproduce NaSch --quick --out here")
+    assert status == 0
+    assert "holds" in output
+    assert (tmp_path / "here/report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("evaluate PaceKar", "Did you mean 'PaceCar'"),
+        ("evaluate PaceCar --set carz=3", "Did you mean 'cars'"),
+        ("evaluate PaceCar --set cars=200", "cars: 200"),
+        ("evaluate PaceCar --set p=NaN", "p: nan"),
+        ("evaluate PaceCar --set cars", "NAME=VALUE"),
+        ("evaluate PaceCar --policy exprt", "Did you mean 'expert'"),
+        ("evaluate PaceCar --policy runs/none", "runs/none: cannot be read"),
+        ("evaluate PaceCar --policy .", "not a run folder"),
+        ("evaluate PaceCar --policy json:nothing", "has no function nothing"),
+        ("evaluate PaceCar --policy expert --policy expert", "given twice"),
+        ("evaluate PaceCar --episodes 0", "episodes: 0"),
+        ("evaluate PaceCar --config none.toml", "none.toml: cannot be read"),
+        ("train PaceCar --seed -1", "seed: -1"),
+        ("train PaceCar --set seed=1", "Unknown field 'seed'"),
+        ("train PaceCar --set controlled=0", "at least 1 controlled car"),
+        ("train PaceCar --resume", "not a run folder"),
+        ("train Platoon --algorithm dqn", "dqn cannot take"),
+        ("render PaceCar --out jam.mp4", "Allowed: .gif, .png"),
+        ("render PaceCar --steps 100000", "Lower --steps"),
+        ("reproduce ishikava", "Did you mean 'ishikawa'"),
+        ("benchmark --policy nothing", "nothing is no file"),
+        ("sweep PaceCar --seeds a", "seed: 'a'"),
+        ("sweep PaceCar --vary cars=", "at least one value"),
+    ],
+)
+def test_bad_input_gets_a_message(cli, line, message):
+    status, output, errors = cli(line)
+    assert (status, output) == (2, "")
+    assert message in errors

@@ -1,0 +1,110 @@
+"""Files as people save them, and disks as they fail."""
+
+import errno
+import json
+import os
+
+import pytest
+
+from tests.helpers import run_python
+from traffic_gym import files
+from traffic_gym.tables import csv_text
+
+CLEAN = '# Straße, café\n[env]\ncars = 16\np0 = "none"\nhorizon = 9\n'
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
+def test_config_files_in_any_usual_form(cli, tmp_path, encoding, newline):
+    path = tmp_path / "my configs" / "a road.toml"
+    path.parent.mkdir()
+    path.write_bytes(CLEAN.replace("\n", newline).encode(encoding))
+    line = "evaluate PaceCar --episodes 2 --json"
+    assert cli(line, "--config", path) == cli(line + " --set cars=16 --set p0=none --set horizon=9")
+
+
+def test_the_command_line_wins_over_the_file(cli, tmp_path):
+    (tmp_path / "a.toml").write_text("[env]\ncars = 500\nhorizon = 3\n")
+    config = json.loads(cli("evaluate PaceCar --config a.toml --set cars=5 --json")[1])["config"]
+    assert (config["cars"], config["horizon"]) == (5, 3)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("[env]\ncarz = 3", "Unknown field 'carz'"),
+        ('[env]\ncars = "many"', "cars: 'many'"),
+        ("[env]\n\ncars = = 3", "line 3"),
+        ("cars = 3", "cars must stand in a table"),
+        ("[enw]", "Did you mean 'env'"),
+        ("format = 9", "format 9 is newer"),
+        ("[train]\ngamma = 7", "gamma: 7"),
+        ("[train]\nstep = 7", "Did you mean 'steps'"),
+        pytest.param("#" * (2**20 + 1), "the limit is 1 MiB", id="huge"),
+    ],
+)
+def test_a_wrong_config_names_the_file_and_the_key_or_line(cli, tmp_path, content, message):
+    (tmp_path / "bad.toml").write_text(content)
+    status, _, errors = cli("train PaceCar --config bad.toml")
+    assert status == 2
+    assert errors.startswith("Error: bad.toml: ")
+    assert message in errors
+    assert not (tmp_path / "runs").exists()
+
+
+def test_a_full_disk_changes_no_file(tmp_path, monkeypatch):
+    paths, synced = [tmp_path / "a", tmp_path / "b"], []
+    files.write_files(dict.fromkeys(paths, "old"))
+
+    def fill_up(descriptor):
+        if synced:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        synced.append(descriptor)
+
+    monkeypatch.setattr(os, "fsync", fill_up)
+    with pytest.raises(OSError, match=r"Cannot write .*b: No space"):
+        files.write_files(dict.fromkeys(paths, "new"))
+    assert {path: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(paths, "old")
+
+
+@pytest.mark.parametrize(
+    "command", ["train PaceCar --algorithm cem", "benchmark", "reproduce", "sweep PaceCar"]
+)
+def test_an_unwritable_folder_is_told_before_the_work(cli, tmp_path, command):
+    (tmp_path / "file").write_text("mine")
+    status, output, errors = cli(f"{command} --out file/below")
+    assert (status, output) == (2, "")
+    assert "Cannot write" in errors
+
+
+def test_a_spreadsheet_runs_no_name():
+    assert csv_text([{"name": "=1+1", "value": -1}], 1) == "format,name,value\n1,'=1+1,-1\n"
+
+
+def test_without_extras_each_feature_names_its_own(tmp_path):
+    output = run_python(
+        """
+import sys
+sys.modules.update(dict.fromkeys(["torch", "stable_baselines3", "pettingzoo", "pygame", "distributed"]))
+import gymnasium as gym, traffic_gym
+from traffic_gym.train import make_sb3_env, sweep, train
+traffic_gym.evaluate("PaceCar", "pretrained", 2)
+for feature in (
+    lambda: make_sb3_env("PaceCar"),
+    lambda: train("PaceCar", "run"),
+    lambda: traffic_gym.load_policy("model.zip", "PaceCar"),
+    lambda: traffic_gym.parallel_env("PaceCar"),
+    lambda: gym.make("traffic_gym/PaceCar-v0", render_mode="human"),
+    lambda: sweep("PaceCar", "runs", scheduler="tcp://127.0.0.1:1"),
+):
+    try:
+        feature()
+    except ImportError as error:
+        print(str(error).split("'")[-2])
+""",
+        cwd=tmp_path,
+    )
+    assert output.split() == ["train", "train", "train", "multi", "window", "cluster"]
+    assert not (tmp_path / "run").exists()

@@ -1,0 +1,63 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from tests.helpers import make, random_actions
+from traffic_gym import InputError, baselines, parallel_env
+
+pettingzoo_test = pytest.importorskip("pettingzoo.test")
+
+
+@pytest.mark.filterwarnings("ignore:Ignoring unknown reset options", "error::UserWarning")
+@pytest.mark.parametrize("reward", ["team", "local"])
+def test_pettingzoo_checks(task, reward):
+    with pytest.warns(UserWarning, match="Ignoring unknown reset options") as caught:
+        pettingzoo_test.parallel_api_test(parallel_env(task, reward, horizon=20), 25)
+    assert len(caught) == 1
+    pettingzoo_test.parallel_seed_test(lambda: parallel_env(task, reward, horizon=20))
+
+
+def test_it_is_the_gymnasium_env_split_by_car(task):
+    multi, single = parallel_env(task, controlled=3, horizon=9), make(task, controlled=3, horizon=9)
+    multi.reset(seed=4)
+    single.reset(seed=4)
+    agents, states = multi.possible_agents, set()
+    for action in random_actions(single, 9):
+        seen, rewards, terminated, truncated, infos = multi.step(
+            dict(zip(agents, action, strict=True))
+        )
+        expected = single.step(action)
+        assert (np.array([seen[agent] for agent in agents]) == expected[0]).all()
+        for agent in agents:
+            assert (rewards[agent], terminated[agent], truncated[agent], infos[agent]) == expected[
+                1:
+            ]
+        assert multi.state() in multi.state_space
+        states.add(multi.state().tobytes())
+    assert multi.agents == []
+    assert len(states) > 1
+    with pytest.raises(gym.error.ResetNeeded):
+        multi.step({})
+
+
+def test_local_rewards_differ_between_cars(task):
+    env = parallel_env(task, "local", controlled=3)
+    seen, _ = env.reset(seed=0)
+    policy, spreads = baselines.make("random", env), []
+    for _ in range(40):
+        seen, rewards, *_ = env.step({agent: policy(row) for agent, row in seen.items()})
+        spreads.append(np.ptp(list(rewards.values())))
+    assert max(spreads) > 0
+
+
+def test_the_local_reward_on_the_ring_is_a_car_and_four_behind():
+    env = parallel_env("PaceCar", "local", cars=7, p=0, p0=0)
+    env.reset(options={"position": range(0, 70, 10), "speed": [0, 4, 4, 0, 1, 2, 3]})
+    assert env.step({"car_0": 5})[1]["car_0"] == pytest.approx((1 + 4 + 3 + 2 + 1) / 5 / 5)
+
+
+def test_a_missing_agent_is_named(task):
+    env = parallel_env(task, controlled=2)
+    env.reset()
+    with pytest.raises(InputError, match="car_1"):
+        env.step({"car_0": 0})

@@ -1,0 +1,74 @@
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+from traffic_gym.tasks.registry import env_id
+
+ROOT = Path(__file__).parent.parent
+
+# Recipes that finish in a moment.
+_TINY = {"checkpoints": 2, "validation_episodes": 2, "hidden": [8]}
+TINY = {
+    "cem": {**_TINY, "algorithm": "cem", "steps": 640, "population": 8, "episodes": 1},
+    "ppo": {**_TINY, "algorithm": "ppo", "steps": 256, "envs": 2, "n_steps": 16, "batch_size": 32},
+    "a2c": {**_TINY, "algorithm": "a2c", "steps": 256, "envs": 2},
+    "dqn": {**_TINY, "algorithm": "dqn", "steps": 128, "envs": 2, "learning_starts": 32},
+    "sac": {**_TINY, "algorithm": "sac", "steps": 64, "envs": 2, "learning_starts": 32},
+}
+
+
+def make(task, **fields):
+    return gym.make(env_id(task), **fields)
+
+
+def make_vec(task, envs, **fields):
+    return gym.make_vec(env_id(task), envs, **fields)
+
+
+def random_actions(env, steps, seed=0):
+    env.action_space.seed(seed)
+    return [env.action_space.sample() for _ in range(steps)]
+
+
+def rollout(env, steps=30, seed=0):
+    return [env.reset(seed=seed), *(env.step(action) for action in random_actions(env, steps))]
+
+
+def digest(task):
+    """Names a short episode, with actions that depend on no library's generator."""
+    env, fingerprint = make(task), hashlib.sha256()
+    env.reset(seed=7)
+    space = env.action_space
+    for step in range(60):
+        ramp = step + np.arange(int(np.prod(space.shape))).reshape(space.shape)
+        if isinstance(space, gym.spaces.Box):
+            action = ramp % 5 / 2 - 1
+        else:
+            action = ramp % (space.n if isinstance(space, gym.spaces.Discrete) else space.nvec)
+        observation, reward, *_ = env.step(action)
+        fingerprint.update(observation.tobytes() + f"{reward:.9f}".encode())
+        fingerprint.update(env.unwrapped.cars().position.astype("<i8").tobytes())
+    return fingerprint.hexdigest()[:16]
+
+
+def shares(observation):
+    """An observation as rows of numbers from 0 to 1, as the references give them."""
+    return (np.atleast_2d(observation).astype(float) + 1) / 2
+
+
+def run_python(code, cwd=ROOT, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        capture_output=True,
+        text=True,
+        timeout=400,
+        cwd=cwd,
+        env={**os.environ, **environment},
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

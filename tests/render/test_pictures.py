@@ -1,0 +1,96 @@
+import re
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import data_equivalence
+from matplotlib.figure import Figure
+from PIL import ImageColor
+
+import traffic_gym
+from tests.helpers import make, make_vec, random_actions, rollout
+from traffic_gym import plots
+from traffic_gym.render import palette
+
+
+def has_colour(frame, colour):
+    return (frame == colour).all(axis=-1).any()
+
+
+@pytest.mark.parametrize("mode", ["rgb_array", "ansi"])
+def test_pictures_vary_and_change_no_rollout(task, mode):
+    env = make(task, render_mode=mode)
+    steps, roads = [env.reset(seed=0)], set()
+    for action in random_actions(env, 30):
+        steps.append(env.step(action))
+        picture = env.render()
+        roads.add(picture[48:].tobytes() if mode == "rgb_array" else picture.split("\n", 1)[1])
+    assert len(roads) > 10
+    assert data_equivalence(steps, rollout(make(task)), exact=True)
+
+
+def test_a_frame_marks_controlled_cars_and_the_noisy_section(task):
+    env = make(task, render_mode="rgb_array")
+    env.reset(seed=0)
+    road = env.render()[48:-32]
+    assert road.dtype == np.uint8
+    assert has_colour(road, ImageColor.getrgb(palette.CONTROLLED))
+    noisy = bool(getattr(env.unwrapped.config, "noisy_cells", None))
+    assert has_colour(road, ImageColor.getrgb(palette.NOISY)) == noisy
+
+
+def test_text_shows_step_flow_and_every_speed():
+    env = make("Bottleneck", render_mode="ansi", length=20, cars=2, noisy_cells=3)
+    env.reset(options={"position": [0, 4], "speed": [2, 5]})
+    assert (
+        re.sub(r"\x1b\[[\d;]*m", "", env.render()) == "step 0   flow 0.35\n2...5............~~~\n"
+    )
+
+
+def test_the_window_shows_the_frame(task):
+    pygame = pytest.importorskip("pygame")
+    shown, drawn = make(task, render_mode="human"), make(task, render_mode="rgb_array")
+    for env in (shown, drawn):
+        rollout(env, 1)
+    on_screen = pygame.surfarray.array3d(pygame.display.get_surface()).swapaxes(0, 1)
+    assert (on_screen == drawn.render()).all()
+    shown.close()
+
+
+@pytest.mark.parametrize("vector", [False, True])
+def test_record_video_writes_a_readable_file(task, vector, tmp_path):
+    moviepy = pytest.importorskip("moviepy")
+    fields = {"render_mode": "rgb_array", "horizon": 6}
+    if vector:
+        env = gym.wrappers.vector.RecordVideo(make_vec(task, 2, **fields), str(tmp_path / "videos"))
+    else:
+        env = gym.wrappers.RecordVideo(make(task, **fields), str(tmp_path / "videos"))
+    rollout(env, 6)
+    env.close()
+    with moviepy.VideoFileClip(next(tmp_path.rglob("*.mp4"))) as clip:
+        first, *_, last = clip.iter_frames()
+    assert first.mean() > 100
+    assert (first != last).any()
+
+
+def test_plots_draw_on_the_axes_given_with_units(task):
+    trace = traffic_gym.record(task, "published", horizon=30)
+    for plot in (plots.space_time, plots.speeds):
+        ax = Figure().subplots()
+        assert plot(trace, ax) is ax
+        assert ax.has_data()
+        assert "steps" in ax.get_xlabel()
+        assert re.search("cells|km/h", ax.get_ylabel())
+
+
+def test_the_space_time_diagram_holds_every_car():
+    trace = traffic_gym.record("PaceCar", "expert", horizon=30)
+    grid = plots.space_time(trace, Figure().subplots()).images[0].get_array()
+    assert grid.count() == trace.position.size
+    assert grid[trace.position[7], 7].tolist() == trace.speed[7].tolist()
+
+
+def test_the_fundamental_diagram_plots_the_sweep():
+    sweep = traffic_gym.density_sweep("Motorway", "published", [0.05, 0.3], 2, horizon=20)
+    line = plots.fundamental_diagram(sweep, Figure().subplots(), "published").lines[0]
+    assert line.get_xydata().tolist() == np.transpose([[0.05, 0.3], sweep.flow]).tolist()

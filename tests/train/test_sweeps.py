@@ -1,0 +1,116 @@
+import contextlib
+import csv
+import json
+import subprocess
+import sys
+import time
+
+import pytest
+
+from tests.helpers import TINY
+from traffic_gym import InputError
+from traffic_gym.train import sweep
+
+SETTINGS = {"recipe": TINY["cem"], "fields": {"horizon": 10}, "episodes": 4}
+
+
+def test_a_rerun_skips_finished_jobs(tmp_path):
+    vary = {"controlled": [1, 2], "train.spread": [0.3]}
+    first = sweep(["PaceCar", "Platoon"], tmp_path, [0], vary, workers=2, **SETTINGS)
+    stamps = {job.name: (tmp_path / job.name / "policy.npz").stat().st_mtime_ns for job in first}
+    second = sweep(["PaceCar", "Platoon"], tmp_path, [0, 1], vary, workers=2, **SETTINGS)
+    assert (len(first), len(second)) == (4, 8)
+    assert [job for job in second if job.seed == 0] == first
+    assert stamps == {name: (tmp_path / name / "policy.npz").stat().st_mtime_ns for name in stamps}
+    rows = list(csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines()))
+    assert [float(row["return_mean"]) for row in rows] == [
+        job.metrics["return"]["mean"] for job in second
+    ]
+    run = json.loads((tmp_path / second[-1].name / "run.json").read_text())
+    assert (run["config"]["controlled"], run["recipe"]["spread"]) == (2, 0.3)
+
+    (tmp_path / first[0].name / "evaluation.json").write_text('{"format": 1, "pol')
+    with pytest.raises(InputError, match=r"evaluation\.json: truncated"):
+        sweep(["PaceCar"], tmp_path, [0], vary, **SETTINGS)
+
+
+def test_a_failed_job_is_reported_and_the_others_are_kept(tmp_path):
+    good, bad = sweep(
+        "PaceCar",
+        tmp_path,
+        vary={"train.episodes": [1, 10**6]},
+        workers=1,
+        **{**SETTINGS, "recipe": {**TINY["cem"], "population": 100}},
+    )
+    assert good.metrics
+    assert "limit" in bad.error
+    assert [path.name for path in tmp_path.iterdir() if path.is_dir()] == [good.name]
+
+
+def test_bad_settings_stop_a_sweep_before_any_job(tmp_path):
+    with pytest.raises(InputError, match="cars: 500"):
+        sweep(["PaceCar"], tmp_path / "out", vary={"cars": [14, 500]})
+    assert not (tmp_path / "out").exists()
+
+
+@contextlib.contextmanager
+def cluster(folder):
+    """A real scheduler and two worker processes, each in a folder of its own."""
+    processes, address_file = [], folder / "scheduler.json"
+
+    def start(name, module, *arguments):
+        (folder / name).mkdir()
+        command = [sys.executable, "-m", f"distributed.cli.{module}", *arguments]
+        command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        processes.append(subprocess.Popen(command, cwd=folder / name, stderr=subprocess.DEVNULL))
+
+    try:
+        start("scheduler", "dask_scheduler", "--port", "0", "--scheduler-file", str(address_file))
+        wait_until(
+            lambda: address_file.exists() and address_file.read_text().rstrip().endswith("}")
+        )
+        address = json.loads(address_file.read_text())["address"]
+        for name in ("first", "second"):
+            start(name, "dask_worker", address, "--name", name, "--no-nanny", "--nthreads", "1")
+        yield address, processes[1]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_a_cluster_gives_the_local_numbers_even_if_a_worker_is_killed(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    pytest.importorskip("stable_baselines3")
+    common = {"seeds": range(4), "vary": {"train.algorithm": ["ppo", "cem"]}, "episodes": 4}
+    common |= {"fields": {"horizon": 20}, "recipe": {"steps": 20_000, "checkpoints": 1}}
+    local = sweep(["PaceCar"], tmp_path / "local", workers=2, **common)
+    with cluster(tmp_path) as (address, victim), distributed.Client(address) as watcher:
+        watcher.wait_for_workers(2, timeout=120)
+        workers = watcher.scheduler_info()["workers"]
+        assert all(worker.startswith("tcp://127.0.0.1:") for worker in workers)
+        (doomed,) = (worker for worker, info in workers.items() if info["name"] == "first")
+
+        def kill_while_busy(done, total):
+            if done == 1:
+                wait_until(lambda: watcher.processing()[doomed])
+                victim.kill()
+
+        remote = sweep(
+            ["PaceCar"],
+            tmp_path / "remote",
+            scheduler=address,
+            on_progress=kill_while_busy,
+            **common,
+        )
+        assert victim.poll() is not None
+    assert all(job.error is None for job in local)
+    assert remote == local
+    assert len({job.metrics["return"]["mean"] for job in local}) > 1

@@ -1,0 +1,183 @@
+import csv
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from tests.helpers import TINY, make_vec, rollout
+from traffic_gym import InputError, configs, evaluate, load_policy
+from traffic_gym.tasks.registry import make_task
+from traffic_gym.train import train
+from traffic_gym.train.recipe import resolve_recipe
+
+
+def tiny(algorithm, **changes):
+    if algorithm != "cem":
+        pytest.importorskip("stable_baselines3")
+    return {**TINY[algorithm], **changes}
+
+
+def curve_of(folder):
+    return list(csv.DictReader((folder / "curve.csv").read_text().splitlines()))
+
+
+class Stop(Exception):
+    pass
+
+
+def stop_halfway(done, total, best):
+    if best is not None:
+        raise Stop
+
+
+@pytest.mark.parametrize("algorithm", TINY)
+def test_every_algorithm_trains_where_the_action_space_fits(task, algorithm, tmp_path):
+    recipe, fields = tiny(algorithm), {"horizon": 10, "controlled": 2}
+    if algorithm == ("sac" if make_task(task, {}).action_count else "dqn"):
+        with pytest.raises(InputError, match=f"{algorithm} cannot take"):
+            train(task, tmp_path, recipe, **fields)
+        return
+    train(task, tmp_path, recipe, 3, **fields)
+    run = json.loads((tmp_path / "run.json").read_text())
+    assert (run["seed"], run["config"]["horizon"], run["finished"]) == (3, 10, True)
+    assert run["recipe"]["algorithm"] == algorithm
+    assert run["versions"]["numba"]
+    assert int(curve_of(tmp_path)[-1]["steps"]) >= recipe["steps"]
+    # Trained with two controlled cars, it drives five.
+    assert evaluate(task, tmp_path, 2, horizon=5, controlled=5)["flow"].mean >= 0
+    if algorithm != "cem":
+        assert list(tmp_path.glob("tensorboard/events.*"))
+        rows = np.vstack([step[0] for step in rollout(make_vec(task, 4, controlled=1))])
+        arrays, model = (load_policy(path, task) for path in (tmp_path, tmp_path / "model.zip"))
+        agree = np.isclose(
+            arrays(rows).ravel(), model.predict(rows, deterministic=True)[0].ravel(), atol=1e-3
+        )
+        assert agree.mean() > 0.98  # An untrained network has near ties.
+
+
+def test_the_search_learns(tmp_path):
+    train(
+        "Platoon",
+        tmp_path,
+        {"algorithm": "cem", "steps": 15_000_000, "hidden": [], "population": 64, "episodes": 4},
+    )
+    assert (evaluate("Platoon", tmp_path) - evaluate("Platoon", "published"))["return"].low > 0
+
+
+def test_ppo_learns(tmp_path):
+    recipe = tiny(
+        "ppo",
+        steps=60_000,
+        envs=64,
+        batch_size=256,
+        gamma=0.5,
+        learning_rate=0.005,
+        start_fast=False,
+    )
+    road = {"cars": 1, "horizon": 50, "p0": None}  # Alone on the ring, the answer is top speed.
+    train("PaceCar", tmp_path, recipe, **road)
+    assert evaluate("PaceCar", tmp_path, **road)["mean_speed"].low > 4.8
+
+
+@pytest.mark.parametrize("algorithm", ["cem", "ppo", "dqn"])
+def test_a_stopped_run_resumes(algorithm, tmp_path):
+    recipe, whole, parts = tiny(algorithm), tmp_path / "whole", tmp_path / "parts"
+    train("PaceCar", whole, recipe, horizon=10)
+    with pytest.raises(Stop):
+        train("PaceCar", parts, recipe, horizon=10, on_progress=stop_halfway)
+    (first,) = curve_of(parts)
+    assert first["return"] == curve_of(whole)[0]["return"]
+    load_policy(parts, "PaceCar")
+    for changes in ({"seed": 1}, {"cars": 15}, {"recipe": {"steps": 5}}):
+        with pytest.raises(InputError, match="a resumed run keeps its"):
+            train("PaceCar", parts, resume=True, **changes)
+    train("PaceCar", parts, resume=True)
+    assert curve_of(parts)[0] == first
+    assert [row["steps"] for row in curve_of(parts)] == [row["steps"] for row in curve_of(whole)]
+    assert not (parts / "checkpoint.zip").exists()
+    if algorithm == "cem":
+        assert curve_of(parts)[1]["return"] == curve_of(whole)[1]["return"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+def test_the_command_continues_after_a_signal(name, tmp_path, cli):
+    line = "train PaceCar --algorithm cem --steps 4000000 --set horizon=100 --episodes 2 --out run"
+    more = ["--train", "population=16", "--train", "episodes=1", "--train", "checkpoints=50"]
+    process = subprocess.Popen(
+        [sys.executable, "-m", "traffic_gym", *line.split(), *more],
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    while not (tmp_path / "run/checkpoint.zip").exists():
+        assert process.poll() is None
+        time.sleep(0.01)
+    process.send_signal(getattr(signal, name))
+    errors = process.communicate()[1].decode()
+    assert process.returncode != 0
+    assert ("--resume" in errors) == (name == "SIGINT")
+    assert "Traceback" not in errors
+    assert cli("train PaceCar --out run --resume --episodes 2")[0] == 0
+    assert len(curve_of(tmp_path / "run")) == 50
+
+
+def test_nothing_is_overwritten_unasked(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="neither an empty folder nor a run"):
+        train("PaceCar", tmp_path, tiny("cem"), overwrite=True)
+    run = train("PaceCar", tmp_path / "run", tiny("cem"), horizon=10)
+    before = (run / "policy.npz").read_bytes()
+    (run / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="already holds a run"):
+        train("PaceCar", run, tiny("cem"))
+    with pytest.raises(InputError, match="population"):
+        train("PaceCar", run, tiny("cem", population=1), overwrite=True)
+    assert (run / "policy.npz").read_bytes() == before
+    train("PaceCar", run, tiny("cem"), 1, overwrite=True, horizon=10)
+    assert (run / "policy.npz").read_bytes() != before
+    assert (run / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["run.json", "checkpoint.zip"])
+def test_a_truncated_run_is_refused(name, tmp_path):
+    with pytest.raises(Stop):
+        train("PaceCar", tmp_path, tiny("cem"), horizon=10, on_progress=stop_halfway)
+    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:100])
+    with pytest.raises(InputError, match=f"{name}: truncated"):
+        train("PaceCar", tmp_path, resume=True)
+
+
+def test_a_zip_that_is_cut_or_for_another_task_is_refused(tmp_path):
+    model = train("PaceCar", tmp_path, tiny("ppo"), horizon=10) / "model.zip"
+    with pytest.raises(InputError, match=r"shape \(10,\).*Motorway car"):
+        load_policy(model, "Motorway")
+    model.write_bytes(model.read_bytes()[:500])
+    with pytest.raises(InputError, match=r"model\.zip: truncated"):
+        load_policy(model, "PaceCar")
+
+
+@pytest.mark.parametrize(
+    "path", sorted((configs.FOLDER / "recipes").iterdir()), ids=lambda p: p.name
+)
+def test_shipped_recipes_are_valid(path):
+    name, *algorithm = path.stem.split(".")
+    recipe = resolve_recipe(make_task(name, {}), {"algorithm": algorithm[0]} if algorithm else {})
+    assert f'algorithm = "{recipe.algorithm}"' in path.read_text()
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"gama": 0.9}, "Did you mean 'gamma'"),
+        ({"gamma": 1.5}, "gamma: 1.5"),
+        ({"algorithm": "pop"}, "Unknown algorithm"),
+        ({"practice": {"share": 2}}, "practice: these fields change"),
+    ],
+)
+def test_bad_recipes(settings, message):
+    with pytest.raises(InputError, match=message):
+        resolve_recipe(make_task("PaceCar", {}), settings)
