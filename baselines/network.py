@@ -45,13 +45,6 @@ class Network:
             rows += biases
         return _HEADS[self.head](rows)
 
-    def on_raw_inputs(self, mean: Array, spread: Array) -> "Network":
-        """The network that does to x what this one does to (x - mean) / spread."""
-        (weights, biases), *later = self.layers
-        weights = weights / spread[:, None]
-        shift = (mean @ weights).reshape(biases.shape)
-        return Network(((weights, biases - shift), *later), self.activation, self.head)
-
     def to_bytes(self, task: Task[Any]) -> bytes:
         arrays: dict[str, Any] = {
             "format": FORMAT,

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.baselines.network import Layer, Network
+from traffic_gym.errors import require_extra
 from traffic_gym.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch
-from traffic_gym.train.learner import Files, episode_seed, input_moments, tapered
+from traffic_gym.train.learner import Files, episode_seed, input_moments, on_raw_inputs, tapered
 from traffic_gym.train.recipe import CemRecipe
 
 _STATE_FILE = "search.npz"
@@ -40,6 +41,11 @@ class CrossEntropyLearner:
             with np.load(io.BytesIO(saved[_STATE_FILE]), allow_pickle=False) as state:
                 self._generation = int(state["generation"])
                 self._mean, self._variance = state["mean"], state["variance"]
+        elif recipe.imitation:
+            require_extra("train", "Imitating the expert", "torch")
+            from traffic_gym.train.imitation import fit_to_expert
+
+            self._mean = fit_to_expert(task, self._mean, self._layers, recipe.imitation, seed)
 
     def learn(self, report: Callable[[int], None]) -> None:
         recipe = self._recipe
@@ -81,17 +87,21 @@ class CrossEntropyLearner:
 
     def _networks(self, parameters: Array) -> Network:
         """The network of a parameter vector, or a stack of them for a matrix."""
+        head = "argmax" if self._task.action_count else "clip"
+        return Network(self._layers(parameters.astype(np.float32), np.asarray), "relu", head)
+
+    def _layers(self, parameters: Any, convert: Callable[[Array], Any]) -> tuple[Layer, ...]:
+        """Layers from raw observations to action scores. With `convert`, also in torch."""
         layers, used = [], 0
         for rows, columns in self._shapes:
-            flat = parameters[..., used : used + rows * columns].astype(np.float32)
+            flat = parameters[..., used : used + rows * columns]
             matrix = flat.reshape(*flat.shape[:-1], rows, columns)
             biases = matrix[:, -1:] if matrix.ndim == 3 else matrix[-1]
             layers.append((matrix[..., :-1, :] * (rows - 1) ** -0.5, biases * 0.5))
             used += rows * columns
-        (weights, biases), (decode, offset) = layers.pop(), self._decoder
+        (weights, biases), (decode, offset) = layers.pop(), map(convert, self._decoder)
         layers.append((weights @ decode, biases @ decode + offset))
-        head = "argmax" if self._task.action_count else "clip"
-        return Network(tuple(layers), "relu", head).on_raw_inputs(*self._moments)
+        return on_raw_inputs(layers, *map(convert, self._moments))
 
 
 def _decoder(task: Task[Any], start_fast: bool) -> Layer:

@@ -1,13 +1,13 @@
 """What the training loop needs from an algorithm, and what all algorithms share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from traffic_gym import baselines
 from traffic_gym.analysis.rollout import play
-from traffic_gym.baselines.network import Network
+from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch
@@ -53,6 +53,13 @@ def input_moments(task: Task[Any], seed: int, standardize: bool) -> tuple[Array,
     mean, mean_square = sums / max(count, 1)
     spread = np.sqrt(np.maximum(mean_square - mean**2, 0))
     return mean.astype(np.float32), np.where(spread < 1e-3, 1, spread).astype(np.float32)
+
+
+def on_raw_inputs(layers: Sequence[Layer], mean: Array, spread: Array) -> tuple[Layer, ...]:
+    """The layers that do to x what `layers` do to (x - mean) / spread."""
+    (weights, biases), *later = layers
+    weights = weights / spread[:, None]
+    return (weights, biases - (mean @ weights).reshape(biases.shape)), *later
 
 
 def tapered(first: float, progress: float) -> float:

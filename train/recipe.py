@@ -14,6 +14,9 @@ from traffic_gym.tasks.registry import with_fields
 
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 Positive = Annotated[float, Field(gt=0, le=1000)]
+Imitation = Annotated[
+    int, Field(ge=0, description="Gradient steps spent on imitating `expert` first; 0 is none.")
+]
 Layers = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(max_length=8)]
 
 
@@ -56,6 +59,7 @@ class OnPolicyRecipe(Sb3Recipe):
     """The weight of later steps in an advantage."""
     ent_coef: Annotated[float, Field(ge=0, le=10)] = 0.0
     """The weight of the entropy bonus."""
+    imitation: Imitation = 0
 
 
 class PpoRecipe(OnPolicyRecipe):
@@ -102,6 +106,7 @@ class CemRecipe(Recipe):
     """The first standard deviation of the weights, before scaling by a layer's inputs."""
     extra_spread: Annotated[float, Field(ge=0, le=1000)] = 0.1
     """Added noise that keeps the search from stalling. It falls linearly to a tenth."""
+    imitation: Imitation = 0
 
 
 RECIPES: dict[str, type[Recipe]] = {

@@ -16,8 +16,9 @@ from traffic_gym.baselines.network import Network
 from traffic_gym.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.base import Task
+from traffic_gym.train.imitation import imitate
 from traffic_gym.train.learner import Files, episode_seed, input_moments, tapered
-from traffic_gym.train.recipe import OnPolicyRecipe, Sb3Recipe
+from traffic_gym.train.recipe import OffPolicyRecipe, OnPolicyRecipe, Sb3Recipe
 from traffic_gym.train.sb3_env import TrafficVecEnv
 from traffic_gym.train.sb3_files import ALGORITHMS, MODEL_FILE, model_bytes
 from traffic_gym.train.sb3_networks import Standardize, acting_layers, export
@@ -32,7 +33,10 @@ class Sb3Learner:
     ) -> None:
         torch.set_num_threads(1)  # Faster for networks this small, and repeatable.
         self._recipe, self._logs = recipe, logs
-        kept = getattr(recipe, "buffer_size", 0) or recipe.envs * task.agents * recipe.n_steps  # type: ignore[attr-defined]
+        if isinstance(recipe, OnPolicyRecipe):
+            kept = recipe.envs * task.agents * recipe.n_steps
+        else:
+            kept = getattr(recipe, "buffer_size", 0)
         needed = kept * 8 * (len(task.features) + 4)
         check_size("The rollout buffer", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
         rows = TrafficVecEnv(task, recipe.envs, recipe.reward, recipe.hold, 1, None)
@@ -52,8 +56,8 @@ class Sb3Learner:
     def _new_model(self, task: Task[Any], seed: int) -> Any:
         recipe = self._recipe
         mean, spread = input_moments(task, seed, recipe.standardize)
-        settings = recipe.model_dump(exclude=set(Sb3Recipe.model_fields))
-        if not isinstance(recipe, OnPolicyRecipe):
+        settings = recipe.model_dump(exclude={*Sb3Recipe.model_fields, "imitation"})
+        if isinstance(recipe, OffPolicyRecipe):
             settings["train_freq"] = 1
         model = ALGORITHMS[recipe.algorithm](
             "MlpPolicy",
@@ -72,6 +76,11 @@ class Sb3Learner:
         )
         if recipe.start_fast:
             acting_layers(model)[-1].bias.data[task.action_parts[-1] - 1] += _PREFERENCE
+        if isinstance(recipe, OnPolicyRecipe) and recipe.imitation:
+            policy = model.policy
+            parts = policy.features_extractor, policy.mlp_extractor.policy_net, policy.action_net
+            actor = torch.nn.Sequential(*parts)
+            imitate(task, actor, actor.parameters(), recipe.imitation, seed)
         return model
 
     def learn(self, report: Callable[[int], None]) -> None:

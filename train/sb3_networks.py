@@ -9,6 +9,7 @@ from stable_baselines3 import DQN, SAC
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from traffic_gym.baselines.network import Network
+from traffic_gym.train.learner import on_raw_inputs
 
 
 class Standardize(BaseFeaturesExtractor):
@@ -46,9 +47,9 @@ def export(model: Any) -> Network:
     layers = tuple((_array(layer.weight).T, _array(layer.bias)) for layer in acting_layers(model))
     head = "argmax" if isinstance(model.action_space, spaces.Discrete) else "clip"
     activation = model.policy.activation_fn.__name__.lower()
-    network = Network(layers, activation, "tanh" if isinstance(model, SAC) else head)
     scaling = next(module for module in model.policy.modules() if isinstance(module, Standardize))
-    return network.on_raw_inputs(_array(scaling.mean), _array(scaling.spread))
+    layers = on_raw_inputs(layers, _array(scaling.mean), _array(scaling.spread))
+    return Network(layers, activation, "tanh" if isinstance(model, SAC) else head)
 
 
 def _array(tensor: torch.Tensor) -> Any:

@@ -82,7 +82,7 @@ def test_expected_platoon_costs():
 def test_expected_open_road_rewards_once_the_warmup_has_worn_off():
     rewards = {"b-f": 0.139, "nb-nf": 0.227, "expert": 0.268}
     found = {
-        name: evaluate("OpenRoad", name, 8, horizon=8000)["return"].mean / 8000 for name in rewards
+        name: evaluate("OpenRoad", name, 32, horizon=8000)["return"].mean / 8000 for name in rewards
     }
     assert found == pytest.approx(rewards, abs=0.004)
 

@@ -43,7 +43,13 @@ OTHER_VALUES = {
     "p_controlled": [0.5],
     "fluctuation": [3],
 }
-NEEDS = {"start_gap": {"start": "queue"}, "placement": {"controlled": 3}}
+# A jammed ring forgets its start during the warm-up.
+NEEDS = {
+    "start": {"warmup": 0},
+    "start_speed": {"warmup": 0},
+    "start_gap": {"start": "queue", "warmup": 0},
+    "placement": {"controlled": 3},
+}
 
 
 def test_every_field_changes_a_rollout_or_a_space(task):
