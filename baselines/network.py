@@ -3,6 +3,7 @@
 import io
 import zipfile
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -21,7 +22,10 @@ from traffic_gym.tasks.registry import env_id
 FORMAT = 1
 Layer = tuple[Array, Array]  # Weights of shape (inputs, outputs), and biases.
 
-_ACTIVATIONS = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0)}
+_ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
+    "tanh": np.tanh,
+    "relu": lambda x: np.maximum(x, 0),
+}
 _HEADS = {
     "argmax": lambda x: x.argmax(axis=-1),
     "clip": lambda x: np.clip(x[..., 0], -1, 1),

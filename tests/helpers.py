@@ -14,7 +14,14 @@ ROOT = Path(__file__).parent.parent
 # Recipes that finish in a moment.
 _TINY = {"checkpoints": 2, "validation_episodes": 2, "hidden": [8]}
 TINY = {
-    "cem": {**_TINY, "algorithm": "cem", "steps": 640, "population": 8, "episodes": 1},
+    "cem": {
+        **_TINY,
+        "algorithm": "cem",
+        "steps": 640,
+        "population": 8,
+        "imitation": 0,
+        "episodes": 1,
+    },
     "ppo": {**_TINY, "algorithm": "ppo", "steps": 256, "envs": 2, "n_steps": 16, "batch_size": 32},
     "a2c": {**_TINY, "algorithm": "a2c", "steps": 256, "envs": 2},
     "dqn": {**_TINY, "algorithm": "dqn", "steps": 128, "envs": 2, "learning_starts": 32},

@@ -74,7 +74,7 @@ class RunFolder:
         self._write_run({"format": FORMAT, **plan, "versions": _versions(), "finished": False})
 
     def save(self, checkpoint: Checkpoint) -> None:
-        """The checkpoint is one file that is replaced whole, so a kill leaves the old or the new."""
+        """The checkpoint is one file, replaced whole: a kill leaves the old one or the new."""
         packed = io.BytesIO()
         with zipfile.ZipFile(packed, "w") as archive:
             progress = {"format": FORMAT, "curve": checkpoint.curve}
@@ -82,7 +82,7 @@ class RunFolder:
             for part, contents in (("best", checkpoint.best), ("learner", checkpoint.learner)):
                 for name, content in contents.items():
                     archive.writestr(f"{part}/{name}", content)
-        derived = {**checkpoint.best, CURVE_FILE: csv_text(checkpoint.curve, FORMAT)}
+        derived = {**checkpoint.best, CURVE_FILE: csv_text(checkpoint.curve, FORMAT).encode()}
         contents_by_name = {**derived, _CHECKPOINT_FILE: packed.getvalue()}
         files.write_files({self.path / name: data for name, data in contents_by_name.items()})
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
@@ -40,11 +41,7 @@ class TrafficVecEnv(Shell, VecEnv):
 
     def reset(self) -> Array:
         options = self._options[0]
-        if any(
-            not np.array_equal(other.get(k), v)
-            for other in self._options
-            for k, v in options.items()
-        ):
+        if not all(data_equivalence(other, options) for other in self._options if other or options):
             raise InputError("options: give all rows the same reset options.")
         # seed() numbers the rows; road i takes the i-th number, as in the Gymnasium vector env.
         observations, figures = self._batch.reset(self._seeds[: self._batch.size], options)

@@ -18,7 +18,12 @@ MODEL_FILE = "model.zip"
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC}
 
 # A zip does not name its algorithm, but each of these saves a setting that the later ones lack.
-_TELLTALES = {"clip_range": PPO, "exploration_fraction": DQN, "target_entropy": SAC, "vf_coef": A2C}
+_TELLTALES: dict[str, Any] = {
+    "clip_range": PPO,
+    "exploration_fraction": DQN,
+    "target_entropy": SAC,
+    "vf_coef": A2C,
+}
 
 
 def model_bytes(model: Any, algorithm: str) -> bytes:

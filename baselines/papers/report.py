@@ -16,7 +16,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #22252a; background: #fff;
 h2 { margin-top: 3rem; border-bottom: 2px solid #e4e6ea }
 .scroll { overflow-x: auto }
 table { border-collapse: collapse; width: 100%; font-size: .9rem }
-th, td { text-align: left; vertical-align: top; padding: .3rem .6rem; border-bottom: 1px solid #e4e6ea }
+th, td { text-align: left; vertical-align: top; padding: .3rem .6rem;
+         border-bottom: 1px solid #e4e6ea }
 td:not(:nth-child(2)) { white-space: nowrap; font-variant-numeric: tabular-nums }
 .holds td:last-child { color: #005a8c }
 .differs { background: #fdf3e3 }
@@ -78,7 +79,8 @@ def _section(study: Study) -> str:
         last_reason = claim.explanation
         rows.append(f'<tr class="{claim.verdict}"><td>{"</td><td>".join(cells)}</td></tr>\n')
     figures = "".join(
-        f'<figure><img alt="{escape(caption)}" src="data:image/png;base64,{b64encode(png).decode()}">'
+        f'<figure><img alt="{escape(caption)}" '
+        f'src="data:image/png;base64,{b64encode(png).decode()}">'
         f"<figcaption>{escape(caption)}</figcaption></figure>\n"
         for caption, png in study.pictures.values()
     )

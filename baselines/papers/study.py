@@ -77,7 +77,7 @@ class Study:
 
     def note(self, table: str, **row: Any) -> None:
         """Add a row to a CSV file. An interval fills three columns."""
-        flat = {}
+        flat: dict[str, Any] = {}
         for column, value in row.items():
             if isinstance(value, Interval):
                 flat |= {

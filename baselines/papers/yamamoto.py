@@ -35,8 +35,8 @@ def _measure(fields: dict[str, Any], runs: int, cells: list[int], every: int) ->
 
 def _mark(ax: Axes, samples: Array, steps: int, **style: Any) -> None:
     density, flow = map(mean_interval, samples)
-    errors = {"xerr": density.high - density.mean, "yerr": flow.high - flow.mean}
-    ax.errorbar(density.mean, flow.mean, linestyle="none", **errors, **style)
+    style |= {"xerr": density.high - density.mean, "yerr": flow.high - flow.mean}
+    ax.errorbar(density.mean, flow.mean, linestyle="none", **style)
     ax.set(xlabel=DENSITY_LABEL, ylabel=f"flow (cars in {steps:,} steps)")
     ax.margins(0.1)
 

@@ -6,7 +6,8 @@ from PIL import Image
 from traffic_gym import baselines, evaluate
 from traffic_gym.tasks.registry import env_id
 
-TINY = "--algorithm cem --steps 200 --train population=4 --train episodes=1 --set horizon=20 --episodes 3"
+TINY = "--algorithm cem --steps 200 --train population=4 --train episodes=1 --train imitation=0"
+TINY += " --set horizon=20 --episodes 3"
 
 
 def test_list(cli, task):

@@ -87,7 +87,8 @@ def test_without_extras_each_feature_names_its_own(tmp_path):
     output = run_python(
         """
 import sys
-sys.modules.update(dict.fromkeys(["torch", "stable_baselines3", "pettingzoo", "pygame", "distributed"]))
+for extra in ("torch", "stable_baselines3", "pettingzoo", "pygame", "distributed"):
+    sys.modules[extra] = None
 import gymnasium as gym, traffic_gym
 from traffic_gym.train import make_sb3_env, sweep, train
 traffic_gym.evaluate("PaceCar", "pretrained", 2)

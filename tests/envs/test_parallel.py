@@ -8,7 +8,6 @@ from traffic_gym import InputError, baselines, parallel_env
 pettingzoo_test = pytest.importorskip("pettingzoo.test")
 
 
-@pytest.mark.filterwarnings("ignore:Ignoring unknown reset options", "error::UserWarning")
 @pytest.mark.parametrize("reward", ["team", "local"])
 def test_pettingzoo_checks(task, reward):
     with pytest.warns(UserWarning, match="Ignoring unknown reset options") as caught:

@@ -73,8 +73,10 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
         (folder / "__pycache__").touch()
     blocked = str(package / "__pycache__")
     output = run_python(
-        f"import gymnasium as gym, traffic_gym; assert traffic_gym.__file__.startswith({str(package)!r})\n"
-        f"for task in {list(TASKS)}: print(gym.make(f'traffic_gym/{{task}}-v0').reset(seed=0)[0].sum())",
+        f"import gymnasium as gym, traffic_gym\n"
+        f"assert traffic_gym.__file__.startswith({str(package)!r})\n"
+        f"for task in {list(TASKS)}:\n"
+        f"    print(gym.make(f'traffic_gym/{{task}}-v0').reset(seed=0)[0].sum())",
         cwd=tmp_path,
         HOME=blocked,
         XDG_CACHE_HOME=blocked,

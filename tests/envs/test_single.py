@@ -184,7 +184,7 @@ def test_an_exact_start_on_the_ring():
     for position in ([1, 1, 2], [3, 2, 1], [1, 2], [1, 2, 100], [1, 2, 3.5], None):
         with pytest.raises(InputError, match="position: "):
             env.reset(options={"position": position})
-    with pytest.raises(InputError, match="speed: .* from 0 to 5"):
+    with pytest.raises(InputError, match=r"speed: .* from 0 to 5"):
         env.reset(options={"position": [1, 2, 3], "speed": [0, 0, 6]})
 
 

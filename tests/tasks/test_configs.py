@@ -77,7 +77,7 @@ def test_every_field_refuses_nonsense_by_name(task):
 
 
 def test_an_unknown_field_suggests_the_nearest(task):
-    with pytest.raises(InputError, match="'horizn'. Did you mean 'horizon'"):
+    with pytest.raises(InputError, match=r"'horizn'\. Did you mean 'horizon'"):
         make(task, horizn=5)
 
 

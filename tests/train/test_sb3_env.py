@@ -15,7 +15,7 @@ from stable_baselines3.common.evaluation import evaluate_policy  # noqa: E402
 from stable_baselines3.common.vec_env import VecNormalize  # noqa: E402
 
 
-@pytest.mark.filterwarnings("ignore:.*unconventional shape", "error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:.*unconventional shape")
 def test_sb3_checker(task):
     check_env(make(task))
 

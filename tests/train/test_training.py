@@ -83,6 +83,14 @@ def test_ppo_learns(tmp_path):
     assert evaluate("PaceCar", tmp_path, **road)["mean_speed"].low > 4.8
 
 
+@pytest.mark.parametrize("algorithm", ["cem", "ppo"])
+def test_an_imitation_starts_near_the_expert(algorithm, tmp_path):
+    pytest.importorskip("torch")
+    recipe = tiny(algorithm, imitation=1000, steps=1, start_fast=False, checkpoints=1)
+    train("PaceCar", tmp_path, recipe | ({"spread": 0.01} if algorithm == "cem" else {}))
+    assert evaluate("PaceCar", tmp_path)["flow"].low > 0.5
+
+
 @pytest.mark.parametrize("algorithm", ["cem", "ppo", "dqn"])
 def test_a_stopped_run_resumes(algorithm, tmp_path):
     recipe, whole, parts = tiny(algorithm), tmp_path / "whole", tmp_path / "parts"

@@ -10,8 +10,8 @@ import typer
 from traffic_gym import files
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_comparison, progress_bar
-from traffic_gym.limits import MAX_ENVS
 from traffic_gym.errors import whole_number
+from traffic_gym.limits import MAX_ENVS
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import make_task, task_name, with_fields
 

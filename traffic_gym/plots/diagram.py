@@ -1,6 +1,7 @@
 """Space-time diagrams."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -44,8 +45,8 @@ def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0) -> Axes:
 
     keys: list[Patch | Line2D] = []
     if scenery.noisy_cells:
-        style = {"color": palette.NOISY, "zorder": 0, "label": "noisy section"}
-        keys.append(ax.axhspan(cells - scenery.noisy_cells, cells, **style))  # type: ignore[arg-type]
+        first = cells - scenery.noisy_cells
+        keys.append(ax.axhspan(first, cells, color=palette.NOISY, zorder=0, label="noisy section"))
     image = ax.imshow(
         grid,
         _SPEEDS,
@@ -62,10 +63,14 @@ def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0) -> Axes:
         few = len(ids) <= _FEW
         marked = np.isin(trace.id[shown], ids if few else ids[::8])
         label = "controlled" if few else "every 8th controlled car"
-        style = {"color": palette.CONTROLLED, "markersize": 1.6, "markeredgewidth": 0}
-        keys += ax.plot(step[marked], cell[marked] + 0.5, "o", label=label, **style)  # type: ignore[arg-type]
+        style: dict[str, Any] = {
+            "color": palette.CONTROLLED,
+            "markersize": 1.6,
+            "markeredgewidth": 0,
+        }
+        keys += ax.plot(step[marked], cell[marked] + 0.5, "o", label=label, **style)
     if keys:
-        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
         ax.legend(handles=keys, ncols=2, frameon=False, markerscale=3, fontsize="small", **place)
     ax.set(xlabel=TIME_LABEL, ylabel=axis, xlim=(-0.5, steps - 0.5), ylim=(0, cells))
     if scenery.length is None:

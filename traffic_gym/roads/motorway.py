@@ -36,6 +36,7 @@ class MotorwayScratch(NamedTuple):
     own_cells: Array
     other_cells: Array
     taken: Array  # Rows of cell_bits, all zero between uses.
+    # For the observer:
     standing: Array
     speed_at: Array  # (lane, cell), valid only where a car stands.
     picked: Array  # (2, car): a list of cars' lanes and cells.

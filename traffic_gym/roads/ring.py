@@ -38,6 +38,7 @@ class RingScratch(NamedTuple):
     wish: Array
     limit: Array
     deeper: Array
+    # For the observer:
     tally: Array
     next_stopped: Array
     columns: Array

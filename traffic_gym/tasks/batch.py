@@ -139,11 +139,10 @@ class Batch:
     def _locate(self, envs: Array) -> tuple[Any, ...]:
         return self.task.locate(self.state, envs)
 
-    def _reseed(self, seed: int | Sequence[int | None], envs: Array) -> None:
-        if np.ndim(seed) == 0:
+    def _reseed(self, seed: Any, envs: Array) -> None:
+        if not np.iterable(seed):
             first = whole_number("seed", seed, 0)
             seed = range(first, first + self.size)
-        assert not isinstance(seed, int)
         if len(seed) != self.size:
             raise InputError(f"seed: a list needs one seed for each of the {self.size} envs.")
         given = [env for env in envs.tolist() if seed[env] is not None]

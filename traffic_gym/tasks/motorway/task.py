@@ -56,20 +56,28 @@ class MotorwayTask(Task[MotorwayConfig]):
     def new_state(self, envs: int, zeros: Zeros) -> Motorways:
         shape = (envs, self.config.cars)
         return Motorways(
-            zeros((envs,), np.uint64),
-            zeros((envs,), np.int64),
-            zeros(shape, np.int32),
-            *(zeros(shape, np.int8) for _ in range(4)),
-            *(zeros(shape, np.float32) for _ in range(3)),
-            zeros((envs, self.agents), np.int32),
+            key=zeros((envs,), np.uint64),
+            step=zeros((envs,), np.int64),
+            position=zeros(shape, np.int32),
+            lane=zeros(shape, np.int8),
+            speed=zeros(shape, np.int8),
+            failed_starts=zeros(shape, np.int8),
+            v_max=zeros(shape, np.int8),
+            p=zeros(shape, np.float32),
+            p0=zeros(shape, np.float32),
+            p_change=zeros(shape, np.float32),
+            agent_car=zeros((envs, self.agents), np.int32),
         )
 
     def new_scratch(self, envs: int, zeros: Zeros) -> MotorwayScratch:
         cars, length = self.config.cars, self.config.length
         return MotorwayScratch(
-            *(zeros((cars,), np.int8) for _ in range(2)),
-            *(zeros((cars,), np.uint64) for _ in range(2)),
-            *(zeros((2, words_needed(length)), np.uint64) for _ in range(2)),
+            steering=zeros((cars,), np.int8),
+            cap=zeros((cars,), np.int8),
+            own_cells=zeros((cars,), np.uint64),
+            other_cells=zeros((cars,), np.uint64),
+            taken=zeros((2, words_needed(length)), np.uint64),
+            standing=zeros((2, words_needed(length)), np.uint64),
             speed_at=zeros((2, length), np.int8),
             picked=zeros((2, cars), np.int32),
         )

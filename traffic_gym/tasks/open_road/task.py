@@ -5,8 +5,8 @@ import numpy as np
 from traffic_gym.roads.jit import Array
 from traffic_gym.roads.open_road import (
     LEFT,
-    SPEEDS,
     RUNNING_TYPES,
+    SPEEDS,
     TALLIES,
     TOP_SPEED,
     OpenRoadRules,

@@ -82,21 +82,27 @@ class RingTask(BlockedTask[RingConfig]):
 
     def new_state(self, envs: int, zeros: Zeros) -> Rings:
         blocks, width = block_shape(envs)
+        per_car = blocks, self.config.cars, width
         return Rings(
-            zeros((blocks, width), np.uint64),
-            zeros((blocks, width), np.int64),
-            zeros((blocks, self.config.cars, width), np.int32),
-            *(zeros((blocks, self.config.cars, width), np.int16) for _ in range(3)),
-            zeros((blocks, self.agents, width), np.int32),
+            key=zeros((blocks, width), np.uint64),
+            step=zeros((blocks, width), np.int64),
+            position=zeros(per_car, np.int32),
+            speed=zeros(per_car, np.int16),
+            gap=zeros(per_car, np.int16),
+            connected=zeros(per_car, np.int16),
+            agent_car=zeros((blocks, self.agents, width), np.int32),
         )
 
     def new_scratch(self, envs: int, zeros: Zeros) -> RingScratch:
-        width, cars = block_shape(envs)[1], self.config.cars
+        width = block_shape(envs)[1]
+        per_car = self.config.cars, width
         return RingScratch(
-            zeros((2, width), np.uint32),
-            *(zeros((cars, width), np.int16) for _ in range(3)),
+            salts=zeros((2, width), np.uint32),
+            wish=zeros(per_car, np.int16),
+            limit=zeros(per_car, np.int16),
+            deeper=zeros(per_car, np.int16),
             tally=zeros((kernel.TALLIES, width), np.int32),
-            next_stopped=zeros((cars, width), np.int32),
+            next_stopped=zeros(per_car, np.int32),
             columns=zeros((len(self.features), width), np.float32),
         )
 

@@ -1,0 +1,1 @@
+"""The speed benchmark: `python -m perf`. docs/speed.md explains it."""

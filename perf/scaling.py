@@ -1,0 +1,54 @@
+"""How time and memory grow with the cars, envs and steps."""
+
+import tracemalloc
+from collections.abc import Iterator
+from typing import Any
+
+from perf.timing import median_of, vector
+from traffic_gym.tasks.registry import TASKS, make_task
+
+HEADER = ("Task", "10 x cars", "100 x cars", "10 x envs", "10 x steps", "100 x road, same cars")
+_ENVS, _STEPS = 256, 20
+
+
+def _cost(
+    task: str, fields: dict[str, Any], envs: int, steps: int, rounds: int
+) -> tuple[float, int]:
+    """The seconds of `steps`, and the peak bytes of making the env and taking them."""
+    tracemalloc.start()
+    stepper = vector(task, envs, **fields)
+    stepper.seconds(steps)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return median_of(lambda: stepper.seconds(steps), rounds), peak
+
+
+def _grown(task: str, factor: int, names: tuple[str, ...]) -> dict[str, Any]:
+    config = make_task(task, {}).config.model_dump()
+    if task == "OpenRoad":  # Its cars have to drive in. The slots stay as they are.
+        names = ("length", "warmup")
+    fields = {name: config[name] * factor for name in names if isinstance(config.get(name), int)}
+    return {**fields, "horizon": 10**6}
+
+
+def rows(rounds: int) -> Iterator[list[str]]:
+    """Each cell is the factor on time / on memory."""
+    for task in TASKS:
+        envs = _ENVS // 16 if task == "OpenRoad" else _ENVS  # Filling long roads takes a while.
+        usual = _grown(task, 1, ())
+        vector(task, 1)  # Compiled before memory is traced.
+        base = _cost(task, usual, envs, _STEPS, 5 * rounds)
+        cases = [
+            (_grown(task, f, ("length", "cars", "controlled")), envs, _STEPS) for f in (10, 100)
+        ]
+        cases += [(usual, 10 * envs, _STEPS), (usual, envs, 10 * _STEPS)]
+        if make_task(task, {}).scenery.periodic:
+            cases.append((_grown(task, 100, ("length",)), envs, _STEPS))
+        costs = [_cost(task, *case, rounds) for case in cases]
+        cells = [f"{seconds / base[0]:.1f} / {peak / base[1]:.1f}" for seconds, peak in costs]
+        yield [task, *cells, ""][: len(HEADER)]
+
+
+def million_cells(rounds: int) -> str:
+    ring = vector("PaceCar", 1, length=10**6, cars=150_000)
+    return f"{median_of(lambda: 100 / ring.seconds(100), rounds):.0f} steps/s"

@@ -1,0 +1,60 @@
+"""Timing envs through their public `step`, side by side."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+
+from traffic_gym.tasks.registry import env_id
+
+ENVS = 4096
+_DRAWN = 8
+
+
+class Stepper:
+    """An env with actions drawn beforehand. Autoresets happen inside the timed steps."""
+
+    def __init__(self, env: Any) -> None:
+        self.env, self.envs = env, getattr(env, "num_envs", 1)
+        self._single = not hasattr(env, "num_envs")
+        env.reset(seed=0)
+        env.action_space.seed(0)
+        self._actions = [env.action_space.sample() for _ in range(997 if self._single else _DRAWN)]
+        self._done = 0
+        self.seconds(1)
+
+    def seconds(self, steps: int) -> float:
+        env, single, drawn = self.env, self._single, self._actions
+        actions = [drawn[(self._done + step) % len(drawn)] for step in range(steps)]
+        self._done += steps
+        started = time.perf_counter()
+        for action in actions:
+            result = env.step(action)
+            if single and (result[2] or result[3]):
+                env.reset()
+        return time.perf_counter() - started
+
+
+def vector(task: str, envs: int = ENVS, **fields: Any) -> Stepper:
+    return Stepper(gym.make_vec(env_id(task), envs, **fields))
+
+
+def side_by_side(ours: Stepper, theirs: Stepper, steps: int, rounds: int) -> tuple[float, float]:
+    """The medians, over rounds of `steps`, of our env steps a second and of the ratio to theirs.
+
+    The two take turns in slices, so that a busy machine slows both alike.
+    """
+    rates, ratios = [], []
+    for _ in range(rounds):
+        slices = [min(steps // 20 + 1, steps - done) for done in range(0, steps, steps // 20 + 1)]
+        times = [(ours.seconds(size), theirs.seconds(size)) for size in slices]
+        our_time, their_time = map(sum, zip(*times, strict=True))
+        rates.append(steps * ours.envs / our_time)
+        ratios.append(their_time / theirs.envs / (our_time / ours.envs))
+    return statistics.median(rates), statistics.median(ratios)
+
+
+def median_of(measure: Callable[[], float], rounds: int) -> float:
+    return statistics.median(measure() for _ in range(rounds))
