@@ -34,8 +34,9 @@ def _sumo_ring(rounds: int) -> float:
         routes = [f'<route id="r{k}" edges="{lap}" repeat="5000"/>' for k, lap in enumerate(laps)]
         for car in range(_CARS):
             edge, offset = divmod(car * 260 / _CARS, 65)
+            place = f'departPos="{offset}" departSpeed="0" insertionChecks="none"'
             routes.append(
-                f'<vehicle id="{car}" route="r{edge:.0f}" depart="0" departPos="{offset}"/>'
+                f'<vehicle id="{car}" route="r{edge:.0f}" depart="0" {place}/>'
             )
         for name, parts in (("nodes", nodes), ("edges", edges), ("routes", routes)):
             (folder / f"{name}.xml").write_text(f"<{name}>{''.join(parts)}</{name}>")

@@ -9,7 +9,6 @@ from typer.main import get_command
 from tests.helpers import ROOT, make, run_python
 from traffic_gym import baselines, limits
 from traffic_gym.cli import app
-from traffic_gym.tables import markdown_table, markdown_text
 from traffic_gym.tasks.registry import config_class
 from traffic_gym.train.recipe import RECIPES
 
@@ -52,7 +51,7 @@ def test_toml_examples_are_valid(cli, tmp_path):
 
 
 def rows_of(table):
-    return markdown_table(["", "", "", ""], table).splitlines()[2:]
+    return [f"| {' | '.join(row)} |" for row in table]
 
 
 def test_field_tables_match_the_configs(task):
@@ -76,7 +75,7 @@ def test_the_recipe_table_matches_the_recipes():
     page = text_of("docs/training.md")
     for recipe in RECIPES.values():
         for name, _, _, meaning in recipe.reference():
-            assert re.search(rf"\| {name} \|.*{re.escape(markdown_text(meaning))} \|", page), name
+            assert re.search(rf"\| {name} \|.*{re.escape(meaning)} \|", page), name
 
 
 def test_the_limits_are_stated():

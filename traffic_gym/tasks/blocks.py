@@ -10,7 +10,8 @@ _WIDEST = 256
 
 def block_shape(envs: int) -> tuple[int, int]:
     """The number and width of the blocks. Spare envs at the end fill up whole vectors."""
-    width = min(envs, _WIDEST)
+    blocks = -(-envs // _WIDEST)
+    width = -(-envs // blocks)
     if width > VECTOR // 2:
         width += -width % VECTOR
     return -(-envs // width), width
