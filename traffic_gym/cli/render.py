@@ -26,6 +26,7 @@ def command(
 ) -> None:
     """Draw policies side by side on the same noise (by default published and expert)."""
     from traffic_gym.analysis.recording import record
+    from traffic_gym.render.animation import check_gif_size, gif_bytes
 
     kind = choose("--out ending", out.suffix, (".gif", ".png"))
     request = options.Request(config, fields)
@@ -35,10 +36,10 @@ def command(
     chosen = with_fields(chosen, {"horizon": whole_number("--steps", steps, 1, MAX_STEPS)})
     every = whole_number("--every", every, 1)
     loaded = options.load_policies(policy, chosen)
+    if kind == ".gif":
+        check_gif_size(chosen.scenery, len(loaded) * (steps // every + 1))
     traces = {name: record(chosen, one, seed) for name, one in loaded.items()}
     if kind == ".gif":
-        from traffic_gym.render.animation import gif_bytes
-
         files.write_files({out: gif_bytes(traces, every)})
     else:
         from traffic_gym.plots.canvas import png_bytes

@@ -1,6 +1,7 @@
 """Recorded episodes, side by side, as a GIF."""
 
 import io
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,9 +10,15 @@ from PIL import Image
 from traffic_gym.limits import MAX_ANIMATION_BYTES, check_size
 from traffic_gym.render import frames, text
 from traffic_gym.render.viewer import RENDER_FPS
-from traffic_gym.tasks.snapshot import Trace
+from traffic_gym.tasks.snapshot import Scenery, Trace
 
 _COLOURS = 64
+
+
+def check_gif_size(scenery: Scenery, panels: int) -> None:
+    """Refuse an animation of too many panels, counting those of all its frames."""
+    size = panels * math.prod(frames.frame_size(scenery))
+    check_size("The animation", size, MAX_ANIMATION_BYTES, "Lower --steps or raise --every.")
 
 
 def gif_bytes(traces: Mapping[str, Trace], every: int = 1) -> bytes:
@@ -27,8 +34,6 @@ def gif_bytes(traces: Mapping[str, Trace], every: int = 1) -> bytes:
 
     steps = range(0, min(len(trace.id) for trace in traces.values()), every)
     middle = picture(steps[len(steps) // 2])
-    size = len(steps) * middle.width * middle.height
-    check_size("The animation", size, MAX_ANIMATION_BYTES, "Lower --steps or raise --every.")
     # One palette for all frames, so that only what moved is stored.
     shared = middle.quantize(_COLOURS, Image.Quantize.FASTOCTREE)
     first, *rest = (picture(s).quantize(palette=shared, dither=Image.Dither.NONE) for s in steps)

@@ -51,6 +51,16 @@ class _Strips:
         return _MARGIN + cell * self.pixels_a_cell, _TOP + (row + 0.5) * self._pitch - across
 
 
+def _layout(scenery: Scenery, cells: int) -> _Circle | _Strips:
+    circular = scenery.periodic and scenery.lanes == 1
+    return _Circle(cells) if circular else _Strips(cells, scenery.lanes)
+
+
+def frame_size(scenery: Scenery) -> tuple[int, int]:
+    """Width and height. They do not depend on how many cells are shown."""
+    return _layout(scenery, 1).size
+
+
 def _patch(
     layout: _Circle | _Strips, first: float, last: float, across: float, width: float
 ) -> Points:
@@ -92,8 +102,7 @@ def _draw_key(pen: ImageDraw.ImageDraw, scenery: Scenery, y: float) -> None:
 
 def draw(scenery: Scenery, cars: Cars, caption: str, title: str = "") -> Array:
     first, cells = scenery.stretch(cars)
-    circular = scenery.periodic and scenery.lanes == 1
-    layout = _Circle(cells) if circular else _Strips(cells, scenery.lanes)
+    layout = _layout(scenery, cells)
     image = Image.new("RGB", (layout.size[0] * _ZOOM, layout.size[1] * _ZOOM), "white")
     pen, lane_width = ImageDraw.Draw(image), layout.lane_width
     for start in range(0, cells, layout.row_cells):
