@@ -35,9 +35,7 @@ def _sumo_ring(rounds: int) -> float:
         for car in range(_CARS):
             edge, offset = divmod(car * 260 / _CARS, 65)
             place = f'departPos="{offset}" departSpeed="0" insertionChecks="none"'
-            routes.append(
-                f'<vehicle id="{car}" route="r{edge:.0f}" depart="0" {place}/>'
-            )
+            routes.append(f'<vehicle id="{car}" route="r{edge:.0f}" depart="0" {place}/>')
         for name, parts in (("nodes", nodes), ("edges", edges), ("routes", routes)):
             (folder / f"{name}.xml").write_text(f"<{name}>{''.join(parts)}</{name}>")
         build = ["-n", "nodes.xml", "-e", "edges.xml", "-o", "net.xml", "--no-internal-links"]

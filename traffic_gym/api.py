@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from traffic_gym import policies
 from traffic_gym.analysis import density, evaluation, recording
 from traffic_gym.envs.shell import Reward, task_of
+from traffic_gym.envs.wrapped import bare_task
 from traffic_gym.errors import require_extra
 from traffic_gym.files import PathLike
 from traffic_gym.tasks.base import Task
@@ -29,7 +30,7 @@ def evaluate(
 
     Subtract two results for their paired difference on the same noise.
     """
-    task = task_of(env, fields)
+    task = bare_task(env, fields)
     return evaluation.evaluate(task, _resolve(policy, task), episodes, seed)
 
 
@@ -41,7 +42,7 @@ def record(
     **fields: Any,
 ) -> Trace:
     """Every car at every step of the episode that `reset(seed=seed, options=options)` starts."""
-    task = task_of(env, fields)
+    task = bare_task(env, fields)
     return recording.record(task, _resolve(policy, task), seed, options)
 
 
@@ -55,12 +56,12 @@ def density_sweep(
 ) -> density.DensitySweep:
     """The flow at each density (cars a cell), on the ring or the motorway."""
     policy_for = partial(_resolve, policy)
-    return density.density_sweep(task_of(env, fields), policy_for, densities, episodes, seed)
+    return density.density_sweep(bare_task(env, fields), policy_for, densities, episodes, seed)
 
 
 def load_policy(source: PathLike, env: Any) -> Any:
     """A baseline's name, a run folder, a weights file, an SB3 zip, or "module:factory"."""
-    return policies.load(os.fspath(source), task_of(env))
+    return policies.load(source, task_of(env))
 
 
 def parallel_env(
@@ -78,4 +79,4 @@ def parallel_env(
 
 def _resolve(policy: Any, task: Task[Any]) -> Any:
     named = isinstance(policy, str | os.PathLike)
-    return policies.load(os.fspath(policy), task) if named else policy
+    return policies.load(policy, task) if named else policy

@@ -26,12 +26,13 @@ def read_config(path: PathLike) -> ConfigFile:
                 raise InputError(f"{name} must stand in a table: [env] or [train].")
             if name not in ConfigFile._fields:
                 raise unknown("table", name, ConfigFile._fields)
-    tables = (content.get(name, {}) for name in ConfigFile._fields)
-    return ConfigFile(*({key: with_none(value) for key, value in t.items()} for t in tables))
+    return ConfigFile(*(with_none(content.get(name, {})) for name in ConfigFile._fields))
 
 
 def with_none(value: Any) -> Any:
     """TOML has no null, so the text "none" stands for it."""
+    if isinstance(value, dict):
+        return {key: with_none(item) for key, item in value.items()}
     return None if isinstance(value, str) and value.lower() == "none" else value
 
 

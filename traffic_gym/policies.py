@@ -12,18 +12,19 @@ import gymnasium
 from traffic_gym import baselines
 from traffic_gym.baselines.network import NetworkPolicy
 from traffic_gym.errors import InputError, require_extra
+from traffic_gym.files import PathLike
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import env_id, with_fields
 from traffic_gym.train.run_folder import RunFolder
 
-_FACTORY = re.compile(r"([\w.]+):(\w+)")
+_FACTORY = re.compile(r"(\w[\w.]*):(\w+)")
 
 
-def load(source: str, task: Task[Any]) -> Any:
+def load(source: PathLike, task: Task[Any]) -> Any:
     if not task.agents:  # Nothing will act, but a wrong name should still be told.
         task = with_fields(task, {"controlled": 1})
     path = Path(source)
-    if source.lower() in baselines.names(task):
+    if isinstance(source, str) and source.lower() in baselines.names(task):
         return baselines.make(source, task)
     if path.is_dir():
         return NetworkPolicy.from_file(RunFolder(path).policy_file(), task)
@@ -32,11 +33,16 @@ def load(source: str, task: Task[Any]) -> Any:
         from traffic_gym.train.sb3_files import load_model
 
         return load_model(path, task)
-    if match := _FACTORY.fullmatch(source):
-        return call_factory(_import_factory(*match.groups()), task)
-    if path.is_file() or path.suffix or len(path.parts) > 1:
-        return NetworkPolicy.from_file(path, task)
-    return baselines.make(source, task)  # Its error lists the names.
+    if isinstance(source, str) and not path.exists():
+        if match := _FACTORY.fullmatch(source):
+            return call_factory(_import_factory(*match.groups()), task)
+        if ":" in path.name:
+            raise InputError(
+                f"policy {source}: name a module as in an import, such as my.agent:make."
+            )
+        if not path.suffix and len(path.parts) <= 1:
+            return baselines.make(source, task)  # Its error lists the names.
+    return NetworkPolicy.from_file(path, task)
 
 
 def call_factory(factory: Callable[[Any], Any], task: Task[Any]) -> Any:

@@ -24,7 +24,7 @@ class Recipe(Settings):
     algorithm: Literal["ppo", "a2c", "dqn", "sac", "cem"]
     """The learning algorithm."""
     steps: Annotated[int, Field(ge=1)] = 1_000_000
-    """Actions to train on, counting each controlled car's."""
+    """Actions to train on, counting each controlled car's, rounded up to whole updates."""
     hidden: Layers = (32, 32)
     """Widths of the policy's hidden layers."""
     practice: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
@@ -53,7 +53,7 @@ class Sb3Recipe(Recipe):
 
 
 class OnPolicyRecipe(Sb3Recipe):
-    n_steps: Count = 128
+    n_steps: Annotated[int, Field(ge=2, le=1_000_000)] = 128
     """Steps of every row between updates."""
     gae_lambda: Probability = 0.95
     """The weight of later steps in an advantage."""
@@ -70,7 +70,7 @@ class PpoRecipe(OnPolicyRecipe):
 
 
 class A2cRecipe(OnPolicyRecipe):
-    n_steps: Count = 16
+    n_steps: Annotated[int, Field(ge=2, le=1_000_000)] = 16
 
 
 class OffPolicyRecipe(Sb3Recipe):
@@ -125,13 +125,18 @@ def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
     if algorithm != shipped["algorithm"]:
         other = configs.FOLDER / "recipes" / f"{task.name}.{algorithm}.toml"
         shipped = read_config(other).train if other.exists() else {}
+    for name in set(settings) - set(RECIPES[algorithm].model_fields):
+        if takers := [other for other, kind in RECIPES.items() if name in kind.model_fields]:
+            raise InputError(
+                f"{name}: this recipe's {algorithm} has no such setting; {', '.join(takers)} do."
+            )
     recipe = RECIPES[algorithm].parse({**shipped, **settings, "algorithm": algorithm})
     _check_fit(recipe, task)
     return recipe
 
 
 def practice_task(task: Task[Any], recipe: Recipe) -> Task[Any]:
-    """The task as it is in training. Practice never lengthens the horizon of the real one."""
+    """The task as it is in training. Its episodes are never longer than the real ones."""
     with blaming("practice"):
         practice = with_fields(task, recipe.practice)
         same_columns = practice.observation_names == task.observation_names

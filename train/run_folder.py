@@ -17,9 +17,9 @@ from traffic_gym.train.learner import Files
 
 FORMAT = 1
 RUN_FILE, POLICY_FILE, CURVE_FILE = "run.json", "policy.npz", "curve.csv"
-EVALUATION_FILE, PICTURE_FILE = "evaluation.json", "space-time.png"
+EVALUATION_FILE, PICTURE_FILE, MODEL_FILE = "evaluation.json", "space-time.png", "model.zip"
 _CHECKPOINT_FILE, _PROGRESS = "checkpoint.zip", "progress.json"
-_RESULT_FILES = (POLICY_FILE, CURVE_FILE, EVALUATION_FILE, PICTURE_FILE, "model.zip")
+_RESULT_FILES = (POLICY_FILE, CURVE_FILE, EVALUATION_FILE, PICTURE_FILE, MODEL_FILE)
 _PLAN_TYPES = {"env": str, "config": dict, "recipe": dict, "seed": int, "finished": bool}
 _PACKAGES = ("traffic-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "torch")
 
@@ -77,7 +77,7 @@ class RunFolder:
         """The checkpoint is one file, replaced whole: a kill leaves the old one or the new."""
         packed = io.BytesIO()
         with zipfile.ZipFile(packed, "w") as archive:
-            progress = {"format": FORMAT, "curve": checkpoint.curve}
+            progress = {"format": FORMAT, "plan": self._plan(), "curve": checkpoint.curve}
             archive.writestr(_PROGRESS, json.dumps(progress))
             for part, contents in (("best", checkpoint.best), ("learner", checkpoint.learner)):
                 for name, content in contents.items():
@@ -97,6 +97,8 @@ class RunFolder:
         except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
             raise InputError(f"{path}: truncated, or not a checkpoint ({error}).") from None
         files.check_format(path, progress.get("format"), FORMAT)
+        if progress.get("plan") != self._plan():
+            raise InputError(f"{path}: it belongs to other settings than those in {RUN_FILE}.")
         best, learner = (
             {Path(name).name: data for name, data in members.items() if name.startswith(part)}
             for part in ("best/", "learner/")
@@ -106,6 +108,10 @@ class RunFolder:
     def finish(self) -> None:
         self._write_run({**self.read(), "finished": True})
         (self.path / _CHECKPOINT_FILE).unlink(missing_ok=True)
+
+    def _plan(self) -> dict[str, Any]:
+        run = self.read()
+        return {key: run[key] for key in ("env", "config", "recipe", "seed")}
 
     def _write_run(self, run: dict[str, Any]) -> None:
         files.write_files({self.path / RUN_FILE: files.json_text(run)})

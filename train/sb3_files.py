@@ -10,11 +10,11 @@ from stable_baselines3 import A2C, DQN, PPO, SAC
 
 from traffic_gym.envs import spaces
 from traffic_gym.errors import InputError
-from traffic_gym.files import json_text, read_bytes
+from traffic_gym.files import check_format, json_text, read_bytes
 from traffic_gym.tasks.base import Task
 
 FORMAT = 1
-MODEL_FILE = "model.zip"
+_LABEL_FILE = "traffic_gym.json"
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC}
 
 # A zip does not name its algorithm, but each of these saves a setting that the later ones lack.
@@ -26,11 +26,12 @@ _TELLTALES: dict[str, Any] = {
 }
 
 
-def model_bytes(model: Any, algorithm: str) -> bytes:
+def model_bytes(model: Any, task: Task[Any]) -> bytes:
     file = io.BytesIO()
     model.save(file)
     with zipfile.ZipFile(file, "a") as archive:
-        archive.writestr("traffic_gym.json", json_text({"format": FORMAT, "algorithm": algorithm}))
+        label = {"format": FORMAT, "observation_names": task.observation_names}
+        archive.writestr(_LABEL_FILE, json_text(label))
     return file.getvalue()
 
 
@@ -40,6 +41,8 @@ def load_model(path: Path, task: Task[Any]) -> Any:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             settings = json.loads(archive.read("data"))
+            ours = _LABEL_FILE in archive.namelist()
+            label = dict(json.loads(archive.read(_LABEL_FILE))) if ours else {}
         algorithm = next((cls for key, cls in _TELLTALES.items() if key in settings), None)
         if algorithm is None:
             raise ValueError("load other algorithms in a module:factory")
@@ -57,4 +60,10 @@ def load_model(path: Path, task: Task[Any]) -> Any:
             f"{path}: trained on observations of shape {model.observation_space.shape} and "
             f"{model.action_space}, but a {task.name} car has {fitting[0][0]} and {fitting[0][1]}."
         )
+    if label:
+        check_format(path, label.get("format"), FORMAT)
+        if label.get("observation_names") != list(task.observation_names):
+            raise InputError(
+                f"{path}: trained on other observed columns than this {task.name} has."
+            )
     return model

@@ -13,14 +13,16 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecNormalize
 
 from traffic_gym.baselines.network import Network
+from traffic_gym.errors import InputError
 from traffic_gym.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.base import Task
 from traffic_gym.train.imitation import imitate
 from traffic_gym.train.learner import Files, episode_seed, input_moments, tapered
 from traffic_gym.train.recipe import OffPolicyRecipe, OnPolicyRecipe, Sb3Recipe
+from traffic_gym.train.run_folder import MODEL_FILE
 from traffic_gym.train.sb3_env import TrafficVecEnv
-from traffic_gym.train.sb3_files import ALGORITHMS, MODEL_FILE, model_bytes
+from traffic_gym.train.sb3_files import ALGORITHMS, model_bytes
 from traffic_gym.train.sb3_networks import Standardize, acting_layers, export
 
 _MEMORY_FILE = "memory.pickle"
@@ -32,7 +34,7 @@ class Sb3Learner:
         self, task: Task[Any], recipe: Sb3Recipe, seed: int, saved: Files, logs: Path
     ) -> None:
         torch.set_num_threads(1)  # Faster for networks this small, and repeatable.
-        self._recipe, self._logs = recipe, logs
+        self._task, self._recipe, self._logs = task, recipe, logs
         if isinstance(recipe, OnPolicyRecipe):
             kept = recipe.envs * task.agents * recipe.n_steps
         else:
@@ -94,6 +96,10 @@ class Sb3Learner:
                 remaining, _Reporter(report), log_interval=interval, reset_num_timesteps=False
             )
             report(self._model.num_timesteps)
+        except ValueError as error:
+            if "of distribution" not in str(error):  # torch, about NaN logits or a zero spread.
+                raise
+            raise InputError("learning_rate: training diverged. Lower it.") from error
         finally:
             logger.close()
 
@@ -101,7 +107,7 @@ class Sb3Learner:
         return export(self._model)
 
     def model_files(self) -> Files:
-        return {MODEL_FILE: model_bytes(self._model, self._recipe.algorithm)}
+        return {MODEL_FILE: model_bytes(self._model, self._task)}
 
     def snapshot(self) -> Files:
         memory = self._env.ret_rms, getattr(self._model, "replay_buffer", None)

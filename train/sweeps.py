@@ -64,6 +64,8 @@ def sweep(
         j.name: j
         for j in _jobs(names, list(seeds), vary or {}, fields or {}, recipe or {}, episodes)
     }
+    if not jobs:
+        raise InputError("A sweep needs at least one task and one seed.")
     files.prepare_folder(folder)
     ended = {name: _finished(job, folder) for name, job in jobs.items() if (folder / name).exists()}
     pending = {name: job.plan for name, job in jobs.items() if name not in ended}

@@ -100,10 +100,15 @@ def _stored_plan(
         same_algorithm = str(recipe.get("algorithm", "")).lower() in ("", stored.recipe.algorithm)
         settings = {**(run["recipe"] if same_algorithm else {}), **recipe}
         ours = Plan.resolve(task, settings, stored.seed if seed is None else seed).as_dict()
-        for part, theirs in stored.as_dict().items():
-            if ours[part] != theirs:
-                raise InputError(f"a resumed run keeps its {part}, which is {theirs}.")
+        ours, theirs = _flat(ours), _flat(stored.as_dict())
+        for name, kept in theirs.items():
+            if ours.get(name, kept) != kept:
+                raise InputError(f"a resumed run keeps its {name}, which is {kept!r}.")
     return stored
+
+
+def _flat(plan: dict[str, Any]) -> dict[str, Any]:
+    return {"seed": plan["seed"], **plan["config"], **plan["recipe"]}
 
 
 def _make_learner(plan: Plan, saved: Files, folder: RunFolder) -> Learner:
@@ -150,7 +155,7 @@ class _Supervisor:
         plan, checkpoint, network = self._plan, self._checkpoint, self._learner.network()
         policy, episodes = NetworkPolicy(network, plan.task), plan.recipe.validation_episodes
         result = evaluate(plan.task, policy, episodes, episode_seed(plan.seed, 0), jams=False)
-        means = {metric: float(samples.mean()) for metric, samples in result.samples.items()}
+        means = {metric: interval.mean for metric, interval in result.items()}
         best = self._best_return()
         if best is None or means["return"] > best:
             arrays = network.to_bytes(plan.task)

@@ -1,6 +1,7 @@
 """Running training jobs elsewhere. A job goes out as plain data and comes back as file contents."""
 
 import multiprocessing
+import os
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
@@ -35,7 +36,9 @@ def run_job(stored: dict[str, Any], episodes: int) -> Files:
 
 
 def run_locally(plans: Plans, episodes: int, workers: int | None) -> Outcomes:
-    count = min(workers or multiprocessing.cpu_count(), len(plans))
+    # A batch system may allow fewer cores than the machine has.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = min(workers or cores or 1, len(plans))
     # Spawned, because torch's threads do not survive a fork.
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
     others = set(multiprocessing.active_children())

@@ -49,7 +49,7 @@ def _road(percent: int) -> tuple[Any, Any]:
 
 def table_1(study: Study, runs: int) -> None:
     percents = study.paper["percent"]
-    results = [evaluate(*_road(percent), runs, 0).samples for percent in percents]
+    results = [evaluate(*_road(percent), runs, 0).contributions for percent in percents]
     figure, axes = panels(2, 3, (3.8, 3))
     axes.pop().remove()
     for ax, (metric, label) in zip(axes, _LABELS.items(), strict=True):

@@ -1,3 +1,4 @@
+import gymnasium as gym
 import numpy as np
 import pytest
 from scipy import stats
@@ -48,7 +49,7 @@ def test_differences_are_paired():
     gain = (one - other)["return"]
     assert (gain.low, gain.high) == pytest.approx(tuple(expected))
     assert gain.high - gain.low < (one["return"].high - one["return"].low) / 2
-    with pytest.raises(InputError, match="same task, seed and episodes"):
+    with pytest.raises(InputError, match="same task, seed, episodes and horizon"):
         one - traffic_gym.evaluate("Platoon", "expert", 30, seed=1)
 
 
@@ -122,3 +123,16 @@ def test_a_density_sweep_of_nasch_without_noise_is_exact():
     assert sweep.flow.tolist() == pytest.approx([0.5, 0.5])
     with pytest.raises(InputError, match="density cannot be set"):
         traffic_gym.density_sweep("OpenRoad", "published", [0.1])
+
+
+def test_wrappers_are_honoured_or_refused():
+    counted = gym.wrappers.RecordEpisodeStatistics(make("PaceCar", max_episode_steps=7))
+    assert traffic_gym.evaluate(counted, "expert", 2).config.horizon == 7
+    with pytest.raises(InputError, match="NormalizeObservation would be ignored"):
+        traffic_gym.evaluate(gym.wrappers.NormalizeObservation(counted), "expert")
+
+
+def test_the_all_human_platoon_is_scored_like_the_controlled_one():
+    human = traffic_gym.evaluate("Platoon", controlled=0, episodes=10)["return"]
+    driven = traffic_gym.evaluate("Platoon", "chandler-1", 10)["return"]
+    assert driven.mean == pytest.approx(human.mean, rel=0.01)

@@ -30,3 +30,5 @@ def test_evaluate_pools_the_jams_of_all_episodes():
     assert result["jam_count"].mean == len(jams) / 4
     found = [result[f"jam_{name}"].mean for name in ("origin", "duration", "width")]
     assert found == pytest.approx(jams.mean(axis=0))
+    own = [np.mean(jams_of(trace), axis=0)[1] for trace in traces]
+    assert result.samples["jam_duration"].tolist() == pytest.approx(own)

@@ -95,6 +95,16 @@ def test_a_folder_of_runs_is_matched_to_its_tasks(tmp_path):
     assert not results.failures
     with pytest.raises(InputError, match="none of the chosen tasks"):
         benchmark.run({"mine": tmp_path}, ["Motorway"])
+    train("Platoon", tmp_path / "unlike", TINY["cem"], 1, horizon=11)
+    with pytest.raises(InputError, match="differ in horizon"):
+        benchmark.run({"mine": tmp_path})
+
+
+def test_a_tasks_cases_are_resampled_together():
+    runs = [baselines.make("published", "PaceCar"), copy_of("expert")]
+    overall = benchmark.run({"mine": runs}, "PaceCar", episodes=6).data["iqm"]["transfer"]["mine"]
+    # A quarter of the resamples draw only the first run. Case by case, one in 64 would.
+    assert (overall["low"], overall["high"]) == pytest.approx((0, 1))
 
 
 def test_saved_results_load_and_names_stay_text(tmp_path):

@@ -49,7 +49,7 @@ def test_a_wrong_config_names_the_file_and_the_key_or_line(cli, tmp_path, conten
     (tmp_path / "bad.toml").write_text(content)
     status, _, errors = cli("train PaceCar --config bad.toml")
     assert status == 2
-    assert errors.startswith("Error: bad.toml: ")
+    assert "Error: bad.toml: " in errors
     assert message in errors
     assert not (tmp_path / "runs").exists()
 

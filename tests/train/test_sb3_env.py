@@ -97,8 +97,14 @@ def test_sb3_tools_need_no_glue(task, native, tmp_path):
     assert np.isfinite(callback.best_mean_reward)
     assert [episode["l"] for episode in model.ep_info_buffer][:2] == [6, 6]
     model.save(tmp_path / "model.zip")
-    results = [
-        traffic_gym.evaluate(task, policy, 3, horizon=6, controlled=2)["return"]
-        for policy in (model, tmp_path / "model.zip")
-    ]
-    assert results[0] == results[1]
+    loaded, normalizer = (
+        traffic_gym.load_policy(tmp_path / "model.zip", make(task, controlled=2)),
+        model.env,
+    )
+
+    def by_hand(observations):
+        rows = observations.reshape(-1, *loaded.observation_space.shape)
+        return loaded.predict(normalizer.normalize_obs(rows), deterministic=True)[0].reshape(-1, 2)
+
+    results = [traffic_gym.evaluate(task, p, 3, horizon=40, controlled=2) for p in (model, by_hand)]
+    assert results[0]["return"] == results[1]["return"]

@@ -163,6 +163,8 @@ def test_a_zip_that_is_cut_or_for_another_task_is_refused(tmp_path):
     model = train("PaceCar", tmp_path, tiny("ppo"), horizon=10) / "model.zip"
     with pytest.raises(InputError, match=r"shape \(10,\).*Motorway car"):
         load_policy(model, "Motorway")
+    with pytest.raises(InputError, match="other observed columns"):
+        evaluate("PaceCar", model, share=1, broadcast=False)
     model.write_bytes(model.read_bytes()[:500])
     with pytest.raises(InputError, match=r"model\.zip: truncated"):
         load_policy(model, "PaceCar")
@@ -181,6 +183,7 @@ def test_shipped_recipes_are_valid(path):
     ("settings", "message"),
     [
         ({"gama": 0.9}, "Did you mean 'gamma'"),
+        ({"gamma": 0.9, "algorithm": "cem"}, "cem has no such setting; ppo"),
         ({"gamma": 1.5}, "gamma: 1.5"),
         ({"algorithm": "pop"}, "Unknown algorithm"),
         ({"practice": {"share": 2}}, "practice: these fields change"),
@@ -189,3 +192,25 @@ def test_shipped_recipes_are_valid(path):
 def test_bad_recipes(settings, message):
     with pytest.raises(InputError, match=message):
         resolve_recipe(make_task("PaceCar", {}), settings)
+
+
+def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
+    with pytest.raises(Stop):
+        train("PaceCar", tmp_path, tiny("cem"), horizon=10, on_progress=stop_halfway)
+    run = json.loads((tmp_path / "run.json").read_text())
+    run["recipe"]["hidden"] = [3]
+    (tmp_path / "run.json").write_text(json.dumps(run))
+    with pytest.raises(InputError, match="belongs to other settings"):
+        train("PaceCar", tmp_path, resume=True)
+
+
+def test_divergence_is_told(tmp_path):
+    with pytest.raises(InputError, match="diverged"):
+        train("Platoon", tmp_path, tiny("ppo", learning_rate=1000, steps=5000), horizon=10)
+
+
+def test_a_folder_named_like_a_baseline_is_still_the_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run = train("PaceCar", "expert", tiny("cem"), horizon=10)
+    assert evaluate("PaceCar", run, 4) == evaluate("PaceCar", run.resolve(), 4)
+    assert evaluate("PaceCar", run, 4) != evaluate("PaceCar", "expert", 4)

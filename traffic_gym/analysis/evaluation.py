@@ -25,15 +25,20 @@ _JAM_METRICS = ("jam_origin", "jam_duration", "jam_width")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Mapping[str, Interval]):
-    """Maps each metric to its mean and 95% interval. `samples` has one value an episode."""
+    """Maps each metric to its mean and 95% interval.
+
+    `samples` has each episode's own value. `contributions` is what the intervals are made from:
+    the same, except for metrics that are pooled over jams or cars (see `pooled_samples`).
+    """
 
     env: str
     config: Any
     seeds: range
     samples: dict[str, Array]
+    contributions: dict[str, Array]
 
     def __getitem__(self, metric: str) -> Interval:
-        return mean_interval(self.samples[metric])
+        return mean_interval(self.contributions[metric])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.samples)
@@ -47,11 +52,16 @@ class Evaluation(Mapping[str, Interval]):
 
     def __sub__(self, other: "Evaluation") -> "Evaluation":
         """The paired difference: episode by episode, on the same noise."""
-        if (self.env, self.seeds) != (other.env, other.seeds):
-            raise InputError("A paired difference needs the same task, seed and episodes.")
+        if (self.env, self.seeds, self.config.horizon) != (
+            other.env,
+            other.seeds,
+            other.config.horizon,
+        ):
+            raise InputError("A paired difference needs the same task, seed, episodes and horizon.")
         shared = [metric for metric in self if metric in other.samples]
-        samples = {metric: self.samples[metric] - other.samples[metric] for metric in shared}
-        return Evaluation(self.env, self.config, self.seeds, samples)
+        samples = {name: self.samples[name] - other.samples[name] for name in shared}
+        paired = {name: self.contributions[name] - other.contributions[name] for name in shared}
+        return Evaluation(self.env, self.config, self.seeds, samples, paired)
 
     def as_dict(self) -> dict[str, dict[str, float]]:
         return {metric: interval._asdict() for metric, interval in self.items()}
@@ -75,14 +85,16 @@ def evaluate(
         for done in range(0, episodes, at_once)
     ]
     samples = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    for metric in task.metrics:
-        if metric.over_episode == "per_car":
-            cars = samples["flow"]
-            samples[metric.name] = pooled_samples(samples[metric.name] * cars, cars, np.nan)
-    if "jam_count" in samples:
-        for name in _JAM_METRICS:
-            samples[name] = pooled_samples(samples[name], samples["jam_count"], 0.0)
-    return Evaluation(env_id(task.name), task.config, range(seed, seed + episodes), samples)
+    # Each pooled metric's weight in an episode, and its value if no episode has any.
+    pooled = {m.name: ("flow", np.nan) for m in task.metrics if m.over_episode == "per_car"}
+    pooled |= {name: ("jam_count", 0.0) for name in _JAM_METRICS if name in samples}
+    contributions = dict(samples)
+    for name, (weight, empty) in pooled.items():
+        counts = samples[weight]
+        contributions[name] = pooled_samples(samples[name] * counts, counts, empty)
+        samples[name] = np.where(counts > 0, samples[name], np.nan)
+    seeds = range(seed, seed + episodes)
+    return Evaluation(env_id(task.name), task.config, seeds, samples, contributions)
 
 
 def _totals(batch: Batch, policy: Any, seed: int, jams: bool) -> dict[str, Array]:
@@ -102,5 +114,7 @@ def _totals(batch: Batch, policy: Any, seed: int, jams: bool) -> dict[str, Array
         env, *measures = tracker.jams()
         totals["jam_count"] = np.bincount(env, minlength=batch.size).astype(float)
         for name, measure in zip(_JAM_METRICS, measures, strict=True):
-            totals[name] = np.bincount(env, measure, batch.size)
+            totals[name] = np.bincount(env, measure, batch.size) / np.maximum(
+                totals["jam_count"], 1
+            )
     return totals

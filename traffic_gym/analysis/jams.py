@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from traffic_gym.errors import InputError
-from traffic_gym.roads.jit import Array, allocating_kernel
+from traffic_gym.roads.jit import Array, kernel
 from traffic_gym.tasks.snapshot import Cars, Trace
 
 SMALLEST_JAM = 4
 _NO_JAM = -1
+_MOVING = 2**31 - 1  # As a place, it sorts after those of the stopped cars.
 _ENV, _ORIGIN, _LAST_SEEN, _WIDTH = range(4)
 
 
@@ -40,15 +41,11 @@ class JamTracker:
         needed = self._count + self._jam_of_car.size // SMALLEST_JAM
         if needed > len(self._table):
             self._table = np.resize(self._table, (2 * needed, 4))
-        places = cars.lane.astype(np.int64) * self._length + cars.position
-        self._count = _follow(
-            np.ascontiguousarray(np.where(cars.speed == 0, places, -1)),
-            self._length,
-            self._step,
-            self._jam_of_car,
-            self._table,
-            self._count,
-        )
+        places = np.where(cars.speed == 0, cars.lane * self._length + cars.position, _MOVING)
+        places = np.ascontiguousarray(places, np.int32)
+        self._jam_of_car[places == _MOVING] = _NO_JAM
+        arrays = places, np.argsort(places), self._jam_of_car, self._table
+        self._count = _follow(*arrays, self._length, self._step, self._count)
 
     def jams(self) -> Jams:
         env, origin, last_seen, width = self._table[: self._count].T
@@ -65,45 +62,43 @@ def find_jams(trace: Trace) -> Jams:
     return tracker.jams()
 
 
-@allocating_kernel
-def _runs(places: Array, length: int) -> list[list[int]]:
-    """The runs of touching cars, given each stopped car's lane * length + cell, else -1."""
-    stopped = sorted([(places[car], car) for car in range(len(places)) if places[car] >= 0])
-    runs = [[0] for _ in range(0)]
-    lane_start, previous = -1, -2
-    for place, car in stopped:
-        if place % length == 0:
-            lane_start = len(runs)
-        if place != previous + 1 or place % length == 0:
-            runs.append([car])
-        else:
-            runs[-1].append(car)
-        wraps = place % length == length - 1 and 0 <= lane_start < len(runs) - 1
-        if wraps and places[runs[lane_start][0]] == place - length + 1:
-            runs[lane_start].extend(runs.pop())
-        previous = place
-    return runs
+@kernel
+def _touch(place: Array, cars: Array, index: int, length: int) -> bool:
+    """Whether a car stands right ahead of the one before it, in a lane's circular list."""
+    return (place[cars[index % len(cars)]] - place[cars[(index - 1) % len(cars)]] - 1) % length == 0
 
 
-@allocating_kernel
+@kernel
 def _follow(
-    places: Array, length: int, step: int, jam_of_car: Array, table: Array, count: int
+    places: Array, order: Array, jam_of_car: Array, table: Array, length: int, step: int, count: int
 ) -> int:
+    """Continue or start a jam for each run. A stopped car's place is lane * length + cell."""
     for env in range(len(places)):
-        for run in _runs(places[env], length):
-            jam = _NO_JAM
-            for car in run:
-                earlier = jam_of_car[env, car]
-                if earlier != _NO_JAM and table[earlier, _LAST_SEEN] < step:
-                    jam = earlier if jam == _NO_JAM else min(jam, earlier)
-            if jam == _NO_JAM and len(run) >= SMALLEST_JAM:
-                jam, count = count, count + 1
-                table[jam, _ENV], table[jam, _ORIGIN], table[jam, _WIDTH] = env, step, 0
-            if jam != _NO_JAM:
-                table[jam, _LAST_SEEN], table[jam, _WIDTH] = step, max(table[jam, _WIDTH], len(run))
-            for car in run:
-                jam_of_car[env, car] = jam
-        for car in range(places.shape[1]):
-            if places[env, car] < 0:
-                jam_of_car[env, car] = _NO_JAM
+        place, jam_of, done = places[env], jam_of_car[env], 0
+        for lane in range(2):
+            end = done
+            while end < len(place) and place[order[env, end]] < (lane + 1) * length:
+                end += 1
+            cars, done = order[env, done:end], end
+            first = 0  # A run that wraps comes first, and begins at the end of the list.
+            while -first < len(cars) and _touch(place, cars, first, length):
+                first -= 1
+            last = first + len(cars)
+            while first < last:
+                size, jam = 0, _NO_JAM
+                while size == 0 or (
+                    first + size < last and _touch(place, cars, first + size, length)
+                ):
+                    earlier = jam_of[cars[first + size]]
+                    if earlier != _NO_JAM and table[earlier, _LAST_SEEN] < step:
+                        jam = earlier if jam == _NO_JAM else min(jam, earlier)
+                    size += 1
+                if jam == _NO_JAM and size >= SMALLEST_JAM:
+                    jam, count = count, count + 1
+                    table[jam, _ENV], table[jam, _ORIGIN], table[jam, _WIDTH] = env, step, 0
+                if jam != _NO_JAM:
+                    table[jam, _LAST_SEEN], table[jam, _WIDTH] = step, max(table[jam, _WIDTH], size)
+                for index in range(first, first + size):
+                    jam_of[cars[index]] = jam
+                first += size
     return count

@@ -26,6 +26,7 @@ class _Driver:
         expects = getattr(getattr(policy, "observation_space", None), "shape", None)
         self._rows = task.agents == 1 or expects == (len(task.features),)
         self._starts = np.ones(envs * task.agents if self._rows else envs, bool)
+        self._normalizer = getattr(policy, "get_vec_normalize_env", lambda: None)()
         if hasattr(policy, "reseed"):
             policy.reseed(seed)
         if hasattr(policy, "reset"):
@@ -33,6 +34,8 @@ class _Driver:
 
     def act(self, observations: Array) -> Any:
         seen = observations.reshape(-1, observations.shape[-1]) if self._rows else observations
+        if self._normalizer is not None:
+            seen = self._normalizer.normalize_obs(seen)
         if hasattr(self._policy, "predict"):
             actions, self._memory = self._policy.predict(
                 seen, state=self._memory, episode_start=self._starts, deterministic=True

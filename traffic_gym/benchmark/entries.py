@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from traffic_gym import baselines, policies
 from traffic_gym.baselines.network import trained_on
-from traffic_gym.errors import InputError
+from traffic_gym.errors import InputError, unknown
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import TASKS, task_name
 from traffic_gym.train.run_folder import RUN_FILE, RunFolder
@@ -26,6 +26,9 @@ def runs_of(sources: Any) -> list[Run]:
 
 
 def _expand(source: Any) -> Iterator[Run]:
+    if hasattr(source, "predict") and not isinstance(source, type):
+        yield Run(type(source).__name__, lambda task: source)
+        return
     if callable(source):
         yield Run(getattr(source, "__name__", "factory"), partial(policies.call_factory, source))
         return
@@ -35,17 +38,35 @@ def _expand(source: Any) -> Iterator[Run]:
             "policy, or a path."
         )
     text, path = os.fspath(source), Path(source)
-    offering = tuple(task for task in TASKS if text.lower() in baselines.names(task))
-    if offering:
+    names = {task: baselines.names(task) for task in TASKS} if isinstance(source, str) else {}
+    if offering := tuple(task for task in names if text.lower() in names[task]):
         yield Run(text, partial(policies.load, text), offering)
-    elif path.is_dir():  # One run, or a sweep's folder of them.
-        inner = [file.parent for file in sorted(path.glob(f"[!.]*/{RUN_FILE}"))]
-        for folder in inner or [path]:
-            task = task_name(RunFolder(folder).read()["env"])
-            yield Run(str(folder), partial(policies.load, str(folder)), (task,))
+    elif path.is_dir():
+        yield from _runs_in(path)
     elif path.suffix.lower() == ".npz":
-        yield Run(text, partial(policies.load, text), (task_name(trained_on(path)),))
+        yield Run(text, partial(policies.load, path), (task_name(trained_on(path)),))
     elif path.exists() or ":" in text:
-        yield Run(text, partial(policies.load, text))
+        yield Run(text, partial(policies.load, source))
     else:
-        raise InputError(f"policy: {text} is no file, folder, baseline or module:factory.")
+        known = dict.fromkeys(name for listed in names.values() for name in listed)
+        raise unknown("policy", text, [*known, "a file", "a folder", "module:factory"])
+
+
+def _runs_in(path: Path) -> Iterator[Run]:
+    """One run, or a sweep's folder of runs that differ only in task and seed."""
+    settings: dict[str, tuple[Path, dict[str, Any]]] = {}
+    seen = set()
+    for folder in [file.parent for file in sorted(path.glob(f"[!.]*/{RUN_FILE}"))] or [path]:
+        run = RunFolder(folder).read()
+        task, own = task_name(run["env"]), {**run["config"], **run["recipe"]}
+        if not run["finished"]:
+            raise InputError(f"{folder}: the run has not finished. Resume it, or give its weights.")
+        first, shared = settings.setdefault(task, (folder, own))
+        if odd := [key for key in own if own[key] != shared.get(key)]:
+            raise InputError(
+                f"{first} and {folder} differ in {odd[0]}, so they are not runs of one agent. "
+                "List each agent's runs under a name of its own."
+            )
+        if (task, run["seed"]) not in seen:  # The same seed again is the same run.
+            seen.add((task, run["seed"]))
+            yield Run(str(folder), partial(policies.load, folder), (task,))

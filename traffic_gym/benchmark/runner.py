@@ -32,8 +32,9 @@ def run(
 ) -> Results:
     """Score `policies` beside the baselines, on all tasks or some.
 
-    Each name maps to a function that takes an env and returns a policy, to anything that
-    `load_policy` takes, to a sweep's folder, or to a list of these: one for each training run.
+    Each name maps to a function that takes an env and returns a policy, to an object with
+    `predict`, to anything that `load_policy` takes, to a sweep's folder, or to a list of these:
+    one for each training run.
     A policy that fails is listed in the results' `failures`, and the rest goes on.
     `episodes` replaces the suite's number; the results then say so.
     """
@@ -69,15 +70,17 @@ def run(
 
 
 def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, list[Run]]:
+    if not isinstance(policies, Mapping):
+        raise InputError("policies: use a dict from each agent's name to its policy or runs.")
     entries = {}
     for name, sources in policies.items():
-        if any(name in baselines.names(case.task) for case in suite.cases):
+        if any(str(name).lower() in baselines.names(case.task) for case in suite.cases):
             if sources in (name, [name]):
                 continue  # It runs anyway.
             raise InputError(f"policy: {name!r} is a baseline's name. Choose another.")
         entries[name] = runs_of(sources)
         if not any(case.task.name in run.tasks for case in suite.cases for run in entries[name]):
-            raise InputError(f"policy: {name!r} was trained on none of the chosen tasks.")
+            raise InputError(f"policy: {name!r} drives none of the chosen tasks.")
     return entries
 
 
@@ -104,9 +107,14 @@ def _play(
 def _row(
     case: Case, runs: list[Evaluation], published: Evaluation, expert: Evaluation
 ) -> tuple[dict[str, Any], Array]:
-    samples = {metric: np.array([run.samples[metric] for run in runs]) for metric in published}
+    samples = {
+        metric: np.array([run.contributions[metric] for run in runs]) for metric in published
+    }
     anchors = published.samples["return"], expert.samples["return"]
-    resampled = scores.resampled_scores(samples["return"], *anchors, zlib.crc32(case.name.encode()))
+    # One seed a task: its cases share their runs and episodes, so they are redrawn together.
+    resampled = scores.resampled_scores(
+        samples["return"], *anchors, zlib.crc32(case.task.name.encode())
+    )
     row = {
         "runs": len(runs),
         "run_scores": resampled[0].tolist(),
@@ -115,7 +123,7 @@ def _row(
             metric: crossed_interval(values)._asdict() for metric, values in samples.items()
         },
         "minus_published": {
-            metric: crossed_interval(values - published.samples[metric])._asdict()
+            metric: crossed_interval(values - published.contributions[metric])._asdict()
             for metric, values in samples.items()
         },
     }

@@ -68,7 +68,7 @@ def named_policies(policies: list[str]) -> list[tuple[str, str]]:
     return [(text, text) if text in plain else split_pair(text, "--policy") for text in policies]
 
 
-def standard_policies(task: Task[Any]) -> list[str]:
+def _standard_policies(task: Task[Any]) -> list[str]:
     """The baselines that others are shown beside. An expert needs a car, and the broadcast."""
     with_expert = task.agents and getattr(task.config, "broadcast", True)
     return ["published", "expert"] if with_expert else ["published"]
@@ -83,7 +83,7 @@ def load_policies(policies: list[str] | None, task: Task[Any]) -> dict[str, Any]
     from traffic_gym.policies import load
 
     loaded = {}
-    for name, source in named_policies(policies or standard_policies(task)):
+    for name, source in named_policies(policies or _standard_policies(task)):
         if name in loaded:
             raise InputError(f"--policy: {name} is given twice. Tell them apart with NAME=POLICY.")
         loaded[name] = load(source, task)

@@ -1,7 +1,6 @@
 """traffic-gym train"""
 
 import sys
-from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +9,7 @@ import typer
 from traffic_gym import files
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_comparison, progress_bar
-from traffic_gym.errors import whole_number
+from traffic_gym.errors import InputError, whole_number
 from traffic_gym.limits import MAX_ENVS
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import make_task, task_name, with_fields
@@ -37,7 +36,9 @@ def command(
     whole_number("episodes", episodes, 1, MAX_ENVS)
     request = options.Request(config, fields, settings, algorithm=algorithm, steps=steps)
     request.check_field_names(name)
-    folder = out or _default_folder(name, resume or overwrite)
+    if overwrite and out is None:
+        raise InputError("--overwrite needs --out, to name the run to replace.")
+    folder = out or _default_folder(name, resume)
     try:
         with request.naming_file(), progress_bar(f"Training {name}") as update:
 
@@ -55,9 +56,10 @@ def command(
 
 
 def _default_folder(name: str, existing: bool) -> Path:
-    """The next free runs/NAME-N, or the last one in use."""
-    free = next(n for n in count(1) if not Path("runs", f"{name}-{n}").exists())
-    return Path("runs", f"{name}-{max(free - existing, 1)}")
+    """The highest runs/NAME-N in use, or the one after it."""
+    endings = (path.name.rpartition("-")[2] for path in Path("runs").glob(f"{name}-*"))
+    highest = max((int(ending) for ending in endings if ending.isdecimal()), default=0)
+    return Path("runs", f"{name}-{max(highest, 1) if existing else highest + 1}")
 
 
 def _assess(task: Task[Any], folder: Path, episodes: int) -> None:
@@ -65,9 +67,10 @@ def _assess(task: Task[Any], folder: Path, episodes: int) -> None:
     from traffic_gym.analysis.recording import record
     from traffic_gym.plots.canvas import png_bytes
     from traffic_gym.plots.diagram import comparison
+    from traffic_gym.policies import load
     from traffic_gym.train.run_folder import EVALUATION_FILE, PICTURE_FILE
 
-    policies = options.load_policies([*options.standard_policies(task), f"agent={folder}"], task)
+    policies = {**options.load_policies(None, task), "agent": load(folder, task)}
     results = {name: evaluate(task, policy, episodes, 0) for name, policy in policies.items()}
     print_comparison(results, "published")
     files.write_files({folder / EVALUATION_FILE: files.json_text(summary(results))})

@@ -1,6 +1,7 @@
 """How kernels are compiled and cached."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
@@ -33,32 +34,26 @@ def _fingerprint() -> str:
     return digest.hexdigest()[:10]
 
 
-def _compile(function: Function, **options: bool) -> Function:
+def _compile(function: Function, inline: bool) -> Function:
     # numba names cache files after the function, and notices neither an edit to a callee in
     # another file nor a change of bounds checking. The fingerprint covers both.
     function.__qualname__ += f"_{_fingerprint()}"
-    jit = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-    compiled = jit(function)
-    try:
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+    compiled = numba.njit(forceinline=inline, **options)(function)
+    # This fails with no writable cache folder, or with the JIT switched off.
+    with suppress(RuntimeError, AttributeError):
         compiled.enable_caching()
-    except (RuntimeError, AttributeError):
-        return compiled  # No writable cache folder, or the JIT is switched off.
     return compiled
 
 
 def kernel(function: Function) -> Function:
     """Compile on first call. Kernels cannot allocate, so they need no reference counting."""
-    return _compile(function, _nrt=False)
+    return _compile(function, inline=False)
 
 
 def inlined(function: Function) -> Function:
     """A kernel that is merged into its callers, for work done once a car."""
-    return _compile(function, _nrt=False, forceinline=True)
-
-
-def allocating_kernel(function: Function) -> Function:
-    """A kernel that may create arrays."""
-    return _compile(function)
+    return _compile(function, inline=True)
 
 
 @inlined

@@ -33,6 +33,7 @@ class PlatoonSetup(NamedTuple):
     rules: PlatoonRules
     scales: Array
     agent_car: Array
+    scored_car: Array  # The controlled cars, or a stand-in if there is none.
     start_gap: int
 
 
@@ -124,7 +125,7 @@ def step(
 ) -> None:
     _, cars, width = platoons.position.shape
     agents, sums = len(setup.agent_car), scratch.sums
-    front = setup.agent_car[0] if agents else 1
+    front, scored = setup.scored_car[0], len(setup.scored_car)
     for block in range(first, last):
         low = block * width
         high = min(low + width, len(actions))  # The last block may end in spare platoons.
@@ -138,13 +139,13 @@ def step(
                     wanted[platoon] = action * (ACCELERATION if action > 0 else DECELERATION)
             advance(setup.rules, platoons, block, scratch, setup.agent_car)
         _observe(setup, platoons, block, observations[low:high])
-        _add_up(platoons, block, front, setup.agent_car, sums)
+        _add_up(platoons, block, front, setup.scored_car, sums)
         out, position = figures[:, low:high], platoons.position[block]
         for platoon in range(high - low):
             roughness = sums[ROUGHNESS, platoon] * (1 / (cars - front))
             mean_speed = sums[SPEED_SUM, platoon] * (1 / cars)
             density = (cars - 1) / (position[0, platoon] - position[cars - 1, platoon])
-            out[0, platoon] = -roughness - sums[SPACING, platoon] * (1 / max(agents, 1))
+            out[0, platoon] = -roughness - sums[SPACING, platoon] * (1 / scored)
             out[1, platoon] = density * mean_speed * (1 / setup.rules.cell_speed)
             out[2, platoon] = mean_speed
             out[3, platoon] = sums[STOPPED, platoon] / cars

@@ -1,5 +1,7 @@
 """The Platoon task. docs/environments.md gives its action, observation and reward."""
 
+from typing import Any
+
 import numpy as np
 
 from traffic_gym.roads.jit import Array
@@ -39,11 +41,15 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
 
     def __init__(self, name: str, config: PlatoonConfig) -> None:
         super().__init__(name, config)
-        agent_car = _controlled_cars(config)
+        agent_car = _controlled_cars(config.controlled, config.cars)
         self.agents = len(agent_car)
         gains = np.array(config.gains or PAPER_GAINS[config.leaders], np.float64)
         rules = PlatoonRules(gains, config.cell_speed, config.leader == "random")
-        self.setup = kernel.PlatoonSetup(rules, self.feature_scales(), agent_car, config.gap)
+        # The all-human road is scored as if one car were controlled, so that returns compare.
+        scored_car = agent_car if self.agents else _controlled_cars(1, config.cars)
+        self.setup = kernel.PlatoonSetup(
+            rules, self.feature_scales(), agent_car, scored_car, config.gap
+        )
 
     def new_state(self, envs: int, zeros: Zeros) -> Platoons:
         blocks, width = block_shape(envs)
@@ -81,9 +87,9 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
         return rewards
 
 
-def _controlled_cars(config: PlatoonConfig) -> Array:
-    if isinstance(config.controlled, tuple):
-        return np.array(sorted(config.controlled), np.int64)
-    count = count_controlled(config.controlled, config.cars - 1)
-    first = min(max(config.cars // 4, 1), config.cars - count)
-    return first + np.arange(count, dtype=np.int64) * (config.cars - first) // max(count, 1)
+def _controlled_cars(controlled: Any, cars: int) -> Array:
+    if isinstance(controlled, tuple):
+        return np.array(sorted(controlled), np.int64)
+    count = count_controlled(controlled, cars - 1)
+    first = min(max(cars // 4, 1), cars - count)
+    return first + np.arange(count, dtype=np.int64) * (cars - first) // max(count, 1)
