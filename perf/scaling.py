@@ -25,8 +25,8 @@ def _cost(
 
 def _grown(task: str, factor: int, names: tuple[str, ...]) -> dict[str, Any]:
     config = make_task(task, {}).config.model_dump()
-    if task == "OpenRoad":  # Its cars have to drive in. The slots stay as they are.
-        names = ("length", "warmup")
+    if task == "OpenRoad":  # Its cars have to drive in.
+        names = (*names, "warmup")
     fields = {name: config[name] * factor for name in names if isinstance(config.get(name), int)}
     return {**fields, "horizon": 10**6}
 
@@ -34,7 +34,7 @@ def _grown(task: str, factor: int, names: tuple[str, ...]) -> dict[str, Any]:
 def rows(rounds: int) -> Iterator[list[str]]:
     """Each cell is the factor on time / on memory."""
     for task in TASKS:
-        envs = _ENVS // 16 if task == "OpenRoad" else _ENVS  # Filling long roads takes a while.
+        envs = _ENVS // 8 if task == "OpenRoad" else _ENVS  # Filling long roads takes a while.
         usual = _grown(task, 1, ())
         vector(task, 1)  # Compiled before memory is traced.
         base = _cost(task, usual, envs, _STEPS, 5 * rounds)

@@ -87,7 +87,7 @@ def draw_speed(noise: int, car_id: int, fluctuation: float) -> int:
     return steady + jitter(uniform(noise, 2 * car_id + 1), fluctuation)
 
 
-@kernel
+@inlined
 def draw(rules: OpenRoadRules, roads: OpenRoads, road: int, choice: Array) -> None:
     """Give every car the background's choice. The caller may replace some before `advance`."""
     noise, first_id = salt(roads.key[road], roads.step[road]), roads.tally[road, LEFT]
@@ -115,7 +115,7 @@ _MOVES = np.array(
 )
 
 
-@kernel
+@inlined
 def _drive(roads: OpenRoads, road: int, scratch: OpenRoadScratch) -> None:
     front, count, move = roads.front[road], roads.on_road[road], scratch.case
     position, last_move = roads.position[road, front:], roads.last_move[road, front:]
@@ -194,7 +194,7 @@ def _enter(rules: OpenRoadRules, roads: OpenRoads, road: int) -> None:
         roads.holders[road] += 1
 
 
-@kernel
+@inlined
 def advance(rules: OpenRoadRules, roads: OpenRoads, road: int, scratch: OpenRoadScratch) -> None:
     """Move the cars as `scratch.choice` says; then let cars leave and enter."""
     _drive(roads, road, scratch)

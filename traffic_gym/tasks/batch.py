@@ -15,7 +15,7 @@ from traffic_gym.roads.noise import episode_keys
 from traffic_gym.tasks.actions import check_actions
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.snapshot import Cars
-from traffic_gym.tasks.threads import run_together
+from traffic_gym.tasks.threads import share_out
 
 Seeds = int | Sequence[int | None] | None
 
@@ -52,15 +52,9 @@ class Batch:
         )
         self.state = task.new_state(size, _aligned_zeros)
         self.started = False
-        units = len(self.state.key)
-        threads = min(threads, units)
-        self._shares = [
-            (
-                task.new_scratch(size, _aligned_zeros),
-                units * i // threads,
-                units * (i + 1) // threads,
-            )
-            for i in range(threads)
+        self._units = len(self.state.key)
+        self._scratches = [
+            task.new_scratch(size, _aligned_zeros) for _ in range(min(threads, self._units))
         ]
         self._envs = np.arange(size)
         self._seeds = np.frombuffer(bytearray(secrets.token_bytes(8 * size)), np.uint64)
@@ -93,7 +87,7 @@ class Batch:
         if len(envs) == self.size:
             self._start(keys, start)
         else:
-            fresh = Batch(self.task, len(envs), len(self._shares))
+            fresh = Batch(self.task, len(envs), len(self._scratches))
             fresh._start(keys, start)
             here, there = self._locate(envs), fresh._locate(fresh._envs)
             for name in set(self.state._fields) - set(self.task.shared_state):
@@ -134,7 +128,7 @@ class Batch:
         return self._run_step(False, self.no_actions)[1][1]
 
     def local_rewards(self) -> Array:
-        return self.task.local_rewards(self.state, self._shares[0][0], self._envs)
+        return self.task.local_rewards(self.state, self._scratches[0], self._envs)
 
     def _locate(self, envs: Array) -> tuple[Any, ...]:
         return self.task.locate(self.state, envs)
@@ -162,13 +156,14 @@ class Batch:
         return observations, figures
 
     def _run(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        setup, state, shares = self.task.setup, self.state, self._shares
-        first = (setup, state, *shares[0], *arguments)
-        if len(shares) == 1:
-            entry_point(kernel, first)(*first)
+        setup, state, scratches = self.task.setup, self.state, self._scratches
+        whole = (setup, state, scratches[0], 0, self._units, *arguments)
+        compiled = entry_point(kernel, whole)
+        if len(scratches) == 1:
+            compiled(*whole)
         else:
-            run_together(
-                entry_point(kernel, first), [(setup, state, *share, *arguments) for share in shares]
+            share_out(
+                lambda *part: compiled(setup, state, *part, *arguments), scratches, self._units
             )
 
 
@@ -181,8 +176,11 @@ def _seed_bits(seed: Any) -> int:
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
+    """Zeros that start on a cache line, so that no vector load straddles two.
+
+    The room after them keeps one thread's prefetches out of another's scratch.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
+    memory = np.zeros(size + 1024, np.uint8)
     skip = -memory.ctypes.data % 64
     return memory[skip : skip + size].view(dtype).reshape(shape)

@@ -1,12 +1,15 @@
 """Sharing a kernel's work among threads, in a way that survives fork, pickle and deepcopy."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
 
 from traffic_gym.limits import MAX_THREADS
+
+_PARTS_A_THREAD = 12
 
 
 @cache
@@ -16,12 +19,34 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="traffic_gym")
 
 
-def run_together(kernel: Callable[..., None], calls: Sequence[tuple[Any, ...]]) -> None:
-    """Call `kernel` once for each tuple of arguments, the first on this thread."""
-    others = [_pool(os.getpid()).submit(kernel, *arguments) for arguments in calls[1:]]
+def share_out(work: Callable[[Any, int, int], None], scratches: Sequence[Any], units: int) -> None:
+    """Call `work(scratch, first, last)` until all units are done, on a thread for each scratch.
+
+    A thread works through its own share, which its core has cached, in small parts. Then it takes
+    parts from the others, so that a late or slow thread holds nobody up.
+    """
+    threads = len(scratches)
+    count = min(units, _PARTS_A_THREAD * threads)
+    shares: list[deque[tuple[int, int]]] = [deque() for _ in scratches]
+    for part in range(count):
+        shares[part * threads // count].append((units * part // count, units * (part + 1) // count))
+
+    def drain(thread: int) -> None:
+        for take in (shares[thread].popleft, *(share.pop for share in shares)):
+            while part := _next(take):
+                work(scratches[thread], *part)
+
+    others = [_pool(os.getpid()).submit(drain, thread) for thread in range(1, threads)]
     try:
-        kernel(*calls[0])
+        drain(0)
     finally:
         wait(others)
     for other in others:
         other.result()
+
+
+def _next(take: Callable[[], tuple[int, int]]) -> tuple[int, int] | None:
+    try:
+        return take()
+    except IndexError:
+        return None

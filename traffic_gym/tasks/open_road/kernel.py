@@ -65,7 +65,7 @@ def start(
         roads.tally[road, TRAVELLED] = roads.tally[road, TIMED] = 0
 
 
-@kernel
+@inlined
 def _observe(scales: Array, roads: OpenRoads, road: int, out: Array) -> None:
     position, last_move, front = roads.position[road], roads.last_move[road], roads.front[road]
     holder_car, holder_slot = roads.holder_car[road], roads.holder_slot[road]

@@ -188,17 +188,26 @@ def _news(
 
 @kernel
 def _observe(setup: RingSetup, rings: Rings, block: int, scratch: RingScratch, out: Array) -> None:
-    columns = scratch.columns
     if setup.broadcast:
         _find_stopped(
             rings, block, setup.rules.length, scratch.tally[FIRST_STOPPED], scratch.next_stopped
         )
-    for agent in range(out.shape[1]):
-        car = rings.agent_car[block, agent]
-        used = _neighbours(setup, rings, block, car, columns)
-        if setup.broadcast:
-            _news(setup, rings.position[block], car, scratch, setup.scales[used:], columns[used:])
-        transpose(columns, out[:, agent])
+    envs, agents, features = out.shape
+    rows = out.reshape(envs, agents * features)
+    group = len(scratch.columns) // features  # Agents written at once, for longer runs of stores.
+    for first in range(0, agents, group):
+        last = min(first + group, agents)
+        for agent in range(first, last):
+            car, columns = (
+                rings.agent_car[block, agent],
+                scratch.columns[(agent - first) * features :],
+            )
+            used = _neighbours(setup, rings, block, car, columns)
+            if setup.broadcast:
+                _news(
+                    setup, rings.position[block], car, scratch, setup.scales[used:], columns[used:]
+                )
+        transpose(scratch.columns, rows[:, first * features : last * features])
 
 
 @kernel

@@ -14,6 +14,7 @@ from traffic_gym.tasks.ring import kernel
 from traffic_gym.tasks.ring.config import RingConfig
 from traffic_gym.tasks.snapshot import Cars, Scenery
 
+_AGENTS_AT_ONCE = 24
 _LOCAL_FOLLOWERS = 4
 _LAYOUTS = {
     "spread": kernel.SPREAD,
@@ -95,7 +96,7 @@ class RingTask(BlockedTask[RingConfig]):
 
     def new_scratch(self, envs: int, zeros: Zeros) -> RingScratch:
         width = block_shape(envs)[1]
-        per_car = self.config.cars, width
+        per_car, group = (self.config.cars, width), min(max(self.agents, 1), _AGENTS_AT_ONCE)
         return RingScratch(
             salts=zeros((2, width), np.uint32),
             wish=zeros(per_car, np.int16),
@@ -103,7 +104,7 @@ class RingTask(BlockedTask[RingConfig]):
             deeper=zeros(per_car, np.int16),
             tally=zeros((kernel.TALLIES, width), np.int32),
             next_stopped=zeros(per_car, np.int32),
-            columns=zeros((len(self.features), width), np.float32),
+            columns=zeros((group * len(self.features), width), np.float32),
         )
 
     def cars(self, state: Rings, envs: Array) -> Cars:
