@@ -34,13 +34,18 @@ def _bit_counter(instruction: str) -> Any:
 _trailing_zeros, _leading_zeros, _ones = map(_bit_counter, ("cttz", "ctlz", "ctpop"))
 
 
+@inlined
+def _bit(cell: int, shift: int, length: int) -> int:
+    bit = cell + shift
+    return u64(bit - length if bit >= length else bit)
+
+
 @kernel
 def fill(rows: Array, length: int, lane: Array, position: Array, count: int) -> None:
     """Set the bits of the first `count` cars in empty `rows`, which hold one row a lane."""
     shift = BEHIND % length
     for car in range(count):
-        bit = position[car] + shift
-        bit = u64(bit - length if bit >= length else bit)
+        bit = _bit(position[car], shift, length)
         rows[u64(lane[car]), bit >> u64(6)] |= u64(1) << (bit & u64(63))
     # Repeat the start past the end, so that no window has to wrap.
     for row in range(len(rows)):
@@ -51,16 +56,14 @@ def fill(rows: Array, length: int, lane: Array, position: Array, count: int) -> 
 
 
 @kernel
-def wipe(rows: Array, length: int, position: Array, count: int) -> None:
+def wipe(rows: Array, length: int, lane: Array, position: Array, count: int) -> None:
     """Undo `fill`, at a cost that the number of cars bounds however long the road is."""
     words = rows.shape[1]
     first = 0
     if words > count:
-        first = length >> 6
+        first, shift = length >> 6, BEHIND % length
         for car in range(count):
-            word = (position[car] + BEHIND) % length >> 6
-            for row in range(len(rows)):
-                rows[row, word] = 0
+            rows[u64(lane[car]), _bit(position[car], shift, length) >> u64(6)] = 0
     for row in range(len(rows)):
         for word in range(first, words):
             rows[row, word] = 0

@@ -59,7 +59,7 @@ def advance(length: int, roads: Motorways, road: int, scratch: MotorwayScratch) 
     for car in range(cars):
         own[car] = window(taken, lane[car], position[car])
         other[car] = window(taken, 1 - lane[car], position[car])
-    cell_bits.wipe(taken, length, position, cars)
+    cell_bits.wipe(taken, length, lane, position, cars)
     for car in range(cars):
         wish = min(speed[car] + 1, v_max[car])
         ahead, behind = gap_ahead(other[car]), gap_behind(other[car])
@@ -75,7 +75,7 @@ def advance(length: int, roads: Motorways, road: int, scratch: MotorwayScratch) 
     cell_bits.fill(taken, length, lane, position, cars)
     for car in range(cars):
         own[car] = window(taken, lane[car], position[car])
-    cell_bits.wipe(taken, length, position, cars)
+    cell_bits.wipe(taken, length, lane, position, cars)
     for car in range(cars):
         allowed = min(speed[car] + 1, v_max[car], scratch.cap[car], gap_ahead(own[car]))
         standing, failures = speed[car] == 0, failed_starts[car]

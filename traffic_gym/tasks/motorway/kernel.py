@@ -83,6 +83,12 @@ def _map_cars(length: int, roads: Motorways, road: int, scratch: MotorwayScratch
 
 
 @inlined
+def _unmap_cars(length: int, roads: Motorways, road: int, scratch: MotorwayScratch) -> None:
+    position = roads.position[road]
+    cell_bits.wipe(scratch.taken, length, roads.lane[road], position, len(position))
+
+
+@inlined
 def _speed_at(scratch: MotorwayScratch, length: int, lane: int, cell: int) -> int:
     if length <= AHEAD:  # Only then can a view go round more than once.
         cell %= length
@@ -118,8 +124,8 @@ def _observe(
             column = put(row, scales, column, follower * (behind < BEHIND))
             column = put(row, scales, column, cell_bits.count_ahead(stopped))
             column = put(row, scales, column, gap_ahead(stopped) + 1)
-    cell_bits.wipe(scratch.taken, length, roads.position[road], roads.position.shape[1])
-    cell_bits.wipe(scratch.standing, length, scratch.picked[1], standing)
+    _unmap_cars(length, roads, road, scratch)
+    cell_bits.wipe(scratch.standing, length, scratch.picked[0], scratch.picked[1], standing)
 
 
 @kernel
@@ -174,4 +180,4 @@ def local_rewards(length: int, roads: Motorways, scratch: MotorwayScratch, out: 
                     total += present * _speed_at(scratch, length, lane, cell - back)
                     cars += present
             out[road, agent] = total / (cars * TOP_SPEED)
-        cell_bits.wipe(scratch.taken, length, roads.position[road], roads.position.shape[1])
+        _unmap_cars(length, roads, road, scratch)
