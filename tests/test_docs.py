@@ -45,6 +45,7 @@ def test_commands_parse():
 
 
 def test_toml_examples_are_valid(cli, tmp_path):
+    pytest.importorskip("stable_baselines3")
     (example,) = blocks("docs/training.md", "toml")
     (tmp_path / "example.toml").write_text(example)
     assert cli("train PaceCar --config example.toml --steps 1 --episodes 2")[0] == 0

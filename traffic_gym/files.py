@@ -52,7 +52,7 @@ def read_json(path: Path, newest_format: int, keys: Iterable[str]) -> dict[str, 
 
 def check_format(path: object, found: object, newest: int) -> None:
     if type(found) is not int or found < 1:
-        raise InputError(f"{path}: no valid format number, so traffic_gym did not write it.")
+        raise InputError(f"{path}: no valid format number; expected an integer, such as 1.")
     if found > newest:
         raise InputError(f"{path}: format {found} is newer than {newest}. Upgrade traffic_gym.")
 

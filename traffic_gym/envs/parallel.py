@@ -10,17 +10,17 @@ from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
 from traffic_gym.envs import spaces
-from traffic_gym.envs.shell import Reward, Shell, is_local, render_metadata
+from traffic_gym.envs.shell import OneRoadShell, Reward, is_local, render_metadata
 from traffic_gym.errors import InputError
 from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.actions import check_actions
 from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.snapshot import ABSENT, Cars
+from traffic_gym.tasks.snapshot import ABSENT
 
 PerAgent = dict[str, Any]
 
 
-class TrafficParallelEnv(Shell, ParallelEnv):
+class TrafficParallelEnv(OneRoadShell, ParallelEnv):
     """Agents `car_0`, `car_1`, ... all live until the horizon."""
 
     def __init__(self, task: Task[Any], reward: Reward, render_mode: str | None) -> None:
@@ -84,16 +84,6 @@ class TrafficParallelEnv(Shell, ParallelEnv):
             cars.controlled[0],
         ]
         return ((2 * np.stack(columns, axis=1) - 1) * present[:, None]).astype(np.float32).ravel()
-
-    def cars(self) -> Cars:
-        """Copies of every car's position, speed, lane, id and whether it is controlled."""
-        return self._started("cars").cars().row(0)
-
-    def render(self) -> Any:
-        return self._pictures()[0] if self.render_mode else None
-
-    def close(self) -> None:
-        self._viewer.close()
 
     def _shares(self, observations: Array, figures: Array) -> tuple[PerAgent, PerAgent]:
         if self.render_mode == "human":

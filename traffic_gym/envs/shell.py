@@ -11,6 +11,7 @@ from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch
 from traffic_gym.tasks.registry import make_task, with_fields
+from traffic_gym.tasks.snapshot import Cars
 
 Reward = Literal["team", "local"]
 
@@ -70,6 +71,20 @@ class Shell:
         cars, flows = batch.cars(), batch.flows()
         shown = range(1 if self.render_mode == "human" else batch.size)
         return [self._viewer.show(cars.row(env), batch.elapsed(env), flows[env]) for env in shown]
+
+
+class OneRoadShell(Shell):
+    """A shell around a batch of one."""
+
+    def cars(self) -> Cars:
+        """Copies of every car's position, speed, lane, id and whether it is controlled."""
+        return self._started("cars").cars().row(0)
+
+    def render(self) -> Any:
+        return self._pictures()[0] if self.render_mode else None
+
+    def close(self) -> None:
+        self._viewer.close()
 
 
 def task_of(env: Any, fields: Mapping[str, Any] | None = None) -> Task[Any]:

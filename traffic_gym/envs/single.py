@@ -6,13 +6,12 @@ import gymnasium
 import numpy as np
 
 from traffic_gym.envs import spaces
-from traffic_gym.envs.shell import Shell, render_metadata, task_of
+from traffic_gym.envs.shell import OneRoadShell, render_metadata, task_of
 from traffic_gym.errors import whole_number
 from traffic_gym.roads.jit import Array
-from traffic_gym.tasks.snapshot import Cars
 
 
-class TrafficEnv(Shell, gymnasium.Env[Array, Any]):
+class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
     """One episode of a task. Keywords are its config fields; see docs/environments.md."""
 
     metadata = render_metadata()
@@ -54,13 +53,3 @@ class TrafficEnv(Shell, gymnasium.Env[Array, Any]):
             self.render()
         info = dict(zip(self._metric_names, metrics))  # noqa: B905  (strict is slow)
         return observations[self._own_row], reward, False, batch.any_truncated, info
-
-    def cars(self) -> Cars:
-        """Copies of every car's position, speed, lane, id and whether it is controlled."""
-        return self._started("cars").cars().row(0)
-
-    def render(self) -> Any:
-        return self._pictures()[0] if self.render_mode else None
-
-    def close(self) -> None:
-        self._viewer.close()
