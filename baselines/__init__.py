@@ -17,10 +17,13 @@ from traffic_gym.tasks.registry import TASKS
 
 __all__ = ["make", "names"]
 
+ON_EVERY_TASK = ("published", "expert", "pretrained", "random")
+
 
 def names(env: Any) -> list[str]:
     """The baselines of a task, given its name or an env."""
-    return ["published", "expert", "pretrained", "random", *_road(task_of(env)).rules(task_of(env))]
+    task = task_of(env)
+    return [*ON_EVERY_TASK, *_road(task).rules(task)]
 
 
 def make(name: str, env: Any, seed: int = 0) -> Policy:

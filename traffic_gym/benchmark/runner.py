@@ -19,8 +19,6 @@ from traffic_gym.errors import InputError, whole_number
 from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.registry import env_id
 
-_EVERYWHERE = ("published", "expert", "pretrained", "random")
-
 
 def run(
     policies: Mapping[str, Any] | None = None,
@@ -99,7 +97,7 @@ def _play(
                 )
             else:
                 played[name].append(result)
-    for name in baselines.names(task) if case.group == "main" else _EVERYWHERE:
+    for name in baselines.names(task) if case.group == "main" else baselines.ON_EVERY_TASK:
         played[name].append(evaluate(task, baselines.make(name, task), suite.episodes, suite.seed))
     return played
 

@@ -8,6 +8,8 @@ import typer
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_table, progress_bar
 
+_SHOWN = ("return", "flow")
+
 
 def command(
     tasks: Annotated[list[str], typer.Argument(metavar="TASK...")],
@@ -53,9 +55,6 @@ def command(
     print_table(f"Sweep, also in {out / 'sweep.csv'}", ["run", *varied, *_SHOWN], rows)
     if any(job.error for job in jobs):
         raise typer.Exit(1)
-
-
-_SHOWN = ("return", "flow")
 
 
 def _values(text: str) -> list[Any]:
