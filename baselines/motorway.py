@@ -3,7 +3,7 @@
 import numpy as np
 
 from traffic_gym.baselines.policy import Rule, View
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
 from traffic_gym.roads.motorway import GO_LEFT, GO_RIGHT, KEEP, RIGHT_LANE, ROOM_AHEAD_LEFT
 from traffic_gym.tasks.motorway.kernel import SPEEDS
 from traffic_gym.tasks.motorway.task import MotorwayTask

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from traffic_gym.baselines.policy import Rule, View
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
 from traffic_gym.roads.open_road import MEAN_SPEED, PLAIN, RUNNING_TYPES, SPEEDS, TOP_SPEED
 from traffic_gym.tasks.open_road.task import OpenRoadTask
 

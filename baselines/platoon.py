@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from traffic_gym.baselines.policy import Rule, View
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
 from traffic_gym.roads.platoon import ACCELERATION, FREE_GAP, KMH_PER_MS, PAPER_GAINS
 from traffic_gym.tasks.platoon.kernel import DECELERATION
 from traffic_gym.tasks.platoon.task import PlatoonTask

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from traffic_gym.errors import InputError, whole_number
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.tasks.base import Task
 
 

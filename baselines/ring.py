@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from traffic_gym.baselines.policy import Rule, View
-from traffic_gym.errors import InputError
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
 from traffic_gym.tasks.ring.kernel import SECTION_VIEW
 from traffic_gym.tasks.ring.task import RingTask
 

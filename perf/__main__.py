@@ -7,7 +7,7 @@ import sys
 from importlib import metadata
 
 from perf import peers, scaling, targets
-from traffic_gym.tables import markdown_table
+from traffic_gym.storage.tables import markdown_table
 
 _MEASUREMENTS = (
     targets.throughput,

@@ -10,7 +10,8 @@ from traffic_gym import baselines, benchmark, plots, train
 
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"errors", "limits", "settings", "files", "tables", "config_file", "configs"},
+    {"core"},
+    {"storage", "configs"},
     {"roads"},
     {"tasks"},
     {"render"},
@@ -19,8 +20,8 @@ LAYERS = [
     {"plots"},
     {"baselines"},
     {"train"},
-    {"policies"},
-    {"api", "benchmark"},
+    {"api"},
+    {"benchmark"},
     {"cli"},
     {"__init__", "__main__"},
 ]

@@ -7,8 +7,9 @@ import pytest
 from typer.main import get_command
 
 from tests.helpers import ROOT, make, run_python
-from traffic_gym import baselines, limits
+from traffic_gym import baselines
 from traffic_gym.cli import app
+from traffic_gym.core import limits
 from traffic_gym.tasks.registry import config_class
 from traffic_gym.train.recipe import RECIPES
 

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+from traffic_gym.core.errors import require_extra
 from traffic_gym.envs.shell import Reward, task_of
-from traffic_gym.errors import require_extra
 from traffic_gym.train.sweeps import sweep
 from traffic_gym.train.training import train
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.baselines.network import Layer, Network
-from traffic_gym.errors import require_extra
-from traffic_gym.limits import MAX_BATCH_BYTES, check_size
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import require_extra
+from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch
 from traffic_gym.train.learner import Files, episode_seed, input_moments, on_raw_inputs, tapered

@@ -8,7 +8,7 @@ import numpy as np
 from traffic_gym import baselines
 from traffic_gym.analysis.rollout import play
 from traffic_gym.baselines.network import Layer, Network
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch
 

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from traffic_gym import configs
-from traffic_gym.config_file import blaming, read_config
-from traffic_gym.errors import InputError, choose
-from traffic_gym.settings import Probability, Settings
+from traffic_gym.core.errors import InputError, choose
+from traffic_gym.core.settings import Probability, Settings
+from traffic_gym.storage.config_file import blaming, read_config
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import with_fields
 

@@ -10,9 +10,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from traffic_gym import files
-from traffic_gym.errors import InputError
-from traffic_gym.tables import csv_text
+from traffic_gym.core.errors import InputError
+from traffic_gym.storage import files
+from traffic_gym.storage.tables import csv_text
 from traffic_gym.train.learner import Files
 
 FORMAT = 1

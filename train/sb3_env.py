@@ -10,10 +10,10 @@ from gymnasium.utils.env_checker import data_equivalence
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.envs import spaces
 from traffic_gym.envs.shell import Reward, Shell, is_local, render_metadata
-from traffic_gym.errors import InputError, whole_number
-from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.actions import check_actions
 from traffic_gym.tasks.base import Task
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from stable_baselines3 import A2C, DQN, PPO, SAC
 
+from traffic_gym.core.errors import InputError
 from traffic_gym.envs import spaces
-from traffic_gym.errors import InputError
-from traffic_gym.files import check_format, json_text, read_bytes
+from traffic_gym.storage.files import check_format, json_text, read_bytes
 from traffic_gym.tasks.base import Task
 
 FORMAT = 1

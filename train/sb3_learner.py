@@ -13,9 +13,9 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecNormalize
 
 from traffic_gym.baselines.network import Network
-from traffic_gym.errors import InputError
-from traffic_gym.limits import MAX_BATCH_BYTES, check_size
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.tasks.base import Task
 from traffic_gym.train.imitation import imitate
 from traffic_gym.train.learner import Files, episode_seed, input_moments, tapered

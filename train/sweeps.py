@@ -9,11 +9,11 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from traffic_gym import files
 from traffic_gym.analysis import evaluation
-from traffic_gym.errors import InputError, whole_number
-from traffic_gym.limits import MAX_ENVS
-from traffic_gym.tables import csv_text
+from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.storage import files
+from traffic_gym.storage.tables import csv_text
 from traffic_gym.tasks.registry import make_task
 from traffic_gym.train.learner import Files
 from traffic_gym.train.run_folder import EVALUATION_FILE, RunFolder

@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 
 from traffic_gym.analysis.evaluation import evaluate
 from traffic_gym.baselines.network import NetworkPolicy
-from traffic_gym.config_file import blaming
+from traffic_gym.core.errors import InputError, require_extra, whole_number
 from traffic_gym.envs.shell import task_of
-from traffic_gym.errors import InputError, require_extra, whole_number
-from traffic_gym.files import PathLike
+from traffic_gym.storage.config_file import blaming
+from traffic_gym.storage.files import PathLike
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import env_id, make_task
 from traffic_gym.train.cross_entropy import CrossEntropyLearner

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from typing import Any
 
-from traffic_gym import files
 from traffic_gym.analysis.evaluation import evaluate, summary
 from traffic_gym.baselines.network import NetworkPolicy
-from traffic_gym.errors import InputError, require_extra
+from traffic_gym.core.errors import InputError, require_extra
+from traffic_gym.storage import files
 from traffic_gym.train.learner import Files
 from traffic_gym.train.run_folder import EVALUATION_FILE, POLICY_FILE
 from traffic_gym.train.training import Plan, train

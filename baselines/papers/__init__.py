@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable
 from importlib import import_module
 from pathlib import Path
 
-from traffic_gym import configs, files
+from traffic_gym import configs
 from traffic_gym.baselines.papers.report import report_files
 from traffic_gym.baselines.papers.study import Study
-from traffic_gym.errors import choose
+from traffic_gym.core.errors import choose
+from traffic_gym.storage import files
 
 __all__ = ["reproduce"]
 

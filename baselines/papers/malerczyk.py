@@ -12,10 +12,10 @@ from traffic_gym.analysis.jams import JamTracker
 from traffic_gym.analysis.recording import record
 from traffic_gym.analysis.rollout import play
 from traffic_gym.baselines.papers.study import Study, exactly
+from traffic_gym.core.arrays import Array
 from traffic_gym.plots.canvas import next_style, panels
 from traffic_gym.plots.curves import DENSITY_LABEL, FLOW_LABEL
 from traffic_gym.render.palette import SERIES
-from traffic_gym.roads.jit import Array
 from traffic_gym.roads.motorway import RIGHT_LANE
 from traffic_gym.tasks.batch import Batch
 from traffic_gym.tasks.registry import make_task, with_fields

@@ -6,7 +6,7 @@ from html import escape
 from typing import Any
 
 from traffic_gym.baselines.papers.study import Claim, Study
-from traffic_gym.tables import csv_text, markdown_table
+from traffic_gym.storage.tables import csv_text, markdown_table
 
 FORMAT = 1
 _HEADER = ("Source", "Claim", "Paper ± tolerance", "Ours [95%]", "Verdict")

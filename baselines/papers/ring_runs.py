@@ -8,7 +8,7 @@ import numpy as np
 from traffic_gym.analysis.density import DensitySweep, at_density
 from traffic_gym.analysis.intervals import mean_interval
 from traffic_gym.baselines.papers.study import Study
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
 from traffic_gym.tasks.batch import Batch
 from traffic_gym.tasks.registry import make_task
 from traffic_gym.tasks.ring.task import RingTask

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from traffic_gym.analysis.intervals import mean_interval
 from traffic_gym.analysis.rollout import play
 from traffic_gym.baselines.papers.study import Study, exactly
+from traffic_gym.core.arrays import Array
 from traffic_gym.plots.canvas import panels
 from traffic_gym.plots.curves import DENSITY_LABEL
 from traffic_gym.render.palette import SERIES
-from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.batch import Batch
 from traffic_gym.tasks.registry import make_task
 

@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 from traffic_gym.analysis.intervals import Interval
 from traffic_gym.baselines.papers import PAPERS, reproduce
 from traffic_gym.baselines.papers.study import Claim
-from traffic_gym.tables import markdown_text
+from traffic_gym.storage.tables import markdown_text
 
 KNOWN_TO_DIFFER = re.compile(
     r"Change in jams \(%\), 5%|Jam width \(cars\), (?!100)|Mean speed|Speed over top speed"

@@ -7,8 +7,8 @@ import os
 import pytest
 
 from tests.helpers import run_python
-from traffic_gym import files
-from traffic_gym.tables import csv_text
+from traffic_gym.storage import files
+from traffic_gym.storage.tables import csv_text
 
 CLEAN = '# Straße, café\n[env]\ncars = 16\np0 = "none"\nhorizon = 9\n'
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.analysis.evaluation import evaluate
-from traffic_gym.errors import InputError
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import with_fields
 

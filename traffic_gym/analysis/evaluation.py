@@ -10,9 +10,9 @@ import numpy as np
 from traffic_gym.analysis.intervals import Interval, mean_interval, pooled_samples
 from traffic_gym.analysis.jams import JamTracker
 from traffic_gym.analysis.rollout import play
-from traffic_gym.errors import InputError, whole_number
-from traffic_gym.limits import MAX_ENVS
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch, batch_bytes
 from traffic_gym.tasks.registry import env_id

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
 
 
 class Interval(NamedTuple):

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from traffic_gym.errors import InputError
-from traffic_gym.roads.jit import Array, kernel
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.roads.jit import kernel
 from traffic_gym.tasks.snapshot import Cars, Trace
 
 SMALLEST_JAM = 4

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.analysis.rollout import play
-from traffic_gym.limits import MAX_TRACE_BYTES, check_size
+from traffic_gym.core.limits import MAX_TRACE_BYTES, check_size
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch
 from traffic_gym.tasks.snapshot import Cars, Trace

@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from traffic_gym.errors import InputError, choose
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, choose
 
 __all__ = ["critical_delay", "limit_curve", "long_wave_limit"]
 

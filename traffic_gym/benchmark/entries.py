@@ -6,9 +6,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from traffic_gym import baselines, policies
+from traffic_gym import baselines
+from traffic_gym.api import policies
 from traffic_gym.baselines.network import trained_on
-from traffic_gym.errors import InputError, unknown
+from traffic_gym.core.errors import InputError, unknown
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import TASKS, task_name
 from traffic_gym.train.run_folder import RUN_FILE, RunFolder

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from traffic_gym import files
 from traffic_gym.analysis.intervals import Interval
-from traffic_gym.errors import InputError
-from traffic_gym.tables import markdown_table, markdown_text
+from traffic_gym.core.errors import InputError
+from traffic_gym.storage import files
+from traffic_gym.storage.tables import markdown_table, markdown_text
 
 FORMAT = 1
 _KEYS = ("suite", "episodes", "seed", "iqm", "cases", "failures")

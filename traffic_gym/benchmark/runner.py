@@ -15,8 +15,8 @@ from traffic_gym.benchmark import scores
 from traffic_gym.benchmark.entries import Run, runs_of
 from traffic_gym.benchmark.results import FORMAT, Results
 from traffic_gym.benchmark.suite import Case, Suite, load_suite
-from traffic_gym.errors import InputError, whole_number
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.tasks.registry import env_id
 
 

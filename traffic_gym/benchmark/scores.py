@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import trim_mean
 
 from traffic_gym.analysis.intervals import Interval
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
 
 RESAMPLES = 2000
 

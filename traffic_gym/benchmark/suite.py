@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from traffic_gym import configs
-from traffic_gym.files import read_toml
+from traffic_gym.storage.files import read_toml
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import make_task, task_name
 

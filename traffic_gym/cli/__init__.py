@@ -5,7 +5,7 @@ import sys
 import typer
 
 from traffic_gym.cli import benchmark, evaluate, listing, render, reproduce, sweep, train
-from traffic_gym.errors import InputError, MissingExtraError
+from traffic_gym.core.errors import InputError, MissingExtraError
 
 app = typer.Typer(
     help="Train, evaluate and compare controllers against phantom traffic jams.",

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from traffic_gym import files
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_table, progress_bar
+from traffic_gym.storage import files
 
 
 def command(

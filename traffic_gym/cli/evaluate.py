@@ -8,7 +8,7 @@ import typer
 
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_comparison
-from traffic_gym.files import json_text
+from traffic_gym.storage.files import json_text
 
 
 def command(

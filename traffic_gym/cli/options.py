@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from traffic_gym.config_file import ConfigFile, read_config, with_none
-from traffic_gym.errors import InputError, unknown
+from traffic_gym.core.errors import InputError, unknown
+from traffic_gym.storage.config_file import ConfigFile, read_config, with_none
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import config_class, make_task, task_name
 
@@ -80,7 +80,7 @@ def pictured_steps(task: Task[Any]) -> int:
 
 
 def load_policies(policies: list[str] | None, task: Task[Any]) -> dict[str, Any]:
-    from traffic_gym.policies import load
+    from traffic_gym.api.policies import load
 
     loaded = {}
     for name, source in named_policies(policies or _standard_policies(task)):

@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
-from traffic_gym import files
 from traffic_gym.cli import options
-from traffic_gym.errors import choose, whole_number
-from traffic_gym.limits import MAX_STEPS
+from traffic_gym.core.errors import choose, whole_number
+from traffic_gym.core.limits import MAX_STEPS
+from traffic_gym.storage import files
 from traffic_gym.tasks.registry import with_fields
 
 

@@ -6,11 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
-from traffic_gym import files
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_comparison, progress_bar
-from traffic_gym.errors import InputError, whole_number
-from traffic_gym.limits import MAX_ENVS
+from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.storage import files
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import make_task, task_name, with_fields
 
@@ -65,9 +65,9 @@ def _default_folder(name: str, existing: bool) -> Path:
 def _assess(task: Task[Any], folder: Path, episodes: int) -> None:
     from traffic_gym.analysis.evaluation import evaluate, summary
     from traffic_gym.analysis.recording import record
+    from traffic_gym.api.policies import load
     from traffic_gym.plots.canvas import png_bytes
     from traffic_gym.plots.diagram import comparison
-    from traffic_gym.policies import load
     from traffic_gym.train.run_folder import EVALUATION_FILE, PICTURE_FILE
 
     policies = {**options.load_policies(None, task), "agent": load(folder, task)}

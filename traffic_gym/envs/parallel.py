@@ -9,10 +9,10 @@ from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
 from traffic_gym.envs import spaces
 from traffic_gym.envs.shell import OneRoadShell, Reward, is_local, render_metadata
-from traffic_gym.errors import InputError
-from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.actions import check_actions
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.snapshot import ABSENT

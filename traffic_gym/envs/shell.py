@@ -5,9 +5,9 @@ from typing import Any, Literal
 
 from gymnasium.error import ResetNeeded
 
-from traffic_gym.errors import InputError, choose, unknown
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, choose, unknown
 from traffic_gym.render.viewer import RENDER_FPS, RENDER_MODES, Viewer
-from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch
 from traffic_gym.tasks.registry import make_task, with_fields

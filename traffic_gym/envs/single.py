@@ -5,10 +5,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import whole_number
 from traffic_gym.envs import spaces
 from traffic_gym.envs.shell import OneRoadShell, render_metadata, task_of
-from traffic_gym.errors import whole_number
-from traffic_gym.roads.jit import Array
 
 
 class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):

@@ -6,10 +6,10 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, unknown, whole_number
 from traffic_gym.envs import spaces
 from traffic_gym.envs.shell import Shell, render_metadata, task_of
-from traffic_gym.errors import InputError, unknown, whole_number
-from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.batch import Seeds
 from traffic_gym.tasks.snapshot import Cars
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from traffic_gym.core.errors import InputError
 from traffic_gym.envs.shell import task_of
-from traffic_gym.errors import InputError
 from traffic_gym.tasks.base import Task
 
 # Wrappers of Gymnasium and SB3 that change nothing that a policy sees or does.

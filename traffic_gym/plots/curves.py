@@ -3,7 +3,7 @@
 from matplotlib.axes import Axes
 
 from traffic_gym.analysis.density import DensitySweep
-from traffic_gym.errors import InputError
+from traffic_gym.core.errors import InputError
 from traffic_gym.plots.canvas import axes_or_current, next_style
 from traffic_gym.tasks.snapshot import Trace
 

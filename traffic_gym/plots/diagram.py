@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from traffic_gym.errors import whole_number
+from traffic_gym.core.errors import whole_number
 from traffic_gym.plots.canvas import axes_or_current, panels
 from traffic_gym.plots.curves import TIME_LABEL
 from traffic_gym.render import palette

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from PIL import Image
 
-from traffic_gym.limits import MAX_ANIMATION_BYTES, check_size
+from traffic_gym.core.limits import MAX_ANIMATION_BYTES, check_size
 from traffic_gym.render import frames, text
 from traffic_gym.render.viewer import RENDER_FPS
 from traffic_gym.tasks.snapshot import Scenery, Trace

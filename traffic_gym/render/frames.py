@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from traffic_gym.core.arrays import Array
 from traffic_gym.render import palette
-from traffic_gym.roads.jit import Array
 from traffic_gym.tasks.snapshot import Cars, Scenery
 
 _ZOOM = 2  # Drawn larger and then reduced, for smooth edges.

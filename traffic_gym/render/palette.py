@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
 
 # Viridis, from standing to top speed: lightness alone carries the speed.
 SPEED_RAMP = ((68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (194, 223, 35))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from traffic_gym.errors import require_extra
+from traffic_gym.core.errors import require_extra
 from traffic_gym.tasks.snapshot import Cars, Scenery
 
 RENDER_MODES = ("rgb_array", "ansi", "human")

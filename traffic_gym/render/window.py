@@ -2,7 +2,7 @@
 
 import pygame
 
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
 
 
 class Window:

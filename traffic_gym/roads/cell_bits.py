@@ -8,7 +8,8 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from traffic_gym.roads.jit import Array, inlined, kernel, u64
+from traffic_gym.core.arrays import Array
+from traffic_gym.roads.jit import inlined, kernel, u64
 
 BEHIND = 16
 AHEAD = 30

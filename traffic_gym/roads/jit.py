@@ -9,9 +9,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # numba widens integer arithmetic to 64 bits. Casting back doubles the width of a vector loop,

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+from traffic_gym.core.arrays import Array
 from traffic_gym.roads import cell_bits
 from traffic_gym.roads.cell_bits import gap_ahead, gap_behind, is_taken, window
-from traffic_gym.roads.jit import Array, kernel
+from traffic_gym.roads.jit import kernel
 from traffic_gym.roads.noise import salt, uniform
 
 TOP_SPEED = 7

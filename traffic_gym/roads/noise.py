@@ -4,7 +4,8 @@ No draw depends on another, so an episode is the same in any batch and on any th
 policies meet the same noise.
 """
 
-from traffic_gym.roads.jit import Array, f32, i32, inlined, kernel, u32, u64
+from traffic_gym.core.arrays import Array
+from traffic_gym.roads.jit import f32, i32, inlined, kernel, u32, u64
 
 _GOLDEN = u64(0x9E3779B97F4A7C15)
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from traffic_gym.roads.jit import VECTOR, Array, f32, i32, inlined, kernel, u64, whole_vectors
+from traffic_gym.core.arrays import Array
+from traffic_gym.roads.jit import VECTOR, f32, i32, inlined, kernel, u64, whole_vectors
 from traffic_gym.roads.noise import salt, uniform
 
 TOP_SPEED = 4

@@ -6,7 +6,8 @@ are stored in blocks of shape (car, platoon) and inner loops run over the platoo
 
 from typing import NamedTuple
 
-from traffic_gym.roads.jit import Array, i32, kernel
+from traffic_gym.core.arrays import Array
+from traffic_gym.roads.jit import i32, kernel
 from traffic_gym.roads.noise import between, next_salts, salt, uniform_of
 
 STEP_SECONDS = 0.1

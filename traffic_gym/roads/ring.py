@@ -6,7 +6,8 @@ block, which LLVM vectorises, and a block fits the first-level cache.
 
 from typing import NamedTuple
 
-from traffic_gym.roads.jit import Array, f32, i16, i32, kernel
+from traffic_gym.core.arrays import Array
+from traffic_gym.roads.jit import f32, i16, i32, kernel
 from traffic_gym.roads.noise import next_salts, uniform_of
 
 GAP_CAP = 10_000  # No rule or observation tells longer gaps apart, so 16 bits hold them.

@@ -1,6 +1,7 @@
 """Writing one measured number into a row of numbers from -1 to 1."""
 
-from traffic_gym.roads.jit import Array, f32, inlined, u64
+from traffic_gym.core.arrays import Array
+from traffic_gym.roads.jit import f32, inlined, u64
 
 
 @inlined

@@ -9,7 +9,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from traffic_gym.roads.jit import Array, kernel
+from traffic_gym.core.arrays import Array
+from traffic_gym.roads.jit import kernel
 
 _SIDE = 8
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.errors import InputError
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
 
 
 def check_actions(actions: Any, leading: tuple[int, ...], agents: int, count: int) -> Array:

@@ -7,10 +7,10 @@ from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, TypeV
 import numpy as np
 from pydantic import Field
 
-from traffic_gym.errors import unknown
-from traffic_gym.limits import MAX_CARS, MAX_STEPS
-from traffic_gym.roads.jit import Array
-from traffic_gym.settings import Settings
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import unknown
+from traffic_gym.core.limits import MAX_CARS, MAX_STEPS
+from traffic_gym.core.settings import Settings
 from traffic_gym.tasks.snapshot import Cars, Scenery
 
 Zeros = Callable[[tuple[int, ...], Any], Array]

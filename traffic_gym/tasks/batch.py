@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym import limits
-from traffic_gym.errors import InputError, whole_number
-from traffic_gym.roads.jit import Array, entry_point
+from traffic_gym.core import limits
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.roads.jit import entry_point
 from traffic_gym.roads.noise import episode_keys
 from traffic_gym.tasks.actions import check_actions
 from traffic_gym.tasks.base import Task

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from traffic_gym.roads.jit import VECTOR, Array
+from traffic_gym.core.arrays import Array
+from traffic_gym.roads.jit import VECTOR
 from traffic_gym.tasks.base import Config, Task
 
 _WIDEST = 256

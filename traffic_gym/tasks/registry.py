@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from traffic_gym.errors import choose
+from traffic_gym.core.errors import choose
 
 if TYPE_CHECKING:
     from traffic_gym.tasks.base import Task, TaskConfig

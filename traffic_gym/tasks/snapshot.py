@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
 
 ABSENT = -1
 

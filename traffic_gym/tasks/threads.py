@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
 
-from traffic_gym.limits import MAX_THREADS
+from traffic_gym.core.limits import MAX_THREADS
 
 _PARTS_A_THREAD = 12
 

@@ -4,9 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from traffic_gym.limits import MAX_CARS, MAX_LENGTH
+from traffic_gym.core.limits import MAX_CARS, MAX_LENGTH
+from traffic_gym.core.settings import Probability
 from traffic_gym.roads.motorway import TOP_SPEED
-from traffic_gym.settings import Probability
 from traffic_gym.tasks.base import CarCount, Horizon, TaskConfig, count_controlled
 
 Speed = Annotated[int, Field(ge=1, le=TOP_SPEED)]

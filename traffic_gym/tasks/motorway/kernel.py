@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+from traffic_gym.core.arrays import Array
 from traffic_gym.roads import cell_bits
 from traffic_gym.roads.cell_bits import AHEAD, BEHIND, gap_ahead, gap_behind, is_taken, window
-from traffic_gym.roads.jit import Array, f32, inlined, kernel, u64
+from traffic_gym.roads.jit import f32, inlined, kernel, u64
 from traffic_gym.roads.motorway import HUMAN, TOP_SPEED, Motorways, MotorwayScratch, advance
 from traffic_gym.roads.noise import between, pick_sorted, salt
 from traffic_gym.roads.scaling import put

@@ -4,8 +4,8 @@ from math import erfc, sqrt
 
 import numpy as np
 
+from traffic_gym.core.arrays import Array
 from traffic_gym.roads.cell_bits import AHEAD, BEHIND, words_needed
-from traffic_gym.roads.jit import Array
 from traffic_gym.roads.motorway import TOP_SPEED, Motorways, MotorwayScratch
 from traffic_gym.tasks.base import COMMON_METRICS, Feature, Metric, Task, Zeros, count_controlled
 from traffic_gym.tasks.motorway import kernel

@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from traffic_gym.limits import MAX_CARS
-from traffic_gym.settings import Probability
+from traffic_gym.core.limits import MAX_CARS
+from traffic_gym.core.settings import Probability
 from traffic_gym.tasks.base import CarCount, TaskConfig, Warmup
 
 

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from traffic_gym.roads.jit import Array, inlined, kernel, u64
+from traffic_gym.core.arrays import Array
+from traffic_gym.roads.jit import inlined, kernel, u64
 from traffic_gym.roads.noise import salt
 from traffic_gym.roads.open_road import (
     CELLS_MOVED,

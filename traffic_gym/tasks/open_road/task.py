@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
 from traffic_gym.roads.open_road import (
     LEFT,
     RUNNING_TYPES,

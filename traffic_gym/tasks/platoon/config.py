@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from traffic_gym.limits import MAX_CARS, MAX_LENGTH
+from traffic_gym.core.limits import MAX_CARS, MAX_LENGTH
 from traffic_gym.roads.platoon import CAR_CELLS, STEP_SECONDS, TOP_SPEED
 from traffic_gym.tasks.base import CarCount, Horizon, TaskConfig, count_controlled
 

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from traffic_gym.roads.jit import Array, inlined, kernel
+from traffic_gym.core.arrays import Array
+from traffic_gym.roads.jit import inlined, kernel
 from traffic_gym.roads.noise import between, salt
 from traffic_gym.roads.platoon import (
     ACCELERATION,

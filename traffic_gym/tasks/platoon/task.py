@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
 from traffic_gym.roads.platoon import (
     CAR_CELLS,
     FREE_GAP,

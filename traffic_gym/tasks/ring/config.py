@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from traffic_gym.limits import MAX_CARS, MAX_LENGTH
-from traffic_gym.settings import Probability
+from traffic_gym.core.limits import MAX_CARS, MAX_LENGTH
+from traffic_gym.core.settings import Probability
 from traffic_gym.tasks.base import CarCount, TaskConfig, Warmup, count_controlled
 
 Cars = Annotated[int, Field(ge=1, le=MAX_CARS)]

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from traffic_gym.roads.jit import Array, f32, i16, i32, inlined, kernel
+from traffic_gym.core.arrays import Array
+from traffic_gym.roads.jit import f32, i16, i32, inlined, kernel
 from traffic_gym.roads.noise import pick_sorted, salt
 from traffic_gym.roads.ring import RingRules, Rings, RingScratch, accelerate, advance, measure_gaps
 from traffic_gym.roads.scaling import scaled

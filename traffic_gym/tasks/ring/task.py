@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.errors import InputError
-from traffic_gym.roads.jit import Array
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
 from traffic_gym.roads.ring import RingRules, Rings, RingScratch, measure_gaps
 from traffic_gym.tasks.base import Feature, Zeros, count_controlled
 from traffic_gym.tasks.blocks import BlockedTask, block_shape

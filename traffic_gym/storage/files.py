@@ -9,8 +9,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from traffic_gym.errors import InputError
-from traffic_gym.limits import MAX_CONFIG_BYTES, MAX_FILE_BYTES, check_size
+from traffic_gym.core.errors import InputError
+from traffic_gym.core.limits import MAX_CONFIG_BYTES, MAX_FILE_BYTES, check_size
 
 PathLike = str | os.PathLike[str]
 

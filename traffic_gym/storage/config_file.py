@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from traffic_gym.errors import InputError, unknown
-from traffic_gym.files import PathLike, check_format, read_toml
+from traffic_gym.core.errors import InputError, unknown
+from traffic_gym.storage.files import PathLike, check_format, read_toml
 
 FORMAT = 1
 

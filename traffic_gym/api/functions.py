@@ -10,12 +10,12 @@ from collections.abc import Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from traffic_gym import policies
 from traffic_gym.analysis import density, evaluation, recording
+from traffic_gym.api import policies
+from traffic_gym.core.errors import require_extra
 from traffic_gym.envs.shell import Reward, task_of
 from traffic_gym.envs.wrapped import bare_task
-from traffic_gym.errors import require_extra
-from traffic_gym.files import PathLike
+from traffic_gym.storage.files import PathLike
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.snapshot import Trace
 

@@ -1,6 +1,6 @@
 """Sizes past which input is refused. Below them no 32-bit state overflows."""
 
-from traffic_gym.errors import InputError
+from traffic_gym.core.errors import InputError
 
 MAX_LENGTH = 100_000_000
 MAX_CARS = 10_000_000

@@ -11,8 +11,8 @@ import gymnasium
 
 from traffic_gym import baselines
 from traffic_gym.baselines.network import NetworkPolicy
-from traffic_gym.errors import InputError, require_extra
-from traffic_gym.files import PathLike
+from traffic_gym.core.errors import InputError, require_extra
+from traffic_gym.storage.files import PathLike
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import env_id, with_fields
 from traffic_gym.train.run_folder import RunFolder

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from traffic_gym.errors import InputError, unknown
+from traffic_gym.core.errors import InputError, unknown
 
 Probability = Annotated[float, Field(ge=0, le=1)]
 

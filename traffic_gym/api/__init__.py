@@ -1,0 +1,1 @@
+"""What users call: the functions at the top of the package."""
