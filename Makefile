@@ -19,15 +19,10 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
-# mypy reads the built wheel, where baselines/, train/ and configs/ lie inside the package.
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf build dist
-	$(BIN)/python -m build --wheel --outdir dist . > /dev/null
-	$(BIN)/python -m zipfile --extract dist/*.whl build
-	cp -r perf build/perf
-	cd build && ../$(BIN)/mypy --config-file ../pyproject.toml traffic_gym perf
+	$(BIN)/mypy -p traffic_gym -p perf
 
 speed: $(READY)
 	$(BIN)/python -m perf

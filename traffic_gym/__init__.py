@@ -1,9 +1,9 @@
 """Gymnasium environments for controlling phantom traffic jams. Importing registers them."""
 
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from traffic_gym.core.checkout import stand_in_for_links
 from traffic_gym.core.errors import InputError
 from traffic_gym.envs.registration import register_all
 from traffic_gym.storage.config_file import read_config
@@ -22,10 +22,7 @@ __all__ = [
     "record",
 ]
 
-# In a checkout, baselines/, train/ and configs/ lie beside this package instead of inside it.
-if not (Path(__file__).parent / "baselines").is_dir():
-    __path__.append(str(Path(__file__).parent.parent))
-
+stand_in_for_links()
 register_all()
 
 
