@@ -9,9 +9,8 @@ from typing import Any
 
 from traffic_gym.baselines.network import NetworkPolicy
 from traffic_gym.baselines.policy import Policy, Rule, RulePolicy, act_at_random
-from traffic_gym.core.errors import choose
+from traffic_gym.core.errors import blaming, choose
 from traffic_gym.envs.shell import task_of
-from traffic_gym.storage.config_file import blaming
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import TASKS
 

@@ -12,9 +12,8 @@ import numpy as np
 
 from traffic_gym.baselines.policy import Policy
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError
+from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.core.limits import MAX_FILE_BYTES, check_size
-from traffic_gym.storage.config_file import blaming
 from traffic_gym.storage.files import check_format, read_bytes
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import env_id

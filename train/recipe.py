@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from traffic_gym import configs
-from traffic_gym.core.errors import InputError, choose
+from traffic_gym.core.errors import InputError, blaming, choose, refused
 from traffic_gym.core.settings import Probability, Settings
-from traffic_gym.storage.config_file import blaming, read_config
+from traffic_gym.storage.config_file import read_config
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import with_fields
 
@@ -127,8 +127,8 @@ def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
         shipped = read_config(other).train if other.exists() else {}
     for name in set(settings) - set(RECIPES[algorithm].model_fields):
         if takers := [other for other, kind in RECIPES.items() if name in kind.model_fields]:
-            raise InputError(
-                f"{name}: this recipe's {algorithm} has no such setting; {', '.join(takers)} do."
+            raise refused(
+                name, f"this recipe's {algorithm} has no such setting; {', '.join(takers)} do."
             )
     recipe = RECIPES[algorithm].parse({**shipped, **settings, "algorithm": algorithm})
     _check_fit(recipe, task)
@@ -137,7 +137,7 @@ def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
 
 def practice_task(task: Task[Any], recipe: Recipe) -> Task[Any]:
     """The task as it is in training. Its episodes are never longer than the real ones."""
-    with blaming("practice"):
+    with blaming("practice", "practice"):
         practice = with_fields(task, recipe.practice)
         same_columns = practice.observation_names == task.observation_names
         if not same_columns or practice.action_parts != task.action_parts:
@@ -147,12 +147,12 @@ def practice_task(task: Task[Any], recipe: Recipe) -> Task[Any]:
 
 def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
     if not task.agents or not practice_task(task, recipe).agents:
-        raise InputError("controlled: training needs at least 1 controlled car.")
+        raise refused("controlled", "training needs at least 1 controlled car.")
     unfit, kind = ("sac", "discrete") if task.action_count else ("dqn", "continuous")
     if recipe.algorithm == unfit:
         others = ", ".join(name for name in RECIPES if name != unfit)
-        raise InputError(
-            f"algorithm: {unfit} cannot take {task.name}'s {kind} actions. Use {others}."
+        raise refused(
+            "algorithm", f"{unfit} cannot take {task.name}'s {kind} actions. Use {others}."
         )
     if recipe.start_fast and not task.action_count:
-        raise InputError(f"start_fast: {task.name} has no wished speed to prefer. Use false.")
+        raise refused("start_fast", f"{task.name} has no wished speed to prefer. Use false.")

@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from traffic_gym.baselines.network import Network
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError
+from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.tasks.base import Task
 from traffic_gym.train.imitation import imitate
@@ -99,7 +99,7 @@ class Sb3Learner:
         except ValueError as error:
             if "of distribution" not in str(error):  # torch, about NaN logits or a zero spread.
                 raise
-            raise InputError("learning_rate: training diverged. Lower it.") from error
+            raise refused("learning_rate", "training diverged. Lower it.") from error
         finally:
             logger.close()
 

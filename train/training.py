@@ -10,9 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from traffic_gym.analysis.evaluation import evaluate
 from traffic_gym.baselines.network import NetworkPolicy
-from traffic_gym.core.errors import InputError, require_extra, whole_number
+from traffic_gym.core.errors import InputError, blaming, require_extra, whole_number
 from traffic_gym.envs.shell import task_of
-from traffic_gym.storage.config_file import blaming
 from traffic_gym.storage.files import PathLike
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import env_id, make_task
@@ -103,7 +102,7 @@ def _stored_plan(
         ours, theirs = _flat(ours), _flat(stored.as_dict())
         for name, kept in theirs.items():
             if ours.get(name, kept) != kept:
-                raise InputError(f"a resumed run keeps its {name}, which is {kept!r}.")
+                raise InputError(f"a resumed run keeps its {name}, which is {kept!r}.", name)
     return stored
 
 

@@ -1,6 +1,5 @@
 """Options that several commands share, and their parsing."""
 
-import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -127,9 +126,6 @@ class Request:
         try:
             yield
         except InputError as error:
-            subject = str(error).split(". ")[0]
-            if any(
-                re.search(rf"(?<!\w){re.escape(key)}(?!\w)", subject) for key in self._from_file
-            ):
-                raise InputError(f"{self._config}: {error}") from None
+            if error.field in self._from_file:
+                raise InputError(f"{self._config}: {error}", error.field) from None
             raise

@@ -1,17 +1,34 @@
 """The errors that users can mend, and helpers that word them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from importlib.util import find_spec
 from numbers import Integral
 
 
 class InputError(ValueError):
-    """A setting, action, policy or file is not allowed. The message names the cause."""
+    """A setting, action, policy or file is not allowed. The message names the cause.
+
+    `field` is the config field or recipe setting at fault, or None if it is something else.
+    """
+
+    def __init__(self, message: str, field: str | None = None) -> None:
+        super().__init__(message)
+        self.field = field
+
+
+class KeywordError(InputError, TypeError):
+    """A keyword that is no field. Clients that probe an env for keywords expect a TypeError."""
 
 
 class MissingExtraError(ImportError):
     """A feature needs an optional dependency that is not installed."""
+
+
+def refused(field: str, reason: str) -> InputError:
+    """The error for a field or setting, with its name in front."""
+    return InputError(f"{field}: {reason}", field)
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
@@ -20,7 +37,8 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     nearest = get_close_matches(str(name).lower(), spelled, n=1, cutoff=0.5)
     hint = f" Did you mean {spelled[nearest[0]]!r}?" if nearest else ""
     allowed = ", ".join(spelled.values()) or "none"
-    return InputError(f"Unknown {kind} {name!r}.{hint} Allowed: {allowed}.")
+    field = str(name) if kind == "field" else kind
+    return InputError(f"Unknown {kind} {name!r}.{hint} Allowed: {allowed}.", field)
 
 
 def choose(kind: str, name: object, choices: Iterable[str]) -> str:
@@ -38,7 +56,16 @@ def whole_number(name: str, value: object, low: int, high: int | None = None) ->
         if low <= number and (high is None or number <= high):
             return number
     span = f"of at least {low}" if high is None else f"from {low} to {high:,}"
-    raise InputError(f"{name}: {value!r} is not allowed. Use an integer {span}.")
+    raise refused(name, f"{value!r} is not allowed. Use an integer {span}.")
+
+
+@contextmanager
+def blaming(source: object, field: str | None = None) -> Iterator[None]:
+    """Put the name of the file or setting that the input came from before any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}", field or error.field) from None
 
 
 def require_extra(extra: str, feature: str, *modules: str) -> None:

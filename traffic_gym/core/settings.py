@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from traffic_gym.core.errors import InputError, unknown
+from traffic_gym.core.errors import InputError, refused, unknown
 
 Probability = Annotated[float, Field(ge=0, le=1)]
 
@@ -36,12 +36,15 @@ class Settings(BaseModel):
         except ValidationError as error:
             problem = error.errors()[0]
         if not problem["loc"]:
-            raise InputError(str(problem["ctx"]["error"]))
+            cause = problem["ctx"]["error"]
+            raise InputError(str(cause), getattr(cause, "field", None))
         name = str(problem["loc"][0])
         if name not in cls.model_fields:
             raise unknown("field", name, cls.model_fields)
+        if problem["type"] == "value_error":  # A validator of one field gave its own reason.
+            raise refused(name, str(problem["ctx"]["error"]))
         found = f"{fields[name]!r} is not allowed" if name in fields else "this field is missing"
-        raise InputError(f"{name}: {found}. Use {cls.allowed(name)}.")
+        raise refused(name, f"{found}. Use {cls.allowed(name)}.")
 
     @classmethod
     def allowed(cls, name: str) -> str:

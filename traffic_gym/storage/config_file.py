@@ -1,11 +1,9 @@
 """Config files: TOML with an [env] table of fields and a [train] table of recipe settings."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from traffic_gym.core.errors import InputError, unknown
+from traffic_gym.core.errors import InputError, blaming, unknown
 from traffic_gym.storage.files import PathLike, check_format, read_toml
 
 FORMAT = 1
@@ -34,12 +32,3 @@ def with_none(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: with_none(item) for key, item in value.items()}
     return None if isinstance(value, str) and value.lower() == "none" else value
-
-
-@contextmanager
-def blaming(source: object) -> Iterator[None]:
-    """Put the name of the file that the input came from before any InputError."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import unknown
+from traffic_gym.core.errors import refused, unknown
 from traffic_gym.core.limits import MAX_CARS, MAX_STEPS
 from traffic_gym.core.settings import Settings
 from traffic_gym.tasks.snapshot import Cars, Scenery
@@ -31,9 +31,10 @@ def count_controlled(controlled: int | Literal["all"], available: int) -> int:
     if controlled == "all":
         return available
     if controlled > available:
-        raise ValueError(
-            f"controlled: {controlled} is more than the {available} cars that can be. "
-            f"Use 0 to {available}, or 'all'."
+        raise refused(
+            "controlled",
+            f"{controlled} is more than the {available} cars that can be. "
+            f"Use 0 to {available}, or 'all'.",
         )
     return controlled
 

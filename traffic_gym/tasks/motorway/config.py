@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_CARS, MAX_LENGTH
 from traffic_gym.core.settings import Probability
 from traffic_gym.roads.motorway import TOP_SPEED
@@ -36,12 +37,12 @@ class MotorwayConfig(TaskConfig):
     @model_validator(mode="after")
     def _fits(self) -> Self:
         if self.cars > 2 * self.length:
-            raise ValueError(
-                f"cars: {self.cars} is not allowed. Use at most 2 * length ({2 * self.length})."
+            raise refused(
+                "cars", f"{self.cars} is not allowed. Use at most 2 * length ({2 * self.length})."
             )
         count_controlled(self.controlled, self.cars)
         for name in ("v_max_range", "p_range", "p0_range", "p_change_range"):
             low, high = getattr(self, name)
             if low > high:
-                raise ValueError(f"{name}: {low} is above {high}. Give the lower end first.")
+                raise refused(name, f"{low} is above {high}. Give the lower end first.")
         return self

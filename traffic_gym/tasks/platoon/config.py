@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_CARS, MAX_LENGTH
 from traffic_gym.roads.platoon import CAR_CELLS, STEP_SECONDS, TOP_SPEED
 from traffic_gym.tasks.base import CarCount, Horizon, TaskConfig, count_controlled
@@ -34,17 +35,18 @@ class PlatoonConfig(TaskConfig):
     @model_validator(mode="after")
     def _fits(self) -> Self:
         if self.cars * (self.gap + CAR_CELLS) > MAX_LENGTH:
-            raise ValueError(
-                f"gap: {self.cars} cars with gaps of {self.gap} are longer than the limit of "
-                f"{MAX_LENGTH:,} cells."
+            raise refused(
+                "gap",
+                f"{self.cars} cars with gaps of {self.gap} are longer than the limit of "
+                f"{MAX_LENGTH:,} cells.",
             )
         if not isinstance(self.controlled, tuple):
             count_controlled(self.controlled, self.cars - 1)
         elif len({car for car in self.controlled if car < self.cars}) < len(self.controlled):
-            raise ValueError(f"controlled: list different followers, from 1 to {self.cars - 1}.")
+            raise refused("controlled", f"list different followers, from 1 to {self.cars - 1}.")
         if self.gains is not None and self.leaders not in (1, len(self.gains)):
-            raise ValueError(f"gains: {len(self.gains)} given, but leaders is {self.leaders}.")
+            raise refused("gains", f"{len(self.gains)} given, but leaders is {self.leaders}.")
         steps = self.delay / STEP_SECONDS
         if abs(steps - round(steps)) > 1e-6:
-            raise ValueError(f"delay: {self.delay} is not allowed. Use a multiple of 0.1 seconds.")
+            raise refused("delay", f"{self.delay} is not allowed. Use a multiple of 0.1 seconds.")
         return self

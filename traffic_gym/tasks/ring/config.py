@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_CARS, MAX_LENGTH
 from traffic_gym.core.settings import Probability
 from traffic_gym.tasks.base import CarCount, TaskConfig, Warmup, count_controlled
@@ -56,13 +57,14 @@ class RingConfig(TaskConfig):
         ):
             value, most = getattr(self, name), getattr(self, bound)
             if value is not None and value > most:
-                raise ValueError(f"{name}: {value} is not allowed. Use at most {bound} ({most}).")
+                raise refused(name, f"{value} is not allowed. Use at most {bound} ({most}).")
         count_controlled(self.controlled, self.cars)
         if self.start == "queue" and (self.cars - 1) * (self.start_gap + 1) >= self.length:
             most = (self.length - 1) // (self.cars - 1) - 1
-            raise ValueError(
-                f"start_gap: a queue of {self.cars} cars with gaps of {self.start_gap} does not "
-                f"fit on {self.length} cells. Use at most {most}."
+            raise refused(
+                "start_gap",
+                f"a queue of {self.cars} cars with gaps of {self.start_gap} does not "
+                f"fit on {self.length} cells. Use at most {most}.",
             )
         if self.start != "queue" and self.start_gap:
             warnings.warn("start_gap has no effect unless start is 'queue'.", stacklevel=1)
