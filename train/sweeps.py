@@ -12,6 +12,7 @@ from typing import Any
 from traffic_gym.analysis import evaluation
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.core.settings import plain
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import csv_text
 from traffic_gym.tasks.registry import make_task
@@ -100,7 +101,7 @@ def _jobs(
         if isinstance(options, str) or not len(options):
             raise InputError(f"vary: give {name} a list of at least one value.")
     for task, values, seed in product(tasks, product(*vary.values()), seeds):
-        varied = dict(zip(vary, values, strict=True))
+        varied = dict(zip(vary, map(plain, values), strict=True))
         own_fields = {k: v for k, v in varied.items() if not k.startswith(_RECIPE_PREFIX)}
         settings = {
             k.removeprefix(_RECIPE_PREFIX): v for k, v in varied.items() if k not in own_fields

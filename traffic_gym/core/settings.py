@@ -1,7 +1,7 @@
 """Frozen, typed settings whose errors name the field and what it allows."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -26,7 +26,15 @@ class Settings(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _plain_values(cls, fields: Any) -> Any:
-        return {name: _plain(value) for name, value in fields.items()}
+        return {name: cls._spelt(name, plain(value)) for name, value in fields.items()}
+
+    @classmethod
+    def _spelt(cls, name: str, value: Any) -> Any:
+        """A choice as its field spells it, whatever the letter case."""
+        if not isinstance(value, str) or name not in cls.model_fields:
+            return value
+        words = _words(cls.model_fields[name].annotation)
+        return next((word for word in words if word.lower() == value.lower()), value)
 
     @classmethod
     def parse(cls, fields: Mapping[str, Any]) -> Self:
@@ -66,11 +74,19 @@ class Settings(BaseModel):
         return rows
 
 
-def _plain(value: Any) -> Any:
-    """NumPy values as Python ones, and lists as tuples, which cannot change later."""
+def plain(value: Any) -> Any:
+    """NumPy values as Python ones, at any depth, and lists as tuples, which cannot change later."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
-    return tuple(map(_plain, value)) if isinstance(value, list | tuple | range) else value
+    if isinstance(value, Mapping):
+        return {plain(key): plain(item) for key, item in value.items()}
+    return tuple(map(plain, value)) if isinstance(value, list | tuple | range) else value
+
+
+def _words(annotation: Any) -> list[str]:
+    if isinstance(annotation, str):
+        return [annotation]
+    return [word for part in get_args(annotation) for word in _words(part)]
 
 
 def _describe(schema: dict[str, Any]) -> str:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from gymnasium.error import ResetNeeded
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, choose, unknown
+from traffic_gym.core.errors import InputError, choose
 from traffic_gym.render.viewer import RENDER_FPS, RENDER_MODES, Viewer
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch
@@ -35,8 +35,8 @@ class Shell:
                 "controlled: an env needs at least 1 controlled car. "
                 "For the all-human road, pass controlled=0 to evaluate or record."
             )
-        if render_mode is not None and render_mode not in RENDER_MODES:
-            raise unknown("render_mode", render_mode, RENDER_MODES)
+        if render_mode is not None:
+            render_mode = choose("render_mode", render_mode, RENDER_MODES)
         self.render_mode = render_mode
         self._batch = Batch(task, size, threads)
         self._viewer = Viewer(task.scenery, render_mode)

@@ -7,7 +7,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, unknown, whole_number
+from traffic_gym.core.errors import InputError, choose, whole_number
 from traffic_gym.envs import spaces
 from traffic_gym.envs.shell import Shell, render_metadata, task_of
 from traffic_gym.tasks.batch import Seeds
@@ -34,11 +34,9 @@ class TrafficVectorEnv(Shell, VectorEnv[Array, Any, Array]):
         if max_episode_steps not in (None, -1):  # make_vec leaves the time limit to the env.
             limit = whole_number("max_episode_steps", max_episode_steps, 1)
             described = task_of(described, {"horizon": min(limit, described.config.horizon)})
-        try:
-            self.autoreset_mode = AutoresetMode(autoreset_mode)
-        except ValueError:
-            modes = [mode.value for mode in AutoresetMode]
-            raise unknown("autoreset_mode", autoreset_mode, modes) from None
+        asked = getattr(autoreset_mode, "value", autoreset_mode)
+        modes = [mode.value for mode in AutoresetMode]
+        self.autoreset_mode = AutoresetMode(choose("autoreset_mode", asked, modes))
         self._open(described, num_envs, render_mode, threads)
         self.num_envs = self._batch.size
         self.metadata = {**render_metadata(), "autoreset_mode": self.autoreset_mode}
@@ -54,8 +52,8 @@ class TrafficVectorEnv(Shell, VectorEnv[Array, Any, Array]):
         options = dict(options or {})
         mask = self._check_mask(options.pop("reset_mask")) if "reset_mask" in options else None
         observations, figures = self._batch.reset(seed, options, mask)
-        if isinstance(seed, int):
-            super().reset(seed=seed)
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
         if self.render_mode == "human":
             self.render()
         return observations.reshape(self._shape), self._info(figures, mask)
