@@ -13,7 +13,7 @@ def platoons(draw):
     gains = st.lists(st.sampled_from([0.0, 0.05, 0.15]), min_size=1, max_size=6)
     return {
         "cars": cars,
-        "controlled": sorted(draw(st.sets(st.integers(1, cars - 1), min_size=1, max_size=3))),
+        "controlled": draw(st.lists(st.integers(1, cars - 1), min_size=1, max_size=3, unique=True)),
         "gap": draw(st.sampled_from([0, 2, 30, 195, 230])),
         "leader": draw(st.sampled_from(["random", "paper"])),
         "delay": draw(st.sampled_from([0.0, 0.1, 0.7, 1.0])),

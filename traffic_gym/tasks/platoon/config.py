@@ -18,7 +18,7 @@ class PlatoonConfig(TaskConfig):
     cars: Annotated[int, Field(ge=2, le=MAX_CARS)] = 16
     """Cars, the leader (car 0) among them."""
     controlled: CarCount | Literal["all"] | tuple[Follower, ...] = 1
-    """A list of followers, or how many to spread from car `cars` // 4 backward."""
+    """Followers in the order of their actions, or how many to spread from car `cars` // 4 backward."""
     gap: Annotated[int, Field(ge=0, le=MAX_LENGTH)] = 30
     """Empty cells between cars at the start."""
     leader: Literal["random", "paper"] = "random"

@@ -126,7 +126,9 @@ def step(
 ) -> None:
     _, cars, width = platoons.position.shape
     agents, sums = len(setup.agent_car), scratch.sums
-    front, scored = setup.scored_car[0], len(setup.scored_car)
+    front, scored = cars, len(setup.scored_car)
+    for car in setup.scored_car:
+        front = min(front, car)
     for block in range(first, last):
         low = block * width
         high = min(low + width, len(actions))  # The last block may end in spare platoons.

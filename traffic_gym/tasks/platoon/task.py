@@ -89,7 +89,7 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
 
 def _controlled_cars(controlled: Any, cars: int) -> Array:
     if isinstance(controlled, tuple):
-        return np.array(sorted(controlled), np.int64)
+        return np.array(controlled, np.int64)
     count = count_controlled(controlled, cars - 1)
     first = min(max(cars // 4, 1), cars - count)
     return first + np.arange(count, dtype=np.int64) * (cars - first) // max(count, 1)
