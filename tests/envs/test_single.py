@@ -142,7 +142,8 @@ def test_a_bad_action_raises_and_changes_nothing(task, controlled):
     env = make(task, controlled=controlled)
     env.reset(seed=0)
     before = pickle.dumps(env)
-    for value in (99, -2, 1.5, np.nan, np.inf, 2**63, 2**70, "1", None, True):
+    too_far = () if isinstance(env.action_space, gym.spaces.Box) else (99, -2, 1.5, 2**63)
+    for value in (*too_far, np.nan, np.inf, 2**70, "1", None, True):
         with pytest.raises(InputError, match=r"action: .* Use (an integer|a number) from"):
             env.step(value if controlled == 1 else [value, value])
     for shaped in ([0, 0, 0], [], [[0, 0], [0, 0]], [[0], [0, 0]]):

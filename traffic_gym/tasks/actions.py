@@ -26,9 +26,10 @@ def check_actions(actions: Any, leading: tuple[int, ...], agents: int, count: in
         raise _out_of_range(values.flat[0], count)
     values = values.reshape(-1, agents)
     if not count:
-        if not np.abs(values, dtype=np.float64).max() <= 1:
-            raise _out_of_range(values[~((values >= -1) & (values <= 1))][0], count)
-        return np.ascontiguousarray(values, np.float64)
+        if not np.isfinite(values).all():
+            raise _out_of_range(values[~np.isfinite(values)][0], count)
+        # A Gaussian policy overshoots its Box, and clients count on the env to clip.
+        return np.ascontiguousarray(values, np.float64).clip(-1, 1)
     if kind != "f":
         whole = np.ascontiguousarray(values, np.int64)
         if whole.view(np.uint64).max() < count:  # Read as unsigned, a negative is huge.
