@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -9,6 +10,9 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+
+from traffic_gym.core.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,31 +25,58 @@ u64: Any = np.uint64
 f32: Any = np.float32
 
 VECTOR = 16
+_PACKAGE = Path(__file__).parent.parent
+
+
+class _ForgivingCache(FunctionCache):
+    """A cache only saves time, so one that is damaged or full must not stop anything."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # Unpickling can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
 
 
 @cache
-def _fingerprint() -> str:
-    package = Path(__file__).parent.parent
+def _fingerprint(folder: Path) -> str:
+    """Of all that a kernel in `folder` may call: the files beside it, and the shared physics."""
     digest = sha256(str(numba.config.BOUNDSCHECK).encode())
-    for source in sorted([*package.glob("roads/*.py"), *package.glob("tasks/*/kernel.py")]):
-        digest.update(source.read_bytes())
+    shared = [*sorted(_PACKAGE.glob("roads/*.py")), _PACKAGE / "tasks" / "figures.py"]
+    for source in [*shared, *sorted(folder.glob("*.py"))]:
+        with suppress(OSError):
+            digest.update(source.read_bytes())
     return digest.hexdigest()[:10]
 
 
 def _compile(function: Function, inline: bool) -> Function:
+    if numba.config.DISABLE_JIT:
+        return _cannot_run  # type: ignore[return-value]
     # numba names cache files after the function, and notices neither an edit to a callee in
     # another file nor a change of bounds checking. The fingerprint covers both.
-    function.__qualname__ += f"_{_fingerprint()}"
+    function.__qualname__ += f"_{_fingerprint(Path(inspect.getfile(function)).parent)}"
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     compiled = numba.njit(forceinline=inline, **options)(function)
-    # This fails with no writable cache folder, or with the JIT switched off.
-    with suppress(RuntimeError, AttributeError):
-        compiled.enable_caching()
+    with suppress(RuntimeError):  # There is no writable cache folder.
+        compiled._cache = _ForgivingCache(function)
     return compiled
 
 
+def _cannot_run(*arguments: Any) -> None:
+    raise InputError(
+        "NUMBA_DISABLE_JIT is set, but the roads cannot run uncompiled: they use machine "
+        "instructions and integers that wrap round. Unset it."
+    )
+
+
 def kernel(function: Function) -> Function:
-    """Compile on first call. Kernels cannot allocate, so they need no reference counting."""
+    """Compile with numba on first call. A kernel cannot allocate: its arrays are handed in."""
     return _compile(function, inline=False)
 
 
@@ -60,17 +91,11 @@ def whole_vectors(count: int) -> int:
     return (count + VECTOR - 1) & -VECTOR
 
 
-_entry_points: dict[Callable[..., None], Callable[..., None]] = {}
-
-
 def entry_point(compiled: Any, arguments: tuple[Any, ...]) -> Callable[..., None]:
     """A kernel's machine code, for a caller that always passes arguments of the same types.
 
     Working out the types of named tuples on each call takes longer than a small road's step.
     """
-    found = _entry_points.get(compiled)
-    if found is None:
-        types = tuple(map(numba.typeof, arguments))
-        found = compiled if numba.config.DISABLE_JIT else compiled.compile(types)
-        _entry_points[compiled] = found
-    return found
+    if not isinstance(compiled, numba.core.dispatcher.Dispatcher):
+        return compiled
+    return compiled.compile(tuple(map(numba.typeof, arguments)))

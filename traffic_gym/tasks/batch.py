@@ -53,6 +53,7 @@ class Batch:
         )
         self.state = task.new_state(size, _aligned_zeros)
         self.started = False
+        self._compiled: dict[Callable[..., None], Callable[..., None]] = {}
         self._units = len(self.state.key)
         self._scratches = [
             task.new_scratch(size, _aligned_zeros) for _ in range(min(threads, self._units))
@@ -69,6 +70,9 @@ class Batch:
         self._figure_shape = (1 + len(task.metrics), size)
         action_type = np.int64 if self._action_count else np.float64
         self.no_actions = np.zeros((size, task.agents), action_type)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_compiled": {}}
 
     def reset(
         self,
@@ -159,7 +163,9 @@ class Batch:
     def _run(self, kernel: Callable[..., None], *arguments: Any) -> None:
         setup, state, scratches = self.task.setup, self.state, self._scratches
         whole = (setup, state, scratches[0], 0, self._units, *arguments)
-        compiled = entry_point(kernel, whole)
+        compiled = self._compiled.get(kernel)
+        if compiled is None:
+            compiled = self._compiled[kernel] = entry_point(kernel, whole)
         if len(scratches) == 1:
             compiled(*whole)
         else:
