@@ -5,6 +5,7 @@ import json
 import platform
 import shutil
 import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -19,7 +20,7 @@ FORMAT = 1
 RUN_FILE, POLICY_FILE, CURVE_FILE = "run.json", "policy.npz", "curve.csv"
 EVALUATION_FILE, PICTURE_FILE, MODEL_FILE = "evaluation.json", "space-time.png", "model.zip"
 _CHECKPOINT_FILE, _PROGRESS = "checkpoint.zip", "progress.json"
-_RESULT_FILES = (POLICY_FILE, CURVE_FILE, EVALUATION_FILE, PICTURE_FILE, MODEL_FILE)
+_RESULT_FILES = (POLICY_FILE, EVALUATION_FILE, PICTURE_FILE, MODEL_FILE)
 _PLAN_TYPES = {"env": str, "config": dict, "recipe": dict, "seed": int, "finished": bool}
 _PACKAGES = ("traffic-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "torch")
 
@@ -67,8 +68,8 @@ class RunFolder:
 
     def begin(self, plan: dict[str, Any]) -> None:
         """Start a run here, removing only what an earlier one wrote."""
-        files.prepare_folder(self.path)
-        for name in (_CHECKPOINT_FILE, *_RESULT_FILES):
+        # The curve first: if a spreadsheet holds it, the earlier run is still whole.
+        for name in (CURVE_FILE, _CHECKPOINT_FILE, *_RESULT_FILES):
             (self.path / name).unlink(missing_ok=True)
         shutil.rmtree(self.logs, ignore_errors=True)
         self._write_run({"format": FORMAT, **plan, "versions": _versions(), "finished": False})
@@ -82,9 +83,11 @@ class RunFolder:
             for part, contents in (("best", checkpoint.best), ("learner", checkpoint.learner)):
                 for name, content in contents.items():
                     archive.writestr(f"{part}/{name}", content)
-        derived = {**checkpoint.best, CURVE_FILE: csv_text(checkpoint.curve, FORMAT).encode()}
-        contents_by_name = {**derived, _CHECKPOINT_FILE: packed.getvalue()}
-        files.write_files({self.path / name: data for name, data in contents_by_name.items()})
+        contents = {**_derived(checkpoint), _CHECKPOINT_FILE: packed.getvalue()}
+        self.write(contents, essential=False)  # The next save, or `finish`, writes them again.
+
+    def write(self, contents: Mapping[str, bytes | str], essential: bool = True) -> None:
+        files.write_files({self.path / name: data for name, data in contents.items()}, essential)
 
     def load(self) -> Checkpoint:
         path = self.path / _CHECKPOINT_FILE
@@ -105,7 +108,9 @@ class RunFolder:
         )
         return Checkpoint(progress["curve"], best, learner)
 
-    def finish(self) -> None:
+    def finish(self, checkpoint: Checkpoint) -> None:
+        self.write(checkpoint.best)
+        self.write({CURVE_FILE: _derived(checkpoint)[CURVE_FILE]}, essential=False)
         self._write_run({**self.read(), "finished": True})
         (self.path / _CHECKPOINT_FILE).unlink(missing_ok=True)
 
@@ -114,7 +119,11 @@ class RunFolder:
         return {key: run[key] for key in ("env", "config", "recipe", "seed")}
 
     def _write_run(self, run: dict[str, Any]) -> None:
-        files.write_files({self.path / RUN_FILE: files.json_text(run)})
+        self.write({RUN_FILE: files.json_text(run)})
+
+
+def _derived(checkpoint: Checkpoint) -> Files:
+    return {**checkpoint.best, CURVE_FILE: csv_text(checkpoint.curve, FORMAT).encode()}
 
 
 def _versions() -> dict[str, str]:

@@ -85,7 +85,9 @@ def sweep(
         if on_progress:
             on_progress(len(ended), len(jobs))
     results = [ended[name] for name in jobs]
-    files.write_files({folder / "sweep.csv": csv_text(map(_as_row, results), FORMAT)})
+    files.write_files(
+        {folder / "sweep.csv": csv_text(map(_as_row, results), FORMAT)}, essential=False
+    )
     return results
 
 

@@ -82,7 +82,7 @@ def train(
         if not resume:
             folder.begin(plan.as_dict())
         learner.learn(_Supervisor(plan, learner, checkpoint, folder, on_progress).report)
-    folder.finish()
+    folder.finish(checkpoint)
     return folder.path
 
 

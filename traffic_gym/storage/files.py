@@ -5,7 +5,9 @@ import math
 import os
 import secrets
 import tomllib
+import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -64,8 +66,12 @@ def prepare_folder(folder: Path) -> None:
     probe.unlink()
 
 
-def write_files(contents: Mapping[Path, bytes | str]) -> None:
-    """Write all files aside, then move them into place: a full disk changes none of them."""
+def write_files(contents: Mapping[Path, bytes | str], essential: bool = True) -> None:
+    """Write all files aside, then move them into place: a full disk changes none of them.
+
+    Where another program holds a file, its new content is left beside it and the others are
+    still written. That ends in an error if the files are `essential`, else in a warning.
+    """
     staged: dict[Path, Path] = {}
     try:
         for path, content in contents.items():
@@ -73,16 +79,37 @@ def write_files(contents: Mapping[Path, bytes | str]) -> None:
             aside = path.with_name(f".{secrets.token_hex(4)}.tmp")
             with aside.open("xb") as file:
                 staged[path] = aside
-                file.write(content.encode() if isinstance(content, str) else content)
+                if isinstance(content, str):
+                    content = content.encode(errors="backslashreplace")
+                file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-        for path, aside in staged.items():
-            aside.replace(path)
+        held = [_move_into_place(aside, path) for path, aside in staged.items()]
     except OSError as error:
         raise type(error)(f"Cannot write {path}: {error.strerror}.") from None
     finally:
         for aside in staged.values():
             aside.unlink(missing_ok=True)
+    if problems := " ".join(filter(None, held)):
+        if essential:
+            raise OSError(problems)
+        warnings.warn(problems, stacklevel=1)
+
+
+def _move_into_place(aside: Path, path: Path) -> str | None:
+    """What went wrong, if `path` could not be replaced."""
+    spare = path.with_stem(f"{path.stem}.unsaved")
+    try:
+        aside.replace(path)
+    except OSError as error:
+        problem = f"Cannot write {path}: {error.strerror or error}. Is it open in another program?"
+        with suppress(OSError):
+            aside.replace(spare)
+            problem += f" Its new content is in {spare.name}."
+        return problem
+    with suppress(OSError):
+        spare.unlink()
+    return None
 
 
 def json_text(content: Any) -> str:
