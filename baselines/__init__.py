@@ -25,6 +25,12 @@ def names(env: Any) -> list[str]:
     return [*ON_EVERY_TASK, *_road(task).rules(task)]
 
 
+def references(task: Task[Any]) -> list[str]:
+    """The baselines that others are shown beside. An expert needs a car, and the broadcast."""
+    with_expert = task.agents and getattr(task.config, "broadcast", True)
+    return ["published", "expert"] if with_expert else ["published"]
+
+
 def make(name: str, env: Any, seed: int = 0) -> Policy:
     """`policy(observation) -> action`, for any leading batch axes. It also has SB3's `predict`.
 

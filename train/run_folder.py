@@ -56,15 +56,18 @@ class RunFolder:
             raise InputError(f"{self.path}: the run has no policy yet. Continue it with --resume.")
         return self.path / POLICY_FILE
 
-    def check_free(self, overwrite: bool) -> None:
-        if self.holds_run:
-            if not overwrite:
-                raise InputError(
-                    f"{self.path} already holds a run. Choose another folder, "
-                    "or pass --resume or --overwrite."
-                )
-        elif self.path.is_file() or any(not p.name.startswith(".") for p in self.path.glob("*")):
+    def check_kind(self) -> None:
+        """Refuse a place that holds anything but a run."""
+        others = self.path.is_file() or any(self.path.glob("[!.]*"))
+        if others and not self.holds_run:
             raise InputError(f"{self.path} is neither an empty folder nor a run. Choose another.")
+
+    def check_free(self, overwrite: bool) -> None:
+        if self.holds_run and not overwrite:
+            raise InputError(
+                f"{self.path} already holds a run. Choose another folder, "
+                "or pass --resume or --overwrite."
+            )
 
     def begin(self, plan: dict[str, Any]) -> None:
         """Start a run here, removing only what an earlier one wrote."""

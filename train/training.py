@@ -8,13 +8,16 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from traffic_gym.analysis.evaluation import evaluate
+from traffic_gym.analysis.evaluation import Evaluation, evaluate
 from traffic_gym.baselines.network import NetworkPolicy
 from traffic_gym.core.errors import InputError, blaming, require_extra, whole_number
+from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.envs.shell import task_of
 from traffic_gym.storage.files import PathLike
+from traffic_gym.storage.locks import holding
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import env_id, make_task
+from traffic_gym.train.assessment import assess
 from traffic_gym.train.cross_entropy import CrossEntropyLearner
 from traffic_gym.train.learner import MAX_SEED, Files, Learner, episode_seed
 from traffic_gym.train.recipe import CemRecipe, Recipe, Sb3Recipe, practice_task, resolve_recipe
@@ -58,6 +61,7 @@ def train(
     *,
     resume: bool = False,
     overwrite: bool = False,
+    episodes: int = 200,
     on_progress: OnProgress | None = None,
     **fields: Any,
 ) -> Path:
@@ -67,23 +71,54 @@ def train(
     The seed is 0 unless given. A resumed run keeps its own settings, and refuses others.
     """
     folder = RunFolder(Path(out))
+    plan = make_plan(env, fields, recipe or {}, seed, folder if resume else None)
+    carry_out(plan, folder, episodes, resume, overwrite, on_progress)
+    return folder.path
+
+
+def make_plan(
+    env: Any,
+    fields: Mapping[str, Any],
+    recipe: Mapping[str, Any],
+    seed: int | None,
+    resumed: RunFolder | None,
+) -> Plan:
+    """A checked plan. Nothing is written yet."""
+    if resumed:
+        plan = _stored_plan(resumed, env, fields, recipe, seed)
+    else:
+        plan = Plan.resolve(task_of(env, fields), recipe, 0 if seed is None else seed)
+    if isinstance(plan.recipe, Sb3Recipe) and not (resumed and resumed.read()["finished"]):
+        feature = f"Training with {plan.recipe.algorithm}"
+        require_extra("train", feature, "stable_baselines3", "tensorboard")
+    return plan
+
+
+def carry_out(
+    plan: Plan,
+    folder: RunFolder,
+    episodes: int,
+    resume: bool = False,
+    overwrite: bool = False,
+    on_progress: OnProgress | None = None,
+) -> dict[str, Evaluation]:
+    """Train what is left of the plan, and return the closing evaluation."""
+    episodes = whole_number("episodes", episodes, 1, MAX_ENVS)
     if resume and overwrite:
         raise InputError("Choose one of --resume and --overwrite.")
-    if resume:
-        plan = _stored_plan(folder, env, fields, recipe or {}, seed)
-        if folder.read()["finished"]:
-            return folder.path
-    else:
-        plan = Plan.resolve(task_of(env, fields), recipe or {}, 0 if seed is None else seed)
-        folder.check_free(overwrite)
-    with threadpool_limits(1):  # Small matrices gain nothing from threads, and sweeps lose.
-        checkpoint = folder.load() if resume else Checkpoint()
-        learner = _make_learner(plan, checkpoint.learner, folder)
+    folder.check_kind()
+    # Small matrices gain nothing from threads, and sweeps lose.
+    with holding(folder.path), threadpool_limits(1):
         if not resume:
-            folder.begin(plan.as_dict())
-        learner.learn(_Supervisor(plan, learner, checkpoint, folder, on_progress).report)
-    folder.finish(checkpoint)
-    return folder.path
+            folder.check_free(overwrite)
+        if not (resume and folder.read()["finished"]):
+            checkpoint = folder.load() if resume else Checkpoint()
+            learner = _make_learner(plan, checkpoint.learner, folder)
+            if not resume:
+                folder.begin(plan.as_dict())
+            learner.learn(_Supervisor(plan, learner, checkpoint, folder, on_progress).report)
+            folder.finish(checkpoint)
+        return assess(plan.task, folder, episodes)
 
 
 def _stored_plan(
@@ -114,7 +149,6 @@ def _make_learner(plan: Plan, saved: Files, folder: RunFolder) -> Learner:
     task, recipe = practice_task(plan.task, plan.recipe), plan.recipe
     if isinstance(recipe, CemRecipe):
         return CrossEntropyLearner(task, recipe, plan.seed, saved)
-    require_extra("train", f"Training with {recipe.algorithm}", "stable_baselines3", "tensorboard")
     from traffic_gym.train.sb3_learner import Sb3Learner
 
     assert isinstance(recipe, Sb3Recipe)

@@ -6,15 +6,13 @@ import tempfile
 import threading
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
 from typing import Any
 
-from traffic_gym.analysis.evaluation import evaluate, summary
-from traffic_gym.baselines.network import NetworkPolicy
 from traffic_gym.core.errors import InputError, require_extra
-from traffic_gym.storage import files
 from traffic_gym.train.learner import Files
-from traffic_gym.train.run_folder import EVALUATION_FILE, POLICY_FILE
-from traffic_gym.train.training import Plan, train
+from traffic_gym.train.run_folder import RunFolder
+from traffic_gym.train.training import Plan, carry_out
 
 Plans = Mapping[str, dict[str, Any]]
 Outcomes = Iterator[tuple[str, Files | BaseException]]
@@ -27,11 +25,9 @@ def run_job(stored: dict[str, Any], episodes: int) -> Files:
     """Train in a temporary folder, evaluate, and return the folder's files."""
     plan = Plan.from_dict(stored)
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as temporary:
-        folder = train(plan.task, temporary, stored["recipe"], plan.seed)
-        agent = NetworkPolicy.from_file(folder / POLICY_FILE, plan.task)
-        results = summary({"agent": evaluate(plan.task, agent, episodes, 0)})
-        files.write_files({folder / EVALUATION_FILE: files.json_text(results)})
-        found = (path for path in folder.rglob("*") if path.is_file())
+        folder = Path(temporary)
+        carry_out(plan, RunFolder(folder), episodes)
+        found = (path for path in folder.rglob("[!.]*") if path.is_file())
         return {path.relative_to(folder).as_posix(): path.read_bytes() for path in found}
 
 

@@ -34,3 +34,8 @@ def record(task: Task[Any], policy: Any, seed: int, options: dict[str, Any] | No
         info={metric.name: figures[:, row] for row, metric in enumerate(task.metrics, start=1)},
         scenery=task.scenery,
     )
+
+
+def pictured_steps(task: Task[Any]) -> int:
+    """As many steps as a picture shows clearly. A platoon's are only a tenth of a second."""
+    return min(task.config.horizon, 300 if task.scenery.length else 1200)

@@ -28,8 +28,9 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     console.print(Text(title, "bold"), table, "", sep="\n")
 
 
-def print_comparison(results: Mapping[str, "Evaluation"], reference: str) -> None:
-    """Each metric of each policy, with its paired difference from `reference`."""
+def print_comparison(results: Mapping[str, "Evaluation"]) -> None:
+    """Each metric of each policy, with its paired difference from `published`, or the first."""
+    reference = "published" if "published" in results else next(iter(results))
     base = results[reference]
     rows = [
         [

@@ -31,4 +31,4 @@ def command(
     if json:
         print(json_text(summary(results)), end="")
     else:
-        print_comparison(results, "published" if "published" in results else next(iter(results)))
+        print_comparison(results)

@@ -8,10 +8,10 @@ from typing import Annotated, Any
 
 import typer
 
-from traffic_gym.core.errors import InputError, unknown
+from traffic_gym.core.errors import InputError
 from traffic_gym.storage.config_file import ConfigFile, read_config, with_none
 from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.registry import config_class, make_task, task_name
+from traffic_gym.tasks.registry import make_task, task_name
 
 TaskName = Annotated[str, typer.Argument(metavar="TASK", help="A name such as PaceCar, or an id.")]
 Fields = Annotated[
@@ -67,22 +67,12 @@ def named_policies(policies: list[str]) -> list[tuple[str, str]]:
     return [(text, text) if text in plain else split_pair(text, "--policy") for text in policies]
 
 
-def _standard_policies(task: Task[Any]) -> list[str]:
-    """The baselines that others are shown beside. An expert needs a car, and the broadcast."""
-    with_expert = task.agents and getattr(task.config, "broadcast", True)
-    return ["published", "expert"] if with_expert else ["published"]
-
-
-def pictured_steps(task: Task[Any]) -> int:
-    """As many steps as a picture shows clearly. A platoon's are only a tenth of a second."""
-    return min(task.config.horizon, 300 if task.scenery.length else 1200)
-
-
 def load_policies(policies: list[str] | None, task: Task[Any]) -> dict[str, Any]:
+    from traffic_gym import baselines
     from traffic_gym.api.policies import load
 
     loaded = {}
-    for name, source in named_policies(policies or _standard_policies(task)):
+    for name, source in named_policies(policies or baselines.references(task)):
         if name in loaded:
             raise InputError(f"--policy: {name} is given twice. Tell them apart with NAME=POLICY.")
         loaded[name] = load(source, task)
@@ -111,14 +101,6 @@ class Request:
         name = task_name(name)
         with self.naming_file():
             return make_task(name, self.fields)
-
-    def check_field_names(self, name: str) -> None:
-        """For fields that go on as keywords, where `seed` or `out` would mean something else."""
-        known = config_class(name).model_fields
-        with self.naming_file():
-            for field in self.fields:
-                if field not in known:
-                    raise unknown("field", field, known)
 
     @contextmanager
     def naming_file(self) -> Iterator[None]:

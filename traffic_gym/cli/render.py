@@ -25,14 +25,14 @@ def command(
     config: options.Config = None,
 ) -> None:
     """Draw policies side by side on the same noise (by default published and expert)."""
-    from traffic_gym.analysis.recording import record
+    from traffic_gym.analysis.recording import pictured_steps, record
     from traffic_gym.render.animation import check_gif_size, gif_bytes
 
     kind = choose("--out ending", out.suffix, (".gif", ".png"))
     request = options.Request(config, fields)
     chosen = request.task(task)
     if steps is None:
-        steps = request.fields.get("horizon", options.pictured_steps(chosen))
+        steps = request.fields.get("horizon", pictured_steps(chosen))
     chosen = with_fields(chosen, {"horizon": whole_number("--steps", steps, 1, MAX_STEPS)})
     every = whole_number("--every", every, 1)
     loaded = options.load_policies(policy, chosen)
