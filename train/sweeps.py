@@ -1,6 +1,7 @@
 """Many training runs, on local processes or a Dask cluster. Workers need no shared disk."""
 
 import json
+import secrets
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -77,8 +78,8 @@ def sweep(
     else:
         outcomes = run_locally(pending, episodes, workers)
     for name, outcome in outcomes if pending else ():
-        if isinstance(outcome, BaseException):
-            ended[name] = replace(jobs[name], error=f"{type(outcome).__name__}: {outcome}")
+        if isinstance(outcome, str):
+            ended[name] = replace(jobs[name], error=outcome)
         else:
             _store(outcome, folder / name)
             ended[name] = _finished(jobs[name], folder)
@@ -127,10 +128,13 @@ def _finished(job: Job, folder: Path) -> Job:
 
 def _store(contents: Files, folder: Path) -> None:
     """The folder appears whole or not at all, so its presence means that the job finished."""
-    aside = folder.with_name(f".{folder.name}.partial")
-    shutil.rmtree(aside, ignore_errors=True)
-    files.write_files({aside / name: content for name, content in contents.items()})
-    aside.rename(folder)
+    aside = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.partial")
+    try:
+        files.write_files({aside / name: content for name, content in contents.items()})
+        if not folder.exists():  # Another sweep may have finished the same job meanwhile.
+            aside.rename(folder)
+    finally:
+        shutil.rmtree(aside, ignore_errors=True)
 
 
 def _as_row(job: Job) -> dict[str, Any]:
