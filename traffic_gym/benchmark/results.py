@@ -91,12 +91,10 @@ class Results:
             scores[f"Interquartile mean, {group}"] = {
                 who: Interval.read(m) for who, m in means.items()
             }
-        contents: dict[str, str | bytes] = {
-            "results.json": files.json_text(self.data),
-            "results.md": self.markdown(detailed=True),
-            "scores.png": png_bytes(score_figure(scores)),
-        }
-        files.write_files({Path(folder) / name: content for name, content in contents.items()})
+        # The numbers first, so that no trouble in drawing can lose them.
+        texts = {"results.json": files.json_text(self.data), "results.md": self.markdown(True)}
+        files.write_files({Path(folder) / name: text for name, text in texts.items()})
+        files.write_files({Path(folder) / "scores.png": png_bytes(score_figure(scores))})
 
 
 def _score_line(name: str, row: dict[str, Any]) -> list[str]:

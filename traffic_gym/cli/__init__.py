@@ -1,6 +1,13 @@
 """The `traffic-gym` command. Each subcommand imports what it needs when it runs."""
 
+import io
 import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
+from typing import Any
 
 import typer
 
@@ -14,19 +21,50 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command("list")(listing.command)
-app.command("train")(train.command)
-app.command("evaluate")(evaluate.command)
-app.command("render")(render.command)
-app.command("reproduce")(reproduce.command)
-app.command("benchmark")(benchmark.command)
-app.command("sweep")(sweep.command)
+
+
+def _telling_the_cause(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer takes any EOFError for a closed prompt, and says only "Aborted!"."""
+
+    @wraps(command)
+    def guarded(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except EOFError as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            raise OSError(
+                f"EOFError: {error} (in {place.filename}, line {place.lineno})"
+            ) from error
+
+    return guarded
+
+
+for _name, _module in {
+    "list": listing,
+    "train": train,
+    "evaluate": evaluate,
+    "render": render,
+    "reproduce": reproduce,
+    "benchmark": benchmark,
+    "sweep": sweep,
+}.items():
+    app.command(_name)(_telling_the_cause(_module.command))
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    with suppress(OSError):
+        print(f"Warning: {message}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. What the user can mend ends in a message, not a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A legacy code page lacks most characters.
+            stream.reconfigure(errors="backslashreplace")
     try:
-        app(arguments, prog_name="traffic-gym")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="traffic-gym")
     except (InputError, MissingExtraError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

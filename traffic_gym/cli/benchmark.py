@@ -8,7 +8,7 @@ import typer
 
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_table, progress_bar
-from traffic_gym.storage import files
+from traffic_gym.storage.locks import holding
 
 
 def command(
@@ -28,14 +28,16 @@ def command(
     entries = defaultdict(list)
     for name, source in options.named_policies(policy or []):
         entries[name].append(source)
-    files.prepare_folder(out)
-    with progress_bar("Benchmark") as update:
-        results = benchmark.run(
-            entries, task, transfer=transfer, episodes=episodes, on_progress=update
-        )
-    for table in results.tables():
-        print_table(*table)
-    results.save(out)
+    with holding(out):
+        with progress_bar("Benchmark") as update:
+            results = benchmark.run(
+                entries, task, transfer=transfer, episodes=episodes, on_progress=update
+            )
+        try:
+            results.save(out)
+        finally:  # If the disk fails, the screen at least has the scores.
+            for table in results.tables():
+                print_table(*table)
     print(f"Every metric is in {out / 'results.md'} and results.json, beside scores.png")
     if results.failures:
         raise typer.Exit(1)

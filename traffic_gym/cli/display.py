@@ -1,8 +1,9 @@
 """Tables and progress bars. Names are shown as they are, never read as Rich markup."""
 
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from rich import box
@@ -62,6 +63,7 @@ def progress_bar(title: str) -> Iterator[Callable[..., None]]:
             bar.update(task, completed=done, total=total, description=f"{title} {note}")
             if not console.is_terminal and time.monotonic() - logged > _LOG_SECONDS:
                 logged = time.monotonic()
-                console.print(Text(f"{title} {min(done / total, 1):.0%} {note}"))
+                with suppress(OSError):  # A closed pipe or a full log is no reason to stop.
+                    print(f"{title} {min(done / total, 1):.0%} {note}", file=sys.stderr)
 
         yield update

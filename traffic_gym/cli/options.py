@@ -64,7 +64,9 @@ def _parse_pairs(pairs: list[str] | None, option: str) -> dict[str, Any]:
 def named_policies(policies: list[str]) -> list[tuple[str, str]]:
     """(name, source) pairs. Without NAME= a policy is called by its source."""
     plain = [text for text in policies if "=" not in text or Path(text).exists()]
-    return [(text, text) if text in plain else split_pair(text, "--policy") for text in policies]
+    pairs = [(text, text) if text in plain else split_pair(text, "--policy") for text in policies]
+    # Bytes that are no text in this locale would stop whatever draws the name.
+    return [(name.encode(errors="backslashreplace").decode(), source) for name, source in pairs]
 
 
 def load_policies(policies: list[str] | None, task: Task[Any]) -> dict[str, Any]:
