@@ -3,55 +3,71 @@
 All act from the observation alone, through the ordinary action.
 """
 
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from traffic_gym.agents.policy import Policy
+from traffic_gym.agents.preprocessing import changing_layer
 from traffic_gym.baselines.network import NetworkPolicy
-from traffic_gym.baselines.policy import Policy, Rule, RulePolicy, act_at_random
-from traffic_gym.core.errors import blaming, choose
-from traffic_gym.envs.shell import task_of
+from traffic_gym.baselines.rule_policy import RulePolicy, offered
+from traffic_gym.core.errors import InputError, blaming, choose
+from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
 from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.registry import TASKS
 
 __all__ = ["make", "names"]
 
-ON_EVERY_TASK = ("published", "expert", "pretrained", "random")
+COMMON = ("published", "expert", "pretrained", "generalist", "random")
 
 
-def names(env: Any) -> list[str]:
-    """The baselines of a task, given its name or an env."""
-    task = task_of(env)
-    return [*ON_EVERY_TASK, *_road(task).rules(task)]
+def names(env: EnvLike) -> list[str]:
+    """The baselines of a task, given its name or an env.
+
+    Example:
+        baselines.names("PaceCar")
+    """
+    own = offered(read_env(env).task)
+    return list(dict.fromkeys([*(name for name in COMMON if name in own), *own]))
+
+
+def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
+    """A baseline, as `policy(observation) -> action` for any leading batch axes, with `predict`.
+
+    Args:
+        name: One of `names(env)`, in any letter case.
+        env: A task's name, or the env to drive. The policy then follows that env's fields.
+        seed: For baselines that draw at random. `evaluate` and `record` replace it by theirs.
+
+    Example:
+        action = baselines.make("expert", env)(observation)
+    """
+    argument = read_env(env)
+    task, own = argument.task, offered(argument.task)
+    if str(name).lower() not in map(str.lower, own) and (
+        why := task.why_missing(str(name).lower())
+    ):
+        raise InputError(why)
+    name = choose(f"{task.name} baseline", name, names(task))
+    if isinstance(source := own[name], Path):
+        with blaming(name):
+            return bound_to(NetworkPolicy.from_file(source, task), argument)
+    return bound_to(RulePolicy(task, name, seed), argument)
+
+
+def bound_to(policy: Policy, argument: EnvArgument) -> Policy:
+    """`policy` for an env that its user will step, if that shows the road as it is."""
+    if argument.layers and (layer := changing_layer(argument.env)):
+        raise InputError(
+            f"env: baselines and weights read and drive the bare road, but {layer} comes between. "
+            "If you feed the policy what the bare road shows, make it with env.unwrapped."
+        )
+    return policy.following(argument.shells[0]) if len(argument.shells) == 1 else policy
 
 
 def references(task: Task[Any]) -> list[str]:
-    """The baselines that others are shown beside. An expert needs a car, and the broadcast."""
-    with_expert = task.agents and getattr(task.config, "broadcast", True)
-    return ["published", "expert"] if with_expert else ["published"]
+    """The baselines that others are shown beside. The first is what they are compared with."""
+    usual = ("published", "expert") if task.agents else ("published",)
+    return [name for name in usual if name in offered(task)] or ["random"]
 
 
-def make(name: str, env: Any, seed: int = 0) -> Policy:
-    """`policy(observation) -> action`, for any leading batch axes. It also has SB3's `predict`.
-
-    `seed` feeds the baselines that draw at random; `evaluate` and `record` replace it by theirs.
-    """
-    task = task_of(env)
-    road = _road(task)
-    if explain := getattr(road, "explain_missing", None):
-        explain(str(name).lower(), task)
-    name = choose(f"{task.name} baseline", name, names(task))
-    if name == "pretrained":
-        with blaming("pretrained"):
-            return NetworkPolicy.from_file(pretrained_file(task.name), task)
-    rules: dict[str, Rule] = {"random": act_at_random, "expert": road.expert, **road.rules(task)}
-    return RulePolicy(task, rules[road.published(task) if name == "published" else name], seed)
-
-
-def pretrained_file(task_name: str) -> Path:
-    return Path(__file__).parent / "pretrained" / f"{task_name}.npz"
-
-
-def _road(task: Task[Any]) -> Any:
-    """The module with `rules(task)`, `published(task)` and the rule `expert`."""
-    return import_module(f"traffic_gym.baselines.{TASKS[task.name].road}")
+def pretrained_file(name: str) -> Path:
+    return Path(__file__).parent / "pretrained" / f"{name}.npz"

@@ -2,19 +2,15 @@
 
 import numpy as np
 
-from traffic_gym.baselines.policy import Rule, View
 from traffic_gym.core.arrays import Array
 from traffic_gym.roads.motorway import GO_LEFT, GO_RIGHT, KEEP, RIGHT_LANE, ROOM_AHEAD_LEFT
 from traffic_gym.tasks.motorway.kernel import SPEEDS
 from traffic_gym.tasks.motorway.task import MotorwayTask
+from traffic_gym.tasks.view import Rule, View
 
 
 def rules(task: MotorwayTask) -> dict[str, Rule]:
-    return {"autonomous": _autonomous}
-
-
-def published(task: MotorwayTask) -> str:
-    return "autonomous"
+    return {"published": _autonomous, "expert": expert, "autonomous": _autonomous}
 
 
 def _steer(view: View) -> tuple[Array, Array]:

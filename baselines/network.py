@@ -6,17 +6,17 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from traffic_gym.baselines.policy import Policy
+from traffic_gym.agents.policy import Policy
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.core.limits import MAX_FILE_BYTES, check_size
 from traffic_gym.storage.files import check_format, read_bytes
 from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.registry import env_id
+from traffic_gym.tasks.registry import env_id, stored_task_name
 
 FORMAT = 1
 Layer = tuple[Array, Array]  # Weights of shape (inputs, outputs), and biases.
@@ -56,6 +56,10 @@ class Network:
             "activation": self.activation,
             "head": self.head,
         }
+        if task.entry.module:
+            arrays["module"] = task.entry.module
+        if task.entry.base and not task.entry.observer:
+            arrays["base"] = env_id(task.entry.base)
         for depth, (weights, biases) in enumerate(self.layers):
             arrays[f"weights_{depth}"], arrays[f"biases_{depth}"] = weights, biases
         file = io.BytesIO()
@@ -63,24 +67,59 @@ class Network:
         return file.getvalue()
 
 
+class Trained(NamedTuple):
+    env: str
+    observation_names: tuple[str, ...]
+    module: str = ""  # The one that registers the task. It is only ever shown, never imported.
+
+
 class NetworkPolicy(Policy):
-    def __init__(self, network: Network, task: Task[Any]) -> None:
+    def __init__(self, network: Network, task: Task[Any], trained: Trained | None = None) -> None:
+        """`trained` is what the network was made for, if not `task`."""
+        self.network = network
+        self._trained = trained or Trained(env_id(task.name), task.observation_names)
         super().__init__(task)
-        self._network = network
 
     @classmethod
     def from_file(cls, path: Path, task: Task[Any]) -> Self:
         arrays = _read_arrays(path)
+        names = tuple(map(str, arrays["observation_names"].ravel().tolist()))
+        trained = Trained(str(arrays["env"]), names, str(arrays.get("module", "")))
         with blaming(path):
-            return cls(_network_for(arrays, task), task)
+            return cls(_network_of(arrays, len(names)), task, trained)
+
+    def _fit(self, task: Task[Any]) -> None:
+        env, names, module = self._trained
+        self.sees_base = names == task.feature_names
+        if not self.sees_base and names != task.observation_names:
+            odd = sorted(set(names) ^ set(task.observation_names)) or ["their order"]
+            hint = f" Its task is {module}:{env}." if module else ""
+            raise InputError(
+                f"trained on {env} with {len(names)} observed columns, but this {task.name} has "
+                f"{len(task.observation_names)}. They differ in {', '.join(odd[:4])}.{hint}"
+            )
+        head, width = self.network.head, self.network.layers[-1][0].shape[-1]
+        if width != (task.action_count or 1) or (head == "argmax") != bool(task.action_count):
+            needed = task.action_count or "one continuous"
+            raise InputError(
+                f"its {head} head has {width} outputs; {task.name} has {needed} actions."
+            )
 
     def _act(self, rows: Array) -> Array:
-        return self._network(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape[:-1])
+        return self.network(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape[:-1])
 
 
-def trained_on(path: Path) -> str:
-    """The id of the env that a weights file was trained on."""
-    return str(_read_arrays(path)["env"])
+def tasks_driven(path: Path) -> tuple[str, ...]:
+    """The task that a weights file was trained on, and its base if that shows the same."""
+    arrays = _read_arrays(path)
+    found = [stored_task_name(arrays["base"])] if "base" in arrays else []
+    try:
+        with blaming(path):
+            return (stored_task_name(arrays["env"], str(arrays.get("module", ""))), *found)
+    except InputError:
+        if not found:
+            raise
+    return tuple(found)
 
 
 def _read_arrays(path: Path) -> dict[str, Array]:
@@ -100,15 +139,8 @@ def _read_arrays(path: Path) -> dict[str, Array]:
     return arrays
 
 
-def _network_for(arrays: dict[str, Array], task: Task[Any]) -> Network:
-    names = tuple(arrays["observation_names"].ravel().tolist())
-    if names != task.observation_names:
-        odd = sorted(map(str, set(names) ^ set(task.observation_names))) or ["their order"]
-        raise InputError(
-            f"trained on {arrays['env']} with {len(names)} observed columns, but this {task.name} "
-            f"has {len(task.features)}. They differ in {', '.join(odd[:4])}."
-        )
-    layers, width = [], len(names)
+def _network_of(arrays: dict[str, Array], width: int) -> Network:
+    layers = []
     for depth in range(sum(name.startswith("weights_") for name in arrays)):
         weights, biases = (arrays.get(f"{k}_{depth}", np.zeros(())) for k in ("weights", "biases"))
         numeric = all(a.dtype.kind == "f" and np.isfinite(a).all() for a in (weights, biases))
@@ -119,7 +151,4 @@ def _network_for(arrays: dict[str, Array], task: Task[Any]) -> Network:
     activation, head = str(arrays["activation"]), str(arrays["head"])
     if activation not in _ACTIVATIONS or head not in _HEADS:
         raise InputError(f"unknown activation {activation!r} or head {head!r}.")
-    if width != (task.action_count or 1) or (head == "argmax") != bool(task.action_count):
-        needed = task.action_count or "one continuous"
-        raise InputError(f"its {head} head has {width} outputs; {task.name} has {needed} actions.")
     return Network(tuple(layers), activation, head)

@@ -4,25 +4,22 @@ from functools import partial
 
 import numpy as np
 
-from traffic_gym.baselines.policy import Rule, View
 from traffic_gym.core.arrays import Array
-from traffic_gym.roads.open_road import MEAN_SPEED, PLAIN, RUNNING_TYPES, SPEEDS, TOP_SPEED
+from traffic_gym.roads.open_road import PLAIN, RUNNING_TYPES, SPEEDS, TOP_SPEED, USUAL_SPEED
 from traffic_gym.tasks.open_road.task import OpenRoadTask
+from traffic_gym.tasks.view import Rule, View
 
 
 def rules(task: OpenRoadTask) -> dict[str, Rule]:
-    return {
+    named = {
         name: partial(_running_type, manner=manner, fluctuation=fluctuation)
         for name, (manner, fluctuation) in RUNNING_TYPES.items()
     }
-
-
-def published(task: OpenRoadTask) -> str:
-    return "nb-nf"
+    return {"published": named["nb-nf"], "expert": expert, **named}
 
 
 def _running_type(view: View, manner: int, fluctuation: int) -> Array:
-    speed = np.full(view.shape, MEAN_SPEED)
+    speed = np.full(view.shape, USUAL_SPEED)
     for sixteenths in (1, fluctuation):
         draw = view.random.integers(16, size=view.shape, dtype=np.int8)
         speed = speed + (draw >= 16 - sixteenths) - (draw < sixteenths)

@@ -4,22 +4,19 @@ from functools import partial
 
 import numpy as np
 
-from traffic_gym.baselines.policy import Rule, View
 from traffic_gym.core.arrays import Array
 from traffic_gym.roads.platoon import ACCELERATION, FREE_GAP, KMH_PER_MS, PAPER_GAINS
 from traffic_gym.tasks.platoon.kernel import DECELERATION
 from traffic_gym.tasks.platoon.task import PlatoonTask
+from traffic_gym.tasks.view import Rule, View
 
 _EXPERT_GAINS = (0.03, 0.03, 0.03, 0.08)
 _EXPERT_GAP, _EXPERT_GAP_GAIN = 30, 0.015
 
 
 def rules(task: PlatoonTask) -> dict[str, Rule]:
-    return {f"chandler-{m}": partial(_chandler, gains=gains) for m, gains in PAPER_GAINS.items()}
-
-
-def published(task: PlatoonTask) -> str:
-    return "chandler-4"
+    named = {f"chandler-{m}": partial(_chandler, gains=gains) for m, gains in PAPER_GAINS.items()}
+    return {"published": named["chandler-4"], "expert": expert, **named}
 
 
 def _pull(view: View, gains: tuple[float, ...]) -> Array:

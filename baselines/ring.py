@@ -5,11 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from traffic_gym.baselines.policy import Rule, View
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError
-from traffic_gym.tasks.ring.kernel import SECTION_VIEW
+from traffic_gym.tasks.ring.observer import SECTION_VIEW
 from traffic_gym.tasks.ring.task import RingTask
+from traffic_gym.tasks.view import Rule, View
 
 _ABSORBING_SPEED = 2
 _CROWDED_SPEED = 2
@@ -17,20 +16,17 @@ _HOLD_BACK = 5
 
 
 def rules(task: RingTask) -> dict[str, Rule]:
-    depths = {f"gns-{k}": partial(_gns, depth=k) for k in range(task.config.share + 1)}
-    return {"nasch": _nasch, "exns": partial(_gns, depth=0), **depths}
+    config = task.config
+    named: dict[str, Rule] = {"nasch": _nasch, "exns": partial(_gns, depth=0)}
+    named |= {f"gns-{k}": partial(_gns, depth=k) for k in range(config.share + 1)}
+    own = named[f"gns-{config.share}" if config.rule == "gns" else config.rule]
+    return {"published": own, **({"expert": expert} if config.broadcast else {}), **named}
 
 
-def published(task: RingTask) -> str:
-    return f"gns-{task.config.share}" if task.config.rule == "gns" else task.config.rule
-
-
-def explain_missing(name: str, task: RingTask) -> None:
-    depth = re.fullmatch(r"gns-(\d+)", name)
-    if depth and int(depth[1]) > task.config.share:
-        raise InputError(f"{name} needs share of at least {depth[1]}; it is {task.config.share}.")
-    if name == "expert" and not task.config.broadcast:
-        raise InputError("expert needs broadcast=True: it acts on road-wide news.")
+def why_missing(name: str, task: RingTask) -> str | None:
+    if depth := re.fullmatch(r"gns-(\d+)", name):
+        return f"{name} needs share of at least {depth[1]}; it is {task.config.share}."
+    return "expert needs broadcast=True: it acts on road-wide news." if name == "expert" else None
 
 
 def _wish(view: View, car: str) -> Array:

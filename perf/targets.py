@@ -101,7 +101,9 @@ def _in_new_process(code: str, **environment: str) -> tuple[float, str]:
 
 def start_up(rounds: int) -> Iterator[Row]:
     cold, warm = {}, {}
-    for task in {entry.road: name for name, entry in reversed(TASKS.items())}.values():
+    for task in {
+        entry.task_class.step_kernel: name for name, entry in reversed(TASKS.items())
+    }.values():
         code = f"env = gym.make('{env_id(task)}'); env.reset(); env.step(env.action_space.sample())"
         with tempfile.TemporaryDirectory() as cache:
             cold[task], *later = (_in_new_process(code, NUMBA_CACHE_DIR=cache)[0] for _ in range(4))

@@ -1,10 +1,13 @@
 import os
+import sys
 
+import gymnasium
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.helpers import SHIPPED
 from traffic_gym.cli import main
-from traffic_gym.tasks.registry import TASKS
+from traffic_gym.tasks.registry import TASKS, env_id
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -18,10 +21,18 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=list(TASKS))
+@pytest.fixture(params=SHIPPED)
 def task(request):
-    """Runs a test once for every registered task."""
+    """Runs a test once for every shipped task."""
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def forget_registered_tasks():
+    yield
+    for name in set(TASKS) - set(SHIPPED):
+        sys.modules.pop(TASKS.pop(name).module, None)
+        del gymnasium.registry[env_id(name)]
 
 
 @pytest.fixture

@@ -7,9 +7,10 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from traffic_gym.tasks.registry import env_id
+from traffic_gym.tasks.registry import TASKS, env_id
 
 ROOT = Path(__file__).parent.parent
+SHIPPED = list(TASKS)
 
 # Recipes that finish in a moment.
 _TINY = {"checkpoints": 2, "validation_episodes": 2, "hidden": [8]}

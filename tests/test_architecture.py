@@ -15,10 +15,13 @@ LAYERS = [
     {"roads"},
     {"tasks"},
     {"render"},
+    {"kit"},
     {"envs"},
+    {"agents"},
     {"analysis"},
     {"plots"},
     {"baselines"},
+    {"shipped"},
     {"train"},
     {"api"},
     {"benchmark"},
@@ -54,7 +57,8 @@ def test_imports_run_one_way():
     [
         (
             traffic_gym,
-            "InputError density_sweep evaluate load_policy parallel_env read_config record",
+            "Agent InputError Traffic density_sweep evaluate load_policy parallel_env read_config "
+            "record register",
         ),
         (baselines, "make names"),
         (train, "make_sb3_env sweep train"),

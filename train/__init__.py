@@ -1,9 +1,11 @@
 """Training: the Stable-Baselines3 adapter, recipes, run folders and sweeps."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from traffic_gym.core.errors import require_extra
-from traffic_gym.envs.shell import Reward, task_of
+from traffic_gym.envs.argument import EnvLike, read_env
+from traffic_gym.envs.shell import Reward
+from traffic_gym.tasks.config import FieldValue
 from traffic_gym.train.sweeps import sweep
 from traffic_gym.train.training import train
 
@@ -14,25 +16,42 @@ __all__ = ["make_sb3_env", "sweep", "train"]
 
 
 def make_sb3_env(
-    env: Any,
+    env: EnvLike,
     num_envs: int = 1,
     seed: int | None = None,
     *,
-    reward: Reward = "team",
-    hold: int = 1,
+    reward: Reward | None = None,
+    hold: int | None = None,
+    interleave: bool = False,
     threads: int = 1,
     render_mode: str | None = None,
-    **fields: Any,
+    **fields: FieldValue,
 ) -> "TrafficVecEnv":
-    """A native SB3 VecEnv of `num_envs` roads with a row for each controlled car.
+    """A native SB3 VecEnv with a row for each controlled car. All rows train one shared policy.
 
-    All rows train one shared policy. With `reward="local"` a row is paid for its own car and
-    those behind it. `hold` repeats each action for that many steps and pays their mean reward.
+    Args:
+        env: A task's name or id, or an env without wrappers, whose settings are taken over.
+        num_envs: The number of roads.
+        seed: Road i starts from `seed` + i.
+        reward: "team", the default, or "local": a row's own car and those behind it.
+        hold: Repeats each action for that many steps (by default 1), and pays their mean reward.
+        interleave: Makes neighbouring rows different roads, as `evaluate_policy` and
+            `EvalCallback` need. Otherwise the cars of a road lie together.
+        threads: Shares each step among threads, and changes no result.
+        render_mode: None, "rgb_array", "ansi" or "human".
+        **fields: Config fields.
+
+    Example:
+        PPO("MlpPolicy", make_sb3_env("Cooperative", 8, reward="local"), batch_size=1408)
     """
     require_extra("train", "make_sb3_env", "stable_baselines3")
     from traffic_gym.train.sb3_env import TrafficVecEnv
 
-    rows = TrafficVecEnv(task_of(env, fields), num_envs, reward, hold, threads, render_mode)
+    given = read_env(env, fields)
+    how = reward or given.reward, given.hold if hold is None else hold, threads
+    rows = TrafficVecEnv(
+        given.bare_task(), num_envs, *how, render_mode or given.render_mode, interleave
+    )
     if seed is not None:
         rows.seed(seed)
     return rows

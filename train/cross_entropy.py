@@ -13,6 +13,7 @@ from traffic_gym.core.errors import require_extra
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch
+from traffic_gym.tasks.figures import REWARD
 from traffic_gym.train.learner import Files, episode_seed, input_moments, on_raw_inputs, tapered
 from traffic_gym.train.recipe import CemRecipe
 
@@ -25,7 +26,7 @@ class CrossEntropyLearner:
     def __init__(self, task: Task[Any], recipe: CemRecipe, seed: int, saved: Files) -> None:
         self._task, self._recipe, self._seed = task, recipe, seed
         self._decoder = _decoder(task, recipe.start_fast)
-        widths = [len(task.features), *recipe.hidden, len(self._decoder[0])]
+        widths = [len(task.observation_names), *recipe.hidden, len(self._decoder[0])]
         self._shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(widths)]
         size = sum(rows * columns for rows, columns in self._shapes)
         rows = recipe.episodes * task.agents
@@ -80,9 +81,9 @@ class CrossEntropyLearner:
         observations, _ = batch.reset(seeds * len(candidates))
         returns = np.zeros(batch.size)
         for _ in range(self._task.config.horizon):
-            actions = networks(observations.reshape(len(candidates), -1, observations.shape[-1]))
+            actions = networks(observations.reshape(len(candidates), -1, len(self._moments[0])))
             observations, figures = batch.step(batch.check(actions.reshape(batch.size, -1)))
-            returns += figures[0]
+            returns += figures[REWARD]
         return returns.reshape(len(candidates), -1).mean(axis=1)
 
     def _networks(self, parameters: Array) -> Network:

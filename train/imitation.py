@@ -36,20 +36,26 @@ def imitate(
 
     def imitation(observations: Array) -> Array:
         with torch.no_grad():
-            found = outputs(torch.from_numpy(observations.reshape(-1, len(task.features))))
+            found = outputs(torch.from_numpy(observations.reshape(-1, columns)))
         actions = found.argmax(-1) if task.action_count else found.clamp(-1, 1)
-        return actions.numpy().reshape(observations.shape[:-1])
+        return actions.numpy().reshape(batch.no_actions.shape)
 
     torch.set_num_threads(1)
     expert, random = baselines.make("expert", task), np.random.default_rng(seed)
+    teacher, columns = expert.fitted_to(task, given_base=True), len(task.observation_names)
     optimizer = torch.optim.Adam(parameters)
     batch = Batch(task, max(_ROWS_A_ROUND // (task.agents * task.config.horizon), 1))
-    seen: list[Array] = []
+    seen, base = [], []
     for round_ in range(_ROUNDS):
         first = episode_seed(seed, 0) + (1 + round_) * 2**21  # Past those that validate.
-        seen += [rows for _, rows, _ in play(batch, imitation if round_ else expert, first)]
-        rows = np.concatenate(seen).reshape(-1, len(task.features))
-        inputs, labels = torch.from_numpy(rows), torch.from_numpy(expert(rows).ravel())
+        for _, observations, _ in play(batch, imitation if round_ else expert, first):
+            seen.append(observations.reshape(-1, columns))
+            base.append(batch.base_observations() if task.entry.observer else observations)
+        rows = np.concatenate(seen)
+        inputs, labels = (
+            torch.from_numpy(rows),
+            torch.from_numpy(teacher(np.concatenate(base)).ravel()),
+        )
         for update in range(updates // _ROUNDS):
             progress = (round_ + update * _ROUNDS / updates) / _ROUNDS
             optimizer.param_groups[0]["lr"] = tapered(_LEARNING_RATE, progress)

@@ -40,14 +40,14 @@ def episode_seed(seed: int, stream: int) -> int:
 
 def input_moments(task: Task[Any], seed: int, standardize: bool) -> tuple[Array, Array]:
     """The mean and spread by which to scale each observed column."""
-    columns = len(task.features)
+    columns = len(task.observation_names)
     if not standardize:
         return np.zeros(columns, np.float32), np.ones(columns, np.float32)
     sums, count = np.zeros((2, columns)), 0
-    policy = baselines.make("published", task)
+    policy = baselines.make(baselines.references(task)[0], task)
     for _, observations, _ in play(Batch(task, 16), policy, episode_seed(seed, 0)):
         rows = observations.reshape(-1, columns).astype(float)
-        rows = rows[rows.any(axis=1)]  # Without the open road's empty slots.
+        rows = rows[rows.any(axis=1)]  # Without empty slots.
         sums += rows.sum(axis=0), (rows**2).sum(axis=0)
         count += len(rows)
     mean, mean_square = sums / max(count, 1)

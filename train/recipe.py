@@ -1,13 +1,14 @@
 """Recipes: typed training settings, one class an algorithm, with shipped values a task."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from traffic_gym import configs
 from traffic_gym.core.errors import InputError, blaming, choose, refused
 from traffic_gym.core.settings import Probability, Settings
+from traffic_gym.envs.shell import is_local
 from traffic_gym.storage.config_file import read_config
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import with_fields
@@ -116,15 +117,14 @@ RECIPES: dict[str, type[Recipe]] = {
     "sac": SacRecipe,
     "cem": CemRecipe,
 }
+_FALLBACK = {"algorithm": "ppo"}
 
 
 def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
-    """`settings` laid over the shipped recipe for this task and the algorithm that they name."""
-    shipped = read_config(configs.FOLDER / "recipes" / f"{task.name}.toml").train
-    algorithm = choose("algorithm", settings.get("algorithm", shipped["algorithm"]), RECIPES)
-    if algorithm != shipped["algorithm"]:
-        other = configs.FOLDER / "recipes" / f"{task.name}.{algorithm}.toml"
-        shipped = read_config(other).train if other.exists() else {}
+    """`settings` laid over the task's own recipe for the algorithm that they name."""
+    offered = _own_recipes(task)
+    algorithm = choose("algorithm", settings.get("algorithm", next(iter(offered))), RECIPES)
+    shipped = offered.get(algorithm, {})
     for name in set(settings) - set(RECIPES[algorithm].model_fields):
         if takers := [other for other, kind in RECIPES.items() if name in kind.model_fields]:
             raise refused(
@@ -133,6 +133,18 @@ def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
     recipe = RECIPES[algorithm].parse({**shipped, **settings, "algorithm": algorithm})
     _check_fit(recipe, task)
     return recipe
+
+
+def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
+    """The task's recipes by algorithm, the default first."""
+    recipes: dict[str, dict[str, Any]] = {}
+    for source in task.recipes or (_FALLBACK,):
+        recipe = read_config(source).train if isinstance(source, str | Path) else dict(source)
+        if task.entry.has_own_reward:  # The base's local reward would take its place.
+            recipe.pop("reward", None)
+        algorithm = choose("algorithm", recipe.get("algorithm", _FALLBACK["algorithm"]), RECIPES)
+        recipes.setdefault(algorithm, recipe)
+    return recipes
 
 
 def practice_task(task: Task[Any], recipe: Recipe) -> Task[Any]:
@@ -154,5 +166,9 @@ def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
         raise refused(
             "algorithm", f"{unfit} cannot take {task.name}'s {kind} actions. Use {others}."
         )
+    is_local(getattr(recipe, "reward", "team"), task)
+    if getattr(recipe, "imitation", 0) and "expert" not in task.baselines():
+        why = task.why_missing("expert") or f"{task.name} has no expert."
+        raise refused("imitation", f"{why} Use 0.")
     if recipe.start_fast and not task.action_count:
         raise refused("start_fast", f"{task.name} has no wished speed to prefer. Use false.")

@@ -1,6 +1,7 @@
 """The native Stable-Baselines3 VecEnv: a row a controlled car."""
 
 import time
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,15 +12,18 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.core.errors import InputError
 from traffic_gym.envs import spaces
-from traffic_gym.envs.shell import Reward, Shell, is_local, render_metadata
+from traffic_gym.envs.shell import ManyRoadShell, Reward, render_metadata
 from traffic_gym.tasks.actions import check_actions
 from traffic_gym.tasks.base import Task
 
 
-class TrafficVecEnv(Shell, VecEnv):
-    """Row `road * cars + car`. All roads end together, and restart within that same step."""
+class TrafficVecEnv(ManyRoadShell, VecEnv):
+    """Row `road * cars + car`, or `car * roads + road` if interleaved.
+
+    All roads end together, and restart within that same step.
+    """
 
     def __init__(
         self,
@@ -29,65 +33,74 @@ class TrafficVecEnv(Shell, VecEnv):
         hold: int,
         threads: int,
         render_mode: str | None,
+        interleave: bool = False,
     ) -> None:
-        self._local, self._hold = is_local(reward), whole_number("hold", hold, 1)
-        self._open(task, roads, render_mode, threads)
+        self._open(task, roads, render_mode, threads, reward, hold)
         one_car = spaces.observation_space(task, 1), spaces.action_space(task, 1)
         VecEnv.__init__(self, self._batch.size * task.agents, *one_car)
         self.metadata = render_metadata()
+        self._interleave = interleave
         self._actions = self._batch.no_actions
         self._returns = np.zeros(self._batch.size)
         self._opened_at = time.monotonic()
+        roads_of = np.arange(self._batch.size)[:, None].repeat(task.agents, axis=1)
+        self._road_of_row: list[int] = self._as_rows(roads_of).tolist()
 
     def reset(self) -> Array:
         options = self._options[0]
         if not all(data_equivalence(other, options) for other in self._options if other or options):
             raise InputError("options: give all rows the same reset options.")
         # seed() numbers the rows; road i takes the i-th number, as in the Gymnasium vector env.
-        observations, figures = self._batch.reset(self._seeds[: self._batch.size], options)
+        observations, figures = self._restart(self._seeds[: self._batch.size], options)
         self._reset_seeds()
         self._reset_options()
-        self._returns[:] = 0
         self.reset_infos = self._row_infos(figures)
-        return observations.reshape(self.num_envs, -1)
+        return self._resumed(observations)
 
     def step_async(self, actions: Any) -> None:
         batch = self._started("step")
-        rows = check_actions(actions, (self.num_envs,), 1, batch.task.action_count)
-        self._actions = rows.reshape(batch.size, -1)
+        rows = check_actions(actions, (self.num_envs,), 1, batch.action_count)
+        by_road = rows.reshape(-1, batch.size).T if self._interleave else rows
+        self._actions = np.ascontiguousarray(by_road).reshape(batch.size, -1)
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
-        batch, earned, held = self._started("step"), np.zeros(self._actions.shape), 0
-        while held == 0 or (held < self._hold and not batch.any_truncated):
-            observations, figures = batch.step(self._actions)
-            self._returns += figures[0]
-            earned += batch.local_rewards() if self._local else figures[0, :, None]
-            held += 1
-        rows, infos = observations.reshape(self.num_envs, -1), self._row_infos(figures)
+        batch = self._started("step")
+        observations, figures, earned, team = batch.step_held(
+            self._actions, self._hold, self._local
+        )
+        self._returns += team
+        rows, infos = self._as_rows(observations), self._row_infos(figures)
         ended = batch.any_truncated
         if ended:
             self._close_episodes(rows, infos)
             rows = self.reset()
         if self.render_mode == "human":
             self._pictures()
-        return (
-            rows,
-            (earned / held).astype(np.float32).ravel(),
-            np.full(self.num_envs, ended),
-            infos,
-        )
+        return rows, self._as_rows(earned).astype(np.float32), np.full(self.num_envs, ended), infos
+
+    def _resumed(self, observations: Array) -> Array:
+        self._returns[:] = 0
+        self._steps = self._batch.task.config.horizon - self._batch.elapsed(0)
+        return self._as_rows(observations)
+
+    def _as_rows(self, values: Array) -> Array:
+        """(road, car, ...) as (row, ...)."""
+        values = values.swapaxes(0, 1) if self._interleave else values
+        return values.reshape(self.num_envs, *values.shape[2:])
 
     def _row_infos(self, figures: Array) -> list[dict[str, Any]]:
-        infos, cars = self._infos(figures), self._batch.task.agents
-        return infos if cars == 1 else [info.copy() for info in infos for _ in range(cars)]
+        infos = self._infos(figures)
+        return (
+            infos if len(infos) == self.num_envs else [infos[r].copy() for r in self._road_of_row]
+        )
 
     def _close_episodes(self, rows: Array, infos: list[dict[str, Any]]) -> None:
-        returns = self._returns.repeat(self._batch.task.agents).tolist()
+        returns = self._returns[self._road_of_row].tolist()
         seconds = time.monotonic() - self._opened_at
         for info, row, total in zip(infos, rows, returns, strict=True):
             # SB3 bootstraps past the horizon only if it finds both of the first two.
             info["terminal_observation"], info["TimeLimit.truncated"] = row, True
-            info["episode"] = {"r": total, "l": self.config.horizon, "t": seconds}
+            info["episode"] = {"r": total, "l": self._steps, "t": seconds}
 
     def get_images(self) -> Sequence[Array | None]:
         """One picture a road."""
@@ -105,7 +118,10 @@ class TrafficVecEnv(Shell, VecEnv):
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise AttributeError(f"Cannot set {attr_name}: a batched env's config is frozen.")
+        raise AttributeError(
+            f"Cannot set {attr_name}: a batched env's config is frozen. "
+            'Change fields for the next episode with set_options({"fields": {...}}).'
+        )
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
@@ -117,5 +133,15 @@ class TrafficVecEnv(Shell, VecEnv):
         wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]],
         indices: VecEnvIndices = None,
     ) -> list[bool]:
+        cars, roads = self._batch.task.agents, self._batch.size
+        # evaluate_policy asks this as it starts, and is the only sign of it.
+        if wrapper_class is Monitor and cars > 1 and not (self._interleave and roads > 1):
+            warnings.warn(
+                f"evaluate_policy and EvalCallback count each row as an episode, but here {cars} "
+                "rows in a row are cars of one road: few episodes, and too small a spread. Use "
+                "make_sb3_env(..., interleave=True) with a road for each episode, or "
+                "traffic_gym.evaluate.",
+                stacklevel=2,
+            )
         # The adapter reports episodes as Monitor does, so SB3 scores by the team's return.
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]

@@ -2,12 +2,15 @@
 
 import io
 import json
+import pkgutil
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
 from stable_baselines3 import A2C, DQN, PPO, SAC
 
+from traffic_gym.agents.preprocessing import WAY_ROUND
 from traffic_gym.core.errors import InputError
 from traffic_gym.envs import spaces
 from traffic_gym.storage.files import check_format, json_text, read_bytes
@@ -17,13 +20,25 @@ FORMAT = 1
 _LABEL_FILE = "traffic_gym.json"
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC}
 
-# A zip does not name its algorithm, but each of these saves a setting that the later ones lack.
-_TELLTALES: dict[str, Any] = {
-    "clip_range": PPO,
-    "exploration_fraction": DQN,
-    "target_entropy": SAC,
-    "vf_coef": A2C,
+# A zip does not name its algorithm. The module of its policy tells most; among the others, each
+# saves a setting that the later ones lack.
+_BY_POLICY = {
+    "sb3_contrib.common.maskable": "sb3_contrib:MaskablePPO",
+    "sb3_contrib.common.recurrent": "sb3_contrib:RecurrentPPO",
+    "sb3_contrib.qrdqn": "sb3_contrib:QRDQN",
+    "sb3_contrib.tqc": "sb3_contrib:TQC",
+    "sb3_contrib.crossq": "sb3_contrib:CrossQ",
+    "sb3_contrib.ars": "sb3_contrib:ARS",
 }
+_BY_SETTING = {
+    "cg_max_steps": "sb3_contrib:TRPO",
+    "clip_range": "stable_baselines3:PPO",
+    "exploration_fraction": "stable_baselines3:DQN",
+    "target_entropy": "stable_baselines3:SAC",
+    "target_policy_noise": "stable_baselines3:TD3",
+    "vf_coef": "stable_baselines3:A2C",
+}
+_WAY_ROUND = "Load it yourself in a function, and pass that as module:factory."
 
 
 def model_bytes(model: Any, task: Task[Any]) -> bytes:
@@ -35,22 +50,49 @@ def model_bytes(model: Any, task: Task[Any]) -> bytes:
     return file.getvalue()
 
 
-def load_model(path: Path, task: Task[Any]) -> Any:
-    """The model in a zip, if it was trained on rows of this task or on the whole env."""
+def load_model(path: Path, task: Task[Any] | None) -> Any:
+    """The model in a zip. Given a task, it must fit one car of that or the whole env."""
     data = read_bytes(path)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            settings = json.loads(archive.read("data"))
+            settings = dict(json.loads(archive.read("data")))
             ours = _LABEL_FILE in archive.namelist()
             label = dict(json.loads(archive.read(_LABEL_FILE))) if ours else {}
-        algorithm = next((cls for key, cls in _TELLTALES.items() if key in settings), None)
-        if algorithm is None:
-            raise ValueError("load other algorithms in a module:factory")
+    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError) as error:
+        raise InputError(f"{path}: truncated, or not an SB3 model ({error}).") from None
+    if label:
+        check_format(path, label.get("format"), FORMAT)
+    algorithm = _algorithm_of(path, settings)
+    try:
         model = algorithm.load(io.BytesIO(data), device="cpu")
     except Exception as error:  # Unpickling can raise anything.
+        cause = f"{type(error).__name__}: {error}"
         raise InputError(
-            f"{path}: truncated, or not a PPO, A2C, DQN or SAC model ({error})."
+            f"{path}: {algorithm.__name__} cannot load it ({cause}). {_WAY_ROUND}"
         ) from None
+    if task:
+        _check_fit(path, model, label, task)
+    return model
+
+
+def _algorithm_of(path: Path, settings: dict[str, Any]) -> Any:
+    module = str(dict(settings.get("policy_class") or {}).get("__module__"))
+    found = [name for prefix, name in _BY_POLICY.items() if module.startswith(prefix)]
+    found += [name for setting, name in _BY_SETTING.items() if setting in settings]
+    if not found:
+        raise InputError(
+            f"{path}: the algorithm of its policy from {module} is not supported. {_WAY_ROUND}"
+        )
+    try:
+        return pkgutil.resolve_name(found[0])
+    except ImportError:
+        name = found[0].partition(":")[2]
+        raise InputError(
+            f"{path}: a {name} model needs sb3-contrib: pip install sb3-contrib"
+        ) from None
+
+
+def _check_fit(path: Path, model: Any, label: dict[str, Any], task: Task[Any]) -> None:
     fitting = [
         (spaces.observation_space(task, cars).shape, spaces.action_space(task, cars))
         for cars in (1, task.agents)
@@ -58,12 +100,8 @@ def load_model(path: Path, task: Task[Any]) -> Any:
     if (model.observation_space.shape, model.action_space) not in fitting:
         raise InputError(
             f"{path}: trained on observations of shape {model.observation_space.shape} and "
-            f"{model.action_space}, but a {task.name} car has {fitting[0][0]} and {fitting[0][1]}."
+            f"{model.action_space}, but a {task.name} car has {fitting[0][0]} and {fitting[0][1]}. "
+            f"If it was trained under wrappers: {WAY_ROUND}"
         )
-    if label:
-        check_format(path, label.get("format"), FORMAT)
-        if label.get("observation_names") != list(task.observation_names):
-            raise InputError(
-                f"{path}: trained on other observed columns than this {task.name} has."
-            )
-    return model
+    if label and label.get("observation_names") != list(task.observation_names):
+        raise InputError(f"{path}: trained on other observed columns than this {task.name} has.")

@@ -39,7 +39,7 @@ class Sb3Learner:
             kept = recipe.envs * task.agents * recipe.n_steps
         else:
             kept = getattr(recipe, "buffer_size", 0)
-        needed = kept * 8 * (len(task.features) + 4)
+        needed = kept * 8 * (len(task.observation_names) + 4)
         check_size("The rollout buffer", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
         rows = TrafficVecEnv(task, recipe.envs, recipe.reward, recipe.hold, 1, None)
         self._env = _CentredRewards(rows, norm_obs=False, gamma=recipe.gamma)

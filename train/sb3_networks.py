@@ -27,7 +27,7 @@ class Standardize(BaseFeaturesExtractor):
         self.register_buffer("spread", torch.tensor(spread))
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        return (observations - self.mean) / self.spread
+        return (observations.flatten(1) - self.mean) / self.spread
 
 
 def acting_layers(model: Any) -> list[torch.nn.Linear]:

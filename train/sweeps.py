@@ -10,17 +10,19 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from traffic_gym.analysis import evaluation
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.core.settings import plain
+from traffic_gym.envs.argument import EnvLike
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import csv_text
-from traffic_gym.tasks.registry import make_task
 from traffic_gym.train.learner import Files
 from traffic_gym.train.run_folder import EVALUATION_FILE, RunFolder
-from traffic_gym.train.training import Plan
-from traffic_gym.train.workers import run_locally, run_on_cluster
+from traffic_gym.train.training import make_plan
+from traffic_gym.train.workers import job_of, run_locally, run_on_cluster
 
 FORMAT = 1
 _RECIPE_PREFIX = "train."
@@ -34,13 +36,13 @@ class Job:
     task: str
     seed: int
     varied: dict[str, Any]
-    plan: dict[str, Any] = field(repr=False)
+    plan: dict[str, Any] = field(repr=False, compare=False)
     metrics: dict[str, dict[str, float]] = field(default_factory=dict, repr=False)
     error: str | None = None
 
 
 def sweep(
-    tasks: Iterable[str],
+    tasks: EnvLike | Iterable[EnvLike],
     out: files.PathLike,
     seeds: Iterable[int] = (0,),
     vary: Mapping[str, Sequence[Any]] | None = None,
@@ -61,7 +63,7 @@ def sweep(
     if workers is not None and scheduler is not None:
         raise InputError("Choose one of workers (local processes) and scheduler (a Dask cluster).")
     workers = None if workers is None else whole_number("workers", workers, 1, 1024)
-    names = [tasks] if isinstance(tasks, str) else tasks
+    names: Any = tasks if np.iterable(tasks) and not isinstance(tasks, str) else [tasks]
     jobs = {
         j.name: j
         for j in _jobs(names, list(seeds), vary or {}, fields or {}, recipe or {}, episodes)
@@ -93,7 +95,7 @@ def sweep(
 
 
 def _jobs(
-    tasks: Iterable[str],
+    tasks: Iterable[EnvLike],
     seeds: list[int],
     vary: Mapping[str, Sequence[Any]],
     fields: Mapping[str, Any],
@@ -109,12 +111,12 @@ def _jobs(
         settings = {
             k.removeprefix(_RECIPE_PREFIX): v for k, v in varied.items() if k not in own_fields
         }
-        plan = Plan.resolve(make_task(task, {**fields, **own_fields}), {**recipe, **settings}, seed)
+        plan = make_plan(task, {**fields, **own_fields}, {**recipe, **settings}, seed, None)
         stored = plan.as_dict()
         # The name covers every setting, so a rerun skips only what is really the same.
         digest = sha256(json.dumps([stored, episodes], sort_keys=True).encode()).hexdigest()[:8]
         name = f"{plan.task.name}-{plan.recipe.algorithm}-seed{seed}-{digest}"
-        yield Job(name, plan.task.name, plan.seed, varied, stored)
+        yield Job(name, plan.task.name, plan.seed, varied, job_of(plan))
 
 
 def _finished(job: Job, folder: Path) -> Job:

@@ -10,13 +10,14 @@ from threadpoolctl import threadpool_limits
 
 from traffic_gym.analysis.evaluation import Evaluation, evaluate
 from traffic_gym.baselines.network import NetworkPolicy
-from traffic_gym.core.errors import InputError, blaming, require_extra, whole_number
+from traffic_gym.core.errors import InputError, blaming, refused, require_extra, whole_number
 from traffic_gym.core.limits import MAX_ENVS
-from traffic_gym.envs.shell import task_of
+from traffic_gym.envs.argument import EnvLike, read_env
 from traffic_gym.storage.files import PathLike
 from traffic_gym.storage.locks import holding
 from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.registry import env_id, make_task
+from traffic_gym.tasks.config import Fields, FieldValue
+from traffic_gym.tasks.registry import TASKS, env_id, stored_task_name, with_fields
 from traffic_gym.train.assessment import assess
 from traffic_gym.train.cross_entropy import CrossEntropyLearner
 from traffic_gym.train.learner import MAX_SEED, Files, Learner, episode_seed
@@ -41,7 +42,7 @@ class Plan:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Plan":
-        task = make_task(stored["env"], stored["config"])
+        task = TASKS[stored_task_name(stored["env"], stored.get("module"))].make(stored["config"])
         return cls.resolve(task, stored["recipe"], stored["seed"])
 
     def as_dict(self) -> dict[str, Any]:
@@ -50,11 +51,12 @@ class Plan:
             "config": self.task.config.model_dump(mode="json"),
             "recipe": self.recipe.model_dump(mode="json"),
             "seed": self.seed,
+            **({"module": self.task.entry.module} if self.task.entry.module else {}),
         }
 
 
 def train(
-    env: Any,
+    env: EnvLike,
     out: PathLike,
     recipe: Mapping[str, Any] | None = None,
     seed: int | None = None,
@@ -63,7 +65,7 @@ def train(
     overwrite: bool = False,
     episodes: int = 200,
     on_progress: OnProgress | None = None,
-    **fields: Any,
+    **fields: FieldValue,
 ) -> Path:
     """Train a policy for a task into the run folder `out`, and return that folder.
 
@@ -77,21 +79,27 @@ def train(
 
 
 def make_plan(
-    env: Any,
-    fields: Mapping[str, Any],
+    env: EnvLike,
+    fields: Fields,
     recipe: Mapping[str, Any],
     seed: int | None,
     resumed: RunFolder | None,
 ) -> Plan:
     """A checked plan. Nothing is written yet."""
+    argument = read_env(env, fields if not resumed else {})
+    for name, value in argument.settings().items():
+        if recipe.get(name, value) != value:
+            raise refused(name, f"the env was made with {value!r}, but the recipe asks otherwise.")
+    task, recipe = argument.bare_task(), {**argument.settings(), **recipe}
     if resumed:
-        plan = _stored_plan(resumed, env, fields, recipe, seed)
-    else:
-        plan = Plan.resolve(task_of(env, fields), recipe, 0 if seed is None else seed)
-    if isinstance(plan.recipe, Sb3Recipe) and not (resumed and resumed.read()["finished"]):
+        return _stored_plan(resumed, task, isinstance(env, str), fields, recipe, seed)
+    return Plan.resolve(task, recipe, 0 if seed is None else seed)
+
+
+def check_installed(plan: Plan) -> None:
+    if isinstance(plan.recipe, Sb3Recipe):
         feature = f"Training with {plan.recipe.algorithm}"
         require_extra("train", feature, "stable_baselines3", "tensorboard")
-    return plan
 
 
 def carry_out(
@@ -107,11 +115,14 @@ def carry_out(
     if resume and overwrite:
         raise InputError("Choose one of --resume and --overwrite.")
     folder.check_kind()
+    finished = resume and folder.read()["finished"]
+    if not finished:
+        check_installed(plan)
     # Small matrices gain nothing from threads, and sweeps lose.
     with holding(folder.path), threadpool_limits(1):
         if not resume:
             folder.check_free(overwrite)
-        if not (resume and folder.read()["finished"]):
+        if not finished:
             checkpoint = folder.load() if resume else Checkpoint()
             learner = _make_learner(plan, checkpoint.learner, folder)
             if not resume:
@@ -122,15 +133,19 @@ def carry_out(
 
 
 def _stored_plan(
-    folder: RunFolder, env: Any, fields: Mapping[str, Any], recipe: Mapping[str, Any], seed: Any
+    folder: RunFolder,
+    asked: Task[Any],
+    by_name: bool,
+    fields: Fields,
+    recipe: Mapping[str, Any],
+    seed: Any,
 ) -> Plan:
     run = folder.read()
     with blaming(folder.path):
         stored = Plan.from_dict(run)
-        asked = task_of(env)
         if asked.name != stored.task.name:
             raise InputError(f"the run trains {stored.task.name}, not {asked.name}.")
-        task = task_of(stored.task if isinstance(env, str) else asked, fields)
+        task = with_fields(stored.task if by_name else asked, fields)
         same_algorithm = str(recipe.get("algorithm", "")).lower() in ("", stored.recipe.algorithm)
         settings = {**(run["recipe"] if same_algorithm else {}), **recipe}
         ours = Plan.resolve(task, settings, stored.seed if seed is None else seed).as_dict()
@@ -187,7 +202,7 @@ class _Supervisor:
     def _validate_and_save(self, steps: int) -> None:
         plan, checkpoint, network = self._plan, self._checkpoint, self._learner.network()
         policy, episodes = NetworkPolicy(network, plan.task), plan.recipe.validation_episodes
-        result = evaluate(plan.task, policy, episodes, episode_seed(plan.seed, 0), jams=False)
+        result = evaluate(plan.task, policy, episodes, episode_seed(plan.seed, 0), detailed=False)
         means = {metric: interval.mean for metric, interval in result.items()}
         best = self._best_return()
         if best is None or means["return"] > best:

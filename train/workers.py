@@ -3,6 +3,7 @@
 import multiprocessing
 import operator
 import os
+import pickle
 import pkgutil
 import tempfile
 import threading
@@ -14,6 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from traffic_gym.core.errors import InputError, require_extra
+from traffic_gym.core.importing import import_users_module
+from traffic_gym.envs.registration import adopt
 from traffic_gym.train.learner import Files
 from traffic_gym.train.run_folder import RunFolder
 from traffic_gym.train.training import Plan, carry_out
@@ -26,11 +29,23 @@ _DIED = "Its worker process died: killed, or out of memory. Run the sweep again 
 _ONE_AT_A_TIME = threading.Lock()
 
 
+def job_of(plan: Plan) -> dict[str, Any]:
+    """A plan as plain data, with the task's registration for a worker that lacks it."""
+    return {**plan.as_dict(), "entry": pickle.dumps(plan.task.entry)}
+
+
+def _register_task(job: dict[str, Any]) -> None:
+    if module := job.get("module"):
+        import_users_module(module, f"the worker needs {module}")
+    adopt(pickle.loads(job["entry"]))  # Even if it is known: it may date from an earlier sweep.
+
+
 def run_job(stored: dict[str, Any], episodes: int) -> Files | str:
     """Train and evaluate in a temporary folder, and return the folder's files."""
     try:
         with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as temporary:
             folder = Path(temporary)
+            _register_task(stored)
             carry_out(Plan.from_dict(stored), RunFolder(folder), episodes)
             found = (path for path in folder.rglob("[!.]*") if path.is_file())
             return {path.relative_to(folder).as_posix(): path.read_bytes() for path in found}

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from traffic_gym import baselines
-from traffic_gym.analysis.evaluation import evaluate
-from traffic_gym.analysis.intervals import Interval, mean_interval, pooled_samples
+from traffic_gym.analysis.evaluation import Evaluation, evaluate
+from traffic_gym.analysis.intervals import Interval, mean_interval
 from traffic_gym.analysis.jams import JamTracker
+from traffic_gym.analysis.pooled import ratio_interval
 from traffic_gym.analysis.recording import record
 from traffic_gym.analysis.rollout import play
 from traffic_gym.baselines.papers.study import Study, exactly
@@ -49,11 +50,11 @@ def _road(percent: int) -> tuple[Any, Any]:
 
 def table_1(study: Study, runs: int) -> None:
     percents = study.paper["percent"]
-    results = [evaluate(*_road(percent), runs, 0).contributions for percent in percents]
+    results = [evaluate(*_road(percent), runs, 0) for percent in percents]
     figure, axes = panels(2, 3, (3.8, 3))
     axes.pop().remove()
     for ax, (metric, label) in zip(axes, _LABELS.items(), strict=True):
-        ours = [_table_value(metric, samples, results[0]) for samples in results]
+        ours = [_table_value(metric, result, results[0]) for result in results]
         published, tolerance = study.paper[metric], study.paper["tolerance"][metric]
         for percent, paper, value in zip(percents, published, ours, strict=True):
             study.note("table1", measure=label, autonomous_percent=percent, paper=paper, ours=value)
@@ -72,10 +73,13 @@ def table_1(study: Study, runs: int) -> None:
     study.show("table1", figure, "Table 1, as the paper has it and as measured here.")
 
 
-def _table_value(metric: str, samples: dict[str, Array], human: dict[str, Array]) -> Interval:
+def _table_value(metric: str, result: Evaluation, human: Evaluation) -> Interval:
     if metric == "jam_count":
-        return mean_interval(100 * (pooled_samples(samples[metric], human[metric], 1.0) - 1))
-    return mean_interval(samples[metric] * (100 if metric == "speed_ratio" else 1))
+        ratio = ratio_interval(result.samples[metric], human.samples[metric])
+        return Interval(*(100 * (end - 1) for end in ratio))
+    if metric.startswith("jam") and not result["jam_count"].mean:
+        return exactly(0)  # As the paper writes it where there is no jam.
+    return Interval(*(end * (100 if metric == "speed_ratio" else 1) for end in result[metric]))
 
 
 def speeds_and_origins(study: Study, percents: list[int], runs: int) -> None:

@@ -14,6 +14,7 @@ from traffic_gym.plots.canvas import panels
 from traffic_gym.plots.curves import DENSITY_LABEL
 from traffic_gym.render.palette import SERIES
 from traffic_gym.tasks.batch import Batch
+from traffic_gym.tasks.figures import FLOW
 from traffic_gym.tasks.registry import make_task
 
 # Each path's figure, and its running types without fluctuation and with all of it.
@@ -26,7 +27,7 @@ def _measure(fields: dict[str, Any], runs: int, cells: list[int], every: int) ->
     batch = Batch(make_task("OpenRoad", {**fields, "controlled": 0}), runs)
     counts, left = [], np.zeros(runs)
     for step, (_, _, figures) in enumerate(islice(play(batch, None, 0), 1, None)):
-        left += figures[1]
+        left += figures[FLOW]
         if step % every == 0:
             position = batch.cars().position
             counts.append(((position >= cells[0] - 1) & (position < cells[1])).sum(axis=1))

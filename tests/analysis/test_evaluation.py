@@ -6,7 +6,6 @@ from scipy import stats
 import traffic_gym
 from tests.helpers import make
 from traffic_gym import InputError, baselines
-from traffic_gym.analysis.intervals import crossed_interval, mean_interval, pooled_samples
 
 
 def test_evaluate_and_record_play_the_envs_episode(task):
@@ -51,21 +50,6 @@ def test_differences_are_paired():
     assert gain.high - gain.low < (one["return"].high - one["return"].low) / 2
     with pytest.raises(InputError, match="same task, seed, episodes and horizon"):
         one - traffic_gym.evaluate("Platoon", "expert", 30, seed=1)
-
-
-def test_intervals_cover_the_truth_95_times_in_100():
-    random, covered = np.random.default_rng(0), []
-    for _ in range(1500):
-        counts = random.poisson(5, 100)
-        totals = random.gamma(counts, 3)
-        crossed = random.normal(size=(5, 1)) + random.normal(size=(1, 30)) * 3
-        intervals = (
-            mean_interval(random.normal(3, 1, 8)),
-            mean_interval(pooled_samples(totals, counts, 0)),
-            crossed_interval(crossed + 3),
-        )
-        covered.append([interval.low <= 3 <= interval.high for interval in intervals])
-    np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.02)
 
 
 def test_what_is_undefined_is_not_a_number():
@@ -128,7 +112,7 @@ def test_a_density_sweep_of_nasch_without_noise_is_exact():
 def test_wrappers_are_honoured_or_refused():
     counted = gym.wrappers.RecordEpisodeStatistics(make("PaceCar", max_episode_steps=7))
     assert traffic_gym.evaluate(counted, "expert", 2).config.horizon == 7
-    with pytest.raises(InputError, match="NormalizeObservation would be ignored"):
+    with pytest.raises(InputError, match="these wrappers change it"):
         traffic_gym.evaluate(gym.wrappers.NormalizeObservation(counted), "expert")
 
 

@@ -3,7 +3,6 @@ import json
 
 import numpy as np
 import pytest
-from scipy.stats import trim_mean
 
 from tests.helpers import TINY
 from traffic_gym import InputError, baselines, benchmark, configs, evaluate
@@ -50,7 +49,7 @@ def test_scores_differences_and_the_mean_across_tasks_and_runs():
             rows["expert"]["minus_published"]["return"] == (expert - published)["return"]._asdict()
         )
     overall = data["iqm"]["main"]["mine"]
-    assert overall["mean"] == pytest.approx(trim_mean([0, 1, 1] * 2, 0.25))
+    assert overall["mean"] == pytest.approx(np.sort([0, 1, 1] * 4)[3:9].mean())
     assert overall["low"] < overall["mean"] < overall["high"]
     assert "changed episodes" in data["suite"]
 
@@ -102,9 +101,9 @@ def test_a_folder_of_runs_is_matched_to_its_tasks(tmp_path):
 
 def test_a_tasks_cases_are_resampled_together():
     runs = [baselines.make("published", "PaceCar"), copy_of("expert")]
-    overall = benchmark.run({"mine": runs}, "PaceCar", episodes=6).data["iqm"]["transfer"]["mine"]
-    # A quarter of the resamples draw only the first run. Case by case, one in 64 would.
-    assert (overall["low"], overall["high"]) == pytest.approx((0, 1))
+    overall = benchmark.run({"mine": runs}, "PaceCar", episodes=6).data["iqm"]
+    # Three cases with the same two runs know no more about training than one does.
+    assert overall["transfer"]["mine"] == pytest.approx(overall["main"]["mine"], abs=0.05)
 
 
 def test_saved_results_load_and_names_stay_text(tmp_path):

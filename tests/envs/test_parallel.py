@@ -35,8 +35,9 @@ def test_it_is_the_gymnasium_env_split_by_car(task):
         states.add(multi.state().tobytes())
     assert multi.agents == []
     assert len(states) > 1
+    assert multi.step({}) == ({}, {}, {}, {}, {})
     with pytest.raises(gym.error.ResetNeeded):
-        multi.step({})
+        multi.step(dict.fromkeys(agents, 0))
 
 
 def test_local_rewards_differ_between_cars(task):

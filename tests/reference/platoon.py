@@ -60,7 +60,7 @@ class Platoon:
         return self.reward(self.controlled)
 
     def reward(self, cars):
-        behind, gaps = self.a[cars[0] :], self.gaps()
+        behind, gaps = self.a[min(cars) :], self.gaps()
         costs = [max(10 - gaps[i], gaps[i] - 50, 0) / 10 + 10 * self.blocked[i] for i in cars]
         return -sum(a * a for a in behind) / len(behind) - sum(costs) / len(costs)
 

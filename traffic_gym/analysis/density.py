@@ -1,7 +1,7 @@
 """Flow against density, on roads that hold a fixed number of cars."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 from traffic_gym.analysis.evaluation import evaluate
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
+from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.config import ClosedRoadConfig
 from traffic_gym.tasks.registry import with_fields
 
 
@@ -25,23 +27,25 @@ class DensitySweep:
 
 def at_density(task: Task[Any], density: float) -> Task[Any]:
     """The task with as many cars as come nearest to `density`, and no more controlled ones."""
-    if not task.scenery.periodic:
-        raise InputError(f"{task.name} is open, so its density cannot be set.")
+    config = task.config
+    if not isinstance(config, ClosedRoadConfig):
+        raise InputError(f"{task.name} has no fixed length and cars, so its density cannot be set.")
     if not 0 < density <= 1:
         raise InputError(f"densities: {density!r} is not allowed. Use numbers above 0, up to 1.")
-    cars = max(round(density * task.config.length * task.scenery.lanes), 1)
-    controlled = "all" if task.config.controlled == "all" else min(task.agents, cars)
+    cars = max(round(density * config.length * config.lanes), 1)
+    controlled = "all" if config.controlled == "all" else min(task.agents, cars)
     return with_fields(task, {"cars": cars, "controlled": controlled})
 
 
 def density_sweep(
-    task: Task[Any],
-    policy_for: Callable[[Task[Any]], Any],
+    argument: EnvArgument,
+    policy_for: Callable[[EnvArgument], Any],
     densities: Iterable[float],
     episodes: int,
     seed: int,
 ) -> DensitySweep:
-    points = [at_density(task, density) for density in densities]
-    flows = [evaluate(p, policy_for(p), episodes, seed, jams=False)["flow"] for p in points]
-    density = [p.config.cars / (p.config.length * p.scenery.lanes) for p in points]
+    points = [replace(argument, task=at_density(argument.task, density)) for density in densities]
+    flows = [evaluate(p, policy_for(p), episodes, seed, detailed=False)["flow"] for p in points]
+    configs = [point.task.config for point in points]
+    density = [config.cars / (config.length * config.lanes) for config in configs]
     return DensitySweep(np.array(density), *np.reshape(flows, (-1, 3)).T)

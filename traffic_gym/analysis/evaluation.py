@@ -1,44 +1,58 @@
 """Scoring a policy over many episodes."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from itertools import islice
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from traffic_gym.analysis.intervals import Interval, mean_interval, pooled_samples
-from traffic_gym.analysis.jams import JamTracker
-from traffic_gym.analysis.rollout import play
+from traffic_gym.analysis.intervals import Interval, crossed_interval, is_shaky, mean_interval
+from traffic_gym.analysis.pooled import Pool
+from traffic_gym.analysis.rollout import run_episodes
+from traffic_gym.analysis.through_envs import Episodes
+from traffic_gym.analysis.totals import JAM_METRICS, Totals
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.core.errors import InputError, unknown, whole_number
 from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.core.settings import Settings
+from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.batch import Batch, batch_bytes
+from traffic_gym.tasks.batch import Options
 from traffic_gym.tasks.registry import env_id
 
 FORMAT = 1
-_MOST_AT_ONCE = 1024
-_BYTES_AT_ONCE = 256 * 2**20
-_JAM_METRICS = ("jam_origin", "jam_duration", "jam_width")
+_FEW_POOLED = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Mapping[str, Interval]):
-    """Maps each metric to its mean and 95% interval.
+    """Maps each metric to its mean and 95% interval. Subtract two for their paired difference.
 
-    `samples` has each episode's own value. `contributions` is what the intervals are made from:
-    the same, except for metrics that are pooled over jams or cars (see `pooled_samples`).
+    Attributes:
+        env: The task's id.
+        config: Its fields.
+        seeds: Those of the episodes.
+        samples: Each episode's own value, by metric. A pooled one is NaN where nothing was counted.
     """
 
     env: str
-    config: Any
+    config: Settings
     seeds: range
     samples: dict[str, Array]
-    contributions: dict[str, Array]
+    # What a paired difference needs to be the same, beside the seeds: the road and its length.
+    pairing: tuple[Any, ...] = ()
+    # For each pooled metric: its pool, or those of a difference's two sides.
+    pools: dict[str, tuple[Pool, ...]] = field(default_factory=dict)
 
     def __getitem__(self, metric: str) -> Interval:
-        return mean_interval(self.contributions[metric])
+        if metric not in self.samples:
+            raise KeyError(str(unknown("metric", metric, self.samples)))
+        if metric not in self.pools:
+            return mean_interval(self.samples[metric])
+        first, *other = self.pools[metric]
+        return first.minus(*other) if other else first.interval()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.samples)
@@ -47,24 +61,52 @@ class Evaluation(Mapping[str, Interval]):
         return len(self.samples)
 
     def __repr__(self) -> str:
-        lines = [f"  {metric:<13} {interval}" for metric, interval in self.items()]
-        return "\n".join([f"{self.env}, {len(self.seeds)} episodes, mean [95% interval]", *lines])
+        lines = [f"  {metric:<16} {self.marked(metric)}" for metric in self]
+        title = f"{self.env}, {len(self.seeds)} episodes, mean [95% interval]"
+        return "\n".join([title, *lines, *footnotes(lines)])
 
     def __sub__(self, other: "Evaluation") -> "Evaluation":
         """The paired difference: episode by episode, on the same noise."""
-        if (self.env, self.seeds, self.config.horizon) != (
-            other.env,
-            other.seeds,
-            other.config.horizon,
-        ):
+        if (self.pairing, self.seeds) != (other.pairing, other.seeds):
             raise InputError("A paired difference needs the same task, seed, episodes and horizon.")
-        shared = [metric for metric in self if metric in other.samples]
+        pools = {m: self.pools[m] + other.pools[m] for m in self.pools if m in other.pools}
+        shared = [m for m in self if m in other.samples and len(pools.get(m, ())) <= 2]
+        if self.env != other.env:  # Two variants of one road may pay differently.
+            shared.remove("return")
         samples = {name: self.samples[name] - other.samples[name] for name in shared}
-        paired = {name: self.contributions[name] - other.contributions[name] for name in shared}
-        return Evaluation(self.env, self.config, self.seeds, samples, paired)
+        return Evaluation(self.env, self.config, self.seeds, samples, self.pairing, pools)
+
+    def marked(self, metric: str) -> str:
+        """The interval as text, with a mark if it rests on too few episodes to be trusted."""
+        interval = self[metric]
+        if metric in self.pools:
+            shaky = min(pool.episodes for pool in self.pools[metric]) < _FEW_POOLED
+        else:
+            shaky = is_shaky(self.samples[metric])
+        return f"{interval} ?" if shaky and not np.isnan(interval.low) else str(interval)
 
     def as_dict(self) -> dict[str, dict[str, float]]:
         return {metric: interval._asdict() for metric, interval in self.items()}
+
+
+def across_runs(
+    runs: Sequence[Evaluation], metric: str, minus: Evaluation | None = None
+) -> Interval:
+    """A metric over training runs that met the same episodes, or its paired difference."""
+    if metric not in runs[0].pools:
+        samples = np.array([run.samples[metric] for run in runs])
+        return crossed_interval(samples - (minus.samples[metric] if minus else 0))
+    pool = Pool(
+        *(np.vstack(parts) for parts in zip(*(run.pools[metric][0] for run in runs), strict=True))
+    )
+    return pool.minus(*minus.pools[metric]) if minus else pool.interval()
+
+
+def footnotes(texts: Sequence[str]) -> list[str]:
+    note = (
+        "? A few episodes decide this interval, so it may miss more than 1 time in 20. Play more."
+    )
+    return [note] if any(text.endswith(" ?") for text in texts) else []
 
 
 def summary(results: Mapping[str, Evaluation]) -> dict[str, Any]:
@@ -76,45 +118,41 @@ def summary(results: Mapping[str, Evaluation]) -> dict[str, Any]:
 
 
 def evaluate(
-    task: Task[Any], policy: Any, episodes: int, seed: int, jams: bool = True
+    on: Task[Any] | EnvArgument,
+    policy: Any,
+    episodes: int,
+    seed: int,
+    detailed: bool = True,
+    options: Options = None,
 ) -> Evaluation:
-    episodes, seed = whole_number("episodes", episodes, 1, MAX_ENVS), whole_number("seed", seed, 0)
-    at_once = min(max(_BYTES_AT_ONCE // batch_bytes(task, 1), 1), _MOST_AT_ONCE)
-    parts = [
-        _totals(Batch(task, min(at_once, episodes - done)), policy, seed + done, jams)
-        for done in range(0, episodes, at_once)
-    ]
-    samples = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    # Each pooled metric's weight in an episode, and its value if no episode has any.
-    pooled = {m.name: ("flow", np.nan) for m in task.metrics if m.over_episode == "per_car"}
-    pooled |= {name: ("jam_count", 0.0) for name in _JAM_METRICS if name in samples}
-    contributions = dict(samples)
-    for name, (weight, empty) in pooled.items():
-        counts = samples[weight]
-        contributions[name] = pooled_samples(samples[name] * counts, counts, empty)
+    """Without `detailed`, only the return and the metrics of `info`."""
+    argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
+    task, count = argument.task, whole_number("episodes", episodes, 1, MAX_ENVS)
+    seed, watch = whole_number("seed", seed, 0), partial(Totals, detailed=detailed)
+    played = run_episodes(argument, policy, Episodes(count, seed, options, watch))
+    parts = [totals.by_episode() for totals in played.watchers]
+    samples = {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+    if played.paid is not None and not np.allclose(played.paid, samples["return"], rtol=1e-4):
+        samples |= _returns(argument, played.paid)
+    weights = {m.name: "flow" for m in task.metrics if m.over_episode == "per_car"}
+    weights |= {name: "jam_count" for name in JAM_METRICS if name in samples}
+    pools: dict[str, tuple[Pool, ...]] = {}
+    for name, weight in weights.items():
+        events = np.rint(samples[weight] * (task.config.horizon if weight == "flow" else 1))
+        counts = events * (samples[name] > 0)
+        pools[name] = (Pool((samples[name] * counts)[None], counts[None]),)
         samples[name] = np.where(counts > 0, samples[name], np.nan)
-    seeds = range(seed, seed + episodes)
-    return Evaluation(env_id(task.name), task.config, seeds, samples, contributions)
+    pairing = task.entry.base or task.name, task.config.horizon
+    seeds = range(seed, seed + count)
+    return Evaluation(env_id(task.name), task.config, seeds, samples, pairing, pools)
 
 
-def _totals(batch: Batch, policy: Any, seed: int, jams: bool) -> dict[str, Array]:
-    task, tracker = batch.task, None
-    if jams and task.tracks_jams:
-        tracker = JamTracker(task.config.length, batch.size, task.config.cars)
-    sums = np.zeros((1 + len(task.metrics), batch.size))
-    for _, _, figures in islice(play(batch, policy, seed), 1, None):
-        sums += figures
-        if tracker:
-            tracker.update(batch.cars())
-    totals = {"return": sums[0]}
-    for row, metric in enumerate(task.metrics, start=1):
-        ways = {"mean": sums[row] / task.config.horizon, "sum": sums[row]}
-        totals[metric.name] = ways.get(metric.over_episode, figures[row])
-    if tracker:
-        env, *measures = tracker.jams()
-        totals["jam_count"] = np.bincount(env, minlength=batch.size).astype(float)
-        for name, measure in zip(_JAM_METRICS, measures, strict=True):
-            totals[name] = np.bincount(env, measure, batch.size) / np.maximum(
-                totals["jam_count"], 1
-            )
-    return totals
+def _returns(argument: EnvArgument, paid: Array) -> dict[str, Array]:
+    """Where to show a reward that is not the bare road's. A subclass is a road of its own."""
+    if all(layer.env in argument.shells for layer in argument.layers):
+        return {"return": paid}
+    warnings.warn(
+        "`return` is the bare road's, as in every score. The wrappers' is `wrapped_return`.",
+        stacklevel=4,
+    )
+    return {"wrapped_return": paid}

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from traffic_gym.core.arrays import Array
 
+_SAMPLES_A_SKEW = 25  # Cochran's rule: a mean needs this many samples times the squared skew.
+
 
 class Interval(NamedTuple):
     """An estimate and the ends of its 95% interval, which are NaN if it rests on one sample."""
@@ -33,43 +35,43 @@ class Interval(NamedTuple):
         return f"{mean} [{self.low:z.{digits}f}, {self.high:z.{digits}f}]"
 
 
-def mean_interval(samples: ArrayLike) -> Interval:
-    """Student's t interval for the mean of independent samples."""
+UNDEFINED = Interval(math.nan, math.nan, math.nan)
+
+
+def t_quantile(freedom: float) -> float:
+    """How many standard errors a 95% interval reaches to each side."""
     from scipy.special import stdtrit
 
+    return float(stdtrit(freedom, 0.975))
+
+
+def mean_interval(samples: ArrayLike) -> Interval:
+    """Student's t interval for the mean of independent samples."""
     values = np.asarray(samples, float)
     mean = float(values.mean())
     if len(values) < 2:
         return Interval(mean, math.nan, math.nan)
-    margin = float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values)))
+    margin = t_quantile(len(values) - 1) * float(values.std(ddof=1)) / math.sqrt(len(values))
     return Interval(mean, mean - margin, mean + margin)
+
+
+def is_shaky(samples: Array) -> bool:
+    """Whether the samples are too skewed for their number, or too few to show a rare event."""
+    offsets = samples - samples.mean()
+    variance = (offsets**2).mean()
+    if not variance > 1e-24:
+        return False
+    skew = (offsets**3).mean() / variance**1.5
+    return bool(len(samples) < _SAMPLES_A_SKEW * skew**2)
 
 
 def crossed_interval(samples: Array) -> Interval:
     """The interval for (run, episode) samples, where every run met the same episodes.
 
-    Runs and episodes each add their variance; the degrees of freedom are Satterthwaite's.
+    Runs and episodes each have a t margin of their own, and the two add like variances.
     """
-    from scipy.special import stdtrit
-
     if min(samples.shape) == 1:
         return mean_interval(samples.ravel())
-    variances = np.array([samples.mean(axis=1 - a).var(ddof=1) for a in (0, 1)]) / samples.shape
-    mean, total = float(samples.mean()), variances.sum()
-    if not total > 0:
-        return Interval(mean, mean, mean)
-    freedom = total**2 / (variances**2 / (np.array(samples.shape) - 1)).sum()
-    margin = float(stdtrit(freedom, 0.975) * math.sqrt(total))
+    mean = float(samples.mean())
+    margin = math.hypot(*(mean_interval(samples.mean(axis=axis)).high - mean for axis in (0, 1)))
     return Interval(mean, mean - margin, mean + margin)
-
-
-def pooled_samples(totals: Array, counts: Array, empty: float) -> Array:
-    """One number an episode whose mean is sum(totals) / sum(counts).
-
-    Their spread is that ratio's by the delta method, so they take the same intervals and paired
-    differences as any other metric. With nothing to count they are all `empty`.
-    """
-    if not counts.any():
-        return np.full(len(counts), empty)
-    ratio = totals.sum() / counts.sum()
-    return ratio + (totals - ratio * counts) / counts.mean()

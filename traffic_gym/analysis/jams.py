@@ -1,4 +1,4 @@
-"""Following jams from step to step, on roads of one or two periodic lanes.
+"""Following jams from step to step, on periodic roads.
 
 A jam starts when four or more stopped cars stand in touching cells of a lane. A run of touching
 stopped cars of any size continues the oldest jam, not yet continued in this step, that one of
@@ -12,7 +12,8 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.roads.jit import kernel
-from traffic_gym.tasks.snapshot import Cars, Trace
+from traffic_gym.tasks.snapshot import Cars
+from traffic_gym.tasks.trace import Trace
 
 SMALLEST_JAM = 4
 _NO_JAM = -1
@@ -54,10 +55,14 @@ class JamTracker:
 
 
 def find_jams(trace: Trace) -> Jams:
-    """Every jam of a recorded episode on the ring or the motorway."""
-    if not trace.scenery.periodic or trace.scenery.length is None:
-        raise InputError("Jams are tracked only on the ring and the motorway.")
-    tracker = JamTracker(trace.scenery.length, 1, trace.id.shape[1])
+    """Every jam of a recorded episode on a periodic road.
+
+    Example:
+        find_jams(traffic_gym.record("PaceCar", "expert")).duration
+    """
+    if not trace.scenery.ring_cells:
+        raise InputError("Jams are found only on roads that close on themselves.")
+    tracker = JamTracker(trace.scenery.ring_cells, 1, trace.id.shape[1])
     for step in range(1, len(trace.id)):
         tracker.update(trace.rows(slice(step, step + 1)))
     return tracker.jams()
@@ -70,36 +75,75 @@ def _touch(place: Array, cars: Array, index: int, length: int) -> bool:
 
 
 @kernel
+def _run_size(place: Array, cars: Array, first: int, last: int, length: int) -> int:
+    """How many cars touch each other from `first` on, before `last`."""
+    size = 1
+    while first + size < last and _touch(place, cars, first + size, length):
+        size += 1
+    return size
+
+
+@kernel
+def _oldest_jam(jam_of: Array, cars: Array, first: int, size: int, table: Array, step: int) -> int:
+    """The oldest jam that one of a run's cars was in, and that has not gone on in this step."""
+    oldest = _NO_JAM
+    for index in range(first, first + size):
+        jam = jam_of[cars[index]]
+        if jam != _NO_JAM and table[jam, _LAST_SEEN] < step:
+            oldest = jam if oldest == _NO_JAM else min(oldest, jam)
+    return oldest
+
+
+@kernel
+def _follow_lane(
+    place: Array,
+    cars: Array,
+    jam_of: Array,
+    table: Array,
+    length: int,
+    env: int,
+    step: int,
+    count: int,
+) -> int:
+    """Continue or start a jam for each run of a lane's stopped `cars`; return the jams so far."""
+    first = 0  # A run that wraps comes first, and begins at the end of the list.
+    while -first < len(cars) and _touch(place, cars, first, length):
+        first -= 1
+    last = first + len(cars)
+    while first < last:
+        size = _run_size(place, cars, first, last, length)
+        jam = _oldest_jam(jam_of, cars, first, size, table, step)
+        if jam == _NO_JAM and size >= SMALLEST_JAM:
+            jam, count = count, count + 1
+            table[jam, _ENV], table[jam, _ORIGIN], table[jam, _WIDTH] = env, step, 0
+        if jam != _NO_JAM:
+            table[jam, _LAST_SEEN], table[jam, _WIDTH] = step, max(table[jam, _WIDTH], size)
+        for index in range(first, first + size):
+            jam_of[cars[index]] = jam
+        first += size
+    return count
+
+
+@kernel
 def _follow(
     places: Array, order: Array, jam_of_car: Array, table: Array, length: int, step: int, count: int
 ) -> int:
-    """Continue or start a jam for each run. A stopped car's place is lane * length + cell."""
+    """Take each lane of each env in turn. A stopped car's place is lane * length + cell."""
     for env in range(len(places)):
-        place, jam_of, done = places[env], jam_of_car[env], 0
-        for lane in range(2):
-            end = done
-            while end < len(place) and place[order[env, end]] < (lane + 1) * length:
-                end += 1
-            cars, done = order[env, done:end], end
-            first = 0  # A run that wraps comes first, and begins at the end of the list.
-            while -first < len(cars) and _touch(place, cars, first, length):
-                first -= 1
-            last = first + len(cars)
-            while first < last:
-                size, jam = 0, _NO_JAM
-                while size == 0 or (
-                    first + size < last and _touch(place, cars, first + size, length)
-                ):
-                    earlier = jam_of[cars[first + size]]
-                    if earlier != _NO_JAM and table[earlier, _LAST_SEEN] < step:
-                        jam = earlier if jam == _NO_JAM else min(jam, earlier)
-                    size += 1
-                if jam == _NO_JAM and size >= SMALLEST_JAM:
-                    jam, count = count, count + 1
-                    table[jam, _ENV], table[jam, _ORIGIN], table[jam, _WIDTH] = env, step, 0
-                if jam != _NO_JAM:
-                    table[jam, _LAST_SEEN], table[jam, _WIDTH] = step, max(table[jam, _WIDTH], size)
-                for index in range(first, first + size):
-                    jam_of[cars[index]] = jam
-                first += size
+        place, cars, first = places[env], order[env], 0
+        while first < len(cars) and place[cars[first]] != _MOVING:
+            end = _lane_end(place, cars, first, length)
+            count = _follow_lane(
+                place, cars[first:end], jam_of_car[env], table, length, env, step, count
+            )
+            first = end
     return count
+
+
+@kernel
+def _lane_end(place: Array, cars: Array, first: int, length: int) -> int:
+    """Where the stopped cars end that share the lane of the one at `first`."""
+    limit, end = min((place[cars[first]] // length + 1) * length, _MOVING), first
+    while end < len(cars) and place[cars[end]] < limit:
+        end += 1
+    return end

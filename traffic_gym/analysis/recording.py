@@ -1,41 +1,62 @@
 """Keeping every car of an episode at every step."""
 
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from traffic_gym.analysis.rollout import play
+from traffic_gym.analysis.rollout import run_episodes
+from traffic_gym.analysis.through_envs import Episodes
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import whole_number
 from traffic_gym.core.limits import MAX_TRACE_BYTES, check_size
+from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.batch import Batch
-from traffic_gym.tasks.snapshot import Cars, Trace
+from traffic_gym.tasks.batch import Batch, Options
+from traffic_gym.tasks.figures import FIRST_METRIC, REWARD
+from traffic_gym.tasks.snapshot import CAR_ARRAYS
+from traffic_gym.tasks.trace import Trace
 
 
-def record(task: Task[Any], policy: Any, seed: int, options: dict[str, Any] | None = None) -> Trace:
-    batch, rows = Batch(task, 1), task.config.horizon + 1
-    names = [field.name for field in fields(Cars)]
-    blank = batch.cars()
-    samples = [*(getattr(blank, name)[0] for name in names), batch.no_actions[0]]
-    samples.append(np.zeros(1 + len(task.metrics)))
-    size = rows * sum(sample.nbytes for sample in samples)
-    check_size(f"A record of {rows - 1:,} steps", size, MAX_TRACE_BYTES, "Lower the horizon.")
-    tables = [np.empty((rows, len(sample)), sample.dtype) for sample in samples]
-    for step, (actions, _, figures) in enumerate(play(batch, policy, seed, options)):
-        cars = batch.cars()
-        values = [*(getattr(cars, name) for name in names), actions, figures.T]
-        for table, value in zip(tables, values, strict=True):
-            table[step] = value[0]
-    *car_tables, actions, figures = tables
-    return Trace(
-        **dict(zip(names, car_tables, strict=True)),
-        action=actions[1:],
-        reward=figures[1:, 0],
-        info={metric.name: figures[:, row] for row, metric in enumerate(task.metrics, start=1)},
-        scenery=task.scenery,
-    )
+def record(on: Task[Any] | EnvArgument, policy: Any, seed: int, options: Options = None) -> Trace:
+    argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
+    episode = Episodes(1, whole_number("seed", seed, 0), options, _Recorder)
+    return run_episodes(argument, policy, episode).watchers[0].trace()
 
 
 def pictured_steps(task: Task[Any]) -> int:
     """As many steps as a picture shows clearly. A platoon's are only a tenth of a second."""
     return min(task.config.horizon, 300 if task.scenery.length else 1200)
+
+
+class _Recorder:
+    """Watches the first env of a batch."""
+
+    def __init__(self, batch: Batch) -> None:
+        self._task, self._step = batch.task, 0
+        self._tables: list[Array] = []
+
+    def see(self, batch: Batch, actions: Array, figures: Array) -> None:
+        cars = batch.cars()
+        values = [*(getattr(cars, name)[0] for name in CAR_ARRAYS), actions[0], figures[:, 0]]
+        if not self._tables:
+            rows = self._task.config.horizon + 1
+            size = rows * sum(value.nbytes for value in values)
+            check_size(
+                f"A record of {rows - 1:,} steps", size, MAX_TRACE_BYTES, "Lower the horizon."
+            )
+            self._tables = [np.empty((rows, len(value)), value.dtype) for value in values]
+        for table, value in zip(self._tables, values, strict=True):
+            table[self._step] = value
+        self._step += 1
+
+    def trace(self) -> Trace:
+        *car_tables, actions, figures = self._tables
+        metrics = enumerate(self._task.metrics, start=FIRST_METRIC)
+        return Trace(
+            **dict(zip(CAR_ARRAYS, car_tables, strict=True)),
+            action=actions[1:],
+            reward=figures[1:, REWARD],
+            info={metric.name: figures[:, row] for row, metric in metrics},
+            scenery=self._task.scenery,
+            headline=self._task.headline,
+        )

@@ -1,66 +1,125 @@
-"""Running any kind of policy through a batch of episodes."""
+"""Running any kind of policy through episodes: in large batches if it can, else env by env."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from traffic_gym.agents.agent import as_agent
+from traffic_gym.agents.driver import Driver, expected_shape, repeatable
+from traffic_gym.agents.policy import Policy
+from traffic_gym.agents.preprocessing import WAY_ROUND, check_model
+from traffic_gym.agents.watched import Watcher
+from traffic_gym.analysis.through_envs import Episodes, Played, play_through
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, whole_number
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.batch import Batch
+from traffic_gym.envs.argument import EnvArgument
+from traffic_gym.envs.audit import Audit, RoadWanted
+from traffic_gym.envs.layers import Role
+from traffic_gym.envs.single import TrafficEnv
+from traffic_gym.tasks.batch import Batch, Options
+from traffic_gym.tasks.memory import batch_bytes
+
+_MOST_AT_ONCE = 1024
+_BYTES_AT_ONCE = 256 * 2**20
 
 
-class _Driver:
-    """Calls a policy the way it expects, and starts its memory afresh with the episodes."""
+def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Played:
+    """Play `episodes`, each under a watcher of the bare road."""
+    task = argument.task
+    if not task.agents:
+        if any(layer.role is not Role.FILMS for layer in argument.layers):
+            raise InputError("controlled: episodes through wrappers need a controlled car.")
+        return _in_batches(argument, None, episodes)
+    agent = as_agent(policy)
+    only_films = all(layer.role is Role.FILMS for layer in argument.layers)
+    if only_films and argument.layers and argument.shells[0]._batch.task.agents != task.agents:
+        argument = EnvArgument(argument.bare_task())
+    slow = agent.wrap or argument.layers or argument.hold > 1
+    with repeatable(agent, episodes.seed):
+        try:
+            return (play_through if slow else _in_batches)(argument, agent, episodes)
+        except RoadWanted as wanted:
+            shell = wanted.shell
+        # The policy reads an env of its own, so that one must be the road.
+        if (
+            argument.layers
+            or not isinstance(shell, TrafficEnv)
+            or shell._batch.task.name != task.name
+        ):
+            raise _reads_another_road()
+        try:
+            return play_through(replace(argument, env=shell, shells=(shell,)), agent, episodes)
+        except RoadWanted:
+            raise _reads_another_road() from None
 
-    def __init__(self, policy: Any, task: Task[Any], envs: int, seed: int) -> None:
-        if not callable(policy) and not hasattr(policy, "predict"):
-            raise InputError(
-                f"policy: {policy!r} is not allowed. Use a function of the observations, "
-                "or an object with SB3's predict."
-            )
-        self._policy, self._agents = policy, task.agents
-        self._memory: Any = None
-        # An SB3 model that was trained on a row a car must get rows again.
-        expects = getattr(getattr(policy, "observation_space", None), "shape", None)
-        self._rows = task.agents == 1 or expects == (len(task.features),)
-        self._starts = np.ones(envs * task.agents if self._rows else envs, bool)
-        self._normalizer = getattr(policy, "get_vec_normalize_env", lambda: None)()
-        if hasattr(policy, "reseed"):
-            policy.reseed(seed)
-        if hasattr(policy, "reset"):
-            policy.reset()
 
-    def act(self, observations: Array) -> Any:
-        seen = observations.reshape(-1, observations.shape[-1]) if self._rows else observations
-        if self._normalizer is not None:
-            seen = self._normalizer.normalize_obs(seen)
-        if hasattr(self._policy, "predict"):
-            actions, self._memory = self._policy.predict(
-                seen, state=self._memory, episode_start=self._starts, deterministic=True
-            )
-            self._starts = np.zeros_like(self._starts)
-        else:
-            actions = self._policy(seen)
-        if self._rows and self._agents > 1 and np.size(actions) == len(seen):
-            return np.reshape(actions, observations.shape[:2])
-        return actions
+def _reads_another_road() -> InputError:
+    return InputError(
+        "policy: it reads an env that is not the one being played, and would see a road that never "
+        "moves. Let it read the Gymnasium env that you pass, or the one that its factory is given."
+    )
+
+
+def _in_batches(argument: EnvArgument, policy: Any, episodes: Episodes) -> Played:
+    task, watchers = argument.task, []
+    at_once = min(max(_BYTES_AT_ONCE // batch_bytes(task, 1), 1), _MOST_AT_ONCE)
+    for done in range(0, episodes.count, at_once):
+        batch = Batch(task, min(at_once, episodes.count - done))
+        watcher: Watcher = episodes.watch(batch)
+        for actions, _, figures in play(batch, policy, episodes.seed + done, episodes.options):
+            watcher.see(batch, actions, figures)
+        watchers.append(watcher)
+    return Played(watchers, None)
 
 
 def play(
-    batch: Batch, policy: Any, seed: int, options: dict[str, Any] | None = None
+    batch: Batch, policy: Any, seed: int, options: Options = None
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield (actions, observations, figures) for the reset and for each step to the horizon.
 
     Env i plays the episode that `env.reset(seed=seed + i)` starts.
     """
-    task, actions, seed = batch.task, batch.no_actions, whole_number("seed", seed, 0)
-    driver = _Driver(policy, task, batch.size, seed) if task.agents else None
+    actions, seed = batch.no_actions, whole_number("seed", seed, 0)
+    act = _actor(batch, policy, seed) if batch.task.agents else None
     observations, figures = batch.reset(seed, options)
     yield actions, observations, figures
-    for _ in range(task.config.horizon):
-        if driver:
-            actions = batch.check(driver.act(observations))
+    for _ in range(batch.task.config.horizon):
+        if act:
+            actions = batch.check(act(observations))
         observations, figures = batch.step(actions)
         yield actions, observations, figures
+
+
+def _actor(batch: Batch, given: Any, seed: int) -> Callable[[Array], Any]:
+    agent, task = as_agent(given), batch.task
+    policy: Any = agent.policy
+    needs_base = False
+    if isinstance(policy, Policy):
+        policy = policy.fitted_to(task, given_base=True)
+        needs_base = policy.sees_base and bool(task.entry.observer)
+    expects, one_car = expected_shape(policy), task.observation_shape
+    if hasattr(policy, "get_env") and expects not in (one_car, (task.agents, *one_car)):
+        raise InputError(
+            f"policy: it takes observations of shape {expects}, but {task.name} has {task.agents} "
+            f"of shape {one_car}. {WAY_ROUND}"
+        )
+    check_model(policy, task)
+    # A model that was trained on a row a car must get rows again.
+    by_row = agent.rows or task.agents == 1 or expects == one_car
+    normalizer = getattr(policy, "get_vec_normalize_env", lambda: None)()
+    driver = Driver(agent, policy, seed, Audit(), task.action_count)
+    shape = batch.no_actions.shape
+
+    def act(observations: Array) -> Any:
+        seen = batch.base_observations() if needs_base else observations
+        if by_row:
+            seen = seen.reshape(-1, *seen.shape[2:])
+        if normalizer is not None:
+            seen = normalizer.normalize_obs(seen)
+        actions = driver.act(seen, len(seen), batch.no_actions.size)
+        rows = by_row and task.agents > 1 and np.size(actions) == len(seen)
+        return np.reshape(actions, shape) if rows else actions
+
+    return act

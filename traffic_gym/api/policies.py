@@ -1,30 +1,55 @@
 """Turning what a user calls a policy into one."""
 
+import os
 import re
-import sys
+import warnings
 from collections.abc import Callable
-from importlib import import_module
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import gymnasium
-
 from traffic_gym import baselines
+from traffic_gym.agents.agent import Agent, PolicySource
+from traffic_gym.agents.policy import Policy
+from traffic_gym.agents.preprocessing import WAY_ROUND, trained_on_changed_observations
+from traffic_gym.analysis.through_envs import bare_env
 from traffic_gym.baselines.network import NetworkPolicy
 from traffic_gym.core.errors import InputError, require_extra
-from traffic_gym.storage.files import PathLike
+from traffic_gym.core.importing import import_users_module
+from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.registry import env_id, with_fields
+from traffic_gym.tasks.registry import with_fields
 from traffic_gym.train.run_folder import RunFolder
 
 _FACTORY = re.compile(r"(\w[\w.]*):(\w+)")
 
 
-def load(source: PathLike, task: Task[Any]) -> Any:
-    if not task.agents:  # Nothing will act, but a wrong name should still be told.
-        task = with_fields(task, {"controlled": 1})
-    path = Path(source)
-    if isinstance(source, str) and source.lower() in baselines.names(task):
+def resolve(policy: Any, argument: EnvArgument) -> Any:
+    """`policy`, with any name or path in it loaded."""
+    if isinstance(policy, Agent) and isinstance(policy.policy, str | os.PathLike):
+        loaded = load(policy.policy, argument, wrapped=bool(policy.wrap))
+        if isinstance(loaded, Agent):
+            raise InputError(f"policy: {policy.policy} is an Agent already.")
+        return replace(policy, policy=loaded)
+    return load(policy, argument) if isinstance(policy, str | os.PathLike) else policy
+
+
+def load_for_user(source: PolicySource, argument: EnvArgument) -> Any:
+    """`load`, for someone who will step the env and call the policy."""
+    policy = load(source, argument)
+    if isinstance(policy, Policy):
+        return baselines.bound_to(policy, argument)
+    if not argument.layers and trained_on_changed_observations(policy, argument.task):
+        warnings.warn(f"{source} was trained on changed observations. {WAY_ROUND}", stacklevel=3)
+    return policy
+
+
+def load(source: PolicySource, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any:
+    argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
+    task, path = argument.task, Path(source)
+    if not task.agents and "controlled" in type(task.config).model_fields:
+        task = with_fields(task, {"controlled": 1})  # Nothing will act, but wrong names are told.
+    if isinstance(source, str) and source.lower() in map(str.lower, baselines.names(task)):
         return baselines.make(source, task)
     if path.is_dir():
         return NetworkPolicy.from_file(RunFolder(path).policy_file(), task)
@@ -32,10 +57,11 @@ def load(source: PathLike, task: Task[Any]) -> Any:
         require_extra("train", "Loading an SB3 zip", "stable_baselines3")
         from traffic_gym.train.sb3_files import load_model
 
-        return load_model(path, task)
+        return load_model(path, None if wrapped or argument.layers else task)
     if isinstance(source, str) and not path.exists():
         if match := _FACTORY.fullmatch(source):
-            return call_factory(_import_factory(*match.groups()), task)
+            own_env = argument.env if argument.layers else None
+            return call_factory(_import_factory(*match.groups()), task, own_env)
         if ":" in path.name:
             raise InputError(
                 f"policy {source}: name a module as in an import, such as my.agent:make."
@@ -45,17 +71,12 @@ def load(source: PathLike, task: Task[Any]) -> Any:
     return NetworkPolicy.from_file(path, task)
 
 
-def call_factory(factory: Callable[[Any], Any], task: Task[Any]) -> Any:
-    return factory(gymnasium.make(env_id(task.name), **task.config.model_dump()))
+def call_factory(factory: Callable[[Any], Any], task: Task[Any], env: Any = None) -> Any:
+    return resolve(factory(bare_env(task) if env is None else env), EnvArgument(task))
 
 
 def _import_factory(module: str, name: str) -> Callable[[Any], Any]:
-    if str(Path.cwd()) not in sys.path:  # A console script, unlike `python`, leaves it out.
-        sys.path.insert(0, str(Path.cwd()))
-    try:
-        factory = getattr(import_module(module), name, None)
-    except ImportError as error:
-        raise InputError(f"policy {module}:{name}: {error}.") from None
+    factory = getattr(import_users_module(module, f"policy {module}:{name}"), name, None)
     if not callable(factory):
         raise InputError(f"policy {module}:{name}: {module} has no function {name}.")
     return factory

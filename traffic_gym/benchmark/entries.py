@@ -7,18 +7,24 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from traffic_gym import baselines
+from traffic_gym.agents.agent import Agent
+from traffic_gym.agents.driver import is_torch_module
 from traffic_gym.api import policies
-from traffic_gym.baselines.network import trained_on
+from traffic_gym.baselines.network import tasks_driven
 from traffic_gym.core.errors import InputError, unknown
+from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.registry import TASKS, task_name
-from traffic_gym.train.run_folder import RUN_FILE, RunFolder
+from traffic_gym.tasks.registry import TASKS
+from traffic_gym.train.run_folder import POLICY_FILE, RUN_FILE, RunFolder
 
 
 class Run(NamedTuple):
     label: str
     make: Callable[[Task[Any]], Any]
-    tasks: tuple[str, ...] = tuple(TASKS)
+    tasks: tuple[str, ...] | None = None  # None is all.
+
+    def drives(self, task: Task[Any]) -> bool:
+        return self.tasks is None or task.name in self.tasks
 
 
 def runs_of(sources: Any) -> list[Run]:
@@ -27,8 +33,9 @@ def runs_of(sources: Any) -> list[Run]:
 
 
 def _expand(source: Any) -> Iterator[Run]:
-    if hasattr(source, "predict") and not isinstance(source, type):
-        yield Run(type(source).__name__, lambda task: source)
+    ready = isinstance(source, Agent) or hasattr(source, "predict") or is_torch_module(source)
+    if ready and not isinstance(source, type):
+        yield Run(type(source).__name__, lambda task: policies.resolve(source, EnvArgument(task)))
         return
     if callable(source):
         yield Run(getattr(source, "__name__", "factory"), partial(policies.call_factory, source))
@@ -45,7 +52,7 @@ def _expand(source: Any) -> Iterator[Run]:
     elif path.is_dir():
         yield from _runs_in(path)
     elif path.suffix.lower() == ".npz":
-        yield Run(text, partial(policies.load, path), (task_name(trained_on(path)),))
+        yield Run(text, partial(policies.load, path), tasks_driven(path))
     elif path.exists() or ":" in text:
         yield Run(text, partial(policies.load, source))
     else:
@@ -59,7 +66,7 @@ def _runs_in(path: Path) -> Iterator[Run]:
     seen = set()
     for folder in [file.parent for file in sorted(path.glob(f"[!.]*/{RUN_FILE}"))] or [path]:
         run = RunFolder(folder).read()
-        task, own = task_name(run["env"]), {**run["config"], **run["recipe"]}
+        task, own = run["env"], {**run["config"], **run["recipe"]}
         if not run["finished"]:
             raise InputError(f"{folder}: the run has not finished. Resume it, or give its weights.")
         first, shared = settings.setdefault(task, (folder, own))
@@ -70,4 +77,6 @@ def _runs_in(path: Path) -> Iterator[Run]:
             )
         if (task, run["seed"]) not in seen:  # The same seed again is the same run.
             seen.add((task, run["seed"]))
-            yield Run(str(folder), partial(policies.load, folder), (task,))
+            yield Run(
+                str(folder), partial(policies.load, folder), tasks_driven(folder / POLICY_FILE)
+            )

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym import baselines
-from traffic_gym.analysis.evaluation import Evaluation, evaluate
-from traffic_gym.analysis.intervals import crossed_interval
+from traffic_gym.analysis.evaluation import Evaluation, across_runs, evaluate
 from traffic_gym.benchmark import scores
 from traffic_gym.benchmark.entries import Run, runs_of
 from traffic_gym.benchmark.results import FORMAT, Results
@@ -77,7 +76,7 @@ def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, lis
                 continue  # It runs anyway.
             raise InputError(f"policy: {name!r} is a baseline's name. Choose another.")
         entries[name] = runs_of(sources)
-        if not any(case.task.name in run.tasks for case in suite.cases for run in entries[name]):
+        if not any(run.drives(case.task) for case in suite.cases for run in entries[name]):
             raise InputError(f"policy: {name!r} drives none of the chosen tasks.")
     return entries
 
@@ -87,7 +86,7 @@ def _play(
 ) -> dict[str, list[Evaluation]]:
     task, played = case.task, defaultdict(list)
     for name, runs in entries.items():
-        for entry in (entry for entry in runs if task.name in entry.tasks):
+        for entry in (entry for entry in runs if entry.drives(task)):
             try:
                 result = evaluate(task, entry.make(task), suite.episodes, suite.seed)
             except Exception as error:  # A user's policy may raise anything.
@@ -97,7 +96,11 @@ def _play(
                 )
             else:
                 played[name].append(result)
-    for name in baselines.names(task) if case.group == "main" else baselines.ON_EVERY_TASK:
+    for name in (
+        baselines.names(task)
+        if case.group == "main"
+        else [n for n in baselines.names(task) if n in baselines.COMMON]
+    ):
         played[name].append(evaluate(task, baselines.make(name, task), suite.episodes, suite.seed))
     return played
 
@@ -105,24 +108,15 @@ def _play(
 def _row(
     case: Case, runs: list[Evaluation], published: Evaluation, expert: Evaluation
 ) -> tuple[dict[str, Any], Array]:
-    samples = {
-        metric: np.array([run.contributions[metric] for run in runs]) for metric in published
-    }
+    returns = np.array([run.samples["return"] for run in runs])
     anchors = published.samples["return"], expert.samples["return"]
     # One seed a task: its cases share their runs and episodes, so they are redrawn together.
-    resampled = scores.resampled_scores(
-        samples["return"], *anchors, zlib.crc32(case.task.name.encode())
-    )
+    resampled = scores.resampled_scores(returns, *anchors, zlib.crc32(case.task.name.encode()))
     row = {
         "runs": len(runs),
         "run_scores": resampled[0].tolist(),
         "score": scores.mean_score(resampled)._asdict(),
-        "metrics": {
-            metric: crossed_interval(values)._asdict() for metric, values in samples.items()
-        },
-        "minus_published": {
-            metric: crossed_interval(values - published.contributions[metric])._asdict()
-            for metric, values in samples.items()
-        },
+        "metrics": {metric: across_runs(runs, metric)._asdict() for metric in published},
+        "minus_published": {m: across_runs(runs, m, published)._asdict() for m in published},
     }
     return row, resampled

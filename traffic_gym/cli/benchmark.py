@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from traffic_gym.cli import options
-from traffic_gym.cli.display import print_table, progress_bar
+from traffic_gym.cli.display import print_table
+from traffic_gym.core.progress import progress_bar
 from traffic_gym.storage.locks import holding
 
 

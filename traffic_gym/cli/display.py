@@ -1,21 +1,15 @@
 """Tables and progress bars. Names are shown as they are, never read as Rich markup."""
 
-import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
 from rich.text import Text
 
 if TYPE_CHECKING:
     from traffic_gym.analysis.evaluation import Evaluation
-
-_LOG_SECONDS = 10
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -31,14 +25,17 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
 
 def print_comparison(results: Mapping[str, "Evaluation"]) -> None:
     """Each metric of each policy, with its paired difference from `published`, or the first."""
+    from traffic_gym.analysis.evaluation import footnotes
+
     reference = "published" if "published" in results else next(iter(results))
     base = results[reference]
+    gains = {name: result - base for name, result in results.items()}
     rows = [
         [
             metric if index == 0 else "",
             name,
-            str(result[metric]),
-            "" if result is base else str((result - base)[metric]),
+            result.marked(metric),
+            "" if result is base else gains[name].marked(metric),
         ]
         for metric in base
         for index, (name, result) in enumerate(results.items())
@@ -47,23 +44,5 @@ def print_comparison(results: Mapping[str, "Evaluation"]) -> None:
     shown = 4 if len(results) > 1 else 3
     title = f"{base.env}, {len(base.seeds)} episodes from seed {base.seeds.start}"
     print_table(title, header[:shown], [row[:shown] for row in rows])
-
-
-@contextmanager
-def progress_bar(title: str) -> Iterator[Callable[..., None]]:
-    """Yields update(done, total, note). Without a terminal, it logs a line now and then."""
-    console = Console(stderr=True)
-    label = TextColumn("{task.description}", markup=False)
-    parts = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(*parts, console=console, transient=True, disable=not console.is_terminal) as bar:
-        task, logged = bar.add_task(title, total=None), time.monotonic()
-
-        def update(done: int, total: int, note: str = "") -> None:
-            nonlocal logged
-            bar.update(task, completed=done, total=total, description=f"{title} {note}")
-            if not console.is_terminal and time.monotonic() - logged > _LOG_SECONDS:
-                logged = time.monotonic()
-                with suppress(OSError):  # A closed pipe or a full log is no reason to stop.
-                    print(f"{title} {min(done / total, 1):.0%} {note}", file=sys.stderr)
-
-        yield update
+    for note in footnotes([cell for row in rows for cell in row[2:shown]]):
+        print(note)

@@ -20,4 +20,4 @@ def command(
     else:
         name = task_name(task)
         header = ["field", "default", "allowed", "meaning"]
-        print_table(env_id(name), header, config_class(name).reference())
+        print_table(env_id(name), header, config_class(name).reference(TASKS[name].defaults))

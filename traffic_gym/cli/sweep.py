@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from traffic_gym.cli import options
-from traffic_gym.cli.display import print_table, progress_bar
+from traffic_gym.cli.display import print_table
+from traffic_gym.core.progress import progress_bar
 
 _SHOWN = ("return", "flow")
 

@@ -8,9 +8,10 @@ from typing import Annotated
 import typer
 
 from traffic_gym.cli import options
-from traffic_gym.cli.display import print_comparison, progress_bar
+from traffic_gym.cli.display import print_comparison
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.core.progress import progress_bar
 from traffic_gym.storage import files
 from traffic_gym.tasks.registry import task_name
 
@@ -30,7 +31,7 @@ def command(
 ) -> None:
     """Train an agent, then compare it with published and expert on unseen seeds."""
     from traffic_gym.train.run_folder import PICTURE_FILE, RunFolder
-    from traffic_gym.train.training import carry_out, make_plan
+    from traffic_gym.train.training import carry_out, check_installed, make_plan
 
     name = task_name(task)
     whole_number("episodes", episodes, 1, MAX_ENVS)
@@ -40,6 +41,8 @@ def command(
     resumed = RunFolder(out or _numbered(name, max(_highest(name), 1))) if resume else None
     with request.naming_file():
         plan = make_plan(name, request.fields, request.recipe, seed, resumed)
+    if not resumed:
+        check_installed(plan)
     folder = resumed or RunFolder(out or _claim_folder(name))
     try:
         with request.naming_file(), progress_bar(f"Training {name}") as update:

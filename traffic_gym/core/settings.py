@@ -1,6 +1,7 @@
 """Frozen, typed settings whose errors name the field and what it allows."""
 
 from collections.abc import Mapping
+from inspect import cleandoc
 from typing import Annotated, Any, Self, get_args
 
 import numpy as np
@@ -60,18 +61,29 @@ class Settings(BaseModel):
         return _describe(cls.model_json_schema()["properties"][name])
 
     @classmethod
-    def reference(cls) -> list[list[str]]:
+    def meaning(cls, name: str) -> str:
+        # A subclass that only changes a default leaves the description to its parent.
+        inherited = (getattr(parent, "model_fields", {}).get(name) for parent in cls.__mro__[:-2])
+        return next((field.description for field in inherited if field and field.description), "")
+
+    @classmethod
+    def reference(cls, defaults: Mapping[str, Any] | None = None) -> list[list[str]]:
         """Each field's name, default, allowed values and meaning."""
         rows = []
         for name, field in cls.model_fields.items():
-            # A subclass that only changes a default leaves the description to its parent.
-            inherited = (
-                getattr(parent, "model_fields", {}).get(name) for parent in cls.__mro__[:-2]
-            )
-            meaning = next(f.description for f in inherited if f and f.description)
-            default = "" if field.is_required() else repr(field.default)
-            rows.append([name, default, cls.allowed(name), meaning])
+            default = "" if field.is_required() else repr((defaults or {}).get(name, field.default))
+            rows.append([name, default, cls.allowed(name), cls.meaning(name)])
         return rows
+
+    @classmethod
+    def explained(cls, values: Mapping[str, Any]) -> str:
+        lines = (f"    {name} = {value!r}: {cls.meaning(name)}" for name, value in values.items())
+        return "\n".join(["Fields:", *lines])
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        defaults = {name: field.default for name, field in cls.model_fields.items()}
+        cls.__doc__ = f"{cleandoc(cls.__doc__ or '')}\n\n{cls.explained(defaults)}".strip()
 
 
 def plain(value: Any) -> Any:

@@ -12,20 +12,21 @@ from pettingzoo import ParallelEnv
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.envs import spaces
-from traffic_gym.envs.shell import OneRoadShell, Reward, is_local, render_metadata
+from traffic_gym.envs.shell import OneRoadShell, Reward, render_metadata
 from traffic_gym.tasks.actions import check_actions
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.snapshot import ABSENT
 
 PerAgent = dict[str, Any]
+_STATE_COLUMNS = 5
 
 
 class TrafficParallelEnv(OneRoadShell, ParallelEnv):
     """Agents `car_0`, `car_1`, ... all live until the horizon."""
 
     def __init__(self, task: Task[Any], reward: Reward, render_mode: str | None) -> None:
-        self._local = is_local(reward)
-        self._open(task, 1, render_mode)
+        self._open(task, 1, render_mode, reward=reward)
+        self._np_random: np.random.Generator | None = None
         self.metadata = {**render_metadata(), "name": f"{task.name}_v0", "is_parallelizable": True}
         self.possible_agents = [f"car_{agent}" for agent in range(task.agents)]
         self.agents: list[str] = []
@@ -33,7 +34,19 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
             a: spaces.observation_space(task, 1) for a in self.possible_agents
         }
         self.action_spaces = {a: spaces.action_space(task, 1) for a in self.possible_agents}
-        self.state_space = Box(-1, 1, (5 * self._batch.cars().id.shape[1],), np.float32)
+        self._places = self._batch.cars().id.shape[1]
+        self.state_space = Box(-1, 1, (_STATE_COLUMNS * self._places,), np.float32)
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """For wrappers that draw, such as SuperSuit's. The road has noise of its own."""
+        if self._np_random is None:
+            self._np_random = np.random.default_rng()
+        return self._np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._np_random = generator
 
     def observation_space(self, agent: str) -> Space[Any]:
         return self.observation_spaces[agent]
@@ -44,28 +57,33 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[PerAgent, PerAgent]:
-        known = {k: v for k, v in (options or {}).items() if k in self._batch.task.reset_options}
+        allowed = ("fields", *self._batch.task.start_options)
+        known = {name: value for name, value in (options or {}).items() if name in allowed}
         # PettingZoo's API demands that unknown options pass.
         if ignored := sorted(set(options or {}) - set(known)):
             warnings.warn(f"Ignoring unknown reset options: {ignored}", stacklevel=2)
-        observations, figures = self._batch.reset(seed, known)
+        observations, figures = self._restart(seed, known)
+        if seed is not None:
+            self._np_random = np.random.default_rng(seed)
         self.agents = list(self.possible_agents)
         return self._shares(observations, figures)
 
     def step(self, actions: PerAgent) -> tuple[PerAgent, PerAgent, PerAgent, PerAgent, PerAgent]:
+        batch = self._started("step")
         if not self.agents:
-            raise ResetNeeded("Call reset() before step(), and again after the horizon.")
+            if actions:
+                raise ResetNeeded("Call reset() before step(), and again after the horizon.")
+            return {}, {}, {}, {}, {}  # Wrappers step once more, for the agents that are left.
         if odd := sorted(set(actions) ^ set(self.agents), key=str):
             raise InputError(f"action: give one for each agent and no others; check {odd}.")
-        count, agents = self._batch.task.action_count, self.agents
+        count, agents = batch.action_count, self.agents
         joint = np.hstack([check_actions(actions[agent], (), 1, count) for agent in agents])
-        observations, figures = self._batch.step(joint)
-        rewards = self._batch.local_rewards()[0] if self._local else figures[0].repeat(len(agents))
+        observations, figures, rewards, _ = batch.step_held(joint, 1, self._local)
         seen, infos = self._shares(observations, figures)
         truncated = self._batch.any_truncated
         if truncated:
             self.agents = []
-        earned = dict(zip(agents, rewards.tolist(), strict=True))
+        earned = dict(zip(agents, rewards[0].tolist(), strict=True))
         return seen, earned, dict.fromkeys(agents, False), dict.fromkeys(agents, truncated), infos
 
     def state(self) -> Array:
@@ -83,7 +101,18 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
             cars.lane[0],
             cars.controlled[0],
         ]
-        return ((2 * np.stack(columns, axis=1) - 1) * present[:, None]).astype(np.float32).ravel()
+        if len(present) > self._places:
+            raise InputError(
+                f"state() has room for the {self._places} cars that this env was made with, not "
+                f"{len(present)}. Make it with the most cars that a reset will ask for."
+            )
+        rows = np.zeros((self._places, _STATE_COLUMNS), np.float32)
+        rows[: len(present)] = (2 * np.stack(columns, axis=1) - 1) * present[:, None]
+        return rows.ravel()
+
+    def _resumed(self, observations: Array) -> PerAgent:
+        self.agents = [] if self._batch.any_truncated else list(self.possible_agents)
+        return dict(zip(self.possible_agents, observations[0], strict=True))
 
     def _shares(self, observations: Array, figures: Array) -> tuple[PerAgent, PerAgent]:
         if self.render_mode == "human":

@@ -1,18 +1,125 @@
-"""Telling Gymnasium about the tasks."""
+"""The one way in for a task."""
+
+import re
+import sys
+from dataclasses import replace
+from typing import Any
 
 import gymnasium
 
-from traffic_gym.tasks.registry import TASKS, env_id
+from traffic_gym.core.errors import InputError
+from traffic_gym.core.settings import plain
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.config import FieldValue
+from traffic_gym.tasks.registry import TASKS, Entry, env_id, task_name
+from traffic_gym.tasks.variants import Change, TrafficFunction
+
+# Keywords of the functions that also take fields as keywords.
+_KEYWORDS = """autoreset_mode densities env episodes hold interleave max_episode_steps num_envs
+on_progress options out overwrite policy recipe render_mode resume reward rows seed start_from task
+threads"""
 
 
-def register_all() -> None:
-    for name in TASKS:
-        # The envs check call order and actions themselves, so the wrappers would only cost time.
-        gymnasium.register(
-            env_id(name),
-            entry_point="traffic_gym.envs.single:TrafficEnv",
-            vector_entry_point="traffic_gym.envs.vector:TrafficVectorEnv",
-            kwargs={"task": name},
-            order_enforce=False,
-            disable_env_checker=True,
+def register(
+    name: str,
+    *,
+    task: type[Task[Any]] | str | None = None,
+    base: str | None = None,
+    reward: TrafficFunction | None = None,
+    observation: TrafficFunction | None = None,
+    **fields: FieldValue,
+) -> None:
+    """Add a task: a road of your own, or a variant of a registered one.
+
+    The name then works wherever a shipped one does, and has the id `traffic_gym/NAME-v0`. In
+    another process, and on the command line, it is `MODULE:NAME`.
+
+    Args:
+        name: Letters, digits, `_` and `-`. One that is taken, in any letter case, is refused.
+        task: A subclass of `kit.Road` or `kit.Task`, or "module:Class" to import it when needed.
+        base: In place of `task`, the task to vary.
+        reward: A function from a `Traffic` to the reward of each env.
+        observation: A function from a `Traffic` to (env, agent, ...), within [-1, 1].
+        **fields: New defaults for config fields.
+
+    Example:
+        def near(traffic):
+            return traffic.grid(ahead=20, behind=5)
+
+        traffic_gym.register("Near", base="PaceCar", observation=near, cars=16)
+    """
+    _check_free(name)
+    if (task is None) == (base is None):
+        raise InputError("register needs one of task (a road's class) and base (a task's name).")
+    for part, function in (("reward", reward), ("observation", observation)):
+        if function is not None and not callable(function):
+            raise InputError(f"{part}: {function!r} is not allowed. Use a function of the traffic.")
+    below = TASKS[task_name(base)] if base is not None else Entry(name, _checked_source(task))
+    changes = (Change(name, reward, observation),) if reward or observation else ()
+    entry = replace(
+        below,
+        name=name,
+        module=_calling_module(),
+        base=below.base or (below.name if base else None),
+        defaults={**below.defaults, **plain(fields)},
+        changes=below.changes + changes,
+    )
+    if fields or not isinstance(task, str):
+        _check_fields(entry)
+    adopt(entry)
+
+
+def adopt(entry: Entry) -> None:
+    """Register what `register` has checked, here or in the process that sent it."""
+    TASKS[entry.name] = entry
+    gymnasium.registry.pop(env_id(entry.name), None)
+    # The envs check call order and actions themselves, so the wrappers would only cost time.
+    gymnasium.register(
+        env_id(entry.name),
+        entry_point="traffic_gym.envs.single:TrafficEnv",
+        vector_entry_point="traffic_gym.envs.vector:TrafficVectorEnv",
+        kwargs={"task": entry.address},
+        order_enforce=False,
+        disable_env_checker=True,
+    )
+
+
+def _check_free(name: str) -> None:
+    if not isinstance(name, str) or not re.fullmatch(
+        r"(?!.*-[vV]\d+$)[A-Za-z][\w-]*", name, re.ASCII
+    ):
+        raise InputError(
+            f"name: {name!r} is not allowed. Use a letter, then letters, digits, _ and -, without "
+            "a version at the end."
         )
+    taken = {*map(env_id, TASKS), *gymnasium.registry}
+    if env_id(name).lower() in map(str.lower, taken):
+        raise InputError(f"name: {name} is taken: a task of that name is already registered.")
+
+
+def _checked_source(task: object) -> type[Task[Any]] | str:
+    if isinstance(task, str) and ":" in task:
+        return task
+    if not (isinstance(task, type) and issubclass(task, Task)):
+        raise InputError(f"task: {task!r} is not allowed. Use a subclass of kit.Road or kit.Task.")
+    if missing := sorted(task.__abstractmethods__):
+        raise InputError(f"task: {task.__name__} lacks the methods {', '.join(missing)}.")
+    return task
+
+
+def _check_fields(entry: Entry) -> None:
+    if not hasattr(entry.task_class, "config_class"):
+        raise InputError(f"task: {entry.task_class.__name__} does not name its config_class.")
+    if clash := set(_KEYWORDS.split()) & set(entry.task_class.config_class.model_fields):
+        raise InputError(f"task: no field can be called {min(clash)}; functions use that keyword.")
+    entry.config({})
+
+
+def _calling_module() -> str | None:
+    """The user's module that is being imported, if that is how `register` was reached."""
+    frame: Any = sys._getframe()
+    while frame and frame.f_code.co_name != "<module>":
+        frame = frame.f_back
+    name = frame.f_globals.get("__name__", "") if frame else ""
+    ours = name.partition(".")[0] == "traffic_gym"
+    return None if ours or name not in sys.modules or name.startswith("__") else name

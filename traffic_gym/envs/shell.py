@@ -1,17 +1,21 @@
 """What every shell around a batch has in common."""
 
-from collections.abc import Mapping
 from typing import Any, Literal
 
 from gymnasium.error import ResetNeeded
 
-from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, choose
+from traffic_gym.core.arrays import Array, owned
+from traffic_gym.core.errors import choose, refused, whole_number
+from traffic_gym.envs import audit
+from traffic_gym.envs.strays import stray_field
 from traffic_gym.render.viewer import RENDER_FPS, RENDER_MODES, Viewer
 from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.batch import Batch
-from traffic_gym.tasks.registry import make_task, with_fields
+from traffic_gym.tasks.batch import Batch, Options
+from traffic_gym.tasks.config import TaskConfig
+from traffic_gym.tasks.figures import FIRST_METRIC
+from traffic_gym.tasks.seeds import Seeds
 from traffic_gym.tasks.snapshot import Cars
+from traffic_gym.tasks.state import RoadState
 
 Reward = Literal["team", "local"]
 
@@ -20,8 +24,14 @@ def render_metadata() -> dict[str, Any]:
     return {"render_modes": list(RENDER_MODES), "render_fps": RENDER_FPS}
 
 
-def is_local(reward: str) -> bool:
-    return choose("reward", reward, ("team", "local")) == "local"
+def is_local(reward: str, task: Task[Any]) -> bool:
+    if choose("reward", reward, ("team", "local")) == "team":
+        return False
+    if task.entry.has_own_reward:
+        raise refused("reward", f"the local one would replace {task.name}'s own. Use 'team'.")
+    if not task.has_local_reward:
+        raise refused("reward", f"{task.name} has no local one. Use 'team'.")
+    return True
 
 
 class Shell:
@@ -29,22 +39,58 @@ class Shell:
 
     render_mode: str | None
 
-    def _open(self, task: Task[Any], size: int, render_mode: str | None, threads: int = 1) -> None:
+    def _open(
+        self,
+        task: Task[Any],
+        size: int,
+        render_mode: str | None,
+        threads: int = 1,
+        reward: str = "team",
+        hold: int = 1,
+    ) -> None:
         if not task.agents:
-            raise InputError(
-                "controlled: an env needs at least 1 controlled car. "
-                "For the all-human road, pass controlled=0 to evaluate or record."
+            raise refused(
+                "controlled",
+                "an env needs at least 1 controlled car. "
+                "For the all-human road, pass controlled=0 to evaluate or record.",
             )
         if render_mode is not None:
             render_mode = choose("render_mode", render_mode, RENDER_MODES)
         self.render_mode = render_mode
+        self._local, self._hold = is_local(reward, task), whole_number("hold", hold, 1)
         self._batch = Batch(task, size, threads)
-        self._viewer = Viewer(task.scenery, render_mode)
+        self._viewer = Viewer(render_mode)
         self._metric_names = tuple(metric.name for metric in task.metrics)
+        self._explain()
+
+    def _explain(self) -> None:
+        """What `help` shows for this env."""
+        task = self._batch.task
+        self.__doc__ = (
+            f"{task.name}: {task.entry.summary}.\n\n{task.config.explained(dict(task.config))}\n\n"
+            f"Methods: help({type(self).__module__}.{type(self).__name__})"
+        )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        ours = type(self).__module__.startswith("traffic_gym.")  # A subclass has its own names.
+        if ours and self._is_field(name):
+            raise stray_field(name, value)
+        super().__setattr__(name, value)
+
+    def _is_field(self, name: str) -> bool:
+        return "_batch" in self.__dict__ and name in type(self.config).model_fields
+
+    def __getstate__(self) -> dict[str, Any]:
+        audit.note(self, writes=False)
+        return self.__dict__
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self.__dict__.update({name: owned(value) for name, value in saved.items()})
+        audit.note(self, writes=True)
 
     @property
-    def config(self) -> Any:
-        """The task's fields, frozen and typed."""
+    def config(self) -> TaskConfig:
+        """The task's fields, frozen and typed. `reset` can change them for the next episode."""
         return self._batch.task.config
 
     @property
@@ -52,7 +98,39 @@ class Shell:
         """The name of each column of an observation."""
         return self._batch.task.observation_names
 
+    def get_state(self) -> RoadState:
+        """A copy of all that decides how the road goes on, its noise included."""
+        return self._started("get_state").get_state()
+
+    def set_state(self, state: RoadState, seed: Seeds = None) -> Any:
+        """Go on from a saved state, and return the observation there. Wrappers are not rewound.
+
+        Args:
+            state: From `get_state` of an env with the same fields; only `horizon` may differ.
+                A vector env copies a single road into each of its own.
+            seed: None goes on with the saved noise. An int gives road i the new noise seed + i.
+
+        Example:
+            envs.unwrapped.set_state(env.unwrapped.get_state(), seed=1)
+        """
+        audit.note(self, writes=True)
+        return self._resumed(self._batch.set_state(state, seed))
+
+    def _resumed(self, observations: Array) -> Any:
+        """The batch's observations in this shell's form, for an episode that goes on from them."""
+        raise NotImplementedError
+
+    def _restart(
+        self, seed: Seeds, options: Options, mask: Array | None = None
+    ) -> tuple[Array, Array]:
+        audit.note(self, writes=True)
+        results = self._batch.reset(seed, options, mask)
+        if options and "fields" in options:
+            self._explain()
+        return results
+
     def _started(self, call: str) -> Batch:
+        audit.note(self, call == "step")
         if not self._batch.started:
             raise ResetNeeded(f"Call reset() before {call}().")
         return self._batch
@@ -60,7 +138,7 @@ class Shell:
     def _infos(self, figures: Array) -> list[dict[str, Any]]:
         """One dict of Python floats an env."""
         infos: list[dict[str, Any]] = [{} for _ in range(figures.shape[1])]
-        for name, values in zip(self._metric_names, figures[1:].tolist(), strict=True):
+        for name, values in zip(self._metric_names, figures[FIRST_METRIC:].tolist(), strict=True):
             for info, value in zip(infos, values, strict=True):
                 info[name] = value
         return infos
@@ -68,16 +146,16 @@ class Shell:
     def _pictures(self) -> list[Any]:
         """One picture an env. A window shows only the first."""
         batch = self._started("render")
-        cars, flows = batch.cars(), batch.flows()
+        scenery, cars, flows = batch.task.scenery, batch.cars(), batch.flows()
         shown = range(1 if self.render_mode == "human" else batch.size)
-        return [self._viewer.show(cars.row(env), batch.elapsed(env), flows[env]) for env in shown]
+        return [self._viewer.show(scenery, cars.row(e), batch.elapsed(e), flows[e]) for e in shown]
 
 
 class OneRoadShell(Shell):
     """A shell around a batch of one."""
 
     def cars(self) -> Cars:
-        """Copies of every car's position, speed, lane, id and whether it is controlled."""
+        """Copies of every car's position, speed, lane and id, and its row in the action."""
         return self._started("cars").cars().row(0)
 
     def render(self) -> Any:
@@ -87,14 +165,9 @@ class OneRoadShell(Shell):
         self._viewer.close()
 
 
-def task_of(env: Any, fields: Mapping[str, Any] | None = None) -> Task[Any]:
-    """The task of a name, an id or any of this package's envs, with `fields` changed."""
-    if isinstance(env, str):
-        return make_task(env, fields or {})
-    inner = getattr(env, "unwrapped", env)
-    if getattr(inner, "envs", None):  # Gymnasium's SyncVectorEnv and SB3's DummyVecEnv.
-        inner = inner.envs[0].unwrapped
-    task = inner._batch.task if isinstance(inner, Shell) else inner
-    if not isinstance(task, Task):
-        raise InputError(f"env: {env!r} is neither a task's name nor a traffic_gym env.")
-    return with_fields(task, fields) if fields else task
+class ManyRoadShell(Shell):
+    """A shell around a batch of any size."""
+
+    def cars(self) -> Cars:
+        """Copies of every car, a row a road."""
+        return self._started("cars").cars()

@@ -8,15 +8,28 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
 from traffic_gym.envs import spaces
-from traffic_gym.envs.shell import OneRoadShell, render_metadata, task_of
+from traffic_gym.envs.argument import EnvLike, task_of
+from traffic_gym.envs.shell import OneRoadShell, render_metadata
+from traffic_gym.envs.strays import check_calling_wrappers, stray_field
+from traffic_gym.tasks.config import FieldValue
 
 
 class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
-    """One episode of a task. Keywords are its config fields; see docs/environments.md."""
+    """One road of a task. `gymnasium.make` returns this, and `help(env)` lists its fields.
+
+    Args:
+        task: A task's name or id.
+        render_mode: None, "rgb_array", "ansi" or "human".
+        **fields: Config fields.
+
+    Example:
+        env = gymnasium.make("traffic_gym/PaceCar-v0", cars=16)
+        observation, info = env.reset(seed=0, options={"fields": {"cars": 20}})
+    """
 
     metadata = render_metadata()
 
-    def __init__(self, task: Any, render_mode: str | None = None, **fields: Any) -> None:
+    def __init__(self, task: EnvLike, render_mode: str | None = None, **fields: FieldValue) -> None:
         described = task_of(task, fields)
         self._open(described, 1, render_mode)
         self.metadata = render_metadata()
@@ -30,12 +43,14 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode. `options` takes `fields`, and an exact start such as `position`."""
+        check_calling_wrappers(type(self.config).model_fields)
         if seed is not None:
             seed = whole_number("seed", seed, 0)
             super().reset(seed=seed)
         elif not self._batch.started:
             seed = int(self.np_random.integers(2**63))
-        observations, figures = self._batch.reset(seed, options)
+        observations, figures = self._restart(seed, options)
         if self.render_mode == "human":
             self.render()
         return observations[self._own_row], self._infos(figures)[0]
@@ -53,3 +68,11 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
             self.render()
         info = dict(zip(self._metric_names, metrics))  # noqa: B905  (strict is slow)
         return observations[self._own_row], reward, False, batch.any_truncated, info
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        if self._is_field(name) and name not in vars(self):
+            raise stray_field(name, value)
+        return super().set_wrapper_attr(name, value, force=force)
+
+    def _resumed(self, observations: Array) -> Array:
+        return observations[self._own_row]

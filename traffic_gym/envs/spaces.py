@@ -9,7 +9,7 @@ from traffic_gym.tasks.base import Task
 
 
 def observation_space(task: Task[Any], agents: int) -> spaces.Box:
-    shape = (len(task.features),) if agents == 1 else (agents, len(task.features))
+    shape = task.observation_shape if agents == 1 else (agents, *task.observation_shape)
     return spaces.Box(-1, 1, shape, np.float32)
 
 

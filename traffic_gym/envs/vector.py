@@ -7,41 +7,65 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, choose, whole_number
+from traffic_gym.core.errors import InputError, choose, refused, whole_number
 from traffic_gym.envs import spaces
-from traffic_gym.envs.shell import Shell, render_metadata, task_of
-from traffic_gym.tasks.batch import Seeds
-from traffic_gym.tasks.snapshot import Cars
+from traffic_gym.envs.argument import EnvLike, task_of, within_horizon
+from traffic_gym.envs.shell import ManyRoadShell, Reward, render_metadata
+from traffic_gym.tasks.actions import check_actions
+from traffic_gym.tasks.config import FieldValue
+from traffic_gym.tasks.figures import FIRST_METRIC, REWARD
+from traffic_gym.tasks.registry import with_fields
+from traffic_gym.tasks.seeds import Seeds
 
 
-class TrafficVectorEnv(Shell, VectorEnv[Array, Any, Array]):
-    """`num_envs` episodes in one compiled call, behaving as a SyncVectorEnv of them would.
+class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
+    """Many roads in one compiled call, behaving as a SyncVectorEnv of them would.
 
-    `threads` shares the call among threads and changes no result.
+    Args:
+        task: A task's name or id.
+        num_envs: The number of roads.
+        render_mode: None, "rgb_array", "ansi" or "human".
+        threads: Shares the call among threads, and changes no result.
+        autoreset_mode: "NextStep", "SameStep" or "Disabled".
+        max_episode_steps: Shortens the horizon.
+        rows: Gives each controlled car an env of its own, number `road * cars + car`.
+        reward: With `rows`, "local" pays a car for itself and those behind it.
+        hold: Repeats each action for that many steps, and pays their mean reward.
+        **fields: Config fields.
+
+    Example:
+        envs = gymnasium.make_vec("traffic_gym/Cooperative-v0", 64, rows=True, reward="local")
     """
 
     def __init__(
         self,
-        task: Any,
+        task: EnvLike,
         num_envs: int = 1,
         render_mode: str | None = None,
         threads: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
-        **fields: Any,
+        *,
+        rows: bool = False,
+        reward: Reward = "team",
+        hold: int = 1,
+        **fields: FieldValue,
     ) -> None:
         described = task_of(task, fields)
         if max_episode_steps not in (None, -1):  # make_vec leaves the time limit to the env.
             limit = whole_number("max_episode_steps", max_episode_steps, 1)
-            described = task_of(described, {"horizon": min(limit, described.config.horizon)})
+            described = with_fields(described, {"horizon": within_horizon(limit, described)})
         asked = getattr(autoreset_mode, "value", autoreset_mode)
         modes = [mode.value for mode in AutoresetMode]
         self.autoreset_mode = AutoresetMode(choose("autoreset_mode", asked, modes))
-        self._open(described, num_envs, render_mode, threads)
-        self.num_envs = self._batch.size
+        self._open(described, num_envs, render_mode, threads, reward, hold)
+        self._rows, self._cars = (described.agents, 1) if rows else (1, described.agents)
+        if self._local and self._cars > 1:
+            raise refused("reward", "the local one differs from car to car, so it needs rows=True.")
+        self.num_envs = self._batch.size * self._rows
         self.metadata = {**render_metadata(), "autoreset_mode": self.autoreset_mode}
-        self.single_observation_space = spaces.observation_space(described, described.agents)
-        self.single_action_space = spaces.action_space(described, described.agents)
+        self.single_observation_space = spaces.observation_space(described, self._cars)
+        self.single_action_space = spaces.action_space(described, self._cars)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._shape = (self.num_envs, *self.single_observation_space.shape)
@@ -49,9 +73,10 @@ class TrafficVectorEnv(Shell, VectorEnv[Array, Any, Array]):
     def reset(
         self, *, seed: Seeds = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start episodes. Road i takes the seed `seed` + i, or the i-th of a list."""
         options = dict(options or {})
         mask = self._check_mask(options.pop("reset_mask")) if "reset_mask" in options else None
-        observations, figures = self._batch.reset(seed, options, mask)
+        observations, figures = self._restart(seed, options, mask)
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
         if self.render_mode == "human":
@@ -60,12 +85,10 @@ class TrafficVectorEnv(Shell, VectorEnv[Array, Any, Array]):
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         batch = self._started("step")
-        checked = batch.check(actions)
-        if batch.any_truncated:
-            observations, figures = self._step_and_restart(checked)
-        else:
-            observations, figures = batch.step(checked)
-        observations, rewards = observations.reshape(self._shape), figures[0]
+        checked = check_actions(actions, (self.num_envs,), self._cars, batch.action_count)
+        advance = self._step_and_restart if batch.any_truncated else self._advance
+        observations, figures, rewards = advance(checked.reshape(batch.size, -1))
+        observations = observations.reshape(self._shape)
         truncated, final = batch.truncated(), {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and batch.any_truncated:
             final = self._final_info(observations, figures, truncated)
@@ -73,56 +96,70 @@ class TrafficVectorEnv(Shell, VectorEnv[Array, Any, Array]):
             observations = observations.reshape(self._shape)
         if self.render_mode == "human":
             self.render()
-        terminated = np.zeros(self.num_envs, bool)
-        return observations, rewards, terminated, truncated, self._info(figures) | final
-
-    def cars(self) -> Cars:
-        """Copies of every car, a row an env."""
-        return self._started("cars").cars()
+        terminated, info = np.zeros(self.num_envs, bool), self._info(figures) | final
+        return observations, rewards, terminated, self._by_row(truncated), info
 
     def render(self) -> Any:
-        return tuple(self._pictures()) if self.render_mode else None
+        if not self.render_mode:
+            return None
+        return tuple(picture for picture in self._pictures() for _ in range(self._rows))
 
     def close_extras(self, **kwargs: Any) -> None:
         if hasattr(self, "_viewer"):  # Gymnasium also closes an env whose constructor raised.
             self._viewer.close()
 
-    def _step_and_restart(self, actions: Array) -> tuple[Array, Array]:
+    def _resumed(self, observations: Array) -> Array:
+        return observations.reshape(self._shape)
+
+    def _by_row(self, by_road: Array) -> Array:
+        return by_road if self._rows == 1 else by_road.repeat(self._rows, axis=-1)
+
+    def _advance(self, actions: Array) -> tuple[Array, Array, Array]:
+        if self._hold == 1 and not self._local:
+            observations, figures = self._batch.step(actions)
+            return observations, figures, self._by_row(figures[REWARD])
+        observations, figures, earned, _ = self._batch.step_held(actions, self._hold, self._local)
+        return observations, figures, earned[:, : self._rows].ravel()
+
+    def _step_and_restart(self, actions: Array) -> tuple[Array, Array, Array]:
         if self.autoreset_mode is AutoresetMode.DISABLED:
             raise InputError("Autoreset is disabled: reset the truncated envs before step().")
         ended = self._batch.truncated()
         if ended.all():
-            return self._batch.reset()
-        rewards = self._batch.step(actions)[1][0]
-        observations, figures = self._batch.reset(mask=ended)
-        figures[0] = np.where(ended, 0, rewards)
-        return observations, figures
+            return *self._batch.reset(), np.zeros(self.num_envs)
+        rewards = self._advance(actions)[-1]
+        return *self._batch.reset(mask=ended), np.where(self._by_row(ended), 0, rewards)
 
     def _info(self, figures: Array, mask: Array | None = None) -> dict[str, Any]:
         present = np.empty((len(figures), self.num_envs), bool)
-        present[:] = True if mask is None else mask
-        if mask is not None:
-            figures = np.where(mask, figures, 0)
+        present[:] = True if mask is None else self._by_row(mask)
+        figures = self._by_row(figures if mask is None else np.where(mask, figures, 0))
         info = {}
-        for row, name in enumerate(self._metric_names, start=1):
+        for row, name in enumerate(self._metric_names, start=FIRST_METRIC):
             info[name], info[f"_{name}"] = figures[row], present[row]
         return info
 
     def _final_info(self, observations: Array, figures: Array, ended: Array) -> dict[str, Any]:
-        last_seen = np.full(self.num_envs, None, object)
-        for env in np.flatnonzero(ended):
-            last_seen[env] = observations[env]
+        last_seen, rows = np.full(self.num_envs, None, object), self._by_row(ended)
+        for row in np.flatnonzero(rows):
+            last_seen[row] = observations[row]
         return {
             "final_obs": last_seen,
-            "_final_obs": ended.copy(),
+            "_final_obs": rows.copy(),
             "final_info": self._info(figures, ended),
-            "_final_info": ended.copy(),
+            "_final_info": rows.copy(),
         }
 
     def _check_mask(self, mask: Any) -> Array:
+        """The roads that a mask of envs names."""
         mask = np.asarray(mask)
         if mask.dtype != bool or mask.shape != (self.num_envs,) or not mask.any():
             raise InputError(
                 f"reset_mask: use {self.num_envs} booleans, at least one of them true."
             )
-        return mask
+        roads = mask[:: self._rows]
+        if (self._by_row(roads) != mask).any():
+            raise InputError("reset_mask: the cars of one road are reset together.")
+        if self._hold > 1 and not roads.all():
+            raise InputError("reset_mask: with hold, all roads keep in step. Reset them all.")
+        return roads

@@ -14,7 +14,8 @@ from traffic_gym.core.errors import whole_number
 from traffic_gym.plots.canvas import axes_or_current, panels
 from traffic_gym.plots.curves import TIME_LABEL
 from traffic_gym.render import palette
-from traffic_gym.tasks.snapshot import ABSENT, Trace
+from traffic_gym.tasks.snapshot import ABSENT
+from traffic_gym.tasks.trace import Trace
 
 _SPEEDS = LinearSegmentedColormap.from_list("speed", np.array(palette.SPEED_RAMP) / 255)
 _MOST_ROWS, _MOST_COLUMNS = 400, 2000

@@ -12,23 +12,22 @@ RENDER_FPS = 15
 class Viewer:
     """Pillow and pygame are imported only when a picture is asked for."""
 
-    def __init__(self, scenery: Scenery, mode: str | None) -> None:
+    def __init__(self, mode: str | None) -> None:
         if mode == "human":
             require_extra("window", "render_mode='human'", "pygame")
-        self._scenery = scenery
         self._mode = mode
         self._window: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_window": None}
 
-    def show(self, cars: Cars, step: int, flow: float) -> Any:
+    def show(self, scenery: Scenery, cars: Cars, step: int, flow: float) -> Any:
         from traffic_gym.render import frames, text
 
         caption = text.caption(step, flow)
         if self._mode == "ansi":
-            return text.draw(self._scenery, cars, caption)
-        frame = frames.draw(self._scenery, cars, caption)
+            return text.draw(scenery, cars, caption)
+        frame = frames.draw(scenery, cars, caption)
         if self._mode == "rgb_array":
             return frame
         if self._window is None:

@@ -9,10 +9,11 @@ from traffic_gym.roads.jit import VECTOR, f32, i32, inlined, kernel, u64, whole_
 from traffic_gym.roads.noise import salt, uniform
 
 TOP_SPEED = 4
-MEAN_SPEED = 2
+USUAL_SPEED = 2
 PLAIN, BOUNDARY, CLOSING_UP = 0, 1, 2
 SPEEDS = TOP_SPEED + 1
 FIRST_PLACE = 1
+UNTIMED = -1  # As `entered_at`: a car that was put on the road has no travel time.
 FAR = 2**29  # The distance of the stand-ins ahead of the first car and behind the last.
 
 # Each type's manner and its fluctuation k: the speed falls or rises by 1 with chance k/16 each.
@@ -26,7 +27,7 @@ RUNNING_TYPES = {
 }
 
 # Columns of `tally`: the first five describe the last step, LEFT counts all cars that have
-# left, and TRAVELLED sums the travel times of the last TIMED of them.
+# left, and TRAVELLED sums the travel times of TIMED of them.
 MOVERS, CELLS_MOVED, STOOD, SPEED_CHANGES, JUST_LEFT, LEFT, TIMED, TRAVELLED = range(8)
 TALLIES = 8
 
@@ -67,7 +68,8 @@ class OpenRoadScratch(NamedTuple):
     """One number a car."""
 
     choice: Array  # manner * SPEEDS + speed
-    case: Array
+    situation: Array  # Its row in the table of moves.
+    move: Array
 
 
 def places_needed(length: int) -> int:
@@ -84,7 +86,7 @@ def jitter(draw: float, sixteenths: float) -> int:
 
 @inlined
 def draw_speed(noise: int, car_id: int, fluctuation: float) -> int:
-    steady = MEAN_SPEED + jitter(uniform(noise, 2 * car_id), 1)
+    steady = USUAL_SPEED + jitter(uniform(noise, 2 * car_id), 1)
     return steady + jitter(uniform(noise, 2 * car_id + 1), fluctuation)
 
 
@@ -118,16 +120,16 @@ _MOVES = np.array(
 
 @inlined
 def _drive(roads: OpenRoads, road: int, scratch: OpenRoadScratch) -> None:
-    front, count, move = roads.front[road], roads.on_road[road], scratch.case
+    front, count, move = roads.front[road], roads.on_road[road], scratch.move
     position, last_move = roads.position[road, front:], roads.last_move[road, front:]
     ahead, behind = roads.position[road, front - 1 :], roads.position[road, front + 1 :]
     for car in range(whole_vectors(count)):
         pressed = i32(position[car] - behind[car]) == 1
         gap = min(i32(ahead[car] - position[car] - 1), i32(TOP_SPEED))
-        scratch.case[car] = (scratch.choice[car] * 2 + pressed) * SPEEDS + gap
+        scratch.situation[car] = (scratch.choice[car] * 2 + pressed) * SPEEDS + gap
     cells = 0
     for car in range(count):
-        cells = (_MOVES[u64(scratch.case[car])] >> 4 * cells) & 15
+        cells = (_MOVES[u64(scratch.situation[car])] >> 4 * cells) & 15
         move[car] = cells
     moved = stood = changes = i32(0)
     change = roads.change[road, front:]
@@ -160,11 +162,13 @@ def _leave(length: int, roads: OpenRoads, road: int) -> None:
     )
     front, gone = roads.front[road], 0
     while roads.position[road, front + gone] >= length:
-        tally[TRAVELLED] += roads.step[road] - roads.entered_at[road, front + gone]
+        entered_at = roads.entered_at[road, front + gone]
+        if entered_at != UNTIMED:
+            tally[TRAVELLED] += roads.step[road] - entered_at
+            tally[TIMED] += 1
         gone += 1
     tally[JUST_LEFT] = gone
     tally[LEFT] += gone
-    tally[TIMED] += gone
     roads.front[road] += gone
     roads.on_road[road] -= gone
     holders, freed = roads.holders[road], 0
@@ -182,7 +186,7 @@ def _enter(rules: OpenRoadRules, roads: OpenRoads, road: int) -> None:
     count, step, holders = roads.on_road[road], roads.step[road], roads.holders[road]
     place = roads.front[road] + count
     roads.position[road, place], roads.entered_at[road, place] = 0, step
-    roads.last_move[road, place], roads.change[road, place] = MEAN_SPEED, 0
+    roads.last_move[road, place], roads.change[road, place] = USUAL_SPEED, 0
     roads.on_road[road] += 1
     taken = roads.slot_taken[road]
     lucky = uniform(salt(roads.key[road], step), _ENTRY_DRAW) < f32(rules.p_controlled)

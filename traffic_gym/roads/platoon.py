@@ -38,8 +38,7 @@ class PlatoonRules(NamedTuple):
 class Platoons(NamedTuple):
     """Arrays of shape (block, platoon), (block, car, platoon) or (block, moment, car, platoon).
 
-    The moments are a circular record of the `delay` steps before the present. A new platoon's
-    are all alike, so it can join a block wherever that block's record has got to.
+    The moments are a circular record of the `delay` steps before the present.
     """
 
     key: Array

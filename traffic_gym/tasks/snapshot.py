@@ -1,7 +1,7 @@
 """Plain copies of a road and its cars, for users, analysis and pictures."""
 
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ ABSENT = -1
 
 @dataclass(frozen=True)
 class Scenery:
-    """What is needed to draw a road, beside its cars."""
+    """What is needed to draw and measure a road, beside its cars."""
 
     length: int | None  # None for a lane without an end.
     top_speed: float
@@ -21,6 +21,15 @@ class Scenery:
     noisy_cells: int = 0  # At the end of the road; 0 unless only a section is noisy.
     car_cells: int = 1
     speed_unit: str = "cells/step"
+    cell_metres: float = 7.5
+    step_seconds: float = 1.0
+    speed_in_si: float | None = None  # The m/s of one `speed_unit`, if that is not cells a step.
+    hard_braking: float = 3  # The least loss of speed in one step that counts as hard.
+
+    @property
+    def ring_cells(self) -> int:
+        """The length of a periodic road, on which jams are tracked; 0 for any other."""
+        return (self.length or 0) if self.periodic else 0
 
     def stretch(self, cars: "Cars") -> tuple[int, int]:
         """The first cell and the number of cells to show. On an endless lane it follows car 0."""
@@ -33,37 +42,54 @@ class Scenery:
 
 @dataclass(frozen=True, eq=False)
 class Cars:
-    """Arrays whose last axis is the car. Where rows differ in length, id -1 pads them."""
+    """Arrays whose last axis is the car. Where rows differ in length, id -1 pads them.
+
+    Attributes:
+        position: The car's cell.
+        speed: In cells a step; on Platoon, in km/h.
+        lane: 0 is the right lane.
+        controlled: Whether it takes actions.
+        id: The same for one car throughout an episode.
+        agent: Its row in the action and the observation, or -1.
+    """
 
     position: Array
     speed: Array
     lane: Array
     controlled: Array
     id: Array
+    agent: Array
 
     @classmethod
-    def fixed(cls, position: Array, speed: Array, agent_car: Array, lane: Any = 0) -> Self:
-        """The cars of roads that no car enters or leaves."""
-        controlled = np.zeros(position.shape, bool)
-        np.put_along_axis(controlled, agent_car, True, axis=-1)
+    def fixed(cls, position: Array, speed: Array, agent_car: Array, lane: Array | int = 0) -> Self:
+        """The cars of a road that none enters or leaves. `agent_car` lists each action's car."""
         blank = np.zeros(position.shape, np.int32)
-        ids = blank + np.arange(position.shape[-1], dtype=np.int32)
-        return cls(position, speed, blank + lane, controlled, ids)
+        agent, ids = blank + ABSENT, blank + np.arange(position.shape[-1], dtype=np.int32)
+        agent[np.arange(len(agent))[:, None], agent_car] = np.arange(agent_car.shape[-1])
+        return cls(position.copy(), widened(speed), blank + lane, agent != ABSENT, ids, agent)
+
+    @classmethod
+    def passing(
+        cls, position: Array, speed: Array, id: Array, agent: Array, lane: Array | int = 0
+    ) -> Self:
+        """The cars of an open road. What stands where `id` is -1 does not matter."""
+        present = id != ABSENT
+        agent = np.where(present, agent, ABSENT).astype(np.int32)
+        position, speed = np.where(present, position, ABSENT), widened(speed * present)
+        return cls(position, speed, present * np.int32(1) * lane, agent != ABSENT, id.copy(), agent)
 
     def rows(self, index: slice) -> "Cars":
-        return Cars(*(getattr(self, field.name)[index] for field in fields(Cars)))
+        return Cars(*(getattr(self, name)[index] for name in CAR_ARRAYS))
 
     def row(self, index: int) -> "Cars":
         """The cars present in one env of a batch, or at one step of a trace."""
         present = self.id[index] != ABSENT
-        return Cars(*(getattr(self, field.name)[index][present] for field in fields(Cars)))
+        return Cars(*(getattr(self, name)[index][present] for name in CAR_ARRAYS))
 
 
-@dataclass(frozen=True, eq=False)
-class Trace(Cars):
-    """One episode. Car arrays and `info` have a row for the start and one after each step."""
+CAR_ARRAYS = tuple(field.name for field in fields(Cars))
 
-    action: Array
-    reward: Array
-    info: dict[str, Array]
-    scenery: Scenery
+
+def widened(values: Array) -> Array:
+    """A copy in which users' arithmetic does not overflow."""
+    return values.astype(np.promote_types(values.dtype, np.int32))

@@ -5,19 +5,20 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from traffic_gym.core.errors import refused
-from traffic_gym.core.limits import MAX_CARS, MAX_LENGTH
 from traffic_gym.core.settings import Probability
 from traffic_gym.roads.motorway import TOP_SPEED
-from traffic_gym.tasks.base import CarCount, Horizon, TaskConfig, count_controlled
+from traffic_gym.tasks.config import CarCount, ClosedRoadConfig, Horizon, Length, SomeCars
 
 Speed = Annotated[int, Field(ge=1, le=TOP_SPEED)]
 
 
-class MotorwayConfig(TaskConfig):
+class MotorwayConfig(ClosedRoadConfig):
+    """Malerczyk et al.'s two lanes."""
+
     horizon: Horizon = 300
-    length: Annotated[int, Field(ge=1, le=MAX_LENGTH)] = 400
+    length: Length = 400
     """Cells in each lane."""
-    cars: Annotated[int, Field(ge=1, le=MAX_CARS)] = 96
+    cars: SomeCars = 96
     """Cars on both lanes together."""
     controlled: CarCount | Literal["all"] = 29
     """How many cars take actions. They are drawn for each episode."""
@@ -34,13 +35,12 @@ class MotorwayConfig(TaskConfig):
     p_change_range: tuple[Probability, Probability] = (0.6, 1.0)
     """Range of a driver's chance to take a lane change that is on offer."""
 
+    @property
+    def lanes(self) -> int:
+        return 2
+
     @model_validator(mode="after")
     def _fits(self) -> Self:
-        if self.cars > 2 * self.length:
-            raise refused(
-                "cars", f"{self.cars} is not allowed. Use at most 2 * length ({2 * self.length})."
-            )
-        count_controlled(self.controlled, self.cars)
         for name in ("v_max_range", "p_range", "p0_range", "p_change_range"):
             low, high = getattr(self, name)
             if low > high:

@@ -9,8 +9,11 @@ from traffic_gym.roads.jit import f32, inlined, kernel, u64
 from traffic_gym.roads.motorway import HUMAN, TOP_SPEED, Motorways, MotorwayScratch, advance
 from traffic_gym.roads.noise import between, pick_sorted, salt
 from traffic_gym.roads.scaling import put
+from traffic_gym.tasks.figures import FIRST_OWN_METRIC, FLOW, MEAN_SPEED, REWARD, STOPPED
 
 SPEEDS = TOP_SPEED + 1
+SPEED_RATIO = FIRST_OWN_METRIC
+_LANES, _CELLS = range(2)  # The rows of the scratch's `picked`.
 
 
 class MotorwaySetup(NamedTuple):
@@ -78,7 +81,10 @@ def _map_cars(length: int, roads: Motorways, road: int, scratch: MotorwayScratch
     standing = u64(0)
     for car in range(len(position)):
         scratch.speed_at[u64(lane[car]), u64(position[car])] = speed[car]
-        scratch.picked[0, standing], scratch.picked[1, standing] = lane[car], position[car]
+        scratch.picked[_LANES, standing], scratch.picked[_CELLS, standing] = (
+            lane[car],
+            position[car],
+        )
         standing += u64(speed[car] == 0)
     return int(standing)
 
@@ -104,7 +110,9 @@ def _observe(
 ) -> None:
     length, scales = setup.length, setup.scales
     standing = _map_cars(length, roads, road, scratch)
-    cell_bits.fill(scratch.standing, length, scratch.picked[0], scratch.picked[1], standing)
+    cell_bits.fill(
+        scratch.standing, length, scratch.picked[_LANES], scratch.picked[_CELLS], standing
+    )
     for agent in range(len(out)):
         row, car = out[agent], u64(roads.agent_car[road, agent])
         cell, own_lane = roads.position[road, car], roads.lane[road, car]
@@ -126,7 +134,9 @@ def _observe(
             column = put(row, scales, column, cell_bits.count_ahead(stopped))
             column = put(row, scales, column, gap_ahead(stopped) + 1)
     _unmap_cars(length, roads, road, scratch)
-    cell_bits.wipe(scratch.standing, length, scratch.picked[0], scratch.picked[1], standing)
+    cell_bits.wipe(
+        scratch.standing, length, scratch.picked[_LANES], scratch.picked[_CELLS], standing
+    )
 
 
 @kernel
@@ -159,11 +169,11 @@ def step(
             stopped += speed[car] == 0
             # 420 is a multiple of every top speed, so the sum is exact in any order.
             ratio += int(f32(speed[car] * 420) / f32(v_max[car]))
-        figures[0, road] = total / (cars * TOP_SPEED)
-        figures[1, road] = total / setup.length
-        figures[2, road] = total / cars
-        figures[3, road] = stopped / cars
-        figures[4, road] = ratio / (420 * cars)
+        figures[REWARD, road] = total / (cars * TOP_SPEED)
+        figures[FLOW, road] = total / setup.length
+        figures[MEAN_SPEED, road] = total / cars
+        figures[STOPPED, road] = stopped / cars
+        figures[SPEED_RATIO, road] = ratio / (420 * cars)
 
 
 @kernel

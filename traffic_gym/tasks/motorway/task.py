@@ -1,16 +1,20 @@
 """The Motorway task. docs/environments.md gives its action, observation and reward."""
 
+from collections.abc import Mapping
 from math import erfc, sqrt
+from typing import Any
 
 import numpy as np
 
 from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
 from traffic_gym.roads.cell_bits import AHEAD, BEHIND, words_needed
 from traffic_gym.roads.motorway import TOP_SPEED, Motorways, MotorwayScratch
-from traffic_gym.tasks.base import COMMON_METRICS, Feature, Metric, Task, Zeros, count_controlled
+from traffic_gym.tasks.base import COMMON_METRICS, Feature, Metric, Task, Zeros
 from traffic_gym.tasks.motorway import kernel
 from traffic_gym.tasks.motorway.config import MotorwayConfig
 from traffic_gym.tasks.snapshot import Cars, Scenery
+from traffic_gym.tasks.starts import chosen_cars, per_car
 
 _LANE_FEATURES = {
     "gap_ahead": AHEAD,
@@ -26,7 +30,11 @@ class MotorwayTask(Task[MotorwayConfig]):
     start_kernel = kernel.start
     step_kernel = kernel.step
     metrics = (*COMMON_METRICS, Metric("speed_ratio"))
-    tracks_jams = True
+    headline = "mean_speed"
+    start_options = ("position", "lane", "speed", "v_max", "controlled")
+    car_arrays = ("position", "speed", "lane")
+    action_help = "8 x steering (0 keep, 1 left, 2 right) + the wished speed, from 0 to 7."
+    reward_help = "The mean speed of all cars over 7."
     action_parts = (3, kernel.SPEEDS)
     features = (
         Feature("speed", TOP_SPEED),
@@ -40,9 +48,9 @@ class MotorwayTask(Task[MotorwayConfig]):
         ),
     )
 
-    def __init__(self, name: str, config: MotorwayConfig) -> None:
-        super().__init__(name, config)
-        self.agents = count_controlled(config.controlled, config.cars)
+    def __init__(self, config: MotorwayConfig) -> None:
+        super().__init__(config)
+        self.agents = config.agents
         self.scenery = Scenery(config.length, TOP_SPEED, lanes=2)
         self.setup = kernel.MotorwaySetup(
             config.length,
@@ -82,14 +90,31 @@ class MotorwayTask(Task[MotorwayConfig]):
             picked=zeros((2, cars), np.int32),
         )
 
-    def cars(self, state: Motorways, envs: Array) -> Cars:
-        speed = state.speed[envs].astype(np.int32)
-        return Cars.fixed(state.position[envs], speed, state.agent_car[envs], state.lane[envs])
+    def cars(self, state: Motorways) -> Cars:
+        return Cars.fixed(state.position, state.speed, state.agent_car, state.lane)
 
-    def local_rewards(self, state: Motorways, scratch: MotorwayScratch, envs: Array) -> Array:
-        rewards = np.empty((len(envs), self.agents))
+    def local_rewards(self, state: Motorways, scratch: MotorwayScratch) -> Array:
+        rewards = np.empty(state.agent_car.shape)
         kernel.local_rewards(self.config.length, state, scratch, rewards)
         return rewards
+
+    def parse_start(self, options: Mapping[str, Any]) -> dict[str, Array]:
+        cars = self.config.cars
+        start = {
+            "position": per_car(options, "position", cars, self.config.length - 1),
+            "lane": per_car(options, "lane", cars, 1, default=0),
+            "speed": per_car(options, "speed", cars, TOP_SPEED, default=0),
+        }
+        if len(set(zip(start["lane"], start["position"], strict=True))) < cars:
+            raise InputError("position: two cars share a cell of one lane.")
+        if "v_max" in options:
+            start["v_max"] = per_car(options, "v_max", cars, TOP_SPEED, least=1)
+        if "controlled" in options:
+            start["agent_car"] = chosen_cars(options, cars, self.agents, self.agents)
+        return start
+
+    def place(self, state: Motorways, start: dict[str, Array]) -> None:
+        self.insert(state, np.arange(len(state.key)), start)
 
 
 def _v_max_cumulative(config: MotorwayConfig) -> Array:

@@ -6,10 +6,12 @@ from pydantic import Field
 
 from traffic_gym.core.limits import MAX_CARS
 from traffic_gym.core.settings import Probability
-from traffic_gym.tasks.base import CarCount, TaskConfig, Warmup
+from traffic_gym.tasks.config import CarCount, TaskConfig, Warmup
 
 
 class OpenRoadConfig(TaskConfig):
+    """Yamamoto et al.'s lane, open at both ends."""
+
     length: Annotated[int, Field(ge=1, le=MAX_CARS)] = 200
     """Cells in the road."""
     controlled: CarCount = 48

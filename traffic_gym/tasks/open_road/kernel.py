@@ -11,7 +11,6 @@ from traffic_gym.roads.open_road import (
     FIRST_PLACE,
     JUST_LEFT,
     LEFT,
-    MEAN_SPEED,
     MOVERS,
     PLAIN,
     SPEED_CHANGES,
@@ -19,6 +18,7 @@ from traffic_gym.roads.open_road import (
     STOOD,
     TIMED,
     TRAVELLED,
+    USUAL_SPEED,
     OpenRoadRules,
     OpenRoads,
     OpenRoadScratch,
@@ -27,10 +27,12 @@ from traffic_gym.roads.open_road import (
     draw_speed,
 )
 from traffic_gym.roads.scaling import put
+from traffic_gym.tasks.figures import FIRST_OWN_METRIC, FLOW, MEAN_SPEED, REWARD, STOPPED
 
 FEATURES = 6
 GAP_VIEW = 8
 LOCAL_FOLLOWERS = 8
+DENSITY, TRAVEL_TIME = FIRST_OWN_METRIC, FIRST_OWN_METRIC + 1
 
 
 class OpenRoadSetup(NamedTuple):
@@ -55,13 +57,9 @@ def start(
         for _ in range(setup.warmup):
             draw(setup.rules, roads, road, scratch.choice)
             noise, first_id = salt(roads.key[road], roads.step[road]), roads.tally[road, LEFT]
-            holder_car, steady = roads.holder_car[road], scratch.case
             for holder in range(roads.holders[road]):  # Controlled cars drive nb-nf.
-                steady[holder] = PLAIN * SPEEDS + draw_speed(
-                    noise, first_id + holder_car[holder], 0
-                )
-            for holder in range(roads.holders[road]):
-                scratch.choice[u64(holder_car[holder])] = steady[holder]
+                car = roads.holder_car[road, holder]
+                scratch.choice[u64(car)] = PLAIN * SPEEDS + draw_speed(noise, first_id + car, 0)
             advance(setup.rules, roads, road, scratch)
         roads.tally[road, TRAVELLED] = roads.tally[road, TIMED] = 0
 
@@ -79,7 +77,7 @@ def _observe(scales: Array, roads: OpenRoads, road: int, out: Array) -> None:
         column = put(row, scales, 0, 1)
         column = put(row, scales, column, min(position[place - u64(1)] - cell - 1, GAP_VIEW))
         column = put(row, scales, column, last_move[place])
-        column = put(row, scales, column, move_ahead if holder_car[holder] else MEAN_SPEED)
+        column = put(row, scales, column, move_ahead if holder_car[holder] else USUAL_SPEED)
         column = put(row, scales, column, position[place + u64(1)] == cell - 1)
         put(row, scales, column, cell)
 
@@ -107,12 +105,14 @@ def step(
         _observe(setup.scales, roads, road, observations[road])
         tally = roads.tally[road]
         movers = max(tally[MOVERS], 1)
-        figures[0, road] = _score(tally[MOVERS], tally[CELLS_MOVED], tally[SPEED_CHANGES]) / length
-        figures[1, road] = tally[JUST_LEFT]
-        figures[2, road] = tally[CELLS_MOVED] / movers
-        figures[3, road] = tally[STOOD] / movers
-        figures[4, road] = roads.on_road[road] / length
-        figures[5, road] = tally[TRAVELLED] / max(tally[TIMED], 1)
+        figures[REWARD, road] = (
+            _score(tally[MOVERS], tally[CELLS_MOVED], tally[SPEED_CHANGES]) / length
+        )
+        figures[FLOW, road] = tally[JUST_LEFT]
+        figures[MEAN_SPEED, road] = tally[CELLS_MOVED] / movers
+        figures[STOPPED, road] = tally[STOOD] / movers
+        figures[DENSITY, road] = roads.on_road[road] / length
+        figures[TRAVEL_TIME, road] = tally[TRAVELLED] / max(tally[TIMED], 1)
 
 
 @kernel
@@ -127,3 +127,16 @@ def local_rewards(roads: OpenRoads, out: Array) -> None:
                 moved += roads.last_move[road, place]
                 changes += roads.change[road, place]
             out[road, roads.holder_slot[road, holder]] = _score(group, moved, changes) / group
+
+
+@kernel
+def list_cars(roads: OpenRoads, position: Array, speed: Array, ids: Array, agent: Array) -> None:
+    """Fill the front of each row with the cars present."""
+    for road in range(len(ids)):
+        for car in range(roads.on_road[road]):
+            place = roads.front[road] + car
+            position[road, car] = roads.position[road, place]
+            speed[road, car] = roads.last_move[road, place]
+            ids[road, car] = roads.tally[road, LEFT] + car
+        for holder in range(roads.holders[road]):
+            agent[road, roads.holder_car[road, holder]] = roads.holder_slot[road, holder]

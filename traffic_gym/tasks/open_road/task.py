@@ -1,37 +1,47 @@
 """The OpenRoad task. docs/environments.md gives its action, observation and reward."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.roads.open_road import (
-    LEFT,
+    FAR,
+    FIRST_PLACE,
     RUNNING_TYPES,
     SPEEDS,
     TALLIES,
     TOP_SPEED,
+    UNTIMED,
     OpenRoadRules,
     OpenRoads,
     OpenRoadScratch,
     places_needed,
 )
-from traffic_gym.tasks.base import COMMON_METRICS, Feature, Metric, Task, Zeros
+from traffic_gym.tasks.base import COMMON_METRICS, FILLED, Feature, Metric, Task, Zeros
 from traffic_gym.tasks.open_road import kernel
 from traffic_gym.tasks.open_road.config import OpenRoadConfig
 from traffic_gym.tasks.snapshot import ABSENT, Cars, Scenery
+from traffic_gym.tasks.starts import lane_of_cars
 
 
 class OpenRoadTask(Task[OpenRoadConfig]):
     start_kernel = kernel.start
     step_kernel = kernel.step
     metrics = (*COMMON_METRICS, Metric("density"), Metric("travel_time", "per_car"))
+    headline = "reward"
+    start_options = ("position", "speed", "controlled")
     action_parts = (3, SPEEDS)
+    action_help = "5 x manner (0 plain, 1 boundary, 2 closing up) + the speed, from 0 to 4."
+    reward_help = "The sum over the cars of move - 0.5 - 0.5 |change of move|, over the length."
 
-    def __init__(self, name: str, config: OpenRoadConfig) -> None:
-        super().__init__(name, config)
+    def __init__(self, config: OpenRoadConfig) -> None:
+        super().__init__(config)
         self.agents = config.controlled
         self.scenery = Scenery(config.length, TOP_SPEED, periodic=False)
         self.features = (
-            Feature("filled", 1),
+            FILLED,
             Feature("gap", kernel.GAP_VIEW),
             Feature("last_move", TOP_SPEED),
             Feature("ahead_last_move", TOP_SPEED),
@@ -63,24 +73,32 @@ class OpenRoadTask(Task[OpenRoadConfig]):
 
     def new_scratch(self, envs: int, zeros: Zeros) -> OpenRoadScratch:
         shape = (places_needed(self.config.length),)
-        return OpenRoadScratch(zeros(shape, np.int32), zeros(shape, np.int32))
+        return OpenRoadScratch(*(zeros(shape, np.int32) for _ in OpenRoadScratch._fields))
 
-    def cars(self, state: OpenRoads, envs: Array) -> Cars:
-        order, rows = np.arange(self.config.length), envs[:, None]
-        present = order < state.on_road[rows]
-        places = (state.front[rows] + order) * present
-        controlled = np.zeros(present.shape, bool)
-        row, holder = np.nonzero(np.arange(self.agents) < state.holders[rows])
-        controlled[row, state.holder_car[envs[row], holder]] = True
-        return Cars(
-            position=np.where(present, state.position[rows, places], ABSENT),
-            speed=np.where(present, state.last_move[rows, places], 0).astype(np.int32),
-            lane=np.zeros(present.shape, np.int32),
-            controlled=controlled,
-            id=np.where(present, state.tally[rows, LEFT] + order, ABSENT),
-        )
+    def cars(self, state: OpenRoads) -> Cars:
+        position, speed, ids, agent = np.full((4, len(state.key), self.config.length), ABSENT)
+        kernel.list_cars(state, position, speed, ids, agent)
+        return Cars.passing(position.astype(np.int32), speed.astype(np.int32), ids, agent)
 
-    def local_rewards(self, state: OpenRoads, scratch: object, envs: Array) -> Array:
-        rewards = np.zeros((len(envs), self.agents))
+    def local_rewards(self, state: OpenRoads, scratch: object) -> Array:
+        rewards = np.zeros(state.slot_taken.shape)
         kernel.local_rewards(state, rewards)
         return rewards
+
+    def parse_start(self, options: Mapping[str, Any]) -> Array:
+        return lane_of_cars(options, self.config.length, TOP_SPEED, self.agents)
+
+    def place(self, state: OpenRoads, start: Array) -> None:
+        position, speed, slot = start
+        holders = np.flatnonzero(slot != ABSENT)
+        places = slice(FIRST_PLACE, FIRST_PLACE + len(position))
+        for array in state:
+            if array is not state.key:
+                array[:] = 0
+        state.front[:], state.on_road[:], state.holders[:] = FIRST_PLACE, len(slot), len(holders)
+        state.position[:, places], state.last_move[:, places] = position, speed
+        state.position[:, places.start - 1], state.position[:, places.stop] = FAR, -FAR
+        state.entered_at[:, places] = UNTIMED
+        state.holder_car[:, : len(holders)] = holders
+        state.holder_slot[:, : len(holders)] = slot[holders]
+        state.slot_taken[:, slot[holders]] = True

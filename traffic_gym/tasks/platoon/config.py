@@ -7,18 +7,20 @@ from pydantic import Field, model_validator
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_CARS, MAX_LENGTH
 from traffic_gym.roads.platoon import CAR_CELLS, STEP_SECONDS, TOP_SPEED
-from traffic_gym.tasks.base import CarCount, Horizon, TaskConfig, count_controlled
+from traffic_gym.tasks.config import CarCount, Horizon, TaskConfig, count_controlled
 
 Follower = Annotated[int, Field(ge=1, le=MAX_CARS)]
 Gain = Annotated[float, Field(ge=-100, le=100)]
 
 
 class PlatoonConfig(TaskConfig):
+    """Shimizu et al.'s followers behind one leader."""
+
     horizon: Horizon = 1200
     cars: Annotated[int, Field(ge=2, le=MAX_CARS)] = 16
     """Cars, the leader (car 0) among them."""
     controlled: CarCount | Literal["all"] | tuple[Follower, ...] = 1
-    """Followers in the order of their actions, or how many to spread from car `cars` // 4 backward."""
+    """Followers in their actions' order, or how many to spread from car `cars` // 4 back."""
     gap: Annotated[int, Field(ge=0, le=MAX_LENGTH)] = 30
     """Empty cells between cars at the start."""
     leader: Literal["random", "paper"] = "random"

@@ -20,13 +20,15 @@ from traffic_gym.roads.platoon import (
     follow,
 )
 from traffic_gym.roads.scaling import put
+from traffic_gym.tasks.figures import FIRST_OWN_METRIC, FLOW, MEAN_SPEED, REWARD, STOPPED
 
 DECELERATION = 4.8
 LEADERS_SEEN = 4
 PAPER_START_SPEED = 40.0
 NEAREST_GAP, FARTHEST_GAP = 10, 50
 GAP_COST, BLOCKED_COST = 0.1, 10.0
-SPEED_SUM, STOPPED, BLOCKED, ROUGHNESS, SPACING = range(5)
+SPEED_DROP, BLOCKED_MOVES = FIRST_OWN_METRIC, FIRST_OWN_METRIC + 1
+SPEED_SUM, STOPPED_CARS, BLOCKED, ROUGHNESS, SPACING = range(5)
 SUMS = 5
 
 
@@ -100,7 +102,7 @@ def _add_up(platoons: Platoons, block: int, front: int, agent_car: Array, sums: 
     for car in range(cars):
         for platoon in range(width):
             sums[SPEED_SUM, platoon] += speed[car, platoon]
-            sums[STOPPED, platoon] += speed[car, platoon] == 0
+            sums[STOPPED_CARS, platoon] += speed[car, platoon] == 0
             sums[BLOCKED, platoon] += blocked[car, platoon]
     for car in range(front, cars):
         acceleration = platoons.acceleration[block, car]
@@ -148,12 +150,12 @@ def step(
             roughness = sums[ROUGHNESS, platoon] * (1 / (cars - front))
             mean_speed = sums[SPEED_SUM, platoon] * (1 / cars)
             density = (cars - 1) / (position[0, platoon] - position[cars - 1, platoon])
-            out[0, platoon] = -roughness - sums[SPACING, platoon] * (1 / scored)
-            out[1, platoon] = density * mean_speed * (1 / setup.rules.cell_speed)
-            out[2, platoon] = mean_speed
-            out[3, platoon] = sums[STOPPED, platoon] / cars
-            out[4, platoon] = TOP_SPEED - platoons.slowest[block, platoon]
-            out[5, platoon] = sums[BLOCKED, platoon]
+            out[REWARD, platoon] = -roughness - sums[SPACING, platoon] * (1 / scored)
+            out[FLOW, platoon] = density * mean_speed * (1 / setup.rules.cell_speed)
+            out[MEAN_SPEED, platoon] = mean_speed
+            out[STOPPED, platoon] = sums[STOPPED_CARS, platoon] / cars
+            out[SPEED_DROP, platoon] = TOP_SPEED - platoons.slowest[block, platoon]
+            out[BLOCKED_MOVES, platoon] = sums[BLOCKED, platoon]
 
 
 @kernel

@@ -6,23 +6,20 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from traffic_gym.core.errors import refused
-from traffic_gym.core.limits import MAX_CARS, MAX_LENGTH
+from traffic_gym.core.limits import MAX_LENGTH
 from traffic_gym.core.settings import Probability
-from traffic_gym.tasks.base import CarCount, TaskConfig, Warmup, count_controlled
+from traffic_gym.tasks.config import CarCount, ClosedRoadConfig, Length, SomeCars, Warmup
 
-Cars = Annotated[int, Field(ge=1, le=MAX_CARS)]
 Cells = Annotated[int, Field(ge=0, le=MAX_LENGTH)]
 Rule = Literal["nasch", "exns", "gns"]
 Share = Annotated[int, Field(ge=0, le=100)]
 
 
-class RingConfig(TaskConfig):
-    length: Annotated[int, Field(ge=1, le=MAX_LENGTH)] = 100
+class RingConfig(ClosedRoadConfig):
+    length: Length = 100
     """Cells in the ring."""
-    cars: Cars = 14
+    cars: SomeCars = 14
     """Cars on the ring."""
-    controlled: CarCount | Literal["all"] = 1
-    """How many cars take actions."""
     placement: Literal["spread", "platoon", "random"] = "spread"
     """Which cars those are: evenly spread, one behind another, or drawn for each episode."""
     v_max: Annotated[int, Field(ge=1, le=100)] = 5
@@ -50,15 +47,10 @@ class RingConfig(TaskConfig):
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
-        for name, bound in (
-            ("cars", "length"),
-            ("noisy_cells", "length"),
-            ("start_speed", "v_max"),
-        ):
+        for name, bound in (("noisy_cells", "length"), ("start_speed", "v_max")):
             value, most = getattr(self, name), getattr(self, bound)
             if value is not None and value > most:
                 raise refused(name, f"{value} is not allowed. Use at most {bound} ({most}).")
-        count_controlled(self.controlled, self.cars)
         if self.start == "queue" and (self.cars - 1) * (self.start_gap + 1) >= self.length:
             most = (self.length - 1) // (self.cars - 1) - 1
             raise refused(
@@ -78,7 +70,7 @@ class PaceCarConfig(RingConfig):
 class BottleneckConfig(RingConfig):
     """Ishikawa and Arai's road."""
 
-    cars: Cars = 18
+    cars: SomeCars = 18
     rule: Rule = "exns"
     p: Probability = 0.75
     p0: Probability | None = None
@@ -88,7 +80,7 @@ class BottleneckConfig(RingConfig):
 class CooperativeConfig(BottleneckConfig):
     """The same road, denser than GNS can keep flowing."""
 
-    cars: Cars = 22
+    cars: SomeCars = 22
     controlled: CarCount | Literal["all"] = "all"
     rule: Rule = "gns"
     share: Share = 3

@@ -8,39 +8,47 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.roads.ring import RingRules, Rings, RingScratch, measure_gaps
-from traffic_gym.tasks.base import Feature, Zeros, count_controlled
+from traffic_gym.tasks.base import Feature, Zeros
 from traffic_gym.tasks.blocks import BlockedTask, block_shape
-from traffic_gym.tasks.ring import kernel
+from traffic_gym.tasks.ring import constants, kernel, observer
 from traffic_gym.tasks.ring.config import RingConfig
 from traffic_gym.tasks.snapshot import Cars, Scenery
+from traffic_gym.tasks.starts import per_car
 
 _AGENTS_AT_ONCE = 24
-_LOCAL_FOLLOWERS = 4
 _LAYOUTS = {
-    "spread": kernel.SPREAD,
-    "platoon": kernel.PLATOON,
-    "random": kernel.RANDOM,
-    "even": kernel.EVEN,
-    "queue": kernel.QUEUE,
+    "spread": constants.SPREAD,
+    "platoon": constants.PLATOON,
+    "random": constants.RANDOM,
+    "even": constants.EVEN,
+    "queue": constants.QUEUE,
 }
 
 
 class RingTask(BlockedTask[RingConfig]):
     start_kernel = kernel.start
     step_kernel = kernel.step
-    reset_options = ("position", "speed")
-    tracks_jams = True
+    start_options = ("position", "speed")
+    car_arrays = ("position", "speed")
+    action_help = "The wished speed, from 0 to v_max."
+    reward_help = "The mean speed of all cars over v_max."
+    cell_metres = 7.5
 
-    def __init__(self, name: str, config: RingConfig) -> None:
-        super().__init__(name, config)
+    def __init__(self, config: RingConfig) -> None:
+        super().__init__(config)
         noisy = config.length if config.noisy_cells is None else config.noisy_cells
-        self.agents = count_controlled(config.controlled, config.cars)
+        self.agents = config.agents
         self.action_parts = (config.v_max + 1,)
-        self.scenery = Scenery(config.length, config.v_max, noisy_cells=noisy % config.length)
+        self.scenery = Scenery(
+            config.length,
+            config.v_max,
+            noisy_cells=noisy % config.length,
+            cell_metres=self.cell_metres,
+        )
         self.features = self._features()
         anticipates, all_connected = config.rule != "nasch", config.rule == "gns"
         p0 = config.p if config.p0 is None else config.p0
-        self.setup = kernel.RingSetup(
+        self.setup = constants.RingSetup(
             RingRules(
                 config.length, config.v_max, anticipates, config.length - noisy, config.p, p0
             ),
@@ -50,7 +58,7 @@ class RingTask(BlockedTask[RingConfig]):
             all_connected=all_connected,
             cars_seen=config.share + 1,
             broadcast=config.broadcast,
-            section="in_section" in self.observation_names,
+            section="in_section" in self.feature_names,
             placement=_LAYOUTS[config.placement],
             start=_LAYOUTS[config.start],
             start_gap=config.start_gap,
@@ -75,7 +83,7 @@ class RingTask(BlockedTask[RingConfig]):
             highs |= {
                 "in_section": 1,
                 "section_distance": config.length,
-                "section_near": kernel.SECTION_VIEW,
+                "section_near": observer.SECTION_VIEW,
                 "section_slowest": v_max,
                 "section_cars": self.scenery.noisy_cells,
             }
@@ -102,21 +110,18 @@ class RingTask(BlockedTask[RingConfig]):
             wish=zeros(per_car, np.int16),
             limit=zeros(per_car, np.int16),
             deeper=zeros(per_car, np.int16),
-            tally=zeros((kernel.TALLIES, width), np.int32),
+            tally=zeros((observer.TALLIES, width), np.int32),
             next_stopped=zeros(per_car, np.int32),
             columns=zeros((group * len(self.features), width), np.float32),
         )
 
-    def cars(self, state: Rings, envs: Array) -> Cars:
-        at = self.locate(state, envs)
-        return Cars.fixed(state.position[at], state.speed[at].astype(np.int32), state.agent_car[at])
+    def cars(self, state: Rings) -> Cars:
+        return Cars.fixed(*map(self.by_env, (state.position, state.speed, state.agent_car)))
 
-    def local_rewards(self, state: Rings, scratch: RingScratch, envs: Array) -> Array:
-        at = self.locate(state, envs)
-        back = np.arange(min(_LOCAL_FOLLOWERS + 1, self.config.cars))
-        group = state.agent_car[at][..., None] - back
-        speeds = state.speed[at][np.arange(len(envs))[:, None, None], group]
-        return speeds.mean(axis=-1) / self.config.v_max
+    def local_rewards(self, state: Rings, scratch: RingScratch) -> Array:
+        rewards = np.empty((len(state.key), self.agents, state.key.shape[1]))
+        observer.local_rewards(state, self.config.v_max, self.setup.placement, rewards)
+        return self.by_env(rewards)
 
     def cruise(self, state: Rings, envs: int, steps: int) -> Array:
         """Each ring's mean flow over `steps` of the road's own rule, in one compiled call."""
@@ -125,28 +130,15 @@ class RingTask(BlockedTask[RingConfig]):
             kernel.cruise(self.setup, state, scratch, block, steps, covered)
         return distance.ravel()[:envs] / (steps * self.config.length)
 
-    def parse_options(self, options: Mapping[str, Any]) -> tuple[Array, Array] | None:
-        super().parse_options(options)
-        if not options:
-            return None
+    def parse_start(self, options: Mapping[str, Any]) -> tuple[Array, Array]:
         config = self.config
-        position = self._per_car("position", options.get("position"), config.length - 1)
-        speeds = options.get("speed", [config.start_speed] * config.cars)
+        position = per_car(options, "position", config.cars, config.length - 1)
         if (np.roll(position, -1) <= position).sum() != 1:
             raise InputError(
                 "position: the cells must all differ, and rise once round the ring "
                 "(car i + 1 is ahead of car i)."
             )
-        return position, self._per_car("speed", speeds, config.v_max)
-
-    def _per_car(self, name: str, values: Any, most: int) -> Array:
-        cars = self.config.cars
-        listed = list(values) if np.iterable(values) else []
-        if len(listed) != cars or not all(
-            isinstance(value, int | np.integer) and 0 <= value <= most for value in listed
-        ):
-            raise InputError(f"{name}: use a list of {cars} integers (one a car) from 0 to {most}.")
-        return np.array(listed, np.int32)
+        return position, per_car(options, "speed", config.cars, config.v_max, config.start_speed)
 
     def place(self, state: Rings, start: tuple[Array, Array]) -> None:
         state.position[:], state.speed[:] = (values[:, None] for values in start)

@@ -1,0 +1,51 @@
+"""A task's scripted rules as policies."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.agents.policy import Policy
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.view import Rule, View
+
+
+def offered(task: Task[Any]) -> dict[str, Rule | Path]:
+    return {"random": _act_at_random, **task.baselines()}
+
+
+class RulePolicy(Policy):
+    def __init__(self, task: Task[Any], name: str, seed: int) -> None:
+        self._name = name
+        super().__init__(task)
+        self.reseed(seed)
+
+    def reseed(self, seed: int) -> None:
+        self._random = np.random.default_rng(whole_number("seed", seed, 0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_rule": None}  # It may be a lambda.
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self.__dict__.update(saved)
+        self._fit(self._task)
+
+    def _fit(self, task: Task[Any]) -> None:
+        rule = offered(task).get(self._name)
+        if not callable(rule):
+            raise InputError(
+                task.why_missing(self._name) or f"{task.name} has no rule {self._name}."
+            )
+        self._rule: Rule = rule
+
+    def _act(self, rows: Array) -> Array:
+        return self._rule(View(self._task, rows, self._random))
+
+
+def _act_at_random(view: View) -> Array:
+    count = view.task.action_count
+    if count:
+        return view.random.integers(count, size=view.shape)
+    return view.random.uniform(-1, 1, view.shape)

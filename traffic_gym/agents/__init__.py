@@ -1,0 +1,1 @@
+"""Calling any kind of policy, and playing it through wrappers."""

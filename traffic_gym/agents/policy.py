@@ -1,0 +1,93 @@
+"""What the package's own policies share: baselines and weights."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.envs.shell import Shell
+from traffic_gym.tasks.base import Task
+
+
+class Policy(ABC):
+    """Acts for each row of an observation on its own, so it drives any number of cars."""
+
+    # Whether it reads the road's own observation, whatever a variant shows in its place.
+    sees_base = True
+
+    def __init__(self, task: Task[Any]) -> None:
+        self._shell: Shell | None = None
+        self._given_base = False
+        self._fit(task)
+        self._task = task
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_shell": None}
+
+    def __call__(self, observation: ArrayLike) -> Any:
+        """The action for an observation with any leading batch axes."""
+        rows, shell = np.asarray(observation, np.float32), self._shell
+        if (
+            shell is not None and shell._batch.task is not self._task
+        ):  # A reset has changed its fields.
+            self._fit(shell._batch.task)
+            self._task = shell._batch.task
+        task = self._task
+        if self.sees_base and task.entry.observer and not self._given_base:
+            rows = self._base_of(rows, shell)
+        shape = (len(task.features),) if self.sees_base else task.observation_shape
+        if rows.shape[-len(shape) :] != shape:
+            raise InputError(
+                f"observation: shape {rows.shape} does not end in {shape}, as those do of the "
+                f"{task.name} config that this policy was made for."
+            )
+        rows = rows.reshape(*rows.shape[: -len(shape)], -1) if len(shape) > 1 else rows
+        actions = np.asarray(self._act(rows), np.int64 if task.action_count else np.float32)
+        # One car's Box has shape (1,), where its Discrete has none.
+        return actions[..., None] if task.agents == 1 and not task.action_count else actions[()]
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, None]:
+        """SB3's way to call a policy."""
+        return self(observation), None
+
+    def following(self, shell: Shell) -> Self:
+        """Keep to this env's fields, and look there for what a variant does not show."""
+        self._shell = shell
+        return self
+
+    def fitted_to(self, task: Task[Any], given_base: bool) -> Self:
+        """A copy for `task`, if that is the same road: its fields scale the observation."""
+        twin = copy.copy(self)
+        twin._given_base = given_base
+        if (task.entry.base or task.name) == (self._task.entry.base or self._task.name):
+            twin._fit(task)
+            twin._task = task
+        return twin
+
+    def _base_of(self, rows: Array, shell: Shell | None) -> Array:
+        """The road's own observation of the moment that a variant shows as `rows`."""
+        task, batch = self._task, None if shell is None else shell._started("a baseline")
+        if not batch or not np.array_equal(rows.ravel(), batch.observations().ravel()):
+            raise InputError(
+                f"observation: this policy reads {task.entry.base or task.name}'s own, which "
+                f"{task.name} replaces. Make it with the env that you step, and give it that "
+                "env's latest observation, unchanged."
+            )
+        return batch.base_observations().reshape(*rows.shape[: -len(task.observation_shape)], -1)
+
+    @abstractmethod
+    def _fit(self, task: Task[Any]) -> None:
+        """Prepare to act on `task`, or refuse it."""
+
+    @abstractmethod
+    def _act(self, rows: Array) -> Array: ...

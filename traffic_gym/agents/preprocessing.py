@@ -1,0 +1,105 @@
+"""Telling whether a policy was trained on something else than the bare road shows."""
+
+import copy
+import warnings
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.envs.layers import Role, insides, layers_of
+from traffic_gym.envs.shell import OneRoadShell, Shell
+from traffic_gym.tasks.base import Task
+
+_TRIAL_STEPS = 1000
+WAY_ROUND = "Say how it is to be fed: traffic_gym.Agent(model, wrap=lambda env: ...)."
+
+
+def check_model(model: Any, task: Task[Any]) -> None:
+    """Refuse an SB3 model whose preprocessing would be left out. Other policies pass."""
+    env = model.get_env() if hasattr(model, "get_env") else None
+    if env is None:
+        if trained_on_changed_observations(model, task):
+            raise InputError(
+                "policy: this model was trained on normalised or otherwise changed observations, "
+                "and does not hold what changed them (for VecNormalize, a file of its own). "
+                + WAY_ROUND
+            )
+    elif name := changing_layer(env, applied=model.get_vec_normalize_env()):
+        raise InputError(f"policy: this model was trained under {name}. {WAY_ROUND}")
+
+
+def trained_on_changed_observations(model: Any, task: Task[Any]) -> bool:
+    """Judged by what an SB3 model saves: its space, and the last observations that it saw."""
+    space, last = getattr(model, "observation_space", None), getattr(model, "_last_obs", None)
+    if not hasattr(model, "_last_original_obs") or not isinstance(space, gymnasium.spaces.Box):
+        return False
+    if (space.low != -1).any() or (space.high != 1).any():
+        return True
+    # A model that normalised only its rewards has originals too, but saw the road's own numbers.
+    return model._last_original_obs is not None and last is not None and not _is_raw(last, task)
+
+
+def _is_raw(observations: Array, task: Task[Any]) -> bool:
+    """A road's own lie within [-1, 1], and some of their columns count cells."""
+    if np.abs(observations).max() > 1:
+        return False
+    if task.entry.observer or observations.shape[-1] != len(task.features):
+        return bool((np.abs(observations) == 1).any())
+    cells = (observations + 1) / task.feature_scales()
+    return bool(((np.abs(cells - np.rint(cells)) < 1e-4) & (observations != 0)).any())
+
+
+def changing_layer(env: Any, applied: Any = None) -> str | None:
+    """The name of a layer that changes what a policy sees or does, other than `applied`."""
+    layer = next(layers_of(env))
+    if layer.role is not Role.UNKNOWN or env is applied:
+        return next(filter(None, (changing_layer(inner, applied) for inner in insides(env))), None)
+    if isinstance(env, gymnasium.Env) and isinstance(env.unwrapped, OneRoadShell):
+        return None if _passes_through(env) else _culprit(env)
+    if type(env).__name__ == "SubprocVecEnv":
+        return _in_subprocess(env)
+    foreign = not any(isinstance(inner, Shell) for inner, _ in layers_of(env))
+    return None if foreign and not insides(env) else layer.name
+
+
+def _culprit(env: Any) -> str:
+    return " and ".join(layer.name for layer in layers_of(env) if layer.role is Role.UNKNOWN)
+
+
+def _passes_through(env: Any) -> bool:
+    """Whether observations and actions cross the layers unchanged, in an episode of a copy."""
+    try:
+        twin = copy.deepcopy(env)
+        batch, taken = twin.unwrapped._batch, []
+        step, space = batch.step, twin.unwrapped.action_space
+        batch.step = lambda actions: taken.append(actions.copy()) or step(actions)  # type: ignore[func-returns-value]
+        space.seed(0)
+        seen, done = twin.reset(seed=0)[0], False
+        for _ in range(_TRIAL_STEPS):
+            if not np.array_equal(seen, twin.unwrapped._resumed(batch.observations())):
+                return False
+            if done:
+                break
+            action = space.sample()
+            taken.clear()
+            seen, _, terminated, truncated, _ = twin.step(action)
+            if not np.array_equal(np.ravel(taken), np.ravel(action)):
+                return False
+            done = terminated or truncated
+    except Exception:  # What cannot be copied or driven like the bare env cannot be seen through.
+        return False
+    return True
+
+
+def _in_subprocess(env: Any) -> str | None:
+    space = env.observation_space
+    if not isinstance(space, gymnasium.spaces.Box) or np.abs([space.low, space.high]).max() != 1:
+        return "a wrapper that changes the observation"
+    if env.closed:
+        warnings.warn("The model's env is closed, so its wrappers cannot be seen.", stacklevel=1)
+        return None
+    kinds = gymnasium.ObservationWrapper, gymnasium.ActionWrapper
+    return next((f"an {kind.__name__}" for kind in kinds if any(env.env_is_wrapped(kind))), None)

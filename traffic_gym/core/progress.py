@@ -1,0 +1,44 @@
+"""Progress bars, on standard error."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
+
+_LOG_SECONDS = 10
+_SHOWN: ContextVar[Any] = ContextVar("bars", default=None)  # Bars within bars share a display.
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[..., None]]:
+    """Yields update(done, total, note). Without a terminal, it logs a line now and then."""
+    with ExitStack() as stack:
+        bars = _SHOWN.get()
+        if bars is None:
+            bars = stack.enter_context(_display())
+            stack.callback(_SHOWN.reset, _SHOWN.set(bars))
+        bar, logged = bars.add_task(title, total=None), time.monotonic()
+        stack.callback(bars.remove_task, bar)
+
+        def update(done: int, total: int, note: str = "") -> None:
+            nonlocal logged
+            bars.update(bar, completed=done, total=total, description=f"{title} {note}")
+            if bars.disable and time.monotonic() - logged > _LOG_SECONDS:
+                logged = time.monotonic()
+                with suppress(OSError):  # A closed pipe or a full log is no reason to stop.
+                    print(f"{title} {min(done / total, 1):.0%} {note}", file=sys.stderr)
+
+        yield update
+
+
+def _display() -> Any:
+    from rich import progress
+    from rich.console import Console
+
+    console, label = Console(stderr=True), progress.TextColumn("{task.description}", markup=False)
+    parts = label, progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
+    return progress.Progress(
+        *parts, console=console, transient=True, disable=not console.is_terminal
+    )

@@ -1,0 +1,129 @@
+"""The one place that decides what an `env` argument means."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+from traffic_gym.core.errors import InputError, KeywordError
+from traffic_gym.envs.layers import Layer, Role, insides, layers_of
+from traffic_gym.envs.shell import Reward, Shell
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.config import Fields
+from traffic_gym.tasks.registry import TASKS, make_task, task_name, with_fields
+
+
+class Steppable(Protocol):
+    """An env or vector env of Gymnasium, an SB3 VecEnv, or a PettingZoo ParallelEnv."""
+
+    @property
+    def reset(self) -> Callable[..., object]: ...
+
+    @property
+    def step(self) -> Callable[..., object]: ...
+
+
+# A task's name or id, or one of its envs.
+EnvLike: TypeAlias = str | Steppable | Task
+
+
+@dataclass(frozen=True)
+class EnvArgument:
+    """The task of an argument, and all that its env does beyond that task."""
+
+    task: Task[Any]
+    env: Any = None
+    shells: tuple[Shell, ...] = ()
+    layers: tuple[Layer, ...] = ()  # Only those that do something, from the outside in.
+    reward: Reward = "team"
+    hold: int = 1
+
+    @property
+    def render_mode(self) -> str | None:
+        return self.shells[0].render_mode if self.shells else None
+
+    def bare_task(self) -> Task[Any]:
+        """The task, for a caller that builds roads of its own and would drop the layers."""
+        for layer in self.layers:
+            if layer.role is not Role.FILMS:
+                raise InputError(
+                    f"env: this builds roads of its own, so {layer.name} would be ignored. Pass "
+                    "the task's name, and wrap what you get back; or make the change a variant, "
+                    "with traffic_gym.register(name, base=..., reward=..., observation=...)."
+                )
+            warnings.warn(f"This builds roads of its own: {layer.name} sees none.", stacklevel=3)
+        return self.task
+
+    def settings(self) -> dict[str, Any]:
+        """The `reward` and `hold` that the env was made with, where they are not the defaults."""
+        given = {"reward": self.reward, "hold": self.hold}
+        return {name: value for name, value in given.items() if value not in ("team", 1)}
+
+
+def read_env(env: EnvLike, fields: Fields | None = None) -> EnvArgument:
+    """Take apart a name, an id or an env of this package. `fields` are laid over its own."""
+    fields = dict(fields or {})
+    if isinstance(env, str):
+        return EnvArgument(make_task(env, fields))
+    if isinstance(env, Task):
+        return EnvArgument(with_fields(env, fields))
+    layers = list(layers_of(env))
+    shells = tuple(_as_shell(layer.env) for layer in layers if not insides(layer.env))
+    kinds = [(s._batch.task.name, s.config, s._local, s._hold) for s in shells]
+    limits = {_time_limit(branch) for branch in _branches(env)}
+    if any(kind != kinds[0] for kind in kinds) or len(limits) > 1:
+        raise InputError("env: its envs differ in their task or fields. Pass one of them.")
+    task, (limit,) = shells[0]._batch.task, limits
+    if limit is not None and "horizon" not in fields:
+        fields["horizon"] = within_horizon(limit, task)
+    doing = tuple(layer for layer in layers if layer.role not in (Role.NOTHING, Role.LIMITS_TIME))
+    reward: Reward = "local" if shells[0]._local else "team"
+    return EnvArgument(with_fields(task, fields), env, shells, doing, reward, shells[0]._hold)
+
+
+def task_of(env: EnvLike, fields: Fields | None = None) -> Task[Any]:
+    """The task, for a caller that takes over nothing else of an env. Anything else is refused."""
+    try:
+        argument = read_env(env, fields)
+    except InputError as error:
+        if isinstance(env, str) and error.field in (fields or {}):
+            known = TASKS[task_name(env)].task_class.config_class.model_fields
+            if error.field not in known:
+                words = f"{error} (The env got an unexpected keyword argument {error.field!r}.)"
+                raise KeywordError(words, error.field) from None
+        raise
+    if settings := argument.settings():
+        raise InputError(f"env: it was made with {settings}, which cannot be taken over here.")
+    return argument.bare_task()
+
+
+def within_horizon(limit: int, task: Task[Any]) -> int:
+    """The steps that an episode has under a time limit."""
+    if limit > task.config.horizon:
+        warnings.warn(
+            f"max_episode_steps={limit} cannot lengthen an episode: it still ends at step "
+            f"{task.config.horizon}. Pass horizon={limit}.",
+            stacklevel=3,
+        )
+    return min(limit, task.config.horizon)
+
+
+def _as_shell(innermost: Any) -> Shell:
+    if isinstance(innermost, Shell):
+        return innermost
+    if hasattr(innermost, "num_envs") or isinstance(getattr(innermost, "unwrapped", None), Shell):
+        raise InputError(
+            f"env: what {type(innermost).__name__} holds cannot be seen from here. Pass a task's "
+            "name, or one env."
+        )
+    raise InputError(f"env: {innermost!r} is neither a task's name nor a traffic_gym env.")
+
+
+def _branches(env: Any) -> list[Any]:
+    """The envs of the first layer that holds several, or else the env itself."""
+    return next((insides(e) for e, _ in layers_of(env) if len(insides(e)) > 1), [env])
+
+
+def _time_limit(env: Any) -> int | None:
+    limits = (e._max_episode_steps for e, role in layers_of(env) if role is Role.LIMITS_TIME)
+    return min(limits, default=None)

@@ -1,0 +1,43 @@
+"""An observation read back into the road's units, for rules to act on."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import unknown
+from traffic_gym.tasks.base import Task
+
+
+class View:
+    """What a rule gets: `view["gap"]` is that feature of every car that it acts for.
+
+    Attributes:
+        task: The task, with its `config`.
+        random: A seeded NumPy generator, for rules that draw.
+        shape: The shape of each feature, and of the actions to return.
+    """
+
+    def __init__(self, task: Task[Any], rows: Array, random: np.random.Generator) -> None:
+        self.task, self.random, self.shape = task, random, rows.shape[:-1]
+        self._rows = rows
+        self._columns = {feature.name: column for column, feature in enumerate(task.features)}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns
+
+    def __getitem__(self, name: str) -> Array:
+        """A feature that holds whole numbers."""
+        return np.rint(self.measure(name)).astype(np.int32)
+
+    def measure(self, name: str) -> Array:
+        """A feature, unrounded."""
+        if name not in self._columns:
+            raise unknown("feature", name, self._columns)
+        _, high, low = self.task.features[self._columns[name]]
+        column = self._rows[..., self._columns[name]].astype(np.float64)
+        return column * ((high - low) / 2) + (high + low) / 2
+
+
+Rule = Callable[[View], Array]
