@@ -1,0 +1,53 @@
+"""Everything needed to write a road of your own. docs/extending.md walks through one.
+
+`Road` is a task in plain NumPy. `Task` is the same with numba kernels, for full speed. Hand
+either to `check_task`, and then to `traffic_gym.register`.
+"""
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import refused
+from traffic_gym.core.settings import Probability
+from traffic_gym.kit.checks import check_task
+from traffic_gym.kit.road import Noise, Road, State
+from traffic_gym.roads.jit import inlined, kernel
+from traffic_gym.roads.noise import salt, uniform
+from traffic_gym.roads.scaling import put
+from traffic_gym.tasks.base import COMMON_METRICS, FILLED, Feature, Metric, Task, Zeros
+from traffic_gym.tasks.config import ClosedRoadConfig, TaskConfig
+from traffic_gym.tasks.figures import FIRST_OWN_METRIC, FLOW, MEAN_SPEED, REWARD, STOPPED
+from traffic_gym.tasks.snapshot import Cars, Scenery
+from traffic_gym.tasks.starts import lane_of_cars
+from traffic_gym.tasks.view import Rule, View
+
+__all__ = [
+    "COMMON_METRICS",
+    "FILLED",
+    "FIRST_OWN_METRIC",
+    "FLOW",
+    "MEAN_SPEED",
+    "REWARD",
+    "STOPPED",
+    "Array",
+    "Cars",
+    "ClosedRoadConfig",
+    "Feature",
+    "Metric",
+    "Noise",
+    "Probability",
+    "Road",
+    "Rule",
+    "Scenery",
+    "State",
+    "Task",
+    "TaskConfig",
+    "View",
+    "Zeros",
+    "check_task",
+    "inlined",
+    "kernel",
+    "lane_of_cars",
+    "put",
+    "refused",
+    "salt",
+    "uniform",
+]

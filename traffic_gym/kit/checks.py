@@ -1,0 +1,162 @@
+"""Finding the mistakes that authors of roads make."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.batch import Batch
+from traffic_gym.tasks.config import FieldValue
+from traffic_gym.tasks.registry import Entry, make_task
+from traffic_gym.tasks.snapshot import ABSENT, Cars
+
+_ENVS, _STEPS = 20, 200
+
+
+def check_task(task: type[Task[Any]] | str, **fields: FieldValue) -> None:
+    """Drive a road at random, slowly and at full speed, and say what is wrong with it.
+
+    It looks for numbers left unwritten or out of range, results that depend on the batch, on an
+    earlier episode or on a generator of the road's own, and cars off the road or in one cell.
+
+    Args:
+        task: A subclass of `Road` or `Task`, or a registered name.
+        **fields: Config fields. Try the emptiest and the fullest road too.
+
+    Raises:
+        InputError: With a line for each kind of fault found.
+
+    Example:
+        kit.check_task(FukuiTask, cars=50)
+    """
+    made = (
+        make_task(task, fields)
+        if isinstance(task, str)
+        else Entry(task.__name__, task).make(fields)
+    )
+    problems: dict[str, str] = {}
+    try:
+        for kind, problem in _problems(made):
+            problems.setdefault(kind, problem)
+    except InputError as error:
+        problems["refused"] = str(error)
+    if problems:
+        lines = "".join(f"\n- {problem}" for problem in problems.values())
+        raise InputError(f"{made.name} has faults:{lines}")
+
+
+class _Marked(Batch):
+    """Its outputs start as NaN, so that what a kernel does not write shows."""
+
+    def _blanks(self) -> tuple[Array, Array]:
+        observations, figures = super()._blanks()
+        return np.full_like(observations, np.nan), np.full_like(figures, np.nan)
+
+
+def _problems(task: Task[Any]) -> Iterator[tuple[str, str]]:
+    actions, batch, record = _actions(task), _Marked(task, _ENVS), []
+    for step, (observations, figures) in enumerate(_play(batch, actions, 0)):
+        record.append((observations, figures))
+        for kind, problem in (
+            *_in_numbers(task, observations, figures),
+            *_in_cars(task, batch.cars()),
+        ):
+            yield kind, f"{problem} (first at step {step})."
+
+    def differs(other: Batch, envs: slice, peeking: bool = False) -> bool:
+        replay = _play(other, actions[:, envs], envs.start, peeking)
+        return any(
+            not np.array_equal(seen, observations[envs], equal_nan=True)
+            or not np.allclose(numbers, figures[:, envs], rtol=1e-9, atol=1e-12, equal_nan=True)
+            for (seen, numbers), (observations, figures) in zip(replay, record, strict=True)
+        )
+
+    everyone = slice(0, _ENVS)
+    if differs(_Marked(task, _ENVS), everyone):
+        yield "seed", "The same seed gives other results. Draw only from the noise you are given."
+        return
+    if differs(batch, everyone):
+        yield "reset", "An episode depends on the one before it. Set the whole state at the start."
+    if differs(_Marked(task, _ENVS), everyone, peeking=True):
+        yield "peek", "Observing changes the state. Change it only while moving."
+    alone = differs(_Marked(task, 1), slice(_ENVS - 1, _ENVS))
+    if alone or differs(_Marked(task, _ENVS, threads=2), everyone):
+        yield (
+            "batch",
+            (
+                "An episode depends on the batch that it is in. Look for a sum, roll or sort "
+                "without its axis, or for something kept on the task."
+            ),
+        )
+
+
+def _actions(task: Task[Any]) -> Array:
+    """(step, env, agent): at random, but one env takes only the lowest and one the highest."""
+    shape = min(task.config.horizon, _STEPS), _ENVS, task.agents
+    random, count = np.random.default_rng(0), task.action_count
+    actions = random.integers(count, size=shape) if count else random.uniform(-1, 1, shape)
+    actions[:, 0], actions[:, 1] = (0, count - 1) if count else (-1, 1)
+    return actions
+
+
+def _play(
+    batch: Batch, actions: Array, seed: int, peeking: bool = False
+) -> Iterator[tuple[Array, Array]]:
+    yield batch.reset(seed)
+    for action in actions:
+        if peeking:
+            batch.base_observations()
+        yield batch.step(np.ascontiguousarray(action))
+
+
+def _in_numbers(task: Task[Any], observations: Array, figures: Array) -> Iterator[tuple[str, str]]:
+    names = task.observation_names
+    columns = observations.reshape(-1, len(names))
+    for column in np.flatnonzero(~(np.abs(columns) <= 1).all(axis=0)):
+        name, values = names[column], columns[:, column]
+        if np.isnan(values).any():
+            yield name, f"The observation leaves {name} unwritten, or NaN"
+        else:
+            _, high, low = task.features[column]
+            value = low + (values[np.abs(values).argmax()] + 1) * (high - low) / 2
+            yield (
+                name,
+                f"The observed {name} is {value:.7g}, out of its range of {low:g} to {high:g}",
+            )
+    for name, row in zip(["reward", *(m.name for m in task.metrics)], figures, strict=True):
+        if not np.isfinite(row).all():
+            yield f"figure {name}", f"The {name} is left unwritten, or is not finite"
+
+
+def _in_cars(task: Task[Any], batch_of_cars: Cars) -> Iterator[tuple[str, str]]:
+    scenery = task.scenery
+    for cars in map(batch_of_cars.row, range(_ENVS)):
+        order = np.lexsort((cars.position, cars.lane))
+        close = (np.diff(cars.lane[order]) == 0) & (
+            np.diff(cars.position[order]) < scenery.car_cells
+        )
+        if close.any():
+            one, other = order[close.argmax() :][:2]
+            where = f"cell {cars.position[one]} of lane {cars.lane[one]}"
+            yield (
+                "cell",
+                f"Two cars are in one cell: {cars.id[one]} and {cars.id[other]}, in {where}",
+            )
+        ends = (0, scenery.length - 1) if scenery.length else (-np.inf, np.inf)
+        for name, (low, high) in {
+            "position": ends,
+            "lane": (0, scenery.lanes - 1),
+            "speed": (0, scenery.top_speed),
+        }.items():
+            values = getattr(cars, name)
+            if (outside := ~((low <= values) & (values <= high))).any():
+                allowed = f"the scenery allows {low:g} to {high:g}"
+                yield f"car {name}", f"A car's {name} is {values[outside][0]:g}, but {allowed}"
+        if len(set(cars.id)) < len(cars.id):
+            yield "id", "Two cars have one id"
+        rows = sorted(cars.agent[cars.agent != ABSENT])
+        if len(set(rows)) < len(rows) or (len(rows) != task.agents and not task.has_slots):
+            yield "agent", f"The {task.agents} actions do not each drive a car of their own"

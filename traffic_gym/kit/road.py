@@ -1,0 +1,205 @@
+"""A road in plain NumPy."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from traffic_gym.core.arrays import Array, read_only
+from traffic_gym.core.errors import InputError
+from traffic_gym.roads.jit import kernel
+from traffic_gym.roads.noise import between, pick_sorted, salt
+from traffic_gym.tasks.base import Config, Task, Zeros
+from traffic_gym.tasks.figures import FIRST_METRIC, REWARD
+from traffic_gym.tasks.snapshot import ABSENT, Cars
+
+_START_STEP = -2
+
+
+class State(SimpleNamespace):
+    """The arrays that `Road.start` named, as attributes, and `step`: the steps taken so far."""
+
+    def _asdict(self) -> dict[str, Array]:
+        return dict(vars(self))
+
+
+class Noise:
+    """Draws for `envs` episodes, each decided by that episode's seed and step alone.
+
+    Draw in the same order in every step, whatever the cars do: then two policies meet the same
+    noise, and their difference has a narrow interval.
+    """
+
+    def __init__(self, keys: Array, steps: Array) -> None:
+        self.envs = len(keys)
+        self._keys, self._steps, self._calls = keys, steps, 0
+
+    def uniform(self, count: int) -> Array:
+        """(env, count) numbers from [0, 1)."""
+        draws = np.empty((self.envs, count))
+        self._calls += 1
+        _draw_uniform(self._keys, self._steps, self._calls, draws)
+        return draws
+
+    def cells(self, length: int, count: int) -> Array:
+        """(env, count) different cells below `length`, in rising order."""
+        if not 0 <= count <= length:
+            raise InputError(f"cells: {count} different ones do not fit into {length}.")
+        picks = np.empty((self.envs, count), np.int64)
+        self._calls += 1
+        _draw_cells(self._keys, self._steps, self._calls, length, picks)
+        return picks
+
+
+@kernel
+def _draw_uniform(keys: Array, steps: Array, call: int, draws: Array) -> None:
+    for env in range(len(draws)):
+        noise = salt(salt(keys[env], steps[env]), call)
+        for index in range(draws.shape[1]):
+            draws[env, index] = between(noise, index, 0.0, 1.0)
+
+
+@kernel
+def _draw_cells(keys: Array, steps: Array, call: int, length: int, picks: Array) -> None:
+    for env in range(len(picks)):
+        pick_sorted(salt(salt(keys[env], steps[env]), call), length, picks[env])
+
+
+class Road(Task[Config]):
+    """A task as five NumPy methods over a batch: every array's first axis is the env.
+
+    A subclass names its `config_class`; sets `agents`, `features`, `action_parts` and `scenery` in
+    `__init__`; and writes `start`, `move`, `observe`, `reward` and `cars`. They may call numba
+    functions. It can also have `baselines`, `recipes`, `headline` and more `metrics`, as any
+    `Task`. examples/fukui.py is a whole road.
+    """
+
+    @abstractmethod
+    def start(self, noise: Noise) -> Mapping[str, ArrayLike]:
+        """The arrays of `noise.envs` new episodes, by name. They keep these shapes and types."""
+
+    @abstractmethod
+    def move(self, state: State, actions: Array, noise: Noise) -> None:
+        """Take one step, changing or replacing the state's arrays. `actions` is (env, agent)."""
+
+    @abstractmethod
+    def observe(self, state: State) -> Mapping[str, ArrayLike]:
+        """Each feature by name, as (env, agent), in the road's units and within its range."""
+
+    @abstractmethod
+    def reward(self, state: State) -> ArrayLike:
+        """(env,): the reward for the step that led to `state`."""
+
+    @abstractmethod
+    def cars(self, state: State) -> Cars:
+        """The cars, a row an env, from `Cars.fixed` or `Cars.passing`."""
+
+    def measure(self, state: State) -> Mapping[str, ArrayLike]:
+        """Each metric by name, as (env,). A road with metrics of its own adds them to these."""
+        cars = self.cars(state)
+        present, total = cars.id != ABSENT, cars.speed.sum(axis=1)
+        count = np.maximum(present.sum(axis=1), 1)
+        cells = self.scenery.length or np.ptp(cars.position, axis=1) + 1
+        stopped = (present & (cars.speed == 0)).sum(axis=1)
+        return {"flow": total / cells, "mean_speed": total / count, "stopped": stopped / count}
+
+    @property
+    def setup(self) -> "Road[Config]":
+        return self
+
+    def new_state(self, envs: int, zeros: Zeros) -> State:
+        arrays = {name: zeros((envs, *a.shape[1:]), a.dtype) for name, a in self._sample.items()}
+        return State(**arrays, key=zeros((envs,), np.uint64), step=zeros((envs,), np.int64))
+
+    @cached_property
+    def _sample(self) -> dict[str, Array]:
+        return self._started(np.zeros(1, np.uint64))
+
+    def _started(self, keys: Array) -> dict[str, Array]:
+        found = self.start(Noise(keys, np.full(len(keys), _START_STEP)))
+        arrays = {name: np.asarray(values) for name, values in found.items()}
+        for name, array in arrays.items():
+            if name in ("key", "step"):
+                raise self._fault("start", f"names an array {name}, which is taken")
+            if array.shape[:1] != keys.shape:
+                raise self._fault("start", f"gave {name} the shape {array.shape}, not (env, ...)")
+        return arrays
+
+    def start_kernel(self, state: State, scratch: object, first: int, last: int) -> None:
+        state.step[first:last] = 0
+        self._store("start", self._started(state.key[first:last]), state, slice(first, last))
+
+    def step_kernel(
+        self,
+        state: State,
+        scratch: object,
+        first: int,
+        last: int,
+        moving: bool,
+        actions: Array,
+        observations: Array,
+        figures: Array,
+    ) -> None:
+        envs = slice(first, last)
+        if moving:
+            part = State(**{name: array[envs] for name, array in vars(state).items()})
+            self.move(part, read_only(actions[envs]), Noise(part.key, part.step))
+            self._store("move", vars(part), state, envs)
+            state.step[envs] += 1
+        part = State(**{name: read_only(array[envs]) for name, array in vars(state).items()})
+        if self.agents:
+            self._write_observations(self.observe(part), observations[envs])
+        figures[REWARD, envs] = self._fitted("reward", "the reward", self.reward(part), part.key)
+        measured = self.measure(part)
+        for row, (name, _) in enumerate(self.metrics, start=FIRST_METRIC):
+            figures[row, envs] = self._fitted("measure", name, measured.get(name), part.key)
+
+    def _store(self, method: str, arrays: Mapping[str, Array], state: State, envs: slice) -> None:
+        for name, values in arrays.items():
+            if not hasattr(state, name):
+                raise self._fault(method, f"sets {name}, which `start` does not name")
+            target = getattr(state, name)[envs]
+            if np.shape(values) != target.shape:
+                raise self._fault(
+                    method, f"gave {name} the shape {np.shape(values)}, not {target.shape}"
+                )
+            target[...] = values
+            if (
+                not np.can_cast(values.dtype, target.dtype)
+                and target.dtype.kind != "f"
+                and (target != values).any()
+            ):
+                raise self._fault(method, f"gave {name} values that its {target.dtype} cannot hold")
+
+    def _write_observations(self, seen: Mapping[str, ArrayLike], out: Array) -> None:
+        if odd := set(seen) - set(self.feature_names):
+            raise self._fault("observe", f"gave {min(odd)}, which is none of its features")
+        empty = (
+            self.has_slots
+            and self._fitted("observe", "filled", seen.get("filled"), out[..., 0]) == 0
+        )
+        for column, (name, high, low) in enumerate(self.features):
+            values = np.where(
+                empty, low, self._fitted("observe", name, seen.get(name), out[..., 0])
+            )
+            if (outside := (values < low) | (values > high)).any():
+                problem = f"gave {name} the value {values[outside][0]:g}, out of its range"
+                raise self._fault("observe", f"{problem} of {low:g} to {high:g}")
+            out[..., column] = np.where(empty, 0, (values - low) * (2 / (high - low)) - 1)
+
+    def _fitted(self, method: str, name: str, values: Any, like: Array) -> Array:
+        if values is None:
+            raise self._fault(method, f"leaves {name} unwritten")
+        numbers = np.asarray(values, float)
+        if numbers.shape != like.shape:
+            raise self._fault(method, f"gave {name} the shape {numbers.shape}, not {like.shape}")
+        if not np.isfinite(numbers).all():
+            raise self._fault(method, f"gave {name} as NaN or an infinity")
+        return numbers
+
+    def _fault(self, method: str, problem: str) -> InputError:
+        return InputError(f"{type(self).__name__}.{method} {problem}.")
