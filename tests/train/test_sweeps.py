@@ -3,11 +3,10 @@ import csv
 import json
 import subprocess
 import sys
-import time
 
 import pytest
 
-from tests.helpers import TINY
+from tests.helpers import TINY, wait_until
 from traffic_gym import InputError
 from traffic_gym.train import sweep
 
@@ -55,12 +54,14 @@ def test_bad_settings_stop_a_sweep_before_any_job(tmp_path):
 
 @contextlib.contextmanager
 def cluster(folder):
-    """A real scheduler and two worker processes, each in a folder of its own."""
+    """A real scheduler, which lacks the package, and two workers, each in a folder of its own."""
     processes, address_file = [], folder / "scheduler.json"
 
     def start(name, module, *arguments):
         (folder / name).mkdir()
-        command = [sys.executable, "-m", f"distributed.cli.{module}", *arguments]
+        lacking = "import sys; sys.modules['traffic_gym'] = None; " * (name == "scheduler")
+        code = f"{lacking}from distributed.cli.{module} import main; main()"
+        command = [sys.executable, "-c", code, *arguments]
         command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         processes.append(subprocess.Popen(command, cwd=folder / name, stderr=subprocess.DEVNULL))
 
@@ -77,13 +78,6 @@ def cluster(folder):
         for process in processes:
             process.kill()
             process.wait()
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def test_a_cluster_gives_the_local_numbers_even_if_a_worker_is_killed(tmp_path):

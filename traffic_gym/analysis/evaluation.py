@@ -23,7 +23,7 @@ from traffic_gym.tasks.batch import Options
 from traffic_gym.tasks.registry import env_id
 
 FORMAT = 1
-_FEW_POOLED = 10
+_FEW_POOLED = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +53,12 @@ class Evaluation(Mapping[str, Interval]):
             return mean_interval(self.samples[metric])
         first, *other = self.pools[metric]
         return first.minus(*other) if other else first.interval()
+
+    def __eq__(self, other: object) -> bool:
+        """The same intervals, where an undefined one equals another."""
+        if not isinstance(other, Mapping) or self.keys() != other.keys():
+            return False
+        return all(np.array_equal(self[metric], other[metric], equal_nan=True) for metric in self)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.samples)

@@ -10,7 +10,9 @@ from traffic_gym.core.arrays import Array
 
 # Episodes that agree by chance say little: with few, the spread of a log is taken as at least this
 # over their number.
-_LEAST_SPREAD = 1.0
+_LEAST_SPREAD = 2.0
+# Nor do they show a correlation: it is halved at this many episodes.
+_DOUBT = 5
 
 
 class Pool(NamedTuple):
@@ -45,12 +47,14 @@ class Pool(NamedTuple):
         scale = math.sqrt((ours @ ours) * (theirs @ theirs))
         # Only the episodes are shared, so the correlation is thinned by what the runs add.
         alike = (ours @ theirs) / scale * self._share_of_episodes() if scale else 0.0
+        episodes = min(self.episodes, other.episodes)
+        alike *= episodes / (episodes + _DOUBT)
 
         def margin(first: float, second: float) -> float:
             return math.sqrt(max(first * first + second * second - 2 * alike * first * second, 0))
 
         mean = one.mean - two.mean
-        if np.array_equal(self, other):
+        if episodes > 4 * _DOUBT and np.array_equal(self, other):  # One policy, twice.
             return Interval(mean, mean, mean)
         below = margin(one.mean - one.low, two.high - two.mean)
         return Interval(mean, mean - below, mean + margin(one.high - one.mean, two.mean - two.low))
