@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: setup demo test lint speed
+.PHONY: setup demo test lint speed intervals clients
 
 setup: $(READY)
 
@@ -22,7 +22,14 @@ test: $(READY)
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy -p traffic_gym -p perf
+	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals
 
 speed: $(READY)
 	$(BIN)/python -m perf
+
+intervals: $(READY)
+	$(BIN)/python -m checks.intervals
+
+clients: $(READY)
+	$(BIN)/pip install --quiet torch==2.13.0 --editable ".[clients]"
+	$(BIN)/pytest checks/clients
