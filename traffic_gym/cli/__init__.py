@@ -11,7 +11,7 @@ from typing import Any
 
 import typer
 
-from traffic_gym.cli import benchmark, evaluate, listing, render, reproduce, sweep, train
+from traffic_gym.cli import benchmark, evaluate, listing, record, render, reproduce, sweep, train
 from traffic_gym.core.errors import InputError, MissingExtraError
 
 app = typer.Typer(
@@ -43,6 +43,7 @@ for _name, _module in {
     "list": listing,
     "train": train,
     "evaluate": evaluate,
+    "record": record,
     "render": render,
     "reproduce": reproduce,
     "benchmark": benchmark,

@@ -15,7 +15,11 @@ class ConfigFile(NamedTuple):
 
 
 def read_config(path: PathLike) -> ConfigFile:
-    """The two tables of a config file. Use them as `gym.make(id, **config.env)`."""
+    """The tables `env` and `train` of a TOML config file.
+
+    Example:
+        gymnasium.make("traffic_gym/PaceCar-v0", **traffic_gym.read_config("my.toml").env)
+    """
     content = read_toml(Path(path))
     check_format(path, content.pop("format", FORMAT), FORMAT)
     with blaming(path):

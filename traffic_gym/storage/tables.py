@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from traffic_gym.core.arrays import Array
+
 
 def csv_text(rows: Iterable[Mapping[str, Any]], format_number: int) -> str:
     """A table with a `format` column. Text that a spreadsheet would run is quoted."""
@@ -22,6 +24,19 @@ def csv_text(rows: Iterable[Mapping[str, Any]], format_number: int) -> str:
     writer.writeheader()
     writer.writerows(table)
     return text.getvalue()
+
+
+def columns_csv(columns: Mapping[str, Array], **constants: object) -> str:
+    """A long table of numbers, after columns that are the same in every row. NaN is left empty."""
+
+    def cells(values: Array) -> list[str]:
+        return ["" if value != value else f"{value:.12g}" for value in values.tolist()]
+
+    start = "".join(f"{value}," for value in constants.values())
+    rows = zip(*map(cells, columns.values()), strict=True)
+    return "".join(
+        [",".join([*constants, *columns]) + "\n", *(f"{start}{','.join(row)}\n" for row in rows)]
+    )
 
 
 def markdown_text(value: object) -> str:

@@ -1,0 +1,79 @@
+import csv
+from collections import Counter, defaultdict
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from traffic_gym import InputError, evaluate, record
+
+
+def paths_of(table):
+    paths = defaultdict(list)
+    for values in zip(*table.values(), strict=True):
+        row = dict(zip(table, values, strict=True))
+        paths[row["id"]].append(row)
+    return paths.values()
+
+
+def test_the_table_has_a_row_for_each_car_and_step(task):
+    trace = record(task, "random", horizon=60, controlled=3)
+    table = trace.table()
+    assert len(table["id"]) == (trace.id >= 0).sum()
+    for path in paths_of(table):
+        assert np.isnan([path[0]["acceleration"], path[0]["action"]]).all()
+        for before, row in pairwise(path):
+            assert row["acceleration"] == row["speed"] - before["speed"]
+            told = trace.action[before["step"], row["agent"]] if row["controlled"] else np.nan
+            np.testing.assert_equal(row["action"], told)
+
+
+@pytest.mark.parametrize(
+    ("name", "metres", "seconds", "speed"),
+    [("PaceCar", 7.5, 1, 7.5), ("Bottleneck", 5, 1, 5), ("Platoon", 3, 0.1, 1 / 3.6)],
+)
+def test_si_units_follow_the_papers(name, metres, seconds, speed):
+    trace = record(name, "expert", horizon=9)
+    cells, si = trace.table(), trace.table(units="si")
+    scales = {"position": metres, "time": seconds, "speed": speed, "acceleration": speed / seconds}
+    for column, scale in scales.items():
+        np.testing.assert_allclose(si[column], cells[column] * scale)
+    with pytest.raises(InputError, match="Unknown units"):
+        trace.table("miles")
+
+
+def test_a_detector_counts_what_the_exported_table_shows(task, cli, tmp_path):
+    trace, cell = record(task, "expert", horizon=310), 500 if task == "Platoon" else 2
+    assert cli(f"record {task} --policy expert --set horizon=310 --out cars.csv")[0] == 0
+    rows = list(csv.DictReader((tmp_path / "cars.csv").read_text().splitlines()))
+    assert (rows[0]["format"], rows[0]["units"]) == ("1", "cells")
+    counts, speeds, standing, last = Counter(), Counter(), Counter(), {}
+    for row in rows:
+        window, now = (int(row["step"]) - 1) // 50, int(row["position"])
+        before, last[row["id"]] = last.get(row["id"], now), now
+        if before < cell <= now or (now < before and (before < cell or cell <= now)):
+            counts[window] += 1
+            speeds[window] += float(row["speed"])
+        standing[window] += 0 <= now - cell < trace.scenery.car_cells
+    found = trace.detector(cell, window=50)
+    assert found["count"].tolist() == [counts[window] for window in range(7)]
+    assert found["count"].sum() > 5
+    assert found["steps"].tolist() == [50] * 6 + [10]
+    np.testing.assert_allclose(
+        found["speed"], [speeds[w] / (counts[w] or np.nan) for w in range(7)]
+    )
+    shares = [standing[w] / (found["steps"][w] * trace.scenery.lanes) for w in range(7)]
+    np.testing.assert_allclose(found["occupancy"], shares)
+
+
+def test_a_detector_at_the_end_of_an_open_road_counts_the_cars_that_leave():
+    trace = record("OpenRoad", "expert", horizon=200)
+    assert abs(trace.detector(199, 200)["count"][0] - trace.info["flow"][1:].sum()) <= 1
+
+
+def test_hard_braking_and_the_spread_of_accelerations(task):
+    table = record(task, "random", horizon=200).table()
+    change = table["acceleration"][~np.isnan(table["acceleration"])]
+    result, hard = evaluate(task, "random", 1, horizon=200), 1.08 if task == "Platoon" else 3
+    assert result["acceleration_sd"].mean == pytest.approx(change.std())
+    assert result["hard_braking"].mean == pytest.approx((change <= -hard).mean() * 200)
