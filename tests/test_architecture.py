@@ -1,11 +1,15 @@
 """Imports run one way, and only what users need is public."""
 
 import ast
+import inspect
+import pydoc
+import shutil
+from typing import Any
 
 import pytest
 
 import traffic_gym
-from tests.helpers import ROOT
+from tests.helpers import ROOT, make, run_python
 from traffic_gym import baselines, benchmark, plots, train
 
 # A module may import from its own layer and from those before it.
@@ -69,3 +73,54 @@ def test_imports_run_one_way():
 def test_the_public_names(module, names):
     assert module.__all__ == names.split()
     assert all(callable(getattr(module, name)) for name in module.__all__)
+
+
+def test_dir_and_help_are_complete():
+    assert {*traffic_gym.__all__, "kit", "train"} <= set(dir(traffic_gym))
+    assert all(hasattr(traffic_gym, name) for name in dir(traffic_gym))
+    env = make("Bottleneck", cars=20)
+    assert "cars = 20: Cars on the ring." in pydoc.render_doc(env)
+    assert "cars = 18: Cars on the ring." in pydoc.render_doc(env.config)
+
+
+def test_public_functions_have_types_and_an_example():
+    for module in (traffic_gym, baselines, train, benchmark, plots):
+        for function in filter(inspect.isfunction, (getattr(module, n) for n in module.__all__)):
+            assert "Example:" in function.__doc__, function
+            assert Any not in [
+                p.annotation for p in inspect.signature(function).parameters.values()
+            ]
+
+
+def test_an_editor_can_follow_the_top_level_folders():
+    jedi = pytest.importorskip("jedi")
+    for line in ("from traffic_gym.baselines import make", "from traffic_gym.train import sweep"):
+        script = jedi.Script(
+            line, project=jedi.Project(ROOT), environment=jedi.InterpreterEnvironment()
+        )
+        assert [found.type for found in script.infer()] == ["function"]
+
+
+def test_the_checkout_lends_users_nothing_but_the_package(tmp_path):
+    for name in ("configs", "train"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "mine.py").touch()
+    code = """
+import traffic_gym.train, configs.mine, train.mine
+from importlib.util import find_spec
+print(find_spec("traffic_gym.tests"), find_spec("perf"))
+"""
+    assert run_python(code, cwd=tmp_path).split() == ["None", "None"]
+
+
+def test_a_checkout_without_links_imports(tmp_path):
+    for folder in ("traffic_gym", "baselines", "train", "configs", ".editable"):
+        ignore = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(ROOT / folder, tmp_path / folder, symlinks=True, ignore=ignore)
+    for link in [path for path in tmp_path.glob("*/*") if path.is_symlink()]:
+        target = str(link.readlink())
+        link.unlink()
+        link.write_text(target)  # As git does on Windows.
+    code = "import traffic_gym.train as t, traffic_gym.shipped.ring; print(t.__file__)"
+    found = run_python(code, cwd=tmp_path / "configs", PYTHONPATH=str(tmp_path / ".editable"))
+    assert found.strip() == str(tmp_path / "train" / "__init__.py")

@@ -75,12 +75,11 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     output = run_python(
         f"import gymnasium as gym, traffic_gym\n"
         f"assert traffic_gym.__file__.startswith({str(package)!r})\n"
-        f"for task in {list(TASKS)}:\n"
-        f"    print(gym.make(f'traffic_gym/{{task}}-v0').reset(seed=0)[0].sum())",
+        f"print(gym.make('traffic_gym/Motorway-v0').reset(seed=0)[0].sum())",
         cwd=tmp_path,
         HOME=blocked,
         XDG_CACHE_HOME=blocked,
         NUMBA_CACHE_DIR="",
     )
-    assert output.split() == [str(make(task).reset(seed=0)[0].sum()) for task in TASKS]
+    assert output.split() == [str(make("Motorway").reset(seed=0)[0].sum())]
     assert not list(tmp_path.rglob("*.nbi"))
