@@ -11,14 +11,17 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from traffic_gym.agents.policy import Policy
+from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.core.limits import MAX_FILE_BYTES, check_size
 from traffic_gym.storage.files import check_format, read_bytes
 from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.config import TaskConfig
 from traffic_gym.tasks.registry import env_id, stored_task_name
 
-FORMAT = 1
+FORMAT = 2  # Weights that are told nothing are still written as format 1.
+_TOLD_ARRAYS = ("told_names", "told_low", "told_high")
 Layer = tuple[Array, Array]  # Weights of shape (inputs, outputs), and biases.
 
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
@@ -30,6 +33,7 @@ _HEADS = {
     "clip": lambda x: np.clip(x[..., 0], -1, 1),
     "tanh": lambda x: np.tanh(x[..., 0]),
 }
+_NOTHING = Told()
 _DAMAGE = (ValueError, TypeError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
 
 
@@ -40,6 +44,17 @@ class Network:
     layers: tuple[Layer, ...]
     activation: str
     head: str
+    told: Told = _NOTHING  # The last inputs of the first layer.
+
+    def for_config(self, config: TaskConfig) -> "Network":
+        """The network of the observation alone, with what it is told folded into its biases."""
+        if not self.told.names:
+            return self
+        (weights, biases), *later = self.layers
+        seen, told = np.split(weights, [-len(self.told.names)])
+        return Network(
+            ((seen, biases + self.told.inputs(config) @ told), *later), self.activation, self.head
+        )
 
     def __call__(self, rows: Array) -> Array:
         """Layers with a leading axis hold many networks, each acting on rows of its own."""
@@ -50,12 +65,14 @@ class Network:
 
     def to_bytes(self, task: Task[Any]) -> bytes:
         arrays: dict[str, Any] = {
-            "format": FORMAT,
+            "format": FORMAT if self.told.names else 1,
             "env": env_id(task.name),
             "observation_names": task.observation_names,
             "activation": self.activation,
             "head": self.head,
         }
+        if self.told.names:
+            arrays |= dict(zip(_TOLD_ARRAYS, self.told, strict=True))
         if task.entry.module:
             arrays["module"] = task.entry.module
         if task.entry.base and not task.entry.observer:
@@ -82,7 +99,11 @@ class NetworkPolicy(Policy):
 
     @classmethod
     def from_file(cls, path: Path, task: Task[Any]) -> Self:
-        arrays = _read_arrays(path)
+        return cls.from_bytes(read_bytes(path), path, task)
+
+    @classmethod
+    def from_bytes(cls, data: bytes, path: object, task: Task[Any]) -> Self:
+        arrays = _read_arrays(data, path)
         names = tuple(map(str, arrays["observation_names"].ravel().tolist()))
         trained = Trained(str(arrays["env"]), names, str(arrays.get("module", "")))
         with blaming(path):
@@ -104,14 +125,15 @@ class NetworkPolicy(Policy):
             raise InputError(
                 f"its {head} head has {width} outputs; {task.name} has {needed} actions."
             )
+        self._fitted = self.network.for_config(task.config)
 
     def _act(self, rows: Array) -> Array:
-        return self.network(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape[:-1])
+        return self._fitted(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape[:-1])
 
 
 def tasks_driven(path: Path) -> tuple[str, ...]:
     """The task that a weights file was trained on, and its base if that shows the same."""
-    arrays = _read_arrays(path)
+    arrays = _read_arrays(read_bytes(path), path)
     found = [stored_task_name(arrays["base"])] if "base" in arrays else []
     try:
         with blaming(path):
@@ -122,8 +144,8 @@ def tasks_driven(path: Path) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _read_arrays(path: Path) -> dict[str, Array]:
-    data = io.BytesIO(read_bytes(path))
+def _read_arrays(content: bytes, path: object) -> dict[str, Array]:
+    data = io.BytesIO(content)
     try:
         with zipfile.ZipFile(data) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
@@ -140,7 +162,8 @@ def _read_arrays(path: Path) -> dict[str, Array]:
 
 
 def _network_of(arrays: dict[str, Array], width: int) -> Network:
-    layers = []
+    told = Told.read(*(arrays.get(name, ()) for name in _TOLD_ARRAYS))
+    layers, width = [], width + len(told.names)
     for depth in range(sum(name.startswith("weights_") for name in arrays)):
         weights, biases = (arrays.get(f"{k}_{depth}", np.zeros(())) for k in ("weights", "biases"))
         numeric = all(a.dtype.kind == "f" and np.isfinite(a).all() for a in (weights, biases))
@@ -151,4 +174,4 @@ def _network_of(arrays: dict[str, Array], width: int) -> Network:
     activation, head = str(arrays["activation"]), str(arrays["head"])
     if activation not in _ACTIVATIONS or head not in _HEADS:
         raise InputError(f"unknown activation {activation!r} or head {head!r}.")
-    return Network(tuple(layers), activation, head)
+    return Network(tuple(layers), activation, head, told)

@@ -1,22 +1,27 @@
-"""The closing evaluation of a run, and its picture."""
-
-from typing import Any
+"""The closing evaluation of a run, and its pictures."""
 
 from traffic_gym import baselines
 from traffic_gym.analysis.evaluation import Evaluation, evaluate, summary
 from traffic_gym.analysis.recording import pictured_steps, record
 from traffic_gym.baselines.network import NetworkPolicy
 from traffic_gym.storage.files import json_text
-from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import with_fields
-from traffic_gym.train.run_folder import EVALUATION_FILE, PICTURE_FILE, RunFolder
+from traffic_gym.train.plan import Plan
+from traffic_gym.train.run_folder import (
+    CURVE_PICTURE_FILE,
+    EVALUATION_FILE,
+    PICTURE_FILE,
+    RunFolder,
+)
 
 
-def assess(task: Task[Any], folder: RunFolder, episodes: int) -> dict[str, Evaluation]:
+def assess(plan: Plan, folder: RunFolder, episodes: int) -> dict[str, Evaluation]:
     """Score the run's agent beside the task's references on unseen seeds, and save that."""
     from traffic_gym.plots.canvas import png_bytes
     from traffic_gym.plots.diagram import comparison
+    from traffic_gym.plots.learning import learning_curve
 
+    task = plan.task
     policies = {name: baselines.make(name, task) for name in baselines.references(task)}
     policies["agent"] = NetworkPolicy.from_file(folder.policy_file(), task)
     results = {name: evaluate(task, policy, episodes, 0) for name, policy in policies.items()}
@@ -24,4 +29,13 @@ def assess(task: Task[Any], folder: RunFolder, episodes: int) -> dict[str, Evalu
     short = with_fields(task, {"horizon": pictured_steps(task)})
     traces = {name: record(short, policies[name], 0) for name in (next(iter(policies)), "agent")}
     folder.write({PICTURE_FILE: png_bytes(comparison(traces))}, essential=False)
+    if curve := folder.curve():
+        # The references met the task's own road, so they say nothing of drawn ones.
+        shown = [] if plan.practice.is_random else baselines.references(task)
+        title = f"{task.name}, {plan.recipe.algorithm}, seed {plan.seed}"
+        columns = ([point[name] for point in curve] for name in ("steps", "return"))
+        figure = learning_curve(
+            title, *columns, {name: results[name]["return"].mean for name in shown}
+        )
+        folder.write({CURVE_PICTURE_FILE: png_bytes(figure)}, essential=False)
     return results

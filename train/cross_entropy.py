@@ -15,6 +15,7 @@ from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch
 from traffic_gym.tasks.figures import REWARD
 from traffic_gym.train.learner import Files, episode_seed, input_moments, on_raw_inputs, tapered
+from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import CemRecipe
 
 _STATE_FILE = "search.npz"
@@ -23,20 +24,28 @@ _CONTINUOUS_UNIT = 0.1  # Of the action's range: comfortable accelerations are s
 
 
 class CrossEntropyLearner:
-    def __init__(self, task: Task[Any], recipe: CemRecipe, seed: int, saved: Files) -> None:
-        self._task, self._recipe, self._seed = task, recipe, seed
+    def __init__(
+        self, practice: Practice, recipe: CemRecipe, seed: int, saved: Files, start: Network | None
+    ) -> None:
+        """With a `start`, it searches for changes to that network."""
+        task = practice.informed(practice.usual)
+        self._practice, self._task, self._recipe, self._seed = practice, task, recipe, seed
         self._decoder = _decoder(task, recipe.start_fast)
         widths = [len(task.observation_names), *recipe.hidden, len(self._decoder[0])]
         self._shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(widths)]
         size = sum(rows * columns for rows, columns in self._shapes)
-        rows = recipe.episodes * task.agents
+        rows = recipe.episodes * practice.most_agents
         needed = recipe.population * (24 * size + 8 * rows * max(widths))
         check_size("A generation", needed, MAX_BATCH_BYTES, "Lower population or hidden.")
         self._batch = Batch(task, recipe.population * recipe.episodes)
-        self._moments = input_moments(task, seed, recipe.standardize)
+        self._moments = input_moments(practice, seed, recipe.standardize)
+        self._start = start
         self._generation = 0
         self._mean = np.random.default_rng([seed, 0]).standard_normal(size)
         self._mean[-np.prod(self._shapes[-1]) :] = 0  # Random features, and a neutral output.
+        if start:
+            self._mean[:] = 0
+            self._decoder = self._decoder[0], np.zeros_like(self._decoder[1])
         self._variance = np.full(size, recipe.spread**2)
         if saved:
             with np.load(io.BytesIO(saved[_STATE_FILE]), allow_pickle=False) as state:
@@ -57,7 +66,7 @@ class CrossEntropyLearner:
             random = np.random.default_rng([self._seed, self._generation])
             noise = random.standard_normal((recipe.population, len(self._mean)))
             candidates = self._mean + noise * np.sqrt(self._variance + extra**2)
-            ranking = np.argsort(-self._returns(candidates), kind="stable")
+            ranking = np.argsort(-self._returns(candidates, random), kind="stable")
             elite = candidates[ranking[: max(round(recipe.elite * recipe.population), 2)]]
             self._mean = _INERTIA * self._mean + (1 - _INERTIA) * elite.mean(axis=0)
             self._variance = _INERTIA * self._variance + (1 - _INERTIA) * elite.var(axis=0)
@@ -74,11 +83,22 @@ class CrossEntropyLearner:
         np.savez(file, generation=self._generation, mean=self._mean, variance=self._variance)
         return {_STATE_FILE: file.getvalue()}
 
-    def _returns(self, candidates: Array) -> Array:
-        batch, networks = self._batch, self._networks(candidates)
-        first = episode_seed(self._seed, self._generation)
-        seeds = [first + episode for episode in range(self._recipe.episodes)]
-        observations, _ = batch.reset(seeds * len(candidates))
+    def _returns(self, candidates: Array, random: np.random.Generator) -> Array:
+        first, practice = episode_seed(self._seed, self._generation), self._practice
+        seeds = list(range(first, first + self._recipe.episodes))
+        if not practice.is_random:
+            return self._play(self._batch, candidates, seeds)
+        batches = (Batch(practice.informed(practice.draw(random)), len(candidates)) for _ in seeds)
+        return np.mean(
+            [self._play(b, candidates, [s]) for b, s in zip(batches, seeds, strict=True)], axis=0
+        )
+
+    def _play(self, batch: Batch, candidates: Array, seeds: list[int]) -> Array:
+        """Each candidate's mean return over the episodes of `seeds`."""
+        networks, (observations, _) = (
+            self._networks(candidates),
+            batch.reset(seeds * len(candidates)),
+        )
         returns = np.zeros(batch.size)
         for _ in range(self._task.config.horizon):
             actions = networks(observations.reshape(len(candidates), -1, len(self._moments[0])))
@@ -89,7 +109,11 @@ class CrossEntropyLearner:
     def _networks(self, parameters: Array) -> Network:
         """The network of a parameter vector, or a stack of them for a matrix."""
         head = "argmax" if self._task.action_count else "clip"
-        return Network(self._layers(parameters.astype(np.float32), np.asarray), "relu", head)
+        layers = self._layers(parameters.astype(np.float32), np.asarray)
+        if self._start:
+            pairs = zip(layers, self._start.layers, strict=True)
+            layers = tuple((ours[0] + base[0], ours[1] + base[1]) for ours, base in pairs)
+        return Network(layers, "relu", head)
 
     def _layers(self, parameters: Any, convert: Callable[[Array], Any]) -> tuple[Layer, ...]:
         """Layers from raw observations to action scores. With `convert`, also in torch."""

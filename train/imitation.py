@@ -70,6 +70,12 @@ def imitate(
             optimizer.step()
 
 
+def relu_outputs(layers: Iterable[Any], rows: torch.Tensor) -> torch.Tensor:
+    for depth, (weights, biases) in enumerate(layers):
+        rows = (rows.relu() if depth else rows) @ weights + biases
+    return rows
+
+
 def fit_to_expert(
     task: Task[Any], start: Array, layers_of: Callable[..., Any], updates: int, seed: int
 ) -> Array:
@@ -78,11 +84,7 @@ def fit_to_expert(
     scaled = torch.tensor(start / _VECTOR_PACE, dtype=torch.float32, requires_grad=True)
 
     def outputs(rows: torch.Tensor) -> torch.Tensor:
-        for depth, (weights, biases) in enumerate(
-            layers_of(scaled * _VECTOR_PACE, torch.from_numpy)
-        ):
-            rows = (rows.relu() if depth else rows) @ weights + biases
-        return rows
+        return relu_outputs(layers_of(scaled * _VECTOR_PACE, torch.from_numpy), rows)
 
     imitate(task, outputs, [scaled], updates, seed)
     return scaled.detach().numpy().astype(float) * _VECTOR_PACE

@@ -1,7 +1,7 @@
 """What the training loop needs from an algorithm, and what all algorithms share."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -9,10 +9,11 @@ from traffic_gym import baselines
 from traffic_gym.analysis.rollout import play
 from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.arrays import Array
-from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch
+from traffic_gym.train.practice import Practice
 
 MAX_SEED = 2**32 - 1
+_ROADS_FOR_MOMENTS = 12
 Files = dict[str, bytes]
 
 
@@ -38,18 +39,21 @@ def episode_seed(seed: int, stream: int) -> int:
     return (1 << 96) + (seed << 64) + (stream << 24)
 
 
-def input_moments(task: Task[Any], seed: int, standardize: bool) -> tuple[Array, Array]:
-    """The mean and spread by which to scale each observed column."""
-    columns = len(task.observation_names)
+def input_moments(practice: Practice, seed: int, standardize: bool) -> tuple[Array, Array]:
+    """The mean and spread by which to scale each input."""
+    columns, random = practice.inputs, np.random.default_rng([seed, 0, 0])
     if not standardize:
         return np.zeros(columns, np.float32), np.ones(columns, np.float32)
     sums, count = np.zeros((2, columns)), 0
-    policy = baselines.make(baselines.references(task)[0], task)
-    for _, observations, _ in play(Batch(task, 16), policy, episode_seed(seed, 0)):
-        rows = observations.reshape(-1, columns).astype(float)
-        rows = rows[rows.any(axis=1)]  # Without empty slots.
-        sums += rows.sum(axis=0), (rows**2).sum(axis=0)
-        count += len(rows)
+    for _ in range(_ROADS_FOR_MOMENTS if practice.is_random else 1):
+        task = practice.informed(practice.draw(random))
+        policy = baselines.make(baselines.references(task)[0], task)
+        batch = Batch(task, 2 if practice.is_random else 16)
+        for _, observations, _ in play(batch, policy, episode_seed(seed, 0)):
+            rows = observations.reshape(-1, columns).astype(float)
+            rows = rows[rows.any(axis=1)] if task.has_slots else rows
+            sums += rows.sum(axis=0), (rows**2).sum(axis=0)
+            count += len(rows)
     mean, mean_square = sums / max(count, 1)
     spread = np.sqrt(np.maximum(mean_square - mean**2, 0))
     return mean.astype(np.float32), np.where(spread < 1e-3, 1, spread).astype(np.float32)
@@ -60,6 +64,11 @@ def on_raw_inputs(layers: Sequence[Layer], mean: Array, spread: Array) -> tuple[
     (weights, biases), *later = layers
     weights = weights / spread[:, None]
     return (weights, biases - (mean @ weights).reshape(biases.shape)), *later
+
+
+def on_scaled_inputs(layers: Sequence[Layer], mean: Array, spread: Array) -> tuple[Layer, ...]:
+    """The inverse of `on_raw_inputs`."""
+    return on_raw_inputs(layers, -mean / spread, 1 / spread)
 
 
 def tapered(first: float, progress: float) -> float:

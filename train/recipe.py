@@ -6,12 +6,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from traffic_gym.core.errors import InputError, blaming, choose, refused
+from traffic_gym.core.errors import choose, refused
 from traffic_gym.core.settings import Probability, Settings
 from traffic_gym.envs.shell import is_local
 from traffic_gym.storage.config_file import read_config
 from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.registry import with_fields
 
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 Positive = Annotated[float, Field(gt=0, le=1000)]
@@ -22,7 +21,7 @@ Layers = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(max_l
 
 
 class Recipe(Settings):
-    algorithm: Literal["ppo", "a2c", "dqn", "sac", "cem"]
+    algorithm: Literal["batch-ppo", "ppo", "a2c", "dqn", "sac", "cem"]
     """The learning algorithm."""
     steps: Annotated[int, Field(ge=1)] = 1_000_000
     """Actions to train on, counting each controlled car's, rounded up to whole updates."""
@@ -30,6 +29,10 @@ class Recipe(Settings):
     """Widths of the policy's hidden layers."""
     practice: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
     """Env fields that differ in training only, such as a shorter `horizon`."""
+    randomize: dict[str, Any] = {}  # noqa: RUF012
+    """Env fields to draw anew for each episode of training, and for validation."""
+    told: bool = False
+    """Whether the policy also gets the drawn values as inputs."""
     standardize: bool = True
     """Whether to scale inputs by their mean and spread under `published`."""
     start_fast: bool = False
@@ -68,6 +71,17 @@ class PpoRecipe(OnPolicyRecipe):
     """Samples in a gradient step."""
     n_epochs: Count = 4
     """Passes over each rollout."""
+
+
+class BatchPpoRecipe(PpoRecipe):
+    steps: Annotated[int, Field(ge=1)] = 5_000_000
+    envs: Count = 256
+    learning_rate: Positive = 0.003
+    n_steps: Annotated[int, Field(ge=2, le=1_000_000)] = 32
+    ent_coef: Annotated[float, Field(ge=0, le=10)] = 0.01
+    n_epochs: Count = 2
+    shared: bool = False
+    """Whether actor and critic share their hidden layers, which is faster."""
 
 
 class A2cRecipe(OnPolicyRecipe):
@@ -111,20 +125,20 @@ class CemRecipe(Recipe):
 
 
 RECIPES: dict[str, type[Recipe]] = {
+    "batch-ppo": BatchPpoRecipe,
     "ppo": PpoRecipe,
     "a2c": A2cRecipe,
     "dqn": DqnRecipe,
     "sac": SacRecipe,
     "cem": CemRecipe,
 }
-_FALLBACK = {"algorithm": "ppo"}
+_FALLBACK = {"algorithm": "batch-ppo"}
 
 
 def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
     """`settings` laid over the task's own recipe for the algorithm that they name."""
-    offered = _own_recipes(task)
-    algorithm = choose("algorithm", settings.get("algorithm", next(iter(offered))), RECIPES)
-    shipped = offered.get(algorithm, {})
+    algorithm = chosen_algorithm(task, settings)
+    shipped = _own_recipes(task).get(algorithm, {})
     for name in set(settings) - set(RECIPES[algorithm].model_fields):
         if takers := [other for other, kind in RECIPES.items() if name in kind.model_fields]:
             raise refused(
@@ -133,6 +147,10 @@ def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
     recipe = RECIPES[algorithm].parse({**shipped, **settings, "algorithm": algorithm})
     _check_fit(recipe, task)
     return recipe
+
+
+def chosen_algorithm(task: Task[Any], settings: Mapping[str, Any]) -> str:
+    return choose("algorithm", settings.get("algorithm", next(iter(_own_recipes(task)))), RECIPES)
 
 
 def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
@@ -147,18 +165,8 @@ def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
     return recipes
 
 
-def practice_task(task: Task[Any], recipe: Recipe) -> Task[Any]:
-    """The task as it is in training. Its episodes are never longer than the real ones."""
-    with blaming("practice", "practice"):
-        practice = with_fields(task, recipe.practice)
-        same_columns = practice.observation_names == task.observation_names
-        if not same_columns or practice.action_parts != task.action_parts:
-            raise InputError("these fields change the observation's columns or the actions.")
-    return with_fields(practice, {"horizon": min(practice.config.horizon, task.config.horizon)})
-
-
 def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
-    if not task.agents or not practice_task(task, recipe).agents:
+    if not task.agents:
         raise refused("controlled", "training needs at least 1 controlled car.")
     unfit, kind = ("sac", "discrete") if task.action_count else ("dqn", "continuous")
     if recipe.algorithm == unfit:

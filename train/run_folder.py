@@ -1,5 +1,6 @@
 """The folder that a training run writes. docs/formats.md lists its files."""
 
+import csv
 import io
 import json
 import platform
@@ -16,11 +17,19 @@ from traffic_gym.storage import files
 from traffic_gym.storage.tables import csv_text
 from traffic_gym.train.learner import Files
 
-FORMAT = 1
+FORMAT, _CURVE_FORMAT = 2, 1
 RUN_FILE, POLICY_FILE, CURVE_FILE = "run.json", "policy.npz", "curve.csv"
 EVALUATION_FILE, PICTURE_FILE, MODEL_FILE = "evaluation.json", "space-time.png", "model.zip"
+CURVE_PICTURE_FILE, _START_FILE = "curve.png", "start.npz"
 _CHECKPOINT_FILE, _PROGRESS = "checkpoint.zip", "progress.json"
-_RESULT_FILES = (POLICY_FILE, EVALUATION_FILE, PICTURE_FILE, MODEL_FILE)
+_RESULT_FILES = (
+    POLICY_FILE,
+    EVALUATION_FILE,
+    PICTURE_FILE,
+    MODEL_FILE,
+    CURVE_PICTURE_FILE,
+    _START_FILE,
+)
 _PLAN_TYPES = {"env": str, "config": dict, "recipe": dict, "seed": int, "finished": bool}
 _PACKAGES = ("traffic-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "torch")
 
@@ -51,10 +60,22 @@ class RunFolder:
             raise InputError(f"{self.path / RUN_FILE}: {wrong[0]} has the wrong type.")
         return run
 
+    def curve(self) -> list[dict[str, float]]:
+        """The validations, as far as curve.csv has them."""
+        try:
+            lines = (self.path / CURVE_FILE).read_text().splitlines()
+            return [{k: float(v) for k, v in row.items()} for row in csv.DictReader(lines)]
+        except (OSError, ValueError, TypeError):
+            return []
+
     def policy_file(self) -> Path:
         if not self.read()["finished"] and not (self.path / POLICY_FILE).exists():
             raise InputError(f"{self.path}: the run has no policy yet. Continue it with --resume.")
         return self.path / POLICY_FILE
+
+    def start_weights(self) -> bytes | None:
+        """Those that the run started from, if any."""
+        return files.read_bytes(self.path / _START_FILE) if "start_from" in self.read() else None
 
     def check_kind(self) -> None:
         """Refuse a place that holds anything but a run."""
@@ -69,13 +90,15 @@ class RunFolder:
                 "or pass --resume or --overwrite."
             )
 
-    def begin(self, plan: dict[str, Any]) -> None:
+    def begin(self, plan: dict[str, Any], start: bytes | None) -> None:
         """Start a run here, removing only what an earlier one wrote."""
         # The curve first: if a spreadsheet holds it, the earlier run is still whole.
         for name in (CURVE_FILE, _CHECKPOINT_FILE, *_RESULT_FILES):
             (self.path / name).unlink(missing_ok=True)
         shutil.rmtree(self.logs, ignore_errors=True)
-        self._write_run({"format": FORMAT, **plan, "versions": _versions(), "finished": False})
+        self._write_run(
+            {"format": FORMAT, **plan, "versions": _versions(), "finished": False}, start
+        )
 
     def save(self, checkpoint: Checkpoint) -> None:
         """The checkpoint is one file, replaced whole: a kill leaves the old one or the new."""
@@ -121,12 +144,12 @@ class RunFolder:
         run = self.read()
         return {key: run[key] for key in ("env", "config", "recipe", "seed")}
 
-    def _write_run(self, run: dict[str, Any]) -> None:
-        self.write({RUN_FILE: files.json_text(run)})
+    def _write_run(self, run: dict[str, Any], start: bytes | None = None) -> None:
+        self.write({**({_START_FILE: start} if start else {}), RUN_FILE: files.json_text(run)})
 
 
 def _derived(checkpoint: Checkpoint) -> Files:
-    return {**checkpoint.best, CURVE_FILE: csv_text(checkpoint.curve, FORMAT).encode()}
+    return {**checkpoint.best, CURVE_FILE: csv_text(checkpoint.curve, _CURVE_FORMAT).encode()}
 
 
 def _versions() -> dict[str, str]:

@@ -48,7 +48,11 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
 
     def reset(self) -> Array:
         options = self._options[0]
-        if not all(data_equivalence(other, options) for other in self._options if other or options):
+        if not all(
+            data_equivalence(other, options)
+            for other in self._options
+            if other is not options and (other or options)
+        ):
             raise InputError("options: give all rows the same reset options.")
         # seed() numbers the rows; road i takes the i-th number, as in the Gymnasium vector env.
         observations, figures = self._restart(self._seeds[: self._batch.size], options)

@@ -11,12 +11,14 @@ from typing import Any
 from stable_baselines3 import A2C, DQN, PPO, SAC
 
 from traffic_gym.agents.preprocessing import WAY_ROUND
-from traffic_gym.core.errors import InputError
+from traffic_gym.baselines.told import Told
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.envs import spaces
 from traffic_gym.storage.files import check_format, json_text, read_bytes
 from traffic_gym.tasks.base import Task
 
-FORMAT = 1
+FORMAT = 2  # A model that is told nothing is still written as format 1.
 _LABEL_FILE = "traffic_gym.json"
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC}
 
@@ -41,11 +43,13 @@ _BY_SETTING = {
 _WAY_ROUND = "Load it yourself in a function, and pass that as module:factory."
 
 
-def model_bytes(model: Any, task: Task[Any]) -> bytes:
+def model_bytes(model: Any, task: Task[Any], told: Told) -> bytes:
     file = io.BytesIO()
     model.save(file)
     with zipfile.ZipFile(file, "a") as archive:
-        label = {"format": FORMAT, "observation_names": task.observation_names}
+        label = {"format": 1, "observation_names": task.observation_names}
+        if told.names:
+            label |= {"format": FORMAT, "told": told}
         archive.writestr(_LABEL_FILE, json_text(label))
     return file.getvalue()
 
@@ -70,9 +74,29 @@ def load_model(path: Path, task: Task[Any] | None) -> Any:
         raise InputError(
             f"{path}: {algorithm.__name__} cannot load it ({cause}). {_WAY_ROUND}"
         ) from None
+    if "told" in label:
+        with blaming(path):
+            model = _ToldModel(model, Told.read(*label["told"]), task)
     if task:
         _check_fit(path, model, label, task)
     return model
+
+
+class _ToldModel:
+    """A model whose last inputs are config values, as a model of the observation alone."""
+
+    def __init__(self, model: Any, told: Told, task: Task[Any] | None) -> None:
+        if task is None:
+            raise InputError("it is told config values, so it cannot be played through wrappers.")
+        self._model, self._told, self._task = model, told, task
+        self.action_space = model.action_space
+        self.observation_space = spaces.observation_space(task, 1)
+
+    def predict(self, observation: Array, *arguments: Any, **keywords: Any) -> Any:
+        rows = observation.reshape(*observation.shape[: -len(self._task.observation_shape)], -1)
+        return self._model.predict(
+            self._told.appended(rows, self._task.config), *arguments, **keywords
+        )
 
 
 def _algorithm_of(path: Path, settings: dict[str, Any]) -> Any:

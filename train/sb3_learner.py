@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
@@ -18,30 +19,44 @@ from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.tasks.base import Task
 from traffic_gym.train.imitation import imitate
-from traffic_gym.train.learner import Files, episode_seed, input_moments, tapered
+from traffic_gym.train.learner import Files, episode_seed, input_moments, on_scaled_inputs, tapered
+from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import OffPolicyRecipe, OnPolicyRecipe, Sb3Recipe
 from traffic_gym.train.run_folder import MODEL_FILE
 from traffic_gym.train.sb3_env import TrafficVecEnv
 from traffic_gym.train.sb3_files import ALGORITHMS, model_bytes
-from traffic_gym.train.sb3_networks import Standardize, acting_layers, export
+from traffic_gym.train.sb3_networks import (
+    CAREFUL_LOG_SPREAD,
+    acting_layers,
+    export,
+    load_layers,
+    policy_settings,
+    prefer_top_speed,
+)
 
 _MEMORY_FILE = "memory.pickle"
-_PREFERENCE = 3.0  # Logits.
 
 
 class Sb3Learner:
     def __init__(
-        self, task: Task[Any], recipe: Sb3Recipe, seed: int, saved: Files, logs: Path
+        self,
+        practice: Practice,
+        recipe: Sb3Recipe,
+        seed: int,
+        saved: Files,
+        logs: Path,
+        start: Network | None = None,
     ) -> None:
         torch.set_num_threads(1)  # Faster for networks this small, and repeatable.
-        self._task, self._recipe, self._logs = task, recipe, logs
+        self._practice, self._recipe, self._logs = practice, recipe, logs
+        task = practice.informed(practice.usual)
         if isinstance(recipe, OnPolicyRecipe):
             kept = recipe.envs * task.agents * recipe.n_steps
         else:
             kept = getattr(recipe, "buffer_size", 0)
         needed = kept * 8 * (len(task.observation_names) + 4)
         check_size("The rollout buffer", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
-        rows = TrafficVecEnv(task, recipe.envs, recipe.reward, recipe.hold, 1, None)
+        rows = _DrawingVecEnv(task, recipe.envs, recipe.reward, recipe.hold, 1, None)
         self._env = _CentredRewards(rows, norm_obs=False, gamma=recipe.gamma)
         self._model: Any
         if saved:
@@ -51,13 +66,17 @@ class Sb3Learner:
             if replay is not None:
                 self._model.replay_buffer = replay
         else:
-            self._model = self._new_model(task, seed)
+            self._model = self._new_model(task, seed, start)
         # After SB3's own seeding, which would reuse the small seeds that people evaluate on.
         self._env.seed(episode_seed(seed, 1 + self._model.num_timesteps))
+        if practice.is_random:
+            rows.draw = partial(
+                practice.draw, np.random.default_rng([seed, self._model.num_timesteps, 2])
+            )
 
-    def _new_model(self, task: Task[Any], seed: int) -> Any:
+    def _new_model(self, task: Task[Any], seed: int, start: Network | None) -> Any:
         recipe = self._recipe
-        mean, spread = input_moments(task, seed, recipe.standardize)
+        mean, spread = input_moments(self._practice, seed, recipe.standardize)
         settings = recipe.model_dump(exclude={*Sb3Recipe.model_fields, "imitation"})
         if isinstance(recipe, OffPolicyRecipe):
             settings["train_freq"] = 1
@@ -66,18 +85,19 @@ class Sb3Learner:
             self._env,
             learning_rate=partial(_learning_rate, recipe.learning_rate),
             gamma=recipe.gamma,
-            policy_kwargs={
-                "net_arch": list(recipe.hidden),
-                "activation_fn": torch.nn.ReLU,  # tanh would take a fifth of the time.
-                "features_extractor_class": Standardize,
-                "features_extractor_kwargs": {"mean": mean.tolist(), "spread": spread.tolist()},
-            },
+            policy_kwargs=policy_settings(recipe.hidden, mean, spread),
             seed=seed,
             device="cpu",
             **settings,
         )
         if recipe.start_fast:
-            acting_layers(model)[-1].bias.data[task.action_parts[-1] - 1] += _PREFERENCE
+            prefer_top_speed(acting_layers(model)[-1].bias.data, task)
+        if start:
+            load_layers(acting_layers(model), on_scaled_inputs(start.layers, mean, spread))
+            if hasattr(model.policy, "log_std"):
+                model.policy.log_std.data.fill_(CAREFUL_LOG_SPREAD)
+            if hasattr(model, "q_net_target"):
+                model.q_net_target.load_state_dict(model.q_net.state_dict())
         if isinstance(recipe, OnPolicyRecipe) and recipe.imitation:
             policy = model.policy
             parts = policy.features_extractor, policy.mlp_extractor.policy_net, policy.action_net
@@ -107,11 +127,22 @@ class Sb3Learner:
         return export(self._model)
 
     def model_files(self) -> Files:
-        return {MODEL_FILE: model_bytes(self._model, self._task)}
+        return {MODEL_FILE: model_bytes(self._model, self._practice.real, self._practice.told)}
 
     def snapshot(self) -> Files:
         memory = self._env.ret_rms, getattr(self._model, "replay_buffer", None)
         return {**self.model_files(), _MEMORY_FILE: pickle.dumps(memory)}
+
+
+class _DrawingVecEnv(TrafficVecEnv):
+    """With `draw`, all its roads take new fields for each episode."""
+
+    draw: Callable[[], Task[Any]] | None = None
+
+    def reset(self) -> Array:
+        if self.draw:
+            self._options = [{"fields": self.draw().config.model_dump()}] * self.num_envs
+        return super().reset()
 
 
 class _CentredRewards(VecNormalize):
@@ -125,6 +156,7 @@ class _CentredRewards(VecNormalize):
 
 
 def _learning_rate(first: float, remaining: float) -> float:
+    """Saved models name this function: it must stay importable from here."""
     return tapered(first, 1 - remaining)
 
 

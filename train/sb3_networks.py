@@ -1,5 +1,6 @@
 """Between an SB3 model's torch modules and a plain-array network."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,14 @@ from gymnasium import spaces
 from stable_baselines3 import DQN, SAC
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
-from traffic_gym.baselines.network import Network
+from traffic_gym.baselines.network import Layer, Network
+from traffic_gym.core.arrays import Array
+from traffic_gym.tasks.base import Task
 from traffic_gym.train.learner import on_raw_inputs
+
+_PREFERENCE = 3.0  # Logits.
+# Exploration round a continuous policy that is good already. From scratch it is 0.
+CAREFUL_LOG_SPREAD = -2.5
 
 
 class Standardize(BaseFeaturesExtractor):
@@ -30,6 +37,19 @@ class Standardize(BaseFeaturesExtractor):
         return (observations.flatten(1) - self.mean) / self.spread
 
 
+def policy_settings(hidden: Sequence[int], mean: Array, spread: Array) -> dict[str, Any]:
+    return {
+        "net_arch": list(hidden),
+        "activation_fn": torch.nn.ReLU,  # tanh would take a fifth of the time.
+        "features_extractor_class": Standardize,
+        "features_extractor_kwargs": {"mean": mean.tolist(), "spread": spread.tolist()},
+    }
+
+
+def dense(modules: Iterable[Any]) -> list[torch.nn.Linear]:
+    return [module for module in modules if isinstance(module, torch.nn.Linear)]
+
+
 def acting_layers(model: Any) -> list[torch.nn.Linear]:
     """The dense layers from the features to the action."""
     policy = model.policy
@@ -39,17 +59,25 @@ def acting_layers(model: Any) -> list[torch.nn.Linear]:
         modules = [*policy.actor.latent_pi, policy.actor.mu]
     else:
         modules = [*policy.mlp_extractor.policy_net, policy.action_net]
-    return [module for module in modules if isinstance(module, torch.nn.Linear)]
+    return dense(modules)
 
 
 def export(model: Any) -> Network:
     """The deterministic policy of a model that Sb3Learner built."""
-    layers = tuple((_array(layer.weight).T, _array(layer.bias)) for layer in acting_layers(model))
     head = "argmax" if isinstance(model.action_space, spaces.Discrete) else "clip"
-    activation = model.policy.activation_fn.__name__.lower()
     scaling = next(module for module in model.policy.modules() if isinstance(module, Standardize))
-    layers = on_raw_inputs(layers, _array(scaling.mean), _array(scaling.spread))
-    return Network(layers, activation, "tanh" if isinstance(model, SAC) else head)
+    layers = [(_array(layer.weight).T, _array(layer.bias)) for layer in acting_layers(model)]
+    raw = on_raw_inputs(layers, _array(scaling.mean), _array(scaling.spread))
+    return Network(raw, "relu", "tanh" if isinstance(model, SAC) else head)
+
+
+def load_layers(modules: Sequence[torch.nn.Linear], layers: Sequence[Layer]) -> None:
+    for module, (weights, biases) in zip(modules, layers, strict=True):
+        module.load_state_dict({"weight": torch.tensor(weights.T), "bias": torch.tensor(biases)})
+
+
+def prefer_top_speed(last_biases: Array | torch.Tensor, task: Task[Any]) -> None:
+    last_biases[task.action_parts[-1] - 1] += _PREFERENCE
 
 
 def _array(tensor: torch.Tensor) -> Any:

@@ -20,8 +20,8 @@ from traffic_gym.envs.argument import EnvLike
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import csv_text
 from traffic_gym.train.learner import Files
+from traffic_gym.train.plan import make_plan
 from traffic_gym.train.run_folder import EVALUATION_FILE, RunFolder
-from traffic_gym.train.training import make_plan
 from traffic_gym.train.workers import job_of, run_locally, run_on_cluster
 
 FORMAT = 1
@@ -49,6 +49,7 @@ def sweep(
     *,
     fields: Mapping[str, Any] | None = None,
     recipe: Mapping[str, Any] | None = None,
+    start_from: files.PathLike | None = None,
     episodes: int = 200,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -56,8 +57,24 @@ def sweep(
 ) -> list[Job]:
     """Train and evaluate every combination of task, seed and varied values, a folder each.
 
-    `vary` maps a config field, or "train." and a recipe setting, to its values; `fields` and
-    `recipe` hold for all jobs. Jobs already finished in `out` are kept and not run again.
+    Jobs already finished in `out` are kept. In a script, call this under
+    `if __name__ == "__main__":`, because it starts processes.
+
+    Args:
+        tasks: Names, ids, or envs without wrappers.
+        out: The folder for the runs and sweep.csv.
+        seeds: Training seeds.
+        vary: The values of each config field, or of "train." and a recipe setting.
+        fields: Config fields for all jobs.
+        recipe: Recipe settings for all jobs.
+        start_from: As in `train`, for all jobs.
+        episodes: Those of each closing evaluation.
+        workers: Local processes; by default, one for each core.
+        scheduler: In place of those, a Dask scheduler's address.
+        on_progress: Called with the jobs that have ended, and all jobs.
+
+    Example:
+        jobs = sweep(["PaceCar"], "runs/sweep", range(3), {"cars": [14, 16]})
     """
     folder, episodes = Path(out), whole_number("episodes", episodes, 1, MAX_ENVS)
     if workers is not None and scheduler is not None:
@@ -66,7 +83,9 @@ def sweep(
     names: Any = tasks if np.iterable(tasks) and not isinstance(tasks, str) else [tasks]
     jobs = {
         j.name: j
-        for j in _jobs(names, list(seeds), vary or {}, fields or {}, recipe or {}, episodes)
+        for j in _jobs(
+            names, list(seeds), vary or {}, fields or {}, recipe or {}, start_from, episodes
+        )
     }
     if not jobs:
         raise InputError("A sweep needs at least one task and one seed.")
@@ -100,6 +119,7 @@ def _jobs(
     vary: Mapping[str, Sequence[Any]],
     fields: Mapping[str, Any],
     recipe: Mapping[str, Any],
+    start_from: files.PathLike | None,
     episodes: int,
 ) -> Iterator[Job]:
     for name, options in vary.items():
@@ -111,7 +131,7 @@ def _jobs(
         settings = {
             k.removeprefix(_RECIPE_PREFIX): v for k, v in varied.items() if k not in own_fields
         }
-        plan = make_plan(task, {**fields, **own_fields}, {**recipe, **settings}, seed, None)
+        plan = make_plan(task, {**fields, **own_fields}, {**recipe, **settings}, seed, start_from)
         stored = plan.as_dict()
         # The name covers every setting, so a rerun skips only what is really the same.
         digest = sha256(json.dumps([stored, episodes], sort_keys=True).encode()).hexdigest()[:8]

@@ -18,8 +18,10 @@ from traffic_gym.core.errors import InputError, require_extra
 from traffic_gym.core.importing import import_users_module
 from traffic_gym.envs.registration import adopt
 from traffic_gym.train.learner import Files
+from traffic_gym.train.plan import Plan
 from traffic_gym.train.run_folder import RunFolder
-from traffic_gym.train.training import Plan, carry_out
+from traffic_gym.train.start import Start
+from traffic_gym.train.training import carry_out
 
 Plans = Mapping[str, dict[str, Any]]
 Outcomes = Iterator[tuple[str, Files | str]]  # A job's files, or what went wrong.
@@ -31,7 +33,11 @@ _ONE_AT_A_TIME = threading.Lock()
 
 def job_of(plan: Plan) -> dict[str, Any]:
     """A plan as plain data, with the task's registration for a worker that lacks it."""
-    return {**plan.as_dict(), "entry": pickle.dumps(plan.task.entry)}
+    return {
+        **plan.as_dict(),
+        "entry": pickle.dumps(plan.task.entry),
+        "weights": plan.start and plan.start.weights,
+    }
 
 
 def _register_task(job: dict[str, Any]) -> None:
@@ -46,7 +52,8 @@ def run_job(stored: dict[str, Any], episodes: int) -> Files | str:
         with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as temporary:
             folder = Path(temporary)
             _register_task(stored)
-            carry_out(Plan.from_dict(stored), RunFolder(folder), episodes)
+            start = stored["weights"] and Start(stored["start_from"]["source"], stored["weights"])
+            carry_out(Plan.from_dict(stored, start), RunFolder(folder), episodes)
             found = (path for path in folder.rglob("[!.]*") if path.is_file())
             return {path.relative_to(folder).as_posix(): path.read_bytes() for path in found}
     except Exception as error:  # As text, which every process on the way back can read.

@@ -30,7 +30,7 @@ def changed(tmp_path, **changes):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format": 2}, "format 2 is newer"),
+        ({"format": 3}, "format 3 is newer"),
         ({"format": None}, "no valid format number"),
         ({"head": None}, "lacks head"),
         ({"head": "clip"}, "clip head"),

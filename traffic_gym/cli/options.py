@@ -21,8 +21,12 @@ Settings = Annotated[
     list[str] | None, typer.Option("--train", metavar="SETTING=VALUE", help="Change the recipe.")
 ]
 Config = Annotated[Path | None, typer.Option(help="A TOML file with [env] and [train] tables.")]
-Algorithm = Annotated[str | None, typer.Option(help="ppo, a2c, dqn, sac or cem.")]
+Algorithm = Annotated[str | None, typer.Option(help="batch-ppo, ppo, a2c, dqn, sac or cem.")]
 Steps = Annotated[int | None, typer.Option(help="Actions to train on, in place of the recipe's.")]
+StartFrom = Annotated[
+    str | None,
+    typer.Option(metavar="RUN", help="A run folder, weights file or pretrained, to train on."),
+]
 Episodes = Annotated[int, typer.Option(help="Episodes to evaluate on.")]
 Policies = Annotated[
     list[str] | None,

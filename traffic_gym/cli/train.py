@@ -25,13 +25,15 @@ def command(
     fields: options.Fields = None,
     settings: options.Settings = None,
     config: options.Config = None,
+    start_from: options.StartFrom = None,
     episodes: options.Episodes = 200,
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run.")] = False,
 ) -> None:
     """Train an agent, then compare it with published and expert on unseen seeds."""
-    from traffic_gym.train.run_folder import PICTURE_FILE, RunFolder
-    from traffic_gym.train.training import carry_out, check_installed, make_plan
+    from traffic_gym.train.plan import make_plan
+    from traffic_gym.train.run_folder import CURVE_PICTURE_FILE, PICTURE_FILE, RunFolder
+    from traffic_gym.train.training import carry_out
 
     name = task_name(task)
     whole_number("episodes", episodes, 1, MAX_ENVS)
@@ -40,9 +42,9 @@ def command(
         raise InputError("--overwrite needs --out, to name the run to replace.")
     resumed = RunFolder(out or _numbered(name, max(_highest(name), 1))) if resume else None
     with request.naming_file():
-        plan = make_plan(name, request.fields, request.recipe, seed, resumed)
+        plan = make_plan(name, request.fields, request.recipe, seed, start_from, resumed)
     if not resumed:
-        check_installed(plan)
+        plan.check_installed()
     folder = resumed or RunFolder(out or _claim_folder(name))
     try:
         with request.naming_file(), progress_bar(f"Training {name}") as update:
@@ -57,7 +59,10 @@ def command(
             print(f"Interrupted. Continue with: {again}", file=sys.stderr)
         raise typer.Exit(130) from None
     print_comparison(results)
-    print(f"The run is in {folder.path}; see {folder.path / PICTURE_FILE}")
+    taken = int(max((point["steps"] for point in folder.curve()), default=0))
+    if "steps" in request.recipe and taken > plan.recipe.steps:
+        print(f"The {plan.recipe.steps:,} steps were rounded up to whole updates: {taken:,}.")
+    print(f"The run is in {folder.path}; see {PICTURE_FILE} and {CURVE_PICTURE_FILE} there.")
 
 
 def _numbered(name: str, number: int) -> Path:

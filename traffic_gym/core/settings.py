@@ -1,6 +1,7 @@
 """Frozen, typed settings whose errors name the field and what it allows."""
 
 from collections.abc import Mapping
+from functools import cache
 from inspect import cleandoc
 from typing import Annotated, Any, Self, get_args
 
@@ -56,6 +57,7 @@ class Settings(BaseModel):
         raise refused(name, f"{found}. Use {cls.allowed(name)}.")
 
     @classmethod
+    @cache
     def allowed(cls, name: str) -> str:
         """The values that a field accepts, in words."""
         return _describe(cls.model_json_schema()["properties"][name])

@@ -35,4 +35,6 @@ def with_none(value: Any) -> Any:
     """TOML has no null, so the text "none" stands for it."""
     if isinstance(value, dict):
         return {key: with_none(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [with_none(item) for item in value]
     return None if isinstance(value, str) and value.lower() == "none" else value

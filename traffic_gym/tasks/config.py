@@ -26,6 +26,13 @@ class TaskConfig(Settings):
     horizon: Horizon = 1000
     """Steps until an episode is truncated."""
 
+    def number(self, name: str) -> float:
+        """A field as the one number that a policy is told. For a range, that is its middle."""
+        value = getattr(self, name) if name in type(self).model_fields else None
+        if value is None or isinstance(value, str):
+            raise refused(name, f"{value!r} is no number that a policy could be told.")
+        return float(np.mean(value))
+
 
 class ClosedRoadConfig(TaskConfig):
     """The fields of a road that no car enters or leaves. Only such a road's density can be set."""
@@ -45,6 +52,13 @@ class ClosedRoadConfig(TaskConfig):
     def agents(self) -> int:
         """The number of controlled cars."""
         return count_controlled(self.controlled, self.cars)
+
+    def number(self, name: str) -> float:
+        if name == "density":
+            return self.cars / (self.lanes * self.length)
+        return (
+            self.cars if (name, self.controlled) == ("controlled", "all") else super().number(name)
+        )
 
     @model_validator(mode="after")
     def _holds_its_cars(self) -> Self:

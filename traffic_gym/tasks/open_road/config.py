@@ -6,6 +6,7 @@ from pydantic import Field
 
 from traffic_gym.core.limits import MAX_CARS
 from traffic_gym.core.settings import Probability
+from traffic_gym.roads.open_road import RUNNING_TYPES
 from traffic_gym.tasks.config import CarCount, TaskConfig, Warmup
 
 
@@ -24,3 +25,8 @@ class OpenRoadConfig(TaskConfig):
     """Their k, the chance in 16 of each of -1 and +1; None means the type's own (0 or 8)."""
     warmup: Warmup = 500
     """Steps from an empty road before the episode, in which controlled cars drive `published`."""
+
+    def number(self, name: str) -> float:
+        if name == "fluctuation" and self.fluctuation is None:
+            return RUNNING_TYPES[self.rule][1]
+        return super().number(name)

@@ -48,8 +48,7 @@ class OpenRoadTask(Task[OpenRoadConfig]):
             Feature("behind_taken", 1),
             Feature("position", config.length),
         )
-        manner, usual = RUNNING_TYPES[config.rule]
-        fluctuation = float(usual if config.fluctuation is None else config.fluctuation)
+        (manner, _), fluctuation = RUNNING_TYPES[config.rule], float(config.number("fluctuation"))
         rules = OpenRoadRules(config.length, manner, fluctuation, config.p_controlled)
         self.setup = kernel.OpenRoadSetup(rules, self.feature_scales(), config.warmup)
 

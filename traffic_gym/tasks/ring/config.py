@@ -45,6 +45,11 @@ class RingConfig(ClosedRoadConfig):
     broadcast: bool = True
     """Whether cars also observe road-wide news."""
 
+    def number(self, name: str) -> float:
+        if getattr(self, name, 0) is None:
+            return {"p0": self.p, "noisy_cells": self.length}[name]
+        return super().number(name)
+
     @model_validator(mode="after")
     def _fits(self) -> Self:
         for name, bound in (("noisy_cells", "length"), ("start_speed", "v_max")):

@@ -1,0 +1,25 @@
+"""A run's learning curve."""
+
+from collections.abc import Mapping, Sequence
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from traffic_gym.plots.canvas import next_style, panels
+
+
+def learning_curve(
+    title: str, steps: Sequence[float], returns: Sequence[float], references: Mapping[str, float]
+) -> Figure:
+    """The validated return over the steps, and a level line for each reference."""
+    figure, (ax,) = panels(1, 1, (7, 3.8))
+    ax.plot(steps, returns, marker="o", markersize=3, label="agent", **next_style(ax))
+    for name, level in references.items():
+        ax.axhline(level, label=name, **next_style(ax))
+    best = max(range(len(returns)), key=returns.__getitem__)
+    ax.plot(steps[best], returns[best], "k*", markersize=11, label="the policy kept")
+    ax.set(xlabel="training steps", ylabel="return in validation", xlim=(0, None))
+    ax.xaxis.set_major_formatter(EngFormatter())
+    ax.set_title(title, loc="left", parse_math=False)
+    figure.legend(frameon=False, loc="outside right upper")
+    return figure

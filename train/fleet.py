@@ -1,0 +1,70 @@
+"""Batches of roads, stepped together as one table with a row for each controlled car."""
+
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.tasks.batch import Batch
+from traffic_gym.train.learner import episode_seed
+from traffic_gym.train.practice import Practice
+
+_MOST_DRAWN = 32
+
+
+class Fleet:
+    """One batch of `envs` roads or, where roads are drawn, up to 32 smaller ones.
+
+    All episodes end together. The number of rows may change then.
+    """
+
+    def __init__(self, practice: Practice, envs: int, hold: int, local: bool) -> None:
+        self._practice, self._hold, self._local = practice, hold, local
+        parts = min(envs, _MOST_DRAWN) if practice.is_random else 1
+        self._sizes = [len(part) for part in np.array_split(range(envs), parts)]
+        self._batches: list[Batch] = []
+        self._columns = len(practice.real.observation_names)
+
+    def restart(self, seed: int, stream: int) -> None:
+        """Begin the episodes that belong to this point of the run."""
+        practice, random = self._practice, np.random.default_rng([seed, stream, 2])
+        if practice.is_random or not self._batches:
+            self._batches = [Batch(practice.draw(random), size) for size in self._sizes]
+        ends = [0, *accumulate(batch.no_actions.size for batch in self._batches)]
+        self._parts = [slice(*pair) for pair in pairwise(ends)]
+        self.rows = np.empty((ends[-1], practice.inputs), np.float32)
+        self.filled = np.ones(ends[-1], bool)
+        self._earned = 0.0
+        first = episode_seed(seed, 1 + stream)
+        for batch, part in zip(self._batches, self._parts, strict=True):
+            self.rows[part, self._columns :] = practice.told.inputs(batch.task.config)
+            self._show(batch, part, batch.reset(first)[0])
+            first += batch.size
+
+    @property
+    def steps_left(self) -> int:
+        """Calls of `step` until the episodes end."""
+        batch = self._batches[0] if self._batches else None
+        return -((batch.elapsed(0) - batch.task.config.horizon) // self._hold) if batch else 0
+
+    @property
+    def mean_return(self) -> float:
+        """The team's, in these episodes so far."""
+        return self._earned / sum(self._sizes)
+
+    def step(self, actions: Array) -> Array:
+        """Each row's reward. `rows` and `filled` are overwritten with what comes next."""
+        rewards = np.empty(len(actions), np.float32)
+        for batch, part in zip(self._batches, self._parts, strict=True):
+            own = actions[part].reshape(batch.size, -1)
+            observations, _, earned, team = batch.step_held(own, self._hold, self._local)
+            rewards[part] = earned.ravel()
+            self._earned += team.sum()
+            self._show(batch, part, observations)
+        return rewards
+
+    def _show(self, batch: Batch, part: slice, observations: Array) -> None:
+        self.rows[part, : self._columns] = observations.reshape(-1, self._columns)
+        if batch.task.has_slots:
+            base = batch.base_observations() if batch.task.entry.observer else observations
+            self.filled[part] = batch.filled(base).ravel()

@@ -1,0 +1,88 @@
+"""The roads on which a recipe trains and validates."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.baselines.told import Told
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, blaming, refused
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.draws import Draws
+from traffic_gym.tasks.registry import with_fields
+from traffic_gym.tasks.traffic import Traffic
+from traffic_gym.tasks.variants import Change
+from traffic_gym.train.recipe import Recipe
+
+_TRIAL_DRAWS = 100
+_VALIDATION_ROADS = 24
+
+
+class Practice:
+    """A task under a recipe's `practice`, `randomize` and `told`."""
+
+    def __init__(self, task: Task[Any], recipe: Recipe) -> None:
+        self.real = task
+        with blaming("practice", "practice"):
+            practice = self._alike(task, recipe.practice)
+        # Its episodes are never longer than the real ones.
+        horizon = min(practice.config.horizon, task.config.horizon)
+        self.usual = with_fields(practice, {"horizon": horizon})
+        with blaming("randomize", "randomize"):
+            self._draws, self.is_random = Draws(task, recipe.randomize), bool(recipe.randomize)
+            drawn = {"cars" if name == "density" else name for name in recipe.randomize}
+            if twice := drawn & set(recipe.practice):
+                raise InputError(f"{min(twice)} is also set in practice.")
+            trials = self._trial_roads()
+        self.cars_vary = len({road.agents for road in (self.usual, *trials)}) > 1
+        self.most_agents = max(road.agents for road in (self.usual, *trials))
+        if recipe.told and not self.is_random:
+            raise refused("told", "there is nothing to tell without randomize.")
+        with blaming("told", "told"):
+            names = tuple(self._draws.options) if recipe.told else ()
+            self.told = Told(names, *zip(*map(self._draws.span, names), strict=True))
+        self.inputs = len(task.observation_names) + len(names)
+
+    def draw(self, random: np.random.Generator, like: Task[Any] | None = None) -> Task[Any]:
+        """A road to train on. The rare draw that makes no valid road is repeated."""
+        for _ in range(_TRIAL_DRAWS):
+            try:
+                return self._alike(like or self.usual, self._draws.draw(random))
+            except InputError as error:
+                problem = error
+        raise problem
+
+    def validation_roads(self, seed: int) -> list[Task[Any]]:
+        random, count = np.random.default_rng([seed, 0, 1]), _VALIDATION_ROADS
+        return (
+            [self.draw(random, self.real) for _ in range(count)] if self.is_random else [self.real]
+        )
+
+    def informed(self, road: Task[Any]) -> Task[Any]:
+        """`road` as a variant whose observation is flat, and ends in the told inputs."""
+        if not self.told.names:
+            return road
+        telling = Change("told", None, partial(_with_inputs, self.told))
+        entry = replace(road.entry, changes=(*road.entry.changes, telling))
+        return entry.make(road.config.model_dump())
+
+    def _trial_roads(self) -> list[Task[Any]]:
+        random, count = np.random.default_rng(0), _TRIAL_DRAWS * self.is_random
+        return [self._alike(self.usual, self._draws.draw(random)) for _ in range(count)]
+
+    def _alike(self, task: Task[Any], fields: dict[str, Any]) -> Task[Any]:
+        changed = with_fields(task, fields)
+        if not changed.agents:
+            raise refused("controlled", "training needs at least 1 controlled car.")
+        same_columns = changed.observation_names == task.observation_names
+        if not same_columns or changed.action_parts != task.action_parts:
+            raise InputError(
+                f"these fields change the observation's columns or the actions: {fields}"
+            )
+        return changed
+
+
+def _with_inputs(told: Told, traffic: Traffic) -> Array:
+    return told.appended(traffic.observation.reshape(*traffic.action.shape, -1), traffic.config)

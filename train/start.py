@@ -1,0 +1,80 @@
+"""Starting a run from trained weights."""
+
+from dataclasses import dataclass, replace
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from traffic_gym.baselines.network import Network, NetworkPolicy
+from traffic_gym.core.errors import InputError, blaming, refused
+from traffic_gym.storage.files import PathLike, read_bytes
+from traffic_gym.tasks.base import Task
+from traffic_gym.train.practice import Practice
+from traffic_gym.train.recipe import RECIPES
+from traffic_gym.train.run_folder import RunFolder
+
+# A search that spreads as widely as from scratch would undo what it starts from.
+_NEARBY = {"spread": 0.05, "extra_spread": 0.02}
+
+
+@dataclass(frozen=True)
+class Start:
+    """A weights file's content, and where it came from."""
+
+    source: str
+    weights: bytes
+
+    @classmethod
+    def read(cls, source: PathLike, task: Task[Any]) -> Self:
+        """From a run folder, a weights file, or a baseline that is one."""
+        path, named = (
+            Path(source),
+            task.baselines().get(source.lower()) if isinstance(source, str) else None,
+        )
+        with blaming("start_from"):
+            if isinstance(named, Path):
+                path = named
+            elif named or path.suffix.lower() == ".zip":
+                hint = "For a rule, use the setting imitation." if named else "Give its run folder."
+                raise InputError(f"{source} is not a run or a weights file. {hint}")
+            elif path.is_dir():
+                path = RunFolder(path).policy_file()
+            return cls(str(source), read_bytes(path))
+
+    def described(self) -> dict[str, str]:
+        return {"source": self.source, "sha256": sha256(self.weights).hexdigest()}
+
+    def settings(self, task: Task[Any], algorithm: str, asked: dict[str, Any]) -> dict[str, Any]:
+        """The recipe settings that follow from these weights, with `asked` laid over them."""
+        network, takes = self._network(task), RECIPES[algorithm].model_fields
+        if network.activation != "relu" or (network.head == "tanh") != (algorithm == "sac"):
+            kind = f"{network.activation} layers and a {network.head} head"
+            raise refused("algorithm", f"{algorithm} cannot go on from weights with {kind}.")
+        hidden = tuple(len(biases) for _, biases in network.layers[:-1])
+        fixed = {"hidden": hidden, "start_fast": False, "imitation": 0}
+        for name, value in fixed.items():
+            if not np.array_equal(asked.get(name, value), value):
+                raise refused(name, f"the weights to start from decide this: it is {value}.")
+        return {name: v for name, v in {**fixed, **_NEARBY}.items() if name in takes} | asked
+
+    def network(self, practice: Practice) -> Network:
+        """The network with the inputs of `practice`, acting as it did."""
+        network, told = self._network(practice.real), practice.told
+        if network.told == told:
+            return network
+        if network.told.names and practice.is_random:
+            raise refused(
+                "randomize",
+                f"the weights are told {network.told._asdict()}. Draw those, with told = true.",
+            )
+        (weights, biases), *later = network.for_config(practice.usual.config).layers
+        weights = np.pad(weights, ((0, len(told.names)), (0, 0)))
+        return replace(network, layers=((weights, biases), *later), told=told)
+
+    def _network(self, task: Task[Any]) -> Network:
+        policy = NetworkPolicy.from_bytes(self.weights, self.source, task)
+        if policy.sees_base and task.entry.observer:
+            raise InputError(f"{self.source}: it reads other columns than {task.name} shows.")
+        return policy.network
