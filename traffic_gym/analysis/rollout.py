@@ -64,7 +64,7 @@ def _reads_another_road() -> InputError:
 
 def _in_batches(argument: EnvArgument, policy: Any, episodes: Episodes) -> Played:
     task, watchers = argument.task, []
-    at_once = min(max(_BYTES_AT_ONCE // batch_bytes(task, 1), 1), _MOST_AT_ONCE)
+    at_once = min(max(_BYTES_AT_ONCE // batch_bytes(task, 1), 1), _MOST_AT_ONCE, task.most_envs)
     for done in range(0, episodes.count, at_once):
         batch = Batch(task, min(at_once, episodes.count - done))
         watcher: Watcher = episodes.watch(batch)

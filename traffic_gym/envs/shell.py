@@ -16,6 +16,7 @@ from traffic_gym.tasks.figures import FIRST_METRIC
 from traffic_gym.tasks.seeds import Seeds
 from traffic_gym.tasks.snapshot import Cars
 from traffic_gym.tasks.state import RoadState
+from traffic_gym.tasks.trace import headline_label
 
 Reward = Literal["team", "local"]
 
@@ -146,9 +147,13 @@ class Shell:
     def _pictures(self) -> list[Any]:
         """One picture an env. A window shows only the first."""
         batch = self._started("render")
-        scenery, cars, flows = batch.task.scenery, batch.cars(), batch.flows()
+        scenery, cars, values = batch.task.scenery, batch.cars(), batch.headlines()
+        label = headline_label(batch.task.headline)
         shown = range(1 if self.render_mode == "human" else batch.size)
-        return [self._viewer.show(scenery, cars.row(e), batch.elapsed(e), flows[e]) for e in shown]
+        return [
+            self._viewer.show(scenery, cars.row(e), batch.elapsed(e), label, values[e])
+            for e in shown
+        ]
 
 
 class OneRoadShell(Shell):

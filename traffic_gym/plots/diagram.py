@@ -1,94 +1,120 @@
 """Space-time diagrams."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
 from traffic_gym.plots.canvas import axes_or_current, panels
 from traffic_gym.plots.curves import TIME_LABEL
 from traffic_gym.render import palette
+from traffic_gym.render.text import headline_text
+from traffic_gym.tasks.matching import columns_in, earlier
 from traffic_gym.tasks.snapshot import ABSENT
-from traffic_gym.tasks.trace import Trace
+from traffic_gym.tasks.trace import Trace, Units
 
 _SPEEDS = LinearSegmentedColormap.from_list("speed", np.array(palette.SPEED_RAMP) / 255)
-_MOST_ROWS, _MOST_COLUMNS = 400, 2000
+_MOST_MOVES = 400_000  # Beyond that, only every so-many-th car is drawn.
 _FEW = 4
 
 
-def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0) -> Axes:
-    """One lane's cars over time, coloured by speed, so that jams show as dark bands.
+def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0, units: Units = "cells") -> Axes:
+    """The path of each car in one lane, coloured by its speed, so that jams show as dark bands.
 
-    Controlled cars are marked, unless all are. Of more than four, the marks follow only the first
-    and every eighth after it, which leaves the speeds visible.
+    Controlled cars are marked, unless all are; of more than four, only some.
+
+    Args:
+        trace: From `traffic_gym.record`.
+        ax: The axes to draw on; by default the current ones.
+        lane: 0 is the right lane.
+        units: "cells", or "si" for seconds, metres and m/s.
+
+    Example:
+        plots.space_time(traffic_gym.record("PaceCar", "expert", horizon=300))
     """
-    scenery = trace.scenery
-    lane = whole_number("lane", lane, 0, scenery.lanes - 1)
-    ax = axes_or_current(ax)
-    steps, shown = len(trace.id), (trace.id != ABSENT) & (trace.lane == lane)
-    if scenery.length is None:  # An endless lane is seen from its leader.
-        behind = trace.position[:, :1] - trace.position
-        cells, rows, axis = int(behind.max()) + 1, 4 * trace.id.shape[1], "cells behind the leader"
-        cell = behind[shown].astype(np.int64)
-    else:
-        cells, rows, axis = scenery.length, scenery.length, "position (cells)"
-        cell = trace.position[shown].astype(np.int64)
-    step = shown.nonzero()[0]
-    grid = np.full((min(rows, _MOST_ROWS), min(steps, _MOST_COLUMNS)), np.nan)
-    bins = cell * grid.shape[0] // cells, step * grid.shape[1] // steps
-    np.fmin.at(grid, bins, trace.speed[shown])  # Where cars share a pixel, the slowest shows.
+    scenery, ax, si = trace.scenery, axes_or_current(ax), units.lower() == "si"
+    metres, seconds, speed_unit = trace.scales(units)
+    paths, step, car = _paths(trace, whole_number("lane", lane, 0, scenery.lanes - 1))
+    speed, cells = trace.speed[step, car], scenery.length or paths[..., 1].max() + 5
+    paths, order = paths * (seconds, metres), np.argsort(-speed, kind="stable")  # The slow on top.
+    width = float(np.clip(200 / cells, 0.5, 1.3)) if scenery.length else 1.8
+    norm = Normalize(0, scenery.top_speed * speed_unit)
+    lines = LineCollection(paths[order], cmap=_SPEEDS, norm=norm, linewidths=width, rasterized=True)  # type: ignore[arg-type]
+    lines.set_array(speed[order] * speed_unit)
+    ax.add_collection(lines)
 
     keys: list[Patch | Line2D] = []
     if scenery.noisy_cells:
-        first = cells - scenery.noisy_cells
-        keys.append(ax.axhspan(first, cells, color=palette.NOISY, zorder=0, label="noisy section"))
-    image = ax.imshow(
-        grid,
-        _SPEEDS,
-        vmin=0,
-        vmax=scenery.top_speed,
-        origin="lower",
-        aspect="auto",
-        interpolation="none",
-        extent=(-0.5, steps - 0.5, 0, cells),
-        zorder=1,
-    )
-    ids = np.unique(trace.id[trace.controlled])
+        section = (cells - scenery.noisy_cells) * metres, cells * metres
+        keys.append(ax.axhspan(*section, color=palette.NOISY, zorder=0, label="noisy section"))
     if 0 < trace.controlled.sum() < (trace.id != ABSENT).sum():
-        few = len(ids) <= _FEW
-        marked = np.isin(trace.id[shown], ids if few else ids[::8])
-        label = "controlled" if few else "every 8th controlled car"
-        style: dict[str, Any] = {
-            "color": palette.CONTROLLED,
-            "markersize": 1.6,
-            "markeredgewidth": 0,
-        }
-        keys += ax.plot(step[marked], cell[marked] + 0.5, "o", label=label, **style)
+        ids = np.unique(trace.id[trace.controlled])
+        few, every = len(ids) <= _FEW, max(len(ids) // 12, 8)
+        marked = paths[np.isin(trace.id[step, car], ids if few else ids[::every])]
+        ax.add_collection(
+            LineCollection(
+                marked, colors=palette.CONTROLLED, linewidths=width + 0.5, rasterized=True
+            )
+        )  # type: ignore[arg-type]
+        label = "controlled" if few else "some controlled cars"
+        keys.append(Line2D([], [], color=palette.CONTROLLED, label=label))
     if keys:
-        place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        ax.legend(handles=keys, ncols=2, frameon=False, markerscale=3, fontsize="small", **place)
-    ax.set(xlabel=TIME_LABEL, ylabel=axis, xlim=(-0.5, steps - 0.5), ylim=(0, cells))
+        ax.legend(
+            handles=keys,
+            ncols=2,
+            frameon=False,
+            fontsize="small",
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            borderaxespad=0,
+        )
+    place = "position" if scenery.length else "behind the leader"
+    ax.set(xlabel="time (s)" if si else TIME_LABEL, ylabel=f"{place} ({'m' if si else 'cells'})")
+    ax.set(xlim=(0, (len(trace.id) - 1) * seconds), ylim=(0, cells * metres))
     if scenery.length is None:
-        ax.invert_yaxis()
-    ax.figure.colorbar(image, ax=ax, label=f"speed ({scenery.speed_unit})", pad=0.01)
+        ax.set_ylim(cells * metres, -5 * metres)
+    ax.figure.colorbar(
+        lines, ax=ax, label=f"speed ({'m/s' if si else scenery.speed_unit})", pad=0.01
+    )
     return ax
 
 
-def comparison(traces: Mapping[str, Trace]) -> Figure:
+def _paths(trace: Trace, lane: int) -> tuple[Array, Array, Array]:
+    """Each move in a lane as ((step, cell), (step, cell)), with the row and column of its end."""
+    cell, ring = trace.position + 0.5, trace.scenery.ring_cells
+    if trace.scenery.length is None:  # An endless lane is seen from its leader.
+        cell = cell[:, :1] - cell
+    before = earlier(cell[:-1], columns_in(trace.id[:-1], trace.id[1:]), np.nan)
+    drawn = ~np.isnan(before) & (trace.lane[1:] == lane)
+    drawn &= trace.id[1:] % -(-max(drawn.sum(), 1) // _MOST_MOVES) == 0
+    step, car = drawn.nonzero()
+    paths = np.stack([step, before[drawn], step + 1, cell[1:][drawn]], axis=1).reshape(-1, 2, 2)
+    if ring:  # A move round the end is drawn twice: leaving at the top, and coming in below.
+        wraps = paths[:, 1, 1] < paths[:, 0, 1] - 1  # Rounding to cells can put a car back by one.
+        paths[wraps, 1, 1] += ring
+        paths = np.concatenate([paths, paths[wraps] - (0, ring)])
+        step, car = (np.concatenate([index, index[wraps]]) for index in (step, car))
+    return paths, step + 1, car
+
+
+def comparison(traces: Mapping[str, Trace], units: Units = "cells") -> Figure:
     """A row of space-time diagrams for each name, with a column for each lane."""
     lanes = next(iter(traces.values())).scenery.lanes
     figure, axes = panels(len(traces), lanes, (10 if lanes == 1 else 7, 3))
     for index, (name, trace) in enumerate(traces.items()):
+        label, values = trace.headline_values()
         for lane in range(lanes):
-            ax = space_time(trace, axes[index * lanes + lane], lane)
-            side = (", right lane", ", left lane")[lane] if lanes > 1 else ""
-            flow = f"flow {trace.info['flow'][1:].mean():.3f}" if lane == 0 else ""
-            title = f"{name}{side}" + (f" ({'road ' * (lanes > 1)}{flow})" if flow else "")
+            ax = space_time(trace, axes[index * lanes + lane], lane, units)
+            title = f"{name}: {label} {headline_text(values[1:].mean())}" if lane == 0 else name
+            side = f", {('right', 'left')[lane]} lane" if lanes == 2 else f", lane {lane}"
             ax.set_title(title, loc="left", parse_math=False)
+            if lanes > 1:
+                ax.set_ylabel(f"{ax.get_ylabel()}{side}")
     return figure

@@ -25,10 +25,12 @@ def check_gif_size(scenery: Scenery, panels: int) -> None:
 def gif_bytes(traces: Mapping[str, Trace], every: int = 1) -> bytes:
     """An endless loop of every `every`-th step, with a panel for each name."""
 
+    headlines = [trace.headline_values() for trace in traces.values()]
+
     def picture(step: int) -> Image.Image:
         panels = [
-            frames.draw(t.scenery, t.row(step), text.caption(step, t.info["flow"][step]), name)
-            for name, t in traces.items()
+            frames.draw(t.scenery, t.row(step), text.caption(step, label, values[step]), name)
+            for (name, t), (label, values) in zip(traces.items(), headlines, strict=True)
         ]
         wide = panels[0].shape[1] > panels[0].shape[0]
         return Image.fromarray(np.concatenate(panels, axis=0 if wide else 1))

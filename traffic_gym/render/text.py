@@ -9,8 +9,12 @@ _COLUMNS = 100
 _MOST_CELLS = 2000
 
 
-def caption(step: int, flow: float) -> str:
-    return f"step {step}   flow {flow:.2f}"
+def caption(step: int, label: str, value: float) -> str:
+    return f"step {step}   {label} {value:z.2f}"
+
+
+def headline_text(value: float) -> str:
+    return f"{value:z.3f}" if abs(value) < 100 else f"{value:.0f}"
 
 
 def draw(scenery: Scenery, cars: Cars, title: str) -> str:

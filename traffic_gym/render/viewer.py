@@ -21,10 +21,10 @@ class Viewer:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_window": None}
 
-    def show(self, scenery: Scenery, cars: Cars, step: int, flow: float) -> Any:
+    def show(self, scenery: Scenery, cars: Cars, step: int, label: str, value: float) -> Any:
         from traffic_gym.render import frames, text
 
-        caption = text.caption(step, flow)
+        caption = text.caption(step, label, value)
         if self._mode == "ansi":
             return text.draw(scenery, cars, caption)
         frame = frames.draw(scenery, cars, caption)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, NamedTuple, S
 import numpy as np
 
 from traffic_gym.core.arrays import Array
+from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.tasks.config import TaskConfig
 from traffic_gym.tasks.snapshot import Cars, Scenery
 
@@ -73,6 +74,7 @@ class Task(ABC, Generic[Config]):
     start_options: ClassVar[tuple[str, ...]] = ()
     # Arrays of the state that equal those of `cars()`, so that one can be read without the rest.
     car_arrays: ClassVar[tuple[str, ...]] = ()
+    most_envs: ClassVar[int] = MAX_ENVS
 
     agents: int
     features: tuple[Feature, ...]

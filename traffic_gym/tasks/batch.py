@@ -11,7 +11,7 @@ from traffic_gym.core.errors import InputError, unknown, whole_number
 from traffic_gym.roads.jit import entry_point
 from traffic_gym.tasks.actions import check_actions
 from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.figures import FIRST_METRIC, FLOW, REWARD
+from traffic_gym.tasks.figures import FIRST_METRIC, REWARD
 from traffic_gym.tasks.memory import aligned_zeros, batch_bytes
 from traffic_gym.tasks.seeds import Seeds, Streams
 from traffic_gym.tasks.snapshot import Cars, widened
@@ -31,7 +31,7 @@ class Batch:
     """
 
     def __init__(self, task: Task[Any], size: int, threads: int = 1) -> None:
-        self.size = whole_number("num_envs", size, 1, limits.MAX_ENVS)
+        self.size = whole_number("num_envs", size, 1, task.most_envs)
         self.threads = whole_number("threads", threads, 1, limits.MAX_THREADS)
         self._allocate(task)
         self.started = False
@@ -180,8 +180,10 @@ class Batch:
         """(env, agent): which slots hold a car, on a task that has slots."""
         return base_observations[..., 0] > 0
 
-    def flows(self) -> Array:
-        return self._run_step(False, self.no_actions)[1][FLOW]
+    def headlines(self) -> Array:
+        """Each env's present value of the task's headline metric, on the bare road."""
+        rows = ["reward", *(metric.name for metric in self.task.metrics)]
+        return self._run_step(False, self.no_actions)[1][rows.index(self.task.headline)]
 
     def local_rewards(self) -> Array:
         return self.task.local_rewards(self.state, self._scratches[0])[: self.size]

@@ -45,7 +45,7 @@ class Trace(Cars):
         Example:
             pandas.DataFrame(traffic_gym.record("PaceCar", "expert").table(units="si"))
         """
-        metres, seconds, speed_unit = self._scales(units)
+        metres, seconds, speed_unit = self.scales(units)
         columns = columns_in(self.id[:-1], self.id[1:])
         change, told = np.full((2, *self.id.shape), np.nan)
         change[1:] = self.speed[1:] - earlier(self.speed[:-1], columns, np.nan)
@@ -87,7 +87,7 @@ class Trace(Cars):
         Example:
             traffic_gym.record("Motorway", "expert").detector(200, window=30)["count"]
         """
-        scenery, (_, seconds, speed_unit) = self.scenery, self._scales(units)
+        scenery, (_, seconds, speed_unit) = self.scenery, self.scales(units)
         cell = whole_number("cell", cell, 0, scenery.length and scenery.length - 1)
         starts = np.arange(0, len(self.reward), whole_number("window", window, 1, MAX_STEPS))
         watched = self.id != ABSENT
@@ -114,17 +114,29 @@ class Trace(Cars):
             "occupancy": by_window(covers[1:]) / (steps * (scenery.lanes if lane is None else 1)),
         }
 
+    def headline_values(self) -> tuple[str, Array]:
+        """The task's headline metric in words, and its value in each row."""
+        values = self.info.get(self.headline, np.concatenate([[0], self.reward]))
+        return headline_label(self.headline), values
+
     def _passes(self, cell: int) -> Array:
         """(step, car): how often the car that ends a step in this column reached `cell` in it."""
         now, ring = self.position[1:].astype(np.int64), self.scenery.ring_cells
-        if ring:
-            return (now - cell) // ring - (now - self.speed[1:].astype(np.int64) - cell) // ring
+        if ring:  # Only a speed in cells tells of a car that goes round more than once.
+            moves = (
+                (now - self.position[:-1]) % ring if self.scenery.speed_in_si else self.speed[1:]
+            )
+            return (now - cell) // ring - (now - moves.astype(np.int64) - cell) // ring
         before = earlier(self.position[:-1], columns_in(self.id[:-1], self.id[1:]), now - 1)
         return ((before < cell) & (cell <= now)).astype(np.int64)
 
-    def _scales(self, units: str) -> tuple[float, float, float]:
+    def scales(self, units: str) -> tuple[float, float, float]:
         """The size of a cell, a step and a unit of speed."""
         if choose("units", units, ("cells", "si")) == "cells":
             return 1, 1, 1
         metres, seconds = self.scenery.cell_metres, self.scenery.step_seconds
         return metres, seconds, self.scenery.speed_in_si or metres / seconds
+
+
+def headline_label(headline: str) -> str:
+    return "reward a step" if headline == "reward" else headline.replace("_", " ")
