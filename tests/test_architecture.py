@@ -28,7 +28,7 @@ LAYERS = [
     {"shipped"},
     {"train"},
     {"api"},
-    {"benchmark"},
+    {"benchmark", "sumo"},
     {"cli"},
     {"__init__", "__main__"},
 ]

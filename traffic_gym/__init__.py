@@ -29,7 +29,7 @@ __all__ = [
     "record",
     "register",
 ]
-_MODULES = ("analysis", "baselines", "benchmark", "kit", "plots", "train")
+_MODULES = ("analysis", "baselines", "benchmark", "kit", "plots", "sumo", "train")
 
 stand_in_for_links()
 register_shipped()
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from traffic_gym import benchmark as benchmark
     from traffic_gym import kit as kit
     from traffic_gym import plots as plots
+    from traffic_gym import sumo as sumo
     from traffic_gym import train as train
     from traffic_gym.api.functions import density_sweep, evaluate, load_policy, parallel_env, record
 else:

@@ -11,7 +11,17 @@ from typing import Any
 
 import typer
 
-from traffic_gym.cli import benchmark, evaluate, listing, record, render, reproduce, sweep, train
+from traffic_gym.cli import (
+    benchmark,
+    evaluate,
+    listing,
+    record,
+    render,
+    reproduce,
+    sumo,
+    sweep,
+    train,
+)
 from traffic_gym.core.errors import InputError, MissingExtraError
 
 app = typer.Typer(
@@ -48,6 +58,7 @@ for _name, _module in {
     "reproduce": reproduce,
     "benchmark": benchmark,
     "sweep": sweep,
+    "sumo": sumo,
 }.items():
     app.command(_name)(_telling_the_cause(_module.command))
 

@@ -77,12 +77,17 @@ def load_policies(policies: list[str] | None, task: Task[Any]) -> dict[str, Any]
     from traffic_gym import baselines
     from traffic_gym.api.policies import load
 
-    loaded = {}
-    for name, source in named_policies(policies or baselines.references(task)):
-        if name in loaded:
+    named = distinct_policies(policies or baselines.references(task))
+    return {name: load(source, task) for name, source in named.items()}
+
+
+def distinct_policies(policies: list[str]) -> dict[str, str]:
+    named: dict[str, str] = {}
+    for name, source in named_policies(policies):
+        if name in named:
             raise InputError(f"--policy: {name} is given twice. Tell them apart with NAME=POLICY.")
-        loaded[name] = load(source, task)
-    return loaded
+        named[name] = source
+    return named
 
 
 class Request:

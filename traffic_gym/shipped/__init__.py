@@ -1,5 +1,7 @@
 """The shipped tasks: each a road, with its config, baselines and recipes."""
 
+import gymnasium
+
 from traffic_gym.envs.registration import register
 
 
@@ -11,3 +13,10 @@ def register_shipped() -> None:
     register("Motorway", task="traffic_gym.shipped.motorway:Motorway")
     register("Platoon", task="traffic_gym.shipped.platoon:Platoon")
     register("OpenRoad", task="traffic_gym.shipped.open_road:OpenRoad")
+    # One simulation a process makes no batch, so this ring is an env and a command, not a task.
+    gymnasium.register(
+        "traffic_gym/SumoRing-v0",
+        "traffic_gym.sumo.env:SumoEnv",
+        order_enforce=False,
+        disable_env_checker=True,
+    )

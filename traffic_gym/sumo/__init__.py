@@ -1,0 +1,6 @@
+"""Testing a PaceCar policy in SUMO, with no retraining. It needs the `sumo` extra."""
+
+from traffic_gym.sumo.config import SumoConfig
+from traffic_gym.sumo.scoring import FollowerStopper, evaluate, record, tune_stopper
+
+__all__ = ["FollowerStopper", "SumoConfig", "evaluate", "record", "tune_stopper"]

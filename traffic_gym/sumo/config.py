@@ -1,0 +1,102 @@
+"""The fields of the SUMO ring."""
+
+import re
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from traffic_gym.core.errors import refused
+from traffic_gym.core.settings import Settings
+from traffic_gym.tasks.config import count_controlled
+from traffic_gym.tasks.ring.config import PaceCarConfig
+
+CELL_METRES, STEP_SECONDS = 7.5, 0.5
+_ALL_DRIVERS = {"length": 5, "minGap": 2.5, "decel": 1.5, "speedDev": 0}
+_PRESETS: dict[str, dict[str, Any]] = {
+    "sluggish": {"carFollowModel": "IDM", "accel": 0.5, "tau": 1.2},
+    "late": {"carFollowModel": "IDM", "accel": 1, "tau": 1, "startupDelay": 2},
+    "krauss": {"carFollowModel": "Krauss", "accel": 2.6, "decel": 4.5, "tau": 1},
+}
+_OWN_DRIVERS = {"carFollowModel": "IDM", "accel": 2.6, "tau": 1}
+Seconds = Annotated[float, Field(ge=0, le=1_000_000)]
+
+
+class SumoConfig(Settings):
+    """A one-lane ring in SUMO, whose cars start as a standing queue."""
+
+    length: Annotated[float, Field(ge=75, le=100_000)] = 750.0
+    """Metres round the ring."""
+    cars: Annotated[int, Field(ge=2, le=10_000)] = 36
+    """Cars on the ring."""
+    controlled: Annotated[int, Field(ge=0, le=10_000)] | Literal["all"] = 1
+    """How many cars take actions, evenly spread from the rearmost on."""
+    top_speed: Annotated[float, Field(ge=1, le=70)] = 15.0
+    """The speed limit in m/s. A policy's speeds are fifths of it."""
+    drivers: Literal["sluggish", "late", "krauss"] | dict[str, str | int | float | bool] = (
+        "sluggish"
+    )
+    """A preset, or attributes of a SUMO vehicle type."""
+    spread: Annotated[float, Field(ge=0, le=0.9)] = 0.1
+    """Each car's acceleration and tau are scaled by a draw from 1 +- this."""
+    seconds: Annotated[float, Field(ge=STEP_SECONDS, le=1_000_000)] = 1500.0
+    """The measured time, in whole steps of 0.5 s."""
+    warmup: Seconds = 200.0
+    """Seconds without control before that."""
+    broadcast: bool = True
+    """Whether cars also observe road-wide news, as on PaceCar."""
+
+    # What PaceCar's rules ask of a config.
+    v_max: ClassVar[int] = 5
+    share: ClassVar[int] = 0
+    rule: ClassVar[str] = "nasch"
+
+    @property
+    def horizon(self) -> int:
+        return round(self.seconds / STEP_SECONDS)
+
+    @property
+    def agents(self) -> int:
+        return count_controlled(self.controlled, self.cars)
+
+    @property
+    def vehicle_type(self) -> dict[str, Any]:
+        own = (
+            _PRESETS[self.drivers] if isinstance(self.drivers, str) else _OWN_DRIVERS | self.drivers
+        )
+        return {**_ALL_DRIVERS, **own, "maxSpeed": self.top_speed}
+
+    @property
+    def spacing(self) -> float:
+        """Metres from front to front in the queue."""
+        try:
+            return sum(float(self.vehicle_type[name]) for name in ("length", "minGap")) + 0.1
+        except ValueError:  # SUMO will say what is wrong with it.
+            return CELL_METRES
+
+    @property
+    def lattice(self) -> dict[str, Any]:
+        """The fields of the PaceCar ring that a policy takes this one for."""
+        same = {"cars": self.cars, "controlled": self.controlled, "broadcast": self.broadcast}
+        return {"length": round(self.length / CELL_METRES), "warmup": 0, **same}
+
+    def number(self, name: str) -> float:
+        """What a policy is told: the lattice's values, with PaceCar's own noise."""
+        return PaceCarConfig.parse(self.lattice).number(name)
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.cars > (most := int(self.length / max(self.spacing, CELL_METRES))):
+            raise refused(
+                "cars", f"{self.cars} do not fit on {self.length:g} m. Use at most {most}."
+            )
+        count_controlled(self.controlled, self.cars)
+        for name in ("seconds", "warmup"):
+            if getattr(self, name) % STEP_SECONDS:
+                raise refused(name, f"{getattr(self, name)} is not allowed. Use a multiple of 0.5.")
+        for name in () if isinstance(self.drivers, str) else self.drivers:
+            if name in ("id", "maxSpeed") or not re.fullmatch(
+                r"(?!xml)[A-Za-z]\w*", name, re.ASCII
+            ):
+                hint = " Use top_speed." if name == "maxSpeed" else ""
+                raise refused("drivers", f"{name!r} is no attribute that can be set.{hint}")
+        return self

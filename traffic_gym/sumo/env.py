@@ -1,0 +1,28 @@
+"""The SUMO ring as a Gymnasium env."""
+
+from typing import Any
+
+from traffic_gym.envs.single import TrafficEnv
+from traffic_gym.sumo.simulation import Simulation, libsumo
+from traffic_gym.sumo.task import ENTRY
+
+
+class SumoEnv(TrafficEnv):
+    """The SUMO ring, with PaceCar's spaces. A process can have one in an episode at a time.
+
+    Args:
+        render_mode: None, "rgb_array", "ansi" or "human".
+        **fields: Those of `SumoConfig`.
+
+    Example:
+        env = gymnasium.make("traffic_gym/SumoRing-v0", drivers="late", cars=44)
+    """
+
+    def __init__(self, render_mode: str | None = None, **fields: Any) -> None:
+        libsumo()
+        super().__init__(ENTRY.make(fields), render_mode)
+
+    def close(self) -> None:
+        if Simulation.of(self._batch.state.key):
+            Simulation.close()
+        super().close()
