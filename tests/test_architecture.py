@@ -20,6 +20,7 @@ LAYERS = [
     {"tasks"},
     {"render"},
     {"kit"},
+    {"merge"},
     {"envs"},
     {"agents"},
     {"analysis"},

@@ -89,7 +89,7 @@ def speeds_and_origins(study: Study, percents: list[int], runs: int) -> None:
         task, policy = _road(percent)
         config, batch = task.config, Batch(task, runs)
         tracker, covered = (
-            JamTracker(config.length, runs, config.cars),
+            JamTracker(config.length),
             np.zeros((runs, config.cars)),
         )
         for _ in islice(play(batch, policy, 0), 1, None):

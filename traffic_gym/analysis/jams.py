@@ -1,4 +1,4 @@
-"""Following jams from step to step, on periodic roads.
+"""Following jams from step to step, on periodic and open roads.
 
 A jam starts when four or more stopped cars stand in touching cells of a lane. A run of touching
 stopped cars of any size continues the oldest jam, not yet continued in this step, that one of
@@ -12,7 +12,8 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.roads.jit import kernel
-from traffic_gym.tasks.snapshot import Cars
+from traffic_gym.tasks.matching import columns_in, earlier
+from traffic_gym.tasks.snapshot import ABSENT, Cars
 from traffic_gym.tasks.trace import Trace
 
 SMALLEST_JAM = 4
@@ -31,19 +32,24 @@ class Jams(NamedTuple):
 
 
 class JamTracker:
-    def __init__(self, length: int, envs: int, cars: int) -> None:
+    def __init__(self, length: int) -> None:
         self._length = length
-        self._jam_of_car = np.full((envs, cars), _NO_JAM)
         self._table = np.zeros((0, 4), np.int64)
         self._count = self._step = 0
+        self._ids: Array | None = None
 
     def update(self, cars: Cars) -> None:
         """Take in the cars of every env after one more step."""
         self._step += 1
-        needed = self._count + self._jam_of_car.size // SMALLEST_JAM
+        needed = self._count + cars.id.size // SMALLEST_JAM
         if needed > len(self._table):
             self._table = np.resize(self._table, (2 * needed, 4))
-        places = np.where(cars.speed == 0, cars.lane * self._length + cars.position, _MOVING)
+        if self._ids is None:
+            self._jam_of_car = np.full(cars.id.shape, _NO_JAM)
+        elif not np.array_equal(self._ids, cars.id):
+            self._jam_of_car = earlier(self._jam_of_car, columns_in(self._ids, cars.id), _NO_JAM)
+        self._ids, stopped = cars.id, (cars.speed == 0) & (cars.id != ABSENT)
+        places = np.where(stopped, cars.lane * self._length + cars.position, _MOVING)
         places = np.ascontiguousarray(places, np.int32)
         self._jam_of_car[places == _MOVING] = _NO_JAM
         arrays = places, np.argsort(places), self._jam_of_car, self._table
@@ -55,14 +61,14 @@ class JamTracker:
 
 
 def find_jams(trace: Trace) -> Jams:
-    """Every jam of a recorded episode on a periodic road.
+    """Every jam of a recorded episode.
 
     Example:
         find_jams(traffic_gym.record("PaceCar", "expert")).duration
     """
-    if not trace.scenery.ring_cells:
-        raise InputError("Jams are found only on roads that close on themselves.")
-    tracker = JamTracker(trace.scenery.ring_cells, 1, trace.id.shape[1])
+    if not trace.scenery.jam_cells:
+        raise InputError("Jams are not tracked on this road: its cars do not come to a stand.")
+    tracker = JamTracker(trace.scenery.jam_cells)
     for step in range(1, len(trace.id)):
         tracker.update(trace.rows(slice(step, step + 1)))
     return tracker.jams()

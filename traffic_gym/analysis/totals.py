@@ -29,11 +29,12 @@ class Totals:
 
     def _follow(self, cars: Cars) -> None:
         scenery = self._task.scenery
+        if self._task.has_slots:  # Most columns of an open road are padding.
+            used = np.flatnonzero((cars.id != ABSENT).any(axis=0)).max(initial=0) + 1
+            cars = cars.rows(np.s_[:, :used])
         if not self._started:
             self._comfort = _Comfort(scenery, cars)
-            self._jams = (
-                JamTracker(scenery.ring_cells, *cars.id.shape) if scenery.ring_cells else None
-            )
+            self._jams = JamTracker(scenery.jam_cells) if scenery.jam_cells else None
             return
         self._comfort.update(cars)
         if self._jams:

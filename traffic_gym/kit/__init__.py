@@ -9,13 +9,13 @@ from traffic_gym.core.errors import refused
 from traffic_gym.core.settings import Probability
 from traffic_gym.kit.checks import check_task
 from traffic_gym.kit.road import Noise, Road, State
-from traffic_gym.roads.jit import inlined, kernel
+from traffic_gym.roads.jit import f32, i32, inlined, kernel, u64
 from traffic_gym.roads.noise import salt, uniform
 from traffic_gym.roads.scaling import put
 from traffic_gym.tasks.base import COMMON_METRICS, FILLED, Feature, Metric, Task, Zeros
 from traffic_gym.tasks.config import ClosedRoadConfig, TaskConfig
 from traffic_gym.tasks.figures import FIRST_OWN_METRIC, FLOW, MEAN_SPEED, REWARD, STOPPED
-from traffic_gym.tasks.snapshot import Cars, Scenery
+from traffic_gym.tasks.snapshot import Cars, Entrance, Scenery
 from traffic_gym.tasks.starts import lane_of_cars
 from traffic_gym.tasks.view import Rule, View
 
@@ -30,6 +30,7 @@ __all__ = [
     "Array",
     "Cars",
     "ClosedRoadConfig",
+    "Entrance",
     "Feature",
     "Metric",
     "Noise",
@@ -43,11 +44,14 @@ __all__ = [
     "View",
     "Zeros",
     "check_task",
+    "f32",
+    "i32",
     "inlined",
     "kernel",
     "lane_of_cars",
     "put",
     "refused",
     "salt",
+    "u64",
     "uniform",
 ]

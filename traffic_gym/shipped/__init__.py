@@ -13,6 +13,7 @@ def register_shipped() -> None:
     register("Motorway", task="traffic_gym.shipped.motorway:Motorway")
     register("Platoon", task="traffic_gym.shipped.platoon:Platoon")
     register("OpenRoad", task="traffic_gym.shipped.open_road:OpenRoad")
+    register("Merge", task="traffic_gym.shipped.merge:Merge")
     # One simulation a process makes no batch, so this ring is an env and a command, not a task.
     gymnasium.register(
         "traffic_gym/SumoRing-v0",

@@ -1,13 +1,21 @@
 """Plain copies of a road and its cars, for users, analysis and pictures."""
 
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from traffic_gym.core.arrays import Array
 
 ABSENT = -1
+
+
+class Entrance(NamedTuple):
+    """Where cars wait to enter: before the road's start, or on a ramp beside some of its cells."""
+
+    queue: str  # The metric that counts them.
+    first_cell: int = 0
+    cells: int = 0  # 0 at the road's start.
 
 
 @dataclass(frozen=True)
@@ -25,10 +33,17 @@ class Scenery:
     step_seconds: float = 1.0
     speed_in_si: float | None = None  # The m/s of one `speed_unit`, if that is not cells a step.
     hard_braking: float = 3  # The least loss of speed in one step that counts as hard.
+    entrances: tuple[Entrance, ...] = ()
+    has_jams: bool = False  # Whether to track jams on an open road. On a periodic one they are.
+
+    @property
+    def jam_cells(self) -> int:
+        """The length of the ring on which jams are tracked, or 0. An open road's has a gap."""
+        return self.ring_cells or ((self.length or 0) + 1) * self.has_jams
 
     @property
     def ring_cells(self) -> int:
-        """The length of a periodic road, on which jams are tracked; 0 for any other."""
+        """The length of a periodic road; 0 for any other."""
         return (self.length or 0) if self.periodic else 0
 
     def stretch(self, cars: "Cars") -> tuple[int, int]:
@@ -78,7 +93,7 @@ class Cars:
         position, speed = np.where(present, position, ABSENT), widened(speed * present)
         return cls(position, speed, present * np.int32(1) * lane, agent != ABSENT, id.copy(), agent)
 
-    def rows(self, index: slice) -> "Cars":
+    def rows(self, index: slice | tuple[slice, slice]) -> "Cars":
         return Cars(*(getattr(self, name)[index] for name in CAR_ARRAYS))
 
     def row(self, index: int) -> "Cars":

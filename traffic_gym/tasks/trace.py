@@ -124,7 +124,9 @@ class Trace(Cars):
         now, ring = self.position[1:].astype(np.int64), self.scenery.ring_cells
         if ring:  # Only a speed in cells tells of a car that goes round more than once.
             moves = (
-                (now - self.position[:-1]) % ring if self.scenery.speed_in_si else self.speed[1:]
+                (now - self.position[:-1] + 1) % ring - 1
+                if self.scenery.speed_in_si
+                else self.speed[1:]
             )
             return (now - cell) // ring - (now - moves.astype(np.int64) - cell) // ring
         before = earlier(self.position[:-1], columns_in(self.id[:-1], self.id[1:]), now - 1)
