@@ -24,8 +24,7 @@ def record(on: Task[Any] | EnvArgument, policy: Any, seed: int, options: Options
 
 
 def pictured_steps(task: Task[Any]) -> int:
-    """As many steps as a picture shows clearly. A platoon's are only a tenth of a second."""
-    return min(task.config.horizon, 300 if task.scenery.length else 1200)
+    return min(task.config.horizon, task.clear_steps)
 
 
 class _Recorder:

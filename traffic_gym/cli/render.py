@@ -19,7 +19,7 @@ def command(
         "traffic.gif"
     ),
     seed: Annotated[int, typer.Option(help="The episode's seed.")] = 0,
-    steps: Annotated[int | None, typer.Option(help="[default: 300; Platoon: 1200]")] = None,
+    steps: Annotated[int | None, typer.Option(help="[default: 300 to 1200, by task]")] = None,
     every: Annotated[int, typer.Option(help="Steps from one GIF frame to the next.")] = 1,
     fields: options.Fields = None,
     config: options.Config = None,

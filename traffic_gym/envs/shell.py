@@ -16,7 +16,6 @@ from traffic_gym.tasks.figures import FIRST_METRIC
 from traffic_gym.tasks.seeds import Seeds
 from traffic_gym.tasks.snapshot import Cars
 from traffic_gym.tasks.state import RoadState
-from traffic_gym.tasks.trace import headline_label
 
 Reward = Literal["team", "local"]
 
@@ -147,12 +146,17 @@ class Shell:
     def _pictures(self) -> list[Any]:
         """One picture an env. A window shows only the first."""
         batch = self._started("render")
-        scenery, cars, values = batch.task.scenery, batch.cars(), batch.headlines()
-        label = headline_label(batch.task.headline)
-        shown = range(1 if self.render_mode == "human" else batch.size)
+        task, cars, figures = batch.task, batch.cars(), batch.figures()
+        names = "reward", *self._metric_names
         return [
-            self._viewer.show(scenery, cars.row(e), batch.elapsed(e), label, values[e])
-            for e in shown
+            self._viewer.show(
+                task.scenery,
+                cars.row(env),
+                dict(zip(names, figures[:, env], strict=True)),
+                batch.elapsed(env),
+                task.headline,
+            )
+            for env in range(1 if self.render_mode == "human" else batch.size)
         ]
 
 

@@ -33,7 +33,7 @@ class MergeTask(kit.Task[MergeConfig]):
         kit.Metric("entrance_queue"),
         kit.Metric("ramp_queue"),
     )
-    headline = "reward"
+    headline, clear_steps = "reward", 1000
     start_options = ("position", "speed", "controlled")
     action_help = "The wished speed, from 0 to v_max."
     reward_help = "The sum over the cars of their move, over the length of their whole trip."

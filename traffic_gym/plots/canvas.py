@@ -31,8 +31,11 @@ def axes_or_current(ax: Axes | None) -> Axes:
 
 def next_style(ax: Axes) -> dict[str, Any]:
     """A colour and a dash pattern for one more line, so that colour is never the only cue."""
-    drawn = len(ax.lines)
-    return {"color": SERIES[drawn % len(SERIES)], "linestyle": ("-", "--", "-.", ":")[drawn % 4]}
+    return style_of(len(ax.lines))
+
+
+def style_of(line: int) -> dict[str, Any]:
+    return {"color": SERIES[line % len(SERIES)], "linestyle": ("-", "--", "-.", ":")[line % 4]}
 
 
 def png_bytes(figure: Figure) -> bytes:

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
-from traffic_gym.plots.canvas import axes_or_current, panels
+from traffic_gym.plots.canvas import axes_or_current, next_style, panels
 from traffic_gym.plots.curves import TIME_LABEL
 from traffic_gym.render import palette
 from traffic_gym.render.text import headline_text
@@ -54,6 +54,9 @@ def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0, units: Units
     if scenery.noisy_cells:
         section = (cells - scenery.noisy_cells) * metres, cells * metres
         keys.append(ax.axhspan(*section, color=palette.NOISY, zorder=0, label="noisy section"))
+    for _, first, count in (entrance for entrance in scenery.entrances if entrance.cells):
+        section = first * metres, (first + count) * metres
+        keys.append(ax.axhspan(*section, color=palette.RAMP, zorder=0, label="ramp"))
     if 0 < trace.controlled.sum() < (trace.id != ABSENT).sum():
         ids = np.unique(trace.id[trace.controlled])
         few, every = len(ids) <= _FEW, max(len(ids) // 12, 8)
@@ -106,15 +109,32 @@ def _paths(trace: Trace, lane: int) -> tuple[Array, Array, Array]:
 
 def comparison(traces: Mapping[str, Trace], units: Units = "cells") -> Figure:
     """A row of space-time diagrams for each name, with a column for each lane."""
-    lanes = next(iter(traces.values())).scenery.lanes
-    figure, axes = panels(len(traces), lanes, (10 if lanes == 1 else 7, 3))
+    scenery = next(iter(traces.values())).scenery
+    lanes, columns = scenery.lanes, scenery.lanes + bool(scenery.entrances)
+    widths = [3] * lanes + [1] * (columns - lanes)
+    size = (10 if columns == 1 else 7 if columns == lanes else 6.5, 3)
+    figure, axes = panels(len(traces), columns, size, width_ratios=widths)
+    queue_axes = axes[lanes::columns] if scenery.entrances else []
+    for ax, trace in zip(queue_axes, traces.values(), strict=False):
+        _draw_queues(ax, trace, list(traces.values()))
     for index, (name, trace) in enumerate(traces.items()):
         label, values = trace.headline_values()
         for lane in range(lanes):
-            ax = space_time(trace, axes[index * lanes + lane], lane, units)
+            ax = space_time(trace, axes[index * columns + lane], lane, units)
             title = f"{name}: {label} {headline_text(values[1:].mean())}" if lane == 0 else name
             side = f", {('right', 'left')[lane]} lane" if lanes == 2 else f", lane {lane}"
             ax.set_title(title, loc="left", parse_math=False)
             if lanes > 1:
                 ax.set_ylabel(f"{ax.get_ylabel()}{side}")
     return figure
+
+
+def _draw_queues(ax: Axes, trace: Trace, all_traces: list[Trace]) -> None:
+    names = [entrance.queue for entrance in trace.scenery.entrances]
+    for name in names:
+        ax.plot(trace.info[name], label=name.replace("_", " "), **next_style(ax))
+    longest = max(one.info[name].max() for one in all_traces for name in names)
+    ax.set(
+        xlabel=TIME_LABEL, ylabel="cars waiting", ylim=(-0.02 * longest - 0.1, 1.3 * longest + 1)
+    )
+    ax.legend(frameon=False, fontsize="small", loc="upper left")

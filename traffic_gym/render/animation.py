@@ -9,6 +9,7 @@ from PIL import Image
 
 from traffic_gym.core.limits import MAX_ANIMATION_BYTES, check_size
 from traffic_gym.render import frames, text
+from traffic_gym.render.layouts import frame_size
 from traffic_gym.render.viewer import RENDER_FPS
 from traffic_gym.tasks.snapshot import Scenery
 from traffic_gym.tasks.trace import Trace
@@ -18,7 +19,7 @@ _COLOURS = 64
 
 def check_gif_size(scenery: Scenery, panels: int) -> None:
     """Refuse an animation of too many panels, counting those of all its frames."""
-    size = panels * math.prod(frames.frame_size(scenery))
+    size = panels * math.prod(frame_size(scenery))
     check_size("The animation", size, MAX_ANIMATION_BYTES, "Lower --steps or raise --every.")
 
 
@@ -29,7 +30,13 @@ def gif_bytes(traces: Mapping[str, Trace], every: int = 1) -> bytes:
 
     def picture(step: int) -> Image.Image:
         panels = [
-            frames.draw(t.scenery, t.row(step), text.caption(step, label, values[step]), name)
+            frames.draw(
+                t.scenery,
+                t.row(step),
+                {k: v[step] for k, v in t.info.items()},
+                text.caption(step, label, values[step]),
+                name,
+            )
             for (name, t), (label, values) in zip(traces.items(), headlines, strict=True)
         ]
         wide = panels[0].shape[1] > panels[0].shape[0]

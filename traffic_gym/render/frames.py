@@ -1,6 +1,6 @@
-"""A road as an RGB array: one periodic lane as a circle, any other road as strips."""
+"""A road as an RGB array: a periodic one as a loop, an open one as a strip."""
 
-import math
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -9,69 +9,20 @@ from PIL import Image, ImageDraw, ImageFont
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.render import palette
-from traffic_gym.tasks.snapshot import Cars, Scenery
+from traffic_gym.render.layouts import BOTTOM, MARGIN, QUEUE_ROOM, Layout, layout_of
+from traffic_gym.tasks.snapshot import Cars, Entrance, Scenery
 
 _ZOOM = 2  # Drawn larger and then reduced, for smooth edges.
-_MARGIN, _TOP, _BOTTOM = 16, 48, 32
+_QUEUED_PIXELS = 4
 _MOST_CARS = 4000  # More than this cannot be told apart.
 Points = list[tuple[float, float]]
 
 
-class _Circle:
-    """Traffic runs clockwise from the top."""
-
-    size = (320, 368)
-    lane_width = 16
-
-    def __init__(self, cells: int) -> None:
-        self.cells = self.row_cells = cells
-        self._radius = self.size[0] / 2 - _MARGIN - self.lane_width
-        self.pixels_a_cell = 2 * math.pi * self._radius / cells
-
-    def point(self, row: int, cell: float, across: float) -> tuple[float, float]:
-        angle, radius = 2 * math.pi * cell / self.cells, self._radius + across
-        centre = self.size[0] / 2, (_TOP + self.size[1] - _BOTTOM) / 2
-        return centre[0] + radius * math.sin(angle), centre[1] - radius * math.cos(angle)
-
-
-class _Strips:
-    """Traffic runs left to right, and goes on in the strip below."""
-
-    lane_width = 14
-    _ROWS = 4
-
-    def __init__(self, cells: int, lanes: int) -> None:
-        self._pitch = self.lane_width * lanes + 22
-        height = _TOP + self._ROWS * self._pitch + _BOTTOM
-        self.size = (640, height + -height % 16)  # Video codecs like multiples of 16.
-        self.cells, self.row_cells = cells, -(-cells // self._ROWS)
-        self.pixels_a_cell = (self.size[0] - 2 * _MARGIN) / self.row_cells
-
-    def point(self, row: int, cell: float, across: float) -> tuple[float, float]:
-        return _MARGIN + cell * self.pixels_a_cell, _TOP + (row + 0.5) * self._pitch - across
-
-
-def _layout(scenery: Scenery, cells: int) -> _Circle | _Strips:
-    circular = scenery.periodic and scenery.lanes == 1
-    return _Circle(cells) if circular else _Strips(cells, scenery.lanes)
-
-
-def frame_size(scenery: Scenery) -> tuple[int, int]:
-    """Width and height. They do not depend on how many cells are shown."""
-    return _layout(scenery, 1).size
-
-
-def _patch(
-    layout: _Circle | _Strips, first: float, last: float, across: float, width: float
-) -> Points:
-    """The outline of a piece of road that lies within one row."""
-    row = int((first + last) / 2 // layout.row_cells)
-    pieces = 1 + int((last - first) * layout.pixels_a_cell / 6)
-    cells = [
-        first - row * layout.row_cells + (last - first) * i / pieces for i in range(pieces + 1)
-    ]
-    outline = [layout.point(row, cell, across + width / 2) for cell in cells]
-    outline += [layout.point(row, cell, across - width / 2) for cell in reversed(cells)]
+def _patch(layout: Layout, first: float, last: float, across: float, width: float) -> Points:
+    """The outline of a piece of road."""
+    cells = np.linspace(first, last, 2 + int((last - first) * layout.pixels_a_cell / 6)).tolist()
+    outline = [layout.point(cell, across + width / 2) for cell in cells]
+    outline += [layout.point(cell, across - width / 2) for cell in reversed(cells)]
     return [(x * _ZOOM, y * _ZOOM) for x, y in outline]
 
 
@@ -91,7 +42,7 @@ def _draw_key(pen: ImageDraw.ImageDraw, scenery: Scenery, y: float) -> None:
         pen.rectangle([v * _ZOOM for v in (x, y - 4, x + length, y + 4)], **style)
         return x + length
 
-    x = _write(pen, _MARGIN, y, "0 ", 11)
+    x = _write(pen, MARGIN, y, "0 ", 11)
     for colour in palette.speed_colours(np.linspace(0, 1, 6)):
         x = box(x, 8, fill=colour)
     x = _write(pen, x, y, f" {scenery.top_speed:g} {scenery.speed_unit}", 11)
@@ -100,17 +51,67 @@ def _draw_key(pen: ImageDraw.ImageDraw, scenery: Scenery, y: float) -> None:
         _write(pen, box(x + 10, 12, fill=palette.NOISY), y, " noisy", 11)
 
 
-def draw(scenery: Scenery, cars: Cars, caption: str, title: str = "") -> Array:
+def _line(pen: ImageDraw.ImageDraw, points: Points, colour: str, width: float) -> None:
+    pen.line([(x * _ZOOM, y * _ZOOM) for x, y in points], colour, round(width * _ZOOM), "curve")
+
+
+def _draw_direction(pen: ImageDraw.ImageDraw, layout: Layout, scenery: Scenery) -> None:
+    """Arrows beside the road, and dashes between its lanes."""
+    pixel, half = 1 / layout.pixels_a_cell, layout.lane_width * scenery.lanes / 2
+    across = -half - 14 if scenery.periodic else half + 10
+    for share in (0.2, 0.7) if scenery.periodic else (0.02,):
+        tail = share * layout.cells
+        tip, barb = tail + 40 * pixel, tail + 32 * pixel
+        _line(
+            pen,
+            [layout.point(cell, across) for cell in np.linspace(tail, tip, 6)],
+            palette.INK,
+            1.5,
+        )
+        head = (barb, across - 4), (tip, across), (barb, across + 4)
+        _line(pen, [layout.point(*place) for place in head], palette.INK, 1.5)
+    for lane in range(1, scenery.lanes):
+        for cell in np.arange(0, layout.cells - 8 * pixel, 16 * pixel):
+            ends = (
+                layout.point(end, lane * layout.lane_width - half)
+                for end in (cell, cell + 8 * pixel)
+            )
+            _line(pen, list(ends), "white", 1.5)
+
+
+def _draw_entrance(
+    pen: ImageDraw.ImageDraw, layout: Layout, entrance: Entrance, waiting: int
+) -> None:
+    """A side road with as many of its waiting cars as fit, and their number."""
+    lane, pixel = layout.lane_width, 1 / layout.pixels_a_cell
+    first, across = entrance.first_cell, -2 * lane if entrance.cells else 0
+    head = first - (24 if entrance.cells else 4) * pixel
+    tail = head - (QUEUE_ROOM - 4) * pixel
+    path = [(tail, across), (head, across)]
+    path += [(first, -lane), (first + entrance.cells, -lane)] * bool(entrance.cells)
+    _line(pen, [layout.point(*place) for place in path], palette.RAMP, lane)
+    for car in range(min(waiting, QUEUE_ROOM // _QUEUED_PIXELS - 2)):
+        cell = head - (car + 1) * _QUEUED_PIXELS * pixel
+        ends = [layout.point(cell, across + side * (lane - 5) / 2) for side in (-1, 1)]
+        _line(pen, ends, palette.WAITING, _QUEUED_PIXELS - 1)
+    x, y = layout.point(tail, across - lane - 3)
+    _write(pen, x, y, f"{'ramp' if entrance.cells else 'entrance'} queue: {waiting}", 11)
+
+
+def draw(
+    scenery: Scenery, cars: Cars, info: Mapping[str, float], caption: str, title: str = ""
+) -> Array:
     first, cells = scenery.stretch(cars)
-    layout = _layout(scenery, cells)
+    layout = layout_of(scenery, cells)
     image = Image.new("RGB", (layout.size[0] * _ZOOM, layout.size[1] * _ZOOM), "white")
     pen, lane_width = ImageDraw.Draw(image), layout.lane_width
-    for start in range(0, cells, layout.row_cells):
-        end = min(start + layout.row_cells, cells)
-        pen.polygon(_patch(layout, start, end, 0, lane_width * scenery.lanes), palette.ROAD)
+    pen.polygon(_patch(layout, 0, cells, 0, lane_width * scenery.lanes), palette.ROAD)
     if scenery.noisy_cells:
         section = _patch(layout, cells - scenery.noisy_cells, cells, 0, lane_width * 1.8)
         pen.polygon(section, palette.NOISY)
+    _draw_direction(pen, layout, scenery)
+    for entrance in scenery.entrances:
+        _draw_entrance(pen, layout, entrance, int(info[entrance.queue]))
 
     shown = np.arange(0, len(cars.id), len(cars.id) // _MOST_CARS + 1)
     shown = np.union1d(shown, np.flatnonzero(cars.controlled)[:_MOST_CARS])
@@ -127,7 +128,7 @@ def draw(scenery: Scenery, cars: Cars, caption: str, title: str = "") -> Array:
             pen.polygon(marker, palette.CONTROLLED)
         pen.polygon(_patch(layout, middle - half, middle + half, across, lane_width - 5), colour)
 
-    _write(pen, _MARGIN, 16, title or caption, 15)
-    _write(pen, _MARGIN, 36, caption if title else "", 13)
-    _draw_key(pen, scenery, layout.size[1] - _BOTTOM / 2)
+    _write(pen, MARGIN, 16, title or caption, 15)
+    _write(pen, MARGIN, 36, caption if title else "", 13)
+    _draw_key(pen, scenery, layout.size[1] - BOTTOM / 2)
     return np.array(image.reduce(_ZOOM))

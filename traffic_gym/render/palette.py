@@ -11,6 +11,8 @@ SERIES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
 CONTROLLED = "#D55E00"
 NOISY = "#FBE0B3"
 ROAD = "#E4E6EA"
+RAMP = "#CFDDF0"
+WAITING = "#440154"  # The speed ramp's colour for standing.
 INK = "#22252A"
 
 

@@ -1,9 +1,11 @@
 """An env's `render`: one road, in the env's render mode."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from traffic_gym.core.errors import require_extra
 from traffic_gym.tasks.snapshot import Cars, Scenery
+from traffic_gym.tasks.trace import headline_label
 
 RENDER_MODES = ("rgb_array", "ansi", "human")
 RENDER_FPS = 15
@@ -21,13 +23,18 @@ class Viewer:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_window": None}
 
-    def show(self, scenery: Scenery, cars: Cars, step: int, label: str, value: float) -> Any:
+    def show(
+        self, scenery: Scenery, cars: Cars, info: Mapping[str, float], step: int, headline: str
+    ) -> Any:
         from traffic_gym.render import frames, text
 
-        caption = text.caption(step, label, value)
+        caption = text.caption(step, headline_label(headline), info[headline])
         if self._mode == "ansi":
-            return text.draw(scenery, cars, caption)
-        frame = frames.draw(scenery, cars, caption)
+            queues = (
+                f"   {e.queue.replace('_', ' ')} {info[e.queue]:.0f}" for e in scenery.entrances
+            )
+            return text.draw(scenery, cars, caption + "".join(queues))
+        frame = frames.draw(scenery, cars, info, caption)
         if self._mode == "rgb_array":
             return frame
         if self._window is None:

@@ -65,8 +65,10 @@ class Task(ABC, Generic[Config]):
     metrics: ClassVar[tuple[Metric, ...]] = COMMON_METRICS
     # What titles and tables show: a metric, or "reward" for the reward a step.
     headline: ClassVar[str] = "flow"
+    # As many steps as a picture shows clearly.
+    clear_steps: ClassVar[int] = 300
     # Training settings, or TOML files of them: the default, then one for each other algorithm.
-    recipes: ClassVar[Sequence[Mapping[str, Any] | Path]] = ()
+    recipes: Sequence[Mapping[str, Any] | Path] = ()
     # For `traffic-gym list TASK`.
     action_help: ClassVar[str] = ""
     reward_help: ClassVar[str] = ""

@@ -180,10 +180,9 @@ class Batch:
         """(env, agent): which slots hold a car, on a task that has slots."""
         return base_observations[..., 0] > 0
 
-    def headlines(self) -> Array:
-        """Each env's present value of the task's headline metric, on the bare road."""
-        rows = ["reward", *(metric.name for metric in self.task.metrics)]
-        return self._run_step(False, self.no_actions)[1][rows.index(self.task.headline)]
+    def figures(self) -> Array:
+        """The bare road's present ones, again."""
+        return self._run_step(False, self.no_actions)[1]
 
     def local_rewards(self) -> Array:
         return self.task.local_rewards(self.state, self._scratches[0])[: self.size]

@@ -34,7 +34,7 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
     start_kernel = kernel.start
     step_kernel = kernel.step
     metrics = (*COMMON_METRICS, Metric("speed_drop", "last"), Metric("blocked", "sum"))
-    headline = "reward"
+    headline, clear_steps = "reward", 1200
     start_options = ("position", "speed")
     car_arrays = ("position", "speed")
     action_help = "An acceleration from -1 to 1: times 2.4 m/s^2 above zero, and 4.8 below."
