@@ -10,7 +10,12 @@ from traffic_gym.tasks.view import Rule, View
 
 
 def rules(task: MotorwayTask) -> dict[str, Rule]:
-    return {"published": _autonomous, "expert": expert, "autonomous": _autonomous}
+    return {
+        "published": _autonomous,
+        "expert": expert,
+        "autonomous": _autonomous,
+        "time-to-collision": _time_to_collision,
+    }
 
 
 def _steer(view: View) -> tuple[Array, Array]:
@@ -35,6 +40,14 @@ def _autonomous(view: View) -> Array:
     gap, leader = (_on_chosen_lane(view, steering, name) for name in ("gap_ahead", "speed_ahead"))
     adapted = np.minimum(wish, np.maximum(leader, 1))
     return steering * SPEEDS + np.where(gap < 2 * wish - leader, adapted, wish)
+
+
+def _time_to_collision(view: View) -> Array:
+    """Another reading of the paper: take the leader's speed when it is two steps from being hit."""
+    wish, steering = _steer(view)
+    gap, leader = (_on_chosen_lane(view, steering, name) for name in ("gap_ahead", "speed_ahead"))
+    closing = (wish > leader) & (gap <= 2 * (wish - leader))
+    return steering * SPEEDS + np.where(closing, leader, wish)
 
 
 def expert(view: View) -> Array:

@@ -21,6 +21,7 @@ from traffic_gym.roads.motorway import RIGHT_LANE
 from traffic_gym.tasks.batch import Batch
 from traffic_gym.tasks.registry import make_task, with_fields
 
+_SECOND = "time-to-collision"
 _LABELS = {
     "jam_count": "change in jams (%)",
     "jam_duration": "jam duration (steps)",
@@ -41,36 +42,57 @@ _REASONS = {
 }
 
 
-def _road(percent: int) -> tuple[Any, Any]:
+def _road(percent: int, reading: str = "autonomous") -> tuple[Any, Any]:
     """The paper's road with that share of autonomous cars, and their policy."""
     road = make_task("Motorway", {})
     task = with_fields(road, {"controlled": round(road.config.cars * percent / 100)})
-    return task, baselines.make("autonomous", task)
+    return task, baselines.make(reading, task)
 
 
 def table_1(study: Study, runs: int) -> None:
     percents = study.paper["percent"]
     results = [evaluate(*_road(percent), runs, 0) for percent in percents]
+    # With no autonomous car, the readings are one road.
+    second = [results[0], *(evaluate(*_road(p, _SECOND), runs, 0) for p in percents[1:])]
     figure, axes = panels(2, 3, (3.8, 3))
     axes.pop().remove()
     for ax, (metric, label) in zip(axes, _LABELS.items(), strict=True):
         ours = [_table_value(metric, result, results[0]) for result in results]
         published, tolerance = study.paper[metric], study.paper["tolerance"][metric]
-        for percent, paper, value in zip(percents, published, ours, strict=True):
-            study.note("table1", measure=label, autonomous_percent=percent, paper=paper, ours=value)
+        others = [_table_value(metric, result, results[0]) for result in second]
+        for percent, paper, value, other in zip(percents, published, ours, others, strict=True):
+            study.note(
+                "table1",
+                measure=label,
+                autonomous_percent=percent,
+                paper=paper,
+                ours=value,
+                time_to_collision=other,
+            )
             if percent or metric != "jam_count":
                 statement = f"{label.capitalize()}, {percent}% autonomous"
                 allowed = 0 if percent == 100 and metric.startswith("jam") else tolerance
                 study.claim(
-                    "Table 1", statement, paper, value, allowed, reason=_REASONS.get(metric, "")
+                    "Table 1",
+                    statement,
+                    paper,
+                    value,
+                    allowed,
+                    reason=_REASONS.get(metric, ""),
+                    beside=(_SECOND, other),
                 )
-        mean, low, high = np.transpose(ours)
-        ax.plot(percents, mean, marker="o", label="ours", **next_style(ax))
-        ax.fill_between(percents, low, high, alpha=0.25, linewidth=0)
+        for name, values, marker in (("autonomous", ours, "o"), (_SECOND, others, "^")):
+            (mean, low, high), style = np.transpose(values), next_style(ax)
+            ax.plot(percents, mean, marker=marker, label=name, **style)
+            ax.fill_between(percents, low, high, color=style["color"], alpha=0.25, linewidth=0)
         ax.plot(percents, published, marker="s", label="paper", **next_style(ax))
         ax.set(xlabel="autonomous cars (%)", ylabel=label)
     axes[0].legend(frameon=False)
-    study.show("table1", figure, "Table 1, as the paper has it and as measured here.")
+    study.show(
+        "table1",
+        figure,
+        "Table 1, as the paper has it and under two readings of its autonomous cars.",
+    )
 
 
 def _table_value(metric: str, result: Evaluation, human: Evaluation) -> Interval:

@@ -2,6 +2,7 @@
 
 import json
 from base64 import b64encode
+from collections.abc import Sequence
 from html import escape
 from typing import Any
 
@@ -39,8 +40,7 @@ def report_files(studies: list[Study], quick: bool) -> dict[str, bytes | str]:
     records = [_record(study, claim) for study in studies for claim in study.claims]
     contents["claims.csv"] = csv_text(records, FORMAT)
     contents["claims.md"] = "\n".join(
-        f"## {study.title}\n\n{markdown_table(_HEADER, map(_cells, study.claims))}"
-        for study in studies
+        f"## {study.title}\n\n{markdown_table(*claim_table(study))}" for study in studies
     )
     contents["report.html"] = _page(studies, quick)
     return contents
@@ -60,19 +60,26 @@ def _record(study: Study, claim: Claim) -> dict[str, Any]:
     }
 
 
-def _cells(claim: Claim) -> tuple[str, ...]:
-    return claim.source, claim.statement, claim.expected, claim.measured, claim.verdict
+def claim_table(study: Study) -> tuple[list[str], list[list[str]]]:
+    """The header and a row a claim, with a column for a second reading if the study has one."""
+    second = [claim.beside[0] for claim in study.claims if claim.beside][:1]
+    header = [*_HEADER[:-1], *(f"Under {name}" for name in second), _HEADER[-1]]
+    return header, [
+        [c.source, c.statement, c.expected, c.measured, *[c.other_reading] * len(second), c.verdict]
+        for c in study.claims
+    ]
 
 
-def _table(header: tuple[str, ...], rows: list[str]) -> str:
+def _table(header: Sequence[str], rows: list[str]) -> str:
     head = "".join(f"<th>{escape(name)}</th>" for name in header)
     return f'<div class="scroll"><table><tr>{head}</tr>\n{"".join(rows)}</table></div>'
 
 
 def _section(study: Study) -> str:
     rows, last_reason = [], ""
-    for claim in study.claims:
-        cells = [escape(cell) for cell in _cells(claim)]
+    header, table = claim_table(study)
+    for claim, texts in zip(study.claims, table, strict=True):
+        cells = [escape(text) for text in texts]
         if claim.explanation:
             reason = "As above." if claim.explanation == last_reason else claim.explanation
             cells[1] += f"<br><small>{escape(reason)}</small>"
@@ -87,7 +94,7 @@ def _section(study: Study) -> str:
     settings = "\n".join(f"{name}: {json.dumps(values)}" for name, values in study.settings.items())
     return (
         f'<h2 id="{study.name}">{escape(study.title)}</h2>\n'
-        f'<p class="reference">{escape(study.reference)}</p>\n{_table(_HEADER, rows)}\n{figures}'
+        f'<p class="reference">{escape(study.reference)}</p>\n{_table(header, rows)}\n{figures}'
         f"<details><summary>Settings</summary><pre>{escape(settings)}</pre></details>\n"
     )
 

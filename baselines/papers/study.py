@@ -1,6 +1,6 @@
 """What rerunning one paper yields: claims with computed verdicts, figures and numbers."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
@@ -20,6 +20,14 @@ class Claim:
     tolerance: float = 0.0
     relation: str = "="
     reason: str = ""  # Shown only if the claim differs.
+    beside: tuple[str, Interval] | None = None  # Another reading of the paper, and its result.
+
+    @property
+    def other_reading(self) -> str:
+        if not self.beside:
+            return ""
+        other = replace(self, ours=self.beside[1])
+        return f"{other.measured}: {other.verdict}"
 
     @property
     def holds(self) -> bool:

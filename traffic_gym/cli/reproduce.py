@@ -21,10 +21,10 @@ def command(
 ) -> None:
     """Rerun the papers' experiments and check their claims."""
     from traffic_gym.baselines.papers import reproduce
+    from traffic_gym.baselines.papers.report import claim_table
 
     with progress_bar("Reproducing") as update:
         studies = reproduce(out, papers, quick, update)
     for study in studies:
-        rows = [[c.statement, c.expected, c.measured, c.verdict] for c in study.claims]
-        print_table(study.title, ["claim", "paper", "ours", "verdict"], rows)
+        print_table(study.title, *claim_table(study))
     print(f"The report is {out / 'report.html'}")
