@@ -21,6 +21,7 @@ from traffic_gym.tasks.config import TaskConfig
 from traffic_gym.tasks.registry import env_id, stored_task_name
 
 FORMAT = 2  # Weights that are told nothing are still written as format 1.
+OTHER_COLUMNS = "observation_names"  # The field of the error for weights that do not fit.
 _TOLD_ARRAYS = ("told_names", "told_low", "told_high")
 Layer = tuple[Array, Array]  # Weights of shape (inputs, outputs), and biases.
 
@@ -117,7 +118,8 @@ class NetworkPolicy(Policy):
             hint = f" Its task is {module}:{env}." if module else ""
             raise InputError(
                 f"trained on {env} with {len(names)} observed columns, but this {task.name} has "
-                f"{len(task.observation_names)}. They differ in {', '.join(odd[:4])}.{hint}"
+                f"{len(task.observation_names)}. They differ in {', '.join(odd[:4])}.{hint}",
+                OTHER_COLUMNS,
             )
         head, width = self.network.head, self.network.layers[-1][0].shape[-1]
         if width != (task.action_count or 1) or (head == "argmax") != bool(task.action_count):

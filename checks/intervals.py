@@ -96,7 +96,7 @@ def over_runs(size: int, failing: float = 0) -> Iterator[Kind]:
         own, low, high = trial(random, runs)
         returns = np.array([run.samples["return"] for run in own])
         anchors = low.samples["return"], high.samples["return"]
-        return scores.resampled_scores(returns, *anchors, int(random.integers(2**32)))
+        return scores.resampled_scores(returns, *anchors, int(random.integers(8)))
 
     def score_of(factor: Any) -> Any:
         low, high = published["return"].mean, expert["return"].mean
@@ -120,19 +120,26 @@ def over_runs(size: int, failing: float = 0) -> Iterator[Kind]:
     )
 
 
-def score_of_one_policy(road: str, size: int) -> Kind:
+def score_of_one_policy(road: str, size: int, as_gain: bool) -> Kind:
     results = [
         population(road, p, size).samples["return"] for p in ("pretrained", "published", "expert")
     ]
+    if as_gain:  # Suite v2's score.
+        results[-1] = results[1] * (1 + np.sign(results[1].mean()))
     own, low, high = (returns.mean() for returns in results)
 
     def draw(random: Random, episodes: int) -> Interval:
         picked = random.integers(len(results[0]), size=episodes)
         returns, published, expert = (returns[picked] for returns in results)
-        seed = int(random.integers(2**32))
+        seed = int(random.integers(8))
         return scores.mean_score(scores.resampled_scores(returns[None], published, expert, seed))
 
-    return Kind(f"Score of one policy, {road}", (own - low) / (high - low), draw, (20, 200))
+    return Kind(
+        f"{'v2' if as_gain else 'v1'} score of one policy, {road}",
+        (own - low) / (high - low),
+        draw,
+        (20, 200),
+    )
 
 
 def _scaled(result: Evaluation, factor: float) -> Evaluation:
@@ -178,7 +185,11 @@ def main(size: int = 4000, trials: int = 1000) -> None:
     ]
     kinds += [
         ratio_of_means(size),
-        *(score_of_one_policy(r, size) for r in ("PaceCar", "Motorway")),
+        *(
+            score_of_one_policy(r, size, v2)
+            for v2 in (False, True)
+            for r in ("PaceCar", "Motorway")
+        ),
     ]
     print(_table(kinds, "episodes", trials), flush=True)
     print(_table([*over_runs(size), *over_runs(size, failing=0.2)], "runs", trials // 2))

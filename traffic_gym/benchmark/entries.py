@@ -22,6 +22,7 @@ class Run(NamedTuple):
     label: str
     make: Callable[[Task[Any]], Any]
     tasks: tuple[str, ...] | None = None  # None is all.
+    training: dict[str, Any] | None = None  # Of a run folder: its recipe in words, and its minutes.
 
     def drives(self, task: Task[Any]) -> bool:
         return self.tasks is None or task.name in self.tasks
@@ -78,5 +79,16 @@ def _runs_in(path: Path) -> Iterator[Run]:
         if (task, run["seed"]) not in seen:  # The same seed again is the same run.
             seen.add((task, run["seed"]))
             yield Run(
-                str(folder), partial(policies.load, folder), tasks_driven(folder / POLICY_FILE)
+                str(folder),
+                partial(policies.load, folder),
+                tasks_driven(folder / POLICY_FILE),
+                _training(folder, run),
             )
+
+
+def _training(folder: Path, run: dict[str, Any]) -> dict[str, Any] | None:
+    curve, recipe = RunFolder(folder).curve(), run["recipe"]
+    start = "an imitation of the expert" if recipe.get("imitation") else "scratch"
+    start = Path(run["start_from"]["source"]).name if "start_from" in run else start
+    words = f"{recipe['algorithm']}, {recipe['steps'] / 1e6:,g} M steps from {start}"
+    return {"recipe": words, "minutes": curve[-1]["seconds"] / 60} if curve else None

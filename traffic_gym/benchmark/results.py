@@ -1,26 +1,33 @@
-"""A benchmark's results, and the tables and files made of them."""
+"""A benchmark's results, and the files made of them."""
 
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
 
 from traffic_gym.analysis.intervals import Interval
+from traffic_gym.benchmark.scores import middle_half
+from traffic_gym.benchmark.suite import MAIN, OWN
+from traffic_gym.benchmark.tables import Table, all_tables, once_each, scores_gain
 from traffic_gym.core.errors import InputError
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import markdown_table, markdown_text
 
-FORMAT = 1
+FORMAT = 2  # Suite v1 is still written as format 1.
 _KEYS = ("suite", "episodes", "seed", "iqm", "cases", "failures")
 
 
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-
-
 class Results:
-    """`data` is the content of results.json; docs/formats.md describes it."""
+    """What `benchmark.run` returns.
+
+    Attributes:
+        data: The content of results.json, which docs/formats.md describes.
+
+    Example:
+        print(benchmark.load("results").markdown())
+    """
 
     def __init__(self, data: dict[str, Any]) -> None:
         self.data = data
@@ -32,82 +39,88 @@ class Results:
 
     def tables(self, detailed: bool = False) -> Iterator[Table]:
         """The scores; if `detailed`, also every metric and its paired difference."""
-        cases = self.data["cases"]
-        for name, case in cases.items():
-            rows = case["policies"]
-            if case["group"] == "main":
-                header = ["policy", "runs", "score", "return - published"]
-                yield Table(name, header, [_score_line(*row) for row in rows.items()])
-            for part in ("metrics", "minus_published") if detailed else ():
-                metrics = list(rows["published"][part])
-                lines = [
-                    [who, *(str(Interval.read(r[part][m])) for m in metrics)]
-                    for who, r in rows.items()
-                ]
-                yield Table(f"{name}: {part.replace('_', ' ')}", ["policy", *metrics], lines)
-        transfer = {
-            name: case["policies"] for name, case in cases.items() if case["group"] != "main"
-        }
-        if transfer:
-            lines = [
-                [name, who, str(Interval.read(row["score"]))]
-                for name, rows in transfer.items()
-                for who, row in rows.items()
-                if who not in ("published", "expert", "random")
-            ]
-            yield Table("Transfer cases", ["case", "policy", "score"], lines)
-        groups = self.data["iqm"]
-        names = dict.fromkeys(name for group in groups.values() for name in group)
-        lines = [
-            [n, *(str(Interval.read(g[n])) if n in g else "n/a" for g in groups.values())]
-            for n in names
-        ]
-        yield Table("Interquartile mean of the scores", ["policy", *groups], lines)
-        if self.failures:
-            lines = [[f["policy"], f["run"], f["task"], f["error"]] for f in self.failures]
-            yield Table("Failures", ["policy", "run", "task", "error"], lines)
+        return all_tables(self.data, detailed)
 
     def markdown(self, detailed: bool = False) -> str:
+        """`tables`, as a page."""
+        meaning = "`published` scores 0 and `expert` 1."
+        if scores_gain(self.data):
+            meaning = "A score is the gain in return over `published`."
         parts = [
             f"# Benchmark {markdown_text(self.data['suite'])}\n\n"
-            f"{self.data['episodes']} episodes a case; mean [95% interval]. "
-            "`published` scores 0 and `expert` 1.\n"
+            f"{self.data['episodes']} episodes a case; mean [95% interval]. {meaning}\n"
         ]
         for title, header, rows in self.tables(detailed):
             parts.append(f"## {markdown_text(title)}\n\n{markdown_table(header, rows)}")
         return "\n".join(parts)
 
     def save(self, folder: files.PathLike) -> None:
-        """Write results.json, results.md and scores.png."""
-        from traffic_gym.plots.canvas import png_bytes
-        from traffic_gym.plots.scores import score_figure
-
-        main = {name: case for name, case in self.data["cases"].items() if case["group"] == "main"}
-        scores = {
-            name: {who: Interval.read(row["score"]) for who, row in case["policies"].items()}
-            for name, case in main.items()
-        }
-        for group, means in self.data["iqm"].items():
-            scores[f"Interquartile mean, {group}"] = {
-                who: Interval.read(m) for who, m in means.items()
-            }
+        """Write results.json, results.md and scores.png; for v2, also profiles.png."""
         # The numbers first, so that no trouble in drawing can lose them.
         texts = {"results.json": files.json_text(self.data), "results.md": self.markdown(True)}
         files.write_files({Path(folder) / name: text for name, text in texts.items()})
-        files.write_files({Path(folder) / "scores.png": png_bytes(score_figure(scores))})
+        pictures = {"scores.png": self._scores_png()}
+        if scores_gain(self.data):
+            pictures["profiles.png"] = profiles_png(self.data)
+        files.write_files({Path(folder) / name: png for name, png in pictures.items()})
+
+    def _scores_png(self) -> bytes:
+        from traffic_gym.plots.canvas import png_bytes
+        from traffic_gym.plots.scores import score_figure
+
+        scores = {
+            name: {who: Interval.read(row["score"]) for who, row in once_each(case).items()}
+            for name, case in self.data["cases"].items()
+            if case["group"] in (MAIN, OWN)
+        }
+        for group, means in self.data["iqm"].items():
+            scores[f"Interquartile mean, {group}"] = {w: Interval.read(m) for w, m in means.items()}
+        return png_bytes(score_figure(scores, scores_gain(self.data)))
 
 
-def _score_line(name: str, row: dict[str, Any]) -> list[str]:
-    gain = row["minus_published"]["return"]
-    return [name, str(row["runs"]), str(Interval.read(row["score"])), str(Interval.read(gain))]
+def profiles_png(data: dict[str, Any]) -> bytes:
+    """A panel for each task's wide cases and one for the hard ones; with neither, for the rest."""
+    from traffic_gym.plots.canvas import png_bytes
+    from traffic_gym.plots.scores import profile_figure
+
+    cases = [c for c in data["cases"].values() if c["group"] in ("wide", "hard")]
+    gains: dict[str, dict[str, list[float]]] = {}
+    for case in cases or data["cases"].values():
+        task = case["env"].removeprefix("traffic_gym/").removesuffix("-v0")
+        panel = gains.setdefault(f"wide, {task}" if case["group"] == "wide" else case["group"], {})
+        for who, row in case["policies"].items():
+            if who not in ("published", "random"):
+                panel.setdefault(who, []).append(Interval.read(row["score"]).mean)
+    return png_bytes(profile_figure(gains))
 
 
 def load(path: files.PathLike) -> Results:
-    """Results saved earlier, from their folder or their results.json."""
+    """Results saved earlier, from their folder or their results.json.
+
+    Example:
+        benchmark.load("results").data["iqm"]["main"]
+    """
     file = Path(path) / "results.json" if Path(path).is_dir() else Path(path)
     results = Results(files.read_json(file, FORMAT, _KEYS))
     try:
         results.markdown(detailed=True)
-    except (KeyError, TypeError, AttributeError) as error:
+        _warn_of_cut_means(file, results.data)
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise InputError(f"{file}: a part is missing or of the wrong kind ({error}).") from None
     return results
+
+
+def _warn_of_cut_means(file: Path, data: dict[str, Any]) -> None:
+    """Version 0.1.0 cut off whole scores, where a quartile fell within one."""
+    for group, means in data["iqm"].items():
+        for policy, stored in means.items():
+            cases = (case for case in data["cases"].values() if case["group"] == group)
+            runs = [np.array(case["policies"][policy]["run_scores"], float) for case in cases]
+            weights = np.concatenate([np.full(len(own), 1 / len(own)) for own in runs])
+            exact, found = middle_half(np.concatenate(runs), weights), Interval.read(stored).mean
+            if abs(exact - found) > 1e-4 * max(abs(exact), 1):
+                warnings.warn(
+                    f"{file}: the interquartile mean of {policy} ({group}) is stored as "
+                    f"{found:.3f}, but is {exact:.3f}. Run the benchmark again for its interval.",
+                    stacklevel=3,
+                )

@@ -1,69 +1,60 @@
-"""Running entries and baselines over the suite."""
+"""Running entries and baselines over a suite."""
 
-import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
-from importlib import metadata
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
-import numpy as np
-
+import traffic_gym
 from traffic_gym import baselines
-from traffic_gym.analysis.evaluation import Evaluation, across_runs, evaluate
-from traffic_gym.benchmark import scores
+from traffic_gym.agents.agent import PolicyLike
+from traffic_gym.analysis.evaluation import Evaluation, evaluate
+from traffic_gym.baselines.network import OTHER_COLUMNS
 from traffic_gym.benchmark.entries import Run, runs_of
-from traffic_gym.benchmark.results import FORMAT, Results
-from traffic_gym.benchmark.suite import Case, Suite, load_suite
-from traffic_gym.core.arrays import Array
+from traffic_gym.benchmark.results import Results
+from traffic_gym.benchmark.suite import MAIN, OWN, Case, Suite, load_suite
+from traffic_gym.benchmark.tally import Tally
 from traffic_gym.core.errors import InputError, whole_number
-from traffic_gym.tasks.registry import env_id
+
+Entry = PolicyLike | Callable[[Any], PolicyLike]
 
 
 def run(
-    policies: Mapping[str, Any] | None = None,
+    policies: Mapping[str, Entry | Sequence[Entry]] | None = None,
     tasks: Iterable[str] | None = None,
     *,
+    suite: str = "v1",
     transfer: bool = True,
     episodes: int | None = None,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> Results:
-    """Score `policies` beside the baselines, on all tasks or some.
+    """Score policies beside the baselines. One that fails is listed, and the rest goes on.
 
-    Each name maps to a function that takes an env and returns a policy, to an object with
-    `predict`, to anything that `load_policy` takes, to a sweep's folder, or to a list of these:
-    one for each training run.
-    A policy that fails is listed in the results' `failures`, and the rest goes on.
-    `episodes` replaces the suite's number; the results then say so.
+    Args:
+        policies: For each name: a function that takes an env and returns a policy, an `Agent`, a
+            torch module, an object with `predict`, anything that `load_policy` takes, a sweep's
+            folder, or a list of these, one for each training run.
+        tasks: Only these. One that is not in the suite is added to it, at its defaults.
+        suite: "v1" or "v2".
+        transfer: False leaves out all but the tasks at their defaults.
+        episodes: In place of the suite's number; the results then say so.
+        on_progress: Called with the cases done, and all cases.
+
+    Example:
+        benchmark.run({"mine": "runs/pace"}, ["PaceCar"], suite="v2").save("results")
     """
-    suite = load_suite([tasks] if isinstance(tasks, str) else tasks, transfer)
-    if episodes is not None and episodes != suite.episodes:
+    chosen = load_suite([tasks] if isinstance(tasks, str) else tasks, transfer, suite)
+    if episodes is not None and episodes != chosen.episodes:
         episodes = whole_number("episodes", episodes, 2, 10_000)
-        suite = suite._replace(name=f"{suite.name} (changed episodes)", episodes=episodes)
-    entries = _checked_entries(policies or {}, suite)
-    cases: dict[str, Any] = {}
-    failures: list[dict[str, str]] = []
-    complete: dict[tuple[str, str], list[Array]] = defaultdict(list)
-    for done, case in enumerate(suite.cases):
+        chosen = chosen._replace(name=f"{chosen.name} (changed episodes)", episodes=episodes)
+    entries, tally = _checked_entries(policies or {}, chosen), Tally(chosen)
+    for done, case in enumerate(chosen.cases):
         if on_progress:
-            on_progress(done, len(suite.cases))
-        played = _play(case, suite, entries, failures)
-        failed = {failure["policy"] for failure in failures if failure["task"] == case.name}
-        rows = {}
-        for name, runs in played.items():
-            rows[name], resampled = _row(case, runs, played["published"][0], played["expert"][0])
-            if name not in failed:
-                complete[case.group, name].append(resampled)
-        described = {"env": env_id(case.task.name), "config": case.task.config.model_dump()}
-        cases[case.name] = {**described, "group": case.group, "policies": rows}
-    overall: dict[str, Any] = defaultdict(dict)
-    for (group, name), resampled_by_case in complete.items():
-        if len(resampled_by_case) == sum(case.group == group for case in suite.cases):
-            overall[group][name] = scores.interquartile_mean(resampled_by_case)._asdict()
-    header = {"format": FORMAT, "suite": suite.name, "version": metadata.version("traffic-gym")}
-    setting = {"episodes": suite.episodes, "seed": suite.seed}
-    return Results(
-        {**header, **setting, "iqm": dict(overall), "cases": cases, "failures": failures}
-    )
+            on_progress(done, len(chosen.cases))
+        tally.add(case, _play(case, chosen, entries, tally))
+    setting = {"version": traffic_gym.__version__, "episodes": chosen.episodes, "seed": chosen.seed}
+    header = {"format": 2 if chosen.scores_gain else 1, "suite": chosen.name}
+    return Results({**header, **setting, **tally.content()})
 
 
 def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, list[Run]]:
@@ -82,41 +73,20 @@ def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, lis
 
 
 def _play(
-    case: Case, suite: Suite, entries: dict[str, list[Run]], failures: list[dict[str, str]]
-) -> dict[str, list[Evaluation]]:
-    task, played = case.task, defaultdict(list)
-    for name, runs in entries.items():
+    case: Case, suite: Suite, entries: dict[str, list[Run]], tally: Tally
+) -> dict[str, list[tuple[Run, Evaluation]]]:
+    task, at_defaults = case.task, case.group in (MAIN, OWN)
+    names = [name for name in baselines.names(task) if at_defaults or name in baselines.COMMON]
+    shipped = {name: [Run(name, partial(baselines.make, name))] for name in names}
+    detailed = at_defaults or not suite.scores_gain  # Following the cars takes most of the time.
+    played = defaultdict(list)
+    for name, runs in (entries | shipped).items():
         for entry in (entry for entry in runs if entry.drives(task)):
             try:
-                result = evaluate(task, entry.make(task), suite.episodes, suite.seed)
+                result = evaluate(task, entry.make(task), suite.episodes, suite.seed, detailed)
             except Exception as error:  # A user's policy may raise anything.
-                cause = f"{type(error).__name__}: {error}"
-                failures.append(
-                    {"policy": name, "run": entry.label, "task": case.name, "error": cause}
-                )
+                unfit = suite.scores_gain and getattr(error, "field", None) == OTHER_COLUMNS
+                tally.note(name, entry, case, error, left_out=unfit)
             else:
-                played[name].append(result)
-    for name in (
-        baselines.names(task)
-        if case.group == "main"
-        else [n for n in baselines.names(task) if n in baselines.COMMON]
-    ):
-        played[name].append(evaluate(task, baselines.make(name, task), suite.episodes, suite.seed))
+                played[name].append((entry, result))
     return played
-
-
-def _row(
-    case: Case, runs: list[Evaluation], published: Evaluation, expert: Evaluation
-) -> tuple[dict[str, Any], Array]:
-    returns = np.array([run.samples["return"] for run in runs])
-    anchors = published.samples["return"], expert.samples["return"]
-    # One seed a task: its cases share their runs and episodes, so they are redrawn together.
-    resampled = scores.resampled_scores(returns, *anchors, zlib.crc32(case.task.name.encode()))
-    row = {
-        "runs": len(runs),
-        "run_scores": resampled[0].tolist(),
-        "score": scores.mean_score(resampled)._asdict(),
-        "metrics": {metric: across_runs(runs, metric)._asdict() for metric in published},
-        "minus_published": {m: across_runs(runs, m, published)._asdict() for m in published},
-    }
-    return row, resampled

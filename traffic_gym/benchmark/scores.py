@@ -1,7 +1,8 @@
-"""Scores on which `published` is 0 and `expert` is 1, and their bootstrap intervals."""
+"""Scores between two anchors, and their bootstrap intervals."""
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,17 +12,16 @@ from traffic_gym.core.arrays import Array
 RESAMPLES = 2000
 
 
-def resampled_scores(returns: Array, published: Array, expert: Array, seed: int) -> Array:
+def resampled_scores(returns: Array, zero: Array, one: Array, seed: int) -> Array:
     """(1 + RESAMPLES, run) scores from (run, episode) returns. Row 0 is the data itself.
 
-    Each other row redraws the runs, and the episodes of all three policies together.
+    `zero` and `one` are the returns that score so. Each other row redraws the runs, and the
+    episodes of all three together.
     """
     runs, episodes = returns.shape
-    random = np.random.default_rng(seed)
-    counts = random.multinomial(episodes, np.full(episodes, 1 / episodes), RESAMPLES)
-    counts = np.vstack([np.ones(episodes), counts])
+    random, counts = np.random.default_rng([seed, 1]), _redrawn_episodes(episodes, seed)
     with np.errstate(divide="ignore", invalid="ignore"):
-        scores = counts @ (returns - published).T / (counts @ (expert - published))[:, None]
+        scores = counts @ (returns - zero).T / (counts @ (one - zero))[:, None]
     picks = np.vstack([np.arange(runs), random.integers(runs, size=(RESAMPLES, runs))])
     drawn = np.take_along_axis(scores, picks, axis=1)
     if runs > 1:
@@ -31,6 +31,15 @@ def resampled_scores(returns: Array, published: Array, expert: Array, seed: int)
         )
         drawn[1:] += (scores[1:] - drawn[1:]).mean(axis=1, keepdims=True) + shifts
     return drawn
+
+
+@lru_cache(8)
+def _redrawn_episodes(episodes: int, seed: int) -> Array:
+    """How often each resample takes each episode."""
+    counts = np.random.default_rng(seed).multinomial(
+        episodes, np.full(episodes, 1 / episodes), RESAMPLES
+    )
+    return np.vstack([np.ones(episodes), counts])
 
 
 def mean_score(scores: Array) -> Interval:

@@ -16,10 +16,11 @@ def command(
     policy: options.Policies = None,
     task: Annotated[list[str] | None, typer.Option(help="Only this task. Repeatable.")] = None,
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("results"),
-    transfer: Annotated[bool, typer.Option(help="Also run the transfer cases.")] = True,
+    suite: Annotated[str, typer.Option(help="v1, or v2 with its wide and hard cases.")] = "v1",
+    transfer: Annotated[bool, typer.Option(help="Also run the cases with changed fields.")] = True,
     episodes: Annotated[int | None, typer.Option(help="Fewer, for a quick look.")] = None,
 ) -> None:
-    """Run policies beside every baseline on the frozen suite.
+    """Run policies beside every baseline on a frozen suite.
 
     Policies given the same NAME, and the runs in a sweep's folder, count as training runs of one
     agent. The exit status is 1 if any of them failed.
@@ -32,13 +33,13 @@ def command(
     with holding(out):
         with progress_bar("Benchmark") as update:
             results = benchmark.run(
-                entries, task, transfer=transfer, episodes=episodes, on_progress=update
+                entries, task, suite=suite, transfer=transfer, episodes=episodes, on_progress=update
             )
         try:
             results.save(out)
         finally:  # If the disk fails, the screen at least has the scores.
             for table in results.tables():
                 print_table(*table)
-    print(f"Every metric is in {out / 'results.md'} and results.json, beside scores.png")
+    print(f"Every metric is in {out / 'results.md'} and results.json, beside the pictures")
     if results.failures:
         raise typer.Exit(1)

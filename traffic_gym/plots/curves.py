@@ -13,7 +13,16 @@ DENSITY_LABEL, FLOW_LABEL, TIME_LABEL = "density (cars/cell)", "flow (cars/step)
 def fundamental_diagram(
     sweep: DensitySweep, ax: Axes | None = None, label: str | None = None
 ) -> Axes:
-    """Flow against density, with its 95% band."""
+    """Flow against density, with its 95% band.
+
+    Args:
+        sweep: From `traffic_gym.density_sweep`.
+        ax: The axes to draw on; by default the current ones.
+        label: The line's name in the legend.
+
+    Example:
+        plots.fundamental_diagram(traffic_gym.density_sweep("PaceCar", "expert", [0.1, 0.2]))
+    """
     ax = axes_or_current(ax)
     style = next_style(ax)
     ax.plot(sweep.density, sweep.flow, marker=".", markersize=4, label=label, **style)
@@ -27,7 +36,17 @@ def fundamental_diagram(
 def speeds(
     trace: Trace, ax: Axes | None = None, label: str | None = None, car: int | None = None
 ) -> Axes:
-    """The mean speed over time, or that of the car with the id `car`."""
+    """The mean speed over time, or that of one car.
+
+    Args:
+        trace: From `traffic_gym.record`.
+        ax: The axes to draw on; by default the current ones.
+        label: The line's name in the legend.
+        car: The id of the car to follow.
+
+    Example:
+        plots.speeds(traffic_gym.record("Platoon", "expert"), car=15)
+    """
     if car is None:
         steps, speed = range(len(trace.id)), trace.info["mean_speed"]
     else:

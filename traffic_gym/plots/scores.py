@@ -1,23 +1,26 @@
 """Benchmark scores with their intervals."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from traffic_gym.analysis.intervals import Interval
-from traffic_gym.plots.canvas import panels
+from traffic_gym.plots.canvas import panels, style_of
 from traffic_gym.render.palette import SERIES
 
 _FLOOR = -1.0  # Random driving can score -300, which would flatten everything else.
+_GAIN_LABEL = "gain over published"
 
 
-def score_figure(scores: Mapping[str, Mapping[str, Interval]]) -> Figure:
+def score_figure(scores: Mapping[str, Mapping[str, Interval]], as_gain: bool) -> Figure:
     """A panel for each title, and in it a line for each policy."""
     columns = min(len(scores), 2 if len(scores) == 4 else 3)
     height = 1 + 0.24 * max(map(len, scores.values()))
     figure, axes = panels(-(-len(scores) // columns), columns, (4.6, height))
     for ax, (title, rows) in zip(axes, scores.items(), strict=False):
-        for anchor in (0, 1):
+        for anchor in (0,) if as_gain else (0, 1):
             ax.axvline(anchor, color="0.75", linewidth=1)
         for row, (mean, low, high) in enumerate(rows.values()):
             if mean < _FLOOR:
@@ -27,8 +30,40 @@ def score_figure(scores: Mapping[str, Mapping[str, Interval]]) -> Figure:
                 ax.plot([max(low, _FLOOR), high], [row, row], "|-", color=SERIES[0])
                 ax.plot(mean, row, "o", color=SERIES[0], markersize=4)
         ax.set_yticks(range(len(rows)), [name[-28:] for name in rows], parse_math=False)
-        ax.set(xlabel="score (published 0, expert 1)", ylim=(len(rows) - 0.5, -0.5))
+        label = _GAIN_LABEL if as_gain else "score (published 0, expert 1)"
+        ax.set(xlabel=label, ylim=(max(len(rows), 1) - 0.5, -0.5))
+        if as_gain:
+            ax.xaxis.set_major_formatter(PercentFormatter(1))
         ax.set_title(title, loc="left")
     for ax in axes[len(scores) :]:
+        ax.remove()
+    return figure
+
+
+def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure:
+    """Performance profiles: the share of a panel's cases on which a policy gains at least x."""
+    columns, names = (
+        min(len(gains), 4),
+        list(dict.fromkeys(n for rows in gains.values() for n in rows)),
+    )
+    figure, axes = panels(-(-len(gains) // columns), columns, (3.6, 2.9), sharey=True)
+    lines = {}
+    for ax, (title, rows) in zip(axes, gains.items(), strict=False):
+        ax.axvline(0, color="0.75", linewidth=1)
+        for name, values in rows.items():
+            style, shown = style_of(names.index(name)), np.maximum(values, _FLOOR)
+            lines[name] = ax.ecdf(shown[np.isfinite(shown)], complementary=True, **style)
+        ax.set_title(title, loc="left", parse_math=False)
+        ax.set(xlabel=_GAIN_LABEL, ylim=(-0.03, 1.03))
+        ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        ax.locator_params(axis="x", nbins=5)
+    figure.supylabel("share of cases with at least that gain", fontsize="medium")
+    if lines:
+        legend = figure.legend(
+            lines.values(), lines, loc="outside upper center", ncols=5, frameon=False
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    for ax in axes[len(gains) :]:
         ax.remove()
     return figure

@@ -1,0 +1,133 @@
+"""The tables of a benchmark's results."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from traffic_gym.analysis.intervals import Interval
+from traffic_gym.benchmark.suite import MAIN, OWN
+
+Data = Mapping[str, Any]
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def scores_gain(data: Data) -> bool:
+    return "summary" in data
+
+
+def score_text(data: Data, stored: Data) -> str:
+    interval = Interval.read(stored)
+    if not scores_gain(data) or math.isnan(interval.mean):
+        return str(interval)
+    mean, low, high = (f"{100 * end:+z.1f}" for end in interval)
+    return f"{mean}% [{low}, {high}]"
+
+
+def once_each(case: Data) -> dict[str, Any]:
+    """A case's policies, with baselines that drive alike under one name: `published = nasch`."""
+    names: list[list[str]] = []
+    rows, first_baseline = case["policies"], len(entries_of(case))
+    for name in rows:
+        twins = (
+            same
+            for same in names[first_baseline:]
+            if _outcome(rows[same[0]]) == _outcome(rows[name])
+        )
+        if twin := next(twins, None):
+            twin.append(name)
+        else:
+            names.append([name])
+    return {" = ".join(same): rows[same[0]] for same in names}
+
+
+def _outcome(row: Data) -> Any:
+    return row["metrics"]["return"], row["metrics"]["flow"]
+
+
+def all_tables(data: Data, detailed: bool) -> Iterator[Table]:
+    for name, case in data["cases"].items():
+        yield from _of_case(data, name, case, detailed)
+    # v2's wide cases are too many to read one by one.
+    for group in ("transfer", "hard", *["wide"] * detailed):
+        hidden = ("published", "random", *["expert"] * (not scores_gain(data)))
+        lines = [
+            [name, who, score_text(data, row["score"])]
+            for name, case in data["cases"].items()
+            for who, row in case["policies"].items()
+            if case["group"] == group and who not in hidden
+        ]
+        if lines:
+            yield Table(f"{group.capitalize()} cases", ["case", "policy", "score"], lines)
+    yield from summaries(data)
+    for title, key in (("Left out", "left_out"), ("Failures", "failures")):
+        if lines := [[f["policy"], f["run"], f["task"], f["error"]] for f in data.get(key, ())]:
+            yield Table(title, ["policy", "run", "task", "error"], lines)
+
+
+def summaries(data: Data) -> Iterator[Table]:
+    if not scores_gain(data):
+        groups = data["iqm"]
+        names = dict.fromkeys(name for group in groups.values() for name in group)
+        lines = [
+            [n, *(str(Interval.read(g[n])) if n in g else "n/a" for g in groups.values())]
+            for n in names
+        ]
+        yield Table("Interquartile mean of the scores", ["policy", *groups], lines)
+        return
+    shown = _entries_and_common(data)
+    lines = [
+        [
+            group,
+            who,
+            f"{s['cases']} of {s['of']}",
+            score_text(data, s["iqm"]),
+            score_text(data, s["worst"]),
+            str(s["harmed"]),
+        ]
+        for group, rows in data["summary"].items()
+        for who, s in rows.items()
+        if who in shown
+    ]
+    header = ["group", "policy", "cases", "interquartile mean", "worst case", "cases harmed"]
+    yield Table("Gain over published", header, lines)
+
+
+def _entries_and_common(data: Data) -> set[str]:
+    """The policies worth summing up: not one road's own rules, nor what the score is made of."""
+    names = {"expert", "pretrained", "generalist"}
+    for case in data["cases"].values():
+        names |= set(entries_of(case))
+    return names
+
+
+def entries_of(case: Data) -> list[str]:
+    """The users' policies, which come before the baselines."""
+    listed = list(case["policies"])
+    return listed[: listed.index(case.get("reference", "published"))]
+
+
+def _of_case(data: Data, name: str, case: Data, detailed: bool) -> Iterator[Table]:
+    rows, reference = once_each(case), case.get("reference", "published")
+    if case["group"] in (MAIN, OWN):
+        lines = [
+            [
+                who,
+                str(row["runs"]),
+                score_text(data, row["score"]),
+                str(Interval.read(row["minus_published"]["return"])),
+            ]
+            for who, row in rows.items()
+        ]
+        yield Table(name, ["policy", "runs", "score", f"return - {reference}"], lines)
+    parts = {"metrics": "metrics", "minus_published": f"minus {reference}"}
+    for part, words in parts.items() if detailed else ():
+        metrics = list(case["policies"][reference][part])
+        lines = [
+            [who, *(str(Interval.read(r[part][m])) for m in metrics)] for who, r in rows.items()
+        ]
+        yield Table(f"{name}: {words}", ["policy", *metrics], lines)
