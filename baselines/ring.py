@@ -18,7 +18,8 @@ _HOLD_BACK = 5
 def rules(task: RingTask) -> dict[str, Rule]:
     config = task.config
     named: dict[str, Rule] = {"nasch": _nasch, "exns": partial(_gns, depth=0)}
-    named |= {f"gns-{k}": partial(_gns, depth=k) for k in range(config.share + 1)}
+    named["gns-0"] = named["exns"]
+    named |= {f"gns-{k}": partial(_gns, depth=k) for k in range(1, config.share + 1)}
     own = named[f"gns-{config.share}" if config.rule == "gns" else config.rule]
     return {"published": own, **({"expert": expert} if config.broadcast else {}), **named}
 

@@ -16,7 +16,7 @@ from traffic_gym.shipped import register_shipped
 from traffic_gym.storage.config_file import read_config
 from traffic_gym.tasks.traffic import Traffic
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Agent",
     "InputError",

@@ -7,13 +7,15 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+import traffic_gym
 from traffic_gym.cli import (
     benchmark,
     evaluate,
+    leaderboard,
     listing,
     record,
     render,
@@ -31,6 +33,22 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"traffic-gym {traffic_gym.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
 
 
 def _telling_the_cause(command: Callable[..., None]) -> Callable[..., None]:
@@ -57,6 +75,7 @@ for _name, _module in {
     "render": render,
     "reproduce": reproduce,
     "benchmark": benchmark,
+    "leaderboard": leaderboard,
     "sweep": sweep,
     "sumo": sumo,
 }.items():

@@ -2,17 +2,20 @@
 
 import sys
 from contextlib import redirect_stdout
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_comparison
+from traffic_gym.core.errors import blaming
 from traffic_gym.storage.files import json_text
+from traffic_gym.tasks.registry import TASKS, stored_task_name
 
 
 def command(
-    task: options.TaskName,
+    task: Annotated[str, typer.Argument(metavar="TASK|RUN", help="A task, or a run folder.")],
     policy: options.Policies = None,
     episodes: options.Episodes = 200,
     seed: Annotated[int, typer.Option(help="The first episode's seed.")] = 0,
@@ -20,10 +23,22 @@ def command(
     config: options.Config = None,
     json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:
-    """Score policies on the same episodes (by default published and expert), with intervals."""
+    """Score policies on the same episodes (by default published and expert), with intervals.
+
+    Given a run folder, it scores that run beside them, under the fields that it was trained with.
+    """
+    from traffic_gym import baselines
     from traffic_gym.analysis.evaluation import evaluate, summary
 
-    chosen = options.Request(config, fields).task(task)
+    request = options.Request(config, fields)
+    if (run := _run_named(task)) is None:
+        chosen = request.task(task)
+    else:
+        with blaming(task):
+            name = stored_task_name(run["env"], run.get("module"))
+        request.fields = run["config"] | request.fields
+        chosen = request.task(name)
+        policy = [*(policy or baselines.references(chosen)), f"agent={Path(task).absolute()}"]
     # Whatever a user's policy prints must not end up in the JSON.
     with redirect_stdout(sys.stderr):
         loaded = options.load_policies(policy, chosen)
@@ -32,3 +47,12 @@ def command(
         print(json_text(summary(results)), end="")
     else:
         print_comparison(results)
+
+
+def _run_named(text: str) -> dict[str, Any] | None:
+    """The run.json of the folder that `text` names, unless it is a task's name."""
+    from traffic_gym.train.run_folder import RunFolder
+
+    is_task = text.lower() in map(str.lower, TASKS)
+    looks_like_path = Path(text).is_dir() or ("/" in text and "traffic_gym/" not in text)
+    return RunFolder(Path(text)).read() if looks_like_path and not is_task else None

@@ -1,23 +1,62 @@
 """traffic-gym list"""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from traffic_gym.cli.display import print_table
-from traffic_gym.tasks.registry import TASKS, config_class, env_id, task_name
+from traffic_gym.tasks.base import Task
+from traffic_gym.tasks.registry import TASKS, env_id, make_task
 
 
 def command(
-    task: Annotated[str | None, typer.Argument(help="Show this task's fields.")] = None,
+    task: Annotated[str | None, typer.Argument(help="Explain this task, or SumoRing.")] = None,
 ) -> None:
-    """List the tasks and their baselines, or one task's fields."""
+    """List the tasks and their baselines, or one task's action, observation, reward and fields."""
+    if task is None:
+        rows = [[env_id(n), e.summary, _baselines(e.make({}))] for n, e in TASKS.items()]
+        print_table("Tasks", ["id", "job", "baselines"], rows)
+        return
+    from traffic_gym.sumo.task import ENTRY
+
+    names = (ENTRY.name.lower(), env_id(ENTRY.name).lower())
+    made = ENTRY.make({}) if task.lower() in names else make_task(task, {})
+    print_table(f"{env_id(made.name)}: {made.entry.summary}", ["part", "meaning"], _parts(made))
+    fields = type(made.config).reference(made.entry.defaults)
+    print_table("Fields", ["field", "default", "allowed", "meaning"], fields)
+
+
+def _parts(task: Task[Any]) -> list[list[str]]:
+    from traffic_gym.envs import spaces
+
+    features = ", ".join(f"{f.name} ({f.low:g} to {f.high:g})" for f in task.features)
+    seen, paid = f"Each scaled to [-1, 1]: {features}", task.reward_help
+    for change in task.entry.changes:
+        seen = _function_words(change.observation) if change.observation else seen
+        paid = _function_words(change.reward) if change.reward else paid
+    return [
+        [
+            "action",
+            f"{spaces.action_space(task, 1)} a car, {task.agents} in all. {task.action_help}",
+        ],
+        ["observation", f"Shape {task.observation_shape} for each. {seen}"],
+        ["reward", paid],
+        ["info", ", ".join(metric.name for metric in task.metrics)],
+        ["baselines", _baselines(task)],
+    ]
+
+
+def _function_words(function: Any) -> str:
+    first_line = (function.__doc__ or "").strip().partition("\n")[0]
+    return f"The function {getattr(function, '__name__', function)}. {first_line}"
+
+
+def _baselines(task: Task[Any]) -> str:
+    """With one rule's names together: `published = nasch`."""
     from traffic_gym import baselines
 
-    if task is None:
-        rows = [[env_id(n), e.summary, ", ".join(baselines.names(n))] for n, e in TASKS.items()]
-        print_table("Tasks", ["id", "job", "baselines"], rows)
-    else:
-        name = task_name(task)
-        header = ["field", "default", "allowed", "meaning"]
-        print_table(env_id(name), header, config_class(name).reference(TASKS[name].defaults))
+    own = task.baselines()
+    names: dict[object, list[str]] = {}
+    for name in baselines.names(task):
+        names.setdefault(own.get(name, name), []).append(name)
+    return ", ".join(" = ".join(same) for same in names.values())

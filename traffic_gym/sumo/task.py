@@ -42,6 +42,8 @@ class SumoTask(Task[Any]):
         Metric("collisions", "sum"),
     )
     most_envs = 1
+    action_help = "The car's maximum speed, in fifths of the top speed."
+    reward_help = "The mean speed of all cars over the top speed."
 
     def __init__(self, config: SumoConfig) -> None:
         super().__init__(config)

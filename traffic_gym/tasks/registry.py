@@ -39,7 +39,7 @@ class Entry:
 
     @property
     def summary(self) -> str:
-        if self.base:
+        if self.base and self.name in TASKS:
             return f"A variant of {self.base}"
         return (self.task_class.__doc__ or "").strip().partition("\n")[0].removesuffix(".")
 
