@@ -62,8 +62,8 @@ def test_imports_run_one_way():
     [
         (
             traffic_gym,
-            "Agent InputError Traffic density_sweep evaluate load_policy parallel_env read_config "
-            "record register",
+            "Agent Evaluation InputError Traffic density_sweep evaluate load_policy parallel_env "
+            "read_config record register",
         ),
         (baselines, "make names"),
         (train, "make_sb3_env sweep train"),

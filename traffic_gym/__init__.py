@@ -19,6 +19,7 @@ from traffic_gym.tasks.traffic import Traffic
 __version__ = "0.2.0"
 __all__ = [
     "Agent",
+    "Evaluation",
     "InputError",
     "Traffic",
     "density_sweep",
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from traffic_gym import plots as plots
     from traffic_gym import sumo as sumo
     from traffic_gym import train as train
+    from traffic_gym.analysis.evaluation import Evaluation
     from traffic_gym.api.functions import density_sweep, evaluate, load_policy, parallel_env, record
 else:
     # Loaded on first use, so that a process which only steps an env starts quickly. Type checkers

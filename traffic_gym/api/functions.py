@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from traffic_gym.agents.agent import PolicyLike, PolicySource
 from traffic_gym.analysis import density, evaluation, recording
+from traffic_gym.analysis.evaluation import Evaluation
 from traffic_gym.api import policies
 from traffic_gym.core.errors import InputError, require_extra
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
@@ -26,7 +27,7 @@ def evaluate(
     *,
     options: Options = None,
     **fields: FieldValue,
-) -> evaluation.Evaluation:
+) -> Evaluation:
     """Each metric's mean and 95% interval. Subtract two results for their paired difference.
 
     Args:

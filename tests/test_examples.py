@@ -1,0 +1,56 @@
+"""Each script of examples/, at a small size. fukui.py has tests/extending/test_own_road.py."""
+
+import runpy
+
+import pytest
+
+from tests.helpers import ROOT
+from traffic_gym import evaluate
+
+pytest.importorskip("stable_baselines3")
+import torch
+
+
+def main_of(name):
+    torch.set_num_threads(1)
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"]
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "task", "fields"),
+    [
+        ("sb3_ppo", 50_000, "PaceCar", {}),
+        ("curriculum", 50_000, "PaceCar", {"cars": 16}),
+        ("recurrent", 20_000, "PaceCar", {"broadcast": False}),
+        ("shared_policy", 60_000, "Motorway", {}),
+    ],
+)
+def test_a_short_training_beats_random_driving(name, steps, task, fields, capsys):
+    if name == "recurrent":
+        pytest.importorskip("sb3_contrib")
+    model = main_of(name)(steps, episodes=2)
+    assert "minus published" in capsys.readouterr().out
+    trained, random = (evaluate(task, p, 20, horizon=300, **fields) for p in (model, "random"))
+    assert (trained - random)["flow"].low > 0
+
+
+def test_an_agent_trained_on_gentle_brakes_less():
+    assert main_of("gentle")(steps=2_000_000, episodes=200)["hard_braking"].high < 0
+
+
+def test_the_torch_copy_of_the_expert_scores_near_it():
+    rows = main_of("torch_agent")(updates=600, episodes=20).data["cases"]["PaceCar"]["policies"]
+    assert rows["best"]["score"]["mean"] > 0.8
+    assert rows["sampled"]["score"] != rows["best"]["score"]
+
+
+def test_the_planner_beats_published():
+    planner = main_of("planner")(episodes=6, horizon=200)
+    assert (planner - evaluate("PaceCar", "published", 6, horizon=200))["flow"].low > 0
+
+
+def test_every_example_is_listed_and_short():
+    page = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
+    for path in (ROOT / "examples").glob("*.py"):
+        assert f"examples/{path.name})" in page
+        assert len(path.read_text().splitlines()) <= 100
