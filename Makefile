@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: setup demo test lint speed intervals clients
+.PHONY: setup demo test lint speed speed-training intervals clients
 
 setup: $(READY)
 
@@ -26,6 +26,9 @@ lint: $(READY)
 
 speed: $(READY)
 	$(BIN)/python -m perf
+
+speed-training: $(READY)
+	$(BIN)/python -m perf.training
 
 intervals: $(READY)
 	$(BIN)/python -m checks.intervals

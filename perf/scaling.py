@@ -4,8 +4,8 @@ import tracemalloc
 from collections.abc import Iterator
 from typing import Any
 
-from perf.timing import median_of, vector
-from traffic_gym.tasks.registry import TASKS, make_task
+from perf.timing import SHIPPED, median_of, vector
+from traffic_gym.tasks.registry import make_task
 
 HEADER = ("Task", "10 x cars", "100 x cars", "10 x envs", "10 x steps", "100 x road, same cars")
 _ENVS, _STEPS = 256, 20
@@ -25,16 +25,18 @@ def _cost(
 
 def _grown(task: str, factor: int, names: tuple[str, ...]) -> dict[str, Any]:
     config = make_task(task, {}).config.model_dump()
-    if task == "OpenRoad":  # Its cars have to drive in.
-        names = (*names, "warmup")
+    if make_task(task, {}).has_slots:  # Its cars have to drive in.
+        names = (*names, "warmup", "ramp_start")
     fields = {name: config[name] * factor for name in names if isinstance(config.get(name), int)}
     return {**fields, "horizon": 10**6}
 
 
 def rows(rounds: int) -> Iterator[list[str]]:
     """Each cell is the factor on time / on memory."""
-    for task in TASKS:
-        envs = _ENVS // 8 if task == "OpenRoad" else _ENVS  # Filling long roads takes a while.
+    for task in SHIPPED:
+        envs = (
+            _ENVS // 8 if make_task(task, {}).has_slots else _ENVS
+        )  # Filling long roads takes a while.
         usual = _grown(task, 1, ())
         vector(task, 1)  # Compiled before memory is traced.
         base = _cost(task, usual, envs, _STEPS, 5 * rounds)

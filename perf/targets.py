@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
-from perf.timing import ENVS, Stepper, median_of, side_by_side, vector
+from perf import parallel
+from perf.report import Row
+from perf.timing import ENVS, SHIPPED, Stepper, side_by_side, vector
+from traffic_gym import Traffic, register
 from traffic_gym.tasks.registry import TASKS, env_id
-
-Row = tuple[str, str, str, bool | None]
 
 # In CartPole's steps a second, and whether a step counts once for each car.
 _THROUGHPUT = {
@@ -25,20 +27,27 @@ _THROUGHPUT = {
     "Motorway": (2, True),
     "Platoon": (5, True),
     "OpenRoad": (4, True),
+    "Merge": (2, True),
+    "Gentle": (0.5, False),
 }
 
 
+def _gentle(traffic: Traffic) -> Any:
+    braking = np.maximum(traffic.last_speed - traffic.speed, 0)
+    return traffic.reward - 0.1 * (braking**2).mean(axis=1)
+
+
 def throughput(rounds: int) -> Iterator[Row]:
+    register("Gentle", base="PaceCar", reward=_gentle)
     cartpole = Stepper(gym.make_vec("CartPole-v1", ENVS))
-    rate = median_of(lambda: 1000 * ENVS / cartpole.seconds(1000), rounds)
-    yield "C: CartPole-v1, 4096 envs", f"{rate / 1e6:.1f} M steps/s", "", None
     for task, (target, per_car) in _THROUGHPUT.items():
         ours = vector(task)
         episode = ours.env.config.horizon + 1  # With its autoreset and warm-up.
-        rate, ratio = side_by_side(ours, cartpole, episode, rounds)
-        cars = _mean_cars(task) if per_car else 1
-        measured = f"{rate * cars / 1e6:.1f} M {'car updates' if per_car else 'steps'}/s"
-        yield task, f"{measured} = {ratio * cars:.2f} C", f"{target} C", ratio * cars >= target
+        rate, yardstick = side_by_side(ours, cartpole, episode, rounds)
+        rate *= _mean_cars(task) if per_car else 1
+        measured = f"{rate / 1e6:.1f} M {'car updates' if per_car else 'steps'}/s"
+        ratio = f"{rate / yardstick:.2f} C of {yardstick / 1e6:.1f} M"
+        yield task, f"{measured} = {ratio}", f"{target} C", rate >= target * yardstick
 
 
 def _mean_cars(task: str) -> float:
@@ -52,34 +61,39 @@ def _mean_cars(task: str) -> float:
 
 def single_env(rounds: int) -> Iterator[Row]:
     ours, theirs = (Stepper(gym.make(name)) for name in (env_id("PaceCar"), "CartPole-v1"))
-    rate, ratio = side_by_side(ours, theirs, 50_000, rounds)
-    yield "One PaceCar env", f"{rate / 1e3:.0f} k steps/s = {ratio:.2f} CartPoles", "1", ratio >= 1
+    rate, other = side_by_side(ours, theirs, 50_000, rounds)
+    measured = f"{rate / 1e3:.0f} k steps/s = {rate / other:.2f} CartPoles of {other / 1e3:.0f} k"
+    yield "One PaceCar env", measured, "1", rate >= other
 
 
 def two_threads(rounds: int) -> Iterator[Row]:
-    _, ratio = side_by_side(vector("Motorway", threads=2), vector("Motorway"), 301, rounds)
-    yield "Motorway, two threads over one", f"{ratio:.2f}", "1.6", ratio >= 1.6
+    threads, processes = parallel.gains(rounds)
+    yield "Motorway, two threads over one", f"{threads:.2f}", "1.6", threads >= 1.6
+    yield "Two separate processes over one: what the machine allows", f"{processes:.2f}", "", None
 
 
 def share_of_training(rounds: int) -> Iterator[Row]:
     if find_spec("stable_baselines3") is None:
         return
-    from traffic_gym.tasks.registry import make_task
-    from traffic_gym.train.recipe import resolve_recipe
-    from traffic_gym.train.sb3_learner import Sb3Learner
+    from traffic_gym.train.plan import make_plan
+    from traffic_gym.train.training import make_learner
 
-    task = make_task("PaceCar", {})
     inside: list[float] = []
-    recipe: Any = resolve_recipe(task, {"steps": 1_000_000})
+    plan = make_plan("PaceCar", {}, {"algorithm": "ppo", "steps": 500_000}, 0)
     with tempfile.TemporaryDirectory() as logs:
-        learner = Sb3Learner(task, recipe, 0, {}, Path(logs))
+        learner: Any = make_learner(plan, {}, Path(logs))
         rows: Any = learner._env.venv
         for name in ("step_async", "step_wait"):
             setattr(rows, name, _timed(getattr(rows, name), inside))
         started = time.perf_counter()
         learner.learn(lambda steps: None)
         share = sum(inside) / (time.perf_counter() - started)
-    yield "Env and adapter in PPO on PaceCar", f"{share:.1%} of the time", "under 10%", share < 0.1
+    yield (
+        "Env and adapter in SB3's PPO on PaceCar",
+        f"{share:.1%} of the time",
+        "under 10%",
+        share < 0.1,
+    )
 
 
 def _timed(method: Any, seconds: list[float]) -> Any:
@@ -101,9 +115,7 @@ def _in_new_process(code: str, **environment: str) -> tuple[float, str]:
 
 def start_up(rounds: int) -> Iterator[Row]:
     cold, warm = {}, {}
-    for task in {
-        entry.task_class.step_kernel: name for name, entry in reversed(TASKS.items())
-    }.values():
+    for task in {TASKS[name].task_class.step_kernel: name for name in reversed(SHIPPED)}.values():
         code = f"env = gym.make('{env_id(task)}'); env.reset(); env.step(env.action_space.sample())"
         with tempfile.TemporaryDirectory() as cache:
             cold[task], *later = (_in_new_process(code, NUMBA_CACHE_DIR=cache)[0] for _ in range(4))
@@ -118,7 +130,7 @@ def memory(rounds: int) -> Iterator[Row]:
         return
     peak = "int(next(l.split()[1] for l in open('/proc/self/status') if 'VmHWM' in l))"
     added = {}
-    for task in TASKS:
+    for task in SHIPPED:
         code = f"""
 def play(envs):
     env = gym.make_vec('{env_id(task)}', envs, horizon=5)

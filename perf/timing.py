@@ -7,9 +7,10 @@ from typing import Any
 
 import gymnasium as gym
 
-from traffic_gym.tasks.registry import env_id
+from traffic_gym.tasks.registry import TASKS, env_id
 
 ENVS = 4096
+SHIPPED = tuple(TASKS)
 _DRAWN = 8
 
 
@@ -42,18 +43,17 @@ def vector(task: str, envs: int = ENVS, **fields: Any) -> Stepper:
 
 
 def side_by_side(ours: Stepper, theirs: Stepper, steps: int, rounds: int) -> tuple[float, float]:
-    """The medians, over rounds of `steps`, of our env steps a second and of the ratio to theirs.
+    """Our env steps a second and theirs, in the round of `steps` whose ratio is the median.
 
     The two take turns in slices, so that a busy machine slows both alike.
     """
-    rates, ratios = [], []
+    rates = []
     for _ in range(rounds):
         slices = [min(steps // 20 + 1, steps - done) for done in range(0, steps, steps // 20 + 1)]
         times = [(ours.seconds(size), theirs.seconds(size)) for size in slices]
         our_time, their_time = map(sum, zip(*times, strict=True))
-        rates.append(steps * ours.envs / our_time)
-        ratios.append(their_time / theirs.envs / (our_time / ours.envs))
-    return statistics.median(rates), statistics.median(ratios)
+        rates.append((steps * ours.envs / our_time, steps * theirs.envs / their_time))
+    return sorted(rates, key=lambda pair: pair[0] / pair[1])[(rounds - 1) // 2]
 
 
 def median_of(measure: Callable[[], float], rounds: int) -> float:

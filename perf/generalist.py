@@ -1,0 +1,42 @@
+"""How policies fare on rings that no training has seen."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.analysis.evaluation import evaluate
+from traffic_gym.api.policies import load
+from traffic_gym.core.arrays import Array
+from traffic_gym.tasks.draws import Draws
+from traffic_gym.tasks.registry import make_task
+
+RINGS = 24
+_WITH_SECTION = {
+    "length": (60, 300),
+    "density": (0.1, 0.3),
+    "p": (0.25, 0.85),
+    "noisy_cells": (5, 15),
+}
+RANGES: dict[str, dict[str, Any]] = {
+    "PaceCar": {
+        "length": (60, 300),
+        "density": (0.07, 0.2),
+        "p": {"choice": (1 / 64, (0.0, 0.25))},
+        "p0": (0.4, 0.85),
+    },
+    "Bottleneck": _WITH_SECTION,
+    "Cooperative": _WITH_SECTION,
+}
+
+
+def flows(task: str, policies: Iterable[Any], seed: int, episodes: int) -> Array:
+    """(policy, ring): the mean flow on each of the rings that `seed` draws."""
+    draws, random = Draws(make_task(task, {}), RANGES[task]), np.random.default_rng(seed)
+    rings = [make_task(task, draws.draw(random)) for _ in range(RINGS)]
+    return np.array(
+        [
+            [evaluate(ring, load(policy, ring), episodes, 0, False)["flow"].mean for ring in rings]
+            for policy in policies
+        ]
+    )
