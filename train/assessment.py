@@ -33,9 +33,8 @@ def assess(plan: Plan, folder: RunFolder, episodes: int) -> dict[str, Evaluation
         # The references met the task's own road, so they say nothing of drawn ones.
         shown = [] if plan.practice.is_random else baselines.references(task)
         title = f"{task.name}, {plan.recipe.algorithm}, seed {plan.seed}"
-        columns = ([point[name] for point in curve] for name in ("steps", "return"))
-        figure = learning_curve(
-            title, *columns, {name: results[name]["return"].mean for name in shown}
-        )
+        steps, returns = ([point[name] for point in curve] for name in ("steps", "return"))
+        levels = {name: results[name]["return"].mean for name in shown}
+        figure = learning_curve(title, steps, returns, levels)
         folder.write({CURVE_PICTURE_FILE: png_bytes(figure)}, essential=False)
     return results

@@ -95,9 +95,8 @@ def make_plan(
         return Plan.resolve(task, recipe, 0 if seed is None else seed, start)
     run, weights = resumed.read(), resumed.start_weights()
     with blaming(resumed.path):
-        stored = Plan.from_dict(
-            run, (weights and Start(run["start_from"]["source"], weights)) or None
-        )
+        first = Start(run["start_from"]["source"], weights) if weights else None
+        stored = Plan.from_dict(run, first)
         if task.name != stored.task.name:
             raise InputError(f"the run trains {stored.task.name}, not {task.name}.")
         if start and start.weights != weights:

@@ -53,7 +53,7 @@ class Start:
             kind = f"{network.activation} layers and a {network.head} head"
             raise refused("algorithm", f"{algorithm} cannot go on from weights with {kind}.")
         hidden = tuple(len(biases) for _, biases in network.layers[:-1])
-        fixed = {"hidden": hidden, "start_fast": False, "imitation": 0}
+        fixed: dict[str, Any] = {"hidden": hidden, "start_fast": False, "imitation": 0}
         for name, value in fixed.items():
             if not np.array_equal(asked.get(name, value), value):
                 raise refused(name, f"the weights to start from decide this: it is {value}.")

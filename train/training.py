@@ -92,7 +92,7 @@ def _learn(plan: Plan, folder: RunFolder, resume: bool, on_progress: OnProgress 
     with threadpool_limits(1):  # Small matrices gain nothing from threads, and sweeps lose.
         learner = make_learner(plan, checkpoint.learner, folder.logs)
         if not resume:
-            folder.begin(plan.as_dict(), plan.start and plan.start.weights)
+            folder.begin(plan.as_dict(), plan.start.weights if plan.start else None)
         supervisor = _Supervisor(plan, learner, checkpoint, folder, on_progress)
         if plan.start and not checkpoint.curve:  # So that the run ends no worse than it began.
             supervisor.validate_and_save(0)

@@ -117,7 +117,10 @@ def _warn_of_cut_means(file: Path, data: dict[str, Any]) -> None:
             cases = (case for case in data["cases"].values() if case["group"] == group)
             runs = [np.array(case["policies"][policy]["run_scores"], float) for case in cases]
             weights = np.concatenate([np.full(len(own), 1 / len(own)) for own in runs])
-            exact, found = middle_half(np.concatenate(runs), weights), Interval.read(stored).mean
+            exact, found = (
+                float(middle_half(np.concatenate(runs), weights)),
+                Interval.read(stored).mean,
+            )
             if abs(exact - found) > 1e-4 * max(abs(exact), 1):
                 warnings.warn(
                     f"{file}: the interquartile mean of {policy} ({group}) is stored as "

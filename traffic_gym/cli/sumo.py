@@ -50,20 +50,16 @@ def command(
     with request.naming_file():
         ring = sumo.SumoConfig.parse(request.fields)
     policies: dict[str, Any] = {NONE: NONE, **named}
-    stoppers, notes = [name for name, source in named.items() if source.lower() == STOPPER], {}
+    stoppers = [name for name, source in named.items() if source.lower() == STOPPER]
     if stopper_speed is not None and not stoppers:
         raise InputError("--stopper-speed needs --policy follower-stopper.")
     files.prepare_folder(out.parent)
-    results, traces, pictured = (
-        {},
-        {},
-        {**request.fields, "seconds": min(ring.seconds, _PICTURED_SECONDS)},
-    )
+    results: dict[str, Any] = {}
+    traces, pictured = {}, {**request.fields, "seconds": min(ring.seconds, _PICTURED_SECONDS)}
     with redirect_stdout(sys.stderr), request.naming_file(), progress_bar("SUMO") as update:
         if stoppers:
             speed = sumo.tune_stopper(**request.fields) if stopper_speed is None else stopper_speed
             policies |= dict.fromkeys(stoppers, sumo.FollowerStopper(speed))
-            notes[STOPPER] = {"speed": speed, "tuned": stopper_speed is None}
         for name, one in policies.items():
             update(len(results), len(policies), name)
             result = sumo.evaluate(one, episodes, seed, **request.fields)
@@ -77,7 +73,7 @@ def command(
     else:
         print_comparison(results)
         print("flow is in cars an hour, mean_speed in m/s, and fuel and co2 in g/km.")
-    for note in notes.values():
-        how = "tuned to this ring, on other drivers" if note["tuned"] else "as given"
-        print(f"{STOPPER} wishes {note['speed']:g} m/s, {how}.", file=sys.stderr if json else None)
+    if stoppers:
+        how = "tuned to this ring, on other drivers" if stopper_speed is None else "as given"
+        print(f"{STOPPER} wishes {speed:g} m/s, {how}.", file=sys.stderr if json else None)
     print(f"The diagrams are in {out}", file=sys.stderr if json else None)

@@ -46,7 +46,9 @@ def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0, units: Units
     paths, order = paths * (seconds, metres), np.argsort(-speed, kind="stable")  # The slow on top.
     width = float(np.clip(200 / cells, 0.5, 1.3)) if scenery.length else 1.8
     norm = Normalize(0, scenery.top_speed * speed_unit)
-    lines = LineCollection(paths[order], cmap=_SPEEDS, norm=norm, linewidths=width, rasterized=True)  # type: ignore[arg-type]
+    lines = LineCollection(
+        list(paths[order]), cmap=_SPEEDS, norm=norm, linewidths=width, rasterized=True
+    )
     lines.set_array(speed[order] * speed_unit)
     ax.add_collection(lines)
 
@@ -63,9 +65,9 @@ def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0, units: Units
         marked = paths[np.isin(trace.id[step, car], ids if few else ids[::every])]
         ax.add_collection(
             LineCollection(
-                marked, colors=palette.CONTROLLED, linewidths=width + 0.5, rasterized=True
+                list(marked), colors=palette.CONTROLLED, linewidths=width + 0.5, rasterized=True
             )
-        )  # type: ignore[arg-type]
+        )
         label = "controlled" if few else "some controlled cars"
         keys.append(Line2D([], [], color=palette.CONTROLLED, label=label))
     if keys:

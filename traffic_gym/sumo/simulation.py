@@ -58,6 +58,9 @@ class Simulation:
     """A running ring, for as long as its `owner` lives. Car i + 1 is ahead of car i."""
 
     _running: ClassVar["Simulation | None"] = None
+    _process: int
+    _owner: weakref.ref[object]
+    ended: bool  # At its horizon, it gives way to any other.
 
     def __init__(self, owner: object, config: SumoConfig, factors: Array, seed: int) -> None:
         other = Simulation._running

@@ -34,7 +34,7 @@ class Draws:
         for name, options in self.options.items():
             option = options[random.integers(len(options))]
             if self._is_range(name, option) and self._is_whole(name):
-                option = int(random.integers(*option, endpoint=True))
+                option = int(random.integers(option[0], option[1], endpoint=True))
             elif self._is_range(name, option):
                 option = float(random.uniform(*option))
             fields[name] = option
