@@ -60,7 +60,7 @@ def bound_to(policy: Policy, argument: EnvArgument) -> Policy:
             f"env: baselines and weights read and drive the bare road, but {layer} comes between. "
             "If you feed the policy what the bare road shows, make it with env.unwrapped."
         )
-    return policy.following(argument.shells[0]) if len(argument.shells) == 1 else policy
+    return policy.following(argument.shells)
 
 
 def references(task: Task[Any]) -> list[str]:

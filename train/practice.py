@@ -47,9 +47,10 @@ class Practice:
 
     def draw(self, random: np.random.Generator, like: Task[Any] | None = None) -> Task[Any]:
         """A road to train on. The rare draw that makes no valid road is repeated."""
+        task = like or self.usual
         for _ in range(_TRIAL_DRAWS):
             try:
-                return self._alike(like or self.usual, self._draws.draw(random))
+                return self._alike(task, self._draws.draw(random, task.config))
             except InputError as error:
                 problem = error
         raise problem
@@ -70,7 +71,10 @@ class Practice:
 
     def _trial_roads(self) -> list[Task[Any]]:
         random, count = np.random.default_rng(0), _TRIAL_DRAWS * self.is_random
-        return [self._alike(self.usual, self._draws.draw(random)) for _ in range(count)]
+        return [
+            self._alike(self.usual, self._draws.draw(random, self.usual.config))
+            for _ in range(count)
+        ]
 
     def _alike(self, task: Task[Any], fields: dict[str, Any]) -> Task[Any]:
         changed = with_fields(task, fields)

@@ -10,6 +10,7 @@ from typing import Any
 
 from stable_baselines3 import A2C, DQN, PPO, SAC
 
+from traffic_gym.agents.policy import Policy
 from traffic_gym.agents.preprocessing import WAY_ROUND
 from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
@@ -54,8 +55,8 @@ def model_bytes(model: Any, task: Task[Any], told: Told) -> bytes:
     return file.getvalue()
 
 
-def load_model(path: Path, task: Task[Any] | None) -> Any:
-    """The model in a zip. Given a task, it must fit one car of that or the whole env."""
+def load_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
+    """The model in a zip. Unless it is to be `wrapped`, it must fit one car or the whole env."""
     data = read_bytes(path)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -74,28 +75,44 @@ def load_model(path: Path, task: Task[Any] | None) -> Any:
         raise InputError(
             f"{path}: {algorithm.__name__} cannot load it ({cause}). {_WAY_ROUND}"
         ) from None
-    if "told" in label:
-        with blaming(path):
-            model = _ToldModel(model, Told.read(*label["told"]), task)
-    if task:
-        _check_fit(path, model, label, task)
-    return model
+    if not wrapped and "told" not in label:
+        _check_fit(path, model, task)
+    if label and label.get("observation_names") != list(task.observation_names):
+        raise InputError(f"{path}: trained on other observed columns than this {task.name} has.")
+    with blaming(path):
+        return _ToldModel(model, Told.read(*label["told"]), task) if "told" in label else model
 
 
-class _ToldModel:
-    """A model whose last inputs are config values, as a model of the observation alone."""
+class _ToldModel(Policy):
+    """A model whose last inputs are config values, as a policy of the observation alone."""
 
-    def __init__(self, model: Any, told: Told, task: Task[Any] | None) -> None:
-        if task is None:
-            raise InputError("it is told config values, so it cannot be played through wrappers.")
-        self._model, self._told, self._task = model, told, task
-        self.action_space = model.action_space
-        self.observation_space = spaces.observation_space(task, 1)
+    sees_base, samples = False, True
 
-    def predict(self, observation: Array, *arguments: Any, **keywords: Any) -> Any:
-        rows = observation.reshape(*observation.shape[: -len(self._task.observation_shape)], -1)
-        return self._model.predict(
-            self._told.appended(rows, self._task.config), *arguments, **keywords
+    def __init__(self, model: Any, told: Told, task: Task[Any]) -> None:
+        self._model, self._told, self._deterministic = model, told, True
+        super().__init__(task)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, None]:
+        self._deterministic = deterministic
+        try:
+            return self(observation), None
+        finally:
+            self._deterministic = True
+
+    def _fit(self, task: Task[Any]) -> None:
+        if self._model.action_space != spaces.action_space(task, 1):
+            raise InputError(f"it takes {self._model.action_space}, which {task.name} does not.")
+
+    def _act(self, rows: Array) -> Array:
+        inputs = self._told.appended(rows.reshape(-1, rows.shape[-1]), self._task.config)
+        return self._model.predict(inputs, deterministic=self._deterministic)[0].reshape(
+            rows.shape[:-1]
         )
 
 
@@ -116,7 +133,7 @@ def _algorithm_of(path: Path, settings: dict[str, Any]) -> Any:
         ) from None
 
 
-def _check_fit(path: Path, model: Any, label: dict[str, Any], task: Task[Any]) -> None:
+def _check_fit(path: Path, model: Any, task: Task[Any]) -> None:
     fitting = [
         (spaces.observation_space(task, cars).shape, spaces.action_space(task, cars))
         for cars in (1, task.agents)
@@ -127,5 +144,3 @@ def _check_fit(path: Path, model: Any, label: dict[str, Any], task: Task[Any]) -
             f"{model.action_space}, but a {task.name} car has {fitting[0][0]} and {fitting[0][1]}. "
             f"If it was trained under wrappers: {WAY_ROUND}"
         )
-    if label and label.get("observation_names") != list(task.observation_names):
-        raise InputError(f"{path}: trained on other observed columns than this {task.name} has.")

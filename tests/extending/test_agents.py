@@ -8,10 +8,12 @@ from gymnasium import wrappers
 import traffic_gym
 from tests.helpers import make, make_vec
 from traffic_gym import Agent, InputError, baselines, benchmark, evaluate, record
+from traffic_gym.envs.single import TrafficEnv
 from traffic_gym.train import make_sb3_env
 
 sb3 = pytest.importorskip("stable_baselines3")
 import torch  # noqa: E402
+from stable_baselines3.common.monitor import Monitor  # noqa: E402
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize  # noqa: E402
 
 
@@ -235,3 +237,87 @@ def test_a_video_wrapper_gets_its_episode():
     env = wrappers.RenderCollection(make("PaceCar", render_mode="ansi", horizon=4))
     traffic_gym.record(env, "expert")
     assert len(env.render()) == 5
+
+
+def test_a_models_normalisation_is_applied_or_missed_behind_other_wrappers(tmp_path):
+    model = sb3.PPO(
+        "MlpPolicy", VecNormalize(make_sb3_env("PaceCar", 4, seed=0)), n_steps=32, seed=0
+    )
+    model.learn(128).save(tmp_path / "model.zip")
+    expected = evaluate("PaceCar", model, 2, horizon=40)
+    assert evaluate("PaceCar", Agent(model, lambda env: env), 2, horizon=40) == expected
+    with pytest.raises(InputError, match="trained on normalised"):
+        evaluate("PaceCar", Agent(tmp_path / "model.zip", lambda env: env), 2)
+
+
+def test_a_live_model_needs_the_columns_that_it_was_trained_on():
+    traffic_gym.register(
+        "Flipped", base="PaceCar", observation=lambda traffic: -traffic.observation
+    )
+    with pytest.raises(InputError, match="what Flipped shows"):
+        evaluate("PaceCar", sb3.PPO("MlpPolicy", make("Flipped")), 2)
+
+
+def test_frames_are_not_taken_for_cars_nor_a_skipping_limit_for_the_horizon():
+    model = sb3.PPO("MlpPolicy", stacked(make("PaceCar")))
+    with pytest.raises(InputError, match="it takes observations of shape"):
+        evaluate(stacked(make("PaceCar", controlled=3)), model, 2)
+    limited = wrappers.TimeLimit(Skip(make("PaceCar")), 10)
+    with pytest.raises(InputError, match="Pass horizon"):
+        evaluate(limited, "expert", 2)
+    assert evaluate(limited, "expert", 2, horizon=30).config.horizon == 30
+
+
+def test_a_subclasss_reward_is_its_return_under_an_agents_wrappers():
+    class Negated(TrafficEnv):
+        def step(self, action):
+            seen, reward, *rest = super().step(action)
+            return seen, -reward, *rest
+
+    env, bare = Negated("PaceCar", horizon=20), evaluate("PaceCar", "expert", 2, horizon=20)
+    for policy in ("expert", Agent("expert", wrappers.NormalizeReward)):
+        assert evaluate(env, policy, 2)["return"].mean == pytest.approx(-bare["return"].mean)
+    with pytest.warns(UserWarning, match="bare road's reward"):
+        record(env, "expert")
+
+
+def test_a_policy_reads_the_played_road_as_it_starts_and_its_fields():
+    env, starts, counts = make("PaceCar", horizon=2), [], set()
+
+    class Looker:
+        def reset(self):
+            starts.append(env.cars().position)
+
+        def __call__(self, seen):
+            return np.full(len(seen), 5)
+
+    env.reset(seed=99)
+    assert (record(env, Looker()).position[0] == starts[-1]).all()
+    traffic_gym.density_sweep(
+        env, lambda seen: counts.add(env.config.cars) or [5] * len(seen), [0.1, 0.3], 2
+    )
+    assert counts == {10, 30}
+
+
+def test_each_cars_wrappers_find_their_own_car():
+    found = set()
+
+    class Finder(gym.ObservationWrapper):
+        def observation(self, seen):
+            found.add(self.unwrapped.cars().agent.argmax())
+            return seen
+
+    evaluate("PaceCar", Agent("expert", Finder, rows=True), 1, controlled=3, horizon=2)
+    assert found == {0, 4, 9}
+
+
+def test_a_shaped_reward_that_is_logged_to_a_file_is_no_obstacle(tmp_path):
+    class Shaped(gym.Wrapper):
+        def step(self, action):
+            return super().step(action)
+
+    model = sb3.PPO("MlpPolicy", Shaped(Monitor(make("PaceCar"), str(tmp_path))), seed=0)
+    assert evaluate("PaceCar", model, 2, horizon=9) == evaluate(
+        "PaceCar", model.policy, 2, horizon=9
+    )
+    assert len((tmp_path / "monitor.csv").read_text().splitlines()) == 2

@@ -238,3 +238,12 @@ def test_a_bad_registration_leaves_nothing(name, arguments, message):
     with pytest.raises(InputError, match=message):
         register(name, **arguments)
     assert "traffic_gym/Mine-v0" not in gym.registry
+
+
+def test_a_function_may_keep_the_last_action():
+    kept = []
+    register("Keep", base="PaceCar", reward=lambda t: kept.append(t.action) or t.reward)
+    (env := make("Keep")).reset()
+    for action in (5, 0, 3):
+        env.step(action)
+    assert np.ravel(kept).tolist() == [5, 0, 3]

@@ -6,6 +6,7 @@ last car moves the road. On the way back out, each car reads its row of the resu
 """
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import gymnasium
@@ -16,22 +17,23 @@ from traffic_gym.agents.stages import Stage, stacked, stage_of
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.envs import spaces
-from traffic_gym.envs.single import TrafficEnv
+from traffic_gym.tasks.snapshot import ABSENT, Cars
 
 _FRAMES_A_CAR = 50
 
 
 class _CarEnv(gymnasium.Env[Array, Any]):
     def __init__(self, stage: "CarStage", car: int) -> None:
-        road, task = stage.env, stage.env._batch.task
+        task = stage.env.unwrapped._batch.task
         self._stage, self._car = stage, car
         self.observation_space = spaces.observation_space(task, 1)
         self.action_space = spaces.action_space(task, 1)
-        self.config, self.observation_names, self.cars = (
-            task.config,
-            task.observation_names,
-            road.cars,
-        )
+        self.config, self.observation_names = task.config, task.observation_names
+
+    def cars(self) -> Cars:
+        """As on a road with one controlled car: this one is agent 0."""
+        cars = self._stage.env.unwrapped.cars()
+        return replace(cars, agent=np.where(cars.agent == self._car, 0, ABSENT))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -50,9 +52,9 @@ class _CarEnv(gymnasium.Env[Array, Any]):
 class CarStage(Stage):
     """A unit for each car of a road that has several."""
 
-    def __init__(self, env: TrafficEnv, wrap: Wrap) -> None:
+    def __init__(self, env: Any, wrap: Wrap) -> None:
         super().__init__(env)
-        self.units = env._batch.task.agents
+        self.units = env.unwrapped._batch.task.agents
         self._cars = [stage_of(wrap(_CarEnv(self, car))) for car in range(self.units)]
         self.observation_space = self._cars[0].observation_space
         self.action_space = self._cars[0].action_space

@@ -10,7 +10,7 @@ import numpy as np
 from traffic_gym.agents.agent import Agent
 from traffic_gym.agents.policy import Policy
 from traffic_gym.core.errors import InputError
-from traffic_gym.envs.audit import AUDIT, Audit
+from traffic_gym.envs.audit import Audit
 
 
 def is_torch_module(policy: object) -> bool:
@@ -33,24 +33,24 @@ class Driver:
         self._predicts, self._is_module = hasattr(policy, "predict"), is_torch_module(policy)
         self._memory: Any = None
         self._starting = True
-        samples = (self._predicts or self._is_module) and not isinstance(policy, Policy)
+        samples = (
+            policy.samples if isinstance(policy, Policy) else self._predicts or self._is_module
+        )
         if not agent.deterministic and not samples:
             raise InputError(
                 "deterministic: only an SB3 model or a torch module can be told to sample. "
                 "Baselines, functions and weights act as they are; of a run, use model.zip."
             )
-        if hasattr(policy, "reseed"):
-            policy.reseed(seed)
-        if hasattr(policy, "reset"):
-            policy.reset()
+        with audit.forgetful():  # A policy that resets an env here does not yet own it.
+            if hasattr(policy, "reseed"):
+                policy.reseed(seed)
+            if hasattr(policy, "reset"):
+                policy.reset()
 
     def act(self, seen: Any, rows: int, actions: int) -> Any:
         """`actions` actions, for a batch of `rows` observations."""
-        token = AUDIT.set(self._audit)
-        try:
+        with self._audit:
             found = self._ask(seen, rows, actions)
-        finally:
-            AUDIT.reset(token)
         return found.detach().cpu().numpy() if hasattr(found, "detach") else found
 
     def _ask(self, seen: Any, rows: int, actions: int) -> Any:

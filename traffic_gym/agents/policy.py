@@ -18,27 +18,22 @@ class Policy(ABC):
 
     # Whether it reads the road's own observation, whatever a variant shows in its place.
     sees_base = True
+    samples = False  # Whether `predict` can be told not to be deterministic.
 
     def __init__(self, task: Task[Any]) -> None:
-        self._shell: Shell | None = None
+        self._shells: tuple[Shell, ...] = ()
         self._given_base = False
         self._fit(task)
         self._task = task
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_shell": None}
+        return {**self.__dict__, "_shells": ()}
 
     def __call__(self, observation: ArrayLike) -> Any:
         """The action for an observation with any leading batch axes."""
-        rows, shell = np.asarray(observation, np.float32), self._shell
-        if (
-            shell is not None and shell._batch.task is not self._task
-        ):  # A reset has changed its fields.
-            self._fit(shell._batch.task)
-            self._task = shell._batch.task
-        task = self._task
+        rows, task = np.asarray(observation, np.float32), self._present_task()
         if self.sees_base and task.entry.observer and not self._given_base:
-            rows = self._base_of(rows, shell)
+            rows = self._base_of(rows)
         shape = (len(task.features),) if self.sees_base else task.observation_shape
         if rows.shape[-len(shape) :] != shape:
             raise InputError(
@@ -46,7 +41,10 @@ class Policy(ABC):
                 f"{task.name} config that this policy was made for."
             )
         rows = rows.reshape(*rows.shape[: -len(shape)], -1) if len(shape) > 1 else rows
-        actions = np.asarray(self._act(rows), np.int64 if task.action_count else np.float32)
+        chosen = np.asarray(self._act(rows))
+        actions = chosen.astype(np.int64 if task.action_count else np.float32, copy=False)
+        if task.action_count and chosen.dtype.kind == "f" and (actions != chosen).any():
+            raise InputError(f"action: a rule gave {chosen[actions != chosen][0]}. Round it.")
         # One car's Box has shape (1,), where its Discrete has none.
         return actions[..., None] if task.agents == 1 and not task.action_count else actions[()]
 
@@ -60,9 +58,9 @@ class Policy(ABC):
         """SB3's way to call a policy."""
         return self(observation), None
 
-    def following(self, shell: Shell) -> Self:
-        """Keep to this env's fields, and look there for what a variant does not show."""
-        self._shell = shell
+    def following(self, shells: tuple[Shell, ...]) -> Self:
+        """Keep to the fields of these envs, and look there for what a variant does not show."""
+        self._shells = shells
         return self
 
     def fitted_to(self, task: Task[Any], given_base: bool) -> Self:
@@ -74,16 +72,31 @@ class Policy(ABC):
             twin._task = task
         return twin
 
-    def _base_of(self, rows: Array, shell: Shell | None) -> Array:
+    def _present_task(self) -> Task[Any]:
+        """The one that it was made for, unless a reset has changed its env's fields."""
+        if self._shells:
+            task, *others = (shell._batch.task for shell in self._shells)
+            if any(other is not task and other.config != task.config for other in others):
+                raise InputError(
+                    "env: its envs now differ in their fields. Make a policy for each."
+                )
+            if task is not self._task:
+                self._fit(task)
+                self._task = task
+        return self._task
+
+    def _base_of(self, rows: Array) -> Array:
         """The road's own observation of the moment that a variant shows as `rows`."""
-        task, batch = self._task, None if shell is None else shell._started("a baseline")
-        if not batch or not np.array_equal(rows.ravel(), batch.observations().ravel()):
+        task, batches = self._task, [shell._started("a baseline") for shell in self._shells]
+        shown = [batch.observations() for batch in batches]
+        if not np.array_equal(rows.ravel(), np.ravel(shown)):
             raise InputError(
                 f"observation: this policy reads {task.entry.base or task.name}'s own, which "
                 f"{task.name} replaces. Make it with the env that you step, and give it that "
                 "env's latest observation, unchanged."
             )
-        return batch.base_observations().reshape(*rows.shape[: -len(task.observation_shape)], -1)
+        base = np.array([batch.base_observations() for batch in batches])
+        return base.reshape(*rows.shape[: -len(task.observation_shape)], -1)
 
     @abstractmethod
     def _fit(self, task: Task[Any]) -> None:

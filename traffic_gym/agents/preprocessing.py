@@ -29,6 +29,35 @@ def check_model(model: Any, task: Task[Any]) -> None:
             )
     elif name := changing_layer(env, applied=model.get_vec_normalize_env()):
         raise InputError(f"policy: this model was trained under {name}. {WAY_ROUND}")
+    check_columns(model, task)
+
+
+def check_columns(model: Any, task: Task[Any]) -> None:
+    """Refuse a live model whose own env shows other columns, as a variant may."""
+    layers = layers_of(model.get_env()) if hasattr(model, "get_env") else ()
+    trained = next((env._batch.task for env, _ in layers if isinstance(env, Shell)), None)
+    if trained and trained.observation_names != task.observation_names:
+        raise InputError(
+            f"policy: this model was trained on what {trained.name} shows, not {task.name}."
+        )
+
+
+def normalizer_for(model: Any, seen: Any, task: Task[Any]) -> Any:
+    """Behind wrappers: the VecNormalize that a model holds, unless `seen` is scaled already."""
+    if not hasattr(model, "get_env") or not isinstance(seen, np.ndarray) or not _is_raw(seen, task):
+        return None
+    normalizer = model.get_vec_normalize_env()
+    if normalizer is not None and normalizer.norm_obs:
+        return normalizer
+    last = model._last_obs
+    if isinstance(last, np.ndarray) and not _is_raw(last, task) and _was_normalized(model):
+        raise InputError(f"policy: this model was trained on normalised observations. {WAY_ROUND}")
+    return None
+
+
+def _was_normalized(model: Any) -> bool:
+    bounds = getattr(model.observation_space, "high", 1)
+    return model._last_original_obs is not None or bool(np.isinf(bounds).all())
 
 
 def trained_on_changed_observations(model: Any, task: Task[Any]) -> bool:
@@ -46,8 +75,9 @@ def _is_raw(observations: Array, task: Task[Any]) -> bool:
     """A road's own lie within [-1, 1], and some of their columns count cells."""
     if np.abs(observations).max() > 1:
         return False
-    if task.entry.observer or observations.shape[-1] != len(task.features):
+    if task.entry.observer or observations.shape[-1] % len(task.features):
         return bool((np.abs(observations) == 1).any())
+    observations = observations.reshape(-1, len(task.features))  # Frames may be stacked.
     cells = (observations + 1) / task.feature_scales()
     return bool(((np.abs(cells - np.rint(cells)) < 1e-4) & (observations != 0)).any())
 
@@ -58,7 +88,11 @@ def changing_layer(env: Any, applied: Any = None) -> str | None:
     if layer.role is not Role.UNKNOWN or env is applied:
         return next(filter(None, (changing_layer(inner, applied) for inner in insides(env))), None)
     if isinstance(env, gymnasium.Env) and isinstance(env.unwrapped, OneRoadShell):
-        return None if _passes_through(env) else _culprit(env)
+        try:
+            twin = _without_onlookers(env)
+        except Exception as error:  # Copying can raise anything.
+            return f"{_culprit(env)}, which cannot be copied to see what it changes ({error})"
+        return None if _passes_through(twin) else _culprit(env)
     if type(env).__name__ == "SubprocVecEnv":
         return _in_subprocess(env)
     foreign = not any(isinstance(inner, Shell) for inner, _ in layers_of(env))
@@ -69,10 +103,18 @@ def _culprit(env: Any) -> str:
     return " and ".join(layer.name for layer in layers_of(env) if layer.role is Role.UNKNOWN)
 
 
-def _passes_through(env: Any) -> bool:
-    """Whether observations and actions cross the layers unchanged, in an episode of a copy."""
+def _without_onlookers(env: Any) -> Any:
+    """A copy that writes no logs and no videos."""
+    copies: dict[int, Any] = {}
+    for layer, role in reversed(list(layers_of(env))):
+        if isinstance(layer, gymnasium.Wrapper) and role in (Role.NOTHING, Role.FILMS):
+            copies[id(layer)] = copy.deepcopy(layer.env, copies)
+    return copy.deepcopy(env, copies)
+
+
+def _passes_through(twin: Any) -> bool:
+    """Whether observations and actions cross a copy's layers unchanged, in a trial episode."""
     try:
-        twin = copy.deepcopy(env)
         batch, taken = twin.unwrapped._batch, []
         step, space = batch.step, twin.unwrapped.action_space
         batch.step = lambda actions: taken.append(actions.copy()) or step(actions)  # type: ignore[func-returns-value]
@@ -89,7 +131,7 @@ def _passes_through(env: Any) -> bool:
             if not np.array_equal(np.ravel(taken), np.ravel(action)):
                 return False
             done = terminated or truncated
-    except Exception:  # What cannot be copied or driven like the bare env cannot be seen through.
+    except Exception:  # What cannot be driven like the bare env cannot be seen through.
         return False
     return True
 

@@ -1,5 +1,6 @@
 """Keeping every car of an episode at every step."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,11 @@ from traffic_gym.tasks.trace import Trace
 def record(on: Task[Any] | EnvArgument, policy: Any, seed: int, options: Options = None) -> Trace:
     argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
     episode = Episodes(1, whole_number("seed", seed, 0), options, _Recorder)
-    return run_episodes(argument, policy, episode).watchers[0].trace()
+    played = run_episodes(argument, policy, episode)
+    trace = played.watchers[0].trace()
+    if played.paid is not None and not np.isclose(played.paid[0], trace.reward.sum(), rtol=1e-4):
+        warnings.warn("A trace holds the bare road's reward, not this env's own.", stacklevel=3)
+    return trace
 
 
 def pictured_steps(task: Task[Any]) -> int:

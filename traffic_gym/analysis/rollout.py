@@ -64,25 +64,27 @@ def _reads_another_road() -> InputError:
 
 def _in_batches(argument: EnvArgument, policy: Any, episodes: Episodes) -> Played:
     task, watchers = argument.task, []
+    outdated = [shell for shell in argument.shells if shell._batch.task.config != task.config]
     at_once = min(max(_BYTES_AT_ONCE // batch_bytes(task, 1), 1), _MOST_AT_ONCE, task.most_envs)
     for done in range(0, episodes.count, at_once):
         batch = Batch(task, min(at_once, episodes.count - done))
         watcher: Watcher = episodes.watch(batch)
-        for actions, _, figures in play(batch, policy, episodes.seed + done, episodes.options):
+        how = episodes.seed + done, episodes.options, Audit(outdated=outdated)
+        for actions, _, figures in play(batch, policy, *how):
             watcher.see(batch, actions, figures)
         watchers.append(watcher)
     return Played(watchers, None)
 
 
 def play(
-    batch: Batch, policy: Any, seed: int, options: Options = None
+    batch: Batch, policy: Any, seed: int, options: Options = None, audit: Audit | None = None
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield (actions, observations, figures) for the reset and for each step to the horizon.
 
     Env i plays the episode that `env.reset(seed=seed + i)` starts.
     """
     actions, seed = batch.no_actions, whole_number("seed", seed, 0)
-    act = _actor(batch, policy, seed) if batch.task.agents else None
+    act = _actor(batch, policy, seed, audit or Audit()) if batch.task.agents else None
     observations, figures = batch.reset(seed, options)
     yield actions, observations, figures
     for _ in range(batch.task.config.horizon):
@@ -92,7 +94,7 @@ def play(
         yield actions, observations, figures
 
 
-def _actor(batch: Batch, given: Any, seed: int) -> Callable[[Array], Any]:
+def _actor(batch: Batch, given: Any, seed: int, audit: Audit) -> Callable[[Array], Any]:
     agent, task = as_agent(given), batch.task
     policy: Any = agent.policy
     needs_base = False
@@ -109,7 +111,7 @@ def _actor(batch: Batch, given: Any, seed: int) -> Callable[[Array], Any]:
     # A model that was trained on a row a car must get rows again.
     by_row = agent.rows or task.agents == 1 or expects == one_car
     normalizer = getattr(policy, "get_vec_normalize_env", lambda: None)()
-    driver = Driver(agent, policy, seed, Audit(), task.action_count)
+    driver = Driver(agent, policy, seed, audit, task.action_count)
     shape = batch.no_actions.shape
 
     def act(observations: Array) -> Any:

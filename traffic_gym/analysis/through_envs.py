@@ -13,7 +13,13 @@ from traffic_gym.agents.agent import Agent
 from traffic_gym.agents.car_stage import CarStage
 from traffic_gym.agents.driver import Driver, expected_shape
 from traffic_gym.agents.policy import Policy
-from traffic_gym.agents.preprocessing import WAY_ROUND, changing_layer, check_model
+from traffic_gym.agents.preprocessing import (
+    WAY_ROUND,
+    changing_layer,
+    check_columns,
+    check_model,
+    normalizer_for,
+)
 from traffic_gym.agents.stages import Stage, stage_of
 from traffic_gym.agents.watched import WatchedBatch, Watcher, watching
 from traffic_gym.core.arrays import Array
@@ -21,7 +27,8 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.core.progress import progress_bar
 from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.envs.audit import Audit
-from traffic_gym.envs.layers import layers_of
+from traffic_gym.envs.layers import Role, layers_of
+from traffic_gym.envs.shell import Shell
 from traffic_gym.envs.single import TrafficEnv
 from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.batch import Batch, Options
@@ -53,20 +60,55 @@ def play_through(argument: EnvArgument, agent: Agent, episodes: Episodes) -> Pla
         shells = (env,)
     with ExitStack() as stack:
         batches = stack.enter_context(watching(shells, task))
-        stage = (
-            stack.enter_context(closing(_wrapped(env, agent, task)))
-            if agent.wrap
-            else stage_of(env)
+        till = (
+            _Till(env)
+            if agent.wrap and argument.layers and isinstance(env, gymnasium.Env)
+            else None
         )
-        game = _Game(stage, batches, agent, argument, Audit(*shells))
+        if agent.wrap:
+            stage = stack.enter_context(closing(_wrapped(till or env, agent, task)))
+        else:
+            stage = stage_of(env)
+        game = _Game(stage, batches, shells, agent, task)
         update = stack.enter_context(progress_bar("Episodes, one env at a time"))
         watchers, paid = [], []
         for done in range(0, episodes.count, game.roads):
             update(done, episodes.count)
-            paid.append(game.play(episodes, episodes.seed + done))
+            earned = game.play(episodes, episodes.seed + done)
+            paid.append([till.emptied()] if till else earned)
             watchers += [batch.watcher for batch in batches]
-    by_road = argument.layers and not agent.wrap and stage.units == game.roads
-    return Played(watchers, np.concatenate(paid)[: episodes.count] if by_road else None)
+            if argument.layers:
+                _check_time_limits(env, task)
+    if argument.layers and (till or stage.units == game.roads):
+        return Played(watchers, np.concatenate(paid)[: episodes.count])
+    if any(layer.role is Role.PAYS for layer in argument.layers):
+        warnings.warn("Scores are the bare road's: the wrappers' reward is not used.", stacklevel=1)
+    return Played(watchers, None)
+
+
+class _Till(gymnasium.Wrapper[Any, Any, Any, Any]):
+    """Adds up what the env argument pays, below an agent's own wrappers."""
+
+    total = 0.0
+
+    def step(self, action: Any) -> Any:
+        result = self.env.step(action)
+        self.total += float(result[1])
+        return result
+
+    def emptied(self) -> float:
+        total, self.total = self.total, 0.0
+        return total
+
+
+def _check_time_limits(env: Any, task: Task[Any]) -> None:
+    """A limit was taken for the horizon. That is wrong if a wrapper inside it repeats steps."""
+    for limit in (layer.env for layer in layers_of(env) if layer.role is Role.LIMITS_TIME):
+        if 0 < limit._elapsed_steps < limit._max_episode_steps == task.config.horizon:
+            raise InputError(
+                "env: each step under its TimeLimit takes several on the road, so the limit is not "
+                "the horizon. Pass horizon, in the road's steps."
+            )
 
 
 def _wrapped(env: Any, agent: Agent, task: Task[Any]) -> Stage:
@@ -74,7 +116,7 @@ def _wrapped(env: Any, agent: Agent, task: Task[Any]) -> Stage:
     if not isinstance(env, gymnasium.Env):
         raise InputError("env: an Agent with wrap needs a task's name, or one Gymnasium env.")
     expects = expected_shape(agent.policy)
-    if task.agents > 1 and isinstance(env, TrafficEnv):
+    if task.agents > 1 and env.observation_space == env.unwrapped.observation_space:
         if agent.rows:
             return CarStage(env, agent.wrap)
         with suppress(Exception):  # Wrappers that were made for the whole road may refuse a car.
@@ -94,22 +136,27 @@ class _Game:
         self,
         stage: Stage,
         batches: list[WatchedBatch],
+        shells: tuple[Shell, ...],
         agent: Agent,
-        argument: EnvArgument,
-        audit: Audit,
+        task: Task[Any],
     ) -> None:
-        self._stage, self._batches, self._agent, self._audit = stage, batches, agent, audit
-        self.roads, task = sum(batch.size for batch in batches), argument.task
+        self._stage, self._batches, self._agent, self._task = stage, batches, agent, task
+        self.roads, self._audit = sum(batch.size for batch in batches), Audit(shells)
         self._policy: Any = agent.policy
-        self._normalizer = None
         shape, expects = stage.observation_space.shape or (), expected_shape(agent.policy)
         if isinstance(self._policy, Policy):
-            self._policy = self._baseline(task, argument)
+            self._policy = self._baseline(task).following(shells)
         elif not agent.wrap and changing_layer(stage.env) is None:  # It sees the bare road.
             check_model(self._policy, task)
-            self._normalizer = getattr(self._policy, "get_vec_normalize_env", lambda: None)()
+        else:
+            check_columns(self._policy, task)
         whole = task.agents > 1 and stage.units == self.roads
-        self._split = whole and shape[:1] == (task.agents,) and (agent.rows or expects == shape[1:])
+        # With as many frames as cars, the first axis of a stack only looks like the cars'.
+        unsure = isinstance(stage.env, gymnasium.Env) and shape[1:2] == (task.agents,)
+        by_car = shape[:1] == (task.agents,) and not (
+            unsure and shape[1:] != task.observation_shape
+        )
+        self._split = whole and by_car and (agent.rows or expects == shape[1:])
         if (whole and agent.rows and not self._split) or (
             hasattr(self._policy, "get_env") and expects != shape and not self._split
         ):
@@ -117,7 +164,7 @@ class _Game:
             raise InputError(f"policy: it takes {wanted}, but the env's have {shape}. {WAY_ROUND}")
         _warn_of_moving_statistics(stage.env)
 
-    def _baseline(self, task: Task[Any], argument: EnvArgument) -> Policy:
+    def _baseline(self, task: Task[Any]) -> Policy:
         space: Any = self._stage.observation_space
         raw = isinstance(space, gymnasium.spaces.Box) and np.abs([space.low, space.high]).max() == 1
         shapes = task.observation_shape, (task.agents, *task.observation_shape)
@@ -127,8 +174,7 @@ class _Game:
                 "policy: baselines and weights read the road's own observation, but these "
                 "wrappers change it. Score them on the task itself: the episodes are the same."
             )
-        shell = next(env for env, _ in layers_of(self._stage.env) if hasattr(env, "_batch"))
-        return self._policy.fitted_to(task, given_base=False).following(shell)
+        return self._policy.fitted_to(task, given_base=False)
 
     def play(self, episodes: Episodes, seed: int) -> Array:
         """One episode on each road. Returns what the stage paid each unit."""
@@ -139,6 +185,7 @@ class _Game:
                 how = episodes.options, episodes.watch, self._agent.wrap is None
                 stack.enter_context(batch.starting(seed + first, *how))
             seen = stage.reset(seed)
+        self._normalizer = normalizer_for(self._policy, seen, self._task)
         driver = Driver(self._agent, self._policy, seed, self._audit, stage.choices)
         paid, ended = np.zeros(stage.units), False
         while not ended and not all(batch.over for batch in batches):

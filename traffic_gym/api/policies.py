@@ -12,6 +12,7 @@ from traffic_gym import baselines
 from traffic_gym.agents.agent import Agent, PolicySource
 from traffic_gym.agents.policy import Policy
 from traffic_gym.agents.preprocessing import WAY_ROUND, trained_on_changed_observations
+from traffic_gym.agents.watched import watching
 from traffic_gym.analysis.through_envs import bare_env
 from traffic_gym.baselines.network import NetworkPolicy
 from traffic_gym.core.errors import InputError, require_extra
@@ -57,11 +58,14 @@ def load(source: PolicySource, on: Task[Any] | EnvArgument, wrapped: bool = Fals
         require_extra("train", "Loading an SB3 zip", "stable_baselines3")
         from traffic_gym.train.sb3_files import load_model
 
-        return load_model(path, None if wrapped or argument.layers else task)
+        return load_model(path, task, wrapped or bool(argument.layers))
     if isinstance(source, str) and not path.exists():
         if match := _FACTORY.fullmatch(source):
-            own_env = argument.env if argument.layers else None
-            return call_factory(_import_factory(*match.groups()), task, own_env)
+            factory = _import_factory(*match.groups())
+            if not argument.layers:
+                return call_factory(factory, task)
+            with watching(argument.shells, task):  # So that the env shows the fields asked for.
+                return call_factory(factory, task, argument.env)
         if ":" in path.name:
             raise InputError(
                 f"policy {source}: name a module as in an import, such as my.agent:make."

@@ -25,7 +25,8 @@ class Run(NamedTuple):
     training: dict[str, Any] | None = None  # Of a run folder: its recipe in words, and its minutes.
 
     def drives(self, task: Task[Any]) -> bool:
-        return self.tasks is None or task.name in self.tasks
+        alike = None if task.entry.observer else task.entry.base
+        return self.tasks is None or task.name in self.tasks or alike in self.tasks
 
 
 def runs_of(sources: Any) -> list[Run]:
@@ -48,7 +49,7 @@ def _expand(source: Any) -> Iterator[Run]:
         )
     text, path = os.fspath(source), Path(source)
     names = {task: baselines.names(task) for task in TASKS} if isinstance(source, str) else {}
-    if offering := tuple(task for task in names if text.lower() in names[task]):
+    if offering := tuple(task for task in names if text.lower() in map(str.lower, names[task])):
         yield Run(text, partial(policies.load, text), offering)
     elif path.is_dir():
         yield from _runs_in(path)

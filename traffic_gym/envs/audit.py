@@ -4,6 +4,7 @@ Evaluation steps a batch of its own. A policy that reads `cars()` of the env it 
 see a road that never moves, so that read stops the evaluation, which starts again on that env.
 """
 
+from collections.abc import Iterable
 from contextvars import ContextVar
 from typing import Any
 from weakref import WeakSet
@@ -19,8 +20,20 @@ class RoadWanted(BaseException):
 class Audit:
     """Knows the envs that a policy may read: those being played, and those that it drives."""
 
-    def __init__(self, *played: Any) -> None:
+    def __init__(self, played: Iterable[Any] = (), outdated: Iterable[Any] = ()) -> None:
+        """The `outdated` envs have other fields than the road that is being played."""
         self._allowed: WeakSet[Any] = WeakSet(played)
+        self.outdated = tuple(outdated)
+
+    def __enter__(self) -> None:
+        self._token = AUDIT.set(self)
+
+    def __exit__(self, *error: object) -> None:
+        AUDIT.reset(self._token)
+
+    def forgetful(self) -> "Audit":
+        """A copy, whose notes leave this one as it is."""
+        return Audit(self._allowed, self.outdated)
 
     def note(self, shell: Any, writes: bool) -> None:
         if writes:
@@ -36,3 +49,8 @@ AUDIT: ContextVar[Audit | None] = ContextVar("audit", default=None)
 def note(shell: Any, writes: bool) -> None:
     if audit := AUDIT.get():
         audit.note(shell, writes)
+
+
+def note_config(shell: Any) -> None:
+    if (audit := AUDIT.get()) and shell in audit.outdated:
+        audit.note(shell, writes=False)

@@ -91,6 +91,7 @@ class Shell:
     @property
     def config(self) -> TaskConfig:
         """The task's fields, frozen and typed. `reset` can change them for the next episode."""
+        audit.note_config(self)
         return self._batch.task.config
 
     @property

@@ -29,7 +29,8 @@ class Draws:
                 raise unknown("field to draw", name, known)
         self.options = {name: self._options(name, asked[name]) for name in sorted(asked)}
 
-    def draw(self, random: np.random.Generator) -> dict[str, Any]:
+    def draw(self, random: np.random.Generator, config: Any = None) -> dict[str, Any]:
+        """Fields to lay over `config`, which is by default the task's."""
         fields = {}
         for name, options in self.options.items():
             option = options[random.integers(len(options))]
@@ -39,7 +40,7 @@ class Draws:
                 option = float(random.uniform(*option))
             fields[name] = option
         if "density" in fields:
-            config: Any = self._config
+            config = config or self._config
             cells = fields.get("length", config.length) * config.lanes
             fields["cars"] = max(round(fields.pop("density") * cells), 1)
         return fields

@@ -62,15 +62,15 @@ class Traffic:
         """The task's fields."""
         return self._task.config
 
-    @property
+    @cached_property
     def action(self) -> Array:
         """(env, agent): what the controlled cars were told."""
-        return read_only(self._actions)
+        return read_only(self._actions.copy())  # Callers reuse theirs.
 
-    @property
+    @cached_property
     def observation(self) -> Array:
         """(env, agent, feature): the base task's."""
-        return read_only(self._observations)
+        return read_only(self._observations.copy())
 
     @property
     def reward(self) -> Array:
