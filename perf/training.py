@@ -93,7 +93,11 @@ def without_broadcast(out: Path) -> Iterator[Row]:
 def generalists(out: Path) -> Iterator[Row]:
     for task in generalist.RANGES:
         recipe = str(configs.FOLDER / "recipes" / "generalist" / f"{task}.toml")
-        runs = [train(out, "generalist", task, seed, "--config", recipe).folder for seed in (1, 2)]
+        start = ["--start-from", "pretrained"] * (task == "Cooperative")
+        runs = [
+            train(out, "generalist", task, seed, "--config", recipe, *start).folder
+            for seed in (1, 2)
+        ]
         policies = ["published", "pretrained", "generalist", *runs]  # Seed 0 is the one that ships.
         published, pretrained, *ours = generalist.flows(
             task, policies, _RING_SEED, 200 if task == "PaceCar" else 32

@@ -5,11 +5,12 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from traffic_gym.core.arrays import Array
+from traffic_gym.roads.jit import VECTOR
 from traffic_gym.tasks.batch import Batch
 from traffic_gym.train.learner import episode_seed
 from traffic_gym.train.practice import Practice
 
-_MOST_DRAWN = 32
+_FEWEST_DRAWN, _MOST_DRAWN = 4, 32
 
 
 class Fleet:
@@ -20,7 +21,9 @@ class Fleet:
 
     def __init__(self, practice: Practice, envs: int, hold: int, local: bool) -> None:
         self._practice, self._hold, self._local = practice, hold, local
-        parts = min(envs, _MOST_DRAWN) if practice.is_random else 1
+        # A batch of less than a vector of envs would be slow.
+        drawn = min(max(envs // VECTOR, _FEWEST_DRAWN), _MOST_DRAWN, envs)
+        parts = drawn if practice.is_random else 1
         self._sizes = [len(part) for part in np.array_split(range(envs), parts)]
         self._batches: list[Batch] = []
         self._columns = len(practice.real.observation_names)

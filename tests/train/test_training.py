@@ -8,11 +8,11 @@ import time
 import numpy as np
 import pytest
 
-from tests.helpers import TINY, make_vec, rollout
-from traffic_gym import InputError, configs, evaluate, load_policy
+from tests.helpers import TINY, make, make_vec, rollout
+from traffic_gym import InputError, configs, evaluate, load_policy, read_config, record
 from traffic_gym.tasks.registry import make_task
 from traffic_gym.train import train
-from traffic_gym.train.recipe import resolve_recipe
+from traffic_gym.train.plan import make_plan
 
 
 def tiny(algorithm, **changes):
@@ -41,14 +41,22 @@ def test_every_algorithm_trains_where_the_action_space_fits(task, algorithm, tmp
         with pytest.raises(InputError, match=f"{algorithm} cannot take"):
             train(task, tmp_path, recipe, **fields)
         return
-    train(task, tmp_path, recipe, 3, **fields)
+    train(task, tmp_path, recipe, 3, episodes=2, **fields)
     run = json.loads((tmp_path / "run.json").read_text())
     assert (run["seed"], run["config"]["horizon"], run["finished"]) == (3, 10, True)
     assert run["recipe"]["algorithm"] == algorithm
     assert run["versions"]["numba"]
     assert int(curve_of(tmp_path)[-1]["steps"]) >= recipe["steps"]
-    # Trained with two controlled cars, it drives five.
-    assert evaluate(task, tmp_path, 2, horizon=5, controlled=5)["flow"].mean >= 0
+    # Trained with two controlled cars, it drives five, each as it would drive one.
+    trace = record(task, tmp_path, horizon=1, controlled=5)
+    rows, alone = (
+        make(task, controlled=5).reset(seed=0)[0],
+        load_policy(tmp_path, make(task, controlled=1)),
+    )
+    np.testing.assert_allclose(trace.action[0], np.ravel([alone(row) for row in rows]), atol=1e-5)
+    assert {"evaluation.json", "space-time.png", "curve.png"} <= {
+        p.name for p in tmp_path.iterdir()
+    }
     if algorithm != "cem":
         assert list(tmp_path.glob("tensorboard/events.*"))
         rows = np.vstack([step[0] for step in rollout(make_vec(task, 4, controlled=1))])
@@ -83,7 +91,7 @@ def test_ppo_learns(tmp_path):
     assert evaluate("PaceCar", tmp_path, **road)["mean_speed"].low > 4.8
 
 
-@pytest.mark.parametrize("algorithm", ["cem", "ppo"])
+@pytest.mark.parametrize("algorithm", ["cem", "ppo", "batch-ppo"])
 def test_an_imitation_starts_near_the_expert(algorithm, tmp_path):
     pytest.importorskip("torch")
     recipe = tiny(algorithm, imitation=1000, steps=1, start_fast=False, checkpoints=1)
@@ -91,7 +99,7 @@ def test_an_imitation_starts_near_the_expert(algorithm, tmp_path):
     assert evaluate("PaceCar", tmp_path)["flow"].low > 0.5
 
 
-@pytest.mark.parametrize("algorithm", ["cem", "ppo", "dqn"])
+@pytest.mark.parametrize("algorithm", ["cem", "ppo", "dqn", "batch-ppo"])
 def test_a_stopped_run_resumes(algorithm, tmp_path):
     recipe, whole, parts = tiny(algorithm), tmp_path / "whole", tmp_path / "parts"
     train("PaceCar", whole, recipe, horizon=10)
@@ -171,19 +179,28 @@ def test_a_zip_that_is_cut_or_for_another_task_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "path", sorted((configs.FOLDER / "recipes").iterdir()), ids=lambda p: p.name
+    "path",
+    sorted((configs.FOLDER / "recipes").rglob("*.toml")),
+    ids=lambda p: f"{p.parent.name}/{p.name}",
 )
-def test_shipped_recipes_are_valid(path):
-    name, *algorithm = path.stem.split(".")
-    recipe = resolve_recipe(make_task(name, {}), {"algorithm": algorithm[0]} if algorithm else {})
-    assert f'algorithm = "{recipe.algorithm}"' in path.read_text()
+def test_shipped_recipes_are_valid_and_are_those_used(path):
+    (name, *algorithm), stored = path.stem.split("."), read_config(path)
+    settings = (
+        {"algorithm": algorithm[0]}
+        if algorithm
+        else stored.train
+        if stored.train.get("randomize")
+        else {}
+    )
+    recipe = make_plan(name, stored.env, settings, 0).recipe.model_dump(mode="json")
+    assert recipe == recipe | stored.train
 
 
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
         ({"gama": 0.9}, "Did you mean 'gamma'"),
-        ({"gamma": 0.9, "algorithm": "cem"}, "cem has no such setting; ppo"),
+        ({"gamma": 0.9, "algorithm": "cem"}, "cem has no such setting; batch-ppo, ppo"),
         ({"gamma": 1.5}, "gamma: 1.5"),
         ({"algorithm": "pop"}, "Unknown algorithm"),
         ({"practice": {"share": 2}}, "practice: these fields change"),
@@ -191,7 +208,7 @@ def test_shipped_recipes_are_valid(path):
 )
 def test_bad_recipes(settings, message):
     with pytest.raises(InputError, match=message):
-        resolve_recipe(make_task("PaceCar", {}), settings)
+        make_plan("PaceCar", {}, settings, 0)
 
 
 def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
@@ -204,9 +221,10 @@ def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
         train("PaceCar", tmp_path, resume=True)
 
 
-def test_divergence_is_told(tmp_path):
+@pytest.mark.parametrize("algorithm", ["ppo", "batch-ppo"])
+def test_divergence_is_told(algorithm, tmp_path):
     with pytest.raises(InputError, match="diverged"):
-        train("Platoon", tmp_path, tiny("ppo", learning_rate=1000, steps=5000), horizon=10)
+        train("Platoon", tmp_path, tiny(algorithm, learning_rate=1000, steps=5000), horizon=10)
 
 
 def test_a_folder_named_like_a_baseline_is_still_the_run(tmp_path, monkeypatch):

@@ -23,7 +23,10 @@ class _Ring(RingTask):
 
 
 def _weights(task: str) -> dict[str, Path]:
-    return {"pretrained": pretrained_file(task)}
+    return {
+        "pretrained": pretrained_file(task),
+        "generalist": pretrained_file(f"{task}-generalist"),
+    }
 
 
 class PaceCar(_Ring):
@@ -31,6 +34,11 @@ class PaceCar(_Ring):
 
     config_class = PaceCarConfig
     recipes, weights = recipe_files("PaceCar"), _weights("PaceCar")
+
+    def __init__(self, config: PaceCarConfig) -> None:
+        super().__init__(config)
+        if not config.broadcast:
+            self.recipes = (*recipe_files("no-broadcast/PaceCar"), *self.recipes)
 
 
 class Bottleneck(_Ring):
