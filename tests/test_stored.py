@@ -8,25 +8,46 @@ import pytest
 from tests.helpers import ROOT
 from traffic_gym import benchmark, evaluate, read_config
 from traffic_gym.train import train
+from traffic_gym.train.sweeps import _jobs
 
 STORED = ROOT / "tests" / "stored" / "format-1"
+SECOND = STORED.with_name("format-2")
 
 
 @pytest.mark.parametrize("policy", ["", "policy.npz", "model.zip"])
-def test_a_stored_run_gives_its_stored_result(policy):
+@pytest.mark.parametrize("folder", [STORED, SECOND], ids=lambda folder: folder.name)
+def test_a_stored_run_gives_its_stored_result(folder, policy):
     if policy == "model.zip":
         pytest.importorskip("stable_baselines3")
-    stored = json.loads((STORED / "run/evaluation.json").read_text())
-    result = evaluate(stored["env"], STORED / "run" / policy, 4, **stored["config"])
+    stored = json.loads((folder / "run/evaluation.json").read_text())
+    result = evaluate(stored["env"], folder / "run" / policy, 4, **stored["config"])
     assert result["return"].mean == pytest.approx(stored["policies"]["agent"]["return"]["mean"])
 
 
-def test_a_stored_checkpoint_resumes(tmp_path):
-    run = train("Platoon", shutil.copytree(STORED / "stopped", tmp_path / "run"), resume=True)
+@pytest.mark.parametrize(("folder", "task"), [(STORED, "Platoon"), (SECOND, "PaceCar")])
+def test_a_stored_checkpoint_resumes(folder, task, tmp_path):
+    if folder is SECOND:
+        pytest.importorskip("stable_baselines3")
+    run = train(task, shutil.copytree(folder / "stopped", tmp_path / "run"), resume=True)
     assert json.loads((run / "run.json").read_text())["finished"]
-    assert (run / "curve.csv").read_text().startswith((STORED / "stopped/curve.csv").read_text())
+    assert (run / "curve.csv").read_text().startswith((folder / "stopped/curve.csv").read_text())
+
+
+def test_a_sweep_still_knows_the_jobs_that_it_has_done():
+    # The name that version 0.1.0 gave this job's folder.
+    (job,) = _jobs(["PaceCar"], [0], {}, {}, {"algorithm": "ppo"}, None, 200)
+    assert job.name == "PaceCar-ppo-seed0-d5e2f653"
+
+
+def test_a_mean_that_was_stored_wrong_is_told(tmp_path):
+    data = json.loads((STORED / "results.json").read_text())
+    data["iqm"]["main"]["expert"]["mean"] = 1.2
+    (tmp_path / "results.json").write_text(json.dumps(data))
+    with pytest.warns(UserWarning, match="stored as 1.200, but is 1.000"):
+        benchmark.load(tmp_path)
 
 
 def test_stored_results_and_configs_open():
     assert "| expert | 1 | 1.000" in benchmark.load(STORED / "results.json").markdown()
     assert read_config(STORED / "config.toml").env == {"cars": 16, "p0": None, "horizon": 50}
+    assert "| main | expert | 1 of 1 |" in benchmark.load(SECOND / "results.json").markdown()

@@ -12,7 +12,8 @@ from traffic_gym.tasks.registry import TASKS
 
 def test_v0_episodes_never_change(task):
     """If this fails, dynamics, observation or reward changed: that needs a new version."""
-    assert digest(task) == json.loads((ROOT / "tests/stored/episodes.json").read_text())[task]
+    stored = [json.loads(path.read_text()) for path in ROOT.glob("tests/stored/episodes*.json")]
+    assert [digests[task] for digests in stored if task in digests] == [digest(task)]
 
 
 def test_another_process_plays_the_same_episodes_and_stays_light():

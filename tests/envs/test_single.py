@@ -49,6 +49,8 @@ def crowds(task):
         return [{"cars": 1, "controlled": 1}, {"cars": scenery.length * scenery.lanes}]
     if hasattr(config, "gap"):
         return [{"cars": 2, "gap": 500}, {"gap": 0, "controlled": "all"}]
+    if hasattr(config, "p_ramp"):
+        return [{"p_entrance": 0}, {"p_entrance": 1, "p_ramp": 1, "p_controlled": 1}]
     return [{"length": 1, "warmup": 0}, {"controlled": config.length, "p_controlled": 1}]
 
 
@@ -64,7 +66,7 @@ def test_observations_stay_in_a_space_that_never_changes(task):
 
 
 def test_no_observed_number_is_constant_unless_the_config_fixes_it(task):
-    env = make_vec(task, 8)
+    env = make_vec(task, 32)
     seen = np.array([step[0] for step in rollout(env, 400)]).reshape(-1, len(env.observation_names))
     constant = [
         n for n, column in zip(env.observation_names, seen.T, strict=True) if not np.ptp(column)
