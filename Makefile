@@ -22,7 +22,7 @@ test: $(READY)
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals
+	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals -m checks.sumo_rings
 
 speed: $(READY)
 	$(BIN)/python -m perf
