@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from traffic_gym.agents.game import Episodes
 from traffic_gym.analysis.intervals import Interval, crossed_interval, is_shaky, mean_interval
 from traffic_gym.analysis.pooled import Pool
 from traffic_gym.analysis.rollout import run_episodes
-from traffic_gym.analysis.through_envs import Episodes
 from traffic_gym.analysis.totals import JAM_METRICS, Totals
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, unknown, whole_number

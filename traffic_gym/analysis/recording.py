@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from traffic_gym.agents.game import Episodes
 from traffic_gym.analysis.rollout import run_episodes
-from traffic_gym.analysis.through_envs import Episodes
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
 from traffic_gym.core.limits import MAX_TRACE_BYTES, check_size

@@ -8,10 +8,11 @@ import numpy as np
 
 from traffic_gym.agents.agent import as_agent
 from traffic_gym.agents.driver import Driver, expected_shape, repeatable
+from traffic_gym.agents.game import Episodes
 from traffic_gym.agents.policy import Policy
 from traffic_gym.agents.preprocessing import WAY_ROUND, check_model
 from traffic_gym.agents.watched import Watcher
-from traffic_gym.analysis.through_envs import Episodes, Played, play_through
+from traffic_gym.analysis.through_envs import Played, play_through
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.envs.argument import EnvArgument
