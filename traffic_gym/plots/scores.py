@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from traffic_gym.analysis.intervals import Interval
 from traffic_gym.plots.canvas import panels, style_of
@@ -12,6 +13,18 @@ from traffic_gym.render.palette import SERIES
 
 _FLOOR = -1.0  # Random driving can score -300, which would flatten everything else.
 _GAIN_LABEL = "gain over published"
+_LONGEST_NAME = 32
+
+
+def _shortened(name: str) -> str:
+    """Both ends are kept: paths differ at the end, and merged baselines lead with `published`."""
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
+
+
+def _mark_in_percent(ax: Axes) -> None:
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda gain, _: f"{round(100 * gain, 6) + 0:g}%"))
 
 
 def score_figure(scores: Mapping[str, Mapping[str, Interval]], as_gain: bool) -> Figure:
@@ -25,15 +38,16 @@ def score_figure(scores: Mapping[str, Mapping[str, Interval]], as_gain: bool) ->
         for row, (mean, low, high) in enumerate(rows.values()):
             if mean < _FLOOR:
                 ax.plot(_FLOOR, row, "<", color="0.4")
-                ax.annotate(f"{mean:.1f}", (_FLOOR, row), (6, -3), textcoords="offset points")
+                off_scale = f"{mean:,.0%}" if as_gain else f"{mean:.1f}"
+                ax.annotate(off_scale, (_FLOOR, row), (6, -3), textcoords="offset points")
             else:
                 ax.plot([max(low, _FLOOR), high], [row, row], "|-", color=SERIES[0])
                 ax.plot(mean, row, "o", color=SERIES[0], markersize=4)
-        ax.set_yticks(range(len(rows)), [name[-28:] for name in rows], parse_math=False)
+        ax.set_yticks(range(len(rows)), list(map(_shortened, rows)), parse_math=False)
         label = _GAIN_LABEL if as_gain else "score (published 0, expert 1)"
         ax.set(xlabel=label, ylim=(max(len(rows), 1) - 0.5, -0.5))
         if as_gain:
-            ax.xaxis.set_major_formatter(PercentFormatter(1))
+            _mark_in_percent(ax)
         ax.set_title(title, loc="left")
     for ax in axes[len(scores) :]:
         ax.remove()
@@ -55,8 +69,7 @@ def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure
             lines[name] = ax.ecdf(shown[np.isfinite(shown)], complementary=True, **style)
         ax.set_title(title, loc="left", parse_math=False)
         ax.set(xlabel=_GAIN_LABEL, ylim=(-0.03, 1.03))
-        ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-        ax.locator_params(axis="x", nbins=5)
+        _mark_in_percent(ax)
     figure.supylabel("share of cases with at least that gain", fontsize="medium")
     if lines:
         legend = figure.legend(
