@@ -23,7 +23,7 @@ from traffic_gym.tasks.batch import Options
 from traffic_gym.tasks.registry import env_id
 
 FORMAT = 1
-_FEW_POOLED = 20
+_FEW_POOLED, _FEW_EPISODES = 20, 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +69,7 @@ class Evaluation(Mapping[str, Interval]):
     def __repr__(self) -> str:
         lines = [f"  {metric:<16} {self.marked(metric)}" for metric in self]
         title = f"{self.env}, {len(self.seeds)} episodes, mean [95% interval]"
-        return "\n".join([title, *lines, *footnotes(lines)])
+        return "\n".join([title, *lines, *footnotes(lines, len(self.seeds))])
 
     def __sub__(self, other: "Evaluation") -> "Evaluation":
         """The paired difference: episode by episode, on the same noise."""
@@ -108,11 +108,13 @@ def across_runs(
     return pool.minus(*minus.pools[metric]) if minus else pool.interval()
 
 
-def footnotes(texts: Sequence[str]) -> list[str]:
-    note = (
-        "? A few episodes decide this interval, so it may miss more than 1 time in 20. Play more."
-    )
-    return [note] if any(text.endswith(" ?") for text in texts) else []
+def footnotes(texts: Sequence[str], episodes: int) -> list[str]:
+    notes = []
+    if any(text.endswith(" ?") for text in texts):
+        notes.append("? A few episodes decide this interval, so it may be too narrow. Play more.")
+    if 1 < episodes < _FEW_EPISODES:
+        notes.append("With so few episodes, an interval misses rare events: see docs/intervals.md.")
+    return notes
 
 
 def summary(results: Mapping[str, Evaluation]) -> dict[str, Any]:

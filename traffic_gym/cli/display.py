@@ -44,5 +44,5 @@ def print_comparison(results: Mapping[str, "Evaluation"]) -> None:
     shown = 4 if len(results) > 1 else 3
     title = f"{base.env}, {len(base.seeds)} episodes from seed {base.seeds.start}"
     print_table(title, header[:shown], [row[:shown] for row in rows])
-    for note in footnotes([cell for row in rows for cell in row[2:shown]]):
+    for note in footnotes([cell for row in rows for cell in row[2:shown]], len(base.seeds)):
         print(note)
