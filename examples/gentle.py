@@ -18,19 +18,17 @@ def gentle(traffic: traffic_gym.Traffic) -> np.ndarray:
     return traffic.reward - 0.1 * (braking**2).mean(axis=1)
 
 
-traffic_gym.register("Gentle", base="PaceCar", reward=gentle)
+traffic_gym.register("Gentle", base="Bottleneck", reward=gentle)
 
 
-def main(steps: int = 6_000_000, episodes: int = 500) -> traffic_gym.Evaluation:
-    results = {}
-    for task in ("PaceCar", "Gentle"):
-        with tempfile.TemporaryDirectory() as folder:
-            run = train(task, folder, {"steps": steps, "checkpoints": 5}, episodes=2)
-            results[task] = traffic_gym.evaluate("PaceCar", run, episodes)
-    change = results["Gentle"] - results["PaceCar"]
+def main(steps: int = 12_000_000, episodes: int = 200) -> traffic_gym.Evaluation:
+    with tempfile.TemporaryDirectory() as folder:
+        run = train("Gentle", folder, {"steps": steps, "checkpoints": 5}, episodes=2)
+        agent = traffic_gym.evaluate("Bottleneck", run, episodes)
+    usual = traffic_gym.evaluate("Bottleneck", "pretrained", episodes)  # From the default reward.
     for metric in ("hard_braking", "acceleration_sd", "flow"):
-        print(f"{metric}: {results['PaceCar'][metric]} by default; the change is {change[metric]}")
-    return change
+        print(f"{metric}: {agent[metric]}; minus pretrained: {(agent - usual)[metric]}")
+    return agent
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """A recurrent policy on PaceCar without the broadcast: it must remember where the jam was.
 
-It needs `pip install sb3-contrib`, and takes a few minutes.
+It needs `pip install sb3-contrib`. In its two minutes it only draws level with `published`: it is a
+start to improve on. `traffic-gym train PaceCar --set broadcast=false` does better without a memory.
 """
 
 from sb3_contrib import RecurrentPPO

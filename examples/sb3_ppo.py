@@ -1,4 +1,4 @@
-"""Stable-Baselines3's PPO on PaceCar, scored beside the paper's rule. It takes about a minute."""
+"""Stable-Baselines3's PPO on PaceCar, scored beside the paper's rule."""
 
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize

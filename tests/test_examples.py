@@ -34,8 +34,11 @@ def test_a_short_training_beats_random_driving(name, steps, task, fields, capsys
     assert (trained - random)["flow"].low > 0
 
 
-def test_an_agent_trained_on_gentle_brakes_less():
-    assert main_of("gentle")(steps=2_000_000, episodes=200)["hard_braking"].high < 0
+def test_an_agent_trained_on_gentle_helps_and_brakes_less():
+    agent = main_of("gentle")(steps=4_000_000, episodes=20)
+    usual, published = (evaluate("Bottleneck", name, 20) for name in ("pretrained", "published"))
+    assert (agent - usual)["hard_braking"].high < -5
+    assert (agent - published)["flow"].low > 0.1
 
 
 def test_the_torch_copy_of_the_expert_scores_near_it():
