@@ -4,11 +4,11 @@ import json
 import numpy as np
 import pytest
 
-from tests.helpers import TINY
+from tests.helpers import SHIPPED, TINY
 from traffic_gym import InputError, baselines, benchmark, configs, evaluate
 from traffic_gym.benchmark import scores
 from traffic_gym.benchmark.suite import load_suite
-from traffic_gym.tasks.registry import TASKS, make_task
+from traffic_gym.tasks.registry import make_task
 from traffic_gym.train import train
 from traffic_gym.train.learner import episode_seed
 
@@ -24,9 +24,9 @@ def test_the_suite_is_frozen():
     assert hashlib.sha256(text.encode()).hexdigest()[:16] == "a342ef45a56bf3b3"
 
 
-def test_the_suite_covers_every_task_with_seeds_that_training_never_uses():
+def test_the_suite_covers_six_tasks_with_seeds_that_training_never_uses():
     suite = load_suite()
-    assert [case.name for case in suite.cases if case.group == "main"] == list(TASKS)
+    assert [case.name for case in suite.cases if case.group == "main"] == SHIPPED[:6]
     assert 2**33 < suite.seed < suite.seed + 10_000 < episode_seed(0, 0)
     for case in suite.cases:
         assert case.task.observation_names == make_task(case.task.name, {}).observation_names

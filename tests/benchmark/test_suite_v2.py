@@ -1,0 +1,84 @@
+import hashlib
+from collections import Counter
+
+import pytest
+
+from tests.helpers import ROOT, SHIPPED, TINY
+from traffic_gym import InputError, baselines, benchmark, configs, evaluate
+from traffic_gym.benchmark.suite import load_suite
+from traffic_gym.train import train
+
+
+@pytest.fixture(scope="module")
+def ring(tmp_path_factory):
+    run = train("PaceCar", tmp_path_factory.mktemp("run"), TINY["cem"], horizon=5, episodes=2)
+    return benchmark.run({"mine": run}, ["PaceCar"], suite="v2", episodes=12)
+
+
+def test_it_is_frozen_and_v1_stays_the_default():
+    text = (configs.FOLDER / "benchmark-v2.toml").read_text()
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "ae1fcb575d59f273"
+    cases = load_suite(suite="V2").cases
+    assert [case.name for case in cases if case.group == "main"] == SHIPPED[:7]
+    assert set(Counter(c.task.name for c in cases if c.group == "wide").values()) == {12}
+    assert sum(case.group == "hard" for case in cases) == 5
+    assert len({case.name for case in cases}) == len(cases)
+    assert load_suite().name == "traffic_gym-v1"
+    with pytest.raises(InputError, match="Unknown suite 'v3'"):
+        benchmark.run(suite="v3")
+
+
+def test_a_score_is_the_gain_over_published_even_where_returns_are_negative():
+    data = benchmark.run(tasks="Platoon", suite="v2", transfer=False, episodes=4).data
+    published, expert = (
+        evaluate("Platoon", p, 4, data["seed"])["return"].mean for p in ("published", "expert")
+    )
+    score = data["cases"]["Platoon"]["policies"]["expert"]["score"]["mean"]
+    assert score == pytest.approx((expert - published) / -published)
+    assert score > 0
+
+
+def test_the_generalist_ranks_above_pretrained_whose_harm_shows(ring):
+    wide = ring.data["summary"]["wide"]
+    assert wide["generalist"]["iqm"]["mean"] > wide["pretrained"]["iqm"]["mean"]
+    assert wide["pretrained"]["harmed"] > wide["generalist"]["harmed"]
+    scores = [
+        c["policies"]["pretrained"]["score"]["mean"]
+        for c in ring.data["cases"].values()
+        if c["group"] == "wide"
+    ]
+    assert wide["pretrained"]["worst"]["mean"] == min(scores) < -0.1
+
+
+def test_what_cannot_run_on_a_case_is_left_out(ring):
+    assert list(ring.data["cases"]["PaceCar broadcast=False"]["policies"]) == [
+        "published",
+        "random",
+    ]
+    assert {one["policy"] for one in ring.data["left_out"]} == {"mine", "pretrained", "generalist"}
+    assert ring.data["summary"]["hard"]["mine"]["cases"] == 1
+    assert not ring.failures
+
+
+def test_results_are_saved_and_loaded(ring, tmp_path):
+    ring.save(tmp_path)
+    assert (tmp_path / "profiles.png").stat().st_size > 10_000
+    assert benchmark.load(tmp_path).markdown(True) == ring.markdown(True)
+    assert "published = nasch" in ring.markdown()
+
+
+def test_the_leaderboard_is_what_its_results_give(cli, tmp_path):
+    files = sorted((ROOT / "docs/results").glob("*.json"), reverse=True)
+    assert cli("leaderboard", *files)[0] == 0
+    page = (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
+    assert page == (ROOT / "docs/leaderboard.md").read_text(encoding="utf-8")
+    assert "### Open cases" in page
+
+
+def test_the_stored_results_are_those_of_the_shipped_weights():
+    data = benchmark.load(ROOT / "docs/results/v2.json").data
+    for name in ("PaceCar", "Bottleneck", "Cooperative", "Motorway", "Platoon"):
+        for policy in {"pretrained", "generalist"} & set(baselines.names(name)):
+            stored = data["cases"][name]["policies"][policy]["metrics"]["return"]["mean"]
+            found = evaluate(name, policy, data["episodes"], data["seed"])["return"].mean
+            assert found == pytest.approx(stored, rel=0.02)
