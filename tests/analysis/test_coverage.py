@@ -38,6 +38,7 @@ def test_an_interval_that_a_few_episodes_decide_is_marked():
     assert rare.marked("jam_count").endswith("?")
     assert rare.marked("jam_duration").endswith("?")
     assert "Play more" in repr(rare)
+    assert "so few episodes" in repr(evaluate("PaceCar", "published", 20, horizon=5))
     assert "?" not in evaluate("Motorway", "published", 100).marked("mean_speed")
 
 

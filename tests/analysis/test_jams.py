@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -32,3 +34,17 @@ def test_evaluate_pools_the_jams_of_all_episodes():
     assert found == pytest.approx(jams.mean(axis=0))
     own = [np.mean(jams_of(trace), axis=0)[1] for trace in traces]
     assert result.samples["jam_duration"].tolist() == pytest.approx(own)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_jams_are_followed_while_cars_come_and_go(seed):
+    fields = {"length": 40, "ramp_start": 20, "ramp_cells": 10, "p_entrance": 0.8, "horizon": 200}
+    trace = traffic_gym.record("Merge", "random", seed, **fields)
+    # To the reference, a longer ring has ends that never touch.
+    expected = jams_of(replace(trace, scenery=replace(trace.scenery, length=50)))
+    assert list(zip(*find_jams(trace)[1:], strict=True)) == expected
+    assert (
+        traffic_gym.evaluate("Merge", "random", 1, seed, **fields)["jam_count"].mean
+        == len(expected)
+        > 0
+    )

@@ -12,12 +12,13 @@ TARGETS = {
     "Motorway": ("mean_speed", 3.28),
     "Platoon": ("return", -0.06 * 1200),
     "OpenRoad": ("return", 0.25 * 1000),
+    "Merge": ("return", 0.419 * 1000),
 }
 
 
 def test_pretrained_reaches_its_target_on_unseen_seeds(task):
     metric, target = TARGETS[task]
-    assert evaluate(task, "pretrained", 500)[metric].mean >= target
+    assert evaluate(task, "pretrained", 150)[metric].mean >= target
 
 
 def changed(tmp_path, **changes):

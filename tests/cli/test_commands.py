@@ -1,4 +1,5 @@
 import json
+from importlib import metadata
 
 import pytest
 from PIL import Image
@@ -13,6 +14,30 @@ TINY += " --set horizon=20 --episodes 3"
 def test_list(cli, task):
     assert env_id(task) in cli("list")[1]
     assert "Steps until an episode is truncated" in cli("list", task.lower())[1]
+
+
+def test_list_explains_a_task_and_shows_one_rule_once(cli):
+    assert "published = nasch, " in cli("list")[1]
+    for words in (
+        "Discrete(6)",
+        "stopped_share (0 to 14)",
+        "The mean speed of all cars over v_max",
+    ):
+        assert words in cli("list PaceCar")[1]
+    assert "top_speed" in cli("list SumoRing")[1]
+
+
+def test_version(cli):
+    assert cli("--version")[:2] == (0, f"traffic-gym {metadata.version('traffic-gym')}\n")
+
+
+def test_a_run_is_evaluated_by_its_folder_alone(cli, tmp_path):
+    output = cli(f"train Platoon {TINY} --set cars=9 --steps 201 --out run")[1]
+    assert "201 steps were rounded up to whole updates: 240" in output
+    assert json.loads(cli("evaluate run --episodes 3 --json")[1]) == json.loads(
+        (tmp_path / "run/evaluation.json").read_text()
+    )
+    assert json.loads(cli("evaluate run --set cars=7 --json")[1])["config"]["cars"] == 7
 
 
 def test_evaluate_prints_only_json(cli, task):

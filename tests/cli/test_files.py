@@ -87,7 +87,7 @@ def test_without_extras_each_feature_names_its_own(tmp_path):
     output = run_python(
         """
 import sys
-for extra in ("torch", "stable_baselines3", "pettingzoo", "pygame", "distributed"):
+for extra in ("torch", "stable_baselines3", "pettingzoo", "pygame", "distributed", "libsumo"):
     sys.modules[extra] = None
 import gymnasium as gym, traffic_gym
 from traffic_gym.train import make_sb3_env, sweep, train
@@ -99,6 +99,7 @@ for feature in (
     lambda: traffic_gym.parallel_env("PaceCar"),
     lambda: gym.make("traffic_gym/PaceCar-v0", render_mode="human"),
     lambda: sweep("PaceCar", "runs", scheduler="tcp://127.0.0.1:1"),
+    lambda: traffic_gym.sumo.evaluate("none"),
 ):
     try:
         feature()
@@ -107,5 +108,5 @@ for feature in (
 """,
         cwd=tmp_path,
     )
-    assert output.split() == ["train", "train", "train", "multi", "window", "cluster"]
+    assert output.split() == ["train", "train", "train", "multi", "window", "cluster", "sumo"]
     assert not (tmp_path / "run").exists()

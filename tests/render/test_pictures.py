@@ -10,6 +10,7 @@ from PIL import ImageColor
 import traffic_gym
 from tests.helpers import make, make_vec, random_actions, rollout
 from traffic_gym import plots
+from traffic_gym.plots.diagram import comparison
 from traffic_gym.render import palette
 
 
@@ -83,11 +84,38 @@ def test_plots_draw_on_the_axes_given_with_units(task):
         assert re.search("cells|km/h", ax.get_ylabel())
 
 
-def test_the_space_time_diagram_holds_every_car():
+def test_the_space_time_diagram_draws_every_move_forward():
     trace = traffic_gym.record("PaceCar", "expert", horizon=30)
-    grid = plots.space_time(trace, Figure().subplots()).images[0].get_array()
-    assert grid.count() == trace.position.size
-    assert grid[trace.position[7], 7].tolist() == trace.speed[7].tolist()
+    cars, _ = plots.space_time(trace, Figure().subplots()).collections
+    moves = np.diff(cars.get_segments(), axis=1)[:, 0]
+    wraps = (np.diff(trace.position, axis=0) < 0).sum()
+    assert len(moves) == 30 * 14 + wraps > 30 * 14
+    assert moves.tolist() == [[1, speed] for speed in cars.get_array()]
+
+
+def test_a_title_gives_the_tasks_headline(task):
+    trace = traffic_gym.record(task, "expert", horizon=200)
+    expected = {"Motorway": ("mean speed", trace.info["mean_speed"][1:])}.get(task)
+    if task in ("Platoon", "OpenRoad", "Merge"):
+        expected = "reward a step", trace.reward
+    label, values = expected or ("flow", trace.info["flow"][1:])
+    assert comparison({"x": trace}).axes[0].get_title("left") == f"x: {label} {values.mean():z.3f}"
+
+
+def test_the_merges_pictures_show_both_queues():
+    fields = {"p_entrance": 1, "p_ramp": 1, "warmup": 200}
+    info = (env := make("Merge", render_mode="ansi", **fields)).reset(seed=0)[1]
+    assert (
+        f"entrance queue {info['entrance_queue']:.0f}   ramp queue {info['ramp_queue']:.0f}"
+        in env.render()
+    )
+    (env := make("Merge", render_mode="rgb_array", **fields)).reset(seed=0)
+    assert has_colour(env.render(), ImageColor.getrgb(palette.RAMP))
+    queues = comparison({"x": traffic_gym.record("Merge", "expert", horizon=5, **fields)}).axes[1]
+    assert [line.get_ydata()[0] for line in queues.lines] == [
+        info["entrance_queue"],
+        info["ramp_queue"],
+    ]
 
 
 def test_the_fundamental_diagram_plots_the_sweep():

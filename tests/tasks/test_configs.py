@@ -13,7 +13,7 @@ from traffic_gym.tasks.registry import config_class, task_name
 # Values to try for each field; the first that is allowed and not the default is used.
 OTHER_VALUES = {
     "horizon": [7],
-    "length": [150],
+    "length": [250],
     "cars": [30],
     "controlled": [2],
     "placement": ["random"],
@@ -42,6 +42,12 @@ OTHER_VALUES = {
     "cell_speed": [108],
     "p_controlled": [0.5],
     "fluctuation": [3],
+    "p_entrance": [0.2],
+    "p_ramp": [0.3],
+    "ramp_start": [100],
+    "ramp_cells": [5],
+    "ramp_clearance": [4],
+    "ramp_speed": [0],
 }
 # A jammed ring forgets its start during the warm-up.
 NEEDS = {

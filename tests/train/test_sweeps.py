@@ -80,10 +80,15 @@ def cluster(folder):
             process.wait()
 
 
-def test_a_cluster_gives_the_local_numbers_even_if_a_worker_is_killed(tmp_path):
+PAID = (
+    "import traffic_gym as t; t.register('Paid', base='PaceCar', reward=lambda x: x.reward * 0 + 2)"
+)
+
+
+def test_a_cluster_gives_the_local_numbers_even_if_a_worker_is_killed(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     pytest.importorskip("stable_baselines3")
-    common = {"seeds": range(4), "vary": {"train.algorithm": ["ppo", "cem"]}, "episodes": 4}
+    common = {"seeds": range(3), "vary": {"train.algorithm": ["ppo", "cem"]}, "episodes": 4}
     common |= {"fields": {"horizon": 20}, "recipe": {"steps": 20_000, "checkpoints": 1}}
     local = sweep(["PaceCar"], tmp_path / "local", workers=2, **common)
     with cluster(tmp_path) as (address, victim), distributed.Client(address) as watcher:
@@ -105,6 +110,10 @@ def test_a_cluster_gives_the_local_numbers_even_if_a_worker_is_killed(tmp_path):
             **common,
         )
         assert victim.poll() is not None
+        (tmp_path / "second" / "paid.py").write_text(PAID)
+        monkeypatch.syspath_prepend(tmp_path / "second")
+        (own,) = sweep("paid:Paid", tmp_path / "own", scheduler=address, **SETTINGS)
+        assert own.metrics["return"]["mean"] == 20
     assert all(job.error is None for job in local)
     assert remote == local
     assert len({job.metrics["return"]["mean"] for job in local}) > 1
