@@ -69,6 +69,8 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._shape = (self.num_envs, *self.single_observation_space.shape)
+        names = enumerate(self._metric_names, start=FIRST_METRIC)
+        self._info_keys = [(row, name, f"_{name}") for row, name in names]
 
     def reset(
         self, *, seed: Seeds = None, options: dict[str, Any] | None = None
@@ -87,7 +89,8 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         batch = self._started("step")
         checked = check_actions(actions, (self.num_envs,), self._cars, batch.action_count)
         advance = self._step_and_restart if batch.any_truncated else self._advance
-        observations, figures, rewards = advance(checked.reshape(batch.size, -1))
+        by_road = checked if self._rows == 1 else checked.reshape(batch.size, -1)
+        observations, figures, rewards = advance(by_road)
         observations = observations.reshape(self._shape)
         truncated, final = batch.truncated(), {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and batch.any_truncated:
@@ -96,7 +99,8 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
             observations = observations.reshape(self._shape)
         if self.render_mode == "human":
             self.render()
-        terminated, info = np.zeros(self.num_envs, bool), self._info(figures) | final
+        terminated, info = np.zeros(self.num_envs, bool), self._info(figures)
+        info.update(final)
         return observations, rewards, terminated, self._by_row(truncated), info
 
     def render(self) -> Any:
@@ -132,11 +136,13 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
 
     def _info(self, figures: Array, mask: Array | None = None) -> dict[str, Any]:
         present = np.empty((len(figures), self.num_envs), bool)
-        present[:] = True if mask is None else self._by_row(mask)
-        figures = self._by_row(figures if mask is None else np.where(mask, figures, 0))
-        info = {}
-        for row, name in enumerate(self._metric_names, start=FIRST_METRIC):
-            info[name], info[f"_{name}"] = figures[row], present[row]
+        if mask is None:
+            present.fill(True)
+        else:
+            present[:], figures = self._by_row(mask), np.where(mask, figures, 0)
+        figures, info = self._by_row(figures), {}
+        for row, name, has_name in self._info_keys:
+            info[name], info[has_name] = figures[row], present[row]
         return info
 
     def _final_info(self, observations: Array, figures: Array, ended: Array) -> dict[str, Any]:

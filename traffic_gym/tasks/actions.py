@@ -7,6 +7,8 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 
+_largest = np.maximum.reduce  # `max`, without the Python round it.
+
 
 def check_actions(actions: Any, leading: tuple[int, ...], agents: int, count: int) -> Array:
     """`actions` as a contiguous (env, agent) array; `count` is 0 for continuous actions.
@@ -26,13 +28,15 @@ def check_actions(actions: Any, leading: tuple[int, ...], agents: int, count: in
         raise _out_of_range(values.flat[0], count)
     values = values.reshape(-1, agents)
     if not count:
+        if _largest(np.abs(values, dtype=np.float64), None) <= 1:
+            return np.ascontiguousarray(values, np.float64)
         if not np.isfinite(values).all():
             raise _out_of_range(values[~np.isfinite(values)][0], count)
         # A Gaussian policy overshoots its Box, and clients count on the env to clip.
         return np.ascontiguousarray(values, np.float64).clip(-1, 1)
     if kind != "f":
         whole = np.ascontiguousarray(values, np.int64)
-        if whole.view(np.uint64).max() < count:  # Read as unsigned, a negative is huge.
+        if _largest(whole.view(np.uint64), None) < count:  # Read as unsigned, a negative is huge.
             return whole
     wrong = ~((values >= 0) & (values < count) & (values == np.floor(values)))
     if wrong.any():

@@ -237,9 +237,16 @@ class Batch:
         return np.empty(self._observation_shape, np.float32), np.empty(self._figure_shape)
 
     def _run_step(self, moving: bool, actions: Array) -> tuple[Array, Array]:
-        results = self._blanks()
-        self._run(type(self.task).step_kernel, moving, actions, *results)
-        return results
+        observations, figures = self._blanks()
+        task = self.task
+        kernel = type(task).step_kernel
+        compiled = self._compiled.get(kernel)
+        if compiled is None or self.threads > 1:
+            self._run(kernel, moving, actions, observations, figures)
+        else:  # As `_run` does, less a tenth of a single env's step.
+            state, scratch, last = self.state, self._scratches[0], self._units
+            compiled(task.setup, state, scratch, 0, last, moving, actions, observations, figures)
+        return observations, figures
 
     def _run(self, kernel: Callable[..., None], *arguments: Any) -> None:
         setup, state, scratches = self.task.setup, self.state, self._scratches
