@@ -51,7 +51,9 @@ def test_imports_run_one_way():
         parts = path.relative_to(ROOT).with_suffix("").parts
         own = RANK[parts[1] if parts[0] == "traffic_gym" else parts[0]]
         for imported in imports_of(path):
-            if imported[0] == "traffic_gym":
+            if imported == ["traffic_gym"]:  # For its version, which only the top layers need.
+                assert own >= RANK["benchmark"], path
+            elif imported[0] == "traffic_gym":
                 assert RANK[imported[1]] <= own, (path, imported)
             if own <= RANK["tasks"]:
                 assert imported[0] != "gymnasium", path

@@ -59,6 +59,7 @@ def test_a_held_action_stops_at_the_horizon():
     assert [step[2][0] for step in steps] == [False, True]
 
 
+@pytest.mark.filterwarnings("ignore:evaluate_policy and EvalCallback")
 def test_scores_use_the_team_reward_even_when_training_is_local(task):
     env = make_sb3_env(task, 2, 0, reward="local", controlled=2, horizon=30)
     mean, _ = evaluate_policy(baselines.make("expert", env), env, n_eval_episodes=4)
@@ -81,6 +82,7 @@ def test_reset_options_reach_the_ring():
     assert (env.reset()[:, :2] == 1).all()
 
 
+@pytest.mark.filterwarnings("ignore:evaluate_policy and EvalCallback")
 @pytest.mark.parametrize("native", [True, False])
 def test_sb3_tools_need_no_glue(task, native, tmp_path):
     def build():
@@ -97,10 +99,9 @@ def test_sb3_tools_need_no_glue(task, native, tmp_path):
     assert np.isfinite(callback.best_mean_reward)
     assert [episode["l"] for episode in model.ep_info_buffer][:2] == [6, 6]
     model.save(tmp_path / "model.zip")
-    loaded, normalizer = (
-        traffic_gym.load_policy(tmp_path / "model.zip", make(task, controlled=2)),
-        model.env,
-    )
+    with pytest.warns(UserWarning, match="trained on changed observations"):
+        loaded = traffic_gym.load_policy(tmp_path / "model.zip", make(task, controlled=2))
+    normalizer = model.env
 
     def by_hand(observations):
         rows = observations.reshape(-1, *loaded.observation_space.shape)
