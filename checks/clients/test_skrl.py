@@ -41,7 +41,8 @@ def test_default_ppo(task, envs):
     settings = PPO_CFG()
     memory = RandomMemory(memory_size=settings.rollouts, num_envs=envs)
     agent = PPO(models={"policy": policy, "value": value}, memory=memory, cfg=settings, **spaces)
-    SequentialTrainer(env=env, agents=agent, cfg={"timesteps": 64, "headless": True}).train()
+    run = {"timesteps": 64, "headless": True, "close_environment_at_exit": False}
+    SequentialTrainer(env=env, agents=agent, cfg=run).train()
     after = torch.nn.utils.parameters_to_vector(policy.parameters())
     assert after.isfinite().all()
     assert (after != before).any()
