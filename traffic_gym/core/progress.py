@@ -33,12 +33,19 @@ def progress_bar(title: str) -> Iterator[Callable[..., None]]:
         yield update
 
 
-def _display() -> Any:
+@contextmanager
+def _display() -> Iterator[Any]:
     from rich import progress
     from rich.console import Console
 
     console, label = Console(stderr=True), progress.TextColumn("{task.description}", markup=False)
     parts = label, progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
-    return progress.Progress(
+    bars = progress.Progress(
         *parts, console=console, transient=True, disable=not console.is_terminal
     )
+    bars.start()
+    try:
+        yield bars
+    finally:
+        with suppress(OSError):  # The work is done, and must not be lost with the terminal.
+            bars.stop()
