@@ -15,20 +15,25 @@ from traffic_gym.train import train
 def gentle(traffic: traffic_gym.Traffic) -> np.ndarray:
     """The task's reward, less a cost for each car's braking."""
     braking = np.maximum(traffic.last_speed - traffic.speed, 0)
-    return traffic.reward - 0.1 * (braking**2).mean(axis=1)
+    return traffic.reward - 0.3 * (braking**2).mean(axis=1)
 
 
 traffic_gym.register("Gentle", base="Bottleneck", reward=gentle)
 
 
-def main(steps: int = 12_000_000, episodes: int = 200) -> traffic_gym.Evaluation:
+def fine_tuned(task: str, steps: int, episodes: int, seed: int) -> traffic_gym.Evaluation:
+    recipe = {"steps": steps, "checkpoints": 5}
     with tempfile.TemporaryDirectory() as folder:
-        run = train("Gentle", folder, {"steps": steps, "checkpoints": 5}, episodes=2)
-        agent = traffic_gym.evaluate("Bottleneck", run, episodes)
-    usual = traffic_gym.evaluate("Bottleneck", "pretrained", episodes)  # From the default reward.
+        run = train(task, folder, recipe, seed, start_from="pretrained", episodes=2)
+        return traffic_gym.evaluate("Bottleneck", run, episodes)
+
+
+def main(steps: int = 6_000_000, episodes: int = 200, seed: int = 0) -> traffic_gym.Evaluation:
+    """Two agents get the same start, seed and steps, so that only their rewards differ."""
+    agent, usual = (fine_tuned(task, steps, episodes, seed) for task in ("Gentle", "Bottleneck"))
     for metric in ("hard_braking", "acceleration_sd", "flow"):
-        print(f"{metric}: {agent[metric]}; minus pretrained: {(agent - usual)[metric]}")
-    return agent
+        print(f"{metric}: {agent[metric]}; minus the usual reward's: {(agent - usual)[metric]}")
+    return agent - usual
 
 
 if __name__ == "__main__":
