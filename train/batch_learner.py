@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import configure
+from stable_baselines3.common.utils import explained_variance
 
 from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.envs import spaces
 from traffic_gym.tasks.base import Task
-from traffic_gym.train.batch_ppo import ActorCritic, BatchPpo
+from traffic_gym.train.batch_ppo import CLIP_RANGE, ActorCritic, BatchPpo
 from traffic_gym.train.dense import Dense
 from traffic_gym.train.fleet import Fleet
 from traffic_gym.train.imitation import imitate, relu_outputs
@@ -120,6 +121,11 @@ class BatchLearner:
                     logger.record("rollout/ep_len_mean", self._practice.usual.config.horizon)
                 if not fleet.steps_left or self._steps >= recipe.steps:
                     logger.record("train/learning_rate", rate)
+                    logger.record("train/clip_range", CLIP_RANGE)
+                    if len(samples.rows):
+                        values = samples.returns - samples.advantages
+                        explained = explained_variance(values, samples.returns)
+                        logger.record("train/explained_variance", explained)
                     logger.record("time/fps", (self._steps - first) / (time.monotonic() - started))
                     logger.dump(self._steps)
                 report(self._steps)
@@ -138,19 +144,17 @@ class BatchLearner:
 
     @cached_property
     def _twin(self) -> Any:
-        """An SB3 model of the same shape and settings, to carry the weights."""
-        shared = {
-            "learning_rate",
-            "gamma",
-            "n_steps",
-            "gae_lambda",
-            "ent_coef",
-            "batch_size",
-            "n_epochs",
-        }
+        """An SB3 model of the same shape, to carry the weights.
+
+        Whoever trains it on has few envs, where this recipe's short rollouts would wreck it.
+        """
+        shared = {"gamma", "gae_lambda", "ent_coef", "n_epochs"}
         model = PPO(
             "MlpPolicy",
             None,  # type: ignore[arg-type]
+            learning_rate=tapered(self._recipe.learning_rate, 1),
+            n_steps=2048,
+            batch_size=256,
             policy_kwargs=policy_settings(self._recipe.hidden, *self._moments),
             device="cpu",
             _init_setup_model=False,

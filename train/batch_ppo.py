@@ -35,6 +35,8 @@ class Losses(NamedTuple):
     policy_gradient_loss: float
     value_loss: float
     entropy_loss: float
+    approx_kl: float
+    clip_fraction: float
 
 
 class ActorCritic:
@@ -96,7 +98,8 @@ class ActorCritic:
         advantages = batch.advantages
         if count > 1:
             advantages = (advantages - advantages.mean()) / (advantages.std(ddof=1) + 1e-8)
-        ratio = np.exp(self.log_probability(outputs, batch.actions) - batch.log_probabilities)
+        log_ratio = self.log_probability(outputs, batch.actions) - batch.log_probabilities
+        ratio = np.exp(log_ratio)
         gain, clipped = ratio * advantages, ratio.clip(1 - CLIP_RANGE, 1 + CLIP_RANGE) * advantages
         errors = values - batch.returns
 
@@ -124,7 +127,9 @@ class ActorCritic:
             errors @ errors / count,
             entropy.mean(),
         )
-        return Losses(policy + VALUE_WEIGHT * value - ent_coef * spread, policy, value, -spread)
+        drift = (ratio - log_ratio).mean() - 1, np.count_nonzero(gain != clipped) / count
+        loss = policy + VALUE_WEIGHT * value - ent_coef * spread
+        return Losses(loss, policy, value, -spread, *drift)
 
 
 def _flat(actions: Array) -> Array:
@@ -166,16 +171,14 @@ class BatchPpo:
         """Take `steps` steps. Empty slots are left out of the samples."""
         recipe, model, (count, inputs) = self._recipe, self.model, fleet.rows.shape
         rows = np.empty((steps + 1, count, inputs), np.float32)
-        values, filled = (
-            np.empty((steps + 1, count), np.float32),
-            np.empty((steps + 1, count), bool),
-        )
+        values = np.empty((steps + 1, count), np.float32)
+        filled, stayed = np.empty((2, steps + 1, count), bool)
         actions = np.empty((steps, count), np.int64 if model.choices else np.float32)
         log_probabilities, rewards = np.empty((2, steps, count), np.float32)
         mean, scale = np.tile(self._mean, (count, 1)), np.tile(1 / self._spread, (count, 1))
         for step in range(steps + 1):
             np.multiply(fleet.rows - mean, scale, out=rows[step])
-            filled[step] = fleet.filled
+            filled[step], stayed[step] = fleet.filled, fleet.stayed
             outputs, values[step] = model.forward(rows[step])
             if step < steps:
                 actions[step] = chosen = model.sample(outputs, random)
@@ -184,7 +187,7 @@ class BatchPpo:
                     chosen if model.choices else chosen.clip(-1, 1).astype(float)
                 )
         rewards = self._standardized(rewards, filled[:-1])
-        advantages = advantages_of(rewards, values, filled[1:], recipe.gamma, recipe.gae_lambda)
+        advantages = advantages_of(rewards, values, stayed[1:], recipe.gamma, recipe.gae_lambda)
         parts = rows[:-1], actions, log_probabilities, advantages, advantages + values[:-1]
         kept = slice(None) if filled.all() else np.flatnonzero(filled[:-1])
         return Samples(*(part.reshape(-1, *part.shape[2:])[kept] for part in parts))

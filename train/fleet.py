@@ -36,7 +36,8 @@ class Fleet:
         ends = [0, *accumulate(batch.no_actions.size for batch in self._batches)]
         self._parts = [slice(*pair) for pair in pairwise(ends)]
         self.rows = np.empty((ends[-1], practice.inputs), np.float32)
-        self.filled = np.ones(ends[-1], bool)
+        self.filled, self.stayed = np.ones((2, ends[-1]), bool)
+        self._car_ids = np.full(ends[-1], -1)
         self._earned = 0.0
         first = episode_seed(seed, 1 + stream)
         for batch, part in zip(self._batches, self._parts, strict=True):
@@ -56,7 +57,10 @@ class Fleet:
         return self._earned / sum(self._sizes)
 
     def step(self, actions: Array) -> Array:
-        """Each row's reward. `rows` and `filled` are overwritten with what comes next."""
+        """Each row's reward. `rows` and `filled` are overwritten with what comes next.
+
+        `stayed` then says which rows still hold the same car: a slot can be refilled at once.
+        """
         rewards = np.empty(len(actions), np.float32)
         for batch, part in zip(self._batches, self._parts, strict=True):
             own = actions[part].reshape(batch.size, -1)
@@ -71,3 +75,8 @@ class Fleet:
         if batch.task.has_slots:
             base = batch.base_observations() if batch.task.entry.observer else observations
             self.filled[part] = batch.filled(base).ravel()
+            cars, ids = batch.cars(), np.full(batch.no_actions.shape, -1)
+            driven = np.nonzero(cars.agent >= 0)
+            ids[driven[0], cars.agent[driven]] = cars.id[driven]
+            self.stayed[part] = self.filled[part] & (ids.ravel() == self._car_ids[part])
+            self._car_ids[part] = ids.ravel()

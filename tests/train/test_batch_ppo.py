@@ -91,6 +91,24 @@ def test_empty_slots_are_left_out(tmp_path):
     assert (samples.rows[:, 0] == 1).all()
 
 
+def test_a_slot_that_is_refilled_at_once_holds_another_car(tmp_path):
+    plan = make_plan("Merge", {}, {"algorithm": "batch-ppo", "envs": 1, "imitation": 0}, 0)
+    fleet, refilled = make_learner(plan, {}, tmp_path)._fleet, 0
+    fleet.restart(0, 0)
+
+    def ids_by_slot():
+        cars = fleet._batches[0].cars().row(0)
+        return {slot: car for slot, car in zip(cars.agent, cars.id, strict=True) if slot >= 0}
+
+    while fleet.steps_left:
+        before = ids_by_slot()
+        fleet.step(np.full(len(fleet.rows), 5))
+        after = ids_by_slot()
+        assert set(np.flatnonzero(fleet.stayed)) == dict(before.items() & after.items()).keys()
+        refilled += sum(before.get(slot, car) != car for slot, car in after.items())
+    assert refilled
+
+
 def test_a_car_that_leaves_takes_no_later_reward():
     rewards, goes_on = np.float32([[1], [1], [100]]), np.array([[True], [False], [True]])
     assert advantages_of(rewards, np.zeros((4, 1), np.float32), goes_on, 1, 1)[:2, 0].tolist() == [
@@ -103,8 +121,8 @@ def test_it_learns_to_dissolve_the_jam_and_sb3_goes_on_from_its_zip(tmp_path):
     train("PaceCar", tmp_path, {"steps": 2_000_000, "checkpoints": 2}, episodes=2)
     assert evaluate("PaceCar", tmp_path, 50)["flow"].low > 0.4
     assert (tmp_path / "curve.png").exists()
-    model = sb3.PPO.load(tmp_path / "model.zip", make_sb3_env("PaceCar", 64))
-    assert model.learn(2048).num_timesteps == 2048
+    model = sb3.PPO.load(tmp_path / "model.zip", make_sb3_env("PaceCar", 1), seed=0)
+    assert evaluate("PaceCar", model.learn(6000), 50)["flow"].low > 0.4
 
 
 def test_it_learns_a_continuous_action(tmp_path):
