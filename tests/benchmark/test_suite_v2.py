@@ -1,10 +1,11 @@
 import hashlib
 from collections import Counter
 
+import numpy as np
 import pytest
 
 from tests.helpers import ROOT, SHIPPED, TINY
-from traffic_gym import InputError, baselines, benchmark, configs, evaluate
+from traffic_gym import InputError, baselines, benchmark, configs, evaluate, register
 from traffic_gym.benchmark.suite import load_suite
 from traffic_gym.train import train
 
@@ -82,3 +83,25 @@ def test_the_stored_results_are_those_of_the_shipped_weights():
             stored = data["cases"][name]["policies"][policy]["metrics"]["return"]["mean"]
             found = evaluate(name, policy, data["episodes"], data["seed"])["return"].mean
             assert found == pytest.approx(stored, rel=0.02)
+
+
+def test_runs_that_all_do_harm_count_as_harm_however_they_vary():
+    def wishing(speed):
+        return lambda env: lambda seen: np.full(seen.shape[:-1], speed)
+
+    entries = {"all": [wishing(3), wishing(1), wishing(0)], "half": [wishing(0), "published"]}
+    results = benchmark.run(entries, "Merge", suite="v2", transfer=False, episodes=8)
+    assert [results.data["summary"]["main"][name]["harmed"] for name in entries] == [1, 0.5]
+
+
+@pytest.mark.parametrize(("suite", "factor"), [("v1", -1), ("v2", 0)])
+def test_with_no_gain_to_divide_by_there_is_no_score(suite, factor, tmp_path):
+    register("Odd", base="PaceCar", reward=lambda traffic: factor * traffic.reward, horizon=300)
+    for name in "ABC":
+        register(name, base="PaceCar", horizon=300)
+    with pytest.warns(UserWarning, match="Odd has no scores"):
+        results = benchmark.run(tasks=["Odd", *"ABC"], suite=suite, episodes=8)
+    assert np.isnan(results.data["cases"]["Odd"]["policies"]["random"]["score"]["mean"])
+    assert np.isnan(results.data["iqm"]["own"]["expert"]["mean"])
+    results.save(tmp_path)
+    assert "n/a" in benchmark.load(tmp_path).markdown()

@@ -57,9 +57,9 @@ def middle_half(scores: Array, weights: Array) -> Array:
     order = np.argsort(scores, axis=-1)
     ends = (weights[order].cumsum(axis=-1) / weights.sum()).clip(0.25, 0.75)
     shares = 2 * np.diff(ends, axis=-1, prepend=0.25)
-    return (np.where(shares > 1e-12, np.take_along_axis(scores, order, axis=-1), 0) * shares).sum(
-        axis=-1
-    )
+    ranked = np.take_along_axis(scores, order, axis=-1)
+    counted = (shares > 1e-12) | np.isnan(ranked)  # A missing score is not the best one.
+    return (np.where(counted, ranked, 0) * shares).sum(axis=-1)
 
 
 def _percentiles(statistics: Array) -> Interval:

@@ -87,7 +87,7 @@ def summaries(data: Data) -> Iterator[Table]:
             f"{s['cases']} of {s['of']}",
             score_text(data, s["iqm"]),
             score_text(data, s["worst"]),
-            str(s["harmed"]),
+            f"{round(s['harmed'], 1):g}",
         ]
         for group, rows in data["summary"].items()
         for who, s in rows.items()

@@ -1,5 +1,6 @@
 """From evaluations to the content of results.json."""
 
+import warnings
 import zlib
 from collections import defaultdict
 from typing import Any
@@ -25,6 +26,8 @@ class Tally:
         self._ran: set[tuple[str, str]] = set()
         # For each policy and case on which none of its runs failed.
         self._resampled: dict[str, dict[str, Array]] = defaultdict(dict)
+        # The share of its runs that do harm. Judged together, runs that vary would look safe.
+        self._harm: dict[tuple[str, str], float] = {}
 
     def note(self, policy: str, run: Run, case: Case, error: Exception, left_out: bool) -> None:
         """A run that failed, or whose weights read other columns than the case shows."""
@@ -38,12 +41,13 @@ class Tally:
             raise InputError(f"{case.name}'s {reference} failed: {self._failures[-1]['error']}")
         anchors = {name: played[name][0][1] for name in (reference, "expert") if name in played}
         failed = {failure["policy"] for failure in self._failures if failure["task"] == case.name}
-        rows = {}
+        rows, zero, expert = {}, anchors[reference], anchors.get("expert")
+        one = self._returns_that_score_one(case, zero, expert)
         for name, runs in played.items():
             results = [result for _, result in runs]
-            rows[name], resampled = self._row(
-                case, results, anchors[reference], anchors.get("expert")
-            )
+            rows[name], resampled = self._row(case, results, zero, one, expert)
+            harms = [(result - zero)["return"].high < 0 for result in results]
+            self._harm[name, case.name] = float(np.mean(harms))
             self._ran |= {(name, run.label) for run, _ in runs}
             if trainings := [run.training for run, _ in runs if run.training]:
                 minutes = float(np.median([training["minutes"] for training in trainings]))
@@ -62,17 +66,31 @@ class Tally:
             "policies": rows,
         }
 
-    def _row(
-        self, case: Case, runs: list[Evaluation], reference: Evaluation, expert: Evaluation | None
-    ) -> tuple[dict[str, Any], Array]:
-        returns, zero = (
-            np.array([run.samples["return"] for run in runs]),
-            reference.samples["return"],
-        )
+    def _returns_that_score_one(
+        self, case: Case, reference: Evaluation, expert: Evaluation | None
+    ) -> Array:
+        """NaN where there is no gain to divide by: a negative one would reverse the ranking."""
+        zero = reference.samples["return"]
         if self._suite.scores_gain:
-            one = zero + zero * np.sign(zero.mean())
+            one, why = zero + zero * np.sign(zero.mean()), "the reference's return is 0"
         else:
-            one = expert.samples["return"] if expert else np.full_like(zero, np.nan)
+            one = expert.samples["return"] if expert else zero
+            why = "v1 needs an expert that beats published. Use suite v2"
+        if one.mean() > zero.mean():
+            return one
+        warnings.warn(f"{case.name} has no scores: {why}.", stacklevel=4)
+        return np.full_like(zero, np.nan)
+
+    def _row(
+        self,
+        case: Case,
+        runs: list[Evaluation],
+        reference: Evaluation,
+        one: Array,
+        expert: Evaluation | None,
+    ) -> tuple[dict[str, Any], Array]:
+        returns = np.array([run.samples["return"] for run in runs])
+        zero = reference.samples["return"]
         # One seed a task: its cases share their runs and episodes, so they are redrawn together.
         resampled = scores.resampled_scores(returns, zero, one, zlib.crc32(case.task.name.encode()))
         row = {
@@ -128,5 +146,5 @@ class Tally:
             "of": len(cases),
             "iqm": scores.interquartile_mean([self._resampled[policy][c] for c in rows])._asdict(),
             "worst": {"case": worst, **rows[worst]["score"]},
-            "harmed": sum(row["minus_published"]["return"]["high"] < 0 for row in rows.values()),
+            "harmed": sum(self._harm[policy, case] for case in rows),
         }

@@ -66,7 +66,8 @@ def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure
         ax.axvline(0, color="0.75", linewidth=1)
         for name, values in rows.items():
             style, shown = style_of(names.index(name)), np.maximum(values, _FLOOR)
-            lines[name] = ax.ecdf(shown[np.isfinite(shown)], complementary=True, **style)
+            if np.isfinite(shown).any():
+                lines[name] = ax.ecdf(shown[np.isfinite(shown)], complementary=True, **style)
         ax.set_title(title, loc="left", parse_math=False)
         ax.set(xlabel=_GAIN_LABEL, ylim=(-0.03, 1.03))
         _mark_in_percent(ax)
