@@ -17,6 +17,8 @@ from traffic_gym.tasks.base import Task
 __all__ = ["make", "names"]
 
 COMMON = ("published", "expert", "pretrained", "generalist", "random")
+# Users could give these names to their own agents before the baselines came, and still can.
+NEWER = ("generalist", "time-to-collision")
 
 
 def names(env: EnvLike) -> list[str]:

@@ -105,3 +105,26 @@ def test_with_no_gain_to_divide_by_there_is_no_score(suite, factor, tmp_path):
     assert np.isnan(results.data["iqm"]["own"]["expert"]["mean"])
     results.save(tmp_path)
     assert "n/a" in benchmark.load(tmp_path).markdown()
+
+
+@pytest.mark.parametrize("order", ["ab", "ba"])
+@pytest.mark.parametrize("odd", ["randomize", "start_from"])
+def test_runs_of_different_agents_in_one_folder_are_refused(odd, order, tmp_path):
+    recipe = {**TINY["cem"], "hidden": [32, 32], "spread": 0.1, "extra_spread": 0.1}
+    other = {**recipe, "randomize": {"p": [0, 0.2]}} if odd == "randomize" else recipe
+    start = "pretrained" if odd == "start_from" else None
+    train("PaceCar", tmp_path / order[0], recipe, horizon=5, episodes=2)
+    train("PaceCar", tmp_path / order[1], other, start_from=start, horizon=5, episodes=2)
+    with pytest.raises(InputError, match=f"differ in {odd}"):
+        benchmark.run({"mine": tmp_path}, "PaceCar")
+
+
+def test_a_users_own_generalist_keeps_its_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run = train("PaceCar", "generalist", TINY["cem"], horizon=5, episodes=2)
+    with pytest.warns(UserWarning, match="not the baseline"):
+        assert evaluate("PaceCar", "generalist", 2) == evaluate("PaceCar", run, 2)
+    for source in ("generalist", run):
+        with pytest.warns(UserWarning, match="not the baseline"):
+            results = benchmark.run({"generalist": source}, "PaceCar", transfer=False, episodes=2)
+        assert "training" in results.data["cases"]["PaceCar"]["policies"]["generalist"]

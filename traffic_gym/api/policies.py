@@ -50,8 +50,11 @@ def load(source: PolicySource, on: Task[Any] | EnvArgument, wrapped: bool = Fals
     task, path = argument.task, Path(source)
     if not task.agents and "controlled" in type(task.config).model_fields:
         task = with_fields(task, {"controlled": 1})  # Nothing will act, but wrong names are told.
-    if isinstance(source, str) and source.lower() in map(str.lower, baselines.names(task)):
-        return baselines.make(source, task)
+    is_baseline = isinstance(source, str) and source.lower() in map(
+        str.lower, baselines.names(task)
+    )
+    if is_baseline and not names_a_folder(str(source)):
+        return baselines.make(str(source), task)
     if path.is_dir():
         return NetworkPolicy.from_file(RunFolder(path).policy_file(), task)
     if path.suffix.lower() == ".zip":
@@ -73,6 +76,14 @@ def load(source: PolicySource, on: Task[Any] | EnvArgument, wrapped: bool = Fals
         if not path.suffix and len(path.parts) <= 1:
             return baselines.make(source, task)  # Its error lists the names.
     return NetworkPolicy.from_file(path, task)
+
+
+def names_a_folder(name: str) -> bool:
+    """Whether a baseline's name means the user's folder of that name, as it did in 0.1.0."""
+    taken = name.lower() in baselines.NEWER and Path(name).is_dir()
+    if taken:
+        warnings.warn(f"{name} is your folder of that name here, not the baseline.", stacklevel=3)
+    return taken
 
 
 def call_factory(factory: Callable[[Any], Any], task: Task[Any], env: Any = None) -> Any:

@@ -49,7 +49,8 @@ def _expand(source: Any) -> Iterator[Run]:
         )
     text, path = os.fspath(source), Path(source)
     names = {task: baselines.names(task) for task in TASKS} if isinstance(source, str) else {}
-    if offering := tuple(task for task in names if text.lower() in map(str.lower, names[task])):
+    offering = tuple(task for task in names if text.lower() in map(str.lower, names[task]))
+    if offering and not policies.names_a_folder(text):
         yield Run(text, partial(policies.load, text), offering)
     elif path.is_dir():
         yield from _runs_in(path)
@@ -68,11 +69,12 @@ def _runs_in(path: Path) -> Iterator[Run]:
     seen = set()
     for folder in [file.parent for file in sorted(path.glob(f"[!.]*/{RUN_FILE}"))] or [path]:
         run = RunFolder(folder).read()
-        task, own = run["env"], {**run["config"], **run["recipe"]}
+        start = run.get("start_from", {}).get("sha256")
+        task, own = run["env"], {**run["config"], **run["recipe"], "start_from": start}
         if not run["finished"]:
             raise InputError(f"{folder}: the run has not finished. Resume it, or give its weights.")
         first, shared = settings.setdefault(task, (folder, own))
-        if odd := [key for key in own if own[key] != shared.get(key)]:
+        if odd := [key for key in own | shared if own.get(key) != shared.get(key)]:
             raise InputError(
                 f"{first} and {folder} differ in {odd[0]}, so they are not runs of one agent. "
                 "List each agent's runs under a name of its own."

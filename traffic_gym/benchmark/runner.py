@@ -1,5 +1,6 @@
 """Running entries and baselines over a suite."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -9,6 +10,7 @@ import traffic_gym
 from traffic_gym import baselines
 from traffic_gym.agents.agent import PolicyLike
 from traffic_gym.analysis.evaluation import Evaluation, evaluate
+from traffic_gym.api.policies import names_a_folder
 from traffic_gym.baselines.network import OTHER_COLUMNS
 from traffic_gym.benchmark.entries import Run, runs_of
 from traffic_gym.benchmark.results import Results
@@ -63,9 +65,11 @@ def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, lis
     entries = {}
     for name, sources in policies.items():
         if any(str(name).lower() in baselines.names(case.task) for case in suite.cases):
-            if sources in (name, [name]):
+            if sources in (name, [name]) and not names_a_folder(name):
                 continue  # It runs anyway.
-            raise InputError(f"policy: {name!r} is a baseline's name. Choose another.")
+            if name.lower() not in baselines.NEWER:
+                raise InputError(f"policy: {name!r} is a baseline's name. Choose another.")
+            warnings.warn(f"{name} is your entry here, not the baseline.", stacklevel=3)
         entries[name] = runs_of(sources)
         if not any(run.drives(case.task) for case in suite.cases for run in entries[name]):
             raise InputError(f"policy: {name!r} drives none of the chosen tasks.")
@@ -77,7 +81,9 @@ def _play(
 ) -> dict[str, list[tuple[Run, Evaluation]]]:
     task, at_defaults = case.task, case.group in (MAIN, OWN)
     names = [name for name in baselines.names(task) if at_defaults or name in baselines.COMMON]
-    shipped = {name: [Run(name, partial(baselines.make, name))] for name in names}
+    shipped = {
+        name: [Run(name, partial(baselines.make, name))] for name in names if name not in entries
+    }
     detailed = at_defaults or not suite.scores_gain  # Following the cars takes most of the time.
     played = defaultdict(list)
     for name, runs in (entries | shipped).items():
