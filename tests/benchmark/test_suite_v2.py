@@ -7,6 +7,7 @@ import pytest
 from tests.helpers import ROOT, SHIPPED, TINY
 from traffic_gym import InputError, baselines, benchmark, configs, evaluate, register
 from traffic_gym.benchmark.suite import load_suite
+from traffic_gym.benchmark.tables import interquartile_means
 from traffic_gym.train import train
 
 
@@ -128,3 +129,15 @@ def test_a_users_own_generalist_keeps_its_name(tmp_path, monkeypatch):
         with pytest.warns(UserWarning, match="not the baseline"):
             results = benchmark.run({"generalist": source}, "PaceCar", transfer=False, episodes=2)
         assert "training" in results.data["cases"]["PaceCar"]["policies"]["generalist"]
+
+
+def test_a_folder_holds_one_results_pictures_and_one_rule_is_summed_up_once(ring, cli, tmp_path):
+    ring.save(tmp_path / "r")
+    assert "mine (1 of 2)" in interquartile_means(ring.data)["hard"]
+    assert "Unknown --out ending" in cli("leaderboard r --out page.png")[2]
+    assert cli("leaderboard r")[0] == 0
+    assert "Wide cases, some of which" in (tmp_path / "leaderboard.md").read_text()
+    _, output, errors = cli("benchmark --task PaceCar --no-transfer --episodes 2 --out r")
+    assert "will be replaced" in errors
+    assert output.count("nasch") == 1
+    assert not (tmp_path / "r/profiles.png").exists()

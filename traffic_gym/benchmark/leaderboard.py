@@ -1,5 +1,6 @@
 """The leaderboard, as a page made from results files."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from traffic_gym import baselines
@@ -26,18 +27,24 @@ def leaderboard(results: Sequence[Results], picture: str | None = None) -> str:
     for data in (one.data for one in results):
         parts.append(f"## {markdown_text(data['suite'])}\n\n{data['episodes']} episodes a case.\n")
         if scores_gain(data):
-            cases = [
-                name
-                for name, case in data["cases"].items()
-                if case["group"] != "wide" and _is_open(case)
-            ]
-            listed = "".join(f"- {markdown_text(name)}\n" for name in cases) or "None.\n"
-            parts.append(f"### Open cases\n\n{_OPEN}\n\n{listed}")
+            parts.append(f"### Open cases\n\n{_OPEN}\n\n{_open_cases(data)}")
         for title, header, rows in (Table("Cases", _HEADER, list(_rows(data))), *summaries(data)):
             parts.append(f"### {title}\n\n{markdown_table(header, rows)}")
         if scores_gain(data) and picture:
             parts.append(f"![Performance profiles]({picture})\n")
     return "\n".join(parts)
+
+
+def _open_cases(data: Data) -> str:
+    named, wide = [], defaultdict(list)
+    for name, case in data["cases"].items():
+        if case["group"] == "wide":
+            wide[name.split()[0]].append(_is_open(case))
+        elif _is_open(case):
+            named.append(markdown_text(name))
+    if counts := [f"{task} {sum(own)} of {len(own)}" for task, own in wide.items() if any(own)]:
+        named.append(f"Wide cases, some of which need no control: {', '.join(counts)}")
+    return "".join(f"- {line}\n" for line in named) or "None.\n"
 
 
 def _is_open(case: Data) -> bool:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,13 @@ import numpy as np
 from traffic_gym.analysis.intervals import Interval
 from traffic_gym.benchmark.scores import middle_half
 from traffic_gym.benchmark.suite import MAIN, OWN
-from traffic_gym.benchmark.tables import Table, all_tables, once_each, scores_gain
+from traffic_gym.benchmark.tables import (
+    Table,
+    all_tables,
+    interquartile_means,
+    once_each,
+    scores_gain,
+)
 from traffic_gym.core.errors import InputError
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import markdown_table, markdown_text
@@ -59,6 +66,8 @@ class Results:
         # The numbers first, so that no trouble in drawing can lose them.
         texts = {"results.json": files.json_text(self.data), "results.md": self.markdown(True)}
         files.write_files({Path(folder) / name: text for name, text in texts.items()})
+        with suppress(OSError):  # An earlier result's would pass for this one's.
+            Path(folder, "profiles.png").unlink()
         pictures = {"scores.png": self._scores_png()}
         if scores_gain(self.data):
             pictures["profiles.png"] = profiles_png(self.data)
@@ -73,7 +82,7 @@ class Results:
             for name, case in self.data["cases"].items()
             if case["group"] in (MAIN, OWN)
         }
-        for group, means in self.data["iqm"].items():
+        for group, means in interquartile_means(self.data).items():
             scores[f"Interquartile mean, {group}"] = {w: Interval.read(m) for w, m in means.items()}
         return png_bytes(score_figure(scores, scores_gain(self.data)))
 

@@ -69,9 +69,24 @@ def all_tables(data: Data, detailed: bool) -> Iterator[Table]:
             yield Table(title, ["policy", "run", "task", "error"], lines)
 
 
+def interquartile_means(data: Data) -> dict[str, dict[str, Any]]:
+    """By group and policy. In v2, one that finished only some cases says how many."""
+    shown = {*_entries_and_common(data), "published", "random"}
+    if not scores_gain(data):
+        return {g: {n: m for n, m in rows.items() if n in shown} for g, rows in data["iqm"].items()}
+    return {
+        group: {
+            name + f" ({s['cases']} of {s['of']})" * (s["cases"] < s["of"]): s["iqm"]
+            for name, s in data["summary"][group].items()
+            if name in shown
+        }
+        for group in data["iqm"]
+    }
+
+
 def summaries(data: Data) -> Iterator[Table]:
     if not scores_gain(data):
-        groups = data["iqm"]
+        groups = interquartile_means(data)
         names = dict.fromkeys(name for group in groups.values() for name in group)
         lines = [
             [n, *(str(Interval.read(g[n])) if n in g else "n/a" for g in groups.values())]

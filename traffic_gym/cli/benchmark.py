@@ -31,6 +31,10 @@ def command(
     for name, source in options.named_policies(policy or []):
         entries[name].append(source)
     with holding(out):
+        if (out / "results.json").exists():
+            options.warn(
+                f"The results in {out} will be replaced. To keep them, give another --out."
+            )
         with progress_bar("Benchmark") as update:
             results = benchmark.run(
                 entries, task, suite=suite, transfer=transfer, episodes=episodes, on_progress=update

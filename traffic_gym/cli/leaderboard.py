@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from traffic_gym.core.errors import choose
 from traffic_gym.storage import files
 
 
@@ -18,6 +19,7 @@ def command(
     from traffic_gym.benchmark.results import profiles_png
     from traffic_gym.benchmark.tables import scores_gain
 
+    choose("--out ending", out.suffix, [".md"])
     loaded, picture = [benchmark.load(path) for path in results], out.with_suffix(".png")
     with_gains = [one.data for one in loaded if scores_gain(one.data)]
     contents: dict[Path, str | bytes] = {

@@ -1,7 +1,8 @@
 """Options that several commands share, and their parsing."""
 
 import tomllib
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -20,7 +21,9 @@ Fields = Annotated[
 Settings = Annotated[
     list[str] | None, typer.Option("--train", metavar="SETTING=VALUE", help="Change the recipe.")
 ]
-Config = Annotated[Path | None, typer.Option(help="A TOML file with [env] and [train] tables.")]
+Config = Annotated[
+    Path | None, typer.Option(help="A TOML file: [env] for fields, [train] for training.")
+]
 Algorithm = Annotated[str | None, typer.Option(help="batch-ppo, ppo, a2c, dqn, sac or cem.")]
 Steps = Annotated[int | None, typer.Option(help="Actions to train on, in place of the recipe's.")]
 StartFrom = Annotated[
@@ -59,10 +62,24 @@ def split_pair(text: str, option: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def _parse_pairs(pairs: list[str] | None, option: str) -> dict[str, Any]:
-    return {
-        name: parse_value(value) for name, value in (split_pair(p, option) for p in pairs or ())
-    }
+def warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
+
+
+def last_of_each(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """The later of two values for one name wins, as scripts expect, but not in silence."""
+    values: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in values and values[name] != value:
+            warn(f"{name} is given twice: {value!r} is used, not {values[name]!r}.")
+        values[name] = value
+    return values
+
+
+def _parse_pairs(pairs: list[str] | None, option: str) -> list[tuple[str, Any]]:
+    return [
+        (name, parse_value(text)) for name, text in (split_pair(p, option) for p in pairs or ())
+    ]
 
 
 def named_policies(policies: list[str]) -> list[tuple[str, str]]:
@@ -77,6 +94,8 @@ def load_policies(policies: list[str] | None, task: Task[Any]) -> dict[str, Any]
     from traffic_gym import baselines
     from traffic_gym.api.policies import load
 
+    if policies and not task.agents:
+        warn("With no controlled car, no policy acts: this is the all-human road.")
     named = distinct_policies(policies or baselines.references(task))
     return {name: load(source, task) for name, source in named.items()}
 
@@ -101,9 +120,9 @@ class Request:
         **flags: Any,
     ) -> None:
         stored = read_config(config) if config else ConfigFile({}, {})
-        typed_fields = _parse_pairs(fields, "--set")
-        typed_settings = _parse_pairs(settings, "--train")
-        typed_settings |= {name: value for name, value in flags.items() if value is not None}
+        typed_fields = last_of_each(_parse_pairs(fields, "--set"))
+        flagged = [(name, value) for name, value in flags.items() if value is not None]
+        typed_settings = last_of_each(_parse_pairs(settings, "--train") + flagged)
         self.fields, self.recipe = stored.env | typed_fields, stored.train | typed_settings
         self._config = config
         self._from_file = {*stored.env, *stored.train} - {*typed_fields, *typed_settings}
