@@ -115,10 +115,11 @@ class NetworkPolicy(Policy):
         self.sees_base = names == task.feature_names
         if not self.sees_base and names != task.observation_names:
             odd = sorted(set(names) ^ set(task.observation_names)) or ["their order"]
+            shown = ", ".join(odd[:4]) + f" and {len(odd) - 4} more" * (len(odd) > 4)
             hint = f" Its task is {module}:{env}." if module else ""
             raise InputError(
                 f"trained on {env} with {len(names)} observed columns, but this {task.name} has "
-                f"{len(task.observation_names)}. They differ in {', '.join(odd[:4])}.{hint}",
+                f"{len(task.observation_names)}. They differ in {shown}.{hint}",
                 OTHER_COLUMNS,
             )
         head, width = self.network.head, self.network.layers[-1][0].shape[-1]

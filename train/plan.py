@@ -1,5 +1,6 @@
 """All that decides a run, checked before anything is written."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -92,7 +93,13 @@ def make_plan(
     task, recipe = argument.bare_task(), {**argument.settings(), **recipe}
     start = None if start_from is None else Start.read(start_from, task)
     if not resumed:
-        return Plan.resolve(task, recipe, 0 if seed is None else seed, start)
+        plan = Plan.resolve(task, recipe, 0 if seed is None else seed, start)
+        for name in sorted(plan.practice.drawn & fields.keys()):
+            note = (
+                f"randomize draws {name}, so its given value holds only in the closing evaluation."
+            )
+            warnings.warn(note, stacklevel=3)
+        return plan
     run, weights = resumed.read(), resumed.start_weights()
     with blaming(resumed.path):
         first = Start(run["start_from"]["source"], weights) if weights else None

@@ -32,8 +32,8 @@ class Practice:
         self.usual = with_fields(practice, {"horizon": horizon})
         with blaming("randomize", "randomize"):
             self._draws, self.is_random = Draws(task, recipe.randomize), bool(recipe.randomize)
-            drawn = {"cars" if name == "density" else name for name in recipe.randomize}
-            if twice := drawn & set(recipe.practice):
+            self.drawn = {"cars" if name == "density" else name for name in recipe.randomize}
+            if twice := self.drawn & set(recipe.practice):
                 raise InputError(f"{min(twice)} is also set in practice.")
             trials = self._trial_roads()
         self.cars_vary = len({road.agents for road in (self.usual, *trials)}) > 1

@@ -60,6 +60,13 @@ class RunFolder:
             raise InputError(f"{self.path / RUN_FILE}: {wrong[0]} has the wrong type.")
         return run
 
+    def rounding(self) -> str:
+        """A line that says so, if the run took more steps than its recipe asked for."""
+        asked = self.read()["recipe"]["steps"]
+        taken = int(max((point["steps"] for point in self.curve()), default=0))
+        note = f"The {asked:,} steps were rounded up to whole updates: {taken:,}.\n"
+        return note if taken > asked else ""
+
     def curve(self) -> list[dict[str, float]]:
         """The validations, as far as curve.csv has them."""
         try:

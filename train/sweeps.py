@@ -3,6 +3,7 @@
 import json
 import secrets
 import shutil
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
@@ -125,6 +126,8 @@ def _jobs(
     for name, options in vary.items():
         if isinstance(options, str) or not len(options):
             raise InputError(f"vary: give {name} a list of at least one value.")
+        if name in fields or name in (_RECIPE_PREFIX + setting for setting in recipe):
+            warnings.warn(f"{name} is varied, so its fixed value is not used.", stacklevel=3)
     for task, values, seed in product(tasks, product(*vary.values()), seeds):
         varied = dict(zip(vary, map(plain, values), strict=True))
         own_fields = {k: v for k, v in varied.items() if not k.startswith(_RECIPE_PREFIX)}

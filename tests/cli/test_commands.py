@@ -151,3 +151,25 @@ def test_bad_input_gets_a_message(cli, line, message):
     status, output, errors = cli(line)
     assert (status, output) == (2, "")
     assert message in errors
+
+
+QUICK = "--algorithm cem --episodes 2 --set horizon=5 --train population=4 --train checkpoints=1"
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("evaluate PaceCar --episodes 2 --set cars=10 --set cars=16", "16 is used, not 10"),
+        ("evaluate PaceCar --episodes 2 --set controlled=0 --policy expert", "no policy acts"),
+        ("render PaceCar --steps 5 --set horizon=20 --out e.png", "5 steps are drawn"),
+        ("render PaceCar --steps 5 --every 5 --out e.png", "--every is for a .gif"),
+        (f"train PaceCar {QUICK} --steps 1 --train steps=9", "1 is used, not 9"),
+        (f"train PaceCar {QUICK} --steps 1 --train randomize={{p=[0,1]}} --set p=0", "draws p"),
+        (f"sweep PaceCar {QUICK} --steps 1 --vary cars=16 --set cars=20", "cars is varied"),
+    ],
+)
+def test_what_is_overridden_is_told(cli, line, words):
+    status, output, errors = cli(line)
+    assert status == 0
+    assert words in errors
+    assert ("rounded up" in output) == ("--steps 1" in line)

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -163,3 +165,12 @@ def test_the_check_finds_what_a_kernel_forgets():
         "Observing",
     ):
         assert words in str(error.value)
+
+
+def test_a_run_is_evaluated_by_its_module_and_folder(fukui, cli):
+    assert cli(f"train fukui:Fukui {SMALL} {RECIPE} --out run")[0] == 0
+    command = [sys.executable, "-m", "traffic_gym", "evaluate", "--episodes", "2", "--json"]
+    refusal = subprocess.run([*command, "run"], capture_output=True, text=True).stderr
+    assert refusal.endswith("traffic-gym evaluate fukui:run\n")
+    result = json.loads(subprocess.check_output([*command, "fukui:run"]))
+    assert (result["config"]["cars"], list(result["policies"])) == (20, ["published", "agent"])

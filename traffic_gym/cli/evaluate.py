@@ -9,7 +9,8 @@ import typer
 
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_comparison
-from traffic_gym.core.errors import blaming
+from traffic_gym.core.errors import InputError
+from traffic_gym.core.importing import import_users_module
 from traffic_gym.storage.files import json_text
 from traffic_gym.tasks.registry import TASKS, stored_task_name
 
@@ -26,16 +27,26 @@ def command(
     """Score policies on the same episodes (by default published and expert), with intervals.
 
     Given a run folder, it scores that run beside them, under the fields that it was trained with.
+    For a task of your own, write MODULE:RUN.
     """
     from traffic_gym import baselines
     from traffic_gym.analysis.evaluation import evaluate, summary
 
     request = options.Request(config, fields)
+    module, _, folder = task.partition(":")
+    if module.replace(".", "_").isidentifier() and not Path(task).exists() and _holds_run(folder):
+        import_users_module(module, f"run {task}")
+        task = folder
     if (run := _run_named(task)) is None:
         chosen = request.task(task)
     else:
-        with blaming(task):
+        try:
             name = stored_task_name(run["env"], run.get("module"))
+        except InputError:
+            raise InputError(
+                f"{task}: its task {run['env']} is not registered. Name the module that does so: "
+                f"traffic-gym evaluate {run.get('module', 'MODULE')}:{task}"
+            ) from None
         request.fields = run["config"] | request.fields
         chosen = request.task(name)
         policy = [*(policy or baselines.references(chosen)), f"agent={Path(task).absolute()}"]
@@ -47,6 +58,12 @@ def command(
         print(json_text(summary(results)), end="")
     else:
         print_comparison(results)
+
+
+def _holds_run(text: str) -> bool:
+    from traffic_gym.train.run_folder import RunFolder
+
+    return bool(text) and RunFolder(Path(text)).holds_run
 
 
 def _run_named(text: str) -> dict[str, Any] | None:

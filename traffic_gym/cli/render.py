@@ -33,6 +33,10 @@ def command(
     chosen = request.task(task)
     if steps is None:
         steps = request.fields.get("horizon", pictured_steps(chosen))
+    elif request.fields.get("horizon", steps) != steps:
+        options.warn(f"--steps takes the place of horizon: {steps} steps are drawn.")
+    if every != 1 and kind == ".png":
+        options.warn("--every is for a .gif. A .png shows every step.")
     chosen = with_fields(chosen, {"horizon": whole_number("--steps", steps, 1, MAX_STEPS)})
     every = whole_number("--every", every, 1)
     loaded = options.load_policies(policy, chosen)

@@ -33,9 +33,11 @@ def command(
     """Train every combination of tasks, seeds and settings. A rerun skips finished jobs."""
     from traffic_gym.analysis.intervals import Interval
     from traffic_gym.train import sweep
+    from traffic_gym.train.run_folder import RunFolder
 
     request = options.Request(config, fields, settings, algorithm=algorithm, steps=steps)
-    varied = {k: _values(v) for k, v in (options.split_pair(pair, "--vary") for pair in vary or ())}
+    pairs = (options.split_pair(pair, "--vary") for pair in vary or ())
+    varied = options.last_of_each((name, _values(text)) for name, text in pairs)
     with request.naming_file(), progress_bar("Sweep") as update:
         jobs = sweep(
             tasks,
@@ -56,6 +58,9 @@ def command(
         for job in jobs
     ]
     print_table(f"Sweep, also in {out / 'sweep.csv'}", ["run", *varied, *_SHOWN], rows)
+    if "steps" in request.recipe or "train.steps" in varied:
+        for note in dict.fromkeys(RunFolder(out / j.name).rounding() for j in jobs if not j.error):
+            print(note, end="")
     if any(job.error for job in jobs):
         raise typer.Exit(1)
 

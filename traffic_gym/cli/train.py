@@ -59,9 +59,8 @@ def command(
             print(f"Interrupted. Continue with: {again}", file=sys.stderr)
         raise typer.Exit(130) from None
     print_comparison(results)
-    taken = int(max((point["steps"] for point in folder.curve()), default=0))
-    if "steps" in request.recipe and taken > plan.recipe.steps:
-        print(f"The {plan.recipe.steps:,} steps were rounded up to whole updates: {taken:,}.")
+    if "steps" in request.recipe:
+        print(folder.rounding(), end="")
     print(f"The run is in {folder.path}; see {PICTURE_FILE} and {CURVE_PICTURE_FILE} there.")
 
 
