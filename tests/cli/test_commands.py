@@ -20,7 +20,7 @@ def test_list_explains_a_task_and_shows_one_rule_once(cli):
     assert "published = nasch, " in cli("list")[1]
     for words in (
         "Discrete(6)",
-        "stopped_share (0 to 14)",
+        "stopped_share (0 to 1), mean_speed (0 to 5)",
         "The mean speed of all cars over v_max",
     ):
         assert words in cli("list PaceCar")[1]

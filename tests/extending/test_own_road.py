@@ -124,6 +124,9 @@ def _then(method, change):
             "allows 0 to 99",
         ),
         ({"gaps": lambda task, state: state.speed * 0 + 5}, "Two cars are in one cell"),
+        (_then("measure", lambda task, s, found: {**found, "late": s.step}), "none of its metrics"),
+        ({"recipes": {"steps": 5}}, "a list of recipes"),
+        ({"baselines": lambda task: {"published": lambda view: view["gap"]}}, "published fails"),
     ],
 )
 def test_the_check_names_a_fault(fukui, methods, message):
@@ -174,3 +177,17 @@ def test_a_run_is_evaluated_by_its_module_and_folder(fukui, cli):
     assert refusal.endswith("traffic-gym evaluate fukui:run\n")
     result = json.loads(subprocess.check_output([*command, "fukui:run"]))
     assert (result["config"]["cars"], list(result["policies"])) == (20, ["published", "agent"])
+
+
+def test_a_rule_sees_a_fraction_unrounded_and_a_whole_number_exactly(fukui):
+    seen = []
+
+    def rule(view):
+        seen.extend(view["speed"].ravel())
+        return np.minimum(view["gap"], 5)
+
+    methods = _then("observe", lambda task, s, o: {"speed": o["speed"] / 4, "gap": o["gap"] * 1.0})
+    methods["baselines"] = lambda task: {"published": rule}
+    traffic_gym.register("Quarters", task=type("Quarters", (fukui.FukuiTask,), methods))
+    trace = traffic_gym.record("Quarters", "published", horizon=30)
+    assert seen == pytest.approx(trace.speed[:-1, 0] / 4, abs=1e-6)

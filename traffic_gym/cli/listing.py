@@ -29,7 +29,7 @@ def command(
 def _parts(task: Task[Any]) -> list[list[str]]:
     from traffic_gym.envs import spaces
 
-    features = ", ".join(f"{f.name} ({f.low:g} to {f.high:g})" for f in task.features)
+    features = ", ".join(f"{f.name} ({f.low:g} to {f.high:g})" for f in task.described_features)
     seen, paid = f"Each scaled to [-1, 1]: {features}", task.reward_help
     for change in task.entry.changes:
         seen = _function_words(change.observation) if change.observation else seen

@@ -12,6 +12,7 @@ from traffic_gym.tasks.batch import Batch
 from traffic_gym.tasks.config import FieldValue
 from traffic_gym.tasks.registry import Entry, make_task
 from traffic_gym.tasks.snapshot import ABSENT, Cars
+from traffic_gym.tasks.view import View
 
 _ENVS, _STEPS = 20, 200
 
@@ -20,7 +21,8 @@ def check_task(task: type[Task[Any]] | str, **fields: FieldValue) -> None:
     """Drive a road at random, slowly and at full speed, and say what is wrong with it.
 
     It looks for numbers left unwritten or out of range, results that depend on the batch, on an
-    earlier episode or on a generator of the road's own, and cars off the road or in one cell.
+    earlier episode or on a generator of the road's own, cars off the road or in one cell,
+    and baselines whose actions are not allowed.
 
     Args:
         task: A subclass of `Road` or `Task`, or a registered name.
@@ -66,6 +68,8 @@ def _problems(task: Task[Any]) -> Iterator[tuple[str, str]]:
         ):
             yield kind, f"{problem} (first at step {step})."
 
+    yield from _in_rules(batch, [observations for observations, _ in record])
+
     def differs(other: Batch, envs: slice, peeking: bool = False) -> bool:
         replay = _play(other, actions[:, envs], envs.start, peeking)
         return any(
@@ -110,6 +114,18 @@ def _play(
         if peeking:
             batch.base_observations()
         yield batch.step(np.ascontiguousarray(action))
+
+
+def _in_rules(batch: Batch, seen: list[Array]) -> Iterator[tuple[str, str]]:
+    task, random = batch.task, np.random.default_rng(0)
+    if not task.agents or task.entry.observer or not np.isfinite(seen).all():
+        return
+    for name, rule in task.baselines().items():
+        try:
+            for observations in seen if callable(rule) else ():
+                batch.check(rule(View(task, observations, random)))  # type: ignore[operator]
+        except InputError as error:
+            yield f"rule {name}", f"The baseline {name} fails: {error}"
 
 
 def _in_numbers(task: Task[Any], observations: Array, figures: Array) -> Iterator[tuple[str, str]]:

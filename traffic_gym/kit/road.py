@@ -119,6 +119,13 @@ class Road(Task[Config]):
     def _sample(self) -> dict[str, Array]:
         return self._started(np.zeros(1, np.uint64))
 
+    @cached_property
+    def fractional_features(self) -> set[str]:
+        """Those that `observe` gives as floats."""
+        state = State(**self._sample, key=np.zeros(1, np.uint64), step=np.zeros(1, np.int64))
+        seen = self.observe(state)
+        return {name for name, values in seen.items() if np.asarray(values).dtype.kind == "f"}
+
     def _started(self, keys: Array) -> dict[str, Array]:
         found = self.start(Noise(keys, np.full(len(keys), _START_STEP)))
         arrays = {name: np.asarray(values) for name, values in found.items()}
@@ -155,6 +162,8 @@ class Road(Task[Config]):
             self._write_observations(self.observe(part), observations[envs])
         figures[REWARD, envs] = self._fitted("reward", "the reward", self.reward(part), part.key)
         measured = self.measure(part)
+        if odd := set(measured) - {metric.name for metric in self.metrics}:
+            raise self._fault("measure", f"gave {min(odd)}, which is none of its metrics")
         for row, (name, _) in enumerate(self.metrics, start=FIRST_METRIC):
             figures[row, envs] = self._fitted("measure", name, measured.get(name), part.key)
 

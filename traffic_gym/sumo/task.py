@@ -11,7 +11,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.sumo.config import CELL_METRES, STEP_SECONDS, SumoConfig
 from traffic_gym.sumo.scenario import VARIED
 from traffic_gym.sumo.simulation import Simulation
-from traffic_gym.tasks.base import COMMON_METRICS, Metric, Task, Zeros
+from traffic_gym.tasks.base import COMMON_METRICS, Feature, Metric, Task, Zeros
 from traffic_gym.tasks.batch import Batch
 from traffic_gym.tasks.registry import Entry, make_task
 from traffic_gym.tasks.snapshot import Cars, Scenery
@@ -61,6 +61,10 @@ class SumoTask(Task[Any]):
             step_seconds=STEP_SECONDS,
             speed_in_si=self._fifth,
         )
+
+    @property
+    def described_features(self) -> tuple[Feature, ...]:
+        return self._lattice.task.described_features
 
     def baselines(self) -> dict[str, Rule | Path]:
         """PaceCar's, without the lattice's rules: SUMO's drivers have their own."""

@@ -1,7 +1,7 @@
 """What a task tells the generic batch, env shells, evaluation and training about itself."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
 
@@ -105,6 +105,16 @@ class Task(ABC, Generic[Config]):
     @property
     def feature_names(self) -> tuple[str, ...]:
         return tuple(feature.name for feature in self.features)
+
+    @property
+    def fractional_features(self) -> Collection[str]:
+        """Those that a rule's view must not round."""
+        return ()
+
+    @property
+    def described_features(self) -> tuple[Feature, ...]:
+        """The features in the units that their names suggest, if a kernel's differ."""
+        return self.features
 
     @property
     def observation_names(self) -> tuple[str, ...]:

@@ -5,6 +5,8 @@ import pkgutil
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 from traffic_gym.core.errors import InputError, choose
@@ -77,6 +79,10 @@ def _check_described(task: Task[Any]) -> None:
     needed, name = ("agents", "features", "action_parts", "scenery", "setup"), type(task).__name__
     if missing := [part for part in needed if not hasattr(task, part)]:
         raise InputError(f"{name} does not set {', '.join(missing)}. See help(kit.Task).")
+    if not isinstance(task.agents, Integral):
+        raise InputError(f"{name}.agents is {task.agents!r}. Use a number, such as config.agents.")
+    if isinstance(task.recipes, Mapping | str | Path):
+        raise InputError(f"{name}.recipes must be a list of recipes, the default first.")
     if not task.features or any(feature.high <= feature.low for feature in task.features):
         raise InputError(f"{name} needs at least one feature, each with its high above its low.")
     if task.metrics[: len(COMMON_METRICS)] != COMMON_METRICS:

@@ -9,6 +9,8 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import unknown
 from traffic_gym.tasks.base import Task
 
+_FLOAT32_ERROR = 2e-7  # Of a feature's range. Whole numbers come back within it.
+
 
 class View:
     """What a rule gets: `view["gap"]` is that feature of every car that it acts for.
@@ -28,8 +30,13 @@ class View:
         return name in self._columns
 
     def __getitem__(self, name: str) -> Array:
-        """A feature that holds whole numbers."""
-        return np.rint(self.measure(name)).astype(np.int32)
+        """A feature as whole numbers, unless the task names it in `fractional_features`."""
+        values = self.measure(name)
+        whole = np.rint(values)
+        if name not in self.task.fractional_features:
+            return whole.astype(np.int32)
+        _, high, low = self.task.features[self._columns[name]]
+        return np.where(abs(values - whole) < (high - low) * _FLOAT32_ERROR, whole, values)
 
     def measure(self, name: str) -> Array:
         """A feature, unrounded."""

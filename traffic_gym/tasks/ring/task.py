@@ -89,6 +89,11 @@ class RingTask(BlockedTask[RingConfig]):
             }
         return tuple(Feature(name, high) for name, high in highs.items())
 
+    @property
+    def described_features(self) -> tuple[Feature, ...]:
+        means = {"stopped_share": 1, "mean_speed": self.config.v_max}
+        return tuple(Feature(name, means.get(name, high)) for name, high, _ in self.features)
+
     def new_state(self, envs: int, zeros: Zeros) -> Rings:
         blocks, width = block_shape(envs)
         per_car = blocks, self.config.cars, width
