@@ -107,6 +107,12 @@ def test_the_generalist_acts_on_what_it_is_told(mode):
         ("PaceCar", {"randomize": {"share": [0, 3]}}, "change the observation's columns"),
         ("PaceCar", {"randomize": {"p": [0, 1]}, "practice": {"p": 0.5}}, "also set in practice"),
         ("PaceCar", {"randomize": {"start": ["even", "queue"]}, "told": True}, "no number"),
+        ("PaceCar", {"randomize": {"density": [-1, 0]}}, "density: -1 is not"),
+        ("PaceCar", {"randomize": {"density": {"choice": ["x"]}}}, "density: 'x' is not"),
+        ("PaceCar", {"randomize": {**RING, "length": ["a"]}}, "length: 'a' is not"),
+        ("PaceCar", {"randomize": {"p": [0, np.inf]}}, "p: inf is not"),
+        ("PaceCar", {"randomize": {"length": [60, 10**30]}}, "length: 10+ is not"),
+        ("Motorway", {"randomize": {"p_range": [0.1, 0.3]}}, "no single number"),
         ("PaceCar", {"told": True}, "nothing to tell"),
         ("Platoon", {"randomize": {"density": [0.1, 0.2]}}, "Unknown field to draw"),
         ("Cooperative", {"randomize": RING, "algorithm": "ppo"}, "ppo cannot follow"),
@@ -176,3 +182,10 @@ def test_a_curriculum_can_add_told_inputs_and_be_resumed(tmp_path):
 def test_weights_that_do_not_fit_are_refused(name, start, recipe, message, tmp_path):
     with pytest.raises(InputError, match=message):
         train(name, tmp_path / "run", recipe, start_from=start)
+
+
+@pytest.mark.parametrize("cars", [{"cars": [10, 30]}, {"density": [0.1, 0.3]}])
+def test_all_cars_are_told_up_to_the_most_that_are_drawn(cars):
+    recipe = {"randomize": {"controlled": {"choice": ["all", [1, 4]]}, **cars}, "told": True}
+    names, _, high = make_plan("Cooperative", {}, recipe, 0).practice.told
+    assert high[names.index("controlled")] == 30

@@ -10,6 +10,7 @@ from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.config import ClosedRoadConfig, TaskConfig
 
 _USE = "Use a range [low, high], a list of words, or { choice = [...] }."
+_CHOOSE = "This field is no single number. Use a list of words, or { choice = [VALUE, ...] }."
 
 
 class Draws:
@@ -49,8 +50,16 @@ class Draws:
         """The least and the most that a field can be, as `TaskConfig.number` gives it."""
         ends = [end for o in self.options[name] for end in (o if self._is_range(name, o) else [o])]
         if name != "density":
-            ends = [self._config.model_copy(update={name: end}).number(name) for end in ends]
+            most = {"cars": self._most_cars()} if name == "controlled" and "all" in ends else {}
+            ends = [self._config.model_copy(update={**most, name: e}).number(name) for e in ends]
         return float(min(ends)), float(max(ends))
+
+    def _most_cars(self) -> int:
+        config: Any = self._config
+        if "density" not in self.options:
+            return int(self.span("cars")[1]) if "cars" in self.options else config.cars
+        length = self.span("length")[1] if "length" in self.options else config.length
+        return round(self.span("density")[1] * length * config.lanes)
 
     def _options(self, name: str, asked: Any) -> tuple[Any, ...]:
         if isinstance(asked, Mapping) and list(asked) == ["choice"]:
@@ -59,12 +68,24 @@ class Draws:
             listed = isinstance(asked, tuple) and all(isinstance(o, str | bool) for o in asked)
             options = asked if listed else (asked,) if self._is_range(name, asked) else ()
         if not isinstance(options, tuple) or not options:
-            raise InputError(f"{name}: {asked!r} is not allowed. {_USE}")
+            use = _USE if self._is_range(name, (0, 1)) else _CHOOSE
+            raise InputError(f"{name}: {asked!r} is not allowed. {use}")
+        for option in options:
+            for end in option if self._is_range(name, option) else (option,):
+                self._check_value(name, end)
         for low, high in (option for option in options if self._is_range(name, option)):
             if not low <= high or (self._is_whole(name) and float in (type(low), type(high))):
                 kind = "integers" if self._is_whole(name) else "numbers"
                 raise InputError(f"{name}: [{low}, {high}] is no range. Use two {kind}, rising.")
         return options
+
+    def _check_value(self, name: str, value: Any) -> None:
+        """What drawing itself would trip over. The config checks the rest."""
+        number = type(value) in (int, float)
+        if name == "density" and not (number and 0 <= value <= 1):
+            raise InputError(f"density: {value!r} is not allowed. Use a number from 0 to 1.")
+        if (number and not abs(value) < 2**62) or (name == "length" and not number):
+            raise InputError(f"{name}: {value!r} is not allowed. Use {self._allowed(name)}.")
 
     def _is_range(self, name: str, option: Any) -> bool:
         """Two numbers, unless the field itself holds several."""
