@@ -136,6 +136,10 @@ envs.close()
     [
         ('drivers={accel="fast"}', "accel. Cannot be parsed"),
         ("drivers={tau='1\"/><vType/>'}", "tau. Cannot be parsed"),
+        ("drivers={accel=true}", "accel. Cannot be parsed"),
+        ('drivers={tau="1_0"}', "tau. Cannot be parsed"),
+        ('drivers={accel="nan"}', "accel is 'nan'"),
+        ('drivers={length="inf"}', "length is 'inf'"),
         ("drivers={acel=1}", "Did you mean 'accel'"),
         ('drivers={"a b"=1}', "no attribute that can be set"),
         ("drivers={maxSpeed=3}", "Use top_speed"),

@@ -1,5 +1,6 @@
 """The fields of the SUMO ring."""
 
+import math
 import re
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -19,6 +20,14 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 _OWN_DRIVERS = {"carFollowModel": "IDM", "accel": 2.6, "tau": 1}
 Seconds = Annotated[float, Field(ge=0, le=1_000_000)]
+
+
+def as_number(value: object) -> float | None:
+    """None for what only Python takes for a number, or nobody. SUMO then says what is wrong."""
+    try:
+        return None if isinstance(value, bool) or "_" in str(value) else float(str(value))
+    except ValueError:
+        return None
 
 
 class SumoConfig(Settings):
@@ -68,10 +77,8 @@ class SumoConfig(Settings):
     @property
     def spacing(self) -> float:
         """Metres from front to front in the queue."""
-        try:
-            return sum(float(self.vehicle_type[name]) for name in ("length", "minGap")) + 0.1
-        except ValueError:  # SUMO will say what is wrong with it.
-            return CELL_METRES
+        length, gap = (as_number(self.vehicle_type[name]) for name in ("length", "minGap"))
+        return CELL_METRES if length is None or gap is None else length + gap + 0.1
 
     @property
     def lattice(self) -> dict[str, Any]:
@@ -85,6 +92,9 @@ class SumoConfig(Settings):
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
+        for name, value in self.vehicle_type.items():
+            if not math.isfinite(as_number(value) or 0):  # SUMO would drive on with it.
+                raise refused("drivers", f"{name} is {value!r}. Use a finite number.")
         if self.cars > (most := int(self.length / max(self.spacing, CELL_METRES))):
             raise refused(
                 "cars", f"{self.cars} do not fit on {self.length:g} m. Use at most {most}."

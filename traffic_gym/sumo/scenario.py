@@ -1,14 +1,13 @@
 """The ring and its cars as SUMO's XML. The network is written directly: there is no netconvert."""
 
 import math
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, parse, tostring
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.sumo.config import SumoConfig
+from traffic_gym.sumo.config import SumoConfig, as_number
 
 EDGES = ("first", "second")  # Each is half the ring.
 VARIED = ("accel", "tau")
@@ -56,8 +55,8 @@ def routes(config: SumoConfig, fronts: Array, factors: Array) -> bytes:
     for car, own_factors in enumerate(factors.tolist()):
         attributes = config.vehicle_type
         for name, factor in zip(VARIED, own_factors, strict=True):
-            with suppress(ValueError):  # SUMO will say what is wrong with it.
-                attributes[name] = float(attributes[name]) * factor
+            if (number := as_number(attributes[name])) is not None:
+                attributes[name] = number * factor
         _add(root, "vType", {**attributes, "id": f"type-{car}"})
     # Twice as far as any car can get, so that one which is stepped past the horizon stays.
     laps = math.ceil(2 * (config.warmup + config.seconds) * config.top_speed / config.length) + 1
