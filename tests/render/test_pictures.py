@@ -99,7 +99,10 @@ def test_a_title_gives_the_tasks_headline(task):
     if task in ("Platoon", "OpenRoad", "Merge"):
         expected = "reward a step", trace.reward
     label, values = expected or ("flow", trace.info["flow"][1:])
-    assert comparison({"x": trace}).axes[0].get_title("left") == f"x: {label} {values.mean():z.3f}"
+    assert (
+        comparison({"x": trace}).axes[0].get_title("left")
+        == f"x: {label} {values.mean():z.3f} over the time shown"
+    )
 
 
 def test_the_merges_pictures_show_both_queues():

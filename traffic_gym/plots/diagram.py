@@ -98,6 +98,8 @@ def _paths(trace: Trace, lane: int) -> tuple[Array, Array, Array]:
         cell = cell[:, :1] - cell
     before = earlier(cell[:-1], columns_in(trace.id[:-1], trace.id[1:]), np.nan)
     drawn = ~np.isnan(before) & (trace.lane[1:] == lane)
+    if ring:  # Rounding SUMO's cars to cells can shift a whole standing queue by one.
+        before = np.where(trace.speed[1:] == 0, cell[1:], before)
     drawn &= trace.id[1:] % -(-max(drawn.sum(), 1) // _MOST_MOVES) == 0
     step, car = drawn.nonzero()
     paths = np.stack([step, before[drawn], step + 1, cell[1:][drawn]], axis=1).reshape(-1, 2, 2)
@@ -123,7 +125,8 @@ def comparison(traces: Mapping[str, Trace], units: Units = "cells") -> Figure:
         label, values = trace.headline_values()
         for lane in range(lanes):
             ax = space_time(trace, axes[index * columns + lane], lane, units)
-            title = f"{name}: {label} {headline_text(values[1:].mean())}" if lane == 0 else name
+            mean = f"{label} {headline_text(values[1:].mean())} over the time shown"
+            title = f"{name}: {mean}" if lane == 0 else name
             side = f", {('right', 'left')[lane]} lane" if lanes == 2 else f", lane {lane}"
             ax.set_title(title, loc="left", parse_math=False)
             if lanes > 1:
