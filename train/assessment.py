@@ -1,11 +1,21 @@
-"""The closing evaluation of a run, and its pictures."""
+"""The validations and the closing evaluation of a run, and its pictures."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 from traffic_gym import baselines
 from traffic_gym.analysis.evaluation import Evaluation, evaluate, summary
 from traffic_gym.analysis.recording import pictured_steps, record
 from traffic_gym.baselines.network import NetworkPolicy
+from traffic_gym.core.errors import InputError
 from traffic_gym.storage.files import json_text
+from traffic_gym.tasks.base import Task
 from traffic_gym.tasks.registry import with_fields
+from traffic_gym.train.learner import episode_seed
 from traffic_gym.train.plan import Plan
 from traffic_gym.train.run_folder import (
     CURVE_PICTURE_FILE,
@@ -13,6 +23,18 @@ from traffic_gym.train.run_folder import (
     PICTURE_FILE,
     RunFolder,
 )
+
+
+def validate(
+    plan: Plan, roads: list[Task[Any]], make: Callable[[Task[Any]], Any]
+) -> dict[str, float]:
+    """Each metric's mean over the validation roads, which share the episodes out."""
+    episodes, first = -(-plan.recipe.validation_episodes // len(roads)), episode_seed(plan.seed, 0)
+    results = [
+        evaluate(road, make(road), episodes, first + i * episodes, False)
+        for i, road in enumerate(roads)
+    ]
+    return {m: float(np.mean([result[m].mean for result in results])) for m in results[0]}
 
 
 def assess(plan: Plan, folder: RunFolder, episodes: int) -> dict[str, Evaluation]:
@@ -30,11 +52,12 @@ def assess(plan: Plan, folder: RunFolder, episodes: int) -> dict[str, Evaluation
     traces = {name: record(short, policies[name], 0) for name in (next(iter(policies)), "agent")}
     folder.write({PICTURE_FILE: png_bytes(comparison(traces))}, essential=False)
     if curve := folder.curve():
-        # The references met the task's own road, so they say nothing of drawn ones.
-        shown = [] if plan.practice.is_random else baselines.references(task)
+        levels, roads = {}, plan.practice.validation_roads(plan.seed)
+        for name in baselines.references(task):
+            with suppress(InputError):  # A drawn road may lack it.
+                levels[name] = validate(plan, roads, partial(baselines.make, name))["return"]
         title = f"{task.name}, {plan.recipe.algorithm}, seed {plan.seed}"
         steps, returns = ([point[name] for point in curve] for name in ("steps", "return"))
-        levels = {name: results[name]["return"].mean for name in shown}
         figure = learning_curve(title, steps, returns, levels)
         folder.write({CURVE_PICTURE_FILE: png_bytes(figure)}, essential=False)
     return results

@@ -3,23 +3,23 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
-from traffic_gym.analysis.evaluation import Evaluation, evaluate
-from traffic_gym.baselines.network import Network, NetworkPolicy
+from traffic_gym.analysis.evaluation import Evaluation
+from traffic_gym.baselines.network import NetworkPolicy
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.envs.argument import EnvLike
 from traffic_gym.storage.files import PathLike
 from traffic_gym.storage.locks import holding
 from traffic_gym.tasks.config import FieldValue
-from traffic_gym.train.assessment import assess
+from traffic_gym.train.assessment import assess, validate
 from traffic_gym.train.cross_entropy import CrossEntropyLearner
-from traffic_gym.train.learner import Files, Learner, episode_seed
+from traffic_gym.train.learner import Files, Learner
 from traffic_gym.train.plan import Plan, make_plan
 from traffic_gym.train.recipe import BatchPpoRecipe, CemRecipe, Sb3Recipe
 from traffic_gym.train.run_folder import POLICY_FILE, Checkpoint, RunFolder
@@ -147,7 +147,8 @@ class _Supervisor:
     def validate_and_save(self, steps: int) -> None:
         plan, checkpoint = self._plan, self._checkpoint
         network = replace(self._learner.network(), told=plan.practice.told)
-        means, best = self._validate(network), self._best_return()
+        means = validate(plan, self._roads, partial(NetworkPolicy, network))
+        best = self._best_return()
         if best is None or means["return"] > best:
             arrays = network.to_bytes(plan.task)
             checkpoint.best = {POLICY_FILE: arrays, **self._learner.model_files()}
@@ -155,13 +156,3 @@ class _Supervisor:
         checkpoint.curve.append({"steps": steps, "seconds": seconds, **means})
         checkpoint.learner = self._learner.snapshot()
         self._folder.save(checkpoint)
-
-    def _validate(self, network: Network) -> dict[str, float]:
-        """Each metric's mean over the validation roads, which share the episodes out."""
-        episodes = -(-self._plan.recipe.validation_episodes // len(self._roads))
-        first = episode_seed(self._plan.seed, 0)
-        results = [
-            evaluate(road, NetworkPolicy(network, road), episodes, first + i * episodes, False)
-            for i, road in enumerate(self._roads)
-        ]
-        return {m: float(np.mean([result[m].mean for result in results])) for m in results[0]}

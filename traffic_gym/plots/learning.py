@@ -11,11 +11,11 @@ from traffic_gym.plots.canvas import next_style, panels
 def learning_curve(
     title: str, steps: Sequence[float], returns: Sequence[float], references: Mapping[str, float]
 ) -> Figure:
-    """The validated return over the steps, and a level line for each reference."""
+    """The validated return over the steps, and a level line for each reference on the same episodes."""
     figure, (ax,) = panels(1, 1, (7, 3.8))
     ax.plot(steps, returns, marker="o", markersize=3, label="agent", **next_style(ax))
     for name, level in references.items():
-        ax.axhline(level, label=f"{name},\non other episodes", **next_style(ax))
+        ax.axhline(level, label=name, **next_style(ax))
     best = max(range(len(returns)), key=returns.__getitem__)
     ax.plot(steps[best], returns[best], "k*", markersize=11, label="the policy kept")
     ax.set(xlabel="training steps", ylabel="return in validation", xlim=(0, None))
