@@ -112,6 +112,7 @@ def test_with_no_gain_to_divide_by_there_is_no_score(suite, factor, tmp_path):
 @pytest.mark.parametrize("odd", ["randomize", "start_from"])
 def test_runs_of_different_agents_in_one_folder_are_refused(odd, order, tmp_path):
     recipe = {**TINY["cem"], "hidden": [32, 32], "spread": 0.1, "extra_spread": 0.1}
+    recipe["start_fast"] = False
     other = {**recipe, "randomize": {"p": [0, 0.2]}} if odd == "randomize" else recipe
     start = "pretrained" if odd == "start_from" else None
     train("PaceCar", tmp_path / order[0], recipe, horizon=5, episodes=2)

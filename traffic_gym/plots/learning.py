@@ -11,7 +11,7 @@ from traffic_gym.plots.canvas import next_style, panels
 def learning_curve(
     title: str, steps: Sequence[float], returns: Sequence[float], references: Mapping[str, float]
 ) -> Figure:
-    """The validated return over the steps, and a level line for each reference on the same episodes."""
+    """The validated return over the steps, and each reference's level on the same episodes."""
     figure, (ax,) = panels(1, 1, (7, 3.8))
     ax.plot(steps, returns, marker="o", markersize=3, label="agent", **next_style(ax))
     for name, level in references.items():
