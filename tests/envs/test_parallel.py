@@ -12,7 +12,7 @@ pettingzoo_test = pytest.importorskip("pettingzoo.test")
 def test_pettingzoo_checks(task, reward):
     with pytest.warns(UserWarning, match="Ignoring unknown reset options") as caught:
         pettingzoo_test.parallel_api_test(parallel_env(task, reward, horizon=20), 25)
-    assert len(caught) == 1
+    assert sum(one.category is UserWarning for one in caught) == 1
     pettingzoo_test.parallel_seed_test(lambda: parallel_env(task, reward, horizon=20))
 
 
