@@ -6,13 +6,13 @@ All act from the observation alone, through the ordinary action.
 from pathlib import Path
 from typing import Any
 
-from traffic_gym.agents.policy import Policy
-from traffic_gym.agents.preprocessing import changing_layer
 from traffic_gym.baselines.network import NetworkPolicy
 from traffic_gym.baselines.rule_policy import RulePolicy, offered
 from traffic_gym.core.errors import InputError, blaming, choose
+from traffic_gym.engine.policy import Policy
+from traffic_gym.engine.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
-from traffic_gym.tasks.base import Task
+from traffic_gym.guards import changing_layer
 
 __all__ = ["make", "names"]
 
@@ -69,7 +69,3 @@ def references(task: Task[Any]) -> list[str]:
     """The baselines that others are shown beside. The first is what they are compared with."""
     usual = ("published", "expert") if task.agents else ("published",)
     return [name for name in usual if name in offered(task)] or ["random"]
-
-
-def pretrained_file(name: str) -> Path:
-    return Path(__file__).parent / "pretrained" / f"{name}.npz"

@@ -3,10 +3,10 @@
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.roads.motorway import GO_LEFT, GO_RIGHT, KEEP, RIGHT_LANE, ROOM_AHEAD_LEFT
-from traffic_gym.tasks.motorway.kernel import SPEEDS
-from traffic_gym.tasks.motorway.task import MotorwayTask
-from traffic_gym.tasks.view import Rule, View
+from traffic_gym.engine.view import Rule, View
+from traffic_gym.roads.motorway.kernel import SPEEDS
+from traffic_gym.roads.motorway.rules import GO_LEFT, GO_RIGHT, KEEP, RIGHT_LANE, ROOM_AHEAD_LEFT
+from traffic_gym.roads.motorway.task import MotorwayTask
 
 
 def rules(task: MotorwayTask) -> dict[str, Rule]:

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from traffic_gym.agents.policy import Policy
 from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.core.limits import MAX_FILE_BYTES, check_size
+from traffic_gym.engine.config import TaskConfig
+from traffic_gym.engine.policy import Policy
+from traffic_gym.engine.registry import env_id, stored_task_name
+from traffic_gym.engine.task import Task
 from traffic_gym.storage.files import check_format, read_bytes
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.config import TaskConfig
-from traffic_gym.tasks.registry import env_id, stored_task_name
 
 FORMAT = 2  # Weights that are told nothing are still written as format 1.
 OTHER_COLUMNS = "observation_names"  # The field of the error for weights that do not fit.

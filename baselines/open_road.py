@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.roads.open_road import PLAIN, RUNNING_TYPES, SPEEDS, TOP_SPEED, USUAL_SPEED
-from traffic_gym.tasks.open_road.task import OpenRoadTask
-from traffic_gym.tasks.view import Rule, View
+from traffic_gym.engine.view import Rule, View
+from traffic_gym.roads.open_road.rules import PLAIN, RUNNING_TYPES, SPEEDS, TOP_SPEED, USUAL_SPEED
+from traffic_gym.roads.open_road.task import OpenRoadTask
 
 
 def rules(task: OpenRoadTask) -> dict[str, Rule]:

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.roads.platoon import ACCELERATION, FREE_GAP, KMH_PER_MS, PAPER_GAINS
-from traffic_gym.tasks.platoon.kernel import DECELERATION
-from traffic_gym.tasks.platoon.task import PlatoonTask
-from traffic_gym.tasks.view import Rule, View
+from traffic_gym.engine.view import Rule, View
+from traffic_gym.roads.platoon.kernel import DECELERATION
+from traffic_gym.roads.platoon.rules import ACCELERATION, FREE_GAP, KMH_PER_MS, PAPER_GAINS
+from traffic_gym.roads.platoon.task import PlatoonTask
 
 _EXPERT_GAINS = (0.03, 0.03, 0.03, 0.08)
 _EXPERT_GAP, _EXPERT_GAP_GAIN = 30, 0.015

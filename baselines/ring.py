@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.tasks.ring.observer import SECTION_VIEW
-from traffic_gym.tasks.ring.task import RingTask
-from traffic_gym.tasks.view import Rule, View
+from traffic_gym.engine.view import Rule, View
+from traffic_gym.roads.ring.observer import SECTION_VIEW
+from traffic_gym.roads.ring.task import RingTask
 
 _ABSORBING_SPEED = 2
 _CROWDED_SPEED = 2
@@ -54,7 +54,8 @@ def _gns(view: View, depth: int) -> Array:
 def expert(view: View) -> Array:
     v_max = view.task.config.v_max
     if "in_section" not in view:  # Jam absorption: starve the jam of cars until it is gone.
-        return np.where(view["stopped_share"] > 0, min(_ABSORBING_SPEED, v_max), v_max)
+        stopped = np.rint(view["stopped_share"] * view.task.config.cars)
+        return np.where(stopped > 0, min(_ABSORBING_SPEED, v_max), v_max)
     # Metering: while the section is crowded, wait short of it, with room for a run-up.
     near = view["section_near"]
     room = np.where(near < SECTION_VIEW, near, view["section_distance"]) - _HOLD_BACK

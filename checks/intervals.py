@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import traffic_gym
-from traffic_gym.analysis.evaluation import Evaluation, across_runs
-from traffic_gym.analysis.intervals import Interval
-from traffic_gym.analysis.pooled import Pool, ratio_interval
 from traffic_gym.benchmark import scores
 from traffic_gym.core.arrays import Array
+from traffic_gym.evaluation.intervals import Interval
+from traffic_gym.evaluation.pooled import Pool, ratio_interval
+from traffic_gym.evaluation.results import Evaluation, across_runs
 from traffic_gym.storage.tables import markdown_table
 
 Random = np.random.Generator

@@ -3,7 +3,7 @@
 from typing import Any
 
 from traffic_gym import sumo
-from traffic_gym.analysis.evaluation import Evaluation
+from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.storage.tables import markdown_table
 
 RINGS = [

@@ -8,4 +8,4 @@ FOLDER = Path(__file__).parent
 def recipe_files(task: str) -> tuple[Path, ...]:
     """A shipped task's default recipe, then those for other algorithms."""
     recipes = FOLDER / "recipes"
-    return recipes / f"{task}.toml", *sorted(recipes.glob(f"{task}.*.toml"))
+    return *recipes.glob(f"{task}.toml"), *sorted(recipes.glob(f"{task}.*.toml"))

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.analysis.evaluation import evaluate
-from traffic_gym.api.policies import load
 from traffic_gym.core.arrays import Array
-from traffic_gym.tasks.draws import Draws
-from traffic_gym.tasks.registry import make_task
+from traffic_gym.engine.draws import Draws
+from traffic_gym.engine.making import make_task
+from traffic_gym.evaluation.scoring import score
+from traffic_gym.policies.loading import load
 
 RINGS = 24
 _WITH_SECTION = {
@@ -36,7 +36,7 @@ def flows(task: str, policies: Iterable[Any], seed: int, episodes: int) -> Array
     rings = [make_task(task, draws.draw(random)) for _ in range(RINGS)]
     return np.array(
         [
-            [evaluate(ring, load(policy, ring), episodes, 0, False)["flow"].mean for ring in rings]
+            [score(ring, load(policy, ring), episodes, 0, False)["flow"].mean for ring in rings]
             for policy in policies
         ]
     )

@@ -17,10 +17,10 @@ from perf import parallel
 from perf.report import Row
 from perf.timing import ENVS, SHIPPED, Stepper, side_by_side, vector
 from traffic_gym import Traffic, register
-from traffic_gym.tasks.registry import TASKS, env_id
+from traffic_gym.engine.registry import TASKS, env_id
 
 # In CartPole's steps a second, and whether a step counts once for each car.
-_THROUGHPUT = {
+THROUGHPUT = {
     "PaceCar": (2, False),
     "Bottleneck": (1, False),
     "Cooperative": (3, True),
@@ -40,7 +40,7 @@ def _gentle(traffic: Traffic) -> Any:
 def throughput(rounds: int) -> Iterator[Row]:
     register("Gentle", base="PaceCar", reward=_gentle)
     cartpole = Stepper(gym.make_vec("CartPole-v1", ENVS))
-    for task, (target, per_car) in _THROUGHPUT.items():
+    for task, (target, per_car) in THROUGHPUT.items():
         ours = vector(task)
         episode = ours.env.config.horizon + 1  # With its autoreset and warm-up.
         rate, yardstick = side_by_side(ours, cartpole, episode, rounds)

@@ -16,7 +16,7 @@ import traffic_gym
 from perf import generalist
 from perf.report import Row, print_machine, print_rows
 from traffic_gym import configs
-from traffic_gym.train.run_folder import RunFolder
+from traffic_gym.storage.run_folder import RunFolder
 
 _SCORING_SEED, _RING_SEED = 10**12, 2026
 

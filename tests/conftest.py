@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.helpers import SHIPPED
 from traffic_gym.cli import main
-from traffic_gym.tasks.registry import TASKS, env_id
+from traffic_gym.engine.registry import TASKS, env_id
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -33,6 +33,12 @@ def forget_registered_tasks():
     for name in set(TASKS) - set(SHIPPED):
         sys.modules.pop(TASKS.pop(name).module, None)
         del gymnasium.registry[env_id(name)]
+
+
+@pytest.fixture(autouse=True)
+def draw_runs_only_if_asked(request, monkeypatch):
+    if not request.node.get_closest_marker("pictures"):
+        monkeypatch.setattr("traffic_gym.train.assessment.draw_pictures", lambda *_: None)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from traffic_gym.tasks.registry import TASKS, env_id
+from traffic_gym.engine.registry import TASKS, env_id
 
 ROOT = Path(__file__).parent.parent
 SHIPPED = list(TASKS)
@@ -45,6 +45,18 @@ def make(task, **fields):
 
 def make_vec(task, envs, **fields):
     return gym.make_vec(env_id(task), envs, **fields)
+
+
+def config_class(task):
+    return TASKS[task].task_class.config_class
+
+
+def local_rewards(env, actions):
+    """(road, car): what the next step of a vector env would pay each car."""
+    fields = env.config.model_dump()
+    rows = gym.make_vec(env.spec.id, env.num_envs, rows=True, reward="local", **fields)
+    rows.set_state(env.get_state())
+    return rows.step(np.ravel(actions))[1].reshape(env.num_envs, -1)
 
 
 def random_actions(env, steps, seed=0):

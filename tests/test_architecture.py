@@ -1,8 +1,10 @@
 """Imports run one way, and only what users need is public."""
 
 import ast
+import graphlib
 import inspect
 import pydoc
+import re
 import shutil
 from typing import Any
 
@@ -12,51 +14,68 @@ import traffic_gym
 from tests.helpers import ROOT, make, run_python
 from traffic_gym import baselines, benchmark, plots, train
 
-# A module may import from its own layer and from those before it.
-LAYERS = [
-    {"core"},
-    {"storage", "configs"},
-    {"roads"},
-    {"tasks"},
-    {"render"},
-    {"kit"},
-    {"merge"},
-    {"envs"},
-    {"agents"},
-    {"analysis"},
-    {"plots"},
-    {"baselines"},
-    {"shipped"},
-    {"train"},
-    {"api"},
-    {"benchmark", "sumo"},
-    {"cli"},
-    {"__init__", "__main__"},
-]
-RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
-SOURCES = [p for top in ("traffic_gym", "baselines", "train") for p in (ROOT / top).rglob("*.py")]
+# A module may import from its own folder and from those before it.
+LAYERS = """core storage configs engine render kit analysis roads guards envs baselines catalog
+policies evaluation plots train benchmark sumo reproduce cli __main__""".split()  # noqa: SIM905
+# They only hand on names from other layers.
+FORWARDERS = {"traffic_gym", "traffic_gym.baselines.papers"}
 
 
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def module_of(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    name = ".".join(parts if parts[0] == "traffic_gym" else ("traffic_gym", *parts))
+    return name.removesuffix(".__init__")
+
+
+SOURCES = {
+    module_of(path): path.read_text(encoding="utf-8")
+    for top in ("traffic_gym", "baselines", "train", "configs")
+    for path in (ROOT / top).rglob("*.py")
+}
+
+
+def imports_of(module):
+    """Those inside functions, and those for types alone, too."""
+    for node in ast.walk(ast.parse(SOURCES[module])):
         if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in SOURCES else node.module for name in names)
         elif isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from (alias.name for alias in node.names)
+
+
+IMPORTS = {module: set(imports_of(module)) for module in SOURCES}
+
+
+def layer_of(module):
+    return LAYERS.index(module.split(".")[1])
 
 
 def test_imports_run_one_way():
-    assert len(SOURCES) > 50
-    for path in SOURCES:
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        own = RANK[parts[1] if parts[0] == "traffic_gym" else parts[0]]
-        for imported in imports_of(path):
-            if imported == ["traffic_gym"]:  # For its version, which only the top layers need.
-                assert own >= RANK["benchmark"], path
-            elif imported[0] == "traffic_gym":
-                assert RANK[imported[1]] <= own, (path, imported)
-            if own <= RANK["tasks"]:
-                assert imported[0] != "gymnasium", path
+    assert len(SOURCES) > 100
+    for module in SOURCES.keys() - FORWARDERS:
+        assert not IMPORTS[module] & FORWARDERS, module
+        for imported in IMPORTS[module]:
+            if imported.startswith("traffic_gym."):
+                assert layer_of(imported) <= layer_of(module), (module, imported)
+            elif imported.partition(".")[0] == "gymnasium":
+                assert layer_of(module) > LAYERS.index("roads"), module
+
+
+def test_no_imports_run_in_a_circle():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) >= len(SOURCES)
+
+
+def test_no_road_knows_another():
+    for module in (name for name in SOURCES if name.startswith("traffic_gym.roads.")):
+        roads = {name.split(".")[2] for name in IMPORTS[module] if ".roads." in name}
+        assert roads <= {module.split(".")[2]}, module
+
+
+def test_what_guesses_stays_behind_the_guards_interface():
+    for module in (name for name in SOURCES if not name.startswith("traffic_gym.guards")):
+        assert not [name for name in IMPORTS[module] if ".guards." in name], module
+        assert not re.search(r"_getframe|recursionlimit|\(BaseException\)", SOURCES[module]), module
 
 
 @pytest.mark.parametrize(
@@ -124,6 +143,6 @@ def test_a_checkout_without_links_imports(tmp_path):
         target = str(link.readlink())
         link.unlink()
         link.write_text(target)  # As git does on Windows.
-    code = "import traffic_gym.train as t, traffic_gym.shipped.ring; print(t.__file__)"
+    code = "import traffic_gym.train as t, traffic_gym.baselines.ring; print(t.__file__)"
     found = run_python(code, cwd=tmp_path / "configs", PYTHONPATH=str(tmp_path / ".editable"))
     assert found.strip() == str(tmp_path / "train" / "__init__.py")

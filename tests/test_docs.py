@@ -6,13 +6,13 @@ import shlex
 import pytest
 from typer.main import get_command
 
+from perf import targets
 from tests.doc_tables import limit_of, recipe_rows, table_of
-from tests.helpers import ROOT, SHIPPED, make, run_python
+from tests.helpers import ROOT, SHIPPED, config_class, make, run_python
 from traffic_gym import baselines, benchmark, evaluate
 from traffic_gym.cli import app
 from traffic_gym.core import limits
 from traffic_gym.sumo import SumoConfig
-from traffic_gym.tasks.registry import config_class
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -21,10 +21,17 @@ def text_of(name):
     return (ROOT / name).read_text(encoding="utf-8")
 
 
+def anchors_of(page):
+    prose = re.sub(r"```.*?```", "", text_of(page), flags=re.DOTALL)
+    titles = re.findall(r"^#+ (.*)", prose, re.M)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", text_of(page), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(page, tmp_path):
     code = "\n".join(blocks(page, "python"))
@@ -106,11 +113,10 @@ def test_each_limit_stands_in_its_own_row():
         ), name
 
 
-def test_the_speed_pages_columns_agree():
-    rows = re.findall(r"([\d.]+) M [a-z /]+ = ([\d.]+) C of ([\d.]+) M", text_of("docs/speed.md"))
-    assert len(rows) > len(SHIPPED)
-    for rate, ratio, yardstick in rows:
-        assert float(rate) == pytest.approx(float(ratio) * float(yardstick), rel=0.02)
+def test_the_speed_page_has_each_row_that_its_command_prints():
+    rows = re.findall(r"^\| ([^|]+) \| [\d.]+ M [^|]* C of ", text_of("docs/speed.md"), re.M)
+    assert rows == list(targets.THROUGHPUT)
+    assert all(any(row.startswith(task) for row in rows) for task in SHIPPED)
 
 
 def test_the_readmes_results_are_the_leaderboards(task):
@@ -124,6 +130,8 @@ def test_the_readmes_results_are_the_leaderboards(task):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    for target in re.findall(r"\]\(([^)#]+)", text_of(page)):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text_of(page)):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        assert not anchor or anchor in anchors_of(linked), (target, anchor)
     assert page.name == "README.md" or f"{page.name})" in text_of("README.md")

@@ -16,6 +16,7 @@ def main_of(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps", "task", "fields"),
     [
@@ -34,6 +35,7 @@ def test_a_short_training_beats_random_driving(name, steps, task, fields, capsys
     assert (trained - random)["flow"].low > 0
 
 
+@pytest.mark.slow
 def test_an_agent_trained_on_gentle_brakes_less_and_keeps_most_of_the_flow():
     change = main_of("gentle")(steps=3_000_000, episodes=20)
     assert change["hard_braking"].high < -3

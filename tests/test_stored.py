@@ -7,8 +7,7 @@ import pytest
 
 from tests.helpers import ROOT
 from traffic_gym import benchmark, evaluate, read_config
-from traffic_gym.train import train
-from traffic_gym.train.sweeps import _jobs
+from traffic_gym.train import sweep, train
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 SECOND = STORED.with_name("format-2")
@@ -33,10 +32,12 @@ def test_a_stored_checkpoint_resumes(folder, task, tmp_path):
     assert (run / "curve.csv").read_text().startswith((folder / "stopped/curve.csv").read_text())
 
 
-def test_a_sweep_still_knows_the_jobs_that_it_has_done():
-    # The name that version 0.1.0 gave this job's folder.
-    (job,) = _jobs(["PaceCar"], [0], {}, {}, {"algorithm": "ppo"}, None, 200)
-    assert job.name == "PaceCar-ppo-seed0-d5e2f653"
+def test_a_sweep_still_knows_the_jobs_that_it_has_done(tmp_path):
+    name = "PaceCar-ppo-seed0-d5e2f653"  # As version 0.1.0 named this job's folder.
+    shutil.copytree(STORED / "run", tmp_path / name)
+    (job,) = sweep("PaceCar", tmp_path, recipe={"algorithm": "ppo"}, workers=1)
+    stored = json.loads((STORED / "run/evaluation.json").read_text())
+    assert (job.name, job.metrics) == (name, stored["policies"]["agent"])
 
 
 def test_a_mean_that_was_stored_wrong_is_told(tmp_path):

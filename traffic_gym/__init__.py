@@ -8,15 +8,9 @@ Example:
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from traffic_gym.agents.agent import Agent
 from traffic_gym.core.checkout import stand_in_for_links
-from traffic_gym.core.errors import InputError
-from traffic_gym.envs.registration import register
-from traffic_gym.shipped import register_shipped
-from traffic_gym.storage.config_file import read_config
-from traffic_gym.tasks.traffic import Traffic
+from traffic_gym.core.version import __version__ as __version__
 
-__version__ = "0.2.0"
 __all__ = [
     "Agent",
     "Evaluation",
@@ -32,8 +26,22 @@ __all__ = [
 ]
 _MODULES = ("analysis", "baselines", "benchmark", "kit", "plots", "sumo", "train")
 
+_HOMES = {
+    "Agent": "policies.agent",
+    "Evaluation": "evaluation.results",
+    "InputError": "core.errors",
+    "Traffic": "engine.traffic",
+    "density_sweep": "evaluation.density",
+    "evaluate": "evaluation.scoring",
+    "load_policy": "policies.loading",
+    "parallel_env": "envs.multi_agent",
+    "read_config": "storage.config_file",
+    "record": "evaluation.recording",
+    "register": "envs.registration",
+}
+
 stand_in_for_links()
-register_shipped()
+import_module("traffic_gym.catalog").register_shipped()  # It needs the links.
 
 if TYPE_CHECKING:
     from traffic_gym import analysis as analysis
@@ -43,16 +51,25 @@ if TYPE_CHECKING:
     from traffic_gym import plots as plots
     from traffic_gym import sumo as sumo
     from traffic_gym import train as train
-    from traffic_gym.analysis.evaluation import Evaluation
-    from traffic_gym.api.functions import density_sweep, evaluate, load_policy, parallel_env, record
+    from traffic_gym.core.errors import InputError
+    from traffic_gym.engine.traffic import Traffic
+    from traffic_gym.envs.multi_agent import parallel_env
+    from traffic_gym.envs.registration import register
+    from traffic_gym.evaluation.density import density_sweep
+    from traffic_gym.evaluation.recording import record
+    from traffic_gym.evaluation.results import Evaluation
+    from traffic_gym.evaluation.scoring import evaluate
+    from traffic_gym.policies.agent import Agent
+    from traffic_gym.policies.loading import load_policy
+    from traffic_gym.storage.config_file import read_config
 else:
-    # Loaded on first use, so that a process which only steps an env starts quickly. Type checkers
+    # Loaded on first use, so that a process which needs none of them starts quickly. Type checkers
     # must not see this, or they would accept any name.
     def __getattr__(name):
         if name in _MODULES:
             return import_module(f"{__name__}.{name}")
-        if name in __all__:
-            return getattr(import_module(f"{__name__}.api.functions"), name)
+        if name in _HOMES:
+            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING
 
 from traffic_gym.core.errors import require_extra
+from traffic_gym.engine.config import FieldValue
+from traffic_gym.engine.rows import Reward
 from traffic_gym.envs.argument import EnvLike, read_env
-from traffic_gym.envs.shell import Reward
-from traffic_gym.tasks.config import FieldValue
 from traffic_gym.train.sweeps import sweep
 from traffic_gym.train.training import train
 

@@ -15,17 +15,19 @@ from stable_baselines3.common.utils import explained_variance
 
 from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
+from traffic_gym.engine.rows import CarRows
+from traffic_gym.engine.task import Task
 from traffic_gym.envs import spaces
-from traffic_gym.tasks.base import Task
+from traffic_gym.policies.sb3_zip import model_bytes
+from traffic_gym.storage.files import Files
+from traffic_gym.storage.run_folder import MODEL_FILE
 from traffic_gym.train.batch_ppo import CLIP_RANGE, ActorCritic, BatchPpo
 from traffic_gym.train.dense import Dense
 from traffic_gym.train.fleet import Fleet
 from traffic_gym.train.imitation import imitate, relu_outputs
-from traffic_gym.train.learner import Files, input_moments, on_raw_inputs, on_scaled_inputs, tapered
+from traffic_gym.train.learner import input_moments, on_raw_inputs, on_scaled_inputs, tapered
 from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import BatchPpoRecipe
-from traffic_gym.train.run_folder import MODEL_FILE
-from traffic_gym.train.sb3_files import model_bytes
 from traffic_gym.train.sb3_networks import (
     CAREFUL_LOG_SPREAD,
     dense,
@@ -52,7 +54,7 @@ class BatchLearner:
         needed = recipe.envs * practice.most_agents * recipe.n_steps * 8 * (practice.inputs + 8)
         check_size("The rollout", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
         task, self._steps = practice.usual, 0
-        self._fleet = Fleet(practice, recipe.envs, recipe.hold, recipe.reward == "local")
+        self._fleet = Fleet(practice, recipe.envs, CarRows(recipe.reward, recipe.hold))
         self._moments = input_moments(practice, seed, recipe.standardize)
         random = np.random.default_rng([seed, 0, 3])
         self._ppo = ppo = BatchPpo(recipe, task.action_count, *self._moments, random)

@@ -11,10 +11,11 @@ from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import require_extra
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.batch import Batch
-from traffic_gym.tasks.figures import REWARD
-from traffic_gym.train.learner import Files, episode_seed, input_moments, on_raw_inputs, tapered
+from traffic_gym.engine.batch import Batch
+from traffic_gym.engine.measures import REWARD
+from traffic_gym.engine.task import Task
+from traffic_gym.storage.files import Files
+from traffic_gym.train.learner import episode_seed, input_moments, on_raw_inputs, tapered
 from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import CemRecipe
 
@@ -102,8 +103,8 @@ class CrossEntropyLearner:
         returns = np.zeros(batch.size)
         for _ in range(self._task.config.horizon):
             actions = networks(observations.reshape(len(candidates), -1, len(self._moments[0])))
-            observations, figures = batch.step(batch.check(actions.reshape(batch.size, -1)))
-            returns += figures[REWARD]
+            observations, measures = batch.step(batch.check(actions.reshape(batch.size, -1)))
+            returns += measures[REWARD]
         return returns.reshape(len(candidates), -1).mean(axis=1)
 
     def _networks(self, parameters: Array) -> Network:

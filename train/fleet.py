@@ -5,8 +5,9 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.roads.jit import VECTOR
-from traffic_gym.tasks.batch import Batch
+from traffic_gym.engine.batch import Batch
+from traffic_gym.engine.jit import VECTOR
+from traffic_gym.engine.rows import CarRows
 from traffic_gym.train.learner import episode_seed
 from traffic_gym.train.practice import Practice
 
@@ -19,8 +20,8 @@ class Fleet:
     All episodes end together. The number of rows may change then.
     """
 
-    def __init__(self, practice: Practice, envs: int, hold: int, local: bool) -> None:
-        self._practice, self._hold, self._local = practice, hold, local
+    def __init__(self, practice: Practice, envs: int, stepping: CarRows) -> None:
+        self._practice, self._stepping = practice, stepping
         # A batch of less than a vector of envs would be slow.
         drawn = min(max(envs // VECTOR, _FEWEST_DRAWN), _MOST_DRAWN, envs)
         parts = drawn if practice.is_random else 1
@@ -49,7 +50,9 @@ class Fleet:
     def steps_left(self) -> int:
         """Calls of `step` until the episodes end."""
         batch = self._batches[0] if self._batches else None
-        return -((batch.elapsed(0) - batch.task.config.horizon) // self._hold) if batch else 0
+        return (
+            -((batch.elapsed(0) - batch.task.config.horizon) // self._stepping.hold) if batch else 0
+        )
 
     @property
     def mean_return(self) -> float:
@@ -63,9 +66,7 @@ class Fleet:
         """
         rewards = np.empty(len(actions), np.float32)
         for batch, part in zip(self._batches, self._parts, strict=True):
-            own = actions[part].reshape(batch.size, -1)
-            observations, _, earned, team = batch.step_held(own, self._hold, self._local)
-            rewards[part] = earned.ravel()
+            observations, rewards[part], _, team = self._stepping.step(batch, actions[part])
             self._earned += team.sum()
             self._show(batch, part, observations)
         return rewards
@@ -74,7 +75,7 @@ class Fleet:
         self.rows[part, : self._columns] = observations.reshape(-1, self._columns)
         if batch.task.has_slots:
             base = batch.base_observations() if batch.task.entry.observer else observations
-            self.filled[part] = batch.filled(base).ravel()
+            self.filled[part] = base[..., 0].ravel() > 0
             cars, ids = batch.cars(), np.full(batch.no_actions.shape, -1)
             driven = np.nonzero(cars.agent >= 0)
             ids[driven[0], cars.agent[driven]] = cars.id[driven]

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from traffic_gym import baselines
-from traffic_gym.analysis.rollout import play
 from traffic_gym.core.arrays import Array
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.batch import Batch
+from traffic_gym.engine.batch import Batch
+from traffic_gym.engine.task import Task
+from traffic_gym.evaluation.episodes import play_batch
 from traffic_gym.train.learner import episode_seed, tapered
 
 _ROUNDS = 5
@@ -42,13 +42,13 @@ def imitate(
 
     torch.set_num_threads(1)
     expert, random = baselines.make("expert", task), np.random.default_rng(seed)
-    teacher, columns = expert.fitted_to(task, given_base=True), len(task.observation_names)
+    teacher, columns = expert.fitted_to(task), len(task.observation_names)
     optimizer = torch.optim.Adam(parameters)
     batch = Batch(task, max(_ROWS_A_ROUND // (task.agents * task.config.horizon), 1))
     seen, base = [], []
     for round_ in range(_ROUNDS):
         first = episode_seed(seed, 0) + (1 + round_) * 2**21  # Past those that validate.
-        for _, observations, _ in play(batch, imitation if round_ else expert, first):
+        for _, observations, _ in play_batch(batch, imitation if round_ else expert, first):
             seen.append(observations.reshape(-1, columns))
             base.append(batch.base_observations() if task.entry.observer else observations)
         rows = np.concatenate(seen)

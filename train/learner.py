@@ -6,15 +6,15 @@ from typing import Protocol
 import numpy as np
 
 from traffic_gym import baselines
-from traffic_gym.analysis.rollout import play
 from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.arrays import Array
-from traffic_gym.tasks.batch import Batch
+from traffic_gym.engine.batch import Batch
+from traffic_gym.evaluation.episodes import play_batch
+from traffic_gym.storage.files import Files
 from traffic_gym.train.practice import Practice
 
 MAX_SEED = 2**32 - 1
 _ROADS_FOR_MOMENTS = 12
-Files = dict[str, bytes]
 
 
 class Learner(Protocol):
@@ -49,7 +49,7 @@ def input_moments(practice: Practice, seed: int, standardize: bool) -> tuple[Arr
         task = practice.informed(practice.draw(random))
         policy = baselines.make(baselines.references(task)[0], task)
         batch = Batch(task, 2 if practice.is_random else 16)
-        for _, observations, _ in play(batch, policy, episode_seed(seed, 0)):
+        for _, observations, _ in play_batch(batch, policy, episode_seed(seed, 0)):
             rows = observations.reshape(-1, columns).astype(float)
             rows = rows[rows.any(axis=1)] if task.has_slots else rows
             sums += rows.sum(axis=0), (rows**2).sum(axis=0)

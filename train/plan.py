@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from traffic_gym.core.errors import InputError, blaming, refused, require_extra, whole_number
+from traffic_gym.engine.config import Fields
+from traffic_gym.engine.making import make_task, with_fields
+from traffic_gym.engine.registry import env_id, stored_task_name
+from traffic_gym.engine.task import Task
 from traffic_gym.envs.argument import EnvLike, read_env
 from traffic_gym.storage.files import PathLike
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.config import Fields
-from traffic_gym.tasks.registry import TASKS, env_id, stored_task_name, with_fields
+from traffic_gym.storage.run_folder import RunFolder
 from traffic_gym.train.learner import MAX_SEED
 from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import (
@@ -20,7 +22,6 @@ from traffic_gym.train.recipe import (
     chosen_algorithm,
     resolve_recipe,
 )
-from traffic_gym.train.run_folder import RunFolder
 from traffic_gym.train.start import Start
 
 # Stored only where they are used, so that a sweep still knows the jobs that it did without them.
@@ -56,7 +57,7 @@ class Plan:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any], start: Start | None) -> Self:
-        task = TASKS[stored_task_name(stored["env"], stored.get("module"))].make(stored["config"])
+        task = make_task(stored_task_name(stored["env"], stored.get("module")), stored["config"])
         unused = {name: Recipe.model_fields[name].default for name in _OPTIONAL}
         return cls.resolve(task, unused | stored["recipe"], stored["seed"], start)
 

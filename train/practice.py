@@ -9,11 +9,11 @@ import numpy as np
 from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming, refused
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.draws import Draws
-from traffic_gym.tasks.registry import with_fields
-from traffic_gym.tasks.traffic import Traffic
-from traffic_gym.tasks.variants import Change
+from traffic_gym.engine.draws import Draws
+from traffic_gym.engine.making import make_task, with_fields
+from traffic_gym.engine.registry import Change
+from traffic_gym.engine.task import Task
+from traffic_gym.engine.traffic import Traffic
 from traffic_gym.train.recipe import Recipe
 
 _TRIAL_DRAWS = 100
@@ -67,7 +67,7 @@ class Practice:
             return road
         telling = Change("told", None, partial(_with_inputs, self.told))
         entry = replace(road.entry, changes=(*road.entry.changes, telling))
-        return entry.make(road.config.model_dump())
+        return make_task(entry, road.config.model_dump())
 
     def _trial_roads(self) -> list[Task[Any]]:
         random, count = np.random.default_rng(0), _TRIAL_DRAWS * self.is_random

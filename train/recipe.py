@@ -8,9 +8,9 @@ from pydantic import Field
 
 from traffic_gym.core.errors import choose, refused
 from traffic_gym.core.settings import Probability, Settings
-from traffic_gym.envs.shell import is_local
+from traffic_gym.engine.rows import checked_reward
+from traffic_gym.engine.task import Task
 from traffic_gym.storage.config_file import read_config
-from traffic_gym.tasks.base import Task
 
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 Positive = Annotated[float, Field(gt=0, le=1000)]
@@ -156,7 +156,8 @@ def chosen_algorithm(task: Task[Any], settings: Mapping[str, Any]) -> str:
 def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
     """The task's recipes by algorithm, the default first."""
     recipes: dict[str, dict[str, Any]] = {}
-    for source in task.recipes or (_FALLBACK,):
+    shipped = task.entry.shipped
+    for source in task.recipes or (shipped and shipped.recipes(task)) or (_FALLBACK,):
         recipe = read_config(source).train if isinstance(source, str | Path) else dict(source)
         if task.entry.has_own_reward:  # The base's local reward would take its place.
             recipe.pop("reward", None)
@@ -174,7 +175,7 @@ def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
         raise refused(
             "algorithm", f"{unfit} cannot take {task.name}'s {kind} actions. Use {others}."
         )
-    is_local(getattr(recipe, "reward", "team"), task)
+    checked_reward(getattr(recipe, "reward", "team"), task)
     if getattr(recipe, "imitation", 0) and "expert" not in task.baselines():
         why = task.why_missing("expert") or f"{task.name} has no expert."
         raise refused("imitation", f"{why} Use 0.")

@@ -13,10 +13,11 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.actions import check_actions
+from traffic_gym.engine.rows import Reward
+from traffic_gym.engine.task import Task
 from traffic_gym.envs import spaces
-from traffic_gym.envs.shell import ManyRoadShell, Reward, render_metadata
-from traffic_gym.tasks.actions import check_actions
-from traffic_gym.tasks.base import Task
+from traffic_gym.envs.shell import ManyRoadShell, render_metadata
 
 
 class TrafficVecEnv(ManyRoadShell, VecEnv):
@@ -35,16 +36,15 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
         render_mode: str | None,
         interleave: bool = False,
     ) -> None:
-        self._open(task, roads, render_mode, threads, reward, hold)
+        self._open(task, roads, render_mode, threads, reward, hold, interleave)
         one_car = spaces.observation_space(task, 1), spaces.action_space(task, 1)
         VecEnv.__init__(self, self._batch.size * task.agents, *one_car)
         self.metadata = render_metadata()
-        self._interleave = interleave
         self._actions = self._batch.no_actions
         self._returns = np.zeros(self._batch.size)
         self._opened_at = time.monotonic()
         roads_of = np.arange(self._batch.size)[:, None].repeat(task.agents, axis=1)
-        self._road_of_row: list[int] = self._as_rows(roads_of).tolist()
+        self._road_of_row: list[int] = self._rows.of(roads_of).tolist()
 
     def reset(self) -> Array:
         options = self._options[0]
@@ -55,45 +55,36 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
         ):
             raise InputError("options: give all rows the same reset options.")
         # seed() numbers the rows; road i takes the i-th number, as in the Gymnasium vector env.
-        observations, figures = self._restart(self._seeds[: self._batch.size], options)
+        observations, measures = self._restart(self._seeds[: self._batch.size], options)
         self._reset_seeds()
         self._reset_options()
-        self.reset_infos = self._row_infos(figures)
+        self.reset_infos = self._row_infos(measures)
         return self._resumed(observations)
 
     def step_async(self, actions: Any) -> None:
         batch = self._started("step")
-        rows = check_actions(actions, (self.num_envs,), 1, batch.action_count)
-        by_road = rows.reshape(-1, batch.size).T if self._interleave else rows
-        self._actions = np.ascontiguousarray(by_road).reshape(batch.size, -1)
+        self._actions = check_actions(actions, (self.num_envs,), 1, batch.action_count)
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         batch = self._started("step")
-        observations, figures, earned, team = batch.step_held(
-            self._actions, self._hold, self._local
-        )
+        rows, rewards, measures, team = self._rows.step(batch, self._actions)
         self._returns += team
-        rows, infos = self._as_rows(observations), self._row_infos(figures)
+        infos = self._row_infos(measures)
         ended = batch.any_truncated
         if ended:
             self._close_episodes(rows, infos)
             rows = self.reset()
         if self.render_mode == "human":
             self._pictures()
-        return rows, self._as_rows(earned).astype(np.float32), np.full(self.num_envs, ended), infos
+        return rows, rewards.astype(np.float32), np.full(self.num_envs, ended), infos
 
     def _resumed(self, observations: Array) -> Array:
         self._returns[:] = 0
         self._steps = self._batch.task.config.horizon - self._batch.elapsed(0)
-        return self._as_rows(observations)
+        return self._rows.of(observations)
 
-    def _as_rows(self, values: Array) -> Array:
-        """(road, car, ...) as (row, ...)."""
-        values = values.swapaxes(0, 1) if self._interleave else values
-        return values.reshape(self.num_envs, *values.shape[2:])
-
-    def _row_infos(self, figures: Array) -> list[dict[str, Any]]:
-        infos = self._infos(figures)
+    def _row_infos(self, measures: Array) -> list[dict[str, Any]]:
+        infos = self._infos(measures)
         return (
             infos if len(infos) == self.num_envs else [infos[r].copy() for r in self._road_of_row]
         )
@@ -139,7 +130,7 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
     ) -> list[bool]:
         cars, roads = self._batch.task.agents, self._batch.size
         # evaluate_policy asks this as it starts, and is the only sign of it.
-        if wrapper_class is Monitor and cars > 1 and not (self._interleave and roads > 1):
+        if wrapper_class is Monitor and cars > 1 and not (self._rows.interleave and roads > 1):
             warnings.warn(
                 f"evaluate_policy and EvalCallback count each row as an episode, but here {cars} "
                 "rows in a row are cars of one road: few episodes, and too small a spread. Use "

@@ -17,14 +17,15 @@ from traffic_gym.baselines.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
-from traffic_gym.tasks.base import Task
+from traffic_gym.engine.task import Task
+from traffic_gym.policies.sb3_zip import ALGORITHMS, model_bytes
+from traffic_gym.storage.files import Files
+from traffic_gym.storage.run_folder import MODEL_FILE
 from traffic_gym.train.imitation import imitate
-from traffic_gym.train.learner import Files, episode_seed, input_moments, on_scaled_inputs, tapered
+from traffic_gym.train.learner import episode_seed, input_moments, on_scaled_inputs, tapered
 from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import OffPolicyRecipe, OnPolicyRecipe, Sb3Recipe
-from traffic_gym.train.run_folder import MODEL_FILE
 from traffic_gym.train.sb3_env import TrafficVecEnv
-from traffic_gym.train.sb3_files import ALGORITHMS, model_bytes
 from traffic_gym.train.sb3_networks import (
     CAREFUL_LOG_SPREAD,
     acting_layers,

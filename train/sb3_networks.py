@@ -11,7 +11,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.arrays import Array
-from traffic_gym.tasks.base import Task
+from traffic_gym.engine.task import Task
 from traffic_gym.train.learner import on_raw_inputs
 
 _PREFERENCE = 3.0  # Logits.

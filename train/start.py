@@ -9,11 +9,12 @@ import numpy as np
 
 from traffic_gym.baselines.network import Network, NetworkPolicy
 from traffic_gym.core.errors import InputError, blaming, refused
+from traffic_gym.engine.task import Task
+from traffic_gym.policies.sources import Kind, kind_of
 from traffic_gym.storage.files import PathLike, read_bytes
-from traffic_gym.tasks.base import Task
+from traffic_gym.storage.run_folder import RunFolder
 from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import RECIPES
-from traffic_gym.train.run_folder import RunFolder
 
 # A search that spreads as widely as from scratch would undo what it starts from.
 _NEARBY = {"spread": 0.05, "extra_spread": 0.02}
@@ -29,17 +30,16 @@ class Start:
     @classmethod
     def read(cls, source: PathLike, task: Task[Any]) -> Self:
         """From a run folder, a weights file, or a baseline that is one."""
-        path, named = (
-            Path(source),
-            task.baselines().get(source.lower()) if isinstance(source, str) else None,
-        )
+        own = {name.lower(): baseline for name, baseline in task.baselines().items()}
         with blaming("start_from"):
+            path, kind = Path(source), kind_of(source, own)
+            named = own[str(source).lower()] if kind is Kind.BASELINE else None
             if isinstance(named, Path):
                 path = named
-            elif named or path.suffix.lower() == ".zip":
+            elif named or kind is Kind.ZIP:
                 hint = "For a rule, use the setting imitation." if named else "Give its run folder."
                 raise InputError(f"{source} is not a run or a weights file. {hint}")
-            elif path.is_dir():
+            elif kind is Kind.FOLDER:
                 path = RunFolder(path).policy_file()
             return cls(str(source), read_bytes(path))
 

@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.analysis import evaluation
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.core.settings import plain
 from traffic_gym.envs.argument import EnvLike
+from traffic_gym.evaluation import results
 from traffic_gym.storage import files
+from traffic_gym.storage.files import Files
+from traffic_gym.storage.run_folder import EVALUATION_FILE, RunFolder
 from traffic_gym.storage.tables import csv_text
-from traffic_gym.train.learner import Files
 from traffic_gym.train.plan import make_plan
-from traffic_gym.train.run_folder import EVALUATION_FILE, RunFolder
 from traffic_gym.train.workers import job_of, run_locally, run_on_cluster
 
 FORMAT = 1
@@ -107,11 +107,9 @@ def sweep(
             ended[name] = _finished(jobs[name], folder)
         if on_progress:
             on_progress(len(ended), len(jobs))
-    results = [ended[name] for name in jobs]
-    files.write_files(
-        {folder / "sweep.csv": csv_text(map(_as_row, results), FORMAT)}, essential=False
-    )
-    return results
+    done = [ended[name] for name in jobs]
+    files.write_files({folder / "sweep.csv": csv_text(map(_as_row, done), FORMAT)}, essential=False)
+    return done
 
 
 def _jobs(
@@ -145,7 +143,7 @@ def _jobs(
 def _finished(job: Job, folder: Path) -> Job:
     RunFolder(folder / job.name).read()
     path = folder / job.name / EVALUATION_FILE
-    policies = files.read_json(path, evaluation.FORMAT, ["policies"])["policies"]
+    policies = files.read_json(path, results.FORMAT, ["policies"])["policies"]
     if not isinstance(policies, dict) or "agent" not in policies:
         raise InputError(f"{path}: it holds no result for the agent. Remove its folder to rerun.")
     return replace(job, metrics=policies["agent"])

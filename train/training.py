@@ -9,20 +9,20 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from traffic_gym.analysis.evaluation import Evaluation
 from traffic_gym.baselines.network import NetworkPolicy
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.engine.config import FieldValue
 from traffic_gym.envs.argument import EnvLike
-from traffic_gym.storage.files import PathLike
+from traffic_gym.evaluation.results import Evaluation
+from traffic_gym.storage.files import Files, PathLike
 from traffic_gym.storage.locks import holding
-from traffic_gym.tasks.config import FieldValue
+from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint, RunFolder
 from traffic_gym.train.assessment import assess, validate
 from traffic_gym.train.cross_entropy import CrossEntropyLearner
-from traffic_gym.train.learner import Files, Learner
+from traffic_gym.train.learner import Learner
 from traffic_gym.train.plan import Plan, make_plan
 from traffic_gym.train.recipe import BatchPpoRecipe, CemRecipe, Sb3Recipe
-from traffic_gym.train.run_folder import POLICY_FILE, Checkpoint, RunFolder
 
 # Called with the steps done, the recipe's steps, and the best validated return so far.
 OnProgress = Callable[[int, int, float | None], None]

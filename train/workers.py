@@ -16,10 +16,10 @@ from typing import Any
 
 from traffic_gym.core.errors import InputError, require_extra
 from traffic_gym.core.importing import import_users_module
-from traffic_gym.envs.registration import adopt
-from traffic_gym.train.learner import Files
+from traffic_gym.envs.ids import adopt
+from traffic_gym.storage.files import Files
+from traffic_gym.storage.run_folder import RunFolder
 from traffic_gym.train.plan import Plan
-from traffic_gym.train.run_folder import RunFolder
 from traffic_gym.train.start import Start
 from traffic_gym.train.training import carry_out
 

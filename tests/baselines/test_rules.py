@@ -53,6 +53,7 @@ def test_gns_stops_sharing_at_a_car_that_is_not_connected():
     assert (shared.action == shared.speed[1:][:, shared.controlled[0]]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "metric", "expected", "tolerance"),
     [
@@ -67,6 +68,7 @@ def test_expected_flows_and_speeds(name, metric, expected, tolerance):
     assert found == pytest.approx(expected, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_expected_platoon_costs():
     costs = {
         "chandler-1": 0.3,
@@ -79,6 +81,7 @@ def test_expected_platoon_costs():
     assert found == pytest.approx(costs, rel=0.05)
 
 
+@pytest.mark.slow
 def test_expected_open_road_rewards_once_the_warmup_has_worn_off():
     rewards = {"b-f": 0.139, "nb-nf": 0.227, "expert": 0.268}
     found = {
@@ -87,6 +90,7 @@ def test_expected_open_road_rewards_once_the_warmup_has_worn_off():
     assert found == pytest.approx(rewards, abs=0.004)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("controlled", "count", "duration", "width", "speed", "ratio"),
     [

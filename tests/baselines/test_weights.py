@@ -3,26 +3,28 @@ import pickle
 import numpy as np
 import pytest
 
-from traffic_gym import InputError, baselines, evaluate, load_policy
+from traffic_gym import InputError, evaluate, load_policy
+from traffic_gym.catalog import weights_file
 
-TARGETS = {
-    "PaceCar": ("flow", 0.58),
-    "Bottleneck": ("flow", 0.55),
-    "Cooperative": ("flow", 0.60),
-    "Motorway": ("mean_speed", 3.28),
-    "Platoon": ("return", -0.06 * 1200),
-    "OpenRoad": ("return", 0.25 * 1000),
-    "Merge": ("return", 0.419 * 1000),
+# What the shipped weights drive, and how far 150 other episodes may lie from that.
+DRIVEN = {
+    "PaceCar": ("flow", 0.630, 0.01),
+    "Bottleneck": ("flow", 0.717, 0.01),
+    "Cooperative": ("flow", 1.036, 0.01),
+    "Motorway": ("mean_speed", 3.40, 0.04),
+    "Platoon": ("return", -15, 6),  # A rare episode costs hundreds.
+    "OpenRoad": ("return", 266, 1),
+    "Merge": ("return", 431, 5),
 }
 
 
-def test_pretrained_reaches_its_target_on_unseen_seeds(task):
-    metric, target = TARGETS[task]
-    assert evaluate(task, "pretrained", 150)[metric].mean >= target
+def test_pretrained_drives_as_reported_on_unseen_seeds(task):
+    metric, expected, margin = DRIVEN[task]
+    assert evaluate(task, "pretrained", 150)[metric].mean == pytest.approx(expected, abs=margin)
 
 
 def changed(tmp_path, **changes):
-    with np.load(baselines.pretrained_file("PaceCar")) as stored:
+    with np.load(weights_file("PaceCar")) as stored:
         arrays = {name: value for name, value in {**stored, **changes}.items() if value is not None}
     np.savez(tmp_path / "weights.npz", **arrays)
     return tmp_path / "weights.npz"
@@ -47,7 +49,7 @@ def test_a_damaged_file_is_refused_with_the_cause(tmp_path, changes, cause):
 
 
 def test_a_file_cut_anywhere_is_refused(tmp_path):
-    data = baselines.pretrained_file("PaceCar").read_bytes()
+    data = weights_file("PaceCar").read_bytes()
     for size in range(0, len(data), 397):
         (tmp_path / "cut.npz").write_bytes(data[:size])
         with pytest.raises(InputError, match=r"cut\.npz: truncated"):
@@ -56,7 +58,7 @@ def test_a_file_cut_anywhere_is_refused(tmp_path):
 
 def test_weights_for_another_task_are_refused():
     with pytest.raises(InputError, match=r"trained on traffic_gym/PaceCar-v0 .* this Motorway"):
-        load_policy(baselines.pretrained_file("PaceCar"), "Motorway")
+        load_policy(weights_file("PaceCar"), "Motorway")
     with pytest.raises(InputError, match="6 outputs; PaceCar has 4 actions"):
         evaluate("PaceCar", "pretrained", v_max=3)
 

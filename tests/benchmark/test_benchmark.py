@@ -8,7 +8,7 @@ from tests.helpers import SHIPPED, TINY
 from traffic_gym import InputError, baselines, benchmark, configs, evaluate
 from traffic_gym.benchmark import scores
 from traffic_gym.benchmark.suite import load_suite
-from traffic_gym.tasks.registry import make_task
+from traffic_gym.engine.making import make_task
 from traffic_gym.train import train
 from traffic_gym.train.learner import episode_seed
 
@@ -85,6 +85,7 @@ def test_a_failing_policy_is_reported_and_the_rest_is_kept(tmp_path):
     assert "no platoons" in (tmp_path / "results.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_folder_of_runs_is_matched_to_its_tasks(tmp_path):
     for name, seed in (("PaceCar", 0), ("PaceCar", 1), ("Platoon", 0)):
         train(name, tmp_path / f"{name}{seed}", TINY["cem"], seed, horizon=10)
@@ -124,6 +125,7 @@ def test_saved_results_load_and_names_stay_text(tmp_path):
             benchmark.load(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", load_suite().cases, ids=lambda case: case.name)
 def test_the_expert_beats_published_so_that_the_score_has_a_scale(case):
     episodes = 600 if case.task.name == "Motorway" else 40

@@ -40,6 +40,7 @@ def test_a_score_is_the_gain_over_published_even_where_returns_are_negative():
     assert score > 0
 
 
+@pytest.mark.slow
 def test_the_generalist_ranks_above_pretrained_whose_harm_shows(ring):
     wide = ring.data["summary"]["wide"]
     assert wide["generalist"]["iqm"]["mean"] > wide["pretrained"]["iqm"]["mean"]
@@ -77,6 +78,7 @@ def test_the_leaderboard_is_what_its_results_give(cli, tmp_path):
     assert "### Open cases" in page
 
 
+@pytest.mark.slow
 def test_the_stored_results_are_those_of_the_shipped_weights():
     data = benchmark.load(ROOT / "docs/results/v2.json").data
     for name in ("PaceCar", "Bottleneck", "Cooperative", "Motorway", "Platoon"):

@@ -4,8 +4,9 @@ from importlib import metadata
 import pytest
 from PIL import Image
 
-from traffic_gym import baselines, evaluate
-from traffic_gym.tasks.registry import env_id
+from traffic_gym import evaluate
+from traffic_gym.catalog import weights_file
+from traffic_gym.engine.registry import env_id
 
 TINY = "--algorithm cem --steps 200 --train population=4 --train episodes=1 --train imitation=0"
 TINY += " --set horizon=20 --episodes 3"
@@ -60,13 +61,14 @@ def test_every_kind_of_policy(cli, tmp_path):
         "from traffic_gym import baselines\n"
         "def make(env):\n    print('hello')\n    return baselines.make('pretrained', env)\n"
     )
-    weights = f"[bold]weights={baselines.pretrained_file('PaceCar')}"
+    weights = f"[bold]weights={weights_file('PaceCar')}"
     line = "evaluate PaceCar --episodes 3 --policy Pretrained --policy chatty_agent:make --policy"
     first, *others = json.loads(cli(line, weights, "--json")[1])["policies"].values()
     assert others == [first, first]
     assert "[bold]weights" in cli(line, weights)[1]
 
 
+@pytest.mark.pictures
 def test_train_ends_with_the_table_and_the_picture(cli, task, tmp_path):
     status, output, _ = cli(f"train {task} {TINY}")
     run = tmp_path / "runs" / f"{task}-1"

@@ -90,7 +90,9 @@ import sys
 for extra in ("torch", "stable_baselines3", "pettingzoo", "pygame", "distributed", "libsumo"):
     sys.modules[extra] = None
 import gymnasium as gym, traffic_gym
-from traffic_gym.train import make_sb3_env, sweep, train
+from traffic_gym.train import make_sb3_env
+from traffic_gym.train import sweep
+from traffic_gym.train import train
 traffic_gym.evaluate("PaceCar", "pretrained", 2)
 for feature in (
     lambda: make_sb3_env("PaceCar"),

@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from tests.helpers import ROOT, digest, make, run_python
-from traffic_gym.tasks.registry import TASKS
+from traffic_gym.engine.registry import TASKS
 
 
 def test_v0_episodes_never_change(task):
@@ -33,9 +33,10 @@ def test_only_the_road_in_use_is_loaded():
         "import sys, gymnasium; gymnasium.make('traffic_gym:traffic_gym/PaceCar-v0').reset()\n"
         "print([name for name in sys.modules if name.endswith('.kernel')])"
     )
-    assert output.strip() == "['traffic_gym.tasks.ring.kernel']"
+    assert output.strip() == "['traffic_gym.roads.ring.kernel']"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 def test_subprocess_workers(method):
     output = run_python(f"""
@@ -66,6 +67,7 @@ assert child.exitcode == 0
 """)
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     # A file where a folder is needed stops even root, which permissions would not.
     package = tmp_path / "traffic_gym"

@@ -9,6 +9,7 @@ from gymnasium.utils.env_checker import data_equivalence
 import traffic_gym
 from tests.helpers import make, make_vec, random_actions, rollout
 from traffic_gym import InputError, baselines, evaluate, record
+from traffic_gym.engine.making import make_task
 
 
 def other_fields(task):
@@ -66,7 +67,7 @@ def test_the_parallel_state_keeps_its_space():
 def test_every_road_starts_where_it_is_told(task):
     source = make(task)
     rollout(source, 40)
-    cars, known = source.cars(), source._batch.task.start_options
+    cars, known = source.cars(), make_task(task, {}).start_options
     options = {
         name: getattr(cars, name)
         for name in ("position", "speed", "lane", "controlled")
@@ -144,7 +145,7 @@ def test_cars_name_their_row(task):
     assert ((cars.agent >= 0) == cars.controlled).all()
     if task != "Platoon":  # Its observation is a second old.
         column = names.index("last_move" if "last_move" in names else "speed")
-        top = env._batch.task.features[column].high
+        top = make_task(task, {}).features[column].high
         speeds = (seen[cars.agent[cars.controlled], column] + 1) / 2 * top
         assert speeds == pytest.approx(cars.speed[cars.controlled], abs=1e-5)
 

@@ -58,6 +58,7 @@ def test_the_window_shows_the_frame(task):
     shown.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vector", [False, True])
 def test_record_video_writes_a_readable_file(task, vector, tmp_path):
     moviepy = pytest.importorskip("moviepy")

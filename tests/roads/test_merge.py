@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import ROOT, make, make_vec, random_actions, shares
+from tests.helpers import ROOT, local_rewards, make_vec, random_actions, shares
 from tests.reference.merge import Merge
 from traffic_gym import evaluate
 
@@ -63,17 +63,16 @@ def test_expected_rewards():
 
 
 def test_the_local_reward_is_a_car_and_eight_behind():
-    env = make("Merge", p=0, p0=0, p_entrance=0, p_ramp=0)
+    env = make_vec("Merge", 1, p=0, p0=0, p_entrance=0, p_ramp=0)
     env.reset(
         options={"position": range(0, 120, 10), "speed": [4] * 3 + [0] * 9, "controlled": [10]}
     )
-    env.step([5] * 32)
-    assert env._batch.local_rewards()[0, :2].tolist() == pytest.approx([(8 * 1 + 5) / 9 / 5, 0])
+    assert local_rewards(env, [5] * 32)[0, :2].tolist() == pytest.approx([(8 * 1 + 5) / 9 / 5, 0])
 
 
 def test_it_needs_nothing_but_the_kit():
-    for path in [*(ROOT / "traffic_gym/merge").glob("*.py"), ROOT / "baselines/merge.py"]:
+    for path in [*(ROOT / "traffic_gym/roads/merge").glob("*.py"), ROOT / "baselines/merge.py"]:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("traffic_gym"):
                 parts = [*node.module.split("."), node.names[0].name]
-                assert parts[1] in ("kit", "merge"), path
+                assert parts[1] == "kit" or parts[1:3] == ["roads", "merge"], path

@@ -1,10 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
 
-from tests.helpers import make_vec, random_actions, shares
+from tests.helpers import local_rewards, make_vec, random_actions, shares
 from tests.reference.motorway import Motorway
 
 
@@ -26,8 +28,8 @@ def motorways(draw):
 def test_kernel_equals_the_reference(fields, seed):
     env = make_vec("Motorway", 2, **fields)
     env.reset(seed=seed)
-    state = env._batch.state
-    traits = [trait[1].tolist() for trait in (state.v_max, state.p, state.p0, state.p_change)]
+    drawn = env.get_state().arrays
+    traits = [drawn[trait][1].tolist() for trait in ("v_max", "p", "p0", "p_change")]
     road = Motorway(env.config, seed + 1, env.cars().row(1), traits)
     for actions in random_actions(env, 20, seed):
         observations, rewards, _, _, info = env.step(actions)
@@ -41,8 +43,10 @@ def test_kernel_equals_the_reference(fields, seed):
         assert info["speed_ratio"][1] == pytest.approx(np.mean(np.divide(road.v, road.v_max)))
         expected = [road.observe(car) for car in road.controlled]
         np.testing.assert_allclose(shares(observations[1]), expected, atol=1e-6)
+    paid = local_rewards(env, actions)[1]
+    road.step(np.ravel(actions[1]).tolist())
     local = [road.local_reward(car) for car in road.controlled]
-    np.testing.assert_allclose(env._batch.local_rewards()[1], local)
+    np.testing.assert_allclose(paid, local)
 
 
 @pytest.mark.parametrize("cars", range(1, 41))
@@ -59,7 +63,7 @@ def test_no_two_cars_share_a_cell_from_one_car_to_full(cars):
 def test_the_start_is_as_the_paper_describes():
     env = make_vec("Motorway", 500)
     env.reset(seed=0)
-    cars, state = env.cars(), env._batch.state
+    cars, state = env.cars(), SimpleNamespace(**env.get_state().arrays)
     assert (cars.lane.sum(axis=1) == 48).all()
     assert (cars.controlled.sum(axis=1) == 29).all()
     assert np.abs(cars.controlled.mean(axis=0) - 29 / 96).max() < 0.08

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import make_vec, random_actions, shares
+from tests.helpers import local_rewards, make_vec, random_actions, shares
 from tests.reference.platoon import Platoon
 
 
@@ -43,8 +43,10 @@ def test_kernel_equals_the_reference(fields, seed, envs):
         assert np.abs(cars.speed - platoon.v).max() < 1e-6
         expected = [platoon.observe(car) for car in platoon.controlled]
         assert np.abs(shares(observations[-1]) - expected).max() < 1e-6
+    paid = local_rewards(env, actions)[-1]
+    platoon.step(actions[-1].tolist())
     local = [platoon.reward([car]) for car in platoon.controlled]
-    np.testing.assert_allclose(env._batch.local_rewards()[-1], local, atol=1e-6)
+    np.testing.assert_allclose(paid, local, atol=1e-6)
 
 
 def test_no_actions_make_cars_overlap():

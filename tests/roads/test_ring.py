@@ -64,6 +64,7 @@ def test_cars_never_collide_overtake_or_vanish(fields, seed):
         assert (np.diff(with_next_lap) > 0).all()
 
 
+@pytest.mark.slow
 def test_a_million_cells_with_150000_cars():
     env = make("Cooperative", length=10**6, cars=150_000, controlled=2, warmup=0, noisy_cells=None)
     env.reset(seed=0)

@@ -43,7 +43,11 @@ def test_the_observation_is_the_lattices_own(fields):
     )
     env.reset(seed=0)
     for _ in range(40):
-        seen, cars, state = env.step(env.action_space.sample())[0], env.cars(), env._batch.state
+        seen, cars, state = (
+            env.step(env.action_space.sample())[0],
+            env.cars(),
+            env._batch.roads.state,
+        )
         assert (
             seen == lattice.reset(options={"position": cars.position, "speed": cars.speed})[0]
         ).all()
@@ -55,7 +59,7 @@ def test_the_observation_is_the_lattices_own(fields):
 def test_a_cap_slows_a_car_by_2_metres_a_second_squared():
     env = ring(cars=2)
     env.reset(seed=0)
-    speeds = [env.step(0) and env._batch.state.speed[0, 0] for _ in range(40)]
+    speeds = [env.step(0) and env._batch.roads.state.speed[0, 0] for _ in range(40)]
     assert speeds[0] > 10
     assert speeds[-1] < 0.1
     assert np.diff(speeds)[:8] == pytest.approx(-1)
@@ -115,6 +119,7 @@ def test_a_process_has_one_simulation():
     sumo.evaluate("none", 1, **SHORT)
 
 
+@pytest.mark.slow
 def test_an_agent_is_fine_tuned_in_subprocesses(tmp_path):
     pytest.importorskip("stable_baselines3")
     code = f"""

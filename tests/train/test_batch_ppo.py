@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 
-from tests.helpers import TINY
+from tests.helpers import TINY, make
 from traffic_gym import evaluate
+from traffic_gym.engine.rows import CarRows
 from traffic_gym.train import make_sb3_env, train
-from traffic_gym.train.batch_ppo import Samples, advantages_of
+from traffic_gym.train.batch_ppo import BatchPpo, Samples, advantages_of
+from traffic_gym.train.fleet import Fleet
+from traffic_gym.train.learner import episode_seed, input_moments
 from traffic_gym.train.plan import make_plan
-from traffic_gym.train.training import make_learner
 
 sb3 = pytest.importorskip("stable_baselines3")
 import torch  # noqa: E402
@@ -17,24 +19,24 @@ from stable_baselines3.common.logger import configure  # noqa: E402
 from traffic_gym.train.batch_learner import copy_to_sb3  # noqa: E402
 
 
+def learner_and_fleet(task, **recipe):
+    plan = make_plan(task, {}, {"algorithm": "batch-ppo", **recipe}, 0)
+    unscaled = input_moments(plan.practice, 0, standardize=False)
+    ppo = BatchPpo(plan.recipe, plan.task.action_count, *unscaled, np.random.default_rng(0))
+    fleet = Fleet(plan.practice, plan.recipe.envs, CarRows())
+    fleet.restart(0, 0)
+    return ppo, fleet
+
+
 def weights_of(policy):
     return torch.nn.utils.parameters_to_vector(policy.parameters()).detach().numpy().copy()
 
 
 @pytest.mark.parametrize("name", ["PaceCar", "Platoon"])
-def test_advantages_loss_and_update_equal_sb3s(name, tmp_path):
+def test_advantages_loss_and_update_equal_sb3s(name):
     settings = {"n_steps": 16, "batch_size": 128, "n_epochs": 1, "gamma": 0.9, "ent_coef": 0.05}
-    recipe = {
-        "algorithm": "batch-ppo",
-        "hidden": [8, 8],
-        "shared": False,
-        "standardize": False,
-        **settings,
-    }
-    ours, random = (
-        make_learner(make_plan(name, {}, recipe, 0), {}, tmp_path)._ppo,
-        np.random.default_rng(0),
-    )
+    ours, _ = learner_and_fleet(name, hidden=[8, 8], shared=False, **settings)
+    random = np.random.default_rng(0)
     network = {"net_arch": [8, 8], "activation_fn": torch.nn.ReLU}
     theirs = sb3.PPO(
         "MlpPolicy", make_sb3_env(name, 8), 0.01, policy_kwargs=network, seed=0, **settings
@@ -65,14 +67,9 @@ def test_advantages_loss_and_update_equal_sb3s(name, tmp_path):
     np.testing.assert_allclose(weights_of(theirs.policy), expected, atol=2e-4)
 
 
-def test_the_gradient_through_shared_layers_is_the_losss(tmp_path):
-    recipe = {"algorithm": "batch-ppo", "hidden": [6], "shared": True, "envs": 16}
-    learner, random = (
-        make_learner(make_plan("PaceCar", {}, recipe, 0), {}, tmp_path),
-        np.random.default_rng(0),
-    )
-    learner._fleet.restart(0, 0)
-    model, samples = learner._ppo.model, learner._ppo.collect(learner._fleet, 8, random)
+def test_the_gradient_through_shared_layers_is_the_losss():
+    ppo, fleet = learner_and_fleet("PaceCar", hidden=[6], shared=True, envs=16)
+    model, samples = ppo.model, ppo.collect(fleet, 8, np.random.default_rng(0))
     model.differentiate(samples, 0.1)
     step = 1e-3 * model.gradient / np.linalg.norm(model.gradient)
     predicted, losses = model.gradient @ step, []
@@ -82,27 +79,25 @@ def test_the_gradient_through_shared_layers_is_the_losss(tmp_path):
     assert (losses[0] - losses[1]) / 2 == pytest.approx(predicted, rel=0.02)
 
 
-def test_empty_slots_are_left_out(tmp_path):
-    plan = make_plan("OpenRoad", {}, {"algorithm": "batch-ppo", "envs": 4, "standardize": False}, 0)
-    learner = make_learner(plan, {}, tmp_path)
-    learner._fleet.restart(0, 0)
-    samples = learner._ppo.collect(learner._fleet, 10, np.random.default_rng(0))
+def test_empty_slots_are_left_out():
+    ppo, fleet = learner_and_fleet("OpenRoad", envs=4)
+    samples = ppo.collect(fleet, 10, np.random.default_rng(0))
     assert 100 < len(samples.rows) < 4 * 48 * 10
     assert (samples.rows[:, 0] == 1).all()
 
 
-def test_a_slot_that_is_refilled_at_once_holds_another_car(tmp_path):
-    plan = make_plan("Merge", {}, {"algorithm": "batch-ppo", "envs": 1, "imitation": 0}, 0)
-    fleet, refilled = make_learner(plan, {}, tmp_path)._fleet, 0
-    fleet.restart(0, 0)
+def test_a_slot_that_is_refilled_at_once_holds_another_car():
+    (_, fleet), twin, refilled = learner_and_fleet("Merge", envs=1), make("Merge"), 0
+    twin.reset(seed=episode_seed(0, 1))
 
     def ids_by_slot():
-        cars = fleet._batches[0].cars().row(0)
+        cars = twin.cars()
         return {slot: car for slot, car in zip(cars.agent, cars.id, strict=True) if slot >= 0}
 
     while fleet.steps_left:
         before = ids_by_slot()
         fleet.step(np.full(len(fleet.rows), 5))
+        twin.step([5] * 32)
         after = ids_by_slot()
         assert set(np.flatnonzero(fleet.stayed)) == dict(before.items() & after.items()).keys()
         refilled += sum(before.get(slot, car) != car for slot, car in after.items())
@@ -117,10 +112,10 @@ def test_a_car_that_leaves_takes_no_later_reward():
     ]
 
 
+@pytest.mark.slow
 def test_it_learns_to_dissolve_the_jam_and_sb3_goes_on_from_its_zip(tmp_path):
     train("PaceCar", tmp_path, {"steps": 2_000_000, "checkpoints": 2}, episodes=2)
     assert evaluate("PaceCar", tmp_path, 50)["flow"].low > 0.4
-    assert (tmp_path / "curve.png").exists()
     model = sb3.PPO.load(tmp_path / "model.zip", make_sb3_env("PaceCar", 1), seed=0)
     assert evaluate("PaceCar", model.learn(6000), 50)["flow"].low > 0.4
 

@@ -7,6 +7,7 @@ import pytest
 
 from tests.helpers import TINY, make, make_vec, rollout
 from traffic_gym import InputError, baselines, evaluate, load_policy
+from traffic_gym.catalog import weights_file
 from traffic_gym.train import sweep, train
 from traffic_gym.train.plan import make_plan
 
@@ -55,11 +56,11 @@ def test_a_told_policy_takes_its_values_from_the_env(task, algorithm, tmp_path):
 
 
 def test_sb3_trains_on_drawn_roads_too(tmp_path, monkeypatch):
-    from traffic_gym.tasks.batch import Batch
+    from traffic_gym.engine.batch import Batch
 
-    lengths, step = set(), Batch.step_held
+    lengths, step = set(), Batch.step
     monkeypatch.setattr(
-        Batch, "step_held", lambda b, *a: lengths.add(b.task.config.length) or step(b, *a)
+        Batch, "step", lambda b, *a: lengths.add(b.task.config.length) or step(b, *a)
     )
     train(
         "PaceCar", tmp_path, {**TINY["ppo"], "randomize": RING, "told": True}, horizon=8, episodes=2
@@ -176,7 +177,7 @@ def test_a_curriculum_can_add_told_inputs_and_be_resumed(tmp_path):
         ("PaceCar", "nowhere", {}, "cannot be read"),
         ("PaceCar", "generalist", {"randomize": {"p": [0, 1]}}, "the weights are told"),
         ("Platoon", "pretrained", {"algorithm": "sac"}, "sac cannot go on"),
-        ("Motorway", baselines.pretrained_file("PaceCar"), {}, "trained on traffic_gym/PaceCar"),
+        ("Motorway", weights_file("PaceCar"), {}, "trained on traffic_gym/PaceCar"),
     ],
 )
 def test_weights_that_do_not_fit_are_refused(name, start, recipe, message, tmp_path):

@@ -13,6 +13,7 @@ from traffic_gym.train import sweep
 SETTINGS = {"recipe": TINY["cem"], "fields": {"horizon": 10}, "episodes": 4}
 
 
+@pytest.mark.slow
 def test_a_rerun_skips_finished_jobs(tmp_path):
     vary = {"controlled": [1, 2], "train.spread": [0.3]}
     first = sweep(["PaceCar", "Platoon"], tmp_path, [0], vary, workers=2, **SETTINGS)
@@ -86,6 +87,7 @@ PAID = (
 )
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_numbers_even_if_a_worker_is_killed(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     pytest.importorskip("stable_baselines3")

@@ -10,7 +10,7 @@ import pytest
 
 from tests.helpers import TINY, make, make_vec, rollout
 from traffic_gym import InputError, configs, evaluate, load_policy, read_config, record
-from traffic_gym.tasks.registry import make_task
+from traffic_gym.engine.making import make_task
 from traffic_gym.train import train
 from traffic_gym.train.plan import make_plan
 
@@ -54,9 +54,7 @@ def test_every_algorithm_trains_where_the_action_space_fits(task, algorithm, tmp
         load_policy(tmp_path, make(task, controlled=1)),
     )
     np.testing.assert_allclose(trace.action[0], np.ravel([alone(row) for row in rows]), atol=1e-5)
-    assert {"evaluation.json", "space-time.png", "curve.png"} <= {
-        p.name for p in tmp_path.iterdir()
-    }
+    assert (tmp_path / "evaluation.json").exists()
     if algorithm != "cem":
         assert list(tmp_path.glob("tensorboard/events.*"))
         rows = np.vstack([step[0] for step in rollout(make_vec(task, 4, controlled=1))])
@@ -67,6 +65,7 @@ def test_every_algorithm_trains_where_the_action_space_fits(task, algorithm, tmp
         assert agree.mean() > 0.98  # An untrained network has near ties.
 
 
+@pytest.mark.slow
 def test_the_search_learns(tmp_path):
     train(
         "Platoon",
@@ -76,6 +75,7 @@ def test_the_search_learns(tmp_path):
     assert (evaluate("Platoon", tmp_path) - evaluate("Platoon", "published"))["return"].low > 0
 
 
+@pytest.mark.slow
 def test_ppo_learns(tmp_path):
     recipe = tiny(
         "ppo",
@@ -91,6 +91,7 @@ def test_ppo_learns(tmp_path):
     assert evaluate("PaceCar", tmp_path, **road)["mean_speed"].low > 4.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["cem", "ppo", "batch-ppo"])
 def test_an_imitation_starts_near_the_expert(algorithm, tmp_path):
     pytest.importorskip("torch")
@@ -119,6 +120,7 @@ def test_a_stopped_run_resumes(algorithm, tmp_path):
         assert curve_of(parts)[1]["return"] == curve_of(whole)[1]["return"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
 def test_the_command_continues_after_a_signal(name, tmp_path, cli):

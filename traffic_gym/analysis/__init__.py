@@ -1,1 +1,1 @@
-"""Evaluation, intervals, jam tracking and platoon stability."""
+"""Jam tracking and platoon stability."""

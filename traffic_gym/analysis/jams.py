@@ -11,10 +11,10 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.roads.jit import kernel
-from traffic_gym.tasks.matching import columns_in, earlier
-from traffic_gym.tasks.snapshot import ABSENT, Cars
-from traffic_gym.tasks.trace import Trace
+from traffic_gym.engine.jit import kernel
+from traffic_gym.engine.matching import columns_in, earlier
+from traffic_gym.engine.snapshot import ABSENT, Cars
+from traffic_gym.engine.trace import Trace
 
 SMALLEST_JAM = 4
 _NO_JAM = -1

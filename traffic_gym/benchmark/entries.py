@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from traffic_gym import baselines
-from traffic_gym.agents.agent import Agent
-from traffic_gym.agents.driver import is_torch_module
-from traffic_gym.api import policies
 from traffic_gym.baselines.network import tasks_driven
 from traffic_gym.core.errors import InputError, unknown
-from traffic_gym.envs.argument import EnvArgument
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.registry import TASKS
-from traffic_gym.train.run_folder import POLICY_FILE, RUN_FILE, RunFolder
+from traffic_gym.engine.registry import TASKS
+from traffic_gym.engine.task import Task
+from traffic_gym.policies.agent import Agent
+from traffic_gym.policies.calling import is_torch_module
+from traffic_gym.policies.loading import call_factory, load
+from traffic_gym.policies.sources import Kind, kind_of
+from traffic_gym.storage.run_folder import POLICY_FILE, RUN_FILE, RunFolder
 
 
 class Run(NamedTuple):
@@ -37,10 +37,10 @@ def runs_of(sources: Any) -> list[Run]:
 def _expand(source: Any) -> Iterator[Run]:
     ready = isinstance(source, Agent) or hasattr(source, "predict") or is_torch_module(source)
     if ready and not isinstance(source, type):
-        yield Run(type(source).__name__, lambda task: policies.resolve(source, EnvArgument(task)))
+        yield Run(type(source).__name__, partial(load, source))
         return
     if callable(source):
-        yield Run(getattr(source, "__name__", "factory"), partial(policies.call_factory, source))
+        yield Run(getattr(source, "__name__", "factory"), partial(call_factory, source))
         return
     if not isinstance(source, str | os.PathLike):
         raise InputError(
@@ -49,17 +49,18 @@ def _expand(source: Any) -> Iterator[Run]:
         )
     text, path = os.fspath(source), Path(source)
     names = {task: baselines.names(task) for task in TASKS} if isinstance(source, str) else {}
-    offering = tuple(task for task in names if text.lower() in map(str.lower, names[task]))
-    if offering and not policies.names_a_folder(text):
-        yield Run(text, partial(policies.load, text), offering)
-    elif path.is_dir():
+    known = dict.fromkeys(name for listed in names.values() for name in listed)
+    kind = kind_of(source, known)
+    if kind is Kind.BASELINE:
+        offering = tuple(task for task in names if text.lower() in map(str.lower, names[task]))
+        yield Run(text, partial(load, text), offering)
+    elif kind is Kind.FOLDER:
         yield from _runs_in(path)
     elif path.suffix.lower() == ".npz":
-        yield Run(text, partial(policies.load, path), tasks_driven(path))
-    elif path.exists() or ":" in text:
-        yield Run(text, partial(policies.load, source))
+        yield Run(text, partial(load, path), tasks_driven(path))
+    elif kind is Kind.FACTORY or path.exists():
+        yield Run(text, partial(load, source))
     else:
-        known = dict.fromkeys(name for listed in names.values() for name in listed)
         raise unknown("policy", text, [*known, "a file", "a folder", "module:factory"])
 
 
@@ -83,7 +84,7 @@ def _runs_in(path: Path) -> Iterator[Run]:
             seen.add((task, run["seed"]))
             yield Run(
                 str(folder),
-                partial(policies.load, folder),
+                partial(load, folder),
                 tasks_driven(folder / POLICY_FILE),
                 _training(folder, run),
             )

@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from traffic_gym import baselines
-from traffic_gym.analysis.intervals import Interval
 from traffic_gym.benchmark.results import Results
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.benchmark.tables import Data, Table, entries_of, score_text, scores_gain, summaries
+from traffic_gym.engine.trace import headline_label
+from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.storage.tables import markdown_table, markdown_text
-from traffic_gym.tasks.trace import headline_label
 
 _INTRODUCTION = """# Leaderboard
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.analysis.intervals import Interval
 from traffic_gym.benchmark.scores import middle_half
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.benchmark.tables import (
@@ -19,6 +18,7 @@ from traffic_gym.benchmark.tables import (
     scores_gain,
 )
 from traffic_gym.core.errors import InputError
+from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import markdown_table, markdown_text
 

@@ -4,19 +4,20 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-import traffic_gym
 from traffic_gym import baselines
-from traffic_gym.agents.agent import PolicyLike
-from traffic_gym.analysis.evaluation import Evaluation, evaluate
-from traffic_gym.api.policies import names_a_folder
 from traffic_gym.baselines.network import OTHER_COLUMNS
 from traffic_gym.benchmark.entries import Run, runs_of
 from traffic_gym.benchmark.results import Results
 from traffic_gym.benchmark.suite import MAIN, OWN, Case, Suite, load_suite
 from traffic_gym.benchmark.tally import Tally
 from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.core.version import __version__
+from traffic_gym.evaluation.results import Evaluation
+from traffic_gym.evaluation.scoring import score
+from traffic_gym.policies.agent import PolicyLike
 
 Entry = PolicyLike | Callable[[Any], PolicyLike]
 
@@ -54,7 +55,7 @@ def run(
         if on_progress:
             on_progress(done, len(chosen.cases))
         tally.add(case, _play(case, chosen, entries, tally))
-    setting = {"version": traffic_gym.__version__, "episodes": chosen.episodes, "seed": chosen.seed}
+    setting = {"version": __version__, "episodes": chosen.episodes, "seed": chosen.seed}
     header = {"format": 2 if chosen.scores_gain else 1, "suite": chosen.name}
     return Results({**header, **setting, **tally.content()})
 
@@ -65,9 +66,10 @@ def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, lis
     entries = {}
     for name, sources in policies.items():
         if any(str(name).lower() in baselines.names(case.task) for case in suite.cases):
-            if sources in (name, [name]) and not names_a_folder(name):
+            newer = name.lower() in baselines.NEWER
+            if sources in (name, [name]) and not (newer and Path(name).is_dir()):
                 continue  # It runs anyway.
-            if name.lower() not in baselines.NEWER:
+            if not newer:
                 raise InputError(f"policy: {name!r} is a baseline's name. Choose another.")
             warnings.warn(f"{name} is your entry here, not the baseline.", stacklevel=3)
         entries[name] = runs_of(sources)
@@ -89,7 +91,7 @@ def _play(
     for name, runs in (entries | shipped).items():
         for entry in (entry for entry in runs if entry.drives(task)):
             try:
-                result = evaluate(task, entry.make(task), suite.episodes, suite.seed, detailed)
+                result = score(task, entry.make(task), suite.episodes, suite.seed, detailed)
             except Exception as error:  # A user's policy may raise anything.
                 unfit = suite.scores_gain and getattr(error, "field", None) == OTHER_COLUMNS
                 tally.note(name, entry, case, error, left_out=unfit)

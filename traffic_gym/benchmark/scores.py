@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from traffic_gym.analysis.intervals import Interval
 from traffic_gym.core.arrays import Array
+from traffic_gym.evaluation.intervals import Interval
 
 RESAMPLES = 2000
 

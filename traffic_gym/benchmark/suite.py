@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 from traffic_gym import configs
 from traffic_gym.core.errors import choose
+from traffic_gym.engine.making import make_task
+from traffic_gym.engine.registry import task_name
+from traffic_gym.engine.task import Task
 from traffic_gym.storage.files import read_toml
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.registry import make_task, task_name
 
 MAIN, OWN = "main", "own"  # The second holds the tasks that a user adds to a suite.
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from traffic_gym.analysis.intervals import Interval
 from traffic_gym.benchmark.suite import MAIN, OWN
+from traffic_gym.evaluation.intervals import Interval
 
 Data = Mapping[str, Any]
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from traffic_gym import baselines
-from traffic_gym.analysis.evaluation import Evaluation, across_runs
 from traffic_gym.benchmark import scores
 from traffic_gym.benchmark.entries import Run
 from traffic_gym.benchmark.suite import Case, Suite
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.tasks.registry import env_id
+from traffic_gym.engine.registry import env_id
+from traffic_gym.evaluation.results import Evaluation, across_runs
 
 
 class Tally:

@@ -11,7 +11,6 @@ from typing import Annotated, Any
 
 import typer
 
-import traffic_gym
 from traffic_gym.cli import (
     benchmark,
     evaluate,
@@ -25,6 +24,7 @@ from traffic_gym.cli import (
     train,
 )
 from traffic_gym.core.errors import InputError, MissingExtraError
+from traffic_gym.core.version import __version__
 
 app = typer.Typer(
     help="Train, evaluate and compare controllers against phantom traffic jams.",
@@ -37,7 +37,7 @@ app = typer.Typer(
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"traffic-gym {traffic_gym.__version__}")
+        print(f"traffic-gym {__version__}")
         raise typer.Exit
 
 

@@ -9,7 +9,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from traffic_gym.analysis.evaluation import Evaluation
+    from traffic_gym.evaluation.results import Evaluation
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -25,7 +25,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
 
 def print_comparison(results: Mapping[str, "Evaluation"]) -> None:
     """Each metric of each policy, with its paired difference from `published`, or the first."""
-    from traffic_gym.analysis.evaluation import footnotes
+    from traffic_gym.evaluation.results import footnotes
 
     reference = "published" if "published" in results else next(iter(results))
     base = results[reference]

@@ -11,8 +11,9 @@ from traffic_gym.cli import options
 from traffic_gym.cli.display import print_comparison
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.importing import import_users_module
+from traffic_gym.engine.registry import TASKS, stored_task_name
 from traffic_gym.storage.files import json_text
-from traffic_gym.tasks.registry import TASKS, stored_task_name
+from traffic_gym.storage.run_folder import RunFolder
 
 
 def command(
@@ -30,46 +31,42 @@ def command(
     For a task of your own, write MODULE:RUN.
     """
     from traffic_gym import baselines
-    from traffic_gym.analysis.evaluation import evaluate, summary
+    from traffic_gym.evaluation.results import summary
+    from traffic_gym.evaluation.scoring import score
 
     request = options.Request(config, fields)
-    module, _, folder = task.partition(":")
-    if module.replace(".", "_").isidentifier() and not Path(task).exists() and _holds_run(folder):
-        import_users_module(module, f"run {task}")
-        task = folder
-    if (run := _run_named(task)) is None:
-        chosen = request.task(task)
-    else:
-        try:
-            name = stored_task_name(run["env"], run.get("module"))
-        except InputError:
-            raise InputError(
-                f"{task}: its task {run['env']} is not registered. Name the module that does so: "
-                f"traffic-gym evaluate {run.get('module', 'MODULE')}:{task}"
-            ) from None
-        request.fields = run["config"] | request.fields
+    if run := _run_named(task):
+        folder, name, stored = run
+        request.fields = stored | request.fields
         chosen = request.task(name)
-        policy = [*(policy or baselines.references(chosen)), f"agent={Path(task).absolute()}"]
+        policy = [*(policy or baselines.references(chosen)), f"agent={folder.absolute()}"]
+    else:
+        chosen = request.task(task)
     # Whatever a user's policy prints must not end up in the JSON.
     with redirect_stdout(sys.stderr):
         loaded = options.load_policies(policy, chosen)
-        results = {name: evaluate(chosen, one, episodes, seed) for name, one in loaded.items()}
+        results = {name: score(chosen, one, episodes, seed) for name, one in loaded.items()}
     if json:
         print(json_text(summary(results)), end="")
     else:
         print_comparison(results)
 
 
-def _holds_run(text: str) -> bool:
-    from traffic_gym.train.run_folder import RunFolder
-
-    return bool(text) and RunFolder(Path(text)).holds_run
-
-
-def _run_named(text: str) -> dict[str, Any] | None:
-    """The run.json of the folder that `text` names, unless it is a task's name."""
-    from traffic_gym.train.run_folder import RunFolder
-
-    is_task = text.lower() in map(str.lower, TASKS)
-    looks_like_path = Path(text).is_dir() or ("/" in text and "traffic_gym/" not in text)
-    return RunFolder(Path(text)).read() if looks_like_path and not is_task else None
+def _run_named(text: str) -> tuple[Path, str, dict[str, Any]] | None:
+    """The folder, task and fields of the run that `text` names, or None if it names a task."""
+    module, _, after = text.partition(":")
+    is_module = module.replace(".", "_").isidentifier() and not Path(text).exists()
+    if is_module and after and RunFolder(Path(after)).holds_run:
+        import_users_module(module, f"run {text}")
+        text = after
+    is_path = Path(text).is_dir() or ("/" in text and "traffic_gym/" not in text)
+    if not is_path or text.lower() in map(str.lower, TASKS):
+        return None
+    run = RunFolder(Path(text)).read()
+    try:
+        return Path(text), stored_task_name(run["env"], run.get("module")), run["config"]
+    except InputError:
+        raise InputError(
+            f"{text}: its task {run['env']} is not registered. Name the module that does so: "
+            f"traffic-gym evaluate {run.get('module', 'MODULE')}:{text}"
+        ) from None

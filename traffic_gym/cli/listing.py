@@ -5,8 +5,9 @@ from typing import Annotated, Any
 import typer
 
 from traffic_gym.cli.display import print_table
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.registry import TASKS, env_id, make_task
+from traffic_gym.engine.making import make_task
+from traffic_gym.engine.registry import TASKS, env_id
+from traffic_gym.engine.task import Task
 
 
 def command(
@@ -14,13 +15,13 @@ def command(
 ) -> None:
     """List the tasks and their baselines, or one task's action, observation, reward and fields."""
     if task is None:
-        rows = [[env_id(n), e.summary, _baselines(e.make({}))] for n, e in TASKS.items()]
+        rows = [[env_id(n), e.summary, _baselines(make_task(e, {}))] for n, e in TASKS.items()]
         print_table("Tasks", ["id", "job", "baselines"], rows)
         return
     from traffic_gym.sumo.task import ENTRY
 
     names = (ENTRY.name.lower(), env_id(ENTRY.name).lower())
-    made = ENTRY.make({}) if task.lower() in names else make_task(task, {})
+    made = make_task(ENTRY if task.lower() in names else task, {})
     print_table(f"{env_id(made.name)}: {made.entry.summary}", ["part", "meaning"], _parts(made))
     fields = type(made.config).reference(made.entry.defaults)
     print_table("Fields", ["field", "default", "allowed", "meaning"], fields)
@@ -29,7 +30,7 @@ def command(
 def _parts(task: Task[Any]) -> list[list[str]]:
     from traffic_gym.envs import spaces
 
-    features = ", ".join(f"{f.name} ({f.low:g} to {f.high:g})" for f in task.described_features)
+    features = ", ".join(f"{f.name} ({f.low:g} to {f.high:g})" for f in task.features)
     seen, paid = f"Each scaled to [-1, 1]: {features}", task.reward_help
     for change in task.entry.changes:
         seen = _function_words(change.observation) if change.observation else seen

@@ -10,9 +10,10 @@ from typing import Annotated, Any
 import typer
 
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.making import make_task
+from traffic_gym.engine.registry import task_name
+from traffic_gym.engine.task import Task
 from traffic_gym.storage.config_file import ConfigFile, read_config, with_none
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.registry import make_task, task_name
 
 TaskName = Annotated[str, typer.Argument(metavar="TASK", help="A name such as PaceCar, or an id.")]
 Fields = Annotated[
@@ -92,7 +93,7 @@ def named_policies(policies: list[str]) -> list[tuple[str, str]]:
 
 def load_policies(policies: list[str] | None, task: Task[Any]) -> dict[str, Any]:
     from traffic_gym import baselines
-    from traffic_gym.api.policies import load
+    from traffic_gym.policies.loading import load
 
     if policies and not task.agents:
         warn("With no controlled car, no policy acts: this is the all-human road.")

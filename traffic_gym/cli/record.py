@@ -30,7 +30,7 @@ def command(
 ) -> None:
     """Write one episode (by default of published) as a table, with a row for each car and step."""
     from traffic_gym import baselines
-    from traffic_gym.analysis.recording import record
+    from traffic_gym.evaluation.recording import trace_of
 
     choose("--out ending", out.suffix, [".csv"])
     si = choose("--units", units, ("cells", "si")) == "si"
@@ -40,7 +40,7 @@ def command(
         raise InputError("--window needs --detector.")
     chosen = options.Request(config, fields).task(task)
     (loaded,) = options.load_policies(policy or baselines.references(chosen)[:1], chosen).values()
-    trace, scenery = record(chosen, loaded, seed), chosen.scenery
+    trace, scenery = trace_of(chosen, loaded, seed), chosen.scenery
     if detector is None:
         table = trace.table("si" if si else "cells")
     else:

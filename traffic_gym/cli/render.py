@@ -8,8 +8,8 @@ import typer
 from traffic_gym.cli import options
 from traffic_gym.core.errors import choose, whole_number
 from traffic_gym.core.limits import MAX_STEPS
+from traffic_gym.engine.making import with_fields
 from traffic_gym.storage import files
-from traffic_gym.tasks.registry import with_fields
 
 
 def command(
@@ -25,7 +25,7 @@ def command(
     config: options.Config = None,
 ) -> None:
     """Draw policies side by side on the same noise (by default published and expert)."""
-    from traffic_gym.analysis.recording import pictured_steps, record
+    from traffic_gym.evaluation.recording import pictured_steps, trace_of
     from traffic_gym.render.animation import check_gif_size, gif_bytes
 
     kind = choose("--out ending", out.suffix, (".gif", ".png"))
@@ -42,7 +42,7 @@ def command(
     loaded = options.load_policies(policy, chosen)
     if kind == ".gif":
         check_gif_size(chosen.scenery, len(loaded) * (steps // every + 1))
-    traces = {name: record(chosen, one, seed) for name, one in loaded.items()}
+    traces = {name: trace_of(chosen, one, seed) for name, one in loaded.items()}
     if kind == ".gif":
         files.write_files({out: gif_bytes(traces, every)})
     else:

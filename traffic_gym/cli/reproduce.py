@@ -20,8 +20,8 @@ def command(
     quick: Annotated[bool, typer.Option("--quick", help="Run smaller versions.")] = False,
 ) -> None:
     """Rerun the papers' experiments and check their claims."""
-    from traffic_gym.baselines.papers import reproduce
-    from traffic_gym.baselines.papers.report import claim_table
+    from traffic_gym.reproduce import reproduce
+    from traffic_gym.reproduce.report import claim_table
 
     with progress_bar("Reproducing") as update:
         studies = reproduce(out, papers, quick, update)

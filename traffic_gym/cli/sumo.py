@@ -35,7 +35,7 @@ def command(
     `traffic-gym list SumoRing` shows the fields.
     """
     from traffic_gym import sumo
-    from traffic_gym.analysis.evaluation import summary
+    from traffic_gym.evaluation.results import summary
     from traffic_gym.plots.canvas import png_bytes
     from traffic_gym.plots.diagram import comparison
     from traffic_gym.sumo.scoring import NONE, STOPPER

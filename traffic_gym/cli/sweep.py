@@ -31,9 +31,9 @@ def command(
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
 ) -> None:
     """Train every combination of tasks, seeds and settings. A rerun skips finished jobs."""
-    from traffic_gym.analysis.intervals import Interval
+    from traffic_gym.evaluation.intervals import Interval
+    from traffic_gym.storage.run_folder import RunFolder
     from traffic_gym.train import sweep
-    from traffic_gym.train.run_folder import RunFolder
 
     request = options.Request(config, fields, settings, algorithm=algorithm, steps=steps)
     pairs = (options.split_pair(pair, "--vary") for pair in vary or ())

@@ -12,8 +12,8 @@ from traffic_gym.cli.display import print_comparison
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.core.progress import progress_bar
+from traffic_gym.engine.registry import task_name
 from traffic_gym.storage import files
-from traffic_gym.tasks.registry import task_name
 
 
 def command(
@@ -31,8 +31,8 @@ def command(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run.")] = False,
 ) -> None:
     """Train an agent, then compare it with published and expert on unseen seeds."""
+    from traffic_gym.storage.run_folder import CURVE_PICTURE_FILE, PICTURE_FILE, RunFolder
     from traffic_gym.train.plan import make_plan
-    from traffic_gym.train.run_folder import CURVE_PICTURE_FILE, PICTURE_FILE, RunFolder
     from traffic_gym.train.training import carry_out
 
     name = task_name(task)

@@ -1,16 +1,19 @@
 """The one place that decides what an `env` argument means."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 from traffic_gym.core.errors import InputError, KeywordError
-from traffic_gym.envs.layers import Layer, Role, insides, layers_of
-from traffic_gym.envs.shell import Reward, Shell
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.config import Fields
-from traffic_gym.tasks.registry import TASKS, make_task, task_name, with_fields
+from traffic_gym.engine.batch import Options
+from traffic_gym.engine.config import Fields
+from traffic_gym.engine.making import make_task, with_fields
+from traffic_gym.engine.registry import TASKS, task_name
+from traffic_gym.engine.rows import Reward
+from traffic_gym.engine.task import Task
+from traffic_gym.envs.shell import Shell
+from traffic_gym.guards import Layer, Role, insides, layers_of
 
 
 class Steppable(Protocol):
@@ -69,7 +72,7 @@ def read_env(env: EnvLike, fields: Fields | None = None) -> EnvArgument:
         return EnvArgument(with_fields(env, fields))
     layers = list(layers_of(env))
     shells = tuple(_as_shell(layer.env) for layer in layers if not insides(layer.env))
-    kinds = [(s._batch.task.name, s.config, s._local, s._hold) for s in shells]
+    kinds = [(s._batch.task.name, s.config, s._rows.reward, s._rows.hold) for s in shells]
     limits = {_time_limit(branch) for branch in _branches(env)}
     if any(kind != kinds[0] for kind in kinds) or len(limits) > 1:
         raise InputError("env: its envs differ in their task or fields. Pass one of them.")
@@ -77,8 +80,23 @@ def read_env(env: EnvLike, fields: Fields | None = None) -> EnvArgument:
     if limit is not None and "horizon" not in fields:
         fields["horizon"] = within_horizon(limit, task)
     doing = tuple(layer for layer in layers if layer.role not in (Role.NOTHING, Role.LIMITS_TIME))
-    reward: Reward = "local" if shells[0]._local else "team"
-    return EnvArgument(with_fields(task, fields), env, shells, doing, reward, shells[0]._hold)
+    rows = shells[0]._rows
+    return EnvArgument(with_fields(task, fields), env, shells, doing, rows.reward, rows.hold)
+
+
+def read_env_and_start(
+    env: EnvLike, fields: Fields, options: Options
+) -> tuple[EnvArgument, Options]:
+    """The argument, with the fields of `options` too, and the rest of those."""
+    if not isinstance(options or {}, Mapping) or not isinstance(
+        (options or {}).get("fields", {}), Mapping
+    ):
+        raise InputError(f"options: {options!r} is not allowed. Use a dict, as reset takes.")
+    start = dict(options or {})
+    more = start.pop("fields", {})
+    if twice := [name for name in more if fields.get(name, more[name]) != more[name]]:
+        raise InputError(f"{twice[0]}: it is given twice, as a keyword and in options.")
+    return read_env(env, {**more, **fields}), start
 
 
 def task_of(env: EnvLike, fields: Fields | None = None) -> Task[Any]:

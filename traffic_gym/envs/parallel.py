@@ -11,11 +11,12 @@ from pettingzoo import ParallelEnv
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.actions import check_actions
+from traffic_gym.engine.rows import Reward
+from traffic_gym.engine.snapshot import ABSENT
+from traffic_gym.engine.task import Task
 from traffic_gym.envs import spaces
-from traffic_gym.envs.shell import OneRoadShell, Reward, render_metadata
-from traffic_gym.tasks.actions import check_actions
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.snapshot import ABSENT
+from traffic_gym.envs.shell import OneRoadShell, render_metadata
 
 PerAgent = dict[str, Any]
 _STATE_COLUMNS = 5
@@ -62,11 +63,11 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
         # PettingZoo's API demands that unknown options pass.
         if ignored := sorted(set(options or {}) - set(known)):
             warnings.warn(f"Ignoring unknown reset options: {ignored}", stacklevel=2)
-        observations, figures = self._restart(seed, known)
+        observations, measures = self._restart(seed, known)
         if seed is not None:
             self._np_random = np.random.default_rng(seed)
         self.agents = list(self.possible_agents)
-        return self._shares(observations, figures)
+        return self._shares(observations[0], measures)
 
     def step(self, actions: PerAgent) -> tuple[PerAgent, PerAgent, PerAgent, PerAgent, PerAgent]:
         batch = self._started("step")
@@ -78,12 +79,12 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
             raise InputError(f"action: give one for each agent and no others; check {odd}.")
         count, agents = batch.action_count, self.agents
         joint = np.hstack([check_actions(actions[agent], (), 1, count) for agent in agents])
-        observations, figures, rewards, _ = batch.step_held(joint, 1, self._local)
-        seen, infos = self._shares(observations, figures)
+        observations, rewards, measures, _ = self._rows.step(batch, joint)
+        seen, infos = self._shares(observations, measures)
         truncated = self._batch.any_truncated
         if truncated:
             self.agents = []
-        earned = dict(zip(agents, rewards[0].tolist(), strict=True))
+        earned = dict(zip(agents, rewards.tolist(), strict=True))
         return seen, earned, dict.fromkeys(agents, False), dict.fromkeys(agents, truncated), infos
 
     def state(self) -> Array:
@@ -114,9 +115,9 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
         self.agents = [] if self._batch.any_truncated else list(self.possible_agents)
         return dict(zip(self.possible_agents, observations[0], strict=True))
 
-    def _shares(self, observations: Array, figures: Array) -> tuple[PerAgent, PerAgent]:
+    def _shares(self, observations: Array, measures: Array) -> tuple[PerAgent, PerAgent]:
         if self.render_mode == "human":
             self.render()
-        info = self._infos(figures)[0]
-        seen = dict(zip(self.agents, observations[0], strict=True))
+        info = self._infos(measures)[0]
+        seen = dict(zip(self.agents, observations, strict=True))
         return seen, {agent: dict(info) for agent in self.agents}

@@ -1,18 +1,19 @@
 """The one way in for a task."""
 
 import re
-import sys
 from dataclasses import replace
 from typing import Any
 
 import gymnasium
 
+from traffic_gym import guards
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.settings import plain
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.config import FieldValue
-from traffic_gym.tasks.registry import TASKS, Entry, env_id, task_name
-from traffic_gym.tasks.variants import Change, TrafficFunction
+from traffic_gym.engine.config import FieldValue
+from traffic_gym.engine.registry import TASKS, Change, Entry, env_id, task_name
+from traffic_gym.engine.task import Task
+from traffic_gym.engine.variants import TrafficFunction
+from traffic_gym.envs.ids import adopt
 
 # Keywords of the functions that also take fields as keywords.
 _KEYWORDS = """autoreset_mode densities env episodes hold interleave max_episode_steps num_envs
@@ -59,7 +60,7 @@ def register(
     entry = replace(
         below,
         name=name,
-        module=_calling_module(),
+        module=guards.calling_module(),
         base=below.base or (below.name if base else None),
         defaults={**below.defaults, **plain(fields)},
         changes=below.changes + changes,
@@ -67,21 +68,6 @@ def register(
     if fields or not isinstance(task, str):
         _check_fields(entry)
     adopt(entry)
-
-
-def adopt(entry: Entry) -> None:
-    """Register what `register` has checked, here or in the process that sent it."""
-    TASKS[entry.name] = entry
-    gymnasium.registry.pop(env_id(entry.name), None)
-    # The envs check call order and actions themselves, so the wrappers would only cost time.
-    gymnasium.register(
-        env_id(entry.name),
-        entry_point="traffic_gym.envs.single:TrafficEnv",
-        vector_entry_point="traffic_gym.envs.vector:TrafficVectorEnv",
-        kwargs={"task": entry.address},
-        order_enforce=False,
-        disable_env_checker=True,
-    )
 
 
 def _check_free(name: str) -> None:
@@ -113,13 +99,3 @@ def _check_fields(entry: Entry) -> None:
     if clash := set(_KEYWORDS.split()) & set(entry.task_class.config_class.model_fields):
         raise InputError(f"task: no field can be called {min(clash)}; functions use that keyword.")
     entry.config({})
-
-
-def _calling_module() -> str | None:
-    """The user's module that is being imported, if that is how `register` was reached."""
-    frame: Any = sys._getframe()
-    while frame and frame.f_code.co_name != "<module>":
-        frame = frame.f_back
-    name = frame.f_globals.get("__name__", "") if frame else ""
-    ours = name.partition(".")[0] == "traffic_gym"
-    return None if ours or name not in sys.modules or name.startswith("__") else name

@@ -1,40 +1,28 @@
 """What every shell around a batch has in common."""
 
-from typing import Any, Literal
+from typing import Any
 
 from gymnasium.error import ResetNeeded
 
+from traffic_gym import guards
 from traffic_gym.core.arrays import Array, owned
 from traffic_gym.core.errors import choose, refused, whole_number
-from traffic_gym.envs import audit
-from traffic_gym.envs.strays import stray_field
+from traffic_gym.engine.batch import Batch, BatchEnv, Options
+from traffic_gym.engine.config import TaskConfig
+from traffic_gym.engine.measures import FIRST_METRIC
+from traffic_gym.engine.rows import CarRows, checked_reward
+from traffic_gym.engine.seeds import Seeds
+from traffic_gym.engine.snapshot import Cars
+from traffic_gym.engine.state import RoadState
+from traffic_gym.engine.task import Task
 from traffic_gym.render.viewer import RENDER_FPS, RENDER_MODES, Viewer
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.batch import Batch, Options
-from traffic_gym.tasks.config import TaskConfig
-from traffic_gym.tasks.figures import FIRST_METRIC
-from traffic_gym.tasks.seeds import Seeds
-from traffic_gym.tasks.snapshot import Cars
-from traffic_gym.tasks.state import RoadState
-
-Reward = Literal["team", "local"]
 
 
 def render_metadata() -> dict[str, Any]:
     return {"render_modes": list(RENDER_MODES), "render_fps": RENDER_FPS}
 
 
-def is_local(reward: str, task: Task[Any]) -> bool:
-    if choose("reward", reward, ("team", "local")) == "team":
-        return False
-    if task.entry.has_own_reward:
-        raise refused("reward", f"the local one would replace {task.name}'s own. Use 'team'.")
-    if not task.has_local_reward:
-        raise refused("reward", f"{task.name} has no local one. Use 'team'.")
-    return True
-
-
-class Shell:
+class Shell(BatchEnv):
     """Owns a batch and a viewer, and shows the task's config and column names."""
 
     render_mode: str | None
@@ -47,6 +35,7 @@ class Shell:
         threads: int = 1,
         reward: str = "team",
         hold: int = 1,
+        interleave: bool = False,
     ) -> None:
         if not task.agents:
             raise refused(
@@ -57,7 +46,9 @@ class Shell:
         if render_mode is not None:
             render_mode = choose("render_mode", render_mode, RENDER_MODES)
         self.render_mode = render_mode
-        self._local, self._hold = is_local(reward, task), whole_number("hold", hold, 1)
+        self._rows = CarRows(
+            checked_reward(reward, task), whole_number("hold", hold, 1), interleave
+        )
         self._batch = Batch(task, size, threads)
         self._viewer = Viewer(render_mode)
         self._metric_names = tuple(metric.name for metric in task.metrics)
@@ -74,24 +65,24 @@ class Shell:
     def __setattr__(self, name: str, value: object) -> None:
         ours = type(self).__module__.startswith("traffic_gym.")  # A subclass has its own names.
         if ours and self._is_field(name):
-            raise stray_field(name, value)
+            raise guards.field_set_as_attribute(name, value)
         super().__setattr__(name, value)
 
     def _is_field(self, name: str) -> bool:
         return "_batch" in self.__dict__ and name in type(self.config).model_fields
 
     def __getstate__(self) -> dict[str, Any]:
-        audit.note(self, writes=False)
+        guards.note_use(self, writes=False)
         return self.__dict__
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update({name: owned(value) for name, value in saved.items()})
-        audit.note(self, writes=True)
+        guards.note_use(self, writes=True)
 
     @property
     def config(self) -> TaskConfig:
         """The task's fields, frozen and typed. `reset` can change them for the next episode."""
-        audit.note_config(self)
+        guards.note_config_read(self)
         return self._batch.task.config
 
     @property
@@ -114,7 +105,7 @@ class Shell:
         Example:
             envs.unwrapped.set_state(env.unwrapped.get_state(), seed=1)
         """
-        audit.note(self, writes=True)
+        guards.note_use(self, writes=True)
         return self._resumed(self._batch.set_state(state, seed))
 
     def _resumed(self, observations: Array) -> Any:
@@ -124,22 +115,22 @@ class Shell:
     def _restart(
         self, seed: Seeds, options: Options, mask: Array | None = None
     ) -> tuple[Array, Array]:
-        audit.note(self, writes=True)
+        guards.note_use(self, writes=True)
         results = self._batch.reset(seed, options, mask)
         if options and "fields" in options:
             self._explain()
         return results
 
     def _started(self, call: str) -> Batch:
-        audit.note(self, call == "step")
+        guards.note_use(self, call == "step")
         if not self._batch.started:
             raise ResetNeeded(f"Call reset() before {call}().")
         return self._batch
 
-    def _infos(self, figures: Array) -> list[dict[str, Any]]:
+    def _infos(self, measures: Array) -> list[dict[str, Any]]:
         """One dict of Python floats an env."""
-        infos: list[dict[str, Any]] = [{} for _ in range(figures.shape[1])]
-        for name, values in zip(self._metric_names, figures[FIRST_METRIC:].tolist(), strict=True):
+        infos: list[dict[str, Any]] = [{} for _ in range(measures.shape[1])]
+        for name, values in zip(self._metric_names, measures[FIRST_METRIC:].tolist(), strict=True):
             for info, value in zip(infos, values, strict=True):
                 info[name] = value
         return infos
@@ -147,13 +138,13 @@ class Shell:
     def _pictures(self) -> list[Any]:
         """One picture an env. A window shows only the first."""
         batch = self._started("render")
-        task, cars, figures = batch.task, batch.cars(), batch.figures()
+        task, cars, measures = batch.task, batch.cars(), batch.roads.look()[1]
         names = "reward", *self._metric_names
         return [
             self._viewer.show(
                 task.scenery,
                 cars.row(env),
-                dict(zip(names, figures[:, env], strict=True)),
+                dict(zip(names, measures[:, env], strict=True)),
                 batch.elapsed(env),
                 task.headline,
             )

@@ -5,13 +5,15 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from traffic_gym import guards
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
+from traffic_gym.engine.config import FieldValue
+from traffic_gym.engine.registry import env_id
+from traffic_gym.engine.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.envs.argument import EnvLike, task_of
 from traffic_gym.envs.shell import OneRoadShell, render_metadata
-from traffic_gym.envs.strays import check_calling_wrappers, stray_field
-from traffic_gym.tasks.config import FieldValue
 
 
 class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
@@ -44,16 +46,16 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         """Start an episode. `options` takes `fields`, and an exact start such as `position`."""
-        check_calling_wrappers(type(self.config).model_fields)
+        guards.check_calling_wrappers(type(self.config).model_fields)
         if seed is not None:
             seed = whole_number("seed", seed, 0)
             super().reset(seed=seed)
         elif not self._batch.started:
             seed = int(self.np_random.integers(2**63))
-        observations, figures = self._restart(seed, options)
+        observations, measures = self._restart(seed, options)
         if self.render_mode == "human":
             self.render()
-        return observations[self._own_row], self._infos(figures)[0]
+        return observations[self._own_row], self._infos(measures)[0]
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         batch = self._started("step")
@@ -62,8 +64,8 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
             actions[0, 0] = action
         else:
             actions = batch.check(action, single=True)
-        observations, figures = batch.step(actions)
-        reward, *metrics = figures.ravel().tolist()
+        observations, measures = batch.step(actions)
+        reward, *metrics = measures.ravel().tolist()
         if self.render_mode == "human":
             self.render()
         info = dict(zip(self._metric_names, metrics))  # noqa: B905  (strict is slow)
@@ -71,8 +73,13 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         if self._is_field(name) and name not in vars(self):
-            raise stray_field(name, value)
+            raise guards.field_set_as_attribute(name, value)
         return super().set_wrapper_attr(name, value, force=force)
 
     def _resumed(self, observations: Array) -> Array:
         return observations[self._own_row]
+
+
+def bare_env(task: Task[Any]) -> Any:
+    """The task's env, as a user would make it."""
+    return gymnasium.make(env_id(task.name), **task.config.model_dump())

@@ -8,14 +8,15 @@ from gymnasium.vector.utils import batch_space
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, choose, refused, whole_number
+from traffic_gym.engine.actions import check_actions
+from traffic_gym.engine.config import FieldValue
+from traffic_gym.engine.making import with_fields
+from traffic_gym.engine.measures import FIRST_METRIC, REWARD
+from traffic_gym.engine.rows import Reward
+from traffic_gym.engine.seeds import Seeds
 from traffic_gym.envs import spaces
 from traffic_gym.envs.argument import EnvLike, task_of, within_horizon
-from traffic_gym.envs.shell import ManyRoadShell, Reward, render_metadata
-from traffic_gym.tasks.actions import check_actions
-from traffic_gym.tasks.config import FieldValue
-from traffic_gym.tasks.figures import FIRST_METRIC, REWARD
-from traffic_gym.tasks.registry import with_fields
-from traffic_gym.tasks.seeds import Seeds
+from traffic_gym.envs.shell import ManyRoadShell, render_metadata
 
 
 class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
@@ -59,10 +60,10 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         modes = [mode.value for mode in AutoresetMode]
         self.autoreset_mode = AutoresetMode(choose("autoreset_mode", asked, modes))
         self._open(described, num_envs, render_mode, threads, reward, hold)
-        self._rows, self._cars = (described.agents, 1) if rows else (1, described.agents)
-        if self._local and self._cars > 1:
+        self._envs_a_road, self._cars = (described.agents, 1) if rows else (1, described.agents)
+        if self._rows.reward == "local" and self._cars > 1:
             raise refused("reward", "the local one differs from car to car, so it needs rows=True.")
-        self.num_envs = self._batch.size * self._rows
+        self.num_envs = self._batch.size * self._envs_a_road
         self.metadata = {**render_metadata(), "autoreset_mode": self.autoreset_mode}
         self.single_observation_space = spaces.observation_space(described, self._cars)
         self.single_action_space = spaces.action_space(described, self._cars)
@@ -78,35 +79,35 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         """Start episodes. Road i takes the seed `seed` + i, or the i-th of a list."""
         options = dict(options or {})
         mask = self._check_mask(options.pop("reset_mask")) if "reset_mask" in options else None
-        observations, figures = self._restart(seed, options, mask)
+        observations, measures = self._restart(seed, options, mask)
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
         if self.render_mode == "human":
             self.render()
-        return observations.reshape(self._shape), self._info(figures, mask)
+        return observations.reshape(self._shape), self._info(measures, mask)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         batch = self._started("step")
         checked = check_actions(actions, (self.num_envs,), self._cars, batch.action_count)
         advance = self._step_and_restart if batch.any_truncated else self._advance
-        by_road = checked if self._rows == 1 else checked.reshape(batch.size, -1)
-        observations, figures, rewards = advance(by_road)
+        by_road = checked if self._envs_a_road == 1 else checked.reshape(batch.size, -1)
+        observations, measures, rewards = advance(by_road)
         observations = observations.reshape(self._shape)
         truncated, final = batch.truncated(), {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and batch.any_truncated:
-            final = self._final_info(observations, figures, truncated)
-            observations, figures = batch.reset(mask=truncated)
+            final = self._final_info(observations, measures, truncated)
+            observations, measures = batch.reset(mask=truncated)
             observations = observations.reshape(self._shape)
         if self.render_mode == "human":
             self.render()
-        terminated, info = np.zeros(self.num_envs, bool), self._info(figures)
+        terminated, info = np.zeros(self.num_envs, bool), self._info(measures)
         info.update(final)
         return observations, rewards, terminated, self._by_row(truncated), info
 
     def render(self) -> Any:
         if not self.render_mode:
             return None
-        return tuple(picture for picture in self._pictures() for _ in range(self._rows))
+        return tuple(picture for picture in self._pictures() for _ in range(self._envs_a_road))
 
     def close_extras(self, **kwargs: Any) -> None:
         if hasattr(self, "_viewer"):  # Gymnasium also closes an env whose constructor raised.
@@ -116,14 +117,14 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         return observations.reshape(self._shape)
 
     def _by_row(self, by_road: Array) -> Array:
-        return by_road if self._rows == 1 else by_road.repeat(self._rows, axis=-1)
+        return by_road if self._envs_a_road == 1 else by_road.repeat(self._envs_a_road, axis=-1)
 
     def _advance(self, actions: Array) -> tuple[Array, Array, Array]:
-        if self._hold == 1 and not self._local:
-            observations, figures = self._batch.step(actions)
-            return observations, figures, self._by_row(figures[REWARD])
-        observations, figures, earned, _ = self._batch.step_held(actions, self._hold, self._local)
-        return observations, figures, earned[:, : self._rows].ravel()
+        if self._rows.hold == 1 and self._rows.reward == "team":
+            observations, measures = self._batch.step(actions)
+            return observations, measures, self._by_row(measures[REWARD])
+        observations, rewards, measures, _ = self._rows.step(self._batch, actions)
+        return observations, measures, np.ascontiguousarray(rewards[:: self._cars])
 
     def _step_and_restart(self, actions: Array) -> tuple[Array, Array, Array]:
         if self.autoreset_mode is AutoresetMode.DISABLED:
@@ -134,25 +135,25 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         rewards = self._advance(actions)[-1]
         return *self._batch.reset(mask=ended), np.where(self._by_row(ended), 0, rewards)
 
-    def _info(self, figures: Array, mask: Array | None = None) -> dict[str, Any]:
-        present = np.empty((len(figures), self.num_envs), bool)
+    def _info(self, measures: Array, mask: Array | None = None) -> dict[str, Any]:
+        present = np.empty((len(measures), self.num_envs), bool)
         if mask is None:
             present.fill(True)
         else:
-            present[:], figures = self._by_row(mask), np.where(mask, figures, 0)
-        figures, info = self._by_row(figures), {}
+            present[:], measures = self._by_row(mask), np.where(mask, measures, 0)
+        measures, info = self._by_row(measures), {}
         for row, name, has_name in self._info_keys:
-            info[name], info[has_name] = figures[row], present[row]
+            info[name], info[has_name] = measures[row], present[row]
         return info
 
-    def _final_info(self, observations: Array, figures: Array, ended: Array) -> dict[str, Any]:
+    def _final_info(self, observations: Array, measures: Array, ended: Array) -> dict[str, Any]:
         last_seen, rows = np.full(self.num_envs, None, object), self._by_row(ended)
         for row in np.flatnonzero(rows):
             last_seen[row] = observations[row]
         return {
             "final_obs": last_seen,
             "_final_obs": rows.copy(),
-            "final_info": self._info(figures, ended),
+            "final_info": self._info(measures, ended),
             "_final_info": rows.copy(),
         }
 
@@ -163,9 +164,9 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
             raise InputError(
                 f"reset_mask: use {self.num_envs} booleans, at least one of them true."
             )
-        roads = mask[:: self._rows]
+        roads = mask[:: self._envs_a_road]
         if (self._by_row(roads) != mask).any():
             raise InputError("reset_mask: the cars of one road are reset together.")
-        if self._hold > 1 and not roads.all():
+        if self._rows.hold > 1 and not roads.all():
             raise InputError("reset_mask: with hold, all roads keep in step. Reset them all.")
         return roads

@@ -7,12 +7,14 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.batch import Batch
-from traffic_gym.tasks.config import FieldValue
-from traffic_gym.tasks.registry import Entry, make_task
-from traffic_gym.tasks.snapshot import ABSENT, Cars
-from traffic_gym.tasks.view import View
+from traffic_gym.engine.bare_roads import BareRoads
+from traffic_gym.engine.batch import Batch
+from traffic_gym.engine.config import FieldValue
+from traffic_gym.engine.making import make_task
+from traffic_gym.engine.registry import Entry
+from traffic_gym.engine.snapshot import ABSENT, Cars
+from traffic_gym.engine.task import Task
+from traffic_gym.engine.view import View
 
 _ENVS, _STEPS = 20, 200
 
@@ -34,11 +36,7 @@ def check_task(task: type[Task[Any]] | str, **fields: FieldValue) -> None:
     Example:
         kit.check_task(FukuiTask, cars=50)
     """
-    made = (
-        make_task(task, fields)
-        if isinstance(task, str)
-        else Entry(task.__name__, task).make(fields)
-    )
+    made = make_task(task if isinstance(task, str) else Entry(task.__name__, task), fields)
     problems: dict[str, str] = {}
     try:
         for kind, problem in _problems(made):
@@ -50,20 +48,24 @@ def check_task(task: type[Task[Any]] | str, **fields: FieldValue) -> None:
         raise InputError(f"{made.name} has faults:{lines}")
 
 
-class _Marked(Batch):
+class _MarkedRoads(BareRoads):
     """Its outputs start as NaN, so that what a kernel does not write shows."""
 
     def _blanks(self) -> tuple[Array, Array]:
-        observations, figures = super()._blanks()
-        return np.full_like(observations, np.nan), np.full_like(figures, np.nan)
+        observations, measures = super()._blanks()
+        return np.full_like(observations, np.nan), np.full_like(measures, np.nan)
+
+
+class _Marked(Batch):
+    roads_class = _MarkedRoads
 
 
 def _problems(task: Task[Any]) -> Iterator[tuple[str, str]]:
     actions, batch, record = _actions(task), _Marked(task, _ENVS), []
-    for step, (observations, figures) in enumerate(_play(batch, actions, 0)):
-        record.append((observations, figures))
+    for step, (observations, measures) in enumerate(_play(batch, actions, 0)):
+        record.append((observations, measures))
         for kind, problem in (
-            *_in_numbers(task, observations, figures),
+            *_in_numbers(task, observations, measures),
             *_in_cars(task, batch.cars()),
         ):
             yield kind, f"{problem} (first at step {step})."
@@ -74,8 +76,8 @@ def _problems(task: Task[Any]) -> Iterator[tuple[str, str]]:
         replay = _play(other, actions[:, envs], envs.start, peeking)
         return any(
             not np.array_equal(seen, observations[envs], equal_nan=True)
-            or not np.allclose(numbers, figures[:, envs], rtol=1e-9, atol=1e-12, equal_nan=True)
-            for (seen, numbers), (observations, figures) in zip(replay, record, strict=True)
+            or not np.allclose(numbers, measures[:, envs], rtol=1e-9, atol=1e-12, equal_nan=True)
+            for (seen, numbers), (observations, measures) in zip(replay, record, strict=True)
         )
 
     everyone = slice(0, _ENVS)
@@ -128,7 +130,7 @@ def _in_rules(batch: Batch, seen: list[Array]) -> Iterator[tuple[str, str]]:
             yield f"rule {name}", f"The baseline {name} fails: {error}"
 
 
-def _in_numbers(task: Task[Any], observations: Array, figures: Array) -> Iterator[tuple[str, str]]:
+def _in_numbers(task: Task[Any], observations: Array, measures: Array) -> Iterator[tuple[str, str]]:
     names = task.observation_names
     columns = observations.reshape(-1, len(names))
     for column in np.flatnonzero(~(np.abs(columns) <= 1).all(axis=0)):
@@ -142,9 +144,9 @@ def _in_numbers(task: Task[Any], observations: Array, figures: Array) -> Iterato
                 name,
                 f"The observed {name} is {value:.7g}, out of its range of {low:g} to {high:g}",
             )
-    for name, row in zip(["reward", *(m.name for m in task.metrics)], figures, strict=True):
+    for name, row in zip(["reward", *(m.name for m in task.metrics)], measures, strict=True):
         if not np.isfinite(row).all():
-            yield f"figure {name}", f"The {name} is left unwritten, or is not finite"
+            yield f"measure {name}", f"The {name} is left unwritten, or is not finite"
 
 
 def _in_cars(task: Task[Any], batch_of_cars: Cars) -> Iterator[tuple[str, str]]:

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from traffic_gym.core.arrays import Array, read_only
 from traffic_gym.core.errors import InputError
-from traffic_gym.roads.jit import kernel
-from traffic_gym.roads.noise import between, pick_sorted, salt
-from traffic_gym.tasks.base import Config, Task, Zeros
-from traffic_gym.tasks.figures import FIRST_METRIC, REWARD
-from traffic_gym.tasks.snapshot import ABSENT, Cars
+from traffic_gym.engine.jit import kernel
+from traffic_gym.engine.measures import FIRST_METRIC, REWARD
+from traffic_gym.engine.noise import between, pick_sorted, salt
+from traffic_gym.engine.snapshot import ABSENT, Cars
+from traffic_gym.engine.task import Config, Task, Zeros
 
 _START_STEP = -2
 
@@ -149,7 +149,7 @@ class Road(Task[Config]):
         moving: bool,
         actions: Array,
         observations: Array,
-        figures: Array,
+        measures: Array,
     ) -> None:
         envs = slice(first, last)
         if moving:
@@ -160,12 +160,12 @@ class Road(Task[Config]):
         part = State(**{name: read_only(array[envs]) for name, array in vars(state).items()})
         if self.agents:
             self._write_observations(self.observe(part), observations[envs])
-        figures[REWARD, envs] = self._fitted("reward", "the reward", self.reward(part), part.key)
+        measures[REWARD, envs] = self._fitted("reward", "the reward", self.reward(part), part.key)
         measured = self.measure(part)
         if odd := set(measured) - {metric.name for metric in self.metrics}:
             raise self._fault("measure", f"gave {min(odd)}, which is none of its metrics")
         for row, (name, _) in enumerate(self.metrics, start=FIRST_METRIC):
-            figures[row, envs] = self._fitted("measure", name, measured.get(name), part.key)
+            measures[row, envs] = self._fitted("measure", name, measured.get(name), part.key)
 
     def _store(self, method: str, arrays: Mapping[str, Array], state: State, envs: slice) -> None:
         for name, values in arrays.items():

@@ -2,10 +2,10 @@
 
 from matplotlib.axes import Axes
 
-from traffic_gym.analysis.density import DensitySweep
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.trace import Trace
+from traffic_gym.evaluation.density import DensitySweep
 from traffic_gym.plots.canvas import axes_or_current, next_style
-from traffic_gym.tasks.trace import Trace
 
 DENSITY_LABEL, FLOW_LABEL, TIME_LABEL = "density (cars/cell)", "flow (cars/step)", "time (steps)"
 

@@ -12,13 +12,13 @@ from matplotlib.patches import Patch
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
+from traffic_gym.engine.matching import columns_in, earlier
+from traffic_gym.engine.snapshot import ABSENT
+from traffic_gym.engine.trace import Trace, Units
 from traffic_gym.plots.canvas import axes_or_current, next_style, panels
 from traffic_gym.plots.curves import TIME_LABEL
 from traffic_gym.render import palette
 from traffic_gym.render.text import headline_text
-from traffic_gym.tasks.matching import columns_in, earlier
-from traffic_gym.tasks.snapshot import ABSENT
-from traffic_gym.tasks.trace import Trace, Units
 
 _SPEEDS = LinearSegmentedColormap.from_list("speed", np.array(palette.SPEED_RAMP) / 255)
 _MOST_MOVES = 400_000  # Beyond that, only every so-many-th car is drawn.

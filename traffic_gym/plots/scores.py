@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from traffic_gym.analysis.intervals import Interval
+from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.plots.canvas import panels, style_of
 from traffic_gym.render.palette import SERIES
 

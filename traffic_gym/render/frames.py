@@ -8,9 +8,9 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from traffic_gym.core.arrays import Array
+from traffic_gym.engine.snapshot import Cars, Entrance, Scenery
 from traffic_gym.render import palette
 from traffic_gym.render.layouts import BOTTOM, MARGIN, QUEUE_ROOM, Layout, layout_of
-from traffic_gym.tasks.snapshot import Cars, Entrance, Scenery
 
 _ZOOM = 2  # Drawn larger and then reduced, for smooth edges.
 _QUEUED_PIXELS = 4

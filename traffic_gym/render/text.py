@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from traffic_gym.engine.snapshot import Cars, Scenery
 from traffic_gym.render.palette import speed_colours
-from traffic_gym.tasks.snapshot import Cars, Scenery
 
 _COLUMNS = 100
 _MOST_CELLS = 2000

@@ -1,1 +1,1 @@
-"""Physics: the jitted lattices and their noise. Nothing here knows about Gymnasium."""
+"""A folder for each road: its `config`, the paper's `rules`, the `kernel` and the `task`."""

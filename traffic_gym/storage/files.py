@@ -15,6 +15,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.core.limits import MAX_CONFIG_BYTES, MAX_FILE_BYTES, check_size
 
 PathLike = str | os.PathLike[str]
+Files = dict[str, bytes]  # Contents by name.
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:

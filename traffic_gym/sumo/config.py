@@ -8,8 +8,8 @@ from pydantic import Field, model_validator
 
 from traffic_gym.core.errors import refused
 from traffic_gym.core.settings import Settings
-from traffic_gym.tasks.config import count_controlled
-from traffic_gym.tasks.ring.config import PaceCarConfig
+from traffic_gym.engine.config import count_controlled
+from traffic_gym.roads.ring.config import PaceCarConfig
 
 CELL_METRES, STEP_SECONDS = 7.5, 0.5
 _ALL_DRIVERS = {"length": 5, "minGap": 2.5, "decel": 1.5, "speedDev": 0}

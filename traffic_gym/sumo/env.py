@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from traffic_gym.engine.making import make_task
 from traffic_gym.envs.single import TrafficEnv
 from traffic_gym.sumo.simulation import Simulation, libsumo
 from traffic_gym.sumo.task import ENTRY
@@ -20,9 +21,9 @@ class SumoEnv(TrafficEnv):
 
     def __init__(self, render_mode: str | None = None, **fields: Any) -> None:
         libsumo()
-        super().__init__(ENTRY.make(fields), render_mode)
+        super().__init__(make_task(ENTRY, fields), render_mode)
 
     def close(self) -> None:
-        if Simulation.of(self._batch.state.key):
+        if Simulation.of(self._batch.roads.state.key):
             Simulation.close()
         super().close()

@@ -6,18 +6,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from traffic_gym.agents.agent import PolicyLike
-from traffic_gym.analysis import evaluation, recording
-from traffic_gym.analysis.evaluation import Evaluation
-from traffic_gym.api.policies import resolve
 from traffic_gym.core.errors import InputError, refused
-from traffic_gym.envs.argument import EnvArgument
+from traffic_gym.engine.config import FieldValue
+from traffic_gym.engine.making import make_task
+from traffic_gym.engine.task import Task
+from traffic_gym.engine.trace import Trace
+from traffic_gym.evaluation.recording import trace_of
+from traffic_gym.evaluation.results import Evaluation
+from traffic_gym.evaluation.scoring import score
+from traffic_gym.policies.agent import PolicyLike
+from traffic_gym.policies.loading import load
 from traffic_gym.sumo.simulation import Simulation, libsumo
 from traffic_gym.sumo.stopper import StopperTask
 from traffic_gym.sumo.task import ENTRY
-from traffic_gym.tasks.base import Task
-from traffic_gym.tasks.config import FieldValue
-from traffic_gym.tasks.trace import Trace
 
 NONE, STOPPER = "none", "follower-stopper"
 SumoValue = FieldValue | Mapping[str, str | float]
@@ -55,7 +56,7 @@ def evaluate(
         gain = sumo.evaluate("pretrained", cars=30) - sumo.evaluate("none", cars=30)
     """
     with _playing(policy, fields) as (task, loaded):
-        return evaluation.evaluate(task, loaded, episodes, seed, detailed=False)
+        return score(task, loaded, episodes, seed, detailed=False)
 
 
 def record(policy: PolicyLike | FollowerStopper, seed: int = 0, **fields: SumoValue) -> Trace:
@@ -65,7 +66,7 @@ def record(policy: PolicyLike | FollowerStopper, seed: int = 0, **fields: SumoVa
         plots.space_time(sumo.record("pretrained", seconds=600), units="si")
     """
     with _playing(policy, fields) as (task, loaded):
-        return recording.record(task, loaded, seed)
+        return trace_of(task, loaded, seed)
 
 
 def tune_stopper(**fields: SumoValue) -> float:
@@ -76,7 +77,7 @@ def tune_stopper(**fields: SumoValue) -> float:
     Example:
         sumo.evaluate(sumo.FollowerStopper(sumo.tune_stopper(cars=30)), cars=30)
     """
-    speeds = range(1, math.ceil(ENTRY.make(fields).config.top_speed) + 1)
+    speeds = range(1, math.ceil(make_task(ENTRY, fields).config.top_speed) + 1)
     flows = {
         u: evaluate(FollowerStopper(u), 1, _TUNING_SEED, **fields)["flow"].mean for u in speeds
     }
@@ -86,13 +87,13 @@ def tune_stopper(**fields: SumoValue) -> float:
 @contextmanager
 def _playing(policy: Any, fields: Mapping[str, Any]) -> Iterator[tuple[Task[Any], Any]]:
     libsumo()
-    task, name = ENTRY.make(fields), policy.lower() if isinstance(policy, str) else None
+    task, name = make_task(ENTRY, fields), policy.lower() if isinstance(policy, str) else None
     if name == NONE:
-        task, policy = ENTRY.make({**fields, "controlled": 0}), None
+        task, policy = make_task(ENTRY, {**fields, "controlled": 0}), None
     elif not task.agents:
         raise InputError("controlled: a policy needs at least 1 car. The all-human ring is 'none'.")
     elif name == STOPPER or isinstance(policy, FollowerStopper):
         speed = getattr(policy, "speed", None) or tune_stopper(**fields)
         task, policy = StopperTask(task.config, speed), None
     with Simulation.borrowed():
-        yield task, resolve(policy, EnvArgument(task))
+        yield task, load(policy, task)

@@ -8,14 +8,17 @@ from gymnasium.error import ResetNeeded
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.batch import Batch
+from traffic_gym.engine.features import COMMON_METRICS, Metric
+from traffic_gym.engine.making import make_task
+from traffic_gym.engine.registry import Entry
+from traffic_gym.engine.snapshot import Cars, Scenery
+from traffic_gym.engine.task import Task, Zeros
+from traffic_gym.engine.view import Rule
+from traffic_gym.roads.ring.task import RingTask
 from traffic_gym.sumo.config import CELL_METRES, STEP_SECONDS, SumoConfig
 from traffic_gym.sumo.scenario import VARIED
 from traffic_gym.sumo.simulation import Simulation
-from traffic_gym.tasks.base import COMMON_METRICS, Feature, Metric, Task, Zeros
-from traffic_gym.tasks.batch import Batch
-from traffic_gym.tasks.registry import Entry, make_task
-from traffic_gym.tasks.snapshot import Cars, Scenery
-from traffic_gym.tasks.view import Rule
 
 _STANDING = 0.1  # m/s
 
@@ -42,6 +45,7 @@ class SumoTask(Task[Any]):
         Metric("collisions", "sum"),
     )
     most_envs = 1
+    fractional_features = RingTask.fractional_features
     action_help = "The car's maximum speed, in fifths of the top speed."
     reward_help = "The mean speed of all cars over the top speed."
 
@@ -61,10 +65,6 @@ class SumoTask(Task[Any]):
             step_seconds=STEP_SECONDS,
             speed_in_si=self._fifth,
         )
-
-    @property
-    def described_features(self) -> tuple[Feature, ...]:
-        return self._lattice.task.described_features
 
     def baselines(self) -> dict[str, Rule | Path]:
         """PaceCar's, without the lattice's rules: SUMO's drivers have their own."""
@@ -99,13 +99,13 @@ class SumoTask(Task[Any]):
         moving: bool,
         actions: Array,
         observations: Array,
-        figures: Array,
+        measures: Array,
     ) -> None:
         config = self.config
         if moving:
             self._move(state, actions[0])
         if self.agents:  # By the lattice's own kernel, so that the two cannot differ.
-            self._lattice.task.place(self._lattice.state, self._on_lattice(state))
+            self._lattice.task.place(self._lattice.roads.state, self._on_lattice(state))
             observations[:] = self._lattice.base_observations()
         mean_speed, (kilometres, *grams) = state.speed.mean(), state.spent[0]
         flow, stopped = (
@@ -113,7 +113,7 @@ class SumoTask(Task[Any]):
             (state.speed < _STANDING).mean(),
         )
         per_km = [spent / kilometres if kilometres else 0 for spent in grams]
-        figures[:, 0] = (
+        measures[:, 0] = (
             mean_speed / config.top_speed,
             flow,
             mean_speed,

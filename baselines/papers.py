@@ -1,0 +1,6 @@
+"""`reproduce`, under the name by which it was first released."""
+
+from traffic_gym.reproduce import PAPERS as PAPERS
+from traffic_gym.reproduce import reproduce
+
+__all__ = ["reproduce"]

@@ -1,1 +1,0 @@
-"""Calling any kind of policy, and playing it through wrappers."""

@@ -1,1 +1,0 @@
-"""What users call: the functions at the top of the package."""

@@ -1,0 +1,66 @@
+"""The shipped tasks. A road is imported, and compiled, only when it is used."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium
+
+from traffic_gym import configs
+from traffic_gym.engine.registry import Entry
+from traffic_gym.envs.ids import adopt
+
+_WEIGHTS = Path(configs.__file__).parent.with_name("baselines") / "pretrained"
+
+
+class Row(NamedTuple):
+    """A task: its class in `roads/ROAD/task.py`, and the rules of `baselines/ROAD.py`."""
+
+    name: str
+    road: str
+    task_class: str
+    weights: tuple[str, ...] = ("pretrained",)
+
+    def baselines(self, task: Any) -> dict[str, Any]:
+        trained = {name: weights_file(self.name, name) for name in self.weights}
+        return {**self._rules.rules(task), **trained}
+
+    def why_missing(self, baseline: str, task: Any) -> str | None:
+        explain = getattr(self._rules, "why_missing", None)
+        return explain(baseline, task) if explain else None
+
+    def recipes(self, task: Any) -> tuple[Path, ...]:
+        blind = not getattr(task.config, "broadcast", True)
+        first = configs.recipe_files(f"no-broadcast/{self.name}") if blind else ()
+        return *first, *configs.recipe_files(self.name)
+
+    @property
+    def _rules(self) -> Any:
+        return import_module(f"traffic_gym.baselines.{self.road}")
+
+
+CATALOG = (
+    Row("PaceCar", "ring", "PaceCar", ("pretrained", "generalist")),
+    Row("Bottleneck", "ring", "Bottleneck", ("pretrained", "generalist")),
+    Row("Cooperative", "ring", "Cooperative", ("pretrained", "generalist")),
+    Row("Motorway", "motorway", "MotorwayTask"),
+    Row("Platoon", "platoon", "PlatoonTask"),
+    Row("OpenRoad", "open_road", "OpenRoadTask"),
+    Row("Merge", "merge", "MergeTask"),
+)
+
+
+def weights_file(task: str, baseline: str = "pretrained") -> Path:
+    return _WEIGHTS / (f"{task}.npz" if baseline == "pretrained" else f"{task}-{baseline}.npz")
+
+
+def register_shipped() -> None:
+    for row in CATALOG:
+        adopt(Entry(row.name, f"traffic_gym.roads.{row.road}.task:{row.task_class}", shipped=row))
+    # One simulation a process makes no batch, so this ring is an env and a command, not a task.
+    gymnasium.register(
+        "traffic_gym/SumoRing-v0",
+        "traffic_gym.sumo.env:SumoEnv",
+        order_enforce=False,
+        disable_env_checker=True,
+    )

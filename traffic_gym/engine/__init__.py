@@ -1,0 +1,1 @@
+"""Steps any task in batches. It knows no road, and nothing of Gymnasium."""

@@ -1,0 +1,185 @@
+"""Many episodes of one task, stepped by one compiled call. Every shell is built on this."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core import limits
+from traffic_gym.core.arrays import Array, owned
+from traffic_gym.core.errors import InputError, unknown, whole_number
+from traffic_gym.engine.actions import check_actions
+from traffic_gym.engine.bare_roads import BareRoads
+from traffic_gym.engine.making import with_same_spaces
+from traffic_gym.engine.measures import REWARD
+from traffic_gym.engine.seeds import Seeds, Streams
+from traffic_gym.engine.snapshot import Cars
+from traffic_gym.engine.state import RoadState, check_fits
+from traffic_gym.engine.task import Task
+from traffic_gym.engine.traffic import Before
+from traffic_gym.engine.variants import apply_changes, check_shape, remember
+
+Options = Mapping[str, Any] | None
+
+
+class Batch:
+    """`size` episodes. `reset` and `step` return new arrays: observations and measures.
+
+    Observations are (env, agent, ...). Measures are (row, env): the reward, then the task's
+    metrics. A variant's reward and observation are put in here, under all shells.
+    """
+
+    roads_class = BareRoads
+
+    def __init__(self, task: Task[Any], size: int, threads: int = 1) -> None:
+        self.size = whole_number("num_envs", size, 1, task.most_envs)
+        self.threads = whole_number("threads", threads, 1, limits.MAX_THREADS)
+        self._allocate(task)
+        self.started = False
+        self._envs = np.arange(self.size)
+        self._streams: Streams | None = None  # Drawn at the first reset, so that copies differ.
+        # One clock and a deadline an env spare each step a pass over the batch.
+        self._clock = 0
+        self._deadlines = np.zeros(self.size, np.int64)
+        self._first_deadline = 0
+        self._seen: Array | None = None  # The last observations, if they are a variant's own.
+
+    def _allocate(self, task: Task[Any]) -> None:
+        self.roads = self.roads_class(task, self.size, self.threads)
+        self.task, self.action_count = task, task.action_count
+        self._varies = bool(task.entry.changes)
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self.__dict__.update({name: owned(value) for name, value in saved.items()})
+
+    @property
+    def no_actions(self) -> Array:
+        return self.roads.no_actions
+
+    def reset(
+        self, seed: Seeds = None, options: Options = None, mask: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Start new episodes, everywhere or where `mask` is set. An int seed means seed + i."""
+        task, start = self._parse(options or {})
+        envs = self._envs if mask is None else np.flatnonzero(mask)
+        whole = len(envs) == self.size
+        if not whole and not self.started:
+            raise InputError("reset_mask: the first reset must include every env.")
+        if not whole and task is not self.task:
+            raise InputError("fields: all envs share them, so reset all to change them.")
+        streams = (self._streams or Streams.unseeded(self.size)).reseeded(seed, envs)
+        if task is not self.task:
+            self._allocate(task)
+        fresh = self.roads if whole else BareRoads(task, len(envs), self.threads)
+        fresh.start(streams.keys(envs), start)
+        if not whole:
+            task.insert(self.roads.state, envs, task.extract(fresh.state, np.arange(len(envs))))
+        streams.episodes[envs] += 1
+        self._streams = streams
+        self._set_elapsed(envs, 0)
+        return self._observe_afresh(self._seen if not whole else None, envs)
+
+    def check(self, actions: Any, single: bool = False) -> Array:
+        """`actions` in the form that `step` takes, or an InputError."""
+        leading = () if single else (self.size,)
+        return check_actions(actions, leading, self.task.agents, self.action_count)
+
+    def step(self, actions: Array) -> tuple[Array, Array]:
+        """Advance every episode. `actions` must have come from `check`."""
+        self._clock += 1
+        if not self._varies:
+            return self.roads.step(actions)
+        return self._vary(remember(self.roads), actions, *self.roads.step(actions))
+
+    def get_state(self) -> RoadState:
+        assert self._streams is not None
+        task = self.task
+        return RoadState(
+            task.entry.road,
+            task.config.model_dump(),
+            elapsed=self._clock - self._deadlines + task.config.horizon,
+            arrays=task.extract(self.roads.state, self._envs),
+            streams=self._streams,
+            observations={} if self._seen is None else {task.name: self._seen},
+        )
+
+    def set_state(self, state: RoadState, seed: Seeds = None) -> Array:
+        """Go on from `state`, with its noise or that of `seed`. One road is copied to all envs."""
+        check_fits(state, self.task, self.size)
+        streams = Streams(*(np.resize(part, self.size) for part in state.streams))
+        streams, arrays = streams.reseeded(seed, self._envs), dict(state.arrays)
+        # No reset uses episode -1, so a planner cannot meet the real future by its choice of seed.
+        renewed = streams.episodes == 0 if seed is not None else False
+        arrays["key"] = np.where(renewed, streams.keys(self._envs, ahead=-1), arrays["key"])
+        self.task.insert(self.roads.state, self._envs, arrays)
+        self._streams = streams
+        self._set_elapsed(self._envs, state.elapsed)
+        return self._observe_afresh(state.observations.get(self.task.name), self._envs[:0])[0]
+
+    @property
+    def any_truncated(self) -> bool:
+        return self._clock >= self._first_deadline
+
+    def truncated(self) -> Array:
+        return self._deadlines <= self._clock if self.any_truncated else np.zeros(self.size, bool)
+
+    def elapsed(self, env: int) -> int:
+        """Steps since this env's reset."""
+        return int(self._clock - self._deadlines[env] + self.task.config.horizon)
+
+    def cars(self) -> Cars:
+        return self.roads.cars()
+
+    def observations(self) -> Array:
+        """The present observations, again."""
+        return self.base_observations() if self._seen is None else self._seen.copy()
+
+    def base_observations(self) -> Array:
+        """The road's own, whatever a variant shows in their place."""
+        return self.roads.look()[0]
+
+    def _parse(self, options: Mapping[str, Any]) -> tuple[Task[Any], Any]:
+        """The task that reset options ask for, and its exact start or None."""
+        task, placing = self.task, {k: v for k, v in options.items() if k != "fields"}
+        for name in placing:
+            if name not in task.start_options:
+                raise unknown(f"{task.name} reset option", name, ["fields", *task.start_options])
+        if "fields" in options:
+            task = with_same_spaces(task, options["fields"])
+        return task, task.parse_start(placing) if placing else None
+
+    def _set_elapsed(self, envs: Array, elapsed: Array | int) -> None:
+        self._deadlines[envs] = self._clock - elapsed + self.task.config.horizon
+        self._first_deadline = int(self._deadlines.min())
+        self.started = True
+
+    def _observe_afresh(self, kept: Array | None, renewed: Array) -> tuple[Array, Array]:
+        """Observe without a step. A variant's `kept` observations stay, but for envs `renewed`."""
+        observations, measures = self.roads.look()
+        measures[REWARD] = 0
+        if self._varies:
+            observations, measures = self._vary(None, self.no_actions, observations, measures)
+        if kept is not None:
+            stays = np.isin(self._envs, renewed, invert=True)
+            observations[stays] = np.broadcast_to(kept, observations.shape)[stays]
+            self._seen = observations.copy()
+        return observations, measures
+
+    def _vary(
+        self, before: Before | None, actions: Array, observations: Array, measures: Array
+    ) -> tuple[Array, Array]:
+        observations, measures = apply_changes(self.roads, before, actions, observations, measures)
+        if self.task.entry.observer and self.task.agents:
+            check_shape(self.task, observations)
+            self._seen = observations.copy()
+        return observations, measures
+
+
+class BatchEnv:
+    """What the package's envs are to the layers below them: the holder of a batch."""
+
+    _batch: Batch
+
+    def _started(self, call: str) -> Batch:
+        """The batch, for a `call` that needs an episode to be under way."""
+        raise NotImplementedError

@@ -1,0 +1,118 @@
+"""The registered tasks. A road's code is imported, and compiled, only when it is used."""
+
+import pickle
+import pkgutil
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from traffic_gym.core.errors import InputError, choose
+from traffic_gym.core.importing import import_users_module
+
+_ID = re.compile(r"(?:traffic_gym/)?(.*?)(?:-v0)?", re.IGNORECASE | re.DOTALL)
+
+
+class Change(NamedTuple):
+    """What one variant changes of the task below it. Each part is a function of a `Traffic`."""
+
+    name: str
+    reward: Callable[[Any], Any] | None
+    observation: Callable[[Any], Any] | None
+
+
+class Shipped(Protocol):
+    """What the catalog adds to one of the package's roads."""
+
+    def baselines(self, task: Any) -> Mapping[str, Any]: ...
+
+    def why_missing(self, baseline: str, task: Any) -> str | None: ...
+
+    def recipes(self, task: Any) -> Sequence[Path]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """All that `register` was told. A variant also has what its base was told."""
+
+    name: str
+    source: type | str  # The class, or "module:Class" to import it when needed.
+    module: str | None = None  # The user's module whose import registers it.
+    base: str | None = None  # The task at the bottom of a variant.
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    changes: tuple[Change, ...] = ()
+    shipped: Shipped | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # Users' functions are often lambdas, which pickle does not take.
+
+        return _unpickled, (cloudpickle.dumps(vars(self)),)
+
+    @property
+    def task_class(self) -> Any:
+        return pkgutil.resolve_name(self.source) if isinstance(self.source, str) else self.source
+
+    @property
+    def summary(self) -> str:
+        if self.base and self.name in TASKS:
+            return f"A variant of {self.base}"
+        return (self.task_class.__doc__ or "").strip().partition("\n")[0].removesuffix(".")
+
+    @property
+    def address(self) -> str:
+        """The name by which another process finds the task."""
+        return f"{self.module}:{self.name}" if self.module else self.name
+
+    @property
+    def road(self) -> str:
+        """The task at the bottom, whose traffic all its variants share."""
+        return self.base or self.name
+
+    @property
+    def observer(self) -> str | None:
+        """The variant whose observation this task has, if not the road's own."""
+        return next((c.name for c in reversed(self.changes) if c.observation), None)
+
+    @property
+    def has_own_reward(self) -> bool:
+        return any(change.reward for change in self.changes)
+
+    def config(self, fields: Mapping[str, Any]) -> Any:
+        return self.task_class.config_class.parse({**self.defaults, **fields})
+
+
+def _unpickled(parts: bytes) -> Entry:
+    return Entry(**pickle.loads(parts))
+
+
+TASKS: dict[str, Entry] = {}
+
+
+def env_id(name: str) -> str:
+    return f"traffic_gym/{name}-v0"
+
+
+def _short(name: object) -> str:
+    return _ID.fullmatch(str(name))[1]  # type: ignore[index]
+
+
+def task_name(name: str) -> str:
+    """The short name for a name, an id or `module:Name`, in any letter case."""
+    module, _, spelt = str(name).rpartition(":")
+    if module:
+        import_users_module(module, f"task {name}")
+    return choose("task", _short(spelt), TASKS)
+
+
+def stored_task_name(env: object, module: object = None) -> str:
+    """The task that a file names. Files are data: this never imports what they say."""
+    short = _short(str(env).rpartition(":")[2])
+    if known := [name for name in TASKS if name.lower() == short.lower()]:
+        return known[0]
+    module = module or str(env).rpartition(":")[0]
+    what = f"Import {module}" if module else "Import the module that registers it"
+    raise InputError(
+        f"the task {short} is not registered. {what} first; on the command line, name the task "
+        f"as {module or 'MODULE'}:{short}."
+    )

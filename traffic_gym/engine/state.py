@@ -1,0 +1,46 @@
+"""A saved road."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.seeds import Streams
+from traffic_gym.engine.task import Task
+
+
+@dataclass(frozen=True, eq=False)
+class RoadState:
+    """What `get_state` returns and `set_state` takes: one road, or all those of a vector env.
+
+    It can be used any number of times, and sent to other processes. It is no file format: another
+    release need not take it.
+    """
+
+    road: str
+    fields: dict[str, Any] = field(repr=False)
+    elapsed: Array
+    arrays: dict[str, Array] = field(repr=False)
+    streams: Streams = field(repr=False)
+    # A variant's observation may rest on the step before, so it is kept under the variant's name.
+    observations: dict[str, Array] = field(repr=False)
+
+
+def check_fits(state: object, task: Task[Any], envs: int) -> None:
+    if not isinstance(state, RoadState):
+        raise InputError(f"state: a {type(state).__name__} is not what get_state() returns.")
+    if state.road != task.entry.road:
+        raise InputError(f"state: it was saved from {state.road}, but this is {task.name}.")
+    for name, value in task.config.model_dump().items():
+        if name != "horizon" and (saved := state.fields[name]) != value:
+            raise InputError(
+                f"state: it was saved with {name}={saved!r}, but this env has {value!r}. "
+                f'First reset with options={{"fields": {{"{name}": {saved!r}}}}}.'
+            )
+    if len(state.elapsed) not in (1, envs):
+        raise InputError(f"state: it holds {len(state.elapsed)} roads, but this env has {envs}.")
+    if state.elapsed.max() > task.config.horizon:
+        raise InputError(
+            f"state: it was saved at step {state.elapsed.max()}, past this env's horizon of "
+            f"{task.config.horizon}."
+        )

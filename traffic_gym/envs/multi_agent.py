@@ -1,0 +1,35 @@
+"""Making the PettingZoo env, which is an optional dependency."""
+
+from typing import TYPE_CHECKING
+
+from traffic_gym.core.errors import InputError, require_extra
+from traffic_gym.engine.config import FieldValue
+from traffic_gym.engine.rows import Reward
+from traffic_gym.envs.argument import EnvLike, read_env
+
+if TYPE_CHECKING:
+    from traffic_gym.envs.parallel import TrafficParallelEnv
+
+
+def parallel_env(
+    env: EnvLike, reward: Reward | None = None, render_mode: str | None = None, **fields: FieldValue
+) -> "TrafficParallelEnv":
+    """A PettingZoo ParallelEnv with an agent for each controlled car.
+
+    Args:
+        env: A task's name or id, or an env without wrappers, whose settings are taken over.
+        reward: "team", the default, or "local": an agent's own car and those behind it.
+        render_mode: None, "rgb_array", "ansi" or "human".
+        **fields: Config fields.
+
+    Example:
+        observations, infos = traffic_gym.parallel_env("Motorway", reward="local").reset(seed=0)
+    """
+    require_extra("multi", "parallel_env", "pettingzoo")
+    from traffic_gym.envs.parallel import TrafficParallelEnv
+
+    argument = read_env(env, fields)
+    if argument.hold > 1:
+        raise InputError(f"env: it holds actions for {argument.hold} steps, which this cannot.")
+    mode = render_mode or argument.render_mode
+    return TrafficParallelEnv(argument.bare_task(), reward or argument.reward, mode)

@@ -1,0 +1,1 @@
+"""Playing episodes, and summing them up with intervals."""

@@ -1,0 +1,115 @@
+"""A policy's scores over many episodes, and their paired differences."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, unknown
+from traffic_gym.core.settings import Settings
+from traffic_gym.evaluation.intervals import Interval, crossed_interval, is_shaky, mean_interval
+from traffic_gym.evaluation.pooled import Pool
+
+FORMAT = 1
+_FEW_POOLED, _FEW_EPISODES = 20, 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(Mapping[str, Interval]):
+    """Maps each metric to its mean and 95% interval. Subtract two for their paired difference.
+
+    Attributes:
+        env: The task's id.
+        config: Its fields.
+        seeds: Those of the episodes.
+        samples: Each episode's own value, by metric. A pooled one is NaN where nothing was counted.
+    """
+
+    env: str
+    config: Settings
+    seeds: range
+    samples: dict[str, Array]
+    # What a paired difference needs to be the same, beside the seeds: the road and its length.
+    pairing: tuple[Any, ...] = ()
+    # For each pooled metric: its pool, or those of a difference's two sides.
+    pools: dict[str, tuple[Pool, ...]] = field(default_factory=dict)
+
+    def __getitem__(self, metric: str) -> Interval:
+        if metric not in self.samples:
+            raise KeyError(str(unknown("metric", metric, self.samples)))
+        if metric not in self.pools:
+            return mean_interval(self.samples[metric])
+        first, *other = self.pools[metric]
+        return first.minus(*other) if other else first.interval()
+
+    def __eq__(self, other: object) -> bool:
+        """The same intervals, where an undefined one equals another."""
+        if not isinstance(other, Mapping) or self.keys() != other.keys():
+            return False
+        return all(np.array_equal(self[metric], other[metric], equal_nan=True) for metric in self)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.samples)
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __repr__(self) -> str:
+        lines = [f"  {metric:<16} {self.marked(metric)}" for metric in self]
+        title = f"{self.env}, {len(self.seeds)} episodes, mean [95% interval]"
+        return "\n".join([title, *lines, *footnotes(lines, len(self.seeds))])
+
+    def __sub__(self, other: "Evaluation") -> "Evaluation":
+        """The paired difference: episode by episode, on the same noise."""
+        if (self.pairing, self.seeds) != (other.pairing, other.seeds):
+            raise InputError("A paired difference needs the same task, seed, episodes and horizon.")
+        pools = {m: self.pools[m] + other.pools[m] for m in self.pools if m in other.pools}
+        shared = [m for m in self if m in other.samples and len(pools.get(m, ())) <= 2]
+        if self.env != other.env:  # Two variants of one road may pay differently.
+            shared.remove("return")
+        samples = {name: self.samples[name] - other.samples[name] for name in shared}
+        return Evaluation(self.env, self.config, self.seeds, samples, self.pairing, pools)
+
+    def marked(self, metric: str) -> str:
+        """The interval as text, with a mark if it rests on too few episodes to be trusted."""
+        interval = self[metric]
+        if metric in self.pools:
+            shaky = min(pool.episodes for pool in self.pools[metric]) < _FEW_POOLED
+        else:
+            shaky = is_shaky(self.samples[metric])
+        return f"{interval} ?" if shaky and not np.isnan(interval.low) else str(interval)
+
+    def as_dict(self) -> dict[str, dict[str, float]]:
+        return {metric: interval._asdict() for metric, interval in self.items()}
+
+
+def across_runs(
+    runs: Sequence[Evaluation], metric: str, minus: Evaluation | None = None
+) -> Interval:
+    """A metric over training runs that met the same episodes, or its paired difference."""
+    if metric not in runs[0].pools:
+        samples = np.array([run.samples[metric] for run in runs])
+        return crossed_interval(samples - (minus.samples[metric] if minus else 0))
+    pool = Pool(
+        *(np.vstack(parts) for parts in zip(*(run.pools[metric][0] for run in runs), strict=True))
+    )
+    return pool.minus(*minus.pools[metric]) if minus else pool.interval()
+
+
+def footnotes(texts: Sequence[str], episodes: int) -> list[str]:
+    notes = []
+    if any(text.endswith(" ?") for text in texts):
+        notes.append("? A few episodes decide this interval, so it may be too narrow. Play more.")
+    if 1 < episodes < _FEW_EPISODES:
+        notes.append("With so few episodes, an interval misses rare events: see docs/intervals.md.")
+    return notes
+
+
+def summary(results: Mapping[str, Evaluation]) -> dict[str, Any]:
+    """Several policies' results on one task, as `evaluate --json` prints them."""
+    first = next(iter(results.values()))
+    policies = {name: result.as_dict() for name, result in results.items()}
+    config = first.config.model_dump()
+    return {"format": FORMAT, "env": first.env, "config": config, "policies": policies}

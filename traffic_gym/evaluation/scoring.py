@@ -1,0 +1,92 @@
+"""Scoring a policy over many episodes."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import whole_number
+from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.engine.batch import Options
+from traffic_gym.engine.config import FieldValue
+from traffic_gym.engine.registry import env_id
+from traffic_gym.engine.task import Task
+from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env_and_start
+from traffic_gym.evaluation.episodes import Episodes, run_episodes
+from traffic_gym.evaluation.pooled import Pool
+from traffic_gym.evaluation.results import Evaluation
+from traffic_gym.evaluation.totals import JAM_METRICS, Totals
+from traffic_gym.policies.agent import PolicyLike
+from traffic_gym.policies.loading import load
+
+
+def evaluate(
+    env: EnvLike,
+    policy: PolicyLike | None = None,
+    episodes: int = 200,
+    seed: int = 0,
+    *,
+    options: Options = None,
+    **fields: FieldValue,
+) -> Evaluation:
+    """Each metric's mean and 95% interval. Subtract two results for their paired difference.
+
+    Args:
+        env: A task's name or id, or an env. Wrappers and subclasses are played through, slowly.
+        policy: A function of a batch of observations, a torch module, an object with SB3's
+            `predict`, an `Agent`, or anything that `load_policy` takes. With `controlled=0` the
+            road is all human, and none is needed.
+        episodes: How many to play.
+        seed: Episode i is the one that `reset(seed=seed + i)` starts.
+        options: Reset options for every episode, such as an exact start.
+        **fields: Config fields.
+
+    Example:
+        expert = traffic_gym.evaluate("PaceCar", "expert", cars=16)
+        print((expert - traffic_gym.evaluate("PaceCar", "published", cars=16))["flow"])
+    """
+    argument, start = read_env_and_start(env, fields, options)
+    return score(argument, policy, episodes, seed, options=start)
+
+
+def score(
+    on: Task[Any] | EnvArgument,
+    policy: Any,
+    episodes: int,
+    seed: int,
+    detailed: bool = True,
+    options: Options = None,
+) -> Evaluation:
+    """`evaluate` on a made task. Without `detailed`, only the return and the metrics of `info`."""
+    argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
+    task, count = argument.task, whole_number("episodes", episodes, 1, MAX_ENVS)
+    seed, watch = whole_number("seed", seed, 0), partial(Totals, detailed=detailed)
+    outcome = run_episodes(argument, load(policy, argument), Episodes(count, seed, options, watch))
+    parts = [totals.by_episode() for totals in outcome.watchers]
+    samples = {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+    if outcome.paid is not None and not np.allclose(outcome.paid, samples["return"], rtol=1e-4):
+        samples |= _returns(argument, outcome.paid)
+    weights = {m.name: "flow" for m in task.metrics if m.over_episode == "per_car"}
+    weights |= {name: "jam_count" for name in JAM_METRICS if name in samples}
+    pools: dict[str, tuple[Pool, ...]] = {}
+    for name, weight in weights.items():
+        events = np.rint(samples[weight] * (task.config.horizon if weight == "flow" else 1))
+        counts = events * (samples[name] > 0)
+        pools[name] = (Pool((samples[name] * counts)[None], counts[None]),)
+        samples[name] = np.where(counts > 0, samples[name], np.nan)
+    pairing = task.entry.road, task.config.horizon
+    seeds = range(seed, seed + count)
+    return Evaluation(env_id(task.name), task.config, seeds, samples, pairing, pools)
+
+
+def _returns(argument: EnvArgument, paid: Array) -> dict[str, Array]:
+    """Where to show a reward that is not the bare road's. A subclass is a road of its own."""
+    if all(layer.env in argument.shells for layer in argument.layers):
+        return {"return": paid}
+    warnings.warn(
+        "`return` is the bare road's, as in every score. The wrappers' is `wrapped_return`.",
+        stacklevel=4,
+    )
+    return {"wrapped_return": paid}

@@ -1,0 +1,87 @@
+"""Summing up each episode of a batch as it is played."""
+
+import numpy as np
+
+from traffic_gym.analysis.jams import JamTracker
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.batch import Batch
+from traffic_gym.engine.matching import columns_in, earlier
+from traffic_gym.engine.measures import FIRST_METRIC, REWARD
+from traffic_gym.engine.snapshot import ABSENT, Cars, Scenery
+
+JAM_METRICS = ("jam_origin", "jam_duration", "jam_width")
+
+
+class Totals:
+    """With `detailed`, it also follows the cars, for braking and jams. That takes the most time."""
+
+    def __init__(self, batch: Batch, detailed: bool) -> None:
+        self._task, self._detailed, self._started = batch.task, detailed, False
+        self._sums = np.zeros((FIRST_METRIC + len(batch.task.metrics), batch.size))
+
+    def see(self, batch: Batch, actions: Array, measures: Array) -> None:
+        if self._started:
+            self._sums += measures
+        self._last = measures.copy()
+        if self._detailed:
+            self._follow(batch.cars())
+        self._started = True
+
+    def _follow(self, cars: Cars) -> None:
+        scenery = self._task.scenery
+        if self._task.has_slots:  # Most columns of an open road are padding.
+            used = np.flatnonzero((cars.id != ABSENT).any(axis=0)).max(initial=0) + 1
+            cars = cars.rows(np.s_[:, :used])
+        if not self._started:
+            self._comfort = _Comfort(scenery, cars)
+            self._jams = JamTracker(scenery.jam_cells) if scenery.jam_cells else None
+            return
+        self._comfort.update(cars)
+        if self._jams:
+            self._jams.update(cars)
+
+    def by_episode(self) -> dict[str, Array]:
+        task, sums = self._task, self._sums
+        totals = {"return": sums[REWARD]}
+        for row, metric in enumerate(task.metrics, start=FIRST_METRIC):
+            ways = {"mean": sums[row] / task.config.horizon, "sum": sums[row]}
+            totals[metric.name] = ways.get(metric.over_episode, self._last[row])
+        if self._detailed:
+            totals |= self._comfort.by_episode()
+        if self._detailed and self._jams:
+            env, *measures = self._jams.jams()
+            totals["jam_count"] = count = np.bincount(env, minlength=sums.shape[1]).astype(float)
+            for name, measure in zip(JAM_METRICS, measures, strict=True):
+                totals[name] = np.bincount(env, measure, len(count)) / np.maximum(count, 1)
+        return totals
+
+
+class _Comfort:
+    """How sharply all cars change their speed."""
+
+    def __init__(self, scenery: Scenery, cars: Cars) -> None:
+        self._hard, self._cars = scenery.hard_braking - 1e-9, cars
+        self._steps = 0
+        self._count, self._sum, self._squares, self._brakings = np.zeros((4, len(cars.id)))
+
+    def update(self, cars: Cars) -> None:
+        before, self._cars = self._cars, cars
+        if np.array_equal(before.id, cars.id):
+            change, known = cars.speed - before.speed, cars.id != ABSENT
+        else:
+            columns = columns_in(before.id, cars.id)
+            change, known = (
+                cars.speed - earlier(before.speed, columns, cars.speed),
+                columns != ABSENT,
+            )
+        self._steps += 1
+        self._count += known.sum(axis=1)
+        self._sum += change.sum(axis=1)
+        self._squares += (change * change).sum(axis=1)
+        self._brakings += (change <= -self._hard).sum(axis=1)
+
+    def by_episode(self) -> dict[str, Array]:
+        mean, square = np.array([self._sum, self._squares]) / np.maximum(self._count, 1)
+        spread = np.sqrt(np.maximum(square - mean**2, 0))
+        cars = np.maximum(self._count / self._steps, 1)
+        return {"hard_braking": self._brakings / cars, "acceleration_sd": spread}

@@ -1,0 +1,171 @@
+"""Telling whether a policy was trained on something else than the bare road shows."""
+
+import copy
+import warnings
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.batch import BatchEnv
+from traffic_gym.engine.task import Task
+from traffic_gym.guards.layers import Role, insides, layers_of
+
+_TRIAL_STEPS = 1000
+WAY_ROUND = "Say how it is to be fed: traffic_gym.Agent(model, wrap=lambda env: ...)."
+
+
+def check_model(model: Any, task: Task[Any]) -> None:
+    """Refuse an SB3 model whose preprocessing would be left out. Other policies pass."""
+    env = model.get_env() if hasattr(model, "get_env") else None
+    if env is None:
+        if trained_on_changed_observations(model, task):
+            raise InputError(
+                "policy: this model was trained on normalised or otherwise changed observations, "
+                "and does not hold what changed them (for VecNormalize, a file of its own). "
+                + WAY_ROUND
+            )
+    elif name := changing_layer(env, applied=model.get_vec_normalize_env()):
+        raise InputError(f"policy: this model was trained under {name}. {WAY_ROUND}")
+    check_columns(model, task)
+
+
+def check_columns(model: Any, task: Task[Any]) -> None:
+    """Refuse a live model whose own env shows other columns, as a variant may."""
+    layers = layers_of(model.get_env()) if hasattr(model, "get_env") else ()
+    trained = next((env._batch.task for env, _ in layers if isinstance(env, BatchEnv)), None)
+    if trained and trained.observation_names != task.observation_names:
+        raise InputError(
+            f"policy: this model was trained on what {trained.name} shows, not {task.name}."
+        )
+
+
+def normalizer_for(model: Any, seen: Any, task: Task[Any]) -> Any:
+    """Behind wrappers: the VecNormalize that a model holds, unless `seen` is scaled already."""
+    if not hasattr(model, "get_env") or not isinstance(seen, np.ndarray) or not _is_raw(seen, task):
+        return None
+    normalizer = model.get_vec_normalize_env()
+    if normalizer is not None and normalizer.norm_obs:
+        return normalizer
+    last = model._last_obs
+    if isinstance(last, np.ndarray) and not _is_raw(last, task) and _was_normalized(model):
+        raise InputError(f"policy: this model was trained on normalised observations. {WAY_ROUND}")
+    return None
+
+
+def _was_normalized(model: Any) -> bool:
+    bounds = getattr(model.observation_space, "high", 1)
+    return model._last_original_obs is not None or bool(np.isinf(bounds).all())
+
+
+def trained_on_changed_observations(model: Any, task: Task[Any]) -> bool:
+    """Judged by what an SB3 model saves: its space, and the last observations that it saw."""
+    space, last = getattr(model, "observation_space", None), getattr(model, "_last_obs", None)
+    if not hasattr(model, "_last_original_obs") or not isinstance(space, gymnasium.spaces.Box):
+        return False
+    if (space.low != -1).any() or (space.high != 1).any():
+        return True
+    # A model that normalised only its rewards has originals too, but saw the road's own numbers.
+    return model._last_original_obs is not None and last is not None and not _is_raw(last, task)
+
+
+def _is_raw(observations: Array, task: Task[Any]) -> bool:
+    """A road's own lie within [-1, 1], and some of their columns count cells."""
+    if np.abs(observations).max() > 1:
+        return False
+    if task.entry.observer or observations.shape[-1] % len(task.features):
+        return bool((np.abs(observations) == 1).any())
+    observations = observations.reshape(-1, len(task.features))  # Frames may be stacked.
+    cells = (observations + 1) / task.feature_scales()
+    return bool(((np.abs(cells - np.rint(cells)) < 1e-4) & (observations != 0)).any())
+
+
+def changing_layer(env: Any, applied: Any = None) -> str | None:
+    """The name of a layer that changes what a policy sees or does, other than `applied`."""
+    layer = next(layers_of(env))
+    if layer.role is not Role.UNKNOWN or env is applied:
+        return next(filter(None, (changing_layer(inner, applied) for inner in insides(env))), None)
+    if isinstance(env, gymnasium.Env) and isinstance(env.unwrapped, BatchEnv):
+        try:
+            twin = _without_onlookers(env)
+        except Exception as error:  # Copying can raise anything.
+            return f"{_culprit(env)}, which cannot be copied to see what it changes ({error})"
+        return None if _passes_through(twin) else _culprit(env)
+    if type(env).__name__ == "SubprocVecEnv":
+        return _in_subprocess(env)
+    foreign = not any(isinstance(inner, BatchEnv) for inner, _ in layers_of(env))
+    return None if foreign and not insides(env) else layer.name
+
+
+def _culprit(env: Any) -> str:
+    return " and ".join(layer.name for layer in layers_of(env) if layer.role is Role.UNKNOWN)
+
+
+def _without_onlookers(env: Any) -> Any:
+    """A copy that writes no logs and no videos."""
+    copies: dict[int, Any] = {}
+    for layer, role in reversed(list(layers_of(env))):
+        if isinstance(layer, gymnasium.Wrapper) and role in (Role.NOTHING, Role.FILMS):
+            copies[id(layer)] = copy.deepcopy(layer.env, copies)
+    return copy.deepcopy(env, copies)
+
+
+def _passes_through(twin: Any) -> bool:
+    """Whether observations and actions cross a copy's layers unchanged, in a trial episode."""
+    try:
+        batch, taken = twin.unwrapped._batch, []
+        step, space = batch.step, twin.unwrapped.action_space
+        batch.step = lambda actions: taken.append(actions.copy()) or step(actions)  # type: ignore[func-returns-value]
+        space.seed(0)
+        seen, done = twin.reset(seed=0)[0], False
+        for _ in range(_TRIAL_STEPS):
+            if not np.array_equal(seen, twin.unwrapped._resumed(batch.observations())):
+                return False
+            if done:
+                break
+            action = space.sample()
+            taken.clear()
+            seen, _, terminated, truncated, _ = twin.step(action)
+            if not np.array_equal(np.ravel(taken), np.ravel(action)):
+                return False
+            done = terminated or truncated
+    except Exception:  # What cannot be driven like the bare env cannot be seen through.
+        return False
+    return True
+
+
+def _in_subprocess(env: Any) -> str | None:
+    space = env.observation_space
+    if not isinstance(space, gymnasium.spaces.Box) or np.abs([space.low, space.high]).max() != 1:
+        return "a wrapper that changes the observation"
+    if env.closed:
+        warnings.warn("The model's env is closed, so its wrappers cannot be seen.", stacklevel=1)
+        return None
+    kinds = gymnasium.ObservationWrapper, gymnasium.ActionWrapper
+    return next((f"an {kind.__name__}" for kind in kinds if any(env.env_is_wrapped(kind))), None)
+
+
+def check_unscaled(env: Any, space: Any, task: Task[Any]) -> None:
+    """Refuse wrappers that would change what a baseline reads. `space` is what they show."""
+    raw = isinstance(space, gymnasium.spaces.Box) and np.abs([space.low, space.high]).max() == 1
+    shapes = task.observation_shape, (task.agents, *task.observation_shape)
+    scaled = any(getattr(layer.env, "norm_obs", False) for layer in layers_of(env))
+    if not raw or scaled or space.shape not in shapes:
+        raise InputError(
+            "policy: baselines and weights read the road's own observation, but these "
+            "wrappers change it. Score them on the task itself: the episodes are the same."
+        )
+
+
+def warn_of_moving_statistics(env: Any) -> None:
+    for layer in layers_of(env):
+        own = vars(layer.env)
+        if "obs_rms" in own and (own.get("training") or own.get("_update_running_mean")):
+            switch = "training" if "training" in own else "update_running_mean"
+            warnings.warn(
+                f"{layer.name} goes on changing its statistics while it is scored. To use those "
+                f"of the training, load them and set {switch} = False.",
+                stacklevel=1,
+            )

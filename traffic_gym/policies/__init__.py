@@ -1,0 +1,1 @@
+"""Loading whatever a user calls a policy, and calling it through its wrappers."""

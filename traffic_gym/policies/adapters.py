@@ -1,0 +1,149 @@
+"""One way to reset and step the envs of Gymnasium, SB3 and PettingZoo."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+
+
+class Adapter:
+    """A wrapped env as `units` rows: observations, actions and rewards have that first axis."""
+
+    units: int
+    observation_space: spaces.Space[Any]  # Of one unit.
+    action_space: spaces.Space[Any]
+
+    def __init__(self, env: Any) -> None:
+        self.env = env
+
+    def reset(self, seed: int) -> Any:
+        raise NotImplementedError
+
+    def step(self, actions: Array) -> tuple[Any, Array, bool]:
+        """The observations, the rewards, and whether any episode ended."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        self.env.close()
+
+    @property
+    def actions(self) -> int:
+        return self.units * math.prod(self.action_space.shape or ())
+
+    @property
+    def choices(self) -> int:
+        space = self.action_space
+        return int(np.max(getattr(space, "n", getattr(space, "nvec", 0))))
+
+    def shaped(self, actions: Any) -> Array:
+        shape = (self.units, *(self.action_space.shape or ()))
+        if np.size(actions) != self.actions:
+            raise InputError(
+                f"action: shape {np.shape(actions)} is not allowed. Use shape {shape}."
+            )
+        return np.reshape(actions, shape)
+
+
+def stacked(parts: list[Any]) -> Any:
+    """Observations as one batch, also where a wrapper has made them dicts or tuples."""
+    if isinstance(parts[0], Mapping):
+        return {key: stacked([part[key] for part in parts]) for key in parts[0]}
+    if isinstance(parts[0], tuple):
+        return tuple(stacked(list(entries)) for entries in zip(*parts, strict=True))
+    return np.array(parts)
+
+
+class _Single(Adapter):
+    def __init__(self, env: gymnasium.Env[Any, Any]) -> None:
+        super().__init__(env)
+        self.units = 1
+        self.observation_space, self.action_space = env.observation_space, env.action_space
+
+    def reset(self, seed: int) -> Any:
+        return stacked([self.env.reset(seed=seed)[0]])
+
+    def step(self, actions: Array) -> tuple[Any, Array, bool]:
+        seen, reward, terminated, truncated, _ = self.env.step(actions[0])
+        return stacked([seen]), np.array([reward]), terminated or truncated
+
+
+class _Vector(Adapter):
+    def __init__(self, env: gymnasium.vector.VectorEnv[Any, Any, Any]) -> None:
+        super().__init__(env)
+        self.units = env.num_envs
+        self.observation_space = getattr(env, "single_observation_space", env.observation_space)
+        self.action_space = getattr(env, "single_action_space", env.action_space)
+
+    def reset(self, seed: int) -> Any:
+        return self.env.reset(seed=seed)[0]
+
+    def step(self, actions: Array) -> tuple[Any, Array, bool]:
+        seen, rewards, terminated, truncated, _ = self.env.step(actions)
+        return seen, rewards, bool(np.any(terminated) or np.any(truncated))
+
+
+class _Sb3(Adapter):
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self.units = env.num_envs
+        self.observation_space, self.action_space = env.observation_space, env.action_space
+
+    def reset(self, seed: int) -> Any:
+        with suppress(AttributeError):  # SuperSuit's has no seed. The road gets its own anyway.
+            self.env.seed(seed)
+        return self.env.reset()
+
+    def step(self, actions: Array) -> tuple[Any, Array, bool]:
+        seen, rewards, dones, _ = self.env.step(actions)
+        return seen, rewards, bool(np.any(dones))
+
+
+class _Parallel(Adapter):
+    """One unit, laid out as the Gymnasium env is."""
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self.units, self._agents = 1, list(env.possible_agents)
+        one_car = env.observation_space(self._agents[0]), env.action_space(self._agents[0])
+        self._car_shape, cars = one_car[1].shape, len(self._agents)
+        self.observation_space, self.action_space = (
+            gymnasium.vector.utils.batch_space(space, cars) if cars > 1 else space
+            for space in one_car
+        )
+
+    def reset(self, seed: int) -> Any:
+        return self._joined(self.env.reset(seed=seed)[0])
+
+    def step(self, actions: Array) -> tuple[Any, Array, bool]:
+        rows = actions.reshape(len(self._agents), *self._car_shape)
+        seen, rewards, terminated, truncated, _ = self.env.step(
+            dict(zip(self._agents, rows, strict=True))
+        )
+        ended = any(terminated.values()) or any(truncated.values())
+        return self._joined(seen), np.mean([[*rewards.values()]], axis=1), ended
+
+    def _joined(self, seen: Mapping[str, Any]) -> Any:
+        rows = stacked([seen[agent] for agent in self._agents])
+        return rows if len(self._agents) == 1 else stacked([rows])
+
+
+def adapter_of(env: Any) -> Adapter:
+    if isinstance(env, gymnasium.Env):
+        return _Single(env)
+    if isinstance(env, gymnasium.vector.VectorEnv):
+        return _Vector(env)
+    if hasattr(env, "env_is_wrapped"):
+        return _Sb3(env)
+    if hasattr(env, "possible_agents") and not hasattr(env, "agent_iter"):
+        return _Parallel(env)
+    raise InputError(
+        f"env: episodes cannot be played through a {type(env).__name__}. Use a Gymnasium env or "
+        "vector env, an SB3 VecEnv, or a PettingZoo ParallelEnv."
+    )

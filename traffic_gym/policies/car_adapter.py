@@ -1,0 +1,116 @@
+"""Giving each controlled car of one road an env, and wrappers, of its own.
+
+A wrapper expects its `step` to return a result, but the road can move only once every car has
+acted. So the calls nest: a car's `step` notes its action and steps the next car's wrappers, and the
+last car moves the road. On the way back out, each car reads its row of the result.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from traffic_gym import guards
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.snapshot import ABSENT, Cars
+from traffic_gym.envs import spaces
+from traffic_gym.policies.adapters import Adapter, adapter_of, stacked
+from traffic_gym.policies.agent import Wrap
+
+_FRAMES_A_CAR = 50
+
+
+class _CarEnv(gymnasium.Env[Array, Any]):
+    def __init__(self, adapter: "CarAdapter", car: int) -> None:
+        task = adapter.env.unwrapped._batch.task
+        self._adapter, self._car = adapter, car
+        self.observation_space = spaces.observation_space(task, 1)
+        self.action_space = spaces.action_space(task, 1)
+        self.config, self.observation_names = task.config, task.observation_names
+
+    def cars(self) -> Cars:
+        """As on a road with one controlled car: this one is agent 0."""
+        cars = self._adapter.env.unwrapped.cars()
+        return replace(cars, agent=np.where(cars.agent == self._car, 0, ABSENT))
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        if options:
+            raise InputError("wrap: an agent's wrappers cannot choose the start of its episodes.")
+        super().reset(seed=seed)
+        seen, info = self._adapter.start
+        return seen[self._car], dict(info)
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        seen, reward, terminated, truncated, info = self._adapter.result_for(self._car, action)
+        return seen[self._car], reward, terminated, truncated, dict(info)
+
+
+class CarAdapter(Adapter):
+    """A unit for each car of a road that has several."""
+
+    def __init__(self, env: Any, wrap: Wrap) -> None:
+        super().__init__(env)
+        self.units = env.unwrapped._batch.task.agents
+        self._cars = [adapter_of(wrap(_CarEnv(self, car))) for car in range(self.units)]
+        self.observation_space = self._cars[0].observation_space
+        self.action_space = self._cars[0].action_space
+        self._wished: Array | None = None  # The policy's actions, during a step.
+
+    def reset(self, seed: int) -> Any:
+        self.start = self.env.reset(seed=seed)
+        return self._joined([car.reset(seed + index) for index, car in enumerate(self._cars)])
+
+    def step(self, actions: Array) -> tuple[Any, Array, bool]:
+        self._wished, self._taken = actions, [0] * self.units
+        self._actions: list[Any] = [None] * self.units
+        self._moves: list[Any] = []
+        self._outcomes: list[Any] = [None] * self.units
+        try:
+            with guards.deeper_stack(_FRAMES_A_CAR * self.units):
+                self._step_car(0)
+        finally:
+            self._wished = None
+        if set(self._taken) != {len(self._moves)}:
+            raise self._out_of_step()
+        seen, rewards, ended = zip(*self._outcomes, strict=True)
+        return self._joined(list(seen)), np.concatenate(rewards), any(ended)
+
+    def close(self) -> None:
+        for car in self._cars:
+            car.close()
+
+    def result_for(self, car: int, action: Any) -> Any:
+        """The road's next result for `car`. Its wrappers may repeat an action, if all do."""
+        if self._wished is None:
+            raise self._out_of_step()
+        taken, last = self._taken[car], car == self.units - 1
+        self._taken[car] += 1
+        if taken and not np.array_equal(action, self._actions[car]):
+            raise self._out_of_step()
+        self._actions[car] = action
+        if last:
+            self._moves.append(self.env.step(np.hstack(self._actions)))
+        elif not taken:
+            self._step_car(car + 1)
+        if taken >= len(self._moves):
+            raise self._out_of_step()
+        return self._moves[taken]
+
+    def _step_car(self, car: int) -> None:
+        assert self._wished is not None
+        self._outcomes[car] = self._cars[car].step(self._wished[car : car + 1])
+
+    def _joined(self, batches: list[Any]) -> Any:
+        if isinstance(batches[0], dict):
+            return stacked([{key: rows[0] for key, rows in batch.items()} for batch in batches])
+        return np.concatenate(batches)
+
+    def _out_of_step(self) -> InputError:
+        return InputError(
+            "wrap: the cars share one road, so their wrappers must take the same number of steps, "
+            "each with one action, and none in reset."
+        )

@@ -1,0 +1,146 @@
+"""SB3's zip files. Loading one unpickles, which can run any code."""
+
+import io
+import json
+import pkgutil
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+from stable_baselines3 import A2C, DQN, PPO, SAC
+
+from traffic_gym.baselines.told import Told
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, blaming
+from traffic_gym.engine.policy import Policy
+from traffic_gym.engine.task import Task
+from traffic_gym.envs import spaces
+from traffic_gym.guards import WAY_ROUND
+from traffic_gym.storage.files import check_format, json_text, read_bytes
+
+FORMAT = 2  # A model that is told nothing is still written as format 1.
+_LABEL_FILE = "traffic_gym.json"
+ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC}
+
+# A zip does not name its algorithm. The module of its policy tells most; among the others, each
+# saves a setting that the later ones lack.
+_BY_POLICY = {
+    "sb3_contrib.common.maskable": "sb3_contrib:MaskablePPO",
+    "sb3_contrib.common.recurrent": "sb3_contrib:RecurrentPPO",
+    "sb3_contrib.qrdqn": "sb3_contrib:QRDQN",
+    "sb3_contrib.tqc": "sb3_contrib:TQC",
+    "sb3_contrib.crossq": "sb3_contrib:CrossQ",
+    "sb3_contrib.ars": "sb3_contrib:ARS",
+}
+_BY_SETTING = {
+    "cg_max_steps": "sb3_contrib:TRPO",
+    "clip_range": "stable_baselines3:PPO",
+    "exploration_fraction": "stable_baselines3:DQN",
+    "target_entropy": "stable_baselines3:SAC",
+    "target_policy_noise": "stable_baselines3:TD3",
+    "vf_coef": "stable_baselines3:A2C",
+}
+_WAY_ROUND = "Load it yourself in a function, and pass that as module:factory."
+
+
+def model_bytes(model: Any, task: Task[Any], told: Told) -> bytes:
+    file = io.BytesIO()
+    model.save(file)
+    with zipfile.ZipFile(file, "a") as archive:
+        label = {"format": 1, "observation_names": task.observation_names}
+        if told.names:
+            label |= {"format": FORMAT, "told": told}
+        archive.writestr(_LABEL_FILE, json_text(label))
+    return file.getvalue()
+
+
+def load_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
+    """The model in a zip. Unless it is to be `wrapped`, it must fit one car or the whole env."""
+    data = read_bytes(path)
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            settings = dict(json.loads(archive.read("data")))
+            ours = _LABEL_FILE in archive.namelist()
+            label = dict(json.loads(archive.read(_LABEL_FILE))) if ours else {}
+    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError) as error:
+        raise InputError(f"{path}: truncated, or not an SB3 model ({error}).") from None
+    if label:
+        check_format(path, label.get("format"), FORMAT)
+    algorithm = _algorithm_of(path, settings)
+    try:
+        model = algorithm.load(io.BytesIO(data), device="cpu")
+    except Exception as error:  # Unpickling can raise anything.
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(
+            f"{path}: {algorithm.__name__} cannot load it ({cause}). {_WAY_ROUND}"
+        ) from None
+    if not wrapped and "told" not in label:
+        _check_fit(path, model, task)
+    if label and label.get("observation_names") != list(task.observation_names):
+        raise InputError(f"{path}: trained on other observed columns than this {task.name} has.")
+    with blaming(path):
+        return _ToldModel(model, Told.read(*label["told"]), task) if "told" in label else model
+
+
+class _ToldModel(Policy):
+    """A model whose last inputs are config values, as a policy of the observation alone."""
+
+    sees_base, samples = False, True
+
+    def __init__(self, model: Any, told: Told, task: Task[Any]) -> None:
+        self._model, self._told, self._deterministic = model, told, True
+        super().__init__(task)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, None]:
+        self._deterministic = deterministic
+        try:
+            return self(observation), None
+        finally:
+            self._deterministic = True
+
+    def _fit(self, task: Task[Any]) -> None:
+        if self._model.action_space != spaces.action_space(task, 1):
+            raise InputError(f"it takes {self._model.action_space}, which {task.name} does not.")
+
+    def _act(self, rows: Array) -> Array:
+        inputs = self._told.appended(rows.reshape(-1, rows.shape[-1]), self._task.config)
+        return self._model.predict(inputs, deterministic=self._deterministic)[0].reshape(
+            rows.shape[:-1]
+        )
+
+
+def _algorithm_of(path: Path, settings: dict[str, Any]) -> Any:
+    module = str(dict(settings.get("policy_class") or {}).get("__module__"))
+    found = [name for prefix, name in _BY_POLICY.items() if module.startswith(prefix)]
+    found += [name for setting, name in _BY_SETTING.items() if setting in settings]
+    if not found:
+        raise InputError(
+            f"{path}: the algorithm of its policy from {module} is not supported. {_WAY_ROUND}"
+        )
+    try:
+        return pkgutil.resolve_name(found[0])
+    except ImportError:
+        name = found[0].partition(":")[2]
+        raise InputError(
+            f"{path}: a {name} model needs sb3-contrib: pip install sb3-contrib"
+        ) from None
+
+
+def _check_fit(path: Path, model: Any, task: Task[Any]) -> None:
+    fitting = [
+        (spaces.observation_space(task, cars).shape, spaces.action_space(task, cars))
+        for cars in (1, task.agents)
+    ]
+    if (model.observation_space.shape, model.action_space) not in fitting:
+        raise InputError(
+            f"{path}: trained on observations of shape {model.observation_space.shape} and "
+            f"{model.action_space}, but a {task.name} car has {fitting[0][0]} and {fitting[0][1]}. "
+            f"If it was trained under wrappers: {WAY_ROUND}"
+        )

@@ -1,0 +1,39 @@
+"""What a name or a path stands for. Everything that takes a policy by name asks here."""
+
+import re
+import warnings
+from collections.abc import Iterable
+from enum import Enum, auto
+from pathlib import Path
+
+from traffic_gym import baselines
+from traffic_gym.core.errors import InputError
+from traffic_gym.policies.agent import PolicySource
+
+
+class Kind(Enum):
+    BASELINE = auto()
+    FOLDER = auto()
+    ZIP = auto()
+    FACTORY = auto()
+    WEIGHTS = auto()
+    UNKNOWN = auto()  # A bare word, which was probably meant as a baseline.
+
+
+def kind_of(source: PolicySource, baseline_names: Iterable[str]) -> Kind:
+    path, word = Path(source), source.lower() if isinstance(source, str) else None
+    if word and word in map(str.lower, baseline_names):
+        if word not in baselines.NEWER or not path.is_dir():
+            return Kind.BASELINE
+        warnings.warn(f"{source} is your folder of that name here, not the baseline.", stacklevel=1)
+    if path.is_dir():
+        return Kind.FOLDER
+    if path.suffix.lower() == ".zip":
+        return Kind.ZIP
+    if word is None or path.exists():
+        return Kind.WEIGHTS
+    if re.fullmatch(r"\w[\w.]*:\w+", word):
+        return Kind.FACTORY
+    if ":" in path.name:
+        raise InputError(f"policy {source}: name a module as in an import, such as my.agent:make.")
+    return Kind.WEIGHTS if path.suffix or len(path.parts) > 1 else Kind.UNKNOWN

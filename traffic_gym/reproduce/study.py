@@ -1,0 +1,98 @@
+"""What rerunning one paper yields: claims with computed verdicts, figures and numbers."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from traffic_gym.evaluation.intervals import Interval
+from traffic_gym.plots.canvas import png_bytes
+
+
+@dataclass(frozen=True)
+class Claim:
+    """`paper` is a value to be met within `tolerance`, or a bound if `relation` is > or <."""
+
+    source: str
+    statement: str
+    paper: float
+    ours: Interval
+    tolerance: float = 0.0
+    relation: str = "="
+    reason: str = ""  # Shown only if the claim differs.
+    beside: tuple[str, Interval] | None = None  # Another reading of the paper, and its result.
+
+    @property
+    def other_reading(self) -> str:
+        if not self.beside:
+            return ""
+        other = replace(self, ours=self.beside[1])
+        return f"{other.measured}: {other.verdict}"
+
+    @property
+    def holds(self) -> bool:
+        """A value holds if our mean is within the tolerance; a bound, if our whole interval is."""
+        if self.relation == "=":
+            return abs(self.ours.mean - self.paper) <= self.tolerance + 1e-12
+        return self.ours.low > self.paper if self.relation == ">" else self.ours.high < self.paper
+
+    @property
+    def verdict(self) -> str:
+        return "holds" if self.holds else "differs"
+
+    @property
+    def expected(self) -> str:
+        if self.relation != "=":
+            return f"{self.relation} {self.paper:g}"
+        return f"{self.paper:g} ± {self.tolerance:g}"
+
+    @property
+    def measured(self) -> str:
+        spread = self.ours.high - self.ours.low > 1e-9
+        return str(self.ours) if spread else f"{round(self.ours.mean, 9) + 0:.4g}"
+
+    @property
+    def explanation(self) -> str:
+        return "" if self.holds else self.reason or "Not expected to differ; no cause is known."
+
+
+def exactly(value: Any) -> Interval:
+    """A number with no sampling error, or one read off the means."""
+    return Interval(float(value), float(value), float(value))
+
+
+class Picture(NamedTuple):
+    caption: str
+    png: bytes
+
+
+@dataclass
+class Study:
+    name: str
+    title: str
+    reference: str
+    paper: dict[str, Any]  # The published numbers.
+    settings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    claims: list[Claim] = field(default_factory=list)
+    pictures: dict[str, Picture] = field(default_factory=dict)
+    tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+
+    def claim(self, *arguments: Any, **keywords: Any) -> None:
+        self.claims.append(Claim(*arguments, **keywords))
+
+    def show(self, name: str, figure: Figure, caption: str) -> None:
+        self.pictures[name] = Picture(caption, png_bytes(figure))
+
+    def note(self, table: str, **row: Any) -> None:
+        """Add a row to a CSV file. An interval fills three columns."""
+        flat: dict[str, Any] = {}
+        for column, value in row.items():
+            if isinstance(value, Interval):
+                flat |= {
+                    column: value.mean,
+                    f"{column}_low": value.low,
+                    f"{column}_high": value.high,
+                }
+            else:
+                flat[column] = value
+        self.tables.setdefault(table, []).append(flat)

@@ -1,0 +1,120 @@
+"""The Merge task. docs/environments.md gives its action, observation and reward."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from traffic_gym import kit
+from traffic_gym.roads.merge import kernel
+from traffic_gym.roads.merge.config import MergeConfig
+from traffic_gym.roads.merge.rules import (
+    FAR,
+    FRONT,
+    NEXT_ID,
+    TALLIES,
+    UNTIMED,
+    MergeRules,
+    Merges,
+    MergeScratch,
+)
+
+_STAND_INS = 2
+
+
+class MergeTask(kit.Task[MergeConfig]):
+    """Passing cars keep an on-ramp from jamming the road."""
+
+    config_class = MergeConfig
+    start_kernel = kernel.start
+    step_kernel = kernel.step
+    metrics = (
+        *kit.COMMON_METRICS,
+        kit.Metric("density"),
+        kit.Metric("travel_time", "per_car"),
+        kit.Metric("entrance_queue"),
+        kit.Metric("ramp_queue"),
+    )
+    headline, clear_steps = "reward", 1000
+    start_options = ("position", "speed", "controlled")
+    action_help = "The wished speed, from 0 to v_max."
+    reward_help = "The sum over the cars of their move, over the length of their whole trip."
+
+    def __init__(self, config: MergeConfig) -> None:
+        super().__init__(config)
+        v_max, ramp_last = config.v_max, config.ramp_start + config.ramp_cells - 1
+        self.agents, self.action_parts = config.controlled, (v_max + 1,)
+        entrances = (
+            kit.Entrance("entrance_queue"),
+            kit.Entrance("ramp_queue", config.ramp_start, config.ramp_cells),
+        )
+        self.scenery = kit.Scenery(
+            config.length, v_max, periodic=False, entrances=entrances, has_jams=True
+        )
+        highs = {
+            "speed": v_max,
+            "gap": kernel.GAP_VIEW,
+            "position": config.length,
+            "ahead_speed": v_max,
+            "behind_speed": v_max,
+            "behind_gap": kernel.GAP_VIEW,
+            "stopped_distance": config.length,
+            "stopped_ahead": kernel.MOST_COUNTED,
+            "stopped_behind": kernel.MOST_COUNTED,
+            "ramp_queue": kernel.MOST_COUNTED,
+        }
+        self.features = (kit.FILLED, *(kit.Feature(name, high) for name, high in highs.items()))
+        named = config.model_dump(include=set(MergeRules._fields))
+        rules = MergeRules(**named, ramp_first=config.ramp_start, ramp_last=ramp_last)
+        self.setup = kernel.MergeSetup(rules, self.feature_scales(), config.warmup)
+
+    def new_state(self, envs: int, zeros: kit.Zeros) -> Merges:
+        places = envs, self.config.length + _STAND_INS
+        return Merges(
+            key=zeros((envs,), np.uint64),
+            step=zeros((envs,), np.int64),
+            on_road=zeros((envs,), np.int64),
+            position=zeros(places, np.int32),
+            speed=zeros(places, np.int32),
+            id=zeros(places, np.int32),
+            slot=zeros(places, np.int32),
+            entered_at=zeros(places, np.int32),
+            trip_share=zeros(places, np.float32),
+            slot_taken=zeros((envs, self.agents), np.bool_),
+            tally=zeros((envs, TALLIES), np.int64),
+            served=zeros((envs,), np.float64),
+        )
+
+    def new_scratch(self, envs: int, zeros: kit.Zeros) -> MergeScratch:
+        return MergeScratch(zeros((self.config.length + _STAND_INS,), np.int32))
+
+    def cars(self, state: Merges) -> kit.Cars:
+        places = slice(FRONT, FRONT + self.config.length)
+        ids = np.where(
+            np.arange(self.config.length) < state.on_road[:, None], state.id[:, places], -1
+        )
+        return kit.Cars.passing(
+            state.position[:, places], state.speed[:, places], ids, state.slot[:, places]
+        )
+
+    def local_rewards(self, state: Merges, scratch: object) -> kit.Array:
+        rewards = np.zeros(state.slot_taken.shape)
+        kernel.local_rewards(self.config.v_max, state, rewards)
+        return rewards
+
+    def parse_start(self, options: Mapping[str, Any]) -> kit.Array:
+        return kit.lane_of_cars(options, self.config.length, self.config.v_max, self.agents)
+
+    def place(self, state: Merges, start: kit.Array) -> None:
+        """The queues are empty, and these cars count as having come through the entrance."""
+        position, speed, slot = start
+        places = slice(FRONT, FRONT + len(position))
+        for array in state:
+            if array is not state.key:
+                array[:] = 0
+        state.on_road[:] = state.tally[:, NEXT_ID] = len(position)
+        state.position[:, places.start - 1], state.position[:, places.stop] = FAR, -FAR
+        state.position[:, places], state.speed[:, places] = position, speed
+        state.id[:, places], state.slot[:, places] = np.arange(len(position)), slot
+        state.entered_at[:, places], state.trip_share[:, places] = UNTIMED, 1 / self.config.length
+        state.slot_taken[:, slot[slot >= 0]] = True

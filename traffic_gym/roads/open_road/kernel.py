@@ -1,0 +1,142 @@
+"""The OpenRoad task's compiled start, action, observation and reward."""
+
+from typing import NamedTuple
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.jit import inlined, kernel, u64
+from traffic_gym.engine.measures import FIRST_OWN_METRIC, FLOW, MEAN_SPEED, REWARD, STOPPED
+from traffic_gym.engine.noise import salt
+from traffic_gym.engine.scaling import put
+from traffic_gym.roads.open_road.rules import (
+    CELLS_MOVED,
+    FAR,
+    FIRST_PLACE,
+    JUST_LEFT,
+    LEFT,
+    MOVERS,
+    PLAIN,
+    SPEED_CHANGES,
+    SPEEDS,
+    STOOD,
+    TIMED,
+    TRAVELLED,
+    USUAL_SPEED,
+    OpenRoadRules,
+    OpenRoads,
+    OpenRoadScratch,
+    advance,
+    draw,
+    draw_speed,
+)
+
+FEATURES = 6
+GAP_VIEW = 8
+LOCAL_FOLLOWERS = 8
+DENSITY, TRAVEL_TIME = FIRST_OWN_METRIC, FIRST_OWN_METRIC + 1
+
+
+class OpenRoadSetup(NamedTuple):
+    rules: OpenRoadRules
+    scales: Array
+    warmup: int
+
+
+@inlined
+def _score(cars: int, cells_moved: int, speed_changes: int) -> float:
+    return cells_moved - 0.5 * cars - 0.5 * speed_changes
+
+
+@kernel
+def start(
+    setup: OpenRoadSetup, roads: OpenRoads, scratch: OpenRoadScratch, first: int, last: int
+) -> None:
+    for road in range(first, last):
+        roads.step[road] = roads.on_road[road] = roads.holders[road] = roads.tally[road] = 0
+        roads.slot_taken[road] = False
+        roads.front[road], roads.position[road, FIRST_PLACE] = FIRST_PLACE, -FAR
+        for _ in range(setup.warmup):
+            draw(setup.rules, roads, road, scratch.choice)
+            noise, first_id = salt(roads.key[road], roads.step[road]), roads.tally[road, LEFT]
+            for holder in range(roads.holders[road]):  # Controlled cars drive nb-nf.
+                car = roads.holder_car[road, holder]
+                scratch.choice[u64(car)] = PLAIN * SPEEDS + draw_speed(noise, first_id + car, 0)
+            advance(setup.rules, roads, road, scratch)
+        roads.tally[road, TRAVELLED] = roads.tally[road, TIMED] = 0
+
+
+@inlined
+def _observe(scales: Array, roads: OpenRoads, road: int, out: Array) -> None:
+    position, last_move, front = roads.position[road], roads.last_move[road], roads.front[road]
+    holder_car, holder_slot = roads.holder_car[road], roads.holder_slot[road]
+    for slot in range(len(out)):
+        for column in range(FEATURES):
+            out[slot, column] = 0
+    for holder in range(roads.holders[road]):
+        place, row = u64(front + holder_car[holder]), out[u64(holder_slot[holder])]
+        cell, move_ahead = position[place], last_move[place - u64(1)]
+        column = put(row, scales, 0, 1)
+        column = put(row, scales, column, min(position[place - u64(1)] - cell - 1, GAP_VIEW))
+        column = put(row, scales, column, last_move[place])
+        column = put(row, scales, column, move_ahead if holder_car[holder] else USUAL_SPEED)
+        column = put(row, scales, column, position[place + u64(1)] == cell - 1)
+        put(row, scales, column, cell)
+
+
+@kernel
+def step(
+    setup: OpenRoadSetup,
+    roads: OpenRoads,
+    scratch: OpenRoadScratch,
+    first: int,
+    last: int,
+    moving: bool,
+    actions: Array,
+    observations: Array,
+    measures: Array,
+) -> None:
+    length = setup.rules.length
+    for road in range(first, last):
+        if moving:
+            draw(setup.rules, roads, road, scratch.choice)
+            holder_car, holder_slot = roads.holder_car[road], roads.holder_slot[road]
+            for holder in range(roads.holders[road]):
+                scratch.choice[u64(holder_car[holder])] = actions[road, u64(holder_slot[holder])]
+            advance(setup.rules, roads, road, scratch)
+        _observe(setup.scales, roads, road, observations[road])
+        tally = roads.tally[road]
+        movers = max(tally[MOVERS], 1)
+        measures[REWARD, road] = (
+            _score(tally[MOVERS], tally[CELLS_MOVED], tally[SPEED_CHANGES]) / length
+        )
+        measures[FLOW, road] = tally[JUST_LEFT]
+        measures[MEAN_SPEED, road] = tally[CELLS_MOVED] / movers
+        measures[STOPPED, road] = tally[STOOD] / movers
+        measures[DENSITY, road] = roads.on_road[road] / length
+        measures[TRAVEL_TIME, road] = tally[TRAVELLED] / max(tally[TIMED], 1)
+
+
+@kernel
+def local_rewards(roads: OpenRoads, out: Array) -> None:
+    """The mean score of a car and the next few behind it. `out` must start as zeros."""
+    for road in range(len(out)):
+        for holder in range(roads.holders[road]):
+            car = roads.holder_car[road, holder]
+            group = min(LOCAL_FOLLOWERS + 1, roads.on_road[road] - car)
+            moved = changes = 0
+            for place in range(roads.front[road] + car, roads.front[road] + car + group):
+                moved += roads.last_move[road, place]
+                changes += roads.change[road, place]
+            out[road, roads.holder_slot[road, holder]] = _score(group, moved, changes) / group
+
+
+@kernel
+def list_cars(roads: OpenRoads, position: Array, speed: Array, ids: Array, agent: Array) -> None:
+    """Fill the front of each row with the cars present."""
+    for road in range(len(ids)):
+        for car in range(roads.on_road[road]):
+            place = roads.front[road] + car
+            position[road, car] = roads.position[road, place]
+            speed[road, car] = roads.last_move[road, place]
+            ids[road, car] = roads.tally[road, LEFT] + car
+        for holder in range(roads.holders[road]):
+            agent[road, roads.holder_car[road, holder]] = roads.holder_slot[road, holder]

@@ -1,0 +1,171 @@
+"""The Platoon task's compiled start, action, observation and reward."""
+
+from typing import NamedTuple
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.jit import inlined, kernel
+from traffic_gym.engine.measures import FIRST_OWN_METRIC, FLOW, MEAN_SPEED, REWARD, STOPPED
+from traffic_gym.engine.noise import between, salt
+from traffic_gym.engine.scaling import put
+from traffic_gym.roads.platoon.rules import (
+    ACCELERATION,
+    CAR_CELLS,
+    CRUISING,
+    FREE_GAP,
+    RETURNING,
+    STEP_SECONDS,
+    TOP_SPEED,
+    PlatoonRules,
+    Platoons,
+    PlatoonScratch,
+    advance,
+    follow,
+)
+
+DECELERATION = 4.8
+LEADERS_SEEN = 4
+PAPER_START_SPEED = 40.0
+NEAREST_GAP, FARTHEST_GAP = 10, 50
+GAP_COST, BLOCKED_COST = 0.1, 10.0
+SPEED_DROP, BLOCKED_MOVES = FIRST_OWN_METRIC, FIRST_OWN_METRIC + 1
+SPEED_SUM, STOPPED_CARS, BLOCKED, ROUGHNESS, SPACING = range(5)
+SUMS = 5
+
+
+class PlatoonSetup(NamedTuple):
+    rules: PlatoonRules
+    scales: Array
+    agent_car: Array
+    scored_car: Array  # The controlled cars, or a stand-in if there is none.
+    start_gap: int
+
+
+@kernel
+def start(
+    setup: PlatoonSetup, platoons: Platoons, scratch: PlatoonScratch, first: int, last: int
+) -> None:
+    _, cars, width = platoons.position.shape
+    for block in range(first, last):
+        platoons.past_speed[block] = platoons.speed[block] = platoons.slowest[block] = TOP_SPEED
+        platoons.step[block] = platoons.acceleration[block] = platoons.blocked[block] = 0
+        platoons.past_gap[block] = setup.start_gap
+        platoons.phase[block] = CRUISING if setup.rules.leader_brakes else RETURNING
+        for platoon in range(width):
+            for car in range(cars):
+                cell = (cars - 1 - car) * (setup.start_gap + CAR_CELLS)
+                platoons.position[block, car, platoon] = cell
+            wait = between(salt(platoons.key[block, platoon], -2), 0, 0.0, 20.0)
+            platoons.phase_goal[block, platoon] = wait / STEP_SECONDS
+            if not setup.rules.leader_brakes:
+                platoons.speed[block, 0, platoon] = PAPER_START_SPEED
+
+
+@inlined
+def _spacing_cost(position: Array, blocked: Array, car: int, platoon: int) -> float:
+    # Without this cost, pushing on at top speed would be free.
+    gap = position[car - 1, platoon] - position[car, platoon] - CAR_CELLS
+    outside = max(NEAREST_GAP - gap, gap - FARTHEST_GAP, 0)
+    return GAP_COST * outside + BLOCKED_COST * blocked[car, platoon]
+
+
+@kernel
+def _observe(setup: PlatoonSetup, platoons: Platoons, block: int, out: Array) -> None:
+    position, seen, scales = platoons.position[block], platoons.speed[block], setup.scales
+    delayed, moment = platoons.past_speed.shape[1] > 0, platoons.oldest[block]
+    if delayed:
+        seen = platoons.past_speed[block, moment]
+    for agent in range(out.shape[1]):
+        car = setup.agent_car[agent]
+        for platoon in range(out.shape[0]):
+            row, speed = out[platoon, agent], seen[car, platoon]
+            for leader in range(LEADERS_SEEN):
+                lead = seen[car - 1 - leader, platoon] - speed if leader < car else 0.0
+                put(row, scales, leader, lead + TOP_SPEED)
+            gap = position[car - 1, platoon] - position[car, platoon] - CAR_CELLS
+            if delayed:
+                gap = platoons.past_gap[block, moment, agent, platoon]
+            column = put(row, scales, LEADERS_SEEN, min(gap, FREE_GAP))
+            column = put(row, scales, column, speed)
+            acceleration = platoons.acceleration[block, car, platoon]
+            put(row, scales, column, max(acceleration + DECELERATION, 0.0))
+
+
+@kernel
+def _add_up(platoons: Platoons, block: int, front: int, agent_car: Array, sums: Array) -> None:
+    position, speed, blocked = (
+        platoons.position[block],
+        platoons.speed[block],
+        platoons.blocked[block],
+    )
+    cars, width = speed.shape
+    sums[:] = 0
+    for car in range(cars):
+        for platoon in range(width):
+            sums[SPEED_SUM, platoon] += speed[car, platoon]
+            sums[STOPPED_CARS, platoon] += speed[car, platoon] == 0
+            sums[BLOCKED, platoon] += blocked[car, platoon]
+    for car in range(front, cars):
+        acceleration = platoons.acceleration[block, car]
+        for platoon in range(width):
+            sums[ROUGHNESS, platoon] += acceleration[platoon] * acceleration[platoon]
+    for agent in range(len(agent_car)):
+        car = agent_car[agent]
+        for platoon in range(width):
+            sums[SPACING, platoon] += _spacing_cost(position, blocked, car, platoon)
+
+
+@kernel
+def step(
+    setup: PlatoonSetup,
+    platoons: Platoons,
+    scratch: PlatoonScratch,
+    first: int,
+    last: int,
+    moving: bool,
+    actions: Array,
+    observations: Array,
+    measures: Array,
+) -> None:
+    _, cars, width = platoons.position.shape
+    agents, sums = len(setup.agent_car), scratch.sums
+    front, scored = cars, len(setup.scored_car)
+    for car in setup.scored_car:
+        front = min(front, car)
+    for block in range(first, last):
+        low = block * width
+        high = min(low + width, len(actions))  # The last block may end in spare platoons.
+        if moving:
+            follow(setup.rules, platoons, block, scratch.wanted)
+            asked = actions[low:high]
+            for agent in range(agents):
+                wanted = scratch.wanted[setup.agent_car[agent]]
+                for platoon in range(len(asked)):
+                    action = asked[platoon, agent]
+                    wanted[platoon] = action * (ACCELERATION if action > 0 else DECELERATION)
+            advance(setup.rules, platoons, block, scratch, setup.agent_car)
+        _observe(setup, platoons, block, observations[low:high])
+        _add_up(platoons, block, front, setup.scored_car, sums)
+        out, position = measures[:, low:high], platoons.position[block]
+        for platoon in range(high - low):
+            roughness = sums[ROUGHNESS, platoon] * (1 / (cars - front))
+            mean_speed = sums[SPEED_SUM, platoon] * (1 / cars)
+            density = (cars - 1) / (position[0, platoon] - position[cars - 1, platoon])
+            out[REWARD, platoon] = -roughness - sums[SPACING, platoon] * (1 / scored)
+            out[FLOW, platoon] = density * mean_speed * (1 / setup.rules.cell_speed)
+            out[MEAN_SPEED, platoon] = mean_speed
+            out[STOPPED, platoon] = sums[STOPPED_CARS, platoon] / cars
+            out[SPEED_DROP, platoon] = TOP_SPEED - platoons.slowest[block, platoon]
+            out[BLOCKED_MOVES, platoon] = sums[BLOCKED, platoon]
+
+
+@kernel
+def local_rewards(setup: PlatoonSetup, platoons: Platoons, sums: Array, out: Array) -> None:
+    """The reward that each controlled car would get if it were the only one."""
+    blocks, cars, width = platoons.position.shape
+    for block in range(blocks):
+        for agent in range(out.shape[1]):
+            car = setup.agent_car[agent]
+            _add_up(platoons, block, car, setup.agent_car[agent : agent + 1], sums)
+            for platoon in range(min(width, len(out) - block * width)):
+                roughness = sums[ROUGHNESS, platoon] / (cars - car)
+                out[block * width + platoon, agent] = -roughness - sums[SPACING, platoon]

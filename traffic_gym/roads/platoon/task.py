@@ -1,0 +1,163 @@
+"""The Platoon task. docs/environments.md gives its action, observation and reward."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.core.limits import MAX_LENGTH
+from traffic_gym.engine.blocks import BlockedTask, block_shape
+from traffic_gym.engine.config import count_controlled
+from traffic_gym.engine.features import COMMON_METRICS, Feature, Metric
+from traffic_gym.engine.snapshot import Cars, Scenery
+from traffic_gym.engine.starts import per_car
+from traffic_gym.engine.task import Zeros
+from traffic_gym.roads.platoon import kernel
+from traffic_gym.roads.platoon.config import PlatoonConfig
+from traffic_gym.roads.platoon.rules import (
+    CAR_CELLS,
+    FREE_GAP,
+    KMH_PER_MS,
+    PAPER_GAINS,
+    STEP_SECONDS,
+    TOP_SPEED,
+    PlatoonRules,
+    Platoons,
+    PlatoonScratch,
+)
+
+_HARD_BRAKING = 3.0  # m/s^2
+
+
+class PlatoonTask(BlockedTask[PlatoonConfig]):
+    """A follower damps its leader's braking."""
+
+    config_class = PlatoonConfig
+    start_kernel = kernel.start
+    step_kernel = kernel.step
+    metrics = (*COMMON_METRICS, Metric("speed_drop", "last"), Metric("blocked", "sum"))
+    headline, clear_steps = "reward", 1200
+    start_options = ("position", "speed")
+    car_arrays = ("position", "speed")
+    action_help = "An acceleration from -1 to 1: times 2.4 m/s^2 above zero, and 4.8 below."
+    reward_help = (
+        "Minus the mean squared acceleration from the first controlled car backward, and costs "
+        "for a gap outside 10 to 50 cells and for a blocked move."
+    )
+    action_parts = ()
+    scenery = Scenery(
+        None,
+        TOP_SPEED,
+        periodic=False,
+        car_cells=CAR_CELLS,
+        speed_unit="km/h",
+        cell_metres=3,
+        step_seconds=STEP_SECONDS,
+        speed_in_si=1 / KMH_PER_MS,
+        hard_braking=_HARD_BRAKING * STEP_SECONDS * KMH_PER_MS,
+    )
+    features = (
+        *(
+            Feature(f"ahead{k + 1}_speed_difference", TOP_SPEED, -TOP_SPEED)
+            for k in range(kernel.LEADERS_SEEN)
+        ),
+        Feature("gap", FREE_GAP),
+        Feature("speed", TOP_SPEED),
+        Feature("acceleration", kernel.DECELERATION, -kernel.DECELERATION),
+    )
+
+    def __init__(self, config: PlatoonConfig) -> None:
+        super().__init__(config)
+        agent_car = _controlled_cars(config.controlled, config.cars)
+        self.agents = len(agent_car)
+        gains = np.array(config.gains or PAPER_GAINS[config.leaders], np.float64)
+        rules = PlatoonRules(gains, config.cell_speed, config.leader == "random")
+        # The all-human road is scored as if one car were controlled, so that returns compare.
+        scored_car = agent_car if self.agents else _controlled_cars(1, config.cars)
+        self.setup = kernel.PlatoonSetup(
+            rules, self.feature_scales(), agent_car, scored_car, config.gap
+        )
+
+    def new_state(self, envs: int, zeros: Zeros) -> Platoons:
+        blocks, width = block_shape(envs)
+        cars, moments = self.config.cars, round(self.config.delay / STEP_SECONDS)
+        return Platoons(
+            key=zeros((blocks, width), np.uint64),
+            step=zeros((blocks, width), np.int64),
+            position=zeros((blocks, cars, width), np.int32),
+            speed=zeros((blocks, cars, width), np.float64),
+            acceleration=zeros((blocks, cars, width), np.float64),
+            blocked=zeros((blocks, cars, width), np.int32),
+            past_speed=zeros((blocks, moments, cars, width), np.float64),
+            past_gap=zeros((blocks, moments, self.agents, width), np.int32),
+            oldest=zeros((blocks,), np.int64),
+            slowest=zeros((blocks, width), np.float64),
+            phase=zeros((blocks, width), np.int64),
+            phase_goal=zeros((blocks, width), np.float64),
+        )
+
+    def new_scratch(self, envs: int, zeros: Zeros) -> PlatoonScratch:
+        width = block_shape(envs)[1]
+        return PlatoonScratch(
+            salts=zeros((2, width), np.uint32),
+            wanted=zeros((self.config.cars, width), np.float64),
+            sums=zeros((kernel.SUMS, width), np.float64),
+        )
+
+    def cars(self, state: Platoons) -> Cars:
+        position, speed = map(self.by_env, (state.position, state.speed))
+        return Cars.fixed(position, speed, self.setup.agent_car)
+
+    def local_rewards(self, state: Platoons, scratch: PlatoonScratch) -> Array:
+        rewards = np.empty((state.key.size, self.agents))
+        kernel.local_rewards(self.setup, state, scratch.sums, rewards)
+        return rewards
+
+    def parse_start(self, options: Mapping[str, Any]) -> tuple[Array, Array]:
+        cars = self.config.cars
+        position = per_car(options, "position", cars, MAX_LENGTH)
+        if (-np.diff(position) < CAR_CELLS).any():
+            raise InputError(
+                f"position: car 0 leads, and each other is at least {CAR_CELLS} cells further back."
+            )
+        speed = per_car(options, "speed", cars, TOP_SPEED, default=TOP_SPEED)
+        if "speed" not in options and self.config.leader == "paper":
+            speed[0] = kernel.PAPER_START_SPEED
+        return position, speed
+
+    def place(self, state: Platoons, start: tuple[Array, Array]) -> None:
+        """Drivers remember having driven just so for as long as they take to react."""
+        position, speed = start
+        watched = self.setup.agent_car
+        state.position[:] = position[:, None]
+        state.speed[:] = state.past_speed[:] = speed[:, None]
+        state.past_gap[:] = (position[watched - 1] - position[watched] - CAR_CELLS)[:, None]
+        state.slowest[:] = speed[-1]
+
+    def extract(self, state: Platoons, envs: Array) -> dict[str, Array]:
+        return self._turned(super().extract(state, envs), state, envs, 1)
+
+    def insert(self, state: Platoons, envs: Array, rows: Mapping[str, Array]) -> None:
+        super().insert(state, envs, self._turned(dict(rows), state, envs, -1))
+
+    def _turned(
+        self, rows: dict[str, Array], state: Platoons, envs: Array, direction: int
+    ) -> dict[str, Array]:
+        """A block's circular record starts anywhere. Outside it, the oldest moment comes first."""
+        moments = state.past_speed.shape[1]
+        if moments and "past_speed" in rows:
+            oldest = state.oldest[envs // state.key.shape[1]]
+            order = (np.arange(moments) + direction * oldest[:, None]) % moments
+            for name in ("past_speed", "past_gap"):
+                rows[name] = np.take_along_axis(rows[name], order[..., None], axis=1)
+        return rows
+
+
+def _controlled_cars(controlled: Any, cars: int) -> Array:
+    if isinstance(controlled, tuple):
+        return np.array(controlled, np.int64)
+    count = count_controlled(controlled, cars - 1)
+    first = min(max(cars // 4, 1), cars - count)
+    return first + np.arange(count, dtype=np.int64) * (cars - first) // max(count, 1)

@@ -1,0 +1,169 @@
+"""The folder that a training run writes. docs/formats.md lists its files."""
+
+import csv
+import io
+import json
+import platform
+import shutil
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from traffic_gym.core.errors import InputError
+from traffic_gym.storage import files
+from traffic_gym.storage.files import Files
+from traffic_gym.storage.tables import csv_text
+
+FORMAT, _CURVE_FORMAT = 2, 1
+RUN_FILE, POLICY_FILE, CURVE_FILE = "run.json", "policy.npz", "curve.csv"
+EVALUATION_FILE, PICTURE_FILE, MODEL_FILE = "evaluation.json", "space-time.png", "model.zip"
+CURVE_PICTURE_FILE, _START_FILE = "curve.png", "start.npz"
+_CHECKPOINT_FILE, _PROGRESS = "checkpoint.zip", "progress.json"
+_RESULT_FILES = (
+    POLICY_FILE,
+    EVALUATION_FILE,
+    PICTURE_FILE,
+    MODEL_FILE,
+    CURVE_PICTURE_FILE,
+    _START_FILE,
+)
+_PLAN_TYPES = {"env": str, "config": dict, "recipe": dict, "seed": int, "finished": bool}
+_PACKAGES = ("traffic-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "torch")
+
+
+@dataclass
+class Checkpoint:
+    """Everything that a run has reached. The folder's other files are derived from it."""
+
+    curve: list[dict[str, float]] = field(default_factory=list)
+    best: Files = field(default_factory=dict)
+    learner: Files = field(default_factory=dict)
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.logs = path / "tensorboard"
+
+    @property
+    def holds_run(self) -> bool:
+        return (self.path / RUN_FILE).is_file()
+
+    def read(self) -> dict[str, Any]:
+        if not self.holds_run:
+            raise InputError(f"{self.path}: not a run folder; it has no {RUN_FILE}.")
+        run = files.read_json(self.path / RUN_FILE, FORMAT, _PLAN_TYPES)
+        if wrong := [key for key, kind in _PLAN_TYPES.items() if not isinstance(run[key], kind)]:
+            raise InputError(f"{self.path / RUN_FILE}: {wrong[0]} has the wrong type.")
+        return run
+
+    def rounding(self) -> str:
+        """A line that says so, if the run took more steps than its recipe asked for."""
+        asked = self.read()["recipe"]["steps"]
+        taken = int(max((point["steps"] for point in self.curve()), default=0))
+        note = f"The {asked:,} steps were rounded up to whole updates: {taken:,}.\n"
+        return note if taken > asked else ""
+
+    def curve(self) -> list[dict[str, float]]:
+        """The validations, as far as curve.csv has them."""
+        try:
+            lines = (self.path / CURVE_FILE).read_text().splitlines()
+            return [{k: float(v) for k, v in row.items()} for row in csv.DictReader(lines)]
+        except (OSError, ValueError, TypeError):
+            return []
+
+    def policy_file(self) -> Path:
+        if not self.read()["finished"] and not (self.path / POLICY_FILE).exists():
+            raise InputError(f"{self.path}: the run has no policy yet. Continue it with --resume.")
+        return self.path / POLICY_FILE
+
+    def start_weights(self) -> bytes | None:
+        """Those that the run started from, if any."""
+        return files.read_bytes(self.path / _START_FILE) if "start_from" in self.read() else None
+
+    def check_kind(self) -> None:
+        """Refuse a place that holds anything but a run."""
+        others = self.path.is_file() or any(self.path.glob("[!.]*"))
+        if others and not self.holds_run:
+            raise InputError(f"{self.path} is neither an empty folder nor a run. Choose another.")
+
+    def check_free(self, overwrite: bool) -> None:
+        if self.holds_run and not overwrite:
+            raise InputError(
+                f"{self.path} already holds a run. Choose another folder, "
+                "or pass --resume or --overwrite."
+            )
+
+    def begin(self, plan: dict[str, Any], start: bytes | None) -> None:
+        """Start a run here, removing only what an earlier one wrote."""
+        # The curve first: if a spreadsheet holds it, the earlier run is still whole.
+        for name in (CURVE_FILE, _CHECKPOINT_FILE, *_RESULT_FILES):
+            (self.path / name).unlink(missing_ok=True)
+        shutil.rmtree(self.logs, ignore_errors=True)
+        self._write_run(
+            {"format": FORMAT, **plan, "versions": _versions(), "finished": False}, start
+        )
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        """The checkpoint is one file, replaced whole: a kill leaves the old one or the new."""
+        packed = io.BytesIO()
+        with zipfile.ZipFile(packed, "w") as archive:
+            progress = {"format": FORMAT, "plan": self._plan(), "curve": checkpoint.curve}
+            archive.writestr(_PROGRESS, json.dumps(progress))
+            for part, contents in (("best", checkpoint.best), ("learner", checkpoint.learner)):
+                for name, content in contents.items():
+                    archive.writestr(f"{part}/{name}", content)
+        contents = {**_derived(checkpoint), _CHECKPOINT_FILE: packed.getvalue()}
+        self.write(contents, essential=False)  # The next save, or `finish`, writes them again.
+
+    def write(self, contents: Mapping[str, bytes | str], essential: bool = True) -> None:
+        files.write_files({self.path / name: data for name, data in contents.items()}, essential)
+
+    def load(self) -> Checkpoint:
+        path = self.path / _CHECKPOINT_FILE
+        if not path.exists():
+            return Checkpoint()
+        try:
+            with zipfile.ZipFile(path) as archive:
+                members = {name: archive.read(name) for name in archive.namelist()}
+            progress = json.loads(members[_PROGRESS])
+        except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
+            raise InputError(f"{path}: truncated, or not a checkpoint ({error}).") from None
+        files.check_format(path, progress.get("format"), FORMAT)
+        if progress.get("plan") != self._plan():
+            raise InputError(f"{path}: it belongs to other settings than those in {RUN_FILE}.")
+        best, learner = (
+            {Path(name).name: data for name, data in members.items() if name.startswith(part)}
+            for part in ("best/", "learner/")
+        )
+        return Checkpoint(progress["curve"], best, learner)
+
+    def finish(self, checkpoint: Checkpoint) -> None:
+        self.write(checkpoint.best)
+        self.write({CURVE_FILE: _derived(checkpoint)[CURVE_FILE]}, essential=False)
+        self._write_run({**self.read(), "finished": True})
+        (self.path / _CHECKPOINT_FILE).unlink(missing_ok=True)
+
+    def _plan(self) -> dict[str, Any]:
+        run = self.read()
+        return {key: run[key] for key in ("env", "config", "recipe", "seed")}
+
+    def _write_run(self, run: dict[str, Any], start: bytes | None = None) -> None:
+        self.write({**({_START_FILE: start} if start else {}), RUN_FILE: files.json_text(run)})
+
+
+def _derived(checkpoint: Checkpoint) -> Files:
+    return {**checkpoint.best, CURVE_FILE: csv_text(checkpoint.curve, _CURVE_FORMAT).encode()}
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions

@@ -1,1 +1,0 @@
-"""One task a road: typed config, start state, action, observation and reward."""

@@ -1,5 +1,0 @@
-"""The rows of the figures that a step reports: the reward, then the task's metrics in order."""
-
-REWARD, FLOW, MEAN_SPEED, STOPPED = range(4)
-FIRST_METRIC = FLOW
-FIRST_OWN_METRIC = 4  # The first after those that every task has.
