@@ -2,8 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+PYTEST = $(BIN)/pytest --numprocesses 2 --dist worksteal $(TEST_OPTIONS)
 
-.PHONY: setup demo test lint speed speed-training intervals clients
+.PHONY: setup demo test test-slow test-all lint speed speed-training intervals clients
 
 setup: $(READY)
 
@@ -17,7 +18,13 @@ demo: $(READY)
 	$(BIN)/traffic-gym train PaceCar
 
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
+
+test-all: $(READY)
+	$(PYTEST)
 
 lint: $(READY)
 	$(BIN)/ruff check .
