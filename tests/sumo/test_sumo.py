@@ -1,4 +1,5 @@
 import json
+import re
 import tempfile
 
 import gymnasium as gym
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
-from tests.helpers import make, run_python
+from tests.helpers import ROOT, make, run_python
 from traffic_gym import Agent, InputError, baselines, sumo
 from traffic_gym.sumo.stopper import follower_stopper
 
@@ -87,6 +88,21 @@ def test_follower_stopper_follows_its_three_bounds():
     assert sumo.tune_stopper(cars=2, top_speed=4, **SHORT) == 4
 
 
+def test_a_table_in_si_units_has_sumos_own_numbers():
+    trace = sumo.record("none", seconds=200)
+    table = trace.table(units="si")
+    assert (np.nanmin(table["acceleration"]), np.nanmax(table["acceleration"])) == pytest.approx(
+        (-2.17, 0.47), abs=0.01
+    )
+    speed, position = (table[name].reshape(-1, 36) for name in ("speed", "position"))
+    assert speed.mean(axis=1) == pytest.approx(trace.info["mean_speed"])
+    assert (np.diff(position, axis=0) + 1) % 750 - 1 == pytest.approx(speed[1:] / 2, abs=1e-6)
+    assert trace.speed.dtype.kind == trace.position.dtype.kind == "i"
+    assert (trace.table()["speed"] == trace.speed.ravel()).all()
+    passing = trace.detector(50, window=1, units="si")["speed"]
+    assert set(passing[passing > 0].round(6)) <= set(speed.ravel().round(6)) - {3, 6, 9, 12}
+
+
 def test_collisions_are_counted():
     reckless = {
         "carFollowModel": "Krauss",
@@ -134,6 +150,18 @@ print(len(model.ep_info_buffer), len(sumo.evaluate(model, 1, **{SHORT})))
 envs.close()
 """
     assert run_python(code, cwd=tmp_path).split() == ["2", "7"]
+
+
+@pytest.mark.slow
+def test_the_manuals_eval_callback_runs(tmp_path):
+    pytest.importorskip("stable_baselines3")
+    page = (ROOT / "docs" / "sumo.md").read_text(encoding="utf-8")
+    (code,) = [b for b in re.findall(r"```python\n(.*?)```", page, re.S) if "EvalCallback" in b]
+    (tmp_path / "tune.py").write_text(code)
+    printed = run_python(
+        "import runpy; runpy.run_path('tune.py', run_name='__main__')", cwd=tmp_path
+    )
+    assert printed.count("Eval num_timesteps") == 2
 
 
 @pytest.mark.parametrize(

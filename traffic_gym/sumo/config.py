@@ -19,6 +19,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "krauss": {"carFollowModel": "Krauss", "accel": 2.6, "decel": 4.5, "tau": 1},
 }
 _OWN_DRIVERS = {"carFollowModel": "IDM", "accel": 2.6, "tau": 1}
+_MOST_SPEED_FACTOR = 10
 Seconds = Annotated[float, Field(ge=0, le=1_000_000)]
 
 
@@ -72,7 +73,16 @@ class SumoConfig(Settings):
         own = (
             _PRESETS[self.drivers] if isinstance(self.drivers, str) else _OWN_DRIVERS | self.drivers
         )
-        return {**_ALL_DRIVERS, **own, "maxSpeed": self.top_speed}
+        attributes = {**_ALL_DRIVERS, **own, "maxSpeed": self.max_speed}
+        if as_number(own.get("speedFactor", 1)) is None and "speedDev" not in own:
+            del attributes["speedDev"]  # It would replace the distribution's own deviation.
+        return attributes
+
+    @property
+    def max_speed(self) -> float:
+        """What no car can exceed. It leaves room for speed factors, if the drivers have any."""
+        varied = isinstance(self.drivers, dict) and {"speedFactor", "speedDev"} & set(self.drivers)
+        return self.top_speed * (_MOST_SPEED_FACTOR if varied else 1)
 
     @property
     def spacing(self) -> float:

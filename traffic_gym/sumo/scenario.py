@@ -1,30 +1,19 @@
 """The ring and its cars as SUMO's XML. The network is written directly: there is no netconvert."""
 
 import math
-from functools import cache
-from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, SubElement, parse, tostring
+from xml.etree.ElementTree import Element, SubElement, tostring
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.sumo.config import SumoConfig, as_number
 
 EDGES = ("first", "second")  # Each is half the ring.
 VARIED = ("accel", "tau")
-_XSD = "{http://www.w3.org/2001/XMLSchema}"
 
 
 def _add(parent: Element, tag: str, attributes: dict[str, Any]) -> Element:
     texts = {k: str(v).lower() if isinstance(v, bool) else str(v) for k, v in attributes.items()}
     return SubElement(parent, tag, texts)
-
-
-@cache
-def type_attributes(sumo_home: str) -> list[str]:
-    """What SUMO's schema lets a vehicle type have. SUMO itself passes over any other name."""
-    schema = parse(Path(sumo_home, "data", "xsd", "types", "route.xsd"))
-    found = schema.findall(f"{_XSD}complexType[@name='vTypeBaseType']/{_XSD}attribute")
-    return [attribute.attrib["name"] for attribute in found]
 
 
 def network(config: SumoConfig) -> bytes:
@@ -59,7 +48,7 @@ def routes(config: SumoConfig, fronts: Array, factors: Array) -> bytes:
                 attributes[name] = number * factor
         _add(root, "vType", {**attributes, "id": f"type-{car}"})
     # Twice as far as any car can get, so that one which is stepped past the horizon stays.
-    laps = math.ceil(2 * (config.warmup + config.seconds) * config.top_speed / config.length) + 1
+    laps = math.ceil(2 * (config.warmup + config.seconds) * config.max_speed / config.length) + 1
     for edge, order in zip(EDGES, (EDGES, EDGES[::-1]), strict=True):
         _add(root, "route", {"id": edge, "edges": " ".join(order), "repeat": laps})
     for car, front in enumerate(fronts.tolist()):

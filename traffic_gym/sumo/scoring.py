@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
-from traffic_gym.core.errors import InputError, refused
+import numpy as np
+
+from traffic_gym.core.errors import InputError
 from traffic_gym.engine.config import FieldValue
 from traffic_gym.engine.making import make_task
+from traffic_gym.engine.snapshot import Scenery
 from traffic_gym.engine.task import Task
 from traffic_gym.engine.trace import Trace
 from traffic_gym.evaluation.recording import trace_of
@@ -16,29 +18,15 @@ from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.evaluation.scoring import score
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.policies.loading import load
+from traffic_gym.sumo.config import STEP_SECONDS
 from traffic_gym.sumo.simulation import Simulation, libsumo
-from traffic_gym.sumo.stopper import StopperTask
+from traffic_gym.sumo.stopper import FollowerStopper, StopperTask
 from traffic_gym.sumo.task import ENTRY
+from traffic_gym.sumo.trace import LatticeTrace
 
 NONE, STOPPER = "none", "follower-stopper"
 SumoValue = FieldValue | Mapping[str, str | float]
 _TUNING_SEED = 2**80  # Far from any that a user scores on.
-
-
-@dataclass(frozen=True)
-class FollowerStopper:
-    """The controller of Stern et al., as a policy for `evaluate` and `record`.
-
-    Args:
-        speed: Its wished speed in m/s. With None, `tune_stopper` chooses it for each ring.
-    """
-
-    speed: float | None = None
-
-    def __post_init__(self) -> None:
-        number = isinstance(self.speed, int | float) and not isinstance(self.speed, bool)
-        if self.speed is not None and not (number and 0 < self.speed < math.inf):
-            raise refused("stopper_speed", f"{self.speed!r} is not allowed. Use m/s above 0.")
 
 
 def evaluate(
@@ -62,11 +50,17 @@ def evaluate(
 def record(policy: PolicyLike | FollowerStopper, seed: int = 0, **fields: SumoValue) -> Trace:
     """One episode as the policy sees it: cars on cells, with speeds in fifths of the top speed.
 
+    Its `table(units="si")` has SUMO's own positions, speeds and accelerations.
+
     Example:
         plots.space_time(sumo.record("pretrained", seconds=600), units="si")
     """
-    with _playing(policy, fields) as (task, loaded):
-        return trace_of(task, loaded, seed)
+    with _playing(policy, fields) as (task, loaded), Simulation.keeping() as kept:
+        trace, config = trace_of(task, loaded, seed), task.config
+    fronts, speeds = map(np.array, zip(*kept, strict=True))
+    length, top_speed = round(config.length), config.top_speed
+    scenery = Scenery(length, top_speed, cell_metres=1, step_seconds=STEP_SECONDS, speed_in_si=1)
+    return LatticeTrace.of(trace, fronts % config.length, speeds, scenery)
 
 
 def tune_stopper(**fields: SumoValue) -> float:
@@ -93,7 +87,8 @@ def _playing(policy: Any, fields: Mapping[str, Any]) -> Iterator[tuple[Task[Any]
     elif not task.agents:
         raise InputError("controlled: a policy needs at least 1 car. The all-human ring is 'none'.")
     elif name == STOPPER or isinstance(policy, FollowerStopper):
-        speed = getattr(policy, "speed", None) or tune_stopper(**fields)
-        task, policy = StopperTask(task.config, speed), None
+        if getattr(policy, "speed", None) is None:
+            policy = FollowerStopper(tune_stopper(**fields))
+        task, policy = StopperTask(task.config, policy), None
     with Simulation.borrowed():
         yield task, load(policy, task)

@@ -87,7 +87,7 @@ class SumoTask(Task[Any]):
         factors = 1 + config.spread * random.uniform(-1, 1, (config.cars, len(VARIED)))
         simulation = Simulation(state.key, config, factors, int(random.integers(2**31)))
         simulation.run(config.warmup)
-        state.front[:], state.speed[:] = simulation.fronts(), simulation.speeds()
+        state.front[:], state.speed[:] = simulation.read()
         state.step[:] = state.spent[:] = state.collisions[:] = 0
 
     def step_kernel(
@@ -126,14 +126,17 @@ class SumoTask(Task[Any]):
         simulation = Simulation.of(state.key)
         if simulation is None:
             raise ResetNeeded("This env's simulation is closed, or it is a copy. Call reset().")
-        state.collisions[:] = simulation.step(self._caps(state, actions))
-        state.front[:], state.speed[:] = simulation.fronts(), simulation.speeds()
+        caps = dict(zip(self._driven.tolist(), self._caps(state, actions), strict=True))
+        state.collisions[:] = simulation.step(caps)
+        state.front[:], state.speed[:] = simulation.read()
         state.spent[:] += state.speed.sum() * STEP_SECONDS / 1000, *simulation.emitted()
         state.step[:] += 1
         simulation.ended = state.step[0] >= self.config.horizon
 
-    def _caps(self, state: Ring, actions: Array) -> dict[int, float]:
-        return dict(zip(self._driven.tolist(), (actions * self._fifth).tolist(), strict=True))
+    def _caps(self, state: Ring, actions: Array) -> list[float]:
+        """Each controlled car's maximum speed. The highest action sets none."""
+        top, free = self.config.v_max, self.config.max_speed
+        return [free if action == top else action * self._fifth for action in actions.tolist()]
 
     def _on_lattice(self, state: Ring) -> tuple[Array, Array]:
         """Each car's cell and its speed in fifths. Of two in one cell, the front one moves up."""

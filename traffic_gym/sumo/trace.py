@@ -1,0 +1,40 @@
+"""A trace that keeps SUMO's own numbers beside the cells that a PaceCar policy sees."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.snapshot import Scenery
+from traffic_gym.engine.trace import Trace, Units
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeTrace(Trace):
+    """Its arrays hold cells and fifths of the top speed. What it gives in SI units is unrounded.
+
+    Attributes:
+        in_metres: The same episode with SUMO's own positions and speeds.
+    """
+
+    in_metres: Trace = field(kw_only=True)
+
+    @classmethod
+    def of(cls, trace: Trace, fronts: Array, speeds: Array, scenery: Scenery) -> "LatticeTrace":
+        """`fronts` and `speeds` are (step, car), in the metres and m/s of `scenery`."""
+        exact = replace(trace, position=fronts, speed=speeds, scenery=scenery)
+        return cls(**{f.name: getattr(trace, f.name) for f in fields(trace)}, in_metres=exact)
+
+    def table(self, units: Units = "cells") -> dict[str, Array]:
+        return self.in_metres.table(units) if _is_si(units) else super().table(units)
+
+    def detector(
+        self, cell: Any, window: int = 60, lane: int | None = None, units: Units = "cells"
+    ) -> dict[str, Array]:
+        if not _is_si(units):
+            return super().detector(cell, window, lane, units)
+        exact = replace(self, speed=self.in_metres.speed / self.scales(units)[2])
+        return Trace.detector(exact, cell, window, lane, units)
+
+
+def _is_si(units: str) -> bool:
+    return str(units).lower() == "si"
