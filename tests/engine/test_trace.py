@@ -1,5 +1,6 @@
 import csv
 from collections import Counter, defaultdict
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -43,18 +44,18 @@ def test_si_units_follow_the_papers(name, metres, seconds, speed):
 
 
 def test_a_detector_counts_what_the_exported_table_shows(task, cli, tmp_path):
-    trace, cell = record(task, "expert", horizon=310), 500 if task == "Platoon" else 2
-    assert cli(f"record {task} --policy expert --set horizon=310 --out cars.csv")[0] == 0
+    trace, cell = record(task, "published", horizon=310), 500 if task == "Platoon" else 2
+    assert cli(f"record {task} --set horizon=310 --out cars.csv")[0] == 0
     rows = list(csv.DictReader((tmp_path / "cars.csv").read_text().splitlines()))
     assert (rows[0]["format"], rows[0]["units"]) == ("1", "cells")
-    counts, speeds, standing, last = Counter(), Counter(), Counter(), {}
+    counts, speeds, slowness, last = Counter(), Counter(), Counter(), {}
     for row in rows:
-        window, now = (int(row["step"]) - 1) // 50, int(row["position"])
+        window, now = (int(row["step"]) - 1) // 50, float(row["position"])
         before, last[row["id"]] = last.get(row["id"], now), now
         if before < cell <= now or (now < before and (before < cell or cell <= now)):
             counts[window] += 1
             speeds[window] += float(row["speed"])
-        standing[window] += 0 <= now - cell < trace.scenery.car_cells
+            slowness[window] += 1 / float(row["speed"])
     found = trace.detector(cell, window=50)
     assert found["count"].tolist() == [counts[window] for window in range(7)]
     assert found["count"].sum() > 5
@@ -62,8 +63,37 @@ def test_a_detector_counts_what_the_exported_table_shows(task, cli, tmp_path):
     np.testing.assert_allclose(
         found["speed"], [speeds[w] / (counts[w] or np.nan) for w in range(7)]
     )
-    shares = [standing[w] / (found["steps"][w] * trace.scenery.lanes) for w in range(7)]
-    np.testing.assert_allclose(found["occupancy"], shares)
+    np.testing.assert_allclose(
+        found["harmonic_speed"], [counts[w] / (slowness[w] or np.nan) for w in range(7)]
+    )
+
+
+@pytest.mark.parametrize("cell", [50, 51])
+def test_occupancy_counts_the_time_within_steps(cell):
+    free = {"p": 0, "p0": None, "cars": 10, "start": "even", "start_speed": 5}
+    assert record("PaceCar", "published", **free).detector(cell, 1000)[
+        "occupancy"
+    ] == pytest.approx(0.1)
+
+
+def test_occupancy_averaged_over_all_cells_is_the_share_of_the_road_that_cars_cover():
+    for name, share in (("PaceCar", 0.14), ("Motorway", 0.12)):
+        trace = record(name, "random", horizon=30)
+        loops = [trace.detector(cell, 30)["occupancy"] for cell in range(trace.scenery.length)]
+        assert np.mean(loops) == pytest.approx(share)
+
+
+@pytest.mark.parametrize("cell", [100, 299])
+def test_on_an_open_road_occupancy_is_the_flow_over_the_speed(cell):
+    loop = record("Merge", "published", p=0, p_ramp=0, p_entrance=0.1).detector(cell, 1000)
+    assert loop["occupancy"] == pytest.approx(loop["flow"] / 5, rel=0.02)
+
+
+def test_a_detector_counts_cars_that_move_by_fractions_of_a_cell():
+    trace = record("PaceCar", "published", cars=1, horizon=600)
+    position = np.arange(601)[:, None] * 1.5 % 100
+    slow = replace(trace, position=position, speed=np.full((601, 1), 1.5))
+    assert [slow.detector(cell, 600)["count"][0] for cell in range(100)] == [9] * 100
 
 
 def test_a_detector_at_the_end_of_an_open_road_counts_the_cars_that_leave():

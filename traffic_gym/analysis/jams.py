@@ -1,8 +1,9 @@
 """Following jams from step to step, on periodic and open roads.
 
-A jam starts when four or more stopped cars stand in touching cells of a lane. A run of touching
-stopped cars of any size continues the oldest jam, not yet continued in this step, that one of
-its cars was in a step ago. Runs are taken lane by lane, by rising cell, and may wrap.
+A jam starts when four or more stopped cars touch in a lane; the road's `Scenery` says what counts
+as stopped and as touching. A run of touching stopped cars of any size continues the oldest jam, not
+yet continued in this step, that one of its cars was in a step ago. Runs are taken lane by lane, by
+rising cell, and may wrap.
 """
 
 from typing import NamedTuple
@@ -13,12 +14,12 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.jit import kernel
 from traffic_gym.engine.matching import columns_in, earlier
-from traffic_gym.engine.snapshot import ABSENT, Cars
+from traffic_gym.engine.snapshot import ABSENT, Cars, Scenery
 from traffic_gym.engine.trace import Trace
 
 SMALLEST_JAM = 4
 _NO_JAM = -1
-_MOVING = 2**31 - 1  # As a place, it sorts after those of the stopped cars.
+Road = tuple[float, float]  # The length, and the distance below which two fronts touch.
 _ENV, _ORIGIN, _LAST_SEEN, _WIDTH = range(4)
 
 
@@ -32,8 +33,9 @@ class Jams(NamedTuple):
 
 
 class JamTracker:
-    def __init__(self, length: int) -> None:
-        self._length = length
+    def __init__(self, scenery: Scenery) -> None:
+        self._road = float(scenery.jam_cells), float(scenery.car_cells + scenery.jam_gap)
+        self._stopped_below = scenery.stopped_below
         self._table = np.zeros((0, 4), np.int64)
         self._count = self._step = 0
         self._ids: Array | None = None
@@ -48,12 +50,13 @@ class JamTracker:
             self._jam_of_car = np.full(cars.id.shape, _NO_JAM)
         elif not np.array_equal(self._ids, cars.id):
             self._jam_of_car = earlier(self._jam_of_car, columns_in(self._ids, cars.id), _NO_JAM)
-        self._ids, stopped = cars.id, (cars.speed == 0) & (cars.id != ABSENT)
-        places = np.where(stopped, cars.lane * self._length + cars.position, _MOVING)
-        places = np.ascontiguousarray(places, np.int32)
-        self._jam_of_car[places == _MOVING] = _NO_JAM
+        slow = cars.speed < self._stopped_below if self._stopped_below else cars.speed == 0
+        self._ids, stopped = cars.id, slow & (cars.id != ABSENT)
+        places = np.where(stopped, cars.lane * self._road[0] + cars.position, np.inf)
+        places = np.ascontiguousarray(places, float)
+        self._jam_of_car[places == np.inf] = _NO_JAM
         arrays = places, np.argsort(places), self._jam_of_car, self._table
-        self._count = _follow(*arrays, self._length, self._step, self._count)
+        self._count = _follow(*arrays, self._road, self._step, self._count)
 
     def jams(self) -> Jams:
         env, origin, last_seen, width = self._table[: self._count].T
@@ -68,23 +71,24 @@ def find_jams(trace: Trace) -> Jams:
     """
     if not trace.scenery.jam_cells:
         raise InputError("Jams are not tracked on this road: its cars do not come to a stand.")
-    tracker = JamTracker(trace.scenery.jam_cells)
+    tracker = JamTracker(trace.scenery)
     for step in range(1, len(trace.id)):
         tracker.update(trace.rows(slice(step, step + 1)))
     return tracker.jams()
 
 
 @kernel
-def _touch(place: Array, cars: Array, index: int, length: int) -> bool:
+def _touch(place: Array, cars: Array, index: int, road: Road) -> bool:
     """Whether a car stands right ahead of the one before it, in a lane's circular list."""
-    return (place[cars[index % len(cars)]] - place[cars[(index - 1) % len(cars)]] - 1) % length == 0
+    (length, reach), behind = road, place[cars[(index - 1) % len(cars)]]
+    return length - (behind - place[cars[index % len(cars)]]) % length < reach
 
 
 @kernel
-def _run_size(place: Array, cars: Array, first: int, last: int, length: int) -> int:
+def _run_size(place: Array, cars: Array, first: int, last: int, road: Road) -> int:
     """How many cars touch each other from `first` on, before `last`."""
     size = 1
-    while first + size < last and _touch(place, cars, first + size, length):
+    while first + size < last and _touch(place, cars, first + size, road):
         size += 1
     return size
 
@@ -106,18 +110,18 @@ def _follow_lane(
     cars: Array,
     jam_of: Array,
     table: Array,
-    length: int,
+    road: Road,
     env: int,
     step: int,
     count: int,
 ) -> int:
     """Continue or start a jam for each run of a lane's stopped `cars`; return the jams so far."""
     first = 0  # A run that wraps comes first, and begins at the end of the list.
-    while -first < len(cars) and _touch(place, cars, first, length):
+    while -first < len(cars) and _touch(place, cars, first, road):
         first -= 1
     last = first + len(cars)
     while first < last:
-        size = _run_size(place, cars, first, last, length)
+        size = _run_size(place, cars, first, last, road)
         jam = _oldest_jam(jam_of, cars, first, size, table, step)
         if jam == _NO_JAM and size >= SMALLEST_JAM:
             jam, count = count, count + 1
@@ -132,24 +136,24 @@ def _follow_lane(
 
 @kernel
 def _follow(
-    places: Array, order: Array, jam_of_car: Array, table: Array, length: int, step: int, count: int
+    places: Array, order: Array, jam_of_car: Array, table: Array, road: Road, step: int, count: int
 ) -> int:
-    """Take each lane of each env in turn. A stopped car's place is lane * length + cell."""
+    """Take each lane of each env in turn. A place is lane * length + cell, or inf if moving."""
     for env in range(len(places)):
         place, cars, first = places[env], order[env], 0
-        while first < len(cars) and place[cars[first]] != _MOVING:
-            end = _lane_end(place, cars, first, length)
+        while first < len(cars) and place[cars[first]] < np.inf:
+            end = _lane_end(place, cars, first, road)
             count = _follow_lane(
-                place, cars[first:end], jam_of_car[env], table, length, env, step, count
+                place, cars[first:end], jam_of_car[env], table, road, env, step, count
             )
             first = end
     return count
 
 
 @kernel
-def _lane_end(place: Array, cars: Array, first: int, length: int) -> int:
+def _lane_end(place: Array, cars: Array, first: int, road: Road) -> int:
     """Where the stopped cars end that share the lane of the one at `first`."""
-    limit, end = min((place[cars[first]] // length + 1) * length, _MOVING), first
+    limit, end = (place[cars[first]] // road[0] + 1) * road[0], first
     while end < len(cars) and place[cars[end]] < limit:
         end += 1
     return end

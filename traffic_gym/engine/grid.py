@@ -21,7 +21,16 @@ def occupancy_grid(
         np.array(a, np.int64, order="C") for a in (cars.position, lane, agent_car)
     )
     share = np.array(cars.speed / scenery.top_speed, np.float32, order="C")
-    _fill(position, lane, agent_car, share, scenery.ring_cells, scenery.car_cells, behind, grid)
+    _fill(
+        position,
+        lane,
+        agent_car,
+        share,
+        round(scenery.ring_cells),
+        int(scenery.car_cells),
+        behind,
+        grid,
+    )
     return grid
 
 

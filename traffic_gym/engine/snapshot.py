@@ -8,6 +8,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 
 ABSENT = -1
+_ENDLESS = 2**40
 
 
 class Entrance(NamedTuple):
@@ -22,31 +23,40 @@ class Entrance(NamedTuple):
 class Scenery:
     """What is needed to draw and measure a road, beside its cars."""
 
-    length: int | None  # None for a lane without an end.
+    length: float | None  # In cells. None for a lane without an end.
     top_speed: float
     lanes: int = 1
     periodic: bool = True
     noisy_cells: int = 0  # At the end of the road; 0 unless only a section is noisy.
-    car_cells: int = 1
+    car_cells: float = 1  # A car's length. Its position is that of its front.
     speed_unit: str = "cells/step"
     cell_metres: float = 7.5
     step_seconds: float = 1.0
     speed_in_si: float | None = None  # The m/s of one `speed_unit`, if that is not cells a step.
     hard_braking: float = 3  # The least loss of speed in one step that counts as hard.
     entrances: tuple[Entrance, ...] = ()
-    has_jams: bool = False  # Whether to track jams on an open road. On a periodic one they are.
+    has_jams: bool | None = None  # Whether to track jams. None tracks them on a periodic road.
+    stopped_below: float = 0  # In a jam, a car stands or is slower than this.
+    jam_gap: float = 1  # In a jam, its gap is less than this.
 
     @property
-    def jam_cells(self) -> int:
+    def jam_cells(self) -> float:
         """The length of the ring on which jams are tracked, or 0. An open road's has a gap."""
-        return self.ring_cells or ((self.length or 0) + 1) * self.has_jams
+        if self.has_jams is False or not (self.periodic or self.has_jams):
+            return 0
+        return self.ring_cells or (self.length or _ENDLESS) + self.car_cells + self.jam_gap
 
     @property
-    def ring_cells(self) -> int:
+    def ring_cells(self) -> float:
         """The length of a periodic road; 0 for any other."""
         return (self.length or 0) if self.periodic else 0
 
-    def stretch(self, cars: "Cars") -> tuple[int, int]:
+    @property
+    def in_metres(self) -> bool:
+        """Whether the road's own units are metres and seconds."""
+        return (self.cell_metres, self.step_seconds, self.speed_unit) == (1, 1, "m/s")
+
+    def stretch(self, cars: "Cars") -> tuple[int, float]:
         """The first cell and the number of cells to show. On an endless lane it follows car 0."""
         if self.length is not None:
             return 0, self.length
@@ -60,8 +70,8 @@ class Cars:
     """Arrays whose last axis is the car. Where rows differ in length, id -1 pads them.
 
     Attributes:
-        position: The car's cell.
-        speed: In cells a step; on Platoon, in km/h.
+        position: The car's cell; on RingRoad, the metres to its front.
+        speed: In cells a step; on Platoon, in km/h; on RingRoad, in m/s.
         lane: 0 is the right lane.
         controlled: Whether it takes actions.
         id: The same for one car throughout an episode.

@@ -1,5 +1,6 @@
 """A recorded episode, and the tables made of it."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,6 +9,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import choose, whole_number
 from traffic_gym.core.limits import MAX_STEPS
+from traffic_gym.engine.detector import leaving_over_loop, over_loop
 from traffic_gym.engine.matching import columns_in, earlier
 from traffic_gym.engine.snapshot import ABSENT, Cars, Scenery
 
@@ -73,13 +75,15 @@ class Trace(Cars):
         """What a loop in the road at `cell` measures, with a row for each window of steps.
 
         The columns are `step` and `time` (the window's start), `steps` (its length; the last may
-        be shorter), `count` (cars that reached or passed the cell), `flow` (the count a step, or
-        an hour in SI), `speed` (their mean, or NaN) and `occupancy` (the share of steps after
-        which a car stood on the cell). A car that left the road in the step in which it passed
-        is counted, but has no speed.
+        be shorter), `count` (cars whose front reached or passed the cell), `flow` (the count a
+        step, or an hour in SI), `speed` (their arithmetic mean: the time-mean speed), `occupancy`
+        (the share of the time that a car covered the loop, if cars move evenly within a step) and
+        `harmonic_speed` (their harmonic mean: the space-mean speed, which is flow over density).
+        Speeds are NaN where no car passed. A car that left the road in the step in which it
+        passed is counted, but has no speed.
 
         Args:
-            cell: Where the loop lies.
+            cell: Where the loop lies; on RingRoad, in metres.
             window: Steps in a row.
             lane: One lane, or None for all.
             units: As in `table`.
@@ -88,7 +92,9 @@ class Trace(Cars):
             traffic_gym.record("Motorway", "expert").detector(200, window=30)["count"]
         """
         scenery, (_, seconds, speed_unit) = self.scenery, self.scales(units)
-        cell = whole_number("cell", cell, 0, scenery.length and scenery.length - 1)
+        cell = whole_number(
+            "cell", cell, 0, math.ceil(scenery.length) - 1 if scenery.length else None
+        )
         starts = np.arange(0, len(self.reward), whole_number("window", window, 1, MAX_STEPS))
         watched = self.id != ABSENT
         if lane is not None:
@@ -97,40 +103,31 @@ class Trace(Cars):
         def by_window(values: Array) -> Array:
             return np.add.reduceat(values.sum(axis=1), starts)
 
-        passes = self._passes(cell) * watched[1:]
-        gone = columns_in(self.id[1:], self.id[:-1]) == ABSENT
-        timed = by_window(passes)
-        count = timed + by_window(watched[:-1] & gone & (self.position[:-1] < cell))
-        covers = (self.position >= cell) & (self.position < cell + scenery.car_cells) & watched
-        steps = np.diff(starts, append=len(self.reward))
-        mean_speed = by_window(passes * self.speed[1:]) / np.where(timed, timed, np.nan)
+        passes, covered = (part * watched[1:] for part in over_loop(self, scenery, cell))
+        left, left_covered = (
+            part * watched[:-1] for part in leaving_over_loop(self, scenery, cell)
+        )
+        timed, speed = by_window(passes), self.speed[1:]
+        count, steps = timed + by_window(left), np.diff(starts, append=len(self.reward))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            mean = by_window(passes * speed) / timed
+            harmonic = timed / by_window(np.where(passes, passes / speed, 0))
+        loops = scenery.lanes if lane is None else 1
         return {
             "step": starts,
             "time": starts * seconds,
             "steps": steps,
             "count": count,
             "flow": count / steps * (3600 / seconds if units.lower() == "si" else 1),
-            "speed": mean_speed * speed_unit,
-            "occupancy": by_window(covers[1:]) / (steps * (scenery.lanes if lane is None else 1)),
+            "speed": mean * speed_unit,
+            "occupancy": by_window(covered + left_covered) / (steps * loops),
+            "harmonic_speed": harmonic * speed_unit,
         }
 
     def headline_values(self) -> tuple[str, Array]:
         """The task's headline metric in words, and its value in each row."""
         values = self.info.get(self.headline, np.concatenate([[0], self.reward]))
         return headline_label(self.headline), values
-
-    def _passes(self, cell: int) -> Array:
-        """(step, car): how often the car that ends a step in this column reached `cell` in it."""
-        now, ring = self.position[1:].astype(np.int64), self.scenery.ring_cells
-        if ring:  # Only a speed in cells tells of a car that goes round more than once.
-            moves = (
-                (now - self.position[:-1] + 1) % ring - 1
-                if self.scenery.speed_in_si
-                else self.speed[1:]
-            )
-            return (now - cell) // ring - (now - moves.astype(np.int64) - cell) // ring
-        before = earlier(self.position[:-1], columns_in(self.id[:-1], self.id[1:]), now - 1)
-        return ((before < cell) & (cell <= now)).astype(np.int64)
 
     def scales(self, units: str) -> tuple[float, float, float]:
         """The size of a cell, a step and a unit of speed."""

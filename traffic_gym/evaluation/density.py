@@ -18,12 +18,24 @@ from traffic_gym.policies.agent import PolicyLike
 
 @dataclass(frozen=True, eq=False)
 class DensitySweep:
-    """Cars a cell, and the mean flow there with the ends of its 95% interval."""
+    """The mean flow at each density, with the ends of its 95% interval.
+
+    Attributes:
+        density: Cars a cell of one lane; if `in_metres`, cars a metre.
+        flow: Cars a step over all `lanes` together; if `in_metres`, cars an hour.
+    """
 
     density: Array
     flow: Array
     low: Array
     high: Array
+    lanes: int = 1
+    in_metres: bool = False
+
+    @property
+    def flow_per_lane(self) -> Array:
+        """The flow that belongs to `density`: their ratio is the mean speed."""
+        return self.flow / self.lanes
 
 
 def at_density(task: Task[Any], density: float) -> Task[Any]:
@@ -32,7 +44,10 @@ def at_density(task: Task[Any], density: float) -> Task[Any]:
     if not isinstance(config, ClosedRoadConfig):
         raise InputError(f"{task.name} has no fixed length and cars, so its density cannot be set.")
     if not 0 < density <= 1:
-        raise InputError(f"densities: {density!r} is not allowed. Use numbers above 0, up to 1.")
+        unit = "metre (40 cars a km are 0.04)" if task.scenery.in_metres else "cell"
+        raise InputError(
+            f"densities: {density!r} is not allowed. Use cars a {unit}, above 0 and up to 1."
+        )
     cars = max(round(density * config.length * config.lanes), 1)
     controlled = "all" if config.controlled == "all" else min(task.agents, cars)
     return with_fields(task, {"cars": cars, "controlled": controlled})
@@ -51,7 +66,7 @@ def density_sweep(
     Args:
         env: As in `evaluate`.
         policy: As in `evaluate`.
-        densities: Cars a cell, each above 0 and up to 1.
+        densities: Cars a cell of one lane, each above 0 and up to 1. On RingRoad, cars a metre.
         episodes: How many to play at each density.
         seed: The first episode's seed.
         **fields: Config fields.
@@ -65,4 +80,5 @@ def density_sweep(
     points = [replace(argument, task=at_density(argument.task, density)) for density in densities]
     flows = [score(point, policy, episodes, seed, detailed=False)["flow"] for point in points]
     density = [point.task.config.number("density") for point in points]
-    return DensitySweep(np.array(density), *np.reshape(flows, (-1, 3)).T)
+    (flow, low, high), scenery = np.reshape(flows, (-1, 3)).T, argument.task.scenery
+    return DensitySweep(np.array(density), flow, low, high, scenery.lanes, scenery.in_metres)

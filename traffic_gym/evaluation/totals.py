@@ -34,7 +34,7 @@ class Totals:
             cars = cars.rows(np.s_[:, :used])
         if not self._started:
             self._comfort = _Comfort(scenery, cars)
-            self._jams = JamTracker(scenery.jam_cells) if scenery.jam_cells else None
+            self._jams = JamTracker(scenery) if scenery.jam_cells else None
             return
         self._comfort.update(cars)
         if self._jams:

@@ -34,17 +34,21 @@ def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0, units: Units
         trace: From `traffic_gym.record`.
         ax: The axes to draw on; by default the current ones.
         lane: 0 is the right lane.
-        units: "cells", or "si" for seconds, metres and m/s.
+        units: "cells", which keeps the road's own, or "si" for seconds, metres and m/s.
 
     Example:
         plots.space_time(traffic_gym.record("PaceCar", "expert", horizon=300))
     """
-    scenery, ax, si = trace.scenery, axes_or_current(ax), units.lower() == "si"
+    scenery, ax, si = (
+        trace.scenery,
+        axes_or_current(ax),
+        units.lower() == "si" or trace.scenery.in_metres,
+    )
     metres, seconds, speed_unit = trace.scales(units)
     paths, step, car = _paths(trace, whole_number("lane", lane, 0, scenery.lanes - 1))
     speed, cells = trace.speed[step, car], scenery.length or paths[..., 1].max() + 5
     paths, order = paths * (seconds, metres), np.argsort(-speed, kind="stable")  # The slow on top.
-    width = float(np.clip(200 / cells, 0.5, 1.3)) if scenery.length else 1.8
+    width = float(np.clip(200 * scenery.car_cells / cells, 0.5, 1.3)) if scenery.length else 1.8
     norm = Normalize(0, scenery.top_speed * speed_unit)
     lines = LineCollection(
         list(paths[order]), cmap=_SPEEDS, norm=norm, linewidths=width, rasterized=True
@@ -93,13 +97,13 @@ def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0, units: Units
 
 def _paths(trace: Trace, lane: int) -> tuple[Array, Array, Array]:
     """Each move in a lane as ((step, cell), (step, cell)), with the row and column of its end."""
-    cell, ring = trace.position + 0.5, trace.scenery.ring_cells
+    cell, ring = trace.position + 0.5 * (not trace.scenery.in_metres), trace.scenery.ring_cells
     if trace.scenery.length is None:  # An endless lane is seen from its leader.
         cell = cell[:, :1] - cell
     before = earlier(cell[:-1], columns_in(trace.id[:-1], trace.id[1:]), np.nan)
     drawn = ~np.isnan(before) & (trace.lane[1:] == lane)
     if ring:  # Rounding SUMO's cars to cells can shift a whole standing queue by one.
-        before = np.where(trace.speed[1:] == 0, cell[1:], before)
+        before = np.where((trace.speed[1:] == 0) & (not trace.scenery.in_metres), cell[1:], before)
     drawn &= trace.id[1:] % -(-max(drawn.sum(), 1) // _MOST_MOVES) == 0
     step, car = drawn.nonzero()
     paths = np.stack([step, before[drawn], step + 1, cell[1:][drawn]], axis=1).reshape(-1, 2, 2)

@@ -120,7 +120,7 @@ def draw(
     rim = 1.5 / layout.pixels_a_cell
     colours = palette.speed_colours(cars.speed[shown] / scenery.top_speed)
     for car, colour in zip(shown, colours, strict=True):
-        middle = float(cars.position[car] - first + 0.5)
+        middle = float(cars.position[car] - first + 1 - scenery.car_cells / 2)
         across = (cars.lane[car] - (scenery.lanes - 1) / 2) * lane_width
         if cars.controlled[car]:
             height = lane_width + (8 if scenery.lanes == 1 else 1)

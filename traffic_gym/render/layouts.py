@@ -14,7 +14,7 @@ class _Circle:
     size = (320, 368)
     lane_width = 16
 
-    def __init__(self, cells: int) -> None:
+    def __init__(self, cells: float) -> None:
         self.cells = cells
         self._radius = self.size[0] / 2 - MARGIN - self.lane_width
         self.pixels_a_cell = 2 * math.pi * self._radius / cells
@@ -31,7 +31,7 @@ class _Oval:
     size = (960, 336)
     lane_width = 14
 
-    def __init__(self, cells: int, lanes: int) -> None:
+    def __init__(self, cells: float, lanes: int) -> None:
         self.cells = cells
         inset = self.lane_width * lanes / 2 + 4
         self._radius = (self.size[1] - TOP - BOTTOM) / 2 - inset
@@ -53,7 +53,7 @@ class _Strip:
 
     lane_width = 14
 
-    def __init__(self, cells: int, scenery: Scenery) -> None:
+    def __init__(self, cells: float, scenery: Scenery) -> None:
         height = TOP + self.lane_width * scenery.lanes + 84 + BOTTOM
         self.size = (1120, height + -height % 16)  # Video codecs like multiples of 16.
         self.cells, self._left = cells, MARGIN + QUEUE_ROOM * bool(scenery.entrances)
@@ -68,7 +68,7 @@ class _Strip:
 Layout = _Circle | _Oval | _Strip
 
 
-def layout_of(scenery: Scenery, cells: int) -> Layout:
+def layout_of(scenery: Scenery, cells: float) -> Layout:
     if not scenery.periodic:
         return _Strip(cells, scenery)
     return _Circle(cells) if scenery.lanes == 1 else _Oval(cells, scenery.lanes)

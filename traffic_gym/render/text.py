@@ -1,5 +1,7 @@
 """A road as lines of text."""
 
+import math
+
 import numpy as np
 
 from traffic_gym.engine.snapshot import Cars, Scenery
@@ -10,7 +12,7 @@ _MOST_CELLS = 2000
 
 
 def caption(step: int, label: str, value: float) -> str:
-    return f"step {step}   {label} {value:z.2f}"
+    return f"step {step}   {label} {value:z.{2 if abs(value) < 100 else 0}f}"
 
 
 def headline_text(value: float) -> str:
@@ -20,8 +22,8 @@ def headline_text(value: float) -> str:
 def draw(scenery: Scenery, cars: Cars, title: str) -> str:
     """A digit a car (its speed; in tens where speeds pass 9), and ~ for a noisy cell."""
     first, cells = scenery.stretch(cars)
-    squeeze = -(-cells // _MOST_CELLS)
-    columns = -(-cells // squeeze)
+    squeeze = max(math.ceil(cells / _MOST_CELLS), int(scenery.car_cells) * scenery.in_metres)
+    columns = math.ceil(cells / squeeze)
     noisy_from = (cells - scenery.noisy_cells) / squeeze
     lanes = [
         ["~" if c >= noisy_from else "." for c in range(columns)] for _ in range(scenery.lanes)
@@ -30,7 +32,7 @@ def draw(scenery: Scenery, cars: Cars, title: str) -> str:
     digits = np.minimum(cars.speed // (10 if scenery.top_speed > 9 else 1), 9).astype(int)
     for car in np.lexsort((-cars.speed, cars.controlled)):  # Later cars cover earlier ones.
         style = ("1;7;" if cars.controlled[car] else "") + "38;2;{};{};{}".format(*colours[car])
-        column = (cars.position[car] - first) // squeeze
+        column = int((cars.position[car] - first) // squeeze)
         lanes[cars.lane[car]][column] = f"\x1b[{style}m{digits[car]}\x1b[0m"
     lines = [title]
     for start in range(0, columns, _COLUMNS):

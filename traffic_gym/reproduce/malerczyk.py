@@ -112,7 +112,7 @@ def speeds_and_origins(study: Study, percents: list[int], runs: int) -> None:
         task, policy = _road(percent)
         config, batch = task.config, Batch(task, runs)
         tracker, covered = (
-            JamTracker(config.length),
+            JamTracker(task.scenery),
             np.zeros((runs, config.cars)),
         )
         for _ in islice(play_batch(batch, policy, 0), 1, None):
