@@ -27,5 +27,5 @@ class Noise:
         bits = ((bits ^ bits >> 15 ^ mixed >> 32) * 0x846CA68B) & M32
         return (bits >> 8) / 2**24
 
-    def between(self, step, low, high):
-        return low + (high - low) * (salt(salt(self.key, step), 0) >> 11) / 2**53
+    def between(self, step, low, high, index=0):
+        return low + (high - low) * (salt(salt(self.key, step), index) >> 11) / 2**53

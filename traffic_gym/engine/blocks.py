@@ -9,12 +9,10 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.jit import VECTOR
 from traffic_gym.engine.task import Config, Task
 
-_WIDEST = 256
 
-
-def block_shape(envs: int) -> tuple[int, int]:
+def block_shape(envs: int, widest: int = 256) -> tuple[int, int]:
     """The number and width of the blocks. Spare envs at the end fill up whole vectors."""
-    blocks = -(-envs // _WIDEST)
+    blocks = -(-envs // widest)
     width = -(-envs // blocks)
     if width > VECTOR // 2:
         width += -width % VECTOR

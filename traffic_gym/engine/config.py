@@ -1,7 +1,7 @@
 """What the fields of all tasks have in common."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -11,7 +11,9 @@ from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_CARS, MAX_LENGTH, MAX_STEPS
 from traffic_gym.core.settings import Settings
 
-FieldValue = bool | int | float | str | np.generic | Array | Sequence[float] | None
+FieldValue = (
+    bool | int | float | str | np.generic | Array | Sequence[float] | Mapping[str, Any] | None
+)
 Fields = Mapping[str, FieldValue]
 Horizon = Annotated[int, Field(ge=1, le=MAX_STEPS)]
 Warmup = Annotated[int, Field(ge=0, le=MAX_STEPS)]
@@ -25,6 +27,11 @@ class TaskConfig(Settings):
 
     horizon: Horizon = 1000
     """Steps until an episode is truncated."""
+
+    @classmethod
+    def overlaid(cls, below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
+        """The fields `above` laid over those `below`."""
+        return {**below, **above}
 
     def number(self, name: str) -> float:
         """A field as the one number that a policy is told. For a range, that is its middle."""
@@ -62,11 +69,14 @@ class ClosedRoadConfig(TaskConfig):
 
     @model_validator(mode="after")
     def _holds_its_cars(self) -> Self:
+        self._check_room()
+        count_controlled(self.controlled, self.cars)
+        return self
+
+    def _check_room(self) -> None:
         if self.cars > (cells := self.lanes * self.length):
             most = "length" if self.lanes == 1 else f"{self.lanes} * length"
             raise refused("cars", f"{self.cars} is not allowed. Use at most {most} ({cells}).")
-        count_controlled(self.controlled, self.cars)
-        return self
 
 
 def count_controlled(controlled: int | Literal["all"], available: int) -> int:

@@ -1,0 +1,1 @@
+"""RingRoad and SmallRing: one periodic lane in metres and seconds, with calibrated drivers."""

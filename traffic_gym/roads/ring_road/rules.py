@@ -1,0 +1,194 @@
+"""How RingRoad's drivers move: KKW, the brake-light model, the IDM, or at speeds handed in.
+
+All work in metres and m/s. The lattices' cells of 0.5 m and 1.5 m are exact in floating point, so
+their cars stay on them. Rings lie in blocks of shape (car, ring), and a loop over the rings
+writes one array at a time, which is what lets LLVM vectorise it.
+"""
+
+from typing import NamedTuple
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.jit import f32, kernel
+from traffic_gym.engine.noise import next_salts, uniform_of
+
+KKW, BRAKE_LIGHT, IDM, GIVEN = range(4)
+CAR, STANDING = 5.0, 7.5  # Metres: a car's body, and what it takes up in a lattice's queue.
+HALTED = 0.1  # m/s: at or below this, SUMO takes a car to stand.
+HALF_STEP = 0.5
+NEVER_STOPPED = -1.0
+
+
+class RoadRules(NamedTuple):
+    model: int
+    length: float
+    top_speed: float
+    min_gap: float
+    startup_delay: float
+
+
+class Rings(NamedTuple):
+    """Arrays of shape (block, ring) or (block, car, ring). Car i + 1 is ahead of car i."""
+
+    key: Array
+    step: Array
+    position: Array  # Of the front.
+    speed: Array
+    distance: Array  # From front to front.
+    # The brake light; for the IDM, the seconds waited to start; else the speed handed in.
+    memory: Array
+    traits: Array  # (block, trait, car, ring): an IDM driver's, and none for other drivers.
+    spent: Array  # (block, 2, ring): metres and grams of fuel since the warm-up.
+
+
+ACCEL, TAU, BRAKING = TRAITS = range(3)  # BRAKING is 1 / (2 sqrt(accel decel)).
+
+
+class Scratch(NamedTuple):
+    salts: Array
+    cap: Array  # (car, ring): the top speed, or what a controlled car was told.
+    new_speed: Array
+    new_light: Array
+    old_speed: Array
+    tally: Array
+
+
+@kernel
+def measure_distances(rules: RoadRules, rings: Rings, block: int) -> None:
+    position, distance = rings.position[block], rings.distance[block]
+    cars, width = position.shape
+    for car in range(cars):
+        ahead = car + 1 if car + 1 < cars else 0
+        for ring in range(width):
+            metres = position[ahead, ring] - position[car, ring]
+            distance[car, ring] = metres + (rules.length if metres <= 0 else 0.0)
+
+
+@kernel
+def _move(rules: RoadRules, rings: Rings, block: int, new_speed: Array, seconds: float) -> None:
+    position, speed = rings.position[block], rings.speed[block]
+    for car in range(position.shape[0]):
+        for ring in range(position.shape[1]):
+            speed[car, ring] = new_speed[car, ring]
+            place = position[car, ring] + new_speed[car, ring] * seconds
+            position[car, ring] = place - (rules.length if place >= rules.length else 0.0)
+    measure_distances(rules, rings, block)
+
+
+@kernel
+def _kkw(rings: Rings, block: int, scratch: Scratch) -> None:
+    """Kerner, Klenov and Wolf's KKW-1. A cell is 0.5 m."""
+    speed, distance, cell = rings.speed[block], rings.distance[block], 0.5
+    cars, width = speed.shape
+    for car in range(cars):
+        ahead = car + 1 if car + 1 < cars else 0
+        for ring in range(width):
+            v, gap = speed[car, ring], distance[car, ring] - STANDING
+            limit = min(max(scratch.cap[car, ring], v - 2), gap)
+            adapted = v + max(min(speed[ahead, ring] - v, cell), -cell)
+            wish = min(v + cell if gap > 2.55 * v else adapted, limit)
+            draw = uniform_of(scratch.salts, ring, car)
+            slower, faster = 0.425 if v == 0 else 0.04, 0.2 if v < 28 * cell else 0.052
+            noise = -cell if draw < slower else cell if draw < slower + faster else 0.0
+            scratch.new_speed[car, ring] = max(min(wish + noise, v + cell, limit), 0.0)
+
+
+@kernel
+def _brake_light(rings: Rings, block: int, scratch: Scratch) -> None:
+    """Knospe, Santen, Schadschneider and Schreckenberg's model. A cell is 1.5 m."""
+    speed, distance, light, cell = (
+        rings.speed[block],
+        rings.distance[block],
+        rings.memory[block],
+        1.5,
+    )
+    cars, width = speed.shape
+    new_speed, new_light = scratch.new_speed, scratch.new_light
+    for car in range(cars):
+        ahead = car + 1 if car + 1 < cars else 0
+        for ring in range(width):
+            v, gap = speed[car, ring], distance[car, ring] - STANDING
+            close = cell * gap < v * min(v, 6 * cell)
+            holds = close & (light[car, ring] + light[ahead, ring] > 0)
+            top = max(scratch.cap[car, ring], v - 3)
+            sure_move = min(distance[ahead, ring] - STANDING, speed[ahead, ring]) - 7 * cell
+            new_speed[car, ring] = min(v if holds else v + cell, top, gap + max(sure_move, 0.0))
+        for ring in range(width):
+            v, gap, wish = speed[car, ring], distance[car, ring] - STANDING, new_speed[car, ring]
+            warned = (cell * gap < v * min(v, 6 * cell)) & (light[ahead, ring] > 0)
+            chance = f32(0.94) if warned else f32(0.5) if v == 0 else f32(0.1)
+            dawdles = uniform_of(scratch.salts, ring, car) < chance
+            new_light[car, ring] = (wish < v) | (warned & dawdles)
+            new_speed[car, ring] = max(wish - (cell if dawdles else 0.0), 0.0)
+    for car in range(cars):
+        for ring in range(width):
+            light[car, ring] = new_light[car, ring]
+
+
+@kernel
+def _follow(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> None:
+    """The IDM's speed after half a second, which SUMO finds in two quarters."""
+    speed, distance, traits = rings.speed[block], rings.distance[block], rings.traits[block]
+    cars, width = speed.shape
+    for car in range(cars):
+        ahead = car + 1 if car + 1 < cars else 0
+        for ring in range(width):
+            w, leader, bumpers = speed[car, ring], speed[ahead, ring], distance[car, ring] - CAR
+            top, gap = max(scratch.cap[car, ring], w - 1), bumpers
+            over_top = 1 / max(top, 1e-9)
+            for _ in range(2):
+                closing = (w - leader) * traits[BRAKING, car, ring]
+                need = rules.min_gap + max(w * (traits[TAU, car, ring] + closing), 0.0)
+                free, crowded = (w * over_top) ** 2, need / max(gap, 1e-3)
+                w = max(w + 0.25 * traits[ACCEL, car, ring] * (1 - free**2 - crowded**2), 0.0)
+                gap -= max(0.25 * (w - leader), 0.0)
+            # The last bound is ours. It holds only drivers so reckless that they would collide.
+            scratch.new_speed[car, ring] = min(w, top, max(bumpers - 1e-3, 0.0) / HALF_STEP)
+
+
+@kernel
+def _delay_starts(rules: RoadRules, rings: Rings, block: int, new_speed: Array) -> None:
+    """Hold back a car that could start, for `startup_delay`; its last half step counts in part."""
+    speed, waited = rings.speed[block], rings.memory[block]
+    for car in range(speed.shape[0]):
+        for ring in range(speed.shape[1]):
+            w, before = new_speed[car, ring], waited[car, ring]
+            starts = (speed[car, ring] <= HALTED) & (w > HALTED) & (before >= 0)
+            share = min(max(1 - (rules.startup_delay - before) / HALF_STEP, 0.0), 1.0)
+            new_speed[car, ring] = w * share if starts else w
+            otherwise = 0.0 if (before >= 0) | (w > 1) else NEVER_STOPPED
+            waited[car, ring] = before + HALF_STEP if starts else otherwise
+
+
+@kernel
+def idm_half_step(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> None:
+    """Half a second of the IDM, under the caps in `scratch.cap`."""
+    _follow(rules, rings, block, scratch)
+    if rules.startup_delay:
+        _delay_starts(rules, rings, block, scratch.new_speed)
+    _move(rules, rings, block, scratch.new_speed, HALF_STEP)
+
+
+@kernel
+def _as_given(rings: Rings, block: int, scratch: Scratch) -> None:
+    wanted, distance = rings.memory[block], rings.distance[block]
+    for car in range(wanted.shape[0]):
+        for ring in range(wanted.shape[1]):
+            held = min(wanted[car, ring], scratch.cap[car, ring], distance[car, ring] - STANDING)
+            scratch.new_speed[car, ring] = max(held, 0.0)
+
+
+@kernel
+def advance(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> None:
+    """One second, under the caps in `scratch.cap`."""
+    next_salts(rings.key[block], rings.step[block], scratch.salts)
+    if rules.model == IDM:
+        idm_half_step(rules, rings, block, scratch)
+        idm_half_step(rules, rings, block, scratch)
+        return
+    if rules.model == KKW:
+        _kkw(rings, block, scratch)
+    elif rules.model == BRAKE_LIGHT:
+        _brake_light(rings, block, scratch)
+    else:
+        _as_given(rings, block, scratch)
+    _move(rules, rings, block, scratch.new_speed, 1.0)

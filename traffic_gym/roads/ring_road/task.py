@@ -1,0 +1,156 @@
+"""RingRoad and SmallRing. docs/environments.md gives their action, observation and reward."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.blocks import BlockedTask, block_shape
+from traffic_gym.engine.features import COMMON_METRICS, Feature, Metric
+from traffic_gym.engine.snapshot import Cars, Scenery
+from traffic_gym.engine.starts import per_car
+from traffic_gym.engine.task import Zeros
+from traffic_gym.roads.ring_road import kernel, rules
+from traffic_gym.roads.ring_road.config import (
+    CAR_METRES,
+    CELL_METRES,
+    FUNCTION,
+    STANDING_METRES,
+    RingRoadConfig,
+    SmallRingConfig,
+)
+from traffic_gym.roads.ring_road.rules import Rings, RoadRules, Scratch
+
+_MODELS = {
+    "kkw": rules.KKW,
+    "brake-light": rules.BRAKE_LIGHT,
+    "idm": rules.IDM,
+    FUNCTION: rules.GIVEN,
+}
+_LOCAL_FOLLOWERS = 4
+_WIDEST = 64  # Envs in a block. Its arrays of float64 then stay in the cache.
+_JAM_SPACING = 15.0  # Slow cars whose fronts are closer than this are in one jam.
+
+
+class RingRoad(BlockedTask[RingRoadConfig]):
+    """One car dissolves a jam among calibrated drivers."""
+
+    config_class = RingRoadConfig
+    start_kernel = kernel.start
+    step_kernel = kernel.step
+    metrics = (*COMMON_METRICS, Metric("fuel", "last"))
+    clear_steps = 600
+    start_options = ("position", "speed")
+    car_arrays = ("position", "speed")
+    action_help = "A cap on the speed, from 0 to `levels` equal shares of the top speed."
+    reward_help = "The mean speed of all cars over the top speed."
+
+    def __init__(self, config: RingRoadConfig) -> None:
+        super().__init__(config)
+        top, idm, self._cell = config.number("top_speed"), config.idm, CELL_METRES.get(config.model)
+        self.agents, self.action_parts = config.agents, (config.levels + 1,)
+        car = STANDING_METRES if self._cell else CAR_METRES
+        self.scenery = Scenery(
+            config.metres,
+            top,
+            car_cells=car,
+            speed_unit="m/s",
+            cell_metres=1,
+            stopped_below=kernel.SLOW * top,
+            jam_gap=_JAM_SPACING - car,
+        )
+        highs = {"speed": top, "gap": kernel.GAP_VIEW}
+        highs |= {"ahead1_speed": top, "ahead1_gap": kernel.GAP_VIEW, "ahead1_connected": 1}
+        highs |= {"behind_speed": top, "behind_gap": kernel.GAP_VIEW}
+        if config.broadcast:
+            highs |= {"stopped_distance": config.metres, "stopped_share": 1, "mean_speed": top}
+        self.features = tuple(Feature(name, high) for name, high in highs.items())
+        caps = np.arange(config.levels + 1) * top / config.levels
+        self.setup = kernel.Setup(
+            RoadRules(
+                _MODELS[config.model], config.metres, top, idm["minGap"], idm["startupDelay"]
+            ),
+            caps=np.rint(caps / self._cell) * self._cell if self._cell else caps,
+            agent_car=np.arange(self.agents) * config.cars // max(self.agents, 1),
+            first_front=0.0 if self._cell else config.spacing - 0.1,
+            spacing=config.spacing,
+            accel=idm["accel"],
+            decel=idm["decel"],
+            tau=idm["tau"],
+            spread=float(config.spread),
+            warmup=0 if config.model == FUNCTION else config.warmup,
+            broadcast=config.broadcast,
+        )
+
+    @property
+    def fractional_features(self) -> tuple[str, ...]:
+        return self.feature_names
+
+    def new_state(self, envs: int, zeros: Zeros) -> Rings:
+        blocks, width = block_shape(envs, _WIDEST)
+        cars, traits = self.config.cars, len(rules.TRAITS) * (self.config.model == "idm")
+        per_car = blocks, cars, width
+        return Rings(
+            key=zeros((blocks, width), np.uint64),
+            step=zeros((blocks, width), np.int64),
+            position=zeros(per_car, float),
+            speed=zeros(per_car, float),
+            distance=zeros(per_car, float),
+            memory=zeros(per_car, float),
+            traits=zeros((blocks, traits, cars, width), float),
+            spent=zeros((blocks, 2, width), float),
+        )
+
+    def new_scratch(self, envs: int, zeros: Zeros) -> Scratch:
+        width = block_shape(envs, _WIDEST)[1]
+        per_car = self.config.cars, width
+        return Scratch(
+            salts=zeros((2, width), np.uint32),
+            cap=zeros(per_car, float),
+            new_speed=zeros(per_car, float),
+            new_light=zeros(per_car, float),
+            old_speed=zeros(per_car, float),
+            tally=zeros((len(kernel.TALLIES), width), float),
+        )
+
+    def cars(self, state: Rings) -> Cars:
+        position, speed = map(self.by_env, (state.position, state.speed))
+        return Cars.fixed(position, speed, self.setup.agent_car)
+
+    def local_rewards(self, state: Rings, scratch: Scratch) -> Array:
+        behind = np.arange(min(_LOCAL_FOLLOWERS + 1, self.config.cars))
+        group = state.speed[:, self.setup.agent_car[:, None] - behind]
+        return self.by_env(group.mean(axis=2)) / self.scenery.top_speed
+
+    def parse_start(self, options: Mapping[str, Any]) -> tuple[Array, Array]:
+        config, length = self.config, self.config.metres
+        position = per_car(options, "position", config.cars, float(length)) % length
+        speed = per_car(options, "speed", config.cars, float(self.scenery.top_speed), default=0)
+        for name, values in (("position", position), ("speed", speed)):
+            if self._cell and (values % self._cell).any():
+                raise InputError(f"{name}: {config.model} needs multiples of {self._cell:g}.")
+        distance = (np.roll(position, -1) - position) % length if config.cars > 1 else [length]
+        least = CAR_METRES if config.model == "idm" else STANDING_METRES
+        if min(distance) < least or np.sum(distance) > 1.5 * length:
+            raise InputError(
+                f"position: the fronts must be at least {least:g} m apart, and rise once round the "
+                "ring (car i + 1 is ahead of car i)."
+            )
+        return position, speed
+
+    def place(self, state: Rings, start: tuple[Array, Array]) -> None:
+        """No brake light is on, and a car that stands starts without delay."""
+        state.position[:], state.speed[:] = (values[:, None] for values in start)
+        state.step[:] = state.spent[:] = state.memory[:] = 0
+        if self.config.model == "idm":
+            state.memory[:] = np.where(state.speed > 1, 0, rules.NEVER_STOPPED)
+        for block in range(len(state.key)):
+            rules.measure_distances(self.setup.rules, state, block)
+
+
+class SmallRing(RingRoad):
+    """One car smooths the 22-car ring of Flow, seeing only its neighbours."""
+
+    config_class = SmallRingConfig
