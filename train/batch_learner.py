@@ -3,38 +3,33 @@
 import io
 import time
 from collections.abc import Callable
-from functools import cached_property
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from stable_baselines3 import PPO
-from stable_baselines3.common.logger import configure
-from stable_baselines3.common.utils import explained_variance
 
 from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.rows import CarRows
 from traffic_gym.engine.task import Task
-from traffic_gym.envs import spaces
-from traffic_gym.policies.sb3_zip import model_bytes
+from traffic_gym.policies.sb3_zip import labelled
 from traffic_gym.storage.files import Files
 from traffic_gym.storage.run_folder import MODEL_FILE
-from traffic_gym.train.batch_ppo import CLIP_RANGE, ActorCritic, BatchPpo
-from traffic_gym.train.dense import Dense
+from traffic_gym.train.batch_ppo import CLIP_RANGE, BatchPpo, Samples
 from traffic_gym.train.fleet import Fleet
-from traffic_gym.train.imitation import imitate, relu_outputs
-from traffic_gym.train.learner import input_moments, on_raw_inputs, on_scaled_inputs, tapered
+from traffic_gym.train.learner import (
+    CAREFUL_LOG_SPREAD,
+    input_moments,
+    on_raw_inputs,
+    on_scaled_inputs,
+    prefer_top_speed,
+    tapered,
+)
+from traffic_gym.train.ppo_zip import ppo_zip
 from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import BatchPpoRecipe
-from traffic_gym.train.sb3_networks import (
-    CAREFUL_LOG_SPREAD,
-    dense,
-    load_layers,
-    policy_settings,
-    prefer_top_speed,
-)
+from traffic_gym.train.scalar_log import ScalarLog
 
 _STATE_FILE = "batch-ppo.npz"
 _CRITIC_FIRST = 0.05  # The share of a run in which a policy that is good already is left alone.
@@ -57,7 +52,8 @@ class BatchLearner:
         self._fleet = Fleet(practice, recipe.envs, CarRows(recipe.reward, recipe.hold))
         self._moments = input_moments(practice, seed, recipe.standardize)
         random = np.random.default_rng([seed, 0, 3])
-        self._ppo = ppo = BatchPpo(recipe, task.action_count, *self._moments, random)
+        critic_only = len(practice.critic_told.names)
+        self._ppo = ppo = BatchPpo(recipe, task.action_count, *self._moments, random, critic_only)
         self._starts_good = bool(start or recipe.imitation)
         if saved:
             with np.load(io.BytesIO(saved[_STATE_FILE]), allow_pickle=False) as state:
@@ -78,9 +74,14 @@ class BatchLearner:
 
     @property
     def _actor(self) -> list[Layer]:
-        return _layers(self._ppo.model.actor, slice(self._ppo.model.outputs))
+        """Views of its layers as (inputs, outputs)."""
+        return [(weights.T, biases) for weights, biases in self._ppo.model.actor_layers()]
 
     def _imitate(self, task: Task[Any]) -> None:
+        import torch
+
+        from traffic_gym.train.imitation import imitate, relu_outputs
+
         # The tensors share their memory with the actor.
         layers = [[torch.from_numpy(a).requires_grad_() for a in layer] for layer in self._actor]
         mean, spread = map(torch.from_numpy, self._moments)
@@ -95,12 +96,8 @@ class BatchLearner:
 
     def learn(self, report: Callable[[int], None]) -> None:
         recipe, fleet, ppo = self._recipe, self._fleet, self._ppo
-        logger, first, started = (
-            configure(str(self._logs), ["tensorboard"]),
-            self._steps,
-            time.monotonic(),
-        )
-        try:
+        first, started = self._steps, time.monotonic()
+        with closing(ScalarLog(self._logs)) as log:
             while self._steps < recipe.steps:
                 if not fleet.steps_left:
                     fleet.restart(self._seed, self._steps)
@@ -110,29 +107,18 @@ class BatchLearner:
                 rate = tapered(recipe.learning_rate, progress)
                 with np.errstate(all="ignore"):  # `update` says so if the numbers run away.
                     samples = ppo.collect(fleet, steps, random)
-                    losses = (
-                        ppo.update(samples, rate, waits, random)._asdict()
-                        if len(samples.rows)
-                        else {}
-                    )
-                self._steps += steps * len(fleet.rows)
-                for name, value in losses.items():
-                    logger.record_mean(f"train/{name}", value)
-                if not fleet.steps_left:
-                    logger.record("rollout/ep_rew_mean", fleet.mean_return)
-                    logger.record("rollout/ep_len_mean", self._practice.usual.config.horizon)
-                if not fleet.steps_left or self._steps >= recipe.steps:
-                    logger.record("train/learning_rate", rate)
-                    logger.record("train/clip_range", CLIP_RANGE)
                     if len(samples.rows):
-                        values = samples.returns - samples.advantages
-                        explained = explained_variance(values, samples.returns)
-                        logger.record("train/explained_variance", explained)
-                    logger.record("time/fps", (self._steps - first) / (time.monotonic() - started))
-                    logger.dump(self._steps)
+                        log.add("train", **ppo.update(samples, rate, waits, random)._asdict())
+                self._steps += steps * len(fleet.rows)
+                if not fleet.steps_left:
+                    horizon = self._practice.usual.config.horizon
+                    log.add("rollout", ep_rew_mean=fleet.mean_return, ep_len_mean=horizon)
+                if not fleet.steps_left or self._steps >= recipe.steps:
+                    log.add("train", learning_rate=rate, clip_range=CLIP_RANGE)
+                    log.add("train", explained_variance=_explained_variance(samples))
+                    log.add("time", fps=(self._steps - first) / (time.monotonic() - started))
+                    log.write(self._steps)
                 report(self._steps)
-        finally:
-            logger.close()
 
     def network(self) -> Network:
         head = "argmax" if self._practice.real.action_count else "clip"
@@ -140,34 +126,10 @@ class BatchLearner:
         return Network(on_raw_inputs(layers, *self._moments), "relu", head)
 
     def model_files(self) -> Files:
-        copy_to_sb3(self._ppo.model, self._twin.policy)
-        self._twin.num_timesteps = self._steps
-        return {MODEL_FILE: model_bytes(self._twin, self._practice.real, self._practice.told)}
-
-    @cached_property
-    def _twin(self) -> Any:
-        """An SB3 model of the same shape, to carry the weights.
-
-        Whoever trains it on has few envs, where this recipe's short rollouts would wreck it.
-        """
-        shared = {"gamma", "gae_lambda", "ent_coef", "n_epochs"}
-        model = PPO(
-            "MlpPolicy",
-            None,  # type: ignore[arg-type]
-            learning_rate=tapered(self._recipe.learning_rate, 1),
-            n_steps=2048,
-            batch_size=256,
-            policy_kwargs=policy_settings(self._recipe.hidden, *self._moments),
-            device="cpu",
-            _init_setup_model=False,
-            **self._recipe.model_dump(include=shared),
-        )
-        task = self._practice.informed(self._practice.usual)
-        model.observation_space = spaces.observation_space(task, 1)
-        model.action_space, model.n_envs = spaces.action_space(task, 1), 1
-        with torch.random.fork_rng():
-            model._setup_model()
-        return model
+        practice = self._practice
+        task = practice.informed(practice.usual)
+        model = ppo_zip(self._ppo.model, *self._moments, task, self._recipe, self._steps)
+        return {MODEL_FILE: labelled(model, practice.real, practice.told)}
 
     def snapshot(self) -> Files:
         ppo, file = self._ppo, io.BytesIO()
@@ -181,19 +143,6 @@ class BatchLearner:
         return {_STATE_FILE: file.getvalue()}
 
 
-def _layers(network: Dense, outputs: slice) -> list[Layer]:
-    """Views of a network's layers as (inputs, outputs), with only some of its last outputs."""
-    *hidden, (weights, biases) = network.layers
-    return [(w.T, b) for w, b in (*hidden, (weights[outputs], biases[outputs]))]
-
-
-def copy_to_sb3(model: ActorCritic, policy: Any) -> None:
-    extractor = policy.mlp_extractor
-    actor, critic = (
-        _layers(model.actor, slice(model.outputs)),
-        _layers(model.critic, slice(-1, None)),
-    )
-    load_layers(dense([*extractor.policy_net, policy.action_net]), actor)
-    load_layers(dense([*extractor.value_net, policy.value_net]), critic)
-    if not model.choices:
-        policy.log_std.data.fill_(float(model.log_spread[0]))
+def _explained_variance(samples: Samples) -> float:
+    variance = samples.returns.var() if len(samples.rows) else 0
+    return 1 - samples.advantages.var() / variance if variance else np.nan

@@ -1,7 +1,7 @@
-"""Small ReLU networks and Adam, in NumPy.
+"""Small ReLU networks, the softmax and Adam.
 
-At this size torch spends most of its time between its operations, and is half as fast.
-Arrays lie as (unit, row), so that every loop runs along the rows.
+At this size torch spends most of its time between its operations. Here BLAS multiplies, and kernels
+do the rest. Arrays are float32 and lie as (unit, row), so that every loop runs along the rows.
 """
 
 import math
@@ -11,15 +11,27 @@ from itertools import pairwise
 import numpy as np
 
 from traffic_gym.core.arrays import Array
+from traffic_gym.engine.jit import VECTOR, f32, kernel
 
-_BETAS, _EPSILON = (0.9, 0.999), 1e-5
+BETAS, EPSILON = (0.9, 0.999), 1e-5
+# OpenBLAS does a product of up to so many multiplications in place, which is twice as fast.
+_SMALL_PRODUCT = 1_000_000
+_FEWEST_ROWS, _MOST_ROWS = 64, 512
 
 
 class Dense:
-    """Layers whose weights and gradients are views of two flat vectors."""
+    """Layers whose weights and gradients are views of two flat vectors.
+
+    It takes up to `most_rows` rows at once, so that its work stays in the CPU's cache.
+    """
 
     def __init__(self, widths: Sequence[int], weights: Array, gradient: Array) -> None:
         self.layers, self._gradients = _views(widths, weights), _views(widths, gradient)
+        small = _SMALL_PRODUCT // max(weights.size for weights, _ in self.layers) & -VECTOR
+        self.most_rows = min(small, _MOST_ROWS) if small >= _FEWEST_ROWS else _MOST_ROWS
+        self._ones = np.ones(self.most_rows, np.float32)
+        self._room = [[_aligned(width * self.most_rows) for width in widths[1:]] for _ in range(2)]
+        self._outputs: list[Array] = []
 
     @staticmethod
     def size(widths: Sequence[int]) -> int:
@@ -33,28 +45,81 @@ class Dense:
         weights *= last_gains[:, None] / np.linalg.norm(weights, axis=1, keepdims=True)
 
     def forward(self, inputs: Array) -> Array:
-        self._inputs: list[Array] = []
-        for weights, biases in self.layers:
-            if self._inputs:
-                np.maximum(inputs, np.zeros(inputs.shape[1], np.float32), out=inputs)
-            self._inputs.append(inputs)
-            inputs = weights @ inputs
-            inputs += biases[:, None]
+        """The outputs, which the next call overwrites."""
+        self._inputs, rows = inputs, inputs.shape[1]
+        if not self._outputs or self._outputs[0].shape[1] != rows:
+            self._outputs, self._slopes = (
+                [flat.reshape(self.most_rows, -1)[:rows].reshape(-1, rows) for flat in room]
+                for room in self._room
+            )
+        for (weights, biases), outputs in zip(self.layers, self._outputs, strict=True):
+            inputs = np.dot(weights, inputs, outputs)
+            _activate(outputs, biases, -np.inf if outputs is self._outputs[-1] else 0.0)
         return inputs
 
     def backward(self, slope: Array) -> None:
         """Fill the gradient, given the loss's slope in the outputs of the last `forward`."""
-        ones = np.ones(slope.shape[1], np.float32)
+        ones = self._ones[: slope.shape[1]]
         for depth in reversed(range(len(self.layers))):
-            inputs, (of_weights, of_biases) = self._inputs[depth], self._gradients[depth]
-            np.matmul(slope, inputs.T, out=of_weights)
-            np.matmul(slope, ones, out=of_biases)
+            inputs = self._outputs[depth - 1] if depth else self._inputs
+            of_weights, of_biases = self._gradients[depth]
+            np.dot(slope, inputs.T, of_weights)
+            np.dot(slope, ones, of_biases)
             if depth:
-                weights = self.layers[depth][0].T
-                slope = (
-                    weights @ slope if len(slope) > 1 else weights * slope
-                )  # BLAS is slow there.
-                slope *= inputs > 0
+                slope = np.dot(self.layers[depth][0].T, slope, self._slopes[depth - 1])
+                _flatten_where_off(slope, inputs)
+
+
+@kernel
+def _activate(outputs: Array, biases: Array, floor: float) -> None:
+    for unit in range(len(outputs)):
+        bias = biases[unit]
+        for row in range(outputs.shape[1]):
+            output = outputs[unit, row] + bias
+            outputs[unit, row] = f32(floor) if output < f32(floor) else output
+
+
+@kernel
+def _flatten_where_off(slope: Array, outputs: Array) -> None:
+    for unit in range(len(outputs)):
+        for row in range(outputs.shape[1]):
+            slope[unit, row] *= f32(outputs[unit, row] > 0)
+
+
+def softmax(scores: Array) -> Array:
+    """The chances of (choice, row) scores, which become the logarithms of those."""
+    spare = np.empty(scores.shape[1], np.float32)
+    _lower_to_zero(scores, spare)
+    chances = np.exp(scores)
+    total = np.add.reduce(chances)
+    _normalize(scores, chances, total, np.log(total, spare))
+    return chances
+
+
+@kernel
+def _lower_to_zero(scores: Array, top: Array) -> None:
+    for row in range(len(top)):
+        top[row] = -np.inf
+    for choice in range(len(scores)):
+        for row in range(len(top)):
+            top[row] = scores[choice, row] if scores[choice, row] > top[row] else top[row]
+    for choice in range(len(scores)):
+        for row in range(len(top)):
+            scores[choice, row] -= top[row]
+
+
+@kernel
+def _normalize(scores: Array, chances: Array, total: Array, log_total: Array) -> None:
+    for choice in range(len(scores)):
+        for row in range(len(total)):
+            scores[choice, row] -= log_total[row]
+            chances[choice, row] /= total[row]
+
+
+def _aligned(size: int) -> Array:
+    """Room that begins on a cache line, so that no vector lies across two."""
+    room = np.empty(size + VECTOR, np.float32)
+    return room[-room.ctypes.data // room.itemsize % VECTOR :][:size]
 
 
 def _views(widths: Sequence[int], flat: Array) -> list[tuple[Array, Array]]:
@@ -72,7 +137,7 @@ class Adam:
 
     def step(self, weights: Array, gradient: Array, learning_rate: float) -> None:
         self.steps += 1
-        for moment, beta, value in zip(self.moments, _BETAS, (gradient, gradient**2), strict=True):
+        for moment, beta, value in zip(self.moments, BETAS, (gradient, gradient**2), strict=True):
             moment += (1 - beta) * (value - moment)
-        mean, square = (m / (1 - b**self.steps) for m, b in zip(self.moments, _BETAS, strict=True))
-        weights -= learning_rate * mean / (np.sqrt(square) + _EPSILON)
+        mean, square = (m / (1 - b**self.steps) for m, b in zip(self.moments, BETAS, strict=True))
+        weights -= learning_rate * mean / (np.sqrt(square) + EPSILON)

@@ -17,6 +17,7 @@ _FEWEST_DRAWN, _MOST_DRAWN = 4, 32
 class Fleet:
     """One batch of `envs` roads or, where roads are drawn, up to 32 smaller ones.
 
+    A row is a car's observation, what the policy is told, and what the critic alone is told.
     All episodes end together. The number of rows may change then.
     """
 
@@ -36,13 +37,15 @@ class Fleet:
             self._batches = [Batch(practice.draw(random), size) for size in self._sizes]
         ends = [0, *accumulate(batch.no_actions.size for batch in self._batches)]
         self._parts = [slice(*pair) for pair in pairwise(ends)]
-        self.rows = np.empty((ends[-1], practice.inputs), np.float32)
+        inputs = practice.inputs + len(practice.critic_told.names)
+        self.rows = np.empty((ends[-1], inputs), np.float32)
         self.filled, self.stayed = np.ones((2, ends[-1]), bool)
         self._car_ids = np.full(ends[-1], -1)
         self._earned = 0.0
         first = episode_seed(seed, 1 + stream)
         for batch, part in zip(self._batches, self._parts, strict=True):
-            self.rows[part, self._columns :] = practice.told.inputs(batch.task.config)
+            told = [t.inputs(batch.task.config) for t in (practice.told, practice.critic_told)]
+            self.rows[part, self._columns :] = np.concatenate(told)
             self._show(batch, part, batch.reset(first)[0])
             first += batch.size
 

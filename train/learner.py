@@ -1,7 +1,7 @@
 """What the training loop needs from an algorithm, and what all algorithms share."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,11 +9,15 @@ from traffic_gym import baselines
 from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch import Batch
+from traffic_gym.engine.task import Task
 from traffic_gym.evaluation.episodes import play_batch
 from traffic_gym.storage.files import Files
 from traffic_gym.train.practice import Practice
 
 MAX_SEED = 2**32 - 1
+# Exploration round a continuous policy that is good already. From scratch it is 0.
+CAREFUL_LOG_SPREAD = -2.5
+_PREFERENCE = 3.0  # Logits.
 _ROADS_FOR_MOMENTS = 12
 
 
@@ -69,6 +73,10 @@ def on_raw_inputs(layers: Sequence[Layer], mean: Array, spread: Array) -> tuple[
 def on_scaled_inputs(layers: Sequence[Layer], mean: Array, spread: Array) -> tuple[Layer, ...]:
     """The inverse of `on_raw_inputs`."""
     return on_raw_inputs(layers, -mean / spread, 1 / spread)
+
+
+def prefer_top_speed(last_biases: Any, task: Task[Any]) -> None:
+    last_biases[task.action_parts[-1] - 1] += _PREFERENCE
 
 
 def tapered(first: float, progress: float) -> float:

@@ -1,5 +1,6 @@
 """The roads on which a recipe trains and validates."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,14 +15,14 @@ from traffic_gym.engine.making import make_task, with_fields
 from traffic_gym.engine.registry import Change
 from traffic_gym.engine.task import Task
 from traffic_gym.engine.traffic import Traffic
-from traffic_gym.train.recipe import Recipe
+from traffic_gym.train.recipe import BatchPpoRecipe, Recipe
 
 _TRIAL_DRAWS = 100
 _VALIDATION_ROADS = 24
 
 
 class Practice:
-    """A task under a recipe's `practice`, `randomize` and `told`."""
+    """A task under a recipe's `practice`, `randomize`, `told` and `critic_told`."""
 
     def __init__(self, task: Task[Any], recipe: Recipe) -> None:
         self.real = task
@@ -38,12 +39,21 @@ class Practice:
             trials = self._trial_roads()
         self.cars_vary = len({road.agents for road in (self.usual, *trials)}) > 1
         self.most_agents = max(road.agents for road in (self.usual, *trials))
-        if recipe.told and not self.is_random:
-            raise refused("told", "there is nothing to tell without randomize.")
-        with blaming("told", "told"):
-            names = tuple(self._draws.options) if recipe.told else ()
-            self.told = Told(names, *zip(*map(self._draws.span, names), strict=True))
-        self.inputs = len(task.observation_names) + len(names)
+        self.told = self._telling("told", self._draws.options) if recipe.told else Told()
+        self.inputs = len(task.observation_names) + len(self.told.names)
+        # What the critic gets after the policy's inputs.
+        self.critic_told = Told()
+        if isinstance(recipe, BatchPpoRecipe) and recipe.critic_told:
+            others = [name for name in self._draws.options if name not in self.told.names]
+            self.critic_told = self._telling("critic_told", others)
+            if recipe.shared:
+                raise refused("critic_told", "the critic needs layers of its own: shared = false.")
+
+    def _telling(self, setting: str, names: Collection[str]) -> Told:
+        if not self.is_random:
+            raise refused(setting, "there is nothing to tell without randomize.")
+        with blaming(setting, setting):
+            return Told(tuple(names), *zip(*map(self._draws.span, names), strict=True))
 
     def draw(self, random: np.random.Generator, like: Task[Any] | None = None) -> Task[Any]:
         """A road to train on. The rare draw that makes no valid road is repeated."""

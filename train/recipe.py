@@ -1,10 +1,10 @@
 """Recipes: typed training settings, one class an algorithm, with shipped values a task."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_serializer
 
 from traffic_gym.core.errors import choose, refused
 from traffic_gym.core.settings import Probability, Settings
@@ -82,6 +82,13 @@ class BatchPpoRecipe(PpoRecipe):
     n_epochs: Count = 2
     shared: bool = False
     """Whether actor and critic share their hidden layers, which is faster."""
+    critic_told: bool = False
+    """Whether the critic gets the drawn values as inputs, even if the policy does not."""
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, serialize: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """So that a sweep still knows the jobs that it did before `critic_told` existed."""
+        return {name: v for name, v in serialize(self).items() if v or name != "critic_told"}
 
 
 class A2cRecipe(OnPolicyRecipe):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3 import A2C, DQN, PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecNormalize
@@ -18,23 +19,29 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.task import Task
-from traffic_gym.policies.sb3_zip import ALGORITHMS, model_bytes
+from traffic_gym.policies.sb3_zip import labelled
 from traffic_gym.storage.files import Files
 from traffic_gym.storage.run_folder import MODEL_FILE
 from traffic_gym.train.imitation import imitate
-from traffic_gym.train.learner import episode_seed, input_moments, on_scaled_inputs, tapered
+from traffic_gym.train.learner import (
+    CAREFUL_LOG_SPREAD,
+    episode_seed,
+    input_moments,
+    on_scaled_inputs,
+    prefer_top_speed,
+    tapered,
+)
 from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import OffPolicyRecipe, OnPolicyRecipe, Sb3Recipe
 from traffic_gym.train.sb3_env import TrafficVecEnv
 from traffic_gym.train.sb3_networks import (
-    CAREFUL_LOG_SPREAD,
     acting_layers,
     export,
     load_layers,
     policy_settings,
-    prefer_top_speed,
 )
 
+ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC}
 _MEMORY_FILE = "memory.pickle"
 
 
@@ -128,7 +135,9 @@ class Sb3Learner:
         return export(self._model)
 
     def model_files(self) -> Files:
-        return {MODEL_FILE: model_bytes(self._model, self._practice.real, self._practice.told)}
+        file = io.BytesIO()
+        self._model.save(file)
+        return {MODEL_FILE: labelled(file.getvalue(), self._practice.real, self._practice.told)}
 
     def snapshot(self) -> Files:
         memory = self._env.ret_rms, getattr(self._model, "replay_buffer", None)

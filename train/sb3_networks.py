@@ -11,12 +11,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.task import Task
 from traffic_gym.train.learner import on_raw_inputs
-
-_PREFERENCE = 3.0  # Logits.
-# Exploration round a continuous policy that is good already. From scratch it is 0.
-CAREFUL_LOG_SPREAD = -2.5
 
 
 class Standardize(BaseFeaturesExtractor):
@@ -74,10 +69,6 @@ def export(model: Any) -> Network:
 def load_layers(modules: Sequence[torch.nn.Linear], layers: Sequence[Layer]) -> None:
     for module, (weights, biases) in zip(modules, layers, strict=True):
         module.load_state_dict({"weight": torch.tensor(weights.T), "bias": torch.tensor(biases)})
-
-
-def prefer_top_speed(last_biases: Array | torch.Tensor, task: Task[Any]) -> None:
-    last_biases[task.action_parts[-1] - 1] += _PREFERENCE
 
 
 def _array(tensor: torch.Tensor) -> Any:

@@ -1,5 +1,9 @@
 """batch-ppo's numbers against SB3's, on the same rollout."""
 
+import io
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -11,12 +15,15 @@ from traffic_gym.train.batch_ppo import BatchPpo, Samples, advantages_of
 from traffic_gym.train.fleet import Fleet
 from traffic_gym.train.learner import episode_seed, input_moments
 from traffic_gym.train.plan import make_plan
+from traffic_gym.train.ppo_zip import ppo_zip
 
 sb3 = pytest.importorskip("stable_baselines3")
 import torch  # noqa: E402
 from stable_baselines3.common.logger import configure  # noqa: E402
+from stable_baselines3.common.utils import set_random_seed  # noqa: E402
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # noqa: E402
 
-from traffic_gym.train.batch_learner import copy_to_sb3  # noqa: E402
+from traffic_gym.train.sb3_networks import policy_settings  # noqa: E402
 
 
 def learner_and_fleet(task, **recipe):
@@ -32,39 +39,102 @@ def weights_of(policy):
     return torch.nn.utils.parameters_to_vector(policy.parameters()).detach().numpy().copy()
 
 
+class SameOrder:
+    """Shuffles as SB3 does after the same `set_random_seed`."""
+
+    permutation = staticmethod(np.random.permutation)
+
+
+# The last minibatch is whole; short; a single row; and of several pieces.
+@pytest.mark.filterwarnings("ignore:You have specified a mini-batch")
+@pytest.mark.parametrize(
+    ("envs", "batch_size", "hidden"),
+    [(8, 128, [8, 8]), (8, 50, [8]), (8, 127, []), (70, 700, [64, 64])],
+)
 @pytest.mark.parametrize("name", ["PaceCar", "Platoon"])
-def test_advantages_loss_and_update_equal_sb3s(name):
-    settings = {"n_steps": 16, "batch_size": 128, "n_epochs": 1, "gamma": 0.9, "ent_coef": 0.05}
-    ours, _ = learner_and_fleet(name, hidden=[8, 8], shared=False, **settings)
-    random = np.random.default_rng(0)
-    network = {"net_arch": [8, 8], "activation_fn": torch.nn.ReLU}
-    theirs = sb3.PPO(
-        "MlpPolicy", make_sb3_env(name, 8), 0.01, policy_kwargs=network, seed=0, **settings
+def test_advantages_losses_and_updates_equal_sb3s(name, envs, batch_size, hidden):
+    settings = {
+        "n_steps": 16,
+        "batch_size": batch_size,
+        "n_epochs": 2,
+        "gamma": 0.9,
+        "ent_coef": 0.05,
+    }
+    plan = make_plan(
+        name, {}, {"algorithm": "batch-ppo", "hidden": hidden, "shared": False, **settings}, 0
     )
-    copy_to_sb3(ours.model, theirs.policy)
+    unscaled, random = input_moments(plan.practice, 0, False), np.random.default_rng(0)
+    ours = BatchPpo(plan.recipe, plan.task.action_count, *unscaled, random)
+    network = policy_settings(hidden, *unscaled)
+    theirs = sb3.PPO(
+        "MlpPolicy", make_sb3_env(name, envs), 0.003, policy_kwargs=network, seed=0, **settings
+    )
+
+    def copy_to_sb3():
+        zipped = ppo_zip(ours.model, *unscaled, plan.task, plan.recipe, 0)
+        theirs.policy.load_state_dict(sb3.PPO.load(io.BytesIO(zipped)).policy.state_dict())
+
+    copy_to_sb3()
     _, callback = theirs._setup_learn(128)
     theirs.set_logger(configure(None, []))
     theirs.collect_rollouts(theirs.env, callback, buffer := theirs.rollout_buffer, 16)
 
-    values = np.vstack([buffer.values, ours.model.forward(theirs._last_obs)[1]])
-    advantages = advantages_of(buffer.rewards, values, np.ones((16, 8), bool), 0.9, 0.95)
+    values = np.vstack([buffer.values, ours.model.act(theirs._last_obs, random)[2]])
+    advantages = advantages_of(buffer.rewards, values, np.ones((16, envs), bool), 0.9, 0.95)
     np.testing.assert_allclose(advantages, buffer.advantages, atol=1e-4)
 
-    actions = buffer.actions.ravel().astype(np.int64 if ours.model.choices else np.float32)
-    columns = buffer.log_probs, advantages, advantages + buffer.values
-    samples = Samples(buffer.observations.reshape(128, -1), actions, *(c.ravel() for c in columns))
+    actions = buffer.actions.astype(np.int64 if ours.model.choices else np.float32)
+    columns = actions, buffer.log_probs, advantages, advantages + buffer.values
+    rows = buffer.swap_and_flatten(buffer.observations)
+    samples = Samples(rows, *(buffer.swap_and_flatten(column).ravel() for column in columns))
     # Far enough from the policy that acted for the clip to hold on some rows.
-    ours.model.weights += random.normal(0, 0.2, len(ours.model.weights))
-    copy_to_sb3(ours.model, theirs.policy)
-    for _ in range(3):
-        losses = ours.update(samples, 0.01, False, random)
+    ours.model.weights += random.normal(0, 0.5 / max([4, *hidden]) ** 0.5, len(ours.model.weights))
+    copy_to_sb3()
+    for seed in range(2):
+        set_random_seed(seed)
+        losses = ours.update(samples, 0.003, False, SameOrder)
+        set_random_seed(seed)
         theirs.train()
         for part, value in losses._asdict().items():
-            assert value == pytest.approx(theirs.logger.name_to_value[f"train/{part}"], abs=1e-4)
+            logged = theirs.logger.name_to_value[f"train/{part}"]
+            assert value == pytest.approx(logged, rel=1e-3, abs=1e-4), part
     assert 0 < theirs.logger.name_to_value["train/clip_fraction"] < 1
     expected = weights_of(theirs.policy)
-    copy_to_sb3(ours.model, theirs.policy)
+    copy_to_sb3()
     np.testing.assert_allclose(weights_of(theirs.policy), expected, atol=2e-4)
+
+
+def test_actions_are_drawn_by_their_chances():
+    ppo, fleet = learner_and_fleet("PaceCar", hidden=[], envs=1)
+    (weights, biases), chances = ppo.model.actor_layers()[0], [0.3, 0.05, 0.1, 0.2, 0.15, 0.2]
+    weights[:], biases[:] = 0, np.log(chances) + 200
+    actions, logs, _ = ppo.model.act(fleet.rows.repeat(30_001, axis=0), np.random.default_rng(0))
+    np.testing.assert_allclose(np.bincount(actions) / len(actions), chances, atol=0.01)
+    np.testing.assert_allclose(np.exp(logs), np.take(chances, actions), atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["PaceCar", "Platoon"])
+def test_sb3_trains_on_from_the_zip_and_tensorboard_reads_the_log(name, tmp_path):
+    train(name, tmp_path, {**TINY["batch-ppo"], "gamma": 0.9}, horizon=10, episodes=2)
+    model = sb3.PPO.load(tmp_path / "model.zip", make_sb3_env(name, 2), n_steps=8, batch_size=16)
+    before = weights_of(model.policy)
+    assert (model.gamma, model.num_timesteps > 0) == (0.9, True)
+    model.learn(16).save(tmp_path / "later.zip")
+    assert (weights_of(sb3.PPO.load(tmp_path / "later.zip").policy) != before).any()
+    log = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    assert {"rollout/ep_rew_mean", "train/approx_kl", "time/fps"} < set(log.Tags()["scalars"])
+    assert log.Scalars("rollout/ep_len_mean")[0].value == 10
+
+
+@pytest.mark.slow
+def test_a_run_does_not_wait_for_torch(tmp_path):
+    script = (
+        "import sys; from traffic_gym.train import train; "
+        f"train('PaceCar', sys.argv[1], {TINY['batch-ppo']}, horizon=10, episodes=2); "
+        "sys.exit('torch' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
+    assert (tmp_path / "model.zip").exists()
 
 
 def test_the_gradient_through_shared_layers_is_the_losss():

@@ -8,7 +8,10 @@ import pytest
 from tests.helpers import TINY, make, make_vec, rollout
 from traffic_gym import InputError, baselines, evaluate, load_policy
 from traffic_gym.catalog import weights_file
+from traffic_gym.engine.rows import CarRows
 from traffic_gym.train import sweep, train
+from traffic_gym.train.batch_ppo import ActorCritic
+from traffic_gym.train.fleet import Fleet
 from traffic_gym.train.plan import make_plan
 
 pytest.importorskip("stable_baselines3")
@@ -115,6 +118,8 @@ def test_the_generalist_acts_on_what_it_is_told(mode):
         ("PaceCar", {"randomize": {"length": [60, 10**30]}}, "length: 10+ is not"),
         ("Motorway", {"randomize": {"p_range": [0.1, 0.3]}}, "no single number"),
         ("PaceCar", {"told": True}, "nothing to tell"),
+        ("PaceCar", {"critic_told": True, "shared": False}, "critic_told: there is nothing"),
+        ("PaceCar", {"critic_told": True, "randomize": RING}, "shared = false"),
         ("Platoon", {"randomize": {"density": [0.1, 0.2]}}, "Unknown field to draw"),
         ("Cooperative", {"randomize": RING, "algorithm": "ppo"}, "ppo cannot follow"),
     ],
@@ -190,3 +195,38 @@ def test_all_cars_are_told_up_to_the_most_that_are_drawn(cars):
     recipe = {"randomize": {"controlled": {"choice": ["all", [1, 4]]}, **cars}, "told": True}
     names, _, high = make_plan("Cooperative", {}, recipe, 0).practice.told
     assert high[names.index("controlled")] == 30
+
+
+CRITIC_TOLD = {**TINY["batch-ppo"], "randomize": RING, "shared": False, "critic_told": True}
+
+
+@pytest.mark.parametrize("told", [False, True])
+def test_a_told_critic_leaves_the_policy_its_own_inputs(told, tmp_path):
+    train("PaceCar", tmp_path, {**CRITIC_TOLD, "told": told}, horizon=10, episodes=2)
+    assert json.loads((tmp_path / "run.json").read_text())["recipe"]["critic_told"]
+    with np.load(tmp_path / "policy.npz") as stored:
+        assert len(stored["weights_0"]) == 10 + 3 * told
+    scores = [
+        evaluate("PaceCar", path, 2, horizon=20) for path in (tmp_path, tmp_path / "model.zip")
+    ]
+    assert scores[0]["flow"].mean == pytest.approx(scores[1]["flow"].mean, rel=0.05)
+
+
+def test_only_the_critic_reads_what_it_is_told():
+    plan, random = make_plan("PaceCar", {}, CRITIC_TOLD, 0), np.random.default_rng(0)
+    fleet = Fleet(plan.practice, 8, CarRows())
+    fleet.restart(0, 0)
+    assert plan.practice.critic_told.names == ("density", "length", "p")
+    assert len(np.unique(fleet.rows[:, 10:], axis=0)) == 4
+    model, middle = ActorCritic(10, [8], 6, False, random, 3), fleet.rows.copy()
+    middle[:, 10:] = 0
+    told, untold = (model.act(rows, np.random.default_rng(1)) for rows in (fleet.rows, middle))
+    assert (told[1] == untold[1]).all()
+    assert (told[2] != untold[2]).all()
+    (weights, biases), (last, bias) = model.critic_layers()
+    folded = np.maximum(middle[:, :10] @ weights.T + biases, 0) @ last.T + bias
+    np.testing.assert_allclose(folded.ravel(), untold[2], atol=1e-5)
+
+
+def test_an_untold_critic_stays_out_of_the_stored_plan():
+    assert "critic_told" not in make_plan("PaceCar", {}, {}, 0).as_dict()["recipe"]

@@ -8,8 +8,6 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from stable_baselines3 import A2C, DQN, PPO, SAC
-
 from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
@@ -21,7 +19,6 @@ from traffic_gym.storage.files import check_format, json_text, read_bytes
 
 FORMAT = 2  # A model that is told nothing is still written as format 1.
 _LABEL_FILE = "traffic_gym.json"
-ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC}
 
 # A zip does not name its algorithm. The module of its policy tells most; among the others, each
 # saves a setting that the later ones lack.
@@ -44,9 +41,9 @@ _BY_SETTING = {
 _WAY_ROUND = "Load it yourself in a function, and pass that as module:factory."
 
 
-def model_bytes(model: Any, task: Task[Any], told: Told) -> bytes:
-    file = io.BytesIO()
-    model.save(file)
+def labelled(model: bytes, task: Task[Any], told: Told) -> bytes:
+    """A model's zip, with a note of the columns that it reads."""
+    file = io.BytesIO(model)
     with zipfile.ZipFile(file, "a") as archive:
         label = {"format": 1, "observation_names": task.observation_names}
         if told.names:
