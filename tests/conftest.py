@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from tests.helpers import SHIPPED
 from traffic_gym.cli import main
 from traffic_gym.engine.registry import TASKS, env_id
+from traffic_gym.envs.ids import adopt
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -29,10 +30,15 @@ def task(request):
 
 @pytest.fixture(autouse=True)
 def forget_registered_tasks():
+    shipped = dict(TASKS)
     yield
-    for name in set(TASKS) - set(SHIPPED):
-        sys.modules.pop(TASKS.pop(name).module, None)
-        del gymnasium.registry[env_id(name)]
+    if shipped != TASKS:
+        for name, entry in TASKS.items():
+            sys.modules.pop(entry.module, None)
+            del gymnasium.registry[env_id(name)]
+        TASKS.clear()
+        for entry in shipped.values():
+            adopt(entry)
 
 
 @pytest.fixture(autouse=True)

@@ -43,6 +43,7 @@ class Entry:
     defaults: Mapping[str, Any] = field(default_factory=dict)
     changes: tuple[Change, ...] = ()
     shipped: Shipped | None = None
+    by_user: bool = False  # Whether it came through `register`.
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # Users' functions are often lambdas, which pickle does not take.
@@ -78,6 +79,10 @@ class Entry:
     def has_own_reward(self) -> bool:
         return any(change.reward for change in self.changes)
 
+    @property
+    def has_users_code(self) -> bool:
+        return bool(self.changes) or (self.by_user and not self.shipped)
+
     def config(self, fields: Mapping[str, Any]) -> Any:
         return self.task_class.config_class.parse({**self.defaults, **fields})
 
@@ -108,7 +113,9 @@ def task_name(name: str) -> str:
 def stored_task_name(env: object, module: object = None) -> str:
     """The task that a file names. Files are data: this never imports what they say."""
     short = _short(str(env).rpartition(":")[2])
-    if known := [name for name in TASKS if name.lower() == short.lower()]:
+    known = [name for name in TASKS if name.lower() == short.lower()]
+    # A file with a module is of a user's task, whatever has been shipped under that name since.
+    if known and (TASKS[known[0]].by_user or not module):
         return known[0]
     module = module or str(env).rpartition(":")[0]
     what = f"Import {module}" if module else "Import the module that registers it"

@@ -5,10 +5,18 @@ import gymnasium
 from traffic_gym.engine.registry import TASKS, Entry, env_id
 
 
+def taken_id(name: str) -> str | None:
+    """The registered id of this name, in any letter case."""
+    return next((id for id in gymnasium.registry if id.lower() == env_id(name).lower()), None)
+
+
 def adopt(entry: Entry) -> None:
     """Register what `register` has checked, here or in the process that sent it."""
+    for name in [name for name in TASKS if name.lower() == entry.name.lower()]:
+        del TASKS[name]
     TASKS[entry.name] = entry
-    gymnasium.registry.pop(env_id(entry.name), None)
+    if taken := taken_id(entry.name):
+        del gymnasium.registry[taken]
     # The envs check call order and actions themselves, so the wrappers would only cost time.
     gymnasium.register(
         env_id(entry.name),

@@ -1,24 +1,25 @@
 """The one way in for a task."""
 
 import re
+import warnings
 from dataclasses import replace
 from typing import Any
-
-import gymnasium
 
 from traffic_gym import guards
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.settings import plain
 from traffic_gym.engine.config import FieldValue
-from traffic_gym.engine.registry import TASKS, Change, Entry, env_id, task_name
+from traffic_gym.engine.registry import TASKS, Change, Entry, task_name
 from traffic_gym.engine.task import Task
 from traffic_gym.engine.variants import TrafficFunction
-from traffic_gym.envs.ids import adopt
+from traffic_gym.envs.ids import adopt, taken_id
 
 # Keywords of the functions that also take fields as keywords.
 _KEYWORDS = """autoreset_mode densities env episodes hold interleave max_episode_steps num_envs
 on_progress options out overwrite policy recipe render_mode resume reward rows seed start_from task
 threads"""
+# Only the first releases' tasks keep their names. A user's task takes the name of any later one.
+_RESERVED = "bottleneck cooperative merge motorway openroad pacecar platoon sumoring"
 
 
 def register(
@@ -36,7 +37,8 @@ def register(
     another process, and on the command line, it is `MODULE:NAME`.
 
     Args:
-        name: Letters, digits, `_` and `-`. One that is taken, in any letter case, is refused.
+        name: Letters, digits, `_` and `-`. A task of yours with that name, in any letter case, is
+            replaced, with a warning.
         task: A subclass of `kit.Road` or `kit.Task`, or "module:Class" to import it when needed.
         base: In place of `task`, the task to vary.
         reward: A function from a `Traffic` to the reward of each env.
@@ -49,7 +51,7 @@ def register(
 
         traffic_gym.register("Near", base="PaceCar", observation=near, cars=16)
     """
-    _check_free(name)
+    _check_name(name)
     if (task is None) == (base is None):
         raise InputError("register needs one of task (a road's class) and base (a task's name).")
     for part, function in (("reward", reward), ("observation", observation)):
@@ -61,16 +63,19 @@ def register(
         below,
         name=name,
         module=guards.calling_module(),
+        by_user=True,
         base=below.base or (below.name if base else None),
         defaults={**below.defaults, **plain(fields)},
         changes=below.changes + changes,
     )
     if fields or not isinstance(task, str):
         _check_fields(entry)
+    if _is_a_users(name):
+        warnings.warn(f"{name} is registered again: the new task replaces the old.", stacklevel=2)
     adopt(entry)
 
 
-def _check_free(name: str) -> None:
+def _check_name(name: str) -> None:
     if not isinstance(name, str) or not re.fullmatch(
         r"(?!.*-[vV]\d+$)[A-Za-z][\w-]*", name, re.ASCII
     ):
@@ -78,9 +83,13 @@ def _check_free(name: str) -> None:
             f"name: {name!r} is not allowed. Use a letter, then letters, digits, _ and -, without "
             "a version at the end."
         )
-    taken = {*map(env_id, TASKS), *gymnasium.registry}
-    if env_id(name).lower() in map(str.lower, taken):
+    if name.lower() in _RESERVED.split():
         raise InputError(f"name: {name} is taken: a task of that name is already registered.")
+
+
+def _is_a_users(name: str) -> bool:
+    shipped = [known.lower() for known, entry in TASKS.items() if not entry.by_user]
+    return taken_id(name) is not None and name.lower() not in shipped
 
 
 def _checked_source(task: object) -> type[Task[Any]] | str:
