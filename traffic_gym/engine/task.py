@@ -140,6 +140,10 @@ class Task(ABC, Generic[Config]):
         """(env, agent): the last step's reward, counting only a car and those behind it."""
         raise NotImplementedError
 
+    def share_without_slot(self, state: Any) -> float:
+        """Of the cars that were to be controlled in these episodes, those that found no slot."""
+        return 0.0
+
     def parse_start(self, options: Mapping[str, Any]) -> Any:
         """The exact start that `options` ask for, checked, in the form that `place` takes."""
         raise NotImplementedError

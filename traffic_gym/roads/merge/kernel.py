@@ -16,14 +16,17 @@ from traffic_gym.kit import (
 )
 from traffic_gym.roads.merge.rules import (
     CELLS_MOVED,
+    DEPARTED,
     ENTRANCE_QUEUE,
     FAR,
     FRONT,
+    HOLDERS,
     HUMAN,
     JUST_LEFT,
     MOVERS,
     RAMP_QUEUE,
     STOOD,
+    TIME_SPENT,
     TIMED,
     TRAVELLED,
     MergeRules,
@@ -35,6 +38,7 @@ from traffic_gym.roads.merge.rules import (
 GAP_VIEW, MOST_COUNTED = 20, 40
 LOCAL_FOLLOWERS = 8
 DENSITY, TRAVEL_TIME, AT_ENTRANCE, ON_RAMP = range(FIRST_OWN_METRIC, FIRST_OWN_METRIC + 4)
+JOURNEY_TIME, CONTROLLED_SHARE = ON_RAMP + 1, ON_RAMP + 2
 
 
 class MergeSetup(NamedTuple):
@@ -53,6 +57,7 @@ def start(setup: MergeSetup, roads: Merges, scratch: MergeScratch, first: int, l
             scratch.wish[: FRONT + roads.on_road[road]] = setup.rules.v_max
             advance(setup.rules, roads, road, scratch.wish)
         roads.tally[road, TRAVELLED] = roads.tally[road, TIMED] = 0
+        roads.tally[road, TIME_SPENT] = roads.tally[road, DEPARTED] = 0
 
 
 @inlined
@@ -114,6 +119,8 @@ def step(
         measures[TRAVEL_TIME, road] = tally[TRAVELLED] / max(tally[TIMED], 1)
         measures[AT_ENTRANCE, road] = tally[ENTRANCE_QUEUE]
         measures[ON_RAMP, road] = tally[RAMP_QUEUE]
+        measures[JOURNEY_TIME, road] = tally[TIME_SPENT] / tally[DEPARTED] if tally[DEPARTED] else 0
+        measures[CONTROLLED_SHARE, road] = tally[HOLDERS] / max(roads.on_road[road], 1)
 
 
 @kernel

@@ -11,7 +11,10 @@ FRONT = 1  # The first car's place, after the stand-in.
 JUST_LEFT, CELLS_MOVED, MOVERS, STOOD, ENTRANCE_QUEUE, RAMP_QUEUE, NEXT_ID, TIMED, TRAVELLED = (
     range(9)
 )
-TALLIES = 9
+# The episode's car-steps on the road and in the queues, and its cars that have left; the cars
+# that were to get a slot, and those of them that found none; the slots in use.
+TIME_SPENT, DEPARTED, SLOTS_WANTED, SLOTS_REFUSED, HOLDERS = range(9, 14)
+TALLIES = 14
 _AT_ENTRANCE, _AT_RAMP, _FOR_SLOT = -1, -2, -3  # Draws that belong to no car.
 
 
@@ -103,10 +106,12 @@ def _leave(length: int, roads: Merges, road: int) -> None:
         slot, entered_at = roads.slot[road, FRONT], roads.entered_at[road, FRONT]
         if slot != HUMAN:
             roads.slot_taken[road, slot] = False
+            tally[HOLDERS] -= 1
         if entered_at != UNTIMED:
             tally[TRAVELLED] += roads.step[road] - entered_at
             tally[TIMED] += 1
         tally[JUST_LEFT] += 1
+        tally[DEPARTED] += 1
         _shift_cars(roads, road, FRONT + 1, -1)
 
 
@@ -154,6 +159,8 @@ def _enter(rules: MergeRules, roads: Merges, road: int, noise: int) -> None:
             if not taken[free]:
                 slot, taken[free] = free, True
                 break
+        roads.tally[road, SLOTS_WANTED] += 1
+        roads.tally[road, SLOTS_REFUSED if slot == HUMAN else HOLDERS] += 1
     _insert(rules.length, roads, road, last + 1, 0, min(rules.v_max, gap), slot)
     roads.tally[road, ENTRANCE_QUEUE] -= 1
 
@@ -162,6 +169,7 @@ def _enter(rules: MergeRules, roads: Merges, road: int, noise: int) -> None:
 def advance(rules: MergeRules, roads: Merges, road: int, wish: Array) -> None:
     """One step of one road, given the most that each car wishes. `wish` is used up."""
     noise, tally = salt(roads.key[road], roads.step[road]), roads.tally[road]
+    tally[TIME_SPENT] += roads.on_road[road] + tally[ENTRANCE_QUEUE] + tally[RAMP_QUEUE]
     _drive(rules, roads, road, wish, noise)
     _leave(rules.length, roads, road)
     tally[ENTRANCE_QUEUE] += uniform(noise, _AT_ENTRANCE) < f32(rules.p_entrance)

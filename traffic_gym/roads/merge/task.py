@@ -11,7 +11,10 @@ from traffic_gym.roads.merge.config import MergeConfig
 from traffic_gym.roads.merge.rules import (
     FAR,
     FRONT,
+    HOLDERS,
     NEXT_ID,
+    SLOTS_REFUSED,
+    SLOTS_WANTED,
     TALLIES,
     UNTIMED,
     MergeRules,
@@ -34,6 +37,8 @@ class MergeTask(kit.Task[MergeConfig]):
         kit.Metric("travel_time", "per_car"),
         kit.Metric("entrance_queue"),
         kit.Metric("ramp_queue"),
+        kit.Metric("journey_time", "per_car"),
+        kit.Metric("controlled_share"),
     )
     headline, clear_steps = "reward", 1000
     start_options = ("position", "speed", "controlled")
@@ -102,6 +107,9 @@ class MergeTask(kit.Task[MergeConfig]):
         kernel.local_rewards(self.config.v_max, state, rewards)
         return rewards
 
+    def share_without_slot(self, state: Merges) -> float:
+        return state.tally[:, SLOTS_REFUSED].sum() / max(state.tally[:, SLOTS_WANTED].sum(), 1)
+
     def parse_start(self, options: Mapping[str, Any]) -> kit.Array:
         return kit.lane_of_cars(options, self.config.length, self.config.v_max, self.agents)
 
@@ -118,3 +126,4 @@ class MergeTask(kit.Task[MergeConfig]):
         state.id[:, places], state.slot[:, places] = np.arange(len(position)), slot
         state.entered_at[:, places], state.trip_share[:, places] = UNTIMED, 1 / self.config.length
         state.slot_taken[:, slot[slot >= 0]] = True
+        state.tally[:, HOLDERS] = (slot >= 0).sum()

@@ -32,7 +32,7 @@ from traffic_gym.roads.open_road.rules import (
 FEATURES = 6
 GAP_VIEW = 8
 LOCAL_FOLLOWERS = 8
-DENSITY, TRAVEL_TIME = FIRST_OWN_METRIC, FIRST_OWN_METRIC + 1
+DENSITY, TRAVEL_TIME, CONTROLLED_SHARE = range(FIRST_OWN_METRIC, FIRST_OWN_METRIC + 3)
 
 
 class OpenRoadSetup(NamedTuple):
@@ -113,6 +113,7 @@ def step(
         measures[STOPPED, road] = tally[STOOD] / movers
         measures[DENSITY, road] = roads.on_road[road] / length
         measures[TRAVEL_TIME, road] = tally[TRAVELLED] / max(tally[TIMED], 1)
+        measures[CONTROLLED_SHARE, road] = roads.holders[road] / max(roads.on_road[road], 1)
 
 
 @kernel

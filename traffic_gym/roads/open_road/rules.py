@@ -29,7 +29,9 @@ RUNNING_TYPES = {
 # Columns of `tally`: the first five describe the last step, LEFT counts all cars that have
 # left, and TRAVELLED sums the travel times of TIMED of them.
 MOVERS, CELLS_MOVED, STOOD, SPEED_CHANGES, JUST_LEFT, LEFT, TIMED, TRAVELLED = range(8)
-TALLIES = 8
+# The cars that were to get a slot, and those of them that found none.
+SLOTS_WANTED, SLOTS_REFUSED = 8, 9
+TALLIES = 10
 
 _ENTRY_DRAW = -1
 
@@ -190,6 +192,8 @@ def _enter(rules: OpenRoadRules, roads: OpenRoads, road: int) -> None:
     roads.on_road[road] += 1
     taken = roads.slot_taken[road]
     lucky = uniform(salt(roads.key[road], step), _ENTRY_DRAW) < f32(rules.p_controlled)
+    roads.tally[road, SLOTS_WANTED] += lucky
+    roads.tally[road, SLOTS_REFUSED] += lucky and holders == len(taken)
     if lucky and holders < len(taken):
         free = 0
         while taken[free]:

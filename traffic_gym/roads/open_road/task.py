@@ -16,6 +16,8 @@ from traffic_gym.roads.open_road.rules import (
     FAR,
     FIRST_PLACE,
     RUNNING_TYPES,
+    SLOTS_REFUSED,
+    SLOTS_WANTED,
     SPEEDS,
     TALLIES,
     TOP_SPEED,
@@ -33,7 +35,12 @@ class OpenRoadTask(Task[OpenRoadConfig]):
     config_class = OpenRoadConfig
     start_kernel = kernel.start
     step_kernel = kernel.step
-    metrics = (*COMMON_METRICS, Metric("density"), Metric("travel_time", "per_car"))
+    metrics = (
+        *COMMON_METRICS,
+        Metric("density"),
+        Metric("travel_time", "per_car"),
+        Metric("controlled_share"),
+    )
     headline = "reward"
     start_options = ("position", "speed", "controlled")
     action_parts = (3, SPEEDS)
@@ -87,6 +94,9 @@ class OpenRoadTask(Task[OpenRoadConfig]):
         rewards = np.zeros(state.slot_taken.shape)
         kernel.local_rewards(state, rewards)
         return rewards
+
+    def share_without_slot(self, state: OpenRoads) -> float:
+        return state.tally[:, SLOTS_REFUSED].sum() / max(state.tally[:, SLOTS_WANTED].sum(), 1)
 
     def parse_start(self, options: Mapping[str, Any]) -> Array:
         return lane_of_cars(options, self.config.length, TOP_SPEED, self.agents)
