@@ -8,6 +8,7 @@ from typing import Any, Self
 from traffic_gym.core.errors import InputError, blaming, refused, require_extra, whole_number
 from traffic_gym.engine.config import Fields
 from traffic_gym.engine.making import make_task, with_fields
+from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.engine.registry import env_id, stored_task_name
 from traffic_gym.engine.task import Task
 from traffic_gym.envs.argument import EnvLike, read_env
@@ -92,6 +93,7 @@ def make_plan(
         if recipe.get(name, value) != value:
             raise refused(name, f"the env was made with {value!r}, but the recipe asks otherwise.")
     task, recipe = argument.bare_task(), {**argument.settings(), **recipe}
+    warn_of_faults(task)
     start = None if start_from is None else Start.read(start_from, task)
     if not resumed:
         plan = Plan.resolve(task, recipe, 0 if seed is None else seed, start)

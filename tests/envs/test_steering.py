@@ -100,11 +100,11 @@ def test_a_restored_road_goes_on_identically(task):
     env, other = make(task, horizon=40), make(task, horizon=40)
     seen = rollout(env, 23)[-1][0]
     state, actions = env.get_state(), random_actions(env, 17)
-    expected = [*map(env.step, actions), env.reset()]
+    expected = [*map(env.step, actions)]
     rollout(other, 4, seed=9)
     for target in (env, other, make(task, horizon=40)):
         assert (target.set_state(pickle.loads(pickle.dumps(state))) == seen).all()
-        assert data_equivalence([*map(target.step, actions), target.reset()], expected, exact=True)
+        assert data_equivalence([*map(target.step, actions)], expected, exact=True)
 
 
 @pytest.mark.parametrize("seed", [None, 0])

@@ -12,7 +12,8 @@ from traffic_gym.engine.actions import check_actions
 from traffic_gym.engine.bare_roads import BareRoads
 from traffic_gym.engine.making import with_same_spaces
 from traffic_gym.engine.measures import REWARD
-from traffic_gym.engine.seeds import Seeds, Streams
+from traffic_gym.engine.seeds import Seeds, Streams, seeded_envs
+from traffic_gym.engine.slots import warn_of_shortage
 from traffic_gym.engine.snapshot import Cars
 from traffic_gym.engine.state import RoadState, check_fits
 from traffic_gym.engine.task import Task
@@ -38,6 +39,7 @@ class Batch:
         self.started = False
         self._envs = np.arange(self.size)
         self._streams: Streams | None = None  # Drawn at the first reset, so that copies differ.
+        self._own_streams: Streams | None = None  # While `set_state` has lent it other seeds.
         # One clock and a deadline an env spare each step a pass over the batch.
         self._clock = 0
         self._deadlines = np.zeros(self.size, np.int64)
@@ -75,9 +77,13 @@ class Batch:
         if not whole:
             task.insert(self.roads.state, envs, task.extract(fresh.state, np.arange(len(envs))))
         streams.episodes[envs] += 1
-        self._streams = streams
+        self._streams, self._own_streams = streams, None
         self._set_elapsed(envs, 0)
         return self._observe_afresh(self._seen if not whole else None, envs)
+
+    def forget_seeds(self) -> None:
+        """Let the next reset draw new ones."""
+        self._streams = Streams.unseeded(self.size)
 
     def check(self, actions: Any, single: bool = False) -> Array:
         """`actions` in the form that `step` takes, or an InputError."""
@@ -87,6 +93,8 @@ class Batch:
     def step(self, actions: Array) -> tuple[Array, Array]:
         """Advance every episode. `actions` must have come from `check`."""
         self._clock += 1
+        if self._clock == self._first_deadline:
+            warn_of_shortage(self.roads)
         if not self._varies:
             return self.roads.step(actions)
         return self._vary(remember(self.roads), actions, *self.roads.step(actions))
@@ -101,18 +109,23 @@ class Batch:
             arrays=task.extract(self.roads.state, self._envs),
             streams=self._streams,
             observations={} if self._seen is None else {task.name: self._seen},
+            of_vector_env=self.size > 1,
         )
 
     def set_state(self, state: RoadState, seed: Seeds = None) -> Array:
         """Go on from `state`, with its noise or that of `seed`. One road is copied to all envs."""
         check_fits(state, self.task, self.size)
-        streams = Streams(*(np.resize(part, self.size) for part in state.streams))
-        streams, arrays = streams.reseeded(seed, self._envs), dict(state.arrays)
-        # No reset uses episode -1, so a planner cannot meet the real future by its choice of seed.
-        renewed = streams.episodes == 0 if seed is not None else False
-        arrays["key"] = np.where(renewed, streams.keys(self._envs, ahead=-1), arrays["key"])
+        own = self._own_streams or self._streams
+        if state.of_vector_env and len(state.elapsed) == self.size:
+            own = state.streams
+        own = own or state.streams.fanned_out(self.size)
+        streams, arrays = own.reseeded(seed, self._envs), dict(state.arrays)
+        if seed is not None:
+            # No reset uses episode -1, so a planner cannot meet the real future by its seed.
+            new_keys = streams.keys(self._envs, ahead=-1)
+            arrays["key"] = np.where(seeded_envs(seed, self.size), new_keys, arrays["key"])
         self.task.insert(self.roads.state, self._envs, arrays)
-        self._streams = streams
+        self._streams, self._own_streams = streams, own
         self._set_elapsed(self._envs, state.elapsed)
         return self._observe_afresh(state.observations.get(self.task.name), self._envs[:0])[0]
 

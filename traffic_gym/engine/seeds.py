@@ -25,6 +25,10 @@ class Streams(NamedTuple):
         entropy = np.frombuffer(secrets.token_bytes(8 * envs), np.uint64)
         return cls(entropy, np.zeros(envs, np.int64))
 
+    def fanned_out(self, envs: int) -> "Streams":
+        """Streams for `envs` envs from those of one: env i gets its seed + i."""
+        return Streams(self.seeds + np.arange(envs, dtype=np.uint64), self.episodes.repeat(envs))
+
     def reseeded(self, seed: Any, envs: Array) -> "Streams":
         """A copy in which `envs` have their part of `seed`. An int means seed + i."""
         seeds, episodes, size = self.seeds.copy(), self.episodes.copy(), len(self.seeds)
@@ -44,6 +48,11 @@ class Streams(NamedTuple):
         keys = np.empty(len(envs), np.uint64)
         episode_keys(self.seeds[envs], self.episodes[envs] + ahead, keys)
         return keys
+
+
+def seeded_envs(seed: Any, envs: int) -> Array:
+    """Which of `envs` envs get a seed from `seed`."""
+    return np.array([s is not None for s in (seed if np.iterable(seed) else [seed] * envs)])
 
 
 def _seed_bits(seed: Any) -> int:

@@ -24,6 +24,8 @@ class RoadState:
     streams: Streams = field(repr=False)
     # A variant's observation may rest on the step before, so it is kept under the variant's name.
     observations: dict[str, Array] = field(repr=False)
+    # Only a vector env's state brings the seeds of later episodes back.
+    of_vector_env: bool = field(default=False, repr=False)
 
 
 def check_fits(state: object, task: Task[Any], envs: int) -> None:

@@ -92,14 +92,15 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
         cars, scenery = self._started("state").cars(), self._batch.task.scenery
         present, position = cars.id[0] != ABSENT, cars.position[0]
         if scenery.length is None:  # An endless lane: where each car is within the platoon.
-            place = (position - position.min()) / np.ptp(position)
+            cells = position[present] if present.any() else position
+            place = (position - cells.min()) / (np.ptp(cells) or 1)
         else:
             place = position / scenery.length
         columns = [
             present,
             place,
             cars.speed[0] / scenery.top_speed,
-            cars.lane[0],
+            cars.lane[0] / max(scenery.lanes - 1, 1),
             cars.controlled[0],
         ]
         if len(present) > self._places:
@@ -109,7 +110,7 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
             )
         rows = np.zeros((self._places, _STATE_COLUMNS), np.float32)
         rows[: len(present)] = (2 * np.stack(columns, axis=1) - 1) * present[:, None]
-        return rows.ravel()
+        return rows.clip(-1, 1).ravel()
 
     def _resumed(self, observations: Array) -> PerAgent:
         self.agents = [] if self._batch.any_truncated else list(self.possible_agents)

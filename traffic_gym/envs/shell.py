@@ -1,5 +1,9 @@
 """What every shell around a batch has in common."""
 
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from gymnasium.error import ResetNeeded
@@ -10,8 +14,9 @@ from traffic_gym.core.errors import choose, refused, whole_number
 from traffic_gym.engine.batch import Batch, BatchEnv, Options
 from traffic_gym.engine.config import TaskConfig
 from traffic_gym.engine.measures import FIRST_METRIC
+from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.engine.rows import CarRows, checked_reward
-from traffic_gym.engine.seeds import Seeds
+from traffic_gym.engine.seeds import Seeds, seeded_envs
 from traffic_gym.engine.snapshot import Cars
 from traffic_gym.engine.state import RoadState
 from traffic_gym.engine.task import Task
@@ -26,6 +31,8 @@ class Shell(BatchEnv):
     """Owns a batch and a viewer, and shows the task's config and column names."""
 
     render_mode: str | None
+    _seeded = False  # Whether its user has chosen its episodes.
+    _copied = False  # Whether it is a copy that has not been reset since.
 
     def _open(
         self,
@@ -50,7 +57,9 @@ class Shell(BatchEnv):
             checked_reward(reward, task), whole_number("hold", hold, 1), interleave
         )
         self._batch = Batch(task, size, threads)
+        warn_of_faults(task)
         self._viewer = Viewer(render_mode)
+        self._original = secrets.token_bytes(8)  # Its copies share this.
         self._metric_names = tuple(metric.name for metric in task.metrics)
         self._explain()
 
@@ -77,6 +86,7 @@ class Shell(BatchEnv):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update({name: owned(value) for name, value in saved.items()})
+        self._copied = True
         guards.note_use(self, writes=True)
 
     @property
@@ -101,12 +111,16 @@ class Shell(BatchEnv):
             state: From `get_state` of an env with the same fields; only `horizon` may differ.
                 A vector env copies a single road into each of its own.
             seed: None goes on with the saved noise. An int gives road i the new noise seed + i.
+                Without one, later episodes follow each env's own seed, unless the state is that
+                of a whole vector env.
 
         Example:
             envs.unwrapped.set_state(env.unwrapped.get_state(), seed=1)
         """
         guards.note_use(self, writes=True)
-        return self._resumed(self._batch.set_state(state, seed))
+        observations = self._batch.set_state(state, seed)
+        self._seeded = self._seeded or seed is not None or state.of_vector_env
+        return self._resumed(observations)
 
     def _resumed(self, observations: Array) -> Any:
         """The batch's observations in this shell's form, for an episode that goes on from them."""
@@ -116,10 +130,23 @@ class Shell(BatchEnv):
         self, seed: Seeds, options: Options, mask: Array | None = None
     ) -> tuple[Array, Array]:
         guards.note_use(self, writes=True)
+        if seeded_envs(seed, 1).any():
+            self._seeded = True
+        elif self._copied and self._batch.started and mask is None:
+            self._part_from_other_copies()
         results = self._batch.reset(seed, options, mask)
+        self._copied = False
         if options and "fields" in options:
             self._explain()
         return results
+
+    def _part_from_other_copies(self) -> None:
+        """SuperSuit and others make many envs by copying one, which may have been reset."""
+        if self._seeded:
+            streams = self._batch.get_state().streams
+            guards.note_restart_of_copy((self._original, *(part.tobytes() for part in streams)))
+        else:
+            self._batch.forget_seeds()
 
     def _started(self, call: str) -> Batch:
         guards.note_use(self, call == "step")
@@ -134,6 +161,17 @@ class Shell(BatchEnv):
             for info, value in zip(infos, values, strict=True):
                 info[name] = value
         return infos
+
+    @contextmanager
+    def _rendering(self) -> Iterator[None]:
+        """Let `render` give frames meanwhile, unless the env has a render mode of its own."""
+        kept = self.render_mode, self._viewer
+        if not self.render_mode:
+            self.render_mode, self._viewer = "rgb_array", Viewer("rgb_array")
+        try:
+            yield
+        finally:
+            self.render_mode, self._viewer = kept
 
     def _pictures(self) -> list[Any]:
         """One picture an env. A window shows only the first."""
@@ -168,6 +206,10 @@ class OneRoadShell(Shell):
 
 class ManyRoadShell(Shell):
     """A shell around a batch of any size."""
+
+    def get_state(self) -> RoadState:
+        """A copy of all that decides how the roads go on, and the seeds of later episodes."""
+        return replace(super().get_state(), of_vector_env=True)
 
     def cars(self) -> Cars:
         """Copies of every car, a row a road."""

@@ -9,7 +9,7 @@ from traffic_gym import guards
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
 from traffic_gym.engine.config import FieldValue
-from traffic_gym.engine.registry import env_id
+from traffic_gym.engine.registry import TASKS, env_id
 from traffic_gym.engine.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.envs.argument import EnvLike, task_of
@@ -50,7 +50,7 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
         if seed is not None:
             seed = whole_number("seed", seed, 0)
             super().reset(seed=seed)
-        elif not self._batch.started:
+        elif not self._batch.started and self._np_random is not None:  # Its user may have set it.
             seed = int(self.np_random.integers(2**63))
         observations, measures = self._restart(seed, options)
         if self.render_mode == "human":
@@ -82,4 +82,6 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
 
 def bare_env(task: Task[Any]) -> Any:
     """The task's env, as a user would make it."""
+    if TASKS.get(task.name) is not task.entry:  # The name has been registered anew since.
+        return TrafficEnv(task)
     return gymnasium.make(env_id(task.name), **task.config.model_dump())

@@ -14,6 +14,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.core.progress import progress_bar
 from traffic_gym.engine.batch import Batch, Options
 from traffic_gym.engine.memory import batch_bytes
+from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.envs.shell import Shell
 from traffic_gym.envs.single import TrafficEnv
@@ -65,6 +66,7 @@ def play_batch(
 def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Outcome:
     """Play `episodes`, each under a watcher of the bare road."""
     task = argument.task
+    warn_of_faults(task)
     only_films = all(layer.role is Role.FILMS for layer in argument.layers)
     if not task.agents:
         if not only_films:
