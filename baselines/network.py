@@ -1,6 +1,7 @@
 """Trained policies as plain arrays: they run without torch, and loading them runs no code."""
 
 import io
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.core.limits import MAX_FILE_BYTES, check_size
 from traffic_gym.engine.config import TaskConfig
+from traffic_gym.engine.fingerprint import changed_parts, fingerprint_of
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.registry import env_id, stored_task_name
 from traffic_gym.engine.task import Task
@@ -78,6 +80,8 @@ class Network:
             arrays["module"] = task.entry.module
         if task.entry.base and not task.entry.observer:
             arrays["base"] = env_id(task.entry.base)
+        if fingerprint := fingerprint_of(task):
+            arrays["fingerprint"] = fingerprint
         for depth, (weights, biases) in enumerate(self.layers):
             arrays[f"weights_{depth}"], arrays[f"biases_{depth}"] = weights, biases
         file = io.BytesIO()
@@ -108,7 +112,9 @@ class NetworkPolicy(Policy):
         names = tuple(map(str, arrays["observation_names"].ravel().tolist()))
         trained = Trained(str(arrays["env"]), names, str(arrays.get("module", "")))
         with blaming(path):
-            return cls(_network_of(arrays, len(names)), task, trained)
+            policy = cls(_network_of(arrays, len(names)), task, trained)
+        warn_if_changed(data, path, task)
+        return policy
 
     def _fit(self, task: Task[Any]) -> None:
         env, names, module = self._trained
@@ -132,6 +138,31 @@ class NetworkPolicy(Policy):
 
     def _act(self, rows: Array) -> Array:
         return self._fitted(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape[:-1])
+
+
+def read_network(content: bytes) -> Network:
+    arrays = _read_arrays(content, "weights")
+    return _network_of(arrays, arrays["observation_names"].size)
+
+
+def changes_since(content: bytes, task: Task[Any]) -> str:
+    """In words, what of the task is no longer as some weights were trained on. Empty if nothing."""
+    arrays = _read_arrays(content, "weights")
+    fingerprint, names = str(arrays.get("fingerprint", "")), arrays["observation_names"].tolist()
+    if str(arrays["env"]) == env_id(task.name):
+        return " and ".join(changed_parts(fingerprint, task))
+    # Another variant may show the same observation. Its reward is its own.
+    shared = task.entry.observer and names == list(task.observation_names)
+    return "observation" if shared and "observation" in changed_parts(fingerprint, task) else ""
+
+
+def warn_if_changed(content: bytes, path: object, task: Task[Any]) -> None:
+    if parts := changes_since(content, task):
+        warnings.warn(
+            f"{path}: the task {task.name} has changed since this was trained, in its {parts}. "
+            "Train again, or register the old task under its name.",
+            stacklevel=1,
+        )
 
 
 def tasks_driven(path: Path) -> tuple[str, ...]:

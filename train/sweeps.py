@@ -16,12 +16,14 @@ import numpy as np
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.core.settings import plain
+from traffic_gym.engine.task import Task
 from traffic_gym.envs.argument import EnvLike
 from traffic_gym.evaluation import results
 from traffic_gym.storage import files
 from traffic_gym.storage.files import Files
 from traffic_gym.storage.run_folder import EVALUATION_FILE, RunFolder
 from traffic_gym.storage.tables import csv_text
+from traffic_gym.train.changed_task import set_aside_if_outdated, warn_if_trained_on_other_code
 from traffic_gym.train.plan import make_plan
 from traffic_gym.train.workers import job_of, run_locally, run_on_cluster
 
@@ -58,8 +60,8 @@ def sweep(
 ) -> list[Job]:
     """Train and evaluate every combination of task, seed and varied values, a folder each.
 
-    Jobs already finished in `out` are kept. In a script, call this under
-    `if __name__ == "__main__":`, because it starts processes.
+    Jobs already finished in `out` are kept, unless the code of a task of yours has changed. In a
+    script, call this under `if __name__ == "__main__":`, because it starts processes.
 
     Args:
         tasks: Names, ids, or envs without wrappers.
@@ -82,15 +84,15 @@ def sweep(
         raise InputError("Choose one of workers (local processes) and scheduler (a Dask cluster).")
     workers = None if workers is None else whole_number("workers", workers, 1, 1024)
     names: Any = tasks if np.iterable(tasks) and not isinstance(tasks, str) else [tasks]
-    jobs = {
-        j.name: j
-        for j in _jobs(
-            names, list(seeds), vary or {}, fields or {}, recipe or {}, start_from, episodes
-        )
-    }
+    planned = list(
+        _jobs(names, list(seeds), vary or {}, fields or {}, recipe or {}, start_from, episodes)
+    )
+    jobs, roads = {j.name: j for j, _ in planned}, {j.name: task for j, task in planned}
     if not jobs:
         raise InputError("A sweep needs at least one task and one seed.")
     files.prepare_folder(folder)
+    for name in jobs:
+        set_aside_if_outdated(folder / name, roads[name])
     ended = {name: _finished(job, folder) for name, job in jobs.items() if (folder / name).exists()}
     pending = {name: job.plan for name, job in jobs.items() if name not in ended}
     if on_progress:
@@ -104,6 +106,7 @@ def sweep(
             ended[name] = replace(jobs[name], error=outcome)
         else:
             _store(outcome, folder / name)
+            warn_if_trained_on_other_code(folder / name, roads[name])
             ended[name] = _finished(jobs[name], folder)
         if on_progress:
             on_progress(len(ended), len(jobs))
@@ -120,7 +123,7 @@ def _jobs(
     recipe: Mapping[str, Any],
     start_from: files.PathLike | None,
     episodes: int,
-) -> Iterator[Job]:
+) -> Iterator[tuple[Job, Task[Any]]]:
     for name, options in vary.items():
         if isinstance(options, str) or not len(options):
             raise InputError(f"vary: give {name} a list of at least one value.")
@@ -137,7 +140,7 @@ def _jobs(
         # The name covers every setting, so a rerun skips only what is really the same.
         digest = sha256(json.dumps([stored, episodes], sort_keys=True).encode()).hexdigest()[:8]
         name = f"{plan.task.name}-{plan.recipe.algorithm}-seed{seed}-{digest}"
-        yield Job(name, plan.task.name, plan.seed, varied, job_of(plan))
+        yield Job(name, plan.task.name, plan.seed, varied, job_of(plan)), plan.task
 
 
 def _finished(job: Job, folder: Path) -> Job:
