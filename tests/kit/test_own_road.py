@@ -192,3 +192,20 @@ def test_a_rule_sees_a_fraction_unrounded_and_a_whole_number_exactly(fukui):
     traffic_gym.register("Quarters", task=type("Quarters", (fukui.FukuiTask,), methods))
     trace = traffic_gym.record("Quarters", "published", horizon=30)
     assert seen == pytest.approx(trace.speed[:-1, 0] / 4, abs=1e-6)
+
+
+def test_the_state_of_three_lanes_stays_in_its_space(fukui):
+    class ThreeLanes(fukui.FukuiTask):
+        def __init__(self, config):
+            super().__init__(config)
+            self.scenery = kit.Scenery(config.length, self.v_max, lanes=3)
+
+        def cars(self, state):
+            lane = np.arange(self.config.cars) % 3
+            return kit.Cars.fixed(state.position, state.speed, self.driven, lane)
+
+    traffic_gym.register("ThreeLanes", task=ThreeLanes)
+    env = traffic_gym.parallel_env("ThreeLanes", cars=3)
+    env.reset(seed=0)
+    assert env.state() in env.state_space
+    assert env.state().reshape(3, 5)[:, 3].tolist() == [-1, 0, 1]

@@ -154,7 +154,7 @@ def _in_cars(task: Task[Any], batch_of_cars: Cars) -> Iterator[tuple[str, str]]:
     for cars in map(batch_of_cars.row, range(_ENVS)):
         order = np.lexsort((cars.position, cars.lane))
         close = (np.diff(cars.lane[order]) == 0) & (
-            np.diff(cars.position[order]) < scenery.car_cells
+            np.diff(cars.position[order]) < scenery.car_cells - 1e-9
         )
         if close.any():
             one, other = order[close.argmax() :][:2]
@@ -163,7 +163,8 @@ def _in_cars(task: Task[Any], batch_of_cars: Cars) -> Iterator[tuple[str, str]]:
                 "cell",
                 f"Two cars are in one cell: {cars.id[one]} and {cars.id[other]}, in {where}",
             )
-        ends = (0, scenery.length - 1) if scenery.length else (-np.inf, np.inf)
+        short = 1e-9 if cars.position.dtype.kind == "f" else 1  # Of the road's end.
+        ends = (0, scenery.length - short) if scenery.length else (-np.inf, np.inf)
         for name, (low, high) in {
             "position": ends,
             "lane": (0, scenery.lanes - 1),
