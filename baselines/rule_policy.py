@@ -18,9 +18,12 @@ def offered(task: Task[Any]) -> dict[str, Rule | Path]:
 
 class RulePolicy(Policy):
     def __init__(self, task: Task[Any], name: str, seed: int) -> None:
-        self._name = name
+        self._name, self.is_reference = name, name == "published"
         super().__init__(task)
         self.reseed(seed)
+
+    def notes(self, task: Task[Any]) -> tuple[str, ...]:
+        return () if self._rule is _act_at_random else super().notes(task)
 
     def reseed(self, seed: int) -> None:
         self._random = np.random.default_rng(whole_number("seed", seed, 0))

@@ -15,6 +15,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.actions import check_actions
 from traffic_gym.engine.rows import Reward
+from traffic_gym.engine.slots import cars_in_slots
 from traffic_gym.engine.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.envs.shell import ManyRoadShell, render_metadata
@@ -23,7 +24,8 @@ from traffic_gym.envs.shell import ManyRoadShell, render_metadata
 class TrafficVecEnv(ManyRoadShell, VecEnv):
     """Row `road * cars + car`, or `car * roads + road` if interleaved.
 
-    All roads end together, and restart within that same step.
+    All roads end together, and restart within that same step. Where rows are slots, a row is also
+    done when its car leaves or a new one arrives, so that no memory or value passes between cars.
     """
 
     def __init__(
@@ -71,17 +73,36 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
         self._returns += team
         infos = self._row_infos(measures)
         ended = batch.any_truncated
+        dones = np.full(self.num_envs, ended)
         if ended:
             self._close_episodes(rows, infos)
+        if batch.task.has_slots:
+            dones |= self._close_slots(rows, infos)
+        if ended:
             rows = self.reset()
         if self.render_mode == "human":
             self._pictures()
-        return rows, rewards.astype(np.float32), np.full(self.num_envs, ended), infos
+        return rows, rewards.astype(np.float32), dones, infos
 
     def _resumed(self, observations: Array) -> Array:
         self._returns[:] = 0
         self._steps = self._batch.task.config.horizon - self._batch.elapsed(0)
+        if self._batch.task.has_slots:
+            self._car_ids = self._rows.of(cars_in_slots(self._batch.roads))
         return self._rows.of(observations)
+
+    def _close_slots(self, rows: Array, infos: list[dict[str, Any]]) -> Array:
+        """The rows whose car has changed. They go on, for SB3's values, as empty slots.
+
+        Ending them for good would teach a car to stay on the road while rewards are positive.
+        """
+        before, self._car_ids = self._car_ids, self._rows.of(cars_in_slots(self._batch.roads))
+        changed = before != self._car_ids
+        for row in np.flatnonzero(changed):
+            infos[row]["terminal_observation"] = np.zeros_like(rows[row])
+            infos[row]["TimeLimit.truncated"] = True
+            infos[row]["car_changed"] = not self._batch.any_truncated
+        return changed
 
     def _row_infos(self, measures: Array) -> list[dict[str, Any]]:
         infos = self._infos(measures)

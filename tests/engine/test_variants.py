@@ -27,6 +27,7 @@ def last_action(traffic):
 @pytest.mark.parametrize(
     "same", [{}, {"reward": lambda t: t.reward, "observation": lambda t: t.observation}]
 )
+@pytest.mark.filterwarnings("ignore:.*own observation")
 def test_a_variant_without_changes_replays_its_base(task, same):
     register("Same", base=task, **same)
     assert data_equivalence(rollout(make("Same")), rollout(make(task)), exact=True)

@@ -14,7 +14,7 @@ from traffic_gym.engine.task import Task
 from traffic_gym.policies.agent import Agent
 from traffic_gym.policies.calling import is_torch_module
 from traffic_gym.policies.loading import call_factory, load
-from traffic_gym.policies.sources import Kind, kind_of
+from traffic_gym.policies.sources import Kind, kind_of, without_module
 from traffic_gym.storage.run_folder import POLICY_FILE, RUN_FILE, RunFolder
 
 
@@ -47,6 +47,7 @@ def _expand(source: Any) -> Iterator[Run]:
             f"policy: {source!r} is not allowed. Use a function that takes an env and returns a "
             "policy, or a path."
         )
+    source = without_module(source)
     text, path = os.fspath(source), Path(source)
     names = {task: baselines.names(task) for task in TASKS} if isinstance(source, str) else {}
     known = dict.fromkeys(name for listed in names.values() for name in listed)

@@ -15,9 +15,11 @@ from traffic_gym.benchmark.suite import MAIN, OWN, Case, Suite, load_suite
 from traffic_gym.benchmark.tally import Tally
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.version import __version__
+from traffic_gym.engine.slots import SlotsRanOut
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.evaluation.scoring import score
 from traffic_gym.policies.agent import PolicyLike
+from traffic_gym.policies.loading import load_asked
 
 Entry = PolicyLike | Callable[[Any], PolicyLike]
 
@@ -91,7 +93,13 @@ def _play(
     for name, runs in (entries | shipped).items():
         for entry in (entry for entry in runs if entry.drives(task)):
             try:
-                result = score(task, entry.make(task), suite.episodes, suite.seed, detailed)
+                with warnings.catch_warnings():
+                    if case.group != OWN:  # A suite's own cases are frozen.
+                        warnings.simplefilter("ignore", SlotsRanOut)
+                    policy = entry.make(task)
+                    if name in entries:
+                        load_asked(policy, task)
+                    result = score(task, policy, suite.episodes, suite.seed, detailed)
             except Exception as error:  # A user's policy may raise anything.
                 unfit = suite.scores_gain and getattr(error, "field", None) == OTHER_COLUMNS
                 tally.note(name, entry, case, error, left_out=unfit)

@@ -64,6 +64,13 @@ def all_tables(data: Data, detailed: bool) -> Iterator[Table]:
         if lines:
             yield Table(f"{group.capitalize()} cases", ["case", "policy", "score"], lines)
     yield from summaries(data)
+    if lines := [
+        [who, name, note]
+        for name, case in data["cases"].items()
+        for who, row in case["policies"].items()
+        for note in row.get("notes", ())
+    ]:
+        yield Table("Rows marked *", ["policy", "task", "note"], lines)
     for title, key in (("Left out", "left_out"), ("Failures", "failures")):
         if lines := [[f["policy"], f["run"], f["task"], f["error"]] for f in data.get(key, ())]:
             yield Table(title, ["policy", "run", "task", "error"], lines)
@@ -131,7 +138,7 @@ def _of_case(data: Data, name: str, case: Data, detailed: bool) -> Iterator[Tabl
     if case["group"] in (MAIN, OWN):
         lines = [
             [
-                who,
+                who + " *" * ("notes" in row),
                 str(row["runs"]),
                 score_text(data, row["score"]),
                 str(Interval.read(row["minus_published"]["return"])),

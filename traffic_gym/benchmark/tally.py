@@ -10,11 +10,14 @@ import numpy as np
 from traffic_gym import baselines
 from traffic_gym.benchmark import scores
 from traffic_gym.benchmark.entries import Run
-from traffic_gym.benchmark.suite import Case, Suite
+from traffic_gym.benchmark.suite import OWN, Case, Suite
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.registry import env_id
 from traffic_gym.evaluation.results import Evaluation, across_runs
+
+# The suites are frozen, and so is what their cases report.
+_LATER_METRICS = ("journey_time", "controlled_share")
 
 
 class Tally:
@@ -31,7 +34,7 @@ class Tally:
 
     def note(self, policy: str, run: Run, case: Case, error: Exception, left_out: bool) -> None:
         """A run that failed, or whose weights read other columns than the case shows."""
-        cause = f"{type(error).__name__}: {error}"
+        cause = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
         entry = {"policy": policy, "run": run.label, "task": case.name, "error": cause}
         (self._left_out if left_out else self._failures).append(entry)
 
@@ -93,13 +96,16 @@ class Tally:
         zero = reference.samples["return"]
         # One seed a task: its cases share their runs and episodes, so they are redrawn together.
         resampled = scores.resampled_scores(returns, zero, one, zlib.crc32(case.task.name.encode()))
+        metrics = [m for m in reference if case.group == OWN or m not in _LATER_METRICS]
         row = {
             "runs": len(runs),
             "run_scores": resampled[0].tolist(),
             "score": scores.mean_score(resampled)._asdict(),
-            "metrics": {metric: across_runs(runs, metric)._asdict() for metric in reference},
-            "minus_published": {m: across_runs(runs, m, reference)._asdict() for m in reference},
+            "metrics": {metric: across_runs(runs, metric)._asdict() for metric in metrics},
+            "minus_published": {m: across_runs(runs, m, reference)._asdict() for m in metrics},
         }
+        if notes := list(dict.fromkeys(note for run in runs for note in run.notes)):
+            row["notes"] = notes
         if expert:
             row["minus_expert"] = across_runs(runs, "return", expert)._asdict()
         return row, resampled

@@ -33,7 +33,7 @@ def print_comparison(results: Mapping[str, "Evaluation"]) -> None:
     rows = [
         [
             metric if index == 0 else "",
-            name,
+            name + " *" * bool(result.notes),
             result.marked(metric),
             "" if result is base else gains[name].marked(metric),
         ]
@@ -44,5 +44,8 @@ def print_comparison(results: Mapping[str, "Evaluation"]) -> None:
     shown = 4 if len(results) > 1 else 3
     title = f"{base.env}, {len(base.seeds)} episodes from seed {base.seeds.start}"
     print_table(title, header[:shown], [row[:shown] for row in rows])
+    for name, result in results.items():
+        for note in result.notes:
+            print(f"* {name} {note}.")
     for note in footnotes([cell for row in rows for cell in row[2:shown]], len(base.seeds)):
         print(note)

@@ -93,12 +93,12 @@ def named_policies(policies: list[str]) -> list[tuple[str, str]]:
 
 def load_policies(policies: list[str] | None, task: Task[Any]) -> dict[str, Any]:
     from traffic_gym import baselines
-    from traffic_gym.policies.loading import load
+    from traffic_gym.policies.loading import load_asked
 
     if policies and not task.agents:
         warn("With no controlled car, no policy acts: this is the all-human road.")
     named = distinct_policies(policies or baselines.references(task))
-    return {name: load(source, task) for name, source in named.items()}
+    return {name: load_asked(source, task) for name, source in named.items()}
 
 
 def distinct_policies(policies: list[str]) -> dict[str, str]:

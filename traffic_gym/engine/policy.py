@@ -18,6 +18,7 @@ class Policy(ABC):
 
     # Whether it reads the road's own observation, whatever a variant shows in its place.
     sees_base = True
+    is_reference = False  # Whether it only stands for the road without control.
     samples = False  # Whether `predict` can be told not to be deterministic.
 
     def __init__(self, task: Task[Any]) -> None:
@@ -57,6 +58,12 @@ class Policy(ABC):
     ) -> tuple[Any, None]:
         """SB3's way to call a policy."""
         return self(observation), None
+
+    def notes(self, task: Task[Any]) -> tuple[str, ...]:
+        """What a reader of its scores on `task` must know."""
+        if not (self.sees_base and task.entry.observer and task.agents):
+            return ()
+        return (f"reads {task.entry.road}'s own observation, not the one that {task.name} shows",)
 
     def following(self, shells: tuple[BatchEnv, ...]) -> Self:
         """Keep to the fields of these envs, and look there for what a variant does not show."""

@@ -17,7 +17,7 @@ from traffic_gym.engine.trace import Trace
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env_and_start
 from traffic_gym.evaluation.episodes import Episodes, run_episodes
 from traffic_gym.policies.agent import PolicyLike
-from traffic_gym.policies.loading import load
+from traffic_gym.policies.loading import load, load_asked
 
 
 def record(
@@ -40,7 +40,7 @@ def record(
         table = traffic_gym.record("PaceCar", "expert", horizon=300).table(units="si")
     """
     argument, start = read_env_and_start(env, fields, options)
-    return trace_of(argument, policy, seed, start)
+    return trace_of(argument, load_asked(policy, argument), seed, start)
 
 
 def trace_of(on: Task[Any] | EnvArgument, policy: Any, seed: int, options: Options = None) -> Trace:

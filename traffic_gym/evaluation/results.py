@@ -25,6 +25,7 @@ class Evaluation(Mapping[str, Interval]):
         config: Its fields.
         seeds: Those of the episodes.
         samples: Each episode's own value, by metric. A pooled one is NaN where nothing was counted.
+        notes: What a reader must know of the policy, such as which observation it read.
     """
 
     env: str
@@ -35,6 +36,7 @@ class Evaluation(Mapping[str, Interval]):
     pairing: tuple[Any, ...] = ()
     # For each pooled metric: its pool, or those of a difference's two sides.
     pools: dict[str, tuple[Pool, ...]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def __getitem__(self, metric: str) -> Interval:
         if metric not in self.samples:
@@ -59,7 +61,9 @@ class Evaluation(Mapping[str, Interval]):
     def __repr__(self) -> str:
         lines = [f"  {metric:<16} {self.marked(metric)}" for metric in self]
         title = f"{self.env}, {len(self.seeds)} episodes, mean [95% interval]"
-        return "\n".join([title, *lines, *footnotes(lines, len(self.seeds))])
+        notes = [f"* The policy {note}." for note in self.notes]
+        title += " *" * bool(notes)
+        return "\n".join([title, *lines, *notes, *footnotes(lines, len(self.seeds))])
 
     def __sub__(self, other: "Evaluation") -> "Evaluation":
         """The paired difference: episode by episode, on the same noise."""
@@ -70,7 +74,8 @@ class Evaluation(Mapping[str, Interval]):
         if self.env != other.env:  # Two variants of one road may pay differently.
             shared.remove("return")
         samples = {name: self.samples[name] - other.samples[name] for name in shared}
-        return Evaluation(self.env, self.config, self.seeds, samples, self.pairing, pools)
+        notes = tuple(dict.fromkeys(self.notes + other.notes))
+        return Evaluation(self.env, self.config, self.seeds, samples, self.pairing, pools, notes)
 
     def marked(self, metric: str) -> str:
         """The interval as text, with a mark if it rests on too few episodes to be trusted."""
@@ -112,4 +117,6 @@ def summary(results: Mapping[str, Evaluation]) -> dict[str, Any]:
     first = next(iter(results.values()))
     policies = {name: result.as_dict() for name, result in results.items()}
     config = first.config.model_dump()
-    return {"format": FORMAT, "env": first.env, "config": config, "policies": policies}
+    content = {"format": FORMAT, "env": first.env, "config": config, "policies": policies}
+    notes = {name: list(result.notes) for name, result in results.items() if result.notes}
+    return content | ({"notes": notes} if notes else {})

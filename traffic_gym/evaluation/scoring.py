@@ -19,7 +19,7 @@ from traffic_gym.evaluation.pooled import Pool
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.evaluation.totals import JAM_METRICS, Totals
 from traffic_gym.policies.agent import PolicyLike
-from traffic_gym.policies.loading import load
+from traffic_gym.policies.loading import load, load_asked, notes_on
 
 
 def evaluate(
@@ -48,7 +48,7 @@ def evaluate(
         print((expert - traffic_gym.evaluate("PaceCar", "published", cars=16))["flow"])
     """
     argument, start = read_env_and_start(env, fields, options)
-    return score(argument, policy, episodes, seed, options=start)
+    return score(argument, load_asked(policy, argument), episodes, seed, options=start)
 
 
 def score(
@@ -63,7 +63,8 @@ def score(
     argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
     task, count = argument.task, whole_number("episodes", episodes, 1, MAX_ENVS)
     seed, watch = whole_number("seed", seed, 0), partial(Totals, detailed=detailed)
-    outcome = run_episodes(argument, load(policy, argument), Episodes(count, seed, options, watch))
+    policy = load(policy, argument)
+    outcome = run_episodes(argument, policy, Episodes(count, seed, options, watch))
     parts = [totals.by_episode() for totals in outcome.watchers]
     samples = {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
     if outcome.paid is not None and not np.allclose(outcome.paid, samples["return"], rtol=1e-4):
@@ -78,7 +79,8 @@ def score(
         samples[name] = np.where(counts > 0, samples[name], np.nan)
     pairing = task.entry.road, task.config.horizon
     seeds = range(seed, seed + count)
-    return Evaluation(env_id(task.name), task.config, seeds, samples, pairing, pools)
+    notes = notes_on(policy, task)
+    return Evaluation(env_id(task.name), task.config, seeds, samples, pairing, pools, notes)
 
 
 def _returns(argument: EnvArgument, paid: Array) -> dict[str, Array]:

@@ -12,6 +12,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch import BatchEnv
 from traffic_gym.engine.task import Task
 from traffic_gym.guards.layers import Role, insides, layers_of
+from traffic_gym.guards.training_inputs import Inputs, inputs_of
 
 _TRIAL_STEPS = 1000
 WAY_ROUND = "Say how it is to be fed: traffic_gym.Agent(model, wrap=lambda env: ...)."
@@ -42,44 +43,51 @@ def check_columns(model: Any, task: Task[Any]) -> None:
         )
 
 
-def normalizer_for(model: Any, seen: Any, task: Task[Any]) -> Any:
-    """Behind wrappers: the VecNormalize that a model holds, unless `seen` is scaled already."""
-    if not hasattr(model, "get_env") or not isinstance(seen, np.ndarray) or not _is_raw(seen, task):
+def normalizer_for(model: Any, seen: Any, own: Array, task: Task[Any]) -> Any:
+    """The VecNormalize that a model holds, unless `seen` is no longer the road's `own`.
+
+    A model that needs one and has none is refused.
+    """
+    is_sb3 = hasattr(model, "get_env") or hasattr(model, "features_extractor_class")
+    if not is_sb3 or not _shows(seen, own):
         return None
-    normalizer = model.get_vec_normalize_env()
+    normalizer = getattr(model, "get_vec_normalize_env", lambda: None)()
     if normalizer is not None and normalizer.norm_obs:
+        if getattr(normalizer.obs_rms, "count", 1) < 1 <= model.num_timesteps:
+            note = "This model's VecNormalize is new. Load the one that it was trained under."
+            warnings.warn(note, stacklevel=1)
         return normalizer
-    last = model._last_obs
-    if isinstance(last, np.ndarray) and not _is_raw(last, task) and _was_normalized(model):
+    inputs = inputs_of(model, task, own)
+    if inputs is Inputs.NORMALISED:
         raise InputError(f"policy: this model was trained on normalised observations. {WAY_ROUND}")
+    if inputs is Inputs.IN_DOUBT and normalizer is None:
+        warnings.warn(
+            "This model was trained under a VecNormalize that it no longer holds. If that "
+            f"normalised the observations, this score is wrong. {WAY_ROUND}",
+            stacklevel=1,
+        )
     return None
 
 
-def _was_normalized(model: Any) -> bool:
-    bounds = getattr(model.observation_space, "high", 1)
-    return model._last_original_obs is not None or bool(np.isinf(bounds).all())
+def _shows(seen: Any, own: Array) -> bool:
+    """Whether wrappers have left the road's numbers unscaled. They may stack, drop or add some."""
+    if seen is own:
+        return True
+    if not isinstance(seen, np.ndarray) or np.abs(seen).max() > 1:
+        return False
+    return bool(np.isin(seen[seen != 0], own).any() or not (seen.any() or own.any()))
 
 
 def trained_on_changed_observations(model: Any, task: Task[Any]) -> bool:
-    """Judged by what an SB3 model saves: its space, and the last observations that it saw."""
-    space, last = getattr(model, "observation_space", None), getattr(model, "_last_obs", None)
-    if not hasattr(model, "_last_original_obs") or not isinstance(space, gymnasium.spaces.Box):
+    """Judged by what an SB3 model saves: its space, and its traces of what it saw."""
+    space = getattr(model, "observation_space", None)
+    if not isinstance(space, gymnasium.spaces.Box):
         return False
+    if not hasattr(model, "_last_original_obs"):  # Of a model's policy, only the space is known.
+        return hasattr(model, "features_extractor_class") and bool(np.isinf(space.high).all())
     if (space.low != -1).any() or (space.high != 1).any():
         return True
-    # A model that normalised only its rewards has originals too, but saw the road's own numbers.
-    return model._last_original_obs is not None and last is not None and not _is_raw(last, task)
-
-
-def _is_raw(observations: Array, task: Task[Any]) -> bool:
-    """A road's own lie within [-1, 1], and some of their columns count cells."""
-    if np.abs(observations).max() > 1:
-        return False
-    if task.entry.observer or observations.shape[-1] % len(task.features):
-        return bool((np.abs(observations) == 1).any())
-    observations = observations.reshape(-1, len(task.features))  # Frames may be stacked.
-    cells = (observations + 1) / task.feature_scales()
-    return bool(((np.abs(cells - np.rint(cells)) < 1e-4) & (observations != 0)).any())
+    return inputs_of(model, task) is Inputs.NORMALISED
 
 
 def changing_layer(env: Any, applied: Any = None) -> str | None:

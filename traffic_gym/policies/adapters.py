@@ -34,6 +34,11 @@ class Adapter:
         self.env.close()
 
     @property
+    def outermost(self) -> Any:
+        """The env that shows the policy a unit, with all its wrappers."""
+        return self.env
+
+    @property
     def actions(self) -> int:
         return self.units * math.prod(self.action_space.shape or ())
 
@@ -101,8 +106,8 @@ class _Sb3(Adapter):
         return self.env.reset()
 
     def step(self, actions: Array) -> tuple[Any, Array, bool]:
-        seen, rewards, dones, _ = self.env.step(actions)
-        return seen, rewards, bool(np.any(dones))
+        seen, rewards, dones, infos = self.env.step(actions)
+        return seen, rewards, any(not infos[i].get("car_changed") for i in np.flatnonzero(dones))
 
 
 class _Parallel(Adapter):

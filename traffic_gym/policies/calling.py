@@ -9,9 +9,12 @@ import gymnasium
 import numpy as np
 
 from traffic_gym import guards
+from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch import Batch
 from traffic_gym.engine.policy import Policy
+from traffic_gym.engine.slots import cars_in_slots
+from traffic_gym.engine.snapshot import ABSENT
 from traffic_gym.guards import ReadWatch
 from traffic_gym.policies.agent import Agent
 from traffic_gym.policies.played import PlayedBatch, PlayedEnv
@@ -25,6 +28,13 @@ def is_torch_module(policy: object) -> bool:
 def expected_shape(policy: object) -> tuple[int, ...] | None:
     """The shape of one observation, if the policy says."""
     return getattr(getattr(policy, "observation_space", None), "shape", None)
+
+
+def takes(policy: object, shape: tuple[int, ...] | None) -> bool:
+    """Whether it expects that shape. SB3 itself moves a picture's channels to the front."""
+    expects, space = expected_shape(policy), getattr(policy, "observation_space", None)
+    turns = hasattr(policy, "predict") and getattr(space, "dtype", None) == np.uint8
+    return expects == shape or bool(turns and shape and expects == (shape[-1], *shape[:-1]))
 
 
 class PolicyCaller:
@@ -76,7 +86,7 @@ class PolicyCaller:
         agent, adapter, task = self._agent, played.adapter, played.task
         shape, expects = adapter.observation_space.shape or (), expected_shape(agent.policy)
         if isinstance(self._policy, Policy):
-            guards.check_unscaled(adapter.env, adapter.observation_space, task)
+            guards.check_unscaled(adapter.outermost, adapter.observation_space, task)
             self._policy = self._policy.fitted_to(task, played.shells)
         elif not agent.wrap and guards.changing_layer(adapter.env) is None:
             guards.check_model(self._policy, task)
@@ -89,24 +99,26 @@ class PolicyCaller:
             unsure and shape[1:] != task.observation_shape
         )
         self._by_car = whole and has_cars and (agent.rows or expects == shape[1:])
-        unfit = (whole and agent.rows) or (hasattr(self._policy, "get_env") and expects != shape)
+        unfit = (whole and agent.rows) or (
+            hasattr(self._policy, "get_env") and not takes(self._policy, shape)
+        )
         if unfit and not self._by_car:
             wanted = f"observations of shape {expects}" if expects else "a row a car"
             raise InputError(
                 f"policy: it takes {wanted}, but the env's have {shape}. {guards.WAY_ROUND}"
             )
-        guards.warn_of_moving_statistics(adapter.env)
+        guards.warn_of_moving_statistics(adapter.outermost)
         self._units, self._actions, self._choices = adapter.units, adapter.actions, adapter.choices
 
     def start(self, seen: Any, seed: int) -> None:
         """Begin new episodes, whose first observations are `seen`."""
         policy, played = self._policy, self._played
+        own = seen
         if isinstance(played, PlayedEnv):
-            self._normalizer = guards.normalizer_for(policy, seen, played.task)
-        else:
-            self._normalizer = getattr(policy, "get_vec_normalize_env", lambda: None)()
+            own = np.concatenate([batch.observations() for batch in played.batches])
+        self._normalizer = guards.normalizer_for(policy, seen, own, played.task)
         self._memory: Any = None
-        self._starting = True
+        self._car_ids: Array | None = None
         with self._watch.forgetful():  # A policy that resets an env here does not yet own it.
             if hasattr(policy, "reseed"):
                 policy.reseed(seed)
@@ -130,9 +142,11 @@ class PolicyCaller:
     def _ask(self, seen: Any, rows: int) -> Any:
         policy, deterministic = self._policy, self._agent.deterministic
         if self._predicts:
-            starts, self._starting = np.full(rows, self._starting), False
             found, self._memory = policy.predict(
-                seen, state=self._memory, episode_start=starts, deterministic=deterministic
+                seen,
+                state=self._memory,
+                episode_start=self._starts(rows),
+                deterministic=deterministic,
             )
             return found
         if self._is_module:
@@ -140,6 +154,18 @@ class PolicyCaller:
 
             return torch_modules.act(policy, seen, self._actions, self._choices, deterministic)
         return policy(seen)
+
+    def _starts(self, rows: int) -> Array:
+        """The rows that begin an episode. In a slot, each new car does."""
+        played, before = self._played, self._car_ids
+        a_row_a_car = rows == sum(batch.no_actions.size for batch in played.batches)
+        if not (played.task.has_slots and a_row_a_car) or isinstance(self._policy, Policy):
+            self._car_ids = np.full(rows, ABSENT)
+        else:
+            self._car_ids = played.by_row([cars_in_slots(batch.roads) for batch in played.batches])
+        if before is None:
+            return np.ones(rows, bool)
+        return (self._car_ids != before) & (self._car_ids != ABSENT)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ import numpy as np
 from traffic_gym import guards
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.slots import cars_in_slots
 from traffic_gym.engine.snapshot import ABSENT, Cars
 from traffic_gym.envs import spaces
 from traffic_gym.policies.adapters import Adapter, adapter_of, stacked
@@ -29,6 +30,10 @@ class _CarEnv(gymnasium.Env[Array, Any]):
         self.observation_space = spaces.observation_space(task, 1)
         self.action_space = spaces.action_space(task, 1)
         self.config, self.observation_names = task.config, task.observation_names
+        self.render_mode, self.metadata = adapter.env.render_mode, adapter.env.metadata
+
+    def render(self) -> Any:
+        return self._adapter.env.render()
 
     def cars(self) -> Cars:
         """As on a road with one controlled car: this one is agent 0."""
@@ -61,7 +66,8 @@ class CarAdapter(Adapter):
         self._wished: Array | None = None  # The policy's actions, during a step.
 
     def reset(self, seed: int) -> Any:
-        self.start = self.env.reset(seed=seed)
+        self.start, self._seed = self.env.reset(seed=seed), seed
+        self._car_ids = self._slot_cars()
         return self._joined([car.reset(seed + index) for index, car in enumerate(self._cars)])
 
     def step(self, actions: Array) -> tuple[Any, Array, bool]:
@@ -77,7 +83,11 @@ class CarAdapter(Adapter):
         if set(self._taken) != {len(self._moves)}:
             raise self._out_of_step()
         seen, rewards, ended = zip(*self._outcomes, strict=True)
-        return self._joined(list(seen)), np.concatenate(rewards), any(ended)
+        return self._joined(self._renewed(list(seen))), np.concatenate(rewards), any(ended)
+
+    @property
+    def outermost(self) -> Any:
+        return self._cars[0].env
 
     def close(self) -> None:
         for car in self._cars:
@@ -99,6 +109,23 @@ class CarAdapter(Adapter):
         if taken >= len(self._moves):
             raise self._out_of_step()
         return self._moves[taken]
+
+    def _slot_cars(self) -> Array:
+        """The id of each slot's car, where SB3's wrappers hold its memory.
+
+        They were trained on `make_sb3_env`, which starts them again for each car. Gymnasium's were
+        trained on an env in which a slot lasts for the episode.
+        """
+        batch = self.env.unwrapped._batch
+        matters = batch.task.has_slots and hasattr(self.outermost, "env_is_wrapped")
+        return cars_in_slots(batch.roads)[0] if matters else np.zeros(0)
+
+    def _renewed(self, seen: list[Any]) -> list[Any]:
+        before, self._car_ids = self._car_ids, self._slot_cars()
+        for car in np.flatnonzero(before != self._car_ids).tolist():
+            self.start = self._moves[-1][0], self._moves[-1][-1]
+            seen[car] = self._cars[car].reset(self._seed + car)
+        return seen
 
     def _step_car(self, car: int) -> None:
         assert self._wished is not None

@@ -3,12 +3,16 @@
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from traffic_gym import baselines, guards
-from traffic_gym.baselines.network import NetworkPolicy
+from traffic_gym.baselines.network import NetworkPolicy, warn_if_changed
 from traffic_gym.core.errors import InputError, require_extra
 from traffic_gym.core.importing import import_users_module
 from traffic_gym.engine.making import with_fields
@@ -17,8 +21,12 @@ from traffic_gym.engine.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
 from traffic_gym.envs.single import bare_env
 from traffic_gym.policies.agent import Agent, PolicySource
-from traffic_gym.policies.sources import Kind, kind_of
-from traffic_gym.storage.run_folder import RunFolder
+from traffic_gym.policies.sources import Kind, kind_of, without_module
+from traffic_gym.storage.files import read_bytes
+from traffic_gym.storage.run_folder import MODEL_FILE, POLICY_FILE, RunFolder
+
+_TAKEN_FOR_A_FACTORY = "a function is taken for a factory, which gets the env and returns a policy."
+_USE_AGENT = "For a function of the observations, use traffic_gym.Agent(function)."
 
 
 def load_policy(source: PolicySource, env: EnvLike) -> Any:
@@ -36,13 +44,32 @@ def load_policy(source: PolicySource, env: EnvLike) -> Any:
         action = traffic_gym.load_policy("runs/pace", env)(observation)
     """
     argument = read_env(env)
-    policy = load(source, argument)
+    policy = load_asked(source, argument)
     if isinstance(policy, Policy):
         return baselines.bound_to(policy, argument)
     if not argument.layers and guards.trained_on_changed_observations(policy, argument.task):
         note = f"{source} was trained on changed observations. {guards.WAY_ROUND}"
         warnings.warn(note, stacklevel=2)
     return policy
+
+
+def load_asked(policy: Any, on: Task[Any] | EnvArgument) -> Any:
+    """`load`, for a policy that a user asked for: its notes are told as warnings."""
+    loaded, task = load(policy, on), on.task if isinstance(on, EnvArgument) else on
+    if not getattr(_actor(loaded), "is_reference", False):
+        name = policy if isinstance(policy, str | os.PathLike) else "This policy"
+        for note in notes_on(loaded, task):
+            warnings.warn(f"{name} {note}.", stacklevel=3)
+    return loaded
+
+
+def notes_on(policy: Any, task: Task[Any]) -> tuple[str, ...]:
+    actor = _actor(policy)
+    return actor.notes(task) if isinstance(actor, Policy) else ()
+
+
+def _actor(policy: Any) -> Any:
+    return policy.policy if isinstance(policy, Agent) else policy
 
 
 def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any:
@@ -54,6 +81,7 @@ def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any
         return replace(policy, policy=loaded)
     if not isinstance(policy, str | os.PathLike):
         return policy
+    policy = without_module(policy)
     argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
     task, path = argument.task, Path(policy)
     if not task.agents and "controlled" in type(task.config).model_fields:
@@ -69,7 +97,11 @@ def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any
             require_extra("train", "Loading an SB3 zip", "stable_baselines3")
             from traffic_gym.policies.sb3_zip import load_model
 
-            return load_model(path, task, wrapped or bool(argument.layers))
+            model = load_model(path, task, wrapped or bool(argument.layers))
+            if path.name == MODEL_FILE and (weights := path.with_name(POLICY_FILE)).is_file():
+                with suppress(InputError):  # The zip is whole, even if the run's weights are not.
+                    warn_if_changed(read_bytes(weights), path, task)
+            return model
     factory = _import_factory(*str(policy).split(":"))
     if not argument.layers:
         return call_factory(factory, task)
@@ -78,7 +110,19 @@ def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any
 
 
 def call_factory(factory: Callable[[Any], Any], task: Task[Any], env: Any = None) -> Any:
-    return load(factory(bare_env(task) if env is None else env), task)
+    env = bare_env(task) if env is None else env
+    try:
+        made = factory(env)
+    except InputError:
+        raise
+    except (TypeError, AttributeError, IndexError, ValueError) as error:
+        if type(env).__name__ in str(error):  # It took the env for an array.
+            raise InputError(f"policy: {_TAKEN_FOR_A_FACTORY} ({error}) {_USE_AGENT}") from error
+        error.add_note(f"Here {_TAKEN_FOR_A_FACTORY} {_USE_AGENT}")
+        raise
+    if isinstance(made, Number | np.ndarray | list):
+        raise InputError(f"policy: {_TAKEN_FOR_A_FACTORY} This one gave actions. {_USE_AGENT}")
+    return load(made, task)
 
 
 def _import_factory(module: str, name: str) -> Callable[[Any], Any]:

@@ -32,6 +32,7 @@ class PlayedBatch:
 
     def __init__(self, batch: Batch, options: Options = None) -> None:
         self.batch, self._options = batch, options
+        self.batches, self.task = (batch,), batch.task
 
     def reset(self, seed: int) -> Array:
         self.latest = self.batch.no_actions, *self.batch.reset(seed, self._options)
@@ -45,6 +46,9 @@ class PlayedBatch:
 
     def lent(self) -> AbstractContextManager[None]:
         return nullcontext()  # No policy can reach this batch.
+
+    def by_row(self, by_car: list[Array]) -> Array:
+        return by_car[0].ravel()
 
 
 class PlayedEnv:
@@ -80,6 +84,10 @@ class PlayedEnv:
                 f"whole episodes. If all end there, pass horizon={steps}."
             )
         return seen, ended
+
+    def by_row(self, by_car: list[Array]) -> Array:
+        """Each batch's (env, agent) values, in the order of the env's rows."""
+        return np.concatenate([s._rows.of(v) for s, v in zip(self.shells, by_car, strict=True)])
 
     @contextmanager
     def lent(self) -> Iterator[None]:

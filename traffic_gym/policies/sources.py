@@ -8,6 +8,7 @@ from pathlib import Path
 
 from traffic_gym import baselines
 from traffic_gym.core.errors import InputError
+from traffic_gym.core.importing import import_users_module
 from traffic_gym.policies.agent import PolicySource
 
 
@@ -18,6 +19,15 @@ class Kind(Enum):
     FACTORY = auto()
     WEIGHTS = auto()
     UNKNOWN = auto()  # A bare word, which was probably meant as a baseline.
+
+
+def without_module(source: PolicySource) -> PolicySource:
+    """For MODULE:PATH, imports the module, which registers the run's task, and gives the path."""
+    found = re.fullmatch(r"(\w[\w.]*):(.+)", source) if isinstance(source, str) else None
+    if not found or Path(source).exists() or not Path(found[2]).exists():
+        return source
+    module = import_users_module(found[1], f"policy {source}")
+    return source if callable(getattr(module, found[2], None)) else Path(found[2])
 
 
 def kind_of(source: PolicySource, baseline_names: Iterable[str]) -> Kind:

@@ -15,7 +15,7 @@ from traffic_gym.envs.single import TrafficEnv, bare_env
 from traffic_gym.guards import Role, layers_of
 from traffic_gym.policies.adapters import Adapter, adapter_of
 from traffic_gym.policies.agent import Agent
-from traffic_gym.policies.calling import expected_shape
+from traffic_gym.policies.calling import expected_shape, takes
 from traffic_gym.policies.car_adapter import CarAdapter
 from traffic_gym.policies.played import PlayedEnv
 
@@ -53,6 +53,7 @@ def opened(
     with ExitStack() as stack:
         batches = stack.enter_context(guards.watching(shells, task))
         if agent.wrap:
+            stack.enter_context(shells[0]._rendering())
             adapter = stack.enter_context(closing(_wrapped(counter or env, agent, task)))
         else:
             adapter = adapter_of(env)
@@ -79,7 +80,10 @@ def _wrapped(env: Any, agent: Agent, task: Task[Any]) -> Adapter:
         if agent.rows:
             return CarAdapter(env, agent.wrap)
         with suppress(Exception):  # Wrappers that were made for the whole road may refuse a car.
-            if expects and (cars := CarAdapter(env, agent.wrap)).observation_space.shape == expects:
+            cars = CarAdapter(env, agent.wrap) if expects else None
+            # A picture is the same for one car as for all, so the actions decide.
+            for_all = getattr(agent.policy, "action_space", None) == env.action_space
+            if cars and takes(agent.policy, cars.observation_space.shape) and not for_all:
                 return cars
     wrapped = agent.wrap(env)
     adapter = adapter_of(wrapped)
