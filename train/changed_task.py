@@ -2,21 +2,22 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from traffic_gym.baselines.network import Network, changes_since, read_network
+from traffic_gym.baselines.network import NetworkPolicy, changes_since, read_network
 from traffic_gym.engine.task import Task
 from traffic_gym.storage.files import read_bytes
 from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint
 
 _OUTDATED = "outdated"
+# From a function that makes the policy for a road to its mean metrics.
+Validate = Callable[[Callable[[Task[Any]], Any]], dict[str, float]]
 
 
-def revalidate(
-    checkpoint: Checkpoint, task: Task[Any], validate: Callable[[Network], dict[str, float]]
-) -> None:
+def revalidate(checkpoint: Checkpoint, task: Task[Any], validate: Validate) -> None:
     """If the task has changed, start the curve again from what the best policy earns now."""
     weights = checkpoint.best.get(POLICY_FILE)
     if not weights or not (parts := changes_since(weights, task)):
@@ -28,7 +29,8 @@ def revalidate(
     )
     network, last = read_network(weights), checkpoint.curve[-1]
     checkpoint.best[POLICY_FILE] = network.to_bytes(task)
-    checkpoint.curve[:] = [{"steps": last["steps"], "seconds": last["seconds"]} | validate(network)]
+    means = validate(partial(NetworkPolicy, network))
+    checkpoint.curve[:] = [{"steps": last["steps"], "seconds": last["seconds"], **means}]
 
 
 def set_aside_if_outdated(run: Path, task: Task[Any]) -> None:

@@ -19,6 +19,7 @@ from traffic_gym.storage.files import Files, PathLike
 from traffic_gym.storage.locks import holding
 from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint, RunFolder
 from traffic_gym.train.assessment import assess, validate
+from traffic_gym.train.changed_task import revalidate
 from traffic_gym.train.cross_entropy import CrossEntropyLearner
 from traffic_gym.train.learner import Learner
 from traffic_gym.train.plan import Plan, make_plan
@@ -128,6 +129,7 @@ class _Supervisor:
         self._plan, self._learner, self._checkpoint = plan, learner, checkpoint
         self._folder, self._on_progress = folder, on_progress
         self._roads = plan.practice.validation_roads(plan.seed)
+        revalidate(checkpoint, plan.task, partial(validate, plan, self._roads))
         earlier = checkpoint.curve[-1]["seconds"] if checkpoint.curve else 0
         self._started = time.monotonic() - earlier
 

@@ -1,5 +1,7 @@
 """A run does not pass for one of a task whose code has changed since."""
 
+import csv
+
 import numpy as np
 import pytest
 
@@ -63,3 +65,22 @@ def test_a_sweep_does_a_changed_tasks_jobs_again(tmp_path):
     with pytest.warns(UserWarning, match="done again"):
         assert returns() == (name, pytest.approx(first + 100))
     assert (tmp_path / "outdated" / f"{name}-1" / "policy.npz").is_file()
+
+
+def test_a_resumed_run_validates_its_best_anew(tmp_path):
+    def stop(steps, total, best):
+        if best is not None:
+            raise KeyboardInterrupt
+
+    define(bonus=100)
+    with pytest.raises(KeyboardInterrupt):
+        train("Mine", tmp_path, TINY["cem"], on_progress=stop)
+    define()
+    bests = []
+    with pytest.warns(UserWarning, match="validated anew") as told:
+        train("Mine", tmp_path, resume=True, episodes=2, on_progress=lambda *a: bests.append(a[2]))
+    assert len(told) == 1
+    with (tmp_path / "curve.csv").open() as file:
+        returns = [float(row["return"]) for row in csv.DictReader(file)]
+    assert len(returns) == 2
+    assert bests[-1] == max(returns) <= 20
