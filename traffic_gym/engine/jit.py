@@ -13,6 +13,7 @@ import numpy as np
 from numba.core.caching import FunctionCache
 
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.compile_notice import tell_if_slow
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -64,6 +65,7 @@ def _compile(function: Function, inline: bool) -> Function:
     function.__qualname__ += f"_{_fingerprint(Path(inspect.getfile(function)).parent)}"
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     compiled = numba.njit(forceinline=inline, **options)(function)
+    tell_if_slow(compiled)
     with suppress(RuntimeError):  # There is no writable cache folder.
         compiled._cache = _ForgivingCache(function)
     return compiled
