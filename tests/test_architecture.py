@@ -87,7 +87,7 @@ def test_what_guesses_stays_behind_the_guards_interface():
             "read_config record register",
         ),
         (baselines, "make names"),
-        (train, "make_sb3_env sweep train"),
+        (train, "make_sb3_env sweep told_observation train"),
         (benchmark, "Results load run"),
         (plots, "fundamental_diagram space_time speeds"),
     ],

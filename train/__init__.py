@@ -7,12 +7,13 @@ from traffic_gym.engine.config import FieldValue
 from traffic_gym.engine.rows import Reward
 from traffic_gym.envs.argument import EnvLike, read_env
 from traffic_gym.train.sweeps import sweep
+from traffic_gym.train.told_inputs import told_observation
 from traffic_gym.train.training import train
 
 if TYPE_CHECKING:
     from traffic_gym.train.sb3_env import TrafficVecEnv
 
-__all__ = ["make_sb3_env", "sweep", "train"]
+__all__ = ["make_sb3_env", "sweep", "told_observation", "train"]
 
 
 def make_sb3_env(

@@ -20,6 +20,7 @@ from traffic_gym.train.batch_ppo import CLIP_RANGE, BatchPpo, Samples
 from traffic_gym.train.fleet import Fleet
 from traffic_gym.train.learner import (
     CAREFUL_LOG_SPREAD,
+    Caution,
     input_moments,
     on_raw_inputs,
     on_scaled_inputs,
@@ -53,7 +54,15 @@ class BatchLearner:
         self._moments = input_moments(practice, seed, recipe.standardize)
         random = np.random.default_rng([seed, 0, 3])
         critic_only = len(practice.critic_told.names)
-        self._ppo = ppo = BatchPpo(recipe, task.action_count, *self._moments, random, critic_only)
+        activation = start.activation if start else "relu"
+        self._ppo = ppo = BatchPpo(
+            recipe, task.action_count, *self._moments, random, critic_only, activation
+        )
+        if start and not task.action_count:
+            ppo.model.log_spread[:], pace = Caution.of(start, practice, seed)
+            ppo.optimizer.paces[ppo.model.of_actor()] = pace
+        elif recipe.imitation:
+            ppo.model.log_spread[:] = CAREFUL_LOG_SPREAD
         self._starts_good = bool(start or recipe.imitation)
         if saved:
             with np.load(io.BytesIO(saved[_STATE_FILE]), allow_pickle=False) as state:
@@ -61,8 +70,6 @@ class BatchLearner:
                 self._steps, ppo.optimizer.steps = state["steps"].tolist()
                 ppo.reward_sums[:] = state["reward_sums"]
             return
-        if self._starts_good:
-            ppo.model.log_spread[:] = CAREFUL_LOG_SPREAD
         if start:
             layers = on_scaled_inputs(start.layers, *self._moments)
             for ours, theirs in zip(self._actor, layers, strict=True):
@@ -123,7 +130,9 @@ class BatchLearner:
     def network(self) -> Network:
         head = "argmax" if self._practice.real.action_count else "clip"
         layers = [(weights.copy(), biases.copy()) for weights, biases in self._actor]
-        return Network(on_raw_inputs(layers, *self._moments), "relu", head)
+        return Network(
+            on_raw_inputs(layers, *self._moments), self._ppo.model.actor.activation, head
+        )
 
     def model_files(self) -> Files:
         practice = self._practice

@@ -61,6 +61,7 @@ class ActorCritic:
         shared: bool,
         random: np.random.Generator,
         critic_only: int = 0,
+        activation: str = "relu",
     ) -> None:
         self.inputs, self.choices, self.outputs = inputs, choices, choices or 1
         gains = [0.01] * self.outputs, [1.0]
@@ -70,7 +71,9 @@ class ActorCritic:
         self.weights, self.gradient, self._of_piece = np.zeros((3, ends[-1] + 1), np.float32)
         *weights, self.log_spread = np.split(self.weights, ends)
         *gradients, self._log_spread_gradient = np.split(self._of_piece, ends)
-        networks = [Dense(*parts) for parts in zip(shapes, weights, gradients, strict=True)]
+        networks = [
+            Dense(*parts, activation) for parts in zip(shapes, weights, gradients, strict=True)
+        ]
         for network, head in zip(networks, heads, strict=True):
             network.initialize(np.array(head), random)
         self.actor, self.critic = networks[0], networks[-1]
@@ -85,6 +88,14 @@ class ActorCritic:
         *hidden, (weights, biases) = self.critic.layers
         (weights, biases), *later = *hidden, (weights[-1:], biases[-1:])
         return [(weights[:, : self.inputs], biases), *later]
+
+    def of_actor(self) -> Array:
+        """Which of `weights` lie in `actor_layers`."""
+        kept, self.weights[:] = self.weights.copy(), 0
+        for weights, biases in self.actor_layers():
+            weights[:] = biases[:] = 1
+        marked, self.weights[:] = self.weights == 1, kept
+        return marked
 
     def _pieces(self, count: int) -> list[slice]:
         pieces = -(-count // min(self.actor.most_rows, self.critic.most_rows))
@@ -255,12 +266,13 @@ class BatchPpo:
         spread: Array,
         random: np.random.Generator,
         critic_only: int = 0,
+        activation: str = "relu",
     ) -> None:
         """`mean` and `spread` scale the actor's inputs. The critic's own stay as they are."""
         self._recipe, self._mean = recipe, np.pad(mean, (0, critic_only))
         self._spread = np.pad(spread, (0, critic_only), constant_values=1)
         network = len(mean), recipe.hidden, choices, recipe.shared
-        self.model = ActorCritic(*network, random, critic_only)
+        self.model = ActorCritic(*network, random, critic_only, activation)
         self.optimizer = Adam(len(self.model.weights))
         self.reward_sums = np.zeros(3)  # Of 1, the reward and its square, over the whole run.
 

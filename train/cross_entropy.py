@@ -114,7 +114,7 @@ class CrossEntropyLearner:
         if self._start:
             pairs = zip(layers, self._start.layers, strict=True)
             layers = tuple((ours[0] + base[0], ours[1] + base[1]) for ours, base in pairs)
-        return Network(layers, "relu", head)
+        return Network(layers, self._start.activation if self._start else "relu", head)
 
     def _layers(self, parameters: Any, convert: Callable[[Array], Any]) -> tuple[Layer, ...]:
         """Layers from raw observations to action scores. With `convert`, also in torch."""

@@ -1,4 +1,4 @@
-"""Small ReLU networks, the softmax and Adam.
+"""Small networks, the softmax and Adam.
 
 At this size torch spends most of its time between its operations. Here BLAS multiplies, and kernels
 do the rest. Arrays are float32 and lie as (unit, row), so that every loop runs along the rows.
@@ -25,7 +25,11 @@ class Dense:
     It takes up to `most_rows` rows at once, so that its work stays in the CPU's cache.
     """
 
-    def __init__(self, widths: Sequence[int], weights: Array, gradient: Array) -> None:
+    def __init__(
+        self, widths: Sequence[int], weights: Array, gradient: Array, activation: str
+    ) -> None:
+        """`activation` is "relu", or the slower "tanh"."""
+        self.activation = activation
         self.layers, self._gradients = _views(widths, weights), _views(widths, gradient)
         small = _SMALL_PRODUCT // max(weights.size for weights, _ in self.layers) & -VECTOR
         self.most_rows = min(small, _MOST_ROWS) if small >= _FEWEST_ROWS else _MOST_ROWS
@@ -54,7 +58,10 @@ class Dense:
             )
         for (weights, biases), outputs in zip(self.layers, self._outputs, strict=True):
             inputs = np.dot(weights, inputs, outputs)
-            _activate(outputs, biases, -np.inf if outputs is self._outputs[-1] else 0.0)
+            hidden, relu = outputs is not self._outputs[-1], self.activation == "relu"
+            _activate(outputs, biases, 0.0 if hidden and relu else -np.inf)
+            if hidden and not relu:
+                np.tanh(outputs, outputs)
         return inputs
 
     def backward(self, slope: Array) -> None:
@@ -67,7 +74,10 @@ class Dense:
             np.dot(slope, ones, of_biases)
             if depth:
                 slope = np.dot(self.layers[depth][0].T, slope, self._slopes[depth - 1])
-                _flatten_where_off(slope, inputs)
+                if self.activation == "relu":
+                    _flatten_where_off(slope, inputs)
+                else:
+                    slope *= 1 - inputs**2
 
 
 @kernel
@@ -134,10 +144,20 @@ def _views(widths: Sequence[int], flat: Array) -> list[tuple[Array, Array]]:
 class Adam:
     def __init__(self, size: int) -> None:
         self.moments, self.steps = np.zeros((2, size), np.float32), 0
+        self.paces = np.ones(size, np.float32)  # Each weight's share of the learning rate.
 
     def step(self, weights: Array, gradient: Array, learning_rate: float) -> None:
         self.steps += 1
-        for moment, beta, value in zip(self.moments, BETAS, (gradient, gradient**2), strict=True):
-            moment += (1 - beta) * (value - moment)
-        mean, square = (m / (1 - b**self.steps) for m, b in zip(self.moments, BETAS, strict=True))
-        weights -= learning_rate * mean / (np.sqrt(square) + EPSILON)
+        first, second = (1 - beta**self.steps for beta in BETAS)  # The moments' biases.
+        _adam(weights, gradient, self.moments, self.paces, learning_rate / first, 1 / second)
+
+
+@kernel
+def _adam(
+    weights: Array, gradient: Array, moments: Array, paces: Array, rate: float, unbias: float
+) -> None:
+    for i in range(len(weights)):
+        moments[0, i] += f32(1 - BETAS[0]) * (gradient[i] - moments[0, i])
+        moments[1, i] += f32(1 - BETAS[1]) * (gradient[i] * gradient[i] - moments[1, i])
+        length = math.sqrt(moments[1, i] * f32(unbias)) + f32(EPSILON)
+        weights[i] -= f32(rate) * paces[i] * moments[0, i] / length

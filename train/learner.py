@@ -1,12 +1,13 @@
 """What the training loop needs from an algorithm, and what all algorithms share."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from traffic_gym import baselines
-from traffic_gym.baselines.network import Layer, Network
+from traffic_gym.baselines.network import Layer, Network, NetworkPolicy
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch import Batch
 from traffic_gym.engine.task import Task
@@ -15,10 +16,11 @@ from traffic_gym.storage.files import Files
 from traffic_gym.train.practice import Practice
 
 MAX_SEED = 2**32 - 1
-# Exploration round a continuous policy that is good already. From scratch it is 0.
+# Exploration round an imitation of a continuous expert. From scratch it is 0.
 CAREFUL_LOG_SPREAD = -2.5
 _PREFERENCE = 3.0  # Logits.
 _ROADS_FOR_MOMENTS = 12
+_LEAST_SPREAD = 0.01
 
 
 class Learner(Protocol):
@@ -61,6 +63,25 @@ def input_moments(practice: Practice, seed: int, standardize: bool) -> tuple[Arr
     mean, mean_square = sums / max(count, 1)
     spread = np.sqrt(np.maximum(mean_square - mean**2, 0))
     return mean.astype(np.float32), np.where(spread < 1e-3, 1, spread).astype(np.float32)
+
+
+class Caution(NamedTuple):
+    """How to go on from a continuous policy without wrecking it.
+
+    The settings of a run suit actions that fill [-1, 1]. Platoon's `pretrained` uses a thirtieth
+    of that, so such noise would drown its actions, and such steps its weights.
+    """
+
+    log_spread: float  # Of the first exploration.
+    pace: float  # The share of the learning rate that the policy's layers get.
+
+    @classmethod
+    def of(cls, start: Network, practice: Practice, seed: int) -> Self:
+        """A quarter of the spread of its own actions, and their variance."""
+        task = practice.usual
+        steps = play_batch(Batch(task, 16), NetworkPolicy(start, task), episode_seed(seed, 0))
+        spread = max(float(np.std([actions for actions, _, _ in steps][1:])), _LEAST_SPREAD)
+        return cls(math.log(spread / 4), spread**2)
 
 
 def on_raw_inputs(layers: Sequence[Layer], mean: Array, spread: Array) -> tuple[Layer, ...]:

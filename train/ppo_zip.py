@@ -27,6 +27,7 @@ from traffic_gym.train.learner import tapered
 from traffic_gym.train.recipe import BatchPpoRecipe
 
 _POLICIES = "stable_baselines3.common.policies"
+_ACTIVATIONS = {"relu": "ReLU", "tanh": "Tanh"}
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def ppo_zip(
     learning_rate = tapered(recipe.learning_rate, 1)
     network = {
         "net_arch": list(recipe.hidden),
-        "activation_fn": _Named("torch.nn", "ReLU"),
+        "activation_fn": _Named("torch.nn", _ACTIVATIONS[model.actor.activation]),
         "features_extractor_class": _Named("traffic_gym.train.sb3_networks", "Standardize"),
         "features_extractor_kwargs": {"mean": mean.tolist(), "spread": spread.tolist()},
     }

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.baselines.told import Told
-from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming, refused
 from traffic_gym.engine.draws import Draws
 from traffic_gym.engine.making import make_task, with_fields
 from traffic_gym.engine.registry import Change
 from traffic_gym.engine.task import Task
-from traffic_gym.engine.traffic import Traffic
 from traffic_gym.train.recipe import BatchPpoRecipe, Recipe
+from traffic_gym.train.told_inputs import with_inputs
 
 _TRIAL_DRAWS = 100
 _VALIDATION_ROADS = 24
@@ -75,7 +74,7 @@ class Practice:
         """`road` as a variant whose observation is flat, and ends in the told inputs."""
         if not self.told.names:
             return road
-        telling = Change("told", None, partial(_with_inputs, self.told))
+        telling = Change("told", None, partial(with_inputs, self.told))
         entry = replace(road.entry, changes=(*road.entry.changes, telling))
         return make_task(entry, road.config.model_dump())
 
@@ -96,7 +95,3 @@ class Practice:
                 f"these fields change the observation's columns or the actions: {fields}"
             )
         return changed
-
-
-def _with_inputs(told: Told, traffic: Traffic) -> Array:
-    return told.appended(traffic.observation.reshape(*traffic.action.shape, -1), traffic.config)

@@ -24,7 +24,7 @@ from traffic_gym.storage.files import Files
 from traffic_gym.storage.run_folder import MODEL_FILE
 from traffic_gym.train.imitation import imitate
 from traffic_gym.train.learner import (
-    CAREFUL_LOG_SPREAD,
+    Caution,
     episode_seed,
     input_moments,
     on_scaled_inputs,
@@ -39,6 +39,7 @@ from traffic_gym.train.sb3_networks import (
     export,
     load_layers,
     policy_settings,
+    slow_down,
 )
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC}
@@ -75,6 +76,11 @@ class Sb3Learner:
                 self._model.replay_buffer = replay
         else:
             self._model = self._new_model(task, seed, start)
+        if start and hasattr(self._model.policy, "log_std"):
+            caution = Caution.of(start, practice, seed)
+            slow_down(self._model, caution.pace)
+            if not saved:
+                self._model.policy.log_std.data.fill_(caution.log_spread)
         # After SB3's own seeding, which would reuse the small seeds that people evaluate on.
         self._env.seed(episode_seed(seed, 1 + self._model.num_timesteps))
         if practice.is_random:
@@ -88,12 +94,13 @@ class Sb3Learner:
         settings = recipe.model_dump(exclude={*Sb3Recipe.model_fields, "imitation"})
         if isinstance(recipe, OffPolicyRecipe):
             settings["train_freq"] = 1
+        activation = start.activation if start else "relu"
         model = ALGORITHMS[recipe.algorithm](
             "MlpPolicy",
             self._env,
             learning_rate=partial(_learning_rate, recipe.learning_rate),
             gamma=recipe.gamma,
-            policy_kwargs=policy_settings(recipe.hidden, mean, spread),
+            policy_kwargs=policy_settings(recipe.hidden, mean, spread, activation),
             seed=seed,
             device="cpu",
             **settings,
@@ -102,8 +109,6 @@ class Sb3Learner:
             prefer_top_speed(acting_layers(model)[-1].bias.data, task)
         if start:
             load_layers(acting_layers(model), on_scaled_inputs(start.layers, mean, spread))
-            if hasattr(model.policy, "log_std"):
-                model.policy.log_std.data.fill_(CAREFUL_LOG_SPREAD)
             if hasattr(model, "q_net_target"):
                 model.q_net_target.load_state_dict(model.q_net.state_dict())
         if isinstance(recipe, OnPolicyRecipe) and recipe.imitation:

@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3 import DQN, SAC
-from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3 import SAC
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, FlattenExtractor
+from stable_baselines3.dqn.policies import DQNPolicy
+from stable_baselines3.sac.policies import SACPolicy
 
 from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
 from traffic_gym.train.learner import on_raw_inputs
+
+_ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
 
 
 class Standardize(BaseFeaturesExtractor):
@@ -32,10 +38,12 @@ class Standardize(BaseFeaturesExtractor):
         return (observations.flatten(1) - self.mean) / self.spread
 
 
-def policy_settings(hidden: Sequence[int], mean: Array, spread: Array) -> dict[str, Any]:
+def policy_settings(
+    hidden: Sequence[int], mean: Array, spread: Array, activation: str = "relu"
+) -> dict[str, Any]:
     return {
         "net_arch": list(hidden),
-        "activation_fn": torch.nn.ReLU,  # tanh would take a fifth of the time.
+        "activation_fn": _ACTIVATIONS[activation],
         "features_extractor_class": Standardize,
         "features_extractor_kwargs": {"mean": mean.tolist(), "spread": spread.tolist()},
     }
@@ -47,23 +55,50 @@ def dense(modules: Iterable[Any]) -> list[torch.nn.Linear]:
 
 def acting_layers(model: Any) -> list[torch.nn.Linear]:
     """The dense layers from the features to the action."""
+    return dense(_acting_modules(model)[1:])
+
+
+def _acting_modules(model: Any) -> list[Any]:
+    """All from the observation to the action, the features extractor first."""
     policy = model.policy
-    if isinstance(model, DQN):
-        modules = [*policy.q_net.q_net]
-    elif isinstance(model, SAC):
-        modules = [*policy.actor.latent_pi, policy.actor.mu]
-    else:
-        modules = [*policy.mlp_extractor.policy_net, policy.action_net]
-    return dense(modules)
+    if type(policy) is DQNPolicy:
+        return [policy.q_net.features_extractor, *policy.q_net.q_net]
+    if type(policy) is SACPolicy and not model.use_sde:
+        return [policy.actor.features_extractor, *policy.actor.latent_pi, policy.actor.mu]
+    if type(policy) is ActorCriticPolicy and not policy.squash_output:
+        return [policy.pi_features_extractor, *policy.mlp_extractor.policy_net, policy.action_net]
+    raise InputError(
+        f"its {type(policy).__name__} is not the plain MlpPolicy of PPO, A2C, DQN or SAC."
+    )
 
 
 def export(model: Any) -> Network:
-    """The deterministic policy of a model that Sb3Learner built."""
+    """The deterministic policy of a model, which must be a plain MLP."""
+    extractor, *modules = _acting_modules(model)
+    if type(extractor) not in (Standardize, FlattenExtractor):
+        raise InputError(f"its features extractor, {type(extractor).__name__}, is no dense layer.")
+    between = {type(module) for module in modules} - {torch.nn.Linear}
+    activations = [name for name, kind in _ACTIVATIONS.items() if between <= {kind}]
+    if not activations:
+        kinds = " and ".join(sorted(kind.__name__ for kind in between))
+        raise InputError(f"it has {kinds} between its layers. Only ReLU or Tanh can be taken.")
+    layers = tuple((_array(layer.weight).T, _array(layer.bias)) for layer in dense(modules))
+    if isinstance(extractor, Standardize):
+        layers = on_raw_inputs(layers, _array(extractor.mean), _array(extractor.spread))
     head = "argmax" if isinstance(model.action_space, spaces.Discrete) else "clip"
-    scaling = next(module for module in model.policy.modules() if isinstance(module, Standardize))
-    layers = [(_array(layer.weight).T, _array(layer.bias)) for layer in acting_layers(model)]
-    raw = on_raw_inputs(layers, _array(scaling.mean), _array(scaling.spread))
-    return Network(raw, "relu", "tanh" if isinstance(model, SAC) else head)
+    return Network(layers, activations[0], "tanh" if isinstance(model, SAC) else head)
+
+
+def slow_down(model: Any, pace: float) -> None:
+    """Make the acting layers take only that share of each of the optimizer's steps."""
+    weights = [part for layer in acting_layers(model) for part in layer.parameters()]
+    before = [part.detach().clone() for part in weights]
+
+    def shorten(*step: Any) -> None:
+        for part, earlier in zip(weights, before, strict=True):
+            part.data.copy_(earlier.lerp_(part.data, pace))
+
+    model.policy.optimizer.register_step_post_hook(shorten)
 
 
 def load_layers(modules: Sequence[torch.nn.Linear], layers: Sequence[Layer]) -> None:

@@ -7,9 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from traffic_gym import guards
 from traffic_gym.baselines.network import Network, NetworkPolicy
-from traffic_gym.core.errors import InputError, blaming, refused
+from traffic_gym.core.errors import InputError, blaming, refused, require_extra
 from traffic_gym.engine.task import Task
+from traffic_gym.envs import spaces
+from traffic_gym.policies.sb3_zip import load_bare_model, told_of
 from traffic_gym.policies.sources import Kind, kind_of
 from traffic_gym.storage.files import PathLike, read_bytes
 from traffic_gym.storage.run_folder import RunFolder
@@ -29,16 +32,17 @@ class Start:
 
     @classmethod
     def read(cls, source: PathLike, task: Task[Any]) -> Self:
-        """From a run folder, a weights file, or a baseline that is one."""
+        """From a run folder, an SB3 zip, a weights file, or a baseline that is one."""
         own = {name.lower(): baseline for name, baseline in task.baselines().items()}
         with blaming("start_from"):
             path, kind = Path(source), kind_of(source, own)
             named = own[str(source).lower()] if kind is Kind.BASELINE else None
             if isinstance(named, Path):
                 path = named
-            elif named or kind is Kind.ZIP:
-                hint = "For a rule, use the setting imitation." if named else "Give its run folder."
-                raise InputError(f"{source} is not a run or a weights file. {hint}")
+            elif named:
+                raise InputError(f"{source} has no weights. For a rule, use the setting imitation.")
+            elif kind is Kind.ZIP:
+                return cls(str(source), _network_in_zip(path, task).to_bytes(task))
             elif kind is Kind.FOLDER:
                 path = RunFolder(path).policy_file()
             return cls(str(source), read_bytes(path))
@@ -49,9 +53,9 @@ class Start:
     def settings(self, task: Task[Any], algorithm: str, asked: dict[str, Any]) -> dict[str, Any]:
         """The recipe settings that follow from these weights, with `asked` laid over them."""
         network, takes = self._network(task), RECIPES[algorithm].model_fields
-        if network.activation != "relu" or (network.head == "tanh") != (algorithm == "sac"):
-            kind = f"{network.activation} layers and a {network.head} head"
-            raise refused("algorithm", f"{algorithm} cannot go on from weights with {kind}.")
+        if (network.head == "tanh") != (algorithm == "sac"):
+            kind = f"weights with the head {network.head!r}"
+            raise refused("algorithm", f"{algorithm} cannot go on from {kind}.")
         hidden = tuple(len(biases) for _, biases in network.layers[:-1])
         fixed: dict[str, Any] = {"hidden": hidden, "start_fast": False, "imitation": 0}
         for name, value in fixed.items():
@@ -78,3 +82,16 @@ class Start:
         if policy.sees_base and task.entry.observer:
             raise InputError(f"{self.source}: it reads other columns than {task.name} shows.")
         return policy.network
+
+
+def _network_in_zip(path: Path, task: Task[Any]) -> Network:
+    require_extra("train", "Starting from an SB3 zip", "stable_baselines3")
+    from traffic_gym.train.sb3_networks import export
+
+    model, told = load_bare_model(path, task), told_of(path)
+    with blaming(path):
+        if model.action_space != spaces.action_space(task, 1):
+            raise InputError(f"it takes {model.action_space}, not one {task.name} car's action.")
+        if guards.trained_on_changed_observations(model, task):
+            raise InputError("it was trained on normalised or otherwise changed observations.")
+        return replace(export(model), told=told)

@@ -51,8 +51,10 @@ class SameOrder:
     ("envs", "batch_size", "hidden"),
     [(8, 128, [8, 8]), (8, 50, [8]), (8, 127, []), (70, 700, [64, 64])],
 )
-@pytest.mark.parametrize("name", ["PaceCar", "Platoon"])
-def test_advantages_losses_and_updates_equal_sb3s(name, envs, batch_size, hidden):
+@pytest.mark.parametrize(
+    ("name", "activation"), [("PaceCar", "relu"), ("Platoon", "relu"), ("PaceCar", "tanh")]
+)
+def test_advantages_losses_and_updates_equal_sb3s(name, activation, envs, batch_size, hidden):
     settings = {
         "n_steps": 16,
         "batch_size": batch_size,
@@ -64,8 +66,8 @@ def test_advantages_losses_and_updates_equal_sb3s(name, envs, batch_size, hidden
         name, {}, {"algorithm": "batch-ppo", "hidden": hidden, "shared": False, **settings}, 0
     )
     unscaled, random = input_moments(plan.practice, 0, False), np.random.default_rng(0)
-    ours = BatchPpo(plan.recipe, plan.task.action_count, *unscaled, random)
-    network = policy_settings(hidden, *unscaled)
+    ours = BatchPpo(plan.recipe, plan.task.action_count, *unscaled, random, 0, activation)
+    network = policy_settings(hidden, *unscaled, activation)
     theirs = sb3.PPO(
         "MlpPolicy", make_sb3_env(name, envs), 0.003, policy_kwargs=network, seed=0, **settings
     )

@@ -52,8 +52,8 @@ def labelled(model: bytes, task: Task[Any], told: Told) -> bytes:
     return file.getvalue()
 
 
-def load_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
-    """The model in a zip. Unless it is to be `wrapped`, it must fit one car or the whole env."""
+def _read(path: Path) -> tuple[bytes, dict[str, Any], dict[str, Any]]:
+    """A zip's content, SB3's settings and our label. Nothing is unpickled."""
     data = read_bytes(path)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -64,6 +64,26 @@ def load_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
         raise InputError(f"{path}: truncated, or not an SB3 model ({error}).") from None
     if label:
         check_format(path, label.get("format"), FORMAT)
+    return data, settings, label
+
+
+def told_of(path: Path) -> Told:
+    """The config values that follow the observation in a model's inputs."""
+    label = _read(path)[2]
+    with blaming(path):
+        return Told.read(*label["told"]) if "told" in label else Told()
+
+
+def load_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
+    """The model in a zip. Unless it is to be `wrapped`, it must fit one car or the whole env."""
+    model, told = load_bare_model(path, task, wrapped), told_of(path)
+    with blaming(path):
+        return _ToldModel(model, told, task) if told.names else model
+
+
+def load_bare_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
+    """SB3's own object, even if it is told more than the observation."""
+    data, settings, label = _read(path)
     algorithm = _algorithm_of(path, settings)
     try:
         model = algorithm.load(io.BytesIO(data), device="cpu")
@@ -76,8 +96,7 @@ def load_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
         _check_fit(path, model, task)
     if label and label.get("observation_names") != list(task.observation_names):
         raise InputError(f"{path}: trained on other observed columns than this {task.name} has.")
-    with blaming(path):
-        return _ToldModel(model, Told.read(*label["told"]), task) if "told" in label else model
+    return model
 
 
 class _ToldModel(Policy):
