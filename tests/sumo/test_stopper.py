@@ -40,3 +40,23 @@ def test_a_schedule_may_start_at_rest_and_jump():
 def test_a_schedule_that_makes_no_sense_is_refused(given, field):
     with pytest.raises(InputError, match=f"^{field}: "):
         sumo.FollowerStopper(**given)
+
+
+def test_the_tuned_schedule_is_as_good_as_the_best_known():
+    stopper = sumo.tune_schedule(task="SmallRing")
+    found = sumo.evaluate("follower-stopper", task="SmallRing")
+    assert found["flow"].mean > 0.99 * 1368
+    assert f"{stopper}, from a search on RingRoad's IDM" in repr(found)
+
+
+@pytest.mark.slow
+def test_tuning_finds_the_schedule_for_late_drivers():
+    assert sumo.evaluate("follower-stopper", 2, **LATE)["flow"].mean > 0.99 * 1644
+
+
+@pytest.mark.slow
+def test_drivers_that_are_not_modelled_are_tuned_for_in_sumo():
+    ring = {"task": "SmallRing", "drivers": {"accel": 1, "minGap": 2, "delta": 6}, "seconds": 200}
+    stopper = sumo.tune_schedule(**ring)
+    assert stopper.found_by == "a bounded search in SUMO"
+    assert (sumo.evaluate(stopper, **ring) - sumo.evaluate("none", **ring))["flow"].low > 0

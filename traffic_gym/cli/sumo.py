@@ -19,61 +19,70 @@ _PICTURED_SECONDS = 600
 
 def command(
     policy: options.Policies = None,
+    task: Annotated[
+        str | None,
+        typer.Option(help="RingRoad, SmallRing or a variant. [default: a run's own, or PaceCar]"),
+    ] = None,
     episodes: options.Episodes = 5,
     seed: Annotated[int, typer.Option(help="The first episode's seed.")] = 0,
     fields: options.Fields = None,
     config: options.Config = None,
     stopper_speed: Annotated[
-        float | None, typer.Option(help="follower-stopper's m/s. [default: tuned to the ring]")
+        float | None,
+        typer.Option(
+            help="A constant m/s for follower-stopper. [default: a schedule tuned to the ring]"
+        ),
     ] = None,
     out: Annotated[Path, typer.Option(help="The space-time diagrams.")] = Path("sumo.png"),
     json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:
-    """Run PaceCar policies (by default pretrained) on a ring in SUMO, beside none.
+    """Run policies (by default pretrained) on a ring in SUMO, beside none.
 
     Policies also include none, the all-human ring, and follower-stopper.
     `traffic-gym list SumoRing` shows the fields.
     """
-    from traffic_gym import sumo
+    from traffic_gym.engine.making import with_fields
     from traffic_gym.evaluation.results import summary
     from traffic_gym.plots.canvas import png_bytes
     from traffic_gym.plots.diagram import comparison
-    from traffic_gym.sumo.scoring import NONE, STOPPER
+    from traffic_gym.sumo.making import NONE, choose_ring
+    from traffic_gym.sumo.scoring import evaluate_on, needs_tuning, record_on
+    from traffic_gym.sumo.simulation import libsumo
+    from traffic_gym.sumo.stopper import FollowerStopper
+    from traffic_gym.sumo.tuning import tuned_for
 
     choose("--out ending", out.suffix, [".png"])
-    request, named = (
-        options.Request(config, fields),
-        options.distinct_policies(policy or ["pretrained"]),
-    )
+    request = options.Request(config, fields)
+    named = options.distinct_policies(policy or ["pretrained"])
     if named.setdefault(NONE, NONE).lower() != NONE:
         raise InputError("--policy: none is the all-human ring's name. Choose another.")
     with request.naming_file():
-        ring = sumo.SumoConfig.parse(request.fields)
+        ring, other_ring = choose_ring(task, request.fields, named.values())
     policies: dict[str, Any] = {NONE: NONE, **named}
-    stoppers = [name for name, source in named.items() if source.lower() == STOPPER]
+    stoppers = [name for name, source in named.items() if needs_tuning(source)]
     if stopper_speed is not None and not stoppers:
         raise InputError("--stopper-speed needs --policy follower-stopper.")
+    libsumo()
     files.prepare_folder(out.parent)
     results: dict[str, Any] = {}
-    traces, pictured = {}, {**request.fields, "seconds": min(ring.seconds, _PICTURED_SECONDS)}
+    traces, notes = {}, [f"This is {other_ring}."] if other_ring else []
+    pictured = with_fields(ring, {"seconds": min(ring.config.seconds, _PICTURED_SECONDS)})
     with redirect_stdout(sys.stderr), request.naming_file(), progress_bar("SUMO") as update:
         if stoppers:
-            speed = sumo.tune_stopper(**request.fields) if stopper_speed is None else stopper_speed
-            policies |= dict.fromkeys(stoppers, sumo.FollowerStopper(speed))
+            stopper = tuned_for(ring) if stopper_speed is None else FollowerStopper(stopper_speed)
+            policies |= dict.fromkeys(stoppers, stopper)
+            tuned = f"tuned to this ring by {stopper.found_by}, on other drivers"
+            how = tuned if stopper_speed is None else "as given"
+            notes.append(f"follower-stopper wishes {stopper}, {how}.")
         for name, one in policies.items():
             update(len(results), len(policies), name)
-            result = sumo.evaluate(one, episodes, seed, **request.fields)
-            results[name], traces[name] = (
-                replace(result, config=ring),
-                sumo.record(one, seed, **pictured),
-            )
+            results[name] = replace(evaluate_on(ring, one, episodes, seed), config=ring.config)
+            trace = record_on(pictured, one, seed)
+            traces[name] = getattr(trace, "in_metres", trace)
     files.write_files({out: png_bytes(comparison(traces, "si"))}, essential=False)
     if json:
         print(files.json_text(summary(results)), end="")
     else:
         print_comparison(results)
         print("flow is in cars an hour, mean_speed in m/s, and fuel and co2 in g/km.")
-    if stoppers:
-        how = "tuned to this ring, on other drivers" if stopper_speed is None else "as given"
-        print(f"{STOPPER} wishes {speed:g} m/s, {how}.", file=sys.stderr if json else None)
-    print(f"The diagrams are in {out}", file=sys.stderr if json else None)
+    print(*notes, f"The diagrams are in {out}", sep="\n", file=sys.stderr if json else None)

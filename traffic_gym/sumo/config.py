@@ -4,12 +4,15 @@ import math
 import re
 from typing import Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
-from traffic_gym.core.errors import refused
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, refused
 from traffic_gym.core.settings import Settings
 from traffic_gym.engine.config import count_controlled
 from traffic_gym.roads.ring.config import PaceCarConfig
+from traffic_gym.roads.ring_road.config import RingRoadConfig
 
 CELL_METRES, STEP_SECONDS = 7.5, 0.5
 _ALL_DRIVERS = {"length": 5, "minGap": 2.5, "decel": 1.5, "speedDev": 0}
@@ -20,6 +23,10 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 _OWN_DRIVERS = {"carFollowModel": "IDM", "accel": 2.6, "tau": 1}
 _MOST_SPEED_FACTOR = 10
+_OF_THE_IDM = ("accel", "decel", "tau", "minGap", "startupDelay")
+_AS_MODELLED = {"carFollowModel": "IDM", "length": 5, "speedDev": 0, "speedFactor": 1, "delta": 4}
+_NOT_DRIVING = ("maxSpeed", "emissionClass", "mass", "color", "guiShape", "width", "height")
+_SAME_ON_THE_ROAD = ("length", "cars", "controlled", "top_speed", "spread", "broadcast")
 Seconds = Annotated[float, Field(ge=0, le=1_000_000)]
 
 
@@ -59,10 +66,11 @@ class SumoConfig(Settings):
     v_max: ClassVar[int] = 5
     share: ClassVar[int] = 0
     rule: ClassVar[str] = "nasch"
+    step_seconds: ClassVar[float] = STEP_SECONDS  # From one action to the next.
 
     @property
     def horizon(self) -> int:
-        return round(self.seconds / STEP_SECONDS)
+        return round(self.seconds / self.step_seconds)
 
     @property
     def agents(self) -> int:
@@ -91,6 +99,32 @@ class SumoConfig(Settings):
         return CELL_METRES if length is None or gap is None else length + gap + 0.1
 
     @property
+    def car_metres(self) -> float:
+        return as_number(self.vehicle_type["length"]) or _ALL_DRIVERS["length"]
+
+    @property
+    def queue(self) -> Array:
+        """Where each car's front starts."""
+        return self.spacing * np.arange(1, self.cars + 1) - 0.1
+
+    @property
+    def idm(self) -> dict[str, float | None]:
+        """The drivers' attributes that RingRoad's IDM has too."""
+        return {name: as_number(self.vehicle_type.get(name, 0)) for name in _OF_THE_IDM}
+
+    @property
+    def is_modelled(self) -> bool:
+        """Whether `idm` is all that decides how the drivers move."""
+        others = self.vehicle_type.keys() - {*_OF_THE_IDM, *_NOT_DRIVING}
+        return all(self.vehicle_type[name] == _AS_MODELLED.get(name) for name in others)
+
+    def road(self, drivers: str | dict[str, Any]) -> dict[str, Any]:
+        """The fields of a RingRoad like this ring."""
+        same = {name: getattr(self, name) for name in _SAME_ON_THE_ROAD}
+        times = {"horizon": math.ceil(self.seconds), "warmup": round(self.warmup)}
+        return {**same, **times, "drivers": drivers}
+
+    @property
     def lattice(self) -> dict[str, Any]:
         """The fields of the PaceCar ring that a policy takes this one for."""
         same = {"cars": self.cars, "controlled": self.controlled, "broadcast": self.broadcast}
@@ -110,9 +144,9 @@ class SumoConfig(Settings):
                 "cars", f"{self.cars} do not fit on {self.length:g} m. Use at most {most}."
             )
         count_controlled(self.controlled, self.cars)
-        for name in ("seconds", "warmup"):
-            if getattr(self, name) % STEP_SECONDS:
-                raise refused(name, f"{getattr(self, name)} is not allowed. Use a multiple of 0.5.")
+        for name, step in (("seconds", self.step_seconds), ("warmup", STEP_SECONDS)):
+            if (value := getattr(self, name)) % step:
+                raise refused(name, f"{value} is not allowed. Use a multiple of {step:g}.")
         for name in () if isinstance(self.drivers, str) else self.drivers:
             if name in ("id", "maxSpeed") or not re.fullmatch(
                 r"(?!xml)[A-Za-z]\w*", name, re.ASCII
@@ -120,3 +154,29 @@ class SumoConfig(Settings):
                 hint = " Use top_speed." if name == "maxSpeed" else ""
                 raise refused("drivers", f"{name!r} is no attribute that can be set.{hint}")
         return self
+
+
+class SumoRoadConfig(SumoConfig):
+    """The SUMO ring for a policy of RingRoad, of SmallRing or of a variant of theirs."""
+
+    task: str = "RingRoad"
+    """The task whose observation, action and baselines the policy has."""
+    levels: Annotated[int, Field(ge=1, le=1000)] = 15
+    """An action caps the speed at 0 to this many equal shares of the top speed."""
+
+    step_seconds: ClassVar[float] = 1.0
+
+    @property
+    def spacing(self) -> float:
+        return max(super().spacing, CELL_METRES + 0.1)  # As RingRoad's queue.
+
+    @property
+    def seen_as(self) -> RingRoadConfig:
+        """The RingRoad that a policy takes this ring for, with the nearest drivers it can have."""
+        try:
+            return RingRoadConfig.parse({**self.road(self.idm), "levels": self.levels})
+        except InputError:
+            return RingRoadConfig.parse({**self.road("sluggish"), "levels": self.levels})
+
+    def number(self, name: str) -> float:
+        return self.seen_as.number(name)

@@ -2,26 +2,28 @@
 
 from typing import Any
 
-from traffic_gym.engine.making import make_task
 from traffic_gym.envs.single import TrafficEnv
+from traffic_gym.sumo.making import choose_ring
 from traffic_gym.sumo.simulation import Simulation, libsumo
-from traffic_gym.sumo.task import ENTRY
 
 
 class SumoEnv(TrafficEnv):
-    """The SUMO ring, with PaceCar's spaces. A process can have one in an episode at a time.
+    """The SUMO ring, with its task's spaces. A process can have one in an episode at a time.
 
     Args:
         render_mode: None, "rgb_array", "ansi" or "human".
+        task: As in `sumo.evaluate`.
         **fields: Those of `SumoConfig`.
 
     Example:
         env = gymnasium.make("traffic_gym/SumoRing-v0", drivers="late", cars=44)
     """
 
-    def __init__(self, render_mode: str | None = None, **fields: Any) -> None:
+    def __init__(
+        self, render_mode: str | None = None, task: str | None = None, **fields: Any
+    ) -> None:
         libsumo()
-        super().__init__(make_task(ENTRY, fields), render_mode)
+        super().__init__(choose_ring(task, fields).announced(), render_mode)
 
     def close(self) -> None:
         if Simulation.of(self._batch.roads.state.key):

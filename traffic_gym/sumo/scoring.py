@@ -3,92 +3,147 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.config import FieldValue
-from traffic_gym.engine.making import make_task
-from traffic_gym.engine.snapshot import Scenery
+from traffic_gym.engine.making import with_fields
 from traffic_gym.engine.task import Task
 from traffic_gym.engine.trace import Trace
 from traffic_gym.evaluation.recording import trace_of
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.evaluation.scoring import score
 from traffic_gym.policies.agent import PolicyLike
-from traffic_gym.policies.loading import load
-from traffic_gym.sumo.config import STEP_SECONDS
+from traffic_gym.policies.loading import load_asked
+from traffic_gym.sumo.config import SumoRoadConfig
+from traffic_gym.sumo.making import NONE, STOPPER, choose_ring
 from traffic_gym.sumo.simulation import Simulation, libsumo
 from traffic_gym.sumo.stopper import FollowerStopper, StopperTask
-from traffic_gym.sumo.task import ENTRY
 from traffic_gym.sumo.trace import LatticeTrace
+from traffic_gym.sumo.tuning import TUNING_SEED, tuned_for
 
-NONE, STOPPER = "none", "follower-stopper"
 SumoValue = FieldValue | Mapping[str, str | float]
-_TUNING_SEED = 2**80  # Far from any that a user scores on.
 
 
 def evaluate(
-    policy: PolicyLike | FollowerStopper, episodes: int = 5, seed: int = 0, **fields: SumoValue
+    policy: PolicyLike | FollowerStopper,
+    episodes: int = 5,
+    seed: int = 0,
+    *,
+    task: str | None = None,
+    **fields: SumoValue,
 ) -> Evaluation:
     """Each metric's mean and 95% interval in SUMO. Subtract two for their paired difference.
 
     Args:
-        policy: Any kind of PaceCar policy, "none" for the all-human ring, or "follower-stopper".
+        policy: Any kind of policy for `task`, "none" for the all-human ring, or "follower-stopper".
         episodes: How many to play. They differ in their drivers, by `spread`.
         seed: The first episode's seed.
-        **fields: Those of `SumoConfig`.
+        task: PaceCar, RingRoad, SmallRing or a variant of the last two. SUMO takes its baselines,
+            action and observation, and its ring too if the drivers are the IDM's. A run of those
+            in metres brings its task along; for any other policy the default is PaceCar.
+        **fields: Those of `SumoConfig`, and `levels` for a task in metres.
 
     Example:
         gain = sumo.evaluate("pretrained", cars=30) - sumo.evaluate("none", cars=30)
     """
-    with _playing(policy, fields) as (task, loaded):
-        return score(task, loaded, episodes, seed, detailed=False)
+    libsumo()
+    ring, other_ring = choose_ring(task, fields, [policy])
+    notes = [f"ran on {other_ring}"] if other_ring else []
+    if needs_tuning(policy):
+        policy = tuned_for(ring)
+        notes.append(f"wishes {policy}, from {policy.found_by}")
+    result = evaluate_on(ring, policy, episodes, seed)
+    return replace(result, notes=(*result.notes, *notes))
 
 
-def record(policy: PolicyLike | FollowerStopper, seed: int = 0, **fields: SumoValue) -> Trace:
-    """One episode as the policy sees it: cars on cells, with speeds in fifths of the top speed.
+def record(
+    policy: PolicyLike | FollowerStopper,
+    seed: int = 0,
+    *,
+    task: str | None = None,
+    **fields: SumoValue,
+) -> Trace:
+    """One episode in its task's units, with the arguments of `evaluate`.
 
-    Its `table(units="si")` has SUMO's own positions, speeds and accelerations.
+    For PaceCar those are cells, and fifths of the top speed. `table(units="si")` always has SUMO's
+    own positions, speeds and accelerations.
 
     Example:
         plots.space_time(sumo.record("pretrained", seconds=600), units="si")
     """
-    with _playing(policy, fields) as (task, loaded), Simulation.keeping() as kept:
-        trace, config = trace_of(task, loaded, seed), task.config
-    fronts, speeds = map(np.array, zip(*kept, strict=True))
-    length, top_speed = round(config.length), config.top_speed
-    scenery = Scenery(length, top_speed, cell_metres=1, step_seconds=STEP_SECONDS, speed_in_si=1)
-    return LatticeTrace.of(trace, fronts % config.length, speeds, scenery)
+    libsumo()
+    ring = choose_ring(task, fields, [policy]).announced()
+    return record_on(ring, tuned_for(ring) if needs_tuning(policy) else policy, seed)
+
+
+def tune_schedule(
+    *, task: str | None = None, seed: int = 0, **fields: SumoValue
+) -> FollowerStopper:
+    """The FollowerStopper whose schedule gives a ring its highest mean flow.
+
+    For drivers that RingRoad's IDM models, the search runs there, in a few seconds. For others it
+    plays about 120 episodes in SUMO. The result's `found_by` says which.
+
+    Args:
+        task: As in `evaluate`.
+        seed: The search's. Whichever it is, it meets no drivers of a scored episode.
+        **fields: As in `evaluate`.
+
+    Example:
+        print(sumo.tune_schedule(task="SmallRing"))
+    """
+    return tuned_for(choose_ring(task, fields).announced(), seed)
 
 
 def tune_stopper(**fields: SumoValue) -> float:
-    """The whole speed at which FollowerStopper gives a ring its highest flow.
+    """The whole, constant speed at which FollowerStopper gives a ring its highest flow.
 
-    Each is tried for one episode, on drivers that no scored episode has.
+    Each is tried for one episode, on drivers that no scored episode has. A schedule from
+    `tune_schedule` does far better.
 
     Example:
         sumo.evaluate(sumo.FollowerStopper(sumo.tune_stopper(cars=30)), cars=30)
     """
-    speeds = range(1, math.ceil(make_task(ENTRY, fields).config.top_speed) + 1)
-    flows = {
-        u: evaluate(FollowerStopper(u), 1, _TUNING_SEED, **fields)["flow"].mean for u in speeds
-    }
+    given: dict[str, Any] = dict(fields)
+    ring = choose_ring(given.pop("task", None), given).announced()
+    speeds = range(1, math.ceil(ring.config.top_speed) + 1)
+    flows = {u: evaluate_on(ring, FollowerStopper(u), 1, TUNING_SEED)["flow"].mean for u in speeds}
     return float(max(flows, key=flows.__getitem__))
 
 
+def needs_tuning(policy: object) -> bool:
+    if isinstance(policy, FollowerStopper):
+        return policy.speed is None
+    return isinstance(policy, str) and policy.lower() == STOPPER
+
+
+def evaluate_on(ring: Task[Any], policy: Any, episodes: int, seed: int) -> Evaluation:
+    with _playing(ring, policy) as (task, loaded):
+        return score(task, loaded, episodes, seed, detailed=False)
+
+
+def record_on(ring: Task[Any], policy: Any, seed: int) -> Trace:
+    with _playing(ring, policy) as (task, loaded):
+        if isinstance(ring.config, SumoRoadConfig):
+            return trace_of(task, loaded, seed)
+        with Simulation.keeping() as kept:
+            trace = trace_of(task, loaded, seed)
+    fronts, speeds = map(np.array, zip(*kept, strict=True))
+    return LatticeTrace.of(trace, fronts, speeds, ring.config)
+
+
 @contextmanager
-def _playing(policy: Any, fields: Mapping[str, Any]) -> Iterator[tuple[Task[Any], Any]]:
+def _playing(ring: Task[Any], policy: Any) -> Iterator[tuple[Task[Any], Any]]:
     libsumo()
-    task, name = make_task(ENTRY, fields), policy.lower() if isinstance(policy, str) else None
-    if name == NONE:
-        task, policy = make_task(ENTRY, {**fields, "controlled": 0}), None
-    elif not task.agents:
+    if isinstance(policy, str) and policy.lower() == NONE:
+        ring, policy = with_fields(ring, {"controlled": 0}), None
+    elif not ring.agents:
         raise InputError("controlled: a policy needs at least 1 car. The all-human ring is 'none'.")
-    elif name == STOPPER or isinstance(policy, FollowerStopper):
-        if getattr(policy, "speed", None) is None:
-            policy = FollowerStopper(tune_stopper(**fields))
-        task, policy = StopperTask(task.config, policy), None
+    elif isinstance(policy, FollowerStopper):
+        ring, policy = StopperTask(ring, policy), None
     with Simulation.borrowed():
-        yield task, load(policy, task)
+        yield ring, load_asked(policy, ring)

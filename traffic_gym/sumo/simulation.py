@@ -79,7 +79,7 @@ class Simulation:
         Simulation.close()
         self._sumo, self._config = libsumo(), config
         self._cars = [str(car) for car in range(config.cars)]
-        self._fronts = config.spacing * np.arange(1, config.cars + 1) - 0.1
+        self._fronts = config.queue
         self._start(factors, seed)
         self._owner = weakref.ref(
             owner, lambda _: Simulation._running is self and Simulation.close()

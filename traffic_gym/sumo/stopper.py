@@ -4,16 +4,14 @@ vehicles" (2018)."""
 import math
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
-
-import numpy as np
+from typing import Any
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
-from traffic_gym.sumo.config import STEP_SECONDS, SumoConfig
-from traffic_gym.sumo.task import ENTRY, Ring, SumoTask
-
-# The three bounds on the gap are these metres, plus the closing speed squared over these m/s^2.
-_GAPS, _DIVISORS = np.array([4.5, 5.25, 6.0]), np.array([3.0, 2.0, 1.0])
+from traffic_gym.engine.snapshot import ABSENT, Cars
+from traffic_gym.engine.task import Task
+from traffic_gym.roads.ring_road.stopper import desired_speed, follower_stopper
+from traffic_gym.sumo.task import Ring, SumoTask
 
 
 @dataclass(frozen=True)
@@ -62,11 +60,8 @@ class FollowerStopper:
         """In m/s, `time` seconds after the warm-up."""
         if self.speed is None:
             raise refused("stopper_speed", "there is none yet. sumo.tune_schedule finds one.")
-        if self.to is None or time < self.after:
-            return self.speed
-        if time >= self.after + self.over:
-            return self.to
-        return self.speed + (self.to - self.speed) * (time - self.after) / self.over
+        to = self.speed if self.to is None else self.to
+        return desired_speed(*map(float, (self.speed, to, self.after, self.over, time)))
 
 
 def _check(name: str, value: object, unit: str, zero: bool) -> None:
@@ -76,28 +71,27 @@ def _check(name: str, value: object, unit: str, zero: bool) -> None:
         raise refused(name, f"{value!r} is not allowed. Use {unit} {least}.")
 
 
-def follower_stopper(gap: float, speed: float, leader: float, wished: float) -> float:
-    """The speed to drive, from the gap between bumpers and the two cars' speeds."""
-    bounds = _GAPS + min(leader - speed, 0) ** 2 / _DIVISORS
-    return float(np.interp(gap, bounds, [0, min(leader, wished), wished]))
-
-
 class StopperTask(SumoTask):
     """Its controlled cars take no actions: the rule needs metres and m/s, at every half step."""
 
-    def __init__(self, config: SumoConfig, stopper: FollowerStopper) -> None:
-        super().__init__(config)
+    def __init__(self, ring: Task[Any], stopper: FollowerStopper) -> None:
+        super().__init__(ring.config)
         self.agents, self._stopper = 0, stopper
-        self.entry, self.observation_shape = ENTRY, (len(self.features),)
-        self._car_metres = float(config.vehicle_type["length"])
+        self.entry, self.observation_shape = ring.entry, ring.observation_shape
+
+    def cars(self, state: Ring) -> Cars:
+        cars = super().cars(state)
+        if self.entry.changes:  # A variant's function would look for these agents' actions.
+            cars.agent[:] = ABSENT
+        return cars
 
     def _readings(self, state: Ring) -> list[tuple[float, float, float]]:
         """What each controlled car measures: its gap, its speed and the leader's speed."""
         front, speed, own = state.front[0], state.speed[0], self._driven
         ahead = (own + 1) % self.config.cars
-        gap = (front[ahead] - front[own]) % self.config.length - self._car_metres
+        gap = (front[ahead] - front[own]) % self.config.length - self.config.car_metres
         return list(zip(gap.tolist(), speed[own].tolist(), speed[ahead].tolist(), strict=True))
 
-    def _caps(self, state: Ring, actions: Array) -> list[float]:
-        desired = self._stopper.desired_speed(float(state.step[0]) * STEP_SECONDS)
+    def _caps(self, state: Ring, actions: Array, time: float) -> list[float]:
+        desired = self._stopper.desired_speed(time)
         return [follower_stopper(*reading, desired) for reading in self._readings(state)]

@@ -1,5 +1,6 @@
-"""The SUMO ring as a task whose policies take it for PaceCar."""
+"""The SUMO ring as a task whose policies take it for PaceCar, or for RingRoad."""
 
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -7,16 +8,14 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError
-from traffic_gym.engine.batch import Batch
+from traffic_gym.core.errors import InputError, refused
 from traffic_gym.engine.features import COMMON_METRICS, Metric
-from traffic_gym.engine.making import make_task
 from traffic_gym.engine.registry import Entry
-from traffic_gym.engine.snapshot import Cars, Scenery
+from traffic_gym.engine.snapshot import Cars
 from traffic_gym.engine.task import Task, Zeros
 from traffic_gym.engine.view import Rule
-from traffic_gym.roads.ring.task import RingTask
-from traffic_gym.sumo.config import CELL_METRES, STEP_SECONDS, SumoConfig
+from traffic_gym.sumo.config import STEP_SECONDS, SumoConfig, SumoRoadConfig
+from traffic_gym.sumo.disguises import disguise_for
 from traffic_gym.sumo.scenario import VARIED
 from traffic_gym.sumo.simulation import Simulation
 
@@ -45,30 +44,26 @@ class SumoTask(Task[Any]):
         Metric("collisions", "sum"),
     )
     most_envs = 1
-    fractional_features = RingTask.fractional_features
     action_help = "The car's maximum speed, in fifths of the top speed."
     reward_help = "The mean speed of all cars over the top speed."
 
     def __init__(self, config: SumoConfig) -> None:
         super().__init__(config)
-        self._lattice = lattice = Batch(make_task("PaceCar", config.lattice), 1)
-        lattice.reset(0)
-        self.setup, self.agents = self, config.agents
-        self.features, self.action_parts = lattice.task.features, lattice.task.action_parts
+        self._disguise = disguise_for(config)
+        self.setup, self.agents, self.scenery = self, config.agents, self._disguise.scenery
+        self.features = self._disguise.task.features
+        self.action_parts = self._disguise.task.action_parts
         self._driven = np.arange(self.agents) * config.cars // max(self.agents, 1)
-        self._fifth, self._cells = config.top_speed / config.v_max, lattice.task.config.length
-        self.scenery = Scenery(
-            self._cells,
-            config.v_max,
-            speed_unit="fifths of top speed",
-            cell_metres=CELL_METRES,
-            step_seconds=STEP_SECONDS,
-            speed_in_si=self._fifth,
-        )
 
-    def baselines(self) -> dict[str, Rule | Path]:
-        """PaceCar's, without the lattice's rules: SUMO's drivers have their own."""
-        own = self._lattice.task.baselines()
+    @property
+    def fractional_features(self) -> Collection[str]:
+        return self._disguise.task.fractional_features
+
+    def baselines(self) -> Mapping[str, Rule | Path]:
+        """Those of its task. PaceCar's rules are left out: SUMO's drivers have their own."""
+        if self.entry.shipped:
+            return super().baselines()
+        own = self._disguise.task.baselines()
         return {name: own[name] for name in ("expert", "pretrained", "generalist") if name in own}
 
     def new_state(self, envs: int, zeros: Zeros) -> Ring:
@@ -83,6 +78,9 @@ class SumoTask(Task[Any]):
         )
 
     def start_kernel(self, state: Ring, scratch: object, first: int, last: int) -> None:
+        if len(state.key) > 1:  # No batch is so large: a variant's function is being tried.
+            state.front[:] = self.config.queue
+            return
         config, random = self.config, np.random.default_rng(int(state.key[0]))
         factors = 1 + config.spread * random.uniform(-1, 1, (config.cars, len(VARIED)))
         simulation = Simulation(state.key, config, factors, int(random.integers(2**31)))
@@ -104,55 +102,56 @@ class SumoTask(Task[Any]):
         config = self.config
         if moving:
             self._move(state, actions[0])
-        if self.agents:  # By the lattice's own kernel, so that the two cannot differ.
-            self._lattice.task.place(self._lattice.roads.state, self._on_lattice(state))
-            observations[:] = self._lattice.base_observations()
+        if self.agents:
+            observations[:] = self._disguise.observations(state.front[0], state.speed[0])
         mean_speed, (kilometres, *grams) = state.speed.mean(), state.spent[0]
         flow, stopped = (
             3600 * mean_speed * config.cars / config.length,
             (state.speed < _STANDING).mean(),
         )
         per_km = [spent / kilometres if kilometres else 0 for spent in grams]
-        measures[:, 0] = (
-            mean_speed / config.top_speed,
-            flow,
-            mean_speed,
-            stopped,
-            *per_km,
-            *state.collisions,
-        )
+        metrics = flow, mean_speed, stopped, *per_km, state.collisions[0]
+        measures.T[:] = mean_speed / config.top_speed, *metrics
 
     def _move(self, state: Ring, actions: Array) -> None:
         simulation = Simulation.of(state.key)
         if simulation is None:
             raise ResetNeeded("This env's simulation is closed, or it is a copy. Call reset().")
-        caps = dict(zip(self._driven.tolist(), self._caps(state, actions), strict=True))
-        state.collisions[:] = simulation.step(caps)
-        state.front[:], state.speed[:] = simulation.read()
-        state.spent[:] += state.speed.sum() * STEP_SECONDS / 1000, *simulation.emitted()
+        state.collisions[:] = 0
+        for part in np.arange(0, self.config.step_seconds, STEP_SECONDS).tolist():
+            time = int(state.step[0]) * self.config.step_seconds + part
+            caps = zip(self._driven.tolist(), self._caps(state, actions, time), strict=True)
+            state.collisions[:] += simulation.step(dict(caps))
+            state.front[:], state.speed[:] = simulation.read()
+            state.spent[:] += state.speed.sum() * STEP_SECONDS / 1000, *simulation.emitted()
         state.step[:] += 1
         simulation.ended = state.step[0] >= self.config.horizon
 
-    def _caps(self, state: Ring, actions: Array) -> list[float]:
-        """Each controlled car's maximum speed. The highest action sets none."""
-        top, free = self.config.v_max, self.config.max_speed
-        return [free if action == top else action * self._fifth for action in actions.tolist()]
-
-    def _on_lattice(self, state: Ring) -> tuple[Array, Array]:
-        """Each car's cell and its speed in fifths. Of two in one cell, the front one moves up."""
-        order = np.arange(self.config.cars)
-        cells = np.floor(state.front[0] * (self._cells / self.config.length)).astype(np.int64)
-        slack = np.maximum.accumulate(cells - order)
-        slack = np.maximum(slack, slack[-1] - (self._cells - self.config.cars))  # Round the end.
-        speeds = np.minimum(np.rint(state.speed[0] / self._fifth), self.config.v_max)
-        return (slack + order) % self._cells, speeds.astype(np.int64)
+    def _caps(self, state: Ring, actions: Array, time: float) -> list[float]:
+        """Each controlled car's maximum speed in the next half second. The top action sets none."""
+        top, free = self.action_count - 1, self.config.max_speed
+        share = self.config.top_speed / top
+        return [free if action == top else action * share for action in actions.tolist()]
 
     def cars(self, state: Ring) -> Cars:
-        cells, speeds = self._on_lattice(state)
-        return Cars.fixed(cells[None], speeds[None], self._driven)
+        cars = self._disguise.cars(state.front[0], state.speed[0])
+        position, speed = (np.tile(values, (len(state.key), 1)) for values in cars)
+        return Cars.fixed(position, speed, self._driven)
 
     def extract(self, state: Ring, envs: Array) -> dict[str, Array]:
-        raise InputError("The SUMO ring's state cannot be saved. Plan on the lattice.")
+        raise InputError("The SUMO ring's state cannot be saved. Plan on its task.")
+
+
+class SumoRoadTask(SumoTask):
+    """One car dissolves a jam on a ring in SUMO, which it observes unrounded once a second."""
+
+    config_class = SumoRoadConfig
+    action_help = "A cap on the speed, from 0 to `levels` equal shares of the top speed."
+
+    def new_state(self, envs: int, zeros: Zeros) -> Ring:
+        if self.config.task != self.entry.defaults["task"]:
+            raise refused("task", "an env keeps the one that it was made with. Make a new env.")
+        return super().new_state(envs, zeros)
 
 
 ENTRY = Entry("SumoRing", SumoTask, base="PaceCar")

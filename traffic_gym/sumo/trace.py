@@ -6,6 +6,7 @@ from typing import Any
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.snapshot import Scenery
 from traffic_gym.engine.trace import Trace, Units
+from traffic_gym.sumo.config import SumoConfig
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,9 +20,18 @@ class LatticeTrace(Trace):
     in_metres: Trace = field(kw_only=True)
 
     @classmethod
-    def of(cls, trace: Trace, fronts: Array, speeds: Array, scenery: Scenery) -> "LatticeTrace":
-        """`fronts` and `speeds` are (step, car), in the metres and m/s of `scenery`."""
-        exact = replace(trace, position=fronts, speed=speeds, scenery=scenery)
+    def of(cls, trace: Trace, fronts: Array, speeds: Array, config: SumoConfig) -> "LatticeTrace":
+        """`fronts` and `speeds` are (step, car), as `Simulation.read` gives them."""
+        scenery = Scenery(
+            config.length,
+            config.top_speed,
+            car_cells=config.car_metres,
+            speed_unit="m/s",
+            cell_metres=1,
+            step_seconds=config.step_seconds,
+            speed_in_si=1,
+        )
+        exact = replace(trace, position=fronts % config.length, speed=speeds, scenery=scenery)
         return cls(**{f.name: getattr(trace, f.name) for f in fields(trace)}, in_metres=exact)
 
     def table(self, units: Units = "cells") -> dict[str, Array]:
