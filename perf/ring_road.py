@@ -1,0 +1,57 @@
+"""RingRoad's speed targets: `python -m perf.ring_road`. The exit status is 1 if one is missed."""
+
+import sys
+import time
+from collections.abc import Iterator
+from importlib.util import find_spec
+
+import gymnasium as gym
+
+from perf.report import Row, print_machine, print_rows
+from perf.timing import ENVS, Stepper, side_by_side, vector
+from traffic_gym.sumo.config import STEP_SECONDS
+from traffic_gym.sumo.simulation import libsumo
+
+_TIMES_SUMO, _CARTPOLES = 250, 4
+
+
+class _BareSumo(Stepper):
+    """SmallRing in libsumo. A step is one simulated second, in which nothing is read or set."""
+
+    def __init__(self) -> None:
+        self.envs = 1
+        self.env = gym.make("traffic_gym/SumoRing-v0", task="SmallRing", seconds=100_000)
+        self.env.reset(seed=0)
+
+    def seconds(self, steps: int) -> float:
+        step, started = libsumo().simulationStep, time.perf_counter()
+        for _ in range(round(steps / STEP_SECONDS)):
+            step()
+        return time.perf_counter() - started
+
+
+def beside_sumo(rounds: int) -> Iterator[Row]:
+    if find_spec("libsumo") is None:
+        return
+    ours, theirs = vector("SmallRing"), _BareSumo()
+    episode = ours.env.config.horizon + 1  # With its autoreset and warm-up, which do not count.
+    rate, other = side_by_side(ours, theirs, episode, rounds)
+    theirs.env.close()
+    measured = f"{rate / 1e6:.1f} M simulated s/s = {rate / other:.0f} times {other / 1e3:.1f} k"
+    yield "SmallRing over bare libsumo", measured, f"{_TIMES_SUMO}", rate >= _TIMES_SUMO * other
+
+
+def lattices(rounds: int) -> Iterator[Row]:
+    cartpole = Stepper(gym.make_vec("CartPole-v1", ENVS))
+    for drivers in ("kkw", "brake-light"):
+        ours = vector("RingRoad", drivers=drivers)
+        rate, yardstick = side_by_side(ours, cartpole, ours.env.config.horizon + 1, rounds)
+        rate *= ours.env.config.cars
+        ratio = f"{rate / yardstick:.2f} C of {yardstick / 1e6:.1f} M"
+        measured = f"{rate / 1e6:.1f} M car updates/s = {ratio}"
+        yield f"RingRoad, {drivers}", measured, f"{_CARTPOLES} C", rate >= _CARTPOLES * yardstick
+
+
+if __name__ == "__main__":
+    print_machine()
+    sys.exit(print_rows(row for measure in (beside_sumo, lattices) for row in measure(3)))
