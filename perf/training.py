@@ -1,39 +1,53 @@
-"""The training targets, beside SB3's PPO: `python -m perf.training`. It takes about 40 minutes.
+"""The training targets: `python -m perf.training`. It takes about a quarter of an hour.
 
 Every run is one `traffic-gym train` in a process of its own. The folders are kept in --out.
+With --against, the default recipes take turns with those of another checkout.
 """
 
 import argparse
-import statistics
-import subprocess
 import sys
-import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from statistics import mean, median
+from typing import Any
 
 import traffic_gym
 from perf import generalist
+from perf.commands import THIS_CHECKOUT, Run, train
 from perf.report import Row, print_machine, print_rows
 from traffic_gym import configs
-from traffic_gym.storage.run_folder import RunFolder
 
 _SCORING_SEED, _RING_SEED = 10**12, 2026
 
 
-class Run(NamedTuple):
-    folder: Path
-    command_seconds: float
-    training_seconds: float  # With validation and saving.
-    steps: float
+@dataclass(frozen=True)
+class Setup:
+    out: Path
+    against: Path | None
+    turns: int  # The most runs of the other checkout for one row.
+
+    def in_turns(self, task: str, seeds: int, cold: bool = False) -> tuple[list[Run], list[Run]]:
+        """Our runs of the default recipe, and the other checkout's between them."""
+        ours, theirs, name = [], [], "cold" if cold else "default"
+        for seed in range(seeds):
+            ours.append(train(self.out / name, task, seed, cold=cold))
+            if self.against and seed < self.turns:
+                folder = self.out / f"{name}-against"
+                theirs.append(train(folder, task, seed, checkout=self.against, cold=cold))
+        return ours, theirs
 
 
-def train(out: Path, name: str, task: str, seed: int, *more: str) -> Run:
-    folder, started = out / name / f"{task}-{seed}", time.perf_counter()
-    line = ["train", task, "--seed", str(seed), "--out", str(folder), "--overwrite", *more]
-    subprocess.run([sys.executable, "-m", "traffic_gym", *line], check=True, capture_output=True)
-    last = RunFolder(folder).curve()[-1]
-    return Run(folder, time.perf_counter() - started, last["seconds"], last["steps"])
+def _share(what: str, ours: list[Run], theirs: list[Run], whose: str, most: float) -> Iterator[Row]:
+    """The whole command's median time, as a share of another's. CPU time decides."""
+    if theirs:
+        wall, their_wall = (median(r.command_seconds for r in runs) for runs in (ours, theirs))
+        cpu, their_cpu = (median(r.cpu_seconds for r in runs) for runs in (ours, theirs))
+        measured = (
+            f"{wall:.1f} s = {wall / their_wall:.3f} of {whose} {their_wall:.1f} s; "
+            f"in CPU time {cpu:.1f} s = {cpu / their_cpu:.3f}"
+        )
+        yield what, measured, str(most), cpu <= most * their_cpu
 
 
 def _listed(values: list[float]) -> str:
@@ -48,54 +62,54 @@ def _flows(task: str, runs: list[Run], **fields: Any) -> tuple[list[float], str]
     return flows, _listed(flows)
 
 
-def pace_car(out: Path) -> Iterator[Row]:
-    ours = [train(out, "default", "PaceCar", seed) for seed in range(3)]
-    theirs = train(out, "ppo", "PaceCar", 0, "--algorithm", "ppo")
-    ours += [train(out, "default", "PaceCar", seed) for seed in range(3, 5)]
-    rate = statistics.median(run.steps / run.training_seconds for run in ours)
-    yardstick = theirs.steps / theirs.training_seconds
+def pace_car(setup: Setup) -> Iterator[Row]:
+    ours, theirs = setup.in_turns("PaceCar", 5)
+    sb3 = train(setup.out / "ppo", "PaceCar", 0, "--algorithm", "ppo")
+    rate = median(run.steps / run.training_cpu_seconds for run in ours)
+    yardstick = sb3.steps / sb3.training_cpu_seconds
     measured = f"{rate / 1e3:.0f} k = {rate / yardstick:.1f} times SB3's {yardstick / 1e3:.0f} k"
-    yield "PaceCar, samples a second", measured, "10 times", rate >= 10 * yardstick
-    seconds = statistics.median(run.command_seconds for run in ours)
-    share = seconds / theirs.command_seconds
-    measured = f"{seconds:.0f} s = {share:.2f} of SB3's {theirs.command_seconds:.0f} s"
-    yield "PaceCar, the whole command", measured, "0.25", share <= 0.25
+    yield "PaceCar, samples a second", measured, "24 times", rate >= 24 * yardstick
+    yield from _share("PaceCar, the whole command", ours, [sb3], "SB3's", 0.085)
+    yield from _share("PaceCar, the whole command", ours, theirs, "the other's", 0.5)
     flows, text = _flows("PaceCar", ours)
-    yield "PaceCar, flow by seed", text, "0.61 on each", min(flows) >= 0.61
+    yield "PaceCar, flow by seed", text, "0.62 on each", min(flows) >= 0.62
 
 
-def other_rings(out: Path) -> Iterator[Row]:
+def cold_start(setup: Setup) -> Iterator[Row]:
+    (ours, theirs), what = setup.in_turns("PaceCar", 1, cold=True), "PaceCar, with a cold cache"
+    if not theirs:
+        yield what, f"{ours[0].command_seconds:.1f} s", "", None
+    yield from _share(what, ours, theirs, "the other's", 0.6)
+
+
+def other_rings(setup: Setup) -> Iterator[Row]:
     for task, target in (("Bottleneck", 0.71), ("Cooperative", 1.0)):
-        ours = [train(out, "default", task, seed) for seed in range(3)]
-        theirs = train(out, "ppo", task, 0, "--algorithm", "ppo").training_seconds
-        seconds, (flows, text) = (
-            statistics.median(r.training_seconds for r in ours),
-            _flows(task, ours),
-        )
-        measured = f"{seconds:.0f} s = {seconds / theirs:.2f} of SB3's {theirs:.0f} s"
-        yield f"{task}, training", measured, "0.33", seconds <= theirs / 3
-        yield f"{task}, flow by seed", text, f"{target:.2f}", statistics.mean(flows) >= target
+        (ours, theirs), what = setup.in_turns(task, 3), f"{task}, training"
+        seconds = median(run.training_cpu_seconds for run in ours)
+        if theirs:
+            other = median(run.training_cpu_seconds for run in theirs)
+            measured = f"{seconds:.1f} s = {seconds / other:.2f} of the other's {other:.1f} s"
+            yield what, measured, "0.5", seconds <= other / 2
+        else:
+            yield what, f"{seconds:.1f} s", "", None
+        yield from _share(f"{task}, the whole command", ours, theirs, "the other's", 0.5)
+        flows, text = _flows(task, ours)
+        yield f"{task}, flow by seed", text, f"{target:.2f} on each", min(flows) >= target
 
 
-def without_broadcast(out: Path) -> Iterator[Row]:
-    runs = [
-        train(out, "no-broadcast", "PaceCar", seed, "--set", "broadcast=false") for seed in range(3)
-    ]
+def without_broadcast(setup: Setup) -> Iterator[Row]:
+    out = setup.out / "no-broadcast"
+    runs = [train(out, "PaceCar", seed, "--set", "broadcast=false") for seed in range(3)]
     flows, text = _flows("PaceCar", runs, broadcast=False)
-    yield (
-        "PaceCar without the broadcast, flow by seed",
-        text,
-        "0.55",
-        statistics.mean(flows) >= 0.55,
-    )
+    yield "PaceCar without the broadcast, flow by seed", text, "0.55", mean(flows) >= 0.55
 
 
-def generalists(out: Path) -> Iterator[Row]:
+def generalists(setup: Setup) -> Iterator[Row]:
     for task in generalist.RANGES:
         recipe = str(configs.FOLDER / "recipes" / "generalist" / f"{task}.toml")
         start = ["--start-from", "pretrained"] * (task == "Cooperative")
         runs = [
-            train(out, "generalist", task, seed, "--config", recipe, *start).folder
+            train(setup.out / "generalist", task, seed, "--config", recipe, *start).folder
             for seed in (1, 2)
         ]
         policies = ["published", "pretrained", "generalist", *runs]  # Seed 0 is the one that ships.
@@ -124,22 +138,30 @@ def generalists(out: Path) -> Iterator[Row]:
         )
 
 
-def motorway(out: Path) -> Iterator[Row]:
+def motorway(setup: Setup) -> Iterator[Row]:
     speed = traffic_gym.evaluate("Motorway", "pretrained", 1000, _SCORING_SEED)["mean_speed"]
     yield "Motorway, pretrained's mean speed", str(speed), "3.45", speed.mean >= 3.45
 
 
 def main() -> int:
     parts = {
-        f.__name__: f for f in (pace_car, other_rings, without_broadcast, generalists, motorway)
+        f.__name__: f
+        for f in (pace_car, cold_start, other_rings, without_broadcast, generalists, motorway)
     }
     parser = argparse.ArgumentParser(prog="python -m perf.training", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/targets"))
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="an earlier one")
+    parser.add_argument("--turns", type=int, default=3, help="its most runs for one row")
     arguments = parser.parse_args()
+    against = arguments.against and arguments.against.resolve()
+    if against and not (against / ".editable").is_dir():
+        parser.error(f"{against} is not a checkout of traffic_gym.")
+    setup = Setup(arguments.out, against, max(arguments.turns, 1))
     print_machine()
-    train(arguments.out, "warm-up", "PaceCar", 0, "--steps", "1")  # Fills numba's cache.
-    return print_rows(row for name in arguments.only for row in parts[name](arguments.out))
+    for checkout in filter(None, (THIS_CHECKOUT, against)):  # Fills numba's caches.
+        train(setup.out / "warm-up", "PaceCar", 0, "--steps", "1", checkout=checkout)
+    return print_rows(row for name in arguments.only for row in parts[name](setup))
 
 
 if __name__ == "__main__":
