@@ -1,6 +1,6 @@
 """Recipes: typed training settings, one class an algorithm, with shipped values a task."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -160,12 +160,27 @@ def chosen_algorithm(task: Task[Any], settings: Mapping[str, Any]) -> str:
     return choose("algorithm", settings.get("algorithm", next(iter(_own_recipes(task)))), RECIPES)
 
 
+def recipe_source(task: Task[Any], algorithm: str) -> Any:
+    """The file or the mapping that holds the task's own recipe for `algorithm`, or None."""
+    return next(
+        (s for s in _sources(task) if (_FALLBACK | _read(s))["algorithm"] == algorithm), None
+    )
+
+
+def _sources(task: Task[Any]) -> Iterable[Any]:
+    shipped = task.entry.shipped
+    return task.recipes or (shipped and shipped.recipes(task)) or (_FALLBACK,)
+
+
+def _read(source: Any) -> dict[str, Any]:
+    return read_config(source).train if isinstance(source, str | Path) else dict(source)
+
+
 def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
     """The task's recipes by algorithm, the default first."""
     recipes: dict[str, dict[str, Any]] = {}
-    shipped = task.entry.shipped
-    for source in task.recipes or (shipped and shipped.recipes(task)) or (_FALLBACK,):
-        recipe = read_config(source).train if isinstance(source, str | Path) else dict(source)
+    for source in _sources(task):
+        recipe = _read(source)
         if task.entry.has_own_reward:  # The base's local reward would take its place.
             recipe.pop("reward", None)
         algorithm = choose("algorithm", recipe.get("algorithm", _FALLBACK["algorithm"]), RECIPES)

@@ -24,7 +24,8 @@ from traffic_gym.storage.files import Files
 from traffic_gym.storage.run_folder import EVALUATION_FILE, RunFolder
 from traffic_gym.storage.tables import csv_text
 from traffic_gym.train.changed_task import set_aside_if_outdated, warn_if_trained_on_other_code
-from traffic_gym.train.plan import make_plan
+from traffic_gym.train.former_recipes import as_formerly
+from traffic_gym.train.plan import Plan, make_plan
 from traffic_gym.train.workers import job_of, run_locally, run_on_cluster
 
 FORMAT = 1
@@ -85,7 +86,9 @@ def sweep(
     workers = None if workers is None else whole_number("workers", workers, 1, 1024)
     names: Any = tasks if np.iterable(tasks) and not isinstance(tasks, str) else [tasks]
     planned = list(
-        _jobs(names, list(seeds), vary or {}, fields or {}, recipe or {}, start_from, episodes)
+        _jobs(
+            names, list(seeds), vary or {}, fields or {}, recipe or {}, start_from, episodes, folder
+        )
     )
     jobs, roads = {j.name: j for j, _ in planned}, {j.name: task for j, task in planned}
     if not jobs:
@@ -123,6 +126,7 @@ def _jobs(
     recipe: Mapping[str, Any],
     start_from: files.PathLike | None,
     episodes: int,
+    folder: Path,
 ) -> Iterator[tuple[Job, Task[Any]]]:
     for name, options in vary.items():
         if isinstance(options, str) or not len(options):
@@ -136,11 +140,22 @@ def _jobs(
             k.removeprefix(_RECIPE_PREFIX): v for k, v in varied.items() if k not in own_fields
         }
         plan = make_plan(task, {**fields, **own_fields}, {**recipe, **settings}, seed, start_from)
-        stored = plan.as_dict()
-        # The name covers every setting, so a rerun skips only what is really the same.
-        digest = sha256(json.dumps([stored, episodes], sort_keys=True).encode()).hexdigest()[:8]
-        name = f"{plan.task.name}-{plan.recipe.algorithm}-seed{seed}-{digest}"
+        name = _name(plan, plan.as_dict(), episodes)
+        former = _name(plan, as_formerly(plan, {*recipe, *settings}), episodes)
+        if not (folder / name).exists() and (folder / former).exists():
+            name = former
+            warnings.warn(
+                f"Jobs that were finished with an earlier recipe for {plan.task.name} are kept. "
+                "New jobs follow today's; each run.json has its settings.",
+                stacklevel=3,
+            )
         yield Job(name, plan.task.name, plan.seed, varied, job_of(plan)), plan.task
+
+
+def _name(plan: Plan, stored: dict[str, Any], episodes: int) -> str:
+    """It covers every setting, so a rerun skips only what is really the same."""
+    digest = sha256(json.dumps([stored, episodes], sort_keys=True).encode()).hexdigest()[:8]
+    return f"{plan.task.name}-{plan.recipe.algorithm}-seed{plan.seed}-{digest}"
 
 
 def _finished(job: Job, folder: Path) -> Job:

@@ -49,7 +49,7 @@ def train(
         out: The run folder.
         recipe: Settings that replace those of the task's own recipe.
         seed: The training seed; 0 unless given.
-        start_from: A run folder, a weights file or "pretrained", whose policy is trained on.
+        start_from: A run folder, a weights file, an SB3 zip or "pretrained", to train on.
         resume: Continue the run in `out`. It keeps its own settings, and refuses others.
         overwrite: Replace the run in `out`.
         episodes: Those of the closing evaluation.

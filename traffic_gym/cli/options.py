@@ -29,7 +29,7 @@ Algorithm = Annotated[str | None, typer.Option(help="batch-ppo, ppo, a2c, dqn, s
 Steps = Annotated[int | None, typer.Option(help="Actions to train on, in place of the recipe's.")]
 StartFrom = Annotated[
     str | None,
-    typer.Option(metavar="RUN", help="A run folder, weights file or pretrained, to train on."),
+    typer.Option(metavar="RUN", help="A run, weights, SB3 zip or pretrained, to train on."),
 ]
 Episodes = Annotated[int, typer.Option(help="Episodes to evaluate on.")]
 Policies = Annotated[

@@ -1,0 +1,31 @@
+"""What the shipped recipes once were, so that a sweep still knows the jobs that it finished."""
+
+from collections.abc import Collection
+from typing import Any
+
+from traffic_gym import configs
+from traffic_gym.train.plan import Plan
+from traffic_gym.train.recipe import recipe_source
+
+# The settings that have changed since, by file.
+_FORMER = {
+    configs.FOLDER / "recipes" / f"{task}.toml": settings
+    for task, settings in {
+        "PaceCar": {"steps": 6_000_000, "checkpoints": 8},
+        "Bottleneck": {"steps": 45_000_000, "checkpoints": 30},
+        "Cooperative": {
+            "steps": 18_000_000,
+            "envs": 48,
+            "checkpoints": 10,
+            "validation_episodes": 64,
+        },
+    }.items()
+}
+
+
+def as_formerly(plan: Plan, asked: Collection[str]) -> dict[str, Any]:
+    """`plan.as_dict()` under the former recipe. `asked` are the settings that the user gave."""
+    source, stored = recipe_source(plan.task, plan.recipe.algorithm), plan.as_dict()
+    former = next((settings for path, settings in _FORMER.items() if path == source), {})
+    stored["recipe"] |= {name: value for name, value in former.items() if name not in asked}
+    return stored
