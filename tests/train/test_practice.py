@@ -21,6 +21,8 @@ DRAWS = {
     "Platoon": {"gap": [20, 40], "leaders": [1, 4]},
     "OpenRoad": {"length": [100, 200], "fluctuation": [0, 8]},
     "Merge": {"p_ramp": [0, 0.2]},
+    "RingRoad": {"length": [800, 1000]},
+    "SmallRing": {"length": [260, 300]},
 }
 
 
