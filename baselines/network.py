@@ -54,10 +54,9 @@ class Network:
         if not self.told.names:
             return self
         (weights, biases), *later = self.layers
-        seen, told = np.split(weights, [-len(self.told.names)])
-        return Network(
-            ((seen, biases + self.told.inputs(config) @ told), *later), self.activation, self.head
-        )
+        seen, told = np.split(weights, [-len(self.told.names)], axis=-2)
+        biases = biases + (self.told.inputs(config) @ told).reshape(biases.shape)
+        return Network(((seen, biases), *later), self.activation, self.head)
 
     def __call__(self, rows: Array) -> Array:
         """Layers with a leading axis hold many networks, each acting on rows of its own."""

@@ -2,26 +2,21 @@
 
 import io
 from collections.abc import Callable
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from traffic_gym.baselines.network import Layer, Network
+from traffic_gym.baselines.network import Network
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import require_extra
-from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.batch import Batch
 from traffic_gym.engine.measures import REWARD
-from traffic_gym.engine.task import Task
 from traffic_gym.storage.files import Files
-from traffic_gym.train.learner import episode_seed, input_moments, on_raw_inputs, tapered
+from traffic_gym.train.learner import episode_seed, tapered
 from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import CemRecipe
+from traffic_gym.train.search_space import SearchSpace
 
 _STATE_FILE = "search.npz"
 _INERTIA = 0.5  # The old distribution's weight; it averages out a generation's luck.
-_CONTINUOUS_UNIT = 0.1  # Of the action's range: comfortable accelerations are small.
 
 
 class CrossEntropyLearner:
@@ -29,34 +24,21 @@ class CrossEntropyLearner:
         self, practice: Practice, recipe: CemRecipe, seed: int, saved: Files, start: Network | None
     ) -> None:
         """With a `start`, it searches for changes to that network."""
-        task = practice.informed(practice.usual)
-        self._practice, self._task, self._recipe, self._seed = practice, task, recipe, seed
-        self._decoder = _decoder(task, recipe.start_fast)
-        widths = [len(task.observation_names), *recipe.hidden, len(self._decoder[0])]
-        self._shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(widths)]
-        size = sum(rows * columns for rows, columns in self._shapes)
-        rows = recipe.episodes * practice.most_agents
-        needed = recipe.population * (24 * size + 8 * rows * max(widths))
-        check_size("A generation", needed, MAX_BATCH_BYTES, "Lower population or hidden.")
-        self._batch = Batch(task, recipe.population * recipe.episodes)
-        self._moments = input_moments(practice, seed, recipe.standardize)
-        self._start = start
-        self._generation = 0
-        self._mean = np.random.default_rng([seed, 0]).standard_normal(size)
-        self._mean[-np.prod(self._shapes[-1]) :] = 0  # Random features, and a neutral output.
-        if start:
-            self._mean[:] = 0
-            self._decoder = self._decoder[0], np.zeros_like(self._decoder[1])
-        self._variance = np.full(size, recipe.spread**2)
+        self._space = SearchSpace(practice, recipe, seed, start)
+        self._practice, self._task, self._recipe, self._seed = (
+            practice,
+            self._space.task,
+            recipe,
+            seed,
+        )
+        self._batch = Batch(self._task, recipe.population * recipe.episodes)
         if saved:
             with np.load(io.BytesIO(saved[_STATE_FILE]), allow_pickle=False) as state:
                 self._generation = int(state["generation"])
                 self._mean, self._variance = state["mean"], state["variance"]
-        elif recipe.imitation:
-            require_extra("train", "Imitating the expert", "torch")
-            from traffic_gym.train.imitation import fit_to_expert
-
-            self._mean = fit_to_expert(task, self._mean, self._layers, recipe.imitation, seed)
+        else:
+            self._generation, self._mean = 0, self._space.first_vector()
+            self._variance = np.full(self._space.size, recipe.spread**2)
 
     def learn(self, report: Callable[[int], None]) -> None:
         recipe = self._recipe
@@ -74,7 +56,7 @@ class CrossEntropyLearner:
             report(self._generation * cost)
 
     def network(self) -> Network:
-        return self._networks(self._mean)
+        return self._space.networks(self._mean)
 
     def model_files(self) -> Files:
         return {}
@@ -97,49 +79,12 @@ class CrossEntropyLearner:
     def _play(self, batch: Batch, candidates: Array, seeds: list[int]) -> Array:
         """Each candidate's mean return over the episodes of `seeds`."""
         networks, (observations, _) = (
-            self._networks(candidates),
+            self._space.networks(candidates),
             batch.reset(seeds * len(candidates)),
         )
         returns = np.zeros(batch.size)
         for _ in range(self._task.config.horizon):
-            actions = networks(observations.reshape(len(candidates), -1, len(self._moments[0])))
+            actions = networks(observations.reshape(len(candidates), -1, self._practice.inputs))
             observations, measures = batch.step(batch.check(actions.reshape(batch.size, -1)))
             returns += measures[REWARD]
         return returns.reshape(len(candidates), -1).mean(axis=1)
-
-    def _networks(self, parameters: Array) -> Network:
-        """The network of a parameter vector, or a stack of them for a matrix."""
-        head = "argmax" if self._task.action_count else "clip"
-        layers = self._layers(parameters.astype(np.float32), np.asarray)
-        if self._start:
-            pairs = zip(layers, self._start.layers, strict=True)
-            layers = tuple((ours[0] + base[0], ours[1] + base[1]) for ours, base in pairs)
-        return Network(layers, self._start.activation if self._start else "relu", head)
-
-    def _layers(self, parameters: Any, convert: Callable[[Array], Any]) -> tuple[Layer, ...]:
-        """Layers from raw observations to action scores. With `convert`, also in torch."""
-        layers, used = [], 0
-        for rows, columns in self._shapes:
-            flat = parameters[..., used : used + rows * columns]
-            matrix = flat.reshape(*flat.shape[:-1], rows, columns)
-            biases = matrix[:, -1:] if matrix.ndim == 3 else matrix[-1]
-            layers.append((matrix[..., :-1, :] * (rows - 1) ** -0.5, biases * 0.5))
-            used += rows * columns
-        (weights, biases), (decode, offset) = layers.pop(), map(convert, self._decoder)
-        layers.append((weights @ decode, biases @ decode + offset))
-        return on_raw_inputs(layers, *map(convert, self._moments))
-
-
-def _decoder(task: Task[Any], start_fast: bool) -> Layer:
-    """A fixed linear map from the few searched outputs to a score for every action.
-
-    The speed is searched as one number y: speed s scores s * y - s^2 / 2, which is highest for
-    the s nearest to y. Lanes and manners have a score each.
-    """
-    if not task.action_parts:
-        return np.full((1, 1), _CONTINUOUS_UNIT, np.float32), np.zeros(1, np.float32)
-    *choices, speed = np.indices(task.action_parts).reshape(len(task.action_parts), -1)
-    top = task.action_parts[-1] - 1
-    rows = [choice == option for choice in choices for option in np.unique(choice)]
-    offset = speed * (top if start_fast else top / 2) - speed**2 / 2
-    return np.array([*rows, speed * top / 2], np.float32), offset.astype(np.float32)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.baselines.told import Told
-from traffic_gym.core.errors import InputError, blaming, refused
+from traffic_gym.core.errors import InputError, blaming, refused, unknown
 from traffic_gym.engine.draws import Draws
 from traffic_gym.engine.making import make_task, with_fields
 from traffic_gym.engine.registry import Change
@@ -32,18 +32,19 @@ class Practice:
         self.usual = with_fields(practice, {"horizon": horizon})
         with blaming("randomize", "randomize"):
             self._draws, self.is_random = Draws(task, recipe.randomize), bool(recipe.randomize)
-            self.drawn = {"cars" if name == "density" else name for name in recipe.randomize}
+            self.drawn = {"cars" if name == "density" else name for name in self._draws.fields}
             if twice := self.drawn & set(recipe.practice):
                 raise InputError(f"{min(twice)} is also set in practice.")
             trials = self._trial_roads()
         self.cars_vary = len({road.agents for road in (self.usual, *trials)}) > 1
         self.most_agents = max(road.agents for road in (self.usual, *trials))
-        self.told = self._telling("told", self._draws.options) if recipe.told else Told()
+        told = recipe.told if isinstance(recipe.told, tuple) else self._draws.names
+        self.told = self._telling("told", told) if recipe.told else Told()
         self.inputs = len(task.observation_names) + len(self.told.names)
         # What the critic gets after the policy's inputs.
         self.critic_told = Told()
         if isinstance(recipe, BatchPpoRecipe) and recipe.critic_told:
-            others = [name for name in self._draws.options if name not in self.told.names]
+            others = [name for name in self._draws.names if name not in self.told.names]
             self.critic_told = self._telling("critic_told", others)
             if recipe.shared:
                 raise refused("critic_told", "the critic needs layers of its own: shared = false.")
@@ -52,6 +53,8 @@ class Practice:
         if not self.is_random:
             raise refused(setting, "there is nothing to tell without randomize.")
         with blaming(setting, setting):
+            for name in set(names) - set(self._draws.names):
+                raise unknown("drawn field", name, self._draws.names)
             return Told(tuple(names), *zip(*map(self._draws.span, names), strict=True))
 
     def draw(self, random: np.random.Generator, like: Task[Any] | None = None) -> Task[Any]:

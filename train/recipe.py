@@ -21,7 +21,7 @@ Layers = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(max_l
 
 
 class Recipe(Settings):
-    algorithm: Literal["batch-ppo", "ppo", "a2c", "dqn", "sac", "cem"]
+    algorithm: Literal["batch-ppo", "ppo", "a2c", "dqn", "sac", "cem", "es"]
     """The learning algorithm."""
     steps: Annotated[int, Field(ge=1)] = 1_000_000
     """Actions to train on, counting each controlled car's, rounded up to whole updates."""
@@ -31,8 +31,8 @@ class Recipe(Settings):
     """Env fields that differ in training only, such as a shorter `horizon`."""
     randomize: dict[str, Any] = {}  # noqa: RUF012
     """Env fields to draw anew for each episode of training, and for validation."""
-    told: bool = False
-    """Whether the policy also gets the drawn values as inputs."""
+    told: bool | tuple[str, ...] = False
+    """Whether the policy also gets the drawn values as inputs, or a list of those that it gets."""
     standardize: bool = True
     """Whether to scale inputs by their mean and spread under `published`."""
     start_fast: bool = False
@@ -115,20 +115,32 @@ class SacRecipe(OffPolicyRecipe):
     pass
 
 
-class CemRecipe(Recipe):
+class SearchRecipe(Recipe):
     steps: Annotated[int, Field(ge=1)] = 500_000_000
     hidden: Layers = (8,)
     population: Annotated[int, Field(ge=4, le=100_000)] = 128
-    """Policies tried in a generation."""
-    elite: Annotated[float, Field(gt=0, le=1)] = 0.125
-    """The share of them that the next generation is fitted to."""
+    """Policies that are tried on the same episode."""
     episodes: Count = 8
-    """Episodes a policy. All policies of a generation meet the same ones."""
+    """Episodes in a generation."""
     spread: Positive = 0.5
     """The first standard deviation of the weights, before scaling by a layer's inputs."""
+    imitation: Imitation = 0
+
+
+class CemRecipe(SearchRecipe):
+    elite: Annotated[float, Field(gt=0, le=1)] = 0.125
+    """The share of the population that the next generation is fitted to."""
     extra_spread: Annotated[float, Field(ge=0, le=1000)] = 0.1
     """Added noise that keeps the search from stalling. It falls linearly to a tenth."""
-    imitation: Imitation = 0
+
+
+class EsRecipe(SearchRecipe):
+    steps: Annotated[int, Field(ge=1)] = 100_000_000
+    population: Annotated[int, Field(ge=4, le=100_000, multiple_of=2)] = 64
+    episodes: Count = 4
+    spread: Positive = 0.1
+    learning_rate: Positive = 0.04
+    """The first learning rate. It falls linearly to a tenth."""
 
 
 RECIPES: dict[str, type[Recipe]] = {
@@ -138,6 +150,7 @@ RECIPES: dict[str, type[Recipe]] = {
     "dqn": DqnRecipe,
     "sac": SacRecipe,
     "cem": CemRecipe,
+    "es": EsRecipe,
 }
 _FALLBACK = {"algorithm": "batch-ppo"}
 

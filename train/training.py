@@ -21,9 +21,10 @@ from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint, RunFolder
 from traffic_gym.train.assessment import assess, validate
 from traffic_gym.train.changed_task import revalidate
 from traffic_gym.train.cross_entropy import CrossEntropyLearner
+from traffic_gym.train.evolution import EvolutionLearner
 from traffic_gym.train.learner import Learner
 from traffic_gym.train.plan import Plan, make_plan
-from traffic_gym.train.recipe import BatchPpoRecipe, CemRecipe, Sb3Recipe
+from traffic_gym.train.recipe import BatchPpoRecipe, CemRecipe, EsRecipe, Sb3Recipe
 
 # Called with the steps done, the recipe's steps, and the best validated return so far.
 OnProgress = Callable[[int, int, float | None], None]
@@ -105,6 +106,8 @@ def make_learner(plan: Plan, saved: Files, logs: Path) -> Learner:
     recipe, start = plan.recipe, plan.start.network(plan.practice) if plan.start else None
     if isinstance(recipe, CemRecipe):
         return CrossEntropyLearner(plan.practice, recipe, plan.seed, saved, start)
+    if isinstance(recipe, EsRecipe):
+        return EvolutionLearner(plan.practice, recipe, plan.seed, saved, start)
     if isinstance(recipe, BatchPpoRecipe):
         from traffic_gym.train.batch_learner import BatchLearner
 

@@ -43,10 +43,6 @@ class Draws:
         self.fields = sorted({name for kind in self._kinds for name in kind})
 
     @property
-    def options(self) -> tuple[str, ...]:
-        return self.names
-
-    @property
     def names(self) -> tuple[str, ...]:
         """What a policy can be told: the fields, and `FIELD.KEY` for each key of their tables."""
         options = ((name, o) for kind in self._kinds for name in kind for o in kind[name])

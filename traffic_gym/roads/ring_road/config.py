@@ -26,7 +26,7 @@ _IDM_PRESETS = {
     "sluggish": {"accel": 0.5, "tau": 1.2},
     "late": {"accel": 1.0, "tau": 1.0, "startupDelay": 2.0},
 }
-_MODELS = ("kkw", "brake-light", "idm")
+_MODELS = ("idm", "kkw", "brake-light")
 _SPREAD = 0.1
 
 Drivers = Literal["kkw", "brake-light", "sluggish", "late", "function"] | dict[str, Any]
