@@ -16,9 +16,9 @@ from traffic_gym.guards import changing_layer
 
 __all__ = ["make", "names"]
 
-COMMON = ("published", "expert", "pretrained", "generalist", "random")
+COMMON = ("published", "expert", "pretrained", "generalist", "robust", "random")
 # Users could give these names to their own agents before the baselines came, and still can.
-NEWER = ("generalist", "time-to-collision")
+NEWER = ("generalist", "time-to-collision", "robust")
 
 
 def names(env: EnvLike) -> list[str]:

@@ -18,11 +18,11 @@ from traffic_gym.core.limits import MAX_FILE_BYTES, check_size
 from traffic_gym.engine.config import TaskConfig
 from traffic_gym.engine.fingerprint import changed_parts, fingerprint_of
 from traffic_gym.engine.policy import Policy
-from traffic_gym.engine.registry import env_id, stored_task_name
+from traffic_gym.engine.registry import env_id, short_name, stored_task_name
 from traffic_gym.engine.task import Task
 from traffic_gym.storage.files import check_format, read_bytes
 
-FORMAT = 2  # Weights that are told nothing are still written as format 1.
+FORMAT = 3  # Each file has the lowest that holds it: 2 is told fields, and 3 a variant's actions.
 OTHER_COLUMNS = "observation_names"  # The field of the error for weights that do not fit.
 _TOLD_ARRAYS = ("told_names", "told_low", "told_high")
 Layer = tuple[Array, Array]  # Weights of shape (inputs, outputs), and biases.
@@ -67,7 +67,7 @@ class Network:
 
     def to_bytes(self, task: Task[Any]) -> bytes:
         arrays: dict[str, Any] = {
-            "format": FORMAT if self.told.names else 1,
+            "format": FORMAT if task.entry.actor else 2 if self.told.names else 1,
             "env": env_id(task.name),
             "observation_names": task.observation_names,
             "activation": self.activation,
@@ -77,7 +77,9 @@ class Network:
             arrays |= dict(zip(_TOLD_ARRAYS, self.told, strict=True))
         if task.entry.module:
             arrays["module"] = task.entry.module
-        if task.entry.base and not task.entry.observer:
+        if task.entry.actor:
+            arrays["actions"] = task.entry.actor
+        if task.entry.base and not task.entry.observer and not task.entry.actor:
             arrays["base"] = env_id(task.entry.base)
         if fingerprint := fingerprint_of(task):
             arrays["fingerprint"] = fingerprint
@@ -92,13 +94,18 @@ class Trained(NamedTuple):
     env: str
     observation_names: tuple[str, ...]
     module: str = ""  # The one that registers the task. It is only ever shown, never imported.
+    actor: str | None = None
+    road: str = ""
 
 
 class NetworkPolicy(Policy):
     def __init__(self, network: Network, task: Task[Any], trained: Trained | None = None) -> None:
         """`trained` is what the network was made for, if not `task`."""
         self.network = network
-        self._trained = trained or Trained(env_id(task.name), task.observation_names)
+        self._trained = trained or Trained(
+            env_id(task.name), task.observation_names, "", task.entry.actor, task.entry.road
+        )
+        self.actor = self._trained.actor
         super().__init__(task)
 
     @classmethod
@@ -109,14 +116,16 @@ class NetworkPolicy(Policy):
     def from_bytes(cls, data: bytes, path: object, task: Task[Any]) -> Self:
         arrays = _read_arrays(data, path)
         names = tuple(map(str, arrays["observation_names"].ravel().tolist()))
-        trained = Trained(str(arrays["env"]), names, str(arrays.get("module", "")))
+        env, actor = str(arrays["env"]), str(arrays.get("actions", "")) or None
+        road = short_name(arrays.get("base", env))
+        trained = Trained(env, names, str(arrays.get("module", "")), actor, road)
         with blaming(path):
             policy = cls(_network_of(arrays, len(names)), task, trained)
         warn_if_changed(data, path, task)
         return policy
 
     def _fit(self, task: Task[Any]) -> None:
-        env, names, module = self._trained
+        env, names, module, _, road = self._trained
         self.sees_base = names == task.feature_names
         if not self.sees_base and names != task.observation_names:
             odd = sorted(set(names) ^ set(task.observation_names)) or ["their order"]
@@ -132,8 +141,9 @@ class NetworkPolicy(Policy):
             needed = task.action_count or "one continuous"
             raise InputError(
                 f"its {head} head has {width} outputs; {task.name} has {needed} actions."
+                f"{task.hint_for_actions(width)}"
             )
-        self._fitted = self.network.for_config(task.config)
+        self._fitted = self.network.for_config(task.fields_told(road))
 
     def _act(self, rows: Array) -> Array:
         return self._fitted(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape[:-1])

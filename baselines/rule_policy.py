@@ -25,6 +25,11 @@ class RulePolicy(Policy):
     def notes(self, task: Task[Any]) -> tuple[str, ...]:
         return () if self._rule is _act_at_random else super().notes(task)
 
+    def acting_task(self, task: Task[Any]) -> Task[Any]:
+        return (
+            task if offered(task).get(self._name) is _act_at_random else super().acting_task(task)
+        )
+
     def reseed(self, seed: int) -> None:
         self._random = np.random.default_rng(whole_number("seed", seed, 0))
 
@@ -33,7 +38,7 @@ class RulePolicy(Policy):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update(saved)
-        self._fit(self._task)
+        self._refit(self._asked_for)
 
     def _fit(self, task: Task[Any]) -> None:
         rule = offered(task).get(self._name)

@@ -24,6 +24,7 @@ TINY = {
         "imitation": 0,
         "episodes": 1,
     },
+    "es": {**_TINY, "algorithm": "es", "steps": 320, "population": 8, "episodes": 2},
     "ppo": {**_TINY, "algorithm": "ppo", "steps": 256, "envs": 2, "n_steps": 16, "batch_size": 32},
     "batch-ppo": {
         **_TINY,

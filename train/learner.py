@@ -54,7 +54,7 @@ def input_moments(practice: Practice, seed: int, standardize: bool) -> tuple[Arr
     for _ in range(_ROADS_FOR_MOMENTS if practice.is_random else 1):
         task = practice.informed(practice.draw(random))
         policy = baselines.make(baselines.references(task)[0], task)
-        batch = Batch(task, 2 if practice.is_random else 16)
+        batch = Batch(policy.acting_task(task), 2 if practice.is_random else 16)
         for _, observations, _ in play_batch(batch, policy, episode_seed(seed, 0)):
             rows = observations.reshape(-1, columns).astype(float)
             rows = rows[rows.any(axis=1)] if task.has_slots else rows

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from traffic_gym.core.errors import InputError, blaming, refused, require_extra, whole_number
 from traffic_gym.engine.config import Fields
-from traffic_gym.engine.making import make_task, with_fields
+from traffic_gym.engine.making import make_task, stored_fields, with_fields
 from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.engine.registry import env_id, stored_task_name
 from traffic_gym.engine.task import Task
@@ -66,7 +66,7 @@ class Plan:
         recipe = self.recipe.model_dump(mode="json")
         plan = {
             "env": env_id(self.task.name),
-            "config": self.task.config.model_dump(mode="json"),
+            "config": stored_fields(self.task),
             "recipe": {name: v for name, v in recipe.items() if v or name not in _OPTIONAL},
             "seed": self.seed,
             "module": self.task.entry.module,

@@ -9,6 +9,7 @@ import numpy as np
 
 from traffic_gym.baselines.told import Told
 from traffic_gym.core.errors import InputError, blaming, refused, unknown
+from traffic_gym.engine.config import all_fields
 from traffic_gym.engine.draws import Draws
 from traffic_gym.engine.making import make_task, with_fields
 from traffic_gym.engine.registry import Change
@@ -77,9 +78,9 @@ class Practice:
         """`road` as a variant whose observation is flat, and ends in the told inputs."""
         if not self.told.names:
             return road
-        telling = Change("told", None, partial(with_inputs, self.told))
+        telling = Change("told", None, partial(with_inputs, self.told), told=len(self.told.names))
         entry = replace(road.entry, changes=(*road.entry.changes, telling))
-        return make_task(entry, road.config.model_dump())
+        return make_task(entry, all_fields(road.config))
 
     def _trial_roads(self) -> list[Task[Any]]:
         random, count = np.random.default_rng(0), _TRIAL_DRAWS * self.is_random

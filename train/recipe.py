@@ -139,6 +139,8 @@ class EsRecipe(SearchRecipe):
     population: Annotated[int, Field(ge=4, le=100_000, multiple_of=2)] = 64
     episodes: Count = 4
     spread: Positive = 0.1
+    first_speed: Probability = 0.5
+    """The share of the top speed that the untrained policy asks for, unless `start_fast`."""
     learning_rate: Positive = 0.04
     """The first learning rate. It falls linearly to a tenth."""
 
@@ -194,8 +196,10 @@ def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
     recipes: dict[str, dict[str, Any]] = {}
     for source in _sources(task):
         recipe = _read(source)
-        if task.entry.has_own_reward:  # The base's local reward would take its place.
+        if task.entry.payer and not task.has_local_reward:
             recipe.pop("reward", None)
+        if task.entry.actor:  # These speak of the base's actions.
+            recipe = {k: v for k, v in recipe.items() if k not in ("imitation", "start_fast")}
         algorithm = choose("algorithm", recipe.get("algorithm", _FALLBACK["algorithm"]), RECIPES)
         recipes.setdefault(algorithm, recipe)
     return recipes
@@ -211,6 +215,8 @@ def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
             "algorithm", f"{unfit} cannot take {task.name}'s {kind} actions. Use {others}."
         )
     checked_reward(getattr(recipe, "reward", "team"), task)
+    if getattr(recipe, "imitation", 0) and task.entry.actor:
+        raise refused("imitation", f"expert does not give {task.name}'s own actions. Use 0.")
     if getattr(recipe, "imitation", 0) and "expert" not in task.baselines():
         why = task.why_missing("expert") or f"{task.name} has no expert."
         raise refused("imitation", f"{why} Use 0.")

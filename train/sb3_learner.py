@@ -18,6 +18,7 @@ from traffic_gym.baselines.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
+from traffic_gym.engine.config import all_fields
 from traffic_gym.engine.task import Task
 from traffic_gym.policies.sb3_zip import labelled
 from traffic_gym.storage.files import Files
@@ -156,7 +157,7 @@ class _DrawingVecEnv(TrafficVecEnv):
 
     def reset(self) -> Array:
         if self.draw:
-            self._options = [{"fields": self.draw().config.model_dump()}] * self.num_envs
+            self._options = [{"fields": all_fields(self.draw().config)}] * self.num_envs
         return super().reset()
 
 

@@ -26,7 +26,9 @@ class SearchSpace:
     ) -> None:
         self.task = task = practice.informed(practice.usual)
         self._recipe, self._seed, self._start = recipe, seed, start
-        self.decoder = _decoder(task, recipe.start_fast)
+        self.decoder = _decoder(
+            task, 1 if recipe.start_fast else getattr(recipe, "first_speed", 0.5)
+        )
         if start:
             self.decoder = self.decoder[0], np.zeros_like(self.decoder[1])
         widths = [len(task.observation_names), *recipe.hidden, len(self.decoder[0])]
@@ -72,7 +74,7 @@ class SearchSpace:
         return on_raw_inputs(layers, *map(convert, self._moments))
 
 
-def _decoder(task: Task[Any], start_fast: bool) -> Layer:
+def _decoder(task: Task[Any], first_speed: float) -> Layer:
     """A fixed linear map from the few searched outputs to a score for every action.
 
     The speed is searched as one number y: speed s scores s * y - s^2 / 2, which is highest for
@@ -83,5 +85,5 @@ def _decoder(task: Task[Any], start_fast: bool) -> Layer:
     *choices, speed = np.indices(task.action_parts).reshape(len(task.action_parts), -1)
     top = task.action_parts[-1] - 1
     rows = [choice == option for choice in choices for option in np.unique(choice)]
-    offset = speed * (top if start_fast else top / 2) - speed**2 / 2
+    offset = speed * top * first_speed - speed**2 / 2
     return np.array([*rows, speed * top / 2], np.float32), offset.astype(np.float32)

@@ -12,7 +12,7 @@ from traffic_gym.baselines.network import Network, NetworkPolicy
 from traffic_gym.core.errors import InputError, blaming, refused, require_extra
 from traffic_gym.engine.task import Task
 from traffic_gym.envs import spaces
-from traffic_gym.policies.sb3_zip import load_bare_model, told_of
+from traffic_gym.policies.sb3_zip import check_own_actions, load_bare_model, told_of
 from traffic_gym.policies.sources import Kind, kind_of
 from traffic_gym.storage.files import PathLike, read_bytes
 from traffic_gym.storage.run_folder import RunFolder
@@ -53,6 +53,10 @@ class Start:
     def settings(self, task: Task[Any], algorithm: str, asked: dict[str, Any]) -> dict[str, Any]:
         """The recipe settings that follow from these weights, with `asked` laid over them."""
         network, takes = self._network(task), RECIPES[algorithm].model_fields
+        if algorithm == "es" and network.activation != "relu":
+            raise refused(
+                "algorithm", f"es cannot go on from {network.activation} layers. Use cem."
+            )
         if (network.head == "tanh") != (algorithm == "sac"):
             kind = f"weights with the head {network.head!r}"
             raise refused("algorithm", f"{algorithm} cannot go on from {kind}.")
@@ -81,6 +85,8 @@ class Start:
         policy = NetworkPolicy.from_bytes(self.weights, self.source, task)
         if policy.sees_base and task.entry.observer:
             raise InputError(f"{self.source}: it reads other columns than {task.name} shows.")
+        if policy.actor != task.entry.actor:
+            raise InputError(f"{self.source}: it does not give {task.name}'s own actions.")
         return policy.network
 
 
@@ -88,6 +94,7 @@ def _network_in_zip(path: Path, task: Task[Any]) -> Network:
     require_extra("train", "Starting from an SB3 zip", "stable_baselines3")
     from traffic_gym.train.sb3_networks import export
 
+    check_own_actions(path, task)
     model, told = load_bare_model(path, task), told_of(path)
     with blaming(path):
         if model.action_space != spaces.action_space(task, 1):

@@ -88,6 +88,13 @@ class Settings(BaseModel):
         cls.__doc__ = f"{cleandoc(cls.__doc__ or '')}\n\n{cls.explained(defaults)}".strip()
 
 
+def overlaid(kind: object, below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields `above` laid over those `below`, where a config may have two names for one."""
+    same = set(getattr(kind, "_synonyms", ()))
+    replaced = same if same & above.keys() else ()
+    return {**{name: value for name, value in below.items() if name not in replaced}, **above}
+
+
 def plain(value: Any) -> Any:
     """NumPy values as Python ones, at any depth, and lists as tuples, which cannot change later."""
     if isinstance(value, np.generic | np.ndarray):

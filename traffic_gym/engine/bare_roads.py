@@ -1,6 +1,6 @@
 """The state of many roads, and the calls of the kernels that step it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from traffic_gym.core import limits
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.jit import entry_point
-from traffic_gym.engine.measures import FIRST_METRIC
+from traffic_gym.engine.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.memory import aligned_zeros, batch_bytes
 from traffic_gym.engine.snapshot import Cars, widened
 from traffic_gym.engine.task import Task
@@ -26,6 +26,7 @@ class BareRoads:
             limits.MAX_BATCH_BYTES,
             "Use fewer envs, cars or controlled cars.",
         )
+        task = task.as_kernels_see_it
         self.task, self.size, self.threads = task, size, threads
         self.state = task.new_state(size, aligned_zeros)
         self.no_actions = np.zeros((size, task.agents), np.int64 if task.action_count else float)
@@ -44,10 +45,22 @@ class BareRoads:
 
     def start(self, keys: Array, exact: Any = None) -> None:
         """Begin an episode for each key. `exact` is what the task's `parse_start` returned."""
-        self.task.insert(self.state, np.arange(self.size), {"key": keys})
+        self.insert(np.arange(self.size), {"key": keys})
         self._start_kernel()
         if exact is not None:
             self.task.place(self.state, exact)
+
+    def restart(self, envs: Array, keys: Array, exact: Any = None) -> None:
+        """`start`, for only some of the envs."""
+        fresh = BareRoads(self.task, len(envs), self.threads)
+        fresh.start(keys, exact)
+        self.insert(envs, fresh.extract())
+
+    def extract(self) -> dict[str, Array]:
+        return self.task.extract(self.state, np.arange(self.size))
+
+    def insert(self, envs: Array, rows: Mapping[str, Array]) -> None:
+        self.task.insert(self.state, envs, rows)
 
     def step(self, actions: Array, moving: bool = True) -> tuple[Array, Array]:
         """New arrays of observations and measures."""
@@ -58,6 +71,17 @@ class BareRoads:
     def look(self) -> tuple[Array, Array]:
         """The present observations and measures, without a step."""
         return self.step(self.no_actions, moving=False)
+
+    def first_look(self, envs: Array) -> tuple[Array, Array]:
+        """`look`, after `envs` have started. No step has earned a reward."""
+        observations, measures = self.look()
+        measures[REWARD] = 0
+        return observations, measures
+
+    def observations(self) -> Array:
+        return self.look()[0]
+
+    base_observations = observations
 
     def cars(self) -> Cars:
         cars = self.task.cars(self.state)

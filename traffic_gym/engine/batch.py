@@ -10,15 +10,14 @@ from traffic_gym.core.arrays import Array, owned
 from traffic_gym.core.errors import InputError, unknown, whole_number
 from traffic_gym.engine.actions import check_actions
 from traffic_gym.engine.bare_roads import BareRoads
+from traffic_gym.engine.config import all_fields
 from traffic_gym.engine.making import with_same_spaces
-from traffic_gym.engine.measures import REWARD
 from traffic_gym.engine.seeds import Seeds, Streams, seeded_envs
 from traffic_gym.engine.slots import warn_of_shortage
 from traffic_gym.engine.snapshot import Cars
 from traffic_gym.engine.state import RoadState, check_fits
 from traffic_gym.engine.task import Task
-from traffic_gym.engine.traffic import Before
-from traffic_gym.engine.variants import apply_changes, check_shape, remember
+from traffic_gym.engine.varied_roads import VariedRoads, is_varied
 
 Options = Mapping[str, Any] | None
 
@@ -27,7 +26,7 @@ class Batch:
     """`size` episodes. `reset` and `step` return new arrays: observations and measures.
 
     Observations are (env, agent, ...). Measures are (row, env): the reward, then the task's
-    metrics. A variant's reward and observation are put in here, under all shells.
+    metrics. Variants and imperfect sensors and drivers are put in here, under all shells.
     """
 
     roads_class = BareRoads
@@ -44,19 +43,17 @@ class Batch:
         self._clock = 0
         self._deadlines = np.zeros(self.size, np.int64)
         self._first_deadline = 0
-        self._seen: Array | None = None  # The last observations, if they are a variant's own.
 
     def _allocate(self, task: Task[Any]) -> None:
         self.roads = self.roads_class(task, self.size, self.threads)
         self.task, self.action_count = task, task.action_count
-        self._varies = bool(task.entry.changes)
+        self._outer = VariedRoads(task, self.roads) if is_varied(task) else self.roads
+        self.no_actions = np.zeros(
+            (self.size, task.agents), np.int64 if self.action_count else float
+        )
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update({name: owned(value) for name, value in saved.items()})
-
-    @property
-    def no_actions(self) -> Array:
-        return self.roads.no_actions
 
     def reset(
         self, seed: Seeds = None, options: Options = None, mask: Array | None = None
@@ -72,14 +69,14 @@ class Batch:
         streams = (self._streams or Streams.unseeded(self.size)).reseeded(seed, envs)
         if task is not self.task:
             self._allocate(task)
-        fresh = self.roads if whole else BareRoads(task, len(envs), self.threads)
-        fresh.start(streams.keys(envs), start)
-        if not whole:
-            task.insert(self.roads.state, envs, task.extract(fresh.state, np.arange(len(envs))))
+        if whole:
+            self._outer.start(streams.keys(envs), start)
+        else:
+            self._outer.restart(envs, streams.keys(envs), start)
         streams.episodes[envs] += 1
         self._streams, self._own_streams = streams, None
         self._set_elapsed(envs, 0)
-        return self._observe_afresh(self._seen if not whole else None, envs)
+        return self._outer.first_look(envs)
 
     def forget_seeds(self) -> None:
         """Let the next reset draw new ones."""
@@ -95,20 +92,18 @@ class Batch:
         self._clock += 1
         if self._clock == self._first_deadline:
             warn_of_shortage(self.roads)
-        if not self._varies:
-            return self.roads.step(actions)
-        return self._vary(remember(self.roads), actions, *self.roads.step(actions))
+        return self._outer.step(actions)
 
     def get_state(self) -> RoadState:
         assert self._streams is not None
         task = self.task
         return RoadState(
             task.entry.road,
-            task.config.model_dump(),
+            all_fields(task.config),
             elapsed=self._clock - self._deadlines + task.config.horizon,
-            arrays=task.extract(self.roads.state, self._envs),
+            arrays=self.roads.extract(),
             streams=self._streams,
-            observations={} if self._seen is None else {task.name: self._seen},
+            kept=self._outer.extract() if isinstance(self._outer, VariedRoads) else {},
             of_vector_env=self.size > 1,
         )
 
@@ -124,10 +119,12 @@ class Batch:
             # No reset uses episode -1, so a planner cannot meet the real future by its seed.
             new_keys = streams.keys(self._envs, ahead=-1)
             arrays["key"] = np.where(seeded_envs(seed, self.size), new_keys, arrays["key"])
-        self.task.insert(self.roads.state, self._envs, arrays)
+        self.roads.insert(self._envs, arrays)
         self._streams, self._own_streams = streams, own
         self._set_elapsed(self._envs, state.elapsed)
-        return self._observe_afresh(state.observations.get(self.task.name), self._envs[:0])[0]
+        if isinstance(self._outer, VariedRoads):
+            return self._outer.resume(arrays["key"], state.elapsed, state.kept)
+        return self.roads.observations()
 
     @property
     def any_truncated(self) -> bool:
@@ -145,11 +142,15 @@ class Batch:
 
     def observations(self) -> Array:
         """The present observations, again."""
-        return self.base_observations() if self._seen is None else self._seen.copy()
+        return self._outer.observations()
 
     def base_observations(self) -> Array:
-        """The road's own, whatever a variant shows in their place."""
-        return self.roads.look()[0]
+        """The road's own as the sensors give them, whatever a variant shows in their place."""
+        return self._outer.base_observations()
+
+    def local_rewards(self) -> Array:
+        """(env, agent): those of the last step."""
+        return self._outer.local_rewards()
 
     def _parse(self, options: Mapping[str, Any]) -> tuple[Task[Any], Any]:
         """The task that reset options ask for, and its exact start or None."""
@@ -165,27 +166,6 @@ class Batch:
         self._deadlines[envs] = self._clock - elapsed + self.task.config.horizon
         self._first_deadline = int(self._deadlines.min())
         self.started = True
-
-    def _observe_afresh(self, kept: Array | None, renewed: Array) -> tuple[Array, Array]:
-        """Observe without a step. A variant's `kept` observations stay, but for envs `renewed`."""
-        observations, measures = self.roads.look()
-        measures[REWARD] = 0
-        if self._varies:
-            observations, measures = self._vary(None, self.no_actions, observations, measures)
-        if kept is not None:
-            stays = np.isin(self._envs, renewed, invert=True)
-            observations[stays] = np.broadcast_to(kept, observations.shape)[stays]
-            self._seen = observations.copy()
-        return observations, measures
-
-    def _vary(
-        self, before: Before | None, actions: Array, observations: Array, measures: Array
-    ) -> tuple[Array, Array]:
-        observations, measures = apply_changes(self.roads, before, actions, observations, measures)
-        if self.task.entry.observer and self.task.agents:
-            check_shape(self.task, observations)
-            self._seen = observations.copy()
-        return observations, measures
 
 
 class BatchEnv:

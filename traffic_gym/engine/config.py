@@ -1,15 +1,16 @@
 """What the fields of all tasks have in common."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, model_serializer, model_validator
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
-from traffic_gym.core.limits import MAX_CARS, MAX_LENGTH, MAX_STEPS
-from traffic_gym.core.settings import Settings
+from traffic_gym.core.limits import MAX_CARS, MAX_DELAY, MAX_LENGTH, MAX_STEPS
+from traffic_gym.core.settings import Probability, Settings
 
 FieldValue = (
     bool | int | float | str | np.generic | Array | Sequence[float] | Mapping[str, Any] | None
@@ -22,16 +23,65 @@ SomeCars = Annotated[int, Field(ge=1, le=MAX_CARS)]
 CarCount = Annotated[int, Field(ge=0, le=MAX_CARS)]
 
 
-class TaskConfig(Settings):
+class Imperfections(Settings):
+    """The fields for imperfect sensors and drivers. `model_dump` has only those that are on."""
+
+    sensor_noise: Annotated[float, Field(ge=0, le=10)] = 0.0
+    """The standard deviation of normal noise on each observed number, which runs from -1 to 1."""
+    sensor_delay: Annotated[int, Field(ge=0, le=MAX_DELAY)] = 0
+    """How many steps old the observation is."""
+    compliance: Probability = 1.0
+    """Chance in each step that a controlled car takes its action, and not `published`'s."""
+
+    @model_serializer(mode="wrap")
+    def _without_those_off(self, serialize: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        off = _not_taken(type(self)).keys() - disturbances(self)
+        return {name: value for name, value in serialize(self).items() if name not in off}
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        """A road's own property or method of such a name stays one, and is no field's default."""
+        for name in {"sensor_noise", "sensor_delay", "compliance"} & cls.model_fields.keys():
+            if hasattr(default := cls.model_fields[name].default, "__get__"):
+                del cls.model_fields[name]
+                setattr(cls, name, default)
+        super().__pydantic_init_subclass__(**keywords)
+
+    @classmethod
+    def reference(cls, defaults: Mapping[str, Any] | None = None) -> list[list[str]]:
+        return sorted(super().reference(defaults), key=lambda row: row[0] in _not_taken(cls))
+
+
+@cache
+def _not_taken(kind: type) -> dict[str, Any]:
+    """Those three fields and their defaults, less any name that a road uses for its own ends."""
+    below = (vars(parent) for parent in kind.__mro__ if not issubclass(Imperfections, parent))
+    own = {name for names in below for name in (*names, *names.get("__annotations__", ()))}
+    fields = Imperfections.model_fields.items() if issubclass(kind, Imperfections) else ()
+    return {name: field.default for name, field in fields if name not in own}
+
+
+def disturbances(config: Settings) -> dict[str, Any]:
+    """Those of `sensor_noise`, `sensor_delay` and `compliance` that are on."""
+    defaults = _not_taken(type(config)).items()
+    return {name: value for name, off in defaults if (value := getattr(config, name)) != off}
+
+
+def without_disturbances(config: Settings) -> dict[str, Any]:
+    """The fields that turn them all off."""
+    return dict(_not_taken(type(config)))
+
+
+def all_fields(config: Settings) -> dict[str, Any]:
+    """The fields that give this config, whatever they are laid over."""
+    return {**without_disturbances(config), **config.model_dump()}
+
+
+class TaskConfig(Imperfections):
     """The fields of a task: frozen, typed, and checked when the task is made."""
 
     horizon: Horizon = 1000
     """Steps until an episode is truncated."""
-
-    @classmethod
-    def overlaid(cls, below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
-        """The fields `above` laid over those `below`."""
-        return {**below, **above}
 
     def number(self, name: str) -> float:
         """A field as the one number that a policy is told. For a range, that is its middle."""

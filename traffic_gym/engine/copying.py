@@ -12,6 +12,7 @@ import sysconfig
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from dataclasses import replace
 from enum import Enum
 from types import CodeType, FunctionType
 from typing import Any, TypeVar
@@ -21,10 +22,21 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 from pydantic import BaseModel
 
+from traffic_gym.engine.config import all_fields
 from traffic_gym.engine.registry import Entry
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.task import Task, assemble
 
 Copied = TypeVar("Copied")
+
+
+def copy_of_task(task: Task[Any]) -> Task[Any]:
+    """With copies of its class and its functions. Raises if it cannot."""
+    entry = task.entry
+    parts = [entry.task_class, *(part for change in entry.changes for part in change.functions)]
+    homes = {str(getattr(part, "__module__", "")).partition(".")[0] for part in parts}
+    source, changes = copy_by_value((entry.task_class, entry.changes), homes)
+    copied = replace(entry, source=source, changes=changes)
+    return assemble(copied, all_fields(task.config), task.observation_shape)
 
 
 def copy_by_value(value: Copied, homes: set[str]) -> Copied:

@@ -8,6 +8,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.settings import plain
 from traffic_gym.engine.copying import unnoticed
+from traffic_gym.engine.making import stored_fields
 from traffic_gym.engine.probe import Outputs, repeatable_outputs
 from traffic_gym.engine.task import Task, assemble
 
@@ -19,7 +20,7 @@ def fingerprint_of(task: Task[Any]) -> str:
     """As JSON. It is empty for a shipped task, or if it cannot be taken."""
     outputs = repeatable_outputs(task) if task.entry.by_user else {}
     sums = {part: _sums(values).tolist() for part, values in outputs.items()}
-    return json.dumps({"config": task.config.model_dump(mode="json"), **sums}) if sums else ""
+    return json.dumps({"config": stored_fields(task), **sums}) if sums else ""
 
 
 def changed_parts(fingerprint: str, task: Task[Any]) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
+from traffic_gym.engine.config import disturbances
 from traffic_gym.engine.task import Task
 
 
@@ -19,6 +20,8 @@ def batch_bytes(task: Task[Any], envs: int, threads: int = 1) -> int:
     scratch = sum(array.nbytes for array in task.new_scratch(envs, phantom))
     # An observation, the action, and the bounds that Gymnasium's batched spaces keep.
     per_agent = 16 * max(len(task.features), math.prod(task.observation_shape)) + 32
+    if delay := disturbances(task.config).get("sensor_delay"):
+        per_agent += 4 * delay * (len(task.features) + math.prod(task.observation_shape))
     return state + threads * scratch + envs * task.agents * per_agent
 
 

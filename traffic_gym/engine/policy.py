@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch import BatchEnv
+from traffic_gym.engine.making import acting_as
 from traffic_gym.engine.task import Task
 
 
@@ -19,13 +20,13 @@ class Policy(ABC):
     # Whether it reads the road's own observation, whatever a variant shows in its place.
     sees_base = True
     is_reference = False  # Whether it only stands for the road without control.
+    actor: str | None = None  # The variant whose own actions it gives, if not the road's.
     samples = False  # Whether `predict` can be told not to be deterministic.
 
     def __init__(self, task: Task[Any]) -> None:
         self._shells: tuple[BatchEnv, ...] = ()
         self._given_base = False
-        self._fit(task)
-        self._task = task
+        self._refit(task)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_shells": ()}
@@ -33,6 +34,12 @@ class Policy(ABC):
     def __call__(self, observation: ArrayLike) -> Any:
         """The action for an observation with any leading batch axes."""
         rows, task = np.asarray(observation, np.float32), self._present_task()
+        if task is not self._asked_for:
+            raise InputError(
+                f"policy: it gives {self.actor or task.entry.road}'s actions, and {task.name}'s "
+                "envs take their own. Hand it to evaluate or record, which pass by the action "
+                "function."
+            )
         if self.sees_base and task.entry.observer and not self._given_base:
             rows = self._base_of(rows)
         shape = (len(task.features),) if self.sees_base else task.observation_shape
@@ -61,9 +68,16 @@ class Policy(ABC):
 
     def notes(self, task: Task[Any]) -> tuple[str, ...]:
         """What a reader of its scores on `task` must know."""
-        if not (self.sees_base and task.entry.observer and task.agents):
-            return ()
-        return (f"reads {task.entry.road}'s own observation, not the one that {task.name} shows",)
+        road, notes = task.entry.road, []
+        if self.sees_base and task.entry.observer:
+            notes += [f"reads {road}'s own observation, not the one that {task.name} shows"]
+        if self.acting_task(task) is not task:
+            notes += [f"gives {self.actor or road}'s own actions, not those that {task.name} takes"]
+        return tuple(notes) if task.agents else ()
+
+    def acting_task(self, task: Task[Any]) -> Task[Any]:
+        """`task`, without the `action` functions that this policy passes by."""
+        return acting_as(task, self.actor)
 
     def following(self, shells: tuple[BatchEnv, ...]) -> Self:
         """Keep to the fields of these envs, and look there for what a variant does not show."""
@@ -78,8 +92,7 @@ class Policy(ABC):
         twin = copy.copy(self).following(shells)
         twin._given_base = not shells
         if task.entry.road == self._task.entry.road:
-            twin._fit(task)
-            twin._task = task
+            twin._refit(task)
         return twin
 
     def _present_task(self) -> Task[Any]:
@@ -90,10 +103,14 @@ class Policy(ABC):
                 raise InputError(
                     "env: its envs now differ in their fields. Make a policy for each."
                 )
-            if task is not self._task:
-                self._fit(task)
-                self._task = task
+            if task is not self._asked_for:
+                self._refit(task)
         return self._task
+
+    def _refit(self, task: Task[Any]) -> None:
+        acting = self.acting_task(task)
+        self._fit(acting)
+        self._task, self._asked_for = acting, task
 
     def _base_of(self, rows: Array) -> Array:
         """The road's own observation of the moment that a variant shows as `rows`."""

@@ -5,7 +5,6 @@ The probe plays copies through plain batches, so it covers whatever a variant ca
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,17 +12,17 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch import Batch
-from traffic_gym.engine.copying import copy_by_value, unnoticed
+from traffic_gym.engine.copying import copy_of_task, unnoticed
 from traffic_gym.engine.measures import REWARD
 from traffic_gym.engine.memory import batch_bytes
 from traffic_gym.engine.registry import Entry
-from traffic_gym.engine.task import Task, assemble
+from traffic_gym.engine.task import Task
 
 _ENVS, _STEPS, _HELD_STEPS = 4, 100, 15
 _MOST_BYTES = 2**22  # A larger road would keep its user waiting.
 _TWICE = (
     "gives other results for the same traffic, so episodes cannot be repeated or compared. "
-    "Keep no state between calls, and draw from no generator of your own."
+    "Keep state with traffic.remember, and draw with traffic.uniform or traffic.normal."
 )
 _ALONE = (
     "gives other results for an env alone than in a batch. Look for a mean, sum or maximum "
@@ -70,6 +69,7 @@ def _faults(task: Task[Any]) -> Iterator[str]:
 
 def _culprit(entry: Entry, part: str) -> str:
     functions = [function for change in entry.changes if (function := getattr(change, part))]
+    functions += [f for change in entry.changes for f in (change.action, change.driver) if f]
     names = " or ".join(getattr(f, "__name__", type(f).__name__) for f in functions)
     return f"{entry.name}'s {part}" + (f" function {names}" if names else "")
 
@@ -83,7 +83,7 @@ def _played(task: Task[Any], envs: range, batches: int = 1) -> list[Outputs]:
     """Batches of one copy of the task, stepped in turns through the same episodes; or none."""
     try:
         with unnoticed():
-            copy = _copy(task)
+            copy = copy_of_task(task)
             if batch_bytes(copy, 1) > _MOST_BYTES:
                 return []
             plays = [_play(Batch(copy, len(envs)), envs) for _ in range(batches)]
@@ -91,15 +91,6 @@ def _played(task: Task[Any], envs: range, batches: int = 1) -> list[Outputs]:
             return [Outputs(*map(np.array, zip(*steps, strict=True))) for steps in by_batch]
     except Exception:  # The real run reports what is wrong, if it meets that too.
         return []
-
-
-def _copy(task: Task[Any]) -> Task[Any]:
-    entry = task.entry
-    parts = [entry.task_class, *(part for change in entry.changes for part in change)]
-    homes = {str(getattr(part, "__module__", "")).partition(".")[0] for part in parts}
-    source, changes = copy_by_value((entry.task_class, entry.changes), homes)
-    copied = replace(entry, source=source, changes=changes)
-    return assemble(copied, task.config.model_dump(), task.observation_shape)
 
 
 def _play(batch: Batch, envs: range) -> Iterator[tuple[Array, Array]]:

@@ -6,20 +6,35 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from traffic_gym.core.errors import InputError, choose
 from traffic_gym.core.importing import import_users_module
+from traffic_gym.core.settings import overlaid
 
 _ID = re.compile(r"(?:traffic_gym/)?(.*?)(?:-v0)?", re.IGNORECASE | re.DOTALL)
 
 
-class Change(NamedTuple):
-    """What one variant changes of the task below it. Each part is a function of a `Traffic`."""
+Function = Callable[[Any], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """What one variant changes of the task below it. Each function takes a `Traffic`."""
 
     name: str
-    reward: Callable[[Any], Any] | None
-    observation: Callable[[Any], Any] | None
+    reward: Function | None = None
+    observation: Function | None = None
+    action: Callable[[Any, Any], Any] | None = None
+    action_parts: tuple[int, ...] | None = None  # Of `action`, if not as below.
+    driver: Function | None = None
+    told: int = 0  # How many of the observation's last columns come from no sensor.
+    # What trying `reward` has shown: under "terms", whether each is one for each car.
+    found: dict[str, dict[str, bool]] = field(default_factory=dict)
+
+    @property
+    def functions(self) -> list[Callable[..., Any]]:
+        return [f for f in (self.reward, self.observation, self.action, self.driver) if f]
 
 
 class Shipped(Protocol):
@@ -76,15 +91,32 @@ class Entry:
         return next((c.name for c in reversed(self.changes) if c.observation), None)
 
     @property
-    def has_own_reward(self) -> bool:
-        return any(change.reward for change in self.changes)
+    def actor(self) -> str | None:
+        """The variant whose actions this task takes, if not the road's own."""
+        return next((c.name for c in reversed(self.changes) if c.action), None)
+
+    @property
+    def payer(self) -> Change | None:
+        """The change whose reward this task pays, if not the road's own."""
+        return next((c for c in reversed(self.changes) if c.reward), None)
+
+    @property
+    def driver(self) -> Function | None:
+        """The user's driving rule for all cars, if any."""
+        return next((c.driver for c in reversed(self.changes) if c.driver), None)
+
+    @property
+    def reward_terms(self) -> dict[str, bool]:
+        """The names of its own reward's terms, and whether each is one for each car."""
+        return self.payer.found.get("terms", {}) if self.payer else {}
 
     @property
     def has_users_code(self) -> bool:
         return bool(self.changes) or (self.by_user and not self.shipped)
 
     def config(self, fields: Mapping[str, Any]) -> Any:
-        return self.task_class.config_class.parse({**self.defaults, **fields})
+        kind = self.task_class.config_class
+        return kind.parse(overlaid(kind, self.defaults, fields))
 
 
 def _unpickled(parts: bytes) -> Entry:
@@ -98,7 +130,7 @@ def env_id(name: str) -> str:
     return f"traffic_gym/{name}-v0"
 
 
-def _short(name: object) -> str:
+def short_name(name: object) -> str:
     return _ID.fullmatch(str(name))[1]  # type: ignore[index]
 
 
@@ -107,12 +139,12 @@ def task_name(name: str) -> str:
     module, _, spelt = str(name).rpartition(":")
     if module:
         import_users_module(module, f"task {name}")
-    return choose("task", _short(spelt), TASKS)
+    return choose("task", short_name(spelt), TASKS)
 
 
 def stored_task_name(env: object, module: object = None) -> str:
     """The task that a file names. Files are data: this never imports what they say."""
-    short = _short(str(env).rpartition(":")[2])
+    short = short_name(str(env).rpartition(":")[2])
     known = [name for name in TASKS if name.lower() == short.lower()]
     # A file with a module is of a user's task, whatever has been shipped under that name since.
     if known and (TASKS[known[0]].by_user or not module):

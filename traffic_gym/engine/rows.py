@@ -44,7 +44,7 @@ class CarRows:
             observations, measures = batch.step(actions)
             team += measures[REWARD]
             if local:
-                own += batch.roads.local_rewards()
+                own += batch.local_rewards()
             held += 1
         earned = own / held if local else (team / held)[:, None].repeat(actions.shape[1], axis=1)
         return RowStep(self.of(observations), self.of(earned), measures, team)
@@ -53,8 +53,12 @@ class CarRows:
 def checked_reward(reward: str, task: Task[Any]) -> Reward:
     if choose("reward", reward, ("team", "local")) == "team":
         return "team"
-    if task.entry.has_own_reward:
-        raise refused("reward", f"the local one would replace {task.name}'s own. Use 'team'.")
+    if task.entry.payer and not task.has_local_reward:
+        raise refused(
+            "reward",
+            f"the local one would replace {task.name}'s own. Use 'team', or give that a term for "
+            "each car.",
+        )
     if not task.has_local_reward:
         raise refused("reward", f"{task.name} has no local one. Use 'team'.")
     return "local"

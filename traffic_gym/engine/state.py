@@ -5,6 +5,7 @@ from typing import Any
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.config import all_fields
 from traffic_gym.engine.seeds import Streams
 from traffic_gym.engine.task import Task
 
@@ -22,8 +23,8 @@ class RoadState:
     elapsed: Array
     arrays: dict[str, Array] = field(repr=False)
     streams: Streams = field(repr=False)
-    # A variant's observation may rest on the step before, so it is kept under the variant's name.
-    observations: dict[str, Array] = field(repr=False)
+    # What a variant's functions and the sensors hold from earlier steps.
+    kept: dict[str, Array] = field(repr=False)
     # Only a vector env's state brings the seeds of later episodes back.
     of_vector_env: bool = field(default=False, repr=False)
 
@@ -33,7 +34,7 @@ def check_fits(state: object, task: Task[Any], envs: int) -> None:
         raise InputError(f"state: a {type(state).__name__} is not what get_state() returns.")
     if state.road != task.entry.road:
         raise InputError(f"state: it was saved from {state.road}, but this is {task.name}.")
-    for name, value in task.config.model_dump().items():
+    for name, value in all_fields(task.config).items():
         if name != "horizon" and (saved := state.fields[name]) != value:
             raise InputError(
                 f"state: it was saved with {name}={saved!r}, but this env has {value!r}. "

@@ -9,11 +9,12 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, choose
+from traffic_gym.core.errors import InputError, choose, refused
 from traffic_gym.core.limits import MAX_ENVS
-from traffic_gym.engine.config import TaskConfig
+from traffic_gym.engine.ahead import ahead_in_lane
+from traffic_gym.engine.config import TaskConfig, all_fields, disturbances
 from traffic_gym.engine.features import COMMON_METRICS, FILLED, Feature, Metric
-from traffic_gym.engine.registry import Entry
+from traffic_gym.engine.registry import Change, Entry
 from traffic_gym.engine.snapshot import Cars, Scenery
 from traffic_gym.engine.view import Rule
 
@@ -58,6 +59,8 @@ class Task(ABC, Generic[Config]):
     # Arrays of the state that equal those of `cars()`, so that one can be read without the rest.
     car_arrays: ClassVar[tuple[str, ...]] = ()
     most_envs: ClassVar[int] = MAX_ENVS
+    # The fields under which a user's function drives, through `take_speeds`. None if none can.
+    driver_fields: ClassVar[Mapping[str, Any] | None] = None
 
     agents: int
     features: tuple[Feature, ...]
@@ -69,12 +72,13 @@ class Task(ABC, Generic[Config]):
     # Set when a registered task is made.
     entry: Entry
     observation_shape: tuple[int, ...]  # One car's. A variant's may have any.
+    _unvaried: "Task[Any] | None" = None
 
     def __init__(self, config: Config) -> None:
         self.config = config
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return assemble, (self.entry, self.config.model_dump(), self.observation_shape)
+        return assemble, (self.entry, all_fields(self.config), self.observation_shape)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -110,7 +114,14 @@ class Task(ABC, Generic[Config]):
 
     @property
     def has_local_reward(self) -> bool:
+        if self.entry.payer:
+            return any(self.entry.reward_terms.values())
         return type(self).local_rewards is not Task.local_rewards
+
+    @property
+    def as_kernels_see_it(self) -> "Task[Any]":
+        """The task with the road's own actions and metrics, where a variant has others."""
+        return self._unvaried or self
 
     def feature_scales(self) -> Array:
         """What a kernel multiplies each feature by."""
@@ -123,6 +134,19 @@ class Task(ABC, Generic[Config]):
     def why_missing(self, baseline: str) -> str | None:
         """Why this config lacks a baseline that others have."""
         return self.entry.shipped.why_missing(baseline, self) if self.entry.shipped else None
+
+    def uncontrolled_rule(self) -> Rule | None:
+        """How a controlled car drives while it does not comply."""
+        rule = self.baselines().get("published")
+        return rule if callable(rule) else None
+
+    def fields_told(self, trained_on: str) -> Any:
+        """The config as a policy from that road is told it, if their units differ."""
+        return self.config
+
+    def hint_for_actions(self, count: int) -> str:
+        """How a policy with `count` discrete actions could be made to fit."""
+        return ""
 
     @abstractmethod
     def new_state(self, envs: int, zeros: Zeros) -> Any:
@@ -152,6 +176,16 @@ class Task(ABC, Generic[Config]):
         """Put every episode of a started state at what `parse_start` returned."""
         raise NotImplementedError
 
+    def gaps_and_speeds_ahead(self, cars: Cars) -> tuple[Array, Array]:
+        return ahead_in_lane(cars, self.scenery)
+
+    def take_speeds(self, state: Any, speeds: Array) -> None:
+        """Keep the (env, car) speeds that a user's `driver` wants in the next step."""
+        raise NotImplementedError
+
+    def end_warmup(self, state: Any) -> None:
+        """Forget what was counted while a user's `driver` drove the warm-up."""
+
     def by_env(self, array: Array) -> Array:
         """An array of the state, with a row an env."""
         return array
@@ -173,7 +207,34 @@ def assemble(
     task: Task[Any] = entry.task_class(entry.config(fields))
     _check_described(task)
     task.entry, task.observation_shape = entry, observation_shape or (len(task.features),)
-    return task
+    _check_drivers(task)
+    if not entry.actor and not entry.reward_terms:
+        return task
+    varied: Any = object.__new__(type(task))
+    vars(varied).update(vars(task), _unvaried=task)
+    varied.metrics = (*task.metrics, *(Metric(f"reward_{name}") for name in entry.reward_terms))
+    varied.action_parts = action_parts_under(entry.changes, task.action_parts)
+    return varied
+
+
+def action_parts_under(changes: Sequence[Change], own: tuple[int, ...]) -> tuple[int, ...]:
+    given = (c.action_parts for c in reversed(changes) if c.action and c.action_parts is not None)
+    return next(given, own)
+
+
+def _check_drivers(task: Task[Any]) -> None:
+    for name, value in (task.driver_fields or {}).items():
+        if task.entry.driver and getattr(task.config, name) != value:
+            raise refused(
+                name, f"{task.name}'s driver function drives every car. Give one of them."
+            )
+        if not task.entry.driver and getattr(task.config, name) == value:
+            raise refused(name, f"{value!r} needs one: register(name, base=..., driver=function).")
+    if "compliance" in disturbances(task.config) and not task.uncontrolled_rule():
+        raise refused(
+            "compliance",
+            f"a car that does not comply drives as the rule `published`, which {task.name} lacks.",
+        )
 
 
 def _check_described(task: Task[Any]) -> None:

@@ -1,33 +1,53 @@
 """What a variant's reward and observation functions are given."""
 
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from traffic_gym.core.arrays import Array, read_only
-from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.core.errors import InputError, choose, whole_number
 from traffic_gym.engine.bare_roads import BareRoads
+from traffic_gym.engine.episode_noise import EpisodeNoise
 from traffic_gym.engine.matching import columns_in, earlier
 from traffic_gym.engine.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.snapshot import ABSENT, Cars
+from traffic_gym.engine.variant_memory import Memory
+
+Columns = Literal["car", "agent", "column"]
 
 
 class Before(NamedTuple):
-    """The cars before a step. Where they keep their columns, no ids are needed."""
+    """The cars before a step. Where they keep their columns or their lane, those are None."""
 
     speed: Array
     id: Array | None
+    lane: Array | None
+
+
+class Moment(NamedTuple):
+    """What a batch holds between two steps, beside its roads."""
+
+    keys: Array
+    steps: Array
+    memory: Memory
+    before: Before | None  # None after a reset.
+    actions: Array
+    observations: Array
+    measures: Array
 
 
 class Traffic:
     """A batch of roads after a step. It is read-only, and copies only what is asked for.
 
-    `position`, `speed`, `last_speed`, `lane`, `controlled` and `id` are (env, car). On an open
-    road, columns without a car have id -1 and speed 0. After a reset, `last_speed` is `speed`,
-    and `action` and `reward` are 0.
+    `position`, `speed`, `last_speed`, `lane`, `last_lane`, `gap`, `ahead_speed`, `controlled` and
+    `id` are (env, car). On an open road, columns without a car have id -1 and speed 0. After a
+    reset, `last_speed` is `speed`, and `action` and `reward` are 0. It shows the true road,
+    whatever the sensors do.
 
     Example:
         def gentle(traffic):
@@ -35,17 +55,11 @@ class Traffic:
             return traffic.reward - 0.1 * (braking**2).mean(axis=1)
     """
 
-    def __init__(
-        self,
-        roads: BareRoads,
-        before: Before | None,
-        actions: Array,
-        observations: Array,
-        measures: Array,
-    ) -> None:
+    def __init__(self, roads: BareRoads, moment: Moment, scope: str, purpose: str) -> None:
+        """`scope` keeps one function's memory from another's, and `purpose` its draws."""
         self._roads: BareRoads | None = roads
-        self._task, self._before = roads.task, before
-        self._actions, self._observations, self._measures = actions, observations, measures
+        self._task, self._moment, self._scope, self._purpose = roads.task, moment, scope, purpose
+        self._remembered: set[str] = set()
 
     def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):
@@ -62,23 +76,23 @@ class Traffic:
 
     @cached_property
     def action(self) -> Array:
-        """(env, agent): what the controlled cars were told."""
-        return read_only(self._actions.copy())  # Callers reuse theirs.
+        """(env, agent): the road's own actions, as the controlled cars took them."""
+        return read_only(self._moment.actions.copy())  # Callers reuse theirs.
 
     @cached_property
     def observation(self) -> Array:
         """(env, agent, feature): the base task's."""
-        return read_only(self._observations.copy())
+        return read_only(self._moment.observations.copy())
 
     @property
     def reward(self) -> Array:
         """(env,): the base task's."""
-        return read_only(self._measures[REWARD])
+        return read_only(self._moment.measures[REWARD])
 
     @property
     def info(self) -> Mapping[str, Array]:
         """Each of the base task's metrics, as (env,)."""
-        rows = zip(self._task.metrics, read_only(self._measures[FIRST_METRIC:]), strict=True)
+        rows = zip(self._task.metrics, read_only(self._moment.measures[FIRST_METRIC:]), strict=True)
         return MappingProxyType({metric.name: row for metric, row in rows})
 
     @cached_property
@@ -104,17 +118,71 @@ class Traffic:
     @cached_property
     def last_speed(self) -> Array:
         """Each car's speed before this step. For one that has just entered, its present one."""
-        if self._before is None:
-            return self.speed
-        speed, ids = self._before
-        return read_only(
-            speed if ids is None else earlier(speed, columns_in(ids, self.id), self.speed)
-        )
+        before = self._moment.before
+        return self._earlier(before.speed if before else None, self.speed)
+
+    @cached_property
+    def last_lane(self) -> Array:
+        """Each car's lane before this step."""
+        before = self._moment.before
+        return self._earlier(before.lane if before else None, self.lane)
+
+    @property
+    def gap(self) -> Array:
+        """The free room ahead, as in the observation. An open road's front car has infinity."""
+        return self._ahead[0]
+
+    @property
+    def ahead_speed(self) -> Array:
+        """The speed of the next car in the lane. An open road's front car has its own."""
+        return self._ahead[1]
+
+    @property
+    def step(self) -> Array:
+        """(env,): the steps since the reset. A `driver` also sees the warm-up's, below 0."""
+        return read_only(self._moment.steps)
+
+    def uniform(self, *shape: int) -> Array:
+        """(env, *shape) draws from [0, 1), new in each call, which the seed and the step decide."""
+        return self._noise.uniform(*shape)
+
+    def normal(self, *shape: int) -> Array:
+        """(env, *shape) standard normal draws, as `uniform` gives uniform ones."""
+        return self._noise.normal(*shape)
+
+    def remember(
+        self, name: str, value: ArrayLike, start: ArrayLike = 0, *, by: Columns | None = None
+    ) -> Array:
+        """Keep `value`, and return what this function kept under `name` a step ago.
+
+        Args:
+            name: One for each value.
+            value: An array whose first axis is the env.
+            start: What to return in a new episode.
+            by: Where cars come and go, what the second axis is. With "car" or "agent" each value
+                follows its car, and a new car gets `start`. With "column" it stays where it is.
+
+        Example:
+            jerk = change - traffic.remember("change", change)
+        """
+        values, envs = np.asarray(value), self._live.size
+        if values.dtype.kind not in "biuf" or values.shape[:1] != (envs,):
+            raise InputError(
+                f"remember: {name} must be numbers of shape (env, ...), not {values.shape}."
+            )
+        if name in self._remembered:
+            raise InputError(f"remember: {name} is kept twice in one step. Use two names.")
+        self._remembered.add(name)
+        ids = self._ids_along(name, values, by)
+        try:
+            return self._moment.memory.swap(f"{self._scope} {name}", values, start, ids)
+        except ValueError as error:
+            raise InputError(f"remember: {name} does not fit: {error}.") from None
 
     @cached_property
     def agent_car(self) -> Array:
         """(env, agent): the column of each action's car, or -1 for an empty slot."""
-        agent, columns = self._of_cars("agent"), np.full(self._actions.shape, ABSENT)
+        agent, columns = self._of_cars("agent"), np.full(self._moment.actions.shape, ABSENT)
         env, car = np.nonzero(agent != ABSENT)
         columns[env, agent[env, car]] = car
         return read_only(columns)
@@ -130,6 +198,44 @@ class Traffic:
 
         reach = whole_number("ahead", ahead, 0, 10_000), whole_number("behind", behind, 0, 10_000)
         return occupancy_grid(self._task.scenery, self._cars, self.agent_car, *reach)
+
+    def _ids_along(self, name: str, values: Array, by: Columns | None) -> Array | None:
+        if by is not None and choose("by", by, get_args(Columns)) != "column":
+            of_agents = earlier(self.id, self.agent_car, ABSENT)
+            ids = self.id if by.lower() == "car" else of_agents
+            if values.shape[:2] != ids.shape:
+                raise InputError(
+                    f"remember: by {by}, {name} must start with the shape {ids.shape}."
+                )
+            return ids
+        if (
+            by is None
+            and self._task.has_slots
+            and values.shape[1:2] in (self.id.shape[1:], (self._task.agents,))
+        ):
+            warnings.warn(
+                f"remember: cars change their columns on {self._task.entry.road}, so {name} may "
+                'mix them up. Pass by="car" or by="agent", or by="column" if that is meant.',
+                stacklevel=3,
+            )
+        return None
+
+    def _earlier(self, values: Array | None, present: Array) -> Array:
+        before = self._moment.before
+        if before is None or values is None:
+            return present
+        ids = before.id
+        return read_only(
+            values if ids is None else earlier(values, columns_in(ids, self.id), present)
+        )
+
+    @cached_property
+    def _noise(self) -> EpisodeNoise:
+        return EpisodeNoise(self._moment.keys, self._moment.steps, self._purpose)
+
+    @cached_property
+    def _ahead(self) -> tuple[Array, ...]:
+        return tuple(map(read_only, self._task.gaps_and_speeds_ahead(self._cars)))
 
     @property
     def _live(self) -> BareRoads:

@@ -5,13 +5,15 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+from gymnasium.spaces import Box, Discrete, Space
+
 from traffic_gym import guards
 from traffic_gym.core.errors import InputError
-from traffic_gym.core.settings import plain
+from traffic_gym.core.settings import overlaid, plain
 from traffic_gym.engine.config import FieldValue
 from traffic_gym.engine.registry import TASKS, Change, Entry, task_name
 from traffic_gym.engine.task import Task
-from traffic_gym.engine.variants import TrafficFunction
+from traffic_gym.engine.variants import ActionFunction, RewardFunction, TrafficFunction
 from traffic_gym.envs.ids import adopt, taken_id
 
 # Keywords of the functions that also take fields as keywords.
@@ -20,6 +22,7 @@ on_progress options out overwrite policy recipe render_mode resume reward rows s
 threads"""
 # Only the first releases' tasks keep their names. A user's task takes the name of any later one.
 _RESERVED = "bottleneck cooperative merge motorway openroad pacecar platoon sumoring"
+_NOT_GIVEN: Any = object()
 
 
 def register(
@@ -27,8 +30,11 @@ def register(
     *,
     task: type[Task[Any]] | str | None = None,
     base: str | None = None,
-    reward: TrafficFunction | None = None,
+    reward: RewardFunction | None = None,
     observation: TrafficFunction | None = None,
+    action: ActionFunction | FieldValue = _NOT_GIVEN,
+    action_space: Space[Any] | FieldValue = _NOT_GIVEN,
+    driver: TrafficFunction | FieldValue = _NOT_GIVEN,
     **fields: FieldValue,
 ) -> None:
     """Add a task: a road of your own, or a variant of a registered one.
@@ -41,9 +47,14 @@ def register(
             replaced, with a warning.
         task: A subclass of `kit.Road` or `kit.Task`, or "module:Class" to import it when needed.
         base: In place of `task`, the task to vary.
-        reward: A function from a `Traffic` to the reward of each env.
+        reward: A function from a `Traffic` to the reward of each env, or to a dict of named terms
+            that add up to it, each (env,) or (env, agent).
         observation: A function from a `Traffic` to (env, agent, ...), within [-1, 1].
-        **fields: New defaults for config fields.
+        action: A function from a `Traffic` and (env, agent) actions to the base task's.
+        action_space: What one car hands to `action`: `Discrete(n)`, or `Box(-1, 1, (1,))`.
+        driver: On RingRoad, a function from a `Traffic` to every car's m/s in the next second.
+        **fields: New defaults for config fields. A road's own field called `action`,
+            `action_space` or `driver` is one of these.
 
     Example:
         def near(traffic):
@@ -54,18 +65,25 @@ def register(
     _check_name(name)
     if (task is None) == (base is None):
         raise InputError("register needs one of task (a road's class) and base (a task's name).")
-    for part, function in (("reward", reward), ("observation", observation)):
-        if function is not None and not callable(function):
-            raise InputError(f"{part}: {function!r} is not allowed. Use a function of the traffic.")
     below = TASKS[task_name(base)] if base is not None else Entry(name, _checked_source(task))
-    changes = (Change(name, reward, observation),) if reward or observation else ()
+    parts: dict[str, Any] = {"reward": reward, "observation": observation}
+    newer: dict[str, Any] = {"action": action, "action_space": action_space, "driver": driver}
+    for part, value in newer.items():
+        if value is not _NOT_GIVEN:
+            is_field = part in getattr(_config_class(below), "model_fields", ())
+            (fields if is_field else parts)[part] = value
+    change = _checked_change(name, **parts)
+    changes = (change,) if change.functions else ()
+    if change.driver:
+        fields = _with_driver_fields(below, fields)
+    kind = _config_class(below) if fields else None
     entry = replace(
         below,
         name=name,
         module=guards.calling_module(),
         by_user=True,
         base=below.base or (below.name if base else None),
-        defaults={**below.defaults, **plain(fields)},
+        defaults=overlaid(kind, below.defaults, plain(fields)),
         changes=below.changes + changes,
     )
     if fields or not isinstance(task, str):
@@ -73,6 +91,41 @@ def register(
     if _is_a_users(name):
         warnings.warn(f"{name} is registered again: the new task replaces the old.", stacklevel=2)
     adopt(entry)
+
+
+def _config_class(entry: Entry) -> Any:
+    return getattr(entry.task_class, "config_class", None)
+
+
+def _checked_change(name: str, action_space: Any = None, **functions: Any) -> Change:
+    for part, function in functions.items():
+        if function is not None and not callable(function):
+            raise InputError(f"{part}: {function!r} is not allowed. Use a function of the traffic.")
+    if action_space is None:
+        return Change(name, **functions)
+    if not functions.get("action"):
+        raise InputError("action_space needs action: a function that turns those into the base's.")
+    if isinstance(action_space, Discrete) and action_space.start == 0:
+        return Change(name, **functions, action_parts=(int(action_space.n),))
+    if (
+        isinstance(action_space, Box)
+        and action_space.dtype.kind == "f"
+        and action_space == Box(-1, 1, (1,), action_space.dtype.type)
+    ):
+        return Change(name, **functions, action_parts=())
+    raise InputError(
+        f"action_space: {action_space} is not allowed. Use one car's Discrete(n), or Box(-1, 1, "
+        "(1,)), and decode or scale it in the action function."
+    )
+
+
+def _with_driver_fields(below: Entry, fields: dict[str, Any]) -> dict[str, Any]:
+    needed = below.task_class.driver_fields
+    if needed is None:
+        raise InputError(f"driver: {below.name} takes none. Use base='RingRoad', or write a road.")
+    if both := needed.keys() & fields.keys():
+        raise InputError(f"{min(both)}: the driver function drives every car. Give one of them.")
+    return {**fields, **needed}
 
 
 def _check_name(name: str) -> None:

@@ -12,7 +12,7 @@ from traffic_gym import guards
 from traffic_gym.core.arrays import Array, owned
 from traffic_gym.core.errors import choose, refused, whole_number
 from traffic_gym.engine.batch import Batch, BatchEnv, Options
-from traffic_gym.engine.config import TaskConfig
+from traffic_gym.engine.config import TaskConfig, disturbances
 from traffic_gym.engine.measures import FIRST_METRIC
 from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.engine.rows import CarRows, checked_reward
@@ -102,7 +102,7 @@ class Shell(BatchEnv):
 
     def get_state(self) -> RoadState:
         """A copy of all that decides how the road goes on, its noise included."""
-        return self._started("get_state").get_state()
+        return self._true_road("get_state").get_state()
 
     def set_state(self, state: RoadState, seed: Seeds = None) -> Any:
         """Go on from a saved state, and return the observation there. Wrappers are not rewound.
@@ -154,6 +154,12 @@ class Shell(BatchEnv):
             raise ResetNeeded(f"Call reset() before {call}().")
         return self._batch
 
+    def _true_road(self, call: str) -> Batch:
+        batch = self._started(call)
+        if disturbances(batch.task.config).keys() - {"compliance"}:
+            guards.warn_of_true_road(call)
+        return batch
+
     def _infos(self, measures: Array) -> list[dict[str, Any]]:
         """One dict of Python floats an env."""
         infos: list[dict[str, Any]] = [{} for _ in range(measures.shape[1])]
@@ -177,7 +183,7 @@ class Shell(BatchEnv):
         """One picture an env. A window shows only the first."""
         batch = self._started("render")
         task, cars, measures = batch.task, batch.cars(), batch.roads.look()[1]
-        names = "reward", *self._metric_names
+        names = "reward", *(metric.name for metric in batch.roads.task.metrics)
         return [
             self._viewer.show(
                 task.scenery,
@@ -195,7 +201,7 @@ class OneRoadShell(Shell):
 
     def cars(self) -> Cars:
         """Copies of every car's position, speed, lane and id, and its row in the action."""
-        return self._started("cars").cars().row(0)
+        return self._true_road("cars").cars().row(0)
 
     def render(self) -> Any:
         return self._pictures()[0] if self.render_mode else None
@@ -213,4 +219,4 @@ class ManyRoadShell(Shell):
 
     def cars(self) -> Cars:
         """Copies of every car, a row a road."""
-        return self._started("cars").cars()
+        return self._true_road("cars").cars()

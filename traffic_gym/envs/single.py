@@ -8,7 +8,7 @@ import numpy as np
 from traffic_gym import guards
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
-from traffic_gym.engine.config import FieldValue
+from traffic_gym.engine.config import FieldValue, all_fields
 from traffic_gym.engine.registry import TASKS, env_id
 from traffic_gym.engine.task import Task
 from traffic_gym.envs import spaces
@@ -84,4 +84,4 @@ def bare_env(task: Task[Any]) -> Any:
     """The task's env, as a user would make it."""
     if TASKS.get(task.name) is not task.entry:  # The name has been registered anew since.
         return TrafficEnv(task)
-    return gymnasium.make(env_id(task.name), **task.config.model_dump())
+    return gymnasium.make(env_id(task.name), **all_fields(task.config))

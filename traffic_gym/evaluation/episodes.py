@@ -14,6 +14,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.core.progress import progress_bar
 from traffic_gym.engine.batch import Batch, Options
 from traffic_gym.engine.memory import batch_bytes
+from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.envs.shell import Shell
@@ -73,6 +74,13 @@ def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Outc
             raise InputError("controlled: episodes through wrappers need a controlled car.")
         return _in_batches(argument, None, episodes)
     agent = as_agent(policy)
+    if isinstance(agent.policy, Policy) and (acting := agent.policy.acting_task(task)) is not task:
+        if agent.wrap or argument.layers or argument.hold > 1:
+            raise InputError(
+                f"policy: it does not give {task.name}'s own actions, so it cannot act through "
+                "wrappers or held actions. Score it on the task itself."
+            )
+        argument = replace(argument, task=acting)
     if only_films and argument.layers and argument.shells[0]._batch.task.agents != task.agents:
         argument = EnvArgument(argument.bare_task())
     run = _through_env if agent.wrap or argument.layers or argument.hold > 1 else _in_batches

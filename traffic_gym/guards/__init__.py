@@ -29,13 +29,39 @@ from traffic_gym.guards.preprocessing import (
     trained_on_changed_observations,
     warn_of_moving_statistics,
 )
-from traffic_gym.guards.road_reads import ReadWatch, note_config_read, note_use, on_the_road_read
+from traffic_gym.guards.road_reads import (
+    ReadWatch,
+    note_config_read,
+    note_use,
+    on_the_road_read,
+    warn_of_true_road,
+)
 from traffic_gym.guards.watched_batch import WatchedBatch, Watcher, watching
 
 __all__ = [
-    "WAY_ROUND", "Layer", "ReadWatch", "Role", "WatchedBatch", "Watcher", "calling_module",
-    "changing_layer", "check_calling_wrappers", "check_columns", "check_model", "check_unscaled",
-    "deeper_stack", "field_set_as_attribute", "insides", "layers_of", "normalizer_for",
-    "note_config_read", "note_restart_of_copy", "note_use", "on_the_road_read",
-    "trained_on_changed_observations", "warn_of_moving_statistics", "watching",
+    "WAY_ROUND",
+    "Layer",
+    "ReadWatch",
+    "Role",
+    "WatchedBatch",
+    "Watcher",
+    "calling_module",
+    "changing_layer",
+    "check_calling_wrappers",
+    "check_columns",
+    "check_model",
+    "check_unscaled",
+    "deeper_stack",
+    "field_set_as_attribute",
+    "insides",
+    "layers_of",
+    "normalizer_for",
+    "note_config_read",
+    "note_restart_of_copy",
+    "note_use",
+    "on_the_road_read",
+    "trained_on_changed_observations",
+    "warn_of_moving_statistics",
+    "warn_of_true_road",
+    "watching",
 ]  # fmt: skip

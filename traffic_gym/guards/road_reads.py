@@ -4,6 +4,7 @@ Evaluation steps a batch of its own. A policy that reads `cars()` of the env it 
 see a road that never moves, so that read stops the evaluation, which starts again on that env.
 """
 
+import warnings
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -50,6 +51,16 @@ def note_use(shell: Any, writes: bool) -> None:
             watch.allowed.add(shell)
         elif shell not in watch.allowed:
             raise _RoadRead(shell)
+
+
+def warn_of_true_road(call: str) -> None:
+    """For an env with imperfect sensors, whose true cars are being read."""
+    if _WATCH.get():
+        warnings.warn(
+            f"policy: it reads {call}(), and so sees the true road, without the sensors' noise and "
+            "delay. Let it act on the observation alone.",
+            stacklevel=1,
+        )
 
 
 def note_config_read(shell: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch import Batch, BatchEnv, Options
+from traffic_gym.engine.config import all_fields
 from traffic_gym.engine.making import with_same_spaces
 from traffic_gym.engine.seeds import Seeds
 from traffic_gym.engine.task import Task
@@ -91,7 +92,7 @@ def watching(shells: Sequence[BatchEnv], task: Task[Any]) -> Iterator[list[Watch
     """Put roads of `task` under the shells for a while. Their own stay as they are."""
     own = [shell._batch for shell in shells]
     for batch in own:
-        with_same_spaces(batch.task, task.config.model_dump())
+        with_same_spaces(batch.task, all_fields(task.config))
     watched = [WatchedBatch(task, batch.size, batch.threads) for batch in own]
     try:
         for shell, batch in zip(shells, watched, strict=True):

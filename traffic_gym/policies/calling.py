@@ -52,7 +52,16 @@ class PolicyCaller:
             self._fit_to_batch(played.batch)
         else:
             self._fit_to_env(played)
-        policy = agent.policy
+        policy, task = agent.policy, played.task
+        choices = getattr(getattr(policy, "action_space", None), "n", task.action_count)
+        if (
+            choices != task.action_count
+            and not agent.wrap
+            and (hint := task.hint_for_actions(choices))
+        ):
+            raise InputError(
+                f"policy: it has {choices} actions, and {task.name} {task.action_count}.{hint}"
+            )
         samples = (
             policy.samples if isinstance(policy, Policy) else self._predicts or self._is_module
         )

@@ -17,7 +17,7 @@ from traffic_gym.envs import spaces
 from traffic_gym.guards import WAY_ROUND
 from traffic_gym.storage.files import check_format, json_text, read_bytes
 
-FORMAT = 2  # A model that is told nothing is still written as format 1.
+FORMAT = 3  # Each zip has the lowest that holds it: 2 is told fields, and 3 a variant's actions.
 _LABEL_FILE = "traffic_gym.json"
 
 # A zip does not name its algorithm. The module of its policy tells most; among the others, each
@@ -47,7 +47,9 @@ def labelled(model: bytes, task: Task[Any], told: Told) -> bytes:
     with zipfile.ZipFile(file, "a") as archive:
         label = {"format": 1, "observation_names": task.observation_names}
         if told.names:
-            label |= {"format": FORMAT, "told": told}
+            label |= {"format": 2, "told": told, "road": task.entry.road}
+        if task.entry.actor:
+            label |= {"format": FORMAT, "actions": task.entry.actor}
         archive.writestr(_LABEL_FILE, json_text(label))
     return file.getvalue()
 
@@ -76,9 +78,19 @@ def told_of(path: Path) -> Told:
 
 def load_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
     """The model in a zip. Unless it is to be `wrapped`, it must fit one car or the whole env."""
-    model, told = load_bare_model(path, task, wrapped), told_of(path)
+    model, label = load_bare_model(path, task, wrapped), _read(path)[2]
     with blaming(path):
-        return _ToldModel(model, told, task) if told.names else model
+        return _LabelledModel(model, label, task) if _needs_adapting(label, task) else model
+
+
+def check_own_actions(path: Path, task: Task[Any]) -> None:
+    label = _read(path)[2]
+    if label and label.get("actions") != task.entry.actor:
+        raise InputError(f"{path}: it does not give {task.name}'s own actions.")
+
+
+def _needs_adapting(label: dict[str, Any], task: Task[Any]) -> bool:
+    return bool(label) and ("told" in label or label.get("actions") != task.entry.actor)
 
 
 def load_bare_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
@@ -92,20 +104,22 @@ def load_bare_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
         raise InputError(
             f"{path}: {algorithm.__name__} cannot load it ({cause}). {_WAY_ROUND}"
         ) from None
-    if not wrapped and "told" not in label:
+    if not wrapped and not _needs_adapting(label, task):
         _check_fit(path, model, task)
     if label and label.get("observation_names") != list(task.observation_names):
         raise InputError(f"{path}: trained on other observed columns than this {task.name} has.")
     return model
 
 
-class _ToldModel(Policy):
-    """A model whose last inputs are config values, as a policy of the observation alone."""
+class _LabelledModel(Policy):
+    """One of our models that is also told config values, or passes by a variant's actions."""
 
     sees_base, samples = False, True
 
-    def __init__(self, model: Any, told: Told, task: Task[Any]) -> None:
-        self._model, self._told, self._deterministic = model, told, True
+    def __init__(self, model: Any, label: dict[str, Any], task: Task[Any]) -> None:
+        self._model, self._deterministic, self.actor = model, True, label.get("actions")
+        self._told = Told.read(*label["told"]) if "told" in label else Told()
+        self._road = label.get("road", "PaceCar")  # Zips from before RingRoad were told cells.
         super().__init__(task)
 
     def predict(
@@ -123,10 +137,15 @@ class _ToldModel(Policy):
 
     def _fit(self, task: Task[Any]) -> None:
         if self._model.action_space != spaces.action_space(task, 1):
-            raise InputError(f"it takes {self._model.action_space}, which {task.name} does not.")
+            raise InputError(
+                f"it takes {self._model.action_space}, which {task.name} does not."
+                f"{_hint(self._model, task)}"
+            )
 
     def _act(self, rows: Array) -> Array:
-        inputs = self._told.appended(rows.reshape(-1, rows.shape[-1]), self._task.config)
+        inputs = self._told.appended(
+            rows.reshape(-1, rows.shape[-1]), self._task.fields_told(self._road)
+        )
         return self._model.predict(inputs, deterministic=self._deterministic)[0].reshape(
             rows.shape[:-1]
         )
@@ -157,6 +176,10 @@ def _check_fit(path: Path, model: Any, task: Task[Any]) -> None:
     if (model.observation_space.shape, model.action_space) not in fitting:
         raise InputError(
             f"{path}: trained on observations of shape {model.observation_space.shape} and "
-            f"{model.action_space}, but a {task.name} car has {fitting[0][0]} and {fitting[0][1]}. "
-            f"If it was trained under wrappers: {WAY_ROUND}"
+            f"{model.action_space}, but a {task.name} car has {fitting[0][0]} and {fitting[0][1]}."
+            f"{_hint(model, task)} If it was trained under wrappers: {WAY_ROUND}"
         )
+
+
+def _hint(model: Any, task: Task[Any]) -> str:
+    return task.hint_for_actions(int(getattr(model.action_space, "n", 0)))

@@ -1,8 +1,7 @@
 """The fields of RingRoad and SmallRing."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, field_serializer, model_validator
 
@@ -39,7 +38,7 @@ class RingRoadConfig(ClosedRoadConfig):
     """A one-lane ring whose cars start as a standing queue."""
 
     horizon: Horizon = 1500
-    """Steps of 1 s until an episode is truncated."""
+    """Steps until an episode is truncated. A step is 1 s."""
     length: Metres = 2250.0  # type: ignore[assignment]
     """Metres round the ring. A lattice rounds it to whole cells."""
     cars: SomeCars = 90
@@ -47,7 +46,7 @@ class RingRoadConfig(ClosedRoadConfig):
     top_speed: TopSpeed | None = None
     """The speed limit in m/s. None means 15 for the IDM, and 30 for other drivers."""
     drivers: Drivers = "kkw"
-    """A cellular automaton, an IDM preset, or a table of IDM parameters."""
+    """A cellular automaton, an IDM preset or a table of IDM parameters; or a `driver` function."""
     spread: Annotated[float, Field(ge=0, le=0.9)] = _SPREAD
     """Each IDM driver's `accel` and `tau` are scaled by a draw from 1 +- this."""
     seconds: Seconds = 1500.0
@@ -59,6 +58,7 @@ class RingRoadConfig(ClosedRoadConfig):
     levels: Annotated[int, Field(ge=1, le=1000)] = 15
     """An action caps the speed at 0 to this many equal shares of the top speed."""
 
+    _synonyms: ClassVar = ("seconds", "horizon")
     _drivers_own_speed: bool = False
 
     @property
@@ -88,16 +88,10 @@ class RingRoadConfig(ClosedRoadConfig):
 
     def number(self, name: str) -> float:
         """`drivers` is told as its model, and `drivers.tau` as that parameter of the IDM."""
-        if name == "drivers" and self.model in _MODELS:
-            return _MODELS.index(self.model)
+        if name == "drivers":  # A function's cars are on no lattice either, so it counts as IDM.
+            return _MODELS.index(self.model) if self.model in _MODELS else 0
         part = name.removeprefix("drivers.")
         return self.idm[part] if part in _IDM_RANGES else super().number(name)
-
-    @classmethod
-    def overlaid(cls, below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
-        same = {"seconds", "horizon"}
-        replaced = same if same & above.keys() else ()
-        return {**{name: value for name, value in below.items() if name not in replaced}, **above}
 
     @field_serializer("top_speed")
     def _only_if_given(self, top_speed: float) -> float | None:

@@ -1,7 +1,7 @@
 """RingRoad and SmallRing. docs/environments.md gives their action, observation and reward."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class RingRoad(BlockedTask[RingRoadConfig]):
     step_kernel = kernel.step
     metrics = (*COMMON_METRICS, Metric("fuel", "last"))
     clear_steps = 600
+    driver_fields: ClassVar = {"drivers": FUNCTION}
     start_options = ("position", "speed")
     car_arrays = ("position", "speed")
     action_help = "A cap on the speed, from 0 to `levels` equal shares of the top speed."
@@ -88,6 +89,12 @@ class RingRoad(BlockedTask[RingRoadConfig]):
     def fractional_features(self) -> tuple[str, ...]:
         return self.feature_names
 
+    def fields_told(self, trained_on: str) -> Any:
+        return _AsLattice(self.config) if trained_on == "PaceCar" else self.config
+
+    def hint_for_actions(self, count: int) -> str:
+        return f" Give it levels={count - 1}." if count > 1 else ""
+
     def new_state(self, envs: int, zeros: Zeros) -> Rings:
         blocks, width = block_shape(envs, _WIDEST)
         cars, traits = self.config.cars, len(rules.TRAITS) * (self.config.model == "idm")
@@ -124,6 +131,17 @@ class RingRoad(BlockedTask[RingRoadConfig]):
         group = state.speed[:, self.setup.agent_car[:, None] - behind]
         return self.by_env(group.mean(axis=2)) / self.scenery.top_speed
 
+    def gaps_and_speeds_ahead(self, cars: Cars) -> tuple[Array, Array]:
+        distance = np.roll(cars.position, -1, axis=1) - cars.position
+        distance[distance <= 0] += self.config.metres
+        return np.maximum(distance - STANDING_METRES, 0), np.roll(cars.speed, -1, axis=1)
+
+    def take_speeds(self, state: Rings, speeds: Array) -> None:
+        self.insert(state, np.arange(len(speeds)), {"memory": speeds})
+
+    def end_warmup(self, state: Rings) -> None:
+        state.spent[:] = 0
+
     def parse_start(self, options: Mapping[str, Any]) -> tuple[Array, Array]:
         config, length = self.config, self.config.metres
         position = per_car(options, "position", config.cars, float(length)) % length
@@ -148,6 +166,18 @@ class RingRoad(BlockedTask[RingRoadConfig]):
             state.memory[:] = np.where(state.speed > 1, 0, rules.NEVER_STOPPED)
         for block in range(len(state.key)):
             rules.measure_distances(self.setup.rules, state, block)
+
+
+class _AsLattice(NamedTuple):
+    """The ring in cells of 7.5 m, with PaceCar's own noise and top speed."""
+
+    config: RingRoadConfig
+
+    def number(self, name: str) -> float:
+        cells = round(self.config.metres / STANDING_METRES)
+        lattice = {"length": cells, "noisy_cells": cells, "density": self.config.cars / cells}
+        lattice |= {"p": 1 / 64, "p0": 0.75, "v_max": 5}
+        return lattice[name] if name in lattice else self.config.number(name)
 
 
 class SmallRing(RingRoad):
