@@ -62,7 +62,7 @@ def _trial_roads(task: Task[Any]) -> VariedRoads:
     """Started, without sensors, and with any shape of observation allowed."""
     trial = assemble(task.entry, all_fields(task.config) | without_disturbances(task.config))
     trial.observation_shape = ()
-    envs = min(2 if task.agents != 2 else 3, task.most_envs)  # So that swapped axes show.
+    envs = 2 if task.agents != 2 else 3  # So that swapped axes show.
     roads = VariedRoads(trial, BareRoads(trial, envs))
     roads.start(np.arange(envs, dtype=np.uint64))
     return roads
