@@ -12,6 +12,7 @@ from traffic_gym.storage.tables import markdown_text
 KNOWN_TO_DIFFER = re.compile(
     r"Change in jams \(%\), 5%|Jam width \(cars\), (?!100)|Mean speed|Speed over top speed"
     r"|Start of the 50 steps|The k at which the b-a path's flow is lowest"
+    r"|Jam speed|Outflow .*(PaceCar$|brake-light|IDM)|Capacity drop"
 )
 # From an independent implementation: density and flow at k = 0, 2, 4, 5, 6, 7, 8.
 OPEN_ROAD = {
@@ -53,6 +54,18 @@ def test_the_open_road_gives_the_expected_table(report):
         ):
             assert rows[rule, k]["density"] == pytest.approx(density, abs=0.03), (rule, k)
             assert rows[rule, k]["flow"] == pytest.approx(flow, abs=75), (rule, k)
+
+
+def test_the_jams_are_those_of_an_independent_implementation(report):
+    ours = {claim.statement: claim.ours.mean for claim in report[1]["realism"].claims}
+    for drivers, speed, outflow in (
+        ("PaceCar", 6.75, 860),  # A car leaves every 4 steps, and loses 7.5 m on the one before.
+        ("PaceCar with p0=0.4", 15.9, 1895),
+        ("kkw", 15.5, 1800),
+        ("brake-light", 13.5, 1560),
+    ):
+        assert ours[f"Jam speed (km/h), {drivers}"] == pytest.approx(speed, rel=0.04)
+        assert ours[f"Outflow (cars an hour), {drivers}"] == pytest.approx(outflow, rel=0.04)
 
 
 def test_the_report_is_self_contained_and_complete(report):

@@ -13,7 +13,7 @@ def command(
     papers: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[PAPER]...", help="ishikawa, malerczyk, shimizu, yamamoto or nasch."
+            metavar="[PAPER]...", help="ishikawa, malerczyk, shimizu, yamamoto, nasch or realism."
         ),
     ] = None,
     out: Annotated[Path, typer.Option(help="The folder for the report.")] = Path("report"),

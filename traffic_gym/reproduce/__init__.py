@@ -12,7 +12,7 @@ from traffic_gym.storage import files
 
 __all__ = ["reproduce"]
 
-PAPERS = ("ishikawa", "malerczyk", "shimizu", "yamamoto", "nasch")
+PAPERS = ("ishikawa", "malerczyk", "shimizu", "yamamoto", "nasch", "realism")
 
 
 def reproduce(
