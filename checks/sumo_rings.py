@@ -1,12 +1,14 @@
 """The tables of docs/sumo.md: `python -m checks.sumo_rings [PART]...`."""
 
 import argparse
+import io
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 import traffic_gym
 from traffic_gym import baselines, sumo
@@ -176,15 +178,19 @@ def model() -> None:
 
 def picture() -> None:
     name = JAMMED[3]
-    policies: dict[str, Any] = {
+    ring: dict[str, Any] = {**RINGS[name], "seconds": 600}
+    panels: dict[str, Any] = {
         "none": "none",
         "FollowerStopper, tuned for this ring": tuned(name),
+        "PaceCar's pretrained": "pretrained",
     }
+    traces: dict[str, Any] = {title: sumo.record(one, **ring) for title, one in panels.items()}
+    traces = {title: trace.in_metres for title, trace in traces.items()}
     if "pretrained" in baselines.names("RingRoad"):
-        policies["RingRoad's pretrained"] = "pretrained"
-    shown = {**fields_of(name, "RingRoad"), "seconds": 600}
-    traces = {title: sumo.record(policy, **shown) for title, policy in policies.items()}
-    PICTURE.write_bytes(png_bytes(comparison(traces, "si")))
+        ring = {**fields_of(name, "RingRoad"), "seconds": 600}
+        traces["RingRoad's pretrained"] = sumo.record("pretrained", **ring)
+    drawn = Image.open(io.BytesIO(png_bytes(comparison(traces, "si"))))
+    drawn.convert("RGB").quantize(256).save(PICTURE, optimize=True)  # A third of the size.
 
 
 def main() -> None:
