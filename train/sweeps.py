@@ -5,6 +5,7 @@ import secrets
 import shutil
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from itertools import product
@@ -16,6 +17,7 @@ import numpy as np
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.core.settings import plain
+from traffic_gym.core.workers import checked_workers
 from traffic_gym.engine.task import Task
 from traffic_gym.envs.argument import EnvLike
 from traffic_gym.evaluation import results
@@ -26,7 +28,7 @@ from traffic_gym.storage.tables import csv_text
 from traffic_gym.train.changed_task import set_aside_if_outdated, warn_if_trained_on_other_code
 from traffic_gym.train.former_recipes import as_formerly
 from traffic_gym.train.plan import Plan, make_plan
-from traffic_gym.train.workers import job_of, run_locally, run_on_cluster
+from traffic_gym.train.workers import job_of, run_jobs
 
 FORMAT = 1
 _RECIPE_PREFIX = "train."
@@ -81,9 +83,7 @@ def sweep(
         jobs = sweep(["PaceCar"], "runs/sweep", range(3), {"cars": [14, 16]})
     """
     folder, episodes = Path(out), whole_number("episodes", episodes, 1, MAX_ENVS)
-    if workers is not None and scheduler is not None:
-        raise InputError("Choose one of workers (local processes) and scheduler (a Dask cluster).")
-    workers = None if workers is None else whole_number("workers", workers, 1, 1024)
+    workers = checked_workers(workers, scheduler)
     names: Any = tasks if np.iterable(tasks) and not isinstance(tasks, str) else [tasks]
     planned = list(
         _jobs(
@@ -100,19 +100,16 @@ def sweep(
     pending = {name: job.plan for name, job in jobs.items() if name not in ended}
     if on_progress:
         on_progress(len(ended), len(jobs))
-    if scheduler:
-        outcomes = run_on_cluster(pending, episodes, scheduler)
-    else:
-        outcomes = run_locally(pending, episodes, workers)
-    for name, outcome in outcomes if pending else ():
-        if isinstance(outcome, str):
-            ended[name] = replace(jobs[name], error=outcome)
-        else:
-            _store(outcome, folder / name)
-            warn_if_trained_on_other_code(folder / name, roads[name])
-            ended[name] = _finished(jobs[name], folder)
-        if on_progress:
-            on_progress(len(ended), len(jobs))
+    with closing(run_jobs(pending, episodes, workers, scheduler)) as outcomes:
+        for name, outcome in outcomes if pending else ():
+            if isinstance(outcome, str):
+                ended[name] = replace(jobs[name], error=outcome)
+            else:
+                _store(outcome, folder / name)
+                warn_if_trained_on_other_code(folder / name, roads[name])
+                ended[name] = _finished(jobs[name], folder)
+            if on_progress:
+                on_progress(len(ended), len(jobs))
     done = [ended[name] for name in jobs]
     files.write_files({folder / "sweep.csv": csv_text(map(_as_row, done), FORMAT)}, essential=False)
     return done
