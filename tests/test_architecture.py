@@ -83,13 +83,13 @@ def test_what_guesses_stays_behind_the_guards_interface():
     [
         (
             traffic_gym,
-            "Agent Evaluation InputError Traffic density_sweep evaluate load_policy parallel_env "
-            "read_config record register",
+            "Agent Evaluation InputError Traffic compare density_sweep evaluate load_policy "
+            "parallel_env read_config record register",
         ),
         (baselines, "make names"),
         (train, "make_sb3_env sweep told_observation train"),
         (benchmark, "Results load run"),
-        (plots, "fundamental_diagram space_time speeds"),
+        (plots, "comparison fundamental_diagram space_time speeds"),
     ],
 )
 def test_the_public_names(module, names):

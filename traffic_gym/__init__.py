@@ -16,6 +16,7 @@ __all__ = [
     "Evaluation",
     "InputError",
     "Traffic",
+    "compare",
     "density_sweep",
     "evaluate",
     "load_policy",
@@ -31,6 +32,7 @@ _HOMES = {
     "Evaluation": "evaluation.results",
     "InputError": "core.errors",
     "Traffic": "engine.traffic",
+    "compare": "evaluation.comparing",
     "density_sweep": "evaluation.density",
     "evaluate": "evaluation.scoring",
     "load_policy": "policies.loading",
@@ -55,6 +57,7 @@ if TYPE_CHECKING:
     from traffic_gym.engine.traffic import Traffic
     from traffic_gym.envs.multi_agent import parallel_env
     from traffic_gym.envs.registration import register
+    from traffic_gym.evaluation.comparing import compare
     from traffic_gym.evaluation.density import density_sweep
     from traffic_gym.evaluation.recording import record
     from traffic_gym.evaluation.results import Evaluation

@@ -1,9 +1,9 @@
 """traffic-gym evaluate"""
 
 import sys
-from contextlib import redirect_stdout
+from contextlib import closing, redirect_stdout
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,7 +13,10 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.core.importing import import_users_module
 from traffic_gym.engine.registry import TASKS, stored_task_name
 from traffic_gym.storage.files import json_text
-from traffic_gym.storage.run_folder import RunFolder
+
+if TYPE_CHECKING:
+    from traffic_gym.engine.task import Task
+    from traffic_gym.evaluation.results import Evaluation
 
 
 def command(
@@ -24,36 +27,88 @@ def command(
     fields: options.Fields = None,
     config: options.Config = None,
     json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FIELD=A,B", help="Score at each of these values. Repeatable."),
+    ] = None,
+    metric: Annotated[
+        list[str] | None, typer.Option(help="The metric to show in a table and draw. Repeatable.")
+    ] = None,
+    out: Annotated[
+        list[Path] | None, typer.Option(help="A .csv, .md, .png or .json to write. Repeatable.")
+    ] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Score policies on the same episodes (by default published and expert), with intervals.
 
     Given a run folder, it scores that run beside them, under the fields that it was trained with.
-    For a task of your own, write MODULE:RUN.
+    For a task of your own, write MODULE:RUN. With --vary or --out, policies given the same NAME
+    count as training runs of one agent.
     """
     from traffic_gym import baselines
+    from traffic_gym.cli.curves import compare_and_show
+    from traffic_gym.evaluation.comparing import points_of
     from traffic_gym.evaluation.results import summary
-    from traffic_gym.evaluation.scoring import score
 
-    request = options.Request(config, fields)
+    request, varied, own = options.Request(config, fields), options.parse_varied(vary), []
     if run := _run_named(task):
-        folder, name, stored = run
-        request.fields = stored | request.fields
-        chosen = request.task(name)
-        policy = [*(policy or baselines.references(chosen)), f"agent={folder.absolute()}"]
-    else:
-        chosen = request.task(task)
+        folder, task, stored = run
+        own = [f"agent={folder.absolute()}"]
+        overlaid = TASKS[task].task_class.config_class.overlaid
+        decided = {*varied, *["cars"] * ("density" in varied and "density" not in stored)}
+        request.fields = overlaid(
+            {k: stored[k] for k in stored if k not in decided}, request.fields
+        )
+    playing: Any = {"episodes": episodes, "seed": seed, "workers": workers, "scheduler": scheduler}
+    if varied or metric or out:
+        with request.naming_file():
+            points, _ = points_of(task, request.fields, varied)
+        usual = [name for point in points for name in baselines.references(point.on.task)]
+        policies = [*(policy or usual), *own]
+        compare_and_show(points, policies, metric or [], out or [], json, **playing)
+        return
+    chosen = request.task(task)
+    policy = [*(policy or baselines.references(chosen)), *own] if own else policy
     # Whatever a user's policy prints must not end up in the JSON.
     with redirect_stdout(sys.stderr):
-        loaded = options.load_policies(policy, chosen)
-        results = {name: score(chosen, one, episodes, seed) for name, one in loaded.items()}
+        results = _score_each(chosen, policy, **playing)
     if json:
         print(json_text(summary(results)), end="")
     else:
         print_comparison(results)
 
 
+def _score_each(
+    task: "Task[Any]", policies: list[str] | None, episodes: int, seed: int, **spread: Any
+) -> dict[str, "Evaluation"]:
+    from traffic_gym.envs.argument import EnvArgument
+    from traffic_gym.evaluation.runs import users_code_in
+    from traffic_gym.evaluation.spreading import Trial, play_all
+
+    def trial(on: "Task[Any]", policy: Any, users_code: object = None) -> Trial:
+        return Trial(EnvArgument(on), lambda: policy, episodes, seed, users_code=users_code)
+
+    sources, loaded = (
+        options.distinct_policies(policies or []),
+        options.load_policies(policies, task),
+    )
+    trials = {
+        name: trial(task, one, users_code_in(sources.get(name))) for name, one in loaded.items()
+    }
+    results = {}
+    with closing(play_all(list(trials.values()), **spread)) as outcomes:
+        for name, outcome in zip(trials, outcomes, strict=True):
+            if isinstance(outcome, Exception):
+                raise outcome
+            results[name] = outcome
+    return results
+
+
 def _run_named(text: str) -> tuple[Path, str, dict[str, Any]] | None:
     """The folder, task and fields of the run that `text` names, or None if it names a task."""
+    from traffic_gym.storage.run_folder import RunFolder
+
     module, _, after = text.partition(":")
     is_module = module.replace(".", "_").isidentifier() and not Path(text).exists()
     if is_module and after and RunFolder(Path(after)).holds_run:

@@ -5,15 +5,16 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.making import make_task
 from traffic_gym.engine.registry import task_name
-from traffic_gym.engine.task import Task
 from traffic_gym.storage.config_file import ConfigFile, read_config, with_none
+
+if TYPE_CHECKING:
+    from traffic_gym.engine.task import Task
 
 TaskName = Annotated[str, typer.Argument(metavar="TASK", help="A name such as PaceCar, or an id.")]
 Fields = Annotated[
@@ -32,6 +33,8 @@ StartFrom = Annotated[
     typer.Option(metavar="RUN", help="A run, weights, SB3 zip or pretrained, to train on."),
 ]
 Episodes = Annotated[int, typer.Option(help="Episodes to evaluate on.")]
+Workers = Annotated[int | None, typer.Option(help="Local processes. [default: up to the cores]")]
+Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler's address.")]
 Policies = Annotated[
     list[str] | None,
     typer.Option(
@@ -54,6 +57,26 @@ def parse_value(text: str) -> Any:
         return float(text)  # Such as .5 or NaN, which TOML does not allow.
     except ValueError:
         return with_none(text)
+
+
+def parse_values(text: str) -> list[Any]:
+    """Values between commas. Each may itself be a list or a table."""
+    listed = parse_value(f"[{text}]")
+    if isinstance(listed, list):
+        return listed
+    values, depth = [""], 0
+    for letter in text:
+        depth += (letter in "[{") - (letter in "]}")
+        if letter == "," and not depth:
+            values.append("")
+        else:
+            values[-1] += letter
+    return [parse_value(value.strip()) for value in values]
+
+
+def parse_varied(pairs: list[str] | None) -> dict[str, list[Any]]:
+    split = (split_pair(pair, "--vary") for pair in pairs or ())
+    return last_of_each((name, parse_values(text)) for name, text in split)
 
 
 def split_pair(text: str, option: str) -> tuple[str, str]:
@@ -91,7 +114,7 @@ def named_policies(policies: list[str]) -> list[tuple[str, str]]:
     return [(name.encode(errors="backslashreplace").decode(), source) for name, source in pairs]
 
 
-def load_policies(policies: list[str] | None, task: Task[Any]) -> dict[str, Any]:
+def load_policies(policies: list[str] | None, task: "Task[Any]") -> dict[str, Any]:
     from traffic_gym import baselines
     from traffic_gym.policies.loading import load_asked
 
@@ -128,7 +151,9 @@ class Request:
         self._config = config
         self._from_file = {*stored.env, *stored.train} - {*typed_fields, *typed_settings}
 
-    def task(self, name: str) -> Task[Any]:
+    def task(self, name: str) -> "Task[Any]":
+        from traffic_gym.engine.making import make_task
+
         name = task_name(name)
         with self.naming_file():
             return make_task(name, self.fields)

@@ -1,7 +1,7 @@
 """traffic-gym sweep"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -27,8 +27,8 @@ def command(
     config: options.Config = None,
     start_from: options.StartFrom = None,
     episodes: options.Episodes = 200,
-    workers: Annotated[int | None, typer.Option(help="Local processes. [default: cores]")] = None,
-    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Train every combination of tasks, seeds and settings. A rerun skips finished jobs."""
     from traffic_gym.evaluation.intervals import Interval
@@ -36,13 +36,12 @@ def command(
     from traffic_gym.train import sweep
 
     request = options.Request(config, fields, settings, algorithm=algorithm, steps=steps)
-    pairs = (options.split_pair(pair, "--vary") for pair in vary or ())
-    varied = options.last_of_each((name, _values(text)) for name, text in pairs)
+    varied = options.parse_varied(vary)
     with request.naming_file(), progress_bar("Sweep") as update:
         jobs = sweep(
             tasks,
             out,
-            _values(seeds),
+            options.parse_values(seeds),
             varied,
             fields=request.fields,
             recipe=request.recipe,
@@ -63,10 +62,3 @@ def command(
             print(note, end="")
     if any(job.error for job in jobs):
         raise typer.Exit(1)
-
-
-def _values(text: str) -> list[Any]:
-    listed = options.parse_value(f"[{text}]")
-    if isinstance(listed, list):  # As TOML, so that a value can itself be a list.
-        return listed
-    return [options.parse_value(value.strip()) for value in text.split(",")]

@@ -1,0 +1,79 @@
+"""What `traffic-gym evaluate` does with --vary or --out."""
+
+import sys
+import warnings
+from collections import defaultdict
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from traffic_gym.cli import options
+from traffic_gym.cli.display import print_table
+from traffic_gym.core.errors import choose
+from traffic_gym.core.progress import progress_bar
+from traffic_gym.engine.making import with_fields
+from traffic_gym.evaluation.comparing import Point, compare_at
+from traffic_gym.evaluation.comparison import Comparison
+from traffic_gym.evaluation.scoring import score
+from traffic_gym.storage import files
+
+_ENDINGS = (".csv", ".md", ".png", ".json")
+
+
+def compare_and_show(
+    points: list[Point],
+    policies: list[str],
+    metrics: list[str],
+    outs: list[Path],
+    as_json: bool,
+    **playing: Any,
+) -> None:
+    if metrics:  # A wrong name is told before the wait.
+        brief = with_fields(points[0].on.task, {"horizon": 1})
+        with warnings.catch_warnings(action="ignore"):
+            known = score(brief, "random", episodes=1, seed=0)
+        metrics = [choose("metric", metric, known) for metric in metrics]
+    for out in outs:
+        choose("--out ending", out.suffix, _ENDINGS)
+    for out in outs:
+        files.prepare_folder(out.parent)
+    agents = defaultdict(list)
+    for name, source in dict.fromkeys(options.named_policies(policies)):
+        agents[name].append(source)
+    # Whatever a user's policy prints must not end up in the JSON.
+    with progress_bar("Evaluating") as update, redirect_stdout(sys.stderr):
+        found = compare_at(points, agents, on_progress=update, **playing)
+    shown = list(dict.fromkeys(map(found.metric_named, metrics))) or [found.headline]
+    try:
+        # The numbers first, so that no trouble in drawing can lose them.
+        for out in sorted(outs, key=lambda out: out.suffix.lower() == ".png"):
+            files.write_files({out: _content(found, shown, out.suffix.lower())})
+    finally:
+        if as_json:
+            print(_content(found, shown, ".json"), end="")
+        else:
+            _print(found, shown)
+    if outs and not as_json:
+        print(f"Wrote {', '.join(map(str, outs))}")
+
+
+def _print(found: Comparison, metrics: list[str]) -> None:
+    below = []
+    for title, header, rows, notes in map(found.grid, metrics):
+        print_table(title, header, rows)
+        below += notes
+    for note in dict.fromkeys(below):
+        print(note)
+
+
+def _content(found: Comparison, metrics: list[str], ending: str) -> str | bytes:
+    if ending == ".csv":
+        return found.csv()
+    if ending == ".md":
+        return "\n".join(map(found.markdown, metrics))
+    if ending == ".json":
+        return files.json_text(found.as_dict())
+    from traffic_gym.plots.canvas import png_bytes
+    from traffic_gym.plots.comparisons import comparison_figure
+
+    return png_bytes(comparison_figure(found, metrics))

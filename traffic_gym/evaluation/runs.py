@@ -1,0 +1,42 @@
+"""The training runs of one agent."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from traffic_gym.core.errors import InputError
+from traffic_gym.storage.run_folder import RUN_FILE, RunFolder
+
+
+def folders_in(path: Path) -> list[Path]:
+    """The run folders in a sweep's folder."""
+    return [file.parent for file in sorted(path.glob(f"[!.]*/{RUN_FILE}"))]
+
+
+def runs_in(path: Path) -> dict[Path, dict[str, Any]]:
+    """The run.json of one run, or of a sweep's runs that differ only in task and seed."""
+    settings: dict[str, tuple[Path, dict[str, Any]]] = {}
+    runs: dict[tuple[str, int], tuple[Path, dict[str, Any]]] = {}
+    for folder in folders_in(path) or [path]:
+        run = RunFolder(folder).read()
+        start = run.get("start_from", {}).get("sha256")
+        task, own = run["env"], {**run["config"], **run["recipe"], "start_from": start}
+        if not run["finished"]:
+            raise InputError(f"{folder}: the run has not finished. Resume it, or give its weights.")
+        first, shared = settings.setdefault(task, (folder, own))
+        if odd := [key for key in own | shared if own.get(key) != shared.get(key)]:
+            raise InputError(
+                f"{first} and {folder} differ in {odd[0]}, so they are not runs of one agent. "
+                "List each agent's runs under a name of its own."
+            )
+        runs.setdefault((task, run["seed"]), (folder, run))  # The same seed again is the same run.
+    return dict(runs.values())
+
+
+def users_code_in(source: Any) -> Any:
+    """`source`, unless it stands for a baseline or for weights, which run only this package."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    path = Path(source)
+    is_factory = ":" in path.name and not path.exists()
+    return source if is_factory or path.suffix.lower() == ".zip" else None

@@ -1,0 +1,128 @@
+"""A metric against a field, for several policies."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from traffic_gym.core.errors import choose
+from traffic_gym.engine.snapshot import Scenery
+from traffic_gym.evaluation.comparison import Comparison, is_number, point_text, value_text
+from traffic_gym.plots.canvas import axes_or_current, panels, style_of
+
+_MARKERS = "os^Dv<>P"
+_LONG_LABELS = 50  # Characters along the axis, past which they are slanted.
+
+
+def comparison(
+    found: Comparison, metric: str | None = None, ax: Axes | None = None, x: str | None = None
+) -> Axes:
+    """A metric against a varied field, with 95% bands; or bars, if the values are not numbers.
+
+    A policy has a colour, and a line for each combination of the other varied fields.
+
+    Args:
+        found: From `traffic_gym.compare`.
+        metric: By default the task's headline.
+        ax: The axes to draw on; by default the current ones.
+        x: The field along the axis; by default the first.
+
+    Example:
+        plots.comparison(traffic_gym.compare("PaceCar", ["expert"], {"cars": [12, 16]}), "flow")
+    """
+    metric = found.metric_named(metric)
+    x = next(iter(found.fields), None) if x is None else choose("varied field", x, found.fields)
+    ax = axes_or_current(ax)
+    _draw(ax, found, metric, x, _slices(found, x))
+    for text in ax.legend(frameon=False).get_texts():
+        text.set_parse_math(False)
+    return ax
+
+
+def comparison_figure(found: Comparison, metrics: Sequence[str]) -> Figure:
+    """A panel for each metric and each combination of all varied fields but the first."""
+    x = next(iter(found.fields), None)
+    slices = _slices(found, x)
+    wanted = [(metric, title) for metric in metrics for title in slices]
+    columns = min(len(slices) if len(slices) > 1 else len(metrics), 4)
+    size = (6.4, 4.4) if len(wanted) == 1 else (4.6, 3.6)
+    figure, axes = panels(-(-len(wanted) // columns), columns, size)
+    first: dict[str, Axes] = {}
+    for ax, (metric, title) in zip(axes, wanted, strict=False):
+        if first.setdefault(metric, ax) is not ax:
+            ax.sharey(first[metric])
+        _draw(ax, found, metric, x, {"": slices[title]})
+        task = found.env.removeprefix("traffic_gym/").removesuffix("-v0")
+        ax.set_title(f"{task}, {title}" if title else task, loc="left", parse_math=False)
+    for ax in axes[len(wanted) :]:
+        ax.remove()
+    lines = axes[0].get_legend_handles_labels()
+    legend = figure.legend(*lines, loc="outside lower center", ncols=4, frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
+def _slices(found: Comparison, x: str | None) -> dict[str, list[int]]:
+    """The points that differ only in `x`, by what they share."""
+    slices = defaultdict(list)
+    for index, point in enumerate(found.points):
+        slices[point_text({name: value for name, value in point.items() if name != x})].append(
+            index
+        )
+    return slices
+
+
+def _draw(
+    ax: Axes, found: Comparison, metric: str, x: str | None, slices: dict[str, list[int]]
+) -> None:
+    values: list[Any] = [point[x] if x else "" for point in found.points]
+    numeric, words = all(map(is_number, values)), list(dict.fromkeys(map(value_text, values)))
+    places = np.array(values if numeric else [words.index(value_text(v)) for v in values])
+    places = places * (1000 if numeric and x == "density" and found.scenery.in_metres else 1)
+    lines, drawn, notes = len(found.evaluations) * len(slices), len(ax.lines), found.notes
+    for row, name in enumerate(found.evaluations):
+        ends = np.array(found.intervals(name, metric))
+        for turn, (shared, indices) in enumerate(slices.items()):
+            order = sorted(indices, key=lambda index: places[index])
+            (mean, low, high), kind = ends[order].T, turn if len(slices) > 1 else drawn + row
+            # Matplotlib leaves a label that starts with an underscore out of the legend.
+            label = " " * name.startswith("_") + name + " *" * (name in notes)
+            style = {
+                "color": style_of(drawn + row)["color"],
+                "marker": _MARKERS[kind % len(_MARKERS)],
+                "markersize": 4,
+                "label": f"{label}, {shared}" if shared else label,
+            }
+            if numeric and len(order) > 1:
+                ax.plot(places[order], mean, linestyle=style_of(kind)["linestyle"], **style)
+                ax.fill_between(places[order], low, high, color=style["color"], alpha=0.25, lw=0)
+            else:
+                aside = 0 if numeric else 0.5 * ((row * len(slices) + turn + 0.5) / lines - 0.5)
+                ax.plot(places[order] + aside, mean, linestyle="none", **style)
+                ax.vlines(places[order] + aside, low, high, color=style["color"])
+    if not numeric:
+        slant = {"rotation": 20, "ha": "right"} if len("".join(words)) > _LONG_LABELS else {}
+        ax.set_xticks(range(len(words)), words, parse_math=False, **slant)  # type: ignore[arg-type]
+        ax.set_xlim(-0.5, len(words) - 0.5)
+    elif places.dtype.kind == "i":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.set(xlabel=_label(x, found.scenery) if x else "", ylabel=_label(metric, found.scenery))
+
+
+def _label(name: str, road: Scenery) -> str:
+    """A field or a metric, with its unit where all roads agree on it."""
+    cells, steps = ("m", "s") if road.in_metres else ("cells", "steps")
+    flow, density = ("cars/h", "cars/km") if road.in_metres else ("cars/step", "cars/cell")
+    units = {
+        "flow": flow + f", all {road.lanes} lanes" * (road.lanes > 1),
+        "density": density + ", per lane" * (road.lanes > 1),
+        "length": cells,
+        **dict.fromkeys(("mean_speed", "top_speed"), road.speed_unit),
+        **dict.fromkeys(("sensor_delay", "horizon", "jam_origin", "jam_duration"), steps),
+    }
+    return f"{name} ({units[name]})" if name in units else name
