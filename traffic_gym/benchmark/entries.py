@@ -11,11 +11,12 @@ from traffic_gym.baselines.network import tasks_driven
 from traffic_gym.core.errors import InputError, unknown
 from traffic_gym.engine.registry import TASKS
 from traffic_gym.engine.task import Task
+from traffic_gym.evaluation.runs import runs_in, users_code_in
 from traffic_gym.policies.agent import Agent
 from traffic_gym.policies.calling import is_torch_module
 from traffic_gym.policies.loading import call_factory, load
 from traffic_gym.policies.sources import Kind, kind_of, without_module
-from traffic_gym.storage.run_folder import POLICY_FILE, RUN_FILE, RunFolder
+from traffic_gym.storage.run_folder import POLICY_FILE, RunFolder
 
 
 class Run(NamedTuple):
@@ -23,6 +24,7 @@ class Run(NamedTuple):
     make: Callable[[Task[Any]], Any]
     tasks: tuple[str, ...] | None = None  # None is all.
     training: dict[str, Any] | None = None  # Of a run folder: its recipe in words, and its minutes.
+    users_code: object = None  # The source, unless that is a baseline or weights.
 
     def drives(self, task: Task[Any]) -> bool:
         alike = None if task.entry.observer else task.entry.base
@@ -37,10 +39,12 @@ def runs_of(sources: Any) -> list[Run]:
 def _expand(source: Any) -> Iterator[Run]:
     ready = isinstance(source, Agent) or hasattr(source, "predict") or is_torch_module(source)
     if ready and not isinstance(source, type):
-        yield Run(type(source).__name__, partial(load, source))
+        yield Run(type(source).__name__, partial(load, source), users_code=source)
         return
     if callable(source):
-        yield Run(getattr(source, "__name__", "factory"), partial(call_factory, source))
+        yield Run(
+            getattr(source, "__name__", "factory"), partial(call_factory, source), users_code=source
+        )
         return
     if not isinstance(source, str | os.PathLike):
         raise InputError(
@@ -60,35 +64,15 @@ def _expand(source: Any) -> Iterator[Run]:
     elif path.suffix.lower() == ".npz":
         yield Run(text, partial(load, path), tasks_driven(path))
     elif kind is Kind.FACTORY or path.exists():
-        yield Run(text, partial(load, source))
+        yield Run(text, partial(load, source), users_code=users_code_in(source))
     else:
         raise unknown("policy", text, [*known, "a file", "a folder", "module:factory"])
 
 
 def _runs_in(path: Path) -> Iterator[Run]:
-    """One run, or a sweep's folder of runs that differ only in task and seed."""
-    settings: dict[str, tuple[Path, dict[str, Any]]] = {}
-    seen = set()
-    for folder in [file.parent for file in sorted(path.glob(f"[!.]*/{RUN_FILE}"))] or [path]:
-        run = RunFolder(folder).read()
-        start = run.get("start_from", {}).get("sha256")
-        task, own = run["env"], {**run["config"], **run["recipe"], "start_from": start}
-        if not run["finished"]:
-            raise InputError(f"{folder}: the run has not finished. Resume it, or give its weights.")
-        first, shared = settings.setdefault(task, (folder, own))
-        if odd := [key for key in own | shared if own.get(key) != shared.get(key)]:
-            raise InputError(
-                f"{first} and {folder} differ in {odd[0]}, so they are not runs of one agent. "
-                "List each agent's runs under a name of its own."
-            )
-        if (task, run["seed"]) not in seen:  # The same seed again is the same run.
-            seen.add((task, run["seed"]))
-            yield Run(
-                str(folder),
-                partial(load, folder),
-                tasks_driven(folder / POLICY_FILE),
-                _training(folder, run),
-            )
+    for folder, run in runs_in(path).items():
+        tasks = tasks_driven(folder / POLICY_FILE)
+        yield Run(str(folder), partial(load, folder), tasks, _training(folder, run))
 
 
 def _training(folder: Path, run: dict[str, Any]) -> dict[str, Any] | None:

@@ -3,23 +3,23 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from traffic_gym import baselines
 from traffic_gym.baselines.network import OTHER_COLUMNS
 from traffic_gym.benchmark.entries import Run, runs_of
+from traffic_gym.benchmark.lineup import Lineup, baselines_of
 from traffic_gym.benchmark.results import Results
-from traffic_gym.benchmark.suite import MAIN, OWN, Case, Suite, load_suite
+from traffic_gym.benchmark.suite import MOST_EPISODES, Suite, load_suite
 from traffic_gym.benchmark.tally import Tally
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.version import __version__
-from traffic_gym.engine.slots import SlotsRanOut
 from traffic_gym.evaluation.results import Evaluation
-from traffic_gym.evaluation.scoring import score
+from traffic_gym.evaluation.spreading import play_all
 from traffic_gym.policies.agent import PolicyLike
-from traffic_gym.policies.loading import load_asked
+from traffic_gym.storage.files import PathLike
 
 Entry = PolicyLike | Callable[[Any], PolicyLike]
 
@@ -28,9 +28,11 @@ def run(
     policies: Mapping[str, Entry | Sequence[Entry]] | None = None,
     tasks: Iterable[str] | None = None,
     *,
-    suite: str = "v1",
+    suite: PathLike = "v1",
     transfer: bool = True,
     episodes: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> Results:
     """Score policies beside the baselines. One that fails is listed, and the rest goes on.
@@ -40,9 +42,12 @@ def run(
             torch module, an object with `predict`, anything that `load_policy` takes, a sweep's
             folder, or a list of these, one for each training run.
         tasks: Only these. One that is not in the suite is added to it, at its defaults.
-        suite: "v1" or "v2".
+        suite: "v1", "v2", "robust", or the path of your own TOML file.
         transfer: False leaves out all but the tasks at their defaults.
         episodes: In place of the suite's number; the results then say so.
+        workers: The processes that play, this one among them. By default, long jobs use all
+            cores, and your own code is played here.
+        scheduler: In place of those, a Dask scheduler's address.
         on_progress: Called with the cases done, and all cases.
 
     Example:
@@ -50,13 +55,25 @@ def run(
     """
     chosen = load_suite([tasks] if isinstance(tasks, str) else tasks, transfer, suite)
     if episodes is not None and episodes != chosen.episodes:
-        episodes = whole_number("episodes", episodes, 2, 10_000)
+        episodes = whole_number("episodes", episodes, 2, MOST_EPISODES)
         chosen = chosen._replace(name=f"{chosen.name} (changed episodes)", episodes=episodes)
     entries, tally = _checked_entries(policies or {}, chosen), Tally(chosen)
-    for done, case in enumerate(chosen.cases):
-        if on_progress:
-            on_progress(done, len(chosen.cases))
-        tally.add(case, _play(case, chosen, entries, tally))
+    lineup = Lineup(chosen, entries)
+    outcomes: list[Evaluation | Exception] = []
+    with closing(play_all(lineup.trials, workers, scheduler)) as playing:
+        for done, (case, starters) in enumerate(zip(chosen.cases, lineup.starters, strict=True)):
+            if on_progress:
+                on_progress(done, len(chosen.cases))
+            played = defaultdict(list)
+            for name, entry, trial in starters:
+                if trial == len(outcomes):
+                    outcomes.append(next(playing))
+                if isinstance(outcome := outcomes[trial], Exception):
+                    unfit = chosen.scores_gain and getattr(outcome, "field", None) == OTHER_COLUMNS
+                    tally.note(name, entry, case, outcome, left_out=unfit)
+                else:
+                    played[name].append((entry, outcome))
+            tally.add(case, played)
     setting = {"version": __version__, "episodes": chosen.episodes, "seed": chosen.seed}
     header = {"format": 2 if chosen.scores_gain else 1, "suite": chosen.name}
     return Results({**header, **setting, **tally.content()})
@@ -67,7 +84,7 @@ def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, lis
         raise InputError("policies: use a dict from each agent's name to its policy or runs.")
     entries = {}
     for name, sources in policies.items():
-        if any(str(name).lower() in baselines.names(case.task) for case in suite.cases):
+        if any(str(name).lower() in baselines_of(case.task, suite) for case in suite.cases):
             newer = name.lower() in baselines.NEWER
             if sources in (name, [name]) and not (newer and Path(name).is_dir()):
                 continue  # It runs anyway.
@@ -78,31 +95,3 @@ def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, lis
         if not any(run.drives(case.task) for case in suite.cases for run in entries[name]):
             raise InputError(f"policy: {name!r} drives none of the chosen tasks.")
     return entries
-
-
-def _play(
-    case: Case, suite: Suite, entries: dict[str, list[Run]], tally: Tally
-) -> dict[str, list[tuple[Run, Evaluation]]]:
-    task, at_defaults = case.task, case.group in (MAIN, OWN)
-    names = [name for name in baselines.names(task) if at_defaults or name in baselines.COMMON]
-    shipped = {
-        name: [Run(name, partial(baselines.make, name))] for name in names if name not in entries
-    }
-    detailed = at_defaults or not suite.scores_gain  # Following the cars takes most of the time.
-    played = defaultdict(list)
-    for name, runs in (entries | shipped).items():
-        for entry in (entry for entry in runs if entry.drives(task)):
-            try:
-                with warnings.catch_warnings():
-                    if case.group != OWN:  # A suite's own cases are frozen.
-                        warnings.simplefilter("ignore", SlotsRanOut)
-                    policy = entry.make(task)
-                    if name in entries:
-                        load_asked(policy, task)
-                    result = score(task, policy, suite.episodes, suite.seed, detailed)
-            except Exception as error:  # A user's policy may raise anything.
-                unfit = suite.scores_gain and getattr(error, "field", None) == OTHER_COLUMNS
-                tally.note(name, entry, case, error, left_out=unfit)
-            else:
-                played[name].append((entry, result))
-    return played

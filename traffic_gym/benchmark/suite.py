@@ -1,16 +1,24 @@
-"""The frozen suites."""
+"""The frozen suites, and users' own."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from traffic_gym import configs
-from traffic_gym.core.errors import choose
+from traffic_gym.core.errors import InputError, blaming, choose, unknown, whole_number
 from traffic_gym.engine.making import make_task
-from traffic_gym.engine.registry import task_name
+from traffic_gym.engine.registry import stored_task_name, task_name
 from traffic_gym.engine.task import Task
-from traffic_gym.storage.files import read_toml
+from traffic_gym.storage.config_file import with_none
+from traffic_gym.storage.files import PathLike, check_format, read_toml
 
+FORMAT = 1
 MAIN, OWN = "main", "own"  # The second holds the tasks that a user adds to a suite.
+MOST_EPISODES = 10_000
+_FROZEN, _PREFIX = ("v1", "v2", "robust"), "traffic_gym-"
+_SETTINGS = ("format", "name", "episodes", "seed", "score", MAIN)
+_EXAMPLE = "such as PaceCar = [{ cars = 12 }, { cars = 16 }]"
 
 
 class Case(NamedTuple):
@@ -25,26 +33,89 @@ class Suite(NamedTuple):
     seed: int
     cases: list[Case]
     scores_gain: bool  # Whether a score is the relative gain, or has the expert at 1.
+    frozen: str | None  # Which of the package's suites it is.
+
+    @property
+    def is_early(self) -> bool:
+        """v1 and v2 get no baseline or metric that came after them."""
+        return self.frozen in ("v1", "v2")
 
 
 def load_suite(
-    tasks: Iterable[str] | None = None, transfer: bool = True, suite: str = "v1"
+    tasks: Iterable[str] | None = None, transfer: bool = True, suite: PathLike = "v1"
 ) -> Suite:
     """The cases of `tasks`, or of all. Without `transfer`, only those at their defaults."""
-    version = choose("suite", str(suite).removeprefix("traffic_gym-"), ("v1", "v2"))
-    stored = read_toml(configs.FOLDER / f"benchmark-{version}.toml")
-    main = stored.get("main") or list(stored["tasks"])
-    groups = (
-        {"transfer": stored["tasks"]}
-        if version == "v1"
-        else {g: stored[g] for g in ("wide", "hard")}
+    wanted = list(dict.fromkeys(map(task_name, tasks or ())))  # This imports a task's module.
+    path, frozen = _file_of(suite)
+    stored = read_toml(path)
+    check_format(path, stored.get("format", FORMAT), FORMAT)
+    with blaming(path):
+        name, episodes, seed, scores_gain = _settings(stored, path, frozen)
+        listed = list(_listed(stored))
+        chosen = [one for one in listed if not wanted or one[1] in wanted]
+        cases = [_case(*one) for one in chosen if transfer or one[0] == MAIN]
+        names = [case.name for case in cases]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"the case {twice[0]} is listed twice.")
+        present = {task for _, task, _ in listed}
+        cases += [_case(OWN, task, {}) for task in wanted if task not in present]
+        if not cases:
+            left = "with changed fields only" if listed else f"Add main, or a table {_EXAMPLE}"
+            raise InputError(f"no case is left to run ({left}).")
+    return Suite(name, episodes, seed, cases, scores_gain, frozen)
+
+
+def _file_of(suite: PathLike) -> tuple[Path, str | None]:
+    word = str(suite).removeprefix(_PREFIX).lower()
+    if word in _FROZEN:
+        return configs.FOLDER / f"benchmark-{word}.toml", word
+    path = Path(str(suite))
+    if isinstance(suite, os.PathLike) or path.suffix or len(path.parts) > 1 or path.is_file():
+        return path, None
+    raise unknown("suite", suite, [*_FROZEN, "a TOML file"])
+
+
+def _settings(stored: dict[str, Any], path: Path, frozen: str | None) -> tuple[str, int, int, bool]:
+    name = stored.get("name", path.stem)
+    if not isinstance(name, str) or not name.strip():
+        raise InputError(f"name: {name!r} is not allowed. Use text.")
+    if not frozen and name.lower().startswith(_PREFIX):  # A changed copy must not pass for it.
+        name += f" (from {path.name})"
+    score = stored.get("score", "expert" if "tasks" in stored else "gain")
+    return (
+        name,
+        whole_number("episodes", stored.get("episodes", 100), 2, MOST_EPISODES),
+        whole_number("seed", stored.get("seed", 4 * 10**12), 0),
+        choose("score", score, ("gain", "expert")) == "gain",
     )
-    wanted = list(dict.fromkeys(task_name(task) for task in tasks or main))
-    cases = [Case(name, make_task(name, {}), MAIN) for name in main if name in wanted]
-    for group, changes in groups.items() if transfer else ():
-        for name in (name for name in changes if name in wanted):
-            for fields in changes[name]:
-                label = " ".join([name, *(f"{key}={value}" for key, value in fields.items())])
-                cases.append(Case(label, make_task(name, fields), group))
-    cases += [Case(name, make_task(name, {}), OWN) for name in wanted if name not in main]
-    return Suite(stored["name"], stored["episodes"], stored["seed"], cases, "score" in stored)
+
+
+def _listed(stored: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """Each case's group, task and fields. v1's [tasks] lists the main and the transfer cases."""
+    groups = {key: table for key, table in stored.items() if key not in _SETTINGS}
+    for key, table in groups.items():
+        if not isinstance(table, dict):
+            raise unknown("setting", key, [*_SETTINGS, "a [table] of cases"])
+        if key == OWN:
+            raise InputError(f"[{OWN}] is kept for tasks that are added to a suite. Rename it.")
+    main = stored.get(MAIN, list(groups.get("tasks", ())))
+    if not isinstance(main, list) or not all(isinstance(name, str) for name in main):
+        raise InputError(f'main: {main!r} is not allowed. Use a list, such as ["PaceCar"].')
+    yield from ((MAIN, _task_named(name), {}) for name in main)
+    for key, table in groups.items():
+        for name, changes in table.items():
+            if not isinstance(changes, list) or not all(isinstance(c, dict) for c in changes):
+                where = " Settings must stand above the first table." * (name in _SETTINGS)
+                raise InputError(f"[{key}] {name}: use a list of tables, {_EXAMPLE}.{where}")
+            group = "transfer" if key == "tasks" else key
+            yield from ((group, _task_named(name), with_none(fields)) for fields in changes)
+
+
+def _task_named(name: str) -> str:
+    return stored_task_name(name) if ":" in name else task_name(name)  # A file imports nothing.
+
+
+def _case(group: str, task: str, fields: dict[str, Any]) -> Case:
+    name = " ".join([task, *(f"{key}={value}" for key, value in fields.items())])
+    with blaming(name):
+        return Case(name, make_task(task, fields), group)

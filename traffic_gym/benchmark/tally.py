@@ -16,7 +16,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.registry import env_id
 from traffic_gym.evaluation.results import Evaluation, across_runs
 
-# The suites are frozen, and so is what their cases report.
+# Suites v1 and v2 are frozen, and so is what their cases report.
 _LATER_METRICS = ("journey_time", "controlled_share")
 
 
@@ -96,7 +96,8 @@ class Tally:
         zero = reference.samples["return"]
         # One seed a task: its cases share their runs and episodes, so they are redrawn together.
         resampled = scores.resampled_scores(returns, zero, one, zlib.crc32(case.task.name.encode()))
-        metrics = [m for m in reference if case.group == OWN or m not in _LATER_METRICS]
+        later = _LATER_METRICS if self._suite.is_early and case.group != OWN else ()
+        metrics = [metric for metric in reference if metric not in later]
         row = {
             "runs": len(runs),
             "run_scores": resampled[0].tolist(),

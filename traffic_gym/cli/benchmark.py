@@ -9,16 +9,17 @@ import typer
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_table
 from traffic_gym.core.progress import progress_bar
-from traffic_gym.storage.locks import holding
 
 
 def command(
     policy: options.Policies = None,
     task: Annotated[list[str] | None, typer.Option(help="Only this task. Repeatable.")] = None,
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("results"),
-    suite: Annotated[str, typer.Option(help="v1, or v2 with its wide and hard cases.")] = "v1",
+    suite: Annotated[str, typer.Option(help="v1, v2, robust, or a TOML file of your own.")] = "v1",
     transfer: Annotated[bool, typer.Option(help="Also run the cases with changed fields.")] = True,
     episodes: Annotated[int | None, typer.Option(help="Fewer, for a quick look.")] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Run policies beside every baseline on a frozen suite.
 
@@ -26,6 +27,7 @@ def command(
     agent. The exit status is 1 if any of them failed.
     """
     from traffic_gym import benchmark
+    from traffic_gym.storage.locks import holding
 
     entries = defaultdict(list)
     for name, source in options.named_policies(policy or []):
@@ -37,7 +39,14 @@ def command(
             )
         with progress_bar("Benchmark") as update:
             results = benchmark.run(
-                entries, task, suite=suite, transfer=transfer, episodes=episodes, on_progress=update
+                entries,
+                task,
+                suite=suite,
+                transfer=transfer,
+                episodes=episodes,
+                workers=workers,
+                scheduler=scheduler,
+                on_progress=update,
             )
         try:
             results.save(out)
