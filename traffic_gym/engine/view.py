@@ -1,13 +1,16 @@
 """An observation read back into the road's units, for rules to act on."""
 
+import math
 from collections.abc import Callable, Collection
 from typing import Any, Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import unknown
 from traffic_gym.engine.features import Feature
+from traffic_gym.engine.jit import kernel
 
 _FLOAT32_ERROR = 2e-7  # Of a feature's range. Whole numbers come back within it.
 
@@ -36,28 +39,51 @@ class View:
 
     def __init__(self, task: Observed, rows: Array, random: np.random.Generator) -> None:
         self.task, self.random, self.shape = task, random, rows.shape[:-1]
-        self._rows = rows
-        self._columns = {feature.name: column for column, feature in enumerate(task.features)}
+        self._numbers, self._columns = rows.ravel(), _columns_of(task)
 
     def __contains__(self, name: str) -> bool:
         return name in self._columns
 
     def __getitem__(self, name: str) -> Array:
         """A feature as whole numbers, unless the task names it in `fractional_features`."""
-        values = self.measure(name)
-        whole = np.rint(values)
         if name not in self.task.fractional_features:
-            return whole.astype(np.int32)
-        _, high, low = self.task.features[self._columns[name]]
-        return np.where(abs(values - whole) < (high - low) * _FLOAT32_ERROR, whole, values)
+            return self._read(name, np.int32, math.inf)
+        return self._read(name, np.float64, 2 * _FLOAT32_ERROR)
 
     def measure(self, name: str) -> Array:
         """A feature, unrounded."""
+        return self._read(name, np.float64, 0.0)
+
+    def _read(self, name: str, kind: type, rounded_within: float) -> Array:
         if name not in self._columns:
             raise unknown("feature", name, self._columns)
-        _, high, low = self.task.features[self._columns[name]]
-        column = self._rows[..., self._columns[name]].astype(np.float64)
-        return column * ((high - low) / 2) + (high + low) / 2
+        column, scale, middle = self._columns[name]
+        values: Array = np.empty(self._numbers.size // len(self.task.features), kind)
+        _unscale(self._numbers, column, scale, middle, scale * rounded_within, values)
+        return values.reshape(self.shape)[()]
+
+
+_COLUMNS: WeakKeyDictionary[Observed, dict[str, tuple[int, float, float]]] = WeakKeyDictionary()
+
+
+def _columns_of(task: Observed) -> dict[str, tuple[int, float, float]]:
+    """Each feature's column, half its range and its middle."""
+    if task not in _COLUMNS:
+        features = enumerate(task.features)
+        _COLUMNS[task] = {
+            f.name: (at, (f.high - f.low) / 2, (f.high + f.low) / 2) for at, f in features
+        }
+    return _COLUMNS[task]
+
+
+@kernel
+def _unscale(
+    numbers: Array, column: int, scale: float, middle: float, rounded_within: float, out: Array
+) -> None:
+    width = len(numbers) // max(len(out), 1)
+    for row in range(len(out)):
+        value = np.float64(numbers[row * width + column]) * scale + middle
+        out[row] = np.rint(value) if abs(value - np.rint(value)) < rounded_within else value
 
 
 Rule = Callable[[View], Array]
