@@ -1,19 +1,22 @@
 """traffic-gym list"""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from traffic_gym.cli.display import print_table
-from traffic_gym.engine.making import make_task
 from traffic_gym.engine.registry import TASKS, env_id
-from traffic_gym.engine.task import Task
+
+if TYPE_CHECKING:
+    from traffic_gym.engine.task import Task
 
 
 def command(
     task: Annotated[str | None, typer.Argument(help="Explain this task, or SumoRing.")] = None,
 ) -> None:
     """List the tasks and their baselines, or one task's action, observation, reward and fields."""
+    from traffic_gym.engine.making import make_task
+
     if task is None:
         rows = [[env_id(n), e.summary, _baselines(make_task(e, {}))] for n, e in TASKS.items()]
         print_table("Tasks", ["id", "job", "baselines"], rows)
@@ -27,7 +30,7 @@ def command(
     print_table("Fields", ["field", "default", "allowed", "meaning"], fields)
 
 
-def _parts(task: Task[Any]) -> list[list[str]]:
+def _parts(task: "Task[Any]") -> list[list[str]]:
     from traffic_gym.envs import spaces
 
     features = ", ".join(f"{f.name} ({f.low:g} to {f.high:g})" for f in task.features)
@@ -52,7 +55,7 @@ def _function_words(function: Any) -> str:
     return f"The function {getattr(function, '__name__', function)}. {first_line}"
 
 
-def _baselines(task: Task[Any]) -> str:
+def _baselines(task: "Task[Any]") -> str:
     """With one rule's names together: `published = nasch`."""
     from traffic_gym import baselines
 

@@ -8,7 +8,6 @@ import typer
 from traffic_gym.cli import options
 from traffic_gym.core.errors import choose, whole_number
 from traffic_gym.core.limits import MAX_STEPS
-from traffic_gym.engine.making import with_fields
 from traffic_gym.storage import files
 
 
@@ -25,6 +24,7 @@ def command(
     config: options.Config = None,
 ) -> None:
     """Draw policies side by side on the same noise (by default published and expert)."""
+    from traffic_gym.engine.making import with_fields
     from traffic_gym.evaluation.recording import pictured_steps, trace_of
     from traffic_gym.render.animation import check_gif_size, gif_bytes
 
