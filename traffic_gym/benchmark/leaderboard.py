@@ -1,14 +1,25 @@
 """The leaderboard, as a page made from results files."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from traffic_gym import baselines
 from traffic_gym.benchmark.results import Results
 from traffic_gym.benchmark.suite import MAIN, OWN
-from traffic_gym.benchmark.tables import Data, Table, entries_of, score_text, scores_gain, summaries
+from traffic_gym.benchmark.tables import (
+    Data,
+    Table,
+    entries_of,
+    group_table,
+    other_groups,
+    reference_of,
+    score_text,
+    scores_gain,
+    summaries,
+)
 from traffic_gym.engine.trace import headline_label
 from traffic_gym.evaluation.intervals import Interval
+from traffic_gym.evaluation.reference import UNDISTURBED
 from traffic_gym.storage.tables import markdown_table, markdown_text
 
 _INTRODUCTION = """# Leaderboard
@@ -21,17 +32,22 @@ and `expert` with a paired interval above zero."""
 _HEADER = ["Case and measure", "Policy", "Result", "Score", "Runs", "Minutes", "Training"]
 
 
-def leaderboard(results: Sequence[Results], picture: str | None = None) -> str:
-    """`picture` is the file of v2's performance profiles."""
+def leaderboard(results: Sequence[Results], pictures: Mapping[int, str]) -> str:
+    """`pictures` has the files of the performance profiles, by the index of their results."""
     parts = [_INTRODUCTION]
-    for data in (one.data for one in results):
-        parts.append(f"## {markdown_text(data['suite'])}\n\n{data['episodes']} episodes a case.\n")
+    for index, data in enumerate(one.data for one in results):
+        about = f"{data['episodes']} episodes a case."
+        if reference_of(data) == UNDISTURBED:
+            about += " Gains and harm are measured against undisturbed `published`."
+        parts.append(f"## {markdown_text(data['suite'])}\n\n{about}\n")
         if scores_gain(data):
             parts.append(f"### Open cases\n\n{_OPEN}\n\n{_open_cases(data)}")
-        for title, header, rows in (Table("Cases", _HEADER, list(_rows(data))), *summaries(data)):
+        cases = Table("Cases", _HEADER, list(_rows(data)))
+        groups = (group_table(data, group) for group in other_groups(data))
+        for title, header, rows in (cases, *summaries(data), *groups):
             parts.append(f"### {title}\n\n{markdown_table(header, rows)}")
-        if scores_gain(data) and picture:
-            parts.append(f"![Performance profiles]({picture})\n")
+        if index in pictures:
+            parts.append(f"![Performance profiles]({pictures[index]})\n")
     return "\n".join(parts)
 
 
@@ -53,9 +69,8 @@ def _is_open(case: Data) -> bool:
         return all((gain["low"] or 0) > 0 for gain in gains)
 
     rows = case["policies"].items()
-    return not any(
-        wins(row) for who, row in rows if who in (*entries_of(case), "pretrained", "generalist")
-    )
+    trained = (*entries_of(case), "pretrained", "generalist", "robust")
+    return not any(wins(row) for who, row in rows if who in trained)
 
 
 def _rows(data: Data) -> Iterator[list[str]]:
@@ -64,7 +79,8 @@ def _rows(data: Data) -> Iterator[list[str]]:
             continue
         headline, rows = case.get("headline", "flow"), case["policies"]
         title, entries = f"{name}: {headline_label(headline)}", entries_of(case)
-        for who in [*(n for n in baselines.COMMON if n in rows and n != "random"), *entries]:
+        usual = UNDISTURBED, *baselines.COMMON
+        for who in [*(n for n in usual if n in rows and n not in ("random", *entries)), *entries]:
             row, training = rows[who], rows[who].get("training", {})
             if headline == "reward":
                 ends = Interval.read(row["metrics"]["return"])

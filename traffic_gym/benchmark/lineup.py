@@ -11,6 +11,7 @@ from traffic_gym.benchmark.suite import MAIN, OWN, Case, Suite
 from traffic_gym.engine.slots import SlotsRanOut
 from traffic_gym.engine.task import Task
 from traffic_gym.envs.argument import EnvArgument
+from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
 from traffic_gym.evaluation.spreading import Trial
 from traffic_gym.policies.loading import load_asked
 
@@ -45,6 +46,8 @@ class Lineup:
             for run in (run for run in runs if run.drives(task)):
                 make = partial(_made_for_user, run, task)
                 starters.append(Starter(name, run, self._add(case, task, make, run.users_code)))
+        if reference := undisturbed_reference(task):
+            starters.append(self._baseline(UNDISTURBED, "published", case, reference))
         for name in baselines_of(task, self._suite):
             if name not in self._entries and (
                 case.group in (MAIN, OWN) or name in baselines.COMMON

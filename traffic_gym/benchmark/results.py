@@ -15,14 +15,17 @@ from traffic_gym.benchmark.tables import (
     all_tables,
     interquartile_means,
     once_each,
+    other_groups,
+    reference_of,
     scores_gain,
 )
 from traffic_gym.core.errors import InputError
 from traffic_gym.evaluation.intervals import Interval
+from traffic_gym.evaluation.reference import UNDISTURBED
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import markdown_table, markdown_text
 
-FORMAT = 2  # Suite v1 is still written as format 1.
+FORMAT = 3  # Suites v1 and v2 are still written as formats 1 and 2.
 _KEYS = ("suite", "episodes", "seed", "iqm", "cases", "failures")
 
 
@@ -53,6 +56,8 @@ class Results:
         meaning = "`published` scores 0 and `expert` 1."
         if scores_gain(self.data):
             meaning = "A score is the gain in return over `published`."
+        if reference_of(self.data) == UNDISTURBED:
+            meaning += " It is undisturbed `published` that scores and harm are measured against."
         parts = [
             f"# Benchmark {markdown_text(self.data['suite'])}\n\n"
             f"{self.data['episodes']} episodes a case; mean [95% interval]. {meaning}\n"
@@ -62,7 +67,7 @@ class Results:
         return "\n".join(parts)
 
     def save(self, folder: files.PathLike) -> None:
-        """Write results.json, results.md and scores.png; for v2, also profiles.png."""
+        """Write results.json, results.md and scores.png; where a score is a gain, profiles.png."""
         # The numbers first, so that no trouble in drawing can lose them.
         texts = {"results.json": files.json_text(self.data), "results.md": self.markdown(True)}
         files.write_files({Path(folder) / name: text for name, text in texts.items()})
@@ -84,23 +89,24 @@ class Results:
         }
         for group, means in interquartile_means(self.data).items():
             scores[f"Interquartile mean, {group}"] = {w: Interval.read(m) for w, m in means.items()}
-        return png_bytes(score_figure(scores, scores_gain(self.data)))
+        return png_bytes(score_figure(scores, scores_gain(self.data), reference_of(self.data)))
 
 
 def profiles_png(data: dict[str, Any]) -> bytes:
-    """A panel for each task's wide cases and one for the hard ones; with neither, for the rest."""
+    """A panel for each task's wide cases and each other group; with none, for the main cases."""
     from traffic_gym.plots.canvas import png_bytes
     from traffic_gym.plots.scores import profile_figure
 
-    cases = [c for c in data["cases"].values() if c["group"] in ("wide", "hard")]
+    groups = ("wide", "hard", *other_groups(data))
+    cases = [case for case in data["cases"].values() if case["group"] in groups]
     gains: dict[str, dict[str, list[float]]] = {}
     for case in cases or data["cases"].values():
         task = case["env"].removeprefix("traffic_gym/").removesuffix("-v0")
         panel = gains.setdefault(f"wide, {task}" if case["group"] == "wide" else case["group"], {})
         for who, row in case["policies"].items():
-            if who not in ("published", "random"):
+            if who not in (case.get("reference", "published"), "random"):
                 panel.setdefault(who, []).append(Interval.read(row["score"]).mean)
-    return png_bytes(profile_figure(gains))
+    return png_bytes(profile_figure(gains, reference_of(data)))
 
 
 def load(path: files.PathLike) -> Results:

@@ -11,11 +11,12 @@ from traffic_gym import baselines
 from traffic_gym.baselines.network import OTHER_COLUMNS
 from traffic_gym.benchmark.entries import Run, runs_of
 from traffic_gym.benchmark.lineup import Lineup, baselines_of
-from traffic_gym.benchmark.results import Results
+from traffic_gym.benchmark.results import FORMAT, Results
 from traffic_gym.benchmark.suite import MOST_EPISODES, Suite, load_suite
 from traffic_gym.benchmark.tally import Tally
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.version import __version__
+from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.evaluation.spreading import play_all
 from traffic_gym.policies.agent import PolicyLike
@@ -75,8 +76,10 @@ def run(
                     played[name].append((entry, outcome))
             tally.add(case, played)
     setting = {"version": __version__, "episodes": chosen.episodes, "seed": chosen.seed}
-    header = {"format": 2 if chosen.scores_gain else 1, "suite": chosen.name}
-    return Results({**header, **setting, **tally.content()})
+    content = tally.content()
+    disturbed = any(case["reference"] == UNDISTURBED for case in content["cases"].values())
+    number = FORMAT if disturbed or not chosen.is_early else 2 if chosen.scores_gain else 1
+    return Results({"format": number, "suite": chosen.name, **setting, **content})
 
 
 def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, list[Run]]:
@@ -84,6 +87,8 @@ def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, lis
         raise InputError("policies: use a dict from each agent's name to its policy or runs.")
     entries = {}
     for name, sources in policies.items():
+        if name == UNDISTURBED and any(undisturbed_reference(case.task) for case in suite.cases):
+            raise InputError(f"policy: {name!r} is the reference's name. Choose another.")
         if any(str(name).lower() in baselines_of(case.task, suite) for case in suite.cases):
             newer = name.lower() in baselines.NEWER
             if sources in (name, [name]) and not (newer and Path(name).is_dir()):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.evaluation.intervals import Interval
+from traffic_gym.evaluation.reference import UNDISTURBED
 
 Data = Mapping[str, Any]
 
@@ -18,6 +19,33 @@ class Table(NamedTuple):
 
 def scores_gain(data: Data) -> bool:
     return "summary" in data
+
+
+def reference_of(data: Data) -> str:
+    """In words, what the scores are measured against."""
+    disturbed = any(case.get("reference") == UNDISTURBED for case in data["cases"].values())
+    return UNDISTURBED if disturbed else "published"
+
+
+def other_groups(data: Data) -> list[str]:
+    """The groups of suite `robust`, or of a user's, but for the tasks at their defaults."""
+    groups = dict.fromkeys(case["group"] for case in data["cases"].values())
+    return [group for group in groups if group not in (MAIN, OWN, "transfer", "wide", "hard")]
+
+
+def group_table(data: Data, group: str) -> Table:
+    """A row for each case, and a column of scores for each policy."""
+    cases = {name: case for name, case in data["cases"].items() if case["group"] == group}
+    listed = {
+        who for case in cases.values() for who in case["policies"] if who != case["reference"]
+    }
+    names = [who for who in _entries_and_common(data) if who in listed]
+    lines = [
+        [name, *(score_text(data, rows[who]["score"]) if who in rows else "" for who in names)]
+        for name, rows in ((name, case["policies"]) for name, case in cases.items())
+    ]
+    measure = "gain over" if scores_gain(data) else "score against"
+    return Table(f"{group.capitalize()}: {measure} {reference_of(data)}", ["case", *names], lines)
 
 
 def score_text(data: Data, stored: Data) -> str:
@@ -54,15 +82,16 @@ def all_tables(data: Data, detailed: bool) -> Iterator[Table]:
         yield from _of_case(data, name, case, detailed)
     # v2's wide cases are too many to read one by one.
     for group in ("transfer", "hard", *["wide"] * detailed):
-        hidden = ("published", "random", *["expert"] * (not scores_gain(data)))
+        hidden = ("random", *["expert"] * (not scores_gain(data)))
         lines = [
             [name, who, score_text(data, row["score"])]
             for name, case in data["cases"].items()
             for who, row in case["policies"].items()
-            if case["group"] == group and who not in hidden
+            if case["group"] == group and who not in (*hidden, case.get("reference", "published"))
         ]
         if lines:
             yield Table(f"{group.capitalize()} cases", ["case", "policy", "score"], lines)
+    yield from (group_table(data, group) for group in other_groups(data))
     yield from summaries(data)
     if lines := [
         [who, name, note]
@@ -113,18 +142,23 @@ def summaries(data: Data) -> Iterator[Table]:
         ]
         for group, rows in data["summary"].items()
         for who, s in rows.items()
-        if who in shown
+        if who in shown and (who != "published" or _is_disturbed(data, group))
     ]
     header = ["group", "policy", "cases", "interquartile mean", "worst case", "cases harmed"]
-    yield Table("Gain over published", header, lines)
+    yield Table(f"Gain over {reference_of(data)}", header, lines)
 
 
-def _entries_and_common(data: Data) -> set[str]:
+def _is_disturbed(data: Data, group: str) -> bool:
+    cases = (case for case in data["cases"].values() if case["group"] == group)
+    return any(case.get("reference") == UNDISTURBED for case in cases)
+
+
+def _entries_and_common(data: Data) -> list[str]:
     """The policies worth summing up: not one road's own rules, nor what the score is made of."""
-    names = {"expert", "pretrained", "generalist"}
-    for case in data["cases"].values():
-        names |= set(entries_of(case))
-    return names
+    names = [name for case in data["cases"].values() for name in entries_of(case)]
+    names += ["published"] * (reference_of(data) == UNDISTURBED)
+    names += ["expert", "pretrained", "generalist", *["robust"] * (data["format"] >= 3)]
+    return list(dict.fromkeys(names))
 
 
 def entries_of(case: Data) -> list[str]:

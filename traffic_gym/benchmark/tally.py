@@ -14,6 +14,7 @@ from traffic_gym.benchmark.suite import OWN, Case, Suite
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.registry import env_id
+from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
 from traffic_gym.evaluation.results import Evaluation, across_runs
 
 # Suites v1 and v2 are frozen, and so is what their cases report.
@@ -40,6 +41,7 @@ class Tally:
 
     def add(self, case: Case, played: dict[str, list[tuple[Run, Evaluation]]]) -> None:
         task, reference = case.task, baselines.references(case.task)[0]
+        reference = UNDISTURBED if undisturbed_reference(task) else reference
         if reference not in played:
             raise InputError(f"{case.name}'s {reference} failed: {self._failures[-1]['error']}")
         anchors = {name: played[name][0][1] for name in (reference, "expert") if name in played}
@@ -79,6 +81,7 @@ class Tally:
         else:
             one = expert.samples["return"] if expert else zero
             why = "v1 needs an expert that beats published. Use suite v2"
+            why = why if self._suite.frozen else 'no expert beats published. Use score = "gain"'
         if one.mean() > zero.mean():
             return one
         warnings.warn(f"{case.name} has no scores: {why}.", stacklevel=4)

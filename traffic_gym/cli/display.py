@@ -3,16 +3,16 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from rich import box
-from rich.console import Console
-from rich.table import Column, Table
-from rich.text import Text
-
 if TYPE_CHECKING:
     from traffic_gym.evaluation.results import Evaluation
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
     columns = (Column(Text(name), overflow="fold") for name in header)
     table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for row in rows:
@@ -25,10 +25,14 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
 
 def print_comparison(results: Mapping[str, "Evaluation"]) -> None:
     """Each metric of each policy, with its paired difference from `published`, or the first."""
+    from traffic_gym.engine.config import disturbances
+    from traffic_gym.evaluation.reference import UNDISTURBED
     from traffic_gym.evaluation.results import footnotes
 
-    reference = "published" if "published" in results else next(iter(results))
+    reference = next(name for name in (UNDISTURBED, "published", *results) if name in results)
     base = results[reference]
+    if reference == "published" and disturbances(base.config):
+        reference = "disturbed published"
     gains = {name: result - base for name, result in results.items()}
     rows = [
         [

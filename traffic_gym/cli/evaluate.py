@@ -48,6 +48,7 @@ def command(
     """
     from traffic_gym import baselines
     from traffic_gym.cli.curves import compare_and_show
+    from traffic_gym.core.settings import overlaid
     from traffic_gym.evaluation.comparing import points_of
     from traffic_gym.evaluation.results import summary
 
@@ -55,10 +56,10 @@ def command(
     if run := _run_named(task):
         folder, task, stored = run
         own = [f"agent={folder.absolute()}"]
-        overlaid = TASKS[task].task_class.config_class.overlaid
+        kind = TASKS[task].task_class.config_class
         decided = {*varied, *["cars"] * ("density" in varied and "density" not in stored)}
         request.fields = overlaid(
-            {k: stored[k] for k in stored if k not in decided}, request.fields
+            kind, {k: stored[k] for k in stored if k not in decided}, request.fields
         )
     playing: Any = {"episodes": episodes, "seed": seed, "workers": workers, "scheduler": scheduler}
     if varied or metric or out:
@@ -83,6 +84,7 @@ def _score_each(
     task: "Task[Any]", policies: list[str] | None, episodes: int, seed: int, **spread: Any
 ) -> dict[str, "Evaluation"]:
     from traffic_gym.envs.argument import EnvArgument
+    from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
     from traffic_gym.evaluation.runs import users_code_in
     from traffic_gym.evaluation.spreading import Trial, play_all
 
@@ -96,6 +98,8 @@ def _score_each(
     trials = {
         name: trial(task, one, users_code_in(sources.get(name))) for name, one in loaded.items()
     }
+    if reference := undisturbed_reference(task):
+        trials = {UNDISTURBED: trial(reference, "published"), **trials}
     results = {}
     with closing(play_all(list(trials.values()), **spread)) as outcomes:
         for name, outcome in zip(trials, outcomes, strict=True):

@@ -20,12 +20,14 @@ def command(
     from traffic_gym.benchmark.tables import scores_gain
 
     choose("--out ending", out.suffix, [".md"])
-    loaded, picture = [benchmark.load(path) for path in results], out.with_suffix(".png")
-    with_gains = [one.data for one in loaded if scores_gain(one.data)]
-    contents: dict[Path, str | bytes] = {
-        out: leaderboard(loaded, picture.name if len(with_gains) == 1 else None)
+    loaded = [benchmark.load(path) for path in results]
+    with_gains = [index for index, one in enumerate(loaded) if scores_gain(one.data)]
+    pictures = {
+        index: out.with_name(f"{out.stem}{f'-{number}' * (number > 1)}.png")
+        for number, index in enumerate(with_gains, start=1)
     }
-    if len(with_gains) == 1:
-        contents[picture] = profiles_png(with_gains[0])
+    page = leaderboard(loaded, {index: path.name for index, path in pictures.items()})
+    contents: dict[Path, str | bytes] = {out: page}
+    contents |= {path: profiles_png(loaded[index].data) for index, path in pictures.items()}
     files.write_files(contents)
     print(f"Wrote {out}")

@@ -17,7 +17,7 @@ from traffic_gym import baselines
 from traffic_gym.baselines.network import tasks_driven
 from traffic_gym.core.errors import InputError, refused, whole_number
 from traffic_gym.core.limits import MAX_ENVS
-from traffic_gym.core.settings import plain
+from traffic_gym.core.settings import overlaid, plain
 from traffic_gym.engine.batch import Options
 from traffic_gym.engine.config import ClosedRoadConfig, FieldValue
 from traffic_gym.engine.making import with_fields
@@ -115,7 +115,7 @@ def points_of(
     for combination in product(*values.values()):
         point = dict(zip(values, combination, strict=True))
         own = {name: value for name, value in point.items() if not by_density or name != "density"}
-        argument, start = read_env_and_start(env, config.overlaid(fields, own), options)
+        argument, start = read_env_and_start(env, overlaid(config, fields, own), options)
         if by_density:
             argument = replace(argument, task=at_density(argument.task, point["density"]))
             point["density"] = argument.task.config.number("density")

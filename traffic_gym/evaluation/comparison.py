@@ -10,6 +10,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import choose
+from traffic_gym.engine.config import disturbances
 from traffic_gym.engine.snapshot import Scenery
 from traffic_gym.evaluation.intervals import UNDEFINED, Interval
 from traffic_gym.evaluation.results import Evaluation, across_runs, footnotes
@@ -118,6 +119,8 @@ class Comparison:
             for point, *cells in zip(self.points, *columns, strict=True)
         ]
         below = [f"* {name} {note}." for name, own in notes.items() for note in own]
+        if any(disturbances(run.config) for run in self._all("published")):
+            below.append("published is disturbed here like the others.")
         below += self.reasons_left_out()
         below += footnotes([cell for column in columns for cell in column], len(self.seeds))
         episodes = f"{len(self.seeds)} episodes from seed {self.seeds.start}"
@@ -136,7 +139,7 @@ class Comparison:
         return self.markdown()
 
     def _all(self, policy: str) -> Iterator[Evaluation]:
-        return (run for runs in self.evaluations[policy] for run in runs)
+        return (run for runs in self.evaluations.get(policy, ()) for run in runs)
 
     def _rows(self, metric: str | None) -> Iterator[tuple[dict[str, Any], str]]:
         metrics = self.metrics if metric is None else [self.metric_named(metric)]

@@ -12,7 +12,6 @@ from traffic_gym.plots.canvas import panels, style_of
 from traffic_gym.render.palette import SERIES
 
 _FLOOR = -1.0  # Random driving can score -300, which would flatten everything else.
-_GAIN_LABEL = "gain over published"
 _LONGEST_NAME = 32
 
 
@@ -27,7 +26,9 @@ def _mark_in_percent(ax: Axes) -> None:
     ax.xaxis.set_major_formatter(FuncFormatter(lambda gain, _: f"{round(100 * gain, 6) + 0:g}%"))
 
 
-def score_figure(scores: Mapping[str, Mapping[str, Interval]], as_gain: bool) -> Figure:
+def score_figure(
+    scores: Mapping[str, Mapping[str, Interval]], as_gain: bool, reference: str
+) -> Figure:
     """A panel for each title, and in it a line for each policy."""
     columns = min(len(scores), 2 if len(scores) == 4 else 3)
     height = 1 + 0.24 * max(map(len, scores.values()))
@@ -44,17 +45,17 @@ def score_figure(scores: Mapping[str, Mapping[str, Interval]], as_gain: bool) ->
                 ax.plot([max(low, _FLOOR), high], [row, row], "|-", color=SERIES[0])
                 ax.plot(mean, row, "o", color=SERIES[0], markersize=4)
         ax.set_yticks(range(len(rows)), list(map(_shortened, rows)), parse_math=False)
-        label = _GAIN_LABEL if as_gain else "score (published 0, expert 1)"
+        label = f"gain over {reference}" if as_gain else f"score ({reference} 0, expert 1)"
         ax.set(xlabel=label, ylim=(max(len(rows), 1) - 0.5, -0.5))
         if as_gain:
             _mark_in_percent(ax)
-        ax.set_title(title, loc="left")
+        ax.set_title(title, loc="left", parse_math=False)
     for ax in axes[len(scores) :]:
         ax.remove()
     return figure
 
 
-def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure:
+def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]], reference: str) -> Figure:
     """Performance profiles: the share of a panel's cases on which a policy gains at least x."""
     columns, names = (
         min(len(gains), 4),
@@ -69,7 +70,7 @@ def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]]) -> Figure
             if np.isfinite(shown).any():
                 lines[name] = ax.ecdf(shown[np.isfinite(shown)], complementary=True, **style)
         ax.set_title(title, loc="left", parse_math=False)
-        ax.set(xlabel=_GAIN_LABEL, ylim=(-0.03, 1.03))
+        ax.set(xlabel=f"gain over {reference}", ylim=(-0.03, 1.03))
         _mark_in_percent(ax)
     figure.supylabel("share of cases with at least that gain", fontsize="medium")
     if lines:
