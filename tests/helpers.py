@@ -12,6 +12,7 @@ from traffic_gym.engine.registry import TASKS, env_id
 
 ROOT = Path(__file__).parent.parent
 SHIPPED = list(TASKS)
+IN_METRES = ("RingRoad", "SmallRing")
 
 # Recipes that finish in a moment.
 _TINY = {"checkpoints": 2, "validation_episodes": 2, "hidden": [8]}
@@ -46,6 +47,11 @@ def make(task, **fields):
 
 def make_vec(task, envs, **fields):
     return gym.make_vec(env_id(task), envs, **fields)
+
+
+def controller(task):
+    """A baseline that acts on what it sees. Without the broadcast there is no expert."""
+    return "pretrained" if task == "SmallRing" else "expert"
 
 
 def config_class(task):

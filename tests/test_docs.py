@@ -44,7 +44,7 @@ def test_the_benchmark_example_is_short_and_drives_every_task(task):
     example, names = blocks("docs/benchmark.md", "python")[0], {}
     assert len(example.splitlines()) < 20
     exec(example.partition("results =")[0], names)
-    env = make(task, horizon=300)
+    env = make(task, horizon=300, **{"broadcast": True} if task == "SmallRing" else {})
     mine, random = (evaluate(env, policy, 8) for policy in (names["make"](env), "random"))
     assert (mine - random)["return"].low > 0
 
@@ -72,7 +72,8 @@ def test_field_tables_match_the_configs(task):
     page = text_of("docs/environments.md")
     section = next(part for part in page.split("\n## ")[1:] if task in part.splitlines()[0])
     tasks = re.findall(r"[A-Z]\w+", section.splitlines()[0])
-    references = [config_class(name).reference() for name in tasks]
+    references = [config_class(name).reference()[:-3] for name in tasks]
+    assert table_of(config_class(task).reference()[-3:]) in page  # Sensors and compliance.
     table = []
     for rows in zip(*references, strict=True):
         defaults = [row[1] for row in rows]
@@ -100,6 +101,7 @@ def test_each_limit_stands_in_its_own_row():
         "MAX_STEPS": "Horizon",
         "MAX_ENVS": "Envs in a batch",
         "MAX_THREADS": "Threads",
+        "MAX_DELAY": "`sensor_delay`",
         "MAX_BATCH_BYTES": "Memory of a batch",
         "MAX_TRACE_BYTES": "A recorded episode",
         "MAX_ANIMATION_BYTES": "An animation",

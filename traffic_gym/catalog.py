@@ -47,8 +47,8 @@ CATALOG = (
     Row("Platoon", "platoon", "PlatoonTask"),
     Row("OpenRoad", "open_road", "OpenRoadTask"),
     Row("Merge", "merge", "MergeTask"),
-    Row("RingRoad", "ring_road", "RingRoad", ()),
-    Row("SmallRing", "ring_road", "SmallRing", ()),
+    Row("RingRoad", "ring_road", "RingRoad"),
+    Row("SmallRing", "ring_road", "SmallRing"),
 )
 
 

@@ -27,6 +27,7 @@ _STATE_FILE = "evolution.npz"
 _MOMENTUM, _SCALE_MEMORY = 0.8, 0.95
 # A road on which the returns differ by less than this share of their mean counts for less.
 _SMALL_DIFFERENCE = 0.03
+_LAST_LAYERS_PACE = 0.3  # All its inputs are positive, so its weights pull together.
 
 
 class EvolutionLearner:
@@ -42,6 +43,10 @@ class EvolutionLearner:
         else:
             self._generation, self._scale = 0, 0.0
             self._mean, self._velocity = self._space.first_vector(), np.zeros(self._space.size)
+            if not (start or recipe.imitation):
+                self._space.add_linear_path(self._mean)
+        self._paces = np.ones(self._space.size)
+        self._paces[self._space.last_layer] = _LAST_LAYERS_PACE
 
     def learn(self, report: Callable[[int], None]) -> None:
         recipe, task = self._recipe, self._practice.usual
@@ -54,7 +59,9 @@ class EvolutionLearner:
             self._velocity += (1 - _MOMENTUM) * (gradient - self._velocity)
             self._scale += (1 - _SCALE_MEMORY) * (np.mean(gradient**2) - self._scale)
             scale = np.sqrt(self._scale / (1 - _SCALE_MEMORY**self._generation)) + 1e-12
-            self._mean += tapered(recipe.learning_rate, progress) * self._velocity / scale
+            self._mean += (
+                tapered(recipe.learning_rate, progress) * self._paces * self._velocity / scale
+            )
             report(self._generation * cost)
 
     def network(self) -> Network:
@@ -75,7 +82,9 @@ class EvolutionLearner:
         for seed in range(first, first + self._recipe.episodes):
             half = random.standard_normal((self._recipe.population // 2, self._space.size))
             noise = np.vstack([half, -half])
-            returns = self._returns(self._practice.draw(random), self._mean + spread * noise, seed)
+            returns = self._returns(
+                self._practice.draw(random), self._mean + spread * self._paces * noise, seed
+            )
             usual = returns.std() + _SMALL_DIFFERENCE * abs(returns.mean()) + 1e-12
             gradient += (returns - returns.mean()) / usual @ noise
         return gradient

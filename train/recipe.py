@@ -136,12 +136,11 @@ class CemRecipe(SearchRecipe):
 
 class EsRecipe(SearchRecipe):
     steps: Annotated[int, Field(ge=1)] = 100_000_000
-    population: Annotated[int, Field(ge=4, le=100_000, multiple_of=2)] = 64
-    episodes: Count = 4
-    spread: Positive = 0.1
+    population: Annotated[int, Field(ge=4, le=100_000, multiple_of=2)] = 32
+    spread: Positive = 0.2
     first_speed: Probability = 0.5
     """The share of the top speed that the untrained policy asks for, unless `start_fast`."""
-    learning_rate: Positive = 0.04
+    learning_rate: Positive = 0.06
     """The first learning rate. It falls linearly to a tenth."""
 
 

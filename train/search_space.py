@@ -16,6 +16,7 @@ from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import SearchRecipe
 
 _CONTINUOUS_UNIT = 0.1  # Of the action's range: comfortable accelerations are small.
+_PATH_WEIGHTS = np.array([0.6, -0.6])
 
 
 class SearchSpace:
@@ -39,11 +40,24 @@ class SearchSpace:
         check_size("A generation", needed, MAX_BATCH_BYTES, "Lower population or hidden.")
         self._moments = input_moments(practice, seed, recipe.standardize)
 
+    @property
+    def last_layer(self) -> slice:
+        return slice(self.size - int(np.prod(self._shapes[-1])), self.size)
+
+    def add_linear_path(self, vector: Array) -> None:
+        """Make two units of a lone hidden layer a path from the inputs to the speed, still at zero.
+
+        Through random features alone, a search finds the best constant speed before any feedback.
+        """
+        if len(self._shapes) == 2 and (units := self._shapes[0][1]) > 2:
+            vector[: self.last_layer.start].reshape(-1, units)[:, :2] = 0
+            vector[self.last_layer].reshape(units + 1, -1)[:2, -1] = np.sqrt(units) * _PATH_WEIGHTS
+
     def first_vector(self) -> Array:
         if self._start:
             return np.zeros(self.size)
         vector = np.random.default_rng([self._seed, 0]).standard_normal(self.size)
-        vector[-np.prod(self._shapes[-1]) :] = 0  # Random features, and a neutral output.
+        vector[self.last_layer] = 0  # Random features, and a neutral output.
         if not self._recipe.imitation:
             return vector
         require_extra("train", "Imitating the expert", "torch")

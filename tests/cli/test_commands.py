@@ -4,6 +4,7 @@ from importlib import metadata
 import pytest
 from PIL import Image
 
+from tests.helpers import controller
 from traffic_gym import evaluate
 from traffic_gym.catalog import weights_file
 from traffic_gym.engine.registry import env_id
@@ -43,9 +44,9 @@ def test_a_run_is_evaluated_by_its_folder_alone(cli, tmp_path):
 
 def test_evaluate_prints_only_json(cli, task):
     status, output, _ = cli(
-        f"evaluate {task} --policy expert --episodes 3 --seed 5 --set horizon=200 --json"
+        f"evaluate {task} --policy {controller(task)} --episodes 3 --seed 5 --set horizon=200 --json"
     )
-    printed, expected = json.loads(output), evaluate(task, "expert", 3, 5, horizon=200)
+    printed, expected = json.loads(output), evaluate(task, controller(task), 3, 5, horizon=200)
     assert status == 0
     assert list(printed) == ["format", "env", "config", "policies"]
     assert (printed["format"], printed["env"], printed["config"]["horizon"]) == (
@@ -53,7 +54,7 @@ def test_evaluate_prints_only_json(cli, task):
         env_id(task),
         200,
     )
-    assert printed["policies"] == {"expert": expected.as_dict()}
+    assert printed["policies"] == {controller(task): expected.as_dict()}
 
 
 def test_every_kind_of_policy(cli, tmp_path):
@@ -73,7 +74,8 @@ def test_train_ends_with_the_table_and_the_picture(cli, task, tmp_path):
     status, output, _ = cli(f"train {task} {TINY}")
     run = tmp_path / "runs" / f"{task}-1"
     assert status == 0
-    assert all(word in output for word in ("published", "expert", "agent", "paired"))
+    assert all(word in output for word in ("published", "agent", "paired"))
+    assert ("expert" in output) == (controller(task) == "expert")
     assert Image.open(run / "space-time.png").width > 1000
     again = json.loads(
         cli(f"evaluate {task} --set horizon=20 --episodes 3 --json --policy", f"agent={run}")[1]
@@ -91,7 +93,12 @@ def test_training_again_takes_a_new_folder(cli, tmp_path):
 
 
 def test_render(cli, task, tmp_path):
-    assert cli(f"render {task} --steps 6 --every 2 --out a.gif")[0] == 0
+    assert (
+        cli(
+            f"render {task} --policy published --policy {controller(task)} --steps 6 --every 2 --out a.gif"
+        )[0]
+        == 0
+    )
     assert cli(f"render {task} --steps 6 --policy random --out b.gif")[0] == 0
     assert cli(f"render {task} --steps 6 --out c.PNG")[0] == 0
     pair, one = Image.open(tmp_path / "a.gif"), Image.open(tmp_path / "b.gif")

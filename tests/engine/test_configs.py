@@ -6,14 +6,14 @@ from gymnasium.utils.env_checker import data_equivalence
 from pydantic import ValidationError
 
 import traffic_gym
-from tests.helpers import config_class, make, make_vec
+from tests.helpers import config_class, make, make_vec, random_actions
 from traffic_gym import InputError
 from traffic_gym.engine.registry import task_name
 
 # Values to try for each field; the first that is allowed and not the default is used.
 OTHER_VALUES = {
     "horizon": [7],
-    "length": [250],
+    "length": [900],
     "cars": [30],
     "controlled": [2],
     "placement": ["random"],
@@ -27,7 +27,7 @@ OTHER_VALUES = {
     "start_gap": [2],
     "start_speed": [3],
     "warmup": [3],
-    "broadcast": [False],
+    "broadcast": [False, True],
     "v_max_range": [(4, 6)],
     "v_max_mean": [3.5],
     "v_max_sd": [0.5],
@@ -48,6 +48,14 @@ OTHER_VALUES = {
     "ramp_cells": [5],
     "ramp_clearance": [4],
     "ramp_speed": [0],
+    "sensor_noise": [0.2],
+    "sensor_delay": [3],
+    "compliance": [0.5],
+    "top_speed": [9],
+    "drivers": ["late"],
+    "spread": [0.3],
+    "seconds": [7],
+    "levels": [4],
 }
 # A jammed ring forgets its start during the warm-up.
 NEEDS = {
@@ -55,6 +63,7 @@ NEEDS = {
     "start_speed": {"warmup": 0},
     "start_gap": {"start": "queue", "warmup": 0},
     "placement": {"controlled": 3},
+    "spread": {"drivers": "late"},
 }
 
 
@@ -62,10 +71,15 @@ def test_every_field_changes_a_rollout_or_a_space(task):
     def outcome(fields):
         env = make(task, **fields)
         trace = traffic_gym.record(env, "random")
-        return env.observation_space.shape, trace.position, trace.controlled
+        return (
+            env.reset(seed=0)[0],
+            env.step(random_actions(env, 1)[0])[0],
+            trace.position,
+            trace.controlled,
+        )
 
     for name, field in config_class(task).model_fields.items():
-        base = {"horizon": 300, **NEEDS.get(name, {})}
+        base = {"seconds" if name == "seconds" else "horizon": 300, **NEEDS.get(name, {})}
         allowed = config_class(task).allowed(name)
         value = next(
             value
@@ -77,8 +91,8 @@ def test_every_field_changes_a_rollout_or_a_space(task):
 
 def test_every_field_refuses_nonsense_by_name(task):
     for name in config_class(task).model_fields:
-        for value in (float("nan"), -1, 10**30, "nonsense", {}):
-            with pytest.raises(InputError, match=f"^{name}: .* Use "):
+        for value in (float("nan"), -1, 10**30, "nonsense", {"no": 1}):
+            with pytest.raises(InputError, match=f"^{name}: .* (Use|Allowed:) "):
                 make(task, **{name: value})
 
 

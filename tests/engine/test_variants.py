@@ -7,7 +7,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
 import traffic_gym
-from tests.helpers import TINY, make, make_vec, random_actions, rollout
+from tests.helpers import TINY, controller, make, make_vec, random_actions, rollout
 from traffic_gym import InputError, baselines, evaluate, record, register
 from traffic_gym.train import make_sb3_env, train
 
@@ -31,7 +31,7 @@ def last_action(traffic):
 def test_a_variant_without_changes_replays_its_base(task, same):
     register("Same", base=task, **same)
     assert data_equivalence(rollout(make("Same")), rollout(make(task)), exact=True)
-    for name in ("expert", "pretrained"):
+    for name in (controller(task), "pretrained"):
         assert evaluate("Same", name, 2, horizon=20) == evaluate(task, name, 2, horizon=20)
 
 

@@ -7,13 +7,17 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 
 import traffic_gym
-from tests.helpers import make, make_vec, random_actions, rollout
+from tests.helpers import IN_METRES, controller, make, make_vec, random_actions, rollout
 from traffic_gym import InputError, baselines, evaluate, record
 from traffic_gym.engine.making import make_task
 
 
 def other_fields(task):
-    return {"gap": 12, "cars": 12} if task == "Platoon" else {"length": 260}
+    return (
+        {"gap": 12, "cars": 12}
+        if task == "Platoon"
+        else {"length": 900 if task in IN_METRES else 260}
+    )
 
 
 def test_fields_change_from_a_reset_on(task):
@@ -26,8 +30,8 @@ def test_fields_change_from_a_reset_on(task):
     ]
     assert data_equivalence(*results, exact=True)
     assert changed.config == fresh.config
-    assert evaluate(task, "expert", 2, options={"fields": fields}) == evaluate(
-        task, "expert", 2, **fields
+    assert evaluate(task, controller(task), 2, options={"fields": fields}) == evaluate(
+        task, controller(task), 2, **fields
     )
 
 
@@ -73,10 +77,10 @@ def test_every_road_starts_where_it_is_told(task):
         for name in ("position", "speed", "lane", "controlled")
         if name in known
     }
-    trace = record(task, "expert", 3, options, horizon=30)
+    trace = record(task, controller(task), 3, options, horizon=30)
     for name, values in options.items():
         assert getattr(trace.row(0), name).tolist() == values.tolist()
-    result = evaluate(task, "expert", 2, 3, options=options, horizon=30)
+    result = evaluate(task, controller(task), 2, 3, options=options, horizon=30)
     assert result.samples["return"][0] == pytest.approx(trace.reward.sum())
     moved = trace.row(30)
     assert len(set(zip(moved.lane, moved.position, strict=True))) == len(moved.id)
@@ -114,12 +118,16 @@ def test_one_road_fans_out_over_a_vector_env(task, seed):
     rollout(envs, 6)
     envs.set_state(env.get_state(), seed=seed)
     assert (envs.cars().row(299).position == env.cars().position).all()
-    policy, seen = baselines.make("expert", task), envs.set_state(env.get_state(), seed=seed)
+    policy, seen = (
+        baselines.make(controller(task), task),
+        envs.set_state(env.get_state(), seed=seed),
+    )
     for _ in range(100):
         actions = policy(seen)
         seen = envs.step(actions)[0]
         env.step(actions[0])
     futures = np.unique(envs.cars().position, axis=0)
+    seed = None if task == "SmallRing" else seed  # Its drivers are drawn at the start, and no more.
     assert len(futures) == 1 if seed is None else len(futures) > 100
     # New noise is not the road's own, even under the road's own seed.
     assert np.array_equal(envs.cars().row(0).position, env.cars().position) == (seed is None)

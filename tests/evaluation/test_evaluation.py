@@ -4,13 +4,13 @@ import pytest
 from scipy import stats
 
 import traffic_gym
-from tests.helpers import make
+from tests.helpers import controller, make
 from traffic_gym import InputError, baselines
 
 
 def test_evaluate_and_record_play_the_envs_episode(task):
     env = make(task, horizon=40)
-    policy = baselines.make("expert", env)
+    policy = baselines.make(controller(task), env)
     observation, _ = env.reset(seed=12)
     rewards, flows = [], []
     for _ in range(40):

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -209,3 +210,16 @@ def test_the_state_of_three_lanes_stays_in_its_space(fukui):
     env.reset(seed=0)
     assert env.state() in env.state_space
     assert env.state().reshape(3, 5)[:, 3].tolist() == [-1, 0, 1]
+
+
+def test_a_road_without_jams_counts_none(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+    class Jamless(__import__("fukui").FukuiTask):
+        def __init__(self, config):
+            super().__init__(config)
+            self.scenery = replace(self.scenery, has_jams=False)
+
+    traffic_gym.register("Jamless", task=Jamless)
+    assert np.isnan(evaluate("Jamless", "random", 2, horizon=20)["jam_count"].mean)
+    assert evaluate("Fukui", "random", 2, horizon=20)["jam_count"].mean >= 0

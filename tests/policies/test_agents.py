@@ -6,7 +6,7 @@ import pytest
 from gymnasium import wrappers
 
 import traffic_gym
-from tests.helpers import make, make_vec
+from tests.helpers import controller, make, make_vec
 from traffic_gym import Agent, InputError, baselines, benchmark, evaluate, record
 from traffic_gym.envs.single import TrafficEnv
 from traffic_gym.train import make_sb3_env
@@ -30,7 +30,7 @@ def stacked(env):
 
 def from_the_oldest_frame(task, **fields):
     """`expert`, two steps late: on a stack of frames, and with a memory of its own."""
-    expert = baselines.make("expert", make(task, **fields))
+    expert = baselines.make(controller(task), make(task, **fields))
 
     class Late:
         def reset(self):

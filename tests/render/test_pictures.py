@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from PIL import ImageColor
 
 import traffic_gym
-from tests.helpers import make, make_vec, random_actions, rollout
+from tests.helpers import IN_METRES, controller, make, make_vec, random_actions, rollout
 from traffic_gym import plots
 from traffic_gym.plots.diagram import comparison
 from traffic_gym.render import palette
@@ -81,8 +81,8 @@ def test_plots_draw_on_the_axes_given_with_units(task):
         ax = Figure().subplots()
         assert plot(trace, ax) is ax
         assert ax.has_data()
-        assert "steps" in ax.get_xlabel()
-        assert re.search("cells|km/h", ax.get_ylabel())
+        assert ("(s)" if task in IN_METRES else "steps") in ax.get_xlabel()
+        assert re.search(r"\(m(/s)?\)" if task in IN_METRES else "cells|km/h", ax.get_ylabel())
 
 
 def test_the_space_time_diagram_draws_every_move_forward():
@@ -95,14 +95,14 @@ def test_the_space_time_diagram_draws_every_move_forward():
 
 
 def test_a_title_gives_the_tasks_headline(task):
-    trace = traffic_gym.record(task, "expert", horizon=200)
+    trace = traffic_gym.record(task, controller(task), horizon=200)
     expected = {"Motorway": ("mean speed", trace.info["mean_speed"][1:])}.get(task)
     if task in ("Platoon", "OpenRoad", "Merge"):
         expected = "reward a step", trace.reward
     label, values = expected or ("flow", trace.info["flow"][1:])
     assert (
         comparison({"x": trace}).axes[0].get_title("left")
-        == f"x: {label} {values.mean():z.3f} over the time shown"
+        == f"x: {label} {values.mean():z.{0 if task in IN_METRES else 3}f} over the time shown"
     )
 
 

@@ -126,4 +126,5 @@ def _describe(schema: dict[str, Any]) -> str:
         return words.get(str(kind), "a table")
     bounds = {"minimum": "from", "exclusiveMinimum": "above", "maximum": "to"}
     span = [f"{word} {schema[key]:,.10g}" for key, word in bounds.items() if key in schema]
-    return " ".join(["an integer" if kind == "integer" else "a number", *span])
+    whole = "an even integer" if schema.get("multipleOf") == 2 else "an integer"
+    return " ".join([whole if kind == "integer" else "a number", *span])

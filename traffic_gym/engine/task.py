@@ -1,5 +1,6 @@
 """What a task tells the generic batch, env shells, evaluation and training about itself."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from numbers import Integral
@@ -106,7 +107,7 @@ class Task(ABC, Generic[Config]):
     @property
     def action_count(self) -> int:
         """The number of discrete actions of one car; 0 if its action is continuous."""
-        return int(np.prod(self.action_parts)) if self.action_parts else 0
+        return math.prod(self.action_parts) if self.action_parts else 0
 
     @property
     def has_slots(self) -> bool:

@@ -77,6 +77,8 @@ def score(
         counts = events * (samples[name] > 0)
         pools[name] = (Pool((samples[name] * counts)[None], counts[None]),)
         samples[name] = np.where(counts > 0, samples[name], np.nan)
+    if detailed and task.scenery.has_jams is False:
+        samples |= {name: np.full(count, np.nan) for name in ("jam_count", *JAM_METRICS)}
     pairing = task.entry.road, task.config.horizon
     seeds = range(seed, seed + count)
     notes = notes_on(policy, task)

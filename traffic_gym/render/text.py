@@ -20,7 +20,10 @@ def headline_text(value: float) -> str:
 
 
 def draw(scenery: Scenery, cars: Cars, title: str) -> str:
-    """A digit a car (its speed; in tens where speeds pass 9), and ~ for a noisy cell."""
+    """A digit a car for its speed, and ~ for a noisy cell.
+
+    Where speeds pass 9 they are in tens, and on a road in metres in tenths of the top speed.
+    """
     first, cells = scenery.stretch(cars)
     squeeze = max(math.ceil(cells / _MOST_CELLS), int(scenery.car_cells) * scenery.in_metres)
     columns = math.ceil(cells / squeeze)
@@ -29,7 +32,8 @@ def draw(scenery: Scenery, cars: Cars, title: str) -> str:
         ["~" if c >= noisy_from else "." for c in range(columns)] for _ in range(scenery.lanes)
     ]
     colours = speed_colours(cars.speed / scenery.top_speed)
-    digits = np.minimum(cars.speed // (10 if scenery.top_speed > 9 else 1), 9).astype(int)
+    unit = scenery.top_speed / 10 if scenery.in_metres else 10 if scenery.top_speed > 9 else 1
+    digits = np.minimum(cars.speed // unit, 9).astype(int)
     for car in np.lexsort((-cars.speed, cars.controlled)):  # Later cars cover earlier ones.
         style = ("1;7;" if cars.controlled[car] else "") + "38;2;{};{};{}".format(*colours[car])
         column = int((cars.position[car] - first) // squeeze)
