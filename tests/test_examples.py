@@ -53,6 +53,21 @@ def test_the_planner_beats_published():
     assert (planner - evaluate("PaceCar", "published", 6, horizon=200))["flow"].low > 0
 
 
+@pytest.mark.slow
+def test_the_penetration_curve_starts_at_published_and_rises(tmp_path):
+    found = main_of("penetration")(episodes=8, out=tmp_path / "curve.png")
+    published, agent = (found.intervals(name, "flow") for name in ("published", "pretrained"))
+    assert agent[0] == published[0]
+    assert agent[3].mean > published[3].mean + 0.02
+    assert (tmp_path / "curve.png").stat().st_size > 10_000
+
+
+def test_a_driver_of_ones_own_jams_and_meets_the_shipped_agent():
+    published, change = main_of("own_driver")(episodes=4)
+    assert published["stopped"].mean + published["jam_count"].mean > 0
+    assert change["flow"].mean != 0
+
+
 def test_every_example_is_listed_and_short():
     page = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
     for path in (ROOT / "examples").glob("*.py"):

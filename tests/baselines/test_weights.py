@@ -15,6 +15,8 @@ DRIVEN = {
     "Platoon": ("return", -15, 6),  # A rare episode costs hundreds.
     "OpenRoad": ("return", 266, 1),
     "Merge": ("return", 431, 5),
+    "RingRoad": ("flow", 2080, 30),
+    "SmallRing": ("flow", 1401, 6),
 }
 
 

@@ -44,7 +44,8 @@ def test_a_run_is_evaluated_by_its_folder_alone(cli, tmp_path):
 
 def test_evaluate_prints_only_json(cli, task):
     status, output, _ = cli(
-        f"evaluate {task} --policy {controller(task)} --episodes 3 --seed 5 --set horizon=200 --json"
+        f"evaluate {task} --policy {controller(task)} --episodes 3 --seed 5 "
+        "--set horizon=200 --json"
     )
     printed, expected = json.loads(output), evaluate(task, controller(task), 3, 5, horizon=200)
     assert status == 0
@@ -93,12 +94,8 @@ def test_training_again_takes_a_new_folder(cli, tmp_path):
 
 
 def test_render(cli, task, tmp_path):
-    assert (
-        cli(
-            f"render {task} --policy published --policy {controller(task)} --steps 6 --every 2 --out a.gif"
-        )[0]
-        == 0
-    )
+    both = "--policy published --policy pretrained" if task == "SmallRing" else ""
+    assert cli(f"render {task} {both} --steps 6 --every 2 --out a.gif")[0] == 0
     assert cli(f"render {task} --steps 6 --policy random --out b.gif")[0] == 0
     assert cli(f"render {task} --steps 6 --out c.PNG")[0] == 0
     pair, one = Image.open(tmp_path / "a.gif"), Image.open(tmp_path / "b.gif")

@@ -45,6 +45,8 @@ def crowds(task):
     """Fields for the emptiest and the fullest road."""
     described = make_task(task, {})
     scenery, config = described.scenery, described.config
+    if scenery.in_metres:
+        return [{"cars": 1}, {"cars": int(config.length / config.spacing)}]
     if scenery.periodic:
         return [{"cars": 1, "controlled": 1}, {"cars": scenery.length * scenery.lanes}]
     if hasattr(config, "gap"):
