@@ -13,7 +13,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.jit import kernel
-from traffic_gym.engine.matching import columns_in, earlier
+from traffic_gym.engine.matching import columns_in
 from traffic_gym.engine.snapshot import ABSENT, Cars, Scenery
 from traffic_gym.engine.trace import Trace
 
@@ -49,12 +49,12 @@ class JamTracker:
         if self._ids is None:
             self._jam_of_car = np.full(cars.id.shape, _NO_JAM)
         elif not np.array_equal(self._ids, cars.id):
-            self._jam_of_car = earlier(self._jam_of_car, columns_in(self._ids, cars.id), _NO_JAM)
+            before, self._jam_of_car = self._jam_of_car, columns_in(self._ids, cars.id)
+            _carry_over(before, self._jam_of_car)
         slow = cars.speed < self._stopped_below if self._stopped_below else cars.speed == 0
-        self._ids, stopped = cars.id, slow & (cars.id != ABSENT)
-        places = np.where(stopped, cars.lane * self._road[0] + cars.position, np.inf)
-        places = np.ascontiguousarray(places, float)
-        self._jam_of_car[places == np.inf] = _NO_JAM
+        self._ids, stopped = cars.id, np.ascontiguousarray(slow & (cars.id != ABSENT))
+        places = np.ascontiguousarray(cars.lane * self._road[0] + cars.position, float)
+        _set_aside_moving(stopped, places, self._jam_of_car)
         arrays = places, np.argsort(places), self._jam_of_car, self._table
         self._count = _follow(*arrays, self._road, self._step, self._count)
 
@@ -75,6 +75,22 @@ def find_jams(trace: Trace) -> Jams:
     for step in range(1, len(trace.id)):
         tracker.update(trace.rows(slice(step, step + 1)))
     return tracker.jams()
+
+
+@kernel
+def _carry_over(jam_before: Array, columns: Array) -> None:
+    """Replace each car's earlier column by the jam that it was in."""
+    for env in range(len(columns)):
+        for car, column in enumerate(columns[env]):
+            columns[env, car] = _NO_JAM if column == ABSENT else jam_before[env, column]
+
+
+@kernel
+def _set_aside_moving(stopped: Array, places: Array, jam_of_car: Array) -> None:
+    for env in range(len(stopped)):
+        for car in range(stopped.shape[1]):
+            places[env, car] = places[env, car] if stopped[env, car] else np.inf
+            jam_of_car[env, car] = jam_of_car[env, car] if stopped[env, car] else _NO_JAM
 
 
 @kernel

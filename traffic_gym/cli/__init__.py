@@ -1,5 +1,7 @@
 """The `traffic-gym` command. Each subcommand imports what it needs when it runs."""
 
+import atexit
+import gc
 import io
 import sys
 import traceback
@@ -25,6 +27,8 @@ from traffic_gym.cli import (
 )
 from traffic_gym.core.errors import InputError, MissingExtraError
 from traffic_gym.core.version import __version__
+
+_OBJECTS_A_COLLECTION = 50_000
 
 app = typer.Typer(
     help="Train, evaluate and compare controllers against phantom traffic jams.",
@@ -92,6 +96,10 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A legacy code page lacks most characters.
             stream.reconfigure(errors="backslashreplace")
+    # Collections find nothing while libraries load, nor at exit, and slow a short command.
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_A_COLLECTION, *usual[1:])
+    atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -99,3 +107,5 @@ def main(arguments: list[str] | None = None) -> None:
     except (InputError, MissingExtraError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        gc.set_threshold(*usual)

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Collection
+from functools import lru_cache
 from typing import Any, Protocol
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class View:
 
     def __init__(self, task: Observed, rows: Array, random: np.random.Generator) -> None:
         self.task, self.random, self.shape = task, random, rows.shape[:-1]
-        self._numbers, self._columns = rows.ravel(), _columns_of(task)
+        self._numbers, self._columns = rows.ravel(), _columns_of(tuple(task.features))
 
     def __contains__(self, name: str) -> bool:
         return name in self._columns
@@ -63,17 +63,11 @@ class View:
         return values.reshape(self.shape)[()]
 
 
-_COLUMNS: WeakKeyDictionary[Observed, dict[str, tuple[int, float, float]]] = WeakKeyDictionary()
-
-
-def _columns_of(task: Observed) -> dict[str, tuple[int, float, float]]:
+@lru_cache(256)
+def _columns_of(features: tuple[Feature, ...]) -> dict[str, tuple[int, float, float]]:
     """Each feature's column, half its range and its middle."""
-    if task not in _COLUMNS:
-        features = enumerate(task.features)
-        _COLUMNS[task] = {
-            f.name: (at, (f.high - f.low) / 2, (f.high + f.low) / 2) for at, f in features
-        }
-    return _COLUMNS[task]
+    numbered = enumerate(features)
+    return {f.name: (at, (f.high - f.low) / 2, (f.high + f.low) / 2) for at, f in numbered}
 
 
 @kernel

@@ -18,7 +18,7 @@ from traffic_gym.policies.agent import Agent
 def state_of(policy: Any, task: Task[Any]) -> bytes | None:
     """A digest of both, their modules' variables and the global generators. None if unpicklable."""
     actor = policy.policy if isinstance(policy, Agent) else policy
-    parts = [actor, *(part for change in task.entry.changes for part in vars(change).values())]
+    parts = [actor, *(part for change in task.entry.changes for part in change.functions)]
     generators = [random.getstate(), np.random.get_state()]  # noqa: NPY002
     if torch := sys.modules.get("torch"):
         generators.append(torch.get_rng_state().numpy())

@@ -5,7 +5,8 @@ import numpy as np
 from traffic_gym.analysis.jams import JamTracker
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch import Batch
-from traffic_gym.engine.matching import columns_in, earlier
+from traffic_gym.engine.jit import kernel
+from traffic_gym.engine.matching import columns_in
 from traffic_gym.engine.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.snapshot import ABSENT, Cars, Scenery
 
@@ -60,28 +61,37 @@ class _Comfort:
     """How sharply all cars change their speed."""
 
     def __init__(self, scenery: Scenery, cars: Cars) -> None:
-        self._hard, self._cars = scenery.hard_braking - 1e-9, cars
-        self._steps = 0
-        self._count, self._sum, self._squares, self._brakings = np.zeros((4, len(cars.id)))
+        self._hard, self._steps = scenery.hard_braking - 1e-9, 0
+        self._ids, self._speed = cars.id, np.array(cars.speed, float, order="C")
+        self._columns = columns_in(cars.id, cars.id)
+        self._in_place = True  # Whether `_columns` are those of cars that keep their column.
+        self._totals = np.zeros((4, len(cars.id)))
 
     def update(self, cars: Cars) -> None:
-        before, self._cars = self._cars, cars
-        if np.array_equal(before.id, cars.id):
-            change, known = cars.speed - before.speed, cars.id != ABSENT
-        else:
-            columns = columns_in(before.id, cars.id)
-            change, known = (
-                cars.speed - earlier(before.speed, columns, cars.speed),
-                columns != ABSENT,
-            )
-        self._steps += 1
-        self._count += known.sum(axis=1)
-        self._sum += change.sum(axis=1)
-        self._squares += (change * change).sum(axis=1)
-        self._brakings += (change <= -self._hard).sum(axis=1)
+        in_place = np.array_equal(self._ids, cars.id)
+        if not (in_place and self._in_place):
+            self._columns = columns_in(self._ids, cars.id)
+        before, self._speed = self._speed, np.array(cars.speed, float, order="C")
+        self._ids, self._in_place, self._steps = cars.id, in_place, self._steps + 1
+        _add_changes(before, self._speed, self._columns, self._hard, self._totals)
 
     def by_episode(self) -> dict[str, Array]:
-        mean, square = np.array([self._sum, self._squares]) / np.maximum(self._count, 1)
+        count, *sums, brakings = self._totals
+        mean, square = np.array(sums) / np.maximum(count, 1)
         spread = np.sqrt(np.maximum(square - mean**2, 0))
-        cars = np.maximum(self._count / self._steps, 1)
-        return {"hard_braking": self._brakings / cars, "acceleration_sd": spread}
+        cars = np.maximum(count / self._steps, 1)
+        return {"hard_braking": brakings / cars, "acceleration_sd": spread}
+
+
+@kernel
+def _add_changes(before: Array, speed: Array, columns: Array, hard: float, totals: Array) -> None:
+    """Add each env's cars, their changes of speed, the squares of those, and the hard ones."""
+    for env in range(len(speed)):
+        count = total = squares = brakings = 0.0
+        for car in range(speed.shape[1]):
+            if columns[env, car] != ABSENT:
+                change = speed[env, car] - before[env, columns[env, car]]
+                count, total, squares = count + 1, total + change, squares + change * change
+                brakings += change <= -hard
+        for row, step in enumerate((count, total, squares, brakings)):
+            totals[row, env] += step
