@@ -68,6 +68,7 @@ def test_evaluate_measures_against_undisturbed_published(cli):
     ("text", "cause"),
     [
         ("", "no case is left"),
+        ('name = "Straße"', "Save the file as UTF-8"),
         ("format = 2", "newer than 1"),
         ("episode = 5", "Did you mean 'episodes'"),
         ("episodes = 1", "episodes: 1 is not allowed"),
@@ -83,7 +84,7 @@ def test_evaluate_measures_against_undisturbed_published(cli):
     ],
 )
 def test_a_bad_suite_file_is_refused(text, cause, tmp_path):
-    (tmp_path / "bad.toml").write_text(text)
+    (tmp_path / "bad.toml").write_text(text, encoding="cp1252")
     with pytest.raises(InputError, match=f"bad.toml: .*{cause}"):
         benchmark.run(suite=tmp_path / "bad.toml")
 

@@ -60,8 +60,9 @@ def load_suite(
         present = {task for _, task, _ in listed}
         cases += [_case(OWN, task, {}) for task in wanted if task not in present]
         if not cases:
-            left = "with changed fields only" if listed else f"Add main, or a table {_EXAMPLE}"
-            raise InputError(f"no case is left to run ({left}).")
+            advice = f"Add main, or a table with a line {_EXAMPLE}."
+            advice = "These tasks stand only with changed fields." if listed else advice
+            raise InputError(f"no case is left to run. {advice}")
     return Suite(name, episodes, seed, cases, scores_gain, frozen)
 
 
@@ -79,6 +80,8 @@ def _settings(stored: dict[str, Any], path: Path, frozen: str | None) -> tuple[s
     name = stored.get("name", path.stem)
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"name: {name!r} is not allowed. Use text.")
+    if garbled := [text for text in (name, *stored) if "\N{REPLACEMENT CHARACTER}" in text]:
+        raise InputError(f"{garbled[0]!r} is in a legacy code page. Save the file as UTF-8.")
     if not frozen and name.lower().startswith(_PREFIX):  # A changed copy must not pass for it.
         name += f" (from {path.name})"
     score = stored.get("score", "expert" if "tasks" in stored else "gain")
