@@ -8,9 +8,8 @@ import multiprocessing
 import pickle
 import time
 import warnings
-from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cache
@@ -82,7 +81,8 @@ class _Spread:
         may_start = not multiprocessing.current_process().daemon
         self._helpers = min(workers or elsewhere.cores(), len(trials)) - 1 if may_start else 0
         self._asked = scheduler is not None or (workers is not None and self._helpers > 0)
-        self._waiting = deque(range(len(trials)))
+        self._waiting = dict.fromkeys(range(len(trials)))  # An ordered set.
+        self._without_users_code = {index for index in self._waiting if self._can_go(index, None)}
         self._ended: dict[int, Evaluation | Exception] = {}
         self._sent: dict[int, tuple[Future[Any], bytes]] = {}
         self._tried: set[object] = {None}  # The owners whose first trial has been watched.
@@ -97,7 +97,7 @@ class _Spread:
             if index in self._sent and (self._sent[index][0].done() or not self._waiting):
                 self._end(index, self._collect)
             else:
-                self._take(self._waiting.popleft())
+                self._take(next(iter(self._waiting)))
         return self._ended.pop(index)
 
     def _end(self, index: int, play: Callable[[int], Evaluation]) -> None:
@@ -105,23 +105,27 @@ class _Spread:
             self._ended[index] = play(index)
         except Exception as error:  # A user's policy may raise anything.
             self._ended[index] = error
-        if index in self._waiting:
-            self._waiting.remove(index)
+        self._waiting.pop(index, None)
 
     def _take(self, index: int) -> None:
         """Play a trial here, unless a worker has begun it."""
+        del self._waiting[index]
+        self._without_users_code.discard(index)
         if index not in self._sent:
             started = time.perf_counter()
             self._end(index, self._play_here)
             self._seconds.append(time.perf_counter() - started)
             if self._submit is None and self._helpers > 0 and (count := self._worth_starting()):
-                self._start_workers(count)
+                try:
+                    self._start_workers(count)
+                except (OSError, RuntimeError):  # Where no process may start, go on alone.
+                    self._helpers = 0
         elif self._scheduler is None and self._sent[index][0].cancel():
             self._end(index, self._play_copy)
 
     def _worth_starting(self) -> int:
         usual = self._seconds[1:]  # The first one also loads the kernels.
-        left = sum(self._can_go(index, None) for index in self._waiting)
+        left = len(self._without_users_code)
         if sum(usual) < _LEAST_SAMPLE_SECONDS or left < 2:
             return 0
         return min(int(left * sum(usual) / len(usual) / _WORTH_SECONDS), self._helpers, left - 1)
@@ -174,7 +178,6 @@ class _Spread:
 
     def _collect(self, index: int) -> Evaluation:
         future, _ = self._sent[index]
-        wait([future])
         try:
             answer = future.result()
             if isinstance(answer, str):
