@@ -28,6 +28,8 @@ def _seconds(line: str, checkout: Path, folder: Path) -> tuple[float, float]:
     """Wall time, and the CPU time of the command with its workers."""
     folder.mkdir(exist_ok=True)
     settings = {**os.environ, "PYTHONPATH": str(checkout.resolve() / ".editable")}
+    # Both get compiled bytecode, as an installed package has.
+    settings |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder.parent / "pyc")}
     command = [sys.executable, "-m", "traffic_gym", *line.split()]
     started, used = time.perf_counter(), sum(os.times()[2:4])
     subprocess.run(command, check=True, capture_output=True, cwd=folder, env=settings)
