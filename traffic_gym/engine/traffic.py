@@ -143,11 +143,11 @@ class Traffic:
         return read_only(self._moment.steps)
 
     def uniform(self, *shape: int) -> Array:
-        """(env, *shape) draws from [0, 1), new in each call, which the seed and the step decide."""
+        """`(env, *shape)` draws from [0, 1), new in each call, which seed and step decide."""
         return self._noise.uniform(*shape)
 
     def normal(self, *shape: int) -> Array:
-        """(env, *shape) standard normal draws, as `uniform` gives uniform ones."""
+        """`(env, *shape)` standard normal draws, as `uniform` gives uniform ones."""
         return self._noise.normal(*shape)
 
     def remember(

@@ -1,4 +1,4 @@
-"""The Motorway task. docs/environments.md gives its action, observation and reward."""
+"""The Motorway task. docs/tasks/ gives its action, observation and reward."""
 
 from collections.abc import Mapping
 from math import erfc, sqrt

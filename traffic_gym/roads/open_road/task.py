@@ -1,4 +1,4 @@
-"""The OpenRoad task. docs/environments.md gives its action, observation and reward."""
+"""The OpenRoad task. docs/tasks/ gives its action, observation and reward."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""The Platoon task. docs/environments.md gives its action, observation and reward."""
+"""The Platoon task. docs/tasks/ gives its action, observation and reward."""
 
 from collections.abc import Mapping
 from typing import Any

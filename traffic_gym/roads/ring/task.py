@@ -1,4 +1,4 @@
-"""The ring tasks. docs/environments.md gives their action, observation and reward."""
+"""The ring tasks. docs/tasks/ gives their action, observation and reward."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""RingRoad and SmallRing. docs/environments.md gives their action, observation and reward."""
+"""RingRoad and SmallRing. docs/tasks/ gives their action, observation and reward."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
