@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/ready
 PYTEST = $(BIN)/pytest --numprocesses 2 --dist worksteal $(TEST_OPTIONS)
 
-.PHONY: setup demo test test-slow test-all lint speed speed-training intervals clients
+.PHONY: setup demo test test-slow test-all lint docs tables pictures speed speed-training intervals clients
 
 setup: $(READY)
 
@@ -30,6 +30,16 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals -m checks.sumo_rings
+
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/site
+	@echo "The site is in build/site/index.html"
+
+tables: $(READY)
+	$(BIN)/python -m docs.tools.tables
+
+pictures: $(READY)
+	$(BIN)/python -m docs.tools.pictures $(TASKS)
 
 speed: $(READY)
 	$(BIN)/python -m perf

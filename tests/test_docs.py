@@ -1,20 +1,18 @@
 """The manual's examples run, its tables match the code, and its links lead somewhere."""
 
+import ast
 import re
 import shlex
 
 import pytest
 from typer.main import get_command
 
+from docs.tools.tables import PAGES, filled
 from perf import targets
-from tests.doc_tables import limit_of, recipe_rows, table_of
-from tests.helpers import ROOT, SHIPPED, config_class, make, run_python
-from traffic_gym import baselines, benchmark, evaluate
+from tests.helpers import ROOT, make, run_python
+from traffic_gym import evaluate
 from traffic_gym.cli import app
 from traffic_gym.core import limits
-from traffic_gym.sumo import SumoConfig
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def text_of(name):
@@ -68,30 +66,34 @@ def test_toml_examples_are_valid(cli, tmp_path):
         assert cli(line)[0] == 0
 
 
-def test_field_tables_match_the_configs(task):
-    page = text_of("docs/environments.md")
-    section = next(part for part in page.split("\n## ")[1:] if task in part.splitlines()[0])
-    tasks = re.findall(r"[A-Z]\w+", section.splitlines()[0])
-    references = [config_class(name).reference()[:-3] for name in tasks]
-    assert table_of(config_class(task).reference()[-3:]) in page  # Sensors and compliance.
-    table = []
-    for rows in zip(*references, strict=True):
-        defaults = [row[1] for row in rows]
-        default = defaults[0] if len(set(defaults)) == 1 else " / ".join(defaults)
-        table.append([rows[0][0], default, *rows[0][2:]])
-    assert table_of(table) + "\n" in section
-    env = make(task).unwrapped
-    for name in [*env.observation_names, *env.reset()[1], *baselines.names(task)]:
-        general = re.sub(r"(?<=ahead)\d|(?<=gns-)\d", "K", re.sub(r"^(own|other)_", "", name))
-        assert f"`{general}`" in page, name
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_tables_are_those_that_the_code_makes(page):
+    assert filled(text_of(page)) == text_of(page), "Run `make tables`."
 
 
-def test_the_recipe_table_matches_the_recipes():
-    assert f"--- |\n{table_of(recipe_rows())}\n" in text_of("docs/training.md")
+def test_each_task_has_a_page_in_the_fixed_order(task):
+    page = text_of(f"docs/tasks/{task}.md")
+    assert page.splitlines()[2].endswith(f"(../pictures/{task}.gif)")
+    headings = ["Action", "Observation", "Reward", "Fields", "Baselines"]
+    assert re.findall(r"^## (.*)", page, re.M) == headings
+    tables = ["spaces", "observation", "fields", "baselines"]
+    assert re.findall(rf"<!-- table: (\w+) {task} -->", page) == tables
 
 
-def test_the_sumo_table_matches_its_config():
-    assert f"--- |\n{table_of(SumoConfig.reference())}\n" in text_of("docs/sumo.md")
+def test_troubleshooting_quotes_real_messages():
+    folders = ("traffic_gym", "train", "baselines")
+    trees = [ast.parse(text_of(file)) for name in folders for file in (ROOT / name).rglob("*.py")]
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    strings = "\n".join(str(node.value) for node in nodes)
+    quotes = re.findall(r"^> (.*)", text_of("docs/troubleshooting.md"), re.M)
+    assert quotes
+    for quote in quotes:
+        assert all(part in strings for part in quote.split("…")), quote
+
+
+def limit_of(name):
+    value = getattr(limits, name)
+    return f"{value // 2**20:,} MiB" if name.endswith("BYTES") else f"{value:,}"
 
 
 def test_each_limit_stands_in_its_own_row():
@@ -118,16 +120,6 @@ def test_each_limit_stands_in_its_own_row():
 def test_the_speed_page_has_each_row_that_its_command_prints():
     rows = re.findall(r"^\| ([^|]+) \| [\d.]+ M [^|]* C of ", text_of("docs/speed.md"), re.M)
     assert rows == list(targets.THROUGHPUT)
-    assert all(any(row.startswith(task) for row in rows) for task in SHIPPED)
-
-
-def test_the_readmes_results_are_the_leaderboards(task):
-    case = benchmark.load(ROOT / "docs/results/v2.json").data["cases"][task]
-    cells = re.search(rf"^\| {task} \|(.*)\|$", text_of("README.md"), re.M)[1].split("|")[-3:]
-    for cell, policy in zip(cells, ("published", "expert", "pretrained"), strict=True):
-        metrics = case["policies"][policy]["metrics"]
-        a_step = metrics["return"]["mean"] / case["config"]["horizon"]
-        assert float(cell) == round(metrics.get(case["headline"], {"mean": a_step})["mean"], 3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -136,4 +128,17 @@ def test_links(page):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         assert not anchor or anchor in anchors_of(linked), (target, anchor)
-    assert page.name == "README.md" or f"{page.name})" in text_of("README.md")
+
+
+def test_every_page_is_two_links_from_the_readme():
+    def linked_from(page):
+        return {
+            (page.parent / to).resolve() for to in re.findall(r"\]\(([^)#]+\.md)", text_of(page))
+        }
+
+    first = linked_from(ROOT / "README.md")
+    only_on_the_site = {ROOT / "docs/index.md", ROOT / "docs/contributing.md"}
+    assert set(PAGES) - first.union(*map(linked_from, first)) == {
+        ROOT / "README.md",
+        *only_on_the_site,
+    }

@@ -69,7 +69,7 @@ def test_a_driver_of_ones_own_jams_and_meets_the_shipped_agent():
 
 
 def test_every_example_is_listed_and_short():
-    page = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/examples.md").read_text(encoding="utf-8")
     for path in (ROOT / "examples").glob("*.py"):
         assert f"examples/{path.name})" in page
         assert len(path.read_text().splitlines()) <= 100
