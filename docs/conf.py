@@ -18,7 +18,7 @@ extensions = [
 ]
 
 myst_heading_anchors = 4
-smartquotes = False  # They would turn --flags into dashes.
+smartquotes_action = "D"  # Dashes only: the tables' quotes are Python's.
 default_role = "literal"
 
 autodoc_member_order = "bysource"

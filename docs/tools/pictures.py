@@ -7,6 +7,7 @@ from docs.tools import DOCS
 from traffic_gym.catalog import CATALOG
 from traffic_gym.render.animation import gif_bytes
 
+_LABELS = {"published": "published rule", "pretrained": "pretrained agent"}
 # Frames, and the steps from one to the next. They are few, as each costs kilobytes.
 _USUAL = (80, 1)
 _OWN = {
@@ -16,16 +17,16 @@ _OWN = {
     "Platoon": (80, 4),
     "OpenRoad": (30, 1),
     "Merge": (50, 1),
-    "RingRoad": (40, 2),
-    "SmallRing": (50, 1),
+    "RingRoad": (60, 8),
+    "SmallRing": (60, 3),
 }
 
 
 def draw(task: str) -> None:
     frames, every = _OWN.get(task, _USUAL)
     traces = {
-        policy: traffic_gym.record(task, policy, seed=2, horizon=frames * every)
-        for policy in ("published", "pretrained")
+        label: traffic_gym.record(task, policy, seed=2, horizon=frames * every)
+        for policy, label in _LABELS.items()
     }
     (DOCS / f"pictures/{task}.gif").write_bytes(gif_bytes(traces, every))
 

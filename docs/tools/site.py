@@ -41,6 +41,8 @@ def _read_page(app: Sphinx, name: str, content: list[str]) -> None:
         text = "\n\n".join([source.read_text(encoding="utf-8"), *contents])
         text = text.replace("tasks/*", "\n".join(f"tasks/{row.name}" for row in CATALOG))
     text = _relinked(filled(text), source, page)
+    if name == "reproduction":
+        text += "\n```{toctree}\n:hidden:\n:glob:\n\npapers/*\n```\n"
     if name == "examples":
         for script in sorted(EXAMPLES.glob("*.py")):
             text += f"\n## {script.name}\n\n```{{literalinclude}} ../examples/{script.name}\n```\n"

@@ -54,7 +54,8 @@ def observation(name: str) -> Rows:
     yield "Index", "Column", "Range", "Meaning"
     for general, (feature, indices) in alike.items():
         span = f"{feature.low:g} to {feature.high:g}"
-        yield ", ".join(indices), f"`{general}`", span, meanings[general]
+        column = general if len(indices) > 1 else feature.name
+        yield ", ".join(indices), f"`{column}`", span, meanings[general]
 
 
 def fields(name: str) -> Rows:
