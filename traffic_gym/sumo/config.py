@@ -9,8 +9,7 @@ from pydantic import Field, model_validator
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, refused
-from traffic_gym.core.settings import Settings
-from traffic_gym.engine.config import count_controlled
+from traffic_gym.engine.config import Imperfections, count_controlled, disturbances
 from traffic_gym.roads.ring.config import PaceCarConfig
 from traffic_gym.roads.ring_road.config import RingRoadConfig
 
@@ -38,7 +37,7 @@ def as_number(value: object) -> float | None:
         return None
 
 
-class SumoConfig(Settings):
+class SumoConfig(Imperfections):
     """A one-lane ring in SUMO, whose cars start as a standing queue."""
 
     length: Annotated[float, Field(ge=75, le=100_000)] = 750.0
@@ -128,7 +127,8 @@ class SumoConfig(Settings):
     def lattice(self) -> dict[str, Any]:
         """The fields of the PaceCar ring that a policy takes this one for."""
         same = {"cars": self.cars, "controlled": self.controlled, "broadcast": self.broadcast}
-        return {"length": round(self.length / CELL_METRES), "warmup": 0, **same}
+        cells = round(self.length / CELL_METRES)
+        return {"length": cells, "warmup": 0, **same, **disturbances(self)}
 
     def number(self, name: str) -> float:
         """What a policy is told: the lattice's values, with PaceCar's own noise."""
@@ -173,10 +173,11 @@ class SumoRoadConfig(SumoConfig):
     @property
     def seen_as(self) -> RingRoadConfig:
         """The RingRoad that a policy takes this ring for, with the nearest drivers it can have."""
+        own = {"levels": self.levels, **disturbances(self)}
         try:
-            return RingRoadConfig.parse({**self.road(self.idm), "levels": self.levels})
+            return RingRoadConfig.parse(self.road(self.idm) | own)
         except InputError:
-            return RingRoadConfig.parse({**self.road("sluggish"), "levels": self.levels})
+            return RingRoadConfig.parse(self.road("sluggish") | own)
 
     def number(self, name: str) -> float:
         return self.seen_as.number(name)

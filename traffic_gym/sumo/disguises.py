@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from traffic_gym.catalog import CATALOG
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.bare_roads import BareRoads
 from traffic_gym.engine.making import make_task
@@ -19,7 +20,8 @@ from traffic_gym.engine.task import Task
 from traffic_gym.roads.ring_road.task import RingRoad
 from traffic_gym.sumo.config import CELL_METRES, STEP_SECONDS, SumoConfig, SumoRoadConfig
 
-RING_ROAD = Entry("RingRoad", RingRoad)  # A user's task may have taken the registered name.
+# Not from the registry, where a user's task may have taken the name.
+RING_ROAD = Entry("RingRoad", RingRoad, shipped=next(r for r in CATALOG if r.name == "RingRoad"))
 
 
 class Disguise(ABC):

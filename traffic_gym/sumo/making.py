@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from traffic_gym.baselines import COMMON
 from traffic_gym.baselines.network import warn_if_changed
 from traffic_gym.core.errors import InputError, refused
 from traffic_gym.core.settings import plain
@@ -24,7 +25,7 @@ from traffic_gym.sumo.config import SumoRoadConfig
 from traffic_gym.sumo.task import ENTRY, SumoRoadTask
 
 NONE, STOPPER = "none", "follower-stopper"
-_NAMES = (NONE, STOPPER, "published", "expert", "pretrained", "generalist", "random")
+_NAMES = (NONE, STOPPER, *COMMON)
 _OF_THE_RING = (
     "length",
     "cars",

@@ -6,11 +6,16 @@ from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
+from traffic_gym.engine.episode_noise import EpisodeNoise
+from traffic_gym.engine.sensors import Sensors
 from traffic_gym.engine.snapshot import ABSENT, Cars
 from traffic_gym.engine.task import Task
 from traffic_gym.roads.ring_road.stopper import desired_speed, follower_stopper
+from traffic_gym.sumo.config import STEP_SECONDS
 from traffic_gym.sumo.task import Ring, SumoTask
 
 
@@ -78,6 +83,12 @@ class StopperTask(SumoTask):
         super().__init__(ring.config)
         self.agents, self._stopper = 0, stopper
         self.entry, self.observation_shape = ring.entry, ring.observation_shape
+        config, highs = ring.config, {feature.name: feature.high for feature in self.features}
+        gap_view = highs["gap"] * self.scenery.cell_metres
+        self._ranges = np.array([gap_view, config.top_speed, config.top_speed])
+        half_steps = round(config.sensor_delay * config.step_seconds / STEP_SECONDS)
+        shape = 1, len(self._driven), len(self._ranges)
+        self._sensors = Sensors(shape, range(shape[2]), config.sensor_noise, half_steps)
 
     def cars(self, state: Ring) -> Cars:
         cars = super().cars(state)
@@ -85,13 +96,31 @@ class StopperTask(SumoTask):
             cars.agent[:] = ABSENT
         return cars
 
-    def _readings(self, state: Ring) -> list[tuple[float, float, float]]:
-        """What each controlled car measures: its gap, its speed and the leader's speed."""
+    def _caps(self, state: Ring, actions: Array, time: float) -> list[float]:
+        desired = self._stopper.desired_speed(time)
+        readings = self._measured(self._true_readings(state), state.key, time)
+        caps = [follower_stopper(*reading, desired) for reading in readings.tolist()]
+        if self.config.compliance == 1:
+            return caps
+        # The very draws that decide whether a policy's car complies.
+        draws = EpisodeNoise(state.key, state.step, "compliance").uniform(len(caps))[0]
+        return list(np.where(draws < self.config.compliance, caps, self.config.max_speed).tolist())
+
+    def _true_readings(self, state: Ring) -> Array:
+        """For each controlled car: its gap, its speed and the leader's speed."""
         front, speed, own = state.front[0], state.speed[0], self._driven
         ahead = (own + 1) % self.config.cars
         gap = (front[ahead] - front[own]) % self.config.length - self.config.car_metres
-        return list(zip(gap.tolist(), speed[own].tolist(), speed[ahead].tolist(), strict=True))
+        return np.column_stack([gap, speed[own], speed[ahead]])
 
-    def _caps(self, state: Ring, actions: Array, time: float) -> list[float]:
-        desired = self._stopper.desired_speed(time)
-        return [follower_stopper(*reading, desired) for reading in self._readings(state)]
+    def _measured(self, true: Array, key: Array, time: float) -> Array:
+        """As noisy and as old as a policy's observation of the same things, at every half step."""
+        if not (self.config.sensor_noise or self.config.sensor_delay):
+            return true
+        noise = EpisodeNoise(key, np.array([round(time / STEP_SECONDS)]), "sensors")
+        scaled = (2 * true / self._ranges - 1)[None].astype(np.float32)
+        if time == 0:
+            self._sensors.restart(scaled, noise, np.zeros(1, int), None)
+        else:
+            self._sensors.read(scaled, noise, None, None)
+        return (self._sensors.shown()[0] + 1.0) * self._ranges / 2

@@ -13,7 +13,7 @@ from traffic_gym.engine.features import COMMON_METRICS, Metric
 from traffic_gym.engine.registry import Entry
 from traffic_gym.engine.snapshot import Cars
 from traffic_gym.engine.task import Task, Zeros
-from traffic_gym.engine.view import Rule
+from traffic_gym.engine.view import Rule, View
 from traffic_gym.sumo.config import STEP_SECONDS, SumoConfig, SumoRoadConfig
 from traffic_gym.sumo.disguises import disguise_for
 from traffic_gym.sumo.scenario import VARIED
@@ -64,7 +64,10 @@ class SumoTask(Task[Any]):
         if self.entry.shipped:
             return super().baselines()
         own = self._disguise.task.baselines()
-        return {name: own[name] for name in ("expert", "pretrained", "generalist") if name in own}
+        return {name: baseline for name, baseline in own.items() if name != "published"}
+
+    def uncontrolled_rule(self) -> Rule:
+        return _without_cap
 
     def new_state(self, envs: int, zeros: Zeros) -> Ring:
         per_car = envs, self.config.cars
@@ -142,6 +145,10 @@ class SumoTask(Task[Any]):
         raise InputError("The SUMO ring's state cannot be saved. Plan on its task.")
 
 
+def _without_cap(view: View) -> Array:
+    return np.full(view.shape, view.task.action_count - 1)
+
+
 class SumoRoadTask(SumoTask):
     """One car dissolves a jam on a ring in SUMO, which it observes unrounded once a second."""
 
@@ -152,6 +159,15 @@ class SumoRoadTask(SumoTask):
         if self.config.task != self.entry.defaults["task"]:
             raise refused("task", "an env keeps the one that it was made with. Make a new env.")
         return super().new_state(envs, zeros)
+
+    def fields_told(self, trained_on: str) -> Any:
+        return self._disguise.task.fields_told(trained_on)
+
+    def hint_for_actions(self, count: int) -> str:
+        return self._disguise.task.hint_for_actions(count)
+
+    def gaps_and_speeds_ahead(self, cars: Cars) -> tuple[Array, Array]:
+        return self._disguise.task.gaps_and_speeds_ahead(cars)
 
 
 ENTRY = Entry("SumoRing", SumoTask, base="PaceCar")

@@ -9,6 +9,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, refused, whole_number
+from traffic_gym.engine.config import disturbances
 from traffic_gym.engine.making import make_task
 from traffic_gym.engine.task import Task
 from traffic_gym.evaluation.scoring import score
@@ -33,12 +34,12 @@ _GUESSES = [(0.1, to, 60, over) for to in (0.4, 0.55, 0.7, 0.85, 1) for over in 
 
 
 def tuned_for(ring: Task[Any], seed: int = 0) -> FollowerStopper:
-    """The best schedule for a SUMO ring, from a model of its drivers if there is one."""
+    """The best schedule for a SUMO ring, from a model of it if there is one."""
     if not ring.agents:
         raise refused("controlled", "FollowerStopper needs at least 1 car.")
     config, seed = ring.config, whole_number("seed", seed, 0, 2**32)
     nearest = _on_nearest_idm(config.__class__, config.model_dump_json(), seed)
-    if config.is_modelled and nearest:
+    if config.is_modelled and nearest and not disturbances(config):
         return _stopper(nearest, "a search on RingRoad's IDM")
     libsumo()
     top_speed = config.top_speed * (as_number(config.vehicle_type.get("speedFactor")) or 1)
