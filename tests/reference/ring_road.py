@@ -16,12 +16,8 @@ class RingRoad:
         self.controlled = [k * n // config.agents for k in range(config.agents)]
         spacing = max(5 + config.idm["minGap"], 7.5) + 0.1
         self.x = [7.5 * i if self.cell else (spacing * (i + 1) - 0.1) for i in range(n)]
-        self.v, self.light, self.waited, self.has_moved = (
-            [0.0] * n,
-            [False] * n,
-            [0] * n,
-            [False] * n,
-        )
+        self.v, self.light = [0.0] * n, [False] * n
+        self.waited, self.since_standing = [0.0] * n, [math.inf] * n  # Seconds.
         factors = [
             self.noise.between(-2, 1 - config.spread, 1 + config.spread, k) for k in range(2 * n)
         ]
@@ -99,10 +95,13 @@ class RingRoad:
             w = max(0, w + 0.25 * self.accel[i] * (1 - (w / top) ** 4 - (need / g) ** 2))
             g -= max(0, 0.25 * (w - ahead))
         w = min(w, top)
-        if self.has_moved[i] and v <= 0.1 < w:
-            self.waited[i] += 1
-            return 0 if self.waited[i] <= idm["startupDelay"] / 0.5 else w
-        self.waited[i], self.has_moved[i] = 0, self.has_moved[i] or w > 1
+        gentle = v + 0.5 * self.accel[i] / 2
+        if w <= min(0.05, gentle) and self.waited[i] > 2:
+            self.since_standing[i] = 0
+        else:
+            self.since_standing[i] += 0.5
+            w *= min(max((self.since_standing[i] - idm["startupDelay"]) / 0.5, 0), 1)
+        self.waited[i] = self.waited[i] + 0.5 if w <= min(0.1, gentle) else 0
         return w
 
     def observe(self, i):

@@ -20,6 +20,8 @@ LATE = {"drivers": "late", "length": 750, "cars": 44, "top_speed": 12.5}
     [
         LATE,
         {**LATE, "drivers": "sluggish", "controlled": 2},
+        {**LATE, "cars": 50, "drivers": {"accel": 0.9, "tau": 1.1, "startupDelay": 1.3}},
+        {**LATE, "length": 660, "drivers": {"accel": 0.97, "tau": 0.91, "startupDelay": 1.19}},
         {"length": 260, "cars": 22, "drivers": {"accel": 1, "minGap": 2}},
     ],
 )

@@ -12,7 +12,6 @@ from traffic_gym.roads.ring_road.rules import (
     BRAKING,
     HALTED,
     IDM,
-    NEVER_STOPPED,
     STANDING,
     TAU,
     Rings,
@@ -72,7 +71,7 @@ def start(setup: Setup, rings: Rings, scratch: Scratch, first: int, last: int) -
             _fill(rings.position[block, car : car + 1], front)
         _fill(rings.speed[block], 0.0)
         _fill(rings.spent[block], 0.0)
-        _fill(rings.memory[block], NEVER_STOPPED if rules.model == IDM else 0.0)
+        _fill(rings.memory[block], 0.0)
         rings.step[block] = 0
         if rules.model == IDM:
             _draw_drivers(setup, rings.key[block], rings.traits[block])

@@ -5,7 +5,10 @@ their cars stay on them. Rings lie in blocks of shape (car, ring), and a loop ov
 writes one array at a time, which is what lets LLVM vectorise it.
 """
 
+import math
 from typing import NamedTuple
+
+import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.jit import f32, kernel
@@ -15,7 +18,6 @@ KKW, BRAKE_LIGHT, IDM, GIVEN = range(4)
 CAR, STANDING = 5.0, 7.5  # Metres: a car's body, and what it takes up in a lattice's queue.
 HALTED = 0.1  # m/s: at or below this, SUMO takes a car to stand.
 HALF_STEP = 0.5
-NEVER_STOPPED = -1.0
 
 
 class RoadRules(NamedTuple):
@@ -34,7 +36,7 @@ class Rings(NamedTuple):
     position: Array  # Of the front.
     speed: Array
     distance: Array  # From front to front.
-    # The brake light; for the IDM, the seconds waited to start; else the speed handed in.
+    # The brake light; for the IDM, its wait and its delay; else the speed handed in.
     memory: Array
     traits: Array  # (block, trait, car, ring): an IDM driver's, and none for other drivers.
     spent: Array  # (block, 2, ring): metres and grams of fuel since the warm-up.
@@ -147,16 +149,22 @@ def _follow(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> Non
 
 @kernel
 def _delay_starts(rules: RoadRules, rings: Rings, block: int, new_speed: Array) -> None:
-    """Hold back a car that could start, for `startup_delay`; its last half step counts in part."""
-    speed, waited = rings.speed[block], rings.memory[block]
+    """SUMO's `startupDelay`. It holds a car that has waited for more than 2 s, and would start.
+
+    `memory` is 8 times the half steps of delay that are left, plus those waited, up to 5.
+    """
+    speed, memory, accel = rings.speed[block], rings.memory[block], rings.traits[block, ACCEL]
+    delay = float(math.ceil(rules.startup_delay / HALF_STEP))
+    last_share = delay - rules.startup_delay / HALF_STEP
     for car in range(speed.shape[0]):
         for ring in range(speed.shape[1]):
-            w, before = new_speed[car, ring], waited[car, ring]
-            starts = (speed[car, ring] <= HALTED) & (w > HALTED) & (before >= 0)
-            share = min(max(1 - (rules.startup_delay - before) / HALF_STEP, 0.0), 1.0)
-            new_speed[car, ring] = w * share if starts else w
-            otherwise = 0.0 if (before >= 0) | (w > 1) else NEVER_STOPPED
-            waited[car, ring] = before + HALF_STEP if starts else otherwise
+            w, left = new_speed[car, ring], np.floor(memory[car, ring] / 8)
+            waited, gentle = memory[car, ring] - 8 * left, speed[car, ring] + accel[car, ring] / 4
+            stands = (w <= min(HALTED * HALF_STEP, gentle)) & (waited >= 5)
+            w *= 1.0 if stands | (left == 0) else last_share if left == 1 else 0.0
+            new_speed[car, ring] = w
+            waited = min(waited + 1, 5.0) if w <= min(HALTED, gentle) else 0.0
+            memory[car, ring] = 8 * (delay if stands else max(left - 1, 0.0)) + waited
 
 
 @kernel

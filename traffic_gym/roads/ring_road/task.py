@@ -162,8 +162,6 @@ class RingRoad(BlockedTask[RingRoadConfig]):
         """No brake light is on, and a car that stands starts without delay."""
         state.position[:], state.speed[:] = (values[:, None] for values in start)
         state.step[:] = state.spent[:] = state.memory[:] = 0
-        if self.config.model == "idm":
-            state.memory[:] = np.where(state.speed > 1, 0, rules.NEVER_STOPPED)
         for block in range(len(state.key)):
             rules.measure_distances(self.setup.rules, state, block)
 
