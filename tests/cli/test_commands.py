@@ -179,3 +179,10 @@ def test_what_is_overridden_is_told(cli, line, words):
     assert status == 0
     assert words in errors
     assert ("rounded up" in output) == ("--steps 1" in line)
+
+
+def test_seconds_is_a_name_for_the_horizon_in_every_command(cli, tmp_path):
+    cli("render SmallRing --set seconds=4 --policy published --out short.gif")
+    assert Image.open(tmp_path / "short.gif").n_frames == 5
+    cli("train SmallRing --set horizon=6 --steps 768 --train checkpoints=1 --out run")
+    assert json.loads(cli("evaluate run --set seconds=3 --json")[1])["config"]["horizon"] == 3

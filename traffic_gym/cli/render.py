@@ -24,6 +24,7 @@ def command(
     config: options.Config = None,
 ) -> None:
     """Draw policies side by side on the same noise (by default published and expert)."""
+    from traffic_gym.core.settings import names_for
     from traffic_gym.engine.making import with_fields
     from traffic_gym.evaluation.recording import pictured_steps, trace_of
     from traffic_gym.render.animation import check_gif_size, gif_bytes
@@ -31,9 +32,10 @@ def command(
     kind = choose("--out ending", out.suffix, (".gif", ".png"))
     request = options.Request(config, fields)
     chosen = request.task(task)
+    has_horizon = bool(names_for(type(chosen.config), "horizon") & request.fields.keys())
     if steps is None:
-        steps = request.fields.get("horizon", pictured_steps(chosen))
-    elif request.fields.get("horizon", steps) != steps:
+        steps = chosen.config.horizon if has_horizon else pictured_steps(chosen)
+    elif has_horizon and chosen.config.horizon != steps:
         options.warn(f"--steps takes the place of horizon: {steps} steps are drawn.")
     if every != 1 and kind == ".png":
         options.warn("--every is for a .gif. A .png shows every step.")
