@@ -20,6 +20,7 @@ class Row(NamedTuple):
     road: str
     task_class: str
     weights: tuple[str, ...] = ("pretrained",)
+    drawn: tuple[str, ...] = ()  # The fields that its default recipe draws at random.
 
     def baselines(self, task: Any) -> dict[str, Any]:
         trained = {name: weights_file(self.name, name) for name in self.weights}
@@ -30,9 +31,12 @@ class Row(NamedTuple):
         return explain(baseline, task) if explain else None
 
     def recipes(self, task: Any) -> tuple[Path, ...]:
-        blind = not getattr(task.config, "broadcast", True)
-        first = configs.recipe_files(f"no-broadcast/{self.name}") if blind else ()
-        return *first, *configs.recipe_files(self.name)
+        """The default comes first. Drawn roads never replace one that the user has chosen."""
+        config, usual = task.config, type(task.config)()
+        blind = not getattr(config, "broadcast", True)
+        chosen = any(getattr(config, name) != getattr(usual, name) for name in self.drawn)
+        folders = ["no-broadcast/"] * blind + ["one-road/"] * chosen + [""]
+        return tuple(file for f in folders for file in configs.recipe_files(f + self.name))
 
     @property
     def _rules(self) -> Any:
@@ -47,7 +51,7 @@ CATALOG = (
     Row("Platoon", "platoon", "PlatoonTask"),
     Row("OpenRoad", "open_road", "OpenRoadTask"),
     Row("Merge", "merge", "MergeTask"),
-    Row("RingRoad", "ring_road", "RingRoad"),
+    Row("RingRoad", "ring_road", "RingRoad", drawn=("length", "cars", "top_speed", "drivers")),
     Row("SmallRing", "ring_road", "SmallRing"),
 )
 

@@ -22,6 +22,7 @@ from traffic_gym.train.population import Population
 from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import EsRecipe
 from traffic_gym.train.search_space import SearchSpace
+from traffic_gym.train.specialists import joined
 
 _STATE_FILE = "evolution.npz"
 _MOMENTUM, _SCALE_MEMORY = 0.8, 0.95
@@ -35,18 +36,20 @@ class EvolutionLearner:
         self, practice: Practice, recipe: EsRecipe, seed: int, saved: Files, start: Network | None
     ) -> None:
         self._practice, self._recipe, self._seed = practice, recipe, seed
-        self._space = SearchSpace(practice, recipe, seed, start)
+        self._spaces = [SearchSpace(part, recipe, seed, start) for part in practice.by_kind()]
         if saved:
             with np.load(io.BytesIO(saved[_STATE_FILE]), allow_pickle=False) as state:
                 self._generation, self._scale = int(state["generation"]), float(state["scale"])
                 self._mean, self._velocity = state["mean"], state["velocity"]
         else:
             self._generation, self._scale = 0, 0.0
-            self._mean, self._velocity = self._space.first_vector(), np.zeros(self._space.size)
-            if not (start or recipe.imitation):
-                self._space.add_linear_path(self._mean)
-        self._paces = np.ones(self._space.size)
-        self._paces[self._space.last_layer] = _LAST_LAYERS_PACE
+            self._mean = np.array([space.first_vector() for space in self._spaces])
+            self._velocity = np.zeros_like(self._mean)
+            for space, vector in zip(self._spaces, self._mean, strict=True):
+                if not (start or recipe.imitation):
+                    space.add_linear_path(vector)
+        self._paces = np.ones(self._spaces[0].size)
+        self._paces[self._spaces[0].last_layer] = _LAST_LAYERS_PACE
 
     def learn(self, report: Callable[[int], None]) -> None:
         recipe, task = self._recipe, self._practice.usual
@@ -57,7 +60,7 @@ class EvolutionLearner:
             gradient = self._gradient(tapered(recipe.spread, 0.8 * progress))
             # As Adam, but with one scale for all weights: one that does not matter stays put.
             self._velocity += (1 - _MOMENTUM) * (gradient - self._velocity)
-            self._scale += (1 - _SCALE_MEMORY) * (np.mean(gradient**2) - self._scale)
+            self._scale += (1 - _SCALE_MEMORY) * (np.mean(gradient**2, 1).sum() - self._scale)
             scale = np.sqrt(self._scale / (1 - _SCALE_MEMORY**self._generation)) + 1e-12
             self._mean += (
                 tapered(recipe.learning_rate, progress) * self._paces * self._velocity / scale
@@ -65,7 +68,8 @@ class EvolutionLearner:
             report(self._generation * cost)
 
     def network(self) -> Network:
-        return self._space.networks(self._mean)
+        each = [space.networks(v) for space, v in zip(self._spaces, self._mean, strict=True)]
+        return joined(each, self._practice.kinds) if self._practice.kinds else each[0]
 
     def model_files(self) -> Files:
         return {}
@@ -78,20 +82,20 @@ class EvolutionLearner:
     def _gradient(self, spread: float) -> Array:
         """Each episode has a road and candidates of its own, which all meet the same traffic."""
         random = np.random.default_rng([self._seed, self._generation])
-        first, gradient = episode_seed(self._seed, self._generation), np.zeros(self._space.size)
+        first, gradient = episode_seed(self._seed, self._generation), np.zeros_like(self._mean)
         for seed in range(first, first + self._recipe.episodes):
-            half = random.standard_normal((self._recipe.population // 2, self._space.size))
-            noise = np.vstack([half, -half])
-            returns = self._returns(
-                self._practice.draw(random), self._mean + spread * self._paces * noise, seed
-            )
+            half = random.standard_normal((self._recipe.population // 2, len(self._paces)))
+            noise, road = np.vstack([half, -half]), self._practice.draw(random)
+            kind = self._practice.kind_of(road)
+            candidates = self._mean[kind] + spread * self._paces * noise
+            returns = self._returns(road, self._spaces[kind].networks(candidates), seed)
             usual = returns.std() + _SMALL_DIFFERENCE * abs(returns.mean()) + 1e-12
-            gradient += (returns - returns.mean()) / usual @ noise
+            gradient[kind] += (returns - returns.mean()) / usual @ noise
         return gradient
 
-    def _returns(self, road: Task[Any], candidates: Array, seed: int) -> Array:
-        batch, returns = Batch(road, len(candidates)), np.zeros(len(candidates))
-        networks = replace(self._space.networks(candidates), told=self._practice.told)
+    def _returns(self, road: Task[Any], candidates: Network, seed: int) -> Array:
+        batch, returns = Batch(road, self._recipe.population), np.zeros(self._recipe.population)
+        networks = replace(candidates, told=self._practice.told)
         population = Population(networks.for_config(road.config), batch.no_actions)
         observations, _ = batch.reset([seed] * batch.size)
         for _ in range(road.config.horizon):

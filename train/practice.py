@@ -1,6 +1,7 @@
 """The roads on which a recipe trains and validates."""
 
 from collections.abc import Collection
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,11 +15,12 @@ from traffic_gym.engine.draws import Draws
 from traffic_gym.engine.making import make_task, with_fields
 from traffic_gym.engine.registry import Change
 from traffic_gym.engine.task import Task
-from traffic_gym.train.recipe import BatchPpoRecipe, Recipe
+from traffic_gym.train.recipe import BatchPpoRecipe, EsRecipe, Recipe
 from traffic_gym.train.told_inputs import with_inputs
 
 _TRIAL_DRAWS = 100
 _VALIDATION_ROADS = 24
+_MOST_KINDS = 8
 
 
 class Practice:
@@ -49,6 +51,32 @@ class Practice:
             self.critic_told = self._telling("critic_told", others)
             if recipe.shared:
                 raise refused("critic_told", "the critic needs layers of its own: shared = false.")
+        # The told input's values that get a network each, and the one that `by_kind` has kept.
+        separate = isinstance(recipe, EsRecipe) and recipe.separate
+        self.kinds: list[float] = self._kinds(trials, recipe) if separate else []
+        self._only: int | None = None
+
+    def _kinds(self, trials: list[Task[Any]], recipe: Recipe) -> list[float]:
+        if len(self.told.names) != 1 or not recipe.hidden:
+            raise refused("separate", "it needs a hidden layer, and exactly one told field.")
+        kinds = sorted({float(self.told.inputs(road.config)[0]) for road in trials})
+        if not 2 <= len(kinds) <= _MOST_KINDS:
+            raise refused(
+                "separate", f"{self.told.names[0]} must be drawn from 2 to {_MOST_KINDS} values."
+            )
+        return kinds
+
+    def kind_of(self, road: Task[Any]) -> int:
+        if not self.kinds:
+            return 0
+        return int(np.abs(self.told.inputs(road.config) - self.kinds).argmin())
+
+    def by_kind(self) -> list["Practice"]:
+        """For each of the `kinds`, a practice that draws only that one."""
+        parts = [copy(self) for _ in self.kinds]
+        for kind, part in enumerate(parts):
+            part._only = kind
+        return parts or [self]
 
     def _telling(self, setting: str, names: Collection[str]) -> Told:
         if not self.is_random:
@@ -60,7 +88,12 @@ class Practice:
 
     def draw(self, random: np.random.Generator, like: Task[Any] | None = None) -> Task[Any]:
         """A road to train on. The rare draw that makes no valid road is repeated."""
-        task = like or self.usual
+        road = self._valid_draw(random, like or self.usual)
+        while self._only not in (None, self.kind_of(road)):
+            road = self._valid_draw(random, like or self.usual)
+        return road
+
+    def _valid_draw(self, random: np.random.Generator, task: Task[Any]) -> Task[Any]:
         for _ in range(_TRIAL_DRAWS):
             try:
                 return self._alike(task, self._draws.draw(random, task.config))

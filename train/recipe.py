@@ -140,6 +140,8 @@ class EsRecipe(SearchRecipe):
     spread: Positive = 0.2
     first_speed: Probability = 0.5
     """The share of the top speed that the untrained policy asks for, unless `start_fast`."""
+    separate: bool = False
+    """Whether each value of the one told field gets a network of its own, within the policy."""
     learning_rate: Positive = 0.06
     """The first learning rate. It falls linearly to a tenth."""
 
@@ -160,6 +162,8 @@ def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
     """`settings` laid over the task's own recipe for the algorithm that they name."""
     algorithm = chosen_algorithm(task, settings)
     shipped = _own_recipes(task).get(algorithm, {})
+    if "randomize" in settings and isinstance(shipped.get("told"), list | tuple):
+        shipped = {k: v for k, v in shipped.items() if k not in ("told", "separate")}  # Its draws'.
     for name in set(settings) - set(RECIPES[algorithm].model_fields):
         if takers := [other for other, kind in RECIPES.items() if name in kind.model_fields]:
             raise refused(

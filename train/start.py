@@ -62,6 +62,7 @@ class Start:
             raise refused("algorithm", f"{algorithm} cannot go on from {kind}.")
         hidden = tuple(len(biases) for _, biases in network.layers[:-1])
         fixed: dict[str, Any] = {"hidden": hidden, "start_fast": False, "imitation": 0}
+        fixed |= {"separate": False}
         for name, value in fixed.items():
             if not np.array_equal(asked.get(name, value), value):
                 raise refused(name, f"the weights to start from decide this: it is {value}.")

@@ -13,6 +13,8 @@ from traffic_gym.engine.draws import Draws
 from traffic_gym.engine.making import make_task
 from traffic_gym.train import train
 from traffic_gym.train.population import Population
+from traffic_gym.train.recipe import resolve_recipe
+from traffic_gym.train.specialists import joined
 
 KINDS = {
     "controlled": [1, 2],
@@ -35,6 +37,21 @@ def test_a_population_acts_as_its_networks_do(head, widths):
     np.testing.assert_allclose(Population(networks, like).act(seen), networks(seen), atol=1e-5)
 
 
+@pytest.mark.parametrize("widths", [(7, 5, 6), (7, 5, 4, 6)])
+def test_joined_networks_act_as_the_one_for_the_last_input(widths):
+    random, places = np.random.default_rng(0), [-1, 0.2, 1]
+
+    def network():
+        shapes = pairwise(widths)
+        layers = ((random.normal(size=(a, b)), random.normal(size=b)) for a, b in shapes)
+        return Network(tuple(layers), "relu", "argmax")
+
+    networks, seen = [network() for _ in places], random.uniform(-1, 1, (300, 7))
+    for place, own in zip(places, networks, strict=True):
+        seen[:, -1] = place
+        np.testing.assert_array_equal(joined(networks, places)(seen), own(seen))
+
+
 def test_fields_of_one_kind_are_drawn_together():
     draws, random = Draws(make_task("RingRoad", {}), plain(KINDS)), np.random.default_rng(0)
     drawn = [draws.draw(random) for _ in range(200)]
@@ -51,6 +68,7 @@ def test_fields_of_one_kind_are_drawn_together():
 def test_a_policy_is_told_only_what_is_listed(algorithm, tmp_path):
     pytest.importorskip("stable_baselines3")
     recipe = {**TINY[algorithm], "randomize": KINDS, "told": ["drivers"]}
+    recipe |= {"separate": True} if algorithm == "es" else {}
     run = train("RingRoad", tmp_path, recipe, horizon=8, warmup=5, episodes=2)
     assert np.load(run / "policy.npz")["told_names"].tolist() == ["drivers"]
     assert evaluate("RingRoad", run, 2, horizon=8, drivers="late")["flow"].mean > 0
@@ -64,6 +82,8 @@ def test_a_policy_is_told_only_what_is_listed(algorithm, tmp_path):
         ({"randomize": {"choice": [1, 2]}}, "a list of tables"),
         ({"randomize": {"drivers": {"tau": [2, 1]}}}, "drivers.tau: .* no range"),
         ({"randomize": {"drivers": {"sigma": [0, 1]}}}, "Unknown IDM parameter"),
+        ({"separate": True, "told": False}, "separate: .* exactly one told field"),
+        ({"separate": True, "told": ["length"], "randomize": KINDS}, "from 2 to 8 values"),
         ({"population": 7}, "population: 7 is not allowed. Use an even"),
     ],
 )
@@ -91,3 +111,13 @@ def test_it_learns_to_calm_the_small_ring(tmp_path):
     recipe = {"algorithm": "es", "steps": 3_000_000, "first_speed": 0.25, "checkpoints": 2}
     run = train("SmallRing", tmp_path, recipe, episodes=2)
     assert evaluate("SmallRing", run, 20)["flow"].low > 1200
+
+
+def test_ring_roads_default_recipe_never_replaces_a_ring_that_was_given():
+    def recipe(settings=None, **fields):
+        return resolve_recipe(make_task("RingRoad", fields), settings or {})
+
+    assert recipe(horizon=9).separate
+    assert not recipe(drivers="late").randomize
+    assert not recipe(cars=60).randomize
+    assert recipe({"randomize": {"cars": [50, 60]}}).told is False

@@ -26,7 +26,7 @@ Settings = Annotated[
 Config = Annotated[
     Path | None, typer.Option(help="A TOML file: [env] for fields, [train] for training.")
 ]
-Algorithm = Annotated[str | None, typer.Option(help="batch-ppo, ppo, a2c, dqn, sac or cem.")]
+Algorithm = Annotated[str | None, typer.Option(help="batch-ppo, ppo, a2c, dqn, sac, cem or es.")]
 Steps = Annotated[int | None, typer.Option(help="Actions to train on, in place of the recipe's.")]
 StartFrom = Annotated[
     str | None,
