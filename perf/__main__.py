@@ -3,12 +3,15 @@
 import argparse
 import sys
 
-from perf import peers, scaling, targets
+from perf import peers, ring_road, scaling, targets
 from perf.report import print_machine, print_rows
 from traffic_gym.storage.tables import markdown_table
 
 _MEASUREMENTS = (
     targets.throughput,
+    targets.disturbed,
+    ring_road.lattices,
+    ring_road.beside_sumo,
     targets.single_env,
     targets.two_threads,
     targets.share_of_training,

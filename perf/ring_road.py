@@ -1,13 +1,12 @@
-"""RingRoad's speed targets: `python -m perf.ring_road`. The exit status is 1 if one is missed."""
+"""RingRoad's speed beside SUMO's and CartPole's."""
 
-import sys
 import time
 from collections.abc import Iterator
 from importlib.util import find_spec
 
 import gymnasium as gym
 
-from perf.report import Row, print_machine, print_rows
+from perf.report import Row
 from perf.timing import ENVS, Stepper, side_by_side, vector
 from traffic_gym.sumo.config import STEP_SECONDS
 from traffic_gym.sumo.simulation import libsumo
@@ -50,8 +49,3 @@ def lattices(rounds: int) -> Iterator[Row]:
         ratio = f"{rate / yardstick:.2f} C of {yardstick / 1e6:.1f} M"
         measured = f"{rate / 1e6:.1f} M car updates/s = {ratio}"
         yield f"RingRoad, {drivers}", measured, f"{_CARTPOLES} C", rate >= _CARTPOLES * yardstick
-
-
-if __name__ == "__main__":
-    print_machine()
-    sys.exit(print_rows(row for measure in (beside_sumo, lattices) for row in measure(3)))

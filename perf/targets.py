@@ -50,6 +50,13 @@ def throughput(rounds: int) -> Iterator[Row]:
         yield task, f"{measured} = {ratio}", f"{target} C", rate >= target * yardstick
 
 
+def disturbed(rounds: int) -> Iterator[Row]:
+    ours = vector("PaceCar", sensor_noise=0.1, sensor_delay=2, compliance=0.9)
+    rate, clean = side_by_side(ours, vector("PaceCar"), ours.env.config.horizon + 1, rounds)
+    what = "PaceCar with noise, delay and partial compliance, over PaceCar"
+    yield what, f"{rate / clean:.2f}", "0.25", rate >= 0.25 * clean
+
+
 def _mean_cars(task: str) -> float:
     """Cars on the road over an episode of random actions. Warm-up steps are not counted."""
     small, counts = vector(task, 32), []
