@@ -13,6 +13,7 @@ from traffic_gym.core.version import __version__ as __version__
 
 __all__ = [
     "Agent",
+    "Comparison",
     "Evaluation",
     "InputError",
     "Traffic",
@@ -29,6 +30,7 @@ _MODULES = ("analysis", "baselines", "benchmark", "kit", "plots", "sumo", "train
 
 _HOMES = {
     "Agent": "policies.agent",
+    "Comparison": "evaluation.comparison",
     "Evaluation": "evaluation.results",
     "InputError": "core.errors",
     "Traffic": "engine.traffic",
@@ -58,6 +60,7 @@ if TYPE_CHECKING:
     from traffic_gym.envs.multi_agent import parallel_env
     from traffic_gym.envs.registration import register
     from traffic_gym.evaluation.comparing import compare
+    from traffic_gym.evaluation.comparison import Comparison
     from traffic_gym.evaluation.density import density_sweep
     from traffic_gym.evaluation.recording import record
     from traffic_gym.evaluation.results import Evaluation
