@@ -81,7 +81,7 @@ def test_a_variant_keeps_its_actions_terms_and_sensors():
     found = sumo.evaluate(lambda seen: np.ones(1, int), 1, task="HaltOrGo", seconds=20)
     assert found.config.sensor_delay == 1
     assert found["flow"].mean == sumo.evaluate("none", 1, task="SmallRing", seconds=20)["flow"].mean
-    assert found["return"].mean == pytest.approx(
+    assert found["return"].mean / 20 == pytest.approx(
         found["reward_speed"].mean + found["reward_room"].mean
     )
 

@@ -59,8 +59,10 @@ def repeatable_outputs(task: Task[Any]) -> dict[str, Array]:
 
 
 def _faults(task: Task[Any]) -> Iterator[str]:
-    twice, alone = _played(task, range(_ENVS), batches=2), _played(task, range(_ENVS)[-1:])
-    for index, part in enumerate(Outputs._fields if twice else ()):
+    if not (twice := _played(task, range(_ENVS), batches=2)):
+        return
+    alone = _played(task, range(_ENVS)[-1:])
+    for index, part in enumerate(Outputs._fields):
         if not _alike(twice[0][index], twice[1][index]):
             yield f"{_culprit(task.entry, part)} {_TWICE}"
         elif alone and not _alike(twice[0][index][:, -1:], alone[0][index]):
