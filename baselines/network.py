@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from traffic_gym.baselines.layers import add_and_argmax, add_and_rectify
 from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
@@ -60,10 +61,23 @@ class Network:
 
     def __call__(self, rows: Array) -> Array:
         """Layers with a leading axis hold many networks, each acting on rows of its own."""
+        is_plain = rows.ndim == 2 and self.layers[0][0].ndim == 2
+        if is_plain and (self.activation, self.head) == ("relu", "argmax"):
+            return self._choose(rows)
         for depth, (weights, biases) in enumerate(self.layers):
             rows = (_ACTIVATIONS[self.activation](rows) if depth else rows) @ weights
             rows += biases
         return _HEADS[self.head](rows)
+
+    def _choose(self, rows: Array) -> Array:
+        """The same numbers. NumPy takes longer over many short rows than over their products."""
+        *hidden, (last_weights, last_biases) = self.layers
+        for weights, biases in hidden:
+            rows = rows @ weights
+            add_and_rectify(rows, biases)
+        chosen = np.empty(len(rows), np.int64)
+        add_and_argmax(rows @ last_weights, last_biases, chosen)
+        return chosen
 
     def to_bytes(self, task: Task[Any]) -> bytes:
         arrays: dict[str, Any] = {

@@ -167,6 +167,8 @@ class PolicyCaller:
     def _starts(self, rows: int) -> Array:
         """The rows that begin an episode. In a slot, each new car does."""
         played, before = self._played, self._car_ids
+        if before is not None and (isinstance(self._policy, Policy) or not played.task.has_slots):
+            return np.zeros(rows, bool)
         a_row_a_car = rows == sum(batch.no_actions.size for batch in played.batches)
         if not (played.task.has_slots and a_row_a_car) or isinstance(self._policy, Policy):
             self._car_ids = np.full(rows, ABSENT)
