@@ -48,7 +48,7 @@ def command(
     """
     from traffic_gym import baselines
     from traffic_gym.cli.curves import compare_and_show
-    from traffic_gym.core.settings import overlaid
+    from traffic_gym.core.overlay import overlaid
     from traffic_gym.evaluation.comparing import points_of
     from traffic_gym.evaluation.results import summary
 

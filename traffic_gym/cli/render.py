@@ -24,7 +24,7 @@ def command(
     config: options.Config = None,
 ) -> None:
     """Draw policies side by side on the same noise (by default published and expert)."""
-    from traffic_gym.core.settings import names_for
+    from traffic_gym.core.overlay import names_for
     from traffic_gym.engine.making import with_fields
     from traffic_gym.evaluation.recording import pictured_steps, trace_of
     from traffic_gym.render.animation import check_gif_size, gif_bytes

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.errors import InputError
-from traffic_gym.core.settings import overlaid
+from traffic_gym.core.overlay import overlaid
 from traffic_gym.engine.bare_roads import BareRoads
 from traffic_gym.engine.config import all_fields, disturbances, without_disturbances
 from traffic_gym.engine.copying import copy_of_task, unnoticed

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from traffic_gym.core.errors import InputError, choose
 from traffic_gym.core.importing import import_users_module
-from traffic_gym.core.settings import overlaid
+from traffic_gym.core.overlay import overlaid
 
 _ID = re.compile(r"(?:traffic_gym/)?(.*?)(?:-v0)?", re.IGNORECASE | re.DOTALL)
 

@@ -9,7 +9,8 @@ from gymnasium.spaces import Box, Discrete, Space
 
 from traffic_gym import guards
 from traffic_gym.core.errors import InputError
-from traffic_gym.core.settings import overlaid, plain
+from traffic_gym.core.overlay import overlaid
+from traffic_gym.core.settings import plain
 from traffic_gym.engine.config import FieldValue
 from traffic_gym.engine.registry import TASKS, Change, Entry, task_name
 from traffic_gym.engine.task import Task

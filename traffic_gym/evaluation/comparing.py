@@ -17,7 +17,8 @@ from traffic_gym import baselines
 from traffic_gym.baselines.network import tasks_driven
 from traffic_gym.core.errors import InputError, refused, whole_number
 from traffic_gym.core.limits import MAX_ENVS
-from traffic_gym.core.settings import overlaid, plain
+from traffic_gym.core.overlay import overlaid
+from traffic_gym.core.settings import plain
 from traffic_gym.engine.batch import Options
 from traffic_gym.engine.config import ClosedRoadConfig, FieldValue
 from traffic_gym.engine.making import with_fields
