@@ -11,6 +11,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.jit import entry_point
 from traffic_gym.engine.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.memory import aligned_zeros, batch_bytes
+from traffic_gym.engine.recycling import Recycler
 from traffic_gym.engine.snapshot import Cars, widened
 from traffic_gym.engine.task import Task
 from traffic_gym.engine.threads import share_out
@@ -33,7 +34,7 @@ class BareRoads:
         self._scratches = [
             task.new_scratch(size, aligned_zeros) for _ in range(min(threads, len(self.state.key)))
         ]
-        self._observation_shape = (size, task.agents, len(task.features))
+        self._observations = Recycler((size, task.agents, len(task.features)))
         self._measure_shape = (FIRST_METRIC + len(task.metrics), size)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -95,7 +96,7 @@ class BareRoads:
         return self.task.local_rewards(self.state, self._scratches[0])[: self.size]
 
     def _blanks(self) -> tuple[Array, Array]:
-        return np.empty(self._observation_shape, np.float32), np.empty(self._measure_shape)
+        return self._observations.empty(), np.empty(self._measure_shape)
 
     @cached_property
     def _start_kernel(self) -> Callable[..., None]:
