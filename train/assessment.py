@@ -13,6 +13,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.making import with_fields
 from traffic_gym.engine.task import Task
 from traffic_gym.evaluation.recording import pictured_steps, trace_of
+from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
 from traffic_gym.evaluation.results import Evaluation, summary
 from traffic_gym.evaluation.scoring import score
 from traffic_gym.storage.files import json_text
@@ -44,6 +45,9 @@ def assess(plan: Plan, folder: RunFolder, episodes: int) -> dict[str, Evaluation
     policies = {name: baselines.make(name, task) for name in baselines.references(task)}
     policies["agent"] = NetworkPolicy.from_file(folder.policy_file(), task)
     results = {name: score(task, policy, episodes, 0) for name, policy in policies.items()}
+    if reference := undisturbed_reference(task):
+        published = baselines.make("published", reference)
+        results = {UNDISTURBED: score(reference, published, episodes, 0), **results}
     folder.write({EVALUATION_FILE: json_text(summary(results))}, essential=False)
     draw_pictures(plan, folder, policies)
     return results

@@ -66,7 +66,8 @@ class Start:
         for name, value in fixed.items():
             if not np.array_equal(asked.get(name, value), value):
                 raise refused(name, f"the weights to start from decide this: it is {value}.")
-        return {name: v for name, v in {**fixed, **_NEARBY}.items() if name in takes} | asked
+        nearby = _NEARBY | ({"learning_rate": 0.02} if algorithm == "es" else {})
+        return {name: v for name, v in {**fixed, **nearby}.items() if name in takes} | asked
 
     def network(self, practice: Practice) -> Network:
         """The network with the inputs of `practice`, acting as it did."""

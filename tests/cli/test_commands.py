@@ -186,3 +186,11 @@ def test_seconds_is_a_name_for_the_horizon_in_every_command(cli, tmp_path):
     assert Image.open(tmp_path / "short.gif").n_frames == 5
     cli("train SmallRing --set horizon=6 --steps 768 --train checkpoints=1 --out run")
     assert json.loads(cli("evaluate run --set seconds=3 --json")[1])["config"]["horizon"] == 3
+
+
+def test_a_disturbed_run_is_measured_against_undisturbed_published(cli, tmp_path):
+    output = cli(f"train Platoon {TINY} --set sensor_delay=2 --steps 200 --out run")[1]
+    assert "minus undisturbed published" in output
+    stored = json.loads((tmp_path / "run/evaluation.json").read_text())
+    assert stored["config"]["sensor_delay"] == 2
+    assert stored == json.loads(cli("evaluate run --episodes 3 --json")[1])

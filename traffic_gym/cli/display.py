@@ -25,14 +25,11 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
 
 def print_comparison(results: Mapping[str, "Evaluation"]) -> None:
     """Each metric of each policy, with its paired difference from `published`, or the first."""
-    from traffic_gym.engine.config import disturbances
     from traffic_gym.evaluation.reference import UNDISTURBED
     from traffic_gym.evaluation.results import footnotes
 
     reference = next(name for name in (UNDISTURBED, "published", *results) if name in results)
     base = results[reference]
-    if reference == "published" and disturbances(base.config):
-        reference = "disturbed published"
     gains = {name: result - base for name, result in results.items()}
     rows = [
         [

@@ -114,9 +114,9 @@ def footnotes(texts: Sequence[str], episodes: int) -> list[str]:
 
 def summary(results: Mapping[str, Evaluation]) -> dict[str, Any]:
     """Several policies' results on one task, as `evaluate --json` prints them."""
-    first = next(iter(results.values()))
+    *_, last = results.values()  # The first may be `published` on the undisturbed road.
     policies = {name: result.as_dict() for name, result in results.items()}
-    config = first.config.model_dump()
-    content = {"format": FORMAT, "env": first.env, "config": config, "policies": policies}
+    config = last.config.model_dump()
+    content = {"format": FORMAT, "env": last.env, "config": config, "policies": policies}
     notes = {name: list(result.notes) for name, result in results.items() if result.notes}
     return content | ({"notes": notes} if notes else {})
