@@ -3,27 +3,42 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
+from gymnasium.spaces import Discrete
 
 from tests.helpers import ROOT
-from traffic_gym import benchmark, evaluate, read_config
+from traffic_gym import benchmark, evaluate, read_config, register
 from traffic_gym.train import sweep, train
 
 STORED = ROOT / "tests" / "stored" / "format-1"
-SECOND = STORED.with_name("format-2")
+SECOND, THIRD = STORED.with_name("format-2"), STORED.with_name("format-3")
+
+
+def register_pedals():
+    """The task of format 3's run."""
+
+    def pedals(traffic, actions):
+        own = np.take_along_axis(traffic.speed, traffic.agent_car, axis=1)
+        return np.clip(own + actions - 1, 0, 5)
+
+    register("StoredPedals", base="PaceCar", action=pedals, action_space=Discrete(3))
 
 
 @pytest.mark.parametrize("policy", ["", "policy.npz", "model.zip"])
-@pytest.mark.parametrize("folder", [STORED, SECOND], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [STORED, SECOND, THIRD], ids=lambda folder: folder.name)
 def test_a_stored_run_gives_its_stored_result(folder, policy):
     if policy == "model.zip":
         pytest.importorskip("stable_baselines3")
+    register_pedals()
     stored = json.loads((folder / "run/evaluation.json").read_text())
     result = evaluate(stored["env"], folder / "run" / policy, 4, **stored["config"])
     assert result["return"].mean == pytest.approx(stored["policies"]["agent"]["return"]["mean"])
 
 
-@pytest.mark.parametrize(("folder", "task"), [(STORED, "Platoon"), (SECOND, "PaceCar")])
+@pytest.mark.parametrize(
+    ("folder", "task"), [(STORED, "Platoon"), (SECOND, "PaceCar"), (THIRD, "RingRoad")]
+)
 def test_a_stored_checkpoint_resumes(folder, task, tmp_path):
     if folder is SECOND:
         pytest.importorskip("stable_baselines3")
