@@ -1,17 +1,19 @@
-"""One policy for all 29 controlled cars of Motorway, keeping the best by a sound evaluation.
+"""One policy for all 22 cars of Cooperative, keeping the best by a sound evaluation.
 
-SB3's EvalCallback counts each row as an episode, but 29 rows are one road. This callback scores
-whole roads. PPO from scratch does not reach `published` on this task: it is a start to improve on.
+SB3's EvalCallback counts each row as an episode, but 22 rows are one road. This callback scores
+whole roads. The flow swings between updates, so keeping the best policy matters.
 """
 
 import copy
 
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecNormalize
 
 import traffic_gym
 from traffic_gym.train import make_sb3_env
 
+TASK = "Cooperative"
 VALIDATION_SEED = 2 * 10**6  # Apart from the seeds of training, and from those of the last score.
 
 
@@ -23,33 +25,35 @@ class KeepBest(BaseCallback):
     def _on_step(self) -> bool:
         if self.num_timesteps >= self.due:
             self.due += self.every
-            result = traffic_gym.evaluate("Motorway", self.model, self.episodes, VALIDATION_SEED)
-            print(f"{self.num_timesteps:>9,} steps: mean speed {result['mean_speed']}")
+            result = traffic_gym.evaluate(TASK, self.model, self.episodes, VALIDATION_SEED)
+            print(f"{self.num_timesteps:>9,} steps: flow {result['flow']}")
             if result["return"].mean > self.best:
                 self.best = result["return"].mean
                 self.weights = copy.deepcopy(self.model.policy.state_dict())
         return True
 
 
-def main(steps: int = 1_500_000, episodes: int = 50) -> PPO:
-    env = make_sb3_env("Motorway", num_envs=16, reward="local")  # A row for each of 16 x 29 cars.
+def main(steps: int = 4_000_000, episodes: int = 200, seed: int = 10**6) -> PPO:
+    # A row for each of 16 x 22 cars, each paid for itself and the cars behind it. Only the rewards
+    # are normalised, so that the best weights need no statistics of their own.
+    env = VecNormalize(make_sb3_env(TASK, num_envs=16, reward="local", hold=2), norm_obs=False)
     model = PPO(
         "MlpPolicy",
         env,
-        learning_rate=0.002,
-        n_steps=16,
-        batch_size=928,
+        learning_rate=0.004,
+        n_steps=32,
+        batch_size=1408,
         n_epochs=3,
-        gamma=0.9,
-        seed=10**6,
+        gamma=0.98,
+        ent_coef=0.01,
+        policy_kwargs={"net_arch": [32, 32]},
+        seed=seed,
     )
-    callback = KeepBest(steps // 4, episodes)
+    callback = KeepBest(steps // 8, min(episodes, 20))
     model.learn(steps, callback).policy.load_state_dict(callback.weights)
 
-    agent, published = (traffic_gym.evaluate("Motorway", p, episodes) for p in (model, "published"))
-    print(
-        "mean speed:", agent["mean_speed"], "\nminus published:", (agent - published)["mean_speed"]
-    )
+    agent, published = (traffic_gym.evaluate(TASK, p, episodes) for p in (model, "published"))
+    print("flow:", agent["flow"], "\nminus published:", (agent - published)["flow"])
     return model
 
 

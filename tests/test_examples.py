@@ -1,4 +1,4 @@
-"""Each script of examples/, at a small size. fukui.py has tests/extending/test_own_road.py."""
+"""Each script of examples/, at a small size. fukui.py has tests/kit/test_own_road.py."""
 
 import runpy
 
@@ -22,8 +22,8 @@ def main_of(name):
     [
         ("sb3_ppo", 50_000, "PaceCar", {}),
         ("curriculum", 50_000, "PaceCar", {"cars": 16}),
-        ("recurrent", 20_000, "PaceCar", {"broadcast": False}),
-        ("shared_policy", 60_000, "Motorway", {}),
+        ("recurrent", 20_000, "SmallRing", {}),
+        ("shared_policy", 60_000, "Cooperative", {}),
     ],
 )
 def test_a_short_training_beats_random_driving(name, steps, task, fields, capsys):
