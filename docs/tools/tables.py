@@ -68,7 +68,7 @@ def disturbances() -> Rows:
 
 
 def sumo_fields() -> Rows:
-    return _field_rows(row for row in SumoConfig.reference() if row[0] not in _DISTURBANCES)
+    return _field_rows(SumoConfig.reference())
 
 
 def baseline_list(name: str) -> Rows:
