@@ -44,18 +44,18 @@ class Task(ABC, Generic[Config]):
     config_class: ClassVar[type[TaskConfig]]
     start_kernel: ClassVar[Callable[..., None]]
     step_kernel: ClassVar[Callable[..., None]]
-    # The common three, then the road's own.
+    #: The common three, then the road's own.
     metrics: ClassVar[tuple[Metric, ...]] = COMMON_METRICS
-    # What titles and tables show: a metric, or "reward" for the reward a step.
+    #: What titles and tables show: a metric, or "reward" for the reward a step.
     headline: ClassVar[str] = "flow"
-    # As many steps as a picture shows clearly.
+    #: As many steps as a picture shows clearly.
     clear_steps: ClassVar[int] = 300
-    # Training settings, or TOML files of them: the default, then one for each other algorithm.
+    #: Training settings, or TOML files of them: the default, then one for each other algorithm.
     recipes: Sequence[Mapping[str, Any] | Path] = ()
-    # For `traffic-gym list TASK`.
+    #: For `traffic-gym list TASK`.
     action_help: ClassVar[str] = ""
     reward_help: ClassVar[str] = ""
-    # The reset options of an exact start, which `parse_start` checks and `place` carries out.
+    #: The reset options of an exact start, which `parse_start` checks and `place` carries out.
     start_options: ClassVar[tuple[str, ...]] = ()
     # Arrays of the state that equal those of `cars()`, so that one can be read without the rest.
     car_arrays: ClassVar[tuple[str, ...]] = ()
@@ -65,7 +65,7 @@ class Task(ABC, Generic[Config]):
 
     agents: int
     features: tuple[Feature, ...]
-    # The sizes of the digits of a discrete action, the wished speed last. Empty if continuous.
+    #: The sizes of the digits of a discrete action, the desired speed last. Empty if continuous.
     action_parts: tuple[int, ...]
     scenery: Scenery
     setup: Any
