@@ -57,7 +57,7 @@ def _mark_code(_app: Sphinx, kind: str, *arguments: Any) -> None:
         text = re.sub(r"\A([^\n:]*): ", r"\1 — ", text)
     text = re.sub(r"^Example:$", ".. code-block:: python\n", text, flags=re.M)
     text = re.sub(r"^Fields:$", ".. code-block:: text\n", text, flags=re.M)
-    lines[:] = re.sub(r"(?<=\w):\n\n(?=    )", "::\n\n", text).split("\n")
+    lines[:] = re.sub(r"(?<=[\w`]):\n\n(?=    )", "::\n\n", text).split("\n")
 
 
 def setup(app: Sphinx) -> None:
