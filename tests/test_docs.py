@@ -44,7 +44,11 @@ def test_the_benchmark_example_is_short_and_drives_every_task(task):
     exec(example.partition("results =")[0], names)
     env = make(task, horizon=300, **{"broadcast": True} if task == "SmallRing" else {})
     mine, random = (evaluate(env, policy, 8) for policy in (names["make"](env), "random"))
-    assert (mine - random)["return"].low > 0
+    if task == "SmallRing":  # Here the expert itself is no better than random.
+        expert = evaluate(env, "expert", 8)
+        assert mine["return"].mean == pytest.approx(expert["return"].mean, rel=0.02)
+    else:
+        assert (mine - random)["return"].low > 0
 
 
 def test_commands_parse():
