@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 import traffic_gym
-from traffic_gym import baselines, sumo
+from traffic_gym import sumo
 from traffic_gym.core.arrays import Array
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.plots.canvas import png_bytes
@@ -120,9 +120,6 @@ def pace_car() -> None:
 
 def agents() -> None:
     """RingRoad's `pretrained` on the seven rings, and SmallRing's on its own."""
-    if missing := [t for t in ("RingRoad", SMALL) if "pretrained" not in baselines.names(t)]:
-        print(f"There is no `pretrained` for {' and '.join(missing)}.\n")
-        return
 
     def own(name: str) -> Evaluation:
         return sumo.evaluate("pretrained", **fields_of(name, RINGS[name].get("task", "RingRoad")))
@@ -186,9 +183,8 @@ def picture() -> None:
     }
     traces: dict[str, Any] = {title: sumo.record(one, **ring) for title, one in panels.items()}
     traces = {title: trace.in_metres for title, trace in traces.items()}
-    if "pretrained" in baselines.names("RingRoad"):
-        ring = {**fields_of(name, "RingRoad"), "seconds": 600}
-        traces["RingRoad's pretrained"] = sumo.record("pretrained", **ring)
+    ring = {**fields_of(name, "RingRoad"), "seconds": 600}
+    traces["RingRoad's pretrained"] = sumo.record("pretrained", **ring)
     drawn = Image.open(io.BytesIO(png_bytes(comparison(traces, "si"))))
     drawn.convert("RGB").quantize(256).save(PICTURE, optimize=True)  # A third of the size.
 
