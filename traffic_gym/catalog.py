@@ -43,15 +43,16 @@ class Row(NamedTuple):
         return import_module(f"traffic_gym.baselines.{self.road}")
 
 
+_ROBUST, _ALL = ("pretrained", "robust"), ("pretrained", "generalist", "robust")
 CATALOG = (
-    Row("PaceCar", "ring", "PaceCar", ("pretrained", "generalist")),
-    Row("Bottleneck", "ring", "Bottleneck", ("pretrained", "generalist")),
-    Row("Cooperative", "ring", "Cooperative", ("pretrained", "generalist")),
+    Row("PaceCar", "ring", "PaceCar", _ALL),
+    Row("Bottleneck", "ring", "Bottleneck", _ALL),
+    Row("Cooperative", "ring", "Cooperative", _ALL),
     Row("Motorway", "motorway", "MotorwayTask"),
     Row("Platoon", "platoon", "PlatoonTask"),
     Row("OpenRoad", "open_road", "OpenRoadTask"),
-    Row("Merge", "merge", "MergeTask"),
-    Row("RingRoad", "ring_road", "RingRoad", drawn=("length", "cars", "top_speed", "drivers")),
+    Row("Merge", "merge", "MergeTask", _ROBUST),
+    Row("RingRoad", "ring_road", "RingRoad", _ROBUST, ("length", "cars", "top_speed", "drivers")),
     Row("SmallRing", "ring_road", "SmallRing"),
 )
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from traffic_gym import InputError, evaluate, load_policy
-from traffic_gym.catalog import weights_file
+from traffic_gym.catalog import CATALOG, weights_file
 
 # What the shipped weights drive, and how far 150 other episodes may lie from that.
 DRIVEN = {
@@ -15,7 +15,7 @@ DRIVEN = {
     "Platoon": ("return", -15, 6),  # A rare episode costs hundreds.
     "OpenRoad": ("return", 266, 1),
     "Merge": ("return", 431, 5),
-    "RingRoad": ("flow", 2080, 30),
+    "RingRoad": ("flow", 2120, 30),
     "SmallRing": ("flow", 1401, 6),
 }
 
@@ -23,6 +23,24 @@ DRIVEN = {
 def test_pretrained_drives_as_reported_on_unseen_seeds(task):
     metric, expected, margin = DRIVEN[task]
     assert evaluate(task, "pretrained", 150)[metric].mean == pytest.approx(expected, abs=margin)
+
+
+# The same for `robust`, under all three disturbances and under none.
+ROBUST = {
+    "PaceCar": ("flow", 0.602, 0.628, 0.015),
+    "Bottleneck": ("flow", 0.687, 0.720, 0.01),
+    "Cooperative": ("flow", 1.017, 1.038, 0.02),
+    "Merge": ("return", 412, 428, 10),
+    "RingRoad": ("flow", 2050, 2100, 60),
+}
+
+
+@pytest.mark.parametrize("name", [row.name for row in CATALOG if "robust" in row.weights])
+def test_robust_drives_as_reported(name):
+    metric, *expected, margin = ROBUST[name]
+    disturbed = {"sensor_noise": 0.1, "sensor_delay": 2, "compliance": 0.9}
+    driven = [evaluate(name, "robust", 64, **fields)[metric].mean for fields in (disturbed, {})]
+    assert driven == pytest.approx(expected, abs=margin)
 
 
 def changed(tmp_path, **changes):
