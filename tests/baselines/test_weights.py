@@ -31,7 +31,7 @@ ROBUST = {
     "Bottleneck": ("flow", 0.687, 0.720, 0.01),
     "Cooperative": ("flow", 1.017, 1.038, 0.02),
     "Merge": ("return", 412, 428, 10),
-    "RingRoad": ("flow", 2050, 2100, 60),
+    "RingRoad": ("flow", 2138, 2144, 40),
 }
 
 
@@ -53,7 +53,7 @@ def changed(tmp_path, **changes):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format": 3}, "format 3 is newer"),
+        ({"format": 4}, "format 4 is newer"),
         ({"format": None}, "no valid format number"),
         ({"head": None}, "lacks head"),
         ({"head": "clip"}, "clip head"),
