@@ -73,7 +73,7 @@ def test_every_field_changes_a_rollout_or_a_space(task):
         trace = traffic_gym.record(env, "random")
         return (
             env.reset(seed=0)[0],
-            env.step(random_actions(env, 1)[0])[0],
+            [env.step(action)[0] for action in random_actions(env, 8)],
             trace.position,
             trace.controlled,
         )

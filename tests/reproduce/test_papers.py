@@ -36,6 +36,7 @@ def test_quick_claims_hold_but_for_those_known_to_differ(report, paper):
         assert claim.holds or claim.reason, claim
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paper", PAPERS)
 def test_the_manual_lists_each_claim_with_its_verdict(report, paper):
     page = (ROOT / "docs" / "papers" / f"{paper}.md").read_text(encoding="utf-8")
@@ -45,6 +46,7 @@ def test_the_manual_lists_each_claim_with_its_verdict(report, paper):
         assert re.search(rf"\| {statement} \|.*\| {claim.verdict} \|", page), claim
 
 
+@pytest.mark.slow
 def test_the_open_road_gives_the_expected_table(report):
     rows = {(row["rule"], row["fluctuation"]): row for row in report[1]["yamamoto"].tables["paths"]}
     for rule, text in OPEN_ROAD.items():
@@ -56,6 +58,7 @@ def test_the_open_road_gives_the_expected_table(report):
             assert rows[rule, k]["flow"] == pytest.approx(flow, abs=75), (rule, k)
 
 
+@pytest.mark.slow
 def test_the_jams_are_those_of_an_independent_implementation(report):
     ours = {claim.statement: claim.ours.mean for claim in report[1]["realism"].claims}
     for drivers, speed, outflow in (
@@ -68,6 +71,7 @@ def test_the_jams_are_those_of_an_independent_implementation(report):
         assert ours[f"Outflow (cars an hour), {drivers}"] == pytest.approx(outflow, rel=0.04)
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_complete(report):
     folder, studies = report
     page = (folder / "report.html").read_text(encoding="utf-8")

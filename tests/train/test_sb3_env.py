@@ -1,3 +1,4 @@
+from tests.helpers import controller
 import numpy as np
 import pytest
 
@@ -62,8 +63,8 @@ def test_a_held_action_stops_at_the_horizon():
 @pytest.mark.filterwarnings("ignore:evaluate_policy and EvalCallback")
 def test_scores_use_the_team_reward_even_when_training_is_local(task):
     env = make_sb3_env(task, 2, 0, reward="local", controlled=2, horizon=30)
-    mean, _ = evaluate_policy(baselines.make("expert", env), env, n_eval_episodes=4)
-    expected = traffic_gym.evaluate(env, "expert", 2)["return"].mean
+    mean, _ = evaluate_policy(baselines.make(controller(task), env), env, n_eval_episodes=4)
+    expected = traffic_gym.evaluate(env, controller(task), 2)["return"].mean
     assert mean == pytest.approx(expected)
 
 

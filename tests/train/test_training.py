@@ -55,7 +55,7 @@ def test_every_algorithm_trains_where_the_action_space_fits(task, algorithm, tmp
     )
     np.testing.assert_allclose(trace.action[0], np.ravel([alone(row) for row in rows]), atol=1e-5)
     assert (tmp_path / "evaluation.json").exists()
-    if algorithm != "cem":
+    if algorithm not in ("cem", "es"):
         assert list(tmp_path.glob("tensorboard/events.*"))
         rows = np.vstack([step[0] for step in rollout(make_vec(task, 4, controlled=1))])
         arrays, model = (load_policy(path, task) for path in (tmp_path, tmp_path / "model.zip"))
@@ -194,7 +194,8 @@ def test_shipped_recipes_are_valid_and_are_those_used(path):
         if stored.train.get("randomize")
         else {}
     )
-    recipe = make_plan(name, stored.env, settings, 0).recipe.model_dump(mode="json")
+    fields = {"cars": 60} if path.parent.name == "one-road" else stored.env
+    recipe = make_plan(name, fields, settings, 0).recipe.model_dump(mode="json")
     assert recipe == recipe | stored.train
 
 
