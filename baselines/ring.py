@@ -1,4 +1,4 @@
-"""NaSch, ExNS and GNS (Ishikawa and Arai) as wished speeds, and two experts."""
+"""NaSch, ExNS and GNS (Ishikawa and Arai) as desired speeds, and two experts."""
 
 import re
 from functools import partial

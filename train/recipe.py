@@ -224,4 +224,4 @@ def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
         why = task.why_missing("expert") or f"{task.name} has no expert."
         raise refused("imitation", f"{why} Use 0.")
     if recipe.start_fast and not task.action_count:
-        raise refused("start_fast", f"{task.name} has no wished speed to prefer. Use false.")
+        raise refused("start_fast", f"{task.name} has no desired speed to prefer. Use false.")

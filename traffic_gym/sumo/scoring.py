@@ -55,7 +55,7 @@ def evaluate(
     notes = [f"ran on {other_ring}"] if other_ring else []
     if needs_tuning(policy):
         policy = tuned_for(ring)
-        notes.append(f"wishes {policy}, from {policy.found_by}")
+        notes.append(f"has the desired speed {policy}, from {policy.found_by}")
     result = evaluate_on(ring, policy, episodes, seed)
     return replace(result, notes=(*result.notes, *notes))
 

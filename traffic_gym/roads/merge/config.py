@@ -22,9 +22,9 @@ class MergeConfig(kit.TaskConfig):
     v_max: Annotated[int, Field(ge=1, le=100)] = 5
     """Top speed in cells a step."""
     p: kit.Probability = 0.2
-    """Chance that a moving car dawdles."""
+    """Chance that a moving car slows down at random."""
     p0: kit.Probability = 0.75
-    """Chance that a standing car dawdles."""
+    """Chance that a standing car slows down at random."""
     p_entrance: kit.Probability = 0.4
     """Chance in each step that a car joins the entrance's queue."""
     p_ramp: kit.Probability = 0.1

@@ -42,7 +42,7 @@ class MergeTask(kit.Task[MergeConfig]):
     )
     headline, clear_steps = "reward", 1000
     start_options = ("position", "speed", "controlled")
-    action_help = "The wished speed, from 0 to v_max."
+    action_help = "The desired speed, from 0 to v_max."
     reward_help = "The sum over the cars of their move, over the length of their whole trip."
 
     def __init__(self, config: MergeConfig) -> None:

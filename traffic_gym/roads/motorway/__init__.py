@@ -1,1 +1,1 @@
-"""Motorway: lane changes and wished speeds among human drivers on two lanes."""
+"""Motorway: lane changes and desired speeds among human drivers on two lanes."""

@@ -29,7 +29,7 @@ class MotorwayConfig(ClosedRoadConfig):
     v_max_sd: Annotated[float, Field(ge=0.25, le=100)] = 2.0
     """The standard deviation of that draw."""
     p_range: tuple[Probability, Probability] = (0.1, 0.3)
-    """Range of a driver's chance to dawdle."""
+    """Range of a driver's chance to slow down at random."""
     p0_range: tuple[Probability, Probability] = (0.6, 0.9)
     """Range of a driver's chance to fail to start."""
     p_change_range: tuple[Probability, Probability] = (0.6, 1.0)

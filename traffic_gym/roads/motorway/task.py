@@ -37,7 +37,7 @@ class MotorwayTask(Task[MotorwayConfig]):
     headline = "mean_speed"
     start_options = ("position", "lane", "speed", "v_max", "controlled")
     car_arrays = ("position", "speed", "lane")
-    action_help = "8 x steering (0 keep, 1 left, 2 right) + the wished speed, from 0 to 7."
+    action_help = "8 x steering (0 keep, 1 left, 2 right) + the desired speed, from 0 to 7."
     reward_help = "The mean speed of all cars over 7."
     action_parts = (3, kernel.SPEEDS)
     features = (

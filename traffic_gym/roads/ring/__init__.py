@@ -1,1 +1,1 @@
-"""PaceCar, Bottleneck and Cooperative: wished speeds on one periodic lane."""
+"""PaceCar, Bottleneck and Cooperative: desired speeds on one periodic lane."""

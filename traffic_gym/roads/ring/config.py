@@ -29,11 +29,11 @@ class RingConfig(ClosedRoadConfig):
     share: Share = 0
     """GNS's sharing depth. A controlled car observes `share` + 1 cars ahead."""
     p: Probability = 1 / 64
-    """Chance that a moving car dawdles."""
+    """Chance that a moving car slows down at random."""
     p0: Probability | None = 0.75
-    """Chance that a standing car dawdles; None means `p`."""
+    """Chance that a standing car slows down at random; None means `p`."""
     noisy_cells: Cells | None = None
-    """Cars dawdle only in this many last cells; None means everywhere."""
+    """Cars slow down at random only in this many last cells; None means everywhere."""
     start: Literal["random", "even", "queue"] = "random"
     """Where cars start."""
     start_gap: Cells = 0

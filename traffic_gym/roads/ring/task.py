@@ -38,7 +38,7 @@ class RingTask(BlockedTask[RingConfig]):
     step_kernel = kernel.step
     start_options = ("position", "speed")
     car_arrays = ("position", "speed")
-    action_help = "The wished speed, from 0 to v_max."
+    action_help = "The desired speed, from 0 to v_max."
     reward_help = "The mean speed of all cars over v_max."
     cell_metres = 7.5
     fractional_features = _MEANS
