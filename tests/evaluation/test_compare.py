@@ -128,6 +128,14 @@ def test_the_plot_has_a_line_for_each_policy_and_value_of_the_other_fields():
     assert [label.get_text() for label in ax.get_xticklabels()] == ["0.5", "none"]
 
 
+def test_a_count_of_controlled_cars_is_also_drawn_as_a_penetration_rate():
+    found = compare("PaceCar", ["expert"], {"controlled": [0, 8]}, cars=16, **SHORT)
+    ax = plots.comparison(found, "flow", Figure().subplots())
+    ax.set_xlim(0, 8)
+    ax.figure.draw_without_rendering()
+    assert ax.child_axes[0].get_xlim() == (0, 50)
+
+
 def test_one_command_draws_a_run_beside_the_baselines(cli, tmp_path):
     train("PaceCar", "run", TINY["cem"], horizon=20, episodes=2)
     line = "evaluate run --episodes 3 --vary cars=12,16 --out a.csv --out a.png --out b/a.md"

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from traffic_gym.core.errors import choose
+from traffic_gym.engine.config import ClosedRoadConfig
 from traffic_gym.engine.snapshot import Scenery
 from traffic_gym.evaluation.comparison import Comparison, is_number, point_text, value_text
 from traffic_gym.plots.canvas import axes_or_current, panels, style_of
@@ -112,6 +113,17 @@ def _draw(
     elif places.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     ax.set(xlabel=_label(x, found.scenery) if x else "", ylabel=_label(metric, found.scenery))
+    if numeric and x == "controlled" and not ax.child_axes:
+        _add_penetration_rate(ax, found)
+
+
+def _add_penetration_rate(ax: Axes, found: Comparison) -> None:
+    """Along the top, where one number of cars turns every count into a share."""
+    configs = [run.config for own in found.evaluations.values() for runs in own for run in runs]
+    counts = {c.cars if isinstance(c, ClosedRoadConfig) else None for c in configs}
+    if len(counts) == 1 and (cars := counts.pop()):
+        both_ways: Any = (lambda count: 100 * count / cars, lambda rate: rate * cars / 100)
+        ax.secondary_xaxis("top", functions=both_ways).set_xlabel("penetration rate (%)")
 
 
 def _label(name: str, road: Scenery) -> str:
