@@ -83,8 +83,8 @@ def test_what_guesses_stays_behind_the_guards_interface():
     [
         (
             traffic_gym,
-            "Agent Evaluation InputError Traffic compare density_sweep evaluate load_policy "
-            "parallel_env read_config record register",
+            "Agent Comparison Evaluation InputError Traffic compare density_sweep evaluate "
+            "load_policy parallel_env read_config record register",
         ),
         (baselines, "make names"),
         (train, "make_sb3_env sweep told_observation train"),

@@ -73,7 +73,7 @@ def command(
             policies |= dict.fromkeys(stoppers, stopper)
             tuned = f"tuned to this ring by {stopper.found_by}, on other drivers"
             how = tuned if stopper_speed is None else "as given"
-            notes.append(f"follower-stopper wishes {stopper}, {how}.")
+            notes.append(f"follower-stopper's desired speed is {stopper}, {how}.")
         for name, one in policies.items():
             update(len(results), len(policies), name)
             results[name] = replace(evaluate_on(ring, one, episodes, seed), config=ring.config)
@@ -85,4 +85,14 @@ def command(
     else:
         print_comparison(results)
         print("flow is in cars an hour, mean_speed in m/s, and fuel and co2 in g/km.")
+        print(_setting_of(ring.config))
     print(*notes, f"The diagrams are in {out}", sep="\n", file=sys.stderr if json else None)
+
+
+def _setting_of(config: Any) -> str:
+    ring = f"{config.cars} cars on {config.length:g} m, at up to {config.top_speed:g} m/s"
+    task = getattr(config, "task", "PaceCar")
+    return (
+        f"The ring has {ring}, with the drivers {config.drivers}.\n"
+        f"Policies drive it as {task}, and return sums {task}'s reward."
+    )

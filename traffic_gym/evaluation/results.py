@@ -108,7 +108,9 @@ def footnotes(texts: Sequence[str], episodes: int) -> list[str]:
     if any(text.endswith(" ?") for text in texts):
         notes.append("? A few episodes decide this interval, so it may be too narrow. Play more.")
     if 1 < episodes < _FEW_EPISODES:
-        notes.append("With so few episodes, an interval misses rare events: see docs/intervals.md.")
+        notes.append(
+            "With so few episodes, an interval misses rare events: see the manual's Intervals."
+        )
     return notes
 
 
