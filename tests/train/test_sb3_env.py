@@ -1,9 +1,8 @@
-from tests.helpers import controller
 import numpy as np
 import pytest
 
 import traffic_gym
-from tests.helpers import make, make_vec, random_actions
+from tests.helpers import controller, make, make_vec, random_actions
 from traffic_gym import InputError, baselines
 from traffic_gym.engine.registry import env_id
 from traffic_gym.train import make_sb3_env
