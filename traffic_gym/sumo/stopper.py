@@ -99,7 +99,7 @@ class StopperTask(SumoTask):
     def _caps(self, state: Ring, actions: Array, time: float) -> list[float]:
         desired = self._stopper.desired_speed(time)
         readings = self._measured(self._true_readings(state), state.key, time)
-        caps = [follower_stopper(*reading, desired) for reading in readings.tolist()]
+        caps = [follower_stopper(gap, own, ahead, desired) for gap, own, ahead in readings.tolist()]
         if self.config.compliance == 1:
             return caps
         # The very draws that decide whether a policy's car complies.
