@@ -27,7 +27,7 @@ def _grown(task: str, factor: int, names: tuple[str, ...]) -> dict[str, Any]:
     config = make_task(task, {}).config.model_dump()
     if make_task(task, {}).has_slots:  # Its cars have to drive in.
         names = (*names, "warmup", "ramp_start")
-    fields = {name: config[name] * factor for name in names if isinstance(config.get(name), int)}
+    fields = {n: config[n] * factor for n in names if isinstance(config.get(n), int | float)}
     return {**fields, "horizon": 10**6}
 
 
