@@ -75,6 +75,7 @@ def test_results_are_saved_before_they_are_printed(line, saved, cli, tmp_path, m
 def test_a_killed_worker_fails_only_its_own_job(tmp_path):
     def kill_one():
         wait_until(lambda: len(multiprocessing.active_children()) == 2)
+        time.sleep(0.3)  # Until it has its job. One that dies idle is replaced, and none fails.
         multiprocessing.active_children()[0].kill()
 
     threading.Thread(target=kill_one).start()
