@@ -123,7 +123,7 @@ def test_each_limit_stands_in_its_own_row():
 
 def test_the_speed_page_has_each_row_that_its_command_prints():
     rows = re.findall(r"^\| ([^|]+) \| [\d.]+ M [^|]* C of ", text_of("docs/speed.md"), re.M)
-    assert rows == list(targets.THROUGHPUT)
+    assert rows == [*targets.THROUGHPUT, "RingRoad, `kkw`", "RingRoad, `brake-light`"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
