@@ -3,7 +3,8 @@
 import argparse
 import sys
 
-from perf import peers, ring_road, scaling, targets
+from perf import against, peers, ring_road, scaling, targets
+from perf.commands import other_checkout
 from perf.report import print_machine, print_rows
 from traffic_gym.storage.tables import markdown_table
 
@@ -23,8 +24,14 @@ _MEASUREMENTS = (
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m perf", description=__doc__)
     parser.add_argument("--rounds", type=int, default=5, help="repeats behind each median")
-    rounds = max(parser.parse_args().rounds, 1)
+    parser.add_argument(
+        "--against", type=other_checkout, metavar="CHECKOUT", help="only compare the envs with it"
+    )
+    arguments = parser.parse_args()
+    rounds = max(arguments.rounds, 1)
     print_machine()
+    if arguments.against:
+        return print_rows(against.rows(arguments.against, rounds))
     status = print_rows(row for measure in _MEASUREMENTS for row in measure(rounds))
     print("Factor on time / on memory:\n")
     print(markdown_table(scaling.HEADER, scaling.rows(rounds)))

@@ -1,5 +1,6 @@
-"""Timing `traffic-gym train`, of this checkout or of another."""
+"""Running this checkout or another, and timing its `traffic-gym train`."""
 
+import argparse
 import os
 import subprocess
 import sys
@@ -11,6 +12,19 @@ from typing import NamedTuple
 from traffic_gym.storage.run_folder import RunFolder
 
 THIS_CHECKOUT = Path(__file__).resolve().parent.parent
+
+
+def other_checkout(text: str) -> Path:
+    """For argparse. Given any other folder, this checkout would stand in for it."""
+    if not Path(text, ".editable").is_dir():
+        raise argparse.ArgumentTypeError(f"{text} is not a checkout of traffic_gym.")
+    return Path(text).resolve()
+
+
+def environment(checkout: Path, *more: Path) -> dict[str, str]:
+    """For a process that imports the package from `checkout`."""
+    path = os.pathsep.join(map(str, (checkout / ".editable", *more)))
+    return {**os.environ, "PYTHONPATH": path}
 
 
 class Run(NamedTuple):
@@ -38,7 +52,7 @@ def train(
     folder = folder.resolve() / f"{task}-{seed}"
     line = ["train", task, "--seed", str(seed), "--out", str(folder), "--overwrite", *more]
     with TemporaryDirectory() as empty:  # Also the working folder, so that no checkout is.
-        settings = {**os.environ, "PYTHONPATH": str(checkout / ".editable")}
+        settings = environment(checkout)
         settings |= {"NUMBA_CACHE_DIR": empty} if cold else {}
         started, used = time.perf_counter(), _cpu_seconds()
         subprocess.run(

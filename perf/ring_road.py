@@ -7,7 +7,8 @@ from importlib.util import find_spec
 import gymnasium as gym
 
 from perf.report import Row
-from perf.timing import ENVS, Stepper, side_by_side, vector
+from perf.stepper import Stepper
+from perf.timing import ENVS, side_by_side, vector
 from traffic_gym.sumo.config import STEP_SECONDS
 from traffic_gym.sumo.simulation import libsumo
 

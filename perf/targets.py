@@ -11,12 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from perf import parallel
 from perf.report import Row
-from perf.timing import ENVS, SHIPPED, Stepper, side_by_side, vector
-from traffic_gym import Traffic, register
+from perf.stepper import Stepper, register_gentle
+from perf.timing import ENVS, SHIPPED, side_by_side, vector
 from traffic_gym.engine.registry import TASKS, env_id
 
 # In CartPole's steps a second, and whether a step counts once for each car.
@@ -32,13 +31,8 @@ THROUGHPUT = {
 }
 
 
-def _gentle(traffic: Traffic) -> Any:
-    braking = np.maximum(traffic.last_speed - traffic.speed, 0)
-    return traffic.reward - 0.1 * (braking**2).mean(axis=1)
-
-
 def throughput(rounds: int) -> Iterator[Row]:
-    register("Gentle", base="PaceCar", reward=_gentle)
+    register_gentle()
     cartpole = Stepper(gym.make_vec("CartPole-v1", ENVS))
     for task, (target, per_car) in THROUGHPUT.items():
         ours = vector(task)

@@ -1,41 +1,16 @@
 """Timing envs through their public `step`, side by side."""
 
 import statistics
-import time
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 
+from perf.stepper import Stepper
 from traffic_gym.engine.registry import TASKS, env_id
 
 ENVS = 4096
 SHIPPED = tuple(TASKS)
-_DRAWN = 8
-
-
-class Stepper:
-    """An env with actions drawn beforehand. Autoresets happen inside the timed steps."""
-
-    def __init__(self, env: Any) -> None:
-        self.env, self.envs = env, getattr(env, "num_envs", 1)
-        self._single = not hasattr(env, "num_envs")
-        env.reset(seed=0)
-        env.action_space.seed(0)
-        self._actions = [env.action_space.sample() for _ in range(997 if self._single else _DRAWN)]
-        self._done = 0
-        self.seconds(1)
-
-    def seconds(self, steps: int) -> float:
-        env, single, drawn = self.env, self._single, self._actions
-        actions = [drawn[(self._done + step) % len(drawn)] for step in range(steps)]
-        self._done += steps
-        started = time.perf_counter()
-        for action in actions:
-            result = env.step(action)
-            if single and (result[2] or result[3]):
-                env.reset()
-        return time.perf_counter() - started
 
 
 def vector(task: str, envs: int = ENVS, **fields: Any) -> Stepper:

@@ -14,7 +14,7 @@ from typing import Any
 
 import traffic_gym
 from perf import generalist
-from perf.commands import THIS_CHECKOUT, Run, train
+from perf.commands import THIS_CHECKOUT, Run, other_checkout, train
 from perf.report import Row, print_machine, print_rows
 from traffic_gym import configs
 
@@ -151,15 +151,12 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m perf.training", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/targets"))
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
-    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="an earlier one")
+    parser.add_argument("--against", type=other_checkout, metavar="CHECKOUT", help="an earlier one")
     parser.add_argument("--turns", type=int, default=3, help="its most runs for one row")
     arguments = parser.parse_args()
-    against = arguments.against and arguments.against.resolve()
-    if against and not (against / ".editable").is_dir():
-        parser.error(f"{against} is not a checkout of traffic_gym.")
-    setup = Setup(arguments.out, against, max(arguments.turns, 1))
+    setup = Setup(arguments.out, arguments.against, max(arguments.turns, 1))
     print_machine()
-    for checkout in filter(None, (THIS_CHECKOUT, against)):  # Fills numba's caches.
+    for checkout in filter(None, (THIS_CHECKOUT, setup.against)):  # Fills numba's caches.
         train(setup.out / "warm-up", "PaceCar", 0, "--steps", "1", checkout=checkout)
     return print_rows(row for name in arguments.only for row in parts[name](setup))
 

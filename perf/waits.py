@@ -16,7 +16,7 @@ from statistics import median
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from perf.commands import THIS_CHECKOUT
+from perf.commands import THIS_CHECKOUT, environment, other_checkout
 from perf.report import Row, print_machine, print_rows
 
 # Each command's target, and its turns in a round.
@@ -27,7 +27,7 @@ _WARMING = {"benchmark --suite v2": "benchmark --suite v2 --no-transfer --episod
 def _seconds(line: str, checkout: Path, folder: Path) -> tuple[float, float]:
     """Wall time, and the CPU time of the command with its workers."""
     folder.mkdir(exist_ok=True)
-    settings = {**os.environ, "PYTHONPATH": str(checkout.resolve() / ".editable")}
+    settings = environment(checkout)
     # Both get compiled bytecode, as an installed package has.
     settings |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder.parent / "pyc")}
     command = [sys.executable, "-m", "traffic_gym", *line.split()]
@@ -73,12 +73,10 @@ def rows(other: Path, lines: list[str], rounds: int, scratch: Path) -> Iterator[
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("other", type=Path, help="the checkout to compare with")
+    parser.add_argument("other", type=other_checkout, help="the checkout to compare with")
     parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--quick", action="store_true", help="leave the benchmark out")
     arguments = parser.parse_args()
-    if not (arguments.other / ".editable").is_dir():  # Or this checkout would stand in for it.
-        parser.error(f"{arguments.other} is no checkout of traffic_gym.")
     lines = [line for line in _COMMANDS if not (arguments.quick and line in _WARMING)]
     print_machine()
     with TemporaryDirectory() as scratch:
