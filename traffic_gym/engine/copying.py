@@ -19,7 +19,6 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
-from numba.core.dispatcher import Dispatcher
 from pydantic import BaseModel
 
 from traffic_gym.engine.config import all_fields
@@ -86,14 +85,16 @@ def _names_in(code: CodeType) -> set[str]:
 
 class _Pickler(cloudpickle.Pickler):
     def __init__(self, file: io.BytesIO, modules: set[str]) -> None:
+        from numba.core.dispatcher import Dispatcher
+
         super().__init__(file)
-        self._modules = modules
+        self._modules, self._stateless = modules, (Dispatcher, Entry, Task)
         self.shared: list[Any] = []
 
     def persistent_id(self, value: Any) -> int | None:
         """What holds no state is shared. Copies of kernels and their types would compile again."""
         fixed_type = isinstance(value, type) and issubclass(value, tuple | Enum | BaseModel)
-        if not fixed_type and not isinstance(value, Dispatcher | Entry | Task):
+        if not fixed_type and not isinstance(value, self._stateless):
             return None
         self.shared.append(value)
         return len(self.shared) - 1

@@ -1,19 +1,14 @@
-"""How kernels are compiled and cached."""
+"""Declaring kernels. numba is slow to import, so that waits for the first call."""
 
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property, update_wrapper
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numba
 import numpy as np
-from numba.core.caching import FunctionCache
-
-from traffic_gym.core.errors import InputError
-from traffic_gym.engine.compile_notice import tell_if_slow
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,55 +22,80 @@ f32: Any = np.float32
 
 VECTOR = 16
 _SHARED = [
-    Path(__file__).with_stem(n) for n in ("jit", "measures", "noise", "scaling", "transpose")
+    Path(__file__).with_stem(name)
+    for name in ("dispatchers", "jit", "measures", "noise", "scaling", "transpose")
 ]
-
-
-class _ForgivingCache(FunctionCache):
-    """A cache only saves time, so one that is damaged or full must not stop anything."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # Unpickling can raise anything.
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(sig, data)
 
 
 @cache
 def _fingerprint(folder: Path) -> str:
     """Of all that a kernel in `folder` may call: the files beside it, and the engine's helpers."""
-    digest = sha256(str(numba.config.BOUNDSCHECK).encode())
+    digest = sha256()
     for source in [*_SHARED, *sorted(folder.glob("*.py"))]:
         with suppress(OSError):
             digest.update(source.read_bytes())
     return digest.hexdigest()[:10]
 
 
+class _Kernel:
+    """Stands for a dispatcher, and has its attributes."""
+
+    def __init__(self, function: Callable[..., Any], inline: bool) -> None:
+        update_wrapper(self, function)
+        self._function, self._inline = function, inline
+        # numba would not notice an edit to a callee in another file.
+        folder = Path(inspect.getfile(function)).parent
+        self._cache_name = f"{function.__qualname__}_{_fingerprint(folder)}"
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self.dispatcher(*arguments, **named)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "dispatcher":
+            raise AttributeError(name)
+        return getattr(self.dispatcher, name)
+
+    def __reduce__(self) -> str:
+        return self._function.__name__
+
+    @cached_property
+    def dispatcher(self) -> Any:
+        from traffic_gym.engine.dispatchers import for_python
+
+        return for_python(self._function, self._cache_name, self._inline)
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """What numba takes it for within another kernel."""
+        from traffic_gym.engine.dispatchers import for_kernels
+
+        self._callee = for_kernels(self._function, self._inline)  # The type's link is a weak one.
+        return self._callee._numba_type_
+
+
+class Intrinsic:
+    """`numba.extending.intrinsic`, put off until a kernel that calls it is compiled."""
+
+    def __init__(self, define: Callable[..., Any]) -> None:
+        self._define = define
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise TypeError("Only a kernel can call an intrinsic.")
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        from numba.core.registry import cpu_target
+        from numba.extending import intrinsic
+
+        self._defined, typing = intrinsic(self._define), cpu_target.typing_context
+        typing.refresh()
+        return typing.resolve_value_type(self._defined)
+
+
 def _compile(function: Function, inline: bool) -> Function:
-    if numba.config.DISABLE_JIT:
-        return _cannot_run  # type: ignore[return-value]
-    # numba names cache files after the function, and notices neither an edit to a callee in
-    # another file nor a change of bounds checking. The fingerprint covers both.
-    function.__qualname__ += f"_{_fingerprint(Path(inspect.getfile(function)).parent)}"
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    compiled = numba.njit(forceinline=inline, **options)(function)
-    tell_if_slow(compiled)
-    with suppress(RuntimeError):  # There is no writable cache folder.
-        compiled._cache = _ForgivingCache(function)
-    return compiled
-
-
-def _cannot_run(*arguments: Any) -> None:
-    raise InputError(
-        "NUMBA_DISABLE_JIT is set, but the roads cannot run uncompiled: they use machine "
-        "instructions and integers that wrap round. Unset it."
-    )
+    waiting: Any = _Kernel(function, inline)
+    # A user's kernel may print, or be sent to a worker by value. That takes a real dispatcher.
+    return waiting if function.__module__.startswith("traffic_gym.") else waiting.dispatcher
 
 
 def kernel(function: Function) -> Function:
@@ -99,6 +119,8 @@ def entry_point(compiled: Any, arguments: tuple[Any, ...]) -> Callable[..., None
 
     Working out the types of named tuples on each call takes longer than a small road's step.
     """
-    if not isinstance(compiled, numba.core.dispatcher.Dispatcher):
+    if not hasattr(compiled, "compile"):
         return compiled
-    return compiled.compile(tuple(map(numba.typeof, arguments)))
+    from numba import typeof
+
+    return compiled.compile(tuple(map(typeof, arguments)))

@@ -5,19 +5,17 @@ Done one number at a time, this costs more than the physics.
 
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
-
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.jit import kernel
+from traffic_gym.engine.jit import Intrinsic, kernel
 
 _SIDE = 8
 
 
-@intrinsic
+@Intrinsic
 def _transpose_tile(typing_context: Any, source: Any, target: Any) -> Any:
     """Transpose the top left 8 x 8 float32 of arrays with contiguous rows, in vector registers."""
+    from llvmlite import ir
+    from numba import types
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(ir.FloatType(), _SIDE)

@@ -5,11 +5,8 @@
 
 from typing import Any
 
-from numba import types
-from numba.extending import intrinsic
-
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.jit import inlined, kernel, u64
+from traffic_gym.engine.jit import Intrinsic, inlined, kernel, u64
 
 BEHIND = 16
 AHEAD = 30
@@ -23,13 +20,15 @@ def _bit_counter(instruction: str) -> Any:
     """One of LLVM's bit-counting instructions, which numba has no public name for."""
 
     def define(typing_context: Any, bits: Any) -> Any:
+        from numba import types
+
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             flags = [] if instruction == "ctpop" else [context.get_constant(types.boolean, False)]
             return getattr(builder, instruction)(arguments[0], *flags)
 
         return types.int64(types.uint64), emit
 
-    return intrinsic(define)
+    return Intrinsic(define)
 
 
 _trailing_zeros, _leading_zeros, _ones = map(_bit_counter, ("cttz", "ctlz", "ctpop"))
