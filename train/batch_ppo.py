@@ -286,7 +286,7 @@ class BatchPpo:
         log_probabilities, rewards = np.empty((2, steps, count), np.float32)
         mean, scale = np.tile(self._mean, (count, 1)), np.tile(1 / self._spread, (count, 1))
         for step in range(steps + 1):
-            np.multiply(fleet.rows - mean, scale, out=rows[step])
+            np.multiply(np.subtract(fleet.rows, mean, rows[step]), scale, rows[step])
             filled[step], stayed[step] = fleet.filled, fleet.stayed
             chosen, log_probability, values[step] = model.act(rows[step], random)
             if step < steps:
@@ -317,9 +317,8 @@ class BatchPpo:
         minibatches, losses = _slices(count, recipe.batch_size), []
         for _ in range(recipe.n_epochs):
             order = random.permutation(count)
-            shuffled = Samples(*(column.take(order, axis=0) for column in samples))
             for rows in minibatches:
-                batch = shuffled.part(rows)
+                batch = Samples(*[column.take(order[rows], 0, mode="clip") for column in samples])
                 losses.append(model.differentiate(batch, recipe.ent_coef, 0 if actor_waits else 1))
                 length = math.sqrt(model.gradient @ model.gradient)
                 if not math.isfinite(length):

@@ -6,6 +6,7 @@ do the rest. Arrays are float32 and lie as (unit, row), so that every loop runs 
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -16,7 +17,7 @@ from traffic_gym.engine.jit import VECTOR, f32, kernel
 BETAS, EPSILON = (0.9, 0.999), 1e-5
 # OpenBLAS does a product of up to so many multiplications in place, which is twice as fast.
 _SMALL_PRODUCT = 1_000_000
-_FEWEST_ROWS, _MOST_ROWS = 64, 512
+_FEWEST_ROWS, _MOST_ROWS = 64, 640
 
 
 class Dense:
@@ -34,8 +35,8 @@ class Dense:
         small = _SMALL_PRODUCT // max(weights.size for weights, _ in self.layers) & -VECTOR
         self.most_rows = min(small, _MOST_ROWS) if small >= _FEWEST_ROWS else _MOST_ROWS
         self._ones = np.ones(self.most_rows, np.float32)
-        self._room = [[_aligned(width * self.most_rows) for width in widths[1:]] for _ in range(2)]
-        self._outputs: list[Array] = []
+        room = [[_aligned(width * self.most_rows) for width in widths[1:]] for _ in range(2)]
+        self._views_for = lru_cache(8)(partial(_first_rows, room, self.most_rows))
 
     @staticmethod
     def size(widths: Sequence[int]) -> int:
@@ -50,12 +51,8 @@ class Dense:
 
     def forward(self, inputs: Array) -> Array:
         """The outputs, which the next call overwrites."""
-        self._inputs, rows = inputs, inputs.shape[1]
-        if not self._outputs or self._outputs[0].shape[1] != rows:
-            self._outputs, self._slopes = (
-                [flat.reshape(self.most_rows, -1)[:rows].reshape(-1, rows) for flat in room]
-                for room in self._room
-            )
+        self._inputs = inputs
+        self._outputs, self._slopes = self._views_for(inputs.shape[1])
         for (weights, biases), outputs in zip(self.layers, self._outputs, strict=True):
             inputs = np.dot(weights, inputs, outputs)
             hidden, relu = outputs is not self._outputs[-1], self.activation == "relu"
@@ -130,6 +127,11 @@ def _aligned(size: int) -> Array:
     """Room that begins on a cache line, so that no vector lies across two."""
     room = np.empty(size + VECTOR, np.float32)
     return room[-room.ctypes.data // room.itemsize % VECTOR :][:size]
+
+
+def _first_rows(room: list[list[Array]], most: int, rows: int) -> list[list[Array]]:
+    """The start of each flat array, as (unit, row)."""
+    return [[flat[: len(flat) // most * rows].reshape(-1, rows) for flat in part] for part in room]
 
 
 def _views(widths: Sequence[int], flat: Array) -> list[tuple[Array, Array]]:
