@@ -15,6 +15,7 @@ _FORMER = {
         "Bottleneck": {"steps": 45_000_000, "checkpoints": 30},
         "Cooperative": {
             "steps": 18_000_000,
+            "hidden": [32, 32],
             "envs": 48,
             "checkpoints": 10,
             "validation_episodes": 64,
@@ -27,5 +28,6 @@ def as_formerly(plan: Plan, asked: Collection[str]) -> dict[str, Any]:
     """`plan.as_dict()` under the former recipe. `asked` are the settings that the user gave."""
     source, stored = recipe_source(plan.task, plan.recipe.algorithm), plan.as_dict()
     former = next((settings for path, settings in _FORMER.items() if path == source), {})
-    stored["recipe"] |= {name: value for name, value in former.items() if name not in asked}
+    given = {*asked, "hidden"} if plan.start else asked  # The start decides the layers.
+    stored["recipe"] |= {name: value for name, value in former.items() if name not in given}
     return stored
