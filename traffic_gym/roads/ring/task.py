@@ -21,7 +21,7 @@ from traffic_gym.roads.ring.config import (
 )
 from traffic_gym.roads.ring.rules import RingRules, Rings, RingScratch, measure_gaps
 
-_AGENTS_AT_ONCE = 24
+_MANY_AGENTS = 1000  # From here on, narrow blocks keep the observer's work in the CPU's cache.
 _MEANS = ("stopped_share", "mean_speed")  # The kernel hands in their sums over the cars.
 _PAPERS_CELL_METRES = 5  # Ishikawa and Arai's.
 _LAYOUTS = {
@@ -47,6 +47,7 @@ class RingTask(BlockedTask[RingConfig]):
         super().__init__(config)
         noisy = config.length if config.noisy_cells is None else config.noisy_cells
         self.agents = config.agents
+        self._widest, self._agents_at_once = (256, 24) if self.agents < _MANY_AGENTS else (64, 48)
         self.action_parts = (config.v_max + 1,)
         self.scenery = Scenery(
             config.length,
@@ -105,7 +106,7 @@ class RingTask(BlockedTask[RingConfig]):
         return np.float32(2) / np.array(highs, np.float32)
 
     def new_state(self, envs: int, zeros: Zeros) -> Rings:
-        blocks, width = block_shape(envs)
+        blocks, width = block_shape(envs, self._widest)
         per_car = blocks, self.config.cars, width
         return Rings(
             key=zeros((blocks, width), np.uint64),
@@ -118,8 +119,8 @@ class RingTask(BlockedTask[RingConfig]):
         )
 
     def new_scratch(self, envs: int, zeros: Zeros) -> RingScratch:
-        width = block_shape(envs)[1]
-        per_car, group = (self.config.cars, width), min(max(self.agents, 1), _AGENTS_AT_ONCE)
+        width = block_shape(envs, self._widest)[1]
+        per_car, group = (self.config.cars, width), min(max(self.agents, 1), self._agents_at_once)
         return RingScratch(
             salts=zeros((2, width), np.uint32),
             wish=zeros(per_car, np.int16),
