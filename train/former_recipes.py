@@ -1,26 +1,25 @@
 """What the shipped recipes once were, so that a sweep still knows the jobs that it finished."""
 
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 from traffic_gym import configs
 from traffic_gym.train.plan import Plan
 from traffic_gym.train.recipe import recipe_source
 
+_RECIPES = configs.FOLDER / "recipes"
 # The settings that have changed since, by file.
-_FORMER = {
-    configs.FOLDER / "recipes" / f"{task}.toml": settings
-    for task, settings in {
-        "PaceCar": {"steps": 6_000_000, "checkpoints": 8},
-        "Bottleneck": {"steps": 45_000_000, "checkpoints": 30},
-        "Cooperative": {
-            "steps": 18_000_000,
-            "hidden": [32, 32],
-            "envs": 48,
-            "checkpoints": 10,
-            "validation_episodes": 64,
-        },
-    }.items()
+_FORMER: dict[Path, dict[str, Any]] = {
+    _RECIPES / "PaceCar.toml": {"steps": 6_000_000, "checkpoints": 8},
+    _RECIPES / "Bottleneck.toml": {"steps": 45_000_000, "checkpoints": 30},
+    _RECIPES / "Cooperative.toml": {
+        "steps": 18_000_000,
+        "hidden": [32, 32],
+        "envs": 48,
+        "checkpoints": 10,
+        "validation_episodes": 64,
+    },
 }
 
 

@@ -5,7 +5,9 @@ import shutil
 import pytest
 
 from tests.helpers import ROOT
-from traffic_gym.train import sweep
+from traffic_gym.train import sweep, train
+from traffic_gym.train.former_recipes import as_formerly
+from traffic_gym.train.plan import make_plan
 
 
 def swept(name, folder, **settings):
@@ -37,3 +39,9 @@ def test_a_job_of_a_former_recipe_is_kept(name, recipe, tmp_path):
 )
 def test_a_job_of_an_unchanged_recipe_has_its_old_name(name, settings, tmp_path):
     assert swept(name, tmp_path, **settings) == name
+
+
+def test_a_start_decided_the_layers_then_too(tmp_path):
+    start = train("Cooperative", tmp_path, {"steps": 1, "hidden": [8]}, episodes=1, horizon=20)
+    recipe = as_formerly(make_plan("Cooperative", {}, {}, 0, start), ())["recipe"]
+    assert (recipe["hidden"], recipe["envs"]) == ([8], 48)
