@@ -128,3 +128,11 @@ def test_common_wrappers(task):
     env = wrappers.NormalizeReward(wrappers.NormalizeObservation(wrappers.FlattenObservation(env)))
     steps = rollout(wrappers.DictInfoToList(env), 10)
     assert [step[4][1]["episode"]["l"] for step in steps[1:] if step[3].all()] == [4, 4]
+
+
+def test_the_narrow_blocks_of_a_crowded_ring_change_no_episode():
+    fields = {"length": 5000, "cars": 1100, "warmup": 5}
+    many, one = make_vec("Cooperative", 70, **fields), make("Cooperative", **fields)
+    many.reset(seed=0), one.reset(seed=69)
+    actions = random_actions(many, 1)[0]
+    assert_same(many.step(actions)[0][69], one.step(actions[69])[0])
