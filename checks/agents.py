@@ -16,7 +16,7 @@ from traffic_gym.catalog import CATALOG
 from traffic_gym.storage.tables import markdown_table
 
 DISTURBED: dict[str, Any] = {"sensor_noise": 0.1, "sensor_delay": 2, "compliance": 0.9}
-_METRICS = {"Motorway": "mean_speed", "Merge": "return"}
+_METRICS = {"Merge": "return"}
 _DRAWN, _UNSEEN = 24, 10_000  # The recipes were chosen on seeds from 0.
 # A lattice's episodes vary by a tenth, and the IDM's hardly at all.
 _EPISODES = {"kkw": 64, "brake-light": 64, "idm": 16}
