@@ -41,6 +41,7 @@ class EvolutionLearner:
             with np.load(io.BytesIO(saved[_STATE_FILE]), allow_pickle=False) as state:
                 self._generation, self._scale = int(state["generation"]), float(state["scale"])
                 self._mean, self._velocity = state["mean"], state["velocity"]
+                self._average = state.get("average", self._mean).copy()
         else:
             self._generation, self._scale = 0, 0.0
             self._mean = np.array([space.first_vector() for space in self._spaces])
@@ -48,6 +49,7 @@ class EvolutionLearner:
             for space, vector in zip(self._spaces, self._mean, strict=True):
                 if not (start or recipe.imitation):
                     space.add_linear_path(vector)
+            self._average = self._mean.copy()
         self._paces = np.ones(self._spaces[0].size)
         self._paces[self._spaces[0].last_layer] = _LAST_LAYERS_PACE
 
@@ -65,10 +67,12 @@ class EvolutionLearner:
             self._mean += (
                 tapered(recipe.learning_rate, progress) * self._paces * self._velocity / scale
             )
+            kept = 1 - cost / max(recipe.averaged * recipe.steps, cost)
+            self._average = kept * self._average + (1 - kept) * self._mean
             report(self._generation * cost)
 
     def network(self) -> Network:
-        each = [space.networks(v) for space, v in zip(self._spaces, self._mean, strict=True)]
+        each = [space.networks(v) for space, v in zip(self._spaces, self._average, strict=True)]
         return joined(each, self._practice.kinds) if self._practice.kinds else each[0]
 
     def model_files(self) -> Files:
@@ -76,7 +80,8 @@ class EvolutionLearner:
 
     def snapshot(self) -> Files:
         file, counts = io.BytesIO(), {"generation": self._generation, "scale": self._scale}
-        np.savez(file, mean=self._mean, velocity=self._velocity, **counts)  # type: ignore[arg-type]
+        vectors = {"mean": self._mean, "velocity": self._velocity, "average": self._average}
+        np.savez(file, **vectors, **counts)  # type: ignore[arg-type]
         return {_STATE_FILE: file.getvalue()}
 
     def _gradient(self, spread: float) -> Array:

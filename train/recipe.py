@@ -144,6 +144,8 @@ class EsRecipe(SearchRecipe):
     """Whether each value of the one told field gets a network of its own, within the policy."""
     learning_rate: Positive = 0.06
     """The first learning rate. It falls linearly to a tenth."""
+    averaged: Probability = 0.0
+    """The policy is a moving average of the search's weights, over this share of the run."""
 
 
 RECIPES: dict[str, type[Recipe]] = {

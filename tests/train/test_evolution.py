@@ -12,7 +12,9 @@ from traffic_gym.core.settings import plain
 from traffic_gym.engine.draws import Draws
 from traffic_gym.engine.making import make_task
 from traffic_gym.train import train
+from traffic_gym.train.evolution import EvolutionLearner
 from traffic_gym.train.population import Population
+from traffic_gym.train.practice import Practice
 from traffic_gym.train.recipe import resolve_recipe
 from traffic_gym.train.specialists import joined
 
@@ -90,6 +92,36 @@ def test_a_policy_is_told_only_what_is_listed(algorithm, tmp_path):
 def test_bad_settings_are_refused(settings, message, tmp_path):
     with pytest.raises(InputError, match=message):
         train("RingRoad", tmp_path, {**TINY["es"], **settings})
+
+
+def learner(saved=None, **settings):
+    task = make_task("PaceCar", {"horizon": 10})
+    recipe = resolve_recipe(task, {**TINY["es"], "steps": 640, **settings})
+    return EvolutionLearner(Practice(task, recipe), recipe, 0, saved or {}, None)
+
+
+def first_layers(learner):
+    """Before the first generation, and after each."""
+    found = [learner.network().layers[0][0]]
+    learner.learn(lambda _: found.append(learner.network().layers[0][0]))
+    return found
+
+
+def test_the_averaged_policy_trails_the_same_search():
+    searched, averaged = first_layers(learner()), first_layers(learner(averaged=0.5))
+    assert not np.allclose(searched[-1], averaged[-1], atol=1e-4)
+    # Half of the run is two generations, so each moves the average half of the way.
+    for before, after, ahead in zip(averaged, averaged[1:], searched[1:], strict=False):
+        np.testing.assert_allclose(after, (before + ahead) / 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("averaged", [0, 1])
+def test_a_snapshot_continues_to_the_same_policy(averaged):
+    whole, snapshots = learner(averaged=averaged), []
+    whole.learn(lambda _: snapshots.append(whole.snapshot()))
+    continued = first_layers(learner(snapshots[1], averaged=averaged))
+    assert len(continued) == 3
+    np.testing.assert_array_equal(continued[-1], whole.network().layers[0][0])
 
 
 def test_a_stopped_run_ends_as_it_would_have(tmp_path):
