@@ -36,7 +36,7 @@ def main() -> int:
     print("Factor on time / on memory:\n")
     print(markdown_table(scaling.HEADER, scaling.rows(rounds)))
     print(f"One ring of a million cells and 150,000 cars: {scaling.million_cells(rounds)}\n")
-    print(markdown_table(("Peer, with richer physics", "Steps/s"), peers.rows(rounds)))
+    print(markdown_table(peers.HEADER, peers.rows(rounds)))
     return status
 
 

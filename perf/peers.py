@@ -5,6 +5,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,12 +13,14 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from perf.timing import Stepper, median_of
+from perf.stepper import Stepper
+from perf.timing import vector
 
+HEADER = ("Peer, with richer physics", "Steps a second", "PaceCar's over that")
 _CARS, _RADIUS = 22, 41.4  # A ring of 260 m.
 
 
-def _sumo_ring(rounds: int) -> float:
+def _sumo_ring(rounds: int) -> list[str]:
     """A step sets one car's speed and reads every car's, as a pace-car env would."""
     sumo, folder_of_sumo = import_module("libsumo"), Path(import_module("sumo").SUMO_HOME)
     with tempfile.TemporaryDirectory() as temporary:
@@ -54,32 +57,38 @@ def _sumo_ring(rounds: int) -> float:
             sumo.simulationStep()
             np.array([sumo.vehicle.getSpeed(car) for car in cars])
 
-        rate = _rate(step, 5000, rounds)
+        cells = _beside_pace_car(step, 5000, rounds)
         sumo.close()
-    return rate
+    return cells
 
 
-def _highway_env(rounds: int) -> float:
+def _highway_env(rounds: int) -> list[str]:
     stepper = Stepper(gym.make("highway_env:highway-fast-v0"))
-    return median_of(lambda: 40 / stepper.seconds(40), rounds)
+    return _beside_pace_car(partial(stepper.seconds, 1), 40, rounds)
 
 
-def _envpool(rounds: int) -> float:
+def _envpool(rounds: int) -> list[str]:
     envs = 64
     pool = import_module("envpool").make_gymnasium("HighwayFast-v0", num_envs=envs, num_threads=1)
     pool.reset()
     actions = np.random.default_rng(0).integers(pool.action_space.n, size=envs)
-    return envs * _rate(lambda: pool.step(actions), 100, rounds)
+    return _beside_pace_car(partial(pool.step, actions), 100, rounds, envs)
 
 
-def _rate(step: Callable[[], object], steps: int, rounds: int) -> float:
-    def measure() -> float:
+def _beside_pace_car(
+    step: Callable[[], object], steps: int, rounds: int, envs: int = 1
+) -> list[str]:
+    """The peer's rate and ours over it, in the round whose ratio is the median."""
+    ours, rates = vector("PaceCar"), []
+    episode = ours.env.config.horizon + 1
+    for _ in range(rounds):
         started = time.perf_counter()
         for _ in range(steps):
             step()
-        return steps / (time.perf_counter() - started)
-
-    return median_of(measure, rounds)
+        rate = steps * envs / (time.perf_counter() - started)
+        rates.append((episode * ours.envs / ours.seconds(episode) / rate, rate))
+    ratio, rate = sorted(rates)[(rounds - 1) // 2]
+    return [f"{rate:,.0f}", f"{ratio:,.0f}"]
 
 
 def rows(rounds: int) -> Iterator[list[str]]:
@@ -89,4 +98,4 @@ def rows(rounds: int) -> Iterator[list[str]]:
         ("envpool, HighwayFast-v0, one thread", ("envpool",), _envpool),
     ):
         installed = all(map(find_spec, modules))
-        yield [name, f"{measure(rounds):,.0f}" if installed else "not installed"]
+        yield [name, *(measure(rounds) if installed else ("not installed", ""))]
