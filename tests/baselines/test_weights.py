@@ -15,7 +15,7 @@ DRIVEN = {
     "Platoon": ("return", -15, 6),  # A rare episode costs hundreds.
     "OpenRoad": ("return", 266, 1),
     "Merge": ("return", 431, 5),
-    "RingRoad": ("flow", 2120, 30),
+    "RingRoad": ("flow", 2133, 20),
     "SmallRing": ("flow", 1401, 6),
 }
 
