@@ -12,7 +12,7 @@ _RECIPES = configs.FOLDER / "recipes"
 # The settings that have changed since, by file.
 _FORMER: dict[Path, dict[str, Any]] = {
     _RECIPES / "PaceCar.toml": {"steps": 6_000_000, "checkpoints": 8},
-    _RECIPES / "Bottleneck.toml": {"steps": 45_000_000, "checkpoints": 30},
+    _RECIPES / "Bottleneck.toml": {"steps": 45_000_000, "ent_coef": 0.0035, "checkpoints": 30},
     _RECIPES / "Cooperative.toml": {
         "steps": 18_000_000,
         "hidden": [32, 32],
