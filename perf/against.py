@@ -1,6 +1,7 @@
 """The envs' speed as a share of another checkout's. Each runs in its own process, in turns."""
 
 import json
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -30,6 +31,9 @@ class _InCheckout(Stepper):
             # With -m, the working folder would come first on the path.
             env={**environment(checkout, THIS_CHECKOUT), "PYTHONSAFEPATH": "1"},
         )
+        if "threads" not in fields and hasattr(os, "sched_setaffinity"):
+            # Both on one core: on a shared machine, two cores are not equally fast.
+            os.sched_setaffinity(self._process.pid, {min(os.sched_getaffinity(0))})
         self.seconds(1)
 
     def seconds(self, steps: int) -> float:
