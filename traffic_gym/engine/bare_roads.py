@@ -12,7 +12,7 @@ from traffic_gym.engine.jit import entry_point
 from traffic_gym.engine.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.memory import aligned_zeros, batch_bytes
 from traffic_gym.engine.recycling import Recycler
-from traffic_gym.engine.snapshot import Cars, widened
+from traffic_gym.engine.snapshot import Cars
 from traffic_gym.engine.task import Task
 from traffic_gym.engine.threads import share_out
 
@@ -90,7 +90,7 @@ class BareRoads:
 
     def car_array(self, name: str) -> Array:
         """One of the task's `car_arrays`, without the cost of the others."""
-        return widened(self.task.by_env(getattr(self.state, name))[: self.size])
+        return self.task.widened_by_env(getattr(self.state, name))[: self.size]
 
     def local_rewards(self) -> Array:
         return self.task.local_rewards(self.state, self._scratches[0])[: self.size]

@@ -7,6 +7,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.jit import VECTOR
+from traffic_gym.engine.snapshot import widened
 from traffic_gym.engine.task import Config, Task
 
 
@@ -26,6 +27,10 @@ class BlockedTask(Task[Config]):
         blocks, cars, width = array.shape
         # The env stays the fast axis, along which NumPy's sums over cars vectorise too.
         return array.transpose(1, 0, 2).reshape(cars, blocks * width).T
+
+    def widened_by_env(self, array: Array) -> Array:
+        # One pass both widens and reorders, which leaves `by_env` nothing to copy.
+        return self.by_env(widened(array.transpose(1, 0, 2), "C").transpose(1, 0, 2))
 
     def extract(self, state: Any, envs: Array) -> dict[str, Array]:
         block, place = np.divmod(envs, state.key.shape[1])

@@ -1,7 +1,7 @@
 """Plain copies of a road and its cars, for users, analysis and pictures."""
 
 from dataclasses import dataclass, fields
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -115,6 +115,6 @@ class Cars:
 CAR_ARRAYS = tuple(field.name for field in fields(Cars))
 
 
-def widened(values: Array) -> Array:
+def widened(values: Array, order: Literal["K", "C"] = "K") -> Array:
     """A copy in which users' arithmetic does not overflow."""
-    return values.astype(np.promote_types(values.dtype, np.int32))
+    return values.astype(np.promote_types(values.dtype, np.int32), order)

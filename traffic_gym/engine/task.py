@@ -16,7 +16,7 @@ from traffic_gym.engine.ahead import ahead_in_lane
 from traffic_gym.engine.config import TaskConfig, all_fields, disturbances
 from traffic_gym.engine.features import COMMON_METRICS, FILLED, Feature, Metric
 from traffic_gym.engine.registry import Change, Entry
-from traffic_gym.engine.snapshot import Cars, Scenery
+from traffic_gym.engine.snapshot import Cars, Scenery, widened
 from traffic_gym.engine.view import Rule
 
 Zeros = Callable[[tuple[int, ...], Any], Array]
@@ -190,6 +190,10 @@ class Task(ABC, Generic[Config]):
     def by_env(self, array: Array) -> Array:
         """An array of the state, with a row an env."""
         return array
+
+    def widened_by_env(self, array: Array) -> Array:
+        """A copy of `by_env`'s in which users' arithmetic does not overflow."""
+        return widened(self.by_env(array))
 
     def extract(self, state: Any, envs: Array) -> dict[str, Array]:
         """Copies of all that `envs` hold, a row an env."""

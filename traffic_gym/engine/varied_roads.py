@@ -95,7 +95,8 @@ class VariedRoads:
             self._sensors[name].read(true, self._noise("sensors"), new_cars, self._empty)
         if self._sensors:
             return self.observations(), measures
-        return observations.copy() if observations is self._base else observations, measures
+        read_again = observations is self._base and self._compliance < 1
+        return observations.copy() if read_again else observations, measures
 
     def observations(self) -> Array:
         if _SHOWN in self._sensors:
@@ -107,7 +108,10 @@ class VariedRoads:
         )
 
     def base_observations(self) -> Array:
-        return self._sensors["base"].shown() if self._sensors else self._base.copy()
+        if self._sensors:
+            return self._sensors["base"].shown()
+        # Without a variant's observation, the caller of `step` was given `_base` to keep.
+        return self._base.copy() if self._observes else self.roads.observations()
 
     def local_rewards(self) -> Array:
         return self.roads.local_rewards() if self._local is None else self._local
@@ -183,7 +187,8 @@ class VariedRoads:
                 filled = np.ones(actions.shape, bool) if self._empty is None else ~self._empty
                 with self._traffic(index, "reward", below) as traffic:
                     team, terms, self._local = variants.rewards(change, traffic, filled)
-                moment = moment._replace(measures=np.vstack([team, moment.measures[REWARD + 1 :]]))
+                moment = moment._replace(measures=moment.measures.copy())
+                moment.measures[REWARD] = team
             if change.observation and self.task.agents:
                 with self._traffic(index, "observation", below) as traffic:
                     seen = variants.observations(change, traffic, self._empty)
