@@ -4,6 +4,7 @@ import sys
 import gymnasium
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from tests.helpers import SHIPPED
 from traffic_gym.cli import main
@@ -20,6 +21,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+threadpool_limits(1)  # A worker runs on each core, so more BLAS threads would only wait.
 
 
 @pytest.fixture(params=SHIPPED)

@@ -78,8 +78,9 @@ def test_no_observed_number_is_constant_unless_the_config_fixes_it(task):
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 @pytest.mark.parametrize("mode", ["rgb_array", "human"])
-def test_a_copy_continues_identically_and_independently(task, clone, mode):
+def test_a_copy_continues_identically_and_independently(task, clone, mode, monkeypatch):
     pytest.importorskip("pygame")
+    monkeypatch.setattr("traffic_gym.render.viewer.RENDER_FPS", 1000)
     env = make(task, render_mode=mode)
     rollout(env, 2)
     env.render()
