@@ -24,6 +24,14 @@ settings.load_profile("seeded")
 threadpool_limits(1)  # A worker runs on each core, so more BLAS threads would only wait.
 
 
+@pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
+def pytest_collection_modifyitems(items):
+    for item in items:
+        quick = item.get_closest_marker("slow_except")
+        if quick and item.callspec.params["task"] not in quick.args:
+            item.add_marker("slow")
+
+
 @pytest.fixture(params=SHIPPED)
 def task(request):
     """Runs a test once for every shipped task."""

@@ -42,12 +42,14 @@ def test_an_agent_trained_on_gentle_brakes_less_and_keeps_most_of_the_flow():
     assert change["flow"].low > -0.2
 
 
+@pytest.mark.slow
 def test_the_torch_copy_of_the_expert_scores_near_it():
     rows = main_of("torch_agent")(updates=600, episodes=20).data["cases"]["PaceCar"]["policies"]
     assert rows["best"]["score"]["mean"] > 0.8
     assert rows["sampled"]["score"] != rows["best"]["score"]
 
 
+@pytest.mark.slow
 def test_the_planner_beats_published():
     planner = main_of("planner")(episodes=6, horizon=200)
     assert (planner - evaluate("PaceCar", "published", 6, horizon=200))["flow"].low > 0
@@ -62,6 +64,7 @@ def test_the_penetration_curve_starts_at_published_and_rises(tmp_path):
     assert (tmp_path / "curve.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_driver_of_ones_own_jams_and_meets_the_shipped_agent():
     published, change = main_of("own_driver")(episodes=4)
     assert published["stopped"].mean + published["jam_count"].mean > 0

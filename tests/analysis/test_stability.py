@@ -29,6 +29,7 @@ def test_the_exact_delay_puts_a_root_of_equation_7_on_the_axis(wavenumber):
     assert lambertw(pull * delay).real == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", TABLE_1)
 @pytest.mark.parametrize(("factor", "grows"), [(0.8, False), (1.2, True)])
 def test_a_long_platoon_damps_a_long_wave_only_below_the_limit(m, factor, grows):

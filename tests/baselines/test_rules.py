@@ -112,6 +112,7 @@ def test_expected_motorway_table(controlled, count, duration, width, speed, rati
     assert 100 * result["speed_ratio"].mean == pytest.approx(ratio, abs=0.7)
 
 
+@pytest.mark.slow
 def test_an_all_autonomous_motorway_has_no_jam():
     assert evaluate("Motorway", "autonomous", 500, controlled="all")["jam_count"].high == 0
 
@@ -125,6 +126,7 @@ def test_chandler_through_the_action_gives_the_papers_example(m, drop):
     np.testing.assert_allclose(driven.speed, human.speed, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["nb-nf", "nb-f", "b-nf", "b-f", "b-nf-a", "b-f-a"])
 def test_running_types_through_the_action_behave_as_background_cars(rule):
     road = {"length": 50, "warmup": 0, "horizon": 2000}

@@ -35,6 +35,7 @@ ROBUST = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [row.name for row in CATALOG if "robust" in row.weights])
 def test_robust_drives_as_reported(name):
     metric, *expected, margin = ROBUST[name]

@@ -100,6 +100,7 @@ def test_a_folder_of_runs_is_matched_to_its_tasks(tmp_path):
         benchmark.run({"mine": tmp_path})
 
 
+@pytest.mark.slow
 def test_a_tasks_cases_are_resampled_together():
     runs = [baselines.make("published", "PaceCar"), copy_of("expert")]
     overall = benchmark.run({"mine": runs}, "PaceCar", episodes=6).data["iqm"]

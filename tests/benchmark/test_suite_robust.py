@@ -96,6 +96,7 @@ def test_a_copy_of_a_frozen_suite_does_not_pass_for_it(tmp_path):
     assert [case.name for case in copy.cases] == [case.name for case in load_suite().cases]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suite", ["v1", "v2"])
 def test_the_robust_weights_join_v1_and_v2_only_if_entered(suite, monkeypatch, tmp_path):
     shipped = catalog.Row.baselines

@@ -53,6 +53,7 @@ def test_the_generalist_ranks_above_pretrained_whose_harm_shows(ring):
     assert wide["pretrained"]["worst"]["mean"] == min(scores) < -0.1
 
 
+@pytest.mark.slow
 def test_what_cannot_run_on_a_case_is_left_out(ring):
     assert list(ring.data["cases"]["PaceCar broadcast=False"]["policies"]) == [
         "published",
@@ -63,6 +64,7 @@ def test_what_cannot_run_on_a_case_is_left_out(ring):
     assert not ring.failures
 
 
+@pytest.mark.slow
 def test_results_are_saved_and_loaded(ring, tmp_path):
     ring.save(tmp_path)
     assert (tmp_path / "profiles.png").stat().st_size > 10_000
@@ -97,6 +99,7 @@ def test_runs_that_all_do_harm_count_as_harm_however_they_vary():
     assert [results.data["summary"]["main"][name]["harmed"] for name in entries] == [1, 0.5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suite", "factor"), [("v1", -1), ("v2", 0)])
 def test_with_no_gain_to_divide_by_there_is_no_score(suite, factor, tmp_path):
     register("Odd", base="PaceCar", reward=lambda traffic: factor * traffic.reward, horizon=300)
@@ -134,6 +137,7 @@ def test_a_users_own_generalist_keeps_its_name(tmp_path, monkeypatch):
         assert "training" in results.data["cases"]["PaceCar"]["policies"]["generalist"]
 
 
+@pytest.mark.slow
 def test_a_folder_holds_one_results_pictures_and_one_rule_is_summed_up_once(ring, cli, tmp_path):
     ring.save(tmp_path / "r")
     assert "mine (1 of 2)" in interquartile_means(ring.data)["hard"]

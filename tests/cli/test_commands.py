@@ -70,6 +70,7 @@ def test_every_kind_of_policy(cli, tmp_path):
     assert "[bold]weights" in cli(line, weights)[1]
 
 
+@pytest.mark.slow_except("PaceCar")
 @pytest.mark.pictures
 def test_train_ends_with_the_table_and_the_picture(cli, task, tmp_path):
     status, output, _ = cli(f"train {task} {TINY}")
@@ -104,6 +105,7 @@ def test_render(cli, task, tmp_path):
     assert Image.open(tmp_path / "c.PNG").format == "PNG"
 
 
+@pytest.mark.slow
 def test_sweep_then_benchmark(cli, tmp_path):
     assert cli(f"sweep Platoon --seeds 0,1 --vary leader=paper --out s --workers 1 {TINY}")[0] == 0
     status, output, _ = cli(

@@ -67,6 +67,7 @@ NEEDS = {
 }
 
 
+@pytest.mark.slow_except("PaceCar")
 def test_every_field_changes_a_rollout_or_a_space(task):
     def outcome(fields):
         env = make(task, **fields)

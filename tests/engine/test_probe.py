@@ -91,6 +91,7 @@ def test_the_global_generator_and_the_screen_are_left_alone(capsys):
     assert capsys.readouterr().out.count("called") == 3
 
 
+@pytest.mark.slow_except("PaceCar")
 @pytest.mark.parametrize("use", [make, traffic_gym.parallel_env, lambda name: make_vec(name, 2)])
 def test_a_mean_without_its_axis_is_told(task, use):
     register("Pays", base=task, reward=lambda t: t.reward - 0.1 * t.speed.mean())

@@ -115,6 +115,7 @@ def test_only_the_horizon_ends_an_episode(task):
     assert {"flow", "mean_speed", "stopped"} <= set(steps[0][4])
 
 
+@pytest.mark.slow
 def test_parking_crawling_and_flipping_score_below_published(task):
     described = make_task(task, {})
     policies = [lambda o, a=action: np.full(o.shape[:-1], a) for action in (0, 1)]

@@ -29,6 +29,7 @@ def test_intervals_over_episodes_cover_the_truth(road, metric, episodes, paired)
     assert 0.9 <= covered <= (1 if road == "rare jams" else 0.985)
 
 
+@pytest.mark.slow
 def test_intervals_over_three_runs_cover_the_truth():
     for kind in intervals.over_runs(SIZE):
         assert intervals.coverage(kind, 3, 40)[0] >= 0.85, kind.name

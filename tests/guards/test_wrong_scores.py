@@ -84,6 +84,7 @@ def test_one_episode_with_a_jam_gives_no_interval():
         assert np.isnan([result[metric], (result - result)[metric]]).all()
 
 
+@pytest.mark.slow
 def test_copies_of_a_run_leave_the_interquartile_mean_alone():
     entries, tasks = (
         {"once": "pretrained", "four": ["pretrained"] * 4},

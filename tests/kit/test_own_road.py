@@ -75,6 +75,7 @@ def test_a_task_with_no_recipe_or_baselines_trains_and_has_random(fukui, tmp_pat
         traffic_gym.parallel_env("Bare", "local")
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_a_task_that_no_module_registers(tmp_path):
     traffic_gym.register("Paid", base="PaceCar", reward=lambda traffic: traffic.reward * 0 + 2)
     (job,) = sweep("Paid", tmp_path, recipe=TINY["cem"], fields={"horizon": 5}, episodes=2)
@@ -172,6 +173,7 @@ def test_the_check_finds_what_a_kernel_forgets():
         assert words in str(error.value)
 
 
+@pytest.mark.slow
 def test_a_run_is_evaluated_by_its_module_and_folder(fukui, cli):
     assert cli(f"train fukui:Fukui {SMALL} {RECIPE} --out run")[0] == 0
     command = [sys.executable, "-m", "traffic_gym", "evaluate", "--episodes", "2", "--json"]

@@ -55,6 +55,7 @@ def test_wrappers_give_the_scores_of_the_fast_path(task, controlled):
     assert (traces[0].position == traces[1].position).all()
 
 
+@pytest.mark.slow
 def test_a_stacked_normalised_model_scores_as_in_a_loop_by_hand(tmp_path):
     training = VecNormalize(VecFrameStack(make_sb3_env("PaceCar", 4, seed=0), 3))
     model = sb3.PPO("MlpPolicy", training, n_steps=32, batch_size=64, seed=0).learn(128)

@@ -64,6 +64,7 @@ def test_a_function_of_the_observations_is_told_from_a_factory(function):
     assert "Agent(function)" in failure["error"]
 
 
+@pytest.mark.slow
 def test_a_policy_may_name_the_module_of_its_task(cli, tmp_path):
     (tmp_path / "my_tasks.py").write_text(MY_TASKS)
     train("my_tasks:Mine", tmp_path / "runs/mine", TINY["cem"], episodes=2)

@@ -52,6 +52,7 @@ def test_kernel_equals_the_reference_and_loses_no_car(fields, seed):
         assert np.abs(shares(observations[1]) - expected).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_expected_rewards():
     found = {
         name: evaluate("Merge", name, 200)["return"].mean / 1000 for name in ("published", "expert")

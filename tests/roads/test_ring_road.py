@@ -61,6 +61,7 @@ def test_no_actions_cause_a_collision(drivers, cars):
             np.testing.assert_allclose(distance.sum(axis=1), 600)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "fields", "flow"),
     [

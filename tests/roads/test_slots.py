@@ -34,6 +34,7 @@ def test_slots_that_run_out_are_told_and_measured(name):
     assert make(name).reset(options=start)[1]["controlled_share"] == 0.25
 
 
+@pytest.mark.slow
 @open_roads
 def test_the_defaults_have_slots_enough(name):
     for policy in ("published", "expert", "pretrained", "random"):

@@ -7,6 +7,7 @@ pytest.importorskip("libsumo")
 LATE = {"drivers": "late", "cars": 44, "top_speed": 12.5}
 
 
+@pytest.mark.slow
 def test_a_schedule_dissolves_the_jam_that_a_constant_speed_leaves():
     scheduled = sumo.FollowerStopper(1.1, to=10.6, after=67, over=95)
     assert sumo.evaluate(scheduled, 2, **LATE)["flow"].mean == pytest.approx(1644, rel=0.01)
@@ -42,6 +43,7 @@ def test_a_schedule_that_makes_no_sense_is_refused(given, field):
         sumo.FollowerStopper(**given)
 
 
+@pytest.mark.slow
 def test_the_tuned_schedule_is_as_good_as_the_best_known():
     stopper = sumo.tune_schedule(task="SmallRing")
     found = sumo.evaluate("follower-stopper", task="SmallRing")

@@ -20,6 +20,7 @@ def ring(**fields):
     return gym.make("traffic_gym/SumoRing-v0", **{**SHORT, **fields})
 
 
+@pytest.mark.slow
 def test_the_pace_car_dissolves_a_jam_that_lasts_without_it():
     none, agent = (sumo.evaluate(p, 1, spread=0, **LATE) for p in ("none", "pretrained"))
     assert (none["flow"].mean, none["fuel"].mean) == pytest.approx((683, 165), rel=0.03)

@@ -15,6 +15,7 @@ SHORT = {"seconds": 30, "warmup": 60}
 LATE = {"drivers": "late", "length": 750, "cars": 44, "top_speed": 12.5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ring",
     [

@@ -139,6 +139,7 @@ def test_a_stopped_run_ends_as_it_would_have(tmp_path):
     assert returns[0].tolist() == returns[1].tolist()
 
 
+@pytest.mark.slow
 def test_it_learns_to_calm_the_small_ring(tmp_path):
     recipe = {"algorithm": "es", "steps": 3_000_000, "first_speed": 0.25, "checkpoints": 2}
     run = train("SmallRing", tmp_path, recipe, episodes=2)

@@ -152,6 +152,7 @@ def test_a_run_starts_as_the_weights_that_it_is_given(algorithm, tmp_path):
     assert json.loads((tmp_path / "run.json").read_text())["start_from"]["source"] == "pretrained"
 
 
+@pytest.mark.slow
 def test_a_curriculum_can_add_told_inputs_and_be_resumed(tmp_path):
     first = train("PaceCar", tmp_path / "first", TINY["cem"], horizon=10, episodes=2)
     recipe = {**without_hidden("batch-ppo"), "randomize": RING, "told": True}

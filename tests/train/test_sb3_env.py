@@ -82,6 +82,7 @@ def test_reset_options_reach_the_ring():
     assert (env.reset()[:, :2] == 1).all()
 
 
+@pytest.mark.slow_except("PaceCar", "Platoon")
 @pytest.mark.filterwarnings("ignore:evaluate_policy and EvalCallback")
 @pytest.mark.parametrize("native", [True, False])
 def test_sb3_tools_need_no_glue(task, native, tmp_path):

@@ -34,6 +34,7 @@ def stop_halfway(done, total, best):
         raise Stop
 
 
+@pytest.mark.slow_except("PaceCar", "Platoon")
 @pytest.mark.parametrize("algorithm", TINY)
 def test_every_algorithm_trains_where_the_action_space_fits(task, algorithm, tmp_path):
     recipe, fields = tiny(algorithm), {"horizon": 10, "controlled": 2}
