@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 
 from perf.stepper import Stepper
-from perf.timing import vector
+from perf.timing import median_round, vector
 
 HEADER = ("Peer, with richer physics", "Steps a second", "PaceCar's over that")
 _CARS, _RADIUS = 22, 41.4  # A ring of 260 m.
@@ -86,9 +86,9 @@ def _beside_pace_car(
         for _ in range(steps):
             step()
         rate = steps * envs / (time.perf_counter() - started)
-        rates.append((episode * ours.envs / ours.seconds(episode) / rate, rate))
-    ratio, rate = sorted(rates)[(rounds - 1) // 2]
-    return [f"{rate:,.0f}", f"{ratio:,.0f}"]
+        rates.append((episode * ours.envs / ours.seconds(episode), rate))
+    our_rate, rate = median_round(rates)
+    return [f"{rate:,.0f}", f"{our_rate / rate:,.0f}"]
 
 
 def rows(rounds: int) -> Iterator[list[str]]:

@@ -28,7 +28,12 @@ def side_by_side(ours: Stepper, theirs: Stepper, steps: int, rounds: int) -> tup
         times = [(ours.seconds(size), theirs.seconds(size)) for size in slices]
         our_time, their_time = map(sum, zip(*times, strict=True))
         rates.append((steps * ours.envs / our_time, steps * theirs.envs / their_time))
-    return sorted(rates, key=lambda pair: pair[0] / pair[1])[(rounds - 1) // 2]
+    return median_round(rates)
+
+
+def median_round(rates: list[tuple[float, float]]) -> tuple[float, float]:
+    """Of pairs of our rate and theirs, the one whose ratio is the median."""
+    return sorted(rates, key=lambda pair: pair[0] / pair[1])[(len(rates) - 1) // 2]
 
 
 def median_of(measure: Callable[[], float], rounds: int) -> float:
