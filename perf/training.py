@@ -25,17 +25,25 @@ _SCORING_SEED, _RING_SEED = 10**12, 2026
 class Setup:
     out: Path
     against: Path | None
-    turns: int  # The most runs of the other checkout for one row.
+    turns: int  # The most runs of the other checkout, or of SB3, for one row.
 
     def in_turns(self, task: str, seeds: int, cold: bool = False) -> tuple[list[Run], list[Run]]:
         """Our runs of the default recipe, and the other checkout's between them."""
-        ours, theirs, name = [], [], "cold" if cold else "default"
+        ours, theirs = [], []
         for seed in range(seeds):
-            ours.append(train(self.out / name, task, seed, cold=cold))
-            if self.against and seed < self.turns:
-                folder = self.out / f"{name}-against"
-                theirs.append(train(folder, task, seed, checkout=self.against, cold=cold))
+            ours.append(self.ours(task, seed, cold))
+            theirs += self.theirs(task, seed, cold)
         return ours, theirs
+
+    def ours(self, task: str, seed: int, cold: bool = False) -> Run:
+        return train(self.out / ("cold" if cold else "default"), task, seed, cold=cold)
+
+    def theirs(self, task: str, seed: int, cold: bool = False) -> list[Run]:
+        """The other checkout's run, if there is one and it has a turn left."""
+        if not self.against or seed >= self.turns:
+            return []
+        folder = self.out / ("cold-against" if cold else "default-against")
+        return [train(folder, task, seed, checkout=self.against, cold=cold)]
 
 
 def _share(what: str, ours: list[Run], theirs: list[Run], whose: str, most: float) -> Iterator[Row]:
@@ -63,13 +71,18 @@ def _flows(task: str, runs: list[Run], **fields: Any) -> tuple[list[float], str]
 
 
 def pace_car(setup: Setup) -> Iterator[Row]:
-    ours, theirs = setup.in_turns("PaceCar", 5)
-    sb3 = train(setup.out / "ppo", "PaceCar", 0, "--algorithm", "ppo")
-    rate = median(run.steps / run.training_cpu_seconds for run in ours)
-    yardstick = sb3.steps / sb3.training_cpu_seconds
+    ours, theirs, sb3 = [], [], []
+    for seed in range(5):
+        ours.append(setup.ours("PaceCar", seed))
+        theirs += setup.theirs("PaceCar", seed)
+        if seed < setup.turns:
+            sb3.append(train(setup.out / "ppo", "PaceCar", seed, "--algorithm", "ppo"))
+    rate, yardstick = (
+        median(run.steps / run.training_cpu_seconds for run in runs) for runs in (ours, sb3)
+    )
     measured = f"{rate / 1e3:.0f} k = {rate / yardstick:.1f} times SB3's {yardstick / 1e3:.0f} k"
     yield "PaceCar, samples a second", measured, "24 times", rate >= 24 * yardstick
-    yield from _share("PaceCar, the whole command", ours, [sb3], "SB3's", 0.085)
+    yield from _share("PaceCar, the whole command", ours, sb3, "SB3's", 0.085)
     yield from _share("PaceCar, the whole command", ours, theirs, "the other's", 0.5)
     flows, text = _flows("PaceCar", ours)
     yield "PaceCar, flow by seed", text, "0.62 on each", min(flows) >= 0.62
@@ -152,7 +165,7 @@ def main() -> int:
     parser.add_argument("--out", type=Path, default=Path("runs/targets"))
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     parser.add_argument("--against", type=other_checkout, metavar="CHECKOUT", help="an earlier one")
-    parser.add_argument("--turns", type=int, default=3, help="its most runs for one row")
+    parser.add_argument("--turns", type=int, default=3, help="its and SB3's most runs for one row")
     arguments = parser.parse_args()
     setup = Setup(arguments.out, arguments.against, max(arguments.turns, 1))
     print_machine()
