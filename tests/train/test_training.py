@@ -10,6 +10,7 @@ import pytest
 
 from tests.helpers import TINY, make, make_vec, rollout
 from traffic_gym import InputError, configs, evaluate, load_policy, read_config, record
+from traffic_gym.catalog import CATALOG
 from traffic_gym.engine.making import make_task
 from traffic_gym.train import train
 from traffic_gym.train.plan import make_plan
@@ -198,6 +199,11 @@ def test_shipped_recipes_are_valid_and_are_those_used(path):
     fields = {"cars": 60} if path.parent.name == "one-road" else stored.env
     recipe = make_plan(name, fields, settings, 0).recipe.model_dump(mode="json")
     assert recipe == recipe | stored.train
+
+
+@pytest.mark.parametrize("row", CATALOG, ids=lambda row: row.name)
+def test_the_catalog_knows_what_a_default_recipe_draws(row):
+    assert make_plan(row.name, {}, {}, 0).practice.drawn == set(row.drawn)
 
 
 @pytest.mark.parametrize(
