@@ -248,3 +248,25 @@ def test_a_function_may_keep_the_last_action():
     for action in (5, 0, 3):
         env.step(action)
     assert np.ravel(kept).tolist() == [5, 0, 3]
+
+
+def test_an_observation_sees_the_base_reward_and_cannot_spoil_the_variants():
+    paid, seen = np.zeros(3), []
+
+    def reward(traffic):
+        paid[:] = 7
+        return paid
+
+    def observation(traffic):
+        paid[:] = 0
+        seen.append((traffic.reward, traffic.info["flow"]))
+        return traffic.observation
+
+    register("Both", base="PaceCar", reward=reward, observation=observation)
+    base, variant = make_vec("PaceCar", 3), make_vec("Both", 3)
+    base.reset(seed=0), variant.reset(seed=0)
+    _, base_rewards, *_, base_info = base.step(np.full(3, 5))
+    _, rewards, *_, info = variant.step(np.full(3, 5))
+    info["flow"][:] = -1
+    assert rewards.tolist() == [7, 7, 7]
+    np.testing.assert_array_equal(seen[-1], [base_rewards, base_info["flow"]])

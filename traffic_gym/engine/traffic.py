@@ -59,12 +59,13 @@ class Traffic:
         """`scope` keeps one function's memory from another's, and `purpose` its draws."""
         self._roads: BareRoads | None = roads
         self._task, self._moment, self._scope, self._purpose = roads.task, moment, scope, purpose
+        self._reward = moment.measures[REWARD].copy()  # The variant's will take its place.
         self._remembered: set[str] = set()
 
     def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):
             raise AttributeError(f"traffic is read-only: {name} cannot be set.")
-        super().__setattr__(name, value)
+        self.__dict__[name] = value
 
     def expire(self) -> None:
         self._roads = None
@@ -87,12 +88,13 @@ class Traffic:
     @property
     def reward(self) -> Array:
         """(env,): the base task's."""
-        return read_only(self._moment.measures[REWARD])
+        return read_only(self._reward)
 
-    @property
+    @cached_property
     def info(self) -> Mapping[str, Array]:
         """Each of the base task's metrics, as (env,)."""
-        rows = zip(self._task.metrics, read_only(self._moment.measures[FIRST_METRIC:]), strict=True)
+        values = read_only(self._moment.measures[FIRST_METRIC:].copy())
+        rows = zip(self._task.metrics, values, strict=True)
         return MappingProxyType({metric.name: row for metric, row in rows})
 
     @cached_property

@@ -71,7 +71,7 @@ def _term(change: Change, result: Any, where: str, filled: Array, per_car: bool)
         )
     if not np.isfinite(values).all():
         raise wrong_result(change, "reward", f"NaN or an infinity{where}")
-    return values.astype(float, copy=False)
+    return values.astype(float)  # A copy: the function may write to its own again.
 
 
 def observations(change: Change, traffic: Traffic, empty: Array | None) -> Array:

@@ -182,17 +182,17 @@ class VariedRoads:
         for index, change in enumerate(self._changes):
             if change.action or change.driver:
                 self._keep(index, moment)
-            below = moment
+            team = None
             if change.reward and before is not None:
                 filled = np.ones(actions.shape, bool) if self._empty is None else ~self._empty
-                with self._traffic(index, "reward", below) as traffic:
+                with self._traffic(index, "reward", moment) as traffic:
                     team, terms, self._local = variants.rewards(change, traffic, filled)
-                moment = moment._replace(measures=moment.measures.copy())
-                moment.measures[REWARD] = team
             if change.observation and self.task.agents:
-                with self._traffic(index, "observation", below) as traffic:
+                with self._traffic(index, "observation", moment) as traffic:
                     seen = variants.observations(change, traffic, self._empty)
                 moment = moment._replace(observations=seen)
+            if team is not None:  # Only now: both functions see the reward of the task below.
+                measures[REWARD] = team
         if self._observes:
             self._keep_shown(moment.observations)
         names = [
@@ -200,7 +200,7 @@ class VariedRoads:
             for m in self.task.metrics[len(self.roads.task.metrics) :]
         ]
         rows = [terms.get(name, np.zeros(self.roads.size)) for name in names]
-        return moment.observations, np.vstack([moment.measures, *rows]) if rows else moment.measures
+        return moment.observations, np.vstack([measures, *rows]) if rows else measures
 
     def _keep_shown(self, observations: Array) -> None:
         shape = self.task.observation_shape
