@@ -1,4 +1,4 @@
-"""The training targets: `python -m perf.training`. It takes about a quarter of an hour.
+"""The training targets: `python -m perf.training`. It takes about 20 minutes.
 
 Every run is one `traffic-gym train` in a process of its own. The folders are kept in --out.
 With --against, the default recipes take turns with those of another checkout.
@@ -27,23 +27,19 @@ class Setup:
     against: Path | None
     turns: int  # The most runs of the other checkout, or of SB3, for one row.
 
-    def in_turns(self, task: str, seeds: int, cold: bool = False) -> tuple[list[Run], list[Run]]:
-        """Our runs of the default recipe, and the other checkout's between them."""
-        ours, theirs = [], []
+    def in_turns(
+        self, task: str, seeds: int, cold: bool = False, with_sb3: bool = False
+    ) -> tuple[list[Run], list[Run], list[Run]]:
+        """Our runs of the default recipe, and the other checkout's and SB3's between them."""
+        ours, theirs, sb3, name = [], [], [], "cold" if cold else "default"
         for seed in range(seeds):
-            ours.append(self.ours(task, seed, cold))
-            theirs += self.theirs(task, seed, cold)
-        return ours, theirs
-
-    def ours(self, task: str, seed: int, cold: bool = False) -> Run:
-        return train(self.out / ("cold" if cold else "default"), task, seed, cold=cold)
-
-    def theirs(self, task: str, seed: int, cold: bool = False) -> list[Run]:
-        """The other checkout's run, if there is one and it has a turn left."""
-        if not self.against or seed >= self.turns:
-            return []
-        folder = self.out / ("cold-against" if cold else "default-against")
-        return [train(folder, task, seed, checkout=self.against, cold=cold)]
+            ours.append(train(self.out / name, task, seed, cold=cold))
+            if self.against and seed < self.turns:
+                folder = self.out / f"{name}-against"
+                theirs.append(train(folder, task, seed, checkout=self.against, cold=cold))
+            if with_sb3 and seed < self.turns:
+                sb3.append(train(self.out / "ppo", task, seed, "--algorithm", "ppo"))
+        return ours, theirs, sb3
 
 
 def _share(what: str, ours: list[Run], theirs: list[Run], whose: str, most: float) -> Iterator[Row]:
@@ -71,12 +67,7 @@ def _flows(task: str, runs: list[Run], **fields: Any) -> tuple[list[float], str]
 
 
 def pace_car(setup: Setup) -> Iterator[Row]:
-    ours, theirs, sb3 = [], [], []
-    for seed in range(5):
-        ours.append(setup.ours("PaceCar", seed))
-        theirs += setup.theirs("PaceCar", seed)
-        if seed < setup.turns:
-            sb3.append(train(setup.out / "ppo", "PaceCar", seed, "--algorithm", "ppo"))
+    ours, theirs, sb3 = setup.in_turns("PaceCar", 5, with_sb3=True)
     rate, yardstick = (
         median(run.steps / run.training_cpu_seconds for run in runs) for runs in (ours, sb3)
     )
@@ -89,7 +80,7 @@ def pace_car(setup: Setup) -> Iterator[Row]:
 
 
 def cold_start(setup: Setup) -> Iterator[Row]:
-    (ours, theirs), what = setup.in_turns("PaceCar", 1, cold=True), "PaceCar, with a cold cache"
+    (ours, theirs, _), what = setup.in_turns("PaceCar", 1, cold=True), "PaceCar, with a cold cache"
     if not theirs:
         yield what, f"{ours[0].command_seconds:.1f} s", "", None
     yield from _share(what, ours, theirs, "the other's", 0.6)
@@ -97,7 +88,7 @@ def cold_start(setup: Setup) -> Iterator[Row]:
 
 def other_rings(setup: Setup) -> Iterator[Row]:
     for task, target in (("Bottleneck", 0.71), ("Cooperative", 1.0)):
-        (ours, theirs), what = setup.in_turns(task, 3), f"{task}, training"
+        (ours, theirs, _), what = setup.in_turns(task, 3), f"{task}, training"
         seconds = median(run.training_cpu_seconds for run in ours)
         if theirs:
             other = median(run.training_cpu_seconds for run in theirs)
