@@ -16,16 +16,17 @@ from traffic_gym.engine.compile_notice import tell_if_slow
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
-def for_python(function: Callable[..., Any], name: str, inline: bool) -> Any:
-    """An ordinary dispatcher, whose cache files are called `name`."""
+def for_python(function: Callable[..., Any], key: str | None, inline: bool) -> Any:
+    """An ordinary dispatcher, cached under `key` if there is one."""
     if numba.config.DISABLE_JIT:
         return _cannot_run
     # numba would not notice a change of bounds checking.
-    function.__qualname__ = name + "_checked" * bool(numba.config.BOUNDSCHECK)
+    function.__qualname__ += f"_{key}" * bool(key) + "_checked" * bool(numba.config.BOUNDSCHECK)
     compiled = numba.njit(forceinline=inline, **_OPTIONS)(function)
     tell_if_slow(compiled)
-    with suppress(RuntimeError):  # There is no writable cache folder.
-        compiled._cache = _ForgivingCache(function)
+    if key:
+        with suppress(RuntimeError):  # There is no writable cache folder.
+            compiled._cache = _ForgivingCache(function)
     return compiled
 
 

@@ -1,14 +1,12 @@
 """Declaring kernels. numba is slow to import, so that waits for the first call."""
 
-import inspect
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, cached_property, update_wrapper
-from hashlib import sha256
-from pathlib import Path
+from functools import cached_property, update_wrapper
 from typing import Any, TypeVar
 
 import numpy as np
+
+from traffic_gym.engine.cache_key import cache_key
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,20 +19,6 @@ u64: Any = np.uint64
 f32: Any = np.float32
 
 VECTOR = 16
-_SHARED = [
-    Path(__file__).with_stem(name)
-    for name in ("dispatchers", "jit", "measures", "noise", "scaling", "transpose")
-]
-
-
-@cache
-def _fingerprint(folder: Path) -> str:
-    """Of all that a kernel in `folder` may call: the files beside it, and the engine's helpers."""
-    digest = sha256()
-    for source in [*_SHARED, *sorted(folder.glob("*.py"))]:
-        with suppress(OSError):
-            digest.update(source.read_bytes())
-    return digest.hexdigest()[:10]
 
 
 class _Kernel:
@@ -43,9 +27,7 @@ class _Kernel:
     def __init__(self, function: Callable[..., Any], inline: bool) -> None:
         update_wrapper(self, function)
         self._function, self._inline = function, inline
-        # numba would not notice an edit to a callee in another file.
-        folder = Path(inspect.getfile(function)).parent
-        self._cache_name = f"{function.__qualname__}_{_fingerprint(folder)}"
+        self._cache_key = cache_key(function)  # Now, while the files are as they were imported.
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         return self.dispatcher(*arguments, **named)
@@ -62,7 +44,7 @@ class _Kernel:
     def dispatcher(self) -> Any:
         from traffic_gym.engine.dispatchers import for_python
 
-        return for_python(self._function, self._cache_name, self._inline)
+        return for_python(self._function, self._cache_key, self._inline)
 
     @cached_property
     def _numba_type_(self) -> Any:
