@@ -10,7 +10,7 @@ from traffic_gym.baselines.network import NetworkPolicy
 from traffic_gym.baselines.rule_policy import RulePolicy, offered
 from traffic_gym.core.errors import InputError, blaming, choose
 from traffic_gym.engine.policy import Policy
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
 from traffic_gym.guards import changing_layer
 

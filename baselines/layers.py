@@ -1,7 +1,7 @@
 """What follows each matrix product of a ReLU network, in one pass."""
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.jit import f32, kernel
+from traffic_gym.engine.compiling.jit import f32, kernel
 
 
 @kernel

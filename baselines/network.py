@@ -16,11 +16,11 @@ from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.core.limits import MAX_FILE_BYTES, check_size
-from traffic_gym.engine.config import TaskConfig
-from traffic_gym.engine.fingerprint import changed_parts, fingerprint_of
 from traffic_gym.engine.policy import Policy
-from traffic_gym.engine.registry import env_id, short_name, stored_task_name
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.probing.fingerprint import changed_parts, fingerprint_of
+from traffic_gym.engine.task.config import TaskConfig
+from traffic_gym.engine.task.registry import env_id, short_name, stored_task_name
+from traffic_gym.engine.task.task import Task
 from traffic_gym.storage.files import check_format, read_bytes
 
 FORMAT = 3  # Each file has the lowest that holds it: 2 is told fields, and 3 a variant's actions.

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.view import Rule, View
+from traffic_gym.engine.task.view import Rule, View
 from traffic_gym.roads.open_road.rules import PLAIN, RUNNING_TYPES, SPEEDS, TOP_SPEED, USUAL_SPEED
 from traffic_gym.roads.open_road.task import OpenRoadTask
 

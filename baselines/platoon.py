@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.view import Rule, View
+from traffic_gym.engine.task.view import Rule, View
 from traffic_gym.roads.platoon.kernel import DECELERATION
 from traffic_gym.roads.platoon.rules import ACCELERATION, FREE_GAP, KMH_PER_MS, PAPER_GAINS
 from traffic_gym.roads.platoon.task import PlatoonTask

@@ -3,7 +3,7 @@
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.view import Rule, View
+from traffic_gym.engine.task.view import Rule, View
 from traffic_gym.roads.ring_road.task import RingRoad
 
 _ABSORBING_SHARE = 0.4

@@ -8,8 +8,8 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.engine.policy import Policy
-from traffic_gym.engine.task import Task
-from traffic_gym.engine.view import Rule, View
+from traffic_gym.engine.task.task import Task
+from traffic_gym.engine.task.view import Rule, View
 
 
 def offered(task: Task[Any]) -> dict[str, Rule | Path]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.config import TaskConfig
+from traffic_gym.engine.task.config import TaskConfig
 
 
 class Told(NamedTuple):

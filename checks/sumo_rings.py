@@ -17,9 +17,9 @@ from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.plots.canvas import png_bytes
 from traffic_gym.plots.diagram import comparison
 from traffic_gym.storage.tables import markdown_table
-from traffic_gym.sumo.making import choose_ring
-from traffic_gym.sumo.search import best_schedule
-from traffic_gym.sumo.tuning import ON_THE_IDM, on_the_idm
+from traffic_gym.sumo.ring.making import choose_ring
+from traffic_gym.sumo.ring.search import best_schedule
+from traffic_gym.sumo.ring.tuning import ON_THE_IDM, on_the_idm
 
 RINGS: dict[str, dict[str, Any]] = {
     f"{drivers}, {cars} cars, {top} m/s": {"drivers": drivers, "cars": cars, "top_speed": top}

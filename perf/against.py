@@ -14,7 +14,7 @@ from perf.report import Row
 from perf.stepper import Stepper
 from perf.targets import THROUGHPUT
 from perf.timing import ENVS, side_by_side
-from traffic_gym.engine.registry import env_id
+from traffic_gym.engine.task.registry import env_id
 
 _STEPS, _SINGLE_STEPS = 1001, 50_000
 _NO_WORSE = 0.97  # A checkout differs from itself by about this much.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.draws import Draws
-from traffic_gym.engine.making import make_task
+from traffic_gym.engine.making.draws import Draws
+from traffic_gym.engine.making.making import make_task
 from traffic_gym.evaluation.scoring import score
 from traffic_gym.policies.loading import load
 

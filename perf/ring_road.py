@@ -9,8 +9,8 @@ import gymnasium as gym
 from perf.report import Row
 from perf.stepper import Stepper
 from perf.timing import ENVS, side_by_side, vector
-from traffic_gym.sumo.config import STEP_SECONDS
-from traffic_gym.sumo.simulation import libsumo
+from traffic_gym.sumo.ring.config import STEP_SECONDS
+from traffic_gym.sumo.ring.simulation import libsumo
 
 _TIMES_SUMO, _CARTPOLES = 250, 4
 

@@ -16,7 +16,7 @@ from perf import parallel
 from perf.report import Row
 from perf.stepper import Stepper, register_gentle
 from perf.timing import ENVS, SHIPPED, side_by_side, vector
-from traffic_gym.engine.registry import TASKS, env_id
+from traffic_gym.engine.task.registry import TASKS, env_id
 
 # In CartPole's steps a second, and whether a step counts once for each car.
 THROUGHPUT = {
@@ -76,8 +76,8 @@ def two_threads(rounds: int) -> Iterator[Row]:
 def share_of_training(rounds: int) -> Iterator[Row]:
     if find_spec("stable_baselines3") is None:
         return
-    from traffic_gym.train.plan import make_plan
-    from traffic_gym.train.training import make_learner
+    from traffic_gym.train.runs.plan import make_plan
+    from traffic_gym.train.runs.training import make_learner
 
     inside: list[float] = []
     plan = make_plan("PaceCar", {}, {"algorithm": "ppo", "steps": 500_000}, 0)

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from perf.stepper import Stepper
-from traffic_gym.engine.registry import TASKS, env_id
+from traffic_gym.engine.task.registry import TASKS, env_id
 
 ENVS = 4096
 SHIPPED = tuple(TASKS)

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from tests.helpers import SHIPPED
 from traffic_gym.cli import main
-from traffic_gym.engine.registry import TASKS, env_id
+from traffic_gym.engine.task.registry import TASKS, env_id
 from traffic_gym.envs.ids import adopt
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
@@ -54,7 +54,7 @@ def forget_registered_tasks():
 @pytest.fixture(autouse=True)
 def draw_runs_only_if_asked(request, monkeypatch):
     if not request.node.get_closest_marker("pictures"):
-        monkeypatch.setattr("traffic_gym.train.assessment.draw_pictures", lambda *_: None)
+        monkeypatch.setattr("traffic_gym.train.runs.assessment.draw_pictures", lambda *_: None)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from traffic_gym.engine.registry import TASKS, env_id
+from traffic_gym.engine.task.registry import TASKS, env_id
 
 ROOT = Path(__file__).parent.parent
 SHIPPED = list(TASKS)

@@ -14,11 +14,15 @@ import traffic_gym
 from tests.helpers import ROOT, make, run_python
 from traffic_gym import baselines, benchmark, plots, train
 
-# A module may import from its own folder and from those before it.
-LAYERS = """core storage configs engine render kit analysis roads guards envs baselines catalog
-policies evaluation plots train benchmark sumo reproduce cli __main__""".split()  # noqa: SIM905
+# A module may import from its own place and from those before it. It lies in the longest that fits.
+LAYERS = """core storage configs
+engine.compiling engine.task engine.stepping engine.variants engine.making engine.batch
+engine.probing engine.recording engine render kit analysis roads.parts roads guards envs baselines
+catalog policies evaluation plots train.common train.sb3_env train.sb3_networks train.sb3_learner
+train.ppo train.search train.runs train benchmark sumo.session sumo.ring sumo reproduce cli
+__main__""".split()  # noqa: SIM905
 # They only hand on names from other layers.
-FORWARDERS = {"traffic_gym", "traffic_gym.baselines.papers"}
+FORWARDERS = {"traffic_gym", "traffic_gym.baselines.papers", "traffic_gym.engine.trace"}
 
 
 def module_of(path):
@@ -48,7 +52,14 @@ IMPORTS = {module: set(imports_of(module)) for module in SOURCES}
 
 
 def layer_of(module):
-    return LAYERS.index(module.split(".")[1])
+    places = (place for place in LAYERS if f"{module}.".startswith(f"traffic_gym.{place}."))
+    return LAYERS.index(max(places, key=len))
+
+
+def test_every_folder_has_its_place_among_the_layers():
+    folders = {name.rpartition(".")[0].removeprefix("traffic_gym.") for name in SOURCES}
+    unplaced = folders - {"", "traffic_gym", *LAYERS}
+    assert all(folder.startswith("roads.") for folder in unplaced), unplaced
 
 
 def test_imports_run_one_way():
@@ -69,7 +80,7 @@ def test_no_imports_run_in_a_circle():
 def test_no_road_knows_another():
     for module in (name for name in SOURCES if name.startswith("traffic_gym.roads.")):
         roads = {name.split(".")[2] for name in IMPORTS[module] if ".roads." in name}
-        assert roads <= {module.split(".")[2]}, module
+        assert roads <= {module.split(".")[2], "parts"}, module
 
 
 def test_what_guesses_stays_behind_the_guards_interface():
@@ -143,6 +154,6 @@ def test_a_checkout_without_links_imports(tmp_path):
         target = str(link.readlink())
         link.unlink()
         link.write_text(target)  # As git does on Windows.
-    code = "import traffic_gym.train as t, traffic_gym.baselines.ring; print(t.__file__)"
+    code = "import traffic_gym.train as t, traffic_gym.baselines.cell_ring; print(t.__file__)"
     found = run_python(code, cwd=tmp_path / "configs", PYTHONPATH=str(tmp_path / ".editable"))
     assert found.strip() == str(tmp_path / "train" / "__init__.py")

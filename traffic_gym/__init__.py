@@ -56,7 +56,7 @@ if TYPE_CHECKING:
     from traffic_gym import sumo as sumo
     from traffic_gym import train as train
     from traffic_gym.core.errors import InputError
-    from traffic_gym.engine.traffic import Traffic
+    from traffic_gym.engine.variants.traffic import Traffic
     from traffic_gym.envs.multi_agent import parallel_env
     from traffic_gym.envs.registration import register
     from traffic_gym.evaluation.comparing import compare

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import gymnasium
 
 from traffic_gym import configs
-from traffic_gym.engine.registry import Entry
+from traffic_gym.engine.task.registry import Entry
 from traffic_gym.envs.ids import adopt
 
 _WEIGHTS = Path(configs.__file__).parent.with_name("baselines") / "pretrained"
@@ -45,10 +45,10 @@ class Row(NamedTuple):
 
 _ROBUST, _ALL = ("pretrained", "robust"), ("pretrained", "generalist", "robust")
 CATALOG = (
-    Row("PaceCar", "ring", "PaceCar", _ALL),
-    Row("Bottleneck", "ring", "Bottleneck", _ALL),
-    Row("Cooperative", "ring", "Cooperative", _ALL),
-    Row("Motorway", "motorway", "MotorwayTask"),
+    Row("PaceCar", "cell_ring", "PaceCar", _ALL),
+    Row("Bottleneck", "cell_ring", "Bottleneck", _ALL),
+    Row("Cooperative", "cell_ring", "Cooperative", _ALL),
+    Row("Motorway", "cell_motorway", "MotorwayTask"),
     Row("Platoon", "platoon", "PlatoonTask"),
     Row("OpenRoad", "open_road", "OpenRoadTask"),
     Row("Merge", "merge", "MergeTask", _ROBUST),

@@ -18,13 +18,13 @@ from traffic_gym.baselines.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
-from traffic_gym.engine.config import all_fields
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.task.config import all_fields
+from traffic_gym.engine.task.task import Task
 from traffic_gym.policies.sb3_zip import labelled
 from traffic_gym.storage.files import Files
 from traffic_gym.storage.run_folder import MODEL_FILE
-from traffic_gym.train.imitation import imitate
-from traffic_gym.train.learner import (
+from traffic_gym.train.common.imitation import imitate
+from traffic_gym.train.common.learner import (
     Caution,
     episode_seed,
     input_moments,
@@ -32,8 +32,8 @@ from traffic_gym.train.learner import (
     prefer_top_speed,
     tapered,
 )
-from traffic_gym.train.practice import Practice
-from traffic_gym.train.recipe import OffPolicyRecipe, OnPolicyRecipe, Sb3Recipe
+from traffic_gym.train.common.practice import Practice
+from traffic_gym.train.common.recipe import OffPolicyRecipe, OnPolicyRecipe, Sb3Recipe
 from traffic_gym.train.sb3_env import TrafficVecEnv
 from traffic_gym.train.sb3_networks import (
     acting_layers,

@@ -15,7 +15,7 @@ from stable_baselines3.sac.policies import SACPolicy
 from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.train.learner import on_raw_inputs
+from traffic_gym.train.common.learner import on_raw_inputs
 
 _ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
 

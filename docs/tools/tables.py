@@ -14,11 +14,11 @@ import gymnasium
 from docs.tools import DOCS, ROOT
 from traffic_gym import baselines, benchmark
 from traffic_gym.catalog import CATALOG
-from traffic_gym.engine.config import TaskConfig
-from traffic_gym.engine.making import make_task
-from traffic_gym.engine.registry import TASKS, env_id
+from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.task.config import TaskConfig
+from traffic_gym.engine.task.registry import TASKS, env_id
 from traffic_gym.sumo import SumoConfig
-from traffic_gym.train.recipe import RECIPES, resolve_recipe
+from traffic_gym.train.common.recipe import RECIPES, resolve_recipe
 
 Rows = Iterator[Sequence[str]]  # The heading comes first.
 

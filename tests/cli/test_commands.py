@@ -7,7 +7,7 @@ from PIL import Image
 from tests.helpers import controller
 from traffic_gym import evaluate
 from traffic_gym.catalog import weights_file
-from traffic_gym.engine.registry import env_id
+from traffic_gym.engine.task.registry import env_id
 
 TINY = "--algorithm cem --steps 200 --train population=4 --train episodes=1 --train imitation=0"
 TINY += " --set horizon=20 --episodes 3"

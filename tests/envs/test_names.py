@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import make
 from traffic_gym import Agent, InputError, evaluate, register
-from traffic_gym.engine.registry import TASKS, stored_task_name
+from traffic_gym.engine.task.registry import TASKS, stored_task_name
 from traffic_gym.envs.ids import adopt
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from tests.helpers import ROOT, digest, make, run_python
-from traffic_gym.engine.registry import TASKS
+from traffic_gym.engine.task.registry import TASKS
 
 
 def test_v0_episodes_never_change(task):
@@ -33,7 +33,7 @@ def test_only_the_road_in_use_is_loaded():
         "import sys, gymnasium; gymnasium.make('traffic_gym:traffic_gym/PaceCar-v0').reset()\n"
         "print([name for name in sys.modules if name.endswith('.kernel')])"
     )
-    assert output.strip() == "['traffic_gym.roads.ring.kernel']"
+    assert output.strip() == "['traffic_gym.roads.cell_ring.kernel']"
 
 
 @pytest.mark.slow

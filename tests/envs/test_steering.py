@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import data_equivalence
 import traffic_gym
 from tests.helpers import IN_METRES, controller, make, make_vec, random_actions, rollout
 from traffic_gym import InputError, baselines, evaluate, record
-from traffic_gym.engine.making import make_task
+from traffic_gym.engine.making.making import make_task
 
 
 def other_fields(task):

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from tests.helpers import TINY, make
 from traffic_gym import InputError, compare, density_sweep, evaluate, plots, register
 from traffic_gym.evaluation.intervals import crossed_interval
-from traffic_gym.roads.ring.config import PaceCarConfig
-from traffic_gym.roads.ring.task import PaceCar
+from traffic_gym.roads.cell_ring.config import PaceCarConfig
+from traffic_gym.roads.cell_ring.task import PaceCar
 from traffic_gym.train import train
 
 SHORT = {"episodes": 4, "horizon": 60}

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pytest
 
-from tests.train.test_sweeps import cluster
+from tests.train.runs.test_sweeps import cluster
 from traffic_gym import InputError, benchmark, compare
 
 POINTS = {"cars": range(10, 18)}

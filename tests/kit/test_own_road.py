@@ -13,7 +13,7 @@ import pytest
 import traffic_gym
 from tests.helpers import ROOT, TINY, run_python
 from traffic_gym import InputError, evaluate, kit
-from traffic_gym.engine.registry import TASKS
+from traffic_gym.engine.task.registry import TASKS
 from traffic_gym.train import sweep
 
 SMALL = "--set cars=20 --set horizon=20 --episodes 3"

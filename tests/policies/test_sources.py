@@ -9,7 +9,7 @@ import pytest
 
 from tests.helpers import TINY
 from traffic_gym import Agent, baselines, benchmark, evaluate, record, register
-from traffic_gym.engine.registry import TASKS
+from traffic_gym.engine.task.registry import TASKS
 from traffic_gym.train import train
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

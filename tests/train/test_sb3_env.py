@@ -4,7 +4,7 @@ import pytest
 import traffic_gym
 from tests.helpers import controller, make, make_vec, random_actions
 from traffic_gym import InputError, baselines
-from traffic_gym.engine.registry import env_id
+from traffic_gym.engine.task.registry import env_id
 from traffic_gym.train import make_sb3_env
 
 sb3 = pytest.importorskip("stable_baselines3")

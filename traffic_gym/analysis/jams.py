@@ -12,10 +12,10 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.jit import kernel
-from traffic_gym.engine.matching import columns_in
-from traffic_gym.engine.snapshot import ABSENT, Cars, Scenery
-from traffic_gym.engine.trace import Trace
+from traffic_gym.engine.compiling.jit import kernel
+from traffic_gym.engine.recording.trace import Trace
+from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
+from traffic_gym.engine.task.matching import columns_in
 
 SMALLEST_JAM = 4
 _NO_JAM = -1

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from traffic_gym import baselines
 from traffic_gym.baselines.network import tasks_driven
 from traffic_gym.core.errors import InputError, unknown
-from traffic_gym.engine.registry import TASKS
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.task.registry import TASKS
+from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.runs import runs_in, users_code_in
 from traffic_gym.policies.agent import Agent
 from traffic_gym.policies.calling import is_torch_module

@@ -17,7 +17,7 @@ from traffic_gym.benchmark.tables import (
     scores_gain,
     summaries,
 )
-from traffic_gym.engine.trace import headline_label
+from traffic_gym.engine.recording.trace import headline_label
 from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.evaluation.reference import UNDISTURBED
 from traffic_gym.storage.tables import markdown_table, markdown_text

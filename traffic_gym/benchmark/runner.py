@@ -9,11 +9,11 @@ from typing import Any
 
 from traffic_gym import baselines
 from traffic_gym.baselines.network import OTHER_COLUMNS
+from traffic_gym.benchmark.assignments import Lineup, baselines_of
 from traffic_gym.benchmark.entries import Run, runs_of
-from traffic_gym.benchmark.lineup import Lineup, baselines_of
 from traffic_gym.benchmark.results import FORMAT, Results
 from traffic_gym.benchmark.suite import MOST_EPISODES, Suite, load_suite
-from traffic_gym.benchmark.tally import Tally
+from traffic_gym.benchmark.summing_up import Tally
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.version import __version__
 from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference

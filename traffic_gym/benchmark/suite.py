@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from traffic_gym import configs
 from traffic_gym.core.errors import InputError, blaming, choose, unknown, whole_number
-from traffic_gym.engine.making import make_task
-from traffic_gym.engine.registry import stored_task_name, task_name
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.task.registry import stored_task_name, task_name
+from traffic_gym.engine.task.task import Task
 from traffic_gym.storage.config_file import with_none
 from traffic_gym.storage.files import PathLike, check_format, read_toml
 

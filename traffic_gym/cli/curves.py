@@ -11,7 +11,7 @@ from traffic_gym.cli import options
 from traffic_gym.cli.display import print_table
 from traffic_gym.core.errors import choose
 from traffic_gym.core.progress import progress_bar
-from traffic_gym.engine.making import with_fields
+from traffic_gym.engine.making.making import with_fields
 from traffic_gym.evaluation.comparing import Point, compare_at
 from traffic_gym.evaluation.comparison import Comparison
 from traffic_gym.evaluation.scoring import score

@@ -11,11 +11,11 @@ from traffic_gym.cli import options
 from traffic_gym.cli.display import print_comparison
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.importing import import_users_module
-from traffic_gym.engine.registry import TASKS, stored_task_name
+from traffic_gym.engine.task.registry import TASKS, stored_task_name
 from traffic_gym.storage.files import json_text
 
 if TYPE_CHECKING:
-    from traffic_gym.engine.task import Task
+    from traffic_gym.engine.task.task import Task
     from traffic_gym.evaluation.results import Evaluation
 
 

@@ -5,23 +5,23 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from traffic_gym.cli.display import print_table
-from traffic_gym.engine.registry import TASKS, env_id
+from traffic_gym.engine.task.registry import TASKS, env_id
 
 if TYPE_CHECKING:
-    from traffic_gym.engine.task import Task
+    from traffic_gym.engine.task.task import Task
 
 
 def command(
     task: Annotated[str | None, typer.Argument(help="Explain this task, or SumoRing.")] = None,
 ) -> None:
     """List the tasks and their baselines, or one task's action, observation, reward and fields."""
-    from traffic_gym.engine.making import make_task
+    from traffic_gym.engine.making.making import make_task
 
     if task is None:
         rows = [[env_id(n), e.summary, _baselines(make_task(e, {}))] for n, e in TASKS.items()]
         print_table("Tasks", ["id", "job", "baselines"], rows)
         return
-    from traffic_gym.sumo.task import ENTRY
+    from traffic_gym.sumo.ring.task import ENTRY
 
     names = (ENTRY.name.lower(), env_id(ENTRY.name).lower())
     made = make_task(ENTRY if task.lower() in names else task, {})

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.registry import task_name
+from traffic_gym.engine.task.registry import task_name
 from traffic_gym.storage.config_file import ConfigFile, read_config, with_none
 
 if TYPE_CHECKING:
-    from traffic_gym.engine.task import Task
+    from traffic_gym.engine.task.task import Task
 
 TaskName = Annotated[str, typer.Argument(metavar="TASK", help="A name such as PaceCar, or an id.")]
 Fields = Annotated[
@@ -152,7 +152,7 @@ class Request:
         self._from_file = {*stored.env, *stored.train} - {*typed_fields, *typed_settings}
 
     def task(self, name: str) -> "Task[Any]":
-        from traffic_gym.engine.making import make_task
+        from traffic_gym.engine.making.making import make_task
 
         name = task_name(name)
         with self.naming_file():

@@ -25,7 +25,7 @@ def command(
 ) -> None:
     """Draw policies side by side on the same noise (by default published and expert)."""
     from traffic_gym.core.overlay import names_for
-    from traffic_gym.engine.making import with_fields
+    from traffic_gym.engine.making.making import with_fields
     from traffic_gym.evaluation.recording import pictured_steps, trace_of
     from traffic_gym.render.animation import check_gif_size, gif_bytes
 

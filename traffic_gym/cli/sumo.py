@@ -41,15 +41,15 @@ def command(
     Policies also include none, the all-human ring, and follower-stopper.
     `traffic-gym list SumoRing` shows the fields.
     """
-    from traffic_gym.engine.making import with_fields
+    from traffic_gym.engine.making.making import with_fields
     from traffic_gym.evaluation.results import summary
     from traffic_gym.plots.canvas import png_bytes
     from traffic_gym.plots.diagram import comparison
-    from traffic_gym.sumo.making import NONE, choose_ring
+    from traffic_gym.sumo.ring.making import NONE, choose_ring
+    from traffic_gym.sumo.ring.simulation import libsumo
+    from traffic_gym.sumo.ring.stopper import FollowerStopper
+    from traffic_gym.sumo.ring.tuning import tuned_for
     from traffic_gym.sumo.scoring import evaluate_on, needs_tuning, record_on
-    from traffic_gym.sumo.simulation import libsumo
-    from traffic_gym.sumo.stopper import FollowerStopper
-    from traffic_gym.sumo.tuning import tuned_for
 
     choose("--out ending", out.suffix, [".png"])
     request = options.Request(config, fields)

@@ -15,7 +15,7 @@ from traffic_gym.cli.display import print_comparison
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.core.progress import progress_bar
-from traffic_gym.engine.registry import task_name
+from traffic_gym.engine.task.registry import task_name
 from traffic_gym.storage import files
 
 
@@ -35,8 +35,8 @@ def command(
 ) -> None:
     """Train an agent, then compare it with published and expert on unseen seeds."""
     from traffic_gym.storage.run_folder import CURVE_PICTURE_FILE, PICTURE_FILE, RunFolder
-    from traffic_gym.train.plan import make_plan
-    from traffic_gym.train.training import carry_out
+    from traffic_gym.train.runs.plan import make_plan
+    from traffic_gym.train.runs.training import carry_out
 
     name = task_name(task)
     whole_number("episodes", episodes, 1, MAX_ENVS)

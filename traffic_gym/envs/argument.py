@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 from traffic_gym.core.errors import InputError, KeywordError
-from traffic_gym.engine.batch import Options
-from traffic_gym.engine.config import Fields
-from traffic_gym.engine.making import make_task, with_fields
-from traffic_gym.engine.registry import TASKS, task_name
-from traffic_gym.engine.rows import Reward
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.batch.batch import Options
+from traffic_gym.engine.batch.rows import Reward
+from traffic_gym.engine.making.making import make_task, with_fields
+from traffic_gym.engine.task.config import Fields
+from traffic_gym.engine.task.registry import TASKS, task_name
+from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.shell import Shell
 from traffic_gym.guards import Layer, Role, insides, layers_of
 

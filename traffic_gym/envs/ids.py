@@ -2,7 +2,7 @@
 
 import gymnasium
 
-from traffic_gym.engine.registry import TASKS, Entry, env_id
+from traffic_gym.engine.task.registry import TASKS, Entry, env_id
 
 
 def taken_id(name: str) -> str | None:

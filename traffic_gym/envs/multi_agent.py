@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING
 
 from traffic_gym.core.errors import InputError, require_extra
-from traffic_gym.engine.config import FieldValue
-from traffic_gym.engine.rows import Reward
+from traffic_gym.engine.batch.rows import Reward
+from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs.argument import EnvLike, read_env
 
 if TYPE_CHECKING:

@@ -11,10 +11,10 @@ from pettingzoo import ParallelEnv
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.actions import check_actions
-from traffic_gym.engine.rows import Reward
-from traffic_gym.engine.snapshot import ABSENT
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.batch.rows import Reward
+from traffic_gym.engine.stepping.actions import check_actions
+from traffic_gym.engine.task.cars import ABSENT
+from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.envs.shell import OneRoadShell, render_metadata
 

@@ -11,10 +11,10 @@ from traffic_gym import guards
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.overlay import overlaid
 from traffic_gym.core.settings import plain
-from traffic_gym.engine.config import FieldValue
-from traffic_gym.engine.registry import TASKS, Change, Entry, task_name
-from traffic_gym.engine.task import Task
-from traffic_gym.engine.variants import ActionFunction, RewardFunction, TrafficFunction
+from traffic_gym.engine.task.config import FieldValue
+from traffic_gym.engine.task.registry import TASKS, Change, Entry, task_name
+from traffic_gym.engine.task.task import Task
+from traffic_gym.engine.variants.functions import ActionFunction, RewardFunction, TrafficFunction
 from traffic_gym.envs.ids import adopt, taken_id
 
 # Keywords of the functions that also take fields as keywords.

@@ -11,15 +11,15 @@ from gymnasium.error import ResetNeeded
 from traffic_gym import guards
 from traffic_gym.core.arrays import Array, owned
 from traffic_gym.core.errors import choose, refused, whole_number
-from traffic_gym.engine.batch import Batch, BatchEnv, Options
-from traffic_gym.engine.config import TaskConfig, disturbances
-from traffic_gym.engine.measures import FIRST_METRIC
-from traffic_gym.engine.probe import warn_of_faults
-from traffic_gym.engine.rows import CarRows, checked_reward
-from traffic_gym.engine.seeds import Seeds, seeded_envs
-from traffic_gym.engine.snapshot import Cars
-from traffic_gym.engine.state import RoadState
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.batch.batch import Batch, BatchEnv, Options
+from traffic_gym.engine.batch.rows import CarRows, checked_reward
+from traffic_gym.engine.batch.seeds import Seeds, seeded_envs
+from traffic_gym.engine.batch.state import RoadState
+from traffic_gym.engine.compiling.measures import FIRST_METRIC
+from traffic_gym.engine.probing.probe import warn_of_faults
+from traffic_gym.engine.task.cars import Cars
+from traffic_gym.engine.task.config import TaskConfig, disturbances
+from traffic_gym.engine.task.task import Task
 from traffic_gym.render.viewer import RENDER_FPS, RENDER_MODES, Viewer
 
 

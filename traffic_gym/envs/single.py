@@ -8,9 +8,9 @@ import numpy as np
 from traffic_gym import guards
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
-from traffic_gym.engine.config import FieldValue, all_fields
-from traffic_gym.engine.registry import TASKS, env_id
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.task.config import FieldValue, all_fields
+from traffic_gym.engine.task.registry import TASKS, env_id
+from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.envs.argument import EnvLike, task_of
 from traffic_gym.envs.shell import OneRoadShell, render_metadata

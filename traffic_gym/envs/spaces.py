@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.task.task import Task
 
 
 def observation_space(task: Task[Any], agents: int) -> spaces.Box:

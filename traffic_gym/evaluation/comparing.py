@@ -19,11 +19,11 @@ from traffic_gym.core.errors import InputError, refused, whole_number
 from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.core.overlay import overlaid
 from traffic_gym.core.settings import plain
-from traffic_gym.engine.batch import Options
-from traffic_gym.engine.config import ClosedRoadConfig, FieldValue
-from traffic_gym.engine.making import with_fields
-from traffic_gym.engine.registry import TASKS, env_id, task_name
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.batch.batch import Options
+from traffic_gym.engine.making.making import with_fields
+from traffic_gym.engine.task.config import ClosedRoadConfig, FieldValue
+from traffic_gym.engine.task.registry import TASKS, env_id, task_name
+from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env, read_env_and_start
 from traffic_gym.evaluation.comparison import Comparison
 from traffic_gym.evaluation.results import Evaluation

@@ -10,8 +10,8 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import choose
-from traffic_gym.engine.config import disturbances
-from traffic_gym.engine.snapshot import Scenery
+from traffic_gym.engine.task.cars import Scenery
+from traffic_gym.engine.task.config import disturbances
 from traffic_gym.evaluation.intervals import UNDEFINED, Interval
 from traffic_gym.evaluation.results import Evaluation, across_runs, footnotes
 from traffic_gym.storage.tables import csv_text, markdown_table, markdown_text

@@ -7,7 +7,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.config import FieldValue
+from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs.argument import EnvLike, read_env
 from traffic_gym.evaluation.comparing import Point, compare_at
 from traffic_gym.evaluation.comparing import at_density as at_density

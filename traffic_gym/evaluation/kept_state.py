@@ -11,7 +11,7 @@ import cloudpickle
 import numpy as np
 
 from traffic_gym.engine.policy import Policy
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.task.task import Task
 from traffic_gym.policies.agent import Agent
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
 from traffic_gym.core.limits import MAX_TRACE_BYTES, check_size
-from traffic_gym.engine.batch import Batch, Options
-from traffic_gym.engine.config import FieldValue
-from traffic_gym.engine.measures import FIRST_METRIC, REWARD
-from traffic_gym.engine.snapshot import CAR_ARRAYS
-from traffic_gym.engine.task import Task
-from traffic_gym.engine.trace import Trace
+from traffic_gym.engine.batch.batch import Batch, Options
+from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
+from traffic_gym.engine.recording.trace import Trace
+from traffic_gym.engine.task.cars import CAR_ARRAYS
+from traffic_gym.engine.task.config import FieldValue
+from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env_and_start
 from traffic_gym.evaluation.episodes import Episodes, run_episodes
 from traffic_gym.policies.agent import PolicyLike

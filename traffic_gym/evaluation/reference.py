@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from traffic_gym.engine.config import disturbances
-from traffic_gym.engine.making import undisturbed
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.making.making import undisturbed
+from traffic_gym.engine.task.config import disturbances
+from traffic_gym.engine.task.task import Task
 
 # `published` can be far worse when it is disturbed, and would flatter every other policy.
 UNDISTURBED = "undisturbed published"

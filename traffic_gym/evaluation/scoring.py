@@ -9,10 +9,10 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
 from traffic_gym.core.limits import MAX_ENVS
-from traffic_gym.engine.batch import Options
-from traffic_gym.engine.config import FieldValue
-from traffic_gym.engine.registry import env_id
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.batch.batch import Options
+from traffic_gym.engine.task.config import FieldValue
+from traffic_gym.engine.task.registry import env_id
+from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env_and_start
 from traffic_gym.evaluation.episodes import Episodes, run_episodes
 from traffic_gym.evaluation.pooled import Pool

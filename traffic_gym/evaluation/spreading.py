@@ -20,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 from traffic_gym.core import workers as elsewhere
 from traffic_gym.core.version import __version__
-from traffic_gym.engine.batch import Options
+from traffic_gym.engine.batch.batch import Options
 from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.evaluation.kept_state import state_of
 from traffic_gym.evaluation.results import Evaluation

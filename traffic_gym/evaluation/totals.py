@@ -4,11 +4,11 @@ import numpy as np
 
 from traffic_gym.analysis.jams import JamTracker
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.batch import Batch
-from traffic_gym.engine.jit import kernel
-from traffic_gym.engine.matching import columns_in
-from traffic_gym.engine.measures import FIRST_METRIC, REWARD
-from traffic_gym.engine.snapshot import ABSENT, Cars, Scenery
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.compiling.jit import kernel
+from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
+from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
+from traffic_gym.engine.task.matching import columns_in
 
 JAM_METRICS = ("jam_origin", "jam_duration", "jam_width")
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import gymnasium
 
-from traffic_gym.engine.batch import BatchEnv
+from traffic_gym.engine.batch.batch import BatchEnv
 
 
 class Role(Enum):

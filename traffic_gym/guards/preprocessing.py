@@ -9,8 +9,8 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.batch import BatchEnv
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.batch.batch import BatchEnv
+from traffic_gym.engine.task.task import Task
 from traffic_gym.guards.layers import Role, insides, layers_of
 from traffic_gym.guards.training_inputs import Inputs, inputs_of
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.task.task import Task
 
 _NEXT_TO_NOTHING = 1e-3
 

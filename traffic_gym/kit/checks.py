@@ -7,14 +7,14 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.bare_roads import BareRoads
-from traffic_gym.engine.batch import Batch
-from traffic_gym.engine.config import FieldValue
-from traffic_gym.engine.making import make_task
-from traffic_gym.engine.registry import Entry
-from traffic_gym.engine.snapshot import ABSENT, Cars
-from traffic_gym.engine.task import Task
-from traffic_gym.engine.view import View
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.stepping.bare_roads import BareRoads
+from traffic_gym.engine.task.cars import ABSENT, Cars
+from traffic_gym.engine.task.config import FieldValue
+from traffic_gym.engine.task.registry import Entry
+from traffic_gym.engine.task.task import Task
+from traffic_gym.engine.task.view import View
 
 _ENVS, _STEPS = 20, 200
 

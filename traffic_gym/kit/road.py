@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from traffic_gym.core.arrays import Array, read_only
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.jit import kernel
-from traffic_gym.engine.measures import FIRST_METRIC, REWARD
-from traffic_gym.engine.noise import between, pick_sorted, salt
-from traffic_gym.engine.snapshot import ABSENT, Cars
-from traffic_gym.engine.task import Config, Task, Zeros
+from traffic_gym.engine.compiling.jit import kernel
+from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
+from traffic_gym.engine.compiling.noise import between, pick_sorted, salt
+from traffic_gym.engine.task.cars import ABSENT, Cars
+from traffic_gym.engine.task.task import Config, Task, Zeros
 
 _START_STEP = -2
 

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from traffic_gym.core.errors import choose
-from traffic_gym.engine.config import ClosedRoadConfig
-from traffic_gym.engine.snapshot import Scenery
+from traffic_gym.engine.task.cars import Scenery
+from traffic_gym.engine.task.config import ClosedRoadConfig
 from traffic_gym.evaluation.comparison import Comparison, is_number, point_text, value_text
 from traffic_gym.plots.canvas import axes_or_current, panels, style_of
 

@@ -3,7 +3,7 @@
 from matplotlib.axes import Axes
 
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.trace import Trace
+from traffic_gym.engine.recording.trace import Trace
 from traffic_gym.evaluation.density import DensitySweep
 from traffic_gym.plots.canvas import axes_or_current, next_style
 

@@ -12,9 +12,9 @@ from matplotlib.patches import Patch
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
-from traffic_gym.engine.matching import columns_in, earlier
-from traffic_gym.engine.snapshot import ABSENT
-from traffic_gym.engine.trace import Trace, Units
+from traffic_gym.engine.recording.trace import Trace, Units
+from traffic_gym.engine.task.cars import ABSENT
+from traffic_gym.engine.task.matching import columns_in, earlier
 from traffic_gym.plots.canvas import axes_or_current, next_style, panels
 from traffic_gym.plots.curves import TIME_LABEL
 from traffic_gym.render import palette

@@ -11,13 +11,13 @@ import numpy as np
 from traffic_gym import guards
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.batch import Batch
+from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.policy import Policy
-from traffic_gym.engine.slots import cars_in_slots
-from traffic_gym.engine.snapshot import ABSENT
+from traffic_gym.engine.stepping.slots import cars_in_slots
+from traffic_gym.engine.task.cars import ABSENT
 from traffic_gym.guards import ReadWatch
 from traffic_gym.policies.agent import Agent
-from traffic_gym.policies.played import PlayedBatch, PlayedEnv
+from traffic_gym.policies.played_envs import PlayedBatch, PlayedEnv
 
 
 def is_torch_module(policy: object) -> bool:

@@ -15,9 +15,9 @@ from traffic_gym import baselines, guards
 from traffic_gym.baselines.network import NetworkPolicy, warn_if_changed
 from traffic_gym.core.errors import InputError, require_extra
 from traffic_gym.core.importing import import_users_module
-from traffic_gym.engine.making import with_fields
+from traffic_gym.engine.making.making import with_fields
 from traffic_gym.engine.policy import Policy
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
 from traffic_gym.envs.single import bare_env
 from traffic_gym.policies.agent import Agent, PolicySource

@@ -12,7 +12,7 @@ from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.engine.policy import Policy
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.guards import WAY_ROUND
 from traffic_gym.storage.files import check_format, json_text, read_bytes

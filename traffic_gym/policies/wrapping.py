@@ -8,8 +8,8 @@ import gymnasium
 
 from traffic_gym import guards
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.batch import Batch, Options
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.batch.batch import Batch, Options
+from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.envs.single import TrafficEnv, bare_env
 from traffic_gym.guards import Role, layers_of
@@ -17,7 +17,7 @@ from traffic_gym.policies.adapters import Adapter, adapter_of
 from traffic_gym.policies.agent import Agent
 from traffic_gym.policies.calling import expected_shape, takes
 from traffic_gym.policies.car_adapter import CarAdapter
-from traffic_gym.policies.played import PlayedEnv
+from traffic_gym.policies.played_envs import PlayedEnv
 
 
 class ReturnCounter(gymnasium.Wrapper[Any, Any, Any, Any]):

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.snapshot import Cars, Entrance, Scenery
+from traffic_gym.engine.task.cars import Cars, Entrance, Scenery
 from traffic_gym.render import palette
 from traffic_gym.render.layouts import BOTTOM, MARGIN, QUEUE_ROOM, Layout, layout_of
 

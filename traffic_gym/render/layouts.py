@@ -2,7 +2,7 @@
 
 import math
 
-from traffic_gym.engine.snapshot import Scenery
+from traffic_gym.engine.task.cars import Scenery
 
 MARGIN, TOP, BOTTOM = 16, 48, 32
 QUEUE_ROOM = 96

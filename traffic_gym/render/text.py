@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from traffic_gym.engine.snapshot import Cars, Scenery
+from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.render.palette import speed_colours
 
 _COLUMNS = 100

@@ -8,8 +8,8 @@ import numpy as np
 from traffic_gym import baselines
 from traffic_gym.analysis.jams import JamTracker
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.batch import Batch
-from traffic_gym.engine.making import make_task, with_fields
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.making.making import make_task, with_fields
 from traffic_gym.evaluation.episodes import play_batch
 from traffic_gym.evaluation.intervals import Interval, mean_interval
 from traffic_gym.evaluation.pooled import ratio_interval
@@ -20,7 +20,7 @@ from traffic_gym.plots.canvas import next_style, panels
 from traffic_gym.plots.curves import DENSITY_LABEL, FLOW_LABEL
 from traffic_gym.render.palette import SERIES
 from traffic_gym.reproduce.study import Study, exactly
-from traffic_gym.roads.motorway.rules import RIGHT_LANE
+from traffic_gym.roads.cell_motorway.rules import RIGHT_LANE
 
 _SECOND = "time-to-collision"
 _LABELS = {

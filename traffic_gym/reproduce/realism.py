@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from traffic_gym import plots
 from traffic_gym.catalog import weights_file
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.batch import Batch
-from traffic_gym.engine.making import make_task
-from traffic_gym.engine.measures import MEAN_SPEED
-from traffic_gym.engine.registry import TASKS, Entry
-from traffic_gym.engine.task import Task
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.compiling.measures import MEAN_SPEED
+from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.task.registry import TASKS, Entry
+from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.intervals import Interval, mean_interval
 from traffic_gym.evaluation.recording import trace_of
 from traffic_gym.evaluation.scoring import score

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.batch import Batch
-from traffic_gym.engine.making import make_task
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.making.making import make_task
 from traffic_gym.evaluation.density import DensitySweep, at_density
 from traffic_gym.evaluation.intervals import mean_interval
 from traffic_gym.reproduce.study import Study
-from traffic_gym.roads.ring.task import RingTask
+from traffic_gym.roads.cell_ring.task import RingTask
 
 
 def human_ring(fields: dict[str, Any]) -> Any:

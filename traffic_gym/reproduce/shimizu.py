@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from traffic_gym import baselines, plots
 from traffic_gym.analysis import stability
-from traffic_gym.engine.making import make_task
-from traffic_gym.engine.snapshot import Cars
+from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.task.cars import Cars
 from traffic_gym.evaluation.recording import trace_of
 from traffic_gym.evaluation.scoring import score
 from traffic_gym.plots.canvas import next_style, panels

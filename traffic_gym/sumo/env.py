@@ -3,8 +3,8 @@
 from typing import Any
 
 from traffic_gym.envs.single import TrafficEnv
-from traffic_gym.sumo.making import choose_ring
-from traffic_gym.sumo.simulation import Simulation, libsumo
+from traffic_gym.sumo.ring.making import choose_ring
+from traffic_gym.sumo.ring.simulation import Simulation, libsumo
 
 
 class SumoEnv(TrafficEnv):

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.config import FieldValue
-from traffic_gym.engine.making import with_fields
-from traffic_gym.engine.task import Task
-from traffic_gym.engine.trace import Trace
+from traffic_gym.engine.making.making import with_fields
+from traffic_gym.engine.recording.trace import Trace
+from traffic_gym.engine.task.config import FieldValue
+from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.recording import trace_of
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.evaluation.scoring import score
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.policies.loading import load_asked
-from traffic_gym.sumo.config import SumoRoadConfig
-from traffic_gym.sumo.making import NONE, STOPPER, choose_ring
-from traffic_gym.sumo.simulation import Simulation, libsumo
-from traffic_gym.sumo.stopper import FollowerStopper, StopperTask
-from traffic_gym.sumo.trace import LatticeTrace
-from traffic_gym.sumo.tuning import TUNING_SEED, tuned_for
+from traffic_gym.sumo.ring.config import SumoRoadConfig
+from traffic_gym.sumo.ring.making import NONE, STOPPER, choose_ring
+from traffic_gym.sumo.ring.simulation import Simulation, libsumo
+from traffic_gym.sumo.ring.stopper import FollowerStopper, StopperTask
+from traffic_gym.sumo.ring.trace import LatticeTrace
+from traffic_gym.sumo.ring.tuning import TUNING_SEED, tuned_for
 
 SumoValue = FieldValue | Mapping[str, str | float]
 

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from traffic_gym.core.limits import MAX_CARS
 from traffic_gym.core.settings import Probability
-from traffic_gym.engine.config import CarCount, TaskConfig, Warmup
+from traffic_gym.engine.task.config import CarCount, TaskConfig, Warmup
 from traffic_gym.roads.open_road.rules import RUNNING_TYPES
 
 

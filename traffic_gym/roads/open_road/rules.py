@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.jit import VECTOR, f32, i32, inlined, kernel, u64, whole_vectors
-from traffic_gym.engine.noise import salt, uniform
+from traffic_gym.engine.compiling.jit import VECTOR, f32, i32, inlined, kernel, u64, whole_vectors
+from traffic_gym.engine.compiling.noise import salt, uniform
 
 TOP_SPEED = 4
 USUAL_SPEED = 2

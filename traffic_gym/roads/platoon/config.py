@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_CARS, MAX_LENGTH
-from traffic_gym.engine.config import CarCount, Horizon, TaskConfig, count_controlled
+from traffic_gym.engine.task.config import CarCount, Horizon, TaskConfig, count_controlled
 from traffic_gym.roads.platoon.rules import CAR_CELLS, STEP_SECONDS, TOP_SPEED
 
 Follower = Annotated[int, Field(ge=1, le=MAX_CARS)]

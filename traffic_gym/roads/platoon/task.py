@@ -8,12 +8,12 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.limits import MAX_LENGTH
-from traffic_gym.engine.blocks import BlockedTask, block_shape
-from traffic_gym.engine.config import count_controlled
-from traffic_gym.engine.features import COMMON_METRICS, Feature, Metric
-from traffic_gym.engine.snapshot import Cars, Scenery
-from traffic_gym.engine.starts import per_car
-from traffic_gym.engine.task import Zeros
+from traffic_gym.engine.task.blocks import BlockedTask, block_shape
+from traffic_gym.engine.task.cars import Cars, Scenery
+from traffic_gym.engine.task.config import count_controlled
+from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
+from traffic_gym.engine.task.starts import per_car
+from traffic_gym.engine.task.task import Zeros
 from traffic_gym.roads.platoon import kernel
 from traffic_gym.roads.platoon.config import PlatoonConfig
 from traffic_gym.roads.platoon.rules import (

@@ -7,7 +7,7 @@ from pydantic import Field, field_serializer, model_validator
 
 from traffic_gym.core.errors import refused, unknown
 from traffic_gym.core.limits import MAX_STEPS
-from traffic_gym.engine.config import ClosedRoadConfig, Horizon, SomeCars, Warmup
+from traffic_gym.engine.task.config import ClosedRoadConfig, Horizon, SomeCars, Warmup
 
 CAR_METRES = 5.0
 STANDING_METRES = 7.5  # From front to front on the lattices. An observed gap leaves this out.

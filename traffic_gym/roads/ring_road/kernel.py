@@ -4,9 +4,15 @@ import math
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.jit import f32, inlined, kernel
-from traffic_gym.engine.measures import FIRST_OWN_METRIC, FLOW, MEAN_SPEED, REWARD, STOPPED
-from traffic_gym.engine.noise import between, salt
+from traffic_gym.engine.compiling.jit import f32, inlined, kernel
+from traffic_gym.engine.compiling.measures import (
+    FIRST_OWN_METRIC,
+    FLOW,
+    MEAN_SPEED,
+    REWARD,
+    STOPPED,
+)
+from traffic_gym.engine.compiling.noise import between, salt
 from traffic_gym.roads.ring_road.rules import (
     ACCEL,
     BRAKING,

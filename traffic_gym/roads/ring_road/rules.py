@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.jit import f32, kernel
-from traffic_gym.engine.noise import next_salts, uniform_of
+from traffic_gym.engine.compiling.jit import f32, kernel
+from traffic_gym.engine.compiling.noise import next_salts, uniform_of
 
 KKW, BRAKE_LIGHT, IDM, GIVEN = range(4)
 CAR, STANDING = 5.0, 7.5  # Metres: a car's body, and what it takes up in a lattice's queue.

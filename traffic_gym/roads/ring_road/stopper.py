@@ -8,10 +8,10 @@ seconds, and then goes to `to` in `over` seconds.
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.bare_roads import BareRoads
-from traffic_gym.engine.batch import Batch
-from traffic_gym.engine.jit import inlined, kernel
-from traffic_gym.engine.memory import aligned_zeros
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.compiling.jit import inlined, kernel
+from traffic_gym.engine.stepping.allocation import aligned_zeros
+from traffic_gym.engine.stepping.bare_roads import BareRoads
 from traffic_gym.roads.ring_road.kernel import Setup
 from traffic_gym.roads.ring_road.rules import CAR, HALF_STEP, Rings, Scratch, idm_half_step
 from traffic_gym.roads.ring_road.task import RingRoad

@@ -1,0 +1,47 @@
+"""A sweep knows the jobs that earlier versions finished, whose names these are."""
+
+import shutil
+
+import pytest
+
+from tests.helpers import ROOT
+from traffic_gym.train import sweep, train
+from traffic_gym.train.runs.former_recipes import as_formerly
+from traffic_gym.train.runs.plan import make_plan
+
+
+def swept(name, folder, **settings):
+    shutil.copytree(ROOT / "tests/stored/format-2/run", folder / name)
+    (job,) = sweep(name.partition("-")[0], folder, **settings)
+    return job.name
+
+
+@pytest.mark.parametrize(
+    ("name", "recipe"),
+    [
+        ("PaceCar-batch-ppo-seed0-3256dd6a", {}),
+        ("PaceCar-batch-ppo-seed0-a7a47457", {"steps": 1000}),
+        ("Bottleneck-batch-ppo-seed0-145d11e3", {}),
+        ("Cooperative-batch-ppo-seed0-a46fd393", {}),
+    ],
+)
+def test_a_job_of_a_former_recipe_is_kept(name, recipe, tmp_path):
+    with pytest.warns(UserWarning, match="earlier recipe"):
+        assert swept(name, tmp_path, recipe=recipe) == name
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("PaceCar-batch-ppo-seed0-efc5a76b", {"fields": {"broadcast": False}}),
+        ("PaceCar-ppo-seed0-d5e2f653", {"recipe": {"algorithm": "ppo"}}),
+    ],
+)
+def test_a_job_of_an_unchanged_recipe_has_its_old_name(name, settings, tmp_path):
+    assert swept(name, tmp_path, **settings) == name
+
+
+def test_a_start_decided_the_layers_then_too(tmp_path):
+    start = train("Cooperative", tmp_path, {"steps": 1, "hidden": [8]}, episodes=1, horizon=20)
+    recipe = as_formerly(make_plan("Cooperative", {}, {}, 0, start), ())["recipe"]
+    assert (recipe["hidden"], recipe["envs"]) == ([8], 48)

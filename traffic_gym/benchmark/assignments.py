@@ -1,0 +1,79 @@
+"""Who plays which case of a suite."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from traffic_gym import baselines
+from traffic_gym.baselines.rule_policy import offered
+from traffic_gym.benchmark.entries import Run
+from traffic_gym.benchmark.suite import MAIN, OWN, Case, Suite
+from traffic_gym.engine.stepping.slots import SlotsRanOut
+from traffic_gym.engine.task.task import Task
+from traffic_gym.envs.argument import EnvArgument
+from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
+from traffic_gym.evaluation.spreading import Trial
+from traffic_gym.policies.loading import load_asked
+
+_LATER_WEIGHTS = ("robust",)
+
+
+class Starter(NamedTuple):
+    name: str
+    run: Run
+    trial: int  # Its index in the lineup's trials.
+
+
+def baselines_of(task: Task[Any], suite: Suite) -> list[str]:
+    later = _LATER_WEIGHTS if suite.is_early and task.entry.shipped else ()
+    own = offered(task)
+    return [n for n in baselines.names(task) if not (n in later and isinstance(own[n], Path))]
+
+
+class Lineup:
+    """`starters` has a list for each case. A rule plays a road once, whatever its names."""
+
+    def __init__(self, suite: Suite, entries: dict[str, list[Run]]) -> None:
+        self._suite, self._entries = suite, entries
+        self.trials: list[Trial] = []
+        self._known: dict[object, int] = {}
+        self.starters = [self._starters(case) for case in suite.cases]
+
+    def _starters(self, case: Case) -> list[Starter]:
+        task, starters = case.task, []
+        own = offered(task)
+        for name, runs in self._entries.items():
+            for run in (run for run in runs if run.drives(task)):
+                make = partial(_made_for_user, run, task)
+                starters.append(Starter(name, run, self._add(case, task, make, run.users_code)))
+        if reference := undisturbed_reference(task):
+            starters.append(self._baseline(UNDISTURBED, "published", case, reference))
+        for name in baselines_of(task, self._suite):
+            if name not in self._entries and (
+                case.group in (MAIN, OWN) or name in baselines.COMMON
+            ):
+                first = next(other for other in own if own[other] is own[name])
+                starters.append(self._baseline(name, first, case, task))
+        return starters
+
+    def _baseline(self, label: str, name: str, case: Case, task: Task[Any]) -> Starter:
+        key = task.name, repr(task.config), self._is_detailed(case), name
+        if key not in self._known:
+            self._known[key] = self._add(case, task, partial(baselines.make, name, task))
+        return Starter(label, Run(label, partial(baselines.make, name)), self._known[key])
+
+    def _is_detailed(self, case: Case) -> bool:
+        return case.group in (MAIN, OWN) or not self._suite.scores_gain  # It takes the most time.
+
+    def _add(self, case: Case, task: Task[Any], make: Any, users_code: object = None) -> int:
+        suite, detailed = self._suite, self._is_detailed(case)
+        ignored = (SlotsRanOut,) if suite.frozen and case.group != OWN else ()
+        played = EnvArgument(task), make, suite.episodes, suite.seed, detailed
+        self.trials.append(Trial(*played, users_code=users_code, ignored=ignored))
+        return len(self.trials) - 1
+
+
+def _made_for_user(run: Run, task: Task[Any]) -> Any:
+    policy = run.make(task)
+    load_asked(policy, task)
+    return policy

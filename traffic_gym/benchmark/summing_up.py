@@ -1,0 +1,160 @@
+"""From evaluations to the content of results.json."""
+
+import warnings
+import zlib
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from traffic_gym import baselines
+from traffic_gym.benchmark import scores
+from traffic_gym.benchmark.entries import Run
+from traffic_gym.benchmark.suite import OWN, Case, Suite
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.task.registry import env_id
+from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
+from traffic_gym.evaluation.results import Evaluation, across_runs
+
+# Suites v1 and v2 are frozen, and so is what their cases report.
+_LATER_METRICS = ("journey_time", "controlled_share")
+
+
+class Tally:
+    def __init__(self, suite: Suite) -> None:
+        self._suite = suite
+        self._cases: dict[str, Any] = {}
+        self._failures: list[dict[str, str]] = []
+        self._left_out: list[dict[str, str]] = []
+        self._ran: set[tuple[str, str]] = set()
+        # For each policy and case on which none of its runs failed.
+        self._resampled: dict[str, dict[str, Array]] = defaultdict(dict)
+        # The share of its runs that do harm. Judged together, runs that vary would look safe.
+        self._harm: dict[tuple[str, str], float] = {}
+
+    def note(self, policy: str, run: Run, case: Case, error: Exception, left_out: bool) -> None:
+        """A run that failed, or whose weights read other columns than the case shows."""
+        cause = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
+        entry = {"policy": policy, "run": run.label, "task": case.name, "error": cause}
+        (self._left_out if left_out else self._failures).append(entry)
+
+    def add(self, case: Case, played: dict[str, list[tuple[Run, Evaluation]]]) -> None:
+        task, reference = case.task, baselines.references(case.task)[0]
+        reference = UNDISTURBED if undisturbed_reference(task) else reference
+        if reference not in played:
+            raise InputError(f"{case.name}'s {reference} failed: {self._failures[-1]['error']}")
+        anchors = {name: played[name][0][1] for name in (reference, "expert") if name in played}
+        failed = {failure["policy"] for failure in self._failures if failure["task"] == case.name}
+        rows, zero, expert = {}, anchors[reference], anchors.get("expert")
+        one = self._returns_that_score_one(case, zero, expert)
+        for name, runs in played.items():
+            results = [result for _, result in runs]
+            rows[name], resampled = self._row(case, results, zero, one, expert)
+            harms = [(result - zero)["return"].high < 0 for result in results]
+            self._harm[name, case.name] = float(np.mean(harms))
+            self._ran |= {(name, run.label) for run, _ in runs}
+            if trainings := [run.training for run, _ in runs if run.training]:
+                minutes = float(np.median([training["minutes"] for training in trainings]))
+                rows[name]["training"] = {**trainings[0], "minutes": minutes}
+            if name not in failed:
+                self._resampled[name][case.name] = resampled
+        described = {
+            "env": env_id(task.name),
+            "config": task.config.model_dump(),
+            "group": case.group,
+        }
+        self._cases[case.name] = {
+            **described,
+            "headline": task.headline,
+            "reference": reference,
+            "policies": rows,
+        }
+
+    def _returns_that_score_one(
+        self, case: Case, reference: Evaluation, expert: Evaluation | None
+    ) -> Array:
+        """NaN where there is no gain to divide by: a negative one would reverse the ranking."""
+        zero = reference.samples["return"]
+        if self._suite.scores_gain:
+            one, why = zero + zero * np.sign(zero.mean()), "the reference's return is 0"
+        else:
+            one = expert.samples["return"] if expert else zero
+            why = "v1 needs an expert that beats published. Use suite v2"
+            why = why if self._suite.frozen else 'no expert beats published. Use score = "gain"'
+        if one.mean() > zero.mean():
+            return one
+        warnings.warn(f"{case.name} has no scores: {why}.", stacklevel=4)
+        return np.full_like(zero, np.nan)
+
+    def _row(
+        self,
+        case: Case,
+        runs: list[Evaluation],
+        reference: Evaluation,
+        one: Array,
+        expert: Evaluation | None,
+    ) -> tuple[dict[str, Any], Array]:
+        returns = np.array([run.samples["return"] for run in runs])
+        zero = reference.samples["return"]
+        # One seed a task: its cases share their runs and episodes, so they are redrawn together.
+        resampled = scores.resampled_scores(returns, zero, one, zlib.crc32(case.task.name.encode()))
+        later = _LATER_METRICS if self._suite.is_early and case.group != OWN else ()
+        metrics = [metric for metric in reference if metric not in later]
+        row = {
+            "runs": len(runs),
+            "run_scores": resampled[0].tolist(),
+            "score": scores.mean_score(resampled)._asdict(),
+            "metrics": {metric: across_runs(runs, metric)._asdict() for metric in metrics},
+            "minus_published": {m: across_runs(runs, m, reference)._asdict() for m in metrics},
+        }
+        if notes := list(dict.fromkeys(note for run in runs for note in run.notes)):
+            row["notes"] = notes
+        if expert:
+            row["minus_expert"] = across_runs(runs, "return", expert)._asdict()
+        return row, resampled
+
+    def content(self) -> dict[str, Any]:
+        groups: dict[str, list[str]] = defaultdict(list)
+        for case in self._suite.cases:
+            groups[case.group].append(case.name)
+        iqm = {
+            group: {
+                policy: self._summary(policy, cases)["iqm"]
+                for policy, scored in self._resampled.items()
+                if scored.keys() >= set(cases)
+            }
+            for group, cases in groups.items()
+        }
+        # What fits no case at all has failed.
+        never = [one for one in self._left_out if (one["policy"], one["run"]) not in self._ran]
+        content = {"iqm": iqm, "cases": self._cases, "failures": self._failures + never}
+        if not self._suite.scores_gain:
+            return content
+        for case in self._suite.cases:
+            if case.group == "wide":
+                groups[f"wide, {case.task.name}"].append(case.name)
+        summary = {
+            group: {
+                policy: self._summary(policy, cases)
+                for policy, scored in self._resampled.items()
+                if scored.keys() & set(cases)
+            }
+            for group, cases in groups.items()
+        }
+        left_out = [one for one in self._left_out if one not in never]
+        return {**content, "summary": summary, "left_out": left_out}
+
+    def _summary(self, policy: str, cases: list[str]) -> dict[str, Any]:
+        """Over those of `cases` that the policy finished."""
+        rows = {
+            c: self._cases[c]["policies"][policy] for c in cases if c in self._resampled[policy]
+        }
+        worst = min(rows, key=lambda case: rows[case]["score"]["mean"])
+        return {
+            "cases": len(rows),
+            "of": len(cases),
+            "iqm": scores.interquartile_mean([self._resampled[policy][c] for c in rows])._asdict(),
+            "worst": {"case": worst, **rows[worst]["score"]},
+            "harmed": sum(self._harm[policy, case] for case in rows),
+        }

@@ -1,0 +1,1 @@
+"""Episodes, with their seeds, horizon and saved states."""

@@ -1,0 +1,178 @@
+"""Many episodes of one task, stepped by one compiled call. Every shell is built on this."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core import limits
+from traffic_gym.core.arrays import Array, owned
+from traffic_gym.core.errors import InputError, unknown, whole_number
+from traffic_gym.engine.batch.seeds import Seeds, Streams, seeded_envs
+from traffic_gym.engine.batch.state import RoadState, check_fits
+from traffic_gym.engine.making.making import with_same_spaces
+from traffic_gym.engine.stepping.actions import check_actions
+from traffic_gym.engine.stepping.bare_roads import BareRoads
+from traffic_gym.engine.stepping.slots import warn_of_shortage
+from traffic_gym.engine.task.cars import Cars
+from traffic_gym.engine.task.config import all_fields
+from traffic_gym.engine.task.task import Task
+from traffic_gym.engine.variants.varied_roads import VariedRoads, is_varied
+
+Options = Mapping[str, Any] | None
+
+
+class Batch:
+    """`size` episodes. `reset` and `step` return new arrays: observations and measures.
+
+    Observations are (env, agent, ...). Measures are (row, env): the reward, then the task's
+    metrics. Variants and imperfect sensors and drivers are put in here, under all shells.
+    """
+
+    roads_class = BareRoads
+
+    def __init__(self, task: Task[Any], size: int, threads: int = 1) -> None:
+        self.size = whole_number("num_envs", size, 1, task.most_envs)
+        self.threads = whole_number("threads", threads, 1, limits.MAX_THREADS)
+        self._allocate(task)
+        self.started = False
+        self._envs = np.arange(self.size)
+        self._streams: Streams | None = None  # Drawn at the first reset, so that copies differ.
+        self._own_streams: Streams | None = None  # While `set_state` has lent it other seeds.
+        # One clock and a deadline an env spare each step a pass over the batch.
+        self._clock = 0
+        self._deadlines = np.zeros(self.size, np.int64)
+        self._first_deadline = 0
+
+    def _allocate(self, task: Task[Any]) -> None:
+        self.roads = self.roads_class(task, self.size, self.threads)
+        self.task, self.action_count = task, task.action_count
+        self._outer = VariedRoads(task, self.roads) if is_varied(task) else self.roads
+        self.no_actions = np.zeros(
+            (self.size, task.agents), np.int64 if self.action_count else float
+        )
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self.__dict__.update({name: owned(value) for name, value in saved.items()})
+
+    def reset(
+        self, seed: Seeds = None, options: Options = None, mask: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Start new episodes, everywhere or where `mask` is set. An int seed means seed + i."""
+        task, start = self._parse(options or {})
+        envs = self._envs if mask is None else np.flatnonzero(mask)
+        whole = len(envs) == self.size
+        if not whole and not self.started:
+            raise InputError("reset_mask: the first reset must include every env.")
+        if not whole and task is not self.task:
+            raise InputError("fields: all envs share them, so reset all to change them.")
+        streams = (self._streams or Streams.unseeded(self.size)).reseeded(seed, envs)
+        if task is not self.task:
+            self._allocate(task)
+        if whole:
+            self._outer.start(streams.keys(envs), start)
+        else:
+            self._outer.restart(envs, streams.keys(envs), start)
+        streams.episodes[envs] += 1
+        self._streams, self._own_streams = streams, None
+        self._set_elapsed(envs, 0)
+        return self._outer.first_look(envs)
+
+    def forget_seeds(self) -> None:
+        """Let the next reset draw new ones."""
+        self._streams = Streams.unseeded(self.size)
+
+    def check(self, actions: Any, single: bool = False) -> Array:
+        """`actions` in the form that `step` takes, or an InputError."""
+        leading = () if single else (self.size,)
+        return check_actions(actions, leading, self.task.agents, self.action_count)
+
+    def step(self, actions: Array) -> tuple[Array, Array]:
+        """Advance every episode. `actions` must have come from `check`."""
+        self._clock += 1
+        if self._clock == self._first_deadline:
+            warn_of_shortage(self.roads)
+        return self._outer.step(actions)
+
+    def get_state(self) -> RoadState:
+        assert self._streams is not None
+        task = self.task
+        return RoadState(
+            task.entry.road,
+            all_fields(task.config),
+            elapsed=self._clock - self._deadlines + task.config.horizon,
+            arrays=self.roads.extract(),
+            streams=self._streams,
+            kept=self._outer.extract() if isinstance(self._outer, VariedRoads) else {},
+            of_vector_env=self.size > 1,
+        )
+
+    def set_state(self, state: RoadState, seed: Seeds = None) -> Array:
+        """Go on from `state`, with its noise or that of `seed`. One road is copied to all envs."""
+        check_fits(state, self.task, self.size)
+        own = self._own_streams or self._streams
+        if state.of_vector_env and len(state.elapsed) == self.size:
+            own = state.streams
+        own = own or state.streams.fanned_out(self.size)
+        streams, arrays = own.reseeded(seed, self._envs), dict(state.arrays)
+        if seed is not None:
+            # No reset uses episode -1, so a planner cannot meet the real future by its seed.
+            new_keys = streams.keys(self._envs, ahead=-1)
+            arrays["key"] = np.where(seeded_envs(seed, self.size), new_keys, arrays["key"])
+        self.roads.insert(self._envs, arrays)
+        self._streams, self._own_streams = streams, own
+        self._set_elapsed(self._envs, state.elapsed)
+        if isinstance(self._outer, VariedRoads):
+            return self._outer.resume(arrays["key"], state.elapsed, state.kept)
+        return self.roads.observations()
+
+    @property
+    def any_truncated(self) -> bool:
+        return self._clock >= self._first_deadline
+
+    def truncated(self) -> Array:
+        return self._deadlines <= self._clock if self.any_truncated else np.zeros(self.size, bool)
+
+    def elapsed(self, env: int) -> int:
+        """Steps since this env's reset."""
+        return int(self._clock - self._deadlines[env] + self.task.config.horizon)
+
+    def cars(self) -> Cars:
+        return self.roads.cars()
+
+    def observations(self) -> Array:
+        """The present observations, again."""
+        return self._outer.observations()
+
+    def base_observations(self) -> Array:
+        """The road's own as the sensors give them, whatever a variant shows in their place."""
+        return self._outer.base_observations()
+
+    def local_rewards(self) -> Array:
+        """(env, agent): those of the last step."""
+        return self._outer.local_rewards()
+
+    def _parse(self, options: Mapping[str, Any]) -> tuple[Task[Any], Any]:
+        """The task that reset options ask for, and its exact start or None."""
+        task, placing = self.task, {k: v for k, v in options.items() if k != "fields"}
+        for name in placing:
+            if name not in task.start_options:
+                raise unknown(f"{task.name} reset option", name, ["fields", *task.start_options])
+        if "fields" in options:
+            task = with_same_spaces(task, options["fields"])
+        return task, task.parse_start(placing) if placing else None
+
+    def _set_elapsed(self, envs: Array, elapsed: Array | int) -> None:
+        self._deadlines[envs] = self._clock - elapsed + self.task.config.horizon
+        self._first_deadline = int(self._deadlines.min())
+        self.started = True
+
+
+class BatchEnv:
+    """What the package's envs are to the layers below them: the holder of a batch."""
+
+    _batch: Batch
+
+    def _started(self, call: str) -> Batch:
+        """The batch, for a `call` that needs an episode to be under way."""
+        raise NotImplementedError

@@ -1,0 +1,64 @@
+"""Stepping a batch as a table with a row for each controlled car, as shared policies train."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import choose, refused
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.compiling.measures import REWARD
+from traffic_gym.engine.task.task import Task
+
+Reward = Literal["team", "local"]
+
+
+class RowStep(NamedTuple):
+    observations: Array  # (row, ...)
+    rewards: Array  # (row,): the mean over the held steps.
+    measures: Array  # Of the last step, with a column a road.
+    team_rewards: Array  # (road,): the sum over the held steps.
+
+
+@dataclass(frozen=True)
+class CarRows:
+    """Row `road * cars + car`, or `car * roads + road` if interleaved."""
+
+    reward: Reward = "team"
+    hold: int = 1
+    interleave: bool = False
+
+    def of(self, by_car: Array) -> Array:
+        """(road, car, ...) as (row, ...)."""
+        by_car = by_car.swapaxes(0, 1) if self.interleave else by_car
+        return by_car.reshape(-1, *by_car.shape[2:])
+
+    def step(self, batch: Batch, actions: Array) -> RowStep:
+        """Repeat checked actions, one a row, for `hold` steps or to the horizon."""
+        if self.interleave:
+            actions = np.ascontiguousarray(actions.reshape(-1, batch.size).T)
+        actions, local = actions.reshape(batch.size, -1), self.reward == "local"
+        team, own, held = np.zeros(batch.size), np.zeros(actions.shape if local else 0), 0
+        while held == 0 or (held < self.hold and not batch.any_truncated):
+            observations, measures = batch.step(actions)
+            team += measures[REWARD]
+            if local:
+                own += batch.local_rewards()
+            held += 1
+        earned = own / held if local else (team / held)[:, None].repeat(actions.shape[1], axis=1)
+        return RowStep(self.of(observations), self.of(earned), measures, team)
+
+
+def checked_reward(reward: str, task: Task[Any]) -> Reward:
+    if choose("reward", reward, ("team", "local")) == "team":
+        return "team"
+    if task.entry.payer and not task.has_local_reward:
+        raise refused(
+            "reward",
+            f"the local one would replace {task.name}'s own. Use 'team', or give that a term for "
+            "each car.",
+        )
+    if not task.has_local_reward:
+        raise refused("reward", f"{task.name} has no local one. Use 'team'.")
+    return "local"

@@ -1,0 +1,1 @@
+"""Declaring kernels, and the helpers that they call."""

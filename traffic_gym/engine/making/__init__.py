@@ -1,0 +1,1 @@
+"""From a name and fields to a task."""

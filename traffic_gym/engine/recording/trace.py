@@ -1,0 +1,141 @@
+"""A recorded episode, and the tables made of it."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import choose, whole_number
+from traffic_gym.core.limits import MAX_STEPS
+from traffic_gym.engine.recording.detector import leaving_over_loop, over_loop
+from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
+from traffic_gym.engine.task.matching import columns_in, earlier
+
+Units = Literal["cells", "si"]
+
+
+@dataclass(frozen=True, eq=False)
+class Trace(Cars):
+    """One episode. Car arrays and `info` have a row for the start and one after each step.
+
+    Attributes:
+        action: (step, agent).
+        reward: One number a step.
+        info: Each metric of `info`, by name.
+        headline: The name of the task's headline metric, or "reward".
+    """
+
+    action: Array
+    reward: Array
+    info: dict[str, Array]
+    scenery: Scenery
+    headline: str = "flow"
+
+    def table(self, units: Units = "cells") -> dict[str, Array]:
+        """A row for each car and step, as a dict of columns.
+
+        The columns are `step`, `time`, `id`, `lane`, `position`, `speed`, `acceleration`,
+        `controlled`, `agent` and `action`. The last is what the car was told in the step that led
+        to the row. It is NaN where there was none, as is the acceleration in a car's first row.
+
+        Args:
+            units: "cells" keeps the road's own units. "si" gives s, m, m/s and m/s^2. Where a
+                road's paper gives no scale, a cell is 7.5 m and a step 1 s.
+
+        Example:
+            pandas.DataFrame(traffic_gym.record("PaceCar", "expert").table(units="si"))
+        """
+        metres, seconds, speed_unit = self.scales(units)
+        columns = columns_in(self.id[:-1], self.id[1:])
+        change, told = np.full((2, *self.id.shape), np.nan)
+        change[1:] = self.speed[1:] - earlier(self.speed[:-1], columns, np.nan)
+        if self.action.size:
+            agent = earlier(self.agent[:-1], columns, ABSENT).astype(np.int64)
+            told[1:] = earlier(self.action, agent, np.nan)
+        present = self.id != ABSENT
+        step = present.nonzero()[0]
+        return {
+            "step": step,
+            "time": step * seconds,
+            "id": self.id[present],
+            "lane": self.lane[present],
+            "position": self.position[present] * metres,
+            "speed": self.speed[present] * speed_unit,
+            "acceleration": change[present] * speed_unit / seconds,
+            "controlled": self.controlled[present],
+            "agent": self.agent[present],
+            "action": told[present],
+        }
+
+    def detector(
+        self, cell: int, window: int = 60, lane: int | None = None, units: Units = "cells"
+    ) -> dict[str, Array]:
+        """What a loop in the road at `cell` measures, with a row for each window of steps.
+
+        The columns are `step` and `time` (the window's start), `steps` (its length; the last may
+        be shorter), `count` (cars whose front reached or passed the cell), `flow` (the count a
+        step, or an hour in SI), `speed` (their arithmetic mean: the time-mean speed), `occupancy`
+        (the share of the time that a car covered the loop, if cars move evenly within a step) and
+        `harmonic_speed` (their harmonic mean: the space-mean speed, which is flow over density).
+        Speeds are NaN where no car passed. A car that left the road in the step in which it
+        passed is counted, but has no speed.
+
+        Args:
+            cell: Where the loop lies; on RingRoad, in metres.
+            window: Steps in a row.
+            lane: One lane, or None for all.
+            units: As in `table`.
+
+        Example:
+            traffic_gym.record("Motorway", "expert").detector(200, window=30)["count"]
+        """
+        scenery, (_, seconds, speed_unit) = self.scenery, self.scales(units)
+        cell = whole_number(
+            "cell", cell, 0, math.ceil(scenery.length) - 1 if scenery.length else None
+        )
+        starts = np.arange(0, len(self.reward), whole_number("window", window, 1, MAX_STEPS))
+        watched = self.id != ABSENT
+        if lane is not None:
+            watched &= self.lane == whole_number("lane", lane, 0, scenery.lanes - 1)
+
+        def by_window(values: Array) -> Array:
+            return np.add.reduceat(values.sum(axis=1), starts)
+
+        passes, covered = (part * watched[1:] for part in over_loop(self, scenery, cell))
+        left, left_covered = (
+            part * watched[:-1] for part in leaving_over_loop(self, scenery, cell)
+        )
+        timed, speed = by_window(passes), self.speed[1:]
+        count, steps = timed + by_window(left), np.diff(starts, append=len(self.reward))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            mean = by_window(passes * speed) / timed
+            harmonic = timed / by_window(np.where(passes, passes / speed, 0))
+        loops = scenery.lanes if lane is None else 1
+        return {
+            "step": starts,
+            "time": starts * seconds,
+            "steps": steps,
+            "count": count,
+            "flow": count / steps * (3600 / seconds if units.lower() == "si" else 1),
+            "speed": mean * speed_unit,
+            "occupancy": by_window(covered + left_covered) / (steps * loops),
+            "harmonic_speed": harmonic * speed_unit,
+        }
+
+    def headline_values(self) -> tuple[str, Array]:
+        """The task's headline metric in words, and its value in each row."""
+        values = self.info.get(self.headline, np.concatenate([[0], self.reward]))
+        return headline_label(self.headline), values
+
+    def scales(self, units: str) -> tuple[float, float, float]:
+        """The size of a cell, a step and a unit of speed."""
+        if choose("units", units, ("cells", "si")) == "cells":
+            return 1, 1, 1
+        metres, seconds = self.scenery.cell_metres, self.scenery.step_seconds
+        return metres, seconds, self.scenery.speed_in_si or metres / seconds
+
+
+def headline_label(headline: str) -> str:
+    return "reward a step" if headline == "reward" else headline.replace("_", " ")

@@ -1,0 +1,1 @@
+"""Calling a task's kernels on many roads: their memory, threads and actions."""

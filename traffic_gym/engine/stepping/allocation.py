@@ -1,0 +1,36 @@
+"""A batch's memory: how much it takes, and arrays laid out for speed."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.task.config import disturbances
+from traffic_gym.engine.task.task import Task
+
+
+def batch_bytes(task: Task[Any], envs: int, threads: int = 1) -> int:
+    """The memory of a batch and one step's output, found without allocating any."""
+
+    def phantom(shape: tuple[int, ...], dtype: Any) -> Array:
+        return np.broadcast_to(np.zeros((), dtype), shape)
+
+    state = sum(array.nbytes for array in task.new_state(envs, phantom)._asdict().values())
+    scratch = sum(array.nbytes for array in task.new_scratch(envs, phantom))
+    # An observation, the action, and the bounds that Gymnasium's batched spaces keep.
+    per_agent = 16 * max(len(task.features), math.prod(task.observation_shape)) + 32
+    if delay := disturbances(task.config).get("sensor_delay"):
+        per_agent += 4 * delay * (len(task.features) + math.prod(task.observation_shape))
+    return state + threads * scratch + envs * task.agents * per_agent
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that start on a cache line, so that no vector load straddles two.
+
+    The room after them keeps one thread's prefetches out of another's scratch.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 1024, np.uint8)
+    skip = -memory.ctypes.data % 64
+    return memory[skip : skip + size].view(dtype).reshape(shape)

@@ -1,0 +1,1 @@
+"""What a road says about itself."""

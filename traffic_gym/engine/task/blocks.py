@@ -1,0 +1,43 @@
+"""Tasks whose state lies in blocks of shape (..., env), for loops that vectorise over envs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiling.jit import VECTOR
+from traffic_gym.engine.task.cars import widened
+from traffic_gym.engine.task.task import Config, Task
+
+
+def block_shape(envs: int, widest: int = 256) -> tuple[int, int]:
+    """The number and width of the blocks. Spare envs at the end fill up whole vectors."""
+    blocks = -(-envs // widest)
+    width = -(-envs // blocks)
+    if width > VECTOR // 2:
+        width += -width % VECTOR
+    return -(-envs // width), width
+
+
+class BlockedTask(Task[Config]):
+    """Its kernels take a range of blocks, and its rows by env may end in spare ones."""
+
+    def by_env(self, array: Array) -> Array:
+        blocks, cars, width = array.shape
+        # The env stays the fast axis, along which NumPy's sums over cars vectorise too.
+        return array.transpose(1, 0, 2).reshape(cars, blocks * width).T
+
+    def widened_by_env(self, array: Array) -> Array:
+        # One pass both widens and reorders, which leaves `by_env` nothing to copy.
+        return self.by_env(widened(array.transpose(1, 0, 2), "C").transpose(1, 0, 2))
+
+    def extract(self, state: Any, envs: Array) -> dict[str, Array]:
+        block, place = np.divmod(envs, state.key.shape[1])
+        arrays = state._asdict().items()
+        return {name: array[block, ..., place] for name, array in arrays if array.ndim > 1}
+
+    def insert(self, state: Any, envs: Array, rows: Mapping[str, Array]) -> None:
+        block, place = np.divmod(envs, state.key.shape[1])
+        for name, values in rows.items():
+            getattr(state, name)[block, ..., place] = values

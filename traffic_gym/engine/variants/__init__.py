@@ -1,0 +1,1 @@
+"""Users' functions, imperfect sensors, and drivers who do not always comply."""

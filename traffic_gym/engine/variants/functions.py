@@ -1,0 +1,129 @@
+"""Calling a variant's functions, and checking what they return."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from traffic_gym.core.arrays import Array, read_only
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.stepping.actions import check_actions
+from traffic_gym.engine.task.registry import Change
+from traffic_gym.engine.variants.traffic import Traffic
+
+TrafficFunction = Callable[[Traffic], ArrayLike]
+RewardFunction = Callable[[Traffic], ArrayLike | Mapping[str, ArrayLike]]
+ActionFunction = Callable[[Traffic, Array], ArrayLike]
+_ROUNDING = 1e-5
+
+
+class Paid(NamedTuple):
+    team: Array  # (env,)
+    terms: dict[str, Array]  # What each adds to the team's.
+    local: Array | None  # (env, agent), if a term is one for each car.
+
+
+def rewards(change: Change, traffic: Traffic, filled: Array) -> Paid:
+    """`filled` is (env, agent). What the first named terms are is noted on the change."""
+    result = change.reward(traffic)  # type: ignore[misc]
+    if not isinstance(result, Mapping):
+        if change.found.get("terms"):
+            raise wrong_result(change, "reward", "an array, after named terms")
+        return Paid(_term(change, result, "", filled, per_car=False), {}, None)
+    if not result or not all(isinstance(name, str) and name.isidentifier() for name in result):
+        raise wrong_result(change, "reward", f"the terms {list(result)}. Name each by one word")
+    terms = {
+        name: _term(change, term, f" for {name}", filled, True) for name, term in result.items()
+    }
+    kinds = {name: values.ndim == 2 for name, values in terms.items()}
+    if change.found.setdefault("terms", kinds) not in (kinds, {}):
+        problem = f"the terms {_in_words(kinds)}, after {_in_words(change.found['terms'])}"
+        raise wrong_result(change, "reward", problem)
+    if not change.found["terms"]:
+        warnings.warn(
+            f"{change.name}'s reward terms are added up, but are no metrics and give no local "
+            "reward: the function could not be tried on a copy of itself beforehand.",
+            stacklevel=1,
+        )
+    cars = np.maximum(filled.sum(axis=1), 1)
+    team = {name: term.sum(axis=1) / cars if kinds[name] else term for name, term in terms.items()}
+    own = [term if kinds[name] else term[:, None] for name, term in terms.items()]
+    return Paid(sum(team.values()), team, sum(own) * filled if any(kinds.values()) else None)  # type: ignore[arg-type]
+
+
+def _in_words(kinds: Mapping[str, bool]) -> list[str]:
+    return [name + " (for each car)" * per_car for name, per_car in kinds.items()]
+
+
+def _term(change: Change, result: Any, where: str, filled: Array, per_car: bool) -> Array:
+    values = _numbers(change, "reward", result)
+    if per_car and values.shape == filled.shape:
+        values = np.where(filled, values, 0)
+    elif values.shape != filled.shape[:1]:
+        way = "" if per_car else "a dict of named terms with "
+        raise wrong_result(
+            change,
+            "reward",
+            f"shape {values.shape}{where}. Return one number an env: shape {filled.shape[:1]}; or "
+            f"{way}one for each controlled car: {filled.shape}",
+        )
+    if not np.isfinite(values).all():
+        raise wrong_result(change, "reward", f"NaN or an infinity{where}")
+    return values.astype(float)  # A copy: the function may write to its own again.
+
+
+def observations(change: Change, traffic: Traffic, empty: Array | None) -> Array:
+    values = _numbers(change, "observation", change.observation(traffic))  # type: ignore[misc]
+    if values.shape[:2] != (rows := traffic.action.shape) or not values.size:
+        problem = f"shape {values.shape}. Return (env, agent, ...), starting with {rows}"
+        raise wrong_result(change, "observation", problem)
+    values = np.array(values if values.ndim > 2 else values[..., None], np.float32, order="C")
+    if empty is not None:
+        values[empty] = 0
+    farthest = max(-values.min(), values.max())
+    if not farthest <= 1 + _ROUNDING:
+        found = "NaN" if np.isnan(farthest) else f"{values.flat[np.abs(values).argmax()]:g}"
+        raise wrong_result(change, "observation", f"{found}. Scale it into [-1, 1]")
+    return values.clip(-1, 1) if farthest > 1 else values
+
+
+def actions(
+    change: Change, traffic: Traffic, given: Array, count: int, empty: Array | None
+) -> Array:
+    """The actions of the task below, which has `count` discrete ones, or 0."""
+    values = _numbers(change, "action", change.action(traffic, read_only(given)))  # type: ignore[misc]
+    if empty is not None and values.shape == empty.shape:
+        values = np.where(empty, 0, values)
+    try:
+        return check_actions(values, given.shape[:1], given.shape[1], count).copy()
+    except InputError as error:
+        problem = str(error).removeprefix("action: ").removesuffix(".")
+        raise wrong_result(change, "action", f"what its base does not take: {problem}") from None
+
+
+def speeds(change: Change, traffic: Traffic, shape: tuple[int, ...]) -> Array:
+    values = _numbers(change, "driver", change.driver(traffic))  # type: ignore[misc]
+    if values.shape != shape:
+        problem = f"shape {values.shape}. Return a speed for each car: (env, car), here {shape}"
+        raise wrong_result(change, "driver", problem)
+    if np.isnan(values).any():
+        raise wrong_result(change, "driver", "NaN")
+    return values
+
+
+def _numbers(change: Change, part: str, result: Any) -> Array:
+    try:
+        values = np.asarray(result)
+    except ValueError:  # Rows of different lengths.
+        values = np.asarray(None)
+    if values.dtype.kind not in "biuf":
+        raise wrong_result(change, part, f"a {type(result).__name__} that is no array of numbers")
+    return values
+
+
+def wrong_result(change: Change, part: str, problem: str) -> InputError:
+    function = getattr(change, part)
+    name = getattr(function, "__name__", None) or repr(function)
+    return InputError(f"{change.name}'s {part} function {name} returned {problem}.")

@@ -1,0 +1,50 @@
+"""Observations that are noisy and late."""
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.variants.episode_noise import EpisodeNoise
+
+
+class Sensors:
+    """Measures (env, agent, ...) observations with noise, and hands each on `delay` steps later."""
+
+    def __init__(self, shape: tuple[int, ...], columns: range, noise: float, delay: int) -> None:
+        """`columns` are those of a car's flattened observation that get noise."""
+        self._columns, self._noise = columns, noise
+        self._readings = np.zeros((delay + 1, *shape), np.float32)  # A circular list.
+        self._newest = 0
+
+    def read(
+        self, true: Array, noise: EpisodeNoise, new_cars: Array | None, empty: Array | None
+    ) -> None:
+        """Take in a step's observations. Both masks are (env, agent)."""
+        self._newest = (self._newest + 1) % len(self._readings)
+        reading = self._measured(true, noise, self._readings[self._newest])
+        if empty is not None:
+            reading[empty] = 0
+        if new_cars is not None:  # So they see their first reading until there is an older one.
+            self._readings[:, new_cars] = reading[new_cars]
+
+    def restart(self, true: Array, noise: EpisodeNoise, envs: Array, empty: Array | None) -> None:
+        reading = self._measured(true, noise, np.empty_like(true))
+        if empty is not None:
+            reading[empty] = 0
+        self._readings[:, envs] = reading[envs]
+
+    def shown(self) -> Array:
+        return self._readings[(self._newest + 1) % len(self._readings)].copy()
+
+    def extract(self) -> Array:
+        """(env, age, agent, ...), the newest first."""
+        ages = self._newest - np.arange(len(self._readings))
+        return self._readings[ages].swapaxes(0, 1)
+
+    def insert(self, readings: Array) -> None:
+        self._readings[self._newest - np.arange(len(self._readings))] = readings.swapaxes(0, 1)
+
+    def _measured(self, true: Array, noise: EpisodeNoise, out: Array) -> Array:
+        out[...] = true
+        if self._noise:
+            noise.blur(out.reshape(*out.shape[:2], -1), self._columns, self._noise)
+        return out

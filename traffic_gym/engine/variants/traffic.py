@@ -1,0 +1,254 @@
+"""What a variant's reward and observation functions are given."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from traffic_gym.core.arrays import Array, read_only
+from traffic_gym.core.errors import InputError, choose, whole_number
+from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
+from traffic_gym.engine.stepping.bare_roads import BareRoads
+from traffic_gym.engine.task.cars import ABSENT, Cars
+from traffic_gym.engine.task.matching import columns_in, earlier
+from traffic_gym.engine.variants.episode_noise import EpisodeNoise
+from traffic_gym.engine.variants.variant_memory import Memory
+
+Columns = Literal["car", "agent", "column"]
+
+
+class Before(NamedTuple):
+    """The cars before a step. Where they keep their columns or their lane, those are None."""
+
+    speed: Array
+    id: Array | None
+    lane: Array | None
+
+
+class Moment(NamedTuple):
+    """What a batch holds between two steps, beside its roads."""
+
+    keys: Array
+    steps: Array
+    memory: Memory
+    before: Before | None  # None after a reset.
+    actions: Array
+    observations: Array
+    measures: Array
+
+
+class Traffic:
+    """A batch of roads after a step. It is read-only, and copies only what is asked for.
+
+    `position`, `speed`, `last_speed`, `lane`, `last_lane`, `gap`, `ahead_speed`, `controlled` and
+    `id` are (env, car). On an open road, columns without a car have id -1 and speed 0. After a
+    reset, `last_speed` is `speed`, and `action` and `reward` are 0. It shows the true road,
+    whatever the sensors do.
+
+    Example:
+        def gentle(traffic):
+            braking = np.maximum(traffic.last_speed - traffic.speed, 0)
+            return traffic.reward - 0.1 * (braking**2).mean(axis=1)
+    """
+
+    def __init__(self, roads: BareRoads, moment: Moment, scope: str, purpose: str) -> None:
+        """`scope` keeps one function's memory from another's, and `purpose` its draws."""
+        self._roads: BareRoads | None = roads
+        self._task, self._moment, self._scope, self._purpose = roads.task, moment, scope, purpose
+        self._reward = moment.measures[REWARD].copy()  # The variant's will take its place.
+        self._remembered: set[str] = set()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"traffic is read-only: {name} cannot be set.")
+        self.__dict__[name] = value
+
+    def expire(self) -> None:
+        self._roads = None
+
+    @property
+    def config(self) -> Any:
+        """The task's fields."""
+        return self._task.config
+
+    @cached_property
+    def action(self) -> Array:
+        """(env, agent): the road's own actions, as the controlled cars took them."""
+        return read_only(self._moment.actions.copy())  # Callers reuse theirs.
+
+    @cached_property
+    def observation(self) -> Array:
+        """(env, agent, feature): the base task's."""
+        return read_only(self._moment.observations.copy())
+
+    @property
+    def reward(self) -> Array:
+        """(env,): the base task's."""
+        return read_only(self._reward)
+
+    @cached_property
+    def info(self) -> Mapping[str, Array]:
+        """Each of the base task's metrics, as (env,)."""
+        values = read_only(self._moment.measures[FIRST_METRIC:].copy())
+        rows = zip(self._task.metrics, values, strict=True)
+        return MappingProxyType({metric.name: row for metric, row in rows})
+
+    @cached_property
+    def position(self) -> Array:
+        return self._of_cars("position")
+
+    @cached_property
+    def speed(self) -> Array:
+        return self._of_cars("speed")
+
+    @cached_property
+    def lane(self) -> Array:
+        return self._of_cars("lane")
+
+    @cached_property
+    def controlled(self) -> Array:
+        return self._of_cars("controlled")
+
+    @cached_property
+    def id(self) -> Array:
+        return self._of_cars("id")
+
+    @cached_property
+    def last_speed(self) -> Array:
+        """Each car's speed before this step. For one that has just entered, its present one."""
+        before = self._moment.before
+        return self._earlier(before.speed if before else None, self.speed)
+
+    @cached_property
+    def last_lane(self) -> Array:
+        """Each car's lane before this step."""
+        before = self._moment.before
+        return self._earlier(before.lane if before else None, self.lane)
+
+    @property
+    def gap(self) -> Array:
+        """The free room ahead, as in the observation. An open road's front car has infinity."""
+        return self._ahead[0]
+
+    @property
+    def ahead_speed(self) -> Array:
+        """The speed of the next car in the lane. An open road's front car has its own."""
+        return self._ahead[1]
+
+    @property
+    def step(self) -> Array:
+        """(env,): the steps since the reset. A `driver` also sees the warm-up's, below 0."""
+        return read_only(self._moment.steps)
+
+    def uniform(self, *shape: int) -> Array:
+        """`(env, *shape)` draws from [0, 1), new in each call, which seed and step decide."""
+        return self._noise.uniform(*shape)
+
+    def normal(self, *shape: int) -> Array:
+        """`(env, *shape)` standard normal draws, as `uniform` gives uniform ones."""
+        return self._noise.normal(*shape)
+
+    def remember(
+        self, name: str, value: ArrayLike, start: ArrayLike = 0, *, by: Columns | None = None
+    ) -> Array:
+        """Keep `value`, and return what this function kept under `name` a step ago.
+
+        Args:
+            name: One for each value.
+            value: An array whose first axis is the env.
+            start: What to return in a new episode.
+            by: Where cars come and go, what the second axis is. With "car" or "agent" each value
+                follows its car, and a new car gets `start`. With "column" it stays where it is.
+
+        Example:
+            jerk = change - traffic.remember("change", change)
+        """
+        values, envs = np.asarray(value), self._live.size
+        if values.dtype.kind not in "biuf" or values.shape[:1] != (envs,):
+            raise InputError(
+                f"remember: {name} must be numbers of shape (env, ...), not {values.shape}."
+            )
+        if name in self._remembered:
+            raise InputError(f"remember: {name} is kept twice in one step. Use two names.")
+        self._remembered.add(name)
+        ids = self._ids_along(name, values, by)
+        try:
+            return self._moment.memory.swap(f"{self._scope} {name}", values, start, ids)
+        except ValueError as error:
+            raise InputError(f"remember: {name} does not fit: {error}.") from None
+
+    @cached_property
+    def agent_car(self) -> Array:
+        """(env, agent): the column of each action's car, or -1 for an empty slot."""
+        agent, columns = self._of_cars("agent"), np.full(self._moment.actions.shape, ABSENT)
+        env, car = np.nonzero(agent != ABSENT)
+        columns[env, agent[env, car]] = car
+        return read_only(columns)
+
+    def grid(self, ahead: int = 20, behind: int = 5) -> Array:
+        """The cells round each controlled car, as (env, agent, 2, lane, behind + 1 + ahead).
+
+        Channel 0 is 1 where a car stands, and channel 1 its speed over the top speed. Lane 0 is
+        the right lane, and the car itself is in column `behind`. Empty cells, cells off the road
+        and empty slots are 0.
+        """
+        from traffic_gym.engine.variants.grid import occupancy_grid
+
+        reach = whole_number("ahead", ahead, 0, 10_000), whole_number("behind", behind, 0, 10_000)
+        return occupancy_grid(self._task.scenery, self._cars, self.agent_car, *reach)
+
+    def _ids_along(self, name: str, values: Array, by: Columns | None) -> Array | None:
+        if by is not None and choose("by", by, get_args(Columns)) != "column":
+            of_agents = earlier(self.id, self.agent_car, ABSENT)
+            ids = self.id if by.lower() == "car" else of_agents
+            if values.shape[:2] != ids.shape:
+                raise InputError(
+                    f"remember: by {by}, {name} must start with the shape {ids.shape}."
+                )
+            return ids
+        if (
+            by is None
+            and self._task.has_slots
+            and values.shape[1:2] in (self.id.shape[1:], (self._task.agents,))
+        ):
+            warnings.warn(
+                f"remember: cars change their columns on {self._task.entry.road}, so {name} may "
+                'mix them up. Pass by="car" or by="agent", or by="column" if that is meant.',
+                stacklevel=3,
+            )
+        return None
+
+    def _earlier(self, values: Array | None, present: Array) -> Array:
+        before = self._moment.before
+        if before is None or values is None:
+            return present
+        ids = before.id
+        return read_only(
+            values if ids is None else earlier(values, columns_in(ids, self.id), present)
+        )
+
+    @cached_property
+    def _noise(self) -> EpisodeNoise:
+        return EpisodeNoise(self._moment.keys, self._moment.steps, self._purpose)
+
+    @cached_property
+    def _ahead(self) -> tuple[Array, ...]:
+        return tuple(map(read_only, self._task.gaps_and_speeds_ahead(self._cars)))
+
+    @property
+    def _live(self) -> BareRoads:
+        if self._roads is None:
+            raise InputError("traffic is valid only during the call. Keep its arrays, not itself.")
+        return self._roads
+
+    @cached_property
+    def _cars(self) -> Cars:
+        return self._live.cars()
+
+    def _of_cars(self, name: str) -> Array:
+        direct = name in self._task.car_arrays
+        return read_only(self._live.car_array(name) if direct else getattr(self._cars, name))

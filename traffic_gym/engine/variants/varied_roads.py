@@ -1,0 +1,298 @@
+"""Roads under a variant's functions, imperfect sensors, and drivers who do not always comply.
+
+An action passes the variants' `action` functions, from the outermost in, and then compliance.
+An observation passes their `observation` functions, from the innermost out, and then the sensors.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array, owned
+from traffic_gym.engine.compiling.measures import REWARD
+from traffic_gym.engine.stepping.actions import check_actions
+from traffic_gym.engine.stepping.bare_roads import BareRoads
+from traffic_gym.engine.stepping.slots import cars_in_slots
+from traffic_gym.engine.task.config import disturbances
+from traffic_gym.engine.task.registry import Change
+from traffic_gym.engine.task.task import Task, action_parts_under
+from traffic_gym.engine.task.view import View
+from traffic_gym.engine.variants import functions
+from traffic_gym.engine.variants.episode_noise import EpisodeGenerator, EpisodeNoise
+from traffic_gym.engine.variants.sensors import Sensors
+from traffic_gym.engine.variants.traffic import Before, Moment, Traffic
+from traffic_gym.engine.variants.variant_memory import Memory
+
+_SHOWN = "shown"
+
+
+def is_varied(task: Task[Any]) -> bool:
+    return bool(task.entry.changes or disturbances(task.config))
+
+
+class VariedRoads:
+    """Stands in for the bare `roads` in a batch, so that a plain task pays nothing for all this."""
+
+    def __init__(self, task: Task[Any], roads: BareRoads) -> None:
+        self.task, self.roads = task, roads
+        self._keys, self._steps = np.zeros(roads.size, np.uint64), np.zeros(roads.size, np.int64)
+        self._memory, self._envs = Memory(roads.size), np.arange(roads.size)
+        on = disturbances(task.config) if task.agents else {}
+        self._compliance = on.get("compliance", 1)
+        self._rule: Any = None
+        self._sensors = _sensors(task, roads.size, on)
+        self._acts_first = bool(task.entry.actor or task.entry.driver)
+        self._local: Array | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_rule": None}  # It may be a lambda.
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update({name: owned(value) for name, value in saved.items()})
+
+    def start(self, keys: Array, exact: Any = None) -> None:
+        self.roads.start(keys, exact)
+        self._keys, self._steps = keys.copy(), np.zeros_like(self._steps)
+        self._memory.arrays.clear()
+        if self.task.entry.driver and exact is None:
+            self._warm_up()
+
+    def restart(self, envs: Array, keys: Array, exact: Any = None) -> None:
+        """`start`, for only some of the envs."""
+        fresh = VariedRoads(self.task, BareRoads(self.task, len(envs), self.roads.threads))
+        fresh.start(keys, exact)
+        self.roads.insert(envs, fresh.roads.extract())
+        self._keys[envs], self._steps = keys, np.where(np.isin(self._envs, envs), 0, self._steps)
+        self._memory.replace(envs, fresh._memory.arrays)
+
+    def first_look(self, envs: Array) -> tuple[Array, Array]:
+        """The observations and measures after `envs` have started. The others' stay."""
+        self._memory.writing = np.isin(self._envs, envs)
+        try:
+            observations, measures = self._varied(
+                None, self.roads.no_actions, *self.roads.first_look(envs)
+            )
+        finally:
+            self._memory.writing = None
+        for name, true in self._true(observations):
+            self._sensors[name].restart(true, self._noise("sensors"), envs, self._empty)
+        return self.observations(), measures
+
+    def step(self, actions: Array) -> tuple[Array, Array]:
+        actions = self._obeyed(self._roads_actions(actions))
+        if self.task.entry.driver:
+            self._hand_in_speeds()
+        before = self._before() if self._changes else None
+        observations, measures = self.roads.step(actions)
+        self._steps = self._steps + 1
+        drove = self._memory.arrays.get("cars in slots")
+        observations, measures = self._varied(before, actions, observations, measures)
+        new_cars = None if drove is None else drove != self._memory.arrays["cars in slots"]
+        for name, true in self._true(observations):
+            self._sensors[name].read(true, self._noise("sensors"), new_cars, self._empty)
+        if self._sensors:
+            return self.observations(), measures
+        read_again = observations is self._base and self._compliance < 1
+        return observations.copy() if read_again else observations, measures
+
+    def observations(self) -> Array:
+        if _SHOWN in self._sensors:
+            return self._sensors[_SHOWN].shown()
+        return (
+            self._memory.arrays[self._key(_SHOWN)].copy()
+            if self._observes
+            else self.base_observations()
+        )
+
+    def base_observations(self) -> Array:
+        if self._sensors:
+            return self._sensors["base"].shown()
+        # Without a variant's observation, the caller of `step` was given `_base` to keep.
+        return self._base.copy() if self._observes else self.roads.observations()
+
+    def local_rewards(self) -> Array:
+        return self.roads.local_rewards() if self._local is None else self._local
+
+    def extract(self) -> dict[str, Array]:
+        """Copies of all that is kept beside the roads' own state, a row an env."""
+        kept = {name: array.copy() for name, array in self._memory.arrays.items()}
+        readings = {self._key(f"{n} sensors"): s.extract() for n, s in self._sensors.items()}
+        return {**kept, **readings, self._key("is whole"): np.ones(self.roads.size, bool)}
+
+    def resume(self, keys: Array, steps: Array, kept: Mapping[str, Array]) -> Array:
+        """Go on from what `extract` gave, after the roads have got their state."""
+        self._keys, self._steps = (
+            np.resize(keys, self.roads.size),
+            np.resize(steps, self.roads.size),
+        )
+        self._memory.replace(
+            self._envs, {n: a for n, a in kept.items() if not n.endswith(" sensors")}
+        )
+        if self._key("is whole") not in kept:  # It is another variant's, or the base's.
+            return self.first_look(self._envs)[0]
+        self._note_base(self.roads.look()[0])
+        for name, sensors in self._sensors.items():
+            sensors.insert(kept[self._key(f"{name} sensors")])
+        return self.observations()
+
+    @property
+    def _changes(self) -> tuple[Change, ...]:
+        return self.task.entry.changes
+
+    @property
+    def _observes(self) -> bool:
+        return bool(self.task.entry.observer and self.task.agents)
+
+    def _key(self, name: str) -> str:
+        return f"{self.task.name} {name}"
+
+    def _noise(self, purpose: str) -> EpisodeNoise:
+        return EpisodeNoise(self._keys, self._steps, purpose)
+
+    def _true(self, observations: Array) -> list[tuple[str, Array]]:
+        return [(name, observations if name == _SHOWN else self._base) for name in self._sensors]
+
+    def _note_base(self, observations: Array) -> None:
+        self._base = observations
+        self._empty = observations[..., 0] <= 0 if self.task.has_slots else None
+
+    def _before(self) -> Before:
+        roads, changes_lane = self.roads, self.task.scenery.lanes > 1
+        if "speed" in self.task.car_arrays and (not changes_lane or "lane" in self.task.car_arrays):
+            return Before(
+                roads.car_array("speed"), None, roads.car_array("lane") if changes_lane else None
+            )
+        cars = roads.cars()
+        return Before(cars.speed, cars.id, cars.lane)
+
+    def _varied(
+        self, before: Before | None, actions: Array, observations: Array, measures: Array
+    ) -> tuple[Array, Array]:
+        """The variant's observations and measures. `before` is None after a reset."""
+        self._note_base(observations)
+        if self._sensors and self.task.has_slots:
+            self._memory.keep("cars in slots", cars_in_slots(self.roads))
+        moment = Moment(
+            self._keys, self._steps, self._memory, before, actions, observations, measures
+        )
+        terms: dict[str, Array] = {}
+        for index, change in enumerate(self._changes):
+            if change.action or change.driver:
+                self._keep(index, moment)
+            team = None
+            if change.reward and before is not None:
+                filled = np.ones(actions.shape, bool) if self._empty is None else ~self._empty
+                with self._traffic(index, "reward", moment) as traffic:
+                    team, terms, self._local = functions.rewards(change, traffic, filled)
+            if change.observation and self.task.agents:
+                with self._traffic(index, "observation", moment) as traffic:
+                    seen = functions.observations(change, traffic, self._empty)
+                moment = moment._replace(observations=seen)
+            if team is not None:  # Only now: both functions see the reward of the task below.
+                measures[REWARD] = team
+        if self._observes:
+            self._keep_shown(moment.observations)
+        names = [
+            m.name.removeprefix("reward_")
+            for m in self.task.metrics[len(self.roads.task.metrics) :]
+        ]
+        rows = [terms.get(name, np.zeros(self.roads.size)) for name in names]
+        return moment.observations, np.vstack([measures, *rows]) if rows else measures
+
+    def _keep_shown(self, observations: Array) -> None:
+        shape = self.task.observation_shape
+        if shape and observations.shape[2:] != shape:
+            change = next(c for c in reversed(self._changes) if c.observation)
+            problem = f"the shape {observations.shape[2:]} for a car, after {shape}"
+            raise functions.wrong_result(change, "observation", problem)
+        self._memory.keep(self._key(_SHOWN), observations)
+
+    def _keep(self, index: int, moment: Moment) -> None:
+        """For the functions that are called as the next step begins."""
+        before = moment.before or self._before()
+        parts = {**before._asdict(), "actions": moment.actions, "observations": moment.observations}
+        for name, values in {**parts, "measures": moment.measures.T}.items():
+            if values is not None:
+                self._memory.keep(f"{self._changes[index].name} last {name}", values)
+
+    def _kept(self, index: int) -> Moment:
+        def last(name: str) -> Any:
+            return self._memory.arrays.get(f"{self._changes[index].name} last {name}")
+
+        seen = last("actions"), last("observations"), last("measures").T
+        return Moment(
+            self._keys, self._steps, self._memory, Before(*map(last, Before._fields)), *seen
+        )
+
+    @contextmanager
+    def _traffic(self, index: int, part: str, moment: Moment) -> Iterator[Traffic]:
+        traffic = Traffic(
+            self.roads, moment, f"{self._changes[index].name}.{part}", f"{index} {part}"
+        )
+        yield traffic
+        traffic.expire()
+
+    def _roads_actions(self, actions: Array) -> Array:
+        if not (self._acts_first and self.task.agents):
+            return actions if self.task.agents else self.roads.no_actions
+        for index, change in reversed(list(enumerate(self._changes))):
+            if change.action:
+                parts = action_parts_under(self._changes[:index], self.roads.task.action_parts)
+                count = math.prod(parts) if parts else 0
+                with self._traffic(index, "action", self._kept(index)) as traffic:
+                    actions = functions.actions(change, traffic, actions, count, self._empty)
+        return actions
+
+    def _obeyed(self, actions: Array) -> Array:
+        if self._compliance == 1:
+            return actions
+        task, noise = self.roads.task, self._noise("compliance")
+        complies = noise.uniform(task.agents) < self._compliance
+        self._rule = self._rule or task.uncontrolled_rule()
+        random: Any = EpisodeGenerator(noise)
+        usual = np.asarray(self._rule(View(task, self._base, random)))
+        if not task.action_count:  # As a policy hands it in.
+            usual = usual.astype(np.float32)
+        leading = (self.roads.size,)
+        return np.where(
+            complies, actions, check_actions(usual, leading, task.agents, task.action_count)
+        )
+
+    def _hand_in_speeds(self) -> None:
+        index = max(index for index, change in enumerate(self._changes) if change.driver)
+        moment = self._kept(index)
+        assert moment.before
+        with self._traffic(index, "driver", moment) as traffic:
+            speeds = functions.speeds(self._changes[index], traffic, moment.before.speed.shape)
+        self.roads.task.take_speeds(self.roads.state, speeds)
+
+    def _warm_up(self) -> None:
+        """The kernel cannot call a user's driver, so the warm-up without control is driven here."""
+        roads, index = self.roads, max(i for i, change in enumerate(self._changes) if change.driver)
+        free, before = roads.no_actions + roads.task.action_count - 1, None
+        seen = roads.look()
+        for step in range(-self.task.config.warmup, 0):
+            self._steps = np.full(roads.size, step)
+            self._keep(index, Moment(self._keys, self._steps, self._memory, before, free, *seen))
+            self._hand_in_speeds()
+            before, seen = self._before(), roads.step(free)
+        self._steps = np.zeros_like(self._steps)
+        roads.task.end_warmup(roads.state)
+
+
+def _sensors(task: Task[Any], envs: int, on: Mapping[str, Any]) -> dict[str, Sensors]:
+    """Those of the road's own observation, which baselines read, and of a variant's."""
+    how = on.get("sensor_noise", 0), on.get("sensor_delay", 0)
+    if not any(how):
+        return {}
+    rows, features = (envs, task.agents), len(task.features)
+    found = {"base": Sensors((*rows, features), range(task.has_slots, features), *how)}
+    if task.entry.observer:
+        changes = task.entry.changes
+        first = task.has_slots and not any(c.observation and not c.told for c in changes)
+        last = math.prod(task.observation_shape) - sum(change.told for change in changes)
+        found[_SHOWN] = Sensors((*rows, *task.observation_shape), range(first, last), *how)
+    return found

@@ -1,0 +1,133 @@
+"""The Motorway task. docs/tasks/ gives its action, observation and reward."""
+
+from collections.abc import Mapping
+from math import erfc, sqrt
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.task.cars import Cars, Scenery
+from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
+from traffic_gym.engine.task.starts import chosen_cars, per_car
+from traffic_gym.engine.task.task import Task, Zeros
+from traffic_gym.roads.cell_motorway import kernel
+from traffic_gym.roads.cell_motorway.cell_bits import AHEAD, BEHIND, words_needed
+from traffic_gym.roads.cell_motorway.config import MotorwayConfig
+from traffic_gym.roads.cell_motorway.rules import TOP_SPEED, Motorways, MotorwayScratch
+
+_LANE_FEATURES = {
+    "gap_ahead": AHEAD,
+    "speed_ahead": TOP_SPEED,
+    "gap_behind": BEHIND,
+    "speed_behind": TOP_SPEED,
+    "stopped_ahead": AHEAD,
+    "stopped_distance": AHEAD + 1,
+}
+
+
+class MotorwayTask(Task[MotorwayConfig]):
+    """Autonomous lane-changers among humans."""
+
+    config_class = MotorwayConfig
+    start_kernel = kernel.start
+    step_kernel = kernel.step
+    metrics = (*COMMON_METRICS, Metric("speed_ratio"))
+    headline = "mean_speed"
+    start_options = ("position", "lane", "speed", "v_max", "controlled")
+    car_arrays = ("position", "speed", "lane")
+    action_help = "8 x steering (0 keep, 1 left, 2 right) + the desired speed, from 0 to 7."
+    reward_help = "The mean speed of all cars over 7."
+    action_parts = (3, kernel.SPEEDS)
+    features = (
+        Feature("speed", TOP_SPEED),
+        Feature("v_max", TOP_SPEED),
+        Feature("lane", 1),
+        Feature("beside_free", 1),
+        *(
+            Feature(f"{side}_{name}", high)
+            for side in ("own", "other")
+            for name, high in _LANE_FEATURES.items()
+        ),
+    )
+
+    def __init__(self, config: MotorwayConfig) -> None:
+        super().__init__(config)
+        self.agents = config.agents
+        self.scenery = Scenery(config.length, TOP_SPEED, lanes=2)
+        self.setup = kernel.MotorwaySetup(
+            config.length,
+            self.feature_scales(),
+            _v_max_cumulative(config),
+            config.p_range,
+            config.p0_range,
+            config.p_change_range,
+        )
+
+    def new_state(self, envs: int, zeros: Zeros) -> Motorways:
+        shape = (envs, self.config.cars)
+        return Motorways(
+            key=zeros((envs,), np.uint64),
+            step=zeros((envs,), np.int64),
+            position=zeros(shape, np.int32),
+            lane=zeros(shape, np.int8),
+            speed=zeros(shape, np.int8),
+            failed_starts=zeros(shape, np.int8),
+            v_max=zeros(shape, np.int8),
+            p=zeros(shape, np.float32),
+            p0=zeros(shape, np.float32),
+            p_change=zeros(shape, np.float32),
+            agent_car=zeros((envs, self.agents), np.int32),
+        )
+
+    def new_scratch(self, envs: int, zeros: Zeros) -> MotorwayScratch:
+        cars, length = self.config.cars, self.config.length
+        return MotorwayScratch(
+            steering=zeros((cars,), np.int8),
+            cap=zeros((cars,), np.int8),
+            own_cells=zeros((cars,), np.uint64),
+            other_cells=zeros((cars,), np.uint64),
+            taken=zeros((2, words_needed(length)), np.uint64),
+            standing=zeros((2, words_needed(length)), np.uint64),
+            speed_at=zeros((2, length), np.int8),
+            picked=zeros((2, cars), np.int32),
+        )
+
+    def cars(self, state: Motorways) -> Cars:
+        return Cars.fixed(state.position, state.speed, state.agent_car, state.lane)
+
+    def local_rewards(self, state: Motorways, scratch: MotorwayScratch) -> Array:
+        rewards = np.empty(state.agent_car.shape)
+        kernel.local_rewards(self.config.length, state, scratch, rewards)
+        return rewards
+
+    def parse_start(self, options: Mapping[str, Any]) -> dict[str, Array]:
+        cars = self.config.cars
+        start = {
+            "position": per_car(options, "position", cars, self.config.length - 1),
+            "lane": per_car(options, "lane", cars, 1, default=0),
+            "speed": per_car(options, "speed", cars, TOP_SPEED, default=0),
+        }
+        if len(set(zip(start["lane"], start["position"], strict=True))) < cars:
+            raise InputError("position: two cars share a cell of one lane.")
+        if "v_max" in options:
+            start["v_max"] = per_car(options, "v_max", cars, TOP_SPEED, least=1)
+        if "controlled" in options:
+            start["agent_car"] = chosen_cars(options, cars, self.agents, self.agents)
+        return start
+
+    def place(self, state: Motorways, start: dict[str, Array]) -> None:
+        self.insert(state, np.arange(len(state.key)), start)
+
+
+def _v_max_cumulative(config: MotorwayConfig) -> Array:
+    """The distribution that redrawing a rounded normal until it is in range comes to."""
+    low, high = config.v_max_range
+    chances = np.zeros(TOP_SPEED + 1)
+    for speed in range(low, high + 1):
+        # By symmetry, from the upper tail, which stays accurate far from the mean.
+        distance, unit = abs(speed - config.v_max_mean), config.v_max_sd * sqrt(2)
+        chances[speed] = erfc((distance - 0.5) / unit) - erfc((distance + 0.5) / unit)
+    cumulative = chances.cumsum()
+    return cumulative / cumulative[-1]

@@ -1,0 +1,122 @@
+"""One periodic lane: NaSch, VDR, and the ExNS and GNS rules of Ishikawa and Arai.
+
+Rings are stored in blocks of shape (car, ring). Every inner loop runs over the rings of a
+block, which LLVM vectorises, and a block fits the first-level cache.
+"""
+
+from typing import NamedTuple
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiling.jit import f32, i16, i32, kernel
+from traffic_gym.engine.compiling.noise import next_salts, uniform_of
+
+GAP_CAP = 10_000  # No rule or observation tells longer gaps apart, so 16 bits hold them.
+
+
+class RingRules(NamedTuple):
+    length: int
+    v_max: int
+    anticipates: bool  # False for NaSch, whose cars never count on the car ahead moving on.
+    noisy_from: int
+    p: float
+    p0: float
+
+
+class Rings(NamedTuple):
+    """Arrays of shape (block, ring) or (block, car, ring). Car i + 1 is ahead of car i."""
+
+    key: Array
+    step: Array
+    position: Array
+    speed: Array
+    gap: Array
+    connected: Array
+    agent_car: Array  # (block, agent, ring): the car that each action drives.
+
+
+class RingScratch(NamedTuple):
+    salts: Array
+    wish: Array
+    limit: Array
+    deeper: Array
+    # For the observer:
+    tally: Array
+    next_stopped: Array
+    columns: Array
+
+
+@kernel
+def measure_gaps(rules: RingRules, rings: Rings, block: int) -> None:
+    position, gap = rings.position[block], rings.gap[block]
+    cars, width = position.shape
+    length = i32(rules.length)
+    for car in range(cars):
+        ahead = car + 1 if car + 1 < cars else 0
+        for ring in range(width):
+            cells = i32(position[ahead, ring] - position[car, ring] - 1)
+            cells = i32(cells + (length if cells < 0 else i32(0)))
+            gap[car, ring] = min(cells, i32(GAP_CAP))
+
+
+@kernel
+def accelerate(rules: RingRules, rings: Rings, block: int, scratch: RingScratch) -> None:
+    """Set every car's wish. The caller may lower wishes before `advance`."""
+    speed, wish, v_max = rings.speed[block], scratch.wish, i16(rules.v_max)
+    for car in range(speed.shape[0]):
+        for ring in range(speed.shape[1]):
+            wish[car, ring] = min(i16(speed[car, ring] + 1), v_max)
+
+
+@kernel
+def _limit(rules: RingRules, gap: Array, wish: Array, limit: Array) -> None:
+    """NaSch's or ExNS's speed limit."""
+    # Cars read the wish of the car ahead, not its speed, so braking at will is never hit.
+    cars, width = gap.shape
+    trusted = i16(rules.v_max if rules.anticipates else 0)
+    for car in range(cars):
+        ahead = car + 1 if car + 1 < cars else 0
+        for ring in range(width):
+            sure_move = i16(min(gap[ahead, ring], wish[ahead, ring], trusted) - 1)
+            limit[car, ring] = min(wish[car, ring], i16(gap[car, ring] + max(sure_move, i16(0))))
+
+
+@kernel
+def _share(gap: Array, wish: Array, connected: Array, limit: Array, deeper: Array) -> None:
+    """One level of GNS's recursion: connected cars count on the limit of the car ahead."""
+    cars, width = gap.shape
+    for car in range(cars):
+        ahead = car + 1 if car + 1 < cars else 0
+        for ring in range(width):
+            sure_move = max(i16(limit[ahead, ring] - 1), i16(0))
+            raised = min(wish[car, ring], i16(gap[car, ring] + sure_move))
+            linked = connected[car, ring] & connected[ahead, ring]
+            deeper[car, ring] = max(limit[car, ring], i16(raised & -linked))
+
+
+@kernel
+def advance(rules: RingRules, rings: Rings, block: int, scratch: RingScratch, depth: int) -> None:
+    """Limit the wishes, sharing over `depth` connected cars; then dawdle and move."""
+    limit, deeper = scratch.limit, scratch.deeper
+    _limit(rules, rings.gap[block], scratch.wish, limit)
+    for _ in range(depth):
+        _share(rings.gap[block], scratch.wish, rings.connected[block], limit, deeper)
+        limit, deeper = deeper, limit
+    position, speed = rings.position[block], rings.speed[block]
+    cars, width = position.shape
+    next_salts(rings.key[block], rings.step[block], scratch.salts)
+    length, noisy_from = i32(rules.length), i32(rules.noisy_from)
+    for car in range(cars):
+        for ring in range(width):
+            cell = position[car, ring]
+            draw, standing = uniform_of(scratch.salts, ring, car), speed[car, ring] == 0
+            unlucky = (standing & (draw < f32(rules.p0))) | (~standing & (draw < f32(rules.p)))
+            dawdles = unlucky & (cell >= noisy_from)
+            move = max(i16(limit[car, ring] - dawdles), i16(0))
+            cell = i32(cell + move)
+            speed[car, ring] = move
+            position[car, ring] = cell - (length if cell >= length else i32(0))
+    if rules.v_max > rules.length:  # Only then can a car go round more than once.
+        for car in range(cars):
+            for ring in range(width):
+                position[car, ring] %= length
+    measure_gaps(rules, rings, block)

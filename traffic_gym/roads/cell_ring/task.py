@@ -1,0 +1,182 @@
+"""The ring tasks. docs/tasks/ gives their action, observation and reward."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.task.blocks import BlockedTask, block_shape
+from traffic_gym.engine.task.cars import Cars, Scenery
+from traffic_gym.engine.task.features import Feature
+from traffic_gym.engine.task.starts import per_car
+from traffic_gym.engine.task.task import Zeros
+from traffic_gym.roads.cell_ring import constants, kernel, observer
+from traffic_gym.roads.cell_ring.config import (
+    BottleneckConfig,
+    CooperativeConfig,
+    PaceCarConfig,
+    RingConfig,
+)
+from traffic_gym.roads.cell_ring.rules import RingRules, Rings, RingScratch, measure_gaps
+
+_MANY_AGENTS = 1000  # From here on, narrow blocks keep the observer's work in the CPU's cache.
+_MEANS = ("stopped_share", "mean_speed")  # The kernel hands in their sums over the cars.
+_PAPERS_CELL_METRES = 5  # Ishikawa and Arai's.
+_LAYOUTS = {
+    "spread": constants.SPREAD,
+    "platoon": constants.PLATOON,
+    "random": constants.RANDOM,
+    "even": constants.EVEN,
+    "queue": constants.QUEUE,
+}
+
+
+class RingTask(BlockedTask[RingConfig]):
+    start_kernel = kernel.start
+    step_kernel = kernel.step
+    start_options = ("position", "speed")
+    car_arrays = ("position", "speed")
+    action_help = "The desired speed, from 0 to v_max."
+    reward_help = "The mean speed of all cars over v_max."
+    cell_metres = 7.5
+    fractional_features = _MEANS
+
+    def __init__(self, config: RingConfig) -> None:
+        super().__init__(config)
+        noisy = config.length if config.noisy_cells is None else config.noisy_cells
+        self.agents = config.agents
+        self._widest, self._agents_at_once = (256, 24) if self.agents < _MANY_AGENTS else (64, 48)
+        self.action_parts = (config.v_max + 1,)
+        self.scenery = Scenery(
+            config.length,
+            config.v_max,
+            noisy_cells=noisy % config.length,
+            cell_metres=self.cell_metres,
+        )
+        self.features = self._features()
+        anticipates, all_connected = config.rule != "nasch", config.rule == "gns"
+        p0 = config.p if config.p0 is None else config.p0
+        self.setup = constants.RingSetup(
+            RingRules(
+                config.length, config.v_max, anticipates, config.length - noisy, config.p, p0
+            ),
+            scales=self._scales(),
+            depth=config.share if anticipates else 0,
+            background_depth=config.share if all_connected else 0,
+            all_connected=all_connected,
+            cars_seen=config.share + 1,
+            broadcast=config.broadcast,
+            section="in_section" in self.feature_names,
+            placement=_LAYOUTS[config.placement],
+            start=_LAYOUTS[config.start],
+            start_gap=config.start_gap,
+            start_speed=config.start_speed,
+            warmup=config.warmup,
+        )
+
+    def _features(self) -> tuple[Feature, ...]:
+        config = self.config
+        v_max, view = config.v_max, 4 * config.v_max
+        highs = {"speed": v_max, "gap": view}
+        for k in range(1, config.share + 2):
+            highs |= {f"ahead{k}_speed": v_max, f"ahead{k}_gap": view, f"ahead{k}_connected": 1}
+        highs |= {"behind_speed": v_max, "behind_gap": view}
+        if config.broadcast:
+            highs |= {
+                "stopped_distance": config.length,
+                "stopped_share": 1,
+                "mean_speed": v_max,
+            }
+        if config.broadcast and self.scenery.noisy_cells:
+            highs |= {
+                "in_section": 1,
+                "section_distance": config.length,
+                "section_near": observer.SECTION_VIEW,
+                "section_slowest": v_max,
+                "section_cars": self.scenery.noisy_cells,
+            }
+        return tuple(Feature(name, high) for name, high in highs.items())
+
+    def _scales(self) -> Array:
+        highs = [
+            high * (self.config.cars if name in _MEANS else 1) for name, high, _ in self.features
+        ]
+        return np.float32(2) / np.array(highs, np.float32)
+
+    def new_state(self, envs: int, zeros: Zeros) -> Rings:
+        blocks, width = block_shape(envs, self._widest)
+        per_car = blocks, self.config.cars, width
+        return Rings(
+            key=zeros((blocks, width), np.uint64),
+            step=zeros((blocks, width), np.int64),
+            position=zeros(per_car, np.int32),
+            speed=zeros(per_car, np.int16),
+            gap=zeros(per_car, np.int16),
+            connected=zeros(per_car, np.int16),
+            agent_car=zeros((blocks, self.agents, width), np.int32),
+        )
+
+    def new_scratch(self, envs: int, zeros: Zeros) -> RingScratch:
+        width = block_shape(envs, self._widest)[1]
+        per_car, group = (self.config.cars, width), min(max(self.agents, 1), self._agents_at_once)
+        return RingScratch(
+            salts=zeros((2, width), np.uint32),
+            wish=zeros(per_car, np.int16),
+            limit=zeros(per_car, np.int16),
+            deeper=zeros(per_car, np.int16),
+            tally=zeros((observer.TALLIES, width), np.int32),
+            next_stopped=zeros(per_car, np.int32),
+            columns=zeros((group * len(self.features), width), np.float32),
+        )
+
+    def cars(self, state: Rings) -> Cars:
+        return Cars.fixed(*map(self.by_env, (state.position, state.speed, state.agent_car)))
+
+    def local_rewards(self, state: Rings, scratch: RingScratch) -> Array:
+        rewards = np.empty((len(state.key), self.agents, state.key.shape[1]))
+        observer.local_rewards(state, self.config.v_max, self.setup.placement, rewards)
+        return self.by_env(rewards)
+
+    def cruise(self, state: Rings, envs: int, steps: int) -> Array:
+        """Each ring's mean flow over `steps` of the road's own rule, in one compiled call."""
+        distance, scratch = np.zeros(state.key.shape, np.int64), self.new_scratch(envs, np.zeros)
+        for block, covered in enumerate(distance):
+            kernel.cruise(self.setup, state, scratch, block, steps, covered)
+        return distance.ravel()[:envs] / (steps * self.config.length)
+
+    def parse_start(self, options: Mapping[str, Any]) -> tuple[Array, Array]:
+        config = self.config
+        position = per_car(options, "position", config.cars, config.length - 1)
+        if (np.roll(position, -1) <= position).sum() != 1:
+            raise InputError(
+                "position: the cells must all differ, and rise once round the ring "
+                "(car i + 1 is ahead of car i)."
+            )
+        return position, per_car(options, "speed", config.cars, config.v_max, config.start_speed)
+
+    def place(self, state: Rings, start: tuple[Array, Array]) -> None:
+        state.position[:], state.speed[:] = (values[:, None] for values in start)
+        state.step[:] = 0
+        for block in range(len(state.key)):
+            measure_gaps(self.setup.rules, state, block)
+
+
+class PaceCar(RingTask):
+    """One car dissolves a phantom jam on a ring."""
+
+    config_class = PaceCarConfig
+
+
+class Bottleneck(RingTask):
+    """One car meters traffic into a noisy section."""
+
+    config_class = BottleneckConfig
+    cell_metres = _PAPERS_CELL_METRES
+
+
+class Cooperative(Bottleneck):
+    """Connected cars keep a dense ring flowing."""
+
+    config_class = CooperativeConfig

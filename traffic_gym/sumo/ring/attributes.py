@@ -1,0 +1,51 @@
+"""The attributes of a user's drivers that SUMO would pass over without a word."""
+
+from difflib import get_close_matches
+from functools import cache
+from pathlib import Path
+from xml.etree.ElementTree import parse
+
+from traffic_gym.core.errors import refused
+from traffic_gym.sumo.ring.config import SumoConfig
+
+_XSD = "{http://www.w3.org/2001/XMLSchema}"
+_OF_A_CLASS = ("length", "minGap", "accel", "decel", "speedDev")
+# Those of the two models that the presets use. A table gets the IDM unless it names another.
+_MODELS = {"IDM": "cfIDMType", "Krauss": "cfKraussType"}
+_OF_ALL_MODELS = {"emergencyDecel", "collisionMinGapFactor", "maxAccelProfile", "desAccelProfile"}
+
+
+@cache
+def _schema(sumo_home: str) -> dict[str, list[str]]:
+    """The attributes of each type in SUMO's schema."""
+    schema = parse(Path(sumo_home, "data", "xsd", "types", "route.xsd"))
+    return {
+        kind.attrib["name"]: [found.attrib["name"] for found in kind.findall(f"{_XSD}attribute")]
+        for kind in schema.findall(f"{_XSD}complexType")
+    }
+
+
+def check_names(config: SumoConfig, sumo_home: str) -> None:
+    known = _schema(sumo_home)["vTypeBaseType"]
+    for name in config.vehicle_type.keys() - known:
+        near = get_close_matches(name, known, 1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        raise refused("drivers", f"SUMO's vehicle types have no attribute {name!r}.{hint}")
+
+
+def without_effect(config: SumoConfig, sumo_home: str) -> list[str]:
+    """A sentence for each part of a table of attributes that the ring's own settings undo."""
+    given, used = set(config.drivers), config.vehicle_type
+    schema, model, notes = _schema(sumo_home), used["carFollowModel"], []
+    if model in _MODELS:
+        of_models = {name for kind in schema if kind.startswith("cf") for name in schema[kind]}
+        if unused := (given & of_models) - _OF_ALL_MODELS - set(schema[_MODELS[model]]):
+            names = ", ".join(sorted(unused))
+            notes.append(f"{model} does not use {names}. Name a carFollowModel that does.")
+    ours = [f"{name} {used[name]}" for name in _OF_A_CLASS if name in used and name not in given]
+    if used.get("vClass", "passenger") != "passenger" and ours:
+        notes.append(
+            f"the ring's {', '.join(ours)} replace those of vClass {used['vClass']}. "
+            "Give them in the table too."
+        )
+    return notes

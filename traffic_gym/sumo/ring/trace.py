@@ -1,0 +1,50 @@
+"""A trace that keeps SUMO's own numbers beside the cells that a PaceCar policy sees."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.recording.trace import Trace, Units
+from traffic_gym.engine.task.cars import Scenery
+from traffic_gym.sumo.ring.config import SumoConfig
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeTrace(Trace):
+    """Its arrays hold cells and fifths of the top speed. What it gives in SI units is unrounded.
+
+    Attributes:
+        in_metres: The same episode with SUMO's own positions and speeds.
+    """
+
+    in_metres: Trace = field(kw_only=True)
+
+    @classmethod
+    def of(cls, trace: Trace, fronts: Array, speeds: Array, config: SumoConfig) -> "LatticeTrace":
+        """`fronts` and `speeds` are (step, car), as `Simulation.read` gives them."""
+        scenery = Scenery(
+            config.length,
+            config.top_speed,
+            car_cells=config.car_metres,
+            speed_unit="m/s",
+            cell_metres=1,
+            step_seconds=config.step_seconds,
+            speed_in_si=1,
+        )
+        exact = replace(trace, position=fronts % config.length, speed=speeds, scenery=scenery)
+        return cls(**{f.name: getattr(trace, f.name) for f in fields(trace)}, in_metres=exact)
+
+    def table(self, units: Units = "cells") -> dict[str, Array]:
+        return self.in_metres.table(units) if _is_si(units) else super().table(units)
+
+    def detector(
+        self, cell: Any, window: int = 60, lane: int | None = None, units: Units = "cells"
+    ) -> dict[str, Array]:
+        if not _is_si(units):
+            return super().detector(cell, window, lane, units)
+        exact = replace(self, speed=self.in_metres.speed / self.scales(units)[2])
+        return Trace.detector(exact, cell, window, lane, units)
+
+
+def _is_si(units: str) -> bool:
+    return str(units).lower() == "si"

@@ -1,0 +1,87 @@
+"""Tuning FollowerStopper for a ring, on drivers that no scored episode has."""
+
+import json
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, refused, whole_number
+from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.task.config import disturbances
+from traffic_gym.engine.task.task import Task
+from traffic_gym.evaluation.scoring import score
+from traffic_gym.roads.ring_road.stopper import StopperRings
+from traffic_gym.sumo.ring.config import SumoConfig, as_number
+from traffic_gym.sumo.ring.observed_as import RING_ROAD
+from traffic_gym.sumo.ring.search import Round, Scores, best_schedule, episodes_of
+from traffic_gym.sumo.ring.simulation import Simulation, libsumo
+from traffic_gym.sumo.ring.stopper import FollowerStopper, StopperTask
+
+TUNING_SEED = 2**80  # Far from any that a user scores on.
+ON_THE_IDM = (
+    Round(0, 767, 1),
+    *[Round(32, 96, 2)] * 6,
+    *[Round(24, 72, 4)] * 6,
+    *[Round(16, 32, 16)] * 3,
+    Round(16, 0, 96),
+)
+_IN_SUMO = (Round(0, 12, 1), *[Round(5, 11, 1)] * 4, Round(4, 4, 2), Round(3, 0, 5))
+# Slow, then faster and faster: in shares of the top speed, and seconds.
+_GUESSES = [(0.1, to, 60, over) for to in (0.4, 0.55, 0.7, 0.85, 1) for over in (100, 400)]
+
+
+def tuned_for(ring: Task[Any], seed: int = 0) -> FollowerStopper:
+    """The best schedule for a SUMO ring, from a model of it if there is one."""
+    if not ring.agents:
+        raise refused("controlled", "FollowerStopper needs at least 1 car.")
+    config, seed = ring.config, whole_number("seed", seed, 0, 2**32)
+    nearest = _on_nearest_idm(config.__class__, config.model_dump_json(), seed)
+    if config.is_modelled and nearest and not disturbances(config):
+        return _stopper(nearest, "a search on RingRoad's IDM")
+    libsumo()
+    top_speed = config.top_speed * (as_number(config.vehicle_type.get("speedFactor")) or 1)
+    guesses = [(first * top_speed, to * top_speed, *times) for first, to, *times in _GUESSES]
+    guesses += [nearest] if nearest else []
+    best = best_schedule(_in_sumo(ring, seed), _IN_SUMO, top_speed, config.seconds, seed, guesses)
+    return _stopper(best.tolist(), "a bounded search in SUMO")
+
+
+def on_the_idm(config: SumoConfig, seed: int) -> Scores:
+    """Flows on a RingRoad with this ring's IDM parameters, and its very queue."""
+    road: Any = make_task(RING_ROAD, config.road(config.idm))
+    road.setup = road.setup._replace(first_front=float(config.queue[0]), spacing=config.spacing)
+    rings = StopperRings(road, episodes_of(ON_THE_IDM), _first_seed(seed))
+    return lambda schedules, episodes: rings.flows(schedules, np.array(episodes))
+
+
+@lru_cache(64)  # So that `evaluate` and `record` on one ring search once.
+def _on_nearest_idm(kind: type[SumoConfig], fields: str, seed: int) -> tuple[float, ...] | None:
+    config = kind.parse(json.loads(fields))
+    try:
+        scores = on_the_idm(config, seed)
+    except InputError:  # RingRoad takes no such parameters.
+        return None
+    return tuple(best_schedule(scores, ON_THE_IDM, config.top_speed, config.seconds, seed).tolist())
+
+
+def _in_sumo(ring: Task[Any], seed: int) -> Scores:
+    def flows(schedule: Sequence[float], episodes: range) -> Array:
+        task, first = StopperTask(ring, _stopper(schedule)), _first_seed(seed) + episodes.start
+        with Simulation.borrowed():
+            return score(task, None, len(episodes), first, detailed=False).samples["flow"]
+
+    return lambda schedules, episodes: np.array([flows(s, episodes) for s in schedules.tolist()])
+
+
+def _first_seed(seed: int) -> int:
+    return TUNING_SEED + seed * episodes_of(ON_THE_IDM)
+
+
+def _stopper(schedule: Sequence[float], found_by: str = "") -> FollowerStopper:
+    """Rounded, so that the schedule as it is printed gives the same flow."""
+    speed, to, after, over = schedule
+    times = {"after": round(after, 1), "over": round(over, 1)}
+    return FollowerStopper(round(speed, 2), to=round(to, 2), **times, found_by=found_by)

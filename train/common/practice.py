@@ -1,0 +1,134 @@
+"""The roads on which a recipe trains and validates."""
+
+from collections.abc import Collection
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.baselines.told import Told
+from traffic_gym.core.errors import InputError, blaming, refused, unknown
+from traffic_gym.engine.making.draws import Draws
+from traffic_gym.engine.making.making import make_task, with_fields
+from traffic_gym.engine.task.config import all_fields
+from traffic_gym.engine.task.registry import Change
+from traffic_gym.engine.task.task import Task
+from traffic_gym.train.common.recipe import BatchPpoRecipe, EsRecipe, Recipe
+from traffic_gym.train.common.told_inputs import with_inputs
+
+_TRIAL_DRAWS = 100
+_VALIDATION_ROADS = 24
+_MOST_KINDS = 8
+
+
+class Practice:
+    """A task under a recipe's `practice`, `randomize`, `told` and `critic_told`."""
+
+    def __init__(self, task: Task[Any], recipe: Recipe) -> None:
+        self.real = task
+        with blaming("practice", "practice"):
+            practice = self._alike(task, recipe.practice)
+        # Its episodes are never longer than the real ones.
+        horizon = min(practice.config.horizon, task.config.horizon)
+        self.usual = with_fields(practice, {"horizon": horizon})
+        with blaming("randomize", "randomize"):
+            self._draws, self.is_random = Draws(task, recipe.randomize), bool(recipe.randomize)
+            self.drawn = {"cars" if name == "density" else name for name in self._draws.fields}
+            if twice := self.drawn & set(recipe.practice):
+                raise InputError(f"{min(twice)} is also set in practice.")
+            trials = self._trial_roads()
+        self.cars_vary = len({road.agents for road in (self.usual, *trials)}) > 1
+        self.most_agents = max(road.agents for road in (self.usual, *trials))
+        told = recipe.told if isinstance(recipe.told, tuple) else self._draws.names
+        self.told = self._telling("told", told) if recipe.told else Told()
+        self.inputs = len(task.observation_names) + len(self.told.names)
+        # What the critic gets after the policy's inputs.
+        self.critic_told = Told()
+        if isinstance(recipe, BatchPpoRecipe) and recipe.critic_told:
+            others = [name for name in self._draws.names if name not in self.told.names]
+            self.critic_told = self._telling("critic_told", others)
+            if recipe.shared:
+                raise refused("critic_told", "the critic needs layers of its own: shared = false.")
+        # The told input's values that get a network each, and the one that `by_kind` has kept.
+        separate = isinstance(recipe, EsRecipe) and recipe.separate
+        self.kinds: list[float] = self._kinds(trials, recipe) if separate else []
+        self._only: int | None = None
+
+    def _kinds(self, trials: list[Task[Any]], recipe: Recipe) -> list[float]:
+        if len(self.told.names) != 1 or not recipe.hidden:
+            raise refused("separate", "it needs a hidden layer, and exactly one told field.")
+        kinds = sorted({float(self.told.inputs(road.config)[0]) for road in trials})
+        if not 2 <= len(kinds) <= _MOST_KINDS:
+            raise refused(
+                "separate", f"{self.told.names[0]} must be drawn from 2 to {_MOST_KINDS} values."
+            )
+        return kinds
+
+    def kind_of(self, road: Task[Any]) -> int:
+        if not self.kinds:
+            return 0
+        return int(np.abs(self.told.inputs(road.config) - self.kinds).argmin())
+
+    def by_kind(self) -> list["Practice"]:
+        """For each of the `kinds`, a practice that draws only that one."""
+        parts = [copy(self) for _ in self.kinds]
+        for kind, part in enumerate(parts):
+            part._only = kind
+        return parts or [self]
+
+    def _telling(self, setting: str, names: Collection[str]) -> Told:
+        if not self.is_random:
+            raise refused(setting, "there is nothing to tell without randomize.")
+        with blaming(setting, setting):
+            for name in set(names) - set(self._draws.names):
+                raise unknown("drawn field", name, self._draws.names)
+            return Told(tuple(names), *zip(*map(self._draws.span, names), strict=True))
+
+    def draw(self, random: np.random.Generator, like: Task[Any] | None = None) -> Task[Any]:
+        """A road to train on. The rare draw that makes no valid road is repeated."""
+        road = self._valid_draw(random, like or self.usual)
+        while self._only not in (None, self.kind_of(road)):
+            road = self._valid_draw(random, like or self.usual)
+        return road
+
+    def _valid_draw(self, random: np.random.Generator, task: Task[Any]) -> Task[Any]:
+        for _ in range(_TRIAL_DRAWS):
+            try:
+                return self._alike(task, self._draws.draw(random, task.config))
+            except InputError as error:
+                problem = error
+        raise problem
+
+    def validation_roads(self, seed: int) -> list[Task[Any]]:
+        random, count = np.random.default_rng([seed, 0, 1]), _VALIDATION_ROADS
+        return (
+            [self.draw(random, self.real) for _ in range(count)] if self.is_random else [self.real]
+        )
+
+    def informed(self, road: Task[Any]) -> Task[Any]:
+        """`road` as a variant whose observation is flat, and ends in the told inputs."""
+        if not self.told.names:
+            return road
+        telling = Change("told", None, partial(with_inputs, self.told), told=len(self.told.names))
+        entry = replace(road.entry, changes=(*road.entry.changes, telling))
+        return make_task(entry, all_fields(road.config))
+
+    def _trial_roads(self) -> list[Task[Any]]:
+        random, count = np.random.default_rng(0), _TRIAL_DRAWS * self.is_random
+        return [
+            self._alike(self.usual, self._draws.draw(random, self.usual.config))
+            for _ in range(count)
+        ]
+
+    def _alike(self, task: Task[Any], fields: dict[str, Any]) -> Task[Any]:
+        changed = with_fields(task, fields)
+        if not changed.agents:
+            raise refused("controlled", "training needs at least 1 controlled car.")
+        same_columns = changed.observation_names == task.observation_names
+        if not same_columns or changed.action_parts != task.action_parts:
+            raise InputError(
+                f"these fields change the observation's columns or the actions: {fields}"
+            )
+        return changed

@@ -1,0 +1,229 @@
+"""Recipes: typed training settings, one class an algorithm, with shipped values a task."""
+
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_serializer
+
+from traffic_gym.core.errors import choose, refused
+from traffic_gym.core.settings import Probability, Settings
+from traffic_gym.engine.batch.rows import checked_reward
+from traffic_gym.engine.task.task import Task
+from traffic_gym.storage.config_file import read_config
+
+Count = Annotated[int, Field(ge=1, le=1_000_000)]
+Positive = Annotated[float, Field(gt=0, le=1000)]
+Imitation = Annotated[
+    int, Field(ge=0, description="Gradient steps spent on imitating `expert` first; 0 is none.")
+]
+Layers = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(max_length=8)]
+
+
+class Recipe(Settings):
+    algorithm: Literal["batch-ppo", "ppo", "a2c", "dqn", "sac", "cem", "es"]
+    """The learning algorithm."""
+    steps: Annotated[int, Field(ge=1)] = 1_000_000
+    """Actions to train on, counting each controlled car's, rounded up to whole updates."""
+    hidden: Layers = (32, 32)
+    """Widths of the policy's hidden layers."""
+    practice: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
+    """Env fields that differ in training only, such as a shorter `horizon`."""
+    randomize: dict[str, Any] = {}  # noqa: RUF012
+    """Env fields to draw anew for each episode of training, and for validation."""
+    told: bool | tuple[str, ...] = False
+    """Whether the policy also gets the drawn values as inputs, or a list of those that it gets."""
+    standardize: bool = True
+    """Whether to scale inputs by their mean and spread under `published`."""
+    start_fast: bool = False
+    """Whether the untrained policy prefers top speed (keeping its lane, in the plain manner)."""
+    checkpoints: Annotated[int, Field(ge=1, le=10_000)] = 20
+    """How often to validate and save. The best validated policy is kept."""
+    validation_episodes: Count = 64
+    """Episodes in each validation."""
+
+
+class Sb3Recipe(Recipe):
+    envs: Count = 64
+    """Roads stepped together."""
+    hold: Count = 1
+    """Steps for which each action is repeated in training."""
+    reward: Literal["team", "local"] = "team"
+    """The reward in training. Validation and scores always use the team's."""
+    learning_rate: Positive = 0.001
+    """The first learning rate. It falls linearly to a tenth."""
+    gamma: Probability = 0.99
+    """The discount."""
+
+
+class OnPolicyRecipe(Sb3Recipe):
+    n_steps: Annotated[int, Field(ge=2, le=1_000_000)] = 128
+    """Steps of every row between updates."""
+    gae_lambda: Probability = 0.95
+    """The weight of later steps in an advantage."""
+    ent_coef: Annotated[float, Field(ge=0, le=10)] = 0.0
+    """The weight of the entropy bonus."""
+    imitation: Imitation = 0
+
+
+class PpoRecipe(OnPolicyRecipe):
+    batch_size: Annotated[int, Field(ge=2, le=1_000_000)] = 2048
+    """Samples in a gradient step."""
+    n_epochs: Count = 4
+    """Passes over each rollout."""
+
+
+class BatchPpoRecipe(PpoRecipe):
+    steps: Annotated[int, Field(ge=1)] = 5_000_000
+    envs: Count = 256
+    learning_rate: Positive = 0.003
+    n_steps: Annotated[int, Field(ge=2, le=1_000_000)] = 32
+    ent_coef: Annotated[float, Field(ge=0, le=10)] = 0.01
+    n_epochs: Count = 2
+    shared: bool = False
+    """Whether actor and critic share their hidden layers, which is faster."""
+    critic_told: bool = False
+    """Whether the critic gets the drawn values as inputs, even if the policy does not."""
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, serialize: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """So that a sweep still knows the jobs that it did before `critic_told` existed."""
+        return {name: v for name, v in serialize(self).items() if v or name != "critic_told"}
+
+
+class A2cRecipe(OnPolicyRecipe):
+    n_steps: Annotated[int, Field(ge=2, le=1_000_000)] = 16
+
+
+class OffPolicyRecipe(Sb3Recipe):
+    buffer_size: Count = 200_000
+    """Transitions kept for replay."""
+    batch_size: Count = 256
+    """Samples in a gradient step."""
+    learning_starts: Annotated[int, Field(ge=0)] = 10_000
+    """Random actions before the first gradient step."""
+    gradient_steps: Count = 1
+    """Gradient steps after each step of all rows."""
+
+
+class DqnRecipe(OffPolicyRecipe):
+    target_update_interval: Count = 20_000
+    """Actions between copies to the target network."""
+
+
+class SacRecipe(OffPolicyRecipe):
+    pass
+
+
+class SearchRecipe(Recipe):
+    steps: Annotated[int, Field(ge=1)] = 500_000_000
+    hidden: Layers = (8,)
+    population: Annotated[int, Field(ge=4, le=100_000)] = 128
+    """Policies that are tried on the same episode."""
+    episodes: Count = 8
+    """Episodes in a generation."""
+    spread: Positive = 0.5
+    """The first standard deviation of the weights, before scaling by a layer's inputs."""
+    imitation: Imitation = 0
+
+
+class CemRecipe(SearchRecipe):
+    elite: Annotated[float, Field(gt=0, le=1)] = 0.125
+    """The share of the population that the next generation is fitted to."""
+    extra_spread: Annotated[float, Field(ge=0, le=1000)] = 0.1
+    """Added noise that keeps the search from stalling. It falls linearly to a tenth."""
+
+
+class EsRecipe(SearchRecipe):
+    steps: Annotated[int, Field(ge=1)] = 100_000_000
+    population: Annotated[int, Field(ge=4, le=100_000, multiple_of=2)] = 32
+    spread: Positive = 0.2
+    first_speed: Probability = 0.5
+    """The share of the top speed that the untrained policy asks for, unless `start_fast`."""
+    separate: bool = False
+    """Whether each value of the one told field gets a network of its own, within the policy."""
+    learning_rate: Positive = 0.06
+    """The first learning rate. It falls linearly to a tenth."""
+    averaged: Probability = 0.0
+    """The policy is a moving average of the search's weights, over this share of the run."""
+
+
+RECIPES: dict[str, type[Recipe]] = {
+    "batch-ppo": BatchPpoRecipe,
+    "ppo": PpoRecipe,
+    "a2c": A2cRecipe,
+    "dqn": DqnRecipe,
+    "sac": SacRecipe,
+    "cem": CemRecipe,
+    "es": EsRecipe,
+}
+_FALLBACK = {"algorithm": "batch-ppo"}
+
+
+def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
+    """`settings` laid over the task's own recipe for the algorithm that they name."""
+    algorithm = chosen_algorithm(task, settings)
+    shipped = _own_recipes(task).get(algorithm, {})
+    if "randomize" in settings and isinstance(shipped.get("told"), list | tuple):
+        shipped = {k: v for k, v in shipped.items() if k not in ("told", "separate")}  # Its draws'.
+    for name in set(settings) - set(RECIPES[algorithm].model_fields):
+        if takers := [other for other, kind in RECIPES.items() if name in kind.model_fields]:
+            raise refused(
+                name, f"this recipe's {algorithm} has no such setting; {', '.join(takers)} do."
+            )
+    recipe = RECIPES[algorithm].parse({**shipped, **settings, "algorithm": algorithm})
+    _check_fit(recipe, task)
+    return recipe
+
+
+def chosen_algorithm(task: Task[Any], settings: Mapping[str, Any]) -> str:
+    return choose("algorithm", settings.get("algorithm", next(iter(_own_recipes(task)))), RECIPES)
+
+
+def recipe_source(task: Task[Any], algorithm: str) -> Any:
+    """The file or the mapping that holds the task's own recipe for `algorithm`, or None."""
+    return next(
+        (s for s in _sources(task) if (_FALLBACK | _read(s))["algorithm"] == algorithm), None
+    )
+
+
+def _sources(task: Task[Any]) -> Iterable[Any]:
+    shipped = task.entry.shipped
+    return task.recipes or (shipped and shipped.recipes(task)) or (_FALLBACK,)
+
+
+def _read(source: Any) -> dict[str, Any]:
+    return read_config(source).train if isinstance(source, str | Path) else dict(source)
+
+
+def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
+    """The task's recipes by algorithm, the default first."""
+    recipes: dict[str, dict[str, Any]] = {}
+    for source in _sources(task):
+        recipe = _read(source)
+        if task.entry.payer and not task.has_local_reward:
+            recipe.pop("reward", None)
+        if task.entry.actor:  # These speak of the base's actions.
+            recipe = {k: v for k, v in recipe.items() if k not in ("imitation", "start_fast")}
+        algorithm = choose("algorithm", recipe.get("algorithm", _FALLBACK["algorithm"]), RECIPES)
+        recipes.setdefault(algorithm, recipe)
+    return recipes
+
+
+def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
+    if not task.agents:
+        raise refused("controlled", "training needs at least 1 controlled car.")
+    unfit, kind = ("sac", "discrete") if task.action_count else ("dqn", "continuous")
+    if recipe.algorithm == unfit:
+        others = ", ".join(name for name in RECIPES if name != unfit)
+        raise refused(
+            "algorithm", f"{unfit} cannot take {task.name}'s {kind} actions. Use {others}."
+        )
+    checked_reward(getattr(recipe, "reward", "team"), task)
+    if getattr(recipe, "imitation", 0) and task.entry.actor:
+        raise refused("imitation", f"expert does not give {task.name}'s own actions. Use 0.")
+    if getattr(recipe, "imitation", 0) and "expert" not in task.baselines():
+        why = task.why_missing("expert") or f"{task.name} has no expert."
+        raise refused("imitation", f"{why} Use 0.")
+    if recipe.start_fast and not task.action_count:
+        raise refused("start_fast", f"{task.name} has no desired speed to prefer. Use false.")

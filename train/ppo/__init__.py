@@ -1,0 +1,1 @@
+"""`batch-ppo`, which needs no torch."""

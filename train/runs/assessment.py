@@ -1,0 +1,73 @@
+"""The validations and the closing evaluation of a run, and its pictures."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from traffic_gym import baselines
+from traffic_gym.baselines.network import NetworkPolicy
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.making.making import with_fields
+from traffic_gym.engine.task.task import Task
+from traffic_gym.evaluation.recording import pictured_steps, trace_of
+from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
+from traffic_gym.evaluation.results import Evaluation, summary
+from traffic_gym.evaluation.scoring import score
+from traffic_gym.storage.files import json_text
+from traffic_gym.storage.run_folder import (
+    CURVE_PICTURE_FILE,
+    EVALUATION_FILE,
+    PICTURE_FILE,
+    RunFolder,
+)
+from traffic_gym.train.common.learner import episode_seed
+from traffic_gym.train.runs.plan import Plan
+
+
+def validate(
+    plan: Plan, roads: list[Task[Any]], make: Callable[[Task[Any]], Any]
+) -> dict[str, float]:
+    """Each metric's mean over the validation roads, which share the episodes out."""
+    episodes, first = -(-plan.recipe.validation_episodes // len(roads)), episode_seed(plan.seed, 0)
+    results = [
+        score(road, make(road), episodes, first + i * episodes, False)
+        for i, road in enumerate(roads)
+    ]
+    return {m: float(np.mean([result[m].mean for result in results])) for m in results[0]}
+
+
+def assess(plan: Plan, folder: RunFolder, episodes: int) -> dict[str, Evaluation]:
+    """Score the run's agent beside the task's references on unseen seeds, and save that."""
+    task = plan.task
+    policies = {name: baselines.make(name, task) for name in baselines.references(task)}
+    policies["agent"] = NetworkPolicy.from_file(folder.policy_file(), task)
+    results = {name: score(task, policy, episodes, 0) for name, policy in policies.items()}
+    if reference := undisturbed_reference(task):
+        published = baselines.make("published", reference)
+        results = {UNDISTURBED: score(reference, published, episodes, 0), **results}
+    folder.write({EVALUATION_FILE: json_text(summary(results))}, essential=False)
+    draw_pictures(plan, folder, policies)
+    return results
+
+
+def draw_pictures(plan: Plan, folder: RunFolder, policies: dict[str, Any]) -> None:
+    from traffic_gym.plots.canvas import png_bytes
+    from traffic_gym.plots.diagram import comparison
+    from traffic_gym.plots.learning import learning_curve
+
+    task = plan.task
+    short = with_fields(task, {"horizon": pictured_steps(task)})
+    traces = {name: trace_of(short, policies[name], 0) for name in (next(iter(policies)), "agent")}
+    folder.write({PICTURE_FILE: png_bytes(comparison(traces))}, essential=False)
+    if curve := folder.curve():
+        levels, roads = {}, plan.practice.validation_roads(plan.seed)
+        for name in baselines.references(task):
+            with suppress(InputError):  # A drawn road may lack it.
+                levels[name] = validate(plan, roads, partial(baselines.make, name))["return"]
+        title = f"{task.name}, {plan.recipe.algorithm}, seed {plan.seed}"
+        steps, returns = ([point[name] for point in curve] for name in ("steps", "return"))
+        figure = learning_curve(title, steps, returns, levels)
+        folder.write({CURVE_PICTURE_FILE: png_bytes(figure)}, essential=False)

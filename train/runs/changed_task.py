@@ -1,0 +1,61 @@
+"""Runs of a user's task whose code has changed since they were trained."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from traffic_gym.baselines.network import NetworkPolicy, changes_since, read_network
+from traffic_gym.engine.task.task import Task
+from traffic_gym.storage.files import read_bytes
+from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint
+
+_OUTDATED = "outdated"
+# From a function that makes the policy for a road to its mean metrics.
+Validate = Callable[[Callable[[Task[Any]], Any]], dict[str, float]]
+
+
+def revalidate(checkpoint: Checkpoint, task: Task[Any], validate: Validate) -> None:
+    """If the task has changed, start the curve again from what the best policy earns now."""
+    weights = checkpoint.best.get(POLICY_FILE)
+    if not weights or not (parts := changes_since(weights, task)):
+        return
+    warnings.warn(
+        f"{task.name} has changed since this run was stopped, in its {parts}. The best policy so "
+        "far is validated anew, and the learning curve starts there.",
+        stacklevel=1,
+    )
+    network, last = read_network(weights), checkpoint.curve[-1]
+    checkpoint.best[POLICY_FILE] = network.to_bytes(task)
+    means = validate(partial(NetworkPolicy, network))
+    checkpoint.curve[:] = [{"steps": last["steps"], "seconds": last["seconds"], **means}]
+
+
+def set_aside_if_outdated(run: Path, task: Task[Any]) -> None:
+    """Move a sweep's finished run into a folder below, so that its job is done again."""
+    if parts := changes_in(run, task):
+        places = (run.parent / _OUTDATED / f"{run.name}-{number}" for number in count(1))
+        place = next(place for place in places if not place.exists())
+        place.parent.mkdir(exist_ok=True)
+        run.rename(place)
+        warnings.warn(
+            f"{task.name} has changed since it was swept, in its {parts}. Its jobs are done again, "
+            f"and the old runs are now in {place.parent}.",
+            stacklevel=1,
+        )
+
+
+def warn_if_trained_on_other_code(run: Path, task: Task[Any]) -> None:
+    if parts := changes_in(run, task):
+        warnings.warn(
+            f"The workers' {task.name} differs from this process's, in its {parts}. They import "
+            "its module themselves: restart whichever has the older one.",
+            stacklevel=1,
+        )
+
+
+def changes_in(run: Path, task: Task[Any]) -> str:
+    weights = run / POLICY_FILE
+    return changes_since(read_bytes(weights), task) if weights.is_file() else ""

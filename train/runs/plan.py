@@ -1,0 +1,128 @@
+"""All that decides a run, checked before anything is written."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from traffic_gym.core.errors import InputError, blaming, refused, require_extra, whole_number
+from traffic_gym.engine.making.making import make_task, stored_fields, with_fields
+from traffic_gym.engine.probing.probe import warn_of_faults
+from traffic_gym.engine.task.config import Fields
+from traffic_gym.engine.task.registry import env_id, stored_task_name
+from traffic_gym.engine.task.task import Task
+from traffic_gym.envs.argument import EnvLike, read_env
+from traffic_gym.storage.files import PathLike
+from traffic_gym.storage.run_folder import RunFolder
+from traffic_gym.train.common.learner import MAX_SEED
+from traffic_gym.train.common.practice import Practice
+from traffic_gym.train.common.recipe import (
+    BatchPpoRecipe,
+    Recipe,
+    Sb3Recipe,
+    chosen_algorithm,
+    resolve_recipe,
+)
+from traffic_gym.train.runs.start import Start
+
+# Stored only where they are used, so that a sweep still knows the jobs that it did without them.
+_OPTIONAL = ("randomize", "told")
+
+
+@dataclass(frozen=True)
+class Plan:
+    task: Task[Any]
+    recipe: Recipe
+    seed: int
+    start: Start | None
+    practice: Practice
+
+    @classmethod
+    def resolve(
+        cls, task: Task[Any], settings: Mapping[str, Any], seed: int, start: Start | None = None
+    ) -> Self:
+        if start:
+            settings = start.settings(task, chosen_algorithm(task, settings), dict(settings))
+        recipe = resolve_recipe(task, settings)
+        practice = Practice(task, recipe)
+        fixed_rows = isinstance(recipe, Sb3Recipe) and not isinstance(recipe, BatchPpoRecipe)
+        if fixed_rows and practice.cars_vary:
+            raise refused(
+                "randomize",
+                f"it changes the number of controlled cars, which {recipe.algorithm} cannot "
+                "follow. Use batch-ppo or cem.",
+            )
+        if start:
+            start.network(practice)
+        return cls(task, recipe, whole_number("seed", seed, 0, MAX_SEED), start, practice)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any], start: Start | None) -> Self:
+        task = make_task(stored_task_name(stored["env"], stored.get("module")), stored["config"])
+        unused = {name: Recipe.model_fields[name].default for name in _OPTIONAL}
+        return cls.resolve(task, unused | stored["recipe"], stored["seed"], start)
+
+    def as_dict(self) -> dict[str, Any]:
+        recipe = self.recipe.model_dump(mode="json")
+        plan = {
+            "env": env_id(self.task.name),
+            "config": stored_fields(self.task),
+            "recipe": {name: v for name, v in recipe.items() if v or name not in _OPTIONAL},
+            "seed": self.seed,
+            "module": self.task.entry.module,
+            "start_from": self.start and self.start.described(),
+        }
+        return {key: value for key, value in plan.items() if value is not None}
+
+    def check_installed(self) -> None:
+        if isinstance(self.recipe, Sb3Recipe):
+            feature = f"Training with {self.recipe.algorithm}"
+            require_extra("train", feature, "stable_baselines3", "tensorboard")
+
+
+def make_plan(
+    env: EnvLike,
+    fields: Fields,
+    recipe: Mapping[str, Any],
+    seed: int | None,
+    start_from: PathLike | None = None,
+    resumed: RunFolder | None = None,
+) -> Plan:
+    argument = read_env(env, {} if resumed else fields)
+    for name, value in argument.settings().items():
+        if recipe.get(name, value) != value:
+            raise refused(name, f"the env was made with {value!r}, but the recipe asks otherwise.")
+    task, recipe = argument.bare_task(), {**argument.settings(), **recipe}
+    warn_of_faults(task)
+    start = None if start_from is None else Start.read(start_from, task)
+    if not resumed:
+        plan = Plan.resolve(task, recipe, 0 if seed is None else seed, start)
+        for name in sorted(plan.practice.drawn & fields.keys()):
+            note = (
+                f"randomize draws {name}, so its given value holds only in the closing evaluation."
+            )
+            warnings.warn(note, stacklevel=3)
+        return plan
+    run, weights = resumed.read(), resumed.start_weights()
+    with blaming(resumed.path):
+        first = Start(run["start_from"]["source"], weights) if weights else None
+        stored = Plan.from_dict(run, first)
+        if task.name != stored.task.name:
+            raise InputError(f"the run trains {stored.task.name}, not {task.name}.")
+        if start and start.weights != weights:
+            raise InputError("a resumed run keeps what it started from.")
+        task = with_fields(stored.task if isinstance(env, str) else task, fields)
+        _check_unchanged(stored, task, recipe, seed)
+    return stored
+
+
+def _check_unchanged(stored: Plan, task: Task[Any], recipe: Mapping[str, Any], seed: Any) -> None:
+    same_algorithm = str(recipe.get("algorithm", "")).lower() in ("", stored.recipe.algorithm)
+    settings = {**(dict(stored.recipe) if same_algorithm else {}), **recipe}
+    asked = Plan.resolve(task, settings, stored.seed if seed is None else seed)
+    ours, theirs = (
+        {"seed": p.seed, **dict(p.task.config), **dict(p.recipe)} for p in (asked, stored)
+    )
+    for name, kept in theirs.items():
+        if ours.get(name, kept) != kept:
+            raise InputError(f"a resumed run keeps its {name}, which is {kept!r}.", name)

@@ -1,0 +1,1 @@
+"""The searches without gradients."""

@@ -1,0 +1,103 @@
+"""Small networks as flat vectors, for the algorithms that search without gradients."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.baselines.network import Layer, Network
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import require_extra
+from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
+from traffic_gym.engine.task.task import Task
+from traffic_gym.train.common.learner import input_moments, on_raw_inputs
+from traffic_gym.train.common.practice import Practice
+from traffic_gym.train.common.recipe import SearchRecipe
+
+_CONTINUOUS_UNIT = 0.1  # Of the action's range: comfortable accelerations are small.
+_PATH_WEIGHTS = np.array([0.6, -0.6])
+
+
+class SearchSpace:
+    """Vectors whose entries matter about alike. With a `start`, they are changes to it."""
+
+    def __init__(
+        self, practice: Practice, recipe: SearchRecipe, seed: int, start: Network | None
+    ) -> None:
+        self.task = task = practice.informed(practice.usual)
+        self._recipe, self._seed, self._start = recipe, seed, start
+        self.decoder = _decoder(
+            task, 1 if recipe.start_fast else getattr(recipe, "first_speed", 0.5)
+        )
+        if start:
+            self.decoder = self.decoder[0], np.zeros_like(self.decoder[1])
+        widths = [len(task.observation_names), *recipe.hidden, len(self.decoder[0])]
+        self._shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(widths)]
+        self.size = sum(rows * columns for rows, columns in self._shapes)
+        rows = recipe.episodes * practice.most_agents
+        needed = recipe.population * (24 * self.size + 8 * rows * max(widths))
+        check_size("A generation", needed, MAX_BATCH_BYTES, "Lower population or hidden.")
+        self._moments = input_moments(practice, seed, recipe.standardize)
+
+    @property
+    def last_layer(self) -> slice:
+        return slice(self.size - int(np.prod(self._shapes[-1])), self.size)
+
+    def add_linear_path(self, vector: Array) -> None:
+        """Make two units of a lone hidden layer a path from the inputs to the speed, still at zero.
+
+        Through random features alone, a search finds the best constant speed before any feedback.
+        """
+        if len(self._shapes) == 2 and (units := self._shapes[0][1]) > 2:
+            vector[: self.last_layer.start].reshape(-1, units)[:, :2] = 0
+            vector[self.last_layer].reshape(units + 1, -1)[:2, -1] = np.sqrt(units) * _PATH_WEIGHTS
+
+    def first_vector(self) -> Array:
+        if self._start:
+            return np.zeros(self.size)
+        vector = np.random.default_rng([self._seed, 0]).standard_normal(self.size)
+        vector[self.last_layer] = 0  # Random features, and a neutral output.
+        if not self._recipe.imitation:
+            return vector
+        require_extra("train", "Imitating the expert", "torch")
+        from traffic_gym.train.common.imitation import fit_to_expert
+
+        return fit_to_expert(self.task, vector, self._layers, self._recipe.imitation, self._seed)
+
+    def networks(self, parameters: Array) -> Network:
+        """The network of a parameter vector, or a stack of them for a matrix."""
+        head = "argmax" if self.task.action_count else "clip"
+        layers = self._layers(parameters.astype(np.float32), np.asarray)
+        if self._start:
+            pairs = zip(layers, self._start.layers, strict=True)
+            layers = tuple((ours[0] + base[0], ours[1] + base[1]) for ours, base in pairs)
+        return Network(layers, self._start.activation if self._start else "relu", head)
+
+    def _layers(self, parameters: Any, convert: Callable[[Array], Any]) -> tuple[Layer, ...]:
+        """Layers from raw observations to action scores. With `convert`, also in torch."""
+        layers, used = [], 0
+        for rows, columns in self._shapes:
+            flat = parameters[..., used : used + rows * columns]
+            matrix = flat.reshape(*flat.shape[:-1], rows, columns)
+            biases = matrix[:, -1:] if matrix.ndim == 3 else matrix[-1]
+            layers.append((matrix[..., :-1, :] * (rows - 1) ** -0.5, biases * 0.5))
+            used += rows * columns
+        (weights, biases), (decode, offset) = layers.pop(), map(convert, self.decoder)
+        layers.append((weights @ decode, biases @ decode + offset))
+        return on_raw_inputs(layers, *map(convert, self._moments))
+
+
+def _decoder(task: Task[Any], first_speed: float) -> Layer:
+    """A fixed linear map from the few searched outputs to a score for every action.
+
+    The speed is searched as one number y: speed s scores s * y - s^2 / 2, which is highest for
+    the s nearest to y. Lanes and manners have a score each.
+    """
+    if not task.action_parts:
+        return np.full((1, 1), _CONTINUOUS_UNIT, np.float32), np.zeros(1, np.float32)
+    *choices, speed = np.indices(task.action_parts).reshape(len(task.action_parts), -1)
+    top = task.action_parts[-1] - 1
+    rows = [choice == option for choice in choices for option in np.unique(choice)]
+    offset = speed * top * first_speed - speed**2 / 2
+    return np.array([*rows, speed * top / 2], np.float32), offset.astype(np.float32)
