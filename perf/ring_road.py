@@ -10,7 +10,7 @@ from perf.report import Row
 from perf.stepper import Stepper
 from perf.timing import ENVS, side_by_side, vector
 from traffic_gym.sumo.ring.config import STEP_SECONDS
-from traffic_gym.sumo.ring.simulation import libsumo
+from traffic_gym.sumo.session.running import libsumo
 
 _TIMES_SUMO, _CARTPOLES = 250, 4
 

@@ -46,10 +46,10 @@ def command(
     from traffic_gym.plots.canvas import png_bytes
     from traffic_gym.plots.diagram import comparison
     from traffic_gym.sumo.ring.making import NONE, choose_ring
-    from traffic_gym.sumo.ring.simulation import libsumo
     from traffic_gym.sumo.ring.stopper import FollowerStopper
     from traffic_gym.sumo.ring.tuning import tuned_for
     from traffic_gym.sumo.scoring import evaluate_on, needs_tuning, record_on
+    from traffic_gym.sumo.session.running import libsumo
 
     choose("--out ending", out.suffix, [".png"])
     request = options.Request(config, fields)

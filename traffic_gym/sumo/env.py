@@ -4,7 +4,7 @@ from typing import Any
 
 from traffic_gym.envs.single import TrafficEnv
 from traffic_gym.sumo.ring.making import choose_ring
-from traffic_gym.sumo.ring.simulation import Simulation, libsumo
+from traffic_gym.sumo.session.running import Session, libsumo
 
 
 class SumoEnv(TrafficEnv):
@@ -26,6 +26,6 @@ class SumoEnv(TrafficEnv):
         super().__init__(choose_ring(task, fields).announced(), render_mode)
 
     def close(self) -> None:
-        if Simulation.of(self._batch.roads.state.key):
-            Simulation.close()
+        if Session.of(self._batch.roads.state.key):
+            Session.close()
         super().close()

@@ -20,10 +20,11 @@ from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.policies.loading import load_asked
 from traffic_gym.sumo.ring.config import SumoRoadConfig
 from traffic_gym.sumo.ring.making import NONE, STOPPER, choose_ring
-from traffic_gym.sumo.ring.simulation import Simulation, libsumo
+from traffic_gym.sumo.ring.simulation import Simulation
 from traffic_gym.sumo.ring.stopper import FollowerStopper, StopperTask
 from traffic_gym.sumo.ring.trace import LatticeTrace
 from traffic_gym.sumo.ring.tuning import TUNING_SEED, tuned_for
+from traffic_gym.sumo.session.running import Session, libsumo
 
 SumoValue = FieldValue | Mapping[str, str | float]
 
@@ -146,5 +147,5 @@ def _playing(ring: Task[Any], policy: Any) -> Iterator[tuple[Task[Any], Any]]:
         raise InputError("controlled: a policy needs at least 1 car. The all-human ring is 'none'.")
     elif isinstance(policy, FollowerStopper):
         ring, policy = StopperTask(ring, policy), None
-    with Simulation.borrowed():
+    with Session.borrowed():
         yield ring, load_asked(policy, ring)

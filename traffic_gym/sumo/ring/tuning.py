@@ -17,8 +17,8 @@ from traffic_gym.roads.ring_road.stopper import StopperRings
 from traffic_gym.sumo.ring.config import SumoConfig, as_number
 from traffic_gym.sumo.ring.observed_as import RING_ROAD
 from traffic_gym.sumo.ring.search import Round, Scores, best_schedule, episodes_of
-from traffic_gym.sumo.ring.simulation import Simulation, libsumo
 from traffic_gym.sumo.ring.stopper import FollowerStopper, StopperTask
+from traffic_gym.sumo.session.running import Session, libsumo
 
 TUNING_SEED = 2**80  # Far from any that a user scores on.
 ON_THE_IDM = (
@@ -70,7 +70,7 @@ def _on_nearest_idm(kind: type[SumoConfig], fields: str, seed: int) -> tuple[flo
 def _in_sumo(ring: Task[Any], seed: int) -> Scores:
     def flows(schedule: Sequence[float], episodes: range) -> Array:
         task, first = StopperTask(ring, _stopper(schedule)), _first_seed(seed) + episodes.start
-        with Simulation.borrowed():
+        with Session.borrowed():
             return score(task, None, len(episodes), first, detailed=False).samples["flow"]
 
     return lambda schedules, episodes: np.array([flows(s, episodes) for s in schedules.tolist()])
