@@ -3,11 +3,7 @@
 from typing import NamedTuple
 
 from traffic_gym.kit import (
-    FIRST_OWN_METRIC,
-    FLOW,
-    MEAN_SPEED,
     REWARD,
-    STOPPED,
     Array,
     inlined,
     kernel,
@@ -15,30 +11,29 @@ from traffic_gym.kit import (
     u64,
 )
 from traffic_gym.roads.merge.rules import (
-    CELLS_MOVED,
     DEPARTED,
     ENTRANCE_QUEUE,
     FAR,
     FRONT,
     HOLDERS,
-    HUMAN,
-    JUST_LEFT,
-    MOVERS,
     RAMP_QUEUE,
-    STOOD,
     TIME_SPENT,
-    TIMED,
-    TRAVELLED,
     MergeRules,
     Merges,
     MergeScratch,
     advance,
 )
+from traffic_gym.roads.parts.passing import (
+    NO_SLOT,
+    TIMED,
+    TRAVEL_TIME,
+    TRAVELLED,
+    measure_passing,
+)
 
 GAP_VIEW, MOST_COUNTED = 20, 40
 LOCAL_FOLLOWERS = 8
-DENSITY, TRAVEL_TIME, AT_ENTRANCE, ON_RAMP = range(FIRST_OWN_METRIC, FIRST_OWN_METRIC + 4)
-JOURNEY_TIME, CONTROLLED_SHARE = ON_RAMP + 1, ON_RAMP + 2
+AT_ENTRANCE, ON_RAMP, JOURNEY_TIME, CONTROLLED_SHARE = range(TRAVEL_TIME + 1, TRAVEL_TIME + 5)
 
 
 class MergeSetup(NamedTuple):
@@ -72,7 +67,7 @@ def _observe(setup: MergeSetup, roads: Merges, road: int, out: Array) -> None:
     stopped_ahead, nearest = 0, FAR
     for car in range(u64(FRONT), end):
         cell, ahead, behind, stands = position[car], car - u64(1), car + u64(1), speed[car] == 0
-        if slots[car] != HUMAN:
+        if slots[car] != NO_SLOT:
             row = out[u64(slots[car])]
             column = put(row, scales, 0, 1)
             column = put(row, scales, column, speed[car])
@@ -106,17 +101,14 @@ def step(
             slots = roads.slot[road]
             for car in range(u64(FRONT), u64(FRONT + roads.on_road[road])):
                 slot = slots[car]
-                scratch.wish[car] = setup.rules.v_max if slot == HUMAN else actions[road, u64(slot)]
+                scratch.wish[car] = (
+                    setup.rules.v_max if slot == NO_SLOT else actions[road, u64(slot)]
+                )
             advance(setup.rules, roads, road, scratch.wish)
         _observe(setup, roads, road, observations[road])
         tally = roads.tally[road]
-        movers = max(tally[MOVERS], 1)
         measures[REWARD, road] = roads.served[road]
-        measures[FLOW, road] = tally[JUST_LEFT]
-        measures[MEAN_SPEED, road] = tally[CELLS_MOVED] / movers
-        measures[STOPPED, road] = tally[STOOD] / movers
-        measures[DENSITY, road] = roads.on_road[road] / setup.rules.length
-        measures[TRAVEL_TIME, road] = tally[TRAVELLED] / max(tally[TIMED], 1)
+        measure_passing(tally, roads.on_road[road] / setup.rules.length, measures, road)
         measures[AT_ENTRANCE, road] = tally[ENTRANCE_QUEUE]
         measures[ON_RAMP, road] = tally[RAMP_QUEUE]
         measures[JOURNEY_TIME, road] = tally[TIME_SPENT] / tally[DEPARTED] if tally[DEPARTED] else 0
@@ -129,6 +121,6 @@ def local_rewards(v_max: int, roads: Merges, out: Array) -> None:
     for road in range(len(out)):
         end = FRONT + roads.on_road[road]
         for car in range(FRONT, end):
-            if roads.slot[road, car] != HUMAN:
+            if roads.slot[road, car] != NO_SLOT:
                 group = roads.speed[road, car : min(car + LOCAL_FOLLOWERS + 1, end)]
                 out[road, roads.slot[road, car]] = group.sum() / (len(group) * v_max)

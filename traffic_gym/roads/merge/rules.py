@@ -3,18 +3,23 @@
 from typing import NamedTuple
 
 from traffic_gym.kit import Array, f32, i32, inlined, kernel, salt, u64, uniform
+from traffic_gym.roads.parts.passing import (
+    CELLS_MOVED,
+    FIRST_OWN_TALLY,
+    JUST_LEFT,
+    MOVERS,
+    NO_SLOT,
+    STOOD,
+    take_slot,
+    time_trip,
+)
 
 FAR = 2**29  # Where the stand-ins lie that make the first and the last gap unlimited.
-HUMAN = UNTIMED = -1
 FRONT = 1  # The first car's place, after the stand-in.
-# Columns of `tally`. The first four describe the last step; TRAVELLED sums TIMED travel times.
-JUST_LEFT, CELLS_MOVED, MOVERS, STOOD, ENTRANCE_QUEUE, RAMP_QUEUE, NEXT_ID, TIMED, TRAVELLED = (
-    range(9)
-)
-# The episode's car-steps on the road and in the queues, and its cars that have left; the cars
-# that were to get a slot, and those of them that found none; the slots in use.
-TIME_SPENT, DEPARTED, SLOTS_WANTED, SLOTS_REFUSED, HOLDERS = range(9, 14)
-TALLIES = 14
+# Its own columns of `tally`. TIME_SPENT is the episode's car-steps on the road and in the queues,
+# DEPARTED its cars that have left, and HOLDERS the slots in use.
+TALLIES = FIRST_OWN_TALLY + 6
+ENTRANCE_QUEUE, RAMP_QUEUE, NEXT_ID, TIME_SPENT, DEPARTED, HOLDERS = range(FIRST_OWN_TALLY, TALLIES)
 _AT_ENTRANCE, _AT_RAMP, _FOR_SLOT = -1, -2, -3  # Draws that belong to no car.
 
 
@@ -104,12 +109,10 @@ def _leave(length: int, roads: Merges, road: int) -> None:
     tally[JUST_LEFT] = 0
     while roads.position[road, FRONT] >= length:
         slot, entered_at = roads.slot[road, FRONT], roads.entered_at[road, FRONT]
-        if slot != HUMAN:
+        if slot != NO_SLOT:
             roads.slot_taken[road, slot] = False
             tally[HOLDERS] -= 1
-        if entered_at != UNTIMED:
-            tally[TRAVELLED] += roads.step[road] - entered_at
-            tally[TIMED] += 1
+        time_trip(tally, entered_at, roads.step[road])
         tally[JUST_LEFT] += 1
         tally[DEPARTED] += 1
         _shift_cars(roads, road, FRONT + 1, -1)
@@ -143,7 +146,7 @@ def _merge(rules: MergeRules, roads: Merges, road: int) -> None:
         if clearance > best:
             best, best_place, best_cell = clearance, place, cell
     if best_place:
-        _insert(rules.length, roads, road, best_place, best_cell, rules.ramp_speed, HUMAN)
+        _insert(rules.length, roads, road, best_place, best_cell, rules.ramp_speed, NO_SLOT)
         roads.tally[road, RAMP_QUEUE] -= 1
 
 
@@ -153,14 +156,10 @@ def _enter(rules: MergeRules, roads: Merges, road: int, noise: int) -> None:
     gap = roads.position[road, last] - 1
     if gap < roads.speed[road, last]:
         return
-    slot = HUMAN
+    slot = NO_SLOT
     if uniform(noise, _FOR_SLOT) < f32(rules.p_controlled):
-        for free in range(len(taken)):
-            if not taken[free]:
-                slot, taken[free] = free, True
-                break
-        roads.tally[road, SLOTS_WANTED] += 1
-        roads.tally[road, SLOTS_REFUSED if slot == HUMAN else HOLDERS] += 1
+        slot = take_slot(taken, roads.tally[road])
+        roads.tally[road, HOLDERS] += slot != NO_SLOT
     _insert(rules.length, roads, road, last + 1, 0, min(rules.v_max, gap), slot)
     roads.tally[road, ENTRANCE_QUEUE] -= 1
 

@@ -13,13 +13,14 @@ from traffic_gym.roads.merge.rules import (
     FRONT,
     HOLDERS,
     NEXT_ID,
-    SLOTS_REFUSED,
-    SLOTS_WANTED,
     TALLIES,
-    UNTIMED,
     MergeRules,
     Merges,
     MergeScratch,
+)
+from traffic_gym.roads.parts.passing import (
+    UNTIMED,
+    share_refused,
 )
 
 _STAND_INS = 2
@@ -108,7 +109,7 @@ class MergeTask(kit.Task[MergeConfig]):
         return rewards
 
     def share_without_slot(self, state: Merges) -> float:
-        return state.tally[:, SLOTS_REFUSED].sum() / max(state.tally[:, SLOTS_WANTED].sum(), 1)
+        return share_refused(state.tally)
 
     def parse_start(self, options: Mapping[str, Any]) -> kit.Array:
         return kit.lane_of_cars(options, self.config.length, self.config.v_max, self.agents)

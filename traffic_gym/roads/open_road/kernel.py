@@ -5,27 +5,17 @@ from typing import NamedTuple
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import inlined, kernel, u64
 from traffic_gym.engine.compiling.measures import (
-    FIRST_OWN_METRIC,
-    FLOW,
-    MEAN_SPEED,
     REWARD,
-    STOPPED,
 )
 from traffic_gym.engine.compiling.noise import salt
 from traffic_gym.engine.compiling.scaling import put
 from traffic_gym.roads.open_road.rules import (
-    CELLS_MOVED,
     FAR,
     FIRST_PLACE,
-    JUST_LEFT,
     LEFT,
-    MOVERS,
     PLAIN,
     SPEED_CHANGES,
     SPEEDS,
-    STOOD,
-    TIMED,
-    TRAVELLED,
     USUAL_SPEED,
     OpenRoadRules,
     OpenRoads,
@@ -34,11 +24,19 @@ from traffic_gym.roads.open_road.rules import (
     draw,
     draw_speed,
 )
+from traffic_gym.roads.parts.passing import (
+    CELLS_MOVED,
+    MOVERS,
+    TIMED,
+    TRAVEL_TIME,
+    TRAVELLED,
+    measure_passing,
+)
 
 FEATURES = 6
 GAP_VIEW = 8
 LOCAL_FOLLOWERS = 8
-DENSITY, TRAVEL_TIME, CONTROLLED_SHARE = range(FIRST_OWN_METRIC, FIRST_OWN_METRIC + 3)
+CONTROLLED_SHARE = TRAVEL_TIME + 1
 
 
 class OpenRoadSetup(NamedTuple):
@@ -110,15 +108,10 @@ def step(
             advance(setup.rules, roads, road, scratch)
         _observe(setup.scales, roads, road, observations[road])
         tally = roads.tally[road]
-        movers = max(tally[MOVERS], 1)
         measures[REWARD, road] = (
             _score(tally[MOVERS], tally[CELLS_MOVED], tally[SPEED_CHANGES]) / length
         )
-        measures[FLOW, road] = tally[JUST_LEFT]
-        measures[MEAN_SPEED, road] = tally[CELLS_MOVED] / movers
-        measures[STOPPED, road] = tally[STOOD] / movers
-        measures[DENSITY, road] = roads.on_road[road] / length
-        measures[TRAVEL_TIME, road] = tally[TRAVELLED] / max(tally[TIMED], 1)
+        measure_passing(tally, roads.on_road[road] / length, measures, road)
         measures[CONTROLLED_SHARE, road] = roads.holders[road] / max(roads.on_road[road], 1)
 
 

@@ -7,13 +7,22 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import VECTOR, f32, i32, inlined, kernel, u64, whole_vectors
 from traffic_gym.engine.compiling.noise import salt, uniform
+from traffic_gym.roads.parts.passing import (
+    CELLS_MOVED,
+    FIRST_OWN_TALLY,
+    JUST_LEFT,
+    MOVERS,
+    NO_SLOT,
+    STOOD,
+    take_slot,
+    time_trip,
+)
 
 TOP_SPEED = 4
 USUAL_SPEED = 2
 PLAIN, BOUNDARY, CLOSING_UP = 0, 1, 2
 SPEEDS = TOP_SPEED + 1
 FIRST_PLACE = 1
-UNTIMED = -1  # As `entered_at`: a car that was put on the road has no travel time.
 FAR = 2**29  # The distance of the stand-ins ahead of the first car and behind the last.
 
 # Each type's manner and its fluctuation k: the speed falls or rises by 1 with chance k/16 each.
@@ -26,12 +35,9 @@ RUNNING_TYPES = {
     "b-f-a": (CLOSING_UP, 8),
 }
 
-# Columns of `tally`: the first five describe the last step, LEFT counts all cars that have
-# left, and TRAVELLED sums the travel times of TIMED of them.
-MOVERS, CELLS_MOVED, STOOD, SPEED_CHANGES, JUST_LEFT, LEFT, TIMED, TRAVELLED = range(8)
-# The cars that were to get a slot, and those of them that found none.
-SLOTS_WANTED, SLOTS_REFUSED = 8, 9
-TALLIES = 10
+# Its own columns of `tally`: the last step's changes of speed, and all cars that have left.
+TALLIES = FIRST_OWN_TALLY + 2
+SPEED_CHANGES, LEFT = range(FIRST_OWN_TALLY, TALLIES)
 
 _ENTRY_DRAW = -1
 
@@ -164,10 +170,7 @@ def _leave(length: int, roads: OpenRoads, road: int) -> None:
     )
     front, gone = roads.front[road], 0
     while roads.position[road, front + gone] >= length:
-        entered_at = roads.entered_at[road, front + gone]
-        if entered_at != UNTIMED:
-            tally[TRAVELLED] += roads.step[road] - entered_at
-            tally[TIMED] += 1
+        time_trip(tally, roads.entered_at[road, front + gone], roads.step[road])
         gone += 1
     tally[JUST_LEFT] = gone
     tally[LEFT] += gone
@@ -190,17 +193,11 @@ def _enter(rules: OpenRoadRules, roads: OpenRoads, road: int) -> None:
     roads.position[road, place], roads.entered_at[road, place] = 0, step
     roads.last_move[road, place], roads.change[road, place] = USUAL_SPEED, 0
     roads.on_road[road] += 1
-    taken = roads.slot_taken[road]
-    lucky = uniform(salt(roads.key[road], step), _ENTRY_DRAW) < f32(rules.p_controlled)
-    roads.tally[road, SLOTS_WANTED] += lucky
-    roads.tally[road, SLOTS_REFUSED] += lucky and holders == len(taken)
-    if lucky and holders < len(taken):
-        free = 0
-        while taken[free]:
-            free += 1
-        taken[free] = True
-        roads.holder_car[road, holders], roads.holder_slot[road, holders] = count, free
-        roads.holders[road] += 1
+    if uniform(salt(roads.key[road], step), _ENTRY_DRAW) < f32(rules.p_controlled):
+        slot = take_slot(roads.slot_taken[road], roads.tally[road])
+        if slot != NO_SLOT:
+            roads.holder_car[road, holders], roads.holder_slot[road, holders] = count, slot
+            roads.holders[road] += 1
 
 
 @inlined

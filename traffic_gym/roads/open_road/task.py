@@ -16,16 +16,17 @@ from traffic_gym.roads.open_road.rules import (
     FAR,
     FIRST_PLACE,
     RUNNING_TYPES,
-    SLOTS_REFUSED,
-    SLOTS_WANTED,
     SPEEDS,
     TALLIES,
     TOP_SPEED,
-    UNTIMED,
     OpenRoadRules,
     OpenRoads,
     OpenRoadScratch,
     places_needed,
+)
+from traffic_gym.roads.parts.passing import (
+    UNTIMED,
+    share_refused,
 )
 
 
@@ -96,7 +97,7 @@ class OpenRoadTask(Task[OpenRoadConfig]):
         return rewards
 
     def share_without_slot(self, state: OpenRoads) -> float:
-        return state.tally[:, SLOTS_REFUSED].sum() / max(state.tally[:, SLOTS_WANTED].sum(), 1)
+        return share_refused(state.tally)
 
     def parse_start(self, options: Mapping[str, Any]) -> Array:
         return lane_of_cars(options, self.config.length, TOP_SPEED, self.agents)

@@ -13,6 +13,7 @@ from traffic_gym.engine.compiling.measures import (
     STOPPED,
 )
 from traffic_gym.engine.compiling.noise import between, salt
+from traffic_gym.roads.parts.fuel import akcelik
 from traffic_gym.roads.ring_road.rules import (
     ACCEL,
     BRAKING,
@@ -88,14 +89,10 @@ def start(setup: Setup, rings: Rings, scratch: Scratch, first: int, last: int) -
 
 @kernel
 def _burn_fuel(old_speed: Array, speed: Array, spent: Array) -> None:
-    """Akcelik's model, in mL a second of 0.74 g each."""
     for car in range(speed.shape[0]):
         for ring in range(speed.shape[1]):
             v = speed[car, ring]
-            change = v - old_speed[car, ring]
-            force = 0.333 + 0.00108 * v * v + 1.2 * change
-            pulling = 0.09 * force * v + 0.054 * max(change, 0.0) ** 2 * v
-            spent[_GRAMS, ring] += 0.74 * (0.444 + (pulling if force > 0 else 0.0))
+            spent[_GRAMS, ring] += akcelik(v, v - old_speed[car, ring])
 
 
 @kernel

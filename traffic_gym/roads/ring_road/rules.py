@@ -13,6 +13,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import f32, kernel
 from traffic_gym.engine.compiling.noise import next_salts, uniform_of
+from traffic_gym.roads.parts.idm import idm_share
 
 KKW, BRAKE_LIGHT, IDM, GIVEN = range(4)
 CAR, STANDING = 5.0, 7.5  # Metres: a car's body, and what it takes up in a lattice's queue.
@@ -136,12 +137,11 @@ def _follow(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> Non
         for ring in range(width):
             w, leader, bumpers = speed[car, ring], speed[ahead, ring], distance[car, ring] - CAR
             top, gap = max(scratch.cap[car, ring], w - 1), bumpers
+            driver = rules.min_gap, traits[TAU, car, ring], traits[BRAKING, car, ring]
             over_top = 1 / max(top, 1e-9)
             for _ in range(2):
-                closing = (w - leader) * traits[BRAKING, car, ring]
-                need = rules.min_gap + max(w * (traits[TAU, car, ring] + closing), 0.0)
-                free, crowded = (w * over_top) ** 2, need / max(gap, 1e-3)
-                w = max(w + 0.25 * traits[ACCEL, car, ring] * (1 - free**2 - crowded**2), 0.0)
+                share = idm_share(w, leader, max(gap, 1e-3), over_top, *driver)
+                w = max(w + 0.25 * traits[ACCEL, car, ring] * share, 0.0)
                 gap -= max(0.25 * (w - leader), 0.0)
             # The last bound is ours. It holds only drivers so reckless that they would collide.
             scratch.new_speed[car, ring] = min(w, top, max(bumpers - 1e-3, 0.0) / HALF_STEP)
