@@ -33,7 +33,7 @@ _HOMES = {
     "Comparison": "evaluation.comparison",
     "Evaluation": "evaluation.results",
     "InputError": "core.errors",
-    "Traffic": "engine.traffic",
+    "Traffic": "engine.variants.traffic",
     "compare": "evaluation.comparing",
     "density_sweep": "evaluation.density",
     "evaluate": "evaluation.scoring",

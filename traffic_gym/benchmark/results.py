@@ -20,6 +20,7 @@ from traffic_gym.benchmark.tables import (
     scores_gain,
 )
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.task.registry import short_name
 from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.evaluation.reference import UNDISTURBED
 from traffic_gym.storage import files
@@ -101,7 +102,7 @@ def profiles_png(data: dict[str, Any]) -> bytes:
     cases = [case for case in data["cases"].values() if case["group"] in groups]
     gains: dict[str, dict[str, list[float]]] = {}
     for case in cases or data["cases"].values():
-        task = case["env"].removeprefix("traffic_gym/").removesuffix("-v0")
+        task = short_name(case["env"])
         panel = gains.setdefault(f"wide, {task}" if case["group"] == "wide" else case["group"], {})
         for who, row in case["policies"].items():
             if who not in (case.get("reference", "published"), "random"):

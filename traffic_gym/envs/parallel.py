@@ -14,6 +14,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.rows import Reward
 from traffic_gym.engine.stepping.actions import check_actions
 from traffic_gym.engine.task.cars import ABSENT
+from traffic_gym.engine.task.registry import name_and_version
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.envs.shell import OneRoadShell, render_metadata
@@ -28,7 +29,8 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
     def __init__(self, task: Task[Any], reward: Reward, render_mode: str | None) -> None:
         self._open(task, 1, render_mode, reward=reward)
         self._np_random: np.random.Generator | None = None
-        self.metadata = {**render_metadata(), "name": f"{task.name}_v0", "is_parallelizable": True}
+        name = "{}_v{}".format(*name_and_version(task.name))
+        self.metadata = {**render_metadata(), "name": name, "is_parallelizable": True}
         self.possible_agents = [f"car_{agent}" for agent in range(task.agents)]
         self.agents: list[str] = []
         self.observation_spaces = {

@@ -12,7 +12,14 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.core.overlay import overlaid
 from traffic_gym.core.settings import plain
 from traffic_gym.engine.task.config import FieldValue
-from traffic_gym.engine.task.registry import TASKS, Change, Entry, task_name
+from traffic_gym.engine.task.registry import (
+    TASKS,
+    Change,
+    Entry,
+    name_and_version,
+    short_name,
+    task_name,
+)
 from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.variants.functions import ActionFunction, RewardFunction, TrafficFunction
 from traffic_gym.envs.ids import adopt, taken_id
@@ -44,8 +51,9 @@ def register(
     another process, and on the command line, it is `MODULE:NAME`.
 
     Args:
-        name: Letters, digits, `_` and `-`. A task of yours with that name, in any letter case, is
-            replaced, with a warning.
+        name: Letters, digits, `_` and `-`. `NAME-v1` is a later version, which stands beside the
+            others; the bare name is version 0. A task of yours with that name and version, in any
+            letter case, is replaced, with a warning.
         task: A subclass of `kit.Road` or `kit.Task`, or "module:Class" to import it when needed.
         base: In place of `task`, the task to vary.
         reward: A function from a `Traffic` to the reward of each env, or to a dict of named terms
@@ -63,7 +71,7 @@ def register(
 
         traffic_gym.register("Near", base="PaceCar", observation=near, cars=16)
     """
-    _check_name(name)
+    name = _checked_name(name)
     if (task is None) == (base is None):
         raise InputError("register needs one of task (a road's class) and base (a task's name).")
     below = TASKS[task_name(base)] if base is not None else Entry(name, _checked_source(task))
@@ -129,16 +137,17 @@ def _with_driver_fields(below: Entry, fields: dict[str, Any]) -> dict[str, Any]:
     return {**fields, **needed}
 
 
-def _check_name(name: str) -> None:
-    if not isinstance(name, str) or not re.fullmatch(
-        r"(?!.*-[vV]\d+$)[A-Za-z][\w-]*", name, re.ASCII
-    ):
+def _checked_name(name: str) -> str:
+    bare = name_and_version(name)[0]
+    spelt = re.fullmatch(r"(?!.*-[vV]\d+$)[A-Za-z][\w-]*", bare, re.ASCII)
+    if not (isinstance(name, str) and spelt and name.startswith(bare)):
         raise InputError(
-            f"name: {name!r} is not allowed. Use a letter, then letters, digits, _ and -, without "
-            "a version at the end."
+            f"name: {name!r} is not allowed. Use a letter, then letters, digits, _ and -, with at "
+            "most one version at the end, such as -v1."
         )
-    if name.lower() in _RESERVED.split():
+    if short_name(name).lower() in _RESERVED.split():
         raise InputError(f"name: {name} is taken: a task of that name is already registered.")
+    return short_name(name)
 
 
 def _is_a_users(name: str) -> bool:

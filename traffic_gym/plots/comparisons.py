@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from traffic_gym.core.errors import choose
 from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.config import ClosedRoadConfig
+from traffic_gym.engine.task.registry import short_name
 from traffic_gym.evaluation.comparison import Comparison, is_number, point_text, value_text
 from traffic_gym.plots.canvas import axes_or_current, panels, style_of
 
@@ -57,7 +58,7 @@ def comparison_figure(found: Comparison, metrics: Sequence[str]) -> Figure:
         if first.setdefault(metric, ax) is not ax:
             ax.sharey(first[metric])
         _draw(ax, found, metric, x, {"": slices[title]})
-        task = found.env.removeprefix("traffic_gym/").removesuffix("-v0")
+        task = short_name(found.env)
         ax.set_title(f"{task}, {title}" if title else task, loc="left", parse_math=False)
     for ax in axes[len(wanted) :]:
         ax.remove()

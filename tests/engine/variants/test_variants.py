@@ -224,7 +224,7 @@ def test_the_traffic_is_read_only_and_does_not_outlive_its_step():
     ("name", "arguments", "message"),
     [
         ("pacecar", {"base": "PaceCar"}, "is taken"),
-        ("Mine-v1", {"base": "PaceCar"}, "without a version"),
+        ("Mine-v1-v2", {"base": "PaceCar"}, "at most one version"),
         ("a/b", {"base": "PaceCar"}, "is not allowed"),
         ("Mine", {}, "one of task"),
         ("Mine", {"base": "PaceKar"}, "Did you mean 'PaceCar'"),

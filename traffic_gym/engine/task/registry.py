@@ -12,7 +12,7 @@ from traffic_gym.core.errors import InputError, choose
 from traffic_gym.core.importing import import_users_module
 from traffic_gym.core.overlay import overlaid
 
-_ID = re.compile(r"(?:traffic_gym/)?(.*?)(?:-v0)?", re.IGNORECASE | re.DOTALL)
+_ID = re.compile(r"(?:traffic_gym/)?(.*?)(?:-v([0-9]{1,9}))?", re.IGNORECASE | re.DOTALL)
 
 
 Function = Callable[[Any], Any]
@@ -127,11 +127,19 @@ TASKS: dict[str, Entry] = {}
 
 
 def env_id(name: str) -> str:
-    return f"traffic_gym/{name}-v0"
+    bare, version = name_and_version(name)
+    return f"traffic_gym/{bare}-v{version}"
 
 
 def short_name(name: object) -> str:
-    return _ID.fullmatch(str(name))[1]  # type: ignore[index]
+    """The name in `TASKS`. Version 0 goes without its number, so a bare name always means that."""
+    bare, version = name_and_version(name)
+    return f"{bare}-v{version}" if version else bare
+
+
+def name_and_version(name: object) -> tuple[str, int]:
+    bare, version = _ID.fullmatch(str(name)).groups()  # type: ignore[union-attr]
+    return bare, int(version or 0)
 
 
 def task_name(name: str) -> str:
