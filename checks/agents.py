@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import traffic_gym
-from checks.sumo_rings import JAMMED, config_of, fields_of, uniform_flow
+from checks.sumo_rings import JAMMED, config_of, drawn_idm_ring, fields_of, uniform_flow
 from traffic_gym import baselines, sumo
 from traffic_gym.catalog import CATALOG
 from traffic_gym.storage.tables import markdown_table
@@ -26,19 +26,12 @@ def drawn_rings(model: str) -> Iterator[dict[str, Any]]:
     """From free flow to dense jams. Half of the IDM's drivers start late."""
     random = np.random.default_rng(1)
     for number in range(_DRAWN):
-        if model != "idm":
+        if model == "idm":
+            yield drawn_idm_ring(random, late=bool(number % 2), least_density=0.025)
+        else:
             length = round(random.uniform(750, 2400))
             cars = round(length * random.uniform(0.015, 0.06))
             yield {"drivers": model, "length": length, "cars": cars}
-            continue
-        length, late = round(random.uniform(525, 975)), number % 2
-        drivers = {"accel": random.uniform(0.4, 0.8) + 0.4 * late, "tau": random.uniform(0.9, 1.3)}
-        yield {
-            "drivers": {**drivers, "startupDelay": random.uniform(1, 2.5) * late},
-            "length": length,
-            "cars": round(length * random.uniform(0.025, 0.072)),
-            "top_speed": random.uniform(11, 20),
-        }
 
 
 def drawn(policy: str | None) -> None:

@@ -151,20 +151,23 @@ def tuning_seeds() -> None:
     print(markdown_table(["Flow, cars an hour", *(f"Tuning seed {s}" for s in range(3))], rows))
 
 
+def drawn_idm_ring(random: np.random.Generator, late: bool, least_density: float) -> dict[str, Any]:
+    length = round(random.uniform(525, 975))
+    drivers = {"accel": random.uniform(0.4, 0.8) + 0.4 * late, "tau": random.uniform(0.9, 1.3)}
+    return {
+        "drivers": {**drivers, "startupDelay": random.uniform(1, 2.5) * late},
+        "length": length,
+        "cars": round(length * random.uniform(least_density, 0.072)),
+        "top_speed": random.uniform(11, 20),
+    }
+
+
 def model() -> None:
     """RingRoad's IDM against SUMO's, without control and with identical drivers, on drawn rings."""
     random, rows, errors = np.random.default_rng(0), [], []
     for number in range(20):
-        length, late = round(random.uniform(525, 975)), number % 2
-        drivers = {"accel": random.uniform(0.4, 0.8) + 0.4 * late, "tau": random.uniform(0.9, 1.3)}
-        drivers["startupDelay"] = random.uniform(1, 2.5) * late
-        ring: dict[str, Any] = {
-            "length": length,
-            "cars": round(length * random.uniform(0.036, 0.072)),
-            "top_speed": round(random.uniform(11, 20), 1),
-            "drivers": {name: round(value, 2) for name, value in drivers.items()},
-            "spread": 0,
-        }
+        ring = drawn_idm_ring(random, late=bool(number % 2), least_density=0.036)
+        ring["spread"] = 0
         ours = traffic_gym.evaluate("RingRoad", None, 1, controlled=0, **ring)["flow"].mean
         theirs = sumo.evaluate("none", 1, task="RingRoad", **ring)["flow"].mean
         errors.append(ours / theirs - 1)

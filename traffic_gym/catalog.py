@@ -1,5 +1,6 @@
 """The shipped tasks. A road is imported, and compiled, only when it is used."""
 
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import gymnasium
 from traffic_gym import configs
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.envs.ids import adopt
+from traffic_gym.storage.config_file import read_config
 
 _WEIGHTS = Path(configs.__file__).parent.with_name("baselines") / "pretrained"
 
@@ -20,7 +22,6 @@ class Row(NamedTuple):
     road: str
     task_class: str
     weights: tuple[str, ...] = ("pretrained",)
-    drawn: tuple[str, ...] = ()  # The fields that its default recipe draws at random.
 
     def baselines(self, task: Any) -> dict[str, Any]:
         trained = {name: weights_file(self.name, name) for name in self.weights}
@@ -34,13 +35,23 @@ class Row(NamedTuple):
         """The default comes first. Drawn roads never replace one that the user has chosen."""
         config, usual = task.config, type(task.config)()
         blind = not getattr(config, "broadcast", True)
-        chosen = any(getattr(config, name) != getattr(usual, name) for name in self.drawn)
+        chosen = any(
+            getattr(config, name) != getattr(usual, name) for name in _drawn_for(self.name)
+        )
         folders = ["no-broadcast/"] * blind + ["one-road/"] * chosen + [""]
         return tuple(file for f in folders for file in configs.recipe_files(f + self.name))
 
     @property
     def _rules(self) -> Any:
         return import_module(f"traffic_gym.baselines.{self.road}")
+
+
+@cache
+def _drawn_for(task: str) -> set[str]:
+    """The fields that a task's default recipe draws at random."""
+    drawn = read_config(configs.recipe_files(task)[0]).train.get("randomize", {})
+    names = {name for table in (drawn, *drawn.get("choice", ())) for name in table} - {"choice"}
+    return {"cars" if name == "density" else name.partition(".")[0] for name in names}
 
 
 _ROBUST, _ALL = ("pretrained", "robust"), ("pretrained", "generalist", "robust")
@@ -52,7 +63,7 @@ CATALOG = (
     Row("Platoon", "platoon", "PlatoonTask"),
     Row("OpenRoad", "open_road", "OpenRoadTask"),
     Row("Merge", "merge", "MergeTask", _ROBUST),
-    Row("RingRoad", "ring_road", "RingRoad", _ROBUST, ("length", "cars", "top_speed", "drivers")),
+    Row("RingRoad", "ring_road", "RingRoad", _ROBUST),
     Row("SmallRing", "ring_road", "SmallRing"),
 )
 

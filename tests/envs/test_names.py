@@ -63,7 +63,4 @@ def test_versions_stand_side_by_side_and_a_bare_name_is_the_first(cli, tmp_path)
         train("Mine", run, resume=True)
     (tmp_path / "suite.toml").write_text('main = ["Mine", "Mine-v1"]')
     cases = benchmark.run({"a": run}, suite=tmp_path / "suite.toml", episodes=2).data["cases"]
-    assert {name: "a" in case["policies"] for name, case in cases.items()} == {
-        "Mine": False,
-        "Mine-v1": True,
-    }
+    assert [case["env"] for case in cases.values()] == [f"traffic_gym/Mine-v{v}" for v in (0, 1)]

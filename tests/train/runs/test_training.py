@@ -10,7 +10,6 @@ import pytest
 
 from tests.helpers import TINY, make, make_vec, rollout
 from traffic_gym import InputError, configs, evaluate, load_policy, read_config, record
-from traffic_gym.catalog import CATALOG
 from traffic_gym.engine.making.making import make_task
 from traffic_gym.train import train
 from traffic_gym.train.runs.plan import make_plan
@@ -201,9 +200,10 @@ def test_shipped_recipes_are_valid_and_are_those_used(path):
     assert recipe == recipe | stored.train
 
 
-@pytest.mark.parametrize("row", CATALOG, ids=lambda row: row.name)
-def test_the_catalog_knows_what_a_default_recipe_draws(row):
-    assert make_plan(row.name, {}, {}, 0).practice.drawn == set(row.drawn)
+@pytest.mark.parametrize("given", [{"length": 3000}, {"cars": 80}, {"drivers": "late"}])
+def test_drawn_roads_never_replace_a_chosen_one(given):
+    assert make_plan("RingRoad", {"warmup": 100}, {}, 0).practice.is_random
+    assert not make_plan("RingRoad", given, {}, 0).practice.is_random
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.stepping.allocation import aligned_zeros, batch_bytes
 from traffic_gym.engine.stepping.recycling import Recycler
 from traffic_gym.engine.stepping.threads import share_out
-from traffic_gym.engine.task.cars import Cars
+from traffic_gym.engine.task.cars import Cars, wide_type
 from traffic_gym.engine.task.task import Task
 
 
@@ -90,7 +90,8 @@ class BareRoads:
 
     def car_array(self, name: str) -> Array:
         """One of the task's `car_arrays`, without the cost of the others."""
-        return self.task.widened_by_env(getattr(self.state, name))[: self.size]
+        array = getattr(self.state, name)
+        return self.task.by_env(array, wide_type(array))[: self.size]
 
     def local_rewards(self) -> Array:
         return self.task.local_rewards(self.state, self._scratches[0])[: self.size]

@@ -7,7 +7,6 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import VECTOR
-from traffic_gym.engine.task.cars import widened
 from traffic_gym.engine.task.task import Config, Task
 
 
@@ -23,14 +22,11 @@ def block_shape(envs: int, widest: int = 256) -> tuple[int, int]:
 class BlockedTask(Task[Config]):
     """Its kernels take a range of blocks, and its rows by env may end in spare ones."""
 
-    def by_env(self, array: Array) -> Array:
-        blocks, cars, width = array.shape
+    def by_env(self, array: Array, copy_as: Any = None) -> Array:
         # The env stays the fast axis, along which NumPy's sums over cars vectorise too.
-        return array.transpose(1, 0, 2).reshape(cars, blocks * width).T
-
-    def widened_by_env(self, array: Array) -> Array:
-        # One pass both widens and reorders, which leaves `by_env` nothing to copy.
-        return self.by_env(widened(array.transpose(1, 0, 2), "C").transpose(1, 0, 2))
+        by_car = array.transpose(1, 0, 2)
+        by_car = by_car if copy_as is None else by_car.astype(copy_as, "C")
+        return by_car.reshape(len(by_car), len(array) * array.shape[2]).T
 
     def extract(self, state: Any, envs: Array) -> dict[str, Array]:
         block, place = np.divmod(envs, state.key.shape[1])

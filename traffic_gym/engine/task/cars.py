@@ -1,7 +1,7 @@
 """Plain copies of a road and its cars, for users, analysis and pictures."""
 
 from dataclasses import dataclass, fields
-from typing import Literal, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -115,6 +115,10 @@ class Cars:
 CAR_ARRAYS = tuple(field.name for field in fields(Cars))
 
 
-def widened(values: Array, order: Literal["K", "C"] = "K") -> Array:
-    """A copy in which users' arithmetic does not overflow."""
-    return values.astype(np.promote_types(values.dtype, np.int32), order)
+def wide_type(values: Array) -> np.dtype[Any]:
+    """The dtype in which users' arithmetic on them does not overflow."""
+    return np.promote_types(values.dtype, np.int32)
+
+
+def widened(values: Array) -> Array:
+    return values.astype(wide_type(values))

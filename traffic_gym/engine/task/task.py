@@ -13,7 +13,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, choose, refused
 from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.engine.task.ahead import ahead_in_lane
-from traffic_gym.engine.task.cars import Cars, Scenery, widened
+from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.engine.task.config import TaskConfig, all_fields, disturbances
 from traffic_gym.engine.task.features import COMMON_METRICS, FILLED, Feature, Metric
 from traffic_gym.engine.task.registry import Change, Entry
@@ -187,13 +187,9 @@ class Task(ABC, Generic[Config]):
     def end_warmup(self, state: Any) -> None:
         """Forget what was counted while a user's `driver` drove the warm-up."""
 
-    def by_env(self, array: Array) -> Array:
-        """An array of the state, with a row an env."""
-        return array
-
-    def widened_by_env(self, array: Array) -> Array:
-        """A copy of `by_env`'s in which users' arithmetic does not overflow."""
-        return widened(self.by_env(array))
+    def by_env(self, array: Array, copy_as: Any = None) -> Array:
+        """An array of the state with a row an env; with `copy_as`, a copy of that dtype."""
+        return array if copy_as is None else array.astype(copy_as)
 
     def extract(self, state: Any, envs: Array) -> dict[str, Array]:
         """Copies of all that `envs` hold, a row an env."""
