@@ -34,11 +34,16 @@ _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 }
 _HEADS = {
     "argmax": lambda x: x.argmax(axis=-1),
-    "clip": lambda x: np.clip(x[..., 0], -1, 1),
-    "tanh": lambda x: np.tanh(x[..., 0]),
+    "clip": lambda x: np.clip(_numbers(x), -1, 1),
+    "tanh": lambda x: np.tanh(_numbers(x)),
 }
 _NOTHING = Told()
 _DAMAGE = (ValueError, TypeError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
+
+
+def _numbers(outputs: Array) -> Array:
+    """A continuous action of one number has no axis of its own."""
+    return outputs[..., 0] if outputs.shape[-1] == 1 else outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +156,8 @@ class NetworkPolicy(Policy):
                 OTHER_COLUMNS,
             )
         head, width = self.network.head, self.network.layers[-1][0].shape[-1]
-        if width != (task.action_count or 1) or (head == "argmax") != bool(task.action_count):
-            needed = task.action_count or "one continuous"
+        if width != task.action_kind.outputs or (head == "argmax") != bool(task.action_count):
+            needed = task.action_count or f"{task.action_numbers} continuous"
             raise InputError(
                 f"its {head} head has {width} outputs; {task.name} has {needed} actions."
                 f"{task.hint_for_actions(width)}"
@@ -160,7 +165,8 @@ class NetworkPolicy(Policy):
         self._fitted = self.network.for_config(task.fields_told(road))
 
     def _act(self, rows: Array) -> Array:
-        return self._fitted(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape[:-1])
+        actions = self._fitted(rows.reshape(-1, rows.shape[-1]))
+        return actions.reshape((*rows.shape[:-1], *actions.shape[1:]))
 
 
 def read_network(content: bytes) -> Network:

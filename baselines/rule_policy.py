@@ -56,4 +56,4 @@ def _act_at_random(view: View) -> Array:
     count = view.task.action_count
     if count:
         return view.random.integers(count, size=view.shape)
-    return view.random.uniform(-1, 1, view.shape)
+    return view.random.uniform(-1, 1, (*view.shape, *view.task.action_kind.axes))

@@ -65,7 +65,7 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
 
     def step_async(self, actions: Any) -> None:
         batch = self._started("step")
-        self._actions = check_actions(actions, (self.num_envs,), 1, batch.action_count)
+        self._actions = check_actions(actions, (self.num_envs,), 1, batch.action_kind)
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         batch = self._started("step")

@@ -54,7 +54,8 @@ class Policy(ABC):
         if task.action_count and chosen.dtype.kind == "f" and (actions != chosen).any():
             raise InputError(f"action: a rule gave {chosen[actions != chosen][0]}. Round it.")
         # One car's Box has shape (1,), where its Discrete has none.
-        return actions[..., None] if task.agents == 1 and not task.action_count else actions[()]
+        is_lone_number = task.agents == task.action_numbers == 1 and not task.action_count
+        return actions[..., None] if is_lone_number else actions[()]
 
     def predict(
         self,

@@ -79,8 +79,8 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
             return {}, {}, {}, {}, {}  # Wrappers step once more, for the agents that are left.
         if odd := sorted(set(actions) ^ set(self.agents), key=str):
             raise InputError(f"action: give one for each agent and no others; check {odd}.")
-        count, agents = batch.action_count, self.agents
-        joint = np.hstack([check_actions(actions[agent], (), 1, count) for agent in agents])
+        kind, agents = batch.action_kind, self.agents
+        joint = np.hstack([check_actions(actions[agent], (), 1, kind) for agent in agents])
         observations, rewards, measures, _ = self._rows.step(batch, joint)
         seen, infos = self._shares(observations, measures)
         truncated = self._batch.any_truncated

@@ -11,6 +11,7 @@ from traffic_gym import guards
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.overlay import overlaid
 from traffic_gym.core.settings import plain
+from traffic_gym.engine.task.action_kind import MOST_NUMBERS, ActionKind
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.engine.task.registry import (
     TASKS,
@@ -60,7 +61,8 @@ def register(
             that add up to it, each (env,) or (env, agent).
         observation: A function from a `Traffic` to (env, agent, ...), within [-1, 1].
         action: A function from a `Traffic` and (env, agent) actions to the base task's.
-        action_space: What one car hands to `action`: `Discrete(n)`, or `Box(-1, 1, (1,))`.
+        action_space: What one car hands to `action`: `Discrete(n)`, or `Box(-1, 1, (n,))`.
+            With n above 1, `action` gets (env, agent, n).
         driver: On RingRoad, a function from a `Traffic` to every car's m/s in the next second.
         **fields: New defaults for config fields. A road's own field called `action`,
             `action_space` or `driver` is one of these.
@@ -115,16 +117,18 @@ def _checked_change(name: str, action_space: Any = None, **functions: Any) -> Ch
     if not functions.get("action"):
         raise InputError("action_space needs action: a function that turns those into the base's.")
     if isinstance(action_space, Discrete) and action_space.start == 0:
-        return Change(name, **functions, action_parts=(int(action_space.n),))
+        return Change(name, **functions, action_kind=ActionKind((int(action_space.n),)))
     if (
         isinstance(action_space, Box)
         and action_space.dtype.kind == "f"
-        and action_space == Box(-1, 1, (1,), action_space.dtype.type)
+        and len(action_space.shape) == 1
+        and 1 <= action_space.shape[0] <= MOST_NUMBERS
+        and action_space == Box(-1, 1, action_space.shape, action_space.dtype.type)
     ):
-        return Change(name, **functions, action_parts=())
+        return Change(name, **functions, action_kind=ActionKind((), action_space.shape[0]))
     raise InputError(
         f"action_space: {action_space} is not allowed. Use one car's Discrete(n), or Box(-1, 1, "
-        "(1,)), and decode or scale it in the action function."
+        f"(n,)) with n up to {MOST_NUMBERS}, and decode or scale it in the action function."
     )
 
 

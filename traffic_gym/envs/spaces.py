@@ -15,7 +15,8 @@ def observation_space(task: Task[Any], agents: int) -> spaces.Box:
 
 def action_space(task: Task[Any], agents: int) -> spaces.Space[Any]:
     if not task.action_count:
-        return spaces.Box(-1, 1, (agents,), np.float32)
+        axes = task.action_kind.axes
+        return spaces.Box(-1, 1, axes if axes and agents == 1 else (agents, *axes), np.float32)
     if agents == 1:
         return spaces.Discrete(task.action_count)
     return spaces.MultiDiscrete(np.full(agents, task.action_count))

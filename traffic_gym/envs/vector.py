@@ -88,9 +88,9 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         batch = self._started("step")
-        checked = check_actions(actions, (self.num_envs,), self._cars, batch.action_count)
+        checked = check_actions(actions, (self.num_envs,), self._cars, batch.action_kind)
         advance = self._step_and_restart if batch.any_truncated else self._advance
-        by_road = checked if self._envs_a_road == 1 else checked.reshape(batch.size, -1)
+        by_road = checked if self._envs_a_road == 1 else checked.reshape(batch.no_actions.shape)
         observations, measures, rewards = advance(by_road)
         observations = observations.reshape(self._shape)
         truncated, final = batch.truncated(), {}

@@ -73,7 +73,7 @@ class _Recorder:
             check_size(
                 f"A record of {rows - 1:,} steps", size, MAX_TRACE_BYTES, "Lower the horizon."
             )
-            self._tables = [np.empty((rows, len(value)), value.dtype) for value in values]
+            self._tables = [np.empty((rows, *value.shape), value.dtype) for value in values]
         for table, value in zip(self._tables, values, strict=True):
             table[self._step] = value
         self._step += 1

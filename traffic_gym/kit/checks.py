@@ -101,7 +101,7 @@ def _problems(task: Task[Any]) -> Iterator[tuple[str, str]]:
 
 def _actions(task: Task[Any]) -> Array:
     """(step, env, agent): at random, but one env takes only the lowest and one the highest."""
-    shape = min(task.config.horizon, _STEPS), _ENVS, task.agents
+    shape = min(task.config.horizon, _STEPS), _ENVS, task.agents, *task.action_kind.axes
     random, count = np.random.default_rng(0), task.action_count
     actions = random.integers(count, size=shape) if count else random.uniform(-1, 1, shape)
     actions[:, 0], actions[:, 1] = (0, count - 1) if count else (-1, 1)

@@ -84,7 +84,10 @@ class Road(Task[Config]):
 
     @abstractmethod
     def move(self, state: State, actions: Array, noise: Noise) -> None:
-        """Take one step, changing or replacing the state's arrays. `actions` is (env, agent)."""
+        """Take one step, changing or replacing the state's arrays. `actions` is (env, agent).
+
+        With `action_numbers` above 1, it is (env, agent, number).
+        """
 
     @abstractmethod
     def observe(self, state: State) -> Mapping[str, ArrayLike]:

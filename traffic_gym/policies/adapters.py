@@ -49,7 +49,8 @@ class Adapter:
 
     def shaped(self, actions: Any) -> Array:
         shape = (self.units, *(self.action_space.shape or ()))
-        if np.size(actions) != self.actions:
+        swapped = len(shape) > 2 and np.shape(actions)[-1:] != shape[-1:]
+        if np.size(actions) != self.actions or swapped:
             raise InputError(
                 f"action: shape {np.shape(actions)} is not allowed. Use shape {shape}."
             )

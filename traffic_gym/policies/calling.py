@@ -145,8 +145,11 @@ class PolicyCaller:
         with self._watch:
             found = self._ask(seen, rows)
         found = found.detach().cpu().numpy() if hasattr(found, "detach") else found
-        one_a_row = rows > self._units and np.size(found) == rows
-        return np.reshape(found, (self._units, -1)) if one_a_row else found
+        one = self._played.task.action_kind
+        one_a_row = rows > self._units and np.size(found) == rows * one.numbers
+        if one_a_row and one.axes and np.shape(found)[-1:] != one.axes:
+            return found  # Its axes are swapped, which the batch will say.
+        return np.reshape(found, (self._units, -1, *one.axes)) if one_a_row else found
 
     def _ask(self, seen: Any, rows: int) -> Any:
         policy, deterministic = self._policy, self._agent.deterministic
@@ -169,7 +172,7 @@ class PolicyCaller:
         played, before = self._played, self._car_ids
         if before is not None and (isinstance(self._policy, Policy) or not played.task.has_slots):
             return np.zeros(rows, bool)
-        a_row_a_car = rows == sum(batch.no_actions.size for batch in played.batches)
+        a_row_a_car = rows == sum(batch.size * batch.task.agents for batch in played.batches)
         if not (played.task.has_slots and a_row_a_car) or isinstance(self._policy, Policy):
             self._car_ids = np.full(rows, ABSENT)
         else:

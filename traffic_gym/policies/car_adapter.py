@@ -93,6 +93,10 @@ class CarAdapter(Adapter):
         for car in self._cars:
             car.close()
 
+    def _joint_action(self) -> Array:
+        several = self.units > 1 and np.size(self._actions[0]) > 1
+        return np.stack(self._actions) if several else np.hstack(self._actions)
+
     def result_for(self, car: int, action: Any) -> Any:
         """The road's next result for `car`. Its wrappers may repeat an action, if all do."""
         if self._wished is None:
@@ -103,7 +107,7 @@ class CarAdapter(Adapter):
             raise self._out_of_step()
         self._actions[car] = action
         if last:
-            self._moves.append(self.env.step(np.hstack(self._actions)))
+            self._moves.append(self.env.step(self._joint_action()))
         elif not taken:
             self._step_car(car + 1)
         if taken >= len(self._moves):

@@ -147,7 +147,7 @@ class _LabelledModel(Policy):
             rows.reshape(-1, rows.shape[-1]), self._task.fields_told(self._road)
         )
         return self._model.predict(inputs, deterministic=self._deterministic)[0].reshape(
-            rows.shape[:-1]
+            (*rows.shape[:-1], *self._task.action_kind.axes)
         )
 
 

@@ -54,7 +54,7 @@ def imitate(
         rows = np.concatenate(seen)
         inputs, labels = (
             torch.from_numpy(rows),
-            torch.from_numpy(teacher(np.concatenate(base)).ravel()),
+            torch.from_numpy(teacher(np.concatenate(base)).reshape(len(rows), -1)),
         )
         for update in range(updates // _ROUNDS):
             progress = (round_ + update * _ROUNDS / updates) / _ROUNDS
@@ -62,9 +62,11 @@ def imitate(
             picked = torch.from_numpy(random.integers(len(rows), size=_BATCH))
             guess, label = outputs(inputs[picked]), labels[picked]
             if task.action_count:
-                loss = torch.nn.functional.cross_entropy(guess, label, label_smoothing=_SMOOTHING)
+                loss = torch.nn.functional.cross_entropy(
+                    guess, label[:, 0], label_smoothing=_SMOOTHING
+                )
             else:
-                loss = torch.nn.functional.mse_loss(guess[:, 0], label)
+                loss = torch.nn.functional.mse_loss(guess, label)
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()

@@ -127,7 +127,7 @@ class Practice:
         if not changed.agents:
             raise refused("controlled", "training needs at least 1 controlled car.")
         same_columns = changed.observation_names == task.observation_names
-        if not same_columns or changed.action_parts != task.action_parts:
+        if not same_columns or changed.action_kind != task.action_kind:
             raise InputError(
                 f"these fields change the observation's columns or the actions: {fields}"
             )

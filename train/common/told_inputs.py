@@ -29,4 +29,4 @@ def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
 
 
 def with_inputs(told: Told, traffic: Traffic) -> Array:
-    return told.appended(traffic.observation.reshape(*traffic.action.shape, -1), traffic.config)
+    return told.appended(traffic.observation.reshape(*traffic.action.shape[:2], -1), traffic.config)

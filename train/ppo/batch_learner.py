@@ -56,7 +56,13 @@ class BatchLearner:
         critic_only = len(practice.critic_told.names)
         activation = start.activation if start else "relu"
         self._ppo = ppo = BatchPpo(
-            recipe, task.action_count, *self._moments, random, critic_only, activation
+            recipe,
+            task.action_count,
+            *self._moments,
+            random,
+            critic_only,
+            activation,
+            task.action_numbers,
         )
         if start and not task.action_count:
             ppo.model.log_spread[:], pace = Caution.of(start, practice, seed)

@@ -47,7 +47,7 @@ class Losses(NamedTuple):
 
 
 class ActorCritic:
-    """Scores `choices` actions or, with none, gives the mean of one Gaussian action.
+    """Scores `choices` actions or, with none, gives the means of `numbers` Gaussian ones.
 
     With `shared` layers the actor is also the critic: its last output is the value. Otherwise the
     critic may have `critic_only` more inputs, which come last in a row.
@@ -62,13 +62,15 @@ class ActorCritic:
         random: np.random.Generator,
         critic_only: int = 0,
         activation: str = "relu",
+        numbers: int = 1,
     ) -> None:
-        self.inputs, self.choices, self.outputs = inputs, choices, choices or 1
+        self.inputs, self.choices, self.outputs = inputs, choices, choices or numbers
+        self.action_axes = (numbers,) if numbers > 1 else ()
         gains = [0.01] * self.outputs, [1.0]
         heads = [gains[0] + gains[1]] if shared else gains
         shapes = [[inputs + critic_only * i, *hidden, len(head)] for i, head in enumerate(heads)]
         ends = np.cumsum([Dense.size(shape) for shape in shapes])
-        self.weights, self.gradient, self._of_piece = np.zeros((3, ends[-1] + 1), np.float32)
+        self.weights, self.gradient, self._of_piece = np.zeros((3, ends[-1] + numbers), np.float32)
         *weights, self.log_spread = np.split(self.weights, ends)
         *gradients, self._log_spread_gradient = np.split(self._of_piece, ends)
         networks = [
@@ -102,7 +104,7 @@ class ActorCritic:
         return _slices(count, -(-count // (pieces * VECTOR)) * VECTOR)
 
     def _forward(self, rows: Array) -> tuple[Array, Array]:
-        """A piece's (action, row) scores or (1, row) means, and its values."""
+        """A piece's (action, row) scores or (number, row) means, and its values."""
         columns = np.empty(rows.shape[::-1], np.float32)
         transpose(rows, columns)
         outputs = self.actor.forward(columns[: self.inputs])
@@ -111,22 +113,25 @@ class ActorCritic:
 
     def act(self, rows: Array, random: np.random.Generator) -> tuple[Array, Array, Array]:
         """For each row a drawn action, its log-probability, and the value."""
-        actions = np.zeros(len(rows), np.int64 if self.choices else np.float32)
+        shape = len(rows), *self.action_axes
+        actions = np.zeros(shape, np.int64 if self.choices else np.float32)
         log_probabilities, values = np.empty((2, len(rows)), np.float32)
-        draws = (random.random if self.choices else random.standard_normal)(len(rows), np.float32)
+        draws = (random.random if self.choices else random.standard_normal)(shape, np.float32)
         for piece in self._pieces(len(rows)):
             outputs, values[piece] = self._forward(rows[piece])
             if self.choices:
                 _choose(softmax(outputs), draws[piece], actions[piece])
             else:
-                actions[piece] = outputs[0] + np.exp(self.log_spread) * draws[piece]
+                means = outputs.T.reshape(-1, *self.action_axes)
+                actions[piece] = means + np.exp(self.log_spread) * draws[piece]
             log_probabilities[piece] = self._log_probabilities(outputs, actions[piece])
         return actions, log_probabilities, values
 
     def _log_probabilities(self, outputs: Array, actions: Array) -> Array:
         if not self.choices:
-            distance = (actions - outputs[0]) * np.exp(-self.log_spread)
-            return -(distance**2) / 2 - self.log_spread - _LOG_ROOT_TAU
+            log_spread = self.log_spread[:, None]
+            distance = (actions.T - outputs) * np.exp(-log_spread)
+            return (-(distance**2) / 2 - log_spread - _LOG_ROOT_TAU).sum(axis=0)
         picked = np.empty(len(actions), np.float32)
         _pick(outputs, actions, picked)
         return picked
@@ -163,10 +168,10 @@ class ActorCritic:
             _through_softmax(outputs, chances, piece.actions, pull, f32(bonus), entropies, slope)
             sums[2] -= entropies.sum()
         else:
-            offsets, precision = piece.actions - outputs[0], np.exp(-2 * self.log_spread)
-            slope[0] = pull * offsets * precision
-            self._log_spread_gradient[:] = pull @ (offsets**2 * precision - 1) - bonus * count
-            sums[2] -= (self.log_spread[0] + _LOG_ROOT_TAU + 0.5) * count
+            offsets, precision = piece.actions.T - outputs, np.exp(-2 * self.log_spread)[:, None]
+            slope[:-1] = pull * offsets * precision
+            self._log_spread_gradient[:] = (offsets**2 * precision - 1) @ pull - bonus * count
+            sums[2] -= (self.log_spread + _LOG_ROOT_TAU + 0.5).sum() * count
         if self.critic is self.actor:
             self.actor.backward(slope)
         else:
@@ -267,12 +272,13 @@ class BatchPpo:
         random: np.random.Generator,
         critic_only: int = 0,
         activation: str = "relu",
+        numbers: int = 1,
     ) -> None:
         """`mean` and `spread` scale the actor's inputs. The critic's own stay as they are."""
         self._recipe, self._mean = recipe, np.pad(mean, (0, critic_only))
         self._spread = np.pad(spread, (0, critic_only), constant_values=1)
         network = len(mean), recipe.hidden, choices, recipe.shared
-        self.model = ActorCritic(*network, random, critic_only, activation)
+        self.model = ActorCritic(*network, random, critic_only, activation, numbers)
         self.optimizer = Adam(len(self.model.weights))
         self.reward_sums = np.zeros(3)  # Of 1, the reward and its square, over the whole run.
 
@@ -282,7 +288,9 @@ class BatchPpo:
         rows = np.empty((steps + 1, count, inputs), np.float32)
         values = np.empty((steps + 1, count), np.float32)
         filled, stayed = np.empty((2, steps + 1, count), bool)
-        actions = np.empty((steps, count), np.int64 if model.choices else np.float32)
+        actions = np.empty(
+            (steps, count, *model.action_axes), np.int64 if model.choices else np.float32
+        )
         log_probabilities, rewards = np.empty((2, steps, count), np.float32)
         mean, scale = np.tile(self._mean, (count, 1)), np.tile(1 / self._spread, (count, 1))
         for step in range(steps + 1):

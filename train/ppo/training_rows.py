@@ -8,6 +8,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.batch.rows import CarRows
 from traffic_gym.engine.compiling.jit import VECTOR
+from traffic_gym.engine.stepping.slots import cars_in_slots
 from traffic_gym.train.common.learner import episode_seed
 from traffic_gym.train.common.practice import Practice
 
@@ -35,7 +36,7 @@ class TrainingRows:
         practice, random = self._practice, np.random.default_rng([seed, stream, 2])
         if practice.is_random or not self._batches:
             self._batches = [Batch(practice.draw(random), size) for size in self._sizes]
-        ends = [0, *accumulate(batch.no_actions.size for batch in self._batches)]
+        ends = [0, *accumulate(batch.size * batch.task.agents for batch in self._batches)]
         self._parts = [slice(*pair) for pair in pairwise(ends)]
         inputs = practice.inputs + len(practice.critic_told.names)
         self.rows = np.empty((ends[-1], inputs), np.float32)
@@ -79,8 +80,6 @@ class TrainingRows:
         if batch.task.has_slots:
             base = batch.base_observations() if batch.task.entry.observer else observations
             self.filled[part] = base[..., 0].ravel() > 0
-            cars, ids = batch.cars(), np.full(batch.no_actions.shape, -1)
-            driven = np.nonzero(cars.agent >= 0)
-            ids[driven[0], cars.agent[driven]] = cars.id[driven]
+            ids = cars_in_slots(batch.roads)
             self.stayed[part] = self.filled[part] & (ids.ravel() == self._car_ids[part])
             self._car_ids[part] = ids.ravel()

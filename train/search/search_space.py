@@ -95,7 +95,9 @@ def _decoder(task: Task[Any], first_speed: float) -> Layer:
     the s nearest to y. Lanes and manners have a score each.
     """
     if not task.action_parts:
-        return np.full((1, 1), _CONTINUOUS_UNIT, np.float32), np.zeros(1, np.float32)
+        return _CONTINUOUS_UNIT * np.eye(task.action_numbers, dtype=np.float32), np.zeros(
+            task.action_numbers, np.float32
+        )
     *choices, speed = np.indices(task.action_parts).reshape(len(task.action_parts), -1)
     top = task.action_parts[-1] - 1
     rows = [choice == option for choice in choices for option in np.unique(choice)]

@@ -11,7 +11,7 @@ from traffic_gym.core.errors import InputError, unknown, whole_number
 from traffic_gym.engine.batch.seeds import Seeds, Streams, seeded_envs
 from traffic_gym.engine.batch.state import RoadState, check_fits
 from traffic_gym.engine.making.making import with_same_spaces
-from traffic_gym.engine.stepping.actions import check_actions
+from traffic_gym.engine.stepping.actions import check_actions, no_actions
 from traffic_gym.engine.stepping.bare_roads import BareRoads
 from traffic_gym.engine.stepping.slots import warn_of_shortage
 from traffic_gym.engine.task.cars import Cars
@@ -46,11 +46,9 @@ class Batch:
 
     def _allocate(self, task: Task[Any]) -> None:
         self.roads = self.roads_class(task, self.size, self.threads)
-        self.task, self.action_count = task, task.action_count
+        self.task, self.action_kind = task, task.action_kind
         self._outer = VariedRoads(task, self.roads) if is_varied(task) else self.roads
-        self.no_actions = np.zeros(
-            (self.size, task.agents), np.int64 if self.action_count else float
-        )
+        self.no_actions = no_actions(task, self.size)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update({name: owned(value) for name, value in saved.items()})
@@ -85,7 +83,7 @@ class Batch:
     def check(self, actions: Any, single: bool = False) -> Array:
         """`actions` in the form that `step` takes, or an InputError."""
         leading = () if single else (self.size,)
-        return check_actions(actions, leading, self.task.agents, self.action_count)
+        return check_actions(actions, leading, self.task.agents, self.action_kind)
 
     def step(self, actions: Array) -> tuple[Array, Array]:
         """Advance every episode. `actions` must have come from `check`."""

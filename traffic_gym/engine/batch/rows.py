@@ -37,9 +37,10 @@ class CarRows:
     def step(self, batch: Batch, actions: Array) -> RowStep:
         """Repeat checked actions, one a row, for `hold` steps or to the horizon."""
         if self.interleave:
-            actions = np.ascontiguousarray(actions.reshape(-1, batch.size).T)
-        actions, local = actions.reshape(batch.size, -1), self.reward == "local"
-        team, own, held = np.zeros(batch.size), np.zeros(actions.shape if local else 0), 0
+            by_car = actions.reshape(batch.task.agents, batch.size, -1)
+            actions = np.ascontiguousarray(by_car.swapaxes(0, 1))
+        actions, local = actions.reshape(batch.no_actions.shape), self.reward == "local"
+        team, own, held = np.zeros(batch.size), np.zeros(actions.shape[:2] if local else 0), 0
         while held == 0 or (held < self.hold and not batch.any_truncated):
             observations, measures = batch.step(actions)
             team += measures[REWARD]

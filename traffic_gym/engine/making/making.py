@@ -9,6 +9,7 @@ import numpy as np
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.overlay import overlaid
 from traffic_gym.engine.making.copying import copy_of_task, unnoticed
+from traffic_gym.engine.stepping.actions import no_actions
 from traffic_gym.engine.stepping.bare_roads import BareRoads
 from traffic_gym.engine.task.config import all_fields, disturbances, without_disturbances
 from traffic_gym.engine.task.registry import TASKS, Entry, task_name
@@ -81,9 +82,7 @@ def _reward_terms(task: Task[Any]) -> dict[str, bool]:
             copy = copy_of_task(task)
             roads = _trial_roads(copy)
             roads.first_look(np.arange(roads.roads.size))
-            roads.step(
-                np.zeros((roads.roads.size, copy.agents), int if copy.action_count else float)
-            )
+            roads.step(no_actions(copy, roads.roads.size))
     except Exception:  # The real run reports what is wrong, if it meets that too.
         return {}
     return copy.entry.reward_terms
@@ -101,7 +100,7 @@ def with_same_spaces(task: Task[Any], fields: object) -> Task[Any]:
     for part, words in (
         ("agents", "number of controlled cars"),
         ("observation_names", "observation's columns"),
-        ("action_parts", "actions"),
+        ("action_kind", "actions"),
     ):
         if getattr(changed, part) != getattr(task, part):
             raise InputError(

@@ -108,8 +108,8 @@ def _actions(task: Task[Any]) -> Array:
 
     One env takes the highest action, one the highest and the lowest in turns, and the others any.
     """
-    shape = min(task.config.horizon, _STEPS), _ENVS, task.agents
+    shape = min(task.config.horizon, _STEPS), _ENVS, task.agents, *task.action_kind.axes
     shares = (np.arange(np.prod(shape)).reshape(shape) ** 2 * 7919 % 1009) / 1009
-    shares[:, 0], shares[:, 1] = 1, (np.arange(shape[0]) // _HELD_STEPS % 2)[:, None]
+    shares[:, 0], shares[:, 1].T[:] = 1, np.arange(shape[0]) // _HELD_STEPS % 2
     count = task.action_count
     return np.minimum(shares * count, count - 1).astype(np.int64) if count else 2 * shares - 1

@@ -21,7 +21,7 @@ class Trace(Cars):
     """One episode. Car arrays and `info` have a row for the start and one after each step.
 
     Attributes:
-        action: (step, agent).
+        action: (step, agent), with one more axis if a car's action has several numbers.
         reward: One number a step.
         info: Each metric of `info`, by name.
         headline: The name of the task's headline metric, or "reward".
@@ -39,6 +39,7 @@ class Trace(Cars):
         The columns are `step`, `time`, `id`, `lane`, `position`, `speed`, `acceleration`,
         `controlled`, `agent` and `action`. The last is what the car was told in the step that led
         to the row. It is NaN where there was none, as is the acceleration in a car's first row.
+        An action's further numbers follow as `action_2` and so on.
 
         Args:
             units: "cells" keeps the road's own units. "si" gives s, m, m/s and m/s^2. Where a
@@ -49,11 +50,13 @@ class Trace(Cars):
         """
         metres, seconds, speed_unit = self.scales(units)
         columns = columns_in(self.id[:-1], self.id[1:])
-        change, told = np.full((2, *self.id.shape), np.nan)
+        numbers = np.moveaxis(np.atleast_3d(self.action), 2, 0)
+        change, *told = np.full((1 + len(numbers), *self.id.shape), np.nan)
         change[1:] = self.speed[1:] - earlier(self.speed[:-1], columns, np.nan)
         if self.action.size:
             agent = earlier(self.agent[:-1], columns, ABSENT).astype(np.int64)
-            told[1:] = earlier(self.action, agent, np.nan)
+            for by_car, by_agent in zip(told, numbers, strict=True):
+                by_car[1:] = earlier(by_agent, agent, np.nan)
         present = self.id != ABSENT
         step = present.nonzero()[0]
         return {
@@ -66,7 +69,8 @@ class Trace(Cars):
             "acceleration": change[present] * speed_unit / seconds,
             "controlled": self.controlled[present],
             "agent": self.agent[present],
-            "action": told[present],
+            "action": told[0][present],
+            **{f"action_{k}": values[present] for k, values in enumerate(told[1:], start=2)},
         }
 
     def detector(

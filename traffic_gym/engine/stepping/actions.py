@@ -6,12 +6,20 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.task.action_kind import ActionKind
+from traffic_gym.engine.task.task import Task
 
 _largest = np.maximum.reduce  # `max`, without the Python round it.
 
 
-def check_actions(actions: Any, leading: tuple[int, ...], agents: int, count: int) -> Array:
-    """`actions` as a contiguous (env, agent) array; `count` is 0 for continuous actions.
+def no_actions(task: Task[Any], envs: int) -> Array:
+    """Zeros in the form of a batch's actions."""
+    shape = envs, task.agents, *task.action_kind.axes
+    return np.zeros(shape, np.int64 if task.action_count else float)
+
+
+def check_actions(actions: Any, leading: tuple[int, ...], agents: int, one: ActionKind) -> Array:
+    """`actions` as a contiguous (env, agent, ...) array, where each car's is of the kind `one`.
 
     `leading` is the batch shape that the caller promised: () for a single env.
     """
@@ -19,14 +27,16 @@ def check_actions(actions: Any, leading: tuple[int, ...], agents: int, count: in
         values = np.asarray(actions)
     except (ValueError, TypeError) as error:
         raise InputError(f"action: not an array of numbers ({error}).") from None
-    expected = (*leading, agents)
-    if values.shape not in (expected, (*expected, 1), leading if agents == 1 else expected):
-        usual = leading if agents == 1 and count else expected
+    count, axes = one.count, one.axes
+    expected = (*leading, agents, *axes)
+    alone = (*leading, *axes) if agents == 1 else expected
+    if values.shape not in (expected, (*leading, agents, one.numbers), alone):
+        usual = alone if count or axes else expected
         raise InputError(f"action: shape {values.shape} is not allowed. Use shape {usual}.")
     kind = values.dtype.kind
     if kind not in "iuf":
         raise _out_of_range(values.flat[0], count)
-    values = values.reshape(-1, agents)
+    values = values.reshape(-1, agents, *axes)
     if not count:
         if _largest(np.abs(values, dtype=np.float64), None) <= 1:
             return np.ascontiguousarray(values, np.float64)

@@ -10,6 +10,7 @@ from traffic_gym.core import limits
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import entry_point
 from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
+from traffic_gym.engine.stepping.actions import no_actions
 from traffic_gym.engine.stepping.allocation import aligned_zeros, batch_bytes
 from traffic_gym.engine.stepping.recycling import Recycler
 from traffic_gym.engine.stepping.threads import share_out
@@ -30,7 +31,7 @@ class BareRoads:
         task = task.as_kernels_see_it
         self.task, self.size, self.threads = task, size, threads
         self.state = task.new_state(size, aligned_zeros)
-        self.no_actions = np.zeros((size, task.agents), np.int64 if task.action_count else float)
+        self.no_actions = no_actions(task, size)
         self._scratches = [
             task.new_scratch(size, aligned_zeros) for _ in range(min(threads, len(self.state.key)))
         ]

@@ -17,7 +17,7 @@ class SlotsRanOut(UserWarning):
 
 def cars_in_slots(roads: BareRoads) -> Array:
     """(env, agent): the id of each slot's car, or -1."""
-    cars, ids = roads.cars(), np.full(roads.no_actions.shape, ABSENT)
+    cars, ids = roads.cars(), np.full(roads.no_actions.shape[:2], ABSENT)
     env, car = np.nonzero(cars.agent != ABSENT)
     ids[env, cars.agent[env, car]] = cars.id[env, car]
     return ids

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 from traffic_gym.core.errors import InputError, choose
 from traffic_gym.core.importing import import_users_module
 from traffic_gym.core.overlay import overlaid
+from traffic_gym.engine.task.action_kind import ActionKind
 
 _ID = re.compile(r"(?:traffic_gym/)?(.*?)(?:-v([0-9]{1,9}))?", re.IGNORECASE | re.DOTALL)
 
@@ -26,7 +27,7 @@ class Change:
     reward: Function | None = None
     observation: Function | None = None
     action: Callable[[Any, Any], Any] | None = None
-    action_parts: tuple[int, ...] | None = None  # Of `action`, if not as below.
+    action_kind: ActionKind | None = None  # Of `action`, if not as below.
     driver: Function | None = None
     told: int = 0  # How many of the observation's last columns come from no sensor.
     # What trying `reward` has shown: under "terms", whether each is one for each car.

@@ -10,8 +10,9 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, choose, refused
+from traffic_gym.core.errors import InputError, choose, refused, whole_number
 from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.engine.task.action_kind import MOST_NUMBERS, ActionKind
 from traffic_gym.engine.task.ahead import ahead_in_lane
 from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.engine.task.config import TaskConfig, all_fields, disturbances
@@ -67,6 +68,8 @@ class Task(ABC, Generic[Config]):
     features: tuple[Feature, ...]
     #: The sizes of the digits of a discrete action, the desired speed last. Empty if continuous.
     action_parts: tuple[int, ...]
+    #: How many numbers a car's continuous action has. With several, actions have one more axis.
+    action_numbers: int = 1
     scenery: Scenery
     setup: Any
 
@@ -108,6 +111,10 @@ class Task(ABC, Generic[Config]):
     def action_count(self) -> int:
         """The number of discrete actions of one car; 0 if its action is continuous."""
         return math.prod(self.action_parts) if self.action_parts else 0
+
+    @property
+    def action_kind(self) -> ActionKind:
+        return ActionKind(self.action_parts, self.action_numbers)
 
     @property
     def has_slots(self) -> bool:
@@ -214,12 +221,12 @@ def assemble(
     varied: Any = object.__new__(type(task))
     vars(varied).update(vars(task), _unvaried=task)
     varied.metrics = (*task.metrics, *(Metric(f"reward_{name}") for name in entry.reward_terms))
-    varied.action_parts = action_parts_under(entry.changes, task.action_parts)
+    varied.action_parts, varied.action_numbers = action_kind_under(entry.changes, task.action_kind)
     return varied
 
 
-def action_parts_under(changes: Sequence[Change], own: tuple[int, ...]) -> tuple[int, ...]:
-    given = (c.action_parts for c in reversed(changes) if c.action and c.action_parts is not None)
+def action_kind_under(changes: Sequence[Change], own: ActionKind) -> ActionKind:
+    given = (c.action_kind for c in reversed(changes) if c.action and c.action_kind is not None)
     return next(given, own)
 
 
@@ -244,6 +251,9 @@ def _check_described(task: Task[Any]) -> None:
         raise InputError(f"{name} does not set {', '.join(missing)}. See help(kit.Task).")
     if not isinstance(task.agents, Integral):
         raise InputError(f"{name}.agents is {task.agents!r}. Use a number, such as config.agents.")
+    numbers = whole_number(f"{name}.action_numbers", task.action_numbers, 1, MOST_NUMBERS)
+    if numbers > 1 and task.action_parts:
+        raise InputError(f"{name}.action_numbers is for a continuous action: action_parts = ().")
     if isinstance(task.recipes, Mapping | str | Path):
         raise InputError(f"{name}.recipes must be a list of recipes, the default first.")
     if not task.features or any(feature.high <= feature.low for feature in task.features):

@@ -10,6 +10,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import unknown
 from traffic_gym.engine.compiling.jit import kernel
+from traffic_gym.engine.task.action_kind import ActionKind
 from traffic_gym.engine.task.features import Feature
 
 _FLOAT32_ERROR = 2e-7  # Of a feature's range. Whole numbers come back within it.
@@ -23,6 +24,9 @@ class Observed(Protocol):
 
     @property
     def action_count(self) -> int: ...
+
+    @property
+    def action_kind(self) -> ActionKind: ...
 
     @property
     def fractional_features(self) -> Collection[str]: ...

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from traffic_gym.core.arrays import Array, read_only
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.stepping.actions import check_actions
+from traffic_gym.engine.task.action_kind import ActionKind
 from traffic_gym.engine.task.registry import Change
 from traffic_gym.engine.variants.traffic import Traffic
 
@@ -76,7 +77,7 @@ def _term(change: Change, result: Any, where: str, filled: Array, per_car: bool)
 
 def observations(change: Change, traffic: Traffic, empty: Array | None) -> Array:
     values = _numbers(change, "observation", change.observation(traffic))  # type: ignore[misc]
-    if values.shape[:2] != (rows := traffic.action.shape) or not values.size:
+    if values.shape[:2] != (rows := traffic.action.shape[:2]) or not values.size:
         problem = f"shape {values.shape}. Return (env, agent, ...), starting with {rows}"
         raise wrong_result(change, "observation", problem)
     values = np.array(values if values.ndim > 2 else values[..., None], np.float32, order="C")
@@ -90,14 +91,14 @@ def observations(change: Change, traffic: Traffic, empty: Array | None) -> Array
 
 
 def actions(
-    change: Change, traffic: Traffic, given: Array, count: int, empty: Array | None
+    change: Change, traffic: Traffic, given: Array, below: ActionKind, empty: Array | None
 ) -> Array:
-    """The actions of the task below, which has `count` discrete ones, or 0."""
+    """The actions of the task below."""
     values = _numbers(change, "action", change.action(traffic, read_only(given)))  # type: ignore[misc]
-    if empty is not None and values.shape == empty.shape:
-        values = np.where(empty, 0, values)
+    if empty is not None and values.shape == (*empty.shape, *below.axes):
+        values = np.where(empty[..., None] if below.axes else empty, 0, values)
     try:
-        return check_actions(values, given.shape[:1], given.shape[1], count).copy()
+        return check_actions(values, given.shape[:1], given.shape[1], below).copy()
     except InputError as error:
         problem = str(error).removeprefix("action: ").removesuffix(".")
         raise wrong_result(change, "action", f"what its base does not take: {problem}") from None

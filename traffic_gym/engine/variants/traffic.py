@@ -77,7 +77,7 @@ class Traffic:
 
     @cached_property
     def action(self) -> Array:
-        """(env, agent): the road's own actions, as the controlled cars took them."""
+        """(env, agent, ...): the road's own actions, as the controlled cars took them."""
         return read_only(self._moment.actions.copy())  # Callers reuse theirs.
 
     @cached_property
@@ -184,7 +184,7 @@ class Traffic:
     @cached_property
     def agent_car(self) -> Array:
         """(env, agent): the column of each action's car, or -1 for an empty slot."""
-        agent, columns = self._of_cars("agent"), np.full(self._moment.actions.shape, ABSENT)
+        agent, columns = self._of_cars("agent"), np.full(self._moment.actions.shape[:2], ABSENT)
         env, car = np.nonzero(agent != ABSENT)
         columns[env, agent[env, car]] = car
         return read_only(columns)

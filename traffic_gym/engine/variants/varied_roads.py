@@ -18,7 +18,7 @@ from traffic_gym.engine.stepping.bare_roads import BareRoads
 from traffic_gym.engine.stepping.slots import cars_in_slots
 from traffic_gym.engine.task.config import disturbances
 from traffic_gym.engine.task.registry import Change
-from traffic_gym.engine.task.task import Task, action_parts_under
+from traffic_gym.engine.task.task import Task, action_kind_under
 from traffic_gym.engine.task.view import View
 from traffic_gym.engine.variants import functions
 from traffic_gym.engine.variants.episode_noise import EpisodeGenerator, EpisodeNoise
@@ -184,7 +184,7 @@ class VariedRoads:
                 self._keep(index, moment)
             team = None
             if change.reward and before is not None:
-                filled = np.ones(actions.shape, bool) if self._empty is None else ~self._empty
+                filled = np.ones(actions.shape[:2], bool) if self._empty is None else ~self._empty
                 with self._traffic(index, "reward", moment) as traffic:
                     team, terms, self._local = functions.rewards(change, traffic, filled)
             if change.observation and self.task.agents:
@@ -240,10 +240,9 @@ class VariedRoads:
             return actions if self.task.agents else self.roads.no_actions
         for index, change in reversed(list(enumerate(self._changes))):
             if change.action:
-                parts = action_parts_under(self._changes[:index], self.roads.task.action_parts)
-                count = math.prod(parts) if parts else 0
+                below = action_kind_under(self._changes[:index], self.roads.task.action_kind)
                 with self._traffic(index, "action", self._kept(index)) as traffic:
-                    actions = functions.actions(change, traffic, actions, count, self._empty)
+                    actions = functions.actions(change, traffic, actions, below, self._empty)
         return actions
 
     def _obeyed(self, actions: Array) -> Array:
@@ -256,10 +255,8 @@ class VariedRoads:
         usual = np.asarray(self._rule(View(task, self._base, random)))
         if not task.action_count:  # As a policy hands it in.
             usual = usual.astype(np.float32)
-        leading = (self.roads.size,)
-        return np.where(
-            complies, actions, check_actions(usual, leading, task.agents, task.action_count)
-        )
+        usual = check_actions(usual, (self.roads.size,), task.agents, task.action_kind)
+        return np.where(complies[..., None] if usual.ndim == 3 else complies, actions, usual)
 
     def _hand_in_speeds(self) -> None:
         index = max(index for index, change in enumerate(self._changes) if change.driver)
