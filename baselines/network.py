@@ -5,13 +5,14 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from traffic_gym.baselines.layers import add_and_argmax, add_and_rectify
+from traffic_gym.baselines.mean_inputs import MeanInputs
 from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
@@ -20,10 +21,13 @@ from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.probing.fingerprint import changed_parts, fingerprint_of
 from traffic_gym.engine.task.config import TaskConfig
 from traffic_gym.engine.task.registry import env_id, short_name, stored_task_name
+from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.storage.files import check_format, read_bytes
 
-FORMAT = 3  # Each file has the lowest that holds it: 2 is told fields, and 3 a variant's actions.
+# Each file has the lowest that holds it: 2 is told fields, 3 a variant's actions, and 4 running
+# means or an action of several numbers.
+FORMAT = 4
 OTHER_COLUMNS = "observation_names"  # The field of the error for weights that do not fit.
 _TOLD_ARRAYS = ("told_names", "told_low", "told_high")
 Layer = tuple[Array, Array]  # Weights of shape (inputs, outputs), and biases.
@@ -37,7 +41,8 @@ _HEADS = {
     "clip": lambda x: np.clip(_numbers(x), -1, 1),
     "tanh": lambda x: np.tanh(_numbers(x)),
 }
-_NOTHING = Told()
+_MEAN_ARRAYS = ("mean_seconds", "mean_columns")
+_NOTHING, _NO_MEANS = Told(), MeanInputs()
 _DAMAGE = (ValueError, TypeError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
 
 
@@ -54,6 +59,7 @@ class Network:
     activation: str
     head: str
     told: Told = _NOTHING  # The last inputs of the first layer.
+    means: MeanInputs = _NO_MEANS  # Those between the observation and what it is told.
 
     def for_config(self, config: TaskConfig) -> "Network":
         """The network of the observation alone, with what it is told folded into its biases."""
@@ -62,7 +68,7 @@ class Network:
         (weights, biases), *later = self.layers
         seen, told = np.split(weights, [-len(self.told.names)], axis=-2)
         biases = biases + (self.told.inputs(config) @ told).reshape(biases.shape)
-        return Network(((seen, biases), *later), self.activation, self.head)
+        return replace(self, layers=((seen, biases), *later), told=_NOTHING)
 
     def __call__(self, rows: Array) -> Array:
         """Layers with a leading axis hold many networks, each acting on rows of its own."""
@@ -86,7 +92,7 @@ class Network:
 
     def to_bytes(self, task: Task[Any]) -> bytes:
         arrays: dict[str, Any] = {
-            "format": FORMAT if task.entry.actor else 2 if self.told.names else 1,
+            "format": lowest_format(task, self.told, self.means),
             "env": env_id(task.name),
             "observation_names": task.observation_names,
             "activation": self.activation,
@@ -94,6 +100,8 @@ class Network:
         }
         if self.told.names:
             arrays |= dict(zip(_TOLD_ARRAYS, self.told, strict=True))
+        if self.means.width:
+            arrays |= dict(zip(_MEAN_ARRAYS, self.means, strict=True))
         if task.entry.module:
             arrays["module"] = task.entry.module
         if task.entry.actor:
@@ -107,6 +115,12 @@ class Network:
         file = io.BytesIO()
         np.savez_compressed(file, **arrays)
         return file.getvalue()
+
+
+def lowest_format(task: Task[Any], told: Told, means: MeanInputs) -> int:
+    if means.width or task.action_numbers > 1:
+        return FORMAT
+    return 3 if task.entry.actor else 2 if told.names else 1
 
 
 class Trained(NamedTuple):
@@ -164,8 +178,8 @@ class NetworkPolicy(Policy):
             )
         self._fitted = self.network.for_config(task.fields_told(road))
 
-    def _act(self, rows: Array) -> Array:
-        actions = self._fitted(rows.reshape(-1, rows.shape[-1]))
+    def _act(self, rows: Array, means: RunningMeans) -> Array:
+        actions = self._fitted(self.network.means.inserted(rows.reshape(-1, rows.shape[-1]), means))
         return actions.reshape((*rows.shape[:-1], *actions.shape[1:]))
 
 
@@ -226,7 +240,9 @@ def _read_arrays(content: bytes, path: object) -> dict[str, Array]:
 
 def _network_of(arrays: dict[str, Array], width: int) -> Network:
     told = Told.read(*(arrays.get(name, ()) for name in _TOLD_ARRAYS))
-    layers, width = [], width + len(told.names)
+    seconds, columns = (arrays.get(name, ()) for name in _MEAN_ARRAYS)
+    means = MeanInputs.read(seconds, columns, width)
+    layers, width = [], width + means.width + len(told.names)
     for depth in range(sum(name.startswith("weights_") for name in arrays)):
         weights, biases = (arrays.get(f"{k}_{depth}", np.zeros(())) for k in ("weights", "biases"))
         numeric = all(a.dtype.kind == "f" and np.isfinite(a).all() for a in (weights, biases))
@@ -237,4 +253,4 @@ def _network_of(arrays: dict[str, Array], width: int) -> Network:
     activation, head = str(arrays["activation"]), str(arrays["head"])
     if activation not in _ACTIVATIONS or head not in _HEADS:
         raise InputError(f"unknown activation {activation!r} or head {head!r}.")
-    return Network(tuple(layers), activation, head, told)
+    return Network(tuple(layers), activation, head, told, means)

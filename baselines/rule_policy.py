@@ -8,6 +8,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.engine.policy import Policy
+from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.task.view import Rule, View
 
@@ -48,8 +49,8 @@ class RulePolicy(Policy):
             )
         self._rule: Rule = rule
 
-    def _act(self, rows: Array) -> Array:
-        return self._rule(View(self._task, rows, self._random))
+    def _act(self, rows: Array, means: RunningMeans) -> Array:
+        return self._rule(View(self._task, rows, self._random, means))
 
 
 def _act_at_random(view: View) -> Array:

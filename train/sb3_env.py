@@ -15,7 +15,6 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.rows import Reward
 from traffic_gym.engine.stepping.actions import check_actions
-from traffic_gym.engine.stepping.slots import cars_in_slots
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.envs.shell import ManyRoadShell, render_metadata
@@ -88,7 +87,7 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
         self._returns[:] = 0
         self._steps = self._batch.task.config.horizon - self._batch.elapsed(0)
         if self._batch.task.has_slots:
-            self._car_ids = self._rows.of(cars_in_slots(self._batch.roads))
+            self._car_ids = self._cars_by_row()
         return self._rows.of(observations)
 
     def _close_slots(self, rows: Array, infos: list[dict[str, Any]]) -> Array:
@@ -96,7 +95,7 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
 
         Ending them for good would teach a car to stay on the road while rewards are positive.
         """
-        before, self._car_ids = self._car_ids, self._rows.of(cars_in_slots(self._batch.roads))
+        before, self._car_ids = self._car_ids, self._cars_by_row()
         changed = before != self._car_ids
         for row in np.flatnonzero(changed):
             infos[row]["terminal_observation"] = np.zeros_like(rows[row])

@@ -12,13 +12,14 @@ import torch
 from stable_baselines3 import A2C, DQN, PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
 from traffic_gym.baselines.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.task.config import all_fields
+from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.policies.sb3_zip import labelled
 from traffic_gym.storage.files import Files
@@ -64,10 +65,11 @@ class Sb3Learner:
             kept = recipe.envs * task.agents * recipe.n_steps
         else:
             kept = getattr(recipe, "buffer_size", 0)
-        needed = kept * 8 * (len(task.observation_names) + 4)
+        needed = kept * 8 * (practice.inputs + 4)
         check_size("The rollout buffer", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
         rows = _DrawingVecEnv(task, recipe.envs, recipe.reward, recipe.hold, 1, None)
-        self._env = _CentredRewards(rows, norm_obs=False, gamma=recipe.gamma)
+        inputs = _WithMeans(rows, practice) if practice.means.width else rows
+        self._env = _CentredRewards(inputs, norm_obs=False, gamma=recipe.gamma)
         self._model: Any
         if saved:
             algorithm = ALGORITHMS[recipe.algorithm]
@@ -116,7 +118,7 @@ class Sb3Learner:
             policy = model.policy
             parts = policy.features_extractor, policy.mlp_extractor.policy_net, policy.action_net
             actor = torch.nn.Sequential(*parts)
-            imitate(task, actor, actor.parameters(), recipe.imitation, seed)
+            imitate(self._practice, actor, actor.parameters(), recipe.imitation, seed)
         return model
 
     def learn(self, report: Callable[[int], None]) -> None:
@@ -143,7 +145,8 @@ class Sb3Learner:
     def model_files(self) -> Files:
         file = io.BytesIO()
         self._model.save(file)
-        return {MODEL_FILE: labelled(file.getvalue(), self._practice.real, self._practice.told)}
+        practice = self._practice
+        return {MODEL_FILE: labelled(file.getvalue(), practice.real, practice.told, practice.means)}
 
     def snapshot(self) -> Files:
         memory = self._env.ret_rms, getattr(self._model, "replay_buffer", None)
@@ -159,6 +162,35 @@ class _DrawingVecEnv(TrafficVecEnv):
         if self.draw:
             self._options = [{"fields": all_fields(self.draw().config)}] * self.num_envs
         return super().reset()
+
+
+class _WithMeans(VecEnvWrapper):
+    """Shows each row's running means too. A row that is done starts afresh."""
+
+    def __init__(self, rows: TrafficVecEnv, practice: Practice) -> None:
+        super().__init__(rows, practice.input_space)
+        self._practice = practice
+        self._seconds = practice.usual.scenery.step_seconds * rows._held_steps
+
+    def reset(self) -> Array:
+        self._means = RunningMeans(self._seconds)
+        return self._inputs(self.venv.reset(), self._means)
+
+    def step_wait(self) -> Any:
+        seen, rewards, dones, infos = self.venv.step_wait()
+        if (done := np.flatnonzero(dones)).size:
+            last = np.array([infos[row]["terminal_observation"] for row in done])
+            ending = RunningMeans(self._seconds, [self._means.kept[0][done]])
+            ending.forget(np.all(last.reshape(len(last), -1) == 0, axis=1))  # Empty slots.
+            for row, inputs in zip(done, self._inputs(last, ending), strict=True):
+                infos[row]["terminal_observation"] = inputs
+            self._means.forget(dones)
+        return self._inputs(seen, self._means), rewards, dones, infos
+
+    def _inputs(self, seen: Any, means: RunningMeans) -> Array:
+        inputs = self._practice.with_means(seen.reshape(len(seen), -1), means)
+        means.end_step()
+        return inputs
 
 
 class _CentredRewards(VecNormalize):

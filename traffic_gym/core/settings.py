@@ -118,6 +118,7 @@ def _describe(schema: dict[str, Any]) -> str:
         words = {"boolean": "true or false", "null": "None", "string": "text"}
         return words.get(str(kind), "a table")
     bounds = {"minimum": "from", "exclusiveMinimum": "above", "maximum": "to"}
+    bounds["exclusiveMaximum"] = "to below"
     span = [f"{word} {schema[key]:,.10g}" for key, word in bounds.items() if key in schema]
     whole = "an even integer" if schema.get("multipleOf") == 2 else "an integer"
     return " ".join([whole if kind == "integer" else "a number", *span])

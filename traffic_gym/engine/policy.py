@@ -11,21 +11,30 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.batch import BatchEnv
 from traffic_gym.engine.making.making import acting_as
+from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
+
+State = tuple[Array, ...] | None
 
 
 class Policy(ABC):
-    """Acts for each row of an observation on its own, so it drives any number of cars."""
+    """Acts for each row of an observation on its own, so it drives any number of cars.
+
+    One that has running means keeps them between plain calls, until `reset`.
+    """
 
     # Whether it reads the road's own observation, whatever a variant shows in its place.
     sees_base = True
     is_reference = False  # Whether it only stands for the road without control.
     actor: str | None = None  # The variant whose own actions it gives, if not the road's.
     samples = False  # Whether `predict` can be told not to be deterministic.
+    _kept: State
+    _car_ids: Array | None
 
     def __init__(self, task: Task[Any]) -> None:
         self._shells: tuple[BatchEnv, ...] = ()
         self._given_base = False
+        self.reset()
         self._refit(task)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -33,6 +42,30 @@ class Policy(ABC):
 
     def __call__(self, observation: ArrayLike) -> Any:
         """The action for an observation with any leading batch axes."""
+        before, ids = self._car_ids, self._cars_in_slots()
+        new_cars = None if before is None or ids is None else before != ids
+        actions, kept = self._decide(observation, self._kept, new_cars)
+        if kept and len(kept[0]) % self._task.agents:
+            raise InputError(
+                f"policy: it has a memory, so show it all {self._task.agents} cars at once. Or "
+                "call predict, with a state for each car."
+            )
+        self._kept, self._car_ids = kept, ids
+        return actions
+
+    def reset(self) -> None:
+        """Forget the running means of plain calls. Call it when a new episode begins."""
+        self._kept = self._car_ids = None
+
+    def _cars_in_slots(self) -> Array | None:
+        """By row, where its envs show that. A slot can pass to a new car within one step."""
+        if not (self._task.has_slots and self._shells):
+            return None
+        if self._kept is None and self._car_ids is not None:  # It has acted, and keeps nothing.
+            return self._car_ids
+        return np.concatenate([shell._cars_by_row() for shell in self._shells])
+
+    def _decide(self, observation: ArrayLike, kept: State, starts: Any) -> tuple[Any, State]:
         rows, task = np.asarray(observation, np.float32), self._present_task()
         if task is not self._asked_for:
             raise InputError(
@@ -49,7 +82,18 @@ class Policy(ABC):
                 f"{task.name} config that this policy was made for."
             )
         rows = rows.reshape(*rows.shape[: -len(shape)], -1) if len(shape) > 1 else rows
-        chosen = np.asarray(self._act(rows))
+        held = self._shells[0]._held_steps if self._shells else 1
+        means = RunningMeans(task.scenery.step_seconds * held, kept or ())
+        if kept and starts is not None:
+            means.forget(_by_row(starts, len(kept[0])))
+        chosen = np.asarray(self._act(rows, means))
+        means.end_step()
+        if means.kept and task.has_slots:  # An empty slot observes zeros.
+            means.forget(~rows.any(axis=-1).ravel())
+        return self._as_actions(chosen), tuple(means.kept) or None
+
+    def _as_actions(self, chosen: Array) -> Any:
+        task = self._task
         actions = chosen.astype(np.int64 if task.action_count else np.float32, copy=False)
         if task.action_count and chosen.dtype.kind == "f" and (actions != chosen).any():
             raise InputError(f"action: a rule gave {chosen[actions != chosen][0]}. Round it.")
@@ -63,9 +107,12 @@ class Policy(ABC):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Any, None]:
-        """SB3's way to call a policy."""
-        return self(observation), None
+    ) -> tuple[Any, State]:
+        """SB3's way to call a policy. The state holds its running means, and is None without any.
+
+        `episode_start` marks the envs, or the rows, in which an episode or a new car begins.
+        """
+        return self._decide(observation, state, episode_start)
 
     def notes(self, task: Task[Any]) -> tuple[str, ...]:
         """What a reader of its scores on `task` must know."""
@@ -92,6 +139,7 @@ class Policy(ABC):
         """
         twin = copy.copy(self).following(shells)
         twin._given_base = not shells
+        twin.reset()
         if task.entry.road == self._task.entry.road:
             twin._refit(task)
         return twin
@@ -131,4 +179,12 @@ class Policy(ABC):
         """Prepare to act on `task`, or refuse it."""
 
     @abstractmethod
-    def _act(self, rows: Array) -> Array: ...
+    def _act(self, rows: Array, means: RunningMeans) -> Array: ...
+
+
+def _by_row(starts: Any, rows: int) -> Array:
+    """A flag for an env holds for all its cars."""
+    flags = np.asarray(starts, bool).ravel()
+    if not len(flags) or rows % len(flags):
+        raise InputError(f"episode_start: {len(flags)} flags do not fit the state's {rows} rows.")
+    return flags.repeat(rows // len(flags))

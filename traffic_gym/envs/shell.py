@@ -17,6 +17,7 @@ from traffic_gym.engine.batch.seeds import Seeds, seeded_envs
 from traffic_gym.engine.batch.state import RoadState
 from traffic_gym.engine.compiling.measures import FIRST_METRIC
 from traffic_gym.engine.probing.probe import warn_of_faults
+from traffic_gym.engine.stepping.slots import cars_in_slots
 from traffic_gym.engine.task.cars import Cars
 from traffic_gym.engine.task.config import TaskConfig, disturbances
 from traffic_gym.engine.task.task import Task
@@ -153,6 +154,13 @@ class Shell(BatchEnv):
         if not self._batch.started:
             raise ResetNeeded(f"Call reset() before {call}().")
         return self._batch
+
+    @property
+    def _held_steps(self) -> int:
+        return self._rows.hold
+
+    def _cars_by_row(self) -> Array:
+        return self._rows.of(cars_in_slots(self._batch.roads))
 
     def _true_road(self, call: str) -> Batch:
         batch = self._started(call)

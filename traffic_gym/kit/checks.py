@@ -13,6 +13,7 @@ from traffic_gym.engine.stepping.bare_roads import BareRoads
 from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.engine.task.registry import Entry
+from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.task.view import View
 
@@ -123,9 +124,11 @@ def _in_rules(batch: Batch, seen: list[Array]) -> Iterator[tuple[str, str]]:
     if not task.agents or task.entry.observer or not np.isfinite(seen).all():
         return
     for name, rule in task.baselines().items():
+        means = RunningMeans(task.scenery.step_seconds)
         try:
             for observations in seen if callable(rule) else ():
-                batch.check(rule(View(task, observations, random)))  # type: ignore[operator]
+                batch.check(rule(View(task, observations, random, means)))  # type: ignore[operator]
+                means.end_step()
         except InputError as error:
             yield f"rule {name}", f"The baseline {name} fails: {error}"
 

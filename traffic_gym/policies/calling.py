@@ -170,10 +170,13 @@ class PolicyCaller:
     def _starts(self, rows: int) -> Array:
         """The rows that begin an episode. In a slot, each new car does."""
         played, before = self._played, self._car_ids
-        if before is not None and (isinstance(self._policy, Policy) or not played.task.has_slots):
+        keeps_nothing = isinstance(self._policy, Policy) and self._memory is None
+        if before is not None and (keeps_nothing or not played.task.has_slots):
             return np.zeros(rows, bool)
-        a_row_a_car = rows == sum(batch.size * batch.task.agents for batch in played.batches)
-        if not (played.task.has_slots and a_row_a_car) or isinstance(self._policy, Policy):
+        cars = sum(batch.size * batch.task.agents for batch in played.batches)
+        if isinstance(self._policy, Policy):  # It keeps a row for each car, however it is called.
+            rows = cars
+        if not (played.task.has_slots and rows == cars):
             self._car_ids = np.full(rows, ABSENT)
         else:
             self._car_ids = played.by_row([cars_in_slots(batch.roads) for batch in played.batches])

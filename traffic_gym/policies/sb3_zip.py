@@ -8,16 +8,18 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from traffic_gym.baselines.mean_inputs import MeanInputs
+from traffic_gym.baselines.network import FORMAT, lowest_format
 from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
-from traffic_gym.engine.policy import Policy
+from traffic_gym.engine.policy import Policy, State
+from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.guards import WAY_ROUND
 from traffic_gym.storage.files import check_format, json_text, read_bytes
 
-FORMAT = 3  # Each zip has the lowest that holds it: 2 is told fields, and 3 a variant's actions.
 _LABEL_FILE = "traffic_gym.json"
 
 # A zip does not name its algorithm. The module of its policy tells most; among the others, each
@@ -41,15 +43,18 @@ _BY_SETTING = {
 _WAY_ROUND = "Load it yourself in a function, and pass that as module:factory."
 
 
-def labelled(model: bytes, task: Task[Any], told: Told) -> bytes:
-    """A model's zip, with a note of the columns that it reads."""
+def labelled(model: bytes, task: Task[Any], told: Told, means: MeanInputs) -> bytes:
+    """A model's zip, with a note of the inputs that it reads, in the format of its weights."""
     file = io.BytesIO(model)
     with zipfile.ZipFile(file, "a") as archive:
-        label = {"format": 1, "observation_names": task.observation_names}
+        number = lowest_format(task, told, means)
+        label = {"format": number, "observation_names": task.observation_names}
         if told.names:
-            label |= {"format": 2, "told": told, "road": task.entry.road}
+            label |= {"told": told, "road": task.entry.road}
+        if means.width:
+            label["means"] = means
         if task.entry.actor:
-            label |= {"format": FORMAT, "actions": task.entry.actor}
+            label["actions"] = task.entry.actor
         archive.writestr(_LABEL_FILE, json_text(label))
     return file.getvalue()
 
@@ -69,11 +74,17 @@ def _read(path: Path) -> tuple[bytes, dict[str, Any], dict[str, Any]]:
     return data, settings, label
 
 
-def told_of(path: Path) -> Told:
-    """The config values that follow the observation in a model's inputs."""
+def added_inputs(path: Path) -> tuple[MeanInputs, Told]:
+    """What follows the observation in a model's inputs."""
     label = _read(path)[2]
     with blaming(path):
-        return Told.read(*label["told"]) if "told" in label else Told()
+        return _added_inputs(label)
+
+
+def _added_inputs(label: dict[str, Any]) -> tuple[MeanInputs, Told]:
+    seconds, columns = label.get("means", ((), ()))
+    means = MeanInputs.read(seconds, columns, len(label.get("observation_names", ())))
+    return means, Told.read(*label["told"]) if "told" in label else Told()
 
 
 def load_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
@@ -90,7 +101,9 @@ def check_own_actions(path: Path, task: Task[Any]) -> None:
 
 
 def _needs_adapting(label: dict[str, Any], task: Task[Any]) -> bool:
-    return bool(label) and ("told" in label or label.get("actions") != task.entry.actor)
+    return bool(label) and (
+        "told" in label or "means" in label or label.get("actions") != task.entry.actor
+    )
 
 
 def load_bare_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
@@ -112,13 +125,13 @@ def load_bare_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
 
 
 class _LabelledModel(Policy):
-    """One of our models that is also told config values, or passes by a variant's actions."""
+    """One of our models that reads more than the observation, or passes by a variant's actions."""
 
     sees_base, samples = False, True
 
     def __init__(self, model: Any, label: dict[str, Any], task: Task[Any]) -> None:
         self._model, self._deterministic, self.actor = model, True, label.get("actions")
-        self._told = Told.read(*label["told"]) if "told" in label else Told()
+        self._means, self._told = _added_inputs(label)
         self._road = label.get("road", "PaceCar")  # Zips from before RingRoad were told cells.
         super().__init__(task)
 
@@ -128,10 +141,10 @@ class _LabelledModel(Policy):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Any, None]:
+    ) -> tuple[Any, State]:
         self._deterministic = deterministic
         try:
-            return self(observation), None
+            return super().predict(observation, state, episode_start)
         finally:
             self._deterministic = True
 
@@ -142,10 +155,9 @@ class _LabelledModel(Policy):
                 f"{_hint(self._model, task)}"
             )
 
-    def _act(self, rows: Array) -> Array:
-        inputs = self._told.appended(
-            rows.reshape(-1, rows.shape[-1]), self._task.fields_told(self._road)
-        )
+    def _act(self, rows: Array, means: RunningMeans) -> Array:
+        inputs = self._means.inserted(rows.reshape(-1, rows.shape[-1]), means)
+        inputs = self._told.appended(inputs, self._task.fields_told(self._road))
         return self._model.predict(inputs, deterministic=self._deterministic)[0].reshape(
             (*rows.shape[:-1], *self._task.action_kind.axes)
         )

@@ -9,9 +9,10 @@ import torch
 from traffic_gym import baselines
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.episodes import play_batch
-from traffic_gym.train.common.learner import episode_seed, tapered
+from traffic_gym.train.common.batch_memory import BatchMemory
+from traffic_gym.train.common.learner import acting, episode_seed, tapered
+from traffic_gym.train.common.practice import Practice
 
 _ROUNDS = 5
 _ROWS_A_ROUND = 200_000
@@ -22,7 +23,7 @@ _SMOOTHING = 0.02  # Leaves every action some chance, for the learning that foll
 
 
 def imitate(
-    task: Task[Any],
+    practice: Practice,
     outputs: Callable[[torch.Tensor], torch.Tensor],
     parameters: Iterable[torch.Tensor],
     updates: int,
@@ -34,13 +35,13 @@ def imitate(
     labels the situations that its mistakes lead to.
     """
 
-    def imitation(observations: Array) -> Array:
+    def imitation(rows: Array) -> Array:
         with torch.no_grad():
-            found = outputs(torch.from_numpy(observations.reshape(-1, columns)))
-        actions = found.argmax(-1) if task.action_count else found.clamp(-1, 1)
-        return actions.numpy().reshape(batch.no_actions.shape)
+            found = outputs(torch.from_numpy(rows))
+        return (found.argmax(-1) if task.action_count else found.clamp(-1, 1)).numpy()
 
     torch.set_num_threads(1)
+    task = practice.informed(practice.usual)
     expert, random = baselines.make("expert", task), np.random.default_rng(seed)
     teacher, columns = expert.fitted_to(task), len(task.observation_names)
     optimizer = torch.optim.Adam(parameters)
@@ -48,8 +49,13 @@ def imitate(
     seen, base = [], []
     for round_ in range(_ROUNDS):
         first = episode_seed(seed, 0) + (1 + round_) * 2**21  # Past those that validate.
-        for _, observations, _ in play_batch(batch, imitation if round_ else expert, first):
-            seen.append(observations.reshape(-1, columns))
+        driver, memory = (
+            acting(imitation, practice, batch) if round_ else expert,
+            BatchMemory(batch),
+        )
+        for _, observations, _ in play_batch(batch, driver, first):
+            with memory as means:
+                seen.append(practice.with_means(observations.reshape(-1, columns), means))
             base.append(batch.base_observations() if task.entry.observer else observations)
         rows = np.concatenate(seen)
         inputs, labels = (
@@ -79,7 +85,7 @@ def relu_outputs(layers: Iterable[Any], rows: torch.Tensor) -> torch.Tensor:
 
 
 def fit_to_expert(
-    task: Task[Any], start: Array, layers_of: Callable[..., Any], updates: int, seed: int
+    practice: Practice, start: Array, layers_of: Callable[..., Any], updates: int, seed: int
 ) -> Array:
     """The vector, from `start`, whose ReLU network `layers_of(vector, convert)` imitates best."""
     # Adam moves each number at the same pace, and these are larger than a layer's weights.
@@ -88,5 +94,5 @@ def fit_to_expert(
     def outputs(rows: torch.Tensor) -> torch.Tensor:
         return relu_outputs(layers_of(scaled * _VECTOR_PACE, torch.from_numpy), rows)
 
-    imitate(task, outputs, [scaled], updates, seed)
+    imitate(practice, outputs, [scaled], updates, seed)
     return scaled.detach().numpy().astype(float) * _VECTOR_PACE

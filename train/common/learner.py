@@ -13,6 +13,7 @@ from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.episodes import play_batch
 from traffic_gym.storage.files import Files
+from traffic_gym.train.common.batch_memory import BatchMemory
 from traffic_gym.train.common.practice import Practice
 
 MAX_SEED = 2**32 - 1
@@ -45,8 +46,17 @@ def episode_seed(seed: int, stream: int) -> int:
     return (1 << 96) + (seed << 64) + (stream << 24)
 
 
-def input_moments(practice: Practice, seed: int, standardize: bool) -> tuple[Array, Array]:
-    """The mean and spread by which to scale each input."""
+def input_moments(
+    practice: Practice,
+    seed: int,
+    standardize: bool,
+    driven_by: Network | None = None,
+    basis: Array | None = None,
+) -> tuple[Array, Array]:
+    """The mean and spread by which to scale each input, or each column of `inputs @ basis`.
+
+    They are those under the task's first reference, unless the cars are `driven_by` a network.
+    """
     columns, random = practice.inputs, np.random.default_rng([seed, 0, 0])
     if not standardize:
         return np.zeros(columns, np.float32), np.ones(columns, np.float32)
@@ -54,15 +64,36 @@ def input_moments(practice: Practice, seed: int, standardize: bool) -> tuple[Arr
     for _ in range(_ROADS_FOR_MOMENTS if practice.is_random else 1):
         task = practice.informed(practice.draw(random))
         policy = baselines.make(baselines.references(task)[0], task)
-        batch = Batch(policy.acting_task(task), 2 if practice.is_random else 16)
-        for _, observations, _ in play_batch(batch, policy, episode_seed(seed, 0)):
-            rows = observations.reshape(-1, columns).astype(float)
-            rows = rows[rows.any(axis=1)] if task.has_slots else rows
+        batch = Batch(
+            task if driven_by else policy.acting_task(task), 2 if practice.is_random else 16
+        )
+        actor = acting(driven_by, practice, batch) if driven_by else policy
+        memory = BatchMemory(batch)
+        for _, observations, _ in play_batch(batch, actor, episode_seed(seed, 0)):
+            seen = observations.reshape(batch.size * task.agents, -1)
+            with memory as means:
+                rows = practice.with_means(seen, means).astype(float)
+            rows = rows[seen.any(axis=1)] if task.has_slots else rows
+            rows = rows if basis is None else rows @ basis
             sums += rows.sum(axis=0), (rows**2).sum(axis=0)
             count += len(rows)
     mean, mean_square = sums / max(count, 1)
     spread = np.sqrt(np.maximum(mean_square - mean**2, 0))
     return mean.astype(np.float32), np.where(spread < 1e-3, 1, spread).astype(np.float32)
+
+
+def acting(
+    network: Callable[[Array], Array], practice: Practice, batch: Batch
+) -> Callable[[Array], Array]:
+    """The network as a function of the observations of an `informed` batch, for one episode."""
+    memory, seen = BatchMemory(batch), len(batch.task.observation_names)
+
+    def act(observations: Array) -> Array:
+        with memory as means:
+            rows = practice.with_means(observations.reshape(-1, seen), means)
+        return network(rows).reshape(batch.no_actions.shape)
+
+    return act
 
 
 class Caution(NamedTuple):

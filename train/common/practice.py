@@ -7,13 +7,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
+from traffic_gym.baselines.mean_inputs import MeanInputs
 from traffic_gym.baselines.told import Told
-from traffic_gym.core.errors import InputError, blaming, refused, unknown
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, blaming, choose, refused, unknown
 from traffic_gym.engine.making.draws import Draws
 from traffic_gym.engine.making.making import make_task, with_fields
 from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.registry import Change
+from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.train.common.recipe import BatchPpoRecipe, EsRecipe, Recipe
 from traffic_gym.train.common.told_inputs import with_inputs
@@ -24,7 +28,10 @@ _MOST_KINDS = 8
 
 
 class Practice:
-    """A task under a recipe's `practice`, `randomize`, `told` and `critic_told`."""
+    """A task under a recipe's `practice`, `randomize`, `running_means` and `told`.
+
+    A policy's inputs are the observation, its running means, and what it is told.
+    """
 
     def __init__(self, task: Task[Any], recipe: Recipe) -> None:
         self.real = task
@@ -43,7 +50,9 @@ class Practice:
         self.most_agents = max(road.agents for road in (self.usual, *trials))
         told = recipe.told if isinstance(recipe.told, tuple) else self._draws.names
         self.told = self._telling("told", told) if recipe.told else Told()
-        self.inputs = len(task.observation_names) + len(self.told.names)
+        self.means = _mean_inputs(task, recipe)
+        self.observed = len(task.observation_names)
+        self.inputs = self.observed + self.means.width + len(self.told.names)
         # What the critic gets after the policy's inputs.
         self.critic_told = Told()
         if isinstance(recipe, BatchPpoRecipe) and recipe.critic_told:
@@ -115,6 +124,16 @@ class Practice:
         entry = replace(road.entry, changes=(*road.entry.changes, telling))
         return make_task(entry, all_fields(road.config))
 
+    @property
+    def input_space(self) -> Box:
+        """One car's. It keeps the observation's shape if that is all."""
+        is_plain = self.inputs == self.observed
+        return Box(-1, 1, self.real.observation_shape if is_plain else (self.inputs,), np.float32)
+
+    def with_means(self, rows: Array, means: RunningMeans) -> Array:
+        """The inputs for (row, column) observations of an `informed` road."""
+        return self.means.inserted(rows, means, self.observed)
+
     def _trial_roads(self) -> list[Task[Any]]:
         random, count = np.random.default_rng(0), _TRIAL_DRAWS * self.is_random
         return [
@@ -132,3 +151,12 @@ class Practice:
                 f"these fields change the observation's columns or the actions: {fields}"
             )
         return changed
+
+
+def _mean_inputs(task: Task[Any], recipe: Recipe) -> MeanInputs:
+    if not recipe.running_means:
+        return MeanInputs()
+    names = task.observation_names
+    with blaming("running_means_of", "running_means_of"):
+        chosen = [names.index(choose("column", name, names)) for name in recipe.running_means_of]
+    return MeanInputs(recipe.running_means, tuple(chosen or range(len(names))))

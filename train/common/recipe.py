@@ -14,6 +14,7 @@ from traffic_gym.storage.config_file import read_config
 
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 Positive = Annotated[float, Field(gt=0, le=1000)]
+Seconds = Annotated[float, Field(gt=0, le=1e9)]
 Imitation = Annotated[
     int, Field(ge=0, description="Gradient steps spent on imitating `expert` first; 0 is none.")
 ]
@@ -33,6 +34,10 @@ class Recipe(Settings):
     """Env fields to draw anew for each episode of training, and for validation."""
     told: bool | tuple[str, ...] = False
     """Whether the policy also gets the drawn values as inputs, or a list of those that it gets."""
+    running_means: Annotated[tuple[Seconds, ...], Field(max_length=16)] = ()
+    """Time constants in seconds. For each, the policy also gets running means of what it sees."""
+    running_means_of: tuple[str, ...] = ()
+    """The observed columns of which it gets those means. With none named, it is all."""
     standardize: bool = True
     """Whether to scale inputs by their mean and spread under `published`."""
     start_fast: bool = False
@@ -125,6 +130,10 @@ class SearchRecipe(Recipe):
     spread: Positive = 0.5
     """The first standard deviation of the weights, before scaling by a layer's inputs."""
     imitation: Imitation = 0
+    linear_first: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    """The share of the steps that is spent first on linear policies. The best starts the search."""
+    starts: Annotated[int, Field(ge=1, le=1000)] = 1
+    """How many linear policies are searched for, each from scratch."""
 
 
 class CemRecipe(SearchRecipe):
@@ -157,6 +166,7 @@ RECIPES: dict[str, type[Recipe]] = {
     "cem": CemRecipe,
     "es": EsRecipe,
 }
+_NEEDED_BY = {"running_means": "running_means_of", "linear_first": "starts"}
 _FALLBACK = {"algorithm": "batch-ppo"}
 
 
@@ -166,6 +176,9 @@ def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
     shipped = _own_recipes(task).get(algorithm, {})
     if "randomize" in settings and isinstance(shipped.get("told"), list | tuple):
         shipped = {k: v for k, v in shipped.items() if k not in ("told", "separate")}  # Its draws'.
+    for setting, needing in _NEEDED_BY.items():
+        if not settings.get(setting, True):
+            shipped = {name: value for name, value in shipped.items() if name != needing}
     for name in set(settings) - set(RECIPES[algorithm].model_fields):
         if takers := [other for other, kind in RECIPES.items() if name in kind.model_fields]:
             raise refused(
@@ -203,6 +216,8 @@ def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
         recipe = _read(source)
         if task.entry.payer and not task.has_local_reward:
             recipe.pop("reward", None)
+        if task.entry.observer:  # It names the base's columns.
+            recipe.pop("running_means_of", None)
         if task.entry.actor:  # These speak of the base's actions.
             recipe = {k: v for k, v in recipe.items() if k not in ("imitation", "start_fast")}
         algorithm = choose("algorithm", recipe.get("algorithm", _FALLBACK["algorithm"]), RECIPES)
@@ -227,3 +242,12 @@ def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
         raise refused("imitation", f"{why} Use 0.")
     if recipe.start_fast and not task.action_count:
         raise refused("start_fast", f"{task.name} has no desired speed to prefer. Use false.")
+    for setting, needing in _NEEDED_BY.items():
+        default = getattr(type(recipe).model_fields.get(needing), "default", None)
+        if getattr(recipe, needing, None) != default and not getattr(recipe, setting):
+            raise refused(needing, f"it has no effect without {setting}.")
+    if isinstance(recipe, SearchRecipe) and recipe.linear_first:
+        if recipe.imitation or getattr(recipe, "separate", False):
+            raise refused("linear_first", "it cannot go with imitation or separate. Use 0.")
+        if len(recipe.hidden) > 1:
+            raise refused("linear_first", "it needs at most one hidden layer.")

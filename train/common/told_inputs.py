@@ -4,16 +4,22 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from traffic_gym.baselines.mean_inputs import MeanInputs
 from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.variants.traffic import Traffic
-from traffic_gym.policies.sb3_zip import told_of
+from traffic_gym.policies.sb3_zip import added_inputs
 from traffic_gym.storage.files import PathLike
 
 
 def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
-    """The observation that a told run's model.zip reads: the task's, then the env's told values.
+    """The inputs that a run's model.zip reads: the observation, its means, and the told values.
+
+    The means are those of the true observation, so sensor noise and delay come after them here.
 
     Args:
         model: The zip.
@@ -22,11 +28,23 @@ def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
         register("Told", base="PaceCar", observation=told_observation("runs/told/model.zip"))
         PPO.load("runs/told/model.zip", make_sb3_env("Told", cars=16))
     """
-    told = told_of(Path(model))
-    if not told.names:
+    means, told = added_inputs(Path(model))
+    if not (told.names or means.width):
         raise InputError(f"{model}: this model is told nothing. Give it the task's own env.")
-    return partial(with_inputs, told)
+    return partial(_with_means, means, told) if means.width else partial(with_inputs, told)
 
 
 def with_inputs(told: Told, traffic: Traffic) -> Array:
     return told.appended(traffic.observation.reshape(*traffic.action.shape[:2], -1), traffic.config)
+
+
+def _with_means(inputs: MeanInputs, told: Told, traffic: Traffic) -> Array:
+    by_car = traffic.action.shape[:2]
+    seen = traffic.observation.reshape(*by_car, -1)
+
+    def updated(last: Array) -> Array:
+        means = RunningMeans(traffic._task.scenery.step_seconds, [last.reshape(-1, inputs.width)])
+        return inputs.of(seen.reshape(-1, seen.shape[-1]), means).reshape(last.shape)
+
+    means = traffic._carried("means", np.full((*by_car, inputs.width), np.nan, np.float32), updated)
+    return told.appended(np.concatenate([seen, means], axis=-1), traffic.config)

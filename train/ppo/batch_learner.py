@@ -5,14 +5,12 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.batch.rows import CarRows
-from traffic_gym.engine.task.task import Task
 from traffic_gym.policies.sb3_zip import labelled
 from traffic_gym.storage.files import Files
 from traffic_gym.storage.run_folder import MODEL_FILE
@@ -83,14 +81,14 @@ class BatchLearner:
         if recipe.start_fast:
             prefer_top_speed(self._actor[-1][1], task)
         if recipe.imitation:
-            self._imitate(practice.informed(task))
+            self._imitate()
 
     @property
     def _actor(self) -> list[Layer]:
         """Views of its layers as (inputs, outputs)."""
         return [(weights.T, biases) for weights, biases in self._ppo.model.actor_layers()]
 
-    def _imitate(self, task: Task[Any]) -> None:
+    def _imitate(self) -> None:
         import torch
 
         from traffic_gym.train.common.imitation import imitate, relu_outputs
@@ -100,7 +98,7 @@ class BatchLearner:
         mean, spread = map(torch.from_numpy, self._moments)
         weights = [part for layer in layers for part in layer]
         imitate(
-            task,
+            self._practice,
             lambda rows: relu_outputs(layers, (rows - mean) / spread),
             weights,
             self._recipe.imitation,
@@ -142,9 +140,8 @@ class BatchLearner:
 
     def model_files(self) -> Files:
         practice = self._practice
-        task = practice.informed(practice.usual)
-        model = ppo_zip(self._ppo.model, *self._moments, task, self._recipe, self._steps)
-        return {MODEL_FILE: labelled(model, practice.real, practice.told)}
+        model = ppo_zip(self._ppo.model, *self._moments, practice, self._recipe, self._steps)
+        return {MODEL_FILE: labelled(model, practice.real, practice.told, practice.means)}
 
     def snapshot(self) -> Files:
         ppo, file = self._ppo, io.BytesIO()

@@ -19,9 +19,9 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.version import __version__
-from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.train.common.learner import tapered
+from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import BatchPpoRecipe
 from traffic_gym.train.ppo.batch_ppo import CLIP_RANGE, MAX_GRADIENT, VALUE_WEIGHT, ActorCritic
 from traffic_gym.train.ppo.dense import BETAS, EPSILON
@@ -42,7 +42,7 @@ def ppo_zip(
     model: ActorCritic,
     mean: Array,
     spread: Array,
-    task: Task[Any],
+    practice: Practice,
     recipe: BatchPpoRecipe,
     steps: int,
 ) -> bytes:
@@ -57,8 +57,8 @@ def ppo_zip(
     settings = {
         "policy_class": _entry(_Named(_POLICIES, "ActorCriticPolicy")) | {"__module__": _POLICIES},
         "policy_kwargs": _entry(network),
-        "observation_space": _entry(spaces.observation_space(task, 1)),
-        "action_space": _entry(spaces.action_space(task, 1)),
+        "observation_space": _entry(practice.input_space),
+        "action_space": _entry(spaces.action_space(practice.usual, 1)),
         "verbose": 0,
         "n_envs": 1,
         "num_timesteps": steps,

@@ -9,6 +9,7 @@ from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.batch.rows import CarRows
 from traffic_gym.engine.compiling.jit import VECTOR
 from traffic_gym.engine.stepping.slots import cars_in_slots
+from traffic_gym.train.common.batch_memory import BatchMemory
 from traffic_gym.train.common.learner import episode_seed
 from traffic_gym.train.common.practice import Practice
 
@@ -18,7 +19,7 @@ _FEWEST_DRAWN, _MOST_DRAWN = 4, 32
 class TrainingRows:
     """One batch of `envs` roads or, where roads are drawn, up to 32 smaller ones.
 
-    A row is a car's observation, what the policy is told, and what the critic alone is told.
+    A row is the inputs of a car's policy, and what the critic alone is told.
     All episodes end together. The number of rows may change then.
     """
 
@@ -29,7 +30,7 @@ class TrainingRows:
         parts = drawn if practice.is_random else 1
         self._sizes = [len(part) for part in np.array_split(range(envs), parts)]
         self._batches: list[Batch] = []
-        self._columns = len(practice.real.observation_names)
+        self._columns = practice.observed + practice.means.width
 
     def restart(self, seed: int, stream: int) -> None:
         """Begin the episodes that belong to this point of the run."""
@@ -43,6 +44,7 @@ class TrainingRows:
         self.filled, self.stayed = np.ones((2, ends[-1]), bool)
         self._car_ids = np.full(ends[-1], -1)
         self._earned = 0.0
+        self._memories = {batch: BatchMemory(batch, self._stepping.hold) for batch in self._batches}
         first = episode_seed(seed, 1 + stream)
         for batch, part in zip(self._batches, self._parts, strict=True):
             told = [t.inputs(batch.task.config) for t in (practice.told, practice.critic_told)]
@@ -76,7 +78,11 @@ class TrainingRows:
         return rewards
 
     def _show(self, batch: Batch, part: slice, observations: Array) -> None:
-        self.rows[part, : self._columns] = observations.reshape(-1, self._columns)
+        rows = observations.reshape(-1, self._practice.observed)
+        if self._practice.means.width:
+            with self._memories[batch] as means:
+                rows = self._practice.with_means(rows, means)
+        self.rows[part, : self._columns] = rows
         if batch.task.has_slots:
             base = batch.base_observations() if batch.task.entry.observer else observations
             self.filled[part] = base[..., 0].ravel() > 0

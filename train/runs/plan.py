@@ -17,6 +17,7 @@ from traffic_gym.storage.run_folder import RunFolder
 from traffic_gym.train.common.learner import MAX_SEED
 from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import (
+    RECIPES,
     BatchPpoRecipe,
     Recipe,
     Sb3Recipe,
@@ -26,7 +27,7 @@ from traffic_gym.train.common.recipe import (
 from traffic_gym.train.runs.start import Start
 
 # Stored only where they are used, so that a sweep still knows the jobs that it did without them.
-_OPTIONAL = ("randomize", "told")
+_OPTIONAL = ("randomize", "told", "running_means", "running_means_of", "linear_first", "starts")
 
 
 @dataclass(frozen=True)
@@ -59,15 +60,18 @@ class Plan:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any], start: Start | None) -> Self:
         task = make_task(stored_task_name(stored["env"], stored.get("module")), stored["config"])
-        unused = {name: Recipe.model_fields[name].default for name in _OPTIONAL}
+        unused = _unused(RECIPES[chosen_algorithm(task, stored["recipe"])])
         return cls.resolve(task, unused | stored["recipe"], stored["seed"], start)
 
     def as_dict(self) -> dict[str, Any]:
-        recipe = self.recipe.model_dump(mode="json")
+        unused = _unused(type(self.recipe)).items()
+        left_out = {
+            name for name, default in unused if (getattr(self.recipe, name) or default) == default
+        }
         plan = {
             "env": env_id(self.task.name),
             "config": stored_fields(self.task),
-            "recipe": {name: v for name, v in recipe.items() if v or name not in _OPTIONAL},
+            "recipe": self.recipe.model_dump(mode="json", exclude=left_out),
             "seed": self.seed,
             "module": self.task.entry.module,
             "start_from": self.start and self.start.described(),
@@ -78,6 +82,10 @@ class Plan:
         if isinstance(self.recipe, Sb3Recipe):
             feature = f"Training with {self.recipe.algorithm}"
             require_extra("train", feature, "stable_baselines3", "tensorboard")
+
+
+def _unused(kind: type[Recipe]) -> dict[str, Any]:
+    return {name: field.default for name, field in kind.model_fields.items() if name in _OPTIONAL}
 
 
 def make_plan(

@@ -12,7 +12,7 @@ from traffic_gym.baselines.network import Network, NetworkPolicy
 from traffic_gym.core.errors import InputError, blaming, refused, require_extra
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
-from traffic_gym.policies.sb3_zip import check_own_actions, load_bare_model, told_of
+from traffic_gym.policies.sb3_zip import added_inputs, check_own_actions, load_bare_model
 from traffic_gym.policies.sources import Kind, kind_of
 from traffic_gym.storage.files import PathLike, read_bytes
 from traffic_gym.storage.run_folder import RunFolder
@@ -62,7 +62,9 @@ class Start:
             raise refused("algorithm", f"{algorithm} cannot go on from {kind}.")
         hidden = tuple(len(biases) for _, biases in network.layers[:-1])
         fixed: dict[str, Any] = {"hidden": hidden, "start_fast": False, "imitation": 0}
-        fixed |= {"separate": False}
+        fixed |= {"separate": False, "linear_first": 0.0}
+        if network.means.width:
+            fixed |= network.means.settings(task.observation_names)
         for name, value in fixed.items():
             if not np.array_equal(asked.get(name, value), value):
                 raise refused(name, f"the weights to start from decide this: it is {value}.")
@@ -72,6 +74,10 @@ class Start:
     def network(self, practice: Practice) -> Network:
         """The network with the inputs of `practice`, acting as it did."""
         network, told = self._network(practice.real), practice.told
+        if network.means != practice.means:  # It has none: `settings` saw to that.
+            (weights, biases), *later = network.layers
+            weights = np.insert(weights, [practice.observed] * practice.means.width, 0, axis=0)
+            network = replace(network, layers=((weights, biases), *later), means=practice.means)
         if network.told == told:
             return network
         if network.told.names and practice.is_random:
@@ -97,10 +103,10 @@ def _network_in_zip(path: Path, task: Task[Any]) -> Network:
     from traffic_gym.train.sb3_networks import export
 
     check_own_actions(path, task)
-    model, told = load_bare_model(path, task), told_of(path)
+    model, (means, told) = load_bare_model(path, task), added_inputs(path)
     with blaming(path):
         if model.action_space != spaces.action_space(task, 1):
             raise InputError(f"it takes {model.action_space}, not one {task.name} car's action.")
         if guards.trained_on_changed_observations(model, task):
             raise InputError("it was trained on normalised or otherwise changed observations.")
-        return replace(export(model), told=told)
+        return replace(export(model), told=told, means=means)

@@ -19,12 +19,13 @@ from traffic_gym.storage.files import Files, PathLike
 from traffic_gym.storage.locks import holding
 from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint, RunFolder
 from traffic_gym.train.common.learner import Learner
-from traffic_gym.train.common.recipe import BatchPpoRecipe, CemRecipe, EsRecipe, Sb3Recipe
+from traffic_gym.train.common.recipe import BatchPpoRecipe, CemRecipe, Sb3Recipe, SearchRecipe
 from traffic_gym.train.runs.assessment import assess, validate
 from traffic_gym.train.runs.changed_task import revalidate
 from traffic_gym.train.runs.plan import Plan, make_plan
 from traffic_gym.train.search.cross_entropy import CrossEntropyLearner
 from traffic_gym.train.search.evolution import EvolutionLearner
+from traffic_gym.train.search.linear_first import LinearFirst
 
 # Called with the steps done, the recipe's steps, and the best validated return so far.
 OnProgress = Callable[[int, int, float | None], None]
@@ -104,10 +105,11 @@ def _learn(plan: Plan, folder: RunFolder, resume: bool, on_progress: OnProgress 
 
 def make_learner(plan: Plan, saved: Files, logs: Path) -> Learner:
     recipe, start = plan.recipe, plan.start.network(plan.practice) if plan.start else None
-    if isinstance(recipe, CemRecipe):
-        return CrossEntropyLearner(plan.practice, recipe, plan.seed, saved, start)
-    if isinstance(recipe, EsRecipe):
-        return EvolutionLearner(plan.practice, recipe, plan.seed, saved, start)
+    if isinstance(recipe, SearchRecipe):
+        search: Any = CrossEntropyLearner if isinstance(recipe, CemRecipe) else EvolutionLearner
+        if recipe.linear_first:
+            return LinearFirst(search, plan.practice, recipe, plan.seed, saved)
+        return search(plan.practice, recipe, plan.seed, saved, start)
     if isinstance(recipe, BatchPpoRecipe):
         from traffic_gym.train.ppo.batch_learner import BatchLearner
 
@@ -151,7 +153,9 @@ class _Supervisor:
 
     def validate_and_save(self, steps: int) -> None:
         plan, checkpoint = self._plan, self._checkpoint
-        network = replace(self._learner.network(), told=plan.practice.told)
+        network = replace(
+            self._learner.network(), told=plan.practice.told, means=plan.practice.means
+        )
         means = validate(plan, self._roads, partial(NetworkPolicy, network))
         best = self._best_return()
         if best is None or means["return"] > best:

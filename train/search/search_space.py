@@ -1,6 +1,6 @@
 """Small networks as flat vectors, for the algorithms that search without gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -11,34 +11,49 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import require_extra
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.task.task import Task
-from traffic_gym.train.common.learner import input_moments, on_raw_inputs
+from traffic_gym.train.common.learner import input_moments, on_raw_inputs, on_scaled_inputs
 from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import SearchRecipe
 
-_CONTINUOUS_UNIT = 0.1  # Of the action's range: comfortable accelerations are small.
 _PATH_WEIGHTS = np.array([0.6, -0.6])
+_FORMER_UNIT = 0.1  # Of every continuous action, in a checkpoint that names none.
 
 
 class SearchSpace:
-    """Vectors whose entries matter about alike. With a `start`, they are changes to it."""
+    """Vectors whose entries matter about alike. With a `start`, they are changes to it.
+
+    With a `linear` network, the first vector acts as that does, and inputs are scaled as they
+    occur under it.
+    """
 
     def __init__(
-        self, practice: Practice, recipe: SearchRecipe, seed: int, start: Network | None
+        self,
+        practice: Practice,
+        recipe: SearchRecipe,
+        seed: int,
+        start: Network | None,
+        saved: Mapping[str, Array] | None = None,
+        linear: Network | None = None,
     ) -> None:
-        self.task = task = practice.informed(practice.usual)
-        self._recipe, self._seed, self._start = recipe, seed, start
-        self.decoder = _decoder(
-            task, 1 if recipe.start_fast else getattr(recipe, "first_speed", 0.5)
-        )
+        self.task = task = practice.usual
+        self._practice, self._recipe, self._seed = practice, recipe, seed
+        self._start, self._linear = start, linear
+        usual = 1.0 if task.entry.actor else task.usual_action
+        self.unit = float(saved.get("unit", _FORMER_UNIT)) if saved else usual
+        first_speed = 1 if recipe.start_fast else getattr(recipe, "first_speed", 0.5)
+        self.decoder = _decoder(task, first_speed, self.unit)
         if start:
             self.decoder = self.decoder[0], np.zeros_like(self.decoder[1])
-        widths = [len(task.observation_names), *recipe.hidden, len(self.decoder[0])]
+        widths = [practice.inputs, *recipe.hidden, len(self.decoder[0])]
         self._shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(widths)]
         self.size = sum(rows * columns for rows, columns in self._shapes)
         rows = recipe.episodes * practice.most_agents
-        needed = recipe.population * (24 * self.size + 8 * rows * max(widths))
+        needed = recipe.population * (
+            (20 + 8 * recipe.episodes) * self.size + 8 * rows * practice.inputs
+        )
         check_size("A generation", needed, MAX_BATCH_BYTES, "Lower population or hidden.")
-        self._moments = input_moments(practice, seed, recipe.standardize)
+        self._basis = _differences(practice) if practice.means.width else None
+        self._moments = input_moments(practice, seed, recipe.standardize, linear, self._basis)
 
     @property
     def last_layer(self) -> slice:
@@ -49,21 +64,41 @@ class SearchSpace:
 
         Through random features alone, a search finds the best constant speed before any feedback.
         """
-        if len(self._shapes) == 2 and (units := self._shapes[0][1]) > 2:
-            vector[: self.last_layer.start].reshape(-1, units)[:, :2] = 0
-            vector[self.last_layer].reshape(units + 1, -1)[:2, -1] = np.sqrt(units) * _PATH_WEIGHTS
+        if len(self._shapes) == 2 and self._shapes[0][1] > 2:
+            output = 0 if self.task.action_numbers > 1 else -1
+            self._lay_path(vector, 0, output, np.zeros(self._shapes[0][0]))
+
+    def _lay_path(self, vector: Array, pair: int, output: int, linear: Array) -> None:
+        """Make a pair of hidden units give `output` what a `linear` layer's column would."""
+        units, own = self._shapes[0][1], slice(2 * pair, 2 * pair + 2)
+        vector[: self.last_layer.start].reshape(-1, units)[:, own] = linear[:, None] / _PATH_WEIGHTS
+        vector[self.last_layer].reshape(units + 1, -1)[own, output] = np.sqrt(units) * _PATH_WEIGHTS
+
+    def _take_over(self, vector: Array, linear: Network) -> None:
+        ((weights, biases),), (decode, offset) = linear.layers, self.decoder
+        weights = weights if self._basis is None else np.linalg.solve(self._basis, weights)
+        ((weights, biases),) = on_scaled_inputs([(weights, biases - offset)], *self._moments)
+        columns = np.vstack([weights * len(weights) ** 0.5, 2 * biases]) @ np.linalg.pinv(decode)
+        if len(self._shapes) == 1:
+            vector[:] = columns.ravel()
+        for output in range(columns.shape[1] if len(self._shapes) > 1 else 0):
+            self._lay_path(vector, output, output, columns[:, output])
 
     def first_vector(self) -> Array:
         if self._start:
             return np.zeros(self.size)
         vector = np.random.default_rng([self._seed, 0]).standard_normal(self.size)
         vector[self.last_layer] = 0  # Random features, and a neutral output.
+        if self._linear:
+            self._take_over(vector, self._linear)
         if not self._recipe.imitation:
             return vector
         require_extra("train", "Imitating the expert", "torch")
         from traffic_gym.train.common.imitation import fit_to_expert
 
-        return fit_to_expert(self.task, vector, self._layers, self._recipe.imitation, self._seed)
+        return fit_to_expert(
+            self._practice, vector, self._layers, self._recipe.imitation, self._seed
+        )
 
     def networks(self, parameters: Array) -> Network:
         """The network of a parameter vector, or a stack of them for a matrix."""
@@ -85,17 +120,32 @@ class SearchSpace:
             used += rows * columns
         (weights, biases), (decode, offset) = layers.pop(), map(convert, self.decoder)
         layers.append((weights @ decode, biases @ decode + offset))
-        return on_raw_inputs(layers, *map(convert, self._moments))
+        (weights, biases), *later = on_raw_inputs(layers, *map(convert, self._moments))
+        return (weights if self._basis is None else convert(self._basis) @ weights, biases), *later
 
 
-def _decoder(task: Task[Any], first_speed: float) -> Layer:
+def _differences(practice: Practice) -> Array:
+    """A matrix that takes from each running mean the next faster one, or the present value.
+
+    The means themselves move almost as one, and a search would hardly tell them apart.
+    """
+    basis, (seconds, columns) = np.eye(practice.inputs, dtype=np.float32), practice.means
+    faster = np.array(columns)
+    for index in np.argsort(seconds):
+        own = practice.observed + index * len(columns) + np.arange(len(columns))
+        basis[faster, own], faster = -1, own
+    return basis
+
+
+def _decoder(task: Task[Any], first_speed: float, unit: float) -> Layer:
     """A fixed linear map from the few searched outputs to a score for every action.
 
     The speed is searched as one number y: speed s scores s * y - s^2 / 2, which is highest for
-    the s nearest to y. Lanes and manners have a score each.
+    the s nearest to y. Lanes and manners have a score each. A continuous action is searched in
+    multiples of `unit`.
     """
     if not task.action_parts:
-        return _CONTINUOUS_UNIT * np.eye(task.action_numbers, dtype=np.float32), np.zeros(
+        return unit * np.eye(task.action_numbers, dtype=np.float32), np.zeros(
             task.action_numbers, np.float32
         )
     *choices, speed = np.indices(task.action_parts).reshape(len(task.action_parts), -1)

@@ -28,7 +28,8 @@ numba.core.caching.FunctionCache = Changed""",
 )
 def test_kernels_fall_back_to_plain_njit_with_the_same_results(upgrade, task, callee, tmp_path):
     code = f"""
-import numba.core.caching, numba.core.codegen
+import numba
+numba.njit(lambda: 1)()  # numba's own modules have taken what they need.
 {UPGRADES[upgrade]}
 from tests.helpers import digest
 from traffic_gym.engine.compiling.noise import salt

@@ -174,3 +174,12 @@ class BatchEnv:
     def _started(self, call: str) -> Batch:
         """The batch, for a `call` that needs an episode to be under way."""
         raise NotImplementedError
+
+    @property
+    def _held_steps(self) -> int:
+        """How many of the road's steps one of its own takes."""
+        raise NotImplementedError
+
+    def _cars_by_row(self) -> Array:
+        """The id of the car behind each row of its observation, or -1."""
+        raise NotImplementedError

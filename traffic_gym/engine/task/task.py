@@ -60,6 +60,8 @@ class Task(ABC, Generic[Config]):
     start_options: ClassVar[tuple[str, ...]] = ()
     # Arrays of the state that equal those of `cars()`, so that one can be read without the rest.
     car_arrays: ClassVar[tuple[str, ...]] = ()
+    # The share of a continuous action's range that good policies use, and searches start with.
+    usual_action: ClassVar[float] = 1.0
     most_envs: ClassVar[int] = MAX_ENVS
     # The fields under which a user's function drives, through `take_speeds`. None if none can.
     driver_fields: ClassVar[Mapping[str, Any] | None] = None

@@ -8,12 +8,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import unknown
+from traffic_gym.core.errors import InputError, unknown
 from traffic_gym.engine.compiling.jit import kernel
 from traffic_gym.engine.task.action_kind import ActionKind
 from traffic_gym.engine.task.features import Feature
+from traffic_gym.engine.task.running_means import RunningMeans
 
 _FLOAT32_ERROR = 2e-7  # Of a feature's range. Whole numbers come back within it.
+_ONE_COLUMN = np.zeros(1, np.int64)
 
 
 class Observed(Protocol):
@@ -41,8 +43,14 @@ class View:
         shape: The shape of each feature, and of the actions to return.
     """
 
-    def __init__(self, task: Observed, rows: Array, random: np.random.Generator) -> None:
-        self.task, self.random, self.shape = task, random, rows.shape[:-1]
+    def __init__(
+        self,
+        task: Observed,
+        rows: Array,
+        random: np.random.Generator,
+        means: RunningMeans | None = None,
+    ) -> None:
+        self.task, self.random, self.shape, self._means = task, random, rows.shape[:-1], means
         self._numbers, self._columns = rows.ravel(), _columns_of(tuple(task.features))
 
     def __contains__(self, name: str) -> bool:
@@ -57,6 +65,29 @@ class View:
     def measure(self, name: str) -> Array:
         """A feature, unrounded."""
         return self._read(name, np.float64, 0.0)
+
+    def mean(self, of: str | Array, seconds: float | Array) -> Array:
+        """Each car's running mean of a feature, or of an array, with that time constant.
+
+        It starts as the present value, in a new episode and for each new car. Ask for the same
+        means, in the same order, in every step.
+
+        Example:
+            calm_speed = view.mean("speed", 16)
+        """
+        if self._means is None:
+            raise InputError("mean: a car that does not comply has no memory for `published`.")
+        times = np.asarray(seconds, np.float32)
+        if not times.min(initial=1) > 0:
+            raise InputError(f"mean: {times.min():g} seconds are not allowed. Use more than 0.")
+        values = self._by_row(self.measure(of) if isinstance(of, str) else of)
+        times = self._by_row(times) if times.ndim else times.reshape(1, 1)
+        return self._means.update(values, _ONE_COLUMN, times).reshape(self.shape).astype(float)
+
+    def _by_row(self, values: Array) -> Array:
+        column = np.empty(self.shape, np.float32)
+        column[...] = values
+        return column.reshape(-1, 1)
 
     def _read(self, name: str, kind: type, rounded_within: float) -> Array:
         if name not in self._columns:

@@ -1,7 +1,7 @@
 """What a variant's reward and observation functions are given."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple, get_args
@@ -200,6 +200,13 @@ class Traffic:
 
         reach = whole_number("ahead", ahead, 0, 10_000), whole_number("behind", behind, 0, 10_000)
         return occupancy_grid(self._task.scenery, self._cars, self.agent_car, *reach)
+
+    def _carried(self, name: str, start: Array, update: Callable[[Array], Array]) -> Array:
+        """`remember` by agent, for a value that `update` makes of the last one."""
+        ids, key = self._ids_along(name, start, "agent"), f"{self._scope} {name}"
+        value = update(self._moment.memory.swap(key, start, start, ids))
+        self._moment.memory.swap(key, value, start, ids)
+        return value
 
     def _ids_along(self, name: str, values: Array, by: Columns | None) -> Array | None:
         if by is not None and choose("by", by, get_args(Columns)) != "column":

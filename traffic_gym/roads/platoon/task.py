@@ -41,6 +41,7 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
     headline, clear_steps = "reward", 1200
     start_options = ("position", "speed")
     car_arrays = ("position", "speed")
+    usual_action = 0.1
     action_help = "An acceleration from -1 to 1: times 2.4 m/s^2 above zero, and 4.8 below."
     reward_help = (
         "Minus the mean squared acceleration from the first controlled car backward, and costs "

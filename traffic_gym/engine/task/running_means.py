@@ -1,0 +1,65 @@
+"""A policy's memory: running means of what each of its cars has seen."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.compiling.jit import f32, kernel, u64
+
+
+class RunningMeans:
+    """In each step, a mean moves toward its value by the share min(1, step / seconds).
+
+    `kept` has a (row, mean) array for each call of `update` within a step. NaN marks a row that
+    starts afresh, whose mean is then its value.
+    """
+
+    def __init__(self, step_seconds: float, kept: Sequence[Array] = ()) -> None:
+        self._step_seconds, self.kept, self._calls = f32(step_seconds), list(kept), 0
+        self._is_new = not self.kept
+
+    def update(self, values: Array, columns: Array, seconds: Array) -> Array:
+        """(row, mean): those of `values[:, columns]`. `seconds` is (row, mean) or (1, mean)."""
+        means = np.empty((len(values), len(columns)), np.float32)
+        if self._is_new:
+            self.kept.append(np.full_like(means, np.nan))
+        if self._calls >= len(self.kept):
+            raise _uneven()
+        if (before := self.kept[self._calls]).shape != means.shape:
+            raise InputError(
+                f"policy: it remembers {len(before)} cars, but is now shown {len(values)}. Call "
+                "its reset(), or give predict no state, when the episodes change."
+            )
+        _blend(values, columns, seconds, self._step_seconds, before, means)
+        self.kept[self._calls] = means
+        self._calls += 1
+        return means
+
+    def end_step(self) -> None:
+        if self._calls != len(self.kept):
+            raise _uneven()
+        self._calls, self._is_new = 0, False
+
+    def forget(self, rows: Array) -> None:
+        """Let the rows of this mask start afresh."""
+        if rows.any():
+            self.kept = [np.where(rows[:, None], f32(np.nan), means) for means in self.kept]
+
+
+def _uneven() -> InputError:
+    return InputError("mean: a rule must ask for the same means, in the same order, in every step.")
+
+
+@kernel
+def _blend(
+    values: Array, columns: Array, seconds: Array, step: float, before: Array, means: Array
+) -> None:
+    for mean in range(len(columns)):
+        column, share = u64(columns[mean]), f32(1)
+        for row in range(len(values)):
+            if row < len(seconds):
+                share = min(step / seconds[row, mean], f32(1))
+            value, last = values[row, column], before[row, mean]
+            means[row, mean] = value if last != last else last + (value - last) * share
