@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, kernel
+from traffic_gym.engine.compiling.jit import f32, inlined, kernel
 from traffic_gym.engine.compiling.noise import next_salts, uniform_of
 from traffic_gym.roads.parts.idm import idm_share
 
@@ -50,7 +50,7 @@ class Scratch(NamedTuple):
     salts: Array
     cap: Array  # (car, ring): the top speed, or what a controlled car was told.
     new_speed: Array
-    new_light: Array
+    spare: Array  # The new brake lights, or 1 over the IDM's top speed.
     old_speed: Array
     tally: Array
 
@@ -105,7 +105,7 @@ def _brake_light(rings: Rings, block: int, scratch: Scratch) -> None:
         1.5,
     )
     cars, width = speed.shape
-    new_speed, new_light = scratch.new_speed, scratch.new_light
+    new_speed, new_light = scratch.new_speed, scratch.spare
     for car in range(cars):
         ahead = car + 1 if car + 1 < cars else 0
         for ring in range(width):
@@ -129,22 +129,46 @@ def _brake_light(rings: Rings, block: int, scratch: Scratch) -> None:
 
 @kernel
 def _follow(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> None:
-    """The IDM's speed after half a second, which SUMO finds in two quarters."""
+    """The IDM's speed after half a second, which SUMO finds in two quarters.
+
+    Each quarter is a pass of its own: in one loop, the second would wait for the first's division.
+    """
     speed, distance, traits = rings.speed[block], rings.distance[block], rings.traits[block]
+    new_speed, over_top = scratch.new_speed, scratch.spare
     cars, width = speed.shape
+    for car in range(cars):
+        for ring in range(width):
+            over_top[car, ring] = 1 / max(scratch.cap[car, ring], speed[car, ring] - 1, 1e-9)
     for car in range(cars):
         ahead = car + 1 if car + 1 < cars else 0
         for ring in range(width):
-            w, leader, bumpers = speed[car, ring], speed[ahead, ring], distance[car, ring] - CAR
-            top, gap = max(scratch.cap[car, ring], w - 1), bumpers
-            driver = rules.min_gap, traits[TAU, car, ring], traits[BRAKING, car, ring]
-            over_top = 1 / max(top, 1e-9)
-            for _ in range(2):
-                share = idm_share(w, leader, max(gap, 1e-3), over_top, *driver)
-                w = max(w + 0.25 * traits[ACCEL, car, ring] * share, 0.0)
-                gap -= max(0.25 * (w - leader), 0.0)
+            state = speed[car, ring], speed[ahead, ring], distance[car, ring] - CAR
+            new_speed[car, ring] = _quarter(rules, traits, car, ring, over_top[car, ring], *state)
+    for car in range(cars):
+        ahead = car + 1 if car + 1 < cars else 0
+        for ring in range(width):
+            w, leader, bumpers = new_speed[car, ring], speed[ahead, ring], distance[car, ring] - CAR
+            gap = bumpers - max(0.25 * (w - leader), 0.0)
+            w = _quarter(rules, traits, car, ring, over_top[car, ring], w, leader, gap)
+            top = max(scratch.cap[car, ring], speed[car, ring] - 1)
             # The last bound is ours. It holds only drivers so reckless that they would collide.
-            scratch.new_speed[car, ring] = min(w, top, max(bumpers - 1e-3, 0.0) / HALF_STEP)
+            new_speed[car, ring] = min(w, top, max(bumpers - 1e-3, 0.0) / HALF_STEP)
+
+
+@inlined
+def _quarter(
+    rules: RoadRules,
+    traits: Array,
+    car: int,
+    ring: int,
+    over_top: float,
+    speed: float,
+    leader: float,
+    gap: float,
+) -> float:
+    driver = rules.min_gap, traits[TAU, car, ring], traits[BRAKING, car, ring]
+    share = idm_share(speed, leader, max(gap, 1e-3), over_top, *driver)
+    return max(speed + 0.25 * traits[ACCEL, car, ring] * share, 0.0)
 
 
 @kernel

@@ -117,7 +117,7 @@ class RingRoad(BlockedTask[RingRoadConfig]):
             salts=zeros((2, width), np.uint32),
             cap=zeros(per_car, float),
             new_speed=zeros(per_car, float),
-            new_light=zeros(per_car, float),
+            spare=zeros(per_car, float),
             old_speed=zeros(per_car, float),
             tally=zeros((len(kernel.TALLIES), width), float),
         )
