@@ -47,7 +47,9 @@ class MeanInputs(NamedTuple):
         """`rows` with the means after their first `observed` columns, or after all."""
         if not self.width:
             return rows
-        first, later = np.split(rows, [observed or rows.shape[1]], axis=1)
+        first, later = (
+            (rows, rows[:, :0]) if observed is None else (rows[:, :observed], rows[:, observed:])
+        )
         return np.concatenate([first, self.of(rows, means), later], axis=1)
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium
 
 from traffic_gym import configs
+from traffic_gym.core.tables import field_of
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.envs.ids import adopt
 from traffic_gym.storage.config_file import read_config
@@ -51,7 +52,7 @@ def _drawn_for(task: str) -> set[str]:
     """The fields that a task's default recipe draws at random."""
     drawn = read_config(configs.recipe_files(task)[0]).train.get("randomize", {})
     names = {name for table in (drawn, *drawn.get("choice", ())) for name in table} - {"choice"}
-    return {"cars" if name == "density" else name.partition(".")[0] for name in names}
+    return {"cars" if name == "density" else field_of(name) for name in names}
 
 
 _ROBUST, _ALL = ("pretrained", "robust"), ("pretrained", "generalist", "robust")

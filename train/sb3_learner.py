@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,7 @@ from traffic_gym.baselines.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
+from traffic_gym.core.tables import TableResetsEntries
 from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
@@ -161,7 +163,9 @@ class _DrawingVecEnv(TrafficVecEnv):
     def reset(self) -> Array:
         if self.draw:
             self._options = [{"fields": all_fields(self.draw().config)}] * self.num_envs
-        return super().reset()
+        # A drawn table is meant to replace the one that was drawn before.
+        with warnings.catch_warnings(action="ignore", category=TableResetsEntries):
+            return super().reset()
 
 
 class _WithMeans(VecEnvWrapper):

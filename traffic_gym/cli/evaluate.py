@@ -58,9 +58,12 @@ def command(
         own = [f"agent={folder.absolute()}"]
         kind = TASKS[task].task_class.config_class
         decided = {*varied, *["cars"] * ("density" in varied and "density" not in stored)}
-        request.fields = overlaid(
-            kind, {k: stored[k] for k in stored if k not in decided}, request.fields
-        )
+        kept = {name: value for name, value in stored.items() if name not in decided}
+        request.fields = overlaid(kind, kept, request.fields)
+        if "agent" in dict(options.named_policies(policy or [])):
+            raise InputError(
+                "--policy: agent is given twice: it is the run's name. Choose another."
+            )
     playing: Any = {"episodes": episodes, "seed": seed, "workers": workers, "scheduler": scheduler}
     if varied or metric or out:
         with request.naming_file():

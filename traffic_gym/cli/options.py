@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from traffic_gym.core.errors import InputError
+from traffic_gym.core.tables import field_of
 from traffic_gym.engine.task.registry import task_name
 from traffic_gym.storage.config_file import ConfigFile, read_config, with_none
 
@@ -149,7 +150,8 @@ class Request:
         typed_settings = last_of_each(_parse_pairs(settings, "--train") + flagged)
         self.fields, self.recipe = stored.env | typed_fields, stored.train | typed_settings
         self._config = config
-        self._from_file = {*stored.env, *stored.train} - {*typed_fields, *typed_settings}
+        in_file, typed = {*stored.env, *stored.train}, {*typed_fields, *typed_settings}
+        self._from_file = {*in_file, *map(field_of, in_file)} - {*typed, *map(field_of, typed)}
 
     def task(self, name: str) -> "Task[Any]":
         from traffic_gym.engine.making.making import make_task

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from traffic_gym.core.errors import InputError, refused, unknown
+from traffic_gym.core.tables import with_entries_set
 
 Probability = Annotated[float, Field(ge=0, le=1)]
 
@@ -28,7 +29,8 @@ class Settings(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _plain_values(cls, fields: Any) -> Any:
-        return {name: cls._spelt(name, plain(value)) for name, value in fields.items()}
+        whole = with_entries_set(cls, fields)
+        return {name: cls._spelt(name, plain(value)) for name, value in whole.items()}
 
     @classmethod
     def _spelt(cls, name: str, value: Any) -> Any:
@@ -53,6 +55,7 @@ class Settings(BaseModel):
             raise unknown("field", name, cls.model_fields)
         if problem["type"] == "value_error":  # A validator of one field gave its own reason.
             raise refused(name, str(problem["ctx"]["error"]))
+        fields = with_entries_set(cls, fields)
         found = f"{fields[name]!r} is not allowed" if name in fields else "this field is missing"
         raise refused(name, f"{found}. Use {cls.allowed(name)}.")
 

@@ -11,6 +11,7 @@ from traffic_gym import guards
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.overlay import overlaid
 from traffic_gym.core.settings import plain
+from traffic_gym.core.tables import field_of, warn_of_reset_entries, with_entries_set
 from traffic_gym.engine.task.action_kind import MOST_NUMBERS, ActionKind
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.engine.task.registry import (
@@ -94,11 +95,12 @@ def register(
         module=guards.calling_module(),
         by_user=True,
         base=below.base or (below.name if base else None),
-        defaults=overlaid(kind, below.defaults, plain(fields)),
+        defaults=with_entries_set(kind, overlaid(kind, below.defaults, plain(fields))),
         changes=below.changes + changes,
     )
     if fields or not isinstance(task, str):
         _check_fields(entry)
+    warn_of_reset_entries(kind, below.defaults, fields)
     if _is_a_users(name):
         warnings.warn(f"{name} is registered again: the new task replaces the old.", stacklevel=2)
     adopt(entry)
@@ -136,7 +138,7 @@ def _with_driver_fields(below: Entry, fields: dict[str, Any]) -> dict[str, Any]:
     needed = below.task_class.driver_fields
     if needed is None:
         raise InputError(f"driver: {below.name} takes none. Use base='RingRoad', or write a road.")
-    if both := needed.keys() & fields.keys():
+    if both := needed.keys() & set(map(field_of, fields)):
         raise InputError(f"{min(both)}: the driver function drives every car. Give one of them.")
     return {**fields, **needed}
 

@@ -1,5 +1,6 @@
 """The Gymnasium env: a batch of one."""
 
+import warnings
 from typing import Any
 
 import gymnasium
@@ -8,6 +9,7 @@ import numpy as np
 from traffic_gym import guards
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
+from traffic_gym.core.tables import TableResetsEntries
 from traffic_gym.engine.task.config import FieldValue, all_fields
 from traffic_gym.engine.task.registry import TASKS, env_id
 from traffic_gym.engine.task.task import Task
@@ -84,4 +86,5 @@ def bare_env(task: Task[Any]) -> Any:
     """The task's env, as a user would make it."""
     if TASKS.get(task.name) is not task.entry:  # The name has been registered anew since.
         return TrafficEnv(task)
-    return gymnasium.make(env_id(task.name), **all_fields(task.config))
+    with warnings.catch_warnings(action="ignore", category=TableResetsEntries):  # Told before.
+        return gymnasium.make(env_id(task.name), **all_fields(task.config))

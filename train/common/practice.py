@@ -13,8 +13,9 @@ from traffic_gym.baselines.mean_inputs import MeanInputs
 from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming, choose, refused, unknown
+from traffic_gym.core.tables import field_of
 from traffic_gym.engine.making.draws import Draws
-from traffic_gym.engine.making.making import make_task, with_fields
+from traffic_gym.engine.making.making import remade, with_fields
 from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.registry import Change
 from traffic_gym.engine.task.running_means import RunningMeans
@@ -43,7 +44,7 @@ class Practice:
         with blaming("randomize", "randomize"):
             self._draws, self.is_random = Draws(task, recipe.randomize), bool(recipe.randomize)
             self.drawn = {"cars" if name == "density" else name for name in self._draws.fields}
-            if twice := self.drawn & set(recipe.practice):
+            if twice := self.drawn & {*recipe.practice, *map(field_of, recipe.practice)}:
                 raise InputError(f"{min(twice)} is also set in practice.")
             trials = self._trial_roads()
         self.cars_vary = len({road.agents for road in (self.usual, *trials)}) > 1
@@ -122,7 +123,7 @@ class Practice:
             return road
         telling = Change("told", None, partial(with_inputs, self.told), told=len(self.told.names))
         entry = replace(road.entry, changes=(*road.entry.changes, telling))
-        return make_task(entry, all_fields(road.config))
+        return remade(entry, all_fields(road.config))
 
     @property
     def input_space(self) -> Box:

@@ -8,6 +8,7 @@ from pydantic import Field, model_serializer
 
 from traffic_gym.core.errors import choose, refused
 from traffic_gym.core.settings import Probability, Settings
+from traffic_gym.core.tables import field_of
 from traffic_gym.engine.batch.rows import checked_reward
 from traffic_gym.engine.task.task import Task
 from traffic_gym.storage.config_file import read_config
@@ -179,7 +180,7 @@ def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
     for setting, needing in _NEEDED_BY.items():
         if not settings.get(setting, True):
             shipped = {name: value for name, value in shipped.items() if name != needing}
-    for name in set(settings) - set(RECIPES[algorithm].model_fields):
+    for name in set(map(field_of, settings)) - set(RECIPES[algorithm].model_fields):
         if takers := [other for other, kind in RECIPES.items() if name in kind.model_fields]:
             raise refused(
                 name, f"this recipe's {algorithm} has no such setting; {', '.join(takers)} do."

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from traffic_gym.core.errors import InputError, blaming, refused, require_extra, whole_number
-from traffic_gym.engine.making.making import make_task, stored_fields, with_fields
+from traffic_gym.core.tables import field_of
+from traffic_gym.engine.making.making import remade, stored_fields, with_fields
 from traffic_gym.engine.probing.probe import warn_of_faults
 from traffic_gym.engine.task.config import Fields
-from traffic_gym.engine.task.registry import env_id, stored_task_name
+from traffic_gym.engine.task.registry import TASKS, env_id, stored_task_name
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvLike, read_env
 from traffic_gym.storage.files import PathLike
@@ -59,7 +60,9 @@ class Plan:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any], start: Start | None) -> Self:
-        task = make_task(stored_task_name(stored["env"], stored.get("module")), stored["config"])
+        task = remade(
+            TASKS[stored_task_name(stored["env"], stored.get("module"))], stored["config"]
+        )
         unused = _unused(RECIPES[chosen_algorithm(task, stored["recipe"])])
         return cls.resolve(task, unused | stored["recipe"], stored["seed"], start)
 
@@ -105,7 +108,7 @@ def make_plan(
     start = None if start_from is None else Start.read(start_from, task)
     if not resumed:
         plan = Plan.resolve(task, recipe, 0 if seed is None else seed, start)
-        for name in sorted(plan.practice.drawn & fields.keys()):
+        for name in sorted(plan.practice.drawn & {*map(field_of, fields), *fields}):
             note = (
                 f"randomize draws {name}, so its given value holds only in the closing evaluation."
             )

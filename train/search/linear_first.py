@@ -23,7 +23,7 @@ from traffic_gym.train.search.state_file import array_file, read_arrays
 _STATE_FILE = "linear.npz"
 _FIRST_SPREAD, _ELITE = 0.6, 0.2
 _MEAN_PACE, _COVARIANCE_PACE = 0.7, 0.25  # What is left of the old averages out luck.
-_FINAL_GENERATIONS = 8  # The starts are compared on as many episodes as these have.
+_MOST_FINALS = 64  # Episodes on which the starts are compared.
 _FIRST_STREAM = 2**32  # Of seeds, above those of the search that follows.
 
 
@@ -91,7 +91,7 @@ class LinearFirst:
         return mean
 
     def _best_found(self) -> Array:
-        found, episodes = np.array(self._found), _FINAL_GENERATIONS * self._recipe.episodes
+        found, episodes = np.array(self._found), min(self._generations, _MOST_FINALS)
         return found[
             self._returns(found, _FIRST_STREAM, episodes).argmax() if len(found) > 1 else 0
         ]

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.errors import InputError, unknown
+from traffic_gym.core.overlay import names_for
+from traffic_gym.core.tables import field_of
 from traffic_gym.engine.task.config import ClosedRoadConfig, TaskConfig
 from traffic_gym.engine.task.task import Task
 
@@ -26,7 +28,9 @@ class Draws:
         self._config: TaskConfig = task.config
         fields = type(task.config).model_fields
         self._known = [
-            name for name, field in fields.items() if name != "horizon" and not field.exclude
+            name
+            for name, field in fields.items()
+            if name not in names_for(task.config, "horizon") and not field.exclude
         ]
         self._known += ["density"] * isinstance(task.config, ClosedRoadConfig)
         shared = dict(asked)
@@ -76,7 +80,7 @@ class Draws:
         return float(min(numbers)), float(max(numbers))
 
     def _ends(self, kind: Kind, name: str) -> list[float]:
-        field = name.partition(".")[0]
+        field = name if name in kind else field_of(name)
         ends: list[Any] = []
         for option in kind.get(field, ()):
             if isinstance(option, Mapping):
@@ -85,6 +89,10 @@ class Draws:
                 ends += option if self._is_range(field, option) else [option]
         if not ends or name == "density":
             return ends or [self._config.number(name)]
+        if "." in field:
+            if not all(type(end) in (int, float) for end in ends):
+                raise InputError(f"{name} is no number that a policy could be told.")
+            return ends
         most = {"cars": self._most_cars(kind)} if name == "controlled" and "all" in ends else {}
         return [self._config.model_copy(update={**most, field: end}).number(name) for end in ends]
 
@@ -106,7 +114,7 @@ class Draws:
         if "cars" in asked and "density" in asked:
             raise InputError("cars and density decide the same thing. Give one.")
         for name in asked:
-            if name not in self._known:
+            if field_of(name) not in self._known:
                 raise unknown("field to draw", name, self._known)
         return {name: self._options(name, asked[name]) for name in sorted(asked)}
 
@@ -151,7 +159,8 @@ class Draws:
         return self._allowed(name).startswith("an integer")
 
     def _allowed(self, name: str) -> str:
-        return "a number" if name == "density" else type(self._config).allowed(name)
+        is_field = name != "density" and "." not in name
+        return type(self._config).allowed(name) if is_field else "a number"
 
 
 def _is_pair(value: Any) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.overlay import overlaid
+from traffic_gym.core.tables import warn_of_reset_entries
 from traffic_gym.engine.making.copying import copy_of_task, unnoticed
 from traffic_gym.engine.stepping.actions import no_actions
 from traffic_gym.engine.stepping.bare_roads import BareRoads
@@ -19,6 +20,13 @@ from traffic_gym.engine.variants.varied_roads import VariedRoads
 
 def make_task(name: str | Entry, fields: Mapping[str, Any]) -> Task[Any]:
     entry = name if isinstance(name, Entry) else TASKS[task_name(name)]
+    task = remade(entry, fields)
+    warn_of_reset_entries(type(task.config), entry.defaults, fields)
+    return task
+
+
+def remade(entry: Entry, fields: Mapping[str, Any]) -> Task[Any]:
+    """`make_task`, for fields that a task has had before."""
     task = assemble(entry, fields)
     if entry.observer and task.agents:
         task.observation_shape = _observation_shape(task)
@@ -30,8 +38,12 @@ def make_task(name: str | Entry, fields: Mapping[str, Any]) -> Task[Any]:
 
 def with_fields(task: Task[Any], fields: Mapping[str, Any]) -> Task[Any]:
     """The same task with some fields changed."""
-    laid = overlaid(type(task.config), all_fields(task.config), fields)
-    return make_task(task.entry, laid) if fields else task
+    if not fields:
+        return task
+    kind, below = type(task.config), all_fields(task.config)
+    changed = remade(task.entry, overlaid(kind, below, fields))
+    warn_of_reset_entries(kind, below, fields)
+    return changed
 
 
 def undisturbed(task: Task[Any]) -> Task[Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_serializer, model_validator
@@ -11,6 +11,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_CARS, MAX_DELAY, MAX_LENGTH, MAX_STEPS
 from traffic_gym.core.settings import Probability, Settings
+from traffic_gym.core.tables import Table
 
 FieldValue = (
     bool | int | float | str | np.generic | Array | Sequence[float] | Mapping[str, Any] | None
@@ -83,10 +84,16 @@ class TaskConfig(Imperfections):
     horizon: Horizon = 1000
     """Steps until an episode is truncated."""
 
+    _tables: ClassVar[Mapping[str, Table]] = {}
+
     def number(self, name: str) -> float:
         """A field as the one number that a policy is told. For a range, that is its middle."""
-        value = getattr(self, name) if name in type(self).model_fields else None
-        if value is None or isinstance(value, str):
+        field, _, entry = name.partition(".")
+        value = getattr(self, field) if field in type(self).model_fields else None
+        if entry:
+            defaults = self._tables[field].defaults if field in self._tables else {}
+            value = {**defaults, **value}.get(entry) if isinstance(value, Mapping) else None
+        if value is None or isinstance(value, str | Mapping):
             raise refused(name, f"{value!r} is no number that a policy could be told.")
         return float(np.mean(value))
 

@@ -7,6 +7,7 @@ from pydantic import Field, field_serializer, model_validator
 
 from traffic_gym.core.errors import refused, unknown
 from traffic_gym.core.limits import MAX_STEPS
+from traffic_gym.core.tables import Table
 from traffic_gym.engine.task.config import ClosedRoadConfig, Horizon, SomeCars, Warmup
 
 CAR_METRES = 5.0
@@ -59,6 +60,7 @@ class RingRoadConfig(ClosedRoadConfig):
     """An action caps the speed at 0 to this many equal shares of the top speed."""
 
     _synonyms: ClassVar = ("seconds", "horizon")
+    _tables: ClassVar = {"drivers": Table(_IDM_DEFAULTS, _IDM_PRESETS)}
     _drivers_own_speed: bool = False
 
     @property

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, refused
+from traffic_gym.core.tables import Table
 from traffic_gym.engine.task.config import Imperfections, count_controlled, disturbances
 from traffic_gym.roads.cell_ring.config import PaceCarConfig
 from traffic_gym.roads.ring_road.config import RingRoadConfig
@@ -61,6 +62,7 @@ class SumoConfig(Imperfections):
     broadcast: bool = True
     """Whether cars also observe road-wide news, as on PaceCar."""
 
+    _tables: ClassVar = {"drivers": Table(_ALL_DRIVERS | _OWN_DRIVERS, _PRESETS)}
     # What PaceCar's rules ask of a config.
     v_max: ClassVar[int] = 5
     share: ClassVar[int] = 0

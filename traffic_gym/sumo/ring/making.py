@@ -73,11 +73,14 @@ def _ring_of(entry: Entry, fields: Mapping[str, Any]) -> Chosen:
     if own.model != "idm" and not _are_idm(fields.get("drivers")):
         taken = {name: value for name, value in taken.items() if name not in _OF_THE_RING}
         note = f"SumoRing's default ring, as SUMO has no {own.model} drivers"
-    given = {**taken, **_in_seconds(fields)}
-    if given.get("top_speed", 0) is None:  # The drivers' own, which is SumoRing's default too.
-        del given["top_speed"]
+    given = _in_seconds(fields)
+    if own.model != "idm":
+        taken.pop("drivers", None)
+    if {**taken, **given}.get("top_speed", 0) is None:  # The drivers' own is SumoRing's default.
+        taken.pop("top_speed", None)
+        given.pop("top_speed", None)
     in_sumo = replace(entry, name=ENTRY.name, source=SumoRoadTask, module=None, base=entry.road)
-    return Chosen(make_task(replace(in_sumo, defaults={"task": entry.name}), given), note)
+    return Chosen(make_task(replace(in_sumo, defaults={**taken, "task": entry.name}), given), note)
 
 
 def _portable_config(entry: Entry) -> RingRoadConfig:
