@@ -168,6 +168,10 @@ class Shell(BatchEnv):
             guards.warn_of_true_road(call)
         return batch
 
+    def _true_cars(self) -> Cars:
+        batch = self._true_road("cars")
+        return batch.cars().with_lengths(batch.task.scenery)
+
     def _infos(self, measures: Array) -> list[dict[str, Any]]:
         """One dict of Python floats an env."""
         infos: list[dict[str, Any]] = [{} for _ in range(measures.shape[1])]
@@ -208,8 +212,8 @@ class OneRoadShell(Shell):
     """A shell around a batch of one."""
 
     def cars(self) -> Cars:
-        """Copies of every car's position, speed, lane and id, and its row in the action."""
-        return self._true_road("cars").cars().row(0)
+        """Copies of every car's position, speed, lane, length and id, and its row in the action."""
+        return self._true_cars().row(0)
 
     def render(self) -> Any:
         return self._pictures()[0] if self.render_mode else None
@@ -227,4 +231,4 @@ class ManyRoadShell(Shell):
 
     def cars(self) -> Cars:
         """Copies of every car, a row a road."""
-        return self._true_road("cars").cars()
+        return self._true_cars()

@@ -96,7 +96,8 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         truncated, final = batch.truncated(), {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and batch.any_truncated:
             final = self._final_info(observations, measures, truncated)
-            observations, measures = batch.reset(mask=truncated)
+            observations, first = batch.reset(mask=truncated)
+            measures = np.where(truncated, first, measures)
             observations = observations.reshape(self._shape)
         if self.render_mode == "human":
             self.render()
@@ -132,8 +133,10 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         ended = self._batch.truncated()
         if ended.all():
             return *self._batch.reset(), np.zeros(self.num_envs)
-        rewards = self._advance(actions)[-1]
-        return *self._batch.reset(mask=ended), np.where(self._by_row(ended), 0, rewards)
+        _, measures, rewards = self._advance(actions)
+        observations, first = self._batch.reset(mask=ended)
+        rewards = np.where(self._by_row(ended), 0, rewards)
+        return observations, np.where(ended, first, measures), rewards
 
     def _info(self, measures: Array, mask: Array | None = None) -> dict[str, Any]:
         present = np.empty((len(measures), self.num_envs), bool)

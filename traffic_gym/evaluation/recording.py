@@ -11,7 +11,6 @@ from traffic_gym.core.limits import MAX_TRACE_BYTES, check_size
 from traffic_gym.engine.batch.batch import Batch, Options
 from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.recording.trace import Trace
-from traffic_gym.engine.task.cars import CAR_ARRAYS
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env_and_start
@@ -65,8 +64,8 @@ class _Recorder:
         self._tables: list[Array] = []
 
     def see(self, batch: Batch, actions: Array, measures: Array) -> None:
-        cars = batch.cars()
-        values = [*(getattr(cars, name)[0] for name in CAR_ARRAYS), actions[0], measures[:, 0]]
+        self._cars = batch.cars().arrays()
+        values = [*(array[0] for array in self._cars.values()), actions[0], measures[:, 0]]
         if not self._tables:
             rows = self._task.config.horizon + 1
             size = rows * sum(value.nbytes for value in values)
@@ -82,10 +81,10 @@ class _Recorder:
         *car_tables, actions, measures = self._tables
         metrics = enumerate(self._task.metrics, start=FIRST_METRIC)
         return Trace(
-            **dict(zip(CAR_ARRAYS, car_tables, strict=True)),
+            **dict(zip(self._cars, car_tables, strict=True)),
             action=actions[1:],
             reward=measures[1:, REWARD],
             info={metric.name: measures[:, row] for row, metric in metrics},
             scenery=self._task.scenery,
             headline=self._task.headline,
-        )
+        ).with_lengths(self._task.scenery)

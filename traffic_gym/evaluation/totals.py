@@ -8,6 +8,7 @@ from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.compiling.jit import kernel
 from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
+from traffic_gym.engine.task.features import summed_up
 from traffic_gym.engine.task.matching import columns_in
 
 JAM_METRICS = ("jam_origin", "jam_duration", "jam_width")
@@ -43,10 +44,10 @@ class Totals:
 
     def by_episode(self) -> dict[str, Array]:
         task, sums = self._task, self._sums
-        totals = {"return": sums[REWARD]}
-        for row, metric in enumerate(task.metrics, start=FIRST_METRIC):
-            ways = {"mean": sums[row] / task.config.horizon, "sum": sums[row]}
-            totals[metric.name] = ways.get(metric.over_episode, self._last[row])
+        rows = summed_up(task.metrics, sums, self._last, task.config.horizon)[FIRST_METRIC:]
+        totals = {"return": sums[REWARD]} | dict(
+            zip((m.name for m in task.metrics), rows, strict=True)
+        )
         if self._detailed:
             totals |= self._comfort.by_episode()
         if self._detailed and self._jams:

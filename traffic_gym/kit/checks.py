@@ -1,5 +1,6 @@
 """Finding the mistakes that authors of roads make."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.compiling.measures import STOPPED
 from traffic_gym.engine.making.making import make_task
 from traffic_gym.engine.stepping.bare_roads import BareRoads
 from traffic_gym.engine.task.cars import ABSENT, Cars
@@ -16,6 +18,7 @@ from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.task.view import View
+from traffic_gym.kit.road import Road
 
 _ENVS, _STEPS = 20, 200
 
@@ -62,15 +65,22 @@ class _Marked(Batch):
 
 
 def _problems(task: Task[Any]) -> Iterator[tuple[str, str]]:
-    actions, batch, record = _actions(task), _Marked(task, _ENVS), []
+    actions, batch, record, crawls = _actions(task), _Marked(task, _ENVS), [], False
     for step, (observations, measures) in enumerate(_play(batch, actions, 0)):
         record.append((observations, measures))
+        crawls = crawls or _crawling_is_not_counted(task, batch.cars(), measures)
         for kind, problem in (
             *_in_numbers(task, observations, measures),
             *_in_cars(task, batch.cars()),
         ):
             yield kind, f"{problem} (first at step {step})."
 
+    if crawls:
+        warnings.warn(
+            f"{task.name}'s speeds are fractions, but `stopped` counts only a speed of exactly 0. "
+            "Give the threshold as Scenery(halted_below=...); stopped_below is for jams alone.",
+            stacklevel=3,
+        )
     yield from _in_rules(batch, [observations for observations, _ in record])
 
     def differs(other: Batch, envs: slice, peeking: bool = False) -> bool:
@@ -98,6 +108,15 @@ def _problems(task: Task[Any]) -> Iterator[tuple[str, str]]:
                 "without its axis, or for something kept on the task."
             ),
         )
+
+
+def _crawling_is_not_counted(task: Task[Any], cars: Cars, measures: Array) -> bool:
+    if not isinstance(task, Road) or task.scenery.halted_below is not None:
+        return False
+    present = cars.id != ABSENT
+    standing = (present & (cars.speed == 0)).sum(axis=1) / np.maximum(present.sum(axis=1), 1)
+    crawling = (cars.speed % 1 > 0) & (cars.speed < (task.scenery.stopped_below or 1))
+    return bool(crawling.any()) and np.allclose(measures[STOPPED], standing)
 
 
 def _actions(task: Task[Any]) -> Array:
@@ -148,7 +167,8 @@ def _in_numbers(task: Task[Any], observations: Array, measures: Array) -> Iterat
                 f"The observed {name} is {value:.7g}, out of its range of {low:g} to {high:g}",
             )
     for name, row in zip(["reward", *(m.name for m in task.metrics)], measures, strict=True):
-        if not np.isfinite(row).all():
+        is_fuel = name == "fuel" and task.entry.shipped  # Where nothing moves, it is infinite.
+        if (np.isnan(row) if is_fuel else ~np.isfinite(row)).any():
             yield f"measure {name}", f"The {name} is left unwritten, or is not finite"
 
 
@@ -157,7 +177,7 @@ def _in_cars(task: Task[Any], batch_of_cars: Cars) -> Iterator[tuple[str, str]]:
     for cars in map(batch_of_cars.row, range(_ENVS)):
         order = np.lexsort((cars.position, cars.lane))
         close = (np.diff(cars.lane[order]) == 0) & (
-            np.diff(cars.position[order]) < scenery.car_cells - 1e-9
+            np.diff(cars.position[order]) < cars.lengths(scenery)[order][1:] - 1e-9
         )
         if close.any():
             one, other = order[close.argmax() :][:2]

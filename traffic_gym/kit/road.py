@@ -107,7 +107,8 @@ class Road(Task[Config]):
         present, total = cars.id != ABSENT, cars.speed.sum(axis=1)
         count = np.maximum(present.sum(axis=1), 1)
         cells = self.scenery.length or np.ptp(cars.position, axis=1) + 1
-        stopped = (present & (cars.speed == 0)).sum(axis=1)
+        halted = (cars.speed == 0) | (cars.speed < (self.scenery.halted_below or 0))
+        stopped = (present & halted).sum(axis=1)
         return {"flow": total / cells, "mean_speed": total / count, "stopped": stopped / count}
 
     @property

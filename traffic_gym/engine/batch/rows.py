@@ -9,6 +9,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import choose, refused
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.compiling.measures import REWARD
+from traffic_gym.engine.task.features import summed_up
 from traffic_gym.engine.task.task import Task
 
 Reward = Literal["team", "local"]
@@ -17,7 +18,7 @@ Reward = Literal["team", "local"]
 class RowStep(NamedTuple):
     observations: Array  # (row, ...)
     rewards: Array  # (row,): the mean over the held steps.
-    measures: Array  # Of the last step, with a column a road.
+    measures: Array  # A column a road. The held steps are summed up as an evaluation does.
     team_rewards: Array  # (road,): the sum over the held steps.
 
 
@@ -40,13 +41,16 @@ class CarRows:
             by_car = actions.reshape(batch.task.agents, batch.size, -1)
             actions = np.ascontiguousarray(by_car.swapaxes(0, 1))
         actions, local = actions.reshape(batch.no_actions.shape), self.reward == "local"
-        team, own, held = np.zeros(batch.size), np.zeros(actions.shape[:2] if local else 0), 0
+        own, held = np.zeros(actions.shape[:2] if local else 0), 0
+        sums: Any = 0.0
         while held == 0 or (held < self.hold and not batch.any_truncated):
             observations, measures = batch.step(actions)
-            team += measures[REWARD]
+            sums = sums + measures
             if local:
                 own += batch.local_rewards()
             held += 1
+        team = sums[REWARD]
+        measures = measures if held == 1 else summed_up(batch.task.metrics, sums, measures, held)
         earned = own / held if local else (team / held)[:, None].repeat(actions.shape[1], axis=1)
         return RowStep(self.of(observations), self.of(earned), measures, team)
 

@@ -7,7 +7,7 @@ from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 
 
 def ahead_in_lane(cars: Cars, scenery: Scenery) -> tuple[Array, Array]:
-    """(env, car): the gap to the next car in the lane, and its speed. Absent cars get zeros.
+    """(env, car): the gap to the next car's rear in the lane, and its speed. Absent cars get zeros.
 
     The front car of an open road has an infinite gap, and its own speed.
     """
@@ -23,4 +23,5 @@ def ahead_in_lane(cars: Cars, scenery: Scenery) -> tuple[Array, Array]:
     distance = np.take_along_axis(cars.position, leader, axis=1) - cars.position
     distance = np.where(distance > 0, distance, distance + (scenery.ring_cells or np.inf))
     speed = np.take_along_axis(cars.speed, leader, axis=1)
-    return np.where(present, distance - scenery.car_cells, 0), speed * present
+    length = np.take_along_axis(cars.lengths(scenery), leader, axis=1)
+    return np.where(present, distance - length, 0), speed * present

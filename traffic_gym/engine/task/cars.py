@@ -1,6 +1,6 @@
 """Plain copies of a road and its cars, for users, analysis and pictures."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -28,7 +28,9 @@ class Scenery:
     lanes: int = 1
     periodic: bool = True
     noisy_cells: int = 0  # At the end of the road; 0 unless only a section is noisy.
-    car_cells: float = 1  # A car's length. Its position is that of its front.
+    car_cells: float = (
+        1  # A car's length, unless `Cars` gives each its own. `position` is its front.
+    )
     speed_unit: str = "cells/step"
     cell_metres: float = 7.5
     step_seconds: float = 1.0
@@ -38,6 +40,8 @@ class Scenery:
     has_jams: bool | None = None  # Whether to track jams. None tracks them on a periodic road.
     stopped_below: float = 0  # In a jam, a car stands or is slower than this.
     jam_gap: float = 1  # In a jam, its gap is less than this.
+    # On a `kit.Road`, the metric `stopped` counts the cars slower than this. None counts speed 0.
+    halted_below: float | None = None
 
     @property
     def jam_cells(self) -> float:
@@ -76,6 +80,7 @@ class Cars:
         controlled: Whether it takes actions.
         id: The same for one car throughout an episode.
         agent: Its row in the action and the observation, or -1.
+        length: In the unit of `position`. A road whose cars all have the scenery's may leave it out.
     """
 
     position: Array
@@ -84,35 +89,68 @@ class Cars:
     controlled: Array
     id: Array
     agent: Array
+    length: Array = field(default=None, kw_only=True)  # type: ignore[arg-type]
 
     @classmethod
-    def fixed(cls, position: Array, speed: Array, agent_car: Array, lane: Array | int = 0) -> Self:
+    def fixed(
+        cls,
+        position: Array,
+        speed: Array,
+        agent_car: Array,
+        lane: Array | int = 0,
+        length: Array | None = None,
+    ) -> Self:
         """The cars of a road that none enters or leaves. `agent_car` lists each action's car."""
         blank = np.zeros(position.shape, np.int32)
         agent, ids = blank + ABSENT, blank + np.arange(position.shape[-1], dtype=np.int32)
         agent[np.arange(len(agent))[:, None], agent_car] = np.arange(agent_car.shape[-1])
-        return cls(position.copy(), widened(speed), blank + lane, agent != ABSENT, ids, agent)
+        arrays = position.copy(), widened(speed), blank + lane, agent != ABSENT, ids, agent
+        return cls(*arrays, length=_of_each(length, blank))
 
     @classmethod
     def passing(
-        cls, position: Array, speed: Array, id: Array, agent: Array, lane: Array | int = 0
+        cls,
+        position: Array,
+        speed: Array,
+        id: Array,
+        agent: Array,
+        lane: Array | int = 0,
+        length: Array | None = None,
     ) -> Self:
         """The cars of an open road. What stands where `id` is -1 does not matter."""
         present = id != ABSENT
         agent = np.where(present, agent, ABSENT).astype(np.int32)
         position, speed = np.where(present, position, ABSENT), widened(speed * present)
-        return cls(position, speed, present * np.int32(1) * lane, agent != ABSENT, id.copy(), agent)
+        arrays = position, speed, present * np.int32(1) * lane, agent != ABSENT, id.copy(), agent
+        return cls(*arrays, length=_of_each(length, id))
+
+    def arrays(self) -> dict[str, Array]:
+        """By name. `length` is among them only if it was given."""
+        return {name: array for name in _ARRAYS if (array := getattr(self, name)) is not None}
+
+    def lengths(self, scenery: Scenery) -> Array:
+        if self.length is None:
+            return np.broadcast_to(scenery.car_cells, self.id.shape)
+        return self.length
+
+    def with_lengths(self, scenery: Scenery) -> Self:
+        """As users get them."""
+        return replace(self, length=self.lengths(scenery))
 
     def rows(self, index: slice | tuple[slice, slice]) -> "Cars":
-        return Cars(*(getattr(self, name)[index] for name in CAR_ARRAYS))
+        return Cars(**{name: array[index] for name, array in self.arrays().items()})
 
     def row(self, index: int) -> "Cars":
         """The cars present in one env of a batch, or at one step of a trace."""
         present = self.id[index] != ABSENT
-        return Cars(*(getattr(self, name)[index][present] for name in CAR_ARRAYS))
+        return Cars(**{name: array[index][present] for name, array in self.arrays().items()})
 
 
-CAR_ARRAYS = tuple(field.name for field in fields(Cars))
+_ARRAYS = tuple(one.name for one in fields(Cars))
+
+
+def _of_each(length: Array | None, like: Array) -> Any:
+    return None if length is None else np.broadcast_to(length, like.shape).astype(float)
 
 
 def wide_type(values: Array) -> np.dtype[Any]:

@@ -1,6 +1,10 @@
 """The numbers that a task observes and reports."""
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiling.measures import FIRST_METRIC
 
 
 class Feature(NamedTuple):
@@ -22,3 +26,12 @@ class Metric(NamedTuple):
 COMMON_METRICS = (Metric("flow"), Metric("mean_speed"), Metric("stopped"))
 # As a task's first feature, it makes the agents slots that may be empty. Those observe zeros.
 FILLED = Feature("filled", 1)
+
+
+def summed_up(metrics: Sequence[Metric], sums: Array, last: Array, steps: int) -> Array:
+    """The measures of several steps as one: the mean reward, and each metric in its own way."""
+    rows = sums / steps
+    for row, metric in enumerate(metrics, start=FIRST_METRIC):
+        if metric.over_episode != "mean":
+            rows[row] = (sums if metric.over_episode == "sum" else last)[row]
+    return rows

@@ -17,9 +17,8 @@ def occupancy_grid(
     check_size("The grid", 4 * int(np.prod(shape)), MAX_BATCH_BYTES, "Lower ahead or behind.")
     grid = np.zeros(shape, np.float32)
     lane = np.where(cars.id == ABSENT, ABSENT, cars.lane)
-    position, lane, agent_car = (
-        np.array(a, np.int64, order="C") for a in (cars.position, lane, agent_car)
-    )
+    parts = np.floor(cars.position), lane, agent_car, cars.lengths(scenery)
+    position, lane, agent_car, length = (np.array(part, np.int64, order="C") for part in parts)
     share = np.array(cars.speed / scenery.top_speed, np.float32, order="C")
     _fill(
         position,
@@ -27,7 +26,7 @@ def occupancy_grid(
         agent_car,
         share,
         round(scenery.ring_cells),
-        int(scenery.car_cells),
+        length,
         behind,
         grid,
     )
@@ -41,7 +40,7 @@ def _fill(
     agent_car: Array,
     speed: Array,
     ring_cells: int,
-    car_cells: int,
+    length: Array,
     behind: int,
     grid: Array,
 ) -> None:
@@ -50,7 +49,8 @@ def _fill(
             own = agent_car[env, agent]
             for car in range(position.shape[1] if own != ABSENT else 0):
                 column = position[env, car] - position[env, own] + behind
-                for cell in range(car_cells if 0 <= lane[env, car] < grid.shape[3] else 0):
+                on_road = 0 <= lane[env, car] < grid.shape[3]
+                for cell in range(length[env, car] if on_road else 0):
                     _mark(
                         grid[env, agent], lane[env, car], column - cell, speed[env, car], ring_cells
                     )

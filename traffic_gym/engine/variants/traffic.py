@@ -13,6 +13,7 @@ from traffic_gym.core.arrays import Array, read_only
 from traffic_gym.core.errors import InputError, choose, whole_number
 from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.stepping.bare_roads import BareRoads
+from traffic_gym.engine.task.ahead import ahead_in_lane
 from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.engine.task.matching import columns_in, earlier
 from traffic_gym.engine.variants.episode_noise import EpisodeNoise
@@ -44,10 +45,10 @@ class Moment(NamedTuple):
 class Traffic:
     """A batch of roads after a step. It is read-only, and copies only what is asked for.
 
-    `position`, `speed`, `last_speed`, `lane`, `last_lane`, `gap`, `ahead_speed`, `controlled` and
-    `id` are (env, car). On an open road, columns without a car have id -1 and speed 0. After a
-    reset, `last_speed` is `speed`, and `action` and `reward` are 0. It shows the true road,
-    whatever the sensors do.
+    `position`, `speed`, `last_speed`, `lane`, `last_lane`, `gap`, `bumper_gap`, `ahead_speed`,
+    `length`, `controlled` and `id` are (env, car). On an open road, columns without a car have id
+    -1 and speed 0. After a reset, `last_speed` is `speed`, and `action` and `reward` are 0. It
+    shows the true road, whatever the sensors do.
 
     Example:
         def gentle(traffic):
@@ -131,8 +132,21 @@ class Traffic:
 
     @property
     def gap(self) -> Array:
-        """The free room ahead, as in the observation. An open road's front car has infinity."""
+        """The free room ahead, as in the observation. An open road's front car has infinity.
+
+        On RingRoad and SmallRing it leaves out the 2.5 m that standing cars keep, and is 0 below
+        that. For a time to collision, use `bumper_gap`.
+        """
         return self._ahead[0]
+
+    @cached_property
+    def bumper_gap(self) -> Array:
+        """The room between a car's front and the rear of the next car in its lane."""
+        return read_only(ahead_in_lane(self._cars, self._task.scenery)[0])
+
+    @cached_property
+    def length(self) -> Array:
+        return read_only(self._cars.lengths(self._task.scenery))
 
     @property
     def ahead_speed(self) -> Array:

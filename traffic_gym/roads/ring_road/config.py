@@ -27,12 +27,12 @@ _IDM_PRESETS = {
     "late": {"accel": 1.0, "tau": 1.0, "startupDelay": 2.0},
 }
 _MODELS = ("idm", "kkw", "brake-light")
-_SPREAD = 0.1
+_SPREAD, _FASTEST = 0.1, 70
 
 Drivers = Literal["kkw", "brake-light", "sluggish", "late", "function"] | dict[str, Any]
 Metres = Annotated[float, Field(ge=75, le=10_000_000)]
 Seconds = Annotated[float, Field(ge=1, le=MAX_STEPS, exclude=True)]
-TopSpeed = Annotated[float, Field(ge=1, le=70)]
+TopSpeed = Annotated[float, Field(ge=1, le=_FASTEST)]
 
 
 class RingRoadConfig(ClosedRoadConfig):
@@ -113,10 +113,11 @@ class RingRoadConfig(ClosedRoadConfig):
             self._drivers_own_speed = True
             vars(self)["top_speed"] = 15.0 if self.model == "idm" else 30.0
         if (cell := CELL_METRES.get(self.model)) and self.number("top_speed") % cell:
+            nearest = min(max(round(self.number("top_speed") / cell), 1), _FASTEST // cell) * cell
             raise refused(
                 "top_speed",
                 f"{self.model} has speeds in steps of {cell:g} m/s, so {self.top_speed:g} is not "
-                f"allowed. Use {max(round(self.number('top_speed') / cell), 1) * cell:g}.",
+                f"allowed. Use {nearest:g}.",
             )
         if self.model != "idm" and self.spread not in (0, _SPREAD):
             warnings.warn("spread has no effect unless the drivers are the IDM's.", stacklevel=1)

@@ -13,7 +13,7 @@ from traffic_gym.engine.compiling.measures import (
     STOPPED,
 )
 from traffic_gym.engine.compiling.noise import between, salt
-from traffic_gym.roads.parts.fuel import akcelik
+from traffic_gym.roads.parts.fuel import akcelik, per_km
 from traffic_gym.roads.ring_road.rules import (
     ACCEL,
     BRAKING,
@@ -47,6 +47,7 @@ class Setup(NamedTuple):
     spread: float
     warmup: int
     broadcast: bool
+    standing: float = STANDING  # From front to front, where the observed gap is 0.
 
 
 @kernel
@@ -156,7 +157,7 @@ def _observe(setup: Setup, rings: Rings, block: int, scratch: Scratch, out: Arra
             row = out[ring, agent]
             for column, seen in ((0, car), (2, ahead), (5, behind)):
                 row[column] = _scaled(speed[seen, ring] * a_speed)
-                row[column + 1] = _scaled((distance[seen, ring] - STANDING) * a_gap)
+                row[column + 1] = _scaled((distance[seen, ring] - setup.standing) * a_gap)
             row[4] = connected
             if setup.broadcast:
                 row[7] = _scaled(to_slow[car, ring] / rules.length)
@@ -192,5 +193,4 @@ def step(
             measures[FLOW, low + ring] = 3600 * total / rules.length
             measures[MEAN_SPEED, low + ring] = total / cars
             measures[STOPPED, low + ring] = tally[_HALTED_CARS, ring] / cars
-            metres = spent[_METRES, ring]
-            measures[FUEL, low + ring] = 1000 * spent[_GRAMS, ring] / metres if metres else 0.0
+            measures[FUEL, low + ring] = per_km(spent[_GRAMS, ring], spent[_METRES, ring])

@@ -205,7 +205,8 @@ def _as_given(rings: Rings, block: int, scratch: Scratch) -> None:
     wanted, distance = rings.memory[block], rings.distance[block]
     for car in range(wanted.shape[0]):
         for ring in range(wanted.shape[1]):
-            held = min(wanted[car, ring], scratch.cap[car, ring], distance[car, ring] - STANDING)
+            top = max(scratch.cap[car, ring], rings.speed[block, car, ring] - 2)
+            held = min(wanted[car, ring], top, distance[car, ring] - STANDING)
             scratch.new_speed[car, ring] = max(held, 0.0)
 
 

@@ -134,7 +134,7 @@ class RingRoad(BlockedTask[RingRoadConfig]):
     def gaps_and_speeds_ahead(self, cars: Cars) -> tuple[Array, Array]:
         distance = np.roll(cars.position, -1, axis=1) - cars.position
         distance[distance <= 0] += self.config.metres
-        return np.maximum(distance - STANDING_METRES, 0), np.roll(cars.speed, -1, axis=1)
+        return np.maximum(distance - self.setup.standing, 0), np.roll(cars.speed, -1, axis=1)
 
     def take_speeds(self, state: Rings, speeds: Array) -> None:
         self.insert(state, np.arange(len(speeds)), {"memory": speeds})

@@ -1,5 +1,6 @@
 """The attributes of a user's drivers that SUMO would pass over without a word."""
 
+import re
 from difflib import get_close_matches
 from functools import cache
 from pathlib import Path
@@ -12,7 +13,19 @@ _XSD = "{http://www.w3.org/2001/XMLSchema}"
 _OF_A_CLASS = ("length", "minGap", "accel", "decel", "speedDev")
 # Those of the two models that the presets use. A table gets the IDM unless it names another.
 _MODELS = {"IDM": "cfIDMType", "Krauss": "cfKraussType"}
-_OF_ALL_MODELS = {"emergencyDecel", "collisionMinGapFactor", "maxAccelProfile", "desAccelProfile"}
+_OF_ALL_MODELS = {"emergencyDecel", "maxAccelProfile", "desAccelProfile"}
+# The ring has one lane, no crossings, stops or passengers, and rules of its own for collisions.
+_IDLE_ON_THE_RING = re.compile(
+    r"(lc|jm|boarding|timeToTeleport).*|.*(Lat|Capacity)|collisionMinGapFactor|probability|refId"
+    r"|laneChangeModel|latAlignment|impatience|loadingDuration|maneuverAngleTimes|parkingBadges"
+    r"|speedFactorPremature"
+)
+# These hold under every car-following model.
+_OF_A_VEHICLE = re.compile(
+    r"length|minGap|desiredMaxSpeed|speedFactor|speedDev|vClass|emissionClass|guiShape|width|height"
+    r"|mass|color|imgFile|osgFile|accel|decel|apparentDecel|tau|actionStepLength|carFollowModel"
+    r"|hasDriverState|startupDelay|scale"
+)
 
 
 @cache
@@ -37,9 +50,11 @@ def without_effect(config: SumoConfig, sumo_home: str) -> list[str]:
     """A sentence for each part of a table of attributes that the ring's own settings undo."""
     given, used = set(config.drivers), config.vehicle_type
     schema, model, notes = _schema(sumo_home), used["carFollowModel"], []
+    if idle := set(filter(_IDLE_ON_THE_RING.fullmatch, given)):
+        notes.append(f"the ring does not use {', '.join(sorted(idle))}.")
     if model in _MODELS:
-        of_models = {name for kind in schema if kind.startswith("cf") for name in schema[kind]}
-        if unused := (given & of_models) - _OF_ALL_MODELS - set(schema[_MODELS[model]]):
+        of_models = {name for name in given - idle if not _OF_A_VEHICLE.fullmatch(name)}
+        if unused := of_models - _OF_ALL_MODELS - set(schema[_MODELS[model]]):
             names = ", ".join(sorted(unused))
             notes.append(f"{model} does not use {names}. Name a carFollowModel that does.")
     ours = [f"{name} {used[name]}" for name in _OF_A_CLASS if name in used and name not in given]

@@ -104,6 +104,11 @@ class SumoConfig(Imperfections):
         return as_number(self.vehicle_type["length"]) or _ALL_DRIVERS["length"]
 
     @property
+    def standing_metres(self) -> float:
+        """From front to front, where a policy sees a gap of 0. For PaceCar's, it is a cell."""
+        return self.car_metres + CELL_METRES - _ALL_DRIVERS["length"]
+
+    @property
     def queue(self) -> Array:
         """Where each car's front starts."""
         return self.spacing * np.arange(1, self.cars + 1) - 0.1
@@ -129,7 +134,7 @@ class SumoConfig(Imperfections):
     def lattice(self) -> dict[str, Any]:
         """The fields of the PaceCar ring that a policy takes this one for."""
         same = {"cars": self.cars, "controlled": self.controlled, "broadcast": self.broadcast}
-        cells = round(self.length / CELL_METRES)
+        cells = max(round(self.length / self.standing_metres), self.cars)
         return {"length": cells, "warmup": 0, **same, **disturbances(self)}
 
     def number(self, name: str) -> float:

@@ -18,7 +18,7 @@ from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task
 from traffic_gym.roads.ring_road.task import RingRoad
-from traffic_gym.sumo.ring.config import CELL_METRES, STEP_SECONDS, SumoConfig, SumoRoadConfig
+from traffic_gym.sumo.ring.config import STEP_SECONDS, SumoConfig, SumoRoadConfig
 
 # Not from the registry, where a user's task may have taken the name.
 RING_ROAD = Entry("RingRoad", RingRoad, shipped=next(r for r in CATALOG if r.name == "RingRoad"))
@@ -48,7 +48,7 @@ class AsPaceCar(Observer):
             self._cells,
             config.v_max,
             speed_unit="fifths of top speed",
-            cell_metres=CELL_METRES,
+            cell_metres=config.standing_metres,
             step_seconds=STEP_SECONDS,
             speed_in_si=self._fifth,
         )
@@ -65,7 +65,9 @@ class AsPaceCar(Observer):
 
 class AsRingRoad(Observer):
     def __init__(self, config: SumoRoadConfig) -> None:
-        super().__init__(config, make_task(RING_ROAD, {**config.seen_as.model_dump(), "warmup": 0}))
+        road = make_task(RING_ROAD, {**config.seen_as.model_dump(), "warmup": 0})
+        road.setup = road.setup._replace(standing=float(config.standing_metres))
+        super().__init__(config, road)
         self.scenery = replace(self.task.scenery, car_cells=config.car_metres)
 
     def cars(self, fronts: Array, speeds: Array) -> tuple[Array, Array]:

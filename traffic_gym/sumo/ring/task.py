@@ -14,6 +14,7 @@ from traffic_gym.engine.task.features import COMMON_METRICS, Metric
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.engine.task.view import Rule, View
+from traffic_gym.roads.parts.fuel import per_km
 from traffic_gym.sumo.ring.config import STEP_SECONDS, SumoConfig, SumoRoadConfig
 from traffic_gym.sumo.ring.observed_as import observer_for
 from traffic_gym.sumo.ring.scenario import VARIED
@@ -112,8 +113,8 @@ class SumoTask(Task[Any]):
             3600 * mean_speed * config.cars / config.length,
             (state.speed < _STANDING).mean(),
         )
-        per_km = [spent / kilometres if kilometres else 0 for spent in grams]
-        metrics = flow, mean_speed, stopped, *per_km, state.collisions[0]
+        emitted = [per_km(spent, 1000 * kilometres) for spent in grams]
+        metrics = flow, mean_speed, stopped, *emitted, state.collisions[0]
         measures.T[:] = mean_speed / config.top_speed, *metrics
 
     def _move(self, state: Ring, actions: Array) -> None:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import numpy as np
+
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.recording.trace import Trace, Units
 from traffic_gym.engine.task.cars import Scenery
@@ -32,6 +34,7 @@ class LatticeTrace(Trace):
             speed_in_si=1,
         )
         exact = replace(trace, position=fronts % config.length, speed=speeds, scenery=scenery)
+        exact = replace(exact, length=np.broadcast_to(config.car_metres, fronts.shape))
         return cls(**{f.name: getattr(trace, f.name) for f in fields(trace)}, in_metres=exact)
 
     def table(self, units: Units = "cells") -> dict[str, Array]:
