@@ -28,7 +28,8 @@ from traffic_gym.storage.files import check_format, read_bytes
 # Each file has the lowest that holds it: 2 is told fields, 3 a variant's actions, and 4 running
 # means or an action of several numbers.
 FORMAT = 4
-OTHER_COLUMNS = "observation_names"  # The field of the error for weights that do not fit.
+# The fields of the errors for weights that do not fit.
+OTHER_COLUMNS, OTHER_ACTIONS = "observation_names", "action_space"
 _TOLD_ARRAYS = ("told_names", "told_low", "told_high")
 Layer = tuple[Array, Array]  # Weights of shape (inputs, outputs), and biases.
 
@@ -174,7 +175,8 @@ class NetworkPolicy(Policy):
             needed = task.action_count or f"{task.action_numbers} continuous"
             raise InputError(
                 f"its {head} head has {width} outputs; {task.name} has {needed} actions."
-                f"{task.hint_for_actions(width)}"
+                f"{task.hint_for_actions(width)}",
+                OTHER_ACTIONS,
             )
         self._fitted = self.network.for_config(task.fields_told(road))
 

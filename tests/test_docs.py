@@ -108,6 +108,7 @@ def test_each_limit_stands_in_its_own_row():
         "MAX_ENVS": "Envs in a batch",
         "MAX_THREADS": "Threads",
         "MAX_DELAY": "`sensor_delay`",
+        "MAX_POINTS": "Points",
         "MAX_BATCH_BYTES": "Memory of a batch",
         "MAX_TRACE_BYTES": "A recorded episode",
         "MAX_ANIMATION_BYTES": "An animation",

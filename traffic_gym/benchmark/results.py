@@ -71,13 +71,20 @@ class Results:
         """Write results.json, results.md and scores.png; where a score is a gain, profiles.png."""
         # The numbers first, so that no trouble in drawing can lose them.
         texts = {"results.json": files.json_text(self.data), "results.md": self.markdown(True)}
-        files.write_files({Path(folder) / name: text for name, text in texts.items()})
+        files.write_in_turn(
+            [
+                lambda: {Path(folder, name): text for name, text in texts.items()},
+                lambda: self._pictures(Path(folder)),
+            ]
+        )
+
+    def _pictures(self, folder: Path) -> dict[Path, bytes]:
         with suppress(OSError):  # An earlier result's would pass for this one's.
-            Path(folder, "profiles.png").unlink()
-        pictures = {"scores.png": self._scores_png()}
+            (folder / "profiles.png").unlink()
+        pictures = {folder / "scores.png": self._scores_png()}
         if scores_gain(self.data):
-            pictures["profiles.png"] = profiles_png(self.data)
-        files.write_files({Path(folder) / name: png for name, png in pictures.items()})
+            pictures[folder / "profiles.png"] = profiles_png(self.data)
+        return pictures
 
     def _scores_png(self) -> bytes:
         from traffic_gym.plots.canvas import png_bytes

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from traffic_gym import baselines
-from traffic_gym.baselines.network import OTHER_COLUMNS
 from traffic_gym.benchmark.assignments import Lineup, baselines_of
 from traffic_gym.benchmark.entries import Run, runs_of
 from traffic_gym.benchmark.results import FORMAT, Results
@@ -70,8 +69,7 @@ def run(
                 if trial == len(outcomes):
                     outcomes.append(next(playing))
                 if isinstance(outcome := outcomes[trial], Exception):
-                    unfit = chosen.scores_gain and getattr(outcome, "field", None) == OTHER_COLUMNS
-                    tally.note(name, entry, case, outcome, left_out=unfit)
+                    tally.note(name, entry, case, outcome, is_baseline=name not in entries)
                 else:
                     played[name].append((entry, outcome))
             tally.add(case, played)

@@ -1,6 +1,7 @@
 """The frozen suites, and users' own."""
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -54,8 +55,8 @@ def load_suite(
         listed = list(_listed(stored))
         chosen = [one for one in listed if not wanted or one[1] in wanted]
         cases = [_case(*one) for one in chosen if transfer or one[0] == MAIN]
-        names = [case.name for case in cases]
-        if twice := [name for name in names if names.count(name) > 1]:
+        counts = Counter(case.name for case in cases)
+        if twice := [case for case, count in counts.items() if count > 1]:
             raise InputError(f"the case {twice[0]} is listed twice.")
         present = {task for _, task, _ in listed}
         cases += [_case(OWN, task, {}) for task in wanted if task not in present]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym import baselines
+from traffic_gym.baselines.network import OTHER_ACTIONS, OTHER_COLUMNS
 from traffic_gym.benchmark import scores
 from traffic_gym.benchmark.entries import Run
 from traffic_gym.benchmark.suite import OWN, Case, Suite
@@ -17,8 +18,10 @@ from traffic_gym.engine.task.registry import env_id
 from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
 from traffic_gym.evaluation.results import Evaluation, across_runs
 
-# Suites v1 and v2 are frozen, and so is what their cases report.
-_LATER_METRICS = ("journey_time", "controlled_share")
+# What the cases of a frozen suite report is frozen too.
+_SINCE_ROBUST = ("jam_alive", "lane_changes", "low_ttc")
+_SINCE_V2 = ("journey_time", "controlled_share", *_SINCE_ROBUST)
+_LATER_METRICS = {"v1": _SINCE_V2, "v2": _SINCE_V2, "robust": _SINCE_ROBUST}
 
 
 class Tally:
@@ -27,17 +30,24 @@ class Tally:
         self._cases: dict[str, Any] = {}
         self._failures: list[dict[str, str]] = []
         self._left_out: list[dict[str, str]] = []
+        self._failed: set[tuple[str, str]] = set()
         self._ran: set[tuple[str, str]] = set()
         # For each policy and case on which none of its runs failed.
         self._resampled: dict[str, dict[str, Array]] = defaultdict(dict)
         # The share of its runs that do harm. Judged together, runs that vary would look safe.
         self._harm: dict[tuple[str, str], float] = {}
 
-    def note(self, policy: str, run: Run, case: Case, error: Exception, left_out: bool) -> None:
-        """A run that failed, or whose weights read other columns than the case shows."""
+    def note(self, policy: str, run: Run, case: Case, error: Exception, is_baseline: bool) -> None:
+        """A run that failed, or whose weights do not fit the case's columns or actions."""
         cause = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
         entry = {"policy": policy, "run": run.label, "task": case.name, "error": cause}
-        (self._left_out if left_out else self._failures).append(entry)
+        unfit = getattr(error, "field", None) in (OTHER_COLUMNS, OTHER_ACTIONS)
+        if unfit and (is_baseline or self._suite.scores_gain):
+            self._left_out.append(entry)
+            self._ran |= {(policy, run.label)} if is_baseline else set()  # Nobody entered it.
+        else:
+            self._failures.append(entry)
+            self._failed.add((policy, case.name))
 
     def add(self, case: Case, played: dict[str, list[tuple[Run, Evaluation]]]) -> None:
         task, reference = case.task, baselines.references(case.task)[0]
@@ -45,7 +55,6 @@ class Tally:
         if reference not in played:
             raise InputError(f"{case.name}'s {reference} failed: {self._failures[-1]['error']}")
         anchors = {name: played[name][0][1] for name in (reference, "expert") if name in played}
-        failed = {failure["policy"] for failure in self._failures if failure["task"] == case.name}
         rows, zero, expert = {}, anchors[reference], anchors.get("expert")
         one = self._returns_that_score_one(case, zero, expert)
         for name, runs in played.items():
@@ -57,7 +66,7 @@ class Tally:
             if trainings := [run.training for run, _ in runs if run.training]:
                 minutes = float(np.median([training["minutes"] for training in trainings]))
                 rows[name]["training"] = {**trainings[0], "minutes": minutes}
-            if name not in failed:
+            if (name, case.name) not in self._failed:
                 self._resampled[name][case.name] = resampled
         described = {
             "env": env_id(task.name),
@@ -99,12 +108,12 @@ class Tally:
         zero = reference.samples["return"]
         # One seed a task: its cases share their runs and episodes, so they are redrawn together.
         resampled = scores.resampled_scores(returns, zero, one, zlib.crc32(case.task.name.encode()))
-        later = _LATER_METRICS if self._suite.is_early and case.group != OWN else ()
+        later = _LATER_METRICS.get(self._suite.frozen or "", ()) if case.group != OWN else ()
         metrics = [metric for metric in reference if metric not in later]
         row = {
             "runs": len(runs),
             "run_scores": resampled[0].tolist(),
-            "score": scores.mean_score(resampled)._asdict(),
+            "score": scores.mean_score(resampled, returns, zero, one)._asdict(),
             "metrics": {metric: across_runs(runs, metric)._asdict() for metric in metrics},
             "minus_published": {m: across_runs(runs, m, reference)._asdict() for m in metrics},
         }
@@ -129,8 +138,9 @@ class Tally:
         # What fits no case at all has failed.
         never = [one for one in self._left_out if (one["policy"], one["run"]) not in self._ran]
         content = {"iqm": iqm, "cases": self._cases, "failures": self._failures + never}
+        left_out = [one for one in self._left_out if (one["policy"], one["run"]) in self._ran]
         if not self._suite.scores_gain:
-            return content
+            return content | ({"left_out": left_out} if left_out else {})
         for case in self._suite.cases:
             if case.group == "wide":
                 groups[f"wide, {case.task.name}"].append(case.name)
@@ -142,17 +152,16 @@ class Tally:
             }
             for group, cases in groups.items()
         }
-        left_out = [one for one in self._left_out if one not in never]
         return {**content, "summary": summary, "left_out": left_out}
 
     def _summary(self, policy: str, cases: list[str]) -> dict[str, Any]:
-        """Over those of `cases` that the policy finished."""
-        rows = {
-            c: self._cases[c]["policies"][policy] for c in cases if c in self._resampled[policy]
-        }
+        """Over those of `cases` that the policy finished, and that have scores."""
+        finished = [case for case in cases if case in self._resampled[policy]]
+        scored = [case for case in finished if np.isfinite(self._resampled[policy][case][0]).all()]
+        rows = {case: self._cases[case]["policies"][policy] for case in scored or finished}
         worst = min(rows, key=lambda case: rows[case]["score"]["mean"])
         return {
-            "cases": len(rows),
+            "cases": len(scored),
             "of": len(cases),
             "iqm": scores.interquartile_mean([self._resampled[policy][c] for c in rows])._asdict(),
             "worst": {"case": worst, **rows[worst]["score"]},

@@ -52,7 +52,8 @@ def score_text(data: Data, stored: Data) -> str:
     interval = Interval.read(stored)
     if not scores_gain(data) or math.isnan(interval.mean):
         return str(interval)
-    mean, low, high = (f"{100 * end:+z.1f}" for end in interval)
+    percent = Interval(*(100 * end for end in interval))
+    mean, low, high = (f"{end:+z.{percent.decimals(1)}f}" for end in percent)
     return f"{mean}% [{low}, {high}]"
 
 

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections import defaultdict
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +47,8 @@ def compare_and_show(
     shown = list(dict.fromkeys(map(found.metric_named, metrics))) or [found.headline]
     try:
         # The numbers first, so that no trouble in drawing can lose them.
-        for out in sorted(outs, key=lambda out: out.suffix.lower() == ".png"):
-            files.write_files({out: _content(found, shown, out.suffix.lower())})
+        in_order = sorted(outs, key=lambda out: out.suffix.lower() == ".png")
+        files.write_in_turn(partial(_file, found, shown, out) for out in in_order)
     finally:
         if as_json:
             print(_content(found, shown, ".json"), end="")
@@ -64,6 +65,10 @@ def _print(found: Comparison, metrics: list[str]) -> None:
         below += notes
     for note in dict.fromkeys(below):
         print(note)
+
+
+def _file(found: Comparison, metrics: list[str], out: Path) -> dict[Path, str | bytes]:
+    return {out: _content(found, metrics, out.suffix.lower())}
 
 
 def _content(found: Comparison, metrics: list[str], ending: str) -> str | bytes:

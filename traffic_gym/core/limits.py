@@ -1,6 +1,10 @@
 """Sizes past which input is refused. Below them no 32-bit state overflows."""
 
-from traffic_gym.core.errors import InputError
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any
+
+from traffic_gym.core.errors import InputError, refused
 
 MAX_LENGTH = 100_000_000
 MAX_CARS = 10_000_000
@@ -8,6 +12,7 @@ MAX_STEPS = 1_000_000_000
 MAX_ENVS = 10_000_000
 MAX_THREADS = 256
 MAX_DELAY = 1000
+MAX_POINTS = 100_000
 MAX_BATCH_BYTES = 8 * 2**30
 MAX_TRACE_BYTES = 2 * 2**30
 MAX_ANIMATION_BYTES = 2**30
@@ -22,3 +27,16 @@ def check_size(what: str, size: int, limit: int, advice: str = "") -> None:
             f"{what} takes {size / 2**20:,.1f} MiB; the limit is {limit / 2**20:,.0f} MiB. "
             f"{advice}".strip()
         )
+
+
+def check_points(name: str, count: int) -> None:
+    if count > MAX_POINTS:
+        raise refused(name, f"that makes {count:,} points; the limit is {MAX_POINTS:,}.")
+
+
+def limited(name: str, values: Iterable[Any]) -> list[Any]:
+    """`values` as a list. Too many are refused before they are all made."""
+    listed = list(islice(values, MAX_POINTS + 1))
+    if len(listed) > MAX_POINTS:
+        raise refused(name, f"that makes too many points; the limit is {MAX_POINTS:,}.")
+    return listed

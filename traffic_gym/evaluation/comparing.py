@@ -16,7 +16,7 @@ import numpy as np
 from traffic_gym import baselines
 from traffic_gym.baselines.network import tasks_driven
 from traffic_gym.core.errors import InputError, refused, whole_number
-from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.core.limits import MAX_ENVS, check_points, limited
 from traffic_gym.core.overlay import overlaid
 from traffic_gym.core.settings import plain
 from traffic_gym.engine.batch.batch import Options
@@ -37,7 +37,6 @@ from traffic_gym.storage.run_folder import POLICY_FILE, RunFolder
 Policies = (
     Mapping[str, PolicyLike | Sequence[PolicyLike | None] | None] | Sequence[str] | str | None
 )
-_MOST_POINTS = 100_000
 
 
 class Point(NamedTuple):
@@ -135,11 +134,10 @@ def _checked_values(vary: Mapping[str, Any]) -> dict[str, list[Any]]:
     values = {}
     for name, given in vary.items():
         is_list = np.iterable(given) and not isinstance(given, str | Mapping)
-        values[name] = list(map(plain, given)) if is_list else []
+        values[name] = list(map(plain, limited("vary", given))) if is_list else []
         if not values[name]:
             raise refused("vary", f"give {name} a list of at least one value.")
-    if (count := prod(map(len, values.values()))) > _MOST_POINTS:
-        raise refused("vary", f"that makes {count:,} points; the limit is {_MOST_POINTS:,}.")
+    check_points("vary", prod(map(len, values.values())))
     return values
 
 

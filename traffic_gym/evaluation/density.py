@@ -7,6 +7,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
+from traffic_gym.core.limits import limited
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs.argument import EnvLike, read_env
 from traffic_gym.evaluation.comparing import Point, compare_at
@@ -59,7 +60,7 @@ def density_sweep(
     """
     if "cars" in fields:
         raise InputError("cars: the densities decide how many there are.", "cars")
-    argument = read_env(env, fields)
+    argument, densities = read_env(env, fields), limited("densities", densities)
     roads = [replace(argument, task=at_density(argument.task, density)) for density in densities]
     points = [Point({"density": on.task.config.number("density")}, on) for on in roads]
     flows = []

@@ -1,6 +1,7 @@
 """Metrics that are pooled over the jams or cars of all episodes, and their intervals."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,12 @@ class Pool(NamedTuple):
 
     totals: Array
     counts: Array
+    offset: float = 0  # Added to each thing's measure, to make it positive.
+
+    @classmethod
+    def of_runs(cls, runs: Sequence["Pool"]) -> "Pool":
+        totals, counts, offsets = zip(*runs, strict=True)
+        return cls(np.vstack(totals), np.vstack(counts), offsets[0])
 
     @property
     def episodes(self) -> int:
@@ -36,7 +43,7 @@ class Pool(NamedTuple):
         mean = float(self.totals.sum() / self.counts.sum())
         episodes, runs = (self._log_margin(axis) for axis in (0, 1))
         factor = math.exp(min(math.hypot(episodes, runs), 700))
-        return Interval(mean, mean / factor, mean * factor)
+        return Interval(*(end - self.offset for end in (mean, mean / factor, mean * factor)))
 
     def minus(self, other: "Pool") -> Interval:
         """The paired difference, from each side's margins and their correlation (MOVER)."""
@@ -54,13 +61,13 @@ class Pool(NamedTuple):
             return math.sqrt(max(first * first + second * second - 2 * alike * first * second, 0))
 
         mean = one.mean - two.mean
-        if episodes > 4 * _DOUBT and np.array_equal(self, other):  # One policy, twice.
+        if episodes > 4 * _DOUBT and np.array_equal(self[:2], other[:2]):  # One policy, twice.
             return Interval(mean, mean, mean)
         below = margin(one.mean - one.low, two.high - two.mean)
         return Interval(mean, mean - below, mean + margin(one.high - one.mean, two.mean - two.low))
 
     def _log_margin(self, summed_axis: int) -> float:
-        totals, counts = (part.sum(axis=summed_axis) for part in self)
+        totals, counts = (part.sum(axis=summed_axis) for part in self[:2])
         totals, counts = totals[counts > 0], counts[counts > 0]
         if len(counts) < 2 or not (totals < totals.sum()).all():
             return 0.0
@@ -75,7 +82,7 @@ class Pool(NamedTuple):
         return episodes / math.hypot(episodes, runs) if runs else 1.0
 
     def _influence(self) -> Array:
-        totals, counts = (part.sum(axis=0) for part in self)
+        totals, counts = (part.sum(axis=0) for part in self[:2])
         return totals - totals.sum() / counts.sum() * counts
 
 

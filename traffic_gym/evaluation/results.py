@@ -1,7 +1,7 @@
 """A policy's scores over many episodes, and their paired differences."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,14 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, unknown
 from traffic_gym.core.settings import Settings
-from traffic_gym.evaluation.intervals import Interval, crossed_interval, is_shaky, mean_interval
+from traffic_gym.evaluation.bounds import UNBOUNDED, Bounds, of_difference
+from traffic_gym.evaluation.intervals import (
+    Interval,
+    crossed_interval,
+    is_shaky,
+    mean_interval,
+    paired,
+)
 from traffic_gym.evaluation.pooled import Pool
 
 FORMAT = 1
@@ -37,14 +44,21 @@ class Evaluation(Mapping[str, Interval]):
     # For each pooled metric: its pool, or those of a difference's two sides.
     pools: dict[str, tuple[Pool, ...]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    bounds: dict[str, Bounds] = field(default_factory=dict)
 
     def __getitem__(self, metric: str) -> Interval:
         if metric not in self.samples:
             raise KeyError(str(unknown("metric", metric, self.samples)))
-        if metric not in self.pools:
-            return mean_interval(self.samples[metric])
-        first, *other = self.pools[metric]
-        return first.minus(*other) if other else first.interval()
+        if metric in self.pools:
+            first, *other = self.pools[metric]
+            found = first.minus(*other) if other else first.interval()
+        else:
+            found = mean_interval(self.samples[metric])
+        return found.within(*self._bounds(metric))
+
+    def _bounds(self, metric: str, minus: "Evaluation | None" = None) -> Bounds:
+        own = self.bounds.get(metric, UNBOUNDED)
+        return of_difference(own, minus._bounds(metric)) if minus else own
 
     def __eq__(self, other: object) -> bool:
         """The same intervals, where an undefined one equals another."""
@@ -73,9 +87,10 @@ class Evaluation(Mapping[str, Interval]):
         shared = [m for m in self if m in other.samples and len(pools.get(m, ())) <= 2]
         if self.env != other.env:  # Two variants of one road may pay differently.
             shared.remove("return")
-        samples = {name: self.samples[name] - other.samples[name] for name in shared}
+        samples = {name: paired(self.samples[name], other.samples[name]) for name in shared}
         notes = tuple(dict.fromkeys(self.notes + other.notes))
-        return Evaluation(self.env, self.config, self.seeds, samples, self.pairing, pools, notes)
+        bounds = {name: self._bounds(name, other) for name in shared}
+        return replace(self, samples=samples, pools=pools, notes=notes, bounds=bounds)
 
     def marked(self, metric: str) -> str:
         """The interval as text, with a mark if it rests on too few episodes to be trusted."""
@@ -94,13 +109,13 @@ def across_runs(
     runs: Sequence[Evaluation], metric: str, minus: Evaluation | None = None
 ) -> Interval:
     """A metric over training runs that met the same episodes, or its paired difference."""
-    if metric not in runs[0].pools:
+    if metric in runs[0].pools:
+        pool = Pool.of_runs([run.pools[metric][0] for run in runs])
+        found = pool.minus(*minus.pools[metric]) if minus else pool.interval()
+    else:
         samples = np.array([run.samples[metric] for run in runs])
-        return crossed_interval(samples - (minus.samples[metric] if minus else 0))
-    pool = Pool(
-        *(np.vstack(parts) for parts in zip(*(run.pools[metric][0] for run in runs), strict=True))
-    )
-    return pool.minus(*minus.pools[metric]) if minus else pool.interval()
+        found = crossed_interval(paired(samples, minus.samples[metric] if minus else 0))
+    return found.within(*runs[0]._bounds(metric, minus))
 
 
 def footnotes(texts: Sequence[str], episodes: int) -> list[str]:

@@ -14,6 +14,7 @@ from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.engine.task.registry import env_id
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env_and_start
+from traffic_gym.evaluation.bounds import bounds_of
 from traffic_gym.evaluation.episodes import Episodes, run_episodes
 from traffic_gym.evaluation.pooled import Pool
 from traffic_gym.evaluation.results import Evaluation
@@ -70,19 +71,23 @@ def score(
     if outcome.paid is not None and not np.allclose(outcome.paid, samples["return"], rtol=1e-4):
         samples |= _returns(argument, outcome.paid)
     weights = {m.name: "flow" for m in task.metrics if m.over_episode == "per_car"}
-    weights |= {name: "jam_count" for name in JAM_METRICS if name in samples}
+    own = {metric.name for metric in task.metrics}
+    jam_metrics = [name for name in JAM_METRICS if name != "jam_alive" or name not in own]
+    weights |= {name: "jam_count" for name in jam_metrics if name in samples}
     pools: dict[str, tuple[Pool, ...]] = {}
     for name, weight in weights.items():
         events = np.rint(samples[weight] * (task.config.horizon if weight == "flow" else 1))
-        counts = events * (samples[name] > 0)
-        pools[name] = (Pool((samples[name] * counts)[None], counts[None]),)
+        offset = float((name, weight) == ("jam_alive", "jam_count"))
+        counts = events * (samples[name] + offset > 0)
+        pools[name] = (Pool(((samples[name] + offset) * counts)[None], counts[None], offset),)
         samples[name] = np.where(counts > 0, samples[name], np.nan)
     if detailed and task.scenery.has_jams is False:
-        samples |= {name: np.full(count, np.nan) for name in ("jam_count", *JAM_METRICS)}
+        samples |= {name: np.full(count, np.nan) for name in ("jam_count", *jam_metrics)}
     pairing = task.entry.road, task.config.horizon
     seeds = range(seed, seed + count)
     notes = notes_on(policy, task)
-    return Evaluation(env_id(task.name), task.config, seeds, samples, pairing, pools, notes)
+    bounds = {name: bounds_of(task, name) for name in samples}
+    return Evaluation(env_id(task.name), task.config, seeds, samples, pairing, pools, notes, bounds)
 
 
 def _returns(argument: EnvArgument, paid: Array) -> dict[str, Array]:

@@ -11,7 +11,7 @@ from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 from traffic_gym.engine.task.features import summed_up
 from traffic_gym.engine.task.matching import columns_in
 
-JAM_METRICS = ("jam_origin", "jam_duration", "jam_width")
+JAM_METRICS = ("jam_origin", "jam_duration", "jam_width", "jam_alive")
 
 
 class Totals:
@@ -51,10 +51,12 @@ class Totals:
         if self._detailed:
             totals |= self._comfort.by_episode()
         if self._detailed and self._jams:
-            env, *measures = self._jams.jams()
+            env, origin, duration, width = self._jams.jams()
+            measures = origin, duration, width, origin + duration > task.config.horizon
             totals["jam_count"] = count = np.bincount(env, minlength=sums.shape[1]).astype(float)
             for name, measure in zip(JAM_METRICS, measures, strict=True):
-                totals[name] = np.bincount(env, measure, len(count)) / np.maximum(count, 1)
+                means = np.bincount(env, measure, len(count)) / np.maximum(count, 1)
+                totals[name] = totals.get(name, means) if name == "jam_alive" else means
         return totals
 
 

@@ -16,6 +16,8 @@ def caption(step: int, label: str, value: float) -> str:
 
 
 def headline_text(value: float) -> str:
+    if 0 < abs(value) < 0.01:
+        return f"{value:.2g}"
     return f"{value:z.3f}" if abs(value) < 100 else f"{value:.0f}"
 
 

@@ -6,7 +6,7 @@ import os
 import secrets
 import tomllib
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -95,6 +95,18 @@ def write_files(contents: Mapping[Path, bytes | str], essential: bool = True) ->
         if essential:
             raise OSError(problems)
         warnings.warn(problems, stacklevel=1)
+
+
+def write_in_turn(makers: Iterable[Callable[[], Mapping[Path, bytes | str]]]) -> None:
+    """Make and write each group of files, even if an earlier one could not be written."""
+    problems = []
+    for make in makers:
+        try:
+            write_files(make())
+        except OSError as error:
+            problems.append(error)
+    if problems:
+        raise type(problems[0])(" ".join(map(str, problems)))
 
 
 def _move_into_place(aside: Path, path: Path) -> str | None:

@@ -9,13 +9,14 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from itertools import product
+from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from traffic_gym.core.errors import InputError, whole_number
-from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.core.limits import MAX_ENVS, check_points, limited
 from traffic_gym.core.settings import plain
 from traffic_gym.core.workers import checked_workers
 from traffic_gym.engine.task.task import Task
@@ -87,7 +88,14 @@ def sweep(
     names: Any = tasks if np.iterable(tasks) and not isinstance(tasks, str) else [tasks]
     planned = list(
         _jobs(
-            names, list(seeds), vary or {}, fields or {}, recipe or {}, start_from, episodes, folder
+            names,
+            limited("seeds", seeds),
+            vary or {},
+            fields or {},
+            recipe or {},
+            start_from,
+            episodes,
+            folder,
         )
     )
     jobs, roads = {j.name: j for j, _ in planned}, {j.name: task for j, task in planned}
@@ -130,6 +138,7 @@ def _jobs(
             raise InputError(f"vary: give {name} a list of at least one value.")
         if name in fields or name in (_RECIPE_PREFIX + setting for setting in recipe):
             warnings.warn(f"{name} is varied, so its fixed value is not used.", stacklevel=3)
+    check_points("vary", len(seeds) * prod(map(len, vary.values())))
     for task, values, seed in product(tasks, product(*vary.values()), seeds):
         varied = dict(zip(vary, map(plain, values), strict=True))
         own_fields = {k: v for k, v in varied.items() if not k.startswith(_RECIPE_PREFIX)}
