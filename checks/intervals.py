@@ -47,7 +47,7 @@ def population(road: str, policy: str, size: int) -> Evaluation:
 def drawn(result: Evaluation, episodes: Array) -> Evaluation:
     samples = {name: values[episodes] for name, values in result.samples.items()}
     pools = {
-        name: tuple(Pool(*(part[:, episodes] for part in pool)) for pool in sides)
+        name: tuple(Pool(p.totals[:, episodes], p.counts[:, episodes], p.offset) for p in sides)
         for name, sides in result.pools.items()
     }
     return replace(result, seeds=range(len(episodes)), samples=samples, pools=pools)
@@ -132,7 +132,8 @@ def score_of_one_policy(road: str, size: int, as_gain: bool) -> Kind:
         picked = random.integers(len(results[0]), size=episodes)
         returns, published, expert = (returns[picked] for returns in results)
         seed = int(random.integers(8))
-        return scores.mean_score(scores.resampled_scores(returns[None], published, expert, seed))
+        played = returns[None], published, expert
+        return scores.case_score(scores.resampled_scores(*played, seed), *played)
 
     return Kind(
         f"{'v2' if as_gain else 'v1'} score of one policy, {road}",

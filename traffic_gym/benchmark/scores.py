@@ -53,9 +53,13 @@ def _t_deviations(returns: Array, zero: Array, one: Array, scores: Array, seed: 
     return random.standard_normal((RESAMPLES, episodes)) @ residuals.T / spread
 
 
-def mean_score(scores: Array, returns: Array, zero: Array, one: Array) -> Interval:
-    """From what `resampled_scores` took and gave."""
-    drawn = _percentiles(scores.mean(axis=1))
+def mean_score(scores: Array) -> Interval:
+    return _percentiles(scores.mean(axis=1))
+
+
+def case_score(scores: Array, returns: Array, zero: Array, one: Array) -> Interval:
+    """`mean_score`, but exact for one run on few episodes. The rest are `resampled_scores`' own."""
+    drawn = mean_score(scores)
     if len(returns) > 1 or len(zero) >= _ENOUGH:
         return drawn
     return _fieller(returns[0] - zero, one - zero, drawn.mean)

@@ -113,7 +113,7 @@ class Tally:
         row = {
             "runs": len(runs),
             "run_scores": resampled[0].tolist(),
-            "score": scores.mean_score(resampled, returns, zero, one)._asdict(),
+            "score": scores.case_score(resampled, returns, zero, one)._asdict(),
             "metrics": {metric: across_runs(runs, metric)._asdict() for metric in metrics},
             "minus_published": {m: across_runs(runs, m, reference)._asdict() for m in metrics},
         }

@@ -51,7 +51,7 @@ class CarRows:
             held += 1
         team = sums[REWARD]
         measures = measures if held == 1 else summed_up(batch.task.metrics, sums, measures, held)
-        earned = own / held if local else (team / held)[:, None].repeat(actions.shape[1], axis=1)
+        earned = own / held if local else (team / held)[:, None].repeat(batch.task.agents, axis=1)
         return RowStep(self.of(observations), self.of(earned), measures, team)
 
 

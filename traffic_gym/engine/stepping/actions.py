@@ -14,7 +14,7 @@ _largest = np.maximum.reduce  # `max`, without the Python round it.
 
 def no_actions(task: Task[Any], envs: int) -> Array:
     """Zeros in the form of a batch's actions."""
-    shape: tuple[int, ...] = envs, task.agents, *task.action_kind.axes
+    shape = envs, task.agents, *task.action_kind.axes
     return np.zeros(shape, np.int64 if task.action_count else float)
 
 

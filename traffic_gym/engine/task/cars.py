@@ -80,7 +80,7 @@ class Cars:
         controlled: Whether it takes actions.
         id: The same for one car throughout an episode.
         agent: Its row in the action and the observation, or -1.
-        length: In the unit of `position`. A road whose cars all have the scenery's may leave it out.
+        length: In the unit of `position`. A road may leave it to the scenery's `car_cells`.
     """
 
     position: Array
