@@ -24,7 +24,6 @@ from traffic_gym.train.runs.training import carry_out
 
 Plans = Mapping[str, dict[str, Any]]
 Outcomes = Generator[tuple[str, Files | str], None, None]  # A job's files, or what went wrong.
-_DIED = "Its worker process died: killed, or out of memory. Run the sweep again to repeat it."
 
 
 def job_of(plan: Plan) -> dict[str, Any]:
@@ -57,8 +56,9 @@ def run_job(stored: dict[str, Any], episodes: int) -> Files | str:
 
 
 def _in_words(error: BaseException) -> str:
-    words = f"{type(error).__name__}: {error}"
-    return _DIED if isinstance(error, WorkerDiedError) else words
+    if isinstance(error, WorkerDiedError):
+        return f"{error} Run the sweep again to repeat this job."
+    return f"{type(error).__name__}: {error}"
 
 
 def run_jobs(plans: Plans, episodes: int, workers: int | None, scheduler: str | None) -> Outcomes:
