@@ -16,9 +16,13 @@ from traffic_gym.guards import changing_layer
 
 __all__ = ["make", "names"]
 
-COMMON = ("published", "expert", "pretrained", "generalist", "robust", "random")
+CLASSICAL = ("acc", "bilateral", "follower-stopper", "pi-saturation")
+COMMON = ("published", "expert", "tuned", "pretrained", "generalist", "robust", "random")
 # Users could give these names to their own agents before the baselines came, and still can.
-NEWER = ("generalist", "time-to-collision", "robust")
+NEWER = (
+    *("generalist", "time-to-collision", "robust", "tuned", "local", "constant"),
+    *(f"{tuned}{rule}" for rule in CLASSICAL for tuned in ("", "tuned-")),
+)
 
 
 def names(env: EnvLike) -> list[str]:
@@ -67,5 +71,5 @@ def bound_to(policy: Policy, argument: EnvArgument) -> Policy:
 
 def references(task: Task[Any]) -> list[str]:
     """The baselines that others are shown beside. The first is what they are compared with."""
-    usual = ("published", "expert") if task.agents else ("published",)
+    usual = ("published", "expert", "tuned") if task.agents else ("published",)
     return [name for name in usual if name in offered(task)] or ["random"]

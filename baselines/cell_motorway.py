@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from traffic_gym.baselines.tunable import tunable
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.view import Rule, View
 from traffic_gym.roads.cell_motorway.kernel import SPEEDS
@@ -18,7 +19,8 @@ from traffic_gym.roads.cell_motorway.task import MotorwayTask
 def rules(task: MotorwayTask) -> dict[str, Rule]:
     return {
         "published": _autonomous,
-        "expert": expert,
+        "expert": _expert,
+        "tuned": _anticipating,
         "autonomous": _autonomous,
         "time-to-collision": _time_to_collision,
     }
@@ -56,9 +58,50 @@ def _time_to_collision(view: View) -> Array:
     return steering * SPEEDS + np.where(closing, leader, wish)
 
 
-def expert(view: View) -> Array:
+@tunable(steps_a_car=(0.5, 8, 3))
+def _expert(view: View, steps_a_car: Array) -> Array:
     wish, steering = _steer(view)
     stopped = _on_chosen_lane(view, steering, "stopped_ahead")
     distance = _on_chosen_lane(view, steering, "stopped_distance")
-    approach = np.maximum(distance // (3 * np.maximum(stopped, 1)), 1)
+    approach = np.maximum(distance // (steps_a_car * np.maximum(stopped, 1)), 1)
     return steering * SPEEDS + np.where(stopped > 0, np.minimum(wish, approach), wish)
+
+
+@tunable(
+    steps_a_car=(0.5, 6, 3),
+    spare=(-3, 10, 1),
+    least=(0, 1.5, 1),
+    early=(-2, 10, 0),
+    room=(-2, 10, 0),
+    jam=(0, 12, 0),
+    slack=(-6, 3, 0),
+    sorting=(0, 8, 0),
+)
+def _anticipating(
+    view: View,
+    steps_a_car: Array,
+    spare: Array,
+    least: Array,
+    early: Array,
+    room: Array,
+    jam: Array,
+    slack: Array,
+    sorting: Array,
+) -> Array:
+    """The expert's form. Fast cars also lean to the left lane, and all shun a lane with a jam."""
+    wish, on_right = np.minimum(view["speed"] + 1, view["v_max"]), view["lane"] == RIGHT_LANE
+    ahead, follower = view["other_gap_ahead"], view["other_speed_behind"]
+    shunned = jam * np.sign(view["other_stopped_ahead"] - view["own_stopped_ahead"])
+    leftward = sorting * (view["v_max"] - 5)
+    overtakes = (view["own_gap_ahead"] < wish + early + leftward - shunned) & (
+        ahead >= ROOM_AHEAD_LEFT
+    )
+    wants = np.where(on_right, overtakes, ahead >= wish + room + leftward + shunned)
+    behind = view["other_gap_behind"] - follower
+    polite = (behind >= 0) & (behind + np.minimum(wish, ahead) >= follower + slack)
+    changes = wants & polite & (view["beside_free"] == 1)
+    steering = np.where(changes, np.where(on_right, GO_LEFT, GO_RIGHT), KEEP)
+    stopped = _on_chosen_lane(view, steering, "stopped_ahead")
+    distance = _on_chosen_lane(view, steering, "stopped_distance") - spare
+    approach = np.maximum(distance / (steps_a_car * np.maximum(stopped, 1)), least)
+    return steering * SPEEDS + np.where(stopped > 0, np.minimum(wish, np.rint(approach)), wish)

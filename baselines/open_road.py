@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from traffic_gym.baselines.tunable import tunable
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.view import Rule, View
 from traffic_gym.roads.open_road.rules import PLAIN, RUNNING_TYPES, SPEEDS, TOP_SPEED, USUAL_SPEED
@@ -15,7 +16,7 @@ def rules(task: OpenRoadTask) -> dict[str, Rule]:
         name: partial(_running_type, manner=manner, fluctuation=fluctuation)
         for name, (manner, fluctuation) in RUNNING_TYPES.items()
     }
-    return {"published": named["nb-nf"], "expert": expert, **named}
+    return {"published": named["nb-nf"], "expert": _linear, "tuned": _linear, **named}
 
 
 def _running_type(view: View, manner: int, fluctuation: int) -> Array:
@@ -26,14 +27,36 @@ def _running_type(view: View, manner: int, fluctuation: int) -> Array:
     return manner * SPEEDS + speed
 
 
-def expert(view: View) -> Array:
+@tunable(
+    base=(1.5, 4, 2.4),
+    gap=(0, 1, 0.23),
+    own=(0, 1, 0.32),
+    ahead=(-0.6, 0.6, -0.13),
+    behind=(-0.5, 1.5, 0.35),
+    position=(-0.5, 3, 1.07),
+    entrance=(0, 0.2, 0),
+    entering=(0, 4, 2),
+)
+def _linear(
+    view: View,
+    base: Array,
+    gap: Array,
+    own: Array,
+    ahead: Array,
+    behind: Array,
+    position: Array,
+    entrance: Array,
+    entering: Array,
+) -> Array:
     """A fitted linear rule: slow near the entrance, steady elsewhere."""
+    place = view["position"] / view.task.config.length
     speed = (
-        2.4
-        + 0.23 * (view["gap"] - 2)
-        + 0.32 * (view["last_move"] - 2)
-        - 0.13 * (view["ahead_last_move"] - 2)
-        + 0.35 * view["behind_taken"]
-        + 1.07 * (view["position"] / view.task.config.length - 0.5)
+        base
+        + gap * (view["gap"] - 2)
+        + own * (view["last_move"] - 2)
+        + ahead * (view["ahead_last_move"] - 2)
+        + behind * view["behind_taken"]
+        + position * (place - 0.5)
     )
+    speed = np.where(place < entrance, entering, speed)
     return PLAIN * SPEEDS + np.clip(np.rint(speed), 0, TOP_SPEED)

@@ -25,6 +25,7 @@ __all__ = [
     "read_config",
     "record",
     "register",
+    "tune",
 ]
 _MODULES = ("analysis", "baselines", "benchmark", "kit", "plots", "sumo", "train")
 
@@ -42,6 +43,7 @@ _HOMES = {
     "read_config": "storage.config_file",
     "record": "evaluation.recording",
     "register": "envs.registration",
+    "tune": "train.search.tuning",
 }
 
 stand_in_for_links()
@@ -68,6 +70,7 @@ if TYPE_CHECKING:
     from traffic_gym.policies.agent import Agent
     from traffic_gym.policies.loading import load_policy
     from traffic_gym.storage.config_file import read_config
+    from traffic_gym.train.search.tuning import tune
 else:
     # Loaded on first use, so that a process which needs none of them starts quickly. Type checkers
     # must not see this, or they would accept any name.

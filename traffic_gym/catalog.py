@@ -14,6 +14,7 @@ from traffic_gym.envs.ids import adopt
 from traffic_gym.storage.config_file import read_config
 
 _WEIGHTS = Path(configs.__file__).parent.with_name("baselines") / "pretrained"
+TUNED = _WEIGHTS.with_name("tuned")
 
 
 class Row(NamedTuple):
@@ -25,8 +26,10 @@ class Row(NamedTuple):
     weights: tuple[str, ...] = ("pretrained",)
 
     def baselines(self, task: Any) -> dict[str, Any]:
-        trained = {name: weights_file(self.name, name) for name in self.weights}
-        return {**self._rules.rules(task), **trained}
+        fitting = (name for name in self.weights if not self.why_missing(name, task))
+        trained = {name: weights_file(self.name, name) for name in fitting}
+        rules = self._rules.rules(task)
+        return {**rules, **_tuned(self.name, rules), **trained}
 
     def why_missing(self, baseline: str, task: Any) -> str | None:
         explain = getattr(self._rules, "why_missing", None)
@@ -45,6 +48,28 @@ class Row(NamedTuple):
     @property
     def _rules(self) -> Any:
         return import_module(f"traffic_gym.baselines.{self.road}")
+
+
+def _tuned(task: str, rules: dict[str, Any]) -> dict[str, Any]:
+    """`tuned`, and `tuned-RULE` for each named rule that was tuned for the task's defaults."""
+    found: dict[str, Any] = {}
+    for is_best, name, constants in _stored_constants(task):
+        if name in rules:
+            labels = ["tuned"] * is_best + [f"tuned-{name}"] * (name != "tuned")
+            found |= dict.fromkeys(labels, rules[name].with_constants(constants))
+    return found
+
+
+@cache
+def _stored_constants(task: str) -> list[tuple[bool, str, dict[str, float]]]:
+    from traffic_gym.baselines.tuned_file import read_tuned
+
+    best = TUNED / f"{task}.json"
+    stored = {
+        file: read_tuned(file)
+        for file in (*TUNED.glob(best.name), *sorted(TUNED.glob(f"{task}.*.json")))
+    }
+    return [(file == best, one["rule"], one["constants"]) for file, one in stored.items()]
 
 
 @cache

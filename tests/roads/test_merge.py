@@ -76,4 +76,4 @@ def test_it_needs_nothing_but_the_kit_and_the_shared_parts():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("traffic_gym"):
                 parts = [*node.module.split("."), node.names[0].name]
-                assert parts[1] == "kit" or parts[2] in ("merge", "parts"), path
+                assert parts[1] == "kit" or parts[2] in ("merge", "parts", "tunable"), path

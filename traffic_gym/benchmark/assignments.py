@@ -1,7 +1,6 @@
 """Who plays which case of a suite."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from traffic_gym import baselines
@@ -15,7 +14,10 @@ from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
 from traffic_gym.evaluation.spreading import Trial
 from traffic_gym.policies.loading import load_asked
 
-_LATER_WEIGHTS = ("robust",)
+# A frozen suite gets no baseline that came after it. Those can be entered like any agent.
+_SINCE_ROBUST = ("tuned", "local", "pi-saturation", "tuned-pi-saturation", "SmallRing generalist")
+_SINCE_V2 = ("robust", *_SINCE_ROBUST)
+_LATER = {"v1": _SINCE_V2, "v2": _SINCE_V2, "robust": _SINCE_ROBUST}
 
 
 class Starter(NamedTuple):
@@ -25,9 +27,11 @@ class Starter(NamedTuple):
 
 
 def baselines_of(task: Task[Any], suite: Suite) -> list[str]:
-    later = _LATER_WEIGHTS if suite.is_early and task.entry.shipped else ()
-    own = offered(task)
-    return [n for n in baselines.names(task) if not (n in later and isinstance(own[n], Path))]
+    later = _LATER.get(suite.frozen or "", ()) if task.entry.shipped else ()
+    names = baselines.names(task)
+    return [
+        name for name in names if name not in later and f"{task.entry.road} {name}" not in later
+    ]
 
 
 class Lineup:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 from traffic_gym import baselines
 from traffic_gym.baselines.network import tasks_driven
-from traffic_gym.core.errors import InputError, unknown
-from traffic_gym.engine.task.registry import TASKS
+from traffic_gym.baselines.tuned_file import read_tuned
+from traffic_gym.core.errors import InputError, blaming, unknown
+from traffic_gym.engine.task.registry import TASKS, stored_task_name
 from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.runs import runs_in, users_code_in
 from traffic_gym.policies.agent import Agent
@@ -63,6 +64,11 @@ def _expand(source: Any) -> Iterator[Run]:
         yield from _runs_in(path)
     elif path.suffix.lower() == ".npz":
         yield Run(text, partial(load, path), tasks_driven(path))
+    elif kind is Kind.TUNED:
+        stored = read_tuned(path)
+        with blaming(path):
+            task = stored_task_name(stored["env"], stored.get("module"))
+        yield Run(text, partial(load, path), (task,), users_code=users_code_in(path))
     elif kind is Kind.FACTORY or path.exists():
         yield Run(text, partial(load, source), users_code=users_code_in(source))
     else:

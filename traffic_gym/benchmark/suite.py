@@ -38,7 +38,7 @@ class Suite(NamedTuple):
 
     @property
     def is_early(self) -> bool:
-        """v1 and v2 get no baseline or metric that came after them."""
+        """The results of v1 and v2 keep their first formats."""
         return self.frozen in ("v1", "v2")
 
 

@@ -24,6 +24,7 @@ from traffic_gym.cli import (
     sumo,
     sweep,
     train,
+    tune,
 )
 from traffic_gym.core.errors import InputError, MissingExtraError
 from traffic_gym.core.version import __version__
@@ -74,6 +75,7 @@ def _telling_the_cause(command: Callable[..., None]) -> Callable[..., None]:
 for _name, _module in {
     "list": listing,
     "train": train,
+    "tune": tune,
     "evaluate": evaluate,
     "record": record,
     "render": render,

@@ -40,7 +40,7 @@ def command(
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Score policies on the same episodes (by default published and expert), with intervals.
+    """Score policies on the same episodes (by default published, expert and tuned).
 
     Given a run folder, it scores that run beside them, under the fields that it was trained with.
     For a task of your own, write MODULE:RUN. With --vary or --out, policies given the same NAME
@@ -52,7 +52,7 @@ def command(
     from traffic_gym.evaluation.comparing import points_of
     from traffic_gym.evaluation.results import summary
 
-    request, varied, own = options.Request(config, fields), options.parse_varied(vary), []
+    request, varied, own = options.Request(config, fields), options.parse_lists(vary), []
     if run := _run_named(task):
         folder, task, stored = run
         own = [f"agent={folder.absolute()}"]

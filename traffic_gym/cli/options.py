@@ -41,7 +41,7 @@ Policies = Annotated[
     typer.Option(
         "--policy",
         metavar="[NAME=]POLICY",
-        help="A baseline, run folder, weights file, SB3 zip or module:factory. Repeat to compare.",
+        help="A baseline, run folder, weights, tuned rule, SB3 zip or module:factory. Repeatable.",
     ),
 ]
 
@@ -75,8 +75,8 @@ def parse_values(text: str) -> list[Any]:
     return [parse_value(value.strip()) for value in values]
 
 
-def parse_varied(pairs: list[str] | None) -> dict[str, list[Any]]:
-    split = (split_pair(pair, "--vary") for pair in pairs or ())
+def parse_lists(pairs: list[str] | None, option: str = "--vary") -> dict[str, list[Any]]:
+    split = (split_pair(pair, option) for pair in pairs or ())
     return last_of_each((name, parse_values(text)) for name, text in split)
 
 
@@ -115,13 +115,16 @@ def named_policies(policies: list[str]) -> list[tuple[str, str]]:
     return [(name.encode(errors="backslashreplace").decode(), source) for name, source in pairs]
 
 
-def load_policies(policies: list[str] | None, task: "Task[Any]") -> dict[str, Any]:
+def load_policies(
+    policies: list[str] | None, task: "Task[Any]", most: int | None = None
+) -> dict[str, Any]:
+    """Without `policies`, the task's references: the first `most` of them."""
     from traffic_gym import baselines
     from traffic_gym.policies.loading import load_asked
 
     if policies and not task.agents:
         warn("With no controlled car, no policy acts: this is the all-human road.")
-    named = distinct_policies(policies or baselines.references(task))
+    named = distinct_policies(policies or baselines.references(task)[:most])
     return {name: load_asked(source, task) for name, source in named.items()}
 
 

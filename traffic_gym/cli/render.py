@@ -41,7 +41,7 @@ def command(
         options.warn("--every is for a .gif. A .png shows every step.")
     chosen = with_fields(chosen, {"horizon": whole_number("--steps", steps, 1, MAX_STEPS)})
     every = whole_number("--every", every, 1)
-    loaded = options.load_policies(policy, chosen)
+    loaded = options.load_policies(policy, chosen, most=2)
     if kind == ".gif":
         check_gif_size(chosen.scenery, len(loaded) * (steps // every + 1))
     traces = {name: trace_of(chosen, one, seed) for name, one in loaded.items()}

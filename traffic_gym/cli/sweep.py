@@ -36,7 +36,7 @@ def command(
     from traffic_gym.train import sweep
 
     request = options.Request(config, fields, settings, algorithm=algorithm, steps=steps)
-    varied = options.parse_varied(vary)
+    varied = options.parse_lists(vary)
     with request.naming_file(), progress_bar("Sweep") as update:
         jobs = sweep(
             tasks,

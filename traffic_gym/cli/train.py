@@ -33,7 +33,7 @@ def command(
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run.")] = False,
 ) -> None:
-    """Train an agent, then compare it with published and expert on unseen seeds."""
+    """Train an agent, then compare it with published, expert and tuned on unseen seeds."""
     from traffic_gym.storage.run_folder import CURVE_PICTURE_FILE, PICTURE_FILE, RunFolder
     from traffic_gym.train.runs.plan import make_plan
     from traffic_gym.train.runs.training import carry_out

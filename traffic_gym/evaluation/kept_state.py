@@ -10,6 +10,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from traffic_gym.baselines.tuned_rule import TunedRule
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.task.task import Task
 from traffic_gym.policies.agent import Agent
@@ -18,6 +19,8 @@ from traffic_gym.policies.agent import Agent
 def state_of(policy: Any, task: Task[Any]) -> bytes | None:
     """A digest of both, their modules' variables and the global generators. None if unpicklable."""
     actor = policy.policy if isinstance(policy, Agent) else policy
+    if isinstance(actor, TunedRule):  # Only its function is the user's.
+        actor = actor._rule
     parts = [actor, *(part for change in task.entry.changes for part in change.functions)]
     generators = [random.getstate(), np.random.get_state()]  # noqa: NPY002
     if torch := sys.modules.get("torch"):

@@ -1,9 +1,11 @@
 """The training runs of one agent."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from traffic_gym.baselines.tuned_file import read_tuned
 from traffic_gym.core.errors import InputError
 from traffic_gym.storage.run_folder import RUN_FILE, RunFolder
 
@@ -38,5 +40,8 @@ def users_code_in(source: Any) -> Any:
     if not isinstance(source, str | os.PathLike):
         return source
     path = Path(source)
+    if path.suffix.lower() == ".json":
+        with suppress(InputError):
+            return source if ":" in read_tuned(path)["rule"] else None
     is_factory = ":" in path.name and not path.exists()
     return source if is_factory or path.suffix.lower() == ".zip" else None

@@ -13,6 +13,7 @@ import numpy as np
 
 from traffic_gym import baselines, guards
 from traffic_gym.baselines.network import NetworkPolicy, warn_if_changed
+from traffic_gym.baselines.tuned_rule import TunedRule
 from traffic_gym.core.errors import InputError, require_extra
 from traffic_gym.core.importing import import_users_module
 from traffic_gym.engine.making.making import with_fields
@@ -33,8 +34,9 @@ def load_policy(source: PolicySource, env: EnvLike) -> Any:
     """The policy that a name or a path stands for.
 
     Args:
-        source: A baseline's name, a run folder, a weights file, an SB3 zip (which is unpickled,
-            so trust it), or "module:factory", where `factory(env)` returns the policy.
+        source: A baseline's name, a run folder, a weights file, a tuned rule's file, an SB3 zip
+            (which is unpickled, so trust it), or "module:factory", where `factory(env)` returns
+            the policy.
         env: The task or env that it is to drive.
 
     Returns:
@@ -93,6 +95,8 @@ def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any
             return NetworkPolicy.from_file(RunFolder(path).policy_file(), task)
         case Kind.WEIGHTS:
             return NetworkPolicy.from_file(path, task)
+        case Kind.TUNED:
+            return TunedRule.from_file(path, task)
         case Kind.ZIP:
             require_extra("train", "Loading an SB3 zip", "stable_baselines3")
             from traffic_gym.policies.sb3_zip import load_model

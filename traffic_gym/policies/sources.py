@@ -18,6 +18,7 @@ class Kind(Enum):
     ZIP = auto()
     FACTORY = auto()
     WEIGHTS = auto()
+    TUNED = auto()
     UNKNOWN = auto()  # A bare word, which was probably meant as a baseline.
 
 
@@ -33,13 +34,16 @@ def without_module(source: PolicySource) -> PolicySource:
 def kind_of(source: PolicySource, baseline_names: Iterable[str]) -> Kind:
     path, word = Path(source), source.lower() if isinstance(source, str) else None
     if word and word in map(str.lower, baseline_names):
-        if word not in baselines.NEWER or not path.is_dir():
+        if word not in baselines.NEWER or not path.exists():
             return Kind.BASELINE
-        warnings.warn(f"{source} is your folder of that name here, not the baseline.", stacklevel=1)
+        kind = "folder" if path.is_dir() else "file"
+        warnings.warn(f"{source} is your {kind} of that name here, not the baseline.", stacklevel=1)
     if path.is_dir():
         return Kind.FOLDER
     if path.suffix.lower() == ".zip":
         return Kind.ZIP
+    if path.suffix.lower() == ".json" and ":" not in path.name:
+        return Kind.TUNED
     if word is None or path.exists():
         return Kind.WEIGHTS
     if re.fullmatch(r"\w[\w.]*:\w+", word):

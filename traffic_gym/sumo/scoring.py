@@ -87,7 +87,7 @@ def tune_schedule(
     """The FollowerStopper whose schedule gives a ring its highest mean flow.
 
     For drivers that RingRoad's IDM models, the search runs there, in a few seconds. For others, and
-    with imperfect sensors or compliance, it plays about 120 episodes in SUMO. The result's
+    with imperfect sensors or compliance, it plays about 200 episodes in SUMO. The result's
     `found_by` says which.
 
     Args:

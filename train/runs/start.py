@@ -39,7 +39,7 @@ class Start:
             named = own[str(source).lower()] if kind is Kind.BASELINE else None
             if isinstance(named, Path):
                 path = named
-            elif named:
+            elif named or kind is Kind.TUNED:
                 raise InputError(f"{source} has no weights. For a rule, use the setting imitation.")
             elif kind is Kind.ZIP:
                 return cls(str(source), _network_in_zip(path, task).to_bytes(task))

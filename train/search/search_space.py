@@ -125,7 +125,7 @@ class SearchSpace:
 
 
 def _differences(practice: Practice) -> Array:
-    """A matrix that takes from each running mean the next faster one, or the present value.
+    """A matrix that keeps a column's slowest mean, and takes the next slower one from each other.
 
     The means themselves move almost as one, and a search would hardly tell them apart.
     """
@@ -133,7 +133,7 @@ def _differences(practice: Practice) -> Array:
     faster = np.array(columns)
     for index in np.argsort(seconds):
         own = practice.observed + index * len(columns) + np.arange(len(columns))
-        basis[faster, own], faster = -1, own
+        basis[own, faster], faster = -1, own
     return basis
 
 

@@ -11,6 +11,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, unknown
 from traffic_gym.engine.compiling.jit import kernel
 from traffic_gym.engine.task.action_kind import ActionKind
+from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.features import Feature
 from traffic_gym.engine.task.running_means import RunningMeans
 
@@ -23,6 +24,7 @@ class Observed(Protocol):
 
     config: Any
     features: tuple[Feature, ...]
+    scenery: Scenery
 
     @property
     def action_count(self) -> int: ...

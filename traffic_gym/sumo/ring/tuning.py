@@ -16,19 +16,27 @@ from traffic_gym.evaluation.scoring import score
 from traffic_gym.roads.ring_road.stopper import StopperRings
 from traffic_gym.sumo.ring.config import SumoConfig, as_number
 from traffic_gym.sumo.ring.observed_as import RING_ROAD
-from traffic_gym.sumo.ring.search import Round, Scores, best_schedule, episodes_of
+from traffic_gym.sumo.ring.search import best_schedule
 from traffic_gym.sumo.ring.stopper import FollowerStopper, StopperTask
 from traffic_gym.sumo.session.running import Session, libsumo
+from traffic_gym.train.search.racing import Round, Scores, episodes_of
 
 TUNING_SEED = 2**80  # Far from any that a user scores on.
 ON_THE_IDM = (
     Round(0, 767, 1),
-    *[Round(32, 96, 2)] * 6,
-    *[Round(24, 72, 4)] * 6,
-    *[Round(16, 32, 16)] * 3,
-    Round(16, 0, 96),
+    *[Round(32, 96, 2)] * 5,
+    *[Round(24, 40, 8)] * 5,
+    *[Round(16, 16, 32)] * 4,
+    *[Round(10, 6, 128)] * 2,
+    Round(6, 0, 512),
 )
-_IN_SUMO = (Round(0, 12, 1), *[Round(5, 11, 1)] * 4, Round(4, 4, 2), Round(3, 0, 5))
+_IN_SUMO = (
+    Round(0, 12, 1),
+    *[Round(5, 11, 1)] * 4,
+    Round(4, 4, 2),
+    Round(4, 0, 6),
+    Round(2, 0, 40),
+)
 # Slow, then faster and faster: in shares of the top speed, and seconds.
 _GUESSES = [(0.1, to, 60, over) for to in (0.4, 0.55, 0.7, 0.85, 1) for over in (100, 400)]
 

@@ -1,0 +1,65 @@
+"""A search for the best point of a unit cube, where each score is noisy.
+
+The best constants often lie near a cliff: a little further, and the jam comes back in a few
+episodes. So each round plays new episodes, on which the last round's best must prove themselves
+again, and later rounds play many more. SciPy's optimisers keep a point's first, lucky score.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.progress import progress_bar
+
+# From (point, coordinate) and a range of episodes to a score for each pair.
+Scores = Callable[[Array, range], Array]
+_PAIRS_AT_ONCE = 512
+
+
+class Round(NamedTuple):
+    kept: int  # The best of the last round.
+    new: int
+    episodes: int
+
+
+class Winner(NamedTuple):
+    point: Array
+    score: float  # Its mean in the last round.
+
+
+def episodes_of(rounds: Sequence[Round]) -> int:
+    return sum(one.episodes for one in rounds)
+
+
+def race(
+    scores: Scores, rounds: Sequence[Round], first: Array, random: np.random.Generator, title: str
+) -> Winner:
+    """The winner of the last round. The first round tries the points `first`."""
+    points, sizes = first, [len(first), *(one.kept + one.new for one in rounds[1:])]
+    work = np.cumsum([0, *(size * one.episodes for size, one in zip(sizes, rounds, strict=True))])
+    with progress_bar(title) as update:
+        for number, (kept, new, count) in enumerate(rounds):
+            if number:
+                points = np.vstack([points[:kept], _near(points[:kept], new, random)])
+            points, start = points.clip(0, 1), episodes_of(rounds[:number])
+            means: list[float] = []
+            at_once = max(min(_PAIRS_AT_ONCE // count, -(-len(points) // 2)), 1)
+            for at in range(0, len(points), at_once):
+                update(work[number] + at * count, work[-1])
+                found = scores(points[at : at + at_once], range(start, start + count))
+                means += found.mean(axis=1).tolist()
+            points = points[np.argsort(np.negative(means), kind="stable")]
+    return Winner(points[0], max(means))
+
+
+def _near(ranked: Array, count: int, random: np.random.Generator) -> Array:
+    """Differential evolution: a step from one of the better points, by a difference of two.
+
+    Half of the steps start from the mean of the better half, in which their luck cancels.
+    """
+    base = ranked[(len(ranked) * random.uniform(size=count) ** 2).astype(int)]
+    base[::2] = ranked[: max(len(ranked) // 2, 1)].mean(axis=0)
+    one, other = ranked[random.integers(len(ranked), size=(2, count))]
+    return base + 0.6 * (one - other) + random.normal(0, 0.01, base.shape)
