@@ -16,12 +16,12 @@ from traffic_gym.guards import changing_layer
 
 __all__ = ["make", "names"]
 
-CLASSICAL = ("acc", "bilateral", "follower-stopper", "pi-saturation")
+_CLASSICAL = ("constant", "acc", "bilateral", "follower-stopper", "pi-saturation")
 COMMON = ("published", "expert", "tuned", "pretrained", "generalist", "robust", "random")
 # Users could give these names to their own agents before the baselines came, and still can.
 NEWER = (
-    *("generalist", "time-to-collision", "robust", "tuned", "local", "constant"),
-    *(f"{tuned}{rule}" for rule in CLASSICAL for tuned in ("", "tuned-")),
+    *("generalist", "time-to-collision", "robust", "tuned", "local", "one-lane"),
+    *(form.format(rule) for rule in _CLASSICAL for form in ("{}", "tuned-{}", "{}-mobil")),
 )
 
 

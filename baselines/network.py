@@ -71,6 +71,15 @@ class Network:
         biases = biases + (self.told.inputs(config) @ told).reshape(biases.shape)
         return replace(self, layers=((seen, biases), *later), told=_NOTHING)
 
+    def widened(self, observed: int, columns: int, outputs: int) -> "Network":
+        """It ignores new `columns` after its `observed` ones, and gives 0 for new outputs."""
+        layers = list(self.layers)
+        layers[0] = np.insert(layers[0][0], [observed] * columns, 0, axis=0), layers[0][1]
+        weights, biases = layers[-1]
+        more = 0, outputs - len(biases)
+        layers[-1] = np.pad(weights, ((0, 0), more)), np.pad(biases, more)
+        return replace(self, layers=tuple(layers))
+
     def __call__(self, rows: Array) -> Array:
         """Layers with a leading axis hold many networks, each acting on rows of its own."""
         is_plain = rows.ndim == 2 and self.layers[0][0].ndim == 2
@@ -135,7 +144,7 @@ class Trained(NamedTuple):
 class NetworkPolicy(Policy):
     def __init__(self, network: Network, task: Task[Any], trained: Trained | None = None) -> None:
         """`trained` is what the network was made for, if not `task`."""
-        self.network = network
+        self._as_trained = network
         self._trained = trained or Trained(
             env_id(task.name), task.observation_names, "", task.entry.actor, task.entry.road
         )
@@ -160,6 +169,11 @@ class NetworkPolicy(Policy):
 
     def _fit(self, task: Task[Any]) -> None:
         env, names, module, _, road = self._trained
+        self.network = self._as_trained
+        if road == task.takes_weights_of and names == task.feature_names[: len(names)]:
+            more = len(task.features) - len(names)
+            self.network = self.network.widened(len(names), more, task.action_numbers)
+            names = task.feature_names
         self.sees_base = names == task.feature_names
         if not self.sees_base and names != task.observation_names:
             odd = sorted(set(names) ^ set(task.observation_names)) or ["their order"]

@@ -1,26 +1,23 @@
-"""The tables of docs/sumo.md: `python -m checks.sumo_rings [PART]...`."""
+"""The results of the rings in SUMO: `python -m checks.sumo_rings [PART]...`."""
 
-import argparse
 import io
-from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
 import traffic_gym
+from checks.stored import PICTURES, Rows, intervals, run_parts, spread
 from traffic_gym import sumo
 from traffic_gym.core.arrays import Array
-from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.plots.canvas import png_bytes
 from traffic_gym.plots.diagram import comparison
-from traffic_gym.storage.tables import markdown_table
-from traffic_gym.sumo.ring.making import choose_ring
+from traffic_gym.sumo.choosing import choose_road
 from traffic_gym.sumo.ring.search import best_schedule
 from traffic_gym.sumo.ring.tuning import ON_THE_IDM, on_the_idm
 
+EPISODES = 40
 RINGS: dict[str, dict[str, Any]] = {
     f"{drivers}, {cars} cars, {top} m/s": {"drivers": drivers, "cars": cars, "top_speed": top}
     for drivers, cars, top in [
@@ -35,13 +32,12 @@ RINGS: dict[str, dict[str, Any]] = {
 }
 JAMMED, SMALL = list(RINGS)[:5], "SmallRing"
 RINGS[SMALL] = {"task": SMALL}
-PICTURE = Path(__file__).parents[1] / "docs" / "pictures" / "sumo.png"
-Column = Callable[[str], Evaluation]
+_JAM_STAYS = 0.7  # An episode has failed if its flow is below this share of the others' median.
 
 
 def config_of(name: str) -> Any:
     fields = dict(RINGS[name])
-    return choose_ring(fields.pop("task", None), fields).ring.config
+    return choose_road(fields.pop("task", None), fields).road.config
 
 
 def fields_of(name: str, task: str) -> dict[str, Any]:
@@ -59,11 +55,6 @@ def uniform_flow(config: Any) -> float:
 
 
 @cache
-def tuned(name: str, seed: int = 0) -> sumo.FollowerStopper:
-    return sumo.tune_schedule(seed=seed, **RINGS[name])
-
-
-@cache
 def schedule_for_all() -> list[float]:
     """The best for the mean share of the limit on the jammed rings. Speeds are shares too."""
     rings = [(config, on_the_idm(config, 0)) for config in map(config_of, JAMMED)]
@@ -78,77 +69,70 @@ def schedule_for_all() -> list[float]:
     return best_schedule(shares, ON_THE_IDM, 1, rings[0][0].seconds, 0).round(3).tolist()
 
 
-def one_for_all(name: str) -> Evaluation:
-    (speed, to, after, over), top = schedule_for_all(), config_of(name).top_speed
-    stopper = sumo.FollowerStopper(speed * top, to=to * top, after=after, over=over)
-    return sumo.evaluate(stopper, **RINGS[name])
-
-
-@cache
-def none(name: str) -> Evaluation:
-    return sumo.evaluate("none", **RINGS[name])
-
-
-def pace_cars(policy: str) -> Column:
-    return lambda name: sumo.evaluate(policy, **fields_of(name, "PaceCar"))
-
-
-def print_tables(columns: dict[str, Column]) -> None:
-    """Flow and fuel over five episodes, each with the half-width of its 95% interval."""
-    columns = {"none": none, **columns}
-    results = {name: [column(name) for column in columns.values()] for name in RINGS}
-    limits = {name: uniform_flow(config_of(name)) for name in RINGS}
-
-    def cells(name: str, metric: str) -> list[str]:
-        found = (result[metric] for result in results[name])
-        return [f"{one.mean:.0f} ± {one.high - one.mean:.0f}" for one in found]
-
-    flows = [[name, *cells(name, "flow"), f"{limits[name]:.0f}"] for name in RINGS]
-    shares = np.array([[r["flow"].mean / limits[name] for r in results[name]] for name in JAMMED])
-    for label, row in (("mean", shares.mean(axis=0)), ("lowest", shares.min(axis=0))):
-        summary = [f"Those five: {label} share of the limit", *(f"{s:.1%}" for s in row), ""]
-        flows.insert(len(flows) - len(RINGS) + len(JAMMED), summary)
-    print(markdown_table(["Flow, cars an hour", *columns, "The limit"], flows))
-    print(markdown_table(["Fuel, g/km", *columns], [[n, *cells(n, "fuel")] for n in RINGS]))
-    collisions = sum(r.samples["collisions"].sum() for row in results.values() for r in row)
-    print(f"Collisions: {collisions:g}\n", flush=True)
-
-
-def pace_car() -> None:
-    print_tables({f"PaceCar's {name}": pace_cars(name) for name in ("expert", "pretrained")})
-
-
-def agents() -> None:
-    """RingRoad's `pretrained` on the seven rings, and SmallRing's on its own."""
-
-    def own(name: str) -> Evaluation:
-        return sumo.evaluate("pretrained", **fields_of(name, RINGS[name].get("task", "RingRoad")))
-
-    print_tables({"RingRoad's or SmallRing's pretrained": own})
-
-
-def stopper() -> None:
-    print_tables(
-        {
-            "FollowerStopper, tuned for the ring": lambda n: sumo.evaluate(tuned(n), **RINGS[n]),
-            "FollowerStopper, one schedule": one_for_all,
-        }
+def scored(name: str, policy: Any, task: str | None = None, **more: Any) -> dict[str, Any]:
+    """One cell of the manual's tables. Without a `task`, the ring is as it is listed."""
+    result = sumo.evaluate(
+        policy, EPISODES, **fields_of(name, task) if task else RINGS[name], **more
     )
-    rows = [[name, str(tuned(name)), tuned(name).found_by] for name in RINGS]
-    print(markdown_table(["Ring", "Schedule", "From"], rows))
-    speed, to, after, over = schedule_for_all()
-    print(f"For all: {speed} of the top speed for {after:.0f} s, then to {to} over {over:.0f} s\n")
+    flows = result.samples["flow"]
+    return {
+        **intervals(result, "flow", "fuel"),
+        "share": flows.mean() / uniform_flow(config_of(name)),
+        "failed": int((flows < _JAM_STAYS * np.median(flows)).sum()),
+        "collisions": result.samples["collisions"].sum(),
+    }
 
 
-def tuning_seeds() -> None:
-    rows = [
-        [
-            name,
-            *(f"{sumo.evaluate(tuned(name, s), **RINGS[name])['flow'].mean:.0f}" for s in range(3)),
-        ]
-        for name in [*JAMMED, SMALL]
-    ]
-    print(markdown_table(["Flow, cars an hour", *(f"Tuning seed {s}" for s in range(3))], rows))
+def _in_metres(name: str) -> str:
+    return str(RINGS[name].get("task", "RingRoad"))
+
+
+def _rules(name: str, for_all: list[float]) -> dict[str, Any]:
+    (speed, to, after, over), config = for_all, config_of(name)
+    top, schedule = config.top_speed, sumo.tune_schedule(**RINGS[name])
+    one = sumo.FollowerStopper(speed * top, to=to * top, after=after, over=over)
+    ring = {**config.road(config.idm), "broadcast": False}
+    pi = traffic_gym.tune(_in_metres(name), "pi-saturation", **ring)
+    return {
+        "limit": uniform_flow(config),
+        "schedule": str(schedule),
+        "none": scored(name, "none"),
+        "tuned": scored(name, schedule),
+        "one": scored(name, one),
+        "pi": scored(name, pi, _in_metres(name), broadcast=False),
+    }
+
+
+def rules(_: str | None) -> Rows:
+    """No control, FollowerStopper, and PI with saturation as tuned on the nearest IDM ring."""
+    speed, to, after, over = for_all = schedule_for_all()
+    rows = dict(zip(RINGS, spread(_rules, [(name, for_all) for name in RINGS]), strict=True))
+    words = f"{speed} of the top speed for {after:.0f} s, then to {to} over {over:.0f} s"
+    return {**rows, "One for all": {"schedule": words}}
+
+
+def _agents(name: str) -> dict[str, Any]:
+    return {
+        "agent": scored(name, "pretrained", _in_metres(name)),
+        "expert": scored(name, "expert", "PaceCar"),
+        "pace": scored(name, "pretrained", "PaceCar"),
+    }
+
+
+def agents(_: str | None) -> Rows:
+    """RingRoad's `pretrained`, or SmallRing's on its own ring; and PaceCar's policies."""
+    return dict(zip(RINGS, spread(_agents, [(name,) for name in RINGS]), strict=True))
+
+
+def _local(name: str, policy: str | None) -> dict[str, Any]:
+    shipped = "generalist" if name == SMALL else "local"
+    return {"local": scored(name, policy or shipped, _in_metres(name), broadcast=False)}
+
+
+def local(policy: str | None) -> Rows:
+    """The agents with a car's own sensors. A run of yours drives the five jammed rings."""
+    names = JAMMED if policy else list(RINGS)
+    return dict(zip(names, spread(_local, [(name, policy) for name in names]), strict=True))
 
 
 def drawn_idm_ring(random: np.random.Generator, late: bool, least_density: float) -> dict[str, Any]:
@@ -162,46 +146,36 @@ def drawn_idm_ring(random: np.random.Generator, late: bool, least_density: float
     }
 
 
-def model() -> None:
-    """RingRoad's IDM against SUMO's, without control and with identical drivers, on drawn rings."""
-    random, rows, errors = np.random.default_rng(0), [], []
-    for number in range(20):
-        ring = drawn_idm_ring(random, late=bool(number % 2), least_density=0.036)
-        ring["spread"] = 0
-        ours = traffic_gym.evaluate("RingRoad", None, 1, controlled=0, **ring)["flow"].mean
-        theirs = sumo.evaluate("none", 1, task="RingRoad", **ring)["flow"].mean
-        errors.append(ours / theirs - 1)
-        rows.append([str(ring), f"{ours:.0f}", f"{theirs:.0f}", f"{errors[-1]:+.2%}"])
-    print(markdown_table(["Ring", "Flow here", "In SUMO", "Difference"], rows))
-    print(f"Within 2%: {(np.abs(errors) <= 0.02).sum()} of {len(errors)}. The target is 18.\n")
+def _beside_the_model(ring: dict[str, Any]) -> dict[str, float]:
+    ours = traffic_gym.evaluate("RingRoad", None, 1, controlled=0, **ring)["flow"].mean
+    theirs = sumo.evaluate("none", 1, task="RingRoad", **ring)["flow"].mean
+    return {"here": ours, "sumo": theirs, "difference": abs(ours / theirs - 1)}
 
 
-def picture() -> None:
+def model(_: str | None) -> Rows:
+    """RingRoad's IDM against SUMO's on drawn rings. Identical drivers need only one episode."""
+    random = np.random.default_rng(0)
+    rings = [drawn_idm_ring(random, bool(k % 2), 0.036) | {"spread": 0} for k in range(20)]
+    return {str(ring): _beside_the_model(ring) for ring in rings}
+
+
+def picture(_: str | None) -> None:
     name = JAMMED[3]
-    ring: dict[str, Any] = {**RINGS[name], "seconds": 600}
-    panels: dict[str, Any] = {
-        "none": "none",
-        "FollowerStopper, tuned for this ring": tuned(name),
-        "PaceCar's pretrained": "pretrained",
+    ring: dict[str, Any] = {**fields_of(name, "RingRoad"), "seconds": 600}
+    traces = {
+        "none": sumo.record("none", **ring),
+        "FollowerStopper, tuned for this ring": sumo.record(
+            sumo.tune_schedule(**RINGS[name]), **ring
+        ),
+        "RingRoad's pretrained": sumo.record("pretrained", **ring),
+        "RingRoad's local": sumo.record("local", **ring, broadcast=False),
     }
-    traces: dict[str, Any] = {title: sumo.record(one, **ring) for title, one in panels.items()}
-    traces = {title: trace.in_metres for title, trace in traces.items()}
-    ring = {**fields_of(name, "RingRoad"), "seconds": 600}
-    traces["RingRoad's pretrained"] = sumo.record("pretrained", **ring)
     drawn = Image.open(io.BytesIO(png_bytes(comparison(traces, "si"))))
-    drawn.convert("RGB").quantize(256).save(PICTURE, optimize=True)  # A third of the size.
-
-
-def main() -> None:
-    parts = {f.__name__: f for f in (model, pace_car, agents, stopper, tuning_seeds, picture)}
-    parser = argparse.ArgumentParser(prog="python -m checks.sumo_rings", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    asked = parser.parse_args().parts or list(parts)
-    if unknown := set(asked) - set(parts):
-        parser.error(f"there is no part {min(unknown)}. Use {', '.join(parts)}.")
-    for name in asked:
-        parts[name]()
+    drawn.convert("RGB").quantize(256).save(
+        PICTURES / "sumo.png", optimize=True
+    )  # A third of the size.
 
 
 if __name__ == "__main__":
-    main()
+    parts = rules, agents, local, model, picture
+    run_parts("checks.sumo_rings", {f"sumo-{part.__name__}": part for part in parts})

@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from perf import against, peers, ring_road, scaling, targets
+from perf import against, convoy, peers, ring_road, scaling, targets
 from perf.commands import other_checkout
 from perf.report import print_machine, print_rows
 from traffic_gym.storage.tables import markdown_table
@@ -13,6 +13,8 @@ _MEASUREMENTS = (
     targets.disturbed,
     ring_road.lattices,
     ring_road.beside_sumo,
+    convoy.beside_sumo,
+    convoy.growth,
     targets.single_env,
     targets.two_threads,
     targets.share_of_training,

@@ -15,12 +15,12 @@ from tests.helpers import ROOT, make, run_python
 from traffic_gym import baselines, benchmark, plots, train
 
 # A module may import from its own place and from those before it. It lies in the longest that fits.
-LAYERS = """core storage configs
+LAYERS = """core storage storage.drives configs
 engine.compiling engine.task engine.stepping engine.variants engine.making engine.batch
 engine.probing engine.recording engine render kit analysis roads.parts roads guards envs baselines
 catalog policies evaluation plots train.common train.sb3_env train.sb3_networks train.sb3_learner
-train.ppo train.search train.runs train benchmark sumo.session sumo.ring sumo reproduce cli
-__main__""".split()  # noqa: SIM905
+train.ppo train.search train.runs train benchmark sumo.session sumo.ring sumo.convoy sumo
+reproduce cli __main__""".split()  # noqa: SIM905
 # They only hand on names from other layers.
 FORWARDERS = {"traffic_gym", "traffic_gym.baselines.papers", "traffic_gym.engine.trace"}
 
@@ -95,7 +95,7 @@ def test_what_guesses_stays_behind_the_guards_interface():
         (
             traffic_gym,
             "Agent Comparison Evaluation InputError Traffic compare density_sweep evaluate "
-            "load_policy parallel_env read_config record register tune",
+            "load_policy parallel_env read_config read_drive record register tune",
         ),
         (baselines, "make names"),
         (train, "make_sb3_env sweep told_observation train"),

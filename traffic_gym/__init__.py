@@ -23,6 +23,7 @@ __all__ = [
     "load_policy",
     "parallel_env",
     "read_config",
+    "read_drive",
     "record",
     "register",
     "tune",
@@ -41,6 +42,7 @@ _HOMES = {
     "load_policy": "policies.loading",
     "parallel_env": "envs.multi_agent",
     "read_config": "storage.config_file",
+    "read_drive": "storage.drives.reading",
     "record": "evaluation.recording",
     "register": "envs.registration",
     "tune": "train.search.tuning",
@@ -70,6 +72,7 @@ if TYPE_CHECKING:
     from traffic_gym.policies.agent import Agent
     from traffic_gym.policies.loading import load_policy
     from traffic_gym.storage.config_file import read_config
+    from traffic_gym.storage.drives.reading import read_drive
     from traffic_gym.train.search.tuning import tune
 else:
     # Loaded on first use, so that a process which needs none of them starts quickly. Type checkers

@@ -89,12 +89,16 @@ CATALOG = (
     Row("Platoon", "platoon", "PlatoonTask"),
     Row("OpenRoad", "open_road", "OpenRoadTask"),
     Row("Merge", "merge", "MergeTask", _ROBUST),
-    Row("RingRoad", "ring_road", "RingRoad", _ROBUST),
-    Row("SmallRing", "ring_road", "SmallRing"),
+    Row("RingRoad", "ring_road", "RingRoad", (*_ROBUST, "local")),
+    Row("SmallRing", "ring_road", "SmallRing", ("pretrained", "generalist")),
+    Row("Convoy", "convoy", "Convoy"),
+    Row("Freeway", "convoy", "Freeway", ("pretrained", "one-lane")),
 )
 
 
 def weights_file(task: str, baseline: str = "pretrained") -> Path:
+    if baseline == "one-lane":
+        return weights_file("Convoy")
     return _WEIGHTS / (f"{task}.npz" if baseline == "pretrained" else f"{task}-{baseline}.npz")
 
 

@@ -70,7 +70,7 @@ class Tally:
                 self._resampled[name][case.name] = resampled
         described = {
             "env": env_id(task.name),
-            "config": task.config.model_dump(),
+            "config": task.config.model_dump(mode="json"),
             "group": case.group,
         }
         self._cases[case.name] = {

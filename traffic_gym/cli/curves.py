@@ -6,30 +6,37 @@ from collections import defaultdict
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_table
-from traffic_gym.core.errors import choose
+from traffic_gym.core.errors import InputError, choose
 from traffic_gym.core.progress import progress_bar
 from traffic_gym.engine.making.making import with_fields
+from traffic_gym.engine.task.units import Units, is_fuel
 from traffic_gym.evaluation.comparing import Point, compare_at
 from traffic_gym.evaluation.comparison import Comparison
 from traffic_gym.evaluation.scoring import score
 from traffic_gym.storage import files
 
-_ENDINGS = (".csv", ".md", ".png", ".json")
+_ENDINGS = (".csv", ".md", ".json", *options.PICTURES)
+
+
+class Shown(NamedTuple):
+    metrics: list[str]
+    units: Units
+    minus: str | None
 
 
 def compare_and_show(
     points: list[Point],
     policies: list[str],
-    metrics: list[str],
+    asked: Shown,
     outs: list[Path],
     as_json: bool,
     **playing: Any,
 ) -> None:
-    if metrics:  # A wrong name is told before the wait.
+    if metrics := asked.metrics:  # A wrong name is told before the wait.
         brief = with_fields(points[0].on.task, {"horizon": 1})
         with warnings.catch_warnings(action="ignore"):
             known = score(brief, "random", episodes=1, seed=0)
@@ -41,13 +48,17 @@ def compare_and_show(
     agents = defaultdict(list)
     for name, source in dict.fromkeys(options.named_policies(policies)):
         agents[name].append(source)
+    subtracted = asked.minus and agents[choose("--minus", asked.minus, agents)]
+    if subtracted and (len(subtracted) > 1 or len(agents) < 2):
+        raise InputError("--minus: name a policy that has one run, and give another policy too.")
     # Whatever a user's policy prints must not end up in the JSON.
     with progress_bar("Evaluating") as update, redirect_stdout(sys.stderr):
         found = compare_at(points, agents, on_progress=update, **playing)
-    shown = list(dict.fromkeys(map(found.metric_named, metrics))) or [found.headline]
+    usual = [found.headline, *["flow"] * is_fuel(found.headline, found.scenery)]
+    shown = asked._replace(metrics=list(dict.fromkeys(map(found.metric_named, metrics))) or usual)
     try:
         # The numbers first, so that no trouble in drawing can lose them.
-        in_order = sorted(outs, key=lambda out: out.suffix.lower() == ".png")
+        in_order = sorted(outs, key=lambda out: out.suffix.lower() in options.PICTURES)
         files.write_in_turn(partial(_file, found, shown, out) for out in in_order)
     finally:
         if as_json:
@@ -58,27 +69,29 @@ def compare_and_show(
         print(f"Wrote {', '.join(map(str, outs))}")
 
 
-def _print(found: Comparison, metrics: list[str]) -> None:
+def _print(found: Comparison, shown: Shown) -> None:
     below = []
-    for title, header, rows, notes in map(found.grid, metrics):
+    for metric in shown.metrics:
+        title, header, rows, notes = found.grid(metric, shown.units, shown.minus)
         print_table(title, header, rows)
         below += notes
     for note in dict.fromkeys(below):
         print(note)
 
 
-def _file(found: Comparison, metrics: list[str], out: Path) -> dict[Path, str | bytes]:
-    return {out: _content(found, metrics, out.suffix.lower())}
+def _file(found: Comparison, shown: Shown, out: Path) -> dict[Path, str | bytes]:
+    return {out: _content(found, shown, out.suffix.lower())}
 
 
-def _content(found: Comparison, metrics: list[str], ending: str) -> str | bytes:
+def _content(found: Comparison, shown: Shown, ending: str) -> str | bytes:
+    metrics, units, minus = shown
     if ending == ".csv":
-        return found.csv()
+        return found.csv(None, units, minus)
     if ending == ".md":
-        return "\n".join(map(found.markdown, metrics))
+        return "\n".join(found.markdown(metric, units, minus) for metric in metrics)
     if ending == ".json":
-        return files.json_text(found.as_dict())
-    from traffic_gym.plots.canvas import png_bytes
+        return files.json_text(found.as_dict(units, minus))
+    from traffic_gym.plots.canvas import picture_bytes
     from traffic_gym.plots.comparisons import comparison_figure
 
-    return png_bytes(comparison_figure(found, metrics))
+    return picture_bytes(comparison_figure(found, metrics, units, minus), ending)

@@ -1,9 +1,10 @@
 """Tables and progress bars. Names are shown as they are, never read as Rich markup."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from traffic_gym.engine.task.task import Task
     from traffic_gym.evaluation.results import Evaluation
 
 
@@ -23,24 +24,28 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     console.print(Text(title, "bold"), table, "", sep="\n")
 
 
-def print_comparison(results: Mapping[str, "Evaluation"]) -> None:
+def print_comparison(
+    results: Mapping[str, "Evaluation"], task: "Task[Any]", units: str = "cells"
+) -> None:
     """Each metric of each policy, with its paired difference from `published`, or the first."""
+    from traffic_gym.engine.task.units import LESS_IS_BETTER, is_fuel, is_si, unit_of
     from traffic_gym.evaluation.reference import UNDISTURBED
     from traffic_gym.evaluation.results import footnotes
 
+    road, saves_fuel = task.scenery, is_fuel(task.headline, task.scenery)
     reference = next(name for name in (UNDISTURBED, "published", *results) if name in results)
     base = results[reference]
     gains = {name: result - base for name, result in results.items()}
-    rows = [
-        [
-            metric if index == 0 else "",
-            name + " *" * bool(result.notes),
-            result.marked(metric),
-            "" if result is base else gains[name].marked(metric),
-        ]
-        for metric in base
-        for index, (name, result) in enumerate(results.items())
-    ]
+    rows = []
+    for metric in dict.fromkeys([*["return", task.headline, "flow"] * saves_fuel, *base]):
+        unit = unit_of(metric, road, units)
+        label = unit.label(metric) if is_si(units) or saves_fuel else metric
+        label += LESS_IS_BETTER * (saves_fuel and metric == task.headline)
+        for name, result in results.items():
+            gain = "" if result is base else gains[name].marked(metric, unit.factor)
+            named = name + " *" * bool(result.notes)
+            rows.append([label, named, result.marked(metric, unit.factor), gain])
+            label = ""
     header = ["metric", "policy", "mean [95% interval]", f"minus {reference}, paired"]
     shown = 4 if len(results) > 1 else 3
     title = f"{base.env}, {len(base.seeds)} episodes from seed {base.seeds.start}"

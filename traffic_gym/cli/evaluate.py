@@ -1,6 +1,7 @@
 """traffic-gym evaluate"""
 
 import sys
+from collections.abc import Callable
 from contextlib import closing, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,10 +10,10 @@ import typer
 
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_comparison
-from traffic_gym.core.errors import InputError
+from traffic_gym.core.errors import InputError, choose
 from traffic_gym.core.importing import import_users_module
 from traffic_gym.engine.task.registry import TASKS, stored_task_name
-from traffic_gym.storage.files import json_text
+from traffic_gym.storage.files import json_text, prepare_folder
 
 if TYPE_CHECKING:
     from traffic_gym.engine.task.task import Task
@@ -35,19 +36,27 @@ def command(
         list[str] | None, typer.Option(help="The metric to show in a table and draw. Repeatable.")
     ] = None,
     out: Annotated[
-        list[Path] | None, typer.Option(help="A .csv, .md, .png or .json to write. Repeatable.")
+        list[Path] | None, typer.Option(help="A .csv, .md, .json, .png, .pdf or .svg. Repeatable.")
     ] = None,
+    minus: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Show paired differences from this policy.")
+    ] = None,
+    units: options.Units = "cells",
+    picture: Annotated[
+        Path | None, typer.Option(help="Also draw the first episode in space-time, into this file.")
+    ] = None,
+    frame: options.Frame = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
     """Score policies on the same episodes (by default published, expert and tuned).
 
     Given a run folder, it scores that run beside them, under the fields that it was trained with.
-    For a task of your own, write MODULE:RUN. With --vary or --out, policies given the same NAME
-    count as training runs of one agent.
+    For a task of your own, write MODULE:RUN. With --vary, --minus or --out, policies given the
+    same NAME count as training runs of one agent.
     """
     from traffic_gym import baselines
-    from traffic_gym.cli.curves import compare_and_show
+    from traffic_gym.cli.curves import Shown, compare_and_show
     from traffic_gym.core.overlay import overlaid
     from traffic_gym.evaluation.comparing import points_of
     from traffic_gym.evaluation.results import summary
@@ -65,22 +74,55 @@ def command(
                 "--policy: agent is given twice: it is the run's name. Choose another."
             )
     playing: Any = {"episodes": episodes, "seed": seed, "workers": workers, "scheduler": scheduler}
-    if varied or metric or out:
+    si = choose("--units", units, ("cells", "si")) == "si"
+    if picture and varied:
+        raise InputError("--picture shows one road, so it cannot go with --vary.")
+    if frame and not picture:
+        raise InputError("--frame needs --picture.")
+    draw = _drawing(picture, request.task(task), seed, units, frame) if picture else None
+    if varied or metric or out or minus:
         with request.naming_file():
             points, _ = points_of(task, request.fields, varied)
         usual = [name for point in points for name in baselines.references(point.on.task)]
         policies = [*(policy or usual), *own]
-        compare_and_show(points, policies, metric or [], out or [], json, **playing)
-        return
-    chosen = request.task(task)
-    policy = [*(policy or baselines.references(chosen)), *own] if own else policy
-    # Whatever a user's policy prints must not end up in the JSON.
-    with redirect_stdout(sys.stderr):
-        results = _score_each(chosen, policy, **playing)
-    if json:
-        print(json_text(summary(results)), end="")
+        shown = Shown(metric or [], "si" if si else "cells", minus)
+        compare_and_show(points, policies, shown, out or [], json, **playing)
     else:
-        print_comparison(results)
+        chosen = request.task(task)
+        policies = [*(policy or baselines.references(chosen)), *own] if own else policy or []
+        # Whatever a user's policy prints must not end up in the JSON.
+        with redirect_stdout(sys.stderr):
+            results = _score_each(chosen, policies, **playing)
+        if json:
+            print(json_text(summary(results, chosen.scenery if si else None)), end="")
+        else:
+            print_comparison(results, chosen, units)
+    if draw:
+        with redirect_stdout(sys.stderr):
+            draw(policies)
+        print(f"Wrote {picture}", file=sys.stderr if json else None)
+
+
+def _drawing(
+    out: Path, task: "Task[Any]", seed: int, units: str, frame: str | None
+) -> Callable[[list[str]], None]:
+    """All is checked now, before the wait. Of an agent's several runs, it draws the last."""
+    from traffic_gym import baselines
+    from traffic_gym.cli.pictures import write_diagrams
+    from traffic_gym.engine.making.making import with_fields
+    from traffic_gym.evaluation.recording import pictured_steps
+    from traffic_gym.plots.diagram import check_frame
+
+    choose("--picture ending", out.suffix, options.PICTURES)
+    check_frame(task.scenery, frame)
+    prepare_folder(out.parent)
+    short = with_fields(task, {"horizon": pictured_steps(task)})
+
+    def draw(policies: list[str]) -> None:
+        named = dict(options.named_policies(policies or baselines.references(task)))
+        write_diagrams(out, short, named, seed, units, frame)
+
+    return draw
 
 
 def _score_each(

@@ -33,6 +33,12 @@ StartFrom = Annotated[
     str | None,
     typer.Option(metavar="RUN", help="A run, weights, SB3 zip or pretrained, to train on."),
 ]
+Units = Annotated[str, typer.Option(help="cells, the road's own; or si: cars/h, cars/km, m/s, s.")]
+Frame = Annotated[
+    str | None,
+    typer.Option(help="Behind a leader: leader, or road for true positions. [default: leader]"),
+]
+PICTURES = (".png", ".pdf", ".svg")
 Episodes = Annotated[int, typer.Option(help="Episodes to evaluate on.")]
 Workers = Annotated[int | None, typer.Option(help="Local processes. [default: up to the cores]")]
 Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler's address.")]

@@ -49,5 +49,6 @@ def command(
         )
     files.write_files({out: columns_csv(table, format=FORMAT, units="si" if si else "cells")})
     scale = f"a cell is {scenery.cell_metres:g} m and a step {scenery.step_seconds:g} s"
-    used = "s, m and m/s" if si else f"steps, cells and {scenery.speed_unit}"
+    cells = "m" if scenery.in_metres else "cells"
+    used = "s, m and m/s" if si else f"steps, {cells} and {scenery.speed_unit}"
     print(f"Wrote {len(table['step']):,} rows to {out}, in {used}; {scale}.")

@@ -14,12 +14,14 @@ from traffic_gym.storage import files
 def command(
     task: options.TaskName,
     policy: options.Policies = None,
-    out: Annotated[Path, typer.Option(help="A .gif, or a .png in space-time.")] = Path(
-        "traffic.gif"
-    ),
+    out: Annotated[
+        Path, typer.Option(help="A .gif; or a space-time diagram: .png, .pdf or .svg.")
+    ] = Path("traffic.gif"),
     seed: Annotated[int, typer.Option(help="The episode's seed.")] = 0,
-    steps: Annotated[int | None, typer.Option(help="[default: 300 to 1200, by task]")] = None,
+    steps: Annotated[int | None, typer.Option(help="[default: as many as show clearly]")] = None,
     every: Annotated[int, typer.Option(help="Steps from one GIF frame to the next.")] = 1,
+    units: options.Units = "cells",
+    frame: options.Frame = None,
     fields: options.Fields = None,
     config: options.Config = None,
 ) -> None:
@@ -29,7 +31,7 @@ def command(
     from traffic_gym.evaluation.recording import pictured_steps, trace_of
     from traffic_gym.render.animation import check_gif_size, gif_bytes
 
-    kind = choose("--out ending", out.suffix, (".gif", ".png"))
+    kind = choose("--out ending", out.suffix, (".gif", *options.PICTURES))
     request = options.Request(config, fields)
     chosen = request.task(task)
     has_horizon = bool(names_for(type(chosen.config), "horizon") & request.fields.keys())
@@ -37,19 +39,19 @@ def command(
         steps = chosen.config.horizon if has_horizon else pictured_steps(chosen)
     elif has_horizon and chosen.config.horizon != steps:
         options.warn(f"--steps takes the place of horizon: {steps} steps are drawn.")
-    if every != 1 and kind == ".png":
-        options.warn("--every is for a .gif. A .png shows every step.")
+    if every != 1 and kind != ".gif":
+        options.warn(f"--every is for a .gif. A {kind} shows every step.")
+    if kind == ".gif" and (choose("--units", units, ("cells", "si")) == "si" or frame):
+        options.warn("--units and --frame are for a space-time diagram, and not for a .gif.")
     chosen = with_fields(chosen, {"horizon": whole_number("--steps", steps, 1, MAX_STEPS)})
     every = whole_number("--every", every, 1)
     loaded = options.load_policies(policy, chosen, most=2)
     if kind == ".gif":
         check_gif_size(chosen.scenery, len(loaded) * (steps // every + 1))
-    traces = {name: trace_of(chosen, one, seed) for name, one in loaded.items()}
-    if kind == ".gif":
+        traces = {name: trace_of(chosen, one, seed) for name, one in loaded.items()}
         files.write_files({out: gif_bytes(traces, every)})
     else:
-        from traffic_gym.plots.canvas import png_bytes
-        from traffic_gym.plots.diagram import comparison
+        from traffic_gym.cli.pictures import write_diagrams
 
-        files.write_files({out: png_bytes(comparison(traces))})
+        write_diagrams(out, chosen, loaded, seed, units, frame)
     print(f"Wrote {out}")

@@ -15,13 +15,17 @@ from traffic_gym.core.progress import progress_bar
 from traffic_gym.storage import files
 
 _PICTURED_SECONDS = 600
+_BEHIND_A_DRIVE = (
+    "flow is in cars an hour and lane. fuel is our model on SUMO's trajectories, and sumo_fuel "
+    "SUMO's own, both in g/km."
+)
 
 
 def command(
     policy: options.Policies = None,
     task: Annotated[
         str | None,
-        typer.Option(help="RingRoad, SmallRing or a variant. [default: a run's own, or PaceCar]"),
+        typer.Option(help="A task in metres, or its variant. [default: a run's own, or PaceCar]"),
     ] = None,
     episodes: options.Episodes = 5,
     seed: Annotated[int, typer.Option(help="The first episode's seed.")] = 0,
@@ -33,40 +37,43 @@ def command(
             help="A constant m/s for follower-stopper. [default: a schedule tuned to the ring]"
         ),
     ] = None,
-    out: Annotated[Path, typer.Option(help="The space-time diagrams.")] = Path("sumo.png"),
+    out: Annotated[Path, typer.Option(help="The diagrams: .png, .pdf or .svg.")] = Path("sumo.png"),
+    frame: options.Frame = None,
     json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:
-    """Run policies (by default pretrained) on a ring in SUMO, beside none.
+    """Run policies (by default pretrained) in SUMO, beside none.
 
-    Policies also include none, the all-human ring, and follower-stopper.
-    `traffic-gym list SumoRing` shows the fields.
+    Policies also include none, the all-human road, and follower-stopper. `traffic-gym list
+    SumoRing` shows a ring's fields. Convoy and Freeway keep their own.
     """
     from traffic_gym.engine.making.making import with_fields
     from traffic_gym.evaluation.results import summary
-    from traffic_gym.plots.canvas import png_bytes
-    from traffic_gym.plots.diagram import comparison
-    from traffic_gym.sumo.ring.making import NONE, choose_ring
+    from traffic_gym.plots.canvas import picture_bytes
+    from traffic_gym.plots.diagram import check_frame, comparison
+    from traffic_gym.sumo.choosing import NONE, choose_road
     from traffic_gym.sumo.ring.stopper import FollowerStopper
-    from traffic_gym.sumo.ring.tuning import tuned_for
+    from traffic_gym.sumo.ring.tuning import is_ring, tuned_for
     from traffic_gym.sumo.scoring import evaluate_on, needs_tuning, record_on
     from traffic_gym.sumo.session.running import libsumo
 
-    choose("--out ending", out.suffix, [".png"])
+    choose("--out ending", out.suffix, options.PICTURES)
     request = options.Request(config, fields)
     named = options.distinct_policies(policy or ["pretrained"])
     if named.setdefault(NONE, NONE).lower() != NONE:
-        raise InputError("--policy: none is the all-human ring's name. Choose another.")
+        raise InputError("--policy: none is the all-human road's name. Choose another.")
     with request.naming_file():
-        ring, other_ring = choose_ring(task, request.fields, named.values())
+        ring, other_ring = choose_road(task, request.fields, named.values())
     policies: dict[str, Any] = {NONE: NONE, **named}
-    stoppers = [name for name, source in named.items() if needs_tuning(source)]
+    stoppers = [name for name, source in named.items() if needs_tuning(source, ring)]
     if stopper_speed is not None and not stoppers:
-        raise InputError("--stopper-speed needs --policy follower-stopper.")
+        raise InputError("--stopper-speed needs --policy follower-stopper, on a ring.")
+    check_frame(ring.scenery, frame)
     libsumo()
     files.prepare_folder(out.parent)
     results: dict[str, Any] = {}
     traces, notes = {}, [f"This is {other_ring}."] if other_ring else []
-    pictured = with_fields(ring, {"seconds": min(ring.config.seconds, _PICTURED_SECONDS)})
+    shortened = {"seconds": min(ring.config.seconds, _PICTURED_SECONDS)}
+    pictured = with_fields(ring, shortened if is_ring(ring) else {})
     with redirect_stdout(sys.stderr), request.naming_file(), progress_bar("SUMO") as update:
         if stoppers:
             stopper = tuned_for(ring) if stopper_speed is None else FollowerStopper(stopper_speed)
@@ -79,13 +86,14 @@ def command(
             results[name] = replace(evaluate_on(ring, one, episodes, seed), config=ring.config)
             trace = record_on(pictured, one, seed)
             traces[name] = getattr(trace, "in_metres", trace)
-    files.write_files({out: png_bytes(comparison(traces, "si"))}, essential=False)
+    files.write_files(
+        {out: picture_bytes(comparison(traces, "si", frame), out.suffix)}, essential=False
+    )
     if json:
         print(files.json_text(summary(results)), end="")
     else:
-        print_comparison(results)
-        print("flow is in cars an hour, mean_speed in m/s, and fuel and co2 in g/km.")
-        print(_setting_of(ring.config))
+        print_comparison(results, ring)
+        print(_setting_of(ring.config) if is_ring(ring) else _BEHIND_A_DRIVE)
     print(*notes, f"The diagrams are in {out}", sep="\n", file=sys.stderr if json else None)
 
 
@@ -93,6 +101,7 @@ def _setting_of(config: Any) -> str:
     ring = f"{config.cars} cars on {config.length:g} m, at up to {config.top_speed:g} m/s"
     task = getattr(config, "task", "PaceCar")
     return (
+        "flow is in cars an hour, mean_speed in m/s, and fuel and co2 in g/km.\n"
         f"The ring has {ring}, with the drivers {config.drivers}.\n"
         f"Policies drive it as {task}, and return sums {task}'s reward."
     )

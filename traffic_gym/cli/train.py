@@ -12,7 +12,7 @@ import typer
 
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_comparison
-from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.core.errors import InputError, choose, whole_number
 from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.core.progress import progress_bar
 from traffic_gym.engine.task.registry import task_name
@@ -30,6 +30,7 @@ def command(
     config: options.Config = None,
     start_from: options.StartFrom = None,
     episodes: options.Episodes = 200,
+    units: options.Units = "cells",
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run.")] = False,
 ) -> None:
@@ -39,6 +40,7 @@ def command(
     from traffic_gym.train.runs.training import carry_out
 
     name = task_name(task)
+    choose("--units", units, ("cells", "si"))
     whole_number("episodes", episodes, 1, MAX_ENVS)
     request = options.Request(config, fields, settings, algorithm=algorithm, steps=steps)
     if overwrite and out is None:
@@ -65,7 +67,7 @@ def command(
             again = f'traffic-gym train {task} --out "{folder.path}" --resume'
             print(f"Interrupted. Continue with: {again}", file=sys.stderr)
         raise typer.Exit(130) from None
-    print_comparison(results)
+    print_comparison(results, plan.task, units)
     if "steps" in request.recipe:
         print(folder.rounding(), end="")
     print(f"The run is in {folder.path}; see {PICTURE_FILE} and {CURVE_PICTURE_FILE} there.")

@@ -27,6 +27,7 @@ def command(
     seed: Annotated[int, typer.Option(help="The search's seed.")] = 0,
     effort: Annotated[float, typer.Option(help="Scales the episodes that it plays.")] = 1.0,
     episodes: options.Episodes = 200,
+    units: options.Units = "cells",
     fields: options.Fields = None,
     config: options.Config = None,
 ) -> None:
@@ -36,6 +37,7 @@ def command(
     from traffic_gym.evaluation.scoring import score
     from traffic_gym.train.search.tuning import tune_task
 
+    choose("--units", units, ("cells", "si"))
     whole_number("episodes", episodes, 1, MAX_ENVS)
     chosen = options.Request(config, fields).task(task)
     module, _, name = rule.rpartition(":")
@@ -56,7 +58,7 @@ def command(
     results = {name: score(chosen, name, episodes, 0) for name in baselines.references(chosen)}
     if reference := undisturbed_reference(chosen):
         results = {UNDISTURBED: score(reference, "published", episodes, 0), **results}
-    print_comparison({**results, out.name: score(chosen, best, episodes, 0)})
+    print_comparison({**results, out.name: score(chosen, best, episodes, 0)}, chosen, units)
     print(f"Use it as --policy {f'{module}:' * bool(module)}{out}")
 
 

@@ -107,6 +107,8 @@ def _words(annotation: Any) -> list[str]:
 
 
 def _describe(schema: dict[str, Any]) -> str:
+    if "words" in schema:
+        return schema["words"]
     if "anyOf" in schema:
         return ", or ".join(map(_describe, schema["anyOf"]))
     if "const" in schema or "enum" in schema:

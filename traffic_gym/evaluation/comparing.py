@@ -202,6 +202,7 @@ def compare_at(
         "return" if task.headline == "reward" else task.headline,
         task.scenery,
         {key: str(error) for key, error in errors.items()},
+        [point.on.task.scenery for point in points],
     )
     for reason in comparison.reasons_left_out():
         warnings.warn(reason, stacklevel=3)

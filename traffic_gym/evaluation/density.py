@@ -1,13 +1,14 @@
 """Flow against density, on roads that hold a fixed number of cars."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.limits import limited
+from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs.argument import EnvLike, read_env
 from traffic_gym.evaluation.comparing import Point, compare_at
@@ -30,6 +31,7 @@ class DensitySweep:
     high: Array
     lanes: int = 1
     in_metres: bool = False
+    scenery: Scenery | None = field(default=None, repr=False)
 
     @property
     def flow_per_lane(self) -> Array:
@@ -69,4 +71,4 @@ def density_sweep(
         flows = found.intervals("the policy", "flow")
     (flow, low, high), scenery = np.reshape(flows, (-1, 3)).T, argument.task.scenery
     density = np.array([point.values["density"] for point in points])
-    return DensitySweep(density, flow, low, high, scenery.lanes, scenery.in_metres)
+    return DensitySweep(density, flow, low, high, scenery.lanes, scenery.in_metres, scenery)

@@ -47,6 +47,9 @@ class Interval(NamedTuple):
         ]
         return max([usual, *(math.ceil(math.log10(ratio)) for ratio in shown)])
 
+    def times(self, factor: float) -> "Interval":
+        return Interval(*(end * factor for end in self))
+
     def within(self, least: float, most: float) -> "Interval":
         """Without the part that no value can reach."""
         return Interval(self.mean, max(self.low, least), min(self.high, most))

@@ -9,6 +9,8 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, unknown
 from traffic_gym.core.settings import Settings
+from traffic_gym.engine.task.cars import Scenery
+from traffic_gym.engine.task.units import unit_of
 from traffic_gym.evaluation.bounds import UNBOUNDED, Bounds, of_difference
 from traffic_gym.evaluation.intervals import (
     Interval,
@@ -92,9 +94,9 @@ class Evaluation(Mapping[str, Interval]):
         bounds = {name: self._bounds(name, other) for name in shared}
         return replace(self, samples=samples, pools=pools, notes=notes, bounds=bounds)
 
-    def marked(self, metric: str) -> str:
+    def marked(self, metric: str, factor: float = 1) -> str:
         """The interval as text, with a mark if it rests on too few episodes to be trusted."""
-        interval = self[metric]
+        interval = self[metric].times(factor)
         if metric in self.pools:
             shaky = min(pool.episodes for pool in self.pools[metric]) < _FEW_POOLED
         else:
@@ -129,11 +131,19 @@ def footnotes(texts: Sequence[str], episodes: int) -> list[str]:
     return notes
 
 
-def summary(results: Mapping[str, Evaluation]) -> dict[str, Any]:
-    """Several policies' results on one task, as `evaluate --json` prints them."""
+def summary(results: Mapping[str, Evaluation], si_of: Scenery | None = None) -> dict[str, Any]:
+    """Several policies' results on one task, as `evaluate --json` prints them.
+
+    Given the road as `si_of`, the metrics are in SI units.
+    """
     *_, last = results.values()  # The first may be `published` on the undisturbed road.
-    policies = {name: result.as_dict() for name, result in results.items()}
-    config = last.config.model_dump()
+
+    def shown(metric: str, interval: Interval) -> dict[str, float]:
+        return interval.times(unit_of(metric, si_of, "si").factor if si_of else 1)._asdict()
+
+    policies = {name: {m: shown(m, one) for m, one in own.items()} for name, own in results.items()}
+    config = last.config.model_dump(mode="json")
     content = {"format": FORMAT, "env": last.env, "config": config, "policies": policies}
     notes = {name: list(result.notes) for name, result in results.items() if result.notes}
+    content |= {"units": "si"} if si_of else {}
     return content | ({"notes": notes} if notes else {})

@@ -10,6 +10,7 @@ from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 from traffic_gym.engine.task.features import summed_up
 from traffic_gym.engine.task.matching import columns_in
+from traffic_gym.engine.task.task import Task
 
 JAM_METRICS = ("jam_origin", "jam_duration", "jam_width", "jam_alive")
 
@@ -19,14 +20,18 @@ class Totals:
 
     def __init__(self, batch: Batch, detailed: bool) -> None:
         self._task, self._detailed, self._started = batch.task, detailed, False
+        self._by_kernel = type(batch.task).followed_by_kernel is not Task.followed_by_kernel
+        self._of_cars: dict[str, Array] = {}
         self._sums = np.zeros((FIRST_METRIC + len(batch.task.metrics), batch.size))
 
     def see(self, batch: Batch, actions: Array, measures: Array) -> None:
         if self._started:
             self._sums += measures
         self._last = measures.copy()
-        if self._detailed:
+        if self._detailed and not self._by_kernel:
             self._follow(batch.cars())
+        elif self._detailed and batch.any_truncated:
+            self._of_cars = self._task.followed_by_kernel(batch.roads.state)
         self._started = True
 
     def _follow(self, cars: Cars) -> None:
@@ -48,6 +53,8 @@ class Totals:
         totals = {"return": sums[REWARD]} | dict(
             zip((m.name for m in task.metrics), rows, strict=True)
         )
+        if self._by_kernel:
+            return totals | self._of_cars
         if self._detailed:
             totals |= self._comfort.by_episode()
         if self._detailed and self._jams:

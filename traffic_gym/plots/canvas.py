@@ -1,12 +1,15 @@
 """Figures that need no display and leave Matplotlib's global state alone."""
 
 import io
+import zlib
+from collections.abc import Collection, Iterable
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from traffic_gym.render.palette import SERIES
+from traffic_gym.render.palette import OTHER_POLICIES, POLICIES, SERIES
 
 
 def panels(
@@ -29,16 +32,44 @@ def axes_or_current(ax: Axes | None) -> Axes:
     return pyplot.gca()
 
 
-def next_style(ax: Axes) -> dict[str, Any]:
+def next_style(ax: Axes, policy: str | None = None) -> dict[str, Any]:
     """A colour and a dash pattern for one more line, so that colour is never the only cue."""
-    return style_of(len(ax.lines))
+    style = style_of(len(ax.lines))
+    if policy:
+        style["color"] = colour_of(policy, [line.get_color() for line in ax.lines])
+    return style
 
 
 def style_of(line: int) -> dict[str, Any]:
     return {"color": SERIES[line % len(SERIES)], "linestyle": ("-", "--", "-.", ":")[line % 4]}
 
 
+def colour_of(policy: str, taken: Collection[Any] = ()) -> str:
+    """A policy's colour, which is the same in every picture unless another has `taken` it there.
+
+    A baseline has its own. Any other name picks one of the rest.
+    """
+    first = zlib.crc32(policy.encode(errors="replace")) % len(OTHER_POLICIES)
+    choices = [*OTHER_POLICIES[first:], *OTHER_POLICIES[:first]]
+    if policy.lower() in POLICIES:
+        choices.insert(0, POLICIES[policy.lower()])
+    return next((colour for colour in choices if colour not in taken), choices[0])
+
+
+def colours_of(policies: Iterable[str], taken: Collection[Any] = ()) -> dict[str, str]:
+    colours: dict[str, str] = {}
+    for policy in sorted(policies, key=lambda name: (name.lower() not in POLICIES, name)):
+        colours[policy] = colour_of(policy, [*taken, *colours.values()])
+    return colours
+
+
 def png_bytes(figure: Figure) -> bytes:
-    file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=130)
+    return picture_bytes(figure, ".png")
+
+
+def picture_bytes(figure: Figure, ending: str) -> bytes:
+    """In a PDF or an SVG, only a space-time diagram's paths are pixels. Fonts are TrueType."""
+    file, kind = io.BytesIO(), ending.lower().removeprefix(".")
+    with rc_context({"pdf.fonttype": 42}):
+        figure.savefig(file, format=kind, dpi=130 if kind == "png" else 300)
     return file.getvalue()

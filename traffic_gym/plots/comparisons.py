@@ -10,18 +10,22 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from traffic_gym.core.errors import choose
-from traffic_gym.engine.task.cars import Scenery
-from traffic_gym.engine.task.config import ClosedRoadConfig
 from traffic_gym.engine.task.registry import short_name
+from traffic_gym.engine.task.units import LESS_IS_BETTER, Units, is_fuel
 from traffic_gym.evaluation.comparison import Comparison, is_number, point_text, value_text
-from traffic_gym.plots.canvas import axes_or_current, panels, style_of
+from traffic_gym.plots.canvas import axes_or_current, colours_of, panels, style_of
 
 _MARKERS = "os^Dv<>P"
 _LONG_LABELS = 50  # Characters along the axis, past which they are slanted.
 
 
 def comparison(
-    found: Comparison, metric: str | None = None, ax: Axes | None = None, x: str | None = None
+    found: Comparison,
+    metric: str | None = None,
+    ax: Axes | None = None,
+    x: str | None = None,
+    units: Units = "cells",
+    minus: str | None = None,
 ) -> Axes:
     """A metric against a varied field, with 95% bands; or bars, if the values are not numbers.
 
@@ -32,6 +36,8 @@ def comparison(
         metric: By default the task's headline.
         ax: The axes to draw on; by default the current ones.
         x: The field along the axis; by default the first.
+        units: "cells", which keeps the road's own, or "si" for cars an hour, cars a km and m/s.
+        minus: A policy's name, to draw the others' paired differences from it.
 
     Example:
         plots.comparison(traffic_gym.compare("PaceCar", ["expert"], {"cars": [12, 16]}), "flow")
@@ -39,13 +45,15 @@ def comparison(
     metric = found.metric_named(metric)
     x = next(iter(found.fields), None) if x is None else choose("varied field", x, found.fields)
     ax = axes_or_current(ax)
-    _draw(ax, found, metric, x, _slices(found, x))
+    _draw(ax, found, metric, x, _slices(found, x), units, minus)
     for text in ax.legend(frameon=False).get_texts():
         text.set_parse_math(False)
     return ax
 
 
-def comparison_figure(found: Comparison, metrics: Sequence[str]) -> Figure:
+def comparison_figure(
+    found: Comparison, metrics: Sequence[str], units: Units = "cells", minus: str | None = None
+) -> Figure:
     """A panel for each metric and each combination of all varied fields but the first."""
     x = next(iter(found.fields), None)
     slices = _slices(found, x)
@@ -57,7 +65,7 @@ def comparison_figure(found: Comparison, metrics: Sequence[str]) -> Figure:
     for ax, (metric, title) in zip(axes, wanted, strict=False):
         if first.setdefault(metric, ax) is not ax:
             ax.sharey(first[metric])
-        _draw(ax, found, metric, x, {"": slices[title]})
+        _draw(ax, found, metric, x, {"": slices[title]}, units, minus)
         task = short_name(found.env)
         ax.set_title(f"{task}, {title}" if title else task, loc="left", parse_math=False)
     for ax in axes[len(wanted) :]:
@@ -80,22 +88,32 @@ def _slices(found: Comparison, x: str | None) -> dict[str, list[int]]:
 
 
 def _draw(
-    ax: Axes, found: Comparison, metric: str, x: str | None, slices: dict[str, list[int]]
+    ax: Axes,
+    found: Comparison,
+    metric: str,
+    x: str | None,
+    slices: dict[str, list[int]],
+    units: Units,
+    minus: str | None,
 ) -> None:
-    values: list[Any] = [point[x] if x else "" for point in found.points]
+    values: list[Any] = found.values(x, units) if x else [""] * len(found.points)
     numeric, words = all(map(is_number, values)), list(dict.fromkeys(map(value_text, values)))
     places = np.array(values if numeric else [words.index(value_text(v)) for v in values])
-    places = places * (1000 if numeric and x == "density" and found.scenery.in_metres else 1)
-    lines, drawn, notes = len(found.evaluations) * len(slices), len(ax.lines), found.notes
-    for row, name in enumerate(found.evaluations):
-        ends = np.array(found.intervals(name, metric))
+    across = found.unit(x or "", units)
+    if numeric and across.name == "cars/m":
+        places, across = 1000 * places, found.unit("density", "si")
+    names = found.compared_with(minus)
+    lines, drawn, notes = len(names) * len(slices), len(ax.lines), found.notes
+    colours = colours_of(names, [line.get_color() for line in ax.lines])
+    for row, name in enumerate(names):
+        ends = np.array(found.intervals(name, metric, units, minus))
         for turn, (shared, indices) in enumerate(slices.items()):
             order = sorted(indices, key=lambda index: places[index])
             (mean, low, high), kind = ends[order].T, turn if len(slices) > 1 else drawn + row
             # Matplotlib leaves a label that starts with an underscore out of the legend.
             label = " " * name.startswith("_") + name + " *" * (name in notes)
             style = {
-                "color": style_of(drawn + row)["color"],
+                "color": colours[name],
                 "marker": _MARKERS[kind % len(_MARKERS)],
                 "markersize": 4,
                 "label": f"{label}, {shared}" if shared else label,
@@ -113,7 +131,12 @@ def _draw(
         ax.set_xlim(-0.5, len(words) - 0.5)
     elif places.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.set(xlabel=_label(x, found.scenery) if x else "", ylabel=_label(metric, found.scenery))
+    up = found.unit(metric, units).label(metric) + LESS_IS_BETTER * is_fuel(metric, found.scenery)
+    if minus is not None:
+        up += f"\nminus {minus}, paired"
+        ax.axhline(0, color="0.75", linewidth=1, zorder=0)
+    ax.set_xlabel(across.label(x) if x else "")
+    ax.set_ylabel(up, parse_math=False)
     if numeric and x == "controlled" and not ax.child_axes:
         _add_penetration_rate(ax, found)
 
@@ -121,21 +144,7 @@ def _draw(
 def _add_penetration_rate(ax: Axes, found: Comparison) -> None:
     """Along the top, where one number of cars turns every count into a share."""
     configs = [run.config for own in found.evaluations.values() for runs in own for run in runs]
-    counts = {c.cars if isinstance(c, ClosedRoadConfig) else None for c in configs}
+    counts = {dict(c).get("cars") if hasattr(c, "agents") else None for c in configs}
     if len(counts) == 1 and (cars := counts.pop()):
         both_ways: Any = (lambda count: 100 * count / cars, lambda rate: rate * cars / 100)
         ax.secondary_xaxis("top", functions=both_ways).set_xlabel("penetration rate (%)")
-
-
-def _label(name: str, road: Scenery) -> str:
-    """A field or a metric, with its unit where all roads agree on it."""
-    cells, steps = ("m", "s") if road.in_metres else ("cells", "steps")
-    flow, density = ("cars/h", "cars/km") if road.in_metres else ("cars/step", "cars/cell")
-    units = {
-        "flow": flow + f", all {road.lanes} lanes" * (road.lanes > 1),
-        "density": density + ", per lane" * (road.lanes > 1),
-        "length": cells,
-        **dict.fromkeys(("mean_speed", "top_speed"), road.speed_unit),
-        **dict.fromkeys(("sensor_delay", "horizon", "jam_origin", "jam_duration"), steps),
-    }
-    return f"{name} ({units[name]})" if name in units else name

@@ -1,18 +1,27 @@
 """Line plots."""
 
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
 from matplotlib.axes import Axes
 
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.recording.trace import Trace
+from traffic_gym.engine.task.cars import Scenery
+from traffic_gym.engine.task.units import Unit, Units, is_si, unit_of
 from traffic_gym.evaluation.density import DensitySweep
 from traffic_gym.plots.canvas import axes_or_current, next_style
 
 DENSITY_LABEL, FLOW_LABEL, TIME_LABEL = "density (cars/cell)", "flow (cars/step)", "time (steps)"
-_METRIC_LABELS = "density (cars/km)", "flow (cars/h)"
 
 
 def fundamental_diagram(
-    sweep: DensitySweep, ax: Axes | None = None, label: str | None = None, per_lane: bool = False
+    sweep: DensitySweep,
+    ax: Axes | None = None,
+    label: str | None = None,
+    per_lane: bool = False,
+    units: Units = "cells",
 ) -> Axes:
     """Flow against density, with its 95% band.
 
@@ -21,31 +30,45 @@ def fundamental_diagram(
         ax: The axes to draw on; by default the current ones.
         label: The line's name in the legend.
         per_lane: Draws the flow of one lane, as the density is, in place of all lanes' sum.
+        units: "cells", which keeps the road's own, or "si" for cars an hour and cars a km.
 
     Example:
         plots.fundamental_diagram(traffic_gym.density_sweep("PaceCar", "expert", [0.1, 0.2]))
     """
-    ax = axes_or_current(ax)
-    style = next_style(ax)
-    density, lanes = (
-        sweep.density * (1000 if sweep.in_metres else 1),
-        sweep.lanes if per_lane else 1,
+    road = sweep.scenery or _road_of(sweep)
+    road, lanes = (replace(road, flow_per_lane=True), sweep.lanes) if per_lane else (road, 1)
+    up, across = (
+        unit_of("flow", road, units),
+        unit_of("density", road, "si" if road.in_metres else units),
     )
-    ax.plot(density, sweep.flow / lanes, marker=".", markersize=4, label=label, **style)
-    band = sweep.low / lanes, sweep.high / lanes
+    ax = axes_or_current(ax)
+    style, density = next_style(ax, label), sweep.density * across.factor
+    flow, *band = (values * up.factor / lanes for values in (sweep.flow, sweep.low, sweep.high))
+    ax.plot(density, flow, marker=".", markersize=4, label=label, **style)
     ax.fill_between(density, *band, color=style["color"], alpha=0.25, lw=0)
-    across, up = _METRIC_LABELS if sweep.in_metres else (DENSITY_LABEL, FLOW_LABEL)
-    if sweep.lanes > 1:
-        across += ", per lane"
-        up += ", per lane" if per_lane else f", all {sweep.lanes} lanes"
-    ax.set(xlabel=across, ylabel=up)
+    ax.set(xlabel=_label("density", across), ylabel=_label("flow", up))
     if label:
         ax.legend(frameon=False)
     return ax
 
 
+def _road_of(sweep: DensitySweep) -> Scenery:
+    """For a sweep that a user has put together."""
+    in_metres: Any = {"speed_unit": "m/s", "cell_metres": 1, "measures_in_si": True}
+    return Scenery(1, 1, sweep.lanes, **(in_metres if sweep.in_metres else {}))
+
+
+def _label(what: str, unit: Unit) -> str:
+    name, comma, lanes = unit.name.partition(",")
+    return Unit(name=name).label(what) + comma + lanes
+
+
 def speeds(
-    trace: Trace, ax: Axes | None = None, label: str | None = None, car: int | None = None
+    trace: Trace,
+    ax: Axes | None = None,
+    label: str | None = None,
+    car: int | None = None,
+    units: Units = "cells",
 ) -> Axes:
     """The mean speed over time, or that of one car.
 
@@ -54,22 +77,24 @@ def speeds(
         ax: The axes to draw on; by default the current ones.
         label: The line's name in the legend.
         car: The id of the car to follow.
+        units: "cells", which keeps the road's own, or "si" for seconds and m/s.
 
     Example:
         plots.speeds(traffic_gym.record("Platoon", "expert"), car=15)
     """
+    units = "si" if is_si(units) or trace.scenery.in_metres else "cells"
+    _, seconds, speed_unit = trace.scales(units)
     if car is None:
-        steps, speed = range(len(trace.id)), trace.info["mean_speed"]
+        unit = unit_of("mean_speed", trace.scenery, units)
+        steps, speed = np.arange(len(trace.id)), trace.info["mean_speed"]
     else:
         if car < 0 or car not in trace.id:
             raise InputError(f"car: no car of this trace has the id {car}.")
-        steps, speed = (trace.id == car).nonzero()[0].tolist(), trace.speed[trace.id == car]
+        unit = Unit(speed_unit, "m/s" if units == "si" else trace.scenery.speed_unit)
+        steps, speed = (trace.id == car).nonzero()[0], trace.speed[trace.id == car]
     ax = axes_or_current(ax)
-    ax.plot(steps, speed, label=label, **next_style(ax))
-    ax.set(
-        xlabel="time (s)" if trace.scenery.in_metres else TIME_LABEL,
-        ylabel=f"speed ({trace.scenery.speed_unit})",
-    )
+    ax.plot(steps * seconds, speed * unit.factor, label=label, **next_style(ax, label))
+    ax.set(xlabel="time (s)" if units == "si" else TIME_LABEL, ylabel=unit.label("speed"))
     if label:
         ax.legend(frameon=False)
     return ax

@@ -1,6 +1,7 @@
 """Space-time diagrams."""
 
 from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,44 +12,60 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import whole_number
-from traffic_gym.engine.recording.trace import Trace, Units
-from traffic_gym.engine.task.cars import ABSENT
+from traffic_gym.core.errors import choose, refused, whole_number
+from traffic_gym.engine.recording.trace import Trace
+from traffic_gym.engine.task.cars import ABSENT, Scenery
 from traffic_gym.engine.task.matching import columns_in, earlier
+from traffic_gym.engine.task.units import LESS_IS_BETTER, Units, is_fuel, is_si, unit_of
 from traffic_gym.plots.canvas import axes_or_current, next_style, panels
 from traffic_gym.plots.curves import TIME_LABEL
 from traffic_gym.render import palette
 from traffic_gym.render.text import headline_text
 
 _SPEEDS = LinearSegmentedColormap.from_list("speed", np.array(palette.SPEED_RAMP) / 255)
-_MOST_MOVES = 400_000  # Beyond that, only every so-many-th car is drawn.
-_FEW = 4
+_MOST_MOVES = 400_000  # Beyond that, only every so-many-th uncontrolled car is drawn.
+_FEW = 12
+Frame = Literal["leader", "road"]
 
 
-def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0, units: Units = "cells") -> Axes:
+def space_time(
+    trace: Trace,
+    ax: Axes | None = None,
+    lane: int = 0,
+    units: Units = "cells",
+    frame: Frame | None = None,
+) -> Axes:
     """The path of each car in one lane, coloured by its speed, so that jams show as dark bands.
 
-    Controlled cars are marked, unless all are; of more than four, only some.
+    Controlled cars are marked, unless all are; of more than a dozen, only some. Of a very large
+    trace it draws every controlled car and only some of the others, and says so.
 
     Args:
         trace: From `traffic_gym.record`.
         ax: The axes to draw on; by default the current ones.
         lane: 0 is the right lane.
         units: "cells", which keeps the road's own, or "si" for seconds, metres and m/s.
+        frame: On a lane without an end, "leader" shows how far behind it each car is, which is
+            the default there. "road" shows true positions.
 
     Example:
         plots.space_time(traffic_gym.record("PaceCar", "expert", horizon=300))
     """
-    scenery, ax, si = (
-        trace.scenery,
-        axes_or_current(ax),
-        units.lower() == "si" or trace.scenery.in_metres,
-    )
-    metres, seconds, speed_unit = trace.scales(units)
-    paths, step, car = _paths(trace, whole_number("lane", lane, 0, scenery.lanes - 1))
+    scenery, behind_leader = trace.scenery, check_frame(trace.scenery, frame)
+    si, ax = is_si(units) or scenery.in_metres, axes_or_current(ax)
+    metres, seconds, speed_unit = trace.scales("si" if si else "cells")
+    lane = whole_number("lane", lane, 0, scenery.lanes - 1)
+    paths, step, car, thinned = _paths(trace, lane, behind_leader)
     speed, cells = trace.speed[step, car], scenery.length or paths[..., 1].max() + 5
+    first = 0 if scenery.length else min(paths[..., 1].min(), 0) - 5
     paths, order = paths * (seconds, metres), np.argsort(-speed, kind="stable")  # The slow on top.
-    width = float(np.clip(200 * scenery.car_cells / cells, 0.5, 1.3)) if scenery.length else 1.8
+    width = (
+        float(np.clip(200 * scenery.car_cells / cells, 0.5, 1.3))
+        if scenery.length
+        else 1.8
+        if behind_leader
+        else 0.5
+    )
     norm = Normalize(0, scenery.top_speed * speed_unit)
     lines = LineCollection(
         list(paths[order]), cmap=_SPEEDS, norm=norm, linewidths=width, rasterized=True
@@ -64,47 +81,67 @@ def space_time(trace: Trace, ax: Axes | None = None, lane: int = 0, units: Units
         section = first * metres, (first + count) * metres
         keys.append(ax.axhspan(*section, color=palette.RAMP, zorder=0, label="ramp"))
     if 0 < trace.controlled.sum() < (trace.id != ABSENT).sum():
-        ids = np.unique(trace.id[trace.controlled])
+        ids = np.unique(trace.id[trace.controlled & (trace.lane == lane)])
         few, every = len(ids) <= _FEW, max(len(ids) // 12, 8)
         marked = paths[np.isin(trace.id[step, car], ids if few else ids[::every])]
         ax.add_collection(
             LineCollection(
-                list(marked), colors=palette.CONTROLLED, linewidths=width + 0.5, rasterized=True
+                list(marked),
+                colors=palette.CONTROLLED,
+                linewidths=min(width + 0.5, 1.8 if scenery.length else 1),
+                rasterized=True,
             )
         )
         label = "controlled" if few else "some controlled cars"
         keys.append(Line2D([], [], color=palette.CONTROLLED, label=label))
+    if thinned:
+        keys.append(Line2D([], [], linestyle="none", label=thinned))
     if keys:
         ax.legend(
             handles=keys,
-            ncols=2,
+            ncols=3,
             frameon=False,
             fontsize="small",
             loc="lower right",
             bbox_to_anchor=(1, 1),
             borderaxespad=0,
         )
-    place = "position" if scenery.length else "behind the leader"
+    place = "behind the leader" if behind_leader else "position"
     ax.set(xlabel="time (s)" if si else TIME_LABEL, ylabel=f"{place} ({'m' if si else 'cells'})")
-    ax.set(xlim=(0, (len(trace.id) - 1) * seconds), ylim=(0, cells * metres))
-    if scenery.length is None:
-        ax.set_ylim(cells * metres, -5 * metres)
+    ax.set(xlim=(0, (len(trace.id) - 1) * seconds), ylim=(first * metres, cells * metres))
+    if behind_leader:
+        ax.invert_yaxis()
     ax.figure.colorbar(
         lines, ax=ax, label=f"speed ({'m/s' if si else scenery.speed_unit})", pad=0.01
     )
     return ax
 
 
-def _paths(trace: Trace, lane: int) -> tuple[Array, Array, Array]:
-    """Each move in a lane as ((step, cell), (step, cell)), with the row and column of its end."""
+def check_frame(scenery: Scenery, frame: str | None) -> bool:
+    """Whether it is the leader's."""
+    endless = scenery.length is None
+    asked = endless if frame is None else choose("frame", frame, ("leader", "road")) == "leader"
+    if asked and not endless:
+        raise refused("frame", "only a lane without an end has a leader. Use 'road'.")
+    return asked
+
+
+def _paths(trace: Trace, lane: int, behind_leader: bool) -> tuple[Array, Array, Array, str]:
+    """Each move in a lane as ((step, cell), (step, cell)), with the row and column of its end.
+
+    The text says which cars are left out, if any.
+    """
     cell, ring = trace.position + 0.5 * (not trace.scenery.in_metres), trace.scenery.ring_cells
-    if trace.scenery.length is None:  # An endless lane is seen from its leader.
-        cell = cell[:, :1] - cell
+    if behind_leader:
+        cell = cell[:, [min(lane, trace.scenery.leaders - 1)]] - cell
     before = earlier(cell[:-1], columns_in(trace.id[:-1], trace.id[1:]), np.nan)
     drawn = ~np.isnan(before) & (trace.lane[1:] == lane)
     if ring:  # Rounding SUMO's cars to cells can shift a whole standing queue by one.
         before = np.where((trace.speed[1:] == 0) & (not trace.scenery.in_metres), cell[1:], before)
-    drawn &= trace.id[1:] % -(-max(drawn.sum(), 1) // _MOST_MOVES) == 0
+    every, kept = -(-max(drawn.sum(), 1) // _MOST_MOVES), trace.controlled[1:]
+    keeps_controlled = (drawn & kept).sum() <= _MOST_MOVES
+    drawn &= (trace.id[1:] % every == 0) | (kept & keeps_controlled)
+    thinned = f"1 in {every} {'other cars' if keeps_controlled else 'cars'} drawn" * bool(every > 1)
     step, car = drawn.nonzero()
     paths = np.stack([step, before[drawn], step + 1, cell[1:][drawn]], axis=1).reshape(-1, 2, 2)
     if ring:  # A move round the end is drawn twice: leaving at the top, and coming in below.
@@ -112,10 +149,10 @@ def _paths(trace: Trace, lane: int) -> tuple[Array, Array, Array]:
         paths[wraps, 1, 1] += ring
         paths = np.concatenate([paths, paths[wraps] - (0, ring)])
         step, car = (np.concatenate([index, index[wraps]]) for index in (step, car))
-    return paths, step + 1, car
+    return paths, step + 1, car, thinned
 
 
-def comparison(traces: Mapping[str, Trace], units: Units = "cells") -> Figure:
+def comparison(traces: Mapping[str, Trace], units: Units = "cells", frame: Any = None) -> Figure:
     """A row of space-time diagrams for each name, with a column for each lane."""
     scenery = next(iter(traces.values())).scenery
     lanes, columns = scenery.lanes, scenery.lanes + bool(scenery.entrances)
@@ -124,13 +161,11 @@ def comparison(traces: Mapping[str, Trace], units: Units = "cells") -> Figure:
     figure, axes = panels(len(traces), columns, size, width_ratios=widths)
     queue_axes = axes[lanes::columns] if scenery.entrances else []
     for ax, trace in zip(queue_axes, traces.values(), strict=False):
-        _draw_queues(ax, trace, list(traces.values()))
+        _draw_queues(ax, trace, list(traces.values()), units)
     for index, (name, trace) in enumerate(traces.items()):
-        label, values = trace.headline_values()
         for lane in range(lanes):
-            ax = space_time(trace, axes[index * columns + lane], lane, units)
-            mean = f"{label} {headline_text(values[1:].mean())} over the time shown"
-            title = f"{name}: {mean}" if lane == 0 else name
+            ax = space_time(trace, axes[index * columns + lane], lane, units, frame)
+            title = f"{name}: {_result(trace, units)}" if lane == 0 else name
             side = f", {('right', 'left')[lane]} lane" if lanes == 2 else f", lane {lane}"
             ax.set_title(title, loc="left", parse_math=False)
             if lanes > 1:
@@ -138,12 +173,26 @@ def comparison(traces: Mapping[str, Trace], units: Units = "cells") -> Figure:
     return figure
 
 
-def _draw_queues(ax: Axes, trace: Trace, all_traces: list[Trace]) -> None:
+def _result(trace: Trace, units: Units) -> str:
+    """The headline metric over the time shown. Beside fuel, it gives the flow."""
+    label, values = trace.headline_values()
+    if is_fuel(trace.headline, trace.scenery):
+        flow = trace.info["flow"][1:].mean()
+        return f"{values[-1]:.1f} g/km of fuel{LESS_IS_BETTER}; {flow:.0f} cars/h"
+    unit = unit_of(trace.headline, trace.scenery, units)
+    mean = headline_text(values[1:].mean() * unit.factor)
+    return f"{label} {mean}{f' {unit.name}' * (unit.factor != 1)} over the time shown"
+
+
+def _draw_queues(ax: Axes, trace: Trace, all_traces: list[Trace], units: Units) -> None:
+    times = np.arange(len(trace.id)) * trace.scales(units)[1]
     names = [entrance.queue for entrance in trace.scenery.entrances]
     for name in names:
-        ax.plot(trace.info[name], label=name.replace("_", " "), **next_style(ax))
+        ax.plot(times, trace.info[name], label=name.replace("_", " "), **next_style(ax))
     longest = max(one.info[name].max() for one in all_traces for name in names)
     ax.set(
-        xlabel=TIME_LABEL, ylabel="cars waiting", ylim=(-0.02 * longest - 0.1, 1.3 * longest + 1)
+        xlabel="time (s)" if is_si(units) else TIME_LABEL,
+        ylabel="cars waiting",
+        ylim=(-0.02 * longest - 0.1, 1.3 * longest + 1),
     )
     ax.legend(frameon=False, fontsize="small", loc="upper left")

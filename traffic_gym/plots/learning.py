@@ -13,9 +13,9 @@ def learning_curve(
 ) -> Figure:
     """The validated return over the steps, and each reference's level on the same episodes."""
     figure, (ax,) = panels(1, 1, (7, 3.8))
-    ax.plot(steps, returns, marker="o", markersize=3, label="agent", **next_style(ax))
+    ax.plot(steps, returns, marker="o", markersize=3, label="agent", **next_style(ax, "agent"))
     for name, level in references.items():
-        ax.axhline(level, label=name, **next_style(ax))
+        ax.axhline(level, label=name, **next_style(ax, name))
     best = max(range(len(returns)), key=returns.__getitem__)
     ax.plot(steps[best], returns[best], "k*", markersize=11, label="the policy kept")
     ax.set(xlabel="training steps", ylabel="return in validation", xlim=(0, None))

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from traffic_gym.evaluation.intervals import Interval
-from traffic_gym.plots.canvas import panels, style_of
-from traffic_gym.render.palette import SERIES
+from traffic_gym.plots.canvas import colour_of, colours_of, panels, style_of
 
 _FLOOR = -1.0  # Random driving can score -300, which would flatten everything else.
 _LONGEST_NAME = 32
@@ -36,14 +35,15 @@ def score_figure(
     for ax, (title, rows) in zip(axes, scores.items(), strict=False):
         for anchor in (0,) if as_gain else (0, 1):
             ax.axvline(anchor, color="0.75", linewidth=1)
-        for row, (mean, low, high) in enumerate(rows.values()):
+        for row, (name, (mean, low, high)) in enumerate(rows.items()):
+            colour = colour_of(name.partition(" = ")[0])
             if mean < _FLOOR:
                 ax.plot(_FLOOR, row, "<", color="0.4")
                 off_scale = f"{mean:,.0%}" if as_gain else f"{mean:.1f}"
                 ax.annotate(off_scale, (_FLOOR, row), (6, -3), textcoords="offset points")
             else:
-                ax.plot([max(low, _FLOOR), high], [row, row], "|-", color=SERIES[0])
-                ax.plot(mean, row, "o", color=SERIES[0], markersize=4)
+                ax.plot([max(low, _FLOOR), high], [row, row], "|-", color=colour)
+                ax.plot(mean, row, "o", color=colour, markersize=4)
         ax.set_yticks(range(len(rows)), list(map(_shortened, rows)), parse_math=False)
         label = f"gain over {reference}" if as_gain else f"score ({reference} 0, expert 1)"
         ax.set(xlabel=label, ylim=(max(len(rows), 1) - 0.5, -0.5))
@@ -62,11 +62,14 @@ def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]], reference
         list(dict.fromkeys(n for rows in gains.values() for n in rows)),
     )
     figure, axes = panels(-(-len(gains) // columns), columns, (3.6, 2.9), sharey=True)
-    lines = {}
+    lines, colours = {}, colours_of(names)
     for ax, (title, rows) in zip(axes, gains.items(), strict=False):
         ax.axvline(0, color="0.75", linewidth=1)
         for name, values in rows.items():
-            style, shown = style_of(names.index(name)), np.maximum(values, _FLOOR)
+            style, shown = (
+                style_of(names.index(name)) | {"color": colours[name]},
+                np.maximum(values, _FLOOR),
+            )
             if np.isfinite(shown).any():
                 lines[name] = ax.ecdf(shown[np.isfinite(shown)], complementary=True, **style)
         ax.set_title(title, loc="left", parse_math=False)

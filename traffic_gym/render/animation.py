@@ -3,18 +3,19 @@
 import io
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from PIL import Image
 
 from traffic_gym.core.limits import MAX_ANIMATION_BYTES, check_size
 from traffic_gym.engine.recording.trace import Trace
-from traffic_gym.engine.task.cars import Scenery
+from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.render import frames, text
 from traffic_gym.render.layouts import frame_size
 from traffic_gym.render.viewer import RENDER_FPS
 
-_COLOURS = 64
+_COLOURS, _GLIDING_SECONDS = 64, 4
 
 
 def check_gif_size(scenery: Scenery, panels: int) -> None:
@@ -27,22 +28,27 @@ def gif_bytes(traces: Mapping[str, Trace], every: int = 1) -> bytes:
     """An endless loop of every `every`-th step, with a panel for each name."""
 
     headlines = [trace.headline_values() for trace in traces.values()]
+    steps = range(0, min(len(trace.id) for trace in traces.values()), every)
+    # One scale for all frames, where the cars' own spread decides it.
+    spreads = (t.scenery.stretch(t.row(step))[1] for t in traces.values() for step in steps)
+    longest = max(spreads) if all(t.scenery.measures_in_si for t in traces.values()) else 0
 
     def picture(step: int) -> Image.Image:
         panels = [
             frames.draw(
                 t.scenery,
-                t.row(step),
+                _gliding(t, step),
                 {k: v[step] for k, v in t.info.items()},
-                text.caption(step, label, values[step]),
+                text.caption(step, label, values[step])
+                + text.beside_fuel(t.scenery, t.headline, t.info["flow"][step]),
                 name,
+                longest,
             )
             for (name, t), (label, values) in zip(traces.items(), headlines, strict=True)
         ]
         wide = panels[0].shape[1] > panels[0].shape[0]
         return Image.fromarray(np.concatenate(panels, axis=0 if wide else 1))
 
-    steps = range(0, min(len(trace.id) for trace in traces.values()), every)
     middle = picture(steps[len(steps) // 2])
     # One palette for all frames, so that only what moved is stored.
     shared = middle.quantize(_COLOURS, Image.Quantize.FASTOCTREE)
@@ -50,3 +56,12 @@ def gif_bytes(traces: Mapping[str, Trace], every: int = 1) -> bytes:
     file = io.BytesIO()
     first.save(file, "GIF", save_all=True, append_images=rest, duration=1000 // RENDER_FPS, loop=0)
     return file.getvalue()
+
+
+def _gliding(trace: Trace, step: int) -> Cars:
+    """A lane change takes one step. On a road in metres it is drawn as a glide, to be seen."""
+    cars, road = trace.row(step), trace.scenery
+    if road.lanes == 1 or not road.measures_in_si:
+        return cars
+    since = max(step - round(_GLIDING_SECONDS / road.step_seconds), 0)
+    return replace(cars, lane=trace.lane[since : step + 1].mean(axis=0))

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.cars import Cars, Entrance, Scenery
 from traffic_gym.render import palette
-from traffic_gym.render.layouts import BOTTOM, MARGIN, QUEUE_ROOM, Layout, layout_of
+from traffic_gym.render.layouts import BOTTOM, MARGIN, QUEUE_ROOM, Layout, layout_of, rows_of
 
 _ZOOM = 2  # Drawn larger and then reduced, for smooth edges.
 _QUEUED_PIXELS = 4
@@ -55,12 +55,14 @@ def _line(pen: ImageDraw.ImageDraw, points: Points, colour: str, width: float) -
     pen.line([(x * _ZOOM, y * _ZOOM) for x, y in points], colour, round(width * _ZOOM), "curve")
 
 
-def _draw_direction(pen: ImageDraw.ImageDraw, layout: Layout, scenery: Scenery) -> None:
-    """Arrows beside the road, and dashes between its lanes."""
+def _draw_direction(
+    pen: ImageDraw.ImageDraw, layout: Layout, scenery: Scenery, start: float
+) -> None:
+    """Arrows beside a row of the road, and dashes between its lanes."""
     pixel, half = 1 / layout.pixels_a_cell, layout.lane_width * scenery.lanes / 2
     across = -half - 14 if scenery.periodic else half + 10
     for share in (0.2, 0.7) if scenery.periodic else (0.02,):
-        tail = share * layout.cells
+        tail = start + share * layout.cells
         tip, barb = tail + 40 * pixel, tail + 32 * pixel
         _line(
             pen,
@@ -71,7 +73,7 @@ def _draw_direction(pen: ImageDraw.ImageDraw, layout: Layout, scenery: Scenery) 
         head = (barb, across - 4), (tip, across), (barb, across + 4)
         _line(pen, [layout.point(*place) for place in head], palette.INK, 1.5)
     for lane in range(1, scenery.lanes):
-        for cell in np.arange(0, layout.cells - 8 * pixel, 16 * pixel):
+        for cell in start + np.arange(0, layout.cells - 8 * pixel, 16 * pixel):
             ends = (
                 layout.point(end, lane * layout.lane_width - half)
                 for end in (cell, cell + 8 * pixel)
@@ -98,35 +100,54 @@ def _draw_entrance(
     _write(pen, x, y, f"{'ramp' if entrance.cells else 'entrance'} queue: {waiting}", 11)
 
 
-def draw(
-    scenery: Scenery, cars: Cars, info: Mapping[str, float], caption: str, title: str = ""
-) -> Array:
-    first, cells = scenery.stretch(cars)
-    layout = layout_of(scenery, cells)
-    image = Image.new("RGB", (layout.size[0] * _ZOOM, layout.size[1] * _ZOOM), "white")
-    pen, lane_width = ImageDraw.Draw(image), layout.lane_width
-    pen.polygon(_patch(layout, 0, cells, 0, lane_width * scenery.lanes), palette.ROAD)
-    if scenery.noisy_cells:
-        section = _patch(layout, cells - scenery.noisy_cells, cells, 0, lane_width * 1.8)
-        pen.polygon(section, palette.NOISY)
-    _draw_direction(pen, layout, scenery)
-    for entrance in scenery.entrances:
-        _draw_entrance(pen, layout, entrance, int(info[entrance.queue]))
-
-    shown = np.arange(0, len(cars.id), len(cars.id) // _MOST_CARS + 1)
-    shown = np.union1d(shown, np.flatnonzero(cars.controlled)[:_MOST_CARS])
-    shown = shown[np.argsort(cars.controlled[shown], kind="stable")]
-    half = max(0.44 * scenery.car_cells, 1 / layout.pixels_a_cell)
-    rim = 1.5 / layout.pixels_a_cell
+def _draw_cars(
+    pen: ImageDraw.ImageDraw, layout: Layout, scenery: Scenery, cars: Cars, shown: Array, first: int
+) -> None:
+    lane_width, rim, lengths = layout.lane_width, 1.5 / layout.pixels_a_cell, cars.lengths(scenery)
     colours = palette.speed_colours(cars.speed[shown] / scenery.top_speed)
     for car, colour in zip(shown, colours, strict=True):
-        middle = float(cars.position[car] - first + 1 - scenery.car_cells / 2)
+        middle = float(cars.position[car] - first + 1 - lengths[car] / 2)
+        half = max(0.44 * lengths[car], 1 / layout.pixels_a_cell)
         across = (cars.lane[car] - (scenery.lanes - 1) / 2) * lane_width
         if cars.controlled[car]:
             height = lane_width + (8 if scenery.lanes == 1 else 1)
             marker = _patch(layout, middle - half - rim, middle + half + rim, across, height)
             pen.polygon(marker, palette.CONTROLLED)
         pen.polygon(_patch(layout, middle - half, middle + half, across, lane_width - 5), colour)
+
+
+def draw(
+    scenery: Scenery,
+    cars: Cars,
+    info: Mapping[str, float],
+    caption: str,
+    title: str = "",
+    least_cells: float = 0,
+) -> Array:
+    """A `lane` may be a fraction. On a lane without an end, at least `least_cells` are shown."""
+    first, cells = scenery.stretch(cars)
+    if scenery.length is None and least_cells > cells:
+        first, cells = round(first + cells - least_cells), least_cells
+    layout = layout_of(scenery, cells)
+    image = Image.new("RGB", (layout.size[0] * _ZOOM, layout.size[1] * _ZOOM), "white")
+    pen, lane_width = ImageDraw.Draw(image), layout.lane_width
+    every = len(cars.id) // _MOST_CARS + 1
+    shown = np.union1d(
+        np.arange(0, len(cars.id), every), np.flatnonzero(cars.controlled)[:_MOST_CARS]
+    )
+    shown = shown[np.argsort(cars.controlled[shown], kind="stable")]
+    caption += f"   1 in {every} cars drawn" * (every > 1)
+    for start, end in rows_of(layout):
+        pen.polygon(_patch(layout, start, end, 0, lane_width * scenery.lanes), palette.ROAD)
+        if scenery.noisy_cells:
+            section = _patch(layout, cells - scenery.noisy_cells, cells, 0, lane_width * 1.8)
+            pen.polygon(section, palette.NOISY)
+        _draw_direction(pen, layout, scenery, start)
+        for entrance in scenery.entrances:
+            _draw_entrance(pen, layout, entrance, int(info[entrance.queue]))
+        front = cars.position[shown] - first
+        here = (front >= start) & (front - cars.lengths(scenery)[shown] < end)
+        _draw_cars(pen, layout, scenery, cars, shown[here], first)
 
     _write(pen, MARGIN, 16, title or caption, 15)
     _write(pen, MARGIN, 36, caption if title else "", 13)

@@ -1,6 +1,7 @@
 """Where a road's cells lie in a frame. `across` counts pixels to the driver's left."""
 
 import math
+from collections.abc import Iterator
 
 from traffic_gym.engine.task.cars import Scenery
 
@@ -65,10 +66,38 @@ class _Strip:
         ) / 2 - 12 - across
 
 
-Layout = _Circle | _Oval | _Strip
+class _Folded:
+    """A long road in metres, as rows that are read like lines of text. It runs left to right."""
+
+    lane_width, rows = 12, 3
+
+    def __init__(self, cells: float, lanes: int) -> None:
+        self._pitch = self.lane_width * lanes + 28
+        height = TOP + self.rows * self._pitch + BOTTOM
+        self.size, self.cells = (1120, height + -height % 16), cells / self.rows
+        self.pixels_a_cell, self.row = (self.size[0] - 2 * MARGIN) / self.cells, 0
+
+    def point(self, cell: float, across: float) -> tuple[float, float]:
+        along = min(max(cell - self.row * self.cells, 0), self.cells)
+        return MARGIN + along * self.pixels_a_cell, TOP + (self.row + 0.6) * self._pitch - across
+
+
+Layout = _Circle | _Oval | _Strip | _Folded
+
+
+def rows_of(layout: Layout) -> Iterator[tuple[float, float]]:
+    """Turns to each row, and gives the cells at which it begins and ends."""
+    if not isinstance(layout, _Folded):
+        yield 0, layout.cells
+        return
+    for row in reversed(range(layout.rows)):
+        layout.row = row
+        yield row * layout.cells, (row + 1) * layout.cells
 
 
 def layout_of(scenery: Scenery, cells: float) -> Layout:
+    if scenery.length is None and scenery.measures_in_si:
+        return _Folded(cells, scenery.lanes)
     if not scenery.periodic:
         return _Strip(cells, scenery)
     return _Circle(cells) if scenery.lanes == 1 else _Oval(cells, scenery.lanes)

@@ -8,6 +8,28 @@ from traffic_gym.core.arrays import Array
 SPEED_RAMP = ((68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (194, 223, 35))
 # Okabe and Ito's set.
 SERIES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
+POLICIES = {
+    **dict.fromkeys(("published", "none"), "#000000"),
+    "undisturbed published": "#777777",
+    "expert": "#E69F00",
+    "tuned": "#009E73",
+    "pretrained": "#0072B2",
+    "agent": "#D55E00",
+    **dict.fromkeys(("generalist", "local", "one-lane"), "#CC79A7"),
+    "robust": "#56B4E9",
+    "random": "#BBBBBB",
+}
+# From Tol's muted set.
+OTHER_POLICIES = (
+    "#882255",
+    "#332288",
+    "#999933",
+    "#AA4499",
+    "#44AA99",
+    "#CC6677",
+    "#117733",
+    "#8C510A",
+)
 CONTROLLED = "#D55E00"
 NOISY = "#FBE0B3"
 ROAD = "#E4E6EA"

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from traffic_gym.engine.task.cars import Cars, Scenery
+from traffic_gym.engine.task.units import is_fuel
 from traffic_gym.render.palette import speed_colours
 
 _COLUMNS = 100
@@ -13,6 +14,11 @@ _MOST_CELLS = 2000
 
 def caption(step: int, label: str, value: float) -> str:
     return f"step {step}   {label} {value:z.{2 if abs(value) < 100 else 0}f}"
+
+
+def beside_fuel(scenery: Scenery, headline: str, flow: float) -> str:
+    """What follows a caption that gives the fuel."""
+    return f" g/km so far   flow {flow:.0f} cars/h" * is_fuel(headline, scenery)
 
 
 def headline_text(value: float) -> str:

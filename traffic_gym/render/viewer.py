@@ -29,6 +29,7 @@ class Viewer:
         from traffic_gym.render import frames, text
 
         caption = text.caption(step, headline_label(headline), info[headline])
+        caption += text.beside_fuel(scenery, headline, info["flow"])
         if self._mode == "ansi":
             queues = (
                 f"   {e.queue.replace('_', ' ')} {info[e.queue]:.0f}" for e in scenery.entrances

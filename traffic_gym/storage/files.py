@@ -131,6 +131,8 @@ def json_text(content: Any) -> str:
     def defined(value: Any) -> Any:
         if isinstance(value, Mapping):
             return {key: defined(item) for key, item in value.items()}
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
         if isinstance(value, list | tuple):
             return [defined(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value

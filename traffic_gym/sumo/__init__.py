@@ -1,4 +1,4 @@
-"""Testing a policy on a ring in SUMO, with no retraining. It needs the `sumo` extra."""
+"""Testing a policy in SUMO, with no retraining. It needs the `sumo` extra."""
 
 from traffic_gym.sumo.ring.config import SumoConfig
 from traffic_gym.sumo.ring.stopper import FollowerStopper

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from traffic_gym.core.errors import refused
 from traffic_gym.envs.single import TrafficEnv
-from traffic_gym.sumo.ring.making import choose_ring
+from traffic_gym.sumo.choosing import choose_road
+from traffic_gym.sumo.ring.tuning import is_ring
 from traffic_gym.sumo.session.running import Session, libsumo
 
 
@@ -23,7 +25,10 @@ class SumoEnv(TrafficEnv):
         self, render_mode: str | None = None, task: str | None = None, **fields: Any
     ) -> None:
         libsumo()
-        super().__init__(choose_ring(task, fields).announced(), render_mode)
+        ring = choose_road(task, fields).announced()
+        if not is_ring(ring):
+            raise refused("task", f"this env is a ring. Score {task} with sumo.evaluate.")
+        super().__init__(ring, render_mode)
 
     def close(self) -> None:
         if Session.of(self._batch.roads.state.key):

@@ -1,4 +1,4 @@
-"""Scoring policies on the SUMO ring."""
+"""Scoring policies in SUMO."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -18,12 +18,12 @@ from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.evaluation.scoring import score
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.policies.loading import load_asked
+from traffic_gym.sumo.choosing import NONE, STOPPER, choose_road
 from traffic_gym.sumo.ring.config import SumoRoadConfig
-from traffic_gym.sumo.ring.making import NONE, STOPPER, choose_ring
 from traffic_gym.sumo.ring.simulation import Simulation
 from traffic_gym.sumo.ring.stopper import FollowerStopper, StopperTask
 from traffic_gym.sumo.ring.trace import LatticeTrace
-from traffic_gym.sumo.ring.tuning import TUNING_SEED, tuned_for
+from traffic_gym.sumo.ring.tuning import TUNING_SEED, check_ring, is_ring, tuned_for
 from traffic_gym.sumo.session.running import Session, libsumo
 
 SumoValue = FieldValue | Mapping[str, str | float]
@@ -40,21 +40,22 @@ def evaluate(
     """Each metric's mean and 95% interval in SUMO. Subtract two for their paired difference.
 
     Args:
-        policy: Any kind of policy for `task`, "none" for the all-human ring, or "follower-stopper".
+        policy: Any kind of policy for `task`, "none" for the all-human road, or "follower-stopper".
         episodes: How many to play. They differ in their drivers, by `spread`.
         seed: The first episode's seed.
-        task: PaceCar, RingRoad, SmallRing or a variant of the last two. SUMO takes its baselines,
-            action and observation, and its ring too if the drivers are the IDM's. A run of those
-            in metres brings its task along; for any other policy the default is PaceCar.
-        **fields: Those of `SumoConfig`, and `levels` for a task in metres.
+        task: PaceCar; or RingRoad, SmallRing, Convoy, Freeway or a variant of those. SUMO takes
+            its baselines, action and observation, and its road too if the drivers are the IDM's.
+            A run or a tuned rule in metres brings its task along; else the default is PaceCar.
+        **fields: On a ring, those of `SumoConfig`, and `levels` for a task in metres. Behind a
+            drive, the task's own.
 
     Example:
         gain = sumo.evaluate("pretrained", cars=30) - sumo.evaluate("none", cars=30)
     """
     libsumo()
-    ring, other_ring = choose_ring(task, fields, [policy])
+    ring, other_ring = choose_road(task, fields, [policy])
     notes = [f"ran on {other_ring}"] if other_ring else []
-    if needs_tuning(policy):
+    if needs_tuning(policy, ring):
         policy = tuned_for(ring)
         notes.append(f"has the desired speed {policy}, from {policy.found_by}")
     result = evaluate_on(ring, policy, episodes, seed)
@@ -77,8 +78,8 @@ def record(
         plots.space_time(sumo.record("pretrained", seconds=600), units="si")
     """
     libsumo()
-    ring = choose_ring(task, fields, [policy]).announced()
-    return record_on(ring, tuned_for(ring) if needs_tuning(policy) else policy, seed)
+    ring = choose_road(task, fields, [policy]).announced()
+    return record_on(ring, tuned_for(ring) if needs_tuning(policy, ring) else policy, seed)
 
 
 def tune_schedule(
@@ -98,7 +99,7 @@ def tune_schedule(
     Example:
         print(sumo.tune_schedule(task="SmallRing"))
     """
-    return tuned_for(choose_ring(task, fields).announced(), seed)
+    return tuned_for(choose_road(task, fields).announced(), seed)
 
 
 def tune_stopper(**fields: SumoValue) -> float:
@@ -111,13 +112,17 @@ def tune_stopper(**fields: SumoValue) -> float:
         sumo.evaluate(sumo.FollowerStopper(sumo.tune_stopper(cars=30)), cars=30)
     """
     given: dict[str, Any] = dict(fields)
-    ring = choose_ring(given.pop("task", None), given).announced()
+    ring = choose_road(given.pop("task", None), given).announced()
+    check_ring(ring)
     speeds = range(1, math.ceil(ring.config.top_speed) + 1)
     flows = {u: evaluate_on(ring, FollowerStopper(u), 1, TUNING_SEED)["flow"].mean for u in speeds}
     return float(max(flows, key=flows.__getitem__))
 
 
-def needs_tuning(policy: object) -> bool:
+def needs_tuning(policy: object, road: Task[Any]) -> bool:
+    """Behind a drive, "follower-stopper" is the task's own baseline."""
+    if not is_ring(road):
+        return False
     if isinstance(policy, FollowerStopper):
         return policy.speed is None
     return isinstance(policy, str) and policy.lower() == STOPPER
@@ -125,12 +130,12 @@ def needs_tuning(policy: object) -> bool:
 
 def evaluate_on(ring: Task[Any], policy: Any, episodes: int, seed: int) -> Evaluation:
     with _playing(ring, policy) as (task, loaded):
-        return score(task, loaded, episodes, seed, detailed=False)
+        return score(task, loaded, episodes, seed, detailed=not is_ring(ring))
 
 
 def record_on(ring: Task[Any], policy: Any, seed: int) -> Trace:
     with _playing(ring, policy) as (task, loaded):
-        if isinstance(ring.config, SumoRoadConfig):
+        if isinstance(ring.config, SumoRoadConfig) or not is_ring(ring):
             return trace_of(task, loaded, seed)
         with Simulation.keeping() as kept:
             trace = trace_of(task, loaded, seed)
@@ -144,8 +149,9 @@ def _playing(ring: Task[Any], policy: Any) -> Iterator[tuple[Task[Any], Any]]:
     if isinstance(policy, str) and policy.lower() == NONE:
         ring, policy = with_fields(ring, {"controlled": 0}), None
     elif not ring.agents:
-        raise InputError("controlled: a policy needs at least 1 car. The all-human ring is 'none'.")
+        raise InputError("controlled: a policy needs at least 1 car. The all-human road is 'none'.")
     elif isinstance(policy, FollowerStopper):
+        check_ring(ring)
         ring, policy = StopperTask(ring, policy), None
     with Session.borrowed():
         yield ring, load_asked(policy, ring)

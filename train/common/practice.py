@@ -47,6 +47,8 @@ class Practice:
             if twice := self.drawn & {*recipe.practice, *map(field_of, recipe.practice)}:
                 raise InputError(f"{min(twice)} is also set in practice.")
             trials = self._trial_roads()
+            if any(road.config.horizon != horizon for road in trials):
+                raise InputError("it changes the number of steps in an episode, which must stay.")
         self.cars_vary = len({road.agents for road in (self.usual, *trials)}) > 1
         self.most_agents = max(road.agents for road in (self.usual, *trials))
         told = recipe.told if isinstance(recipe.told, tuple) else self._draws.names

@@ -154,6 +154,8 @@ class EsRecipe(SearchRecipe):
     """Whether each value of the one told field gets a network of its own, within the policy."""
     learning_rate: Positive = 0.06
     """The first learning rate. It falls linearly to a tenth."""
+    small_difference: Annotated[float, Field(ge=0, le=1000)] = 0.03
+    """An episode counts for less if its returns differ by less than this share of their mean."""
     averaged: Probability = 0.0
     """The policy is a moving average of the search's weights, over this share of the run."""
 

@@ -28,7 +28,15 @@ from traffic_gym.train.common.recipe import (
 from traffic_gym.train.runs.start import Start
 
 # Stored only where they are used, so that a sweep still knows the jobs that it did without them.
-_OPTIONAL = ("randomize", "told", "running_means", "running_means_of", "linear_first", "starts")
+_OPTIONAL = (
+    "randomize",
+    "told",
+    "running_means",
+    "running_means_of",
+    "linear_first",
+    "starts",
+    "small_difference",
+)
 
 
 @dataclass(frozen=True)
@@ -69,7 +77,9 @@ class Plan:
     def as_dict(self) -> dict[str, Any]:
         unused = _unused(type(self.recipe)).items()
         left_out = {
-            name for name, default in unused if (getattr(self.recipe, name) or default) == default
+            name
+            for name, default in unused
+            if getattr(self.recipe, name) in (default, default or ())
         }
         plan = {
             "env": env_id(self.task.name),
@@ -118,6 +128,7 @@ def make_plan(
     with blaming(resumed.path):
         first = Start(run["start_from"]["source"], weights) if weights else None
         stored = Plan.from_dict(run, first)
+        _check_files_unchanged(run["config"], stored.task)
         if task.name != stored.task.name:
             raise InputError(f"the run trains {stored.task.name}, not {task.name}.")
         if start and start.weights != weights:
@@ -125,6 +136,13 @@ def make_plan(
         task = with_fields(stored.task if isinstance(env, str) else task, fields)
         _check_unchanged(stored, task, recipe, seed)
     return stored
+
+
+def _check_files_unchanged(config: Mapping[str, Any], task: Task[Any]) -> None:
+    now = stored_fields(task)
+    for name, value in config.items():
+        if isinstance(value, Mapping) and "sha256" in value and now[name] != value:
+            raise refused(name, "its file has changed, and a resumed run keeps what it trained on.")
 
 
 def _check_unchanged(stored: Plan, task: Task[Any], recipe: Mapping[str, Any], seed: Any) -> None:

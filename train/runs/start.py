@@ -75,9 +75,9 @@ class Start:
         """The network with the inputs of `practice`, acting as it did."""
         network, told = self._network(practice.real), practice.told
         if network.means != practice.means:  # It has none: `settings` saw to that.
-            (weights, biases), *later = network.layers
-            weights = np.insert(weights, [practice.observed] * practice.means.width, 0, axis=0)
-            network = replace(network, layers=((weights, biases), *later), means=practice.means)
+            outputs = practice.real.action_kind.outputs
+            network = network.widened(practice.observed, practice.means.width, outputs)
+            network = replace(network, means=practice.means)
         if network.told == told:
             return network
         if network.told.names and practice.is_random:

@@ -97,7 +97,7 @@ def _learn(plan: Plan, folder: RunFolder, resume: bool, on_progress: OnProgress 
         if not resume:
             folder.begin(plan.as_dict(), plan.start.weights if plan.start else None)
         supervisor = _Supervisor(plan, learner, checkpoint, folder, on_progress)
-        if plan.start and not checkpoint.curve:  # So that the run ends no worse than it began.
+        if not checkpoint.curve:  # The curve starts here, and the run ends no worse than it began.
             supervisor.validate_and_save(0)
         learner.learn(supervisor.report)
     folder.finish(checkpoint)

@@ -21,6 +21,7 @@ from traffic_gym.storage.run_folder import RunFolder
 from traffic_gym.train.runs.plan import Plan
 from traffic_gym.train.runs.start import Start
 from traffic_gym.train.runs.training import carry_out
+from traffic_gym.engine.task.config import all_fields
 
 Plans = Mapping[str, dict[str, Any]]
 Outcomes = Generator[tuple[str, Files | str], None, None]  # A job's files, or what went wrong.
@@ -30,6 +31,7 @@ def job_of(plan: Plan) -> dict[str, Any]:
     """A plan as plain data, with the task's registration for a worker that lacks it."""
     return {
         **plan.as_dict(),
+        "fields": pickle.dumps(all_fields(plan.task.config)),  # With a drive's own numbers.
         "entry": pickle.dumps(plan.task.entry),
         "weights": plan.start and plan.start.weights,
     }
@@ -48,7 +50,8 @@ def run_job(stored: dict[str, Any], episodes: int) -> Files | str:
             folder = Path(temporary)
             _register_task(stored)
             start = stored["weights"] and Start(stored["start_from"]["source"], stored["weights"])
-            carry_out(Plan.from_dict(stored, start), RunFolder(folder), episodes)
+            plan = Plan.from_dict({**stored, "config": pickle.loads(stored["fields"])}, start)
+            carry_out(plan, RunFolder(folder), episodes)
             found = (path for path in folder.rglob("[!.]*") if path.is_file())
             return {path.relative_to(folder).as_posix(): path.read_bytes() for path in found}
     except Exception as error:  # As text, which every process on the way back can read.

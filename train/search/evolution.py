@@ -21,8 +21,6 @@ from traffic_gym.train.search.state_file import array_file, read_arrays
 
 _STATE_FILE = "evolution.npz"
 _MOMENTUM, _SCALE_MEMORY = 0.8, 0.95
-# A road on which the returns differ by less than this share of their mean counts for less.
-_SMALL_DIFFERENCE = 0.03
 _LAST_LAYERS_PACE = 0.3  # All its inputs are positive, so its weights pull together.
 
 
@@ -94,6 +92,6 @@ class EvolutionLearner:
             candidates = self._mean[kind] + spread * self._paces * noise
             networks = self._spaces[kind].networks(candidates)
             returns = play_networks(self._practice, road, networks, [seed])[:, 0]
-            usual = returns.std() + _SMALL_DIFFERENCE * abs(returns.mean()) + 1e-12
+            usual = returns.std() + self._recipe.small_difference * abs(returns.mean()) + 1e-12
             gradient[kind] += (returns - returns.mean()) / usual @ noise
         return gradient

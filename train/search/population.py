@@ -8,7 +8,7 @@ from traffic_gym.baselines.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.compiling.jit import VECTOR, entry_point, f32, inlined, kernel, u64
-from traffic_gym.engine.compiling.weighing import weigh
+from traffic_gym.engine.compiling.vectors import weigh
 from traffic_gym.engine.stepping.allocation import aligned_zeros
 from traffic_gym.engine.task.running_means import RunningMeans
 

@@ -14,6 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # and an unsigned index spares the test for a negative one.
 i16: Any = np.int16
 i32: Any = np.int32
+i64: Any = np.int64
 u32: Any = np.uint32
 u64: Any = np.uint64
 f32: Any = np.float32

@@ -2,18 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import choose, whole_number
+from traffic_gym.core.errors import whole_number
 from traffic_gym.core.limits import MAX_STEPS
 from traffic_gym.engine.recording.detector import leaving_over_loop, over_loop
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 from traffic_gym.engine.task.matching import columns_in, earlier
-
-Units = Literal["cells", "si"]
+from traffic_gym.engine.task.units import Units, is_si, si_scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,10 +133,7 @@ class Trace(Cars):
 
     def scales(self, units: str) -> tuple[float, float, float]:
         """The size of a cell, a step and a unit of speed."""
-        if choose("units", units, ("cells", "si")) == "cells":
-            return 1, 1, 1
-        metres, seconds = self.scenery.cell_metres, self.scenery.step_seconds
-        return metres, seconds, self.scenery.speed_in_si or metres / seconds
+        return si_scales(self.scenery) if is_si(units) else (1, 1, 1)
 
 
 def headline_label(headline: str) -> str:

@@ -42,6 +42,11 @@ class Scenery:
     jam_gap: float = 1  # In a jam, its gap is less than this.
     # On a `kit.Road`, the metric `stopped` counts the cars slower than this. None counts speed 0.
     halted_below: float | None = None
+    # The cars an hour of a `flow` of 1, if the flow is not the road's own speed times its density.
+    flow_in_si: float | None = None
+    measures_in_si: bool = False  # Whether metrics are in cars an hour, m/s and g/km as they are.
+    flow_per_lane: bool = False  # Whether `flow` is one lane's, and not the sum of all.
+    leaders: int = 1  # On lanes without an end, the first cars: one for all lanes, or one each.
 
     @property
     def jam_cells(self) -> float:
@@ -58,7 +63,8 @@ class Scenery:
     @property
     def in_metres(self) -> bool:
         """Whether the road's own units are metres and seconds."""
-        return (self.cell_metres, self.step_seconds, self.speed_unit) == (1, 1, "m/s")
+        is_per_second = self.step_seconds == 1 or self.speed_in_si == 1
+        return is_per_second and (self.cell_metres, self.speed_unit) == (1, "m/s")
 
     def stretch(self, cars: "Cars") -> tuple[int, float]:
         """The first cell and the number of cells to show. On an endless lane it follows car 0."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
+from os import PathLike
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -14,7 +15,16 @@ from traffic_gym.core.settings import Probability, Settings
 from traffic_gym.core.tables import Table
 
 FieldValue = (
-    bool | int | float | str | np.generic | Array | Sequence[float] | Mapping[str, Any] | None
+    bool
+    | int
+    | float
+    | str
+    | PathLike[str]
+    | np.generic
+    | Array
+    | Sequence[Any]
+    | Mapping[str, Any]
+    | None
 )
 Fields = Mapping[str, FieldValue]
 Horizon = Annotated[int, Field(ge=1, le=MAX_STEPS)]

@@ -62,6 +62,8 @@ class Task(ABC, Generic[Config]):
     car_arrays: ClassVar[tuple[str, ...]] = ()
     # The share of a continuous action's range that good policies use, and searches start with.
     usual_action: ClassVar[float] = 1.0
+    # A road whose columns and action are the first of this one's, so that its weights run here.
+    takes_weights_of: ClassVar[str | None] = None
     most_envs: ClassVar[int] = MAX_ENVS
     # The fields under which a user's function drives, through `take_speeds`. None if none can.
     driver_fields: ClassVar[Mapping[str, Any] | None] = None
@@ -172,6 +174,10 @@ class Task(ABC, Generic[Config]):
 
     def local_rewards(self, state: Any, scratch: Any) -> Array:
         """(env, agent): the last step's reward, counting only a car and those behind it."""
+        raise NotImplementedError
+
+    def followed_by_kernel(self, state: Any) -> dict[str, Array]:
+        """An evaluation's metrics of single cars, by env, on a road whose kernel sums them up."""
         raise NotImplementedError
 
     def share_without_slot(self, state: Any) -> float:

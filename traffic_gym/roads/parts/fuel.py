@@ -2,7 +2,13 @@
 
 import math
 
-from traffic_gym.engine.compiling.jit import inlined
+from traffic_gym.engine.compiling.jit import f32, inlined
+
+# c0, c1, c3, p0, p1, p2, q and the idle rate.
+_CAR = tuple(
+    map(f32, (0.22498, 0.021292, 3.7654e-5, 0.17419, 0.094617, 7.1347e-4, 0.02884, 0.1637))
+)
+_TRUCK = tuple(map(f32, (0.59448, 0.082609, 2.7278e-4, 0.20476, 1.1962, 0.019119, 0.14424, 0.2384)))
 
 
 @inlined
@@ -19,3 +25,20 @@ def per_km(grams: float, metres: float) -> float:
     if metres > 0:
         return 1000 * grams / metres
     return grams * math.inf if grams != 0 else 0.0
+
+
+@inlined
+def khoudari(speed: float, acceleration: float, is_truck: bool) -> float:
+    """Khoudari et al.'s simplified models (version 1.0) of a midsize SUV and of a class 8 truck.
+
+    The road is flat, and the acceleration has no cap. It works in 32 bits, without a branch.
+    """
+    c0, c1, c3, p0, p1, p2, q, idle = _TRUCK if is_truck else _CAR
+    pull, drag = p0 + (p1 + p2 * speed) * speed, q * speed
+    braking = max(acceleration, -pull / max(f32(2) * drag, f32(1e-12)))
+    rate = c0 + (c1 + c3 * speed * speed) * speed + pull * acceleration + drag * braking * braking
+    fast = speed > f32(9.16)
+    floor = f32(0.49109) + f32(0.025152) * speed if is_truck else f32(0) if fast else idle
+    coasting = f32(-0.26854) - (f32(0.0015267) + f32(0.00032843) * speed) * speed
+    rate = f32(0) if fast & (not is_truck) & (acceleration <= coasting) else max(rate, floor)
+    return idle if (speed < f32(0.1)) & (abs(acceleration) < f32(0.01)) else rate

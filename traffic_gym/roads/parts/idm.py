@@ -1,6 +1,19 @@
 """The Intelligent Driver Model, in metres and seconds. It keeps its arguments' precision."""
 
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from traffic_gym.core.errors import refused, unknown
 from traffic_gym.engine.compiling.jit import f32, inlined
+
+# Under SUMO's names.
+RANGES = {
+    "accel": (0.05, 10),
+    "decel": (0.05, 10),
+    "tau": (0.05, 10),
+    "minGap": (0.05, 50),
+    "startupDelay": (0, 60),
+}
 
 
 @inlined
@@ -21,3 +34,13 @@ def idm_share(
     need = min_gap + max(speed * (tau + (speed - ahead) * braking), f32(0))
     free, crowded = (speed * over_top) * (speed * over_top), need / gap
     return f32(1) - free * free - crowded * crowded
+
+
+def check_drivers(table: Mapping[str, Any], known: Collection[str], advice: str = "") -> None:
+    """Each entry of a table of `drivers` must be a number within its range."""
+    for name, value in table.items():
+        if name not in known:
+            raise refused("drivers", f"{unknown('IDM parameter', name, known)} {advice}".strip())
+        low, high = RANGES[name]
+        if type(value) not in (int, float) or not low <= value <= high:
+            raise refused("drivers", f"{name} is {value!r}. Use a number from {low:g} to {high:g}.")

@@ -57,6 +57,7 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
         cell_metres=3,
         step_seconds=STEP_SECONDS,
         speed_in_si=1 / KMH_PER_MS,
+        flow_in_si=3600 / STEP_SECONDS,
         hard_braking=_HARD_BRAKING * STEP_SECONDS * KMH_PER_MS,
     )
     features = (

@@ -5,22 +5,16 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, field_serializer, model_validator
 
-from traffic_gym.core.errors import refused, unknown
+from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_STEPS
 from traffic_gym.core.tables import Table
 from traffic_gym.engine.task.config import ClosedRoadConfig, Horizon, SomeCars, Warmup
+from traffic_gym.roads.parts.idm import check_drivers
 
 CAR_METRES = 5.0
 STANDING_METRES = 7.5  # From front to front on the lattices. An observed gap leaves this out.
 CELL_METRES = {"kkw": 0.5, "brake-light": 1.5}
 FUNCTION = "function"  # The `drivers` of a task that was registered with a `driver`.
-_IDM_RANGES = {
-    "accel": (0.05, 10),
-    "decel": (0.05, 10),
-    "tau": (0.05, 10),
-    "minGap": (0.05, 50),
-    "startupDelay": (0, 60),
-}
 _IDM_DEFAULTS = {"accel": 2.6, "decel": 1.5, "tau": 1.0, "minGap": 2.5, "startupDelay": 0.0}
 _IDM_PRESETS = {
     "sluggish": {"accel": 0.5, "tau": 1.2},
@@ -93,7 +87,7 @@ class RingRoadConfig(ClosedRoadConfig):
         if name == "drivers":  # A function's cars are on no lattice either, so it counts as IDM.
             return _MODELS.index(self.model) if self.model in _MODELS else 0
         part = name.removeprefix("drivers.")
-        return self.idm[part] if part in _IDM_RANGES else super().number(name)
+        return self.idm[part] if part in _IDM_DEFAULTS else super().number(name)
 
     @field_serializer("top_speed")
     def _only_if_given(self, top_speed: float) -> float | None:
@@ -124,22 +118,12 @@ class RingRoadConfig(ClosedRoadConfig):
         return self
 
     def _check_room(self) -> None:
-        self._check_table()
+        if not isinstance(self.drivers, str):
+            check_drivers(self.drivers, _IDM_DEFAULTS, "SUMO's ring takes its other attributes.")
         if self.cars > (most := int(self.metres / self.spacing + 1e-9)):
             raise refused(
                 "cars", f"{self.cars} do not fit on {self.length:g} m. Use at most {most}."
             )
-
-    def _check_table(self) -> None:
-        for name, value in () if isinstance(self.drivers, str) else self.drivers.items():
-            if name not in _IDM_RANGES:
-                reason = unknown("IDM parameter", name, _IDM_RANGES)
-                raise refused("drivers", f"{reason} SUMO's ring takes its other attributes.")
-            low, high = _IDM_RANGES[name]
-            if type(value) not in (int, float) or not low <= value <= high:
-                raise refused(
-                    "drivers", f"{name} is {value!r}. Use a number from {low:g} to {high:g}."
-                )
 
     def _settle_duration(self) -> None:
         if "seconds" in self.model_fields_set:

@@ -59,6 +59,7 @@ class RingRoad(BlockedTask[RingRoadConfig]):
             car_cells=car,
             speed_unit="m/s",
             cell_metres=1,
+            measures_in_si=True,
             stopped_below=kernel.SLOW * top,
             jam_gap=_JAM_SPACING - car,
         )

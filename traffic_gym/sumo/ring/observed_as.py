@@ -51,6 +51,7 @@ class AsPaceCar(Observer):
             cell_metres=config.standing_metres,
             step_seconds=STEP_SECONDS,
             speed_in_si=self._fifth,
+            measures_in_si=True,
         )
 
     def cars(self, fronts: Array, speeds: Array) -> tuple[Array, Array]:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.recording.trace import Trace, Units
+from traffic_gym.engine.recording.trace import Trace
 from traffic_gym.engine.task.cars import Scenery
+from traffic_gym.engine.task.units import Units, is_si
 from traffic_gym.sumo.ring.config import SumoConfig
 
 
@@ -32,22 +33,19 @@ class LatticeTrace(Trace):
             cell_metres=1,
             step_seconds=config.step_seconds,
             speed_in_si=1,
+            measures_in_si=True,
         )
         exact = replace(trace, position=fronts % config.length, speed=speeds, scenery=scenery)
         exact = replace(exact, length=np.broadcast_to(config.car_metres, fronts.shape))
         return cls(**{f.name: getattr(trace, f.name) for f in fields(trace)}, in_metres=exact)
 
     def table(self, units: Units = "cells") -> dict[str, Array]:
-        return self.in_metres.table(units) if _is_si(units) else super().table(units)
+        return self.in_metres.table(units) if is_si(units) else super().table(units)
 
     def detector(
         self, cell: Any, window: int = 60, lane: int | None = None, units: Units = "cells"
     ) -> dict[str, Array]:
-        if not _is_si(units):
+        if not is_si(units):
             return super().detector(cell, window, lane, units)
         exact = replace(self, speed=self.in_metres.speed / self.scales(units)[2])
         return Trace.detector(exact, cell, window, lane, units)
-
-
-def _is_si(units: str) -> bool:
-    return str(units).lower() == "si"

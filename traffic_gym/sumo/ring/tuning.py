@@ -41,8 +41,22 @@ _IN_SUMO = (
 _GUESSES = [(0.1, to, 60, over) for to in (0.4, 0.55, 0.7, 0.85, 1) for over in (100, 400)]
 
 
+def is_ring(road: Task[Any]) -> bool:
+    return isinstance(road.config, SumoConfig)
+
+
+def check_ring(road: Task[Any]) -> None:
+    if not is_ring(road):
+        raise refused(
+            "task",
+            "FollowerStopper's schedules are for a ring. Behind a drive, use the baseline "
+            "follower-stopper, or tune it with traffic_gym.tune.",
+        )
+
+
 def tuned_for(ring: Task[Any], seed: int = 0) -> FollowerStopper:
     """The best schedule for a SUMO ring, from a model of it if there is one."""
+    check_ring(ring)
     if not ring.agents:
         raise refused("controlled", "FollowerStopper needs at least 1 car.")
     config, seed = ring.config, whole_number("seed", seed, 0, 2**32)

@@ -1,0 +1,52 @@
+"""The manual's measured results. `make tables` makes its tables and figures from these files."""
+
+import argparse
+import json
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from traffic_gym.core.workers import cores, local_workers
+from traffic_gym.evaluation.results import Evaluation
+from traffic_gym.storage.files import json_text, write_files
+
+RESULTS = Path(__file__).parents[1] / "docs" / "results"
+PICTURES = RESULTS.with_name("pictures")
+FORMAT = 1
+Rows = dict[str, dict[str, Any]]  # By row and column, a number, a text or intervals by metric.
+Part = Callable[[str | None], Rows | None]  # It takes a policy in place of the shipped one.
+
+
+def intervals(result: Evaluation, *metrics: str) -> dict[str, list[float]]:
+    """Each metric's mean and the ends of its interval."""
+    return {metric: [float(f"{end:.6g}") for end in result[metric]] for metric in metrics}
+
+
+def spread(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
+    """`function(*job)` for each job, on all cores."""
+    with local_workers(function, cores(), run_script=True) as submit:
+        return [future.result() for future in [submit(*job) for job in jobs]]
+
+
+def run_parts(module: str, parts: Mapping[str, Part]) -> None:
+    """Measure the parts that the command line names, and store what they return."""
+    parser = argparse.ArgumentParser(
+        f"python -m {module}", description=sys.modules["__main__"].__doc__
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    parser.add_argument("--policy", help="a run folder, whose results are only printed")
+    asked = parser.parse_args()
+    if unknown := set(asked.parts) - set(parts):
+        parser.error(f"there is no part {min(unknown)}. Use {', '.join(parts)}.")
+    for name in asked.parts or parts:
+        if (rows := parts[name](asked.policy)) is None:
+            continue
+        print(json.dumps(rows), flush=True)
+        if not asked.policy:
+            store(name, f"python -m {module} {name}", rows)
+
+
+def store(name: str, command: str, rows: Rows) -> None:
+    content = json.loads(json_text({"format": FORMAT, "command": command, "rows": rows}))
+    write_files({RESULTS / f"{name}.json": json.dumps(content) + "\n"})

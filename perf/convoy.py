@@ -1,0 +1,64 @@
+"""The speed of Convoy and Freeway beside bare libsumo's on the same road, and how it scales."""
+
+import time
+import tracemalloc
+from collections.abc import Iterator
+from importlib.util import find_spec
+
+import numpy as np
+
+from perf.report import Row
+from perf.stepper import Stepper
+from perf.timing import ENVS, side_by_side, vector
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.sumo.choosing import choose_road
+from traffic_gym.sumo.session.running import Session, libsumo
+
+_TIMES_SUMO = {"Convoy": 150, "Freeway": 80}
+_BATCH, _STEPS, _MOST_MEGABYTES = 256, 400, 200
+
+
+class _BareSumo(Stepper):
+    """The task's road in libsumo, after a minute. In a step, nothing is read or set."""
+
+    def __init__(self, task: str) -> None:
+        self.envs, self._batch = (
+            1,
+            Batch(choose_road(task, {"controlled": 0, "seconds": 50_000}).road, 1),
+        )
+        self._batch.reset(0)
+        for _ in range(120):
+            self._batch.step(self._batch.no_actions)
+
+    def seconds(self, steps: int) -> float:
+        step, started = libsumo().simulationStep, time.perf_counter()
+        for _ in range(steps):
+            step()
+        return time.perf_counter() - started
+
+
+def beside_sumo(rounds: int) -> Iterator[Row]:
+    for task, target in _TIMES_SUMO.items() if find_spec("libsumo") else ():
+        ours = vector(task, _BATCH)
+        rate, other = side_by_side(ours, _BareSumo(task), _STEPS, rounds)
+        Session.close()
+        cars = ours.env.config.cars
+        ratio = f"{rate / other:.0f} times {other * cars / 1e6:.2f} M"
+        measured = f"{rate * cars / 1e6:.0f} M car updates/s = {ratio}"
+        yield f"{task} over bare libsumo", measured, str(target), rate >= target * other
+
+
+def growth(rounds: int) -> Iterator[Row]:
+    for task in _TIMES_SUMO:
+        usual = vector(task, 64)
+        more = {name: 10 * getattr(usual.env.config, name) for name in ("cars", "controlled")}
+        rate, larger = side_by_side(usual, vector(task, 64, **more), _STEPS, rounds)
+        factor = rate / larger
+        yield f"{task}, time for ten times the cars", f"{factor:.1f}", "at most 12", factor <= 12
+    times = np.arange(36_000) / 10
+    tracemalloc.start()
+    vector("Convoy", ENVS, drive=(times, 20 + np.sin(times / 10)))
+    megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    what = f"{ENVS} Convoy envs behind an hour's drive"
+    yield what, f"{megabytes:.0f} MB", f"under {_MOST_MEGABYTES}", megabytes < _MOST_MEGABYTES

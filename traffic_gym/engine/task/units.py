@@ -1,0 +1,70 @@
+"""A road's metrics and fields in the units of a traffic paper: cars an hour, cars a km, m/s."""
+
+from typing import Literal, NamedTuple
+
+from traffic_gym.core.errors import choose
+from traffic_gym.engine.task.cars import Scenery
+
+Units = Literal["cells", "si"]
+_TIMES = ("sensor_delay", "horizon", "jam_origin", "jam_duration", "travel_time", "journey_time")
+_GRAMS_A_KM = ("fuel", "co2", "sumo_fuel")
+LESS_IS_BETTER = ", less is better"
+
+
+class Unit(NamedTuple):
+    """What to multiply the road's own number by, and what it is in then."""
+
+    factor: float = 1
+    name: str = ""
+
+    def label(self, what: str) -> str:
+        return f"{what} ({self.name})" if self.name else what
+
+
+def is_si(units: object) -> bool:
+    return choose("units", units, ("cells", "si")) == "si"
+
+
+def is_fuel(metric: str, road: Scenery) -> bool:
+    """Less of it is better, and it can be saved by giving up flow: show the two together."""
+    return road.measures_in_si and metric in _GRAMS_A_KM
+
+
+def si_scales(road: Scenery) -> tuple[float, float, float]:
+    """The metres of a cell, the seconds of a step, and the m/s of the road's unit of speed."""
+    metres, seconds = road.cell_metres, road.step_seconds
+    return metres, seconds, road.speed_in_si or metres / seconds
+
+
+def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
+    """Of a metric or a field. One that not all roads agree on keeps its number, and has no name."""
+    metres, seconds, speed = si_scales(road)
+    flow = 1 if road.measures_in_si else road.flow_in_si or 3600 * speed / metres
+    if is_si(units):
+        known = {
+            "flow": Unit(flow, "cars/h"),
+            "density": Unit(1000 / metres, "cars/km"),
+            "length": Unit(metres, "m"),
+            "mean_speed": Unit(1 if road.measures_in_si else speed, "m/s"),
+            "v_max": Unit(speed, "m/s"),
+            "acceleration_sd": Unit(speed / seconds, "m/s²"),
+            **dict.fromkeys(_TIMES, Unit(seconds, "s")),
+        }
+    else:
+        own_flow = {1: "cars/h", 3600: "cars/s" if road.in_metres else "cars/step"}
+        known = {
+            "flow": Unit(1, own_flow.get(flow, "" if road.in_metres else "cars/step")),
+            "density": Unit(1, "cars/m" if road.in_metres else "cars/cell"),
+            "length": Unit(1, "m" if road.in_metres else "cells"),
+            "mean_speed": Unit(1, "m/s" if road.measures_in_si else road.speed_unit),
+            **dict.fromkeys(_TIMES, Unit(1, "s" if road.in_metres and seconds == 1 else "steps")),
+        }
+    if road.measures_in_si:
+        known |= {"top_speed": Unit(1, "m/s"), **dict.fromkeys(_GRAMS_A_KM, Unit(1, "g/km"))}
+    unit = known.get(name, Unit())
+    if unit.name and road.lanes > 1 and name in ("flow", "density"):
+        per_lane = name == "density" or road.flow_per_lane
+        return unit._replace(
+            name=unit.name + (", per lane" if per_lane else f", all {road.lanes} lanes")
+        )
+    return unit

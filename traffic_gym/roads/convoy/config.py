@@ -1,0 +1,166 @@
+"""The fields of Convoy and Freeway."""
+
+import math
+import warnings
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, WithJsonSchema, field_serializer, model_validator
+
+from traffic_gym.core.errors import blaming, refused
+from traffic_gym.core.limits import MAX_STEPS
+from traffic_gym.core.settings import Probability
+from traffic_gym.core.tables import Table
+from traffic_gym.engine.task.config import CarCount, SomeCars, TaskConfig
+from traffic_gym.roads.convoy.drives import Drives, Reading, drives_of
+from traffic_gym.roads.parts.idm import check_drivers
+
+_DRIVERS = {"accel": 1.3, "decel": 2.0, "tau": 1.0, "minGap": 2.0}
+_MADE_UP_SECONDS = 600.0
+_ROUNDING = 1e-6
+
+Drive = Annotated[
+    Any, WithJsonSchema({"words": "a CSV file, a folder or list of them, (times, speeds), or None"})
+]
+Price = Annotated[float, Field(ge=0, le=1000)]
+
+
+class ConvoyConfig(TaskConfig):
+    """One lane without an end, on which a leader replays a drive."""
+
+    horizon: Annotated[int, Field(ge=1, le=MAX_STEPS, exclude=True)] = 1200
+    """Another way to give `seconds`, in steps."""
+    seconds: Annotated[float, Field(gt=0, le=MAX_STEPS)] | None = None
+    """An episode's length. None means 600, or as long as the shortest recorded drive allows."""
+    step_seconds: Annotated[float, Field(ge=0.01, le=0.5)] = 0.5
+    """A step's length. At 1 s, even drivers without control would run into each other."""
+    cars: SomeCars = 100
+    """Vehicles that follow the leaders."""
+    controlled: CarCount | Literal["all"] = 4
+    """How many cars take actions, evenly spread from the first follower on."""
+    drive: Drive = None
+    """What the leaders drive. With None, each episode makes up a drive with waves."""
+    drive_column: str | None = None
+    """A file's column of speeds, if it has no usual name or several have one."""
+    drive_time: str | None = None
+    """A file's column of times, likewise."""
+    drive_units: Literal["m/s", "km/h", "mph", "ft/s"] | None = None
+    """The units of a file's speeds, unless its header says them."""
+    drivers: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
+    """IDM values in place of the cars' `accel` 1.3, `decel` 2, `tau` 1 and `minGap` 2."""
+    spread: Annotated[float, Field(ge=0, le=0.9)] = 0.1
+    """Each human's `accel` and `tau` are scaled by a draw from 1 +- this."""
+    trucks: Probability = 0.0
+    """The share of the followers that are trucks. They are never controlled."""
+    delay_price: Price = 0.06
+    """What a metre of falling behind the leaders costs, in grams of fuel."""
+    space_price: Price = 0.006
+    """What a metre of road costs for a second, in grams of fuel."""
+
+    _synonyms: ClassVar = ("seconds", "horizon")
+    _tables: ClassVar = {"drivers": Table(_DRIVERS, {})}
+    _as_long_as_allowed: bool = False
+
+    @property
+    def lane_count(self) -> int:
+        return 1
+
+    @property
+    def last_lag(self) -> float:
+        """The seconds by which the last lane's leader is further on in the drive."""
+        return 0.0
+
+    @property
+    def idm(self) -> dict[str, float]:
+        return {name: float(value) for name, value in {**_DRIVERS, **self.drivers}.items()}
+
+    @property
+    def truck_count(self) -> int:
+        return round(self.trucks * self.cars)
+
+    @property
+    def agents(self) -> int:
+        return self.cars - self.truck_count if self.controlled == "all" else self.controlled
+
+    def number(self, name: str) -> float:
+        if name == "drive":
+            raise refused(name, "it is no number that a policy could be told.")
+        return self.agents if name == "controlled" else super().number(name)
+
+    @field_serializer("seconds")
+    def _only_if_given(self, seconds: float) -> float | None:
+        """So that a copy of these fields with another drive lasts as long as that one."""
+        return None if self._as_long_as_allowed else seconds
+
+    @field_serializer("drive", when_used="json-unless-none")
+    def _with_its_checksum(self, drive: Drives) -> dict[str, Any]:
+        return drive.stored()
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        check_drivers(self.drivers, _DRIVERS)
+        if self.cars % (lanes := self.lane_count):
+            nearest = max(round(self.cars / lanes), 1) * lanes
+            raise refused("cars", f"{self.cars} do not divide by the {lanes} lanes. Use {nearest}.")
+        if self.agents > (most := self.cars - self.truck_count):
+            raise refused(
+                "controlled",
+                f"{self.agents} is more than the {most} followers that are not trucks. "
+                f"Use 0 to {most}, or 'all'.",
+            )
+        reading = Reading(self.drive_time, self.drive_column, self.drive_units)
+        if self.drive is not None:
+            with blaming("drive", "drive"):
+                vars(self)["drive"] = drives_of(self.drive, reading)
+        elif any(reading):
+            warnings.warn(
+                "drive_time, drive_column and drive_units have no effect without a drive.",
+                stacklevel=1,
+            )
+        self._settle_duration()
+        return self
+
+    def _settle_duration(self) -> None:
+        step, seconds = self.step_seconds, self.seconds
+        allowed = self.drive.shortest - self.last_lag if self.drive else math.inf
+        lasts = f"the shortest drive lasts {self.drive.shortest:g} s" if self.drive else ""
+        lasts += f", and the last lane's leader is {self.last_lag:g} s on" * bool(self.last_lag)
+        if allowed < step - _ROUNDING:
+            raise refused("drive", f"{lasts}, which leaves no step. Use a longer one or less lag.")
+        if "horizon" in self.model_fields_set:
+            if seconds is not None and abs(seconds - self.horizon * step) > _ROUNDING:
+                raise refused(
+                    "seconds", f"it is {seconds:g}, but horizon is {self.horizon}. Give one."
+                )
+            seconds = self.horizon * step
+        self._as_long_as_allowed = seconds is None
+        if seconds is None:
+            seconds = step * int((allowed if self.drive else _MADE_UP_SECONDS) / step + _ROUNDING)
+        steps = round(seconds / step)
+        if abs(steps * step - seconds) > _ROUNDING or not 1 <= steps <= MAX_STEPS:
+            raise refused("seconds", f"{seconds:g} is not allowed. Use whole steps of {step:g} s.")
+        if seconds > allowed + _ROUNDING:
+            most = int(allowed / step + _ROUNDING) * step
+            raise refused("seconds", f"{seconds:g} is too long: {lasts}. Use at most {most:.10g}.")
+        vars(self).update(horizon=steps, seconds=round(steps * step, 9))
+
+
+class FreewayConfig(ConvoyConfig):
+    """Several lanes without an end, each behind a leader of its own."""
+
+    cars: SomeCars = 300
+    controlled: CarCount | Literal["all"] = 12
+    trucks: Probability = 0.1
+    lanes: Annotated[int, Field(ge=1, le=6)] = 3
+    """Lanes, which `cars` must divide by. Lane 0 is the right one."""
+    lane_lag: Annotated[float, Field(ge=0, le=100_000)] = 10.0
+    """Each lane's leader is this many seconds further on in the drive than its right neighbour."""
+    broadcast: bool = True
+    """Whether cars also observe the controlled cars of the other lanes."""
+
+    @property
+    def lane_count(self) -> int:
+        return self.lanes
+
+    @property
+    def last_lag(self) -> float:
+        return (self.lanes - 1) * self.lane_lag

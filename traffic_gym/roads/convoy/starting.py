@@ -1,0 +1,129 @@
+"""Lining the vehicles up behind their leaders."""
+
+import math
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiling.jit import inlined, kernel
+from traffic_gym.engine.compiling.noise import between, salt
+from traffic_gym.roads.convoy.following import LEAST_GAP, measure_gaps
+from traffic_gym.roads.convoy.leader import speed_at, start_drive
+from traffic_gym.roads.convoy.state import (
+    ACCEL,
+    AGENT,
+    BRAKING,
+    CAR,
+    FOLLOWS,
+    ID,
+    LENGTH,
+    NO_AGENT,
+    PACE,
+    SPEED,
+    TAU,
+    TO_THE_LEFT,
+    TO_THE_RIGHT,
+    TOP_SPEED,
+    TRUCK,
+    Convoys,
+    Scratch,
+    Setup,
+)
+
+TRUCK_ACCEL, TRUCK_TAU = 0.6, 1.5
+_TRUCK_NOISE, _DRIVER_NOISE = -1, -2
+
+
+@kernel
+def start(setup: Setup, roads: Convoys, scratch: Scratch, first: int, last: int) -> None:
+    """The leaders have the ids from 0, and the followers the next ones, rank by rank."""
+    lanes, in_lane = setup.lanes, setup.cars // setup.lanes + 1
+    for road in range(first, last):
+        position, vehicles, tags = roads.position[road], roads.vehicles[road], roads.tags[road]
+        roads.step[road] = 0
+        position[:], vehicles[:], tags[:] = 0.0, 0.0, 0
+        roads.totals[road], roads.waves[road], tags[AGENT] = 0.0, 0.0, NO_AGENT
+        for lane in range(lanes + 1):
+            roads.first[road, lane] = lane * in_lane
+        for place in range(lanes * in_lane):
+            tags[ID, place], vehicles[LENGTH, place] = (
+                place % in_lane * lanes + place // in_lane,
+                CAR,
+            )
+            tags[TO_THE_RIGHT, place] = tags[TO_THE_LEFT, place] = place % in_lane
+        _assign_roles(setup, roads, road, scratch.draws)
+        draw_drivers(setup, roads, road)
+        for lane in range(lanes):
+            start_drive(setup, roads.key[road], lane, roads.leaders[road, lane])
+            speed = speed_at(setup, roads.key[road], roads.leaders[road, lane], 0.0)
+            for car in range(lane * in_lane, (lane + 1) * in_lane):
+                vehicles[SPEED, car] = vehicles[PACE, car] = speed
+                if vehicles[FOLLOWS, car]:
+                    gap = (setup.min_gap + speed * vehicles[TAU, car]) / math.sqrt(
+                        1 - (speed / TOP_SPEED) ** 4
+                    )
+                    position[car] = (
+                        position[car - 1] - vehicles[LENGTH, car - 1] - max(gap, LEAST_GAP)
+                    )
+        measure_gaps(position, vehicles)
+        find_places(setup, roads, road)
+
+
+@inlined
+def _assign_roles(setup: Setup, roads: Convoys, road: int, draws: Array) -> None:
+    """The uncontrolled followers with the lowest draws are the trucks."""
+    tags, lanes, agents = roads.tags[road], setup.lanes, roads.driven.shape[1]
+    in_lane, noise = setup.cars // lanes + 1, salt(roads.key[road], _TRUCK_NOISE)
+    for agent in range(0 if setup.all_controlled else agents):
+        tags[AGENT, agent % lanes * in_lane + 1 + agent * setup.cars // (agents * lanes)] = agent
+    for place in range(len(draws)):
+        is_human = place % in_lane > 0 and tags[AGENT, place] == NO_AGENT
+        draws[place] = between(noise, tags[ID, place], 0.0, 1.0) if is_human else 1.0
+    cut, agent = _above_the_lowest(draws, setup.trucks), 0
+    for vehicle in range(lanes, lanes + setup.cars):
+        place = vehicle % lanes * in_lane + vehicle // lanes
+        if draws[place] < cut:
+            roads.vehicles[road, LENGTH, place] = TRUCK
+        elif setup.all_controlled:
+            tags[AGENT, place], agent = agent, agent + 1
+
+
+@inlined
+def _above_the_lowest(draws: Array, count: int) -> float:
+    """A number below which `count` of the draws lie, by bisection."""
+    low, high = 0.0, 1.0
+    for _ in range(60 if count else 0):
+        middle, below = (low + high) / 2, 0
+        for draw in draws:
+            below += draw < middle
+        if below == count:
+            return middle
+        low, high = (middle, high) if below < count else (low, middle)
+    return high if count else 0.0
+
+
+@kernel
+def draw_drivers(setup: Setup, roads: Convoys, road: int) -> None:
+    """Each vehicle's IDM, from its id, its length and whether it is controlled."""
+    vehicles, tags, noise = (
+        roads.vehicles[road],
+        roads.tags[road],
+        salt(roads.key[road], _DRIVER_NOISE),
+    )
+    for car in range(roads.first[road, -1]):
+        spread = setup.spread if tags[AGENT, car] == NO_AGENT else 0.0
+        is_truck, draw = vehicles[LENGTH, car] > CAR, 2 * tags[ID, car]
+        accel, tau = (TRUCK_ACCEL, TRUCK_TAU) if is_truck else (setup.accel, setup.tau)
+        accel *= between(noise, draw, 1 - spread, 1 + spread)
+        vehicles[TAU, car] = tau * between(noise, draw + 1, 1 - spread, 1 + spread)
+        vehicles[ACCEL, car], vehicles[BRAKING, car] = accel, 0.5 / math.sqrt(accel * setup.decel)
+        vehicles[FOLLOWS, car] = tags[ID, car] >= setup.lanes
+
+
+@kernel
+def find_places(setup: Setup, roads: Convoys, road: int) -> None:
+    """Note where the controlled cars and the tails now lie."""
+    tags, agents = roads.tags[road], 0
+    for car in range(roads.first[road, -1]):
+        if tags[AGENT, car] != NO_AGENT:
+            roads.driven[road, agents], agents = car, agents + 1
+        if tags[ID, car] >= setup.cars:
+            roads.tails[road, tags[ID, car] - setup.cars] = car

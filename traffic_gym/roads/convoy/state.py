@@ -1,0 +1,90 @@
+"""What the kernels of Convoy and Freeway are given, and what they keep.
+
+All vehicles of a road lie in one row of places: lane by lane, and in each from its leader to its
+last follower. So the vehicle ahead is always one place back, and one vector loop serves all lanes.
+"""
+
+from typing import NamedTuple
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiling.jit import VECTOR, inlined
+
+CAR, TRUCK = 5.0, 15.0  # Metres.
+TOP_SPEED = 45.0
+NO_AGENT = -1
+
+# Rows of `vehicles`. CHANGE is the last step's realised acceleration, PACE its move a second, and
+# FOLLOWS 1 for a follower. BRAKING is 1 / (2 sqrt(accel decel)).
+SPEED, CHANGE, PACE, GAP, LENGTH, FOLLOWS, ACCEL, TAU, BRAKING = VEHICLE_ROWS = range(9)
+# Rows of `tags`. FREE_AT is the first step in which it may change lanes again.
+# TO_THE_RIGHT and TO_THE_LEFT only save time: which vehicle of that lane was last found ahead.
+ID, AGENT, FREE_AT, TO_THE_RIGHT, TO_THE_LEFT = TAG_ROWS = range(5)
+# Columns of `totals`, which count from the start. OVERRIDDEN is of the last step.
+GRAMS, METRES, LANE_CHANGES, EMERGENCY_STOPS, OVERRIDDEN = range(5)
+CHANGES, SQUARES, HARD, SUMO_GRAMS = range(5, 9)
+TOTALS = range(9)
+_UNROLLED = 4 * VECTOR  # What a vector loop takes at once. Any rest is taken one by one, slowly.
+
+
+def places_for(vehicles: int) -> int:
+    return vehicles + -vehicles % _UNROLLED + VECTOR
+
+
+@inlined
+def looped(row: Array) -> int:
+    """How many places a vector loop covers. It may also look one further."""
+    return len(row) - VECTOR
+
+
+class Setup(NamedTuple):
+    step_seconds: float
+    seconds: float
+    lanes: int
+    cars: int
+    trucks: int
+    all_controlled: bool
+    accel: float
+    decel: float
+    tau: float
+    min_gap: float
+    spread: float
+    delay_price: float
+    space_price: float
+    lane_lag: float
+    waiting_steps: int
+    humans_steer: bool  # They do not where SUMO drives them.
+    lows: Array  # Of each agent's each feature, and what scales it.
+    scales: Array
+    # The recorded drives, as in `Drives`. With none, `drive_first` is [0].
+    drive_times: Array
+    drive_speeds: Array
+    drive_first: Array
+
+
+class Convoys(NamedTuple):
+    """The first axis is the road. Places past the last vehicle are spare, and stand still."""
+
+    key: Array
+    step: Array
+    position: Array  # (place,): of the front. Only this needs 64 bits.
+    vehicles: Array  # (row, place)
+    tags: Array  # (row, place)
+    first: Array  # (lane + 1,): the place of each lane's leader, and the end.
+    driven: Array  # (agent,): the controlled cars' places, rising.
+    tails: Array  # (lane,): the places of the followers that started last.
+    leaders: Array  # (lane, column): where each is in its drive.
+    waves: Array  # (lane, 2, 2): sums of the speed and its square, of the leader and of the tail.
+    totals: Array
+
+
+class Scratch(NamedTuple):
+    """One number a place, but for `cursors`, which has one a lane."""
+
+    new_speed: Array
+    crowding: Array  # What the vehicle ahead takes off a driver's acceleration.
+    needs: Array  # The gap that it needs behind a standing vehicle, times sqrt(accel).
+    spare: Array
+    due: Array  # Whether it may want to change lanes.
+    draws: Array
+    cursors: Array
+    beside: Array  # (row, place)

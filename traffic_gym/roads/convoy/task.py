@@ -1,0 +1,186 @@
+"""Convoy and Freeway. docs/tasks/ gives their action, observation and reward."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.compiling.jit import VECTOR
+from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
+from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
+from traffic_gym.engine.task.task import Task, Zeros
+from traffic_gym.roads.convoy import arranging, beside, kernel, leader, observer, starting, state
+from traffic_gym.roads.convoy.config import ConvoyConfig, FreewayConfig
+from traffic_gym.roads.convoy.state import Convoys, Scratch, Setup
+
+_WAITING_SECONDS = 5
+_STEADY = 1e-6  # (m/s)^2: a leader whose speed varies less makes no wave.
+
+
+class Convoy(Task[Any]):
+    """A few cars smooth the waves behind a recorded drive, to save fuel."""
+
+    config_class = ConvoyConfig
+    start_kernel = starting.start
+    step_kernel = kernel.step
+    metrics = (
+        *COMMON_METRICS,
+        Metric("fuel", "last"),
+        Metric("low_ttc"),
+        Metric("overridden"),
+        Metric("lane_changes", "last"),
+        Metric("emergency_stops", "last"),
+        *(Metric(f"{part}_cost") for part in ("fuel", "delay", "space")),
+    )
+    headline, clear_steps, usual_action = "fuel", 12_000, 0.3
+    start_options: ClassVar = ("position", "speed", "length")
+    action_parts = ()
+    action_help = "The acceleration: times 1.5 m/s^2 above zero, and times 3 below."
+    reward_help = "Minus the followers' mean cost: grams of fuel, and prices on delay and on space."
+
+    def __init__(self, config: ConvoyConfig) -> None:
+        super().__init__(config)
+        lanes, seconds, idm, drives = (
+            config.lane_count,
+            config.step_seconds,
+            config.idm,
+            config.drive,
+        )
+        self.agents, self.features = config.agents, self._features()
+        self.scenery = Scenery(
+            None,
+            state.TOP_SPEED,
+            lanes,
+            periodic=False,
+            car_cells=state.CAR,
+            speed_unit="m/s",
+            cell_metres=1,
+            step_seconds=seconds,
+            speed_in_si=1,
+            hard_braking=kernel.HARD_BRAKING * seconds,
+            measures_in_si=True,
+            flow_per_lane=True,
+            leaders=lanes,
+        )
+        self.setup = self.road = Setup(
+            step_seconds=float(seconds),
+            seconds=config.horizon * float(seconds),
+            lanes=lanes,
+            cars=config.cars,
+            trucks=config.truck_count,
+            all_controlled=config.controlled == "all",
+            accel=idm["accel"],
+            decel=idm["decel"],
+            tau=idm["tau"],
+            min_gap=idm["minGap"],
+            spread=float(config.spread),
+            delay_price=float(config.delay_price),
+            space_price=float(config.space_price),
+            lane_lag=config.last_lag / max(lanes - 1, 1),
+            waiting_steps=math.ceil(_WAITING_SECONDS / seconds - 1e-9),
+            humans_steer=True,
+            lows=np.tile(np.float32([feature.low for feature in self.features]), self.agents),
+            scales=np.tile(self.feature_scales(), self.agents),
+            drive_times=drives.times if drives else np.zeros(0),
+            drive_speeds=drives.speeds if drives else np.zeros(0),
+            drive_first=drives.first if drives else np.zeros(1, np.int64),
+        )
+        self._count = config.cars + lanes
+        self._places = state.places_for(self._count)
+
+    def _features(self) -> tuple[Feature, ...]:
+        return observer.IN_LANE
+
+    @property
+    def fractional_features(self) -> list[str]:
+        return [name for name in self.feature_names if not name.endswith(("lane", "free"))]
+
+    def new_state(self, envs: int, zeros: Zeros) -> Convoys:
+        lanes, places = self.scenery.lanes, self._places
+        return Convoys(
+            key=zeros((envs,), np.uint64),
+            step=zeros((envs,), np.int64),
+            position=zeros((envs, places), float),
+            vehicles=zeros((envs, len(state.VEHICLE_ROWS), places), np.float32),
+            tags=zeros((envs, len(state.TAG_ROWS), places), np.int32),
+            first=zeros((envs, lanes + 1), np.int64),
+            driven=zeros((envs, self.agents), np.int64),
+            tails=zeros((envs, lanes), np.int64),
+            leaders=zeros((envs, lanes, leader.COLUMNS), float),
+            waves=zeros((envs, lanes, 2, 2), float),
+            totals=zeros((envs, len(state.TOTALS)), float),
+        )
+
+    def new_scratch(self, envs: int, zeros: Zeros) -> Scratch:
+        return Scratch(
+            new_speed=zeros((self._places,), np.float32),
+            crowding=zeros((self._places,), np.float32),
+            needs=zeros((self._places,), np.float32),
+            spare=zeros((self._places - VECTOR,), np.float32),
+            due=zeros((self._places,), np.bool_),
+            draws=zeros((self._count,), float),
+            cursors=zeros((self.scenery.lanes,), np.int64),
+            beside=zeros((len(beside.BESIDE_ROWS), self._places), np.float32),
+        )
+
+    def cars(self, roads: Convoys) -> Cars:
+        shape = len(roads.key), self._count
+        position, speed, length = (np.empty(shape) for _ in range(3))
+        lane, agent = (np.empty(shape, np.int32) for _ in range(2))
+        arranging.list_by_id(roads, position, speed, length, lane, agent)
+        ids = np.tile(np.arange(self._count, dtype=np.int32), (shape[0], 1))
+        return Cars(position, speed, lane, agent != ABSENT, ids, agent, length=length)
+
+    def local_rewards(self, roads: Convoys, scratch: Scratch) -> Array:
+        rewards = np.empty(roads.driven.shape)
+        kernel.local_rewards(self.road, roads, rewards)
+        return rewards
+
+    def followed_by_kernel(self, roads: Convoys) -> dict[str, Array]:
+        steps, totals, cars = np.maximum(roads.step, 1), roads.totals.T, self.config.cars
+        mean, square = totals[[state.CHANGES, state.SQUARES]] / (steps * cars)
+        speed, speed_square = np.moveaxis(roads.waves, -1, 0) / steps[:, None, None]
+        leader, tail = np.moveaxis(np.maximum(speed_square - speed**2, 0), -1, 0)
+        return {
+            "hard_braking": totals[state.HARD] / cars,
+            "acceleration_sd": self.road.step_seconds * np.sqrt(np.maximum(square - mean**2, 0)),
+            "wave_gain": np.sqrt(tail / np.where(leader > _STEADY, leader, np.nan)).mean(axis=1),
+        }
+
+    def parse_start(self, options: Mapping[str, Any]) -> arranging.Start:
+        return arranging.checked_start(options, self.config)
+
+    def place(self, roads: Convoys, start: arranging.Start) -> None:
+        """The leaders reach their drive's speed within the first step."""
+        for road in range(len(roads.key)):
+            ids = arranging.rearrange(self.setup, roads, road, start.position, start.lane)
+            vehicles = roads.vehicles[road, :, : self._count]
+            vehicles[[state.SPEED, state.PACE]] = start.speed[ids]
+            vehicles[state.LENGTH] = start.length[ids]
+            roads.tags[road, state.AGENT, : self._count] = start.agent[ids]
+            starting.draw_drivers(self.setup, roads, road)
+            arranging.rearrange(self.setup, roads, road, start.position, start.lane)
+
+    def insert(self, roads: Convoys, envs: Array, rows: Mapping[str, Array]) -> None:
+        if self.config.drive and "leaders" in rows:
+            last = rows["leaders"][:, -1]
+            left = self.setup.drive_times[last[:, leader.LAST_SAMPLE].astype(int)]
+            if (left - last[:, leader.ORIGIN]).min() < self.setup.seconds - 1e-6:
+                raise InputError("state: its drive ends before this env's horizon.")
+        super().insert(roads, envs, rows)
+
+
+class Freeway(Convoy):
+    """A few cars smooth several lanes, among trucks and drivers who cut in."""
+
+    config_class = FreewayConfig
+    start_options = ("position", "speed", "length", "lane")
+    action_numbers, takes_weights_of = 2, "Convoy"
+    action_help = "Convoy's acceleration, then steering: left above 1/3, and right below -1/3."
+
+    def _features(self) -> tuple[Feature, ...]:
+        lane = Feature("lane", max(self.config.lanes - 1, 1))
+        return *observer.IN_LANE, lane, *observer.BESIDE, *observer.NEWS * self.config.broadcast

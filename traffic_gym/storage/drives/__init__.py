@@ -1,0 +1,1 @@
+"""Reading a recorded drive from a CSV file, as people save them."""

@@ -1,0 +1,61 @@
+"""What a drive must be like, whether it comes from a file or from arrays."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+
+TOP_SPEED = 45.0  # m/s: the drivers' desired speed, which they could not follow.
+LONGEST_HOLE = 5.0
+_SENSOR_NOISE = 0.5  # m/s, by which a reading may be off.
+_HARDEST = 12.0  # m/s^2: more than tyres give.
+Where = Callable[[int], str]  # From a sample's index to its place, in words.
+
+
+def check_times(times: Array, where: Where) -> None:
+    if len(times) < 2:
+        raise InputError(f"a drive needs at least 2 samples, and this has {len(times)}.")
+    if (stalls := np.diff(times) <= 0).any():
+        at = int(stalls.argmax()) + 1
+        how = "repeats" if times[at] == times[at - 1] else "goes back"
+        raise InputError(
+            f"{where(at)}: the time {how}. A drive is one car's, with times that rise. If this "
+            "holds several cars or trips, keep one."
+        )
+
+
+def check_holes(times: Array, where: Where) -> None:
+    if (holes := np.diff(times) > LONGEST_HOLE + 1e-6).any():
+        at = int(holes.argmax()) + 1
+        raise InputError(
+            f"{where(at)}: {times[at] - times[at - 1]:g} s have passed without a speed; at most "
+            f"{LONGEST_HOLE:g} s are bridged. Split the drive there. If its times are not in "
+            "seconds, say so in the header, as in `time (ms)`."
+        )
+
+
+def checked_speeds(speeds: Array, where: Where) -> Array:
+    """In m/s. A standing car's noise below 0 is taken off."""
+    if (wrong := (speeds < -_SENSOR_NOISE) | (speeds >= TOP_SPEED)).any():
+        at = int(wrong.argmax())
+        raise InputError(
+            f"{where(at)}: the speed is {speeds[at]:.4g} m/s, but must be from 0 to below "
+            f"{TOP_SPEED:g}. Check the column and its units."
+        )
+    return np.maximum(speeds, 0)
+
+
+def impossible_change(times: Array, speeds: Array, where: Where) -> str | None:
+    """In words, the first that no car could make: to the next sample, or within a second."""
+    ends = np.arange(1, len(times)), np.searchsorted(times, times[:-1] + 1).clip(max=len(times) - 1)
+    for end in ends:
+        change, seconds = speeds[end] - speeds[:-1], times[end] - times[:-1]
+        if (wrong := np.abs(change) > _HARDEST * seconds + 2 * _SENSOR_NOISE).any():
+            at = int(wrong.argmax())
+            return (
+                f"{where(end[at])}: the speed changes by {change[at]:+.3g} m/s in "
+                f"{seconds[at]:.3g} s, which no car can do. Check the values and their units."
+            )
+    return None

@@ -1,0 +1,1 @@
+"""Convoy and Freeway on a straight road in SUMO."""

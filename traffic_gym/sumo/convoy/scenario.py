@@ -1,0 +1,45 @@
+"""The straight road and its vehicles as SUMO's XML."""
+
+from xml.etree.ElementTree import Element, tostring
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.task.cars import Cars
+from traffic_gym.roads.convoy.state import CAR, TOP_SPEED, Setup
+from traffic_gym.sumo.session.elements import add_element
+
+EDGE = "road"
+_LANE_WIDTH = 3.2
+_ANY_BRAKING = 1000  # m/s^2: as on our own road, nothing limits it.
+
+
+def network(lanes: int, metres: float) -> bytes:
+    net = Element("net", version="1.20")
+    edge = add_element(net, "edge", {"id": EDGE, "from": "start", "to": "end"})
+    names = [f"{EDGE}_{lane}" for lane in range(lanes)]
+    for lane, name in enumerate(names):
+        shape = f"0,{lane * _LANE_WIDTH} {metres},{lane * _LANE_WIDTH}"
+        own = {"id": name, "index": lane, "speed": TOP_SPEED, "length": metres, "shape": shape}
+        add_element(edge, "lane", own)
+    for name, x, incoming in (("start", 0, ""), ("end", metres, " ".join(names))):
+        junction = {"id": name, "type": "dead_end", "x": x, "y": 0}
+        add_element(net, "junction", junction | {"incLanes": incoming, "intLanes": ""})
+    return tostring(net)
+
+
+def routes(setup: Setup, cars: Cars, accel: Array, tau: Array, origin: float) -> bytes:
+    """A type for each of `cars`, with its own `accel` and `tau`. Our position 0 is `origin`."""
+    root = Element("routes")
+    shared = {"carFollowModel": "IDM", "stepping": setup.step_seconds, "speedDev": 0}
+    shared |= {"decel": setup.decel, "emergencyDecel": _ANY_BRAKING, "minGap": setup.min_gap}
+    shared |= {"maxSpeed": TOP_SPEED, "lcKeepRight": 0}
+    for car, length in enumerate(cars.length.tolist()):
+        own = {"id": f"type-{car}", "length": length, "accel": accel[car], "tau": tau[car]}
+        fuel = {"emissionClass": "HBEFA4/TT_AT_gt34-40t_Euro-VI_A-C"} if length > CAR else {}
+        add_element(root, "vType", shared | own | fuel)
+    add_element(root, "route", {"id": EDGE, "edges": EDGE})
+    for car in range(len(cars.id)):
+        vehicle = {"id": car, "type": f"type-{car}", "route": EDGE, "depart": 0}
+        place = {"departLane": cars.lane[car], "departPos": origin + cars.position[car]}
+        start = {"departSpeed": cars.speed[car], "insertionChecks": "none"}
+        add_element(root, "vehicle", vehicle | place | start)
+    return tostring(root)

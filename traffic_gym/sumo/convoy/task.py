@@ -1,0 +1,125 @@
+"""Convoy and Freeway with SUMO's drivers.
+
+Our road's own code starts the episode, bounds the controlled cars, observes and measures. SUMO
+moves all vehicles, and decides what the humans do.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, refused
+from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.task.features import Metric
+from traffic_gym.engine.task.registry import Entry
+from traffic_gym.engine.task.task import Task
+from traffic_gym.roads.convoy import arranging, kernel, observer, starting, state
+from traffic_gym.roads.convoy.state import Convoys, Scratch
+from traffic_gym.roads.convoy.task import Convoy, Freeway
+from traffic_gym.roads.parts.fuel import per_km
+from traffic_gym.sumo.convoy.simulation import Simulation
+
+_MOST_CARS = 10_000
+
+
+class ConvoyInSumo(Convoy):
+    """A few cars smooth the waves behind a recorded drive, in SUMO."""
+
+    # SUMO makes no emergency stops: its vehicles collide.
+    metrics = (
+        *(
+            Metric("collisions", "last") if m.name == "emergency_stops" else m
+            for m in Convoy.metrics
+        ),
+        Metric("sumo_fuel", "last"),
+    )
+    most_envs = 1
+    start_options = ()
+
+    def __init__(self, config: Any) -> None:
+        if config.cars > _MOST_CARS:
+            raise refused("cars", f"{config.cars} is not allowed in SUMO. Use at most 10,000.")
+        if abs(1000 * config.step_seconds - round(1000 * config.step_seconds)) > 1e-6:
+            raise refused("step_seconds", "SUMO needs a whole number of milliseconds.")
+        super().__init__(config)
+        self.road, self.setup = self.road._replace(humans_steer=False), self
+
+    def start_kernel(self, roads: Convoys, scratch: Scratch, first: int, last: int) -> None:
+        starting.start(self.road, roads, scratch, first, last)
+        if len(roads.key) > 1:  # No batch is so large: a variant's function is being tried.
+            return
+        places = self._places_by_id(roads)
+        accel, tau = roads.vehicles[0, [state.ACCEL, state.TAU]][:, places].astype(float)
+        seed = int(roads.key[0]) % 2**31
+        Simulation(roads.key, self.road, self.cars(roads).row(0), (accel, tau), seed)
+
+    def step_kernel(
+        self,
+        roads: Convoys,
+        scratch: Scratch,
+        first: int,
+        last: int,
+        moving: bool,
+        actions: Array,
+        observations: Array,
+        measures: Array,
+    ) -> None:
+        if moving:
+            self._move(roads, scratch, actions[0].ravel())
+        for road in range(first, last):
+            observer.observe(self.road, roads, road, observations[road])
+            kernel.measure(self.road, roads, road, scratch, moving, measures)
+            totals = roads.totals[road]
+            measures[-1, road] = per_km(totals[state.SUMO_GRAMS], totals[state.METRES])
+
+    def _move(self, roads: Convoys, scratch: Scratch, actions: Array) -> None:
+        simulation = Simulation.of(roads.key)
+        if simulation is None:
+            raise ResetNeeded("This env's simulation is closed, or it is a copy. Call reset().")
+        totals, before = roads.totals[0], self.cars(roads)
+        kernel.decide(self.road, roads, 0, scratch, actions)
+        places = self._places_by_id(roads)
+        steered = np.searchsorted(roads.first[0], places, "right") - 1
+        changed, wanted = steered != before.lane[0], scratch.new_speed[places]
+        totals[state.EMERGENCY_STOPS] += simulation.step(
+            before.position[0], steered, changed, wanted
+        )
+        position, speed, lane = simulation.read()
+        totals[state.LANE_CHANGES] += (lane != steered).sum()
+        totals[state.SUMO_GRAMS] += simulation.followers_fuel()
+        ids = arranging.rearrange(self.road, roads, 0, position, lane)
+        vehicles, seconds = roads.vehicles[0, :, : len(ids)], self.road.step_seconds
+        vehicles[state.PACE] = (position - before.position[0])[ids] / seconds
+        vehicles[state.CHANGE] = (speed - before.speed[0])[ids] / seconds
+        vehicles[state.SPEED] = speed[ids]
+        roads.step[:] += 1
+        simulation.ended = roads.step[0] >= self.config.horizon
+
+    def _places_by_id(self, roads: Convoys) -> Array:
+        return np.argsort(roads.tags[0, state.ID, : self._count])
+
+    def extract(self, roads: Convoys, envs: Array) -> dict[str, Array]:
+        raise InputError("A state in SUMO cannot be saved. Plan on the task itself.")
+
+
+class FreewayInSumo(ConvoyInSumo, Freeway):
+    """A few cars smooth several lanes, among drivers who change lanes by SUMO's own model."""
+
+    config_class = Freeway.config_class
+
+
+_IN_SUMO = {Convoy: ConvoyInSumo, Freeway: FreewayInSumo}
+
+
+def is_behind_a_drive(entry: Entry) -> bool:
+    return entry.task_class in _IN_SUMO
+
+
+def behind_a_drive(entry: Entry, fields: Mapping[str, Any]) -> Task[Any]:
+    """The task, or a variant of it, in SUMO."""
+    name, source = f"Sumo{entry.road}", _IN_SUMO[entry.task_class]
+    return make_task(replace(entry, name=name, source=source, module=None, base=entry.road), fields)
