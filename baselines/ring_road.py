@@ -16,13 +16,15 @@ def rules(task: RingRoad) -> dict[str, Rule]:
         named |= {"expert": _expert, "tuned": _two_laws}
     if isinstance(task, SmallRing):
         named["tuned"] = _by_own_mean
+    elif not task.config.broadcast:
+        named["own-mean"] = _by_own_mean
     return {**named, "pi-saturation": _pi_saturation}
 
 
 def why_missing(name: str, task: RingRoad) -> str | None:
     if name == "local" and task.config.broadcast and not isinstance(task, SmallRing):
         return "local needs broadcast=False: it was trained on a car's own sensors."
-    if name == "expert" or (name == "tuned" and not isinstance(task, SmallRing)):
+    if name == "expert":
         return f"{name} needs broadcast=True: it acts on road-wide news."
     return None
 

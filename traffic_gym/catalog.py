@@ -57,6 +57,8 @@ def _tuned(task: str, rules: dict[str, Any]) -> dict[str, Any]:
         if name in rules:
             labels = ["tuned"] * is_best + [f"tuned-{name}"] * (name != "tuned")
             found |= dict.fromkeys(labels, rules[name].with_constants(constants))
+    if found:  # Where the best rule cannot run, as without the broadcast, the next stands in.
+        found.setdefault("tuned", next(iter(found.values())))
     return found
 
 

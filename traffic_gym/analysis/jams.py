@@ -12,14 +12,14 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.compiling.jit import kernel
+from traffic_gym.engine.compiling.jit import inlined, kernel
 from traffic_gym.engine.recording.trace import Trace
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
-from traffic_gym.engine.task.matching import columns_in
+from traffic_gym.engine.task.matching import carried_over
 
 SMALLEST_JAM = 4
 _NO_JAM = -1
-Road = tuple[float, float]  # The length, and the distance below which two fronts touch.
+Road = tuple[float, float, Array]  # Its length, the gap below which cars touch, and their lengths.
 _ENV, _ORIGIN, _LAST_SEEN, _WIDTH = range(4)
 
 
@@ -34,8 +34,8 @@ class Jams(NamedTuple):
 
 class JamTracker:
     def __init__(self, scenery: Scenery) -> None:
-        self._road = float(scenery.jam_cells), float(scenery.car_cells + scenery.jam_gap)
-        self._stopped_below = scenery.stopped_below
+        self._scenery = scenery
+        self._road = float(scenery.jam_cells), float(scenery.stopped_below), float(scenery.jam_gap)
         self._table = np.zeros((0, 4), np.int64)
         self._count = self._step = 0
         self._ids: Array | None = None
@@ -48,15 +48,16 @@ class JamTracker:
             self._table = np.resize(self._table, (2 * needed, 4))
         if self._ids is None:
             self._jam_of_car = np.full(cars.id.shape, _NO_JAM)
-        elif not np.array_equal(self._ids, cars.id):
-            before, self._jam_of_car = self._jam_of_car, columns_in(self._ids, cars.id)
-            _carry_over(before, self._jam_of_car)
-        slow = cars.speed < self._stopped_below if self._stopped_below else cars.speed == 0
-        self._ids, stopped = cars.id, np.ascontiguousarray(slow & (cars.id != ABSENT))
-        places = np.ascontiguousarray(cars.lane * self._road[0] + cars.position, float)
-        _set_aside_moving(stopped, places, self._jam_of_car)
-        arrays = places, np.argsort(places), self._jam_of_car, self._table
-        self._count = _follow(*arrays, self._road, self._step, self._count)
+        elif cars.id is not self._ids:
+            self._jam_of_car = carried_over(self._jam_of_car, self._ids, cars.id, _NO_JAM)
+        if cars.id is not self._ids:
+            width = cars.id.shape[1]
+            self._ids, self._lengths = cars.id, np.array(cars.lengths(self._scenery), float)
+            self._spare = np.empty(width), np.empty((2, width), np.int64)
+        arrays = cars.id, cars.position, cars.speed, cars.lane, self._lengths, self._jam_of_car
+        self._count = _follow(
+            *arrays, *self._spare, self._table, *self._road, self._step, self._count
+        )
 
     def jams(self) -> Jams:
         env, origin, last_seen, width = self._table[: self._count].T
@@ -77,39 +78,17 @@ def find_jams(trace: Trace) -> Jams:
     return tracker.jams()
 
 
-@kernel
-def _carry_over(jam_before: Array, columns: Array) -> None:
-    """Replace each car's earlier column by the jam that it was in."""
-    for env in range(len(columns)):
-        for car, column in enumerate(columns[env]):
-            columns[env, car] = _NO_JAM if column == ABSENT else jam_before[env, column]
-
-
-@kernel
-def _set_aside_moving(stopped: Array, places: Array, jam_of_car: Array) -> None:
-    for env in range(len(stopped)):
-        for car in range(stopped.shape[1]):
-            places[env, car] = places[env, car] if stopped[env, car] else np.inf
-            jam_of_car[env, car] = jam_of_car[env, car] if stopped[env, car] else _NO_JAM
-
-
-@kernel
+@inlined
 def _touch(place: Array, cars: Array, index: int, road: Road) -> bool:
     """Whether a car stands right ahead of the one before it, in a lane's circular list."""
-    (length, reach), behind = road, place[cars[(index - 1) % len(cars)]]
-    return length - (behind - place[cars[index % len(cars)]]) % length < reach
+    length, gap, car_lengths = road
+    index += len(cars) * (index < 0)
+    car = cars[index]
+    behind = place[cars[index - 1]] - place[car]
+    return length - (behind + length * (behind < 0)) < car_lengths[car] + gap
 
 
-@kernel
-def _run_size(place: Array, cars: Array, first: int, last: int, road: Road) -> int:
-    """How many cars touch each other from `first` on, before `last`."""
-    size = 1
-    while first + size < last and _touch(place, cars, first + size, road):
-        size += 1
-    return size
-
-
-@kernel
+@inlined
 def _oldest_jam(jam_of: Array, cars: Array, first: int, size: int, table: Array, step: int) -> int:
     """The oldest jam that one of a run's cars was in, and that has not gone on in this step."""
     oldest = _NO_JAM
@@ -137,7 +116,9 @@ def _follow_lane(
         first -= 1
     last = first + len(cars)
     while first < last:
-        size = _run_size(place, cars, first, last, road)
+        size = 1
+        while first + size < last and _touch(place, cars, first + size, road):
+            size += 1
         jam = _oldest_jam(jam_of, cars, first, size, table, step)
         if jam == _NO_JAM and size >= SMALLEST_JAM:
             jam, count = count, count + 1
@@ -150,26 +131,59 @@ def _follow_lane(
     return count
 
 
+@inlined
+def _sort_by(place: Array, found: Array, cars: Array) -> None:
+    """Put the cars `found` into `cars`, by place. On a ring, a turn does it, and no car moves."""
+    lowest, count, stride = 0, len(cars), 1
+    for index in range(count):
+        lowest = index if place[found[index]] < place[found[lowest]] else lowest
+    for index in range(count):
+        cars[index - lowest] = found[index]
+    while stride < count // 9:
+        stride = 3 * stride + 1
+    while stride:  # Shell's sort, since a kernel cannot allocate.
+        for index in range(stride, count):
+            car, hole = cars[index], index
+            while hole >= stride and place[cars[hole - stride]] > place[car]:
+                cars[hole], hole = cars[hole - stride], hole - stride
+            cars[hole] = car
+        stride //= 3
+
+
 @kernel
 def _follow(
-    places: Array, order: Array, jam_of_car: Array, table: Array, road: Road, step: int, count: int
+    ids: Array,
+    position: Array,
+    speed: Array,
+    lane: Array,
+    car_lengths: Array,
+    jam_of_car: Array,
+    place: Array,
+    lists: Array,
+    table: Array,
+    length: float,
+    stopped_below: float,
+    gap: float,
+    step: int,
+    count: int,
 ) -> int:
-    """Take each lane of each env in turn. A place is lane * length + cell, or inf if moving."""
-    for env in range(len(places)):
-        place, cars, first = places[env], order[env], 0
-        while first < len(cars) and place[cars[first]] < np.inf:
-            end = _lane_end(place, cars, first, road)
-            count = _follow_lane(
-                place, cars[first:end], jam_of_car[env], table, road, env, step, count
-            )
+    """Take each lane of each env in turn. A stopped car's place is lane * length + cell."""
+    for env in range(len(ids)):
+        jam_of, stopped = jam_of_car[env], 0
+        for car in range(ids.shape[1]):
+            is_slow = speed[env, car] < stopped_below if stopped_below else speed[env, car] == 0
+            is_slow &= ids[env, car] != ABSENT
+            jam_of[car] = jam_of[car] if is_slow else _NO_JAM
+            lists[0, stopped], stopped = car, stopped + is_slow
+        found, cars, first = lists[0, :stopped], lists[1, :stopped], 0
+        for car in found:
+            place[car] = lane[env, car] * length + position[env, car]
+        _sort_by(place, found, cars)
+        while first < stopped:
+            limit, end = (place[cars[first]] // length + 1) * length, first
+            while end < stopped and place[cars[end]] < limit:
+                end += 1
+            road = length, gap, car_lengths[env]
+            count = _follow_lane(place, cars[first:end], jam_of, table, road, env, step, count)
             first = end
     return count
-
-
-@kernel
-def _lane_end(place: Array, cars: Array, first: int, road: Road) -> int:
-    """Where the stopped cars end that share the lane of the one at `first`."""
-    limit, end = (place[cars[first]] // road[0] + 1) * road[0], first
-    while end < len(cars) and place[cars[end]] < limit:
-        end += 1
-    return end

@@ -18,6 +18,7 @@ from traffic_gym.policies.loading import load_asked
 _SINCE_ROBUST = ("tuned", "local", "pi-saturation", "tuned-pi-saturation", "SmallRing generalist")
 _SINCE_V2 = ("robust", *_SINCE_ROBUST)
 _LATER = {"v1": _SINCE_V2, "v2": _SINCE_V2, "robust": _SINCE_ROBUST}
+_IN_EVERY_CASE = (*baselines.COMMON, "local", "one-lane")
 
 
 class Starter(NamedTuple):
@@ -53,9 +54,7 @@ class Lineup:
         if reference := undisturbed_reference(task):
             starters.append(self._baseline(UNDISTURBED, "published", case, reference))
         for name in baselines_of(task, self._suite):
-            if name not in self._entries and (
-                case.group in (MAIN, OWN) or name in baselines.COMMON
-            ):
+            if name not in self._entries and (case.group in (MAIN, OWN) or name in _IN_EVERY_CASE):
                 first = next(other for other in own if own[other] is own[name])
                 starters.append(self._baseline(name, first, case, task))
         return starters

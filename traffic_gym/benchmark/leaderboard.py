@@ -27,8 +27,9 @@ _INTRODUCTION = """# Leaderboard
 `traffic-gym leaderboard` writes this page from the benchmark's results. Intervals are 95%, and
 include the variance between training runs. Minutes are the median time to train a run.
 """
-_OPEN = """A case is open while neither an entry nor any weights that ship beat both `published`
-and `expert` with a paired interval above zero."""
+_OPEN = """A case is open while neither a trained entry nor any weights that ship beat both
+`published` and `{}` with a paired interval above zero."""
+_WEIGHTS = ("pretrained", "generalist", "robust", "local", "one-lane")
 _HEADER = ["Case and measure", "Policy", "Result", "Score", "Runs", "Minutes", "Training"]
 
 
@@ -41,7 +42,8 @@ def leaderboard(results: Sequence[Results], pictures: Mapping[int, str]) -> str:
             about += " Gains and harm are measured against undisturbed `published`."
         parts.append(f"## {markdown_text(data['suite'])}\n\n{about}\n")
         if scores_gain(data):
-            parts.append(f"### Open cases\n\n{_OPEN}\n\n{_open_cases(data)}")
+            meaning = _OPEN.format("tuned" if _has_tuned(data) else "expert")
+            parts.append(f"### Open cases\n\n{meaning}\n\n{_open_cases(data)}")
         cases = Table("Cases", _HEADER, list(_rows(data)))
         groups = (group_table(data, group) for group in other_groups(data))
         for title, header, rows in (cases, *summaries(data), *groups):
@@ -49,6 +51,12 @@ def leaderboard(results: Sequence[Results], pictures: Mapping[int, str]) -> str:
         if index in pictures:
             parts.append(f"![Performance profiles]({pictures[index]})\n")
     return "\n".join(parts)
+
+
+def _has_tuned(data: Data) -> bool:
+    return any(
+        "minus_tuned" in row for c in data["cases"].values() for row in c["policies"].values()
+    )
 
 
 def _open_cases(data: Data) -> str:
@@ -65,11 +73,11 @@ def _open_cases(data: Data) -> str:
 
 def _is_open(case: Data) -> bool:
     def wins(row: Data) -> bool:
-        gains = row["minus_published"]["return"], row.get("minus_expert", {"low": 1})
-        return all((gain["low"] or 0) > 0 for gain in gains)
+        gains = row["minus_published"]["return"], row.get("minus_tuned", row.get("minus_expert"))
+        return all((gain["low"] or 0) > 0 for gain in gains if gain)
 
     rows = case["policies"].items()
-    trained = (*entries_of(case), "pretrained", "generalist", "robust")
+    trained = {*entries_of(case), *_WEIGHTS} - {"tuned"}
     return not any(wins(row) for who, row in rows if who in trained)
 
 
@@ -79,8 +87,9 @@ def _rows(data: Data) -> Iterator[list[str]]:
             continue
         headline, rows = case.get("headline", "flow"), case["policies"]
         title, entries = f"{name}: {headline_label(headline)}", entries_of(case)
-        usual = UNDISTURBED, *baselines.COMMON
-        for who in [*(n for n in usual if n in rows and n not in ("random", *entries)), *entries]:
+        usual = UNDISTURBED, *baselines.COMMON, "one-lane"
+        shown = [*(n for n in usual if n in rows and n not in ("random", *entries)), *entries]
+        for who in shown:
             row, training = rows[who], rows[who].get("training", {})
             if headline == "reward":
                 ends = Interval.read(row["metrics"]["return"])
@@ -99,3 +108,7 @@ def _rows(data: Data) -> Iterator[list[str]]:
                 training.get("recipe", ""),
             ]
             title = ""
+        if headline == "fuel":  # Every controller pays for its fuel in flow.
+            for index, who in enumerate(shown):
+                flow = str(Interval.read(rows[who]["metrics"]["flow"]))
+                yield ["" if index else f"{name}: flow", who, flow, "", "", "", ""]

@@ -42,7 +42,7 @@ def run(
             torch module, an object with `predict`, anything that `load_policy` takes, a sweep's
             folder, or a list of these, one for each training run.
         tasks: Only these. One that is not in the suite is added to it, at its defaults.
-        suite: "v1", "v2", "robust", or the path of your own TOML file.
+        suite: "v1", "v2", "robust", "waves", or the path of your own TOML file.
         transfer: False leaves out all but the tasks at their defaults.
         episodes: In place of the suite's number; the results then say so.
         workers: The processes that play, this one among them. By default, long jobs use all
@@ -57,8 +57,8 @@ def run(
     if episodes is not None and episodes != chosen.episodes:
         episodes = whole_number("episodes", episodes, 2, MOST_EPISODES)
         chosen = chosen._replace(name=f"{chosen.name} (changed episodes)", episodes=episodes)
-    entries, tally = _checked_entries(policies or {}, chosen), Tally(chosen)
-    lineup = Lineup(chosen, entries)
+    entries = _checked_entries(policies or {}, chosen)
+    lineup, tally = Lineup(chosen, entries), Tally(chosen, entries)
     outcomes: list[Evaluation | Exception] = []
     with closing(play_all(lineup.trials, workers, scheduler)) as playing:
         for done, (case, starters) in enumerate(zip(chosen.cases, lineup.starters, strict=True)):

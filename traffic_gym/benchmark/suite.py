@@ -17,7 +17,7 @@ from traffic_gym.storage.files import PathLike, check_format, read_toml
 FORMAT = 1
 MAIN, OWN = "main", "own"  # The second holds the tasks that a user adds to a suite.
 MOST_EPISODES = 10_000
-_FROZEN, _PREFIX = ("v1", "v2", "robust"), "traffic_gym-"
+_FROZEN, _PREFIX = ("v1", "v2", "robust", "waves"), "traffic_gym-"
 _SETTINGS = ("format", "name", "episodes", "seed", "score", MAIN)
 _EXAMPLE = "such as PaceCar = [{ cars = 12 }, { cars = 16 }]"
 

@@ -3,6 +3,7 @@
 import warnings
 import zlib
 from collections import defaultdict
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,8 @@ _LATER_METRICS = {"v1": _SINCE_V2, "v2": _SINCE_V2, "robust": _SINCE_ROBUST}
 
 
 class Tally:
-    def __init__(self, suite: Suite) -> None:
-        self._suite = suite
+    def __init__(self, suite: Suite, entries: Collection[str]) -> None:
+        self._suite, self._entries = suite, entries
         self._cases: dict[str, Any] = {}
         self._failures: list[dict[str, str]] = []
         self._left_out: list[dict[str, str]] = []
@@ -54,12 +55,17 @@ class Tally:
         reference = UNDISTURBED if undisturbed_reference(task) else reference
         if reference not in played:
             raise InputError(f"{case.name}'s {reference} failed: {self._failures[-1]['error']}")
-        anchors = {name: played[name][0][1] for name in (reference, "expert") if name in played}
-        rows, zero, expert = {}, anchors[reference], anchors.get("expert")
-        one = self._returns_that_score_one(case, zero, expert)
+        # The scripted opponents. A user's entry may have the name of one.
+        opponents = {
+            name: played[name][0][1]
+            for name in ("expert", "tuned")
+            if name in played and name not in self._entries
+        }
+        rows, zero = {}, played[reference][0][1]
+        one = self._returns_that_score_one(case, zero, opponents.get("expert"))
         for name, runs in played.items():
             results = [result for _, result in runs]
-            rows[name], resampled = self._row(case, results, zero, one, expert)
+            rows[name], resampled = self._row(case, results, zero, one, opponents)
             harms = [(result - zero)["return"].high < 0 for result in results]
             self._harm[name, case.name] = float(np.mean(harms))
             self._ran |= {(name, run.label) for run, _ in runs}
@@ -102,7 +108,7 @@ class Tally:
         runs: list[Evaluation],
         reference: Evaluation,
         one: Array,
-        expert: Evaluation | None,
+        opponents: dict[str, Evaluation],
     ) -> tuple[dict[str, Any], Array]:
         returns = np.array([run.samples["return"] for run in runs])
         zero = reference.samples["return"]
@@ -119,8 +125,8 @@ class Tally:
         }
         if notes := list(dict.fromkeys(note for run in runs for note in run.notes)):
             row["notes"] = notes
-        if expert:
-            row["minus_expert"] = across_runs(runs, "return", expert)._asdict()
+        for name, opponent in opponents.items():
+            row[f"minus_{name}"] = across_runs(runs, "return", opponent)._asdict()
         return row, resampled
 
     def content(self) -> dict[str, Any]:

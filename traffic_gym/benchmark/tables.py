@@ -158,7 +158,8 @@ def _entries_and_common(data: Data) -> list[str]:
     """The policies worth summing up: not one road's own rules, nor what the score is made of."""
     names = [name for case in data["cases"].values() for name in entries_of(case)]
     names += ["published"] * (reference_of(data) == UNDISTURBED)
-    names += ["expert", "pretrained", "generalist", *["robust"] * (data["format"] >= 3)]
+    names += ["expert", "tuned", "pretrained", "generalist", "local", "one-lane"]
+    names += ["robust"] * (data["format"] >= 3)
     return list(dict.fromkeys(names))
 
 

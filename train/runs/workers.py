@@ -15,13 +15,13 @@ from traffic_gym.core.workers import (
     cores,
     local_workers,
 )
+from traffic_gym.engine.task.config import all_fields
 from traffic_gym.envs.ids import adopt
 from traffic_gym.storage.files import Files
 from traffic_gym.storage.run_folder import RunFolder
 from traffic_gym.train.runs.plan import Plan
 from traffic_gym.train.runs.start import Start
 from traffic_gym.train.runs.training import carry_out
-from traffic_gym.engine.task.config import all_fields
 
 Plans = Mapping[str, dict[str, Any]]
 Outcomes = Generator[tuple[str, Files | str], None, None]  # A job's files, or what went wrong.

@@ -19,6 +19,20 @@ def earlier(values: Array, columns: Array, for_new_cars: Array | float) -> Array
     return np.where(columns == ABSENT, for_new_cars, np.take_along_axis(values, columns, axis=1))
 
 
+def carried_over(values: Array, before: Array, ids: Array, for_new_cars: float) -> Array:
+    """The `values` of the cars `before`, in the columns where `ids` has those cars now."""
+    carried = np.empty(ids.shape, values.dtype)
+    _carry(values, columns_in(before, ids), for_new_cars, carried)
+    return carried
+
+
+@kernel
+def _carry(values: Array, columns: Array, for_new_cars: float, carried: Array) -> None:
+    for row in range(len(columns)):
+        for car, column in enumerate(columns[row]):
+            carried[row, car] = for_new_cars if column == ABSENT else values[row, column]
+
+
 @kernel
 def _match(others: Array, ids: Array, columns: Array) -> None:
     width = others.shape[1]

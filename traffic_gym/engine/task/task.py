@@ -60,6 +60,8 @@ class Task(ABC, Generic[Config]):
     start_options: ClassVar[tuple[str, ...]] = ()
     # Arrays of the state that equal those of `cars()`, so that one can be read without the rest.
     car_arrays: ClassVar[tuple[str, ...]] = ()
+    # Metrics that evaluation adds by following the cars: "lane_changes" or "low_ttc".
+    followed: ClassVar[tuple[str, ...]] = ()
     # The share of a continuous action's range that good policies use, and searches start with.
     usual_action: ClassVar[float] = 1.0
     # A road whose columns and action are the first of this one's, so that its weights run here.

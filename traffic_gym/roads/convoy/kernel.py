@@ -5,6 +5,7 @@ from traffic_gym.engine.compiling.jit import f32, i32, inlined, kernel, u64
 from traffic_gym.engine.compiling.measures import (
     FIRST_OWN_METRIC,
     FLOW,
+    LOW_TTC_SECONDS,
     MEAN_SPEED,
     REWARD,
     STOPPED,
@@ -31,7 +32,7 @@ from traffic_gym.roads.convoy.state import (
 )
 from traffic_gym.roads.parts.fuel import khoudari, per_km
 
-HALTED, LOW_TTC_SECONDS, HARD_BRAKING = 0.1, 4.0, 3.0
+HALTED, HARD_BRAKING = 0.1, 3.0
 LOCAL_FOLLOWERS = 12
 FUEL, LOW_TTC, OVERRIDDEN, LANE_CHANGES, EMERGENCY_STOPS = range(
     FIRST_OWN_METRIC, FIRST_OWN_METRIC + 5
