@@ -1,31 +1,31 @@
-"""The manual's figures for RingRoad's agent and for `robust`: `python -m checks.agents PART`.
+"""The results of the rings' agents, and of `robust`: `python -m checks.agents [PART]...`."""
 
-With `--policy`, `drawn` and `in_sumo` score that run in place of the shipped weights.
-"""
-
-import argparse
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 import traffic_gym
-from checks.sumo_rings import JAMMED, config_of, drawn_idm_ring, fields_of, uniform_flow
-from traffic_gym import baselines, sumo
+from checks.stored import Rows, run_parts, save_picture
+from checks.sumo_rings import EPISODES, drawn_idm_ring, uniform_flow
+from traffic_gym import baselines, plots, sumo
 from traffic_gym.catalog import CATALOG
-from traffic_gym.storage.tables import markdown_table
+from traffic_gym.plots.canvas import panels
+from traffic_gym.sumo.choosing import choose_road
 
 DISTURBED: dict[str, Any] = {"sensor_noise": 0.1, "sensor_delay": 2, "compliance": 0.9}
 _METRICS = {"Merge": "return"}
 _DRAWN, _UNSEEN = 24, 10_000  # The recipes were chosen on seeds from 0.
 # A lattice's episodes vary by a tenth, and the IDM's hardly at all.
 _EPISODES = {"kkw": 64, "brake-light": 64, "idm": 16}
+_LENGTHS = range(220, 281, 10)
+_NO_JAM = 0.95  # Without control, such a ring has this share of the uniform flow.
 
 
-def drawn_rings(model: str) -> Iterator[dict[str, Any]]:
+def drawn_rings(model: str, count: int = _DRAWN) -> Iterator[dict[str, Any]]:
     """From free flow to dense jams. Half of the IDM's drivers start late."""
     random = np.random.default_rng(1)
-    for number in range(_DRAWN):
+    for number in range(count):
         if model == "idm":
             yield drawn_idm_ring(random, late=bool(number % 2), least_density=0.025)
         else:
@@ -34,64 +34,83 @@ def drawn_rings(model: str) -> Iterator[dict[str, Any]]:
             yield {"drivers": model, "length": length, "cars": cars}
 
 
-def drawn(policy: str | None) -> None:
-    """Flow over `published`'s, on drawn rings of each driver model."""
-
-    def flow(of: str, episodes: int, ring: dict[str, Any]) -> float:
-        return traffic_gym.evaluate("RingRoad", of, episodes, **ring)["flow"].mean
-
-    rows, policy = [], policy or "pretrained"
-    for model, episodes in _EPISODES.items():
-        rings = drawn_rings(model)
-        gains = np.array(
-            [flow(policy, episodes, r) / flow("published", episodes, r) - 1 for r in rings]
-        )
-        spread = (f"{gain:+.1%}" for gain in (gains.mean(), gains.min(), gains.max()))
-        rows.append([model, *spread, str((gains < -0.03).sum())])
-    print(markdown_table(["Drivers", "Mean gain", "Lowest", "Highest", "Rings that lose 3%"], rows))
-    print("The default ring:", traffic_gym.evaluate("RingRoad", policy, 200)["flow"])
+def _flow(policy: str, episodes: int, ring: dict[str, Any]) -> float:
+    return traffic_gym.evaluate("RingRoad", policy, episodes, **ring)["flow"].mean
 
 
-def shares_in_sumo(policy: str, **fields: Any) -> list[float]:
-    """Of the uniform flow, on each of the five jammed rings."""
-    results = (sumo.evaluate(policy, **fields_of(n, "RingRoad"), **fields) for n in JAMMED)
-    limits = (uniform_flow(config_of(name)) for name in JAMMED)
-    return [result["flow"].mean / limit for result, limit in zip(results, limits, strict=True)]
+def _limit(task: str, fields: dict[str, Any]) -> float:
+    return uniform_flow(choose_road(task, fields).road.config)
 
 
-def in_sumo(policy: str | None) -> None:
-    rows = []
-    for name in [policy] if policy else ["pretrained", "robust"]:
-        for label, fields in (("clean", {}), ("disturbed", DISTURBED)):
-            shares = shares_in_sumo(name, **fields)
-            rows.append([f"{name}, {label}", *(f"{s:.1%}" for s in (*shares, np.mean(shares)))])
-    print(markdown_table(["Share of the uniform flow", *JAMMED, "Mean"], rows))
+def _gains(policy: str, episodes: int, rings: list[dict[str, Any]]) -> dict[str, float]:
+    gains = [_flow(policy, episodes, r) / _flow("published", episodes, r) - 1 for r in rings]
+    return {
+        "rings": len(gains),
+        "mean": np.mean(gains),
+        "lowest": min(gains),
+        "highest": max(gains),
+    }
 
 
-def robust(policy: str | None) -> None:
+def drawn(policy: str | None) -> Rows:
+    """The change in `published`'s flow, on drawn rings of each driver model."""
+    return {
+        model: _gains(policy or "pretrained", episodes, list(drawn_rings(model)))
+        for model, episodes in _EPISODES.items()
+    }
+
+
+def drawn_local(policy: str | None) -> Rows:
+    """The same for `local`, on IDM rings that jam without control, and on those that do not."""
+    rings: dict[str, list[dict[str, Any]]] = {"With a jam": [], "Without a jam": []}
+    for ring in drawn_rings("idm", 2 * _DRAWN):
+        is_free = _flow("published", 8, ring) > _NO_JAM * _limit("RingRoad", ring)
+        rings["Without a jam" if is_free else "With a jam"].append({**ring, "broadcast": False})
+    return {kind: _gains(policy or "local", 8, own) for kind, own in rings.items()}
+
+
+def lengths(policy: str | None) -> Rows:
+    """SmallRing's baselines, as shares of the uniform flow. It also draws their flows."""
+    names = [policy] if policy else baselines.names("SmallRing")
+    found = traffic_gym.compare("SmallRing", names, {"length": _LENGTHS}, 200, _UNSEEN)
+    limits = np.array([_limit("SmallRing", {"length": length}) for length in _LENGTHS])
+    if not policy:
+        figure, (ax,) = panels(1, 1, (7.5, 4.5))
+        ax.plot(_LENGTHS, limits, ":", color="black", label="uniform flow")
+        plots.comparison(found, "flow", ax, units="si")
+        ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+        save_picture("lengths", figure)
+    flows = {name: np.array([one.mean for one in found.intervals(name)]) for name in names}
+    return {
+        name: dict(zip(map(str, _LENGTHS), own / limits, strict=True))
+        for name, own in flows.items()
+    }
+
+
+def lengths_in_sumo(policy: str | None) -> Rows:
+    row = {}
+    for length in _LENGTHS:
+        ring: dict[str, Any] = {"task": "SmallRing", "length": length}
+        flow = sumo.evaluate(policy or "generalist", EPISODES, _UNSEEN, **ring)["flow"].mean
+        row[str(length)] = flow / _limit("SmallRing", {"length": length})
+    return {"generalist": row}
+
+
+def robust(policy: str | None) -> Rows:
     if policy:
         raise SystemExit("robust scores several tasks, so it takes no --policy.")
-    rows = []
+    rows: Rows = {}
     for task in (row.name for row in CATALOG if "robust" in baselines.names(row.name)):
         metric = _METRICS.get(task, "flow")
-        cells = [("published", {}), ("expert", {}), ("expert", DISTURBED)]
-        cells += [(name, on) for name in ("pretrained", "robust") for on in ({}, DISTURBED)]
-        means = [
-            traffic_gym.evaluate(task, name, 400, _UNSEEN, **on)[metric].mean for name, on in cells
-        ]
-        pairs = (f"{a:.4g}, {b:.4g}" for a, b in zip(means[1::2], means[2::2], strict=True))
-        rows.append([f"{task}, {metric}", f"{means[0]:.4g}", *pairs])
-    print(markdown_table(["Clean, disturbed", "published", "expert", "pretrained", "robust"], rows))
-
-
-def main() -> None:
-    parts = {part.__name__: part for part in (drawn, in_sumo, robust)}
-    parser = argparse.ArgumentParser(prog="python -m checks.agents", description=__doc__)
-    parser.add_argument("part", choices=parts)
-    parser.add_argument("--policy", help="a run folder")
-    asked = parser.parse_args()
-    parts[asked.part](asked.policy)
+        for road, fields in (("clean", {}), ("disturbed", DISTURBED)):
+            names = ["published"] * (not fields) + ["expert", "tuned", "pretrained", "robust"]
+            rows[f"{task}, {metric}, {road}"] = {
+                name: traffic_gym.evaluate(task, name, 400, _UNSEEN, **fields)[metric].mean
+                for name in names
+            }
+    return rows
 
 
 if __name__ == "__main__":
-    main()
+    parts = drawn, drawn_local, lengths, lengths_in_sumo, robust
+    run_parts("checks.agents", {f"agents-{p.__name__.replace('_', '-')}": p for p in parts})

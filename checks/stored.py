@@ -1,14 +1,19 @@
 """The manual's measured results. `make tables` makes its tables and figures from these files."""
 
 import argparse
+import io
 import json
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+from PIL import Image
+
 from traffic_gym.core.workers import cores, local_workers
 from traffic_gym.evaluation.results import Evaluation
+from traffic_gym.plots.canvas import png_bytes
 from traffic_gym.storage.files import json_text, write_files
 
 RESULTS = Path(__file__).parents[1] / "docs" / "results"
@@ -21,6 +26,12 @@ Part = Callable[[str | None], Rows | None]  # It takes a policy in place of the 
 def intervals(result: Evaluation, *metrics: str) -> dict[str, list[float]]:
     """Each metric's mean and the ends of its interval."""
     return {metric: [float(f"{end:.6g}") for end in result[metric]] for metric in metrics}
+
+
+def save_picture(name: str, figure: Figure) -> None:
+    """In 256 colours, which takes a third of the space."""
+    drawn = Image.open(io.BytesIO(png_bytes(figure)))
+    drawn.convert("RGB").quantize(256).save(PICTURES / f"{name}.png", optimize=True)
 
 
 def spread(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:

@@ -1,17 +1,14 @@
 """The results of the rings in SUMO: `python -m checks.sumo_rings [PART]...`."""
 
-import io
 from functools import cache
 from typing import Any
 
 import numpy as np
-from PIL import Image
 
 import traffic_gym
-from checks.stored import PICTURES, Rows, intervals, run_parts, spread
+from checks.stored import Rows, intervals, run_parts, save_picture, spread
 from traffic_gym import sumo
 from traffic_gym.core.arrays import Array
-from traffic_gym.plots.canvas import png_bytes
 from traffic_gym.plots.diagram import comparison
 from traffic_gym.sumo.choosing import choose_road
 from traffic_gym.sumo.ring.search import best_schedule
@@ -170,10 +167,7 @@ def picture(_: str | None) -> None:
         "RingRoad's pretrained": sumo.record("pretrained", **ring),
         "RingRoad's local": sumo.record("local", **ring, broadcast=False),
     }
-    drawn = Image.open(io.BytesIO(png_bytes(comparison(traces, "si"))))
-    drawn.convert("RGB").quantize(256).save(
-        PICTURES / "sumo.png", optimize=True
-    )  # A third of the size.
+    save_picture("sumo", comparison(traces, "si"))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,8 @@ _OWN = {
     "Merge": (50, 1),
     "RingRoad": (60, 8),
     "SmallRing": (60, 3),
+    "Convoy": (50, 8),
+    "Freeway": (70, 2),
 }
 
 

@@ -5,14 +5,13 @@ A page asks for one with `<!-- table: NAME ARGUMENT -->`, and ends it with `<!--
 
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import gymnasium
 
-from docs.tools import DOCS, ROOT
-from traffic_gym import baselines, benchmark
+from docs.tools import DOCS, ROOT, results
+from docs.tools.results import Rows
+from traffic_gym import baselines
 from traffic_gym.catalog import CATALOG
 from traffic_gym.engine.making.making import make_task
 from traffic_gym.engine.task.config import TaskConfig
@@ -20,15 +19,11 @@ from traffic_gym.engine.task.registry import TASKS, env_id
 from traffic_gym.sumo import SumoConfig
 from traffic_gym.train.common.recipe import RECIPES, resolve_recipe
 
-Rows = Iterator[Sequence[str]]  # The heading comes first.
-
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
 _TABLE = re.compile(r"^(<!-- table: (.*?) -->\n).*?^(<!-- end -->)", re.M | re.S)
 _MEANINGS = tomllib.loads((DOCS / "tools/meanings.toml").read_text(encoding="utf-8"))
 _FIELD_HEADING = ("Field", "Default", "Allowed", "Meaning")
 _DISTURBANCES = ("sensor_noise", "sensor_delay", "compliance")
-# A task's scores come from the first of these suites whose stored results have it.
-_SUITES = ("v2", "robust")
 
 
 def spaces(name: str) -> Rows:
@@ -49,7 +44,9 @@ def observation(name: str) -> Rows:
     """Columns that differ only in the car or the lane share a row."""
     meanings, alike = _MEANINGS["columns"][_road(name)], {}
     for index, feature in enumerate(make_task(name, {}).features):
-        general = re.sub(r"(?<=ahead)\d+", "K", re.sub(r"^(own|other)_", "LANE_", feature.name))
+        general = re.sub(
+            r"(?<=ahead)\d+", "K", re.sub(r"^(own|other|left|right)_", "LANE_", feature.name)
+        )
         alike.setdefault(general, (feature, []))[1].append(str(index))
     yield "Index", "Column", "Range", "Meaning"
     for general, (feature, indices) in alike.items():
@@ -77,11 +74,11 @@ def baseline_list(name: str) -> Rows:
     for baseline in baselines.names(task):
         same.setdefault(own.get(baseline, baseline), []).append(baseline)
     meanings = {**_MEANINGS["baselines"]["all"], **_MEANINGS["baselines"].get(_road(name), {})}
-    scored = _stored_case(name) is not None
-    yield "Name", "What it is", *([_measure(name).capitalize()] if scored else [])
+    yield "Name", "What it is", *(measure.capitalize() for measure in results.measures(name))
     for names in same.values():
-        meaning = meanings[re.sub(r"-\d+$", "-K", names[0])]
-        yield _names(names), meaning, *([_score(name, names[0])] if scored else [])
+        general = re.sub(r"^tuned-.*", "tuned-RULE", re.sub(r".*-mobil$", "RULE-mobil", names[0]))
+        meaning = meanings[re.sub(r"-\d+$", "-K", general)]
+        yield _names(names), meaning, *results.scores(name, names[0])
 
 
 def tasks() -> Rows:
@@ -90,14 +87,6 @@ def tasks() -> Rows:
         task = make_task(row.name, {})
         count = f"up to {task.agents}" if "filled" in task.feature_names else str(task.agents)
         yield f"[{row.name}](tasks/{row.name}.md)", task.entry.summary, count
-
-
-def results() -> Rows:
-    policies = ("published", "expert", "pretrained")
-    yield "Task", "Measure", *(f"`{policy}`" for policy in policies)
-    for name in (row.name for row in CATALOG if _stored_case(row.name)):
-        scores = (_score(name, policy) for policy in policies)
-        yield f"[{name}](docs/tasks/{name}.md)", _measure(name), *scores
 
 
 def algorithms() -> Rows:
@@ -130,10 +119,10 @@ TABLES: dict[str, Callable[..., Rows]] = {
     "fields": fields,
     "hyperparameters": hyperparameters,
     "observation": observation,
-    "results": results,
     "spaces": spaces,
     "sumo-fields": sumo_fields,
     "tasks": tasks,
+    **results.TABLES,
 }
 
 
@@ -161,32 +150,6 @@ def _field_rows(rows: Iterable[list[str]]) -> Rows:
     yield _FIELD_HEADING
     for name, default, allowed, meaning in rows:
         yield f"`{name}`", default, allowed, meaning
-
-
-@cache
-def _stored_case(name: str) -> Any:
-    for suite in _SUITES:
-        file = DOCS / f"results/{suite}.json"
-        if file.exists() and name in (cases := benchmark.load(file).data["cases"]):
-            return cases[name]
-    return None
-
-
-def _measure(name: str) -> str:
-    task = make_task(name, {})
-    if task.headline == "flow":
-        return "flow, cars an hour" if task.scenery.in_metres else "flow, cars a step"
-    return "reward a step" if task.headline == "reward" else task.headline.replace("_", " ")
-
-
-def _score(name: str, policy: str) -> str:
-    case = _stored_case(name)
-    if policy not in case["policies"]:
-        return ""
-    metrics = case["policies"][policy]["metrics"]
-    a_step = {"mean": metrics["return"]["mean"] / case["config"]["horizon"]}
-    mean = metrics.get(case["headline"], a_step)["mean"]
-    return f"{mean:.0f}" if abs(mean) >= 100 else f"{mean:.3f}"
 
 
 def main() -> None:

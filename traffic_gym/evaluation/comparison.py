@@ -124,7 +124,14 @@ class Comparison:
         found = self._rows(None, units, minus)
         rows = [row | ({"note": note} if note else {}) for row, note in found]
         episodes = {"episodes": len(self.seeds), "seed": self.seeds.start}
-        return {"format": FORMAT, "env": self.env, **episodes, "fields": self.fields, "rows": rows}
+        about = {"format": FORMAT, "env": self.env, **episodes, "fields": self.fields}
+        drives: Any = (
+            getattr(run.config, "drive", None)
+            for name in self.evaluations
+            for run in self._all(name)
+        )
+        sums = {one.checksum: one.source for one in drives if hasattr(one, "checksum")}
+        return about | ({"drives": sums} if sums else {}) | {"rows": rows}
 
     def markdown(
         self, metric: str | None = None, units: Units = "cells", minus: str | None = None

@@ -140,7 +140,8 @@ def _play(
 
 def _in_rules(batch: Batch, seen: list[Array]) -> Iterator[tuple[str, str]]:
     task, random = batch.task, np.random.default_rng(0)
-    if not task.agents or task.entry.observer or not np.isfinite(seen).all():
+    is_passed_by = task.entry.observer or task.entry.actor  # The rules are the base task's.
+    if not task.agents or is_passed_by or not np.isfinite(seen).all():
         return
     for name, rule in task.baselines().items():
         means = RunningMeans(task.scenery.step_seconds)

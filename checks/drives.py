@@ -1,0 +1,102 @@
+"""The results of Convoy and Freeway: `DRIVES=FOLDER python -m checks.drives [PART]...`.
+
+The folder holds `i24-waves/` and `i24-calm/`, with the drives that docs/drives.md names.
+"""
+
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import traffic_gym
+from checks.stored import Rows, run_parts, save_picture, spread
+from traffic_gym import baselines, plots, sumo
+from traffic_gym.evaluation.intervals import mean_interval
+from traffic_gym.evaluation.results import Evaluation
+from traffic_gym.plots.canvas import panels
+
+_EPISODES, _IN_SUMO = 16, 8  # For each drive. They differ in their drivers.
+_AS_PUBLISHED = {"cars": 200, "controlled": 8, "step_seconds": 0.1}
+_RATES = (0, 1, 2, 4, 10, 20)  # Per cent.
+Play = Callable[..., Evaluation]
+
+
+def _drives(kind: str) -> list[Path]:
+    folder = Path(os.environ.get("DRIVES", "drives"), kind)
+    if not (files := sorted(folder.glob("*.csv"))):
+        raise SystemExit(f"{folder} holds no drives. Set DRIVES to the folder above it.")
+    return files
+
+
+def _policies(task: str, policy: str | None) -> list[str]:
+    tuned = [name for name in baselines.names(task) if name.startswith("tuned-")]
+    trained = ["one-lane"] * (task == "Freeway") + [policy or "pretrained"]
+    return ["constant", *tuned, *trained]
+
+
+def _on_a_drive(
+    play: Play, episodes: int, policies: list[str], file: Path, fields: Mapping[str, Any]
+) -> dict[str, Evaluation]:
+    fields = {**fields, "drive": file, "drive_units": "km/h"}
+    none = play("published", episodes, **fields | {"controlled": 0})
+    return {"none": none, **{name: play(name, episodes, **fields) for name in policies}}
+
+
+def _summed_up(
+    play: Play, episodes: int, policies: list[str], kind: str = "i24-waves", **fields: Any
+) -> Rows:
+    """Means over the drives. The last policy's lead in return has an interval over them."""
+    found = spread(_on_a_drive, [(play, episodes, policies, f, fields) for f in _drives(kind)])
+
+    def means(name: str, metric: str) -> Any:
+        return np.array([drive[name][metric].mean for drive in found])
+
+    rows: Rows = {}
+    for name in found[0]:
+        rows[name] = {metric: means(name, metric).mean() for metric in found[0][name]}
+        changes = {m: means(name, m) / means("none", m) - 1 for m in ("fuel", "flow")}
+        rows[name] |= {f"{metric} change": own.mean() for metric, own in changes.items()}
+        rows[name]["worst fuel change"] = changes["fuel"].max()
+        lead = means(policies[-1], "return") - means(name, "return")
+        rows[name]["lead"] = list(mean_interval(lead))
+    return rows
+
+
+def _here(task: str, kind: str, fields: Mapping[str, Any], policy: str | None) -> Rows:
+    play = partial(traffic_gym.evaluate, task)
+    return _summed_up(play, _EPISODES, _policies(task, policy), kind, **fields)
+
+
+def _in_sumo(task: str, others: list[str], policy: str | None) -> Rows:
+    policies = [*others, policy or "pretrained"]
+    return _summed_up(partial(sumo.evaluate, task=task), _IN_SUMO, policies)
+
+
+def penetration(_: str | None) -> None:
+    figure, axes = panels(2, 2, (5, 3.4))
+    for column, (task, hundreds) in enumerate((("Convoy", 1), ("Freeway", 3))):
+        vary = {"controlled": [rate * hundreds for rate in _RATES]}
+        policies = ["published", *_policies(task, None)[1:]]
+        found = traffic_gym.compare(task, policies, vary, 60)
+        for row, metric in enumerate(("fuel", "flow")):
+            ax = plots.comparison(found, metric, axes[2 * row + column], None, "si", "published")
+            ax.set_title(task if row == 0 else "")
+            if row == 0:
+                ax.get_legend().remove()  # type: ignore[union-attr]
+    save_picture("penetration-fuel", figure)
+
+
+if __name__ == "__main__":
+    parts: dict[str, Any] = {
+        "convoy": partial(_here, "Convoy", "i24-waves", {}),
+        "convoy-calm": partial(_here, "Convoy", "i24-calm", {}),
+        "convoy-long": partial(_here, "Convoy", "i24-waves", _AS_PUBLISHED),
+        "convoy-sumo": partial(_in_sumo, "Convoy", []),
+        "freeway": partial(_here, "Freeway", "i24-waves", {}),
+        "freeway-sumo": partial(_in_sumo, "Freeway", ["tuned"]),
+        "penetration": penetration,
+    }
+    run_parts("checks.drives", parts)
