@@ -4,6 +4,8 @@ No draw depends on another, so an episode is the same in any batch and on any th
 policies meet the same noise.
 """
 
+import math
+
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import f32, i32, inlined, kernel, u32, u64
 
@@ -20,19 +22,19 @@ def salt(key: int, counter: int) -> int:
 
 
 @inlined
-def _hash(low: int, high: int, index: int) -> float:
-    # In 32-bit arithmetic, so that loops over it vectorise.
+def _hash(low: int, high: int, index: int) -> int:
+    # 24 bits, in 32-bit arithmetic, so that loops over it vectorise.
     bits = u32(u32(low) + u32(index) * u32(0x9E3779B9))
     bits = u32((bits ^ (bits >> u32(16))) * u32(0x7FEB352D))
     bits = u32(bits ^ (bits >> u32(15)) ^ u32(high))
     bits = u32(bits * u32(0x846CA68B))
-    return f32(i32(bits >> u32(8))) * f32(2.0**-24)
+    return i32(bits >> u32(8))
 
 
 @inlined
 def uniform(step_salt: int, index: int) -> float:
     """A draw from [0, 1) with 24 bits."""
-    return _hash(u32(step_salt), u32(u64(step_salt) >> u64(32)), index)
+    return f32(_hash(u32(step_salt), u32(u64(step_salt) >> u64(32)), index)) * f32(2.0**-24)
 
 
 @kernel
@@ -47,7 +49,17 @@ def next_salts(keys: Array, steps: Array, halves: Array) -> None:
 @inlined
 def uniform_of(halves: Array, episode: int, index: int) -> float:
     """`uniform`, for one of the episodes that `next_salts` salted."""
+    return f32(draw_of(halves, episode, index)) * f32(2.0**-24)
+
+
+@inlined
+def draw_of(halves: Array, episode: int, index: int) -> int:
+    """That draw as a whole number. It is below `draws_below(p)` with the chance p."""
     return _hash(halves[0, episode], halves[1, episode], index)
+
+
+def draws_below(chance: float) -> int:
+    return math.ceil(float(f32(chance)) * 2**24)
 
 
 @inlined

@@ -83,6 +83,6 @@ def step(
                 actions[low:high], rings.agent_car[block], setup.placement != RANDOM, scratch.wish
             )
             advance(setup.rules, rings, block, scratch, setup.depth)
-        add_up(setup, rings, block, scratch.tally)
+        add_up(setup, rings, block, scratch)
         observe(setup, rings, block, scratch, observations[low:high])
         measure(setup, cars, scratch.tally, measures, low, high)

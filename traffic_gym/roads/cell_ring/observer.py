@@ -1,7 +1,7 @@
 """What the ring's cars observe, and what is measured of the ring. Nothing here moves a car."""
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, i32, inlined, kernel
+from traffic_gym.engine.compiling.jit import f32, i16, i32, inlined, kernel
 from traffic_gym.engine.compiling.measures import FLOW, MEAN_SPEED, REWARD, STOPPED
 from traffic_gym.engine.compiling.scaling import scaled
 from traffic_gym.engine.compiling.transpose import transpose
@@ -10,6 +10,7 @@ from traffic_gym.roads.cell_ring.rules import Rings, RingScratch
 
 SECTION_VIEW = 20
 _LOCAL_FOLLOWERS = 4
+_CARS_IN_16_BITS = 300  # At the highest `v_max`.
 # The rows of the scratch's tally.
 SPEED_SUM, STOPPED_CARS, SECTION_SLOWEST, SECTION_CARS = range(4)
 FIRST_STOPPED, NEXT_STOPPED, OWN_CELL = range(4, 7)
@@ -20,23 +21,35 @@ _IN_SECTION, _SECTION_DISTANCE, _SECTION_NEAR, _SLOWEST, _CROWD = range(3, 8)
 
 
 @kernel
-def add_up(setup: RingSetup, rings: Rings, block: int, tally: Array) -> None:
-    speed, position = rings.speed[block], rings.position[block]
+def add_up(setup: RingSetup, rings: Rings, block: int, scratch: RingScratch) -> None:
+    """Fill the tally. Some cars at a time are summed in 16 bits, which takes half the vectors."""
+    speed, position, tally = rings.speed[block], rings.position[block], scratch.tally
     cars, width = speed.shape
-    total, stopped = tally[SPEED_SUM], tally[STOPPED_CARS]
-    slowest, inside = tally[SECTION_SLOWEST], tally[SECTION_CARS]
-    noisy_from, v_max = i32(setup.rules.noisy_from), i32(setup.rules.v_max)
+    total, stopped, slowest, inside = (
+        scratch.part[0],
+        scratch.part[1],
+        scratch.part[2],
+        scratch.part[3],
+    )
+    noisy_from, v_max = i32(setup.rules.noisy_from), i16(setup.rules.v_max)
     for ring in range(width):
-        total[ring], stopped[ring], slowest[ring], inside[ring] = 0, 0, v_max, 0
-    for car in range(cars):
+        slowest[ring] = v_max
+    for first in range(0, cars, _CARS_IN_16_BITS):
         for ring in range(width):
-            total[ring] += speed[car, ring]
-            stopped[ring] += speed[car, ring] == 0
-        if setup.section:
+            total[ring], stopped[ring], inside[ring] = 0, 0, 0
+        for car in range(first, min(first + _CARS_IN_16_BITS, cars)):
             for ring in range(width):
+                own = speed[car, ring]
+                total[ring] += own
+                stopped[ring] += own == 0
+            for ring in range(width if setup.section else 0):
                 within, own = position[car, ring] >= noisy_from, speed[car, ring]
                 inside[ring] += within
                 slowest[ring] = min(slowest[ring], own if within else v_max)
+        for row in range(len(scratch.part)):
+            keeps = i32(first > 0 and row != SECTION_SLOWEST)
+            for ring in range(width):
+                tally[row, ring] = i32(tally[row, ring] & -keeps) + scratch.part[row, ring]
 
 
 @kernel
@@ -48,13 +61,14 @@ def _find_stopped(rings: Rings, block: int, length: int, nearest: Array, cell: A
     speed, position = rings.speed[block], rings.position[block]
     cars, width = speed.shape
     for ring in range(width):
-        nearest[ring] = length
+        cell[0, ring] = length
     for back in range(cars):
         car = -back % cars  # A plain falling range fails LLVM's overlap check and runs scalar.
+        # Into another row: in place, this is a masked store, which many CPUs are slow at.
+        behind = cell[cars - 1 - back] if back < cars - 1 else nearest
         for ring in range(width):
-            cell[car, ring] = nearest[ring]
-            if speed[car, ring] == 0:
-                nearest[ring] = position[car, ring]
+            own, known = position[car, ring], cell[car, ring]
+            behind[ring] = own if speed[car, ring] == 0 else known
 
 
 @kernel

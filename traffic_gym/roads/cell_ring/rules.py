@@ -7,8 +7,8 @@ block, which LLVM vectorises, and a block fits the first-level cache.
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, i16, i32, kernel
-from traffic_gym.engine.compiling.noise import next_salts, uniform_of
+from traffic_gym.engine.compiling.jit import i16, i32, kernel
+from traffic_gym.engine.compiling.noise import draw_of, next_salts
 
 GAP_CAP = 10_000  # No rule or observation tells longer gaps apart, so 16 bits hold them.
 
@@ -18,8 +18,8 @@ class RingRules(NamedTuple):
     v_max: int
     anticipates: bool  # False for NaSch, whose cars never count on the car ahead moving on.
     noisy_from: int
-    p: float
-    p0: float
+    unlucky_draws: int  # `p`, as `draws_below` gives it.
+    unlucky_draws_standing: int  # `p0`, likewise.
 
 
 class Rings(NamedTuple):
@@ -41,6 +41,7 @@ class RingScratch(NamedTuple):
     deeper: Array
     # For the observer:
     tally: Array
+    part: Array  # The tally's first rows, over some of the cars.
     next_stopped: Array
     columns: Array
 
@@ -105,13 +106,13 @@ def advance(rules: RingRules, rings: Rings, block: int, scratch: RingScratch, de
     cars, width = position.shape
     next_salts(rings.key[block], rings.step[block], scratch.salts)
     length, noisy_from = i32(rules.length), i32(rules.noisy_from)
+    moving, standing = i32(rules.unlucky_draws), i32(rules.unlucky_draws_standing)
     for car in range(cars):
         for ring in range(width):
             cell = position[car, ring]
-            draw, standing = uniform_of(scratch.salts, ring, car), speed[car, ring] == 0
-            unlucky = (standing & (draw < f32(rules.p0))) | (~standing & (draw < f32(rules.p)))
-            dawdles = unlucky & (cell >= noisy_from)
-            move = max(i16(limit[car, ring] - dawdles), i16(0))
+            chance = standing if speed[car, ring] == 0 else moving
+            dawdles = (draw_of(scratch.salts, ring, car) < chance) & (cell >= noisy_from)
+            move = max(i32(limit[car, ring] - dawdles), i32(0))
             cell = i32(cell + move)
             speed[car, ring] = move
             position[car, ring] = cell - (length if cell >= length else i32(0))
@@ -119,4 +120,11 @@ def advance(rules: RingRules, rings: Rings, block: int, scratch: RingScratch, de
         for car in range(cars):
             for ring in range(width):
                 position[car, ring] %= length
-    measure_gaps(rules, rings, block)
+    if rules.length > GAP_CAP:
+        measure_gaps(rules, rings, block)
+        return
+    gap = rings.gap[block]
+    for car in range(cars):  # No gap is capped, so the moves give the new ones, in 16 bits.
+        ahead = car + 1 if car + 1 < cars else 0
+        for ring in range(width):
+            gap[car, ring] = i16(gap[car, ring] + i16(speed[ahead, ring] - speed[car, ring]))

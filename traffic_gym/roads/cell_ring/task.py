@@ -7,6 +7,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.compiling.noise import draws_below
 from traffic_gym.engine.task.blocks import BlockedTask, block_shape
 from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.engine.task.features import Feature
@@ -60,7 +61,12 @@ class RingTask(BlockedTask[RingConfig]):
         p0 = config.p if config.p0 is None else config.p0
         self.setup = constants.RingSetup(
             RingRules(
-                config.length, config.v_max, anticipates, config.length - noisy, config.p, p0
+                config.length,
+                config.v_max,
+                anticipates,
+                config.length - noisy,
+                draws_below(config.p),
+                draws_below(p0),
             ),
             scales=self._scales(),
             depth=config.share if anticipates else 0,
@@ -127,6 +133,7 @@ class RingTask(BlockedTask[RingConfig]):
             limit=zeros(per_car, np.int16),
             deeper=zeros(per_car, np.int16),
             tally=zeros((observer.TALLIES, width), np.int32),
+            part=zeros((observer.FIRST_STOPPED, width), np.int16),
             next_stopped=zeros(per_car, np.int32),
             columns=zeros((group * len(self.features), width), np.float32),
         )
