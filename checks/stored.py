@@ -16,8 +16,8 @@ from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.plots.canvas import png_bytes
 from traffic_gym.storage.files import json_text, write_files
 
-RESULTS = Path(__file__).parents[1] / "docs" / "results"
-PICTURES = RESULTS.with_name("pictures")
+_DOCS = Path(__file__).parents[1] / "docs"
+RESULTS, PICTURES = _DOCS / "results" / "checks", _DOCS / "pictures"
 FORMAT = 1
 Rows = dict[str, dict[str, Any]]  # By row and column, a number, a text or intervals by metric.
 Part = Callable[[str | None], Rows | None]  # It takes a policy in place of the shipped one.

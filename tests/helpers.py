@@ -12,7 +12,8 @@ from traffic_gym.engine.task.registry import TASKS, env_id
 
 ROOT = Path(__file__).parent.parent
 SHIPPED = list(TASKS)
-IN_METRES = ("RingRoad", "SmallRing")
+BEHIND_A_DRIVE = ("Convoy", "Freeway")
+IN_METRES = ("RingRoad", "SmallRing", *BEHIND_A_DRIVE)
 
 # Recipes that finish in a moment.
 _TINY = {"checkpoints": 2, "validation_episodes": 2, "hidden": [8]}
@@ -51,7 +52,12 @@ def make_vec(task, envs, **fields):
 
 def controller(task):
     """A baseline that acts on what it sees. Without the broadcast there is no expert."""
-    return "pretrained" if task == "SmallRing" else "expert"
+    return {"SmallRing": "pretrained", **dict.fromkeys(BEHIND_A_DRIVE, "acc")}.get(task, "expert")
+
+
+def one_action(task, value):
+    """One car's action, with this value for each of its numbers."""
+    return [value, value] if task == "Freeway" else value
 
 
 def config_class(task):

@@ -42,13 +42,9 @@ def test_the_benchmark_example_is_short_and_drives_every_task(task):
     example, names = blocks("docs/benchmark.md", "python")[0], {}
     assert len(example.splitlines()) < 20
     exec(example.partition("results =")[0], names)
-    env = make(task, horizon=300, **{"broadcast": True} if task == "SmallRing" else {})
+    env = make(task, horizon=300)
     mine, random = (evaluate(env, policy, 8) for policy in (names["make"](env), "random"))
-    if task == "SmallRing":  # Here the expert itself is no better than random.
-        expert = evaluate(env, "expert", 8)
-        assert mine["return"].mean == pytest.approx(expert["return"].mean, rel=0.02)
-    else:
-        assert (mine - random)["return"].low > 0
+    assert (mine - random)["return"].low > 0
 
 
 def test_commands_parse():

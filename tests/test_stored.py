@@ -12,7 +12,7 @@ from traffic_gym import benchmark, evaluate, read_config, register
 from traffic_gym.train import sweep, train
 
 STORED = ROOT / "tests" / "stored" / "format-1"
-SECOND, THIRD = STORED.with_name("format-2"), STORED.with_name("format-3")
+SECOND, THIRD, FOURTH = (STORED.with_name(f"format-{number}") for number in (2, 3, 4))
 
 
 def register_pedals():
@@ -26,7 +26,7 @@ def register_pedals():
 
 
 @pytest.mark.parametrize("policy", ["", "policy.npz", "model.zip"])
-@pytest.mark.parametrize("folder", [STORED, SECOND, THIRD], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [STORED, SECOND, THIRD, FOURTH], ids=lambda folder: folder.name)
 def test_a_stored_run_gives_its_stored_result(folder, policy):
     if policy == "model.zip":
         pytest.importorskip("stable_baselines3")
@@ -37,7 +37,8 @@ def test_a_stored_run_gives_its_stored_result(folder, policy):
 
 
 @pytest.mark.parametrize(
-    ("folder", "task"), [(STORED, "Platoon"), (SECOND, "PaceCar"), (THIRD, "RingRoad")]
+    ("folder", "task"),
+    [(STORED, "Platoon"), (SECOND, "PaceCar"), (THIRD, "RingRoad"), (FOURTH, "SmallRing")],
 )
 def test_a_stored_checkpoint_resumes(folder, task, tmp_path):
     if folder is SECOND:
@@ -67,3 +68,10 @@ def test_stored_results_and_configs_open():
     assert "| expert | 1 | 1.000" in benchmark.load(STORED / "results.json").markdown()
     assert read_config(STORED / "config.toml").env == {"cars": 16, "p0": None, "horizon": 50}
     assert "| main | expert | 1 of 1 |" in benchmark.load(SECOND / "results.json").markdown()
+
+
+def test_a_stored_rule_and_the_results_of_waves_open():
+    stored = json.loads((FOURTH / "rule-evaluation.json").read_text())
+    result = evaluate("Convoy", FOURTH / "rule.json", 4, **stored["config"])
+    assert result["fuel"].mean == pytest.approx(stored["policies"]["rule"]["fuel"]["mean"])
+    assert "| lengths | tuned | 7 of 7 |" in benchmark.load(FOURTH / "results.json").markdown()

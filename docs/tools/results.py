@@ -37,7 +37,7 @@ def _file(name: str) -> Any:
 
 
 def _rows(name: str) -> Any:
-    return _file(name)["rows"]
+    return _file(f"checks/{name}")["rows"]
 
 
 def _number(value: float) -> str:

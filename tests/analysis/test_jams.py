@@ -53,5 +53,5 @@ def test_jams_are_followed_while_cars_come_and_go(seed):
 def test_longer_cars_are_in_a_jam_when_they_touch():
     trace = traffic_gym.record("PaceCar", "published", horizon=100)
     scenery = replace(trace.scenery, length=500, car_cells=5)
-    longer = replace(trace, position=5 * trace.position, scenery=scenery)
+    longer = replace(trace, position=5 * trace.position, length=5 * trace.length, scenery=scenery)
     assert list(zip(*find_jams(longer)[1:], strict=True)) == jams_of(trace) != []

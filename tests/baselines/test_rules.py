@@ -15,6 +15,7 @@ def test_every_baseline_takes_any_leading_axes(task, controlled):
         policy = pickle.loads(pickle.dumps(baselines.make(name.upper(), single)))
         assert policy(row) in single.action_space
         assert policy.predict(rows)[0] in vector.action_space
+        policy.reset()
         assert policy(np.stack([rows] * 2)).shape == (2, *vector.action_space.shape)
 
 

@@ -17,6 +17,8 @@ DRIVEN = {
     "Merge": ("return", 431, 5),
     "RingRoad": ("flow", 2133, 20),
     "SmallRing": ("flow", 1401, 6),
+    "Convoy": ("fuel", 54.5, 1.5),
+    "Freeway": ("fuel", 81.5, 2.5),
 }
 
 
@@ -54,7 +56,7 @@ def changed(tmp_path, **changes):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format": 4}, "format 4 is newer"),
+        ({"format": 5}, "format 5 is newer"),
         ({"format": None}, "no valid format number"),
         ({"head": None}, "lacks head"),
         ({"head": "clip"}, "clip head"),

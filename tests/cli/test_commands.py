@@ -15,7 +15,7 @@ TINY += " --set horizon=20 --episodes 3"
 
 def test_list(cli, task):
     assert env_id(task) in cli("list")[1]
-    assert "Steps until an episode is truncated" in cli("list", task.lower())[1]
+    assert "How many steps old the observation is" in cli("list", task.lower())[1]
 
 
 def test_list_explains_a_task_and_shows_one_rule_once(cli):

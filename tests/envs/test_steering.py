@@ -7,12 +7,22 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 
 import traffic_gym
-from tests.helpers import IN_METRES, controller, make, make_vec, random_actions, rollout
+from tests.helpers import (
+    BEHIND_A_DRIVE,
+    IN_METRES,
+    controller,
+    make,
+    make_vec,
+    random_actions,
+    rollout,
+)
 from traffic_gym import InputError, baselines, evaluate, record
 from traffic_gym.engine.making.making import make_task
 
 
 def other_fields(task):
+    if task in BEHIND_A_DRIVE:
+        return {"cars": 60}
     return (
         {"gap": 12, "cars": 12}
         if task == "Platoon"
@@ -74,7 +84,7 @@ def test_every_road_starts_where_it_is_told(task):
     cars, known = source.cars(), make_task(task, {}).start_options
     options = {
         name: getattr(cars, name)
-        for name in ("position", "speed", "lane", "controlled")
+        for name in ("position", "speed", "lane", "controlled", "length")
         if name in known
     }
     trace = record(task, controller(task), 3, options, horizon=30)

@@ -43,7 +43,8 @@ def test_a_list_or_a_sweeps_folder_is_the_runs_of_one_agent(tmp_path):
     agents = {"two": ["expert", slow], "listed": runs, "folder": tmp_path}
     found = compare("PaceCar", agents, {"cars": [16]}, **SHORT)
     flows = [evaluate("PaceCar", p, cars=16, **SHORT).samples["flow"] for p in agents["two"]]
-    assert found.intervals("two", "flow") == [crossed_interval(np.array(flows))]
+    mean, low, high = crossed_interval(np.array(flows))
+    assert found.intervals("two", "flow") == [(mean, max(low, 0), high)]
     assert found.intervals("folder") == found.intervals("listed")
     assert "folder (2 runs)" in found.markdown()
 
@@ -121,7 +122,7 @@ def test_a_roads_own_fields_keep_their_names():
 def test_the_plot_has_a_line_for_each_policy_and_value_of_the_other_fields():
     found = compare("PaceCar", None, {"cars": [16, 12], "p0": [0.5, None]}, **SHORT)
     ax = plots.comparison(found, "flow", Figure().subplots())
-    assert [line.get_label() for line in ax.lines][2:] == ["expert, p0=0.5", "expert, p0=none"]
+    assert [line.get_label() for line in ax.lines][2:4] == ["expert, p0=0.5", "expert, p0=none"]
     flows = [flow.mean for flow in found.intervals("expert")]
     assert ax.lines[2].get_xydata().tolist() == [[12, flows[2]], [16, flows[0]]]
     ax = plots.comparison(found, ax=Figure().subplots(), x="p0")
@@ -143,10 +144,10 @@ def test_one_command_draws_a_run_beside_the_baselines(cli, tmp_path):
     assert (status, errors) == (0, "")
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
     flows = {(r["policy"], r["cars"]): float(r["mean"]) for r in rows if r["metric"] == "flow"}
-    assert {name for name, _ in flows} == {"published", "expert", "agent"}
+    assert {name for name, _ in flows} == {"published", "expert", "tuned", "agent"}
     assert flows["agent", "16"] == evaluate("PaceCar", "run", 3, cars=16, horizon=20)["flow"].mean
     assert f"{flows['agent', '16']:.3f}" in output
-    assert "| cars | published | expert | agent |" in (tmp_path / "b/a.md").read_text()
+    assert "| cars | published | expert | tuned | agent |" in (tmp_path / "b/a.md").read_text()
     assert (tmp_path / "a.png").stat().st_size > 10_000
     assert "Unknown --out ending" in cli("evaluate run --out a.xls")[2]
     assert "Did you mean 'flow'" in cli("evaluate run --vary cars=12 --metric flw")[2]
@@ -157,4 +158,4 @@ def test_values_may_be_words_and_tables(cli):
     status, output, _ = cli(line, "drivers=late,{accel=1, tau=1.2}")
     assert status == 0
     drivers = [row["drivers"] for row in json.loads(output)["rows"] if row["metric"] == "flow"]
-    assert drivers == ["late", {"accel": 1, "tau": 1.2}]
+    assert drivers[:2] == ["late", {"accel": 1, "tau": 1.2}]

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import traffic_gym
-from tests.helpers import controller, make
+from tests.helpers import controller, make, one_action
 from traffic_gym import InputError, baselines
 
 
@@ -71,7 +71,9 @@ def test_recurrent_policies_start_afresh_with_the_episode(task):
 
         def predict(self, observation, state, episode_start, deterministic):
             self.calls.append((state, episode_start.all(), len(episode_start) == len(observation)))
-            return np.zeros(observation.shape[:-1]), (state or 0) + 1
+            return np.zeros(observation.shape[:-1] + np.shape(one_action(task, 0))), (
+                state or 0
+            ) + 1
 
     class Counter:
         def reset(self):
@@ -79,7 +81,7 @@ def test_recurrent_policies_start_afresh_with_the_episode(task):
 
         def __call__(self, observation):
             self.steps += 1
-            return np.zeros(observation.shape[:-1])
+            return np.zeros(observation.shape[:-1] + np.shape(one_action(task, 0)))
 
     predictor, counter = Predictor(), Counter()
     for policy in (predictor, counter) * 2:

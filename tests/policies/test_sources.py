@@ -41,6 +41,7 @@ def test_the_commands_mark_such_rows(blind, cli, tmp_path):
     assert list(json.loads((run / "evaluation.json").read_text())["notes"]) == [
         "published",
         "expert",
+        "tuned",
     ]
     warnings.simplefilter("default")
     _, output, errors = cli("evaluate Blind --policy expert --policy run --episodes 2")

@@ -8,7 +8,16 @@ from matplotlib.figure import Figure
 from PIL import ImageColor
 
 import traffic_gym
-from tests.helpers import IN_METRES, controller, make, make_vec, random_actions, rollout
+from tests.helpers import (
+    BEHIND_A_DRIVE,
+    IN_METRES,
+    SHIPPED,
+    controller,
+    make,
+    make_vec,
+    random_actions,
+    rollout,
+)
 from traffic_gym import plots
 from traffic_gym.plots.diagram import comparison
 from traffic_gym.render import palette
@@ -94,6 +103,15 @@ def test_the_space_time_diagram_draws_every_move_forward():
     assert moves.tolist() == [[1, speed] for speed in cars.get_array()]
 
 
+def test_a_title_gives_fuel_with_flow():
+    trace = traffic_gym.record("Convoy", "acc", horizon=200)
+    title = comparison({"x": trace}).axes[0].get_title("left")
+    assert (
+        f"{trace.info['fuel'][-1]:.1f}" in title and f"{trace.info['flow'][1:].mean():.0f}" in title
+    )
+
+
+@pytest.mark.parametrize("task", [task for task in SHIPPED if task not in BEHIND_A_DRIVE])
 def test_a_title_gives_the_tasks_headline(task):
     trace = traffic_gym.record(task, controller(task), horizon=200)
     expected = {"Motorway": ("mean speed", trace.info["mean_speed"][1:])}.get(task)

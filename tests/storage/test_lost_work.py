@@ -131,7 +131,7 @@ def test_training_goes_on_while_its_curve_is_held(tmp_path, monkeypatch):
     hold("curve.csv", monkeypatch)
     with pytest.warns(UserWarning, match=r"curve\.csv.*curve\.unsaved\.csv"):
         train("PaceCar", tmp_path, TINY["cem"], horizon=10)
-    assert len((tmp_path / "curve.unsaved.csv").read_text().splitlines()) == 3
+    assert len((tmp_path / "curve.unsaved.csv").read_text().splitlines()) == 4
     assert (tmp_path / "evaluation.json").exists()
 
 

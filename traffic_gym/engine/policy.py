@@ -1,6 +1,7 @@
 """What the package's own policies share: baselines and weights."""
 
 import copy
+import warnings
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -30,6 +31,7 @@ class Policy(ABC):
     samples = False  # Whether `predict` can be told not to be deterministic.
     _kept: State
     _car_ids: Array | None
+    _shape: object  # Of the observations that `_kept` is for.
 
     def __init__(self, task: Task[Any]) -> None:
         self._shells: tuple[BatchEnv, ...] = ()
@@ -42,6 +44,13 @@ class Policy(ABC):
 
     def __call__(self, observation: ArrayLike) -> Any:
         """The action for an observation with any leading batch axes."""
+        if self._kept and self._shape != np.shape(observation):
+            warnings.warn(
+                "policy: its running means start afresh, as the observations have another shape. "
+                "Give each env a policy of its own, and call reset() between episodes.",
+                stacklevel=2,
+            )
+            self.reset()
         before, ids = self._car_ids, self._cars_in_slots()
         new_cars = None if before is None or ids is None else before != ids
         actions, kept = self._decide(observation, self._kept, new_cars)
@@ -50,7 +59,7 @@ class Policy(ABC):
                 f"policy: it has a memory, so show it all {self._task.agents} cars at once. Or "
                 "call predict, with a state for each car."
             )
-        self._kept, self._car_ids = kept, ids
+        self._kept, self._car_ids, self._shape = kept, ids, kept and np.shape(observation)
         return actions
 
     def reset(self) -> None:

@@ -97,7 +97,9 @@ def _learn(plan: Plan, folder: RunFolder, resume: bool, on_progress: OnProgress 
         if not resume:
             folder.begin(plan.as_dict(), plan.start.weights if plan.start else None)
         supervisor = _Supervisor(plan, learner, checkpoint, folder, on_progress)
-        if not checkpoint.curve:  # The curve starts here, and the run ends no worse than it began.
+        if (
+            not checkpoint.curve
+        ):  # The curve starts here. A run with a start ends no worse than that.
             supervisor.validate_and_save(0)
         learner.learn(supervisor.report)
     folder.finish(checkpoint)
@@ -149,7 +151,9 @@ class _Supervisor:
         return steps * self._plan.recipe.checkpoints // self._plan.recipe.steps
 
     def _best_return(self) -> float | None:
-        return max((point["return"] for point in self._checkpoint.curve), default=None)
+        """Of the policies that may be kept, which an untrained one is not."""
+        trained = (point for point in self._checkpoint.curve if point["steps"] or self._plan.start)
+        return max((point["return"] for point in trained), default=None)
 
     def validate_and_save(self, steps: int) -> None:
         plan, checkpoint = self._plan, self._checkpoint

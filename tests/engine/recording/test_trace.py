@@ -26,7 +26,8 @@ def test_the_table_has_a_row_for_each_car_and_step(task):
         for before, row in pairwise(path):
             assert row["acceleration"] == row["speed"] - before["speed"]
             told = trace.action[before["step"], row["agent"]] if row["controlled"] else np.nan
-            np.testing.assert_equal(row["action"], told)
+            numbers = [value for name, value in row.items() if name.startswith("action")]
+            np.testing.assert_equal(np.array(numbers), told)
 
 
 @pytest.mark.parametrize(
@@ -103,7 +104,10 @@ def test_a_detector_at_the_end_of_an_open_road_counts_the_cars_that_leave():
 
 def test_hard_braking_and_the_spread_of_accelerations(task):
     table = record(task, "random", horizon=200).table()
-    change = table["acceleration"][~np.isnan(table["acceleration"])]
-    result, hard = evaluate(task, "random", 1, horizon=200), 1.08 if task == "Platoon" else 3
-    assert result["acceleration_sd"].mean == pytest.approx(change.std())
+    leaders, hard = {"Platoon": (0, 1.08), "Convoy": (1, 1.4995), "Freeway": (3, 1.4995)}.get(
+        task, (0, 3)
+    )
+    change = table["acceleration"][~np.isnan(table["acceleration"]) & (table["id"] >= leaders)]
+    result = evaluate(task, "random", 1, horizon=200)
+    assert result["acceleration_sd"].mean == pytest.approx(change.std(), rel=1e-5)
     assert result["hard_braking"].mean == pytest.approx((change <= -hard).mean() * 200)

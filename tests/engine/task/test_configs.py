@@ -93,6 +93,8 @@ def test_every_field_changes_a_rollout_or_a_space(task):
 def test_every_field_refuses_nonsense_by_name(task):
     for name in config_class(task).model_fields:
         for value in (float("nan"), -1, 10**30, "nonsense", {"no": 1}):
+            if value == "nonsense" and name in ("drive", "drive_column", "drive_time"):
+                continue  # It may be a file's name, or a column's.
             with pytest.raises(InputError, match=f"^{name}: .* (Use|Allowed:) "):
                 make(task, **{name: value})
 

@@ -19,7 +19,7 @@ def seen(env, steps=30):
 
 
 def slot_ids(env):
-    cars, ids = env.cars(), np.full(env.action_space.shape, -1)
+    cars, ids = env.cars(), np.full(env.action_space.shape[:1], -1)
     ids[cars.agent[cars.controlled]] = cars.id[cars.controlled]
     return ids
 

@@ -145,10 +145,11 @@ def test_gaps_leaders_and_last_lanes(task):
     env.step(random_actions(env, 1, seed=1)[0])
     cars, (*values, ids) = env.cars(), found[-1]
     scenery = record(task, "random", horizon=1).scenery
-    body, ring = 7.5 if scenery.in_metres else scenery.car_cells, scenery.ring_cells
+    ring = scenery.ring_cells
     for car, (gap, speed, last_lane) in enumerate(np.transpose(values)[ids >= 0]):
         distance = (cars.position - float(cars.position[car])) % (ring or np.inf)
         distance[(distance == 0) | (cars.lane != cars.lane[car])] = np.inf
+        body = 7.5 if scenery.in_metres and ring else cars.length[distance.argmin()]
         assert gap == pytest.approx(max(distance.min() - body, 0))
         assert speed == cars.speed[distance.argmin() if gap < np.inf else car]
         assert last_lane == dict(zip(before.id, before.lane, strict=True)).get(cars.id[car], 0)
@@ -241,7 +242,7 @@ def test_a_driver_drives_every_car_within_the_roads_bounds():
     x, v = 7.6 * np.arange(1, 11) - 0.1, np.zeros(10)
     for step in range(-20, 30):
         gap, cap = (np.roll(x, -1) - x) % 280 - 7.5, np.full(10, 12.0)
-        cap[0] = 12 * trace.action[step, 0] / 15 if step >= 0 else 12
+        cap[0] = max(12 * trace.action[step, 0] / 15, v[0] - 2) if step >= 0 else 12
         wanted = v + 0.6 * (15 * (np.tanh(gap / 10 - 2) + np.tanh(2)) / 2 - v)
         v = np.clip(wanted, 0, np.minimum(gap, cap))
         x = (x + v) % 280

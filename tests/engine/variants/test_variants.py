@@ -65,7 +65,7 @@ def test_every_shell_honours_a_variant(task):
     register("Own", base=task, reward=braking, observation=near, controlled=2, horizon=12)
     single, vector = make("Own"), make_vec("Own", 2)
     multi, rows = traffic_gym.parallel_env("Own"), make_sb3_env("Own", 2, seed=0)
-    assert single.observation_space.shape == (2, 2, 2 if task == "Motorway" else 1, 9)
+    assert single.observation_space.shape == (2, 2, {"Motorway": 2, "Freeway": 3}.get(task, 1), 9)
     actions = random_actions(single, 11)
     replay = iter([*actions, actions[0]])
     trace = record("Own", lambda seen: next(replay)[None])
@@ -74,7 +74,7 @@ def test_every_shell_honours_a_variant(task):
     rows.reset()
     for action, recorded in zip(actions, trace.reward, strict=False):
         seen, reward, *_ = single.step(action)
-        by_env, by_row = vector.step([action] * 2), rows.step(np.tile(action, 2))
+        by_env, by_row = vector.step([action] * 2), rows.step(np.concatenate([action] * 2))
         by_agent = multi.step(dict(zip(multi.agents, action, strict=True)))
         for other in (by_env[0][0], by_row[0][:2], [*by_agent[0].values()]):
             assert (seen == other).all()
@@ -91,8 +91,8 @@ def test_the_grid_shows_the_cells_round_each_car(task):
     cars, expected = env.cars(), np.zeros_like(seen)
     for own in np.flatnonzero(cars.controlled):
         for car, column in np.ndindex(len(cars.id), 9):
-            offset = cars.position[car] - (cars.position[own] + column - 2)
-            if 0 <= (offset % scenery.length if scenery.periodic else offset) < scenery.car_cells:
+            offset = np.floor(cars.position[car]) - (np.floor(cars.position[own]) + column - 2)
+            if 0 <= (offset % scenery.length if scenery.periodic else offset) < cars.length[car]:
                 expected[cars.agent[own], :, cars.lane[car], column] = (
                     1,
                     cars.speed[car] / scenery.top_speed,

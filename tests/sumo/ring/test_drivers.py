@@ -40,17 +40,21 @@ def test_the_default_emission_class_is_the_one_that_the_manual_names():
     )
 
 
+def dotted(drivers):
+    return {f"drivers.{name}": value for name, value in drivers.items()}
+
+
 @pytest.mark.parametrize(
     ("drivers", "message"),
     [
         ({"sigma": 0.5}, "IDM does not use sigma"),
-        ({"vClass": "truck", "length": 7}, "minGap 2.5, accel 2.6.* vClass truck"),
+        ({"vClass": "truck", "length": 7}, "minGap 2.5.* vClass truck"),
         ({"actionStepLength": 0.7}, "SUMO warns.*multiple"),
     ],
 )
 def test_an_attribute_that_does_not_act_as_given_gets_a_warning(drivers, message):
     with pytest.warns(UserWarning, match=message) as caught:
-        sumo.evaluate("none", 1, drivers=drivers, **FREE)
+        sumo.evaluate("none", 1, **dotted(drivers), **FREE)
     assert len(caught) == 1
 
 
@@ -59,5 +63,5 @@ def test_an_attribute_that_does_not_act_as_given_gets_a_warning(drivers, message
 )
 def test_ordinary_drivers_get_no_warning(drivers, capfd):
     with warnings.catch_warnings(action="error"):
-        sumo.evaluate("none", 1, drivers=drivers, **FREE)
+        sumo.evaluate("none", 1, **dotted(drivers), **FREE)
     assert capfd.readouterr().err == ""

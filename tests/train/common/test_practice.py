@@ -17,6 +17,7 @@ from traffic_gym.train.runs.plan import make_plan
 pytest.importorskip("stable_baselines3")
 RING = {"length": [60, 300], "density": [0.07, 0.2], "p": {"choice": [1 / 64, [0.1, 0.2]]}}
 DRAWS = {
+    **{task: {"trucks": [0.0, 0.2]} for task in ("Convoy", "Freeway")},
     "Motorway": {"density": [0.1, 0.15], "p_range": {"choice": [[0, 0.1], [0.2, 0.3]]}},
     "Platoon": {"gap": [20, 40], "leaders": [1, 4]},
     "OpenRoad": {"length": [100, 200], "fluctuation": [0, 8]},
@@ -48,13 +49,16 @@ def test_a_told_policy_takes_its_values_from_the_env(task, algorithm, tmp_path):
     recipe = {**TINY[algorithm], "randomize": DRAWS.get(task, RING), "told": True, "checkpoints": 1}
     train(task, tmp_path, recipe, horizon=6, episodes=2)
     with np.load(tmp_path / "policy.npz") as stored:
-        assert (stored["format"], stored["told_names"].tolist()) == (2, sorted(recipe["randomize"]))
+        assert stored["told_names"].tolist() == sorted(recipe["randomize"])
+        assert stored["format"] == (4 if "mean_seconds" in stored or task == "Freeway" else 2)
     if algorithm != "cem":
         rows = np.vstack([step[0] for step in rollout(make_vec(task, 4, controlled=1))])
         arrays, model = (load_policy(path, task) for path in (tmp_path, tmp_path / "model.zip"))
         assert (
             np.isclose(
-                arrays(rows).ravel(), model.predict(rows, deterministic=True)[0].ravel(), atol=1e-3
+                arrays.predict(rows)[0].ravel(),
+                model.predict(rows, deterministic=True)[0].ravel(),
+                atol=1e-3,
             ).mean()
             > 0.98
         )

@@ -83,3 +83,11 @@ def test_a_linear_start_then_hidden_units_is_one_run(tmp_path):
 def test_bad_settings_are_refused(settings, words, tmp_path):
     with pytest.raises(InputError, match=words):
         train("SmallRing", tmp_path, recipe={**TINY["cem"], **settings})
+
+
+def test_plain_calls_of_another_shape_start_afresh_with_a_warning():
+    used, fresh = (baselines.make("generalist", "SmallRing") for _ in range(2))
+    seen = make_vec("SmallRing", 3).reset(seed=0)[0]
+    used(seen[0])
+    with pytest.warns(UserWarning, match="start afresh"):
+        assert used(seen).tolist() == fresh(seen).tolist()

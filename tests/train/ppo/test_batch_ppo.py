@@ -73,7 +73,7 @@ def test_advantages_losses_and_updates_equal_sb3s(name, activation, envs, batch_
     )
 
     def copy_to_sb3():
-        zipped = ppo_zip(ours.model, *unscaled, plan.task, plan.recipe, 0)
+        zipped = ppo_zip(ours.model, *unscaled, plan.practice, plan.recipe, 0)
         theirs.policy.load_state_dict(sb3.PPO.load(io.BytesIO(zipped)).policy.state_dict())
 
     copy_to_sb3()

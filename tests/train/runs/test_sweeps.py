@@ -44,7 +44,7 @@ def test_a_failed_job_is_reported_and_the_others_are_kept(tmp_path):
         **{**SETTINGS, "recipe": {**TINY["cem"], "population": 100}},
     )
     assert good.metrics
-    assert "is not allowed" in bad.error
+    assert "the limit is" in bad.error
     assert [path.name for path in tmp_path.iterdir() if path.is_dir()] == [good.name]
 
 

@@ -192,7 +192,7 @@ def test_shipped_recipes_are_valid_and_are_those_used(path):
         {"algorithm": algorithm[0]}
         if algorithm
         else stored.train
-        if stored.train.get("randomize")
+        if stored.train.get("randomize") or path.parent.name == "from-convoy"
         else {}
     )
     fields = {"cars": 60} if path.parent.name == "one-road" else stored.env

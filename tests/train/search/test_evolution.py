@@ -9,8 +9,10 @@ from tests.helpers import TINY
 from traffic_gym import InputError, evaluate
 from traffic_gym.baselines.network import Network
 from traffic_gym.core.settings import plain
+from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.making.draws import Draws
 from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.train import train
 from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import resolve_recipe
@@ -35,8 +37,9 @@ def test_a_population_acts_as_its_networks_do(head, widths):
         for a, b in pairwise(widths)
     )
     networks, seen = Network(layers, "relu", head), np.float32(random.normal(size=(20, 3, 7)))
-    like = np.zeros((20, 3), np.int64 if head == "argmax" else float)
-    np.testing.assert_allclose(Population(networks, like).act(seen), networks(seen), atol=1e-5)
+    batch = Batch(make_task("SmallRing" if head == "argmax" else "Platoon", {"controlled": 3}), 20)
+    found = Population(networks, batch).act(seen, RunningMeans(1))
+    np.testing.assert_allclose(found, networks(seen), atol=1e-5)
 
 
 @pytest.mark.parametrize("widths", [(7, 5, 6), (7, 5, 4, 6)])

@@ -46,8 +46,11 @@ class Imperfections(Settings):
 
     @model_serializer(mode="wrap")
     def _without_those_off(self, serialize: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
-        off = _not_taken(type(self)).keys() - disturbances(self)
+        off = self._left_unsaid()
         return {name: value for name, value in serialize(self).items() if name not in off}
+
+    def _left_unsaid(self) -> set[str]:
+        return _not_taken(type(self)).keys() - disturbances(self)
 
     @classmethod
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:

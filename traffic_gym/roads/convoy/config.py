@@ -27,7 +27,7 @@ Price = Annotated[float, Field(ge=0, le=1000)]
 class ConvoyConfig(TaskConfig):
     """One lane without an end, on which a leader replays a drive."""
 
-    horizon: Annotated[int, Field(ge=1, le=MAX_STEPS, exclude=True)] = 1200
+    horizon: Annotated[int, Field(ge=1, le=MAX_STEPS)] = 1200
     """Another way to give `seconds`, in steps."""
     seconds: Annotated[float, Field(gt=0, le=MAX_STEPS)] | None = None
     """An episode's length. None means 600, or as long as the shortest recorded drive allows."""
@@ -58,7 +58,7 @@ class ConvoyConfig(TaskConfig):
 
     _synonyms: ClassVar = ("seconds", "horizon")
     _tables: ClassVar = {"drivers": Table(_DRIVERS, {})}
-    _as_long_as_allowed: bool = False
+    _duration_given_as: str | None = None
 
     @property
     def lane_count(self) -> int:
@@ -86,10 +86,9 @@ class ConvoyConfig(TaskConfig):
             raise refused(name, "it is no number that a policy could be told.")
         return self.agents if name == "controlled" else super().number(name)
 
-    @field_serializer("seconds")
-    def _only_if_given(self, seconds: float) -> float | None:
-        """So that a copy of these fields with another drive lasts as long as that one."""
-        return None if self._as_long_as_allowed else seconds
+    def _left_unsaid(self) -> set[str]:
+        """So that a copy of these fields with another drive or step lasts as long as it should."""
+        return super()._left_unsaid() | {"seconds", "horizon"} - {self._duration_given_as}
 
     @field_serializer("drive", when_used="json-unless-none")
     def _with_its_checksum(self, drive: Drives) -> dict[str, Any]:
@@ -126,13 +125,13 @@ class ConvoyConfig(TaskConfig):
         lasts += f", and the last lane's leader is {self.last_lag:g} s on" * bool(self.last_lag)
         if allowed < step - _ROUNDING:
             raise refused("drive", f"{lasts}, which leaves no step. Use a longer one or less lag.")
-        if "horizon" in self.model_fields_set:
+        if in_steps := "horizon" in self.model_fields_set:
             if seconds is not None and abs(seconds - self.horizon * step) > _ROUNDING:
                 raise refused(
                     "seconds", f"it is {seconds:g}, but horizon is {self.horizon}. Give one."
                 )
             seconds = self.horizon * step
-        self._as_long_as_allowed = seconds is None
+        self._duration_given_as = "horizon" if in_steps else None if seconds is None else "seconds"
         if seconds is None:
             seconds = step * int((allowed if self.drive else _MADE_UP_SECONDS) / step + _ROUNDING)
         steps = round(seconds / step)
