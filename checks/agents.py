@@ -42,7 +42,7 @@ def _limit(task: str, fields: dict[str, Any]) -> float:
     return uniform_flow(choose_road(task, fields).road.config)
 
 
-def _gains(policy: str, episodes: int, rings: list[dict[str, Any]]) -> dict[str, float]:
+def _gains(policy: str, episodes: int, rings: list[dict[str, Any]]) -> dict[str, Any]:
     gains = [_flow(policy, episodes, r) / _flow("published", episodes, r) - 1 for r in rings]
     return {
         "rings": len(gains),

@@ -120,7 +120,7 @@ def test_each_limit_stands_in_its_own_row():
 
 
 def test_the_speed_page_has_each_row_that_its_command_prints():
-    rows = re.findall(r"^\| ([^|]+) \| [\d.]+ M [^|]* C of ", text_of("docs/speed.md"), re.M)
+    rows = re.findall(r"^\| ([^|]+) \| (?:Steps|Car updates) \|", text_of("docs/speed.md"), re.M)
     assert rows == [*targets.THROUGHPUT, "RingRoad, `kkw`", "RingRoad, `brake-light`"]
 
 

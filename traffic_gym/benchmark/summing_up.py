@@ -56,7 +56,7 @@ class Tally:
         if reference not in played:
             raise InputError(f"{case.name}'s {reference} failed: {self._failures[-1]['error']}")
         # The scripted opponents. A user's entry may have the name of one.
-        opponents = {
+        opponents: dict[str, Evaluation] = {
             name: played[name][0][1]
             for name in ("expert", "tuned")
             if name in played and name not in self._entries

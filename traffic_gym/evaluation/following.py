@@ -25,7 +25,11 @@ class Follower(Protocol):
 
 def followers(task: Task[Any], cars: Cars) -> list[Follower]:
     own = {"lane_changes": _LaneChanges, "low_ttc": _CloseCalls}
-    kinds = _Comfort, *[_Jams] * bool(task.scenery.jam_cells), *map(own.__getitem__, task.followed)
+    kinds: Any = (
+        _Comfort,
+        *[_Jams] * bool(task.scenery.jam_cells),
+        *map(own.__getitem__, task.followed),
+    )
     return [kind(task, cars) for kind in kinds]
 
 

@@ -112,7 +112,7 @@ def _draw(
             (mean, low, high), kind = ends[order].T, turn if len(slices) > 1 else drawn + row
             # Matplotlib leaves a label that starts with an underscore out of the legend.
             label = " " * name.startswith("_") + name + " *" * (name in notes)
-            style = {
+            style: dict[str, Any] = {
                 "color": colours[name],
                 "marker": _MARKERS[kind % len(_MARKERS)],
                 "markersize": 4,

@@ -43,9 +43,9 @@ def fundamental_diagram(
     )
     ax = axes_or_current(ax)
     style, density = next_style(ax, label), sweep.density * across.factor
-    flow, *band = (values * up.factor / lanes for values in (sweep.flow, sweep.low, sweep.high))
+    flow, low, high = (values * up.factor / lanes for values in (sweep.flow, sweep.low, sweep.high))
     ax.plot(density, flow, marker=".", markersize=4, label=label, **style)
-    ax.fill_between(density, *band, color=style["color"], alpha=0.25, lw=0)
+    ax.fill_between(density, low, high, color=style["color"], alpha=0.25, lw=0)
     ax.set(xlabel=_label("density", across), ylabel=_label("flow", up))
     if label:
         ax.legend(frameon=False)

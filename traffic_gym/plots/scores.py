@@ -1,6 +1,7 @@
 """Benchmark scores with their intervals."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -66,10 +67,8 @@ def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]], reference
     for ax, (title, rows) in zip(axes, gains.items(), strict=False):
         ax.axvline(0, color="0.75", linewidth=1)
         for name, values in rows.items():
-            style, shown = (
-                style_of(names.index(name)) | {"color": colours[name]},
-                np.maximum(values, _FLOOR),
-            )
+            style: dict[str, Any] = style_of(names.index(name)) | {"color": colours[name]}
+            shown = np.maximum(values, _FLOOR)
             if np.isfinite(shown).any():
                 lines[name] = ax.ecdf(shown[np.isfinite(shown)], complementary=True, **style)
         ax.set_title(title, loc="left", parse_math=False)

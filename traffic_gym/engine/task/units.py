@@ -51,7 +51,10 @@ def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
             **dict.fromkeys(_TIMES, Unit(seconds, "s")),
         }
     else:
-        own_flow = {1: "cars/h", 3600: "cars/s" if road.in_metres else "cars/step"}
+        own_flow: dict[float, str] = {
+            1: "cars/h",
+            3600: "cars/s" if road.in_metres else "cars/step",
+        }
         known = {
             "flow": Unit(1, own_flow.get(flow, "" if road.in_metres else "cars/step")),
             "density": Unit(1, "cars/m" if road.in_metres else "cars/cell"),

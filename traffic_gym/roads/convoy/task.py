@@ -36,7 +36,7 @@ class Convoy(Task[Any]):
         *(Metric(f"{part}_cost") for part in ("fuel", "delay", "space")),
     )
     headline, clear_steps, usual_action = "fuel", 12_000, 0.3
-    start_options: ClassVar = ("position", "speed", "length")
+    start_options: ClassVar[tuple[str, ...]] = ("position", "speed", "length")
     action_parts = ()
     action_help = "The acceleration: times 1.5 m/s^2 above zero, and times 3 below."
     reward_help = "Minus the followers' mean cost: grams of fuel, and prices on delay and on space."
@@ -82,7 +82,7 @@ class Convoy(Task[Any]):
             lane_lag=config.last_lag / max(lanes - 1, 1),
             waiting_steps=math.ceil(_WAITING_SECONDS / seconds - 1e-9),
             humans_steer=True,
-            lows=np.tile(np.float32([feature.low for feature in self.features]), self.agents),
+            lows=np.tile(np.array([f.low for f in self.features], np.float32), self.agents),
             scales=np.tile(self.feature_scales(), self.agents),
             drive_times=drives.times if drives else np.zeros(0),
             drive_speeds=drives.speeds if drives else np.zeros(0),
