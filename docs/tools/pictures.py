@@ -2,6 +2,8 @@
 
 import sys
 
+import numpy as np
+
 import traffic_gym
 from docs.tools import DOCS
 from traffic_gym.catalog import CATALOG
@@ -19,15 +21,23 @@ _OWN = {
     "Merge": (50, 1),
     "RingRoad": (60, 8),
     "SmallRing": (60, 3),
-    "Convoy": (50, 8),
-    "Freeway": (70, 2),
+    "Convoy": (50, 6),
+    "Freeway": (90, 3),
+}
+# Few enough cars to make out, behind waves that come soon.
+_TIMES = np.arange(200.0)
+_WAVES = _TIMES, 11 + 7 * np.cos(_TIMES / 6)
+_FIELDS = {
+    "Convoy": {"cars": 50, "controlled": 2, "drive": _WAVES},
+    "Freeway": {"cars": 90, "controlled": 6, "drive": _WAVES},
 }
 
 
 def draw(task: str) -> None:
     frames, every = _OWN.get(task, _USUAL)
+    fields = {"horizon": frames * every, **_FIELDS.get(task, {})}
     traces = {
-        label: traffic_gym.record(task, policy, seed=2, horizon=frames * every)
+        label: traffic_gym.record(task, policy, seed=2, **fields)
         for policy, label in _LABELS.items()
     }
     (DOCS / f"pictures/{task}.gif").write_bytes(gif_bytes(traces, every))
