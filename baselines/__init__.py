@@ -6,7 +6,7 @@ All act from the observation alone, through the ordinary action.
 from pathlib import Path
 from typing import Any
 
-from traffic_gym.baselines.network import NetworkPolicy
+from traffic_gym.baselines.network import OTHER_COLUMNS, NetworkPolicy
 from traffic_gym.baselines.rule_policy import RulePolicy, offered
 from traffic_gym.core.errors import InputError, blaming, choose
 from traffic_gym.engine.policy import Policy
@@ -51,7 +51,7 @@ def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
     if str(name).lower() not in map(str.lower, own) and (
         why := task.why_missing(str(name).lower())
     ):
-        raise InputError(why)
+        raise InputError(why, OTHER_COLUMNS)
     name = choose(f"{task.name} baseline", name, names(task))
     if isinstance(source := own[name], Path):
         with blaming(name):

@@ -148,3 +148,9 @@ def test_a_folder_holds_one_results_pictures_and_one_rule_is_summed_up_once(ring
     assert "will be replaced" in errors
     assert output.count("nasch") == 1
     assert not (tmp_path / "r/profiles.png").exists()
+
+
+def test_an_entered_baseline_is_left_out_where_it_cannot_run(tmp_path):
+    (tmp_path / "s.toml").write_text("episodes = 2\n[g]\nPaceCar = [{}, {broadcast = false}]")
+    results = benchmark.run({"mine": "tuned"}, suite=tmp_path / "s.toml")
+    assert not results.failures and "mine" in [one["policy"] for one in results.data["left_out"]]
