@@ -4,7 +4,7 @@ The folder holds `i24-waves/` and `i24-calm/`, with the drives that docs/drives.
 """
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from traffic_gym.plots.canvas import panels
 _EPISODES, _IN_SUMO = 16, 8  # For each drive. They differ in their drivers.
 _AS_PUBLISHED = {"cars": 200, "controlled": 8, "step_seconds": 0.1}
 _RATES = (0, 1, 2, 4, 10, 20)  # Per cent.
-Play = Callable[..., Evaluation]
+Play = partial[Evaluation]
 
 
 def _drives(kind: str) -> list[Path]:
@@ -40,8 +40,9 @@ def _policies(task: str, policy: str | None) -> list[str]:
 def _on_a_drive(
     play: Play, episodes: int, policies: list[str], file: Path, fields: Mapping[str, Any]
 ) -> dict[str, Evaluation]:
+    nobody = "none" if play.func is sumo.evaluate else None
     fields = {**fields, "drive": file, "drive_units": "km/h"}
-    none = play("published", episodes, **fields | {"controlled": 0})
+    none = play(nobody, episodes, **fields | {"controlled": 0})
     return {"none": none, **{name: play(name, episodes, **fields) for name in policies}}
 
 
