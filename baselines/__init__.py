@@ -16,7 +16,7 @@ from traffic_gym.guards import changing_layer
 
 __all__ = ["make", "names"]
 
-_CLASSICAL = ("constant", "acc", "bilateral", "follower-stopper", "pi-saturation", "own-mean")
+_CLASSICAL = ("constant", "acc", "bilateral", "follower-stopper", "pi-saturation")
 COMMON = ("published", "expert", "tuned", "pretrained", "generalist", "robust", "random")
 # Users could give these names to their own agents before the baselines came, and still can.
 NEWER = (

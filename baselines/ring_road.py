@@ -16,8 +16,6 @@ def rules(task: RingRoad) -> dict[str, Rule]:
         named |= {"expert": _expert, "tuned": _two_laws}
     if isinstance(task, SmallRing):
         named["tuned"] = _by_own_mean
-    elif not task.config.broadcast:
-        named["own-mean"] = _by_own_mean
     return {**named, "pi-saturation": _pi_saturation}
 
 

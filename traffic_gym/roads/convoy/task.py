@@ -177,7 +177,7 @@ class Freeway(Convoy):
     """A few cars smooth several lanes, among trucks and drivers who cut in."""
 
     config_class = FreewayConfig
-    start_options = ("position", "speed", "length", "lane")
+    start_options: ClassVar[tuple[str, ...]] = ("position", "speed", "length", "lane")
     action_numbers, takes_weights_of = 2, "Convoy"
     action_help = "Convoy's acceleration, then steering: left above 1/3, and right below -1/3."
 

@@ -6,7 +6,7 @@ moves all vehicles, and decides what the humans do.
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -38,7 +38,7 @@ class ConvoyInSumo(Convoy):
         Metric("sumo_fuel", "last"),
     )
     most_envs = 1
-    start_options = ()
+    start_options: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, config: Any) -> None:
         if config.cars > _MOST_CARS:
