@@ -178,7 +178,7 @@ def _result(trace: Trace, units: Units) -> str:
     label, values = trace.headline_values()
     if is_fuel(trace.headline, trace.scenery):
         flow = trace.info["flow"][1:].mean()
-        return f"{values[-1]:.1f} g/km of fuel{LESS_IS_BETTER}; {flow:.0f} cars/h"
+        return f"fuel {values[-1]:.1f} g/km{LESS_IS_BETTER}; flow {flow:.0f}"
     unit = unit_of(trace.headline, trace.scenery, units)
     mean = headline_text(values[1:].mean() * unit.factor)
     return f"{label} {mean}{f' {unit.name}' * (unit.factor != 1)} over the time shown"
