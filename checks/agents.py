@@ -8,6 +8,7 @@ import numpy as np
 import traffic_gym
 from checks.stored import Rows, run_parts, save_picture
 from checks.sumo_rings import EPISODES, drawn_idm_ring, uniform_flow
+from perf import generalist
 from traffic_gym import baselines, plots, sumo
 from traffic_gym.catalog import CATALOG
 from traffic_gym.plots.canvas import panels
@@ -96,6 +97,20 @@ def lengths_in_sumo(policy: str | None) -> Rows:
     return {"generalist": row}
 
 
+def generalists(_: str | None) -> Rows:
+    """Mean flows on unseen rings, and the lowest as a share of `published`'s."""
+    rows: Rows = {}
+    for task in generalist.RANGES:
+        names, episodes = (
+            ("published", "pretrained", "generalist"),
+            200 if task == "PaceCar" else 32,
+        )
+        flows = generalist.flows(task, names, generalist.SEED, episodes)
+        for name, own in zip(names, flows, strict=True):
+            rows[f"{task}, `{name}`"] = {"mean": own.mean(), "worst": (own / flows[0]).min()}
+    return rows
+
+
 def robust(policy: str | None) -> Rows:
     if policy:
         raise SystemExit("robust scores several tasks, so it takes no --policy.")
@@ -112,5 +127,5 @@ def robust(policy: str | None) -> Rows:
 
 
 if __name__ == "__main__":
-    parts = drawn, drawn_local, lengths, lengths_in_sumo, robust
+    parts = drawn, drawn_local, lengths, lengths_in_sumo, generalists, robust
     run_parts("checks.agents", {f"agents-{p.__name__.replace('_', '-')}": p for p in parts})

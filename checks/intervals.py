@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import traffic_gym
+from checks.stored import Rows, run_parts
 from traffic_gym.benchmark import scores
 from traffic_gym.core.arrays import Array
 from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.evaluation.pooled import Pool, ratio_interval
 from traffic_gym.evaluation.results import Evaluation, across_runs
-from traffic_gym.storage.tables import markdown_table
 
 Random = np.random.Generator
 # Each road's task and fields, and its share of the episodes.
@@ -159,17 +159,14 @@ def coverage(kind: Kind, size: int, trials: int) -> tuple[float, float]:
     return ((low <= kind.truth) & (kind.truth <= high)).sum() / max(given.sum(), 1), given.mean()
 
 
-def _table(kinds: list[Kind], unit: str, trials: int) -> str:
-    def cell(kind: Kind, size: int) -> str:
-        covered, given = coverage(kind, size, trials)
-        return f"{covered:.0%}" + (f" (given in {given:.0%})" if given < 0.995 else "")
-
-    rows = [[kind.name, *(cell(kind, size) for size in kind.sizes)] for kind in kinds]
-    header = ["Interval", *(f"{size} {unit}" for size in kinds[0].sizes)]
-    return markdown_table(header, rows).replace("\\`", "`")
+def _coverages(kinds: list[Kind], unit: str, trials: int) -> Rows:
+    return {
+        kind.name: {f"{size} {unit}": coverage(kind, size, trials) for size in kind.sizes}
+        for kind in kinds
+    }
 
 
-def main(size: int = 4000, trials: int = 1000) -> None:
+def by_episodes(_: str | None, size: int = 4000, trials: int = 1000) -> Rows:
     plain = [("PaceCar", "flow"), ("Platoon", "return"), ("Motorway", "mean_speed")]
     plain += [("PaceCar", "hard_braking"), ("rare jams", "flow"), ("rare jams", "jam_count")]
     pooled = [
@@ -192,9 +189,12 @@ def main(size: int = 4000, trials: int = 1000) -> None:
             for r in ("PaceCar", "Motorway")
         ),
     ]
-    print(_table(kinds, "episodes", trials), flush=True)
-    print(_table([*over_runs(size), *over_runs(size, failing=0.2)], "runs", trials // 2))
+    return _coverages(kinds, "episodes", trials)
+
+
+def by_runs(_: str | None, size: int = 4000, trials: int = 500) -> Rows:
+    return _coverages([*over_runs(size), *over_runs(size, failing=0.2)], "runs", trials)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts("checks.intervals", {"coverage-episodes": by_episodes, "coverage-runs": by_runs})

@@ -11,7 +11,7 @@ from traffic_gym.engine.making.making import make_task
 from traffic_gym.evaluation.scoring import score
 from traffic_gym.policies.loading import load
 
-RINGS = 24
+RINGS, SEED = 24, 2026
 _WITH_SECTION = {
     "length": (60, 300),
     "density": (0.1, 0.3),

@@ -18,7 +18,7 @@ from perf.commands import THIS_CHECKOUT, Run, other_checkout, train
 from perf.report import Row, print_machine, print_rows
 from traffic_gym import configs
 
-_SCORING_SEED, _RING_SEED = 10**12, 2026
+_SCORING_SEED = 10**12
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def generalists(setup: Setup) -> Iterator[Row]:
         ]
         policies = ["published", "pretrained", "generalist", *runs]  # Seed 0 is the one that ships.
         published, pretrained, *ours = generalist.flows(
-            task, policies, _RING_SEED, 200 if task == "PaceCar" else 32
+            task, policies, generalist.SEED, 200 if task == "PaceCar" else 32
         )
         worst, means = (
             [(flows / published).min() for flows in ours],

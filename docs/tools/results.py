@@ -186,10 +186,25 @@ def robust() -> Rows:
         yield name, *(_number(row[policy]) if policy in row else "" for policy in policies)
 
 
+def generalists() -> Rows:
+    yield "Task and policy", "Mean flow", "Worst ring"
+    for name, row in _rows("agents-generalists").items():
+        yield name, _number(row["mean"]), _number(row["worst"])
+
+
+def coverage(over: str) -> Rows:
+    def cell(covered: float, given: float) -> str:
+        return f"{covered:.0%}" + f" (given in {given:.0%})" * (given < 0.995)
+
+    rows = _rows(f"coverage-{over}")
+    yield "Interval", *next(iter(rows.values()))
+    yield from ((name, *(cell(*pair) for pair in row.values())) for name, row in rows.items())
+
+
 TABLES: dict[str, Callable[..., Rows]] = {
     table.__name__.replace("_", "-"): table
     for table in (
         *(results, headlines, learning, sumo, schedules, drawn, lengths, robust),
-        *(drives, other_drives, drives_in_sumo),
+        *(drives, other_drives, drives_in_sumo, generalists, coverage),
     )
 }
