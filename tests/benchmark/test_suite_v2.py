@@ -108,7 +108,8 @@ def test_with_no_gain_to_divide_by_there_is_no_score(suite, factor, tmp_path):
     with pytest.warns(UserWarning, match="Odd has no scores"):
         results = benchmark.run(tasks=["Odd", *"ABC"], suite=suite, episodes=8)
     assert np.isnan(results.data["cases"]["Odd"]["policies"]["random"]["score"]["mean"])
-    assert np.isnan(results.data["iqm"]["own"]["expert"]["mean"])
+    others = results.data["cases"]["A"]["policies"]["expert"]["score"]["mean"]
+    assert results.data["iqm"]["own"]["expert"]["mean"] == pytest.approx(others)
     results.save(tmp_path)
     assert "n/a" in benchmark.load(tmp_path).markdown()
 

@@ -102,7 +102,9 @@ def test_es_searches_a_continuous_action_over_its_range(tmp_path):
         return np.rint((actions + 1) * 7.5).astype(int)
 
     register("Dial", base="SmallRing", action=level, action_space=gym.spaces.Box(-1, 1, (1,)))
-    run = train("Dial", tmp_path, recipe={"algorithm": "es", "steps": 3_000_000}, horizon=300)
+    run = train(
+        "Dial", tmp_path, recipe={"algorithm": "es", "steps": 3_000_000}, seed=1, horizon=300
+    )
     assert evaluate("Dial", run, 20, horizon=300)["flow"].mean > 1250
 
 

@@ -120,15 +120,18 @@ def test_only_the_horizon_ends_an_episode(task):
 
 
 @pytest.mark.slow
-def test_parking_crawling_and_flipping_score_below_published(task):
+def test_parking_crawling_and_flipping_score_below_a_rule(task):
     described = make_task(task, {})
     policies = [lambda o, a=action: np.full(o.shape[:-1], a) for action in (0, 1)]
+    if task in BEHIND_A_DRIVE:  # Full brake and full throttle. Coasting is a controller of a kind.
+        axes = described.action_kind.axes
+        policies = [lambda o, a=action: np.full(o.shape[:-1] + axes, a) for action in (-1, 1)]
     if len(described.action_parts) == 2:
         speeds, turns = described.action_parts[1], iter(range(10**6))
         policies.append(lambda o: np.full(o.shape[:-1], (2 + next(turns) % 2) * speeds - 1))
-    published = traffic_gym.evaluate(task, "published", 32)
+    rule = traffic_gym.evaluate(task, "tuned" if task in BEHIND_A_DRIVE else "published", 32)
     for policy in policies:
-        assert (traffic_gym.evaluate(task, policy, 32) - published)["return"].high < 0
+        assert (traffic_gym.evaluate(task, policy, 32) - rule)["return"].high < 0
 
 
 def test_the_forms_that_predict_returns_are_accepted(task):

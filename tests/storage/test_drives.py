@@ -105,4 +105,4 @@ def test_a_result_records_the_checksum_and_a_changed_file_is_noticed(saved, cli)
 def test_workers_get_the_drive(saved):
     asked = "Convoy", ["acc"], {"controlled": [1, 2]}, 2
     here, there = (compare(*asked, workers=n, drive=saved(text()), cars=4) for n in (1, 2))
-    assert here.rows() == there.rows()
+    assert here.csv() == there.csv()

@@ -106,7 +106,8 @@ def test_sb3_tools_need_no_glue(task, native, tmp_path):
 
     def by_hand(observations):
         rows = observations.reshape(-1, *loaded.observation_space.shape)
-        return loaded.predict(normalizer.normalize_obs(rows), deterministic=True)[0].reshape(-1, 2)
+        actions = loaded.predict(normalizer.normalize_obs(rows), deterministic=True)[0]
+        return actions.reshape(-1, *make(task, controlled=2).action_space.shape)
 
     results = [traffic_gym.evaluate(task, p, 3, horizon=40, controlled=2) for p in (model, by_hand)]
     assert results[0]["return"] == results[1]["return"]

@@ -6,7 +6,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from pydantic import ValidationError
 
 import traffic_gym
-from tests.helpers import config_class, make, make_vec, random_actions
+from tests.helpers import BEHIND_A_DRIVE, config_class, make, make_vec, random_actions
 from traffic_gym import InputError
 from traffic_gym.engine.task.registry import task_name
 
@@ -52,11 +52,19 @@ OTHER_VALUES = {
     "sensor_delay": [3],
     "compliance": [0.5],
     "top_speed": [9],
-    "drivers": ["late"],
+    "drivers": ["late", {"accel": 0.5, "decel": 2, "tau": 1, "minGap": 2}],
     "spread": [0.3],
     "seconds": [7],
     "levels": [4],
+    "step_seconds": [0.25],
+    "trucks": [0.3],
+    "delay_price": [1.0],
+    "space_price": [1.0],
+    "lanes": [2],
+    "lane_lag": [3.0],
+    "drive": [((0, 400), (10, 20))],
 }
+OF_A_FILE = ("drive_column", "drive_time", "drive_units")  # tests/storage/test_drives.py has those.
 # A jammed ring forgets its start during the warm-up.
 NEEDS = {
     "start": {"warmup": 0},
@@ -77,10 +85,14 @@ def test_every_field_changes_a_rollout_or_a_space(task):
             [env.step(action)[0] for action in random_actions(env, 8)],
             trace.position,
             trace.controlled,
+            trace.reward,
         )
 
     for name, field in config_class(task).model_fields.items():
-        base = {"seconds" if name == "seconds" else "horizon": 300, **NEEDS.get(name, {})}
+        if name in OF_A_FILE:
+            continue
+        needs = {} if task in BEHIND_A_DRIVE else NEEDS.get(name, {})
+        base = {"seconds" if name == "seconds" else "horizon": 300, **needs}
         allowed = config_class(task).allowed(name)
         value = next(
             value

@@ -54,7 +54,8 @@ def test_every_algorithm_trains_where_the_action_space_fits(task, algorithm, tmp
         make(task, controlled=5).reset(seed=0)[0],
         load_policy(tmp_path, make(task, controlled=1)),
     )
-    np.testing.assert_allclose(trace.action[0], np.ravel([alone(row) for row in rows]), atol=1e-5)
+    one_by_one = np.ravel([alone.predict(row)[0] for row in rows])
+    np.testing.assert_allclose(trace.action[0].ravel(), one_by_one, atol=1e-5)
     assert (tmp_path / "evaluation.json").exists()
     if algorithm not in ("cem", "es"):
         assert list(tmp_path.glob("tensorboard/events.*"))
@@ -107,18 +108,18 @@ def test_a_stopped_run_resumes(algorithm, tmp_path):
     train("PaceCar", whole, recipe, horizon=10)
     with pytest.raises(Stop):
         train("PaceCar", parts, recipe, horizon=10, on_progress=stop_halfway)
-    (first,) = curve_of(parts)
-    assert first["return"] == curve_of(whole)[0]["return"]
+    untrained, first = curve_of(parts)
+    assert (int(untrained["steps"]), first["return"]) == (0, curve_of(whole)[1]["return"])
     load_policy(parts, "PaceCar")
     for changes in ({"seed": 1}, {"cars": 15}, {"recipe": {"steps": 5}}):
         with pytest.raises(InputError, match="a resumed run keeps its"):
             train("PaceCar", parts, resume=True, **changes)
     train("PaceCar", parts, resume=True)
-    assert curve_of(parts)[0] == first
+    assert curve_of(parts)[1] == first
     assert [row["steps"] for row in curve_of(parts)] == [row["steps"] for row in curve_of(whole)]
     assert not (parts / "checkpoint.zip").exists()
     if algorithm == "cem":
-        assert curve_of(parts)[1]["return"] == curve_of(whole)[1]["return"]
+        assert curve_of(parts)[2]["return"] == curve_of(whole)[2]["return"]
 
 
 @pytest.mark.slow
@@ -141,7 +142,7 @@ def test_the_command_continues_after_a_signal(name, tmp_path, cli):
     assert ("--resume" in errors) == (name == "SIGINT")
     assert "Traceback" not in errors
     assert cli("train PaceCar --out run --resume --episodes 2")[0] == 0
-    assert len(curve_of(tmp_path / "run")) == 50
+    assert len(curve_of(tmp_path / "run")) == 51
 
 
 def test_nothing_is_overwritten_unasked(tmp_path):

@@ -73,6 +73,6 @@ def test_every_task_has_tuned_with_the_command_that_made_it(row):
 
 @pytest.mark.slow
 def test_tuned_beats_the_hand_set_rules(task):
-    tuned = evaluate(task, "tuned", 40)
+    tuned = evaluate(task, "tuned", 200)
     for name in {"published", "expert"} & set(baselines.names(task)):
-        assert (tuned - evaluate(task, name, 40))["return"].low > 0
+        assert (tuned - evaluate(task, name, 200))["return"].low > 0
