@@ -142,3 +142,9 @@ def test_an_action_of_a_wrong_shape_is_refused(shape):
     env.reset(seed=0)
     with pytest.raises(InputError, match="shape"):
         env.step(np.zeros(shape))
+
+
+def test_a_cost_that_can_be_negative_has_an_interval_below_zero():
+    slowing = TIMES, 30 - TIMES / 10  # The followers close up, and so gain on their leader.
+    mean, low, high = evaluate("Convoy", "published", 4, drive=slowing, cars=20)["delay_cost"]
+    assert low < mean < high < 0

@@ -8,6 +8,7 @@ from traffic_gym.engine.task.task import Task
 
 Bounds = tuple[float, float]
 UNBOUNDED: Bounds = -math.inf, math.inf
+_SIGNED = ("delay_cost", "speed_drop")
 _SHARES = ("stopped", "controlled_share", "low_ttc", "overridden")
 
 
@@ -15,7 +16,7 @@ def bounds_of(task: Task[Any], metric: str) -> Bounds:
     """Nothing is known of a reward, or of the metrics that a user's road defines."""
     is_own = metric in (own.name for own in task.metrics)
     is_users = is_own and not task.entry.shipped and task.entry.name != "SumoRing"
-    if is_users or metric.endswith("return") or metric.startswith("reward_"):
+    if is_users or metric in _SIGNED or metric.endswith("return") or metric.startswith("reward_"):
         return UNBOUNDED
     config = task.config
     most = {
