@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import VECTOR, inlined
+from traffic_gym.storage.drives import checks
 
 CAR, TRUCK = 5.0, 15.0  # Metres.
-TOP_SPEED = 45.0
+TOP_SPEED = checks.TOP_SPEED  # The drivers' desired speed, which no drive may reach.
 NO_AGENT = -1
 
 # Rows of `vehicles`. CHANGE is the last step's realised acceleration, PACE its move a second, and
