@@ -59,7 +59,7 @@ def draw_of(halves: Array, episode: int, index: int) -> int:
 
 
 def draws_below(chance: float) -> int:
-    return math.ceil(float(f32(chance)) * 2**24)
+    return i32(math.ceil(float(f32(chance)) * 2**24))  # In 32 bits, as the draws are.
 
 
 @inlined

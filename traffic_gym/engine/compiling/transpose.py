@@ -3,41 +3,50 @@
 Done one number at a time, this costs more than the physics.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import Intrinsic, kernel
 
-_SIDE = 8
+_SIDE, _HALF = 8, 4
+_ZIPS = (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)  # Within each half.
 
 
 @Intrinsic
-def _transpose_tile(typing_context: Any, source: Any, target: Any) -> Any:
-    """Transpose the top left 8 x 8 float32 of arrays with contiguous rows, in vector registers."""
+def _transpose_tile(typing_context: Any, source: Any, target: Any, row: Any, column: Any) -> Any:
+    """target[column + j, row + i] = source[row + i, column + j], for 8 x 8 float32 in registers.
+
+    Both arrays have contiguous rows.
+    """
     from llvmlite import ir
     from numba import types
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector = ir.VectorType(ir.FloatType(), _SIDE)
-
-        def row_pointers(which: int) -> list[Any]:
+        def pointer(which: int, row: int, column: int, lanes: int) -> Any:
             array = context.make_array(signature.args[which])(context, builder, arguments[which])
             stride = builder.extract_value(array.strides, 0)
-            start = builder.ptrtoint(array.data, stride.type)
-            rows = (builder.add(start, builder.mul(stride, stride.type(i))) for i in range(_SIDE))
-            return [builder.inttoptr(row, vector.as_pointer()) for row in rows]
+            down = builder.mul(stride, builder.add(arguments[2 + which], stride.type(row)))
+            start = builder.gep(
+                array.data, [builder.add(arguments[3 - which], stride.type(column))]
+            )
+            address = builder.add(builder.ptrtoint(start, stride.type), down)
+            return builder.inttoptr(address, ir.VectorType(ir.FloatType(), lanes).as_pointer())
 
-        def zipped(upper: Any, lower: Any, first: int) -> Any:
-            order = [first + lane // 2 + _SIDE * (lane % 2) for lane in range(_SIDE)]
-            return builder.shuffle_vector(upper, lower, ir.VectorType(ir.IntType(32), _SIDE)(order))
+        def shuffled(upper: Any, lower: Any, order: Iterable[int]) -> Any:
+            lanes = ir.VectorType(ir.IntType(32), _SIDE)(list(order))
+            return builder.shuffle_vector(upper, lower, lanes)
 
-        rows, half = [builder.load(row, align=4) for row in row_pointers(0)], _SIDE // 2
-        for _ in range(3):  # Three perfect shuffles transpose 2^3 rows.
-            rows = [zipped(rows[i], rows[i + half], at) for i in range(half) for at in (0, half)]
-        for row, pointer in zip(rows, row_pointers(1), strict=True):
-            builder.store(row, pointer, align=4)
+        # Moving numbers between a vector's halves is slow, so the loads do it.
+        for first in (0, _HALF):
+            halves = [builder.load(pointer(0, i, first, _HALF), align=4) for i in range(_SIDE)]
+            rows = [shuffled(halves[i], halves[i + _HALF], range(_SIDE)) for i in range(_HALF)]
+            for _ in range(2):  # Two perfect shuffles transpose 2^2 rows.
+                rows = [shuffled(rows[i], rows[i + 2], order) for i in (0, 1) for order in _ZIPS]
+            for j, values in enumerate(rows):
+                builder.store(values, pointer(1, first + j, 0, _SIDE), align=4)
 
-    return types.void(source, target), emit
+    return types.void(source, target, types.intp, types.intp), emit
 
 
 @kernel
@@ -47,8 +56,8 @@ def transpose(columns: Array, rows: Array) -> None:
     tiled = envs - envs % _SIDE if features >= _SIDE else 0
     for env in range(0, tiled, _SIDE):
         for feature in range(0, features, _SIDE):
-            first = min(feature, features - _SIDE)  # The last tile overlaps the one before.
-            _transpose_tile(columns[first:, env:], rows[env:, first:])
+            # The last tile overlaps the one before.
+            _transpose_tile(columns, rows, min(feature, features - _SIDE), env)
     for feature in range(features):
         for env in range(tiled, envs):
             rows[env, feature] = columns[feature, env]

@@ -13,8 +13,8 @@ _LOCAL_FOLLOWERS = 4
 _CARS_IN_16_BITS = 300  # At the highest `v_max`.
 # The rows of the scratch's tally.
 SPEED_SUM, STOPPED_CARS, SECTION_SLOWEST, SECTION_CARS = range(4)
-FIRST_STOPPED, NEXT_STOPPED, OWN_CELL = range(4, 7)
-TALLIES = 7
+NEXT_STOPPED, OWN_CELL = range(4, 6)
+TALLIES = 6
 # The columns of the broadcast.
 _STOPPED_DISTANCE, _STOPPED_SHARE, _MEAN_SPEED = range(3)
 _IN_SECTION, _SECTION_DISTANCE, _SECTION_NEAR, _SLOWEST, _CROWD = range(3, 8)
@@ -31,7 +31,7 @@ def add_up(setup: RingSetup, rings: Rings, block: int, scratch: RingScratch) -> 
         scratch.part[2],
         scratch.part[3],
     )
-    noisy_from, v_max = i32(setup.rules.noisy_from), i16(setup.rules.v_max)
+    noisy_from, v_max = position.dtype.type(setup.rules.noisy_from), i16(setup.rules.v_max)
     for ring in range(width):
         slowest[ring] = v_max
     for first in range(0, cars, _CARS_IN_16_BITS):
@@ -53,10 +53,10 @@ def add_up(setup: RingSetup, rings: Rings, block: int, scratch: RingScratch) -> 
 
 
 @kernel
-def _find_stopped(rings: Rings, block: int, length: int, nearest: Array, cell: Array) -> None:
+def _find_stopped(rings: Rings, block: int, length: int, cell: Array) -> None:
     """Walk once backward round the ring, noting at each car the last stopped car's `cell`.
 
-    That is `length` until one is met. Those cars need the last of the whole walk: `nearest`.
+    That is `length` until one is met. Those cars need the last of the whole walk, in the last row.
     """
     speed, position = rings.speed[block], rings.position[block]
     cars, width = speed.shape
@@ -65,7 +65,7 @@ def _find_stopped(rings: Rings, block: int, length: int, nearest: Array, cell: A
     for back in range(cars):
         car = -back % cars  # A plain falling range fails LLVM's overlap check and runs scalar.
         # Into another row: in place, this is a masked store, which many CPUs are slow at.
-        behind = cell[cars - 1 - back] if back < cars - 1 else nearest
+        behind = cell[cars - 1 - back if back < cars - 1 else cars]
         for ring in range(width):
             own, known = position[car, ring], cell[car, ring]
             behind[ring] = own if speed[car, ring] == 0 else known
@@ -130,11 +130,11 @@ def _news(
     tally, alike, width = scratch.tally, setup.placement != RANDOM, len(car)
     length, noisy_from = i32(setup.rules.length), i32(setup.rules.noisy_from)
     far_scale = scales[_STOPPED_DISTANCE]
-    own, later, first = tally[OWN_CELL], tally[NEXT_STOPPED], tally[FIRST_STOPPED]
+    own, later, first = tally[OWN_CELL], tally[NEXT_STOPPED], scratch.next_stopped[-1]
     _pick(position, car, 0, alike, own)
-    _pick(scratch.next_stopped, car, 0, alike, later)
+    _pick(scratch.next_stopped[:-1], car, 0, alike, later)
     for ring in range(width):
-        in_list, round_the_end = later[ring], first[ring]
+        in_list, round_the_end = later[ring], i32(first[ring])
         stopped = round_the_end if in_list == length else in_list
         cells = i32(stopped - own[ring])
         cells = i32(cells + (length if cells <= 0 else i32(0)))
@@ -157,9 +157,7 @@ def _news(
 @kernel
 def observe(setup: RingSetup, rings: Rings, block: int, scratch: RingScratch, out: Array) -> None:
     if setup.broadcast:
-        _find_stopped(
-            rings, block, setup.rules.length, scratch.tally[FIRST_STOPPED], scratch.next_stopped
-        )
+        _find_stopped(rings, block, setup.rules.length, scratch.next_stopped)
     envs, agents, features = out.shape
     rows = out.reshape(envs, agents * features)
     group = len(scratch.columns) // features  # Agents written at once, for longer runs of stores.

@@ -7,7 +7,7 @@ block, which LLVM vectorises, and a block fits the first-level cache.
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import i16, i32, kernel
+from traffic_gym.engine.compiling.jit import i16, i32, inlined, kernel
 from traffic_gym.engine.compiling.noise import draw_of, next_salts
 
 GAP_CAP = 10_000  # No rule or observation tells longer gaps apart, so 16 bits hold them.
@@ -39,6 +39,7 @@ class RingScratch(NamedTuple):
     wish: Array
     limit: Array
     deeper: Array
+    unlucky: Array
     # For the observer:
     tally: Array
     part: Array  # The tally's first rows, over some of the cars.
@@ -73,11 +74,14 @@ def _limit(rules: RingRules, gap: Array, wish: Array, limit: Array) -> None:
     """NaSch's or ExNS's speed limit."""
     # Cars read the wish of the car ahead, not its speed, so braking at will is never hit.
     cars, width = gap.shape
-    trusted = i16(rules.v_max if rules.anticipates else 0)
     for car in range(cars):
         ahead = car + 1 if car + 1 < cars else 0
+        if not rules.anticipates:
+            for ring in range(width):
+                limit[car, ring] = min(wish[car, ring], gap[car, ring])
+            continue
         for ring in range(width):
-            sure_move = i16(min(gap[ahead, ring], wish[ahead, ring], trusted) - 1)
+            sure_move = i16(min(gap[ahead, ring], wish[ahead, ring]) - 1)
             limit[car, ring] = min(wish[car, ring], i16(gap[car, ring] + max(sure_move, i16(0))))
 
 
@@ -94,6 +98,19 @@ def _share(gap: Array, wish: Array, connected: Array, limit: Array, deeper: Arra
             deeper[car, ring] = max(limit[car, ring], i16(raised & -linked))
 
 
+@inlined
+def _draw(rules: RingRules, salts: Array, car: int, speed: Array, unlucky: Array) -> None:
+    """A loop of its own, since the hash alone needs 32 bits."""
+    moving, standing = rules.unlucky_draws, rules.unlucky_draws_standing
+    if moving == standing:
+        for ring in range(len(speed)):
+            unlucky[ring] = draw_of(salts, ring, car) < moving
+        return
+    for ring in range(len(speed)):
+        chance = standing if speed[ring] == 0 else moving
+        unlucky[ring] = draw_of(salts, ring, car) < chance
+
+
 @kernel
 def advance(rules: RingRules, rings: Rings, block: int, scratch: RingScratch, depth: int) -> None:
     """Limit the wishes, sharing over `depth` connected cars; then dawdle and move."""
@@ -103,19 +120,18 @@ def advance(rules: RingRules, rings: Rings, block: int, scratch: RingScratch, de
         _share(rings.gap[block], scratch.wish, rings.connected[block], limit, deeper)
         limit, deeper = deeper, limit
     position, speed = rings.position[block], rings.speed[block]
-    cars, width = position.shape
+    (cars, width), cell_type = position.shape, position.dtype.type
     next_salts(rings.key[block], rings.step[block], scratch.salts)
-    length, noisy_from = i32(rules.length), i32(rules.noisy_from)
-    moving, standing = i32(rules.unlucky_draws), i32(rules.unlucky_draws_standing)
+    length, noisy_from = cell_type(rules.length), cell_type(rules.noisy_from)
     for car in range(cars):
+        _draw(rules, scratch.salts, car, speed[car], scratch.unlucky)
         for ring in range(width):
             cell = position[car, ring]
-            chance = standing if speed[car, ring] == 0 else moving
-            dawdles = (draw_of(scratch.salts, ring, car) < chance) & (cell >= noisy_from)
-            move = max(i32(limit[car, ring] - dawdles), i32(0))
-            cell = i32(cell + move)
+            dawdles = i16(scratch.unlucky[ring] & (cell >= noisy_from))
+            move = max(i16(limit[car, ring] - dawdles), i16(0))
+            cell = cell_type(cell + move)
             speed[car, ring] = move
-            position[car, ring] = cell - (length if cell >= length else i32(0))
+            position[car, ring] = cell_type(cell - cell_type(length & -(cell >= length)))
     if rules.v_max > rules.length:  # Only then can a car go round more than once.
         for car in range(cars):
             for ring in range(width):

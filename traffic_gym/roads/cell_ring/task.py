@@ -20,9 +20,10 @@ from traffic_gym.roads.cell_ring.config import (
     PaceCarConfig,
     RingConfig,
 )
-from traffic_gym.roads.cell_ring.rules import RingRules, Rings, RingScratch, measure_gaps
+from traffic_gym.roads.cell_ring.rules import GAP_CAP, RingRules, Rings, RingScratch, measure_gaps
 
 _MANY_AGENTS = 1000  # From here on, narrow blocks keep the observer's work in the CPU's cache.
+_FEW_CARS = 32  # Up to here, wide blocks fit that cache, and spread each loop's fixed cost.
 _MEANS = ("stopped_share", "mean_speed")  # The kernel hands in their sums over the cars.
 _PAPERS_CELL_METRES = 5  # Ishikawa and Arai's.
 _LAYOUTS = {
@@ -48,7 +49,12 @@ class RingTask(BlockedTask[RingConfig]):
         super().__init__(config)
         noisy = config.length if config.noisy_cells is None else config.noisy_cells
         self.agents = config.agents
+        self._cell_type = (
+            np.int16 if config.length <= GAP_CAP else np.int32
+        )  # Twice as many to a vector.
         self._widest, self._agents_at_once = (256, 24) if self.agents < _MANY_AGENTS else (64, 48)
+        if self.agents <= 1 and config.cars <= _FEW_CARS:
+            self._widest = 512
         self.action_parts = (config.v_max + 1,)
         self.scenery = Scenery(
             config.length,
@@ -117,7 +123,7 @@ class RingTask(BlockedTask[RingConfig]):
         return Rings(
             key=zeros((blocks, width), np.uint64),
             step=zeros((blocks, width), np.int64),
-            position=zeros(per_car, np.int32),
+            position=zeros(per_car, self._cell_type),
             speed=zeros(per_car, np.int16),
             gap=zeros(per_car, np.int16),
             connected=zeros(per_car, np.int16),
@@ -132,14 +138,16 @@ class RingTask(BlockedTask[RingConfig]):
             wish=zeros(per_car, np.int16),
             limit=zeros(per_car, np.int16),
             deeper=zeros(per_car, np.int16),
+            unlucky=zeros((width,), np.int16),
             tally=zeros((observer.TALLIES, width), np.int32),
-            part=zeros((observer.FIRST_STOPPED, width), np.int16),
-            next_stopped=zeros(per_car, np.int32),
+            part=zeros((observer.NEXT_STOPPED, width), np.int16),
+            next_stopped=zeros((self.config.cars + 1, width), self._cell_type),
             columns=zeros((group * len(self.features), width), np.float32),
         )
 
     def cars(self, state: Rings) -> Cars:
-        return Cars.fixed(*map(self.by_env, (state.position, state.speed, state.agent_car)))
+        position = self.by_env(state.position, np.int32)
+        return Cars.fixed(position, self.by_env(state.speed), self.by_env(state.agent_car))
 
     def local_rewards(self, state: Rings, scratch: RingScratch) -> Array:
         rewards = np.empty((len(state.key), self.agents, state.key.shape[1]))
