@@ -82,23 +82,20 @@ class Network:
 
     def __call__(self, rows: Array) -> Array:
         """Layers with a leading axis hold many networks, each acting on rows of its own."""
-        is_plain = rows.ndim == 2 and self.layers[0][0].ndim == 2
-        if is_plain and (self.activation, self.head) == ("relu", "argmax"):
-            return self._choose(rows)
-        for depth, (weights, biases) in enumerate(self.layers):
-            rows = (_ACTIVATIONS[self.activation](rows) if depth else rows) @ weights
-            rows += biases
-        return _HEADS[self.head](rows)
-
-    def _choose(self, rows: Array) -> Array:
-        """The same numbers. NumPy takes longer over many short rows than over their products."""
         *hidden, (last_weights, last_biases) = self.layers
+        is_plain = rows.ndim == last_weights.ndim == 2
         for weights, biases in hidden:
             rows = rows @ weights
-            add_and_rectify(rows, biases)
-        chosen = np.empty(len(rows), np.int64)
-        add_and_argmax(rows @ last_weights, last_biases, chosen)
-        return chosen
+            if is_plain and self.activation == "relu":
+                add_and_rectify(rows, biases)
+            else:
+                rows += biases
+                rows = _ACTIVATIONS[self.activation](rows)
+        rows = rows @ last_weights
+        if is_plain and self.head == "argmax" and rows.dtype == np.float32:
+            return add_and_argmax(rows, last_biases)
+        rows += last_biases
+        return _HEADS[self.head](rows)
 
     def to_bytes(self, task: Task[Any]) -> bytes:
         arrays: dict[str, Any] = {

@@ -1,14 +1,13 @@
 """Many small networks, each driving the cars of envs of its own."""
 
-import math
-
 import numpy as np
 
 from traffic_gym.baselines.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.compiling.jit import VECTOR, entry_point, f32, inlined, kernel, u64
-from traffic_gym.engine.compiling.vectors import weigh
+from traffic_gym.engine.compiling.transpose import transpose
+from traffic_gym.engine.compiling.vectors import argmax_down, weigh
 from traffic_gym.engine.stepping.allocation import aligned_zeros
 from traffic_gym.engine.task.running_means import RunningMeans
 
@@ -24,21 +23,23 @@ class Population:
         weights = aligned_zeros((len(envs), flat.shape[1], VECTOR), np.float32)
         weights[:] = flat.take(envs // (batch.size // len(flat)), 0, mode="clip").swapaxes(1, 2)
         widths = np.array([parts[0].shape[1] - 1, *(part.shape[2] for part in parts)])
-        units, task = aligned_zeros((widths.sum() + 2, VECTOR), np.float32), batch.task
+        units, task = aligned_zeros((widths.sum(), VECTOR), np.float32), batch.task
 
         self._actions, self._means = batch.no_actions.copy(), networks.means
-        self._rows = batch.size * task.agents, math.prod(task.observation_shape)
-        self._no_means = np.zeros((self._rows[0], 0), np.float32)
+        self._by_car = batch.size, task.agents, -1
+        self._no_means = np.zeros((batch.size, task.agents, 0), np.float32)
         by_car = self._actions.reshape(batch.size, task.agents, -1)
         kinds = networks.head == "argmax", networks.activation == "tanh", task.has_slots
-        self._fixed = weights, widths, units, by_car, *kinds
+        self._fixed = weights, widths, units, np.zeros(VECTOR, np.int32), by_car, *kinds
         self._act = entry_point(_act, (*self._fixed, self._no_means, self._no_means))
 
     def act(self, observations: Array, means: RunningMeans) -> Array:
         """Actions that need no check. The next call overwrites them."""
-        rows = observations.reshape(self._rows)
-        remembered = self._means.of(rows, means) if self._means.columns else self._no_means
-        self._act(*self._fixed, rows, remembered)
+        seen, remembered = observations.reshape(self._by_car), self._no_means
+        if self._means.columns:
+            rows = seen.reshape(-1, seen.shape[-1])
+            remembered = self._means.of(rows, means).reshape(self._by_car)
+        self._act(*self._fixed, seen, remembered)
         return self._actions
 
 
@@ -47,6 +48,7 @@ def _act(
     weights: Array,
     widths: Array,
     units: Array,
+    chosen: Array,
     actions: Array,
     discrete: bool,
     tanh: bool,
@@ -54,39 +56,31 @@ def _act(
     seen: Array,
     means: Array,
 ) -> None:
-    (envs, agents, numbers), outputs = actions.shape, units[-2 - widths[-1] : -2]
+    (envs, agents, numbers), outputs = actions.shape, units[-widths[-1] :]
+    observed, remembered = units[: seen.shape[2]], units[seen.shape[2] : widths[0]]
     for block in range(len(weights)):
         first = block * VECTOR
         count = min(VECTOR, envs - first)
         for agent in range(agents):
-            if has_slots and _all_empty(seen, first * agents + agent, agents, count):
+            transpose(seen[first : first + count, agent], observed[:, :count])
+            if has_slots and _all_zero(observed):  # As an empty slot observes.
                 continue
-            _gather(seen, first * agents + agent, agents, count, units)
-            _gather(means, first * agents + agent, agents, count, units[seen.shape[1] :])
+            transpose(means[first : first + count, agent], remembered[:, :count])
             _forward(weights[block], widths, units, tanh)
             if discrete:
-                _argmax(outputs, units[-2], units[-1])
+                argmax_down(outputs, chosen)
             for number in range(numbers):
                 for env in range(u64(count)):
-                    chosen = units[-1, env] if discrete else min(max(outputs[number, env], -1), 1)
-                    actions[u64(first) + env, agent, number] = chosen
+                    action = chosen[env] if discrete else min(max(outputs[number, env], -1), 1)
+                    actions[u64(first) + env, agent, number] = action
 
 
 @inlined
-def _all_empty(seen: Array, first: int, stride: int, count: int) -> bool:
-    """An empty slot observes zeros."""
-    for env in range(count):
-        for column in range(seen.shape[1]):
-            if seen[u64(first + env * stride), column]:
-                return False
-    return True
-
-
-@inlined
-def _gather(rows: Array, first: int, stride: int, count: int, units: Array) -> None:
-    for env in range(count):
-        for column in range(rows.shape[1]):
-            units[column, env] = rows[u64(first + env * stride), column]
+def _all_zero(values: Array) -> bool:
+    flat, others = values.reshape(values.size), False
+    for index in range(len(flat)):
+        others |= flat[index] != 0
+    return not others
 
 
 @kernel
@@ -102,13 +96,3 @@ def _forward(weights: Array, widths: Array, units: Array, tanh: bool) -> None:
             for env in range(VECTOR if is_hidden and tanh else 0):
                 units[unit, env] = np.tanh(units[unit, env])
         first = after
-
-
-@inlined
-def _argmax(scores: Array, best: Array, chosen: Array) -> None:
-    for env in range(len(best)):
-        best[env], chosen[env] = scores[0, env], 0
-    for action in range(1, len(scores)):
-        for env in range(len(best)):
-            chosen[env] = f32(action) if scores[action, env] > best[env] else chosen[env]
-            best[env] = max(best[env], scores[action, env])

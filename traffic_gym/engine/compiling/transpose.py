@@ -9,7 +9,7 @@ from typing import Any
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import Intrinsic, kernel
 
-_SIDE, _HALF = 8, 4
+TILE, _HALF = 8, 4
 _ZIPS = (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)  # Within each half.
 
 
@@ -34,17 +34,17 @@ def _transpose_tile(typing_context: Any, source: Any, target: Any, row: Any, col
             return builder.inttoptr(address, ir.VectorType(ir.FloatType(), lanes).as_pointer())
 
         def shuffled(upper: Any, lower: Any, order: Iterable[int]) -> Any:
-            lanes = ir.VectorType(ir.IntType(32), _SIDE)(list(order))
+            lanes = ir.VectorType(ir.IntType(32), TILE)(list(order))
             return builder.shuffle_vector(upper, lower, lanes)
 
         # Moving numbers between a vector's halves is slow, so the loads do it.
         for first in (0, _HALF):
-            halves = [builder.load(pointer(0, i, first, _HALF), align=4) for i in range(_SIDE)]
-            rows = [shuffled(halves[i], halves[i + _HALF], range(_SIDE)) for i in range(_HALF)]
+            halves = [builder.load(pointer(0, i, first, _HALF), align=4) for i in range(TILE)]
+            rows = [shuffled(halves[i], halves[i + _HALF], range(TILE)) for i in range(_HALF)]
             for _ in range(2):  # Two perfect shuffles transpose 2^2 rows.
                 rows = [shuffled(rows[i], rows[i + 2], order) for i in (0, 1) for order in _ZIPS]
             for j, values in enumerate(rows):
-                builder.store(values, pointer(1, first + j, 0, _SIDE), align=4)
+                builder.store(values, pointer(1, first + j, 0, TILE), align=4)
 
     return types.void(source, target, types.intp, types.intp), emit
 
@@ -53,11 +53,12 @@ def _transpose_tile(typing_context: Any, source: Any, target: Any, row: Any, col
 def transpose(columns: Array, rows: Array) -> None:
     """Set rows[env, feature] = columns[feature, env] for every env that `rows` has."""
     envs, features = rows.shape
-    tiled = envs - envs % _SIDE if features >= _SIDE else 0
-    for env in range(0, tiled, _SIDE):
-        for feature in range(0, features, _SIDE):
-            # The last tile overlaps the one before.
-            _transpose_tile(columns, rows, min(feature, features - _SIDE), env)
-    for feature in range(features):
-        for env in range(tiled, envs):
-            rows[env, feature] = columns[feature, env]
+    if min(envs, features) < TILE:
+        for feature in range(features):
+            for env in range(envs):
+                rows[env, feature] = columns[feature, env]
+        return
+    for env in range(0, envs, TILE):
+        for feature in range(0, features, TILE):
+            # Each way, the last tile overlaps the one before.
+            _transpose_tile(columns, rows, min(feature, features - TILE), min(env, envs - TILE))

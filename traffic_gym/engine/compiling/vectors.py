@@ -46,6 +46,37 @@ def weigh(
 
 
 @Intrinsic
+def argmax_down(typing: Any, scores: Any, chosen: Any) -> Any:
+    """chosen[:] = scores.argmax(axis=0), for contiguous (row, VECTOR) float32 and VECTOR int32."""
+    from llvmlite import ir
+    from numba import types
+    from numba.core import cgutils
+
+    floats, wholes = ir.VectorType(ir.FloatType(), VECTOR), ir.VectorType(ir.IntType(32), VECTOR)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source, target = (
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args, arguments, strict=True)
+        )
+        rows = builder.bitcast(source.data, floats.as_pointer())
+        most = cgutils.alloca_once_value(builder, builder.load(rows, align=4))
+        best, row = (cgutils.alloca_once_value(builder, wholes(None)) for _ in range(2))
+        with cgutils.for_range(builder, builder.extract_value(source.shape, 0)) as loop:
+            score = builder.load(builder.gep(rows, [loop.index]), align=4)
+            wins = builder.fcmp_ordered(">", score, builder.load(most))
+            builder.store(builder.select(wins, score, builder.load(most)), most)
+            builder.store(builder.select(wins, builder.load(row), builder.load(best)), best)
+            builder.store(builder.add(builder.load(row), wholes([1] * VECTOR)), row)
+        builder.store(
+            builder.load(best), builder.bitcast(target.data, wholes.as_pointer()), align=4
+        )
+        return context.get_dummy_value()
+
+    return types.void(scores, chosen), generate
+
+
+@Intrinsic
 def total(typing: Any, values: Any) -> Any:
     """The sum of a contiguous float32 array whose length is a multiple of VECTOR."""
     from llvmlite import ir
