@@ -12,7 +12,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.compiling.jit import inlined, kernel
+from traffic_gym.engine.compiling.jit import inlined, kernel, u64
 from traffic_gym.engine.recording.trace import Trace
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 from traffic_gym.engine.task.matching import carried_over
@@ -48,15 +48,22 @@ class JamTracker:
             self._table = np.resize(self._table, (2 * needed, 4))
         if self._ids is None:
             self._jam_of_car = np.full(cars.id.shape, _NO_JAM)
+            self._may_jam = np.zeros(len(cars.id), bool)  # False where no car is in a jam.
         elif cars.id is not self._ids:
             self._jam_of_car = carried_over(self._jam_of_car, self._ids, cars.id, _NO_JAM)
         if cars.id is not self._ids:
-            width = cars.id.shape[1]
+            envs, width = cars.id.shape
             self._ids, self._lengths = cars.id, np.array(cars.lengths(self._scenery), float)
-            self._spare = np.empty(width), np.empty((2, width), np.int64)
+            self._spare = np.empty(width), np.empty((2, width), np.int64), np.empty(envs, bool)
         arrays = cars.id, cars.position, cars.speed, cars.lane, self._lengths, self._jam_of_car
         self._count = _follow(
-            *arrays, *self._spare, self._table, *self._road, self._step, self._count
+            *arrays,
+            self._may_jam,
+            *self._spare,
+            self._table,
+            *self._road,
+            self._step,
+            self._count,
         )
 
     def jams(self) -> Jams:
@@ -150,6 +157,21 @@ def _sort_by(place: Array, found: Array, cars: Array) -> None:
         stride //= 3
 
 
+@inlined
+def _is_slow(speed: float, stopped_below: float) -> bool:
+    return speed < stopped_below if stopped_below else speed == 0
+
+
+@inlined
+def _screen(speed: Array, stopped_below: float, may_stop: Array) -> None:
+    """Rule out the envs without a slow car, where that runs in vectors."""
+    env_is_fast = speed.strides[0] == speed.itemsize
+    may_stop[:] = not env_is_fast
+    for car in range(speed.shape[1] if env_is_fast else 0):
+        for env in range(len(speed)):
+            may_stop[env] |= _is_slow(speed[env, car], stopped_below)
+
+
 @kernel
 def _follow(
     ids: Array,
@@ -158,8 +180,10 @@ def _follow(
     lane: Array,
     car_lengths: Array,
     jam_of_car: Array,
+    may_jam: Array,
     place: Array,
     lists: Array,
+    may_stop: Array,
     table: Array,
     length: float,
     stopped_below: float,
@@ -168,20 +192,27 @@ def _follow(
     count: int,
 ) -> int:
     """Take each lane of each env in turn. A stopped car's place is lane * length + cell."""
+    _screen(speed, stopped_below, may_stop)
     for env in range(len(ids)):
-        jam_of, stopped = jam_of_car[env], 0
+        if not (may_stop[env] or may_jam[env]):
+            continue
+        jam_of, stopped, goes_on = jam_of_car[env], 0, False
         for car in range(ids.shape[1]):
-            is_slow = speed[env, car] < stopped_below if stopped_below else speed[env, car] == 0
-            is_slow &= ids[env, car] != ABSENT
-            jam_of[car] = jam_of[car] if is_slow else _NO_JAM
-            lists[0, stopped], stopped = car, stopped + is_slow
+            lists[0, u64(stopped)] = car
+            if _is_slow(speed[env, car], stopped_below) and ids[env, car] != ABSENT:
+                stopped, goes_on = stopped + 1, goes_on | (jam_of[car] != _NO_JAM)
+            else:
+                jam_of[car] = _NO_JAM
+        may_jam[env] = goes_on or stopped >= SMALLEST_JAM
+        if not may_jam[env]:
+            continue
         found, cars, first = lists[0, :stopped], lists[1, :stopped], 0
         for car in found:
             place[car] = lane[env, car] * length + position[env, car]
         _sort_by(place, found, cars)
         while first < stopped:
-            limit, end = (place[cars[first]] // length + 1) * length, first
-            while end < stopped and place[cars[end]] < limit:
+            end = first + 1
+            while end < stopped and lane[env, cars[end]] == lane[env, cars[first]]:
                 end += 1
             road = length, gap, car_lengths[env]
             count = _follow_lane(place, cars[first:end], jam_of, table, road, env, step, count)

@@ -6,7 +6,7 @@ import numpy as np
 
 from traffic_gym.analysis.jams import JamTracker
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import kernel
+from traffic_gym.engine.compiling.jit import i32, inlined, kernel
 from traffic_gym.engine.compiling.measures import LOW_TTC_SECONDS
 from traffic_gym.engine.task.cars import Cars
 from traffic_gym.engine.task.matching import carried_over
@@ -45,8 +45,10 @@ class _Comfort:
         if cars.id is not self._ids:
             self._ids, self._speed = cars.id, carried_over(self._speed, self._ids, cars.id, np.nan)
         self._steps += 1
-        this_step = np.zeros_like(self._totals)
-        _add_changes(self._speed.T, cars.speed.T, self._hard, this_step)
+        this_step = np.zeros(self._totals.shape)
+        by_car = cars.speed.dtype.kind == "i" and not cars.speed.flags.f_contiguous
+        add = _add_whole_changes if by_car else _add_changes
+        add(self._speed, cars.speed, self._hard, this_step)
         self._totals += this_step
 
     def by_episode(self) -> dict[str, Array]:
@@ -57,22 +59,44 @@ class _Comfort:
         return {"hard_braking": brakings / cars, "acceleration_sd": spread}
 
 
+@inlined
+def _change(
+    before: Array, speed: Array, env: int, car: int, hard: float
+) -> tuple[bool, float, bool]:
+    """Whether a car was there, its change of speed, and whether it was hard.
+
+    `before` is NaN for a car that is new or absent, and takes the new speed.
+    """
+    change = speed[env, car] - before[env, car]
+    before[env, car] = speed[env, car]
+    is_known = not np.isnan(change)
+    change = change if is_known else 0.0
+    return is_known, change, is_known & (change <= -hard)
+
+
 @kernel
 def _add_changes(before: Array, speed: Array, hard: float, totals: Array) -> None:
-    """Add each env's cars, their changes of speed, the squares of those, and the hard ones.
-
-    Speeds are (car, env). `before` is NaN for a car that is new or absent, and takes the new ones.
-    """
-    for car in range(len(speed)):
-        for env in range(speed.shape[1]):
-            change = speed[car, env] - before[car, env]
-            is_known = not np.isnan(change)
-            change = change if is_known else 0.0
-            totals[0, env] += is_known
+    """It runs in vectors if the env is the fast axis."""
+    for car in range(speed.shape[1]):
+        for env in range(len(speed)):
+            known, change, brakes = _change(before, speed, env, car, hard)
+            totals[0, env] += known
             totals[1, env] += change
             totals[2, env] += change * change
-            totals[3, env] += is_known & (change <= -hard)
-            before[car, env] = speed[car, env]
+            totals[3, env] += brakes
+
+
+@kernel
+def _add_whole_changes(before: Array, speed: Array, hard: float, totals: Array) -> None:
+    """The same in vectors of cars, since whole numbers add up alike in any order."""
+    for env in range(len(speed)):
+        cars = changes = squares = brakings = 0
+        for car in range(speed.shape[1]):
+            known, change, brakes = _change(before, speed, env, car, hard)
+            cars, changes = cars + known, changes + i32(change)
+            squares, brakings = squares + i32(change) * i32(change), brakings + brakes
+        totals[0, env], totals[1, env] = cars, changes
+        totals[2, env], totals[3, env] = squares, brakings
 
 
 class _Jams:

@@ -19,6 +19,7 @@ class Totals:
         self._by_kernel = type(batch.task).followed_by_kernel is not Task.followed_by_kernel
         self._of_cars: dict[str, Array] = {}
         self._followers: list[Follower] = []
+        self._viewed: object = None  # The state of which `_cars` holds views.
         self._sums = np.zeros((FIRST_METRIC + len(batch.task.metrics), batch.size))
 
     def see(self, batch: Batch, actions: Array, measures: Array) -> None:
@@ -40,8 +41,12 @@ class Totals:
         """With a block's spare envs, since only whole arrays are followed in vector loops."""
         task, state = self._task, batch.roads.state
         if "position" in task.car_arrays:  # Copying every array would take longer than the step.
-            moving = {name: task.by_env(getattr(state, name)) for name in task.car_arrays}
-            return Cars(**vars(self._first) | moving)
+            if state is not self._viewed:
+                moving = {name: task.by_env(getattr(state, name)) for name in task.car_arrays}
+                self._cars = Cars(**vars(self._first) | moving)
+                are_views = np.may_share_memory(self._cars.position, state.position)
+                self._viewed = state if are_views else None
+            return self._cars
         cars = task.cars(state)
         if task.has_slots:  # Most columns of an open road are padding.
             used = np.flatnonzero((cars.id != ABSENT).any(axis=0)).max(initial=0) + 1

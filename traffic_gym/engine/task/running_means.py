@@ -56,10 +56,10 @@ def _uneven() -> InputError:
 def _blend(
     values: Array, columns: Array, seconds: Array, step: float, before: Array, means: Array
 ) -> None:
-    for mean in range(len(columns)):
-        column, share = u64(columns[mean]), f32(1)
-        for row in range(len(values)):
-            if row < len(seconds):
-                share = min(step / seconds[row, mean], f32(1))
-            value, last = values[row, column], before[row, mean]
+    for row in range(len(values)):
+        for mean in range(len(columns)):
+            means[row, mean] = values[row, u64(columns[mean])]
+        own = seconds[min(row, len(seconds) - 1)]
+        for mean in range(len(columns)):
+            value, last, share = means[row, mean], before[row, mean], min(step / own[mean], f32(1))
             means[row, mean] = value if last != last else last + (value - last) * share
