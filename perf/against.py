@@ -1,4 +1,4 @@
-"""The envs' speed as a share of another checkout's. Each runs in its own process, in turns."""
+"""The speed of the envs and of `evaluate` over another checkout's, in turns, a process each."""
 
 import json
 import os
@@ -13,15 +13,17 @@ from perf.commands import THIS_CHECKOUT, environment
 from perf.report import Row
 from perf.stepper import Stepper
 from perf.targets import THROUGHPUT
-from perf.timing import ENVS, side_by_side
+from perf.timing import ENVS, EPISODES, side_by_side
 from traffic_gym.engine.task.registry import env_id
 
-_STEPS, _SINGLE_STEPS = 1001, 50_000
+Case = tuple[str, int, dict[str, Any] | None]  # The task, and what `stepper` takes.
+_STEPS, _SINGLE_STEPS, _EVALUATIONS = 1001, 50_000, 4
 _NO_WORSE = 0.97  # A checkout differs from itself by about this much.
 
 
 class _InCheckout(Stepper):
-    def __init__(self, checkout: Path, task: str, envs: int, fields: dict[str, Any]) -> None:
+    def __init__(self, checkout: Path, case: Case) -> None:
+        task, envs, fields = case
         self.envs = envs or 1
         self._process: Any = subprocess.Popen(
             [sys.executable, "-m", "perf.stepper", json.dumps([env_id(task), envs, fields])],
@@ -31,7 +33,7 @@ class _InCheckout(Stepper):
             # With -m, the working folder would come first on the path.
             env={**environment(checkout, THIS_CHECKOUT), "PYTHONSAFEPATH": "1"},
         )
-        if "threads" not in fields and hasattr(os, "sched_setaffinity"):
+        if "threads" not in (fields or ()) and hasattr(os, "sched_setaffinity"):
             # Both on one core: on a shared machine, two cores are not equally fast.
             os.sched_setaffinity(self._process.pid, {min(os.sched_getaffinity(0))})
         self.seconds(1)
@@ -45,15 +47,20 @@ class _InCheckout(Stepper):
 
 
 def rows(other: Path, rounds: int) -> Iterator[Row]:
-    cases: dict[str, tuple[str, int, dict[str, Any]]] = {t: (t, ENVS, {}) for t in THROUGHPUT}
-    cases["One PaceCar env"] = "PaceCar", 0, {}
-    cases["Motorway on two threads"] = "Motorway", ENVS, {"threads": 2}
-    for what, case in cases.items():
-        with (
-            closing(_InCheckout(THIS_CHECKOUT, *case)) as ours,
-            closing(_InCheckout(other, *case)) as theirs,
-        ):
-            steps = _STEPS if case[1] else _SINGLE_STEPS
-            rate, yardstick = side_by_side(ours, theirs, steps, rounds)
-        share = rate / yardstick
-        yield f"{what}, over the other's", f"{share:.2f}", str(_NO_WORSE), share >= _NO_WORSE
+    for task in (*THROUGHPUT, "RingRoad", "SmallRing"):
+        yield _row(task, other, (task, ENVS, {}), _STEPS, rounds)
+    yield _row("One PaceCar env", other, ("PaceCar", 0, {}), _SINGLE_STEPS, rounds)
+    on_two = "Motorway", ENVS, {"threads": 2}
+    yield _row("Motorway on two threads", other, on_two, _STEPS, rounds)
+    for task in ("PaceCar", "RingRoad", "Motorway", "Merge"):
+        yield _row(f"evaluate on {task}", other, (task, EPISODES, None), _EVALUATIONS, rounds)
+
+
+def _row(what: str, other: Path, case: Case, steps: int, rounds: int) -> Row:
+    with (
+        closing(_InCheckout(THIS_CHECKOUT, case)) as ours,
+        closing(_InCheckout(other, case)) as theirs,
+    ):
+        rate, yardstick = side_by_side(ours, theirs, steps, rounds)
+    share = rate / yardstick
+    return f"{what}, over the other's", f"{share:.2f}", str(_NO_WORSE), share >= _NO_WORSE

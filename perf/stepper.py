@@ -1,4 +1,4 @@
-"""Timing an env's public `step`. It uses nothing that an earlier release lacks."""
+"""Timing an env's public `step`, or `evaluate`. It uses nothing that an earlier release lacks."""
 
 import json
 import sys
@@ -37,6 +37,20 @@ class Stepper:
         return time.perf_counter() - started
 
 
+class Evaluator(Stepper):
+    """Its step is a whole `evaluate` of the task's `pretrained`."""
+
+    def __init__(self, env_id: str, episodes: int) -> None:
+        self.envs, self._env_id = episodes, env_id
+        self.seconds(1)
+
+    def seconds(self, steps: int) -> float:
+        started = time.perf_counter()
+        for _ in range(steps):
+            traffic_gym.evaluate(self._env_id, "pretrained", self.envs)
+        return time.perf_counter() - started
+
+
 def _gentle(traffic: traffic_gym.Traffic) -> Any:
     braking = np.maximum(traffic.last_speed - traffic.speed, 0)
     return traffic.reward - 0.1 * (braking**2).mean(axis=1)
@@ -46,10 +60,16 @@ def register_gentle() -> None:
     traffic_gym.register("Gentle", base="PaceCar", reward=_gentle)
 
 
-def _serve(env_id: str, envs: int, fields: dict[str, Any]) -> None:
-    """Read counts of steps, and answer with their seconds. With no `envs`, it is a single env."""
+def _serve(env_id: str, envs: int, fields: dict[str, Any] | None) -> None:
+    """Read counts of steps, and answer with their seconds.
+
+    With no `envs`, it is a single env. With None for `fields`, it is an `Evaluator`.
+    """
     register_gentle()
-    stepper = Stepper(gym.make_vec(env_id, envs, **fields) if envs else gym.make(env_id, **fields))
+    if fields is None:
+        stepper: Stepper = Evaluator(env_id, envs)
+    else:
+        stepper = Stepper(gym.make_vec(env_id, envs, **fields) if envs else gym.make(env_id))
     for line in sys.stdin:
         print(stepper.seconds(int(line)), flush=True)
 

@@ -9,7 +9,7 @@ import gymnasium as gym
 from perf.stepper import Stepper
 from traffic_gym.engine.task.registry import TASKS, env_id
 
-ENVS = 4096
+ENVS, EPISODES = 4096, 200
 SHIPPED = tuple(TASKS)
 
 
