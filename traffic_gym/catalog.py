@@ -96,6 +96,7 @@ CATALOG = (
     Row("Convoy", "convoy", "Convoy"),
     Row("Freeway", "convoy", "Freeway", ("pretrained", "one-lane")),
 )
+TRAINED = tuple(dict.fromkeys(name for row in CATALOG for name in row.weights))
 
 
 def weights_file(task: str, baseline: str = "pretrained") -> Path:

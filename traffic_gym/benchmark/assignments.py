@@ -7,6 +7,7 @@ from traffic_gym import baselines
 from traffic_gym.baselines.rule_policy import offered
 from traffic_gym.benchmark.entries import Run
 from traffic_gym.benchmark.suite import MAIN, OWN, Case, Suite
+from traffic_gym.catalog import TRAINED
 from traffic_gym.engine.stepping.slots import SlotsRanOut
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument
@@ -18,7 +19,7 @@ from traffic_gym.policies.loading import load_asked
 _SINCE_ROBUST = ("tuned", "local", "pi-saturation", "tuned-pi-saturation", "SmallRing generalist")
 _SINCE_V2 = ("robust", *_SINCE_ROBUST)
 _LATER = {"v1": _SINCE_V2, "v2": _SINCE_V2, "robust": _SINCE_ROBUST}
-_IN_EVERY_CASE = (*baselines.COMMON, "local", "one-lane")
+_IN_EVERY_CASE = (*baselines.COMMON, *TRAINED)
 
 
 class Starter(NamedTuple):

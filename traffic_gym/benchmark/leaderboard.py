@@ -17,6 +17,7 @@ from traffic_gym.benchmark.tables import (
     scores_gain,
     summaries,
 )
+from traffic_gym.catalog import TRAINED
 from traffic_gym.engine.recording.trace import headline_label
 from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.evaluation.reference import UNDISTURBED
@@ -29,7 +30,6 @@ include the variance between training runs. Minutes are the median time to train
 """
 _OPEN = """A case is open while neither a trained entry nor any weights that ship beat both
 `published` and `{}` with a paired interval above zero."""
-_WEIGHTS = ("pretrained", "generalist", "robust", "local", "one-lane")
 _HEADER = ["Case and measure", "Policy", "Result", "Score", "Runs", "Minutes", "Training"]
 
 
@@ -77,7 +77,7 @@ def _is_open(case: Data) -> bool:
         return all((gain["low"] or 0) > 0 for gain in gains if gain)
 
     rows = case["policies"].items()
-    trained = {*entries_of(case), *_WEIGHTS} - {"tuned"}
+    trained = {*entries_of(case), *TRAINED} - {"tuned"}
     return not any(wins(row) for who, row in rows if who in trained)
 
 
