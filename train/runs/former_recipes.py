@@ -20,6 +20,8 @@ _FORMER: dict[Path, dict[str, Any]] = {
         "checkpoints": 10,
         "validation_episodes": 64,
     },
+    _RECIPES / "Merge.toml": {"steps": 600_000_000},
+    _RECIPES / "SmallRing.toml": {"steps": 100_000_000},
 }
 
 

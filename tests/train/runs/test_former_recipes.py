@@ -23,6 +23,8 @@ def swept(name, folder, **settings):
         ("PaceCar-batch-ppo-seed0-a7a47457", {"steps": 1000}),
         ("Bottleneck-batch-ppo-seed0-145d11e3", {}),
         ("Cooperative-batch-ppo-seed0-a46fd393", {}),
+        ("Merge-cem-seed0-ace33d04", {}),
+        ("SmallRing-cem-seed0-c798b983", {}),
     ],
 )
 def test_a_job_of_a_former_recipe_is_kept(name, recipe, tmp_path):
