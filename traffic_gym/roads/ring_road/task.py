@@ -31,7 +31,7 @@ _MODELS = {
 }
 _LOCAL_FOLLOWERS = 4
 _WIDEST = 64  # Envs in a block. Its arrays of float64 then stay in the cache.
-_ONE_BLOCK = 256  # Up to here, narrow blocks would lose more to their spare envs.
+_ONE_BLOCK = 25_000  # Up to this many cars in all, narrow blocks would lose more to spare envs.
 _JAM_SPACING = 15.0  # Slow cars whose fronts are closer than this are in one jam.
 
 
@@ -97,8 +97,12 @@ class RingRoad(BlockedTask[RingRoadConfig]):
     def hint_for_actions(self, count: int) -> str:
         return f" Give it levels={count - 1}." if count > 1 else ""
 
+    def _block_shape(self, envs: int) -> tuple[int, int]:
+        is_small = envs <= 4 * _WIDEST and envs * self.config.cars <= _ONE_BLOCK
+        return block_shape(envs, envs if is_small else _WIDEST)
+
     def new_state(self, envs: int, zeros: Zeros) -> Rings:
-        blocks, width = _block_shape(envs)
+        blocks, width = self._block_shape(envs)
         cars, traits = self.config.cars, len(rules.TRAITS) * (self.config.model == "idm")
         per_car = blocks, cars, width
         return Rings(
@@ -113,7 +117,7 @@ class RingRoad(BlockedTask[RingRoadConfig]):
         )
 
     def new_scratch(self, envs: int, zeros: Zeros) -> Scratch:
-        width = _block_shape(envs)[1]
+        width = self._block_shape(envs)[1]
         per_car = self.config.cars, width
         return Scratch(
             salts=zeros((2, width), np.uint32),
@@ -184,7 +188,3 @@ class SmallRing(RingRoad):
     """One car smooths the 22-car ring of Flow, seeing only its neighbours."""
 
     config_class = SmallRingConfig
-
-
-def _block_shape(envs: int) -> tuple[int, int]:
-    return block_shape(envs, envs if envs <= _ONE_BLOCK else _WIDEST)
