@@ -4,7 +4,7 @@ import argparse
 import io
 import json
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,8 @@ _DOCS = Path(__file__).parents[1] / "docs"
 RESULTS, PICTURES = _DOCS / "results" / "checks", _DOCS / "pictures"
 FORMAT = 1
 Rows = dict[str, dict[str, Any]]  # By row and column, a number, a text or intervals by metric.
-Part = Callable[[str | None], Rows | None]  # It takes a policy in place of the shipped one.
+Table = list[Sequence[str]]  # As the manual shows it, with the heading first.
+Part = Callable[[str | None], Rows | Table | None]  # It takes a policy in place of the shipped one.
 
 
 def intervals(result: Evaluation, *metrics: str) -> dict[str, list[float]]:
@@ -58,6 +59,6 @@ def run_parts(module: str, parts: Mapping[str, Part]) -> None:
             store(name, f"python -m {module} {name}", rows)
 
 
-def store(name: str, command: str, rows: Rows) -> None:
+def store(name: str, command: str, rows: Rows | Table) -> None:
     content = json.loads(json_text({"format": FORMAT, "command": command, "rows": rows}))
     write_files({RESULTS / f"{name}.json": json.dumps(content) + "\n"})

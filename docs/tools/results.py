@@ -201,10 +201,26 @@ def coverage(over: str) -> Rows:
     yield from ((name, *(cell(*pair) for pair in row.values())) for name, row in rows.items())
 
 
+def stored(name: str) -> Rows:
+    """A table that was stored as it is shown."""
+    yield from _rows(name)
+
+
+def model() -> Rows:
+    differences = [ring["difference"] for ring in _rows("sumo-model").values()]
+    yield "Rings", "Mean difference in flow", "Largest difference"
+    yield str(len(differences)), f"{mean(differences):.1%}", f"{max(differences):.1%}"
+
+
+def speed() -> Rows:
+    seconds = dict(_rows("speed-training"))
+    yield from ((*row, seconds[row[0]]) for row in _rows("speed-tasks"))
+
+
 TABLES: dict[str, Callable[..., Rows]] = {
     table.__name__.replace("_", "-"): table
     for table in (
         *(results, headlines, learning, sumo, schedules, drawn, lengths, robust),
-        *(drives, other_drives, drives_in_sumo, generalists, coverage),
+        *(drives, other_drives, drives_in_sumo, generalists, coverage, stored, model, speed),
     )
 }
