@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 import traffic_gym
-from checks.stored import Rows, run_parts, save_picture
+from checks.stored import Rows, Table, run_parts, save_picture
 from checks.sumo_rings import EPISODES, drawn_idm_ring, uniform_flow
 from perf import generalist
+from perf.targets import DISTURBED
 from traffic_gym import baselines, plots, sumo
 from traffic_gym.catalog import CATALOG
+from traffic_gym.engine.making.making import make_task
 from traffic_gym.plots.canvas import panels
 from traffic_gym.sumo.choosing import choose_road
 
-DISTURBED: dict[str, Any] = {"sensor_noise": 0.1, "sensor_delay": 2, "compliance": 0.9}
 _METRICS = {"Merge": "return"}
 _DRAWN, _UNSEEN = 24, 10_000  # The recipes were chosen on seeds from 0.
 # A lattice's episodes vary by a tenth, and the IDM's hardly at all.
@@ -126,6 +127,15 @@ def robust(policy: str | None) -> Rows:
     return rows
 
 
+def open_road(_: str | None) -> Table:
+    """How far the warm-up's cars lower `b-f`'s reward in an episode of the usual length."""
+    table: Table = [("`horizon`", "Reward a step of `b-f`")]
+    for horizon in (make_task("OpenRoad", {}).config.horizon, 10_000):
+        total = traffic_gym.evaluate("OpenRoad", "b-f", horizon=horizon)["return"].mean
+        table.append((str(horizon), f"{total / horizon:.3f}"))
+    return table
+
+
 if __name__ == "__main__":
-    parts = drawn, drawn_local, lengths, lengths_in_sumo, generalists, robust
+    parts = drawn, drawn_local, lengths, lengths_in_sumo, generalists, robust, open_road
     run_parts("checks.agents", {f"agents-{p.__name__.replace('_', '-')}": p for p in parts})

@@ -3,10 +3,9 @@
 import argparse
 import sys
 
-from perf import against, convoy, peers, ring_road, scaling, targets
+from perf import against, convoy, overview, peers, ring_road, scaling, targets
 from perf.commands import other_checkout
-from perf.report import print_machine, print_rows
-from traffic_gym.storage.tables import markdown_table
+from perf.report import STORE_HELP, Report
 
 _MEASUREMENTS = (
     targets.throughput,
@@ -15,31 +14,44 @@ _MEASUREMENTS = (
     ring_road.beside_sumo,
     convoy.beside_sumo,
     convoy.growth,
+    targets.evaluation,
     targets.single_env,
     targets.two_threads,
     targets.share_of_training,
     targets.start_up,
     targets.memory,
+    scaling.million_cells,
 )
+_PARTS = ("tasks", "targets", "scaling")
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m perf", description=__doc__)
     parser.add_argument("--rounds", type=int, default=5, help="repeats behind each median")
     parser.add_argument(
-        "--against", type=other_checkout, metavar="CHECKOUT", help="only compare the envs with it"
+        "--against", type=other_checkout, metavar="CHECKOUT", help="only compare with it"
     )
+    parser.add_argument("--only", choices=_PARTS, nargs="+", default=_PARTS)
+    parser.add_argument("--store", action="store_true", help=STORE_HELP)
     arguments = parser.parse_args()
-    rounds = max(arguments.rounds, 1)
-    print_machine()
+    rounds, parts = max(arguments.rounds, 1), arguments.only
+    report = Report("python -m perf --store" if arguments.store else None)
     if arguments.against:
-        return print_rows(against.rows(arguments.against, rounds))
-    status = print_rows(row for measure in _MEASUREMENTS for row in measure(rounds))
-    print("Factor on time / on memory:\n")
-    print(markdown_table(scaling.HEADER, scaling.rows(rounds)))
-    print(f"One ring of a million cells and 150,000 cars: {scaling.million_cells(rounds)}\n")
-    print(markdown_table(peers.HEADER, peers.rows(rounds)))
-    return status
+        report.targets(against.rows(arguments.against, rounds))
+        return report.missed
+    if "tasks" in parts:
+        rates = peers.rates(rounds)
+        report.table("speed-peers", peers.HEADER, ((n, f"{r:,.0f}") for n, r in rates.items()))
+        fastest = max(rates, key=rates.__getitem__, default=None)
+        report.table("speed-tasks", overview.HEADER, overview.rows(fastest, min(rounds, 3)))
+    if "targets" in parts:
+        report.targets((row for measure in _MEASUREMENTS for row in measure(rounds)), "speed-more")
+    if "scaling" in parts:
+        times, memory = zip(*scaling.rows(rounds), strict=True)
+        print("The factor on time, and then on memory:\n")
+        report.table("speed-scaling-time", scaling.HEADER, times)
+        report.table("speed-scaling-memory", scaling.HEADER, memory)
+    return report.missed
 
 
 if __name__ == "__main__":

@@ -1,65 +1,40 @@
 """The speed of the envs and of `evaluate` over another checkout's, in turns, a process each."""
 
-import json
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
-from typing import Any
 
-from perf.commands import THIS_CHECKOUT, environment
+from perf.commands import THIS_CHECKOUT
+from perf.process import Case, InProcess, has_avx512, on_one_core
 from perf.report import Row
-from perf.stepper import Stepper
-from perf.targets import THROUGHPUT
+from perf.targets import DISTURBED, THROUGHPUT
 from perf.timing import ENVS, EPISODES, side_by_side
-from traffic_gym.engine.task.registry import env_id
 
-Case = tuple[str, int, dict[str, Any] | None]  # The task, and what `stepper` takes.
 _STEPS, _SINGLE_STEPS, _EVALUATIONS = 1001, 50_000, 4
 _NO_WORSE = 0.97  # A checkout differs from itself by about this much.
-
-
-class _InCheckout(Stepper):
-    def __init__(self, checkout: Path, case: Case) -> None:
-        task, envs, fields = case
-        self.envs = envs or 1
-        self._process: Any = subprocess.Popen(
-            [sys.executable, "-m", "perf.stepper", json.dumps([env_id(task), envs, fields])],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-            # With -m, the working folder would come first on the path.
-            env={**environment(checkout, THIS_CHECKOUT), "PYTHONSAFEPATH": "1"},
-        )
-        if "threads" not in (fields or ()) and hasattr(os, "sched_setaffinity"):
-            # Both on one core: on a shared machine, two cores are not equally fast.
-            os.sched_setaffinity(self._process.pid, {min(os.sched_getaffinity(0))})
-        self.seconds(1)
-
-    def seconds(self, steps: int) -> float:
-        print(steps, file=self._process.stdin, flush=True)
-        return float(self._process.stdout.readline() or sys.exit("That env could not be run."))
-
-    def close(self) -> None:
-        self._process.communicate()
+_CASES: dict[str, tuple[Case, int]] = {
+    **{task: ((task, ENVS, {}), _STEPS) for task in (*THROUGHPUT, "RingRoad", "SmallRing")},
+    "PaceCar, disturbed": (("PaceCar", ENVS, DISTURBED), _STEPS),
+    "One PaceCar env": (("PaceCar", 0, {}), _SINGLE_STEPS),
+    "Motorway on two threads": (("Motorway", ENVS, {"threads": 2}), _STEPS),
+    **{
+        f"evaluate on {task}": ((task, EPISODES, None), _EVALUATIONS)
+        for task in ("PaceCar", "RingRoad", "Motorway", "Merge")
+    },
+}
 
 
 def rows(other: Path, rounds: int) -> Iterator[Row]:
-    for task in (*THROUGHPUT, "RingRoad", "SmallRing"):
-        yield _row(task, other, (task, ENVS, {}), _STEPS, rounds)
-    yield _row("One PaceCar env", other, ("PaceCar", 0, {}), _SINGLE_STEPS, rounds)
-    on_two = "Motorway", ENVS, {"threads": 2}
-    yield _row("Motorway on two threads", other, on_two, _STEPS, rounds)
-    for task in ("PaceCar", "RingRoad", "Motorway", "Merge"):
-        yield _row(f"evaluate on {task}", other, (task, EPISODES, None), _EVALUATIONS, rounds)
+    for avx2 in (False, True) if has_avx512() else (False,):
+        for what, (case, steps) in _CASES.items():
+            yield _row(what + ", with AVX2" * avx2, other, case, steps, rounds, avx2)
 
 
-def _row(what: str, other: Path, case: Case, steps: int, rounds: int) -> Row:
+def _row(what: str, other: Path, case: Case, steps: int, rounds: int, avx2: bool) -> Row:
     with (
-        closing(_InCheckout(THIS_CHECKOUT, case)) as ours,
-        closing(_InCheckout(other, case)) as theirs,
+        nullcontext() if "threads" in (case[2] or ()) else on_one_core(),
+        closing(InProcess(THIS_CHECKOUT, case, avx2)) as ours,
+        closing(InProcess(other, case, avx2)) as theirs,
     ):
         rate, yardstick = side_by_side(ours, theirs, steps, rounds)
     share = rate / yardstick

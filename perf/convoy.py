@@ -42,10 +42,12 @@ def beside_sumo(rounds: int) -> Iterator[Row]:
         ours = vector(task, _BATCH)
         rate, other = side_by_side(ours, _BareSumo(task), _STEPS, rounds)
         Session.close()
-        cars = ours.env.config.cars
-        ratio = f"{rate / other:.0f} times {other * cars / 1e6:.2f} M"
-        measured = f"{rate * cars / 1e6:.0f} M car updates/s = {ratio}"
-        yield f"{task} over bare libsumo", measured, str(target), rate >= target * other
+        yield (
+            f"{task} over bare libsumo on the same road",
+            f"{rate / other:.0f}",
+            str(target),
+            rate >= target * other,
+        )
 
 
 def growth(rounds: int) -> Iterator[Row]:
@@ -60,5 +62,5 @@ def growth(rounds: int) -> Iterator[Row]:
     vector("Convoy", ENVS, drive=(times, 20 + np.sin(times / 10)))
     megabytes = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
-    what = f"{ENVS} Convoy envs behind an hour's drive"
-    yield what, f"{megabytes:.0f} MB", f"under {_MOST_MEGABYTES}", megabytes < _MOST_MEGABYTES
+    what = f"Megabytes that {ENVS} Convoy envs add, behind an hour's drive"
+    yield what, f"{megabytes:.0f}", f"under {_MOST_MEGABYTES}", megabytes < _MOST_MEGABYTES

@@ -1,28 +1,50 @@
-"""Printing measurements beside their targets, as Markdown."""
+"""Printing measurements as Markdown, and storing them for the manual."""
 
 import os
 import platform
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib import metadata
 
+from checks.stored import Table, store
 from traffic_gym.storage.tables import markdown_table
 
 Row = tuple[str, str, str, bool | None]  # What, measured, target, met.
+STORE_HELP = "write the results into docs/results/, for make tables"
 _VERDICTS = {True: "yes", False: "NO", None: ""}
 
 
-def print_machine() -> None:
-    versions = ", ".join(f"{n} {metadata.version(n)}" for n in ("gymnasium", "numba", "numpy"))
-    machine = f"{platform.machine()}, {os.cpu_count()} cores"
-    print(f"{machine}, Python {platform.python_version()}, {versions}\n")
+class Report:
+    """With the `command` that made them, the tables that have a name are also stored."""
+
+    def __init__(self, command: str | None = None) -> None:
+        self._command, self.missed = command, False
+        packages = ("gymnasium", "numba", "numpy")
+        versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
+        machine = f"{platform.machine()}, {os.cpu_count()} cores"
+        print(f"{machine}, Python {platform.python_version()}, {versions}\n")
+
+    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+        self._store(name, [header, *_printed(header, rows)])
+
+    def targets(self, rows: Iterable[Row], name: str = "") -> None:
+        """The manual gets the figures without their targets."""
+        header = ("What", "Measured", "Target", "Met")
+        cells = ((*row[:3], _VERDICTS[None if row[3] is None else bool(row[3])]) for row in rows)
+        printed = _printed(header, cells)
+        self.missed |= any(row[3] == _VERDICTS[False] for row in printed)
+        self._store(name, [row[:2] for row in (header, *printed)])
+
+    def _store(self, name: str, table: Table) -> None:
+        if name and self._command:
+            store(name, self._command, table)
 
 
-def print_rows(rows: Iterable[Row]) -> int:
-    """Print each row as it is measured. Returns 1 if a target is missed."""
-    print(markdown_table(("What", "Measured", "Target", "Met"), []), end="")
-    missed = False
-    for *cells, met in rows:
-        print(f"| {' | '.join(cells)} | {_VERDICTS[met]} |", flush=True)
-        missed |= met is not None and not met
+def _printed(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+    """Print each row as it is measured."""
+    print(markdown_table(header, []), end="")
+    table = []
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)
+        table.append(row)
     print()
-    return int(missed)
+    return table

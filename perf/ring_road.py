@@ -37,8 +37,13 @@ def beside_sumo(rounds: int) -> Iterator[Row]:
     episode = ours.env.config.horizon + 1  # With its autoreset and warm-up, which do not count.
     rate, other = side_by_side(ours, theirs, episode, rounds)
     theirs.env.close()
-    measured = f"{rate / 1e6:.1f} M simulated s/s = {rate / other:.0f} times {other / 1e3:.1f} k"
-    yield "SmallRing over bare libsumo", measured, f"{_TIMES_SUMO}", rate >= _TIMES_SUMO * other
+    measured = f"{rate / other:.0f}"
+    yield (
+        "SmallRing over bare libsumo on the same road",
+        measured,
+        f"{_TIMES_SUMO}",
+        rate >= _TIMES_SUMO * other,
+    )
 
 
 def lattices(rounds: int) -> Iterator[Row]:
@@ -47,6 +52,5 @@ def lattices(rounds: int) -> Iterator[Row]:
         ours = vector("RingRoad", drivers=drivers)
         rate, yardstick = side_by_side(ours, cartpole, ours.env.config.horizon + 1, rounds)
         rate *= ours.env.config.cars
-        ratio = f"{rate / yardstick:.2f} C of {yardstick / 1e6:.1f} M"
-        measured = f"{rate / 1e6:.1f} M car updates/s = {ratio}"
-        yield f"RingRoad, {drivers}", measured, f"{_CARTPOLES} C", rate >= _CARTPOLES * yardstick
+        what = f"RingRoad with `{drivers}`, car updates over CartPole's steps"
+        yield what, f"{rate / yardstick:.2f}", str(_CARTPOLES), rate >= _CARTPOLES * yardstick

@@ -4,6 +4,7 @@ import tracemalloc
 from collections.abc import Iterator
 from typing import Any
 
+from perf.report import Row
 from perf.timing import SHIPPED, median_of, vector
 from traffic_gym.engine.making.making import make_task
 
@@ -28,15 +29,14 @@ def _grown(task: str, factor: int, names: tuple[str, ...]) -> dict[str, Any]:
     if make_task(task, {}).has_slots:  # Its cars have to drive in.
         names = (*names, "warmup", "ramp_start")
     fields = {n: config[n] * factor for n in names if isinstance(config.get(n), int | float)}
-    return {**fields, "horizon": 10**6}
+    return {**fields, "horizon": 10**4}
 
 
-def rows(rounds: int) -> Iterator[list[str]]:
-    """Each cell is the factor on time / on memory."""
+def rows(rounds: int) -> Iterator[list[list[str]]]:
+    """For each task, a row of the factors on time, and one of those on memory."""
     for task in SHIPPED:
-        envs = (
-            _ENVS // 8 if make_task(task, {}).has_slots else _ENVS
-        )  # Filling long roads takes a while.
+        is_slow = make_task(task, {}).has_slots or task == "Freeway"
+        envs = _ENVS // 8 if is_slow else _ENVS
         usual = _grown(task, 1, ())
         vector(task, 1)  # Compiled before memory is traced.
         base = _cost(task, usual, envs, _STEPS, 5 * rounds)
@@ -47,10 +47,11 @@ def rows(rounds: int) -> Iterator[list[str]]:
         if make_task(task, {}).scenery.periodic:
             cases.append((_grown(task, 100, ("length",)), envs, _STEPS))
         costs = [_cost(task, *case, rounds) for case in cases]
-        cells = [f"{seconds / base[0]:.1f} / {peak / base[1]:.1f}" for seconds, peak in costs]
-        yield [task, *cells, ""][: len(HEADER)]
+        factors = ([f"{cost[kind] / base[kind]:.1f}" for cost in costs] for kind in range(2))
+        yield [[task, *cells, ""][: len(HEADER)] for cells in factors]
 
 
-def million_cells(rounds: int) -> str:
+def million_cells(rounds: int) -> Iterator[Row]:
     ring = vector("PaceCar", 1, length=10**6, cars=150_000)
-    return f"{median_of(lambda: 100 / ring.seconds(100), rounds):.0f} steps/s"
+    rate = median_of(lambda: 100 / ring.seconds(100), rounds)
+    yield "One ring of a million cells and 150,000 cars, steps a second", f"{rate:.0f}", "", None

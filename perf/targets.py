@@ -14,8 +14,8 @@ import gymnasium as gym
 
 from perf import parallel
 from perf.report import Row
-from perf.stepper import Stepper, register_gentle
-from perf.timing import ENVS, SHIPPED, side_by_side, vector
+from perf.stepper import Evaluator, Stepper, register_gentle
+from perf.timing import ENVS, EPISODES, SHIPPED, in_turns, mean_cars, side_by_side, vector
 from traffic_gym.engine.task.registry import TASKS, env_id
 
 # In CartPole's steps a second, and whether a step counts once for each car.
@@ -29,6 +29,8 @@ THROUGHPUT = {
     "Merge": (2, True),
     "Gentle": (0.5, False),
 }
+DISTURBED: dict[str, Any] = {"sensor_noise": 0.1, "sensor_delay": 2, "compliance": 0.9}
+_EVALUATIONS, _MOST_FOR_EVALUATE = 3, {"Convoy": 2, "Freeway": 2}
 
 
 def throughput(rounds: int) -> Iterator[Row]:
@@ -38,39 +40,43 @@ def throughput(rounds: int) -> Iterator[Row]:
         ours = vector(task)
         episode = ours.env.config.horizon + 1  # With its autoreset and warm-up.
         rate, yardstick = side_by_side(ours, cartpole, episode, rounds)
-        rate *= _mean_cars(task) if per_car else 1
-        measured = f"{rate / 1e6:.1f} M {'car updates' if per_car else 'steps'}/s"
-        ratio = f"{rate / yardstick:.2f} C of {yardstick / 1e6:.1f} M"
-        yield task, f"{measured} = {ratio}", f"{target} C", rate >= target * yardstick
+        rate *= mean_cars(task) if per_car else 1
+        what = f"{task}, {'car updates' if per_car else 'steps'} over CartPole's steps"
+        yield what, f"{rate / yardstick:.2f}", str(target), rate >= target * yardstick
+
+
+def evaluation(rounds: int) -> Iterator[Row]:
+    for task in ("PaceCar", "RingRoad", "Motorway", "Convoy", "Freeway"):
+        envs, evaluator = vector(task, EPISODES), Evaluator(task, EPISODES)
+        steps = envs.env.config.horizon + 1
+        stepped, evaluated = in_turns({envs: _EVALUATIONS * steps, evaluator: _EVALUATIONS}, rounds)
+        factor, most = stepped / steps / evaluated, _MOST_FOR_EVALUATE.get(task)
+        what = f"{task}, the time of `evaluate` over that of stepping its envs"
+        yield (
+            what,
+            f"{factor:.1f}",
+            f"at most {most}" if most else "",
+            factor <= most if most else None,
+        )
 
 
 def disturbed(rounds: int) -> Iterator[Row]:
-    ours = vector("PaceCar", sensor_noise=0.1, sensor_delay=2, compliance=0.9)
+    ours = vector("PaceCar", **DISTURBED)
     rate, clean = side_by_side(ours, vector("PaceCar"), ours.env.config.horizon + 1, rounds)
     what = "PaceCar with noise, delay and partial compliance, over PaceCar"
     yield what, f"{rate / clean:.2f}", "0.25", rate >= 0.25 * clean
 
 
-def _mean_cars(task: str) -> float:
-    """Cars on the road over an episode of random actions. Warm-up steps are not counted."""
-    small, counts = vector(task, 32), []
-    for _ in range(small.env.config.horizon - 1):
-        small.seconds(1)
-        counts.append((small.env.cars().id >= 0).sum() / small.envs)
-    return sum(counts) / len(counts)
-
-
 def single_env(rounds: int) -> Iterator[Row]:
     ours, theirs = (Stepper(gym.make(name)) for name in (env_id("PaceCar"), "CartPole-v1"))
     rate, other = side_by_side(ours, theirs, 50_000, rounds)
-    measured = f"{rate / 1e3:.0f} k steps/s = {rate / other:.2f} CartPoles of {other / 1e3:.0f} k"
-    yield "One PaceCar env", measured, "1", rate >= other
+    yield "One PaceCar env, steps over one CartPole's", f"{rate / other:.2f}", "1", rate >= other
 
 
 def two_threads(rounds: int) -> Iterator[Row]:
     threads, processes = parallel.gains(rounds)
     yield "Motorway, two threads over one", f"{threads:.2f}", "1.6", threads >= 1.6
-    yield "Two separate processes over one: what the machine allows", f"{processes:.2f}", "", None
+    yield "Motorway, two separate processes over one", f"{processes:.2f}", "", None
 
 
 def share_of_training(rounds: int) -> Iterator[Row]:
@@ -90,8 +96,8 @@ def share_of_training(rounds: int) -> Iterator[Row]:
         learner.learn(lambda steps: None)
         share = sum(inside) / (time.perf_counter() - started)
     yield (
-        "Env and adapter in SB3's PPO on PaceCar",
-        f"{share:.1%} of the time",
+        "The share of the env and its adapter in the time of SB3's PPO on PaceCar",
+        f"{share:.1%}",
         "under 10%",
         share < 0.1,
     )
@@ -122,8 +128,16 @@ def start_up(rounds: int) -> Iterator[Row]:
             cold[task], *later = (_in_new_process(code, NUMBA_CACHE_DIR=cache)[0] for _ in range(4))
         warm[task] = sorted(later)[1]
     for name, times, limit in (("warm", warm, 2), ("cold", cold, 15)):
-        measured = f"{min(times.values()):.1f} to {max(times.values()):.1f} s, by road"
-        yield f"First step, {name} cache", measured, f"under {limit} s", max(times.values()) < limit
+        slowest = max(times, key=times.__getitem__)
+        what = f"Seconds to the first step with a {name} cache, on"
+        yield f"{what} PaceCar", f"{times['PaceCar']:.1f}", "", None
+        seconds = times[slowest]
+        yield (
+            f"{what} the slowest road ({slowest})",
+            f"{seconds:.1f}",
+            f"under {limit}",
+            seconds < limit,
+        )
 
 
 def memory(rounds: int) -> Iterator[Row]:
@@ -142,5 +156,5 @@ def play(envs):
 print(-play(1) + play({ENVS}))"""
         added[task] = int(_in_new_process(code)[1]) * 1024 / 1e6
     most = max(added, key=added.__getitem__)
-    measured = f"at most {added[most]:.0f} MB ({most})"
-    yield "Peak memory added by 4096 envs", measured, "under 300 MB", added[most] < 300
+    what = f"Megabytes that {ENVS} envs add, on the largest road ({most})"
+    yield what, f"{added[most]:.0f}", "under 300", added[most] < 300

@@ -1,4 +1,4 @@
-"""The training targets: `python -m perf.training`. It takes about 20 minutes.
+"""The training targets: `python -m perf.training`. It takes about 35 minutes.
 
 Every run is one `traffic-gym train` in a process of its own. The folders are kept in --out.
 With --against, the default recipes take turns with those of another checkout.
@@ -7,7 +7,7 @@ With --against, the default recipes take turns with those of another checkout.
 import argparse
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import mean, median
 from typing import Any
@@ -15,7 +15,8 @@ from typing import Any
 import traffic_gym
 from perf import generalist
 from perf.commands import THIS_CHECKOUT, Run, other_checkout, train
-from perf.report import Row, print_machine, print_rows
+from perf.report import STORE_HELP, Report, Row
+from perf.timing import SHIPPED
 from traffic_gym import configs
 
 _SCORING_SEED = 10**12
@@ -26,6 +27,11 @@ class Setup:
     out: Path
     against: Path | None
     turns: int  # The most runs of the other checkout, or of SB3, for one row.
+
+    def warm_up(self, task: str) -> None:
+        """Fill numba's caches."""
+        for checkout in filter(None, (THIS_CHECKOUT, self.against)):
+            train(self.out / "warm-up", task, 0, "--steps", "1", checkout=checkout)
 
     def in_turns(
         self, task: str, seeds: int, cold: bool = False, with_sb3: bool = False
@@ -43,15 +49,10 @@ class Setup:
 
 
 def _share(what: str, ours: list[Run], theirs: list[Run], whose: str, most: float) -> Iterator[Row]:
-    """The whole command's median time, as a share of another's. CPU time decides."""
+    """The whole command's median CPU time, as a share of another's."""
     if theirs:
-        wall, their_wall = (median(r.command_seconds for r in runs) for runs in (ours, theirs))
         cpu, their_cpu = (median(r.cpu_seconds for r in runs) for runs in (ours, theirs))
-        measured = (
-            f"{wall:.1f} s = {wall / their_wall:.3f} of {whose} {their_wall:.1f} s; "
-            f"in CPU time {cpu:.1f} s = {cpu / their_cpu:.3f}"
-        )
-        yield what, measured, str(most), cpu <= most * their_cpu
+        yield f"{what}, over {whose}", f"{cpu / their_cpu:.3f}", str(most), cpu <= most * their_cpu
 
 
 def _listed(values: list[float]) -> str:
@@ -71,12 +72,12 @@ def pace_car(setup: Setup) -> Iterator[Row]:
     rate, yardstick = (
         median(run.steps / run.training_cpu_seconds for run in runs) for runs in (ours, sb3)
     )
-    measured = f"{rate / 1e3:.0f} k = {rate / yardstick:.1f} times SB3's {yardstick / 1e3:.0f} k"
-    yield "PaceCar, samples a second", measured, "24 times", rate >= 24 * yardstick
+    yield "PaceCar, samples a second", f"{round(rate, -4):,.0f}", "", None
+    yield "PaceCar, samples over SB3's", f"{rate / yardstick:.1f}", "24", rate >= 24 * yardstick
     yield from _share("PaceCar, the whole command", ours, sb3, "SB3's", 0.085)
     yield from _share("PaceCar, the whole command", ours, theirs, "the other's", 0.5)
-    flows, text = _flows("PaceCar", ours)
-    yield "PaceCar, flow by seed", text, "0.62 on each", min(flows) >= 0.62
+    flows, _ = _flows("PaceCar", ours)
+    yield "PaceCar, the lowest flow of five seeds", f"{min(flows):.3f}", "0.62", min(flows) >= 0.62
 
 
 def cold_start(setup: Setup) -> Iterator[Row]:
@@ -99,6 +100,22 @@ def other_rings(setup: Setup) -> Iterator[Row]:
         yield from _share(f"{task}, the whole command", ours, theirs, "the other's", 0.5)
         flows, text = _flows(task, ours)
         yield f"{task}, flow by seed", text, f"{target:.2f} on each", min(flows) >= target
+
+
+def searches(setup: Setup) -> Iterator[Row]:
+    for task in ("SmallRing", "Merge"):
+        setup.warm_up(task)
+        ours, theirs, _ = setup.in_turns(task, 3)
+        yield from _share(f"{task}, the whole command", ours, theirs, "the other's", 0.5)
+        for whose, runs in (("our", ours), ("the other's", theirs)):
+            if runs:
+                yield f"{task}, {whose} flow by seed", _flows(task, runs)[1], "", None
+
+
+def every_task(setup: Setup) -> Iterator[list[str]]:
+    for task in SHIPPED:
+        replace(setup, against=None).warm_up(task)
+        yield [task, f"{train(setup.out / 'every-task', task, 0).command_seconds:.0f}"]
 
 
 def without_broadcast(setup: Setup) -> Iterator[Row]:
@@ -150,19 +167,35 @@ def motorway(setup: Setup) -> Iterator[Row]:
 def main() -> int:
     parts = {
         f.__name__: f
-        for f in (pace_car, cold_start, other_rings, without_broadcast, generalists, motorway)
+        for f in (
+            pace_car,
+            cold_start,
+            other_rings,
+            searches,
+            without_broadcast,
+            generalists,
+            motorway,
+        )
     }
+    names = ["every_task", *parts]
     parser = argparse.ArgumentParser(prog="python -m perf.training", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/targets"))
-    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
+    parser.add_argument("--only", choices=names, nargs="+", default=names)
     parser.add_argument("--against", type=other_checkout, metavar="CHECKOUT", help="an earlier one")
     parser.add_argument("--turns", type=int, default=3, help="its and SB3's most runs for one row")
+    parser.add_argument("--store", action="store_true", help=STORE_HELP)
     arguments = parser.parse_args()
     setup = Setup(arguments.out, arguments.against, max(arguments.turns, 1))
-    print_machine()
-    for checkout in filter(None, (THIS_CHECKOUT, setup.against)):  # Fills numba's caches.
-        train(setup.out / "warm-up", "PaceCar", 0, "--steps", "1", checkout=checkout)
-    return print_rows(row for name in arguments.only for row in parts[name](setup))
+    report = Report("python -m perf.training --store" if arguments.store else None)
+    setup.warm_up("PaceCar")
+    for name in arguments.only:
+        if name == "every_task":
+            report.table(
+                "speed-training", ("Task", "Seconds to a trained agent"), every_task(setup)
+            )
+        else:
+            report.targets(parts[name](setup), "speed-ppo" * (name == "pace_car"))
+    return report.missed
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The commands' times as shares of another checkout's: `python -m perf.waits OTHER_CHECKOUT`.
+"""The commands' times, or their shares of another checkout's: `python -m perf.waits [CHECKOUT]`.
 
 The two take turns. Wall time decides, since the benchmark uses every core: run it on an idle
 machine. The first turn of each command only warms the caches.
@@ -17,7 +17,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from perf.commands import THIS_CHECKOUT, environment, other_checkout
-from perf.report import Row, print_machine, print_rows
+from perf.report import STORE_HELP, Report, Row
 
 # Each command's target, and its turns in a round.
 _COMMANDS = {"--help": (0.4, 7), "list": (0.7, 7), "benchmark --suite v2": (0.4, 1)}
@@ -71,16 +71,31 @@ def rows(other: Path, lines: list[str], rounds: int, scratch: Path) -> Iterator[
             yield "Its scores that are identical", f"{same} of {len(ours)}", "all", ours == theirs
 
 
+def alone(lines: list[str], scratch: Path) -> Iterator[list[str]]:
+    folder = scratch / "ours"
+    for line in lines:
+        _seconds(_WARMING.get(line, line), THIS_CHECKOUT, folder)
+        turns = (_seconds(line, THIS_CHECKOUT, folder)[0] for _ in range(_COMMANDS[line][1]))
+        yield [f"`traffic-gym {line}`", f"{median(turns):.2g}"]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("other", type=other_checkout, help="the checkout to compare with")
+    parser.add_argument(
+        "other", type=other_checkout, nargs="?", help="the checkout to compare with"
+    )
     parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--quick", action="store_true", help="leave the benchmark out")
+    parser.add_argument("--store", action="store_true", help=STORE_HELP)
     arguments = parser.parse_args()
     lines = [line for line in _COMMANDS if not (arguments.quick and line in _WARMING)]
-    print_machine()
+    report = Report("python -m perf.waits --store" if arguments.store else None)
     with TemporaryDirectory() as scratch:
-        return print_rows(rows(arguments.other, lines, arguments.rounds, Path(scratch)))
+        if arguments.other:
+            report.targets(rows(arguments.other, lines, arguments.rounds, Path(scratch)))
+        else:
+            report.table("speed-commands", ("Command", "Seconds"), alone(lines, Path(scratch)))
+    return report.missed
 
 
 if __name__ == "__main__":

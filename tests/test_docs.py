@@ -8,7 +8,6 @@ import pytest
 from typer.main import get_command
 
 from docs.tools.tables import PAGES, filled
-from perf import targets
 from tests.helpers import ROOT, make, run_python
 from traffic_gym import evaluate
 from traffic_gym.cli import app
@@ -117,11 +116,6 @@ def test_each_limit_stands_in_its_own_row():
         assert re.search(
             rf"^\| {row}[^|]* \| {limit_of(name)}(?![\d,])", text_of("docs/formats.md"), re.M
         ), name
-
-
-def test_the_speed_page_has_each_row_that_its_command_prints():
-    rows = re.findall(r"^\| ([^|]+) \| (?:Steps|Car updates) \|", text_of("docs/speed.md"), re.M)
-    assert rows == [*targets.THROUGHPUT, "RingRoad, `kkw`", "RingRoad, `brake-light`"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
