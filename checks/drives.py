@@ -5,6 +5,7 @@ The folder holds `i24-waves/` and `i24-calm/`, with the drives that docs/drives.
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ from typing import Any
 import numpy as np
 
 import traffic_gym
-from checks.stored import Rows, run_parts, save_picture, spread
+from checks.stored import Rows, Table, run_parts, save_picture, spread
 from traffic_gym import baselines, plots, sumo
+from traffic_gym.baselines.network import NetworkPolicy
+from traffic_gym.engine.making.making import make_task
 from traffic_gym.evaluation.intervals import mean_interval
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.plots.canvas import panels
@@ -21,6 +24,7 @@ from traffic_gym.plots.canvas import panels
 _EPISODES, _IN_SUMO = 16, 8  # For each drive. They differ in their drivers.
 _AS_PUBLISHED = {"cars": 200, "controlled": 8, "step_seconds": 0.1}
 _RATES = (0, 1, 2, 4, 10, 20)  # Per cent.
+_MADE_UP, _BROADCAST = 200, ("others_distance", "others_speed_difference")
 Play = partial[Evaluation]
 
 
@@ -76,6 +80,31 @@ def _in_sumo(task: str, others: list[str], policy: str | None) -> Rows:
     return _summed_up(partial(sumo.evaluate, task=task), _IN_SUMO, policies)
 
 
+def switched_off(policy: str | None) -> Table:
+    """What Freeway's agent loses on made-up drives without its steering, or the broadcast."""
+    task = make_task("Freeway", {})
+    agent = traffic_gym.load_policy(policy or "pretrained", "Freeway")
+    assert isinstance(agent, NetworkPolicy)
+    (first, biases), *_, (last, last_biases) = layers = agent.network.layers
+    deaf, speed_only = first.copy(), np.array([1, 0], np.float32)
+    deaf[[task.feature_names.index(name) for name in _BROADCAST]] = 0
+    lesser = {
+        "Without its steering": (*layers[:-1], (last * speed_only, last_biases * speed_only)),
+        "Without the broadcast": ((deaf, biases), *layers[1:]),
+    }
+    policies = {
+        name: NetworkPolicy(replace(agent.network, layers=own), task)
+        for name, own in lesser.items()
+    }
+    whole = traffic_gym.evaluate("Freeway", agent, _MADE_UP)
+    changes = {
+        name: traffic_gym.evaluate("Freeway", one, _MADE_UP) - whole
+        for name, one in (policies | {"`published` in its place": "published"}).items()
+    }
+    rows = ((name, str(one["return"])) for name, one in changes.items())
+    return [("The agent", "Change in return"), *rows]
+
+
 def penetration(_: str | None) -> None:
     figure, axes = panels(2, 2, (5, 3.4))
     for column, (task, hundreds) in enumerate((("Convoy", 1), ("Freeway", 3))):
@@ -98,6 +127,7 @@ if __name__ == "__main__":
         "convoy-sumo": partial(_in_sumo, "Convoy", []),
         "freeway": partial(_here, "Freeway", "i24-waves", {}),
         "freeway-sumo": partial(_in_sumo, "Freeway", ["tuned"]),
+        "freeway-parts": switched_off,
         "penetration": penetration,
     }
     run_parts("checks.drives", parts)

@@ -1,15 +1,18 @@
 """The results of the rings in SUMO: `python -m checks.sumo_rings [PART]...`."""
 
 from functools import cache
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 import traffic_gym
-from checks.stored import Rows, intervals, run_parts, save_picture, spread
+from checks.stored import Rows, Table, intervals, run_parts, save_picture, spread
 from traffic_gym import sumo
 from traffic_gym.core.arrays import Array
+from traffic_gym.engine.making.making import make_task
 from traffic_gym.plots.diagram import comparison
+from traffic_gym.roads.ring_road.stopper import follower_stopper
 from traffic_gym.sumo.choosing import choose_road
 from traffic_gym.sumo.ring.search import best_schedule
 from traffic_gym.sumo.ring.tuning import ON_THE_IDM, on_the_idm
@@ -156,6 +159,43 @@ def model(_: str | None) -> Rows:
     return {str(ring): _beside_the_model(ring) for ring in rings}
 
 
+def _largest_loss(name: str) -> float:
+    """Of a car's speed in one second, if it is told to stop for ten seconds of every hundred."""
+    seconds, top = count(), make_task("RingRoad", {}).action_count - 1
+
+    def stop_and_go(seen: Array) -> Array:
+        return np.full(len(seen), top * (next(seconds) % 100 < 90))
+
+    trace = sumo.record(stop_and_go, **fields_of(name, "RingRoad"))
+    return float(-np.diff(trace.speed[:, trace.controlled[0]], axis=0).min())
+
+
+def _share_of_gap_rule(name: str) -> float:
+    """Of the seconds, in which the gap makes tuned FollowerStopper ask for less than U."""
+    config, schedule = config_of(name), sumo.tune_schedule(**RINGS[name])
+    trace = sumo.record(schedule, **fields_of(name, "RingRoad"))
+    (own,) = np.flatnonzero(trace.controlled[0])
+    pair = [own, (own + 1) % config.cars]
+    gaps = np.diff(trace.position[:, pair])[:, 0] % config.length - config.car_metres
+    desired = map(schedule.desired_speed, count())
+    readings = zip(gaps, *trace.speed[:, pair].T, desired, strict=False)
+    return float(np.mean([follower_stopper(*reading) < reading[-1] for reading in readings]))
+
+
+def caps(_: str | None) -> Table:
+    """What becomes of a command that acts through a maximum speed."""
+    idm, krauss = max(map(_largest_loss, JAMMED)), _largest_loss(list(RINGS)[-2])
+    shares = spread(_share_of_gap_rule, [(name,) for name in JAMMED])
+    acts = "Seconds in which FollowerStopper's gap rule acts, on the jammed ring with the"
+    return [
+        ("What", "Measured"),
+        ("The largest loss of speed in a second under the IDM, m/s", f"{idm:.1f}"),
+        ("The same under Krauss, m/s", f"{krauss:.1f}"),
+        (f"{acts} fewest", f"{min(shares):.1%}"),
+        (f"{acts} most", f"{max(shares):.1%}"),
+    ]
+
+
 def picture(_: str | None) -> None:
     name = JAMMED[3]
     ring: dict[str, Any] = {**fields_of(name, "RingRoad"), "seconds": 600}
@@ -171,5 +211,5 @@ def picture(_: str | None) -> None:
 
 
 if __name__ == "__main__":
-    parts = rules, agents, local, model, picture
+    parts = rules, agents, local, model, caps, picture
     run_parts("checks.sumo_rings", {f"sumo-{part.__name__}": part for part in parts})
