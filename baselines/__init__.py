@@ -13,6 +13,7 @@ from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
 from traffic_gym.guards import changing_layer
+from traffic_gym.storage.files import read_bytes
 
 __all__ = ["make", "names"]
 
@@ -55,7 +56,9 @@ def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
     name = choose(f"{task.name} baseline", name, names(task))
     if isinstance(source := own[name], Path):
         with blaming(name):
-            return bound_to(NetworkPolicy.from_file(source, task), argument)
+            # A benchmark stores its errors, and where the package lies is no part of a result.
+            shown = source.name if task.entry.shipped else source
+            return bound_to(NetworkPolicy.from_bytes(read_bytes(source), shown, task), argument)
     return bound_to(RulePolicy(task, name, seed), argument)
 
 

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
+from tests.helpers import make
 from traffic_gym import InputError, evaluate, load_policy
 from traffic_gym.catalog import CATALOG, weights_file
 
@@ -96,3 +97,8 @@ def test_weights_never_unpickle(tmp_path):
         with pytest.raises(InputError, match="not a weights file"):
             load_policy(path, "PaceCar")
     assert not (tmp_path / "unpickled").exists()
+
+
+def test_the_error_of_shipped_weights_does_not_say_where_the_package_lies():
+    with pytest.raises(InputError, match=r"^pretrained: RingRoad\.npz: trained on"):
+        load_policy("pretrained", make("RingRoad", broadcast=False))
