@@ -103,3 +103,18 @@ def test_random_starts_use_every_cell_alike():
     env.reset(seed=0)
     occupancy = np.bincount(env.cars().position.ravel(), minlength=100) / 4000
     assert np.abs(occupancy - 0.14).max() < 0.025
+
+
+@pytest.mark.parametrize("length", [10_000, pytest.param(10_001, marks=pytest.mark.slow)])
+def test_the_longest_ring_in_16_bits_and_the_next_equal_the_reference(length):
+    fields = {"length": length, "cars": 3, "v_max": 100, "noisy_cells": 5000, "warmup": 0}
+    env = make_vec("Bottleneck", 1, **fields)
+    env.reset(seed=0)
+    ring = Ring(env.config, 0, env.cars().row(0))
+    for _ in range(300):
+        observations = env.step([100])[0]
+        ring.step([100])
+        assert env.cars().row(0).position.tolist() == ring.x
+        expected = [ring.observe(car) for car in ring.controlled]
+        np.testing.assert_allclose(shares(observations[0]), expected, atol=1e-6)
+    assert env.cars().position.dtype == np.int32
