@@ -118,3 +118,17 @@ def test_the_longest_ring_in_16_bits_and_the_next_equal_the_reference(length):
         expected = [ring.observe(car) for car in ring.controlled]
         np.testing.assert_allclose(shares(observations[0]), expected, atol=1e-6)
     assert env.cars().position.dtype == np.int32
+
+
+def test_users_get_cells_and_gaps_in_32_bits():
+    seen = set()
+
+    def noting(traffic):
+        seen.update({traffic.position.dtype, traffic.gap.dtype})
+        return traffic.reward
+
+    traffic_gym.register("Noting", base="PaceCar", reward=noting)
+    env = make_vec("Noting", 2)
+    env.reset(seed=0)
+    env.step([5, 5])
+    assert seen | {env.get_state().arrays["position"].dtype} == {np.dtype(np.int32)}

@@ -19,6 +19,7 @@ class Totals:
         self._by_kernel = type(batch.task).followed_by_kernel is not Task.followed_by_kernel
         self._of_cars: dict[str, Array] = {}
         self._followers: list[Follower] = []
+        self._cars: Cars
         self._viewed: object = None  # The state of which `_cars` holds views.
         self._sums = np.zeros((FIRST_METRIC + len(batch.task.metrics), batch.size))
 
@@ -44,6 +45,7 @@ class Totals:
             if state is not self._viewed:
                 moving = {name: task.by_env(getattr(state, name)) for name in task.car_arrays}
                 self._cars = Cars(**vars(self._first) | moving)
+                # The arrays have one layout, so all are views or none is.
                 are_views = np.may_share_memory(self._cars.position, state.position)
                 self._viewed = state if are_views else None
             return self._cars

@@ -47,7 +47,10 @@ def weigh(
 
 @Intrinsic
 def argmax_down(typing: Any, scores: Any, chosen: Any) -> Any:
-    """chosen[:] = scores.argmax(axis=0), for contiguous (row, VECTOR) float32 and VECTOR int32."""
+    """chosen[:] = scores.argmax(axis=0), if no score is NaN.
+
+    Both are contiguous: (row, VECTOR) float32, and at least VECTOR int32.
+    """
     from llvmlite import ir
     from numba import types
     from numba.core import cgutils

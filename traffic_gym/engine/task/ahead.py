@@ -23,5 +23,7 @@ def ahead_in_lane(cars: Cars, scenery: Scenery) -> tuple[Array, Array]:
     distance = np.take_along_axis(cars.position, leader, axis=1) - cars.position
     distance = np.where(distance > 0, distance, distance + (scenery.ring_cells or np.inf))
     speed = np.take_along_axis(cars.speed, leader, axis=1)
-    length = np.take_along_axis(cars.lengths(scenery), leader, axis=1)
+    length = (
+        scenery.car_cells if cars.length is None else np.take_along_axis(cars.length, leader, 1)
+    )
     return np.where(present, distance - length, 0), speed * present

@@ -49,9 +49,8 @@ class RingTask(BlockedTask[RingConfig]):
         super().__init__(config)
         noisy = config.length if config.noisy_cells is None else config.noisy_cells
         self.agents = config.agents
-        self._cell_type = (
-            np.int16 if config.length <= GAP_CAP else np.int32
-        )  # Twice as many to a vector.
+        # In 16 bits, a vector holds twice as many cells. Users always get 32.
+        self._cell_type = np.int16 if config.length <= GAP_CAP else np.int32
         self._widest, self._agents_at_once = (256, 24) if self.agents < _MANY_AGENTS else (64, 48)
         if self.agents <= 1 and config.cars <= _FEW_CARS:
             self._widest = 512
@@ -148,6 +147,10 @@ class RingTask(BlockedTask[RingConfig]):
     def cars(self, state: Rings) -> Cars:
         position = self.by_env(state.position, np.int32)
         return Cars.fixed(position, self.by_env(state.speed), self.by_env(state.agent_car))
+
+    def extract(self, state: Rings, envs: Array) -> dict[str, Array]:
+        rows = super().extract(state, envs)
+        return rows | {"position": rows["position"].astype(np.int32)}
 
     def local_rewards(self, state: Rings, scratch: RingScratch) -> Array:
         rewards = np.empty((len(state.key), self.agents, state.key.shape[1]))
