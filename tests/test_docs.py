@@ -1,6 +1,7 @@
 """The manual's examples run, its tables match the code, and its links lead somewhere."""
 
 import ast
+import json
 import re
 import shlex
 
@@ -138,3 +139,14 @@ def test_every_page_is_two_links_from_the_readme():
         ROOT / "README.md",
         *only_on_the_site,
     }
+
+
+def test_the_controller_on_the_drives_page_runs_from_the_command_line(cli, tmp_path, monkeypatch):
+    (tmp_path / "drives_page.py").write_text(blocks("docs/drives.md", "python")[1])
+    monkeypatch.syspath_prepend(tmp_path)
+    for task, name in (("Convoy", "one_lane"), ("Freeway", "three_lanes")):
+        policies = f"--policy published --policy mine=drives_page:{name}"
+        status, printed, _ = cli(f"evaluate {task} {policies} --episodes 2 --set seconds=20 --json")
+        assert status == 0
+        found = json.loads(printed)["policies"]
+        assert found["mine"]["return"] != found["published"]["return"]

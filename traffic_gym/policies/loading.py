@@ -27,7 +27,10 @@ from traffic_gym.storage.files import read_bytes
 from traffic_gym.storage.run_folder import MODEL_FILE, POLICY_FILE, RunFolder
 
 _TAKEN_FOR_A_FACTORY = "a function is taken for a factory, which gets the env and returns a policy."
-_USE_AGENT = "For a function of the observations, use traffic_gym.Agent(function)."
+_USE_AGENT = (
+    "For a function of the observations, use traffic_gym.Agent(function). "
+    "On the command line, give that Agent's name."
+)
 
 
 def load_policy(source: PolicySource, env: EnvLike) -> Any:
@@ -36,7 +39,7 @@ def load_policy(source: PolicySource, env: EnvLike) -> Any:
     Args:
         source: A baseline's name, a run folder, a weights file, a tuned rule's file, an SB3 zip
             (which is unpickled, so trust it), or "module:factory", where `factory(env)` returns
-            the policy.
+            the policy. That name can also be an `Agent`'s.
         env: The task or env that it is to drive.
 
     Returns:
@@ -107,6 +110,8 @@ def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any
                     warn_if_changed(read_bytes(weights), path, task)
             return model
     factory = _import_factory(*str(policy).split(":"))
+    if isinstance(factory, Agent):
+        return load(factory, on)
     if not argument.layers:
         return call_factory(factory, task)
     with guards.watching(argument.shells, task):  # So that the env shows the fields asked for.
@@ -129,8 +134,10 @@ def call_factory(factory: Callable[[Any], Any], task: Task[Any], env: Any = None
     return load(made, task)
 
 
-def _import_factory(module: str, name: str) -> Callable[[Any], Any]:
+def _import_factory(module: str, name: str) -> Callable[[Any], Any] | Agent:
     factory = getattr(import_users_module(module, f"policy {module}:{name}"), name, None)
-    if not callable(factory):
-        raise InputError(f"policy {module}:{name}: {module} has no function {name}.")
+    if not (callable(factory) or isinstance(factory, Agent)):
+        raise InputError(
+            f"policy {module}:{name}: {module} has no function {name}, nor such an Agent."
+        )
     return factory

@@ -9,7 +9,7 @@ from pathlib import Path
 from traffic_gym import baselines
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.importing import import_users_module
-from traffic_gym.policies.agent import PolicySource
+from traffic_gym.policies.agent import Agent, PolicySource
 
 
 class Kind(Enum):
@@ -28,7 +28,8 @@ def without_module(source: PolicySource) -> PolicySource:
     if not found or Path(source).exists() or not Path(found[2]).exists():
         return source
     module = import_users_module(found[1], f"policy {source}")
-    return source if callable(getattr(module, found[2], None)) else Path(found[2])
+    named = getattr(module, found[2], None)
+    return source if callable(named) or isinstance(named, Agent) else Path(found[2])
 
 
 def kind_of(source: PolicySource, baseline_names: Iterable[str]) -> Kind:
