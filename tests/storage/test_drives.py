@@ -106,3 +106,16 @@ def test_workers_get_the_drive(saved):
     asked = "Convoy", ["acc"], {"controlled": [1, 2]}, 2
     here, there = (compare(*asked, workers=n, drive=saved(text()), cars=4) for n in (1, 2))
     assert here.csv() == there.csv()
+
+
+def test_a_spreadsheets_serial_dates_are_read_if_the_header_says_days(saved):
+    rows = "".join(f"{46380.3 + t / 86400:.8f},{v}\n" for t, v in enumerate(SPEEDS))
+    times, _ = read_drive(saved(f"time (days),speed (km/h)\n{rows}"))
+    np.testing.assert_allclose(times, range(len(SPEEDS)), atol=1e-3)
+    with pytest.raises(InputError, match=r"time \(days\)"):
+        read_drive(saved(f"time,speed (km/h)\n{rows}"))
+
+
+def test_a_time_of_two_parts_is_refused_with_the_reason(saved):
+    with pytest.raises(InputError, match="could be hours or minutes"):
+        read_drive(saved(text(row="00:0{t},{v}")))

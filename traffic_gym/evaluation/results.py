@@ -84,7 +84,13 @@ class Evaluation(Mapping[str, Interval]):
     def __sub__(self, other: "Evaluation") -> "Evaluation":
         """The paired difference: episode by episode, on the same noise."""
         if (self.pairing, self.seeds) != (other.pairing, other.seeds):
-            raise InputError("A paired difference needs the same task, seed, episodes and horizon.")
+            sides = ((one.seeds.start, len(one.seeds), *one.pairing) for one in (self, other))
+            parts = zip(("seeds", "episodes", "tasks", "horizons"), *sides, strict=False)
+            differing = "; ".join(f"{what} {a} and {b}" for what, a, b in parts if a != b)
+            raise InputError(
+                "A paired difference needs the same task, seed, episodes and horizon. "
+                f"These have the {differing}."
+            )
         pools = {m: self.pools[m] + other.pools[m] for m in self.pools if m in other.pools}
         shared = [m for m in self if m in other.samples and len(pools.get(m, ())) <= 2]
         if self.env != other.env:  # Two variants of one road may pay differently.

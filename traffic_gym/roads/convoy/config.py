@@ -122,7 +122,7 @@ class ConvoyConfig(TaskConfig):
         step, seconds = self.step_seconds, self.seconds
         allowed = self.drive.shortest - self.last_lag if self.drive else math.inf
         lasts = f"the shortest drive lasts {self.drive.shortest:g} s" if self.drive else ""
-        lasts += f", and the last lane's leader is {self.last_lag:g} s on" * bool(self.last_lag)
+        lasts += f", of which lane_lag takes {self.last_lag:g} s" * bool(self.last_lag)
         if allowed < step - _ROUNDING:
             raise refused("drive", f"{lasts}, which leaves no step. Use a longer one or less lag.")
         if in_steps := "horizon" in self.model_fields_set:

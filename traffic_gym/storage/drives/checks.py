@@ -56,6 +56,7 @@ def impossible_change(times: Array, speeds: Array, where: Where) -> str | None:
             at = int(wrong.argmax())
             return (
                 f"{where(end[at])}: the speed changes by {change[at]:+.3g} m/s in "
-                f"{seconds[at]:.3g} s, which no car can do. Check the values and their units."
+                f"{seconds[at]:.3g} s, which no car can do. Check the values, and the units of "
+                "both columns. Times are seconds, unless the header says so, as in `time (days)`."
             )
     return None

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 SPEED_UNITS = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704, "ft/s": 0.3048}
-TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
+TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _WHOSE = r"(?:\d|vehicle|veh|car|ego|leader|lead|follower|gps|gnss|obd|can|ground|device|cyc)*"
 
 
@@ -64,6 +64,7 @@ TIME = Quantity(
         "ns": "ns|nanos|nanoseconds?",
         "min": "mins?|minutes?",
         "h": "h|hrs?|hours?",
+        "d": "days",
     },
 )
 

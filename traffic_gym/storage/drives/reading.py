@@ -16,6 +16,11 @@ from traffic_gym.storage.drives.names import SPEED, SPEED_UNITS, TIME, TIME_UNIT
 from traffic_gym.storage.drives.table import Table, find_table
 from traffic_gym.storage.files import PathLike, read_bytes
 
+_A_TIME = (
+    "time of one kind with any above it. Write numbers, h:mm:ss, or a date and such a time. Two "
+    "parts could be hours or minutes, so they need a fraction, as in 01:30.0"
+)
+
 
 def read_drive(
     path: PathLike, column: str | None = None, units: str | None = None, time: str | None = None
@@ -103,7 +108,7 @@ def _samples(table: Table, clock: Clock) -> tuple[Array, Array, Array]:
                 f"line {line}: it has {len(row)} cells, and the header {width}. Decimal commas "
                 "need quotes, or semicolons between the cells."
             )
-        time = read(clock.seconds_in, table.time, "time like those above it")
+        time = read(clock.seconds_in, table.time, _A_TIME)
         speed = read(number_in, table.speed, "number")
         if not math.isnan(time):
             samples.append((line, time, speed))
