@@ -118,10 +118,10 @@ def test_a_title_gives_the_tasks_headline(task):
     if task in ("Platoon", "OpenRoad", "Merge"):
         expected = "reward a step", trace.reward
     label, values = expected or ("flow", trace.info["flow"][1:])
-    assert (
-        comparison({"x": trace}).axes[0].get_title("left")
-        == f"x: {label} {values.mean():z.{0 if task in IN_METRES else 3}f} over the time shown"
-    )
+    unit = {"flow": " cars/h" if task in IN_METRES else " cars/step", "mean speed": " cells/step"}
+    number = f"{values.mean():z.{0 if task in IN_METRES else 3}f}{unit.get(label, '')}"
+    title = comparison({"x": trace}).axes[0].get_title("left")
+    assert title.splitlines()[0].endswith(f": {label} {number} over the time shown")
 
 
 def test_the_merges_pictures_show_both_queues():

@@ -14,8 +14,12 @@ from traffic_gym.engine.task.registry import short_name
 from traffic_gym.engine.task.units import LESS_IS_BETTER, Units, is_fuel
 from traffic_gym.evaluation.comparison import Comparison, is_number, point_text, value_text
 from traffic_gym.plots.canvas import axes_or_current, colours_of, panels, style_of
+from traffic_gym.render.palette import OTHER_POLICIES, POLICIES
 
-_MARKERS = "os^Dv<>P"
+_MARKERS = "os^Dv<>PX"
+# A colour brings its marker and dashes, so a policy looks the same in every picture, in grey too.
+_USUAL = ("published", "expert", "tuned", "pretrained", "agent")
+_COLOURS = [*dict.fromkeys([*map(POLICIES.get, _USUAL), *POLICIES.values(), *OTHER_POLICIES])]
 _LONG_LABELS = 50  # Characters along the axis, past which they are slanted.
 
 
@@ -58,7 +62,7 @@ def comparison_figure(
     x = next(iter(found.fields), None)
     slices = _slices(found, x)
     wanted = [(metric, title) for metric in metrics for title in slices]
-    columns = min(len(slices) if len(slices) > 1 else len(metrics), 4)
+    columns = min(len(slices), 4) if len(slices) > 1 else min(len(metrics), 3) - (len(metrics) == 4)
     size = (6.4, 4.4) if len(wanted) == 1 else (4.6, 3.6)
     figure, axes = panels(-(-len(wanted) // columns), columns, size)
     first: dict[str, Axes] = {}
@@ -103,13 +107,14 @@ def _draw(
     if numeric and across.name == "cars/m":
         places, across = 1000 * places, found.unit("density", "si")
     names = found.compared_with(minus)
-    lines, drawn, notes = len(names) * len(slices), len(ax.lines), found.notes
+    lines, notes = len(names) * len(slices), found.notes
     colours = colours_of(names, [line.get_color() for line in ax.lines])
     for row, name in enumerate(names):
         ends = np.array(found.intervals(name, metric, units, minus))
         for turn, (shared, indices) in enumerate(slices.items()):
             order = sorted(indices, key=lambda index: places[index])
-            (mean, low, high), kind = ends[order].T, turn if len(slices) > 1 else drawn + row
+            mean, low, high = ends[order].T
+            kind = turn if len(slices) > 1 else _COLOURS.index(colours[name])
             # Matplotlib leaves a label that starts with an underscore out of the legend.
             label = " " * name.startswith("_") + name + " *" * (name in notes)
             style: dict[str, Any] = {
@@ -127,7 +132,8 @@ def _draw(
                 ax.vlines(places[order] + aside, low, high, color=style["color"])
     if not numeric:
         slant = {"rotation": 20, "ha": "right"} if len("".join(words)) > _LONG_LABELS else {}
-        ax.set_xticks(range(len(words)), words, parse_math=False, **slant)  # type: ignore[arg-type]
+        ticks = words if x else []
+        ax.set_xticks(range(len(ticks)), ticks, parse_math=False, **slant)  # type: ignore[arg-type]
         ax.set_xlim(-0.5, len(words) - 0.5)
     elif places.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))

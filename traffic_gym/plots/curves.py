@@ -94,7 +94,10 @@ def speeds(
         steps, speed = (trace.id == car).nonzero()[0], trace.speed[trace.id == car]
     ax = axes_or_current(ax)
     ax.plot(steps * seconds, speed * unit.factor, label=label, **next_style(ax, label))
-    ax.set(xlabel="time (s)" if units == "si" else TIME_LABEL, ylabel=unit.label("speed"))
+    ax.set(
+        xlabel="time (s)" if units == "si" else TIME_LABEL,
+        ylabel=unit.label("mean speed" if car is None else "speed"),
+    )
     if label:
         ax.legend(frameon=False)
     return ax

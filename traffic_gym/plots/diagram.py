@@ -70,6 +70,8 @@ def space_time(
     lines = LineCollection(
         list(paths[order]), cmap=_SPEEDS, norm=norm, linewidths=width, rasterized=True
     )
+    if behind_leader:  # Moves shorter than a pixel must overlap, or their seams show as bands.
+        lines.set_capstyle("projecting")
     lines.set_array(speed[order] * speed_unit)
     ax.add_collection(lines)
 
@@ -162,14 +164,20 @@ def comparison(traces: Mapping[str, Trace], units: Units = "cells", frame: Any =
     queue_axes = axes[lanes::columns] if scenery.entrances else []
     for ax, trace in zip(queue_axes, traces.values(), strict=False):
         _draw_queues(ax, trace, list(traces.values()), units)
+    diagrams = []
     for index, (name, trace) in enumerate(traces.items()):
         for lane in range(lanes):
             ax = space_time(trace, axes[index * columns + lane], lane, units, frame)
-            title = f"{name}: {_result(trace, units)}" if lane == 0 else name
-            side = f", {('right', 'left')[lane]} lane" if lanes == 2 else f", lane {lane}"
-            ax.set_title(title, loc="left", parse_math=False)
+            title = f"{name}: {_result(trace, units)}"
             if lanes > 1:
-                ax.set_ylabel(f"{ax.get_ylabel()}{side}")
+                side = f"{('right', 'left')[lane]} lane" if lanes == 2 else f"lane {lane}"
+                title = f"{name}, all lanes: {_result(trace, units)}\n" * (lane == 0) + side
+            ax.set_title(title, loc="left", parse_math=False)
+            diagrams.append(ax)
+    if scenery.length is None:  # On one scale, they show how much road each policy takes up.
+        ends = [end for ax in diagrams for end in ax.get_ylim()]
+        for ax in diagrams:
+            ax.set_ybound(min(ends), max(ends))
     return figure
 
 
@@ -178,10 +186,10 @@ def _result(trace: Trace, units: Units) -> str:
     label, values = trace.headline_values()
     if is_fuel(trace.headline, trace.scenery):
         flow = trace.info["flow"][1:].mean()
-        return f"fuel {values[-1]:.1f} g/km{LESS_IS_BETTER}; flow {flow:.0f}"
+        return f"fuel {values[-1]:.1f} g/km{LESS_IS_BETTER}; flow {flow:.0f} cars/h"
     unit = unit_of(trace.headline, trace.scenery, units)
     mean = headline_text(values[1:].mean() * unit.factor)
-    return f"{label} {mean}{f' {unit.name}' * (unit.factor != 1)} over the time shown"
+    return f"{label} {mean}{f' {unit.name}' * bool(unit.name)} over the time shown"
 
 
 def _draw_queues(ax: Axes, trace: Trace, all_traces: list[Trace], units: Units) -> None:

@@ -19,14 +19,14 @@ POLICIES = {
     "robust": "#56B4E9",
     "random": "#BBBBBB",
 }
-# From Tol's muted set.
+# Most are from Tol's muted set. None is near a baseline's.
 OTHER_POLICIES = (
     "#882255",
     "#332288",
     "#999933",
     "#AA4499",
-    "#44AA99",
-    "#CC6677",
+    "#8A7FD6",
+    "#55707F",
     "#117733",
     "#8C510A",
 )
