@@ -4,6 +4,7 @@ from importlib import metadata
 import pytest
 from PIL import Image
 
+import traffic_gym
 from tests.helpers import controller
 from traffic_gym import evaluate
 from traffic_gym.catalog import weights_file
@@ -196,3 +197,10 @@ def test_a_disturbed_run_is_measured_against_undisturbed_published(cli, tmp_path
     stored = json.loads((tmp_path / "run/evaluation.json").read_text())
     assert stored["config"]["sensor_delay"] == 2
     assert stored == json.loads(cli("evaluate run --episodes 3 --json")[1])
+
+
+def test_a_difference_at_one_point_comes_with_both_means(cli):
+    printed = cli("evaluate PaceCar --minus published --episodes 4 --set horizon=20")[1]
+    mean = traffic_gym.evaluate("PaceCar", "published", 4, horizon=20)["flow"]
+    assert str(mean) in printed
+    assert "minus published, paired" in printed

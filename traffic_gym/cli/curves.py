@@ -5,6 +5,7 @@ import warnings
 from collections import defaultdict
 from contextlib import redirect_stdout
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -71,8 +72,10 @@ def compare_and_show(
 
 def _print(found: Comparison, shown: Shown) -> None:
     below = []
-    for metric in shown.metrics:
-        title, header, rows, notes = found.grid(metric, shown.units, shown.minus)
+    # At a single point, there is room for the means beside their differences.
+    references = [shown.minus] if found.fields else list(dict.fromkeys([None, shown.minus]))
+    for metric, minus in product(shown.metrics, references):
+        title, header, rows, notes = found.grid(metric, shown.units, minus)
         print_table(title, header, rows)
         below += notes
     for note in dict.fromkeys(below):

@@ -43,7 +43,7 @@ def command(
     ] = None,
     units: options.Units = "cells",
     picture: Annotated[
-        Path | None, typer.Option(help="Also draw the first episode in space-time, into this file.")
+        Path | None, typer.Option(help="Also draw how the first episode starts, in space-time.")
     ] = None,
     frame: options.Frame = None,
     workers: options.Workers = None,

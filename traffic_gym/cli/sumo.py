@@ -37,7 +37,9 @@ def command(
             help="A constant m/s for follower-stopper. [default: a schedule tuned to the ring]"
         ),
     ] = None,
-    out: Annotated[Path, typer.Option(help="The diagrams: .png, .pdf or .svg.")] = Path("sumo.png"),
+    out: Annotated[
+        Path, typer.Option("--out", "--picture", help="The diagrams: .png, .pdf or .svg.")
+    ] = Path("sumo.png"),
     frame: options.Frame = None,
     json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
 ) -> None:

@@ -185,7 +185,8 @@ class Comparison:
         return self.evaluations[self._named(minus)]
 
     def _labelled(self, name: str, units: Units) -> str:
-        return self.unit(name, units).label(name) if is_si(units) else name
+        has_units = is_si(units) or is_fuel(self.headline, self.scenery)
+        return self.unit(name, units).label(name) if has_units else name
 
     def unit(self, name: str, units: Units) -> Unit:
         """Of a metric or a field. Where the lanes are varied, it is that of the most."""
