@@ -1,4 +1,4 @@
-"""The training targets: `python -m perf.training`. It takes about 35 minutes.
+"""The training targets: `python -m perf.training`. It takes under an hour.
 
 Every run is one `traffic-gym train` in a process of its own. The folders are kept in --out.
 With --against, the default recipes take turns with those of another checkout.
