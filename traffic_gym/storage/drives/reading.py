@@ -17,7 +17,7 @@ from traffic_gym.storage.drives.table import Table, find_table
 from traffic_gym.storage.files import PathLike, read_bytes
 
 _A_TIME = (
-    "time of one kind with any above it. Write numbers, h:mm:ss, or a date and such a time. Two "
+    "time, or not one like those above it. Write numbers, or h:mm:ss with or without a date. Two "
     "parts could be hours or minutes, so they need a fraction, as in 01:30.0"
 )
 
