@@ -69,7 +69,8 @@ def _serve(env_id: str, envs: int, fields: dict[str, Any] | None) -> None:
     if fields is None:
         stepper: Stepper = Evaluator(env_id, envs)
     else:
-        stepper = Stepper(gym.make_vec(env_id, envs, **fields) if envs else gym.make(env_id))
+        env = gym.make_vec(env_id, envs, **fields) if envs else gym.make(env_id, **fields)
+        stepper = Stepper(env)
     for line in sys.stdin:
         print(stepper.seconds(int(line)), flush=True)
 
