@@ -20,11 +20,12 @@ from traffic_gym.engine.making.making import make_task
 from traffic_gym.evaluation.intervals import mean_interval
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.plots.canvas import panels
+from traffic_gym.roads.convoy.observer import NEWS
 
 _EPISODES, _IN_SUMO = 16, 8  # For each drive. They differ in their drivers.
 _AS_PUBLISHED = {"cars": 200, "controlled": 8, "step_seconds": 0.1}
 _RATES = (0, 1, 2, 4, 10, 20)  # Per cent.
-_MADE_UP, _BROADCAST = 200, ("others_distance", "others_speed_difference")
+_MADE_UP = 200
 Play = partial[Evaluation]
 
 
@@ -87,7 +88,7 @@ def switched_off(policy: str | None) -> Table:
     assert isinstance(agent, NetworkPolicy)
     (first, biases), *_, (last, last_biases) = layers = agent.network.layers
     deaf, speed_only = first.copy(), np.array([1, 0], np.float32)
-    deaf[[task.feature_names.index(name) for name in _BROADCAST]] = 0
+    deaf[[task.feature_names.index(column.name) for column in NEWS]] = 0
     lesser = {
         "Without its steering": (*layers[:-1], (last * speed_only, last_biases * speed_only)),
         "Without the broadcast": ((deaf, biases), *layers[1:]),

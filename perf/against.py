@@ -5,7 +5,7 @@ from contextlib import closing, nullcontext
 from pathlib import Path
 
 from perf.commands import THIS_CHECKOUT
-from perf.process import Case, InProcess, has_avx512, on_one_core
+from perf.process import Case, InSubprocess, has_avx512, on_one_core
 from perf.report import Row
 from perf.targets import DISTURBED, THROUGHPUT
 from perf.timing import ENVS, EPISODES, side_by_side
@@ -33,8 +33,8 @@ def rows(other: Path, rounds: int) -> Iterator[Row]:
 def _row(what: str, other: Path, case: Case, steps: int, rounds: int, avx2: bool) -> Row:
     with (
         nullcontext() if "threads" in (case[2] or ()) else on_one_core(),
-        closing(InProcess(THIS_CHECKOUT, case, avx2)) as ours,
-        closing(InProcess(other, case, avx2)) as theirs,
+        closing(InSubprocess(THIS_CHECKOUT, case, avx2)) as ours,
+        closing(InSubprocess(other, case, avx2)) as theirs,
     ):
         rate, yardstick = side_by_side(ours, theirs, steps, rounds)
     share = rate / yardstick

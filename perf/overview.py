@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 
 from perf import peers
 from perf.commands import THIS_CHECKOUT
-from perf.process import InProcess, has_avx512, on_one_core
+from perf.process import InSubprocess, has_avx512, on_one_core
 from perf.stepper import Stepper
 from perf.timing import ENVS, SHIPPED, in_turns, mean_cars
 from traffic_gym.engine.making.making import make_task
@@ -18,12 +18,10 @@ def rows(peer: str | None, rounds: int) -> Iterator[list[str]]:
     for task in SHIPPED:
         episode = make_task(task, {}).config.horizon + 1  # With its autoreset and warm-up.
         with on_one_core(), ExitStack() as stack:
-            steps: dict[Stepper, int] = {
-                stack.enter_context(
-                    closing(InProcess(THIS_CHECKOUT, (task, ENVS, {}), avx2))
-                ): episode
-                for avx2 in ((False, True) if has_avx512() else (False,))
-            }
+            steps: dict[Stepper, int] = {}
+            for avx2 in (False, True) if has_avx512() else (False,):
+                ours = InSubprocess(THIS_CHECKOUT, (task, ENVS, {}), avx2)
+                steps[stack.enter_context(closing(ours))] = episode
             if peer:
                 other = stack.enter_context(closing(peers.PEERS[peer]()))
                 steps[other] = other.steps

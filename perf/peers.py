@@ -23,7 +23,7 @@ class Peer(Stepper):
         self.env.close()
 
 
-class _SumoRing(Peer):
+class SumoRing(Peer):
     """A step sets one car's speed and reads every car's, as a pace-car env would."""
 
     module, steps = "libsumo", 5000
@@ -62,7 +62,7 @@ class _EnvPool(Peer):
 
 
 PEERS: dict[str, Any] = {
-    "libsumo, on a ring of 22 cars": _SumoRing,
+    "libsumo, on a ring of 22 cars": SumoRing,
     "highway-env's highway-fast-v0": _HighwayEnv,
     "EnvPool's HighwayFast-v0, on one thread": _EnvPool,
 }

@@ -43,7 +43,7 @@ def on_one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-class InProcess(Stepper):
+class InSubprocess(Stepper):
     def __init__(self, checkout: Path, case: Case, avx2: bool = False) -> None:
         (task, envs, fields), target = case, AVX2 if avx2 else {}
         self.envs = envs or 1

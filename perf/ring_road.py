@@ -6,6 +6,7 @@ from importlib.util import find_spec
 
 import gymnasium as gym
 
+from perf.peers import SumoRing
 from perf.report import Row
 from perf.stepper import Stepper
 from perf.timing import ENVS, side_by_side, vector
@@ -15,13 +16,8 @@ from traffic_gym.sumo.session.running import libsumo
 _TIMES_SUMO, _CARTPOLES = 250, 4
 
 
-class _BareSumo(Stepper):
+class _BareSumo(SumoRing):
     """SmallRing in libsumo. A step is one simulated second, in which nothing is read or set."""
-
-    def __init__(self) -> None:
-        self.envs = 1
-        self.env = gym.make("traffic_gym/SumoRing-v0", task="SmallRing", seconds=100_000)
-        self.env.reset(seed=0)
 
     def seconds(self, steps: int) -> float:
         step, started = libsumo().simulationStep, time.perf_counter()
