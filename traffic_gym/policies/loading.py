@@ -22,7 +22,7 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
 from traffic_gym.envs.single import bare_env
 from traffic_gym.policies.agent import Agent, PolicySource
-from traffic_gym.policies.sources import Kind, kind_of, without_module
+from traffic_gym.policies.sources import Kind, gives_a_policy, kind_of, without_module
 from traffic_gym.storage.files import read_bytes
 from traffic_gym.storage.run_folder import MODEL_FILE, POLICY_FILE, RunFolder
 
@@ -135,8 +135,8 @@ def call_factory(factory: Callable[[Any], Any], task: Task[Any], env: Any = None
 
 
 def _import_factory(module: str, name: str) -> Callable[[Any], Any] | Agent:
-    factory = getattr(import_users_module(module, f"policy {module}:{name}"), name, None)
-    if not (callable(factory) or isinstance(factory, Agent)):
+    factory: Any = getattr(import_users_module(module, f"policy {module}:{name}"), name, None)
+    if not gives_a_policy(factory):
         raise InputError(
             f"policy {module}:{name}: {module} has no function {name}, nor such an Agent."
         )

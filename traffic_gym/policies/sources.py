@@ -28,8 +28,12 @@ def without_module(source: PolicySource) -> PolicySource:
     if not found or Path(source).exists() or not Path(found[2]).exists():
         return source
     module = import_users_module(found[1], f"policy {source}")
-    named = getattr(module, found[2], None)
-    return source if callable(named) or isinstance(named, Agent) else Path(found[2])
+    return source if gives_a_policy(getattr(module, found[2], None)) else Path(found[2])
+
+
+def gives_a_policy(named: object) -> bool:
+    """Whether MODULE:NAME may stand for it: a factory, or an `Agent`."""
+    return callable(named) or isinstance(named, Agent)
 
 
 def kind_of(source: PolicySource, baseline_names: Iterable[str]) -> Kind:
