@@ -62,7 +62,10 @@ def comparison_figure(
     x = next(iter(found.fields), None)
     slices = _slices(found, x)
     wanted = [(metric, title) for metric in metrics for title in slices]
-    columns = min(len(slices), 4) if len(slices) > 1 else min(len(metrics), 3) - (len(metrics) == 4)
+    if len(slices) > 1:
+        columns = min(len(slices), 4)
+    else:
+        columns = 2 if len(metrics) == 4 else min(len(metrics), 3)
     size = (6.4, 4.4) if len(wanted) == 1 else (4.6, 3.6)
     figure, axes = panels(-(-len(wanted) // columns), columns, size)
     first: dict[str, Axes] = {}
