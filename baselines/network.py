@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from traffic_gym.baselines.context import Context
 from traffic_gym.baselines.layers import add_and_argmax, add_and_rectify
 from traffic_gym.baselines.mean_inputs import MeanInputs
-from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.core.limits import MAX_FILE_BYTES, check_size
@@ -43,7 +43,7 @@ _HEADS = {
     "tanh": lambda x: np.tanh(_numbers(x)),
 }
 _MEAN_ARRAYS = ("mean_seconds", "mean_columns")
-_NOTHING, _NO_MEANS = Told(), MeanInputs()
+_NOTHING, _NO_MEANS = Context(), MeanInputs()
 _DAMAGE = (ValueError, TypeError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
 
 
@@ -59,7 +59,7 @@ class Network:
     layers: tuple[Layer, ...]
     activation: str
     head: str
-    told: Told = _NOTHING  # The last inputs of the first layer.
+    told: Context = _NOTHING  # The last inputs of the first layer.
     means: MeanInputs = _NO_MEANS  # Those between the observation and what it is told.
 
     def for_config(self, config: TaskConfig) -> "Network":
@@ -124,7 +124,7 @@ class Network:
         return file.getvalue()
 
 
-def lowest_format(task: Task[Any], told: Told, means: MeanInputs) -> int:
+def lowest_format(task: Task[Any], told: Context, means: MeanInputs) -> int:
     if means.width or task.action_numbers > 1:
         return FORMAT
     return 3 if task.entry.actor else 2 if told.names else 1
@@ -252,7 +252,7 @@ def _read_arrays(content: bytes, path: object) -> dict[str, Array]:
 
 
 def _network_of(arrays: dict[str, Array], width: int) -> Network:
-    told = Told.read(*(arrays.get(name, ()) for name in _TOLD_ARRAYS))
+    told = Context.read(*(arrays.get(name, ()) for name in _TOLD_ARRAYS))
     seconds, columns = (arrays.get(name, ()) for name in _MEAN_ARRAYS)
     means = MeanInputs.read(seconds, columns, width)
     layers, width = [], width + means.width + len(told.names)

@@ -36,7 +36,7 @@ _HOMES = {
     "Evaluation": "evaluation.results",
     "InputError": "core.errors",
     "Traffic": "engine.variants.traffic",
-    "compare": "evaluation.comparing",
+    "compare": "evaluation.policy_grid",
     "density_sweep": "evaluation.density",
     "evaluate": "evaluation.scoring",
     "load_policy": "policies.loading",
@@ -63,9 +63,9 @@ if TYPE_CHECKING:
     from traffic_gym.engine.variants.traffic import Traffic
     from traffic_gym.envs.multi_agent import parallel_env
     from traffic_gym.envs.registration import register
-    from traffic_gym.evaluation.comparing import compare
     from traffic_gym.evaluation.comparison import Comparison
     from traffic_gym.evaluation.density import density_sweep
+    from traffic_gym.evaluation.policy_grid import compare
     from traffic_gym.evaluation.recording import record
     from traffic_gym.evaluation.results import Evaluation
     from traffic_gym.evaluation.scoring import evaluate

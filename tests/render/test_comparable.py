@@ -1,8 +1,8 @@
 """Pictures that a reader lays side by side."""
 
 import traffic_gym
-from traffic_gym.plots.comparisons import comparison_figure
 from traffic_gym.plots.diagram import comparison
+from traffic_gym.plots.metric_curves import comparison_figure
 
 
 def test_diagrams_behind_a_leader_share_one_scale():

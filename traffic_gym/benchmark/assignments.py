@@ -11,8 +11,8 @@ from traffic_gym.catalog import TRAINED
 from traffic_gym.engine.stepping.slots import SlotsRanOut
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument
+from traffic_gym.evaluation.parallel import Trial
 from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
-from traffic_gym.evaluation.spreading import Trial
 from traffic_gym.policies.loading import load_asked
 
 # A frozen suite gets no baseline that came after it. Those can be entered like any agent.

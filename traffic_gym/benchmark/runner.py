@@ -15,9 +15,9 @@ from traffic_gym.benchmark.suite import MOST_EPISODES, Suite, load_suite
 from traffic_gym.benchmark.summing_up import Tally
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.version import __version__
+from traffic_gym.evaluation.parallel import play_all
 from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
 from traffic_gym.evaluation.results import Evaluation
-from traffic_gym.evaluation.spreading import play_all
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.storage.files import PathLike
 

@@ -15,8 +15,8 @@ from traffic_gym.core.errors import InputError, choose
 from traffic_gym.core.progress import progress_bar
 from traffic_gym.engine.making.making import with_fields
 from traffic_gym.engine.task.units import Units, is_fuel
-from traffic_gym.evaluation.comparing import Point, compare_at
 from traffic_gym.evaluation.comparison import Comparison
+from traffic_gym.evaluation.policy_grid import Point, compare_at
 from traffic_gym.evaluation.scoring import score
 from traffic_gym.storage import files
 
@@ -95,6 +95,6 @@ def _content(found: Comparison, shown: Shown, ending: str) -> str | bytes:
     if ending == ".json":
         return files.json_text(found.as_dict(units, minus))
     from traffic_gym.plots.canvas import picture_bytes
-    from traffic_gym.plots.comparisons import comparison_figure
+    from traffic_gym.plots.metric_curves import comparison_figure
 
     return picture_bytes(comparison_figure(found, metrics, units, minus), ending)

@@ -58,7 +58,7 @@ def command(
     from traffic_gym import baselines
     from traffic_gym.cli.curves import Shown, compare_and_show
     from traffic_gym.core.overlay import overlaid
-    from traffic_gym.evaluation.comparing import points_of
+    from traffic_gym.evaluation.policy_grid import points_of
     from traffic_gym.evaluation.results import summary
 
     request, varied, own = options.Request(config, fields), options.parse_lists(vary), []
@@ -126,12 +126,12 @@ def _drawing(
 
 
 def _score_each(
-    task: "Task[Any]", policies: list[str] | None, episodes: int, seed: int, **spread: Any
+    task: "Task[Any]", policies: list[str] | None, episodes: int, seed: int, **parallel: Any
 ) -> dict[str, "Evaluation"]:
     from traffic_gym.envs.argument import EnvArgument
+    from traffic_gym.evaluation.parallel import Trial, play_all
     from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
     from traffic_gym.evaluation.runs import users_code_in
-    from traffic_gym.evaluation.spreading import Trial, play_all
 
     def trial(on: "Task[Any]", policy: Any, users_code: object = None) -> Trial:
         return Trial(EnvArgument(on), lambda: policy, episodes, seed, users_code=users_code)
@@ -146,7 +146,7 @@ def _score_each(
     if reference := undisturbed_reference(task):
         trials = {UNDISTURBED: trial(reference, "published"), **trials}
     results = {}
-    with closing(play_all(list(trials.values()), **spread)) as outcomes:
+    with closing(play_all(list(trials.values()), **parallel)) as outcomes:
         for name, outcome in zip(trials, outcomes, strict=True):
             if isinstance(outcome, Exception):
                 raise outcome

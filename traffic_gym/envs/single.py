@@ -86,5 +86,5 @@ def bare_env(task: Task[Any]) -> Any:
     """The task's env, as a user would make it."""
     if TASKS.get(task.name) is not task.entry:  # The name has been registered anew since.
         return TrafficEnv(task)
-    with warnings.catch_warnings(action="ignore", category=TableResetsEntries):  # Told before.
+    with warnings.catch_warnings(action="ignore", category=TableResetsEntries):  # Warned of before.
         return gymnasium.make(env_id(task.name), **all_fields(task.config))

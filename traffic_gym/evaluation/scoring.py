@@ -16,10 +16,10 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env_and_start
 from traffic_gym.evaluation.bounds import bounds_of
 from traffic_gym.evaluation.episodes import Episodes, run_episodes
-from traffic_gym.evaluation.following import JAM_METRICS
 from traffic_gym.evaluation.pooled import Pool
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.evaluation.totals import Totals
+from traffic_gym.evaluation.trajectory_metrics import JAM_METRICS
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.policies.loading import load, load_asked, notes_on
 

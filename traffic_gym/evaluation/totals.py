@@ -8,7 +8,7 @@ from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.engine.task.features import summed_up
 from traffic_gym.engine.task.task import Task
-from traffic_gym.evaluation.following import Follower, followers
+from traffic_gym.evaluation.trajectory_metrics import Tracker, trackers
 
 
 class Totals:
@@ -16,9 +16,9 @@ class Totals:
 
     def __init__(self, batch: Batch, detailed: bool) -> None:
         self._task, self._detailed, self._started = batch.task, detailed, False
-        self._by_kernel = type(batch.task).followed_by_kernel is not Task.followed_by_kernel
+        self._by_kernel = type(batch.task).trajectory_metrics_of is not Task.trajectory_metrics_of
         self._of_cars: dict[str, Array] = {}
-        self._followers: list[Follower] = []
+        self._trackers: list[Tracker] = []
         self._cars: Cars
         self._viewed: object = None  # The state of which `_cars` holds views.
         self._sums = np.zeros((FIRST_METRIC + len(batch.task.metrics), batch.size))
@@ -27,15 +27,15 @@ class Totals:
         if self._started:
             self._sums += measures
         self._last = measures.copy()
-        if self._followers:
+        if self._trackers:
             cars = self._cars_now(batch)
-            for follower in self._followers:
-                follower.update(cars)
+            for tracker in self._trackers:
+                tracker.update(cars)
         elif self._detailed and not self._by_kernel:
             self._first = self._task.cars(batch.roads.state)
-            self._followers = followers(self._task, self._first)
+            self._trackers = trackers(self._task, self._first)
         elif self._detailed and batch.any_truncated:
-            self._of_cars = self._task.followed_by_kernel(batch.roads.state)
+            self._of_cars = self._task.trajectory_metrics_of(batch.roads.state)
         self._started = True
 
     def _cars_now(self, batch: Batch) -> Cars:
@@ -60,7 +60,9 @@ class Totals:
         rows = summed_up(task.metrics, sums, self._last, task.config.horizon)[FIRST_METRIC:]
         own = dict(zip((metric.name for metric in task.metrics), rows, strict=True))
         totals = {"return": sums[REWARD], **own, **self._of_cars}
-        for follower in self._followers:
-            totals |= {name: row[: sums.shape[1]] for name, row in follower.by_episode().items()}
+        for tracker in self._trackers:
+            totals |= {name: row[: sums.shape[1]] for name, row in tracker.by_episode().items()}
         # These came later, so a user's road may have its own of the name.
-        return totals | {name: own[name] for name in ("jam_alive", *task.followed) if name in own}
+        return totals | {
+            name: own[name] for name in ("jam_alive", *task.trajectory_metrics) if name in own
+        }

@@ -8,9 +8,9 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from traffic_gym.baselines.context import Context
 from traffic_gym.baselines.mean_inputs import MeanInputs
 from traffic_gym.baselines.network import FORMAT, lowest_format
-from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.engine.policy import Policy, State
@@ -43,7 +43,7 @@ _BY_SETTING = {
 _WAY_ROUND = "Load it yourself in a function, and pass that as module:factory."
 
 
-def labelled(model: bytes, task: Task[Any], told: Told, means: MeanInputs) -> bytes:
+def labelled(model: bytes, task: Task[Any], told: Context, means: MeanInputs) -> bytes:
     """A model's zip, with a note of the inputs that it reads, in the format of its weights."""
     file = io.BytesIO(model)
     with zipfile.ZipFile(file, "a") as archive:
@@ -74,17 +74,17 @@ def _read(path: Path) -> tuple[bytes, dict[str, Any], dict[str, Any]]:
     return data, settings, label
 
 
-def added_inputs(path: Path) -> tuple[MeanInputs, Told]:
+def added_inputs(path: Path) -> tuple[MeanInputs, Context]:
     """What follows the observation in a model's inputs."""
     label = _read(path)[2]
     with blaming(path):
         return _added_inputs(label)
 
 
-def _added_inputs(label: dict[str, Any]) -> tuple[MeanInputs, Told]:
+def _added_inputs(label: dict[str, Any]) -> tuple[MeanInputs, Context]:
     seconds, columns = label.get("means", ((), ()))
     means = MeanInputs.read(seconds, columns, len(label.get("observation_names", ())))
-    return means, Told.read(*label["told"]) if "told" in label else Told()
+    return means, Context.read(*label["told"]) if "told" in label else Context()
 
 
 def load_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
+from traffic_gym.baselines.context import Context
 from traffic_gym.baselines.mean_inputs import MeanInputs
-from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming, choose, refused, unknown
 from traffic_gym.core.tables import field_of
@@ -20,8 +20,8 @@ from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.registry import Change
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
+from traffic_gym.train.common.context_inputs import with_inputs
 from traffic_gym.train.common.recipe import BatchPpoRecipe, EsRecipe, Recipe
-from traffic_gym.train.common.told_inputs import with_inputs
 
 _TRIAL_DRAWS = 100
 _VALIDATION_ROADS = 24
@@ -52,12 +52,12 @@ class Practice:
         self.cars_vary = len({road.agents for road in (self.usual, *trials)}) > 1
         self.most_agents = max(road.agents for road in (self.usual, *trials))
         told = recipe.told if isinstance(recipe.told, tuple) else self._draws.names
-        self.told = self._telling("told", told) if recipe.told else Told()
+        self.told = self._telling("told", told) if recipe.told else Context()
         self.means = _mean_inputs(task, recipe)
         self.observed = len(task.observation_names)
         self.inputs = self.observed + self.means.width + len(self.told.names)
         # What the critic gets after the policy's inputs.
-        self.critic_told = Told()
+        self.critic_told = Context()
         if isinstance(recipe, BatchPpoRecipe) and recipe.critic_told:
             others = [name for name in self._draws.names if name not in self.told.names]
             self.critic_told = self._telling("critic_told", others)
@@ -90,13 +90,13 @@ class Practice:
             part._only = kind
         return parts or [self]
 
-    def _telling(self, setting: str, names: Collection[str]) -> Told:
+    def _telling(self, setting: str, names: Collection[str]) -> Context:
         if not self.is_random:
             raise refused(setting, "there is nothing to tell without randomize.")
         with blaming(setting, setting):
             for name in set(names) - set(self._draws.names):
                 raise unknown("drawn field", name, self._draws.names)
-            return Told(tuple(names), *zip(*map(self._draws.span, names), strict=True))
+            return Context(tuple(names), *zip(*map(self._draws.span, names), strict=True))
 
     def draw(self, random: np.random.Generator, like: Task[Any] | None = None) -> Task[Any]:
         """A road to train on. The rare draw that makes no valid road is repeated."""

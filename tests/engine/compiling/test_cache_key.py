@@ -76,4 +76,4 @@ def test_a_shipped_roads_key_covers_what_it_imports_and_no_other_road(tmp_path):
 
     first = key_after_editing("roads/platoon/rules.py")
     assert key_after_editing("roads/platoon/rules.py") == first
-    assert key_after_editing("roads/parts/passing.py") != first
+    assert key_after_editing("roads/parts/travel_times.py") != first

@@ -61,7 +61,7 @@ class Task(ABC, Generic[Config]):
     # Arrays of the state that equal those of `cars()`, so that one can be read without the rest.
     car_arrays: ClassVar[tuple[str, ...]] = ()
     # Metrics that evaluation adds by following the cars: "lane_changes" or "low_ttc".
-    followed: ClassVar[tuple[str, ...]] = ()
+    trajectory_metrics: ClassVar[tuple[str, ...]] = ()
     # The share of a continuous action's range that good policies use, and searches start with.
     usual_action: ClassVar[float] = 1.0
     # A road whose columns and action are the first of this one's, so that its weights run here.
@@ -178,7 +178,7 @@ class Task(ABC, Generic[Config]):
         """(env, agent): the last step's reward, counting only a car and those behind it."""
         raise NotImplementedError
 
-    def followed_by_kernel(self, state: Any) -> dict[str, Array]:
+    def trajectory_metrics_of(self, state: Any) -> dict[str, Array]:
         """An evaluation's metrics of single cars, by env, on a road whose kernel sums them up."""
         raise NotImplementedError
 

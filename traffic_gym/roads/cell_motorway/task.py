@@ -34,7 +34,7 @@ class MotorwayTask(Task[MotorwayConfig]):
     start_kernel = kernel.start
     step_kernel = kernel.step
     metrics = (*COMMON_METRICS, Metric("speed_ratio"))
-    headline, followed = "mean_speed", ("lane_changes",)
+    headline, trajectory_metrics = "mean_speed", ("lane_changes",)
     start_options = ("position", "lane", "speed", "v_max", "controlled")
     car_arrays = ("position", "speed", "lane")
     action_help = "8 x steering (0 keep, 1 left, 2 right) + the desired speed, from 0 to 7."

@@ -139,7 +139,7 @@ class Convoy(Task[Any]):
         kernel.local_rewards(self.road, roads, rewards)
         return rewards
 
-    def followed_by_kernel(self, roads: Convoys) -> dict[str, Array]:
+    def trajectory_metrics_of(self, roads: Convoys) -> dict[str, Array]:
         steps, totals, cars = np.maximum(roads.step, 1), roads.totals.T, self.config.cars
         mean, square = totals[[state.CHANGES, state.SQUARES]] / (steps * cars)
         speed, speed_square = np.moveaxis(roads.waves, -1, 0) / steps[:, None, None]

@@ -23,7 +23,7 @@ from traffic_gym.roads.merge.rules import (
     MergeScratch,
     advance,
 )
-from traffic_gym.roads.parts.passing import (
+from traffic_gym.roads.parts.travel_times import (
     NO_SLOT,
     TIMED,
     TRAVEL_TIME,

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from traffic_gym.kit import Array, f32, i32, inlined, kernel, salt, u64, uniform
-from traffic_gym.roads.parts.passing import (
+from traffic_gym.roads.parts.travel_times import (
     CELLS_MOVED,
     FIRST_OWN_TALLY,
     JUST_LEFT,

@@ -18,7 +18,7 @@ from traffic_gym.roads.merge.rules import (
     Merges,
     MergeScratch,
 )
-from traffic_gym.roads.parts.passing import (
+from traffic_gym.roads.parts.travel_times import (
     UNTIMED,
     share_refused,
 )

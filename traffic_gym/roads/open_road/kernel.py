@@ -24,7 +24,7 @@ from traffic_gym.roads.open_road.rules import (
     draw,
     draw_speed,
 )
-from traffic_gym.roads.parts.passing import (
+from traffic_gym.roads.parts.travel_times import (
     CELLS_MOVED,
     MOVERS,
     TIMED,

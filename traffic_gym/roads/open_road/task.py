@@ -24,7 +24,7 @@ from traffic_gym.roads.open_road.rules import (
     OpenRoadScratch,
     places_needed,
 )
-from traffic_gym.roads.parts.passing import (
+from traffic_gym.roads.parts.travel_times import (
     UNTIMED,
     share_refused,
 )

@@ -42,7 +42,7 @@ class RingRoad(BlockedTask[RingRoadConfig]):
     start_kernel = kernel.start
     step_kernel = kernel.step
     metrics = (*COMMON_METRICS, Metric("fuel", "last"))
-    clear_steps, followed = 600, ("low_ttc",)
+    clear_steps, trajectory_metrics = 600, ("low_ttc",)
     driver_fields: ClassVar = {"drivers": FUNCTION}
     start_options = ("position", "speed")
     car_arrays = ("position", "speed")

@@ -15,7 +15,7 @@ from traffic_gym.engine.task.task import Task
 JAM_METRICS = ("jam_origin", "jam_duration", "jam_width", "jam_alive")
 
 
-class Follower(Protocol):
+class Tracker(Protocol):
     """It is made from a task and its cars at the start. Later cars change with the next step."""
 
     def update(self, cars: Cars) -> None: ...
@@ -23,12 +23,12 @@ class Follower(Protocol):
     def by_episode(self) -> dict[str, Array]: ...
 
 
-def followers(task: Task[Any], cars: Cars) -> list[Follower]:
+def trackers(task: Task[Any], cars: Cars) -> list[Tracker]:
     own = {"lane_changes": _LaneChanges, "low_ttc": _CloseCalls}
     kinds: Any = (
         _Comfort,
         *[_Jams] * bool(task.scenery.jam_cells),
-        *map(own.__getitem__, task.followed),
+        *map(own.__getitem__, task.trajectory_metrics),
     )
     return [kind(task, cars) for kind in kinds]
 

@@ -26,9 +26,9 @@ from traffic_gym.engine.task.registry import TASKS, env_id, task_name
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env, read_env_and_start
 from traffic_gym.evaluation.comparison import Comparison
+from traffic_gym.evaluation.parallel import Trial, play_all
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.evaluation.runs import folders_in, runs_in, users_code_in
-from traffic_gym.evaluation.spreading import Trial, play_all
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.policies.loading import load, load_asked
 from traffic_gym.policies.sources import Kind, kind_of, without_module

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from traffic_gym.baselines.context import Context
 from traffic_gym.baselines.mean_inputs import MeanInputs
-from traffic_gym.baselines.told import Told
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.running_means import RunningMeans
@@ -34,11 +34,11 @@ def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
     return partial(_with_means, means, told) if means.width else partial(with_inputs, told)
 
 
-def with_inputs(told: Told, traffic: Traffic) -> Array:
+def with_inputs(told: Context, traffic: Traffic) -> Array:
     return told.appended(traffic.observation.reshape(*traffic.action.shape[:2], -1), traffic.config)
 
 
-def _with_means(inputs: MeanInputs, told: Told, traffic: Traffic) -> Array:
+def _with_means(inputs: MeanInputs, told: Context, traffic: Traffic) -> Array:
     by_car = traffic.action.shape[:2]
     seen = traffic.observation.reshape(*by_car, -1)
 

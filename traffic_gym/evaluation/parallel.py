@@ -69,11 +69,11 @@ def play_all(
     workers = elsewhere.checked_workers(workers, scheduler)
     with ExitStack() as stack:
         stack.enter_context(_one_blas_thread())
-        spread = _Spread(trials, workers, scheduler, stack)
-        yield from map(spread.outcome, range(len(trials)))
+        schedule = _Schedule(trials, workers, scheduler, stack)
+        yield from map(schedule.outcome, range(len(trials)))
 
 
-class _Spread:
+class _Schedule:
     def __init__(
         self, trials: Sequence[Trial], workers: int | None, scheduler: str | None, stack: ExitStack
     ) -> None:

@@ -9,7 +9,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.config import TaskConfig
 
 
-class Told(NamedTuple):
+class Context(NamedTuple):
     """Fields by name, each with the range that training drew it from."""
 
     names: tuple[str, ...] = ()
