@@ -28,15 +28,15 @@ def rules(task: MotorwayTask) -> dict[str, Rule]:
 
 def _steer(view: View) -> tuple[Array, Array]:
     """The speed a car would like, and a lane change that makes no follower brake."""
-    wish = np.minimum(view["speed"] + 1, view["v_max"])
+    desired = np.minimum(view["speed"] + 1, view["v_max"])
     on_right, ahead = view["lane"] == RIGHT_LANE, view["other_gap_ahead"]
-    overtakes = (view["own_gap_ahead"] < wish) & (ahead >= ROOM_AHEAD_LEFT)
-    wants = np.where(on_right, overtakes, ahead >= wish)
+    overtakes = (view["own_gap_ahead"] < desired) & (ahead >= ROOM_AHEAD_LEFT)
+    wants = np.where(on_right, overtakes, ahead >= desired)
     follower = view["other_speed_behind"]
     slack = view["other_gap_behind"] - follower
-    polite = (slack >= 0) & (slack + np.minimum(wish, ahead) >= follower)
+    polite = (slack >= 0) & (slack + np.minimum(desired, ahead) >= follower)
     changes = wants & polite & (view["beside_free"] == 1)
-    return wish, np.where(changes, np.where(on_right, GO_LEFT, GO_RIGHT), KEEP)
+    return desired, np.where(changes, np.where(on_right, GO_LEFT, GO_RIGHT), KEEP)
 
 
 def _on_chosen_lane(view: View, steering: Array, name: str) -> Array:
@@ -44,27 +44,27 @@ def _on_chosen_lane(view: View, steering: Array, name: str) -> Array:
 
 
 def _autonomous(view: View) -> Array:
-    wish, steering = _steer(view)
+    desired, steering = _steer(view)
     gap, leader = (_on_chosen_lane(view, steering, name) for name in ("gap_ahead", "speed_ahead"))
-    adapted = np.minimum(wish, np.maximum(leader, 1))
-    return steering * SPEEDS + np.where(gap < 2 * wish - leader, adapted, wish)
+    adapted = np.minimum(desired, np.maximum(leader, 1))
+    return steering * SPEEDS + np.where(gap < 2 * desired - leader, adapted, desired)
 
 
 def _time_to_collision(view: View) -> Array:
     """Another reading of the paper: take the leader's speed when it is two steps from being hit."""
-    wish, steering = _steer(view)
+    desired, steering = _steer(view)
     gap, leader = (_on_chosen_lane(view, steering, name) for name in ("gap_ahead", "speed_ahead"))
-    closing = (wish > leader) & (gap <= 2 * (wish - leader))
-    return steering * SPEEDS + np.where(closing, leader, wish)
+    closing = (desired > leader) & (gap <= 2 * (desired - leader))
+    return steering * SPEEDS + np.where(closing, leader, desired)
 
 
 @tunable(steps_a_car=(0.5, 8, 3))
 def _expert(view: View, steps_a_car: Array) -> Array:
-    wish, steering = _steer(view)
+    desired, steering = _steer(view)
     stopped = _on_chosen_lane(view, steering, "stopped_ahead")
     distance = _on_chosen_lane(view, steering, "stopped_distance")
     approach = np.maximum(distance // (steps_a_car * np.maximum(stopped, 1)), 1)
-    return steering * SPEEDS + np.where(stopped > 0, np.minimum(wish, approach), wish)
+    return steering * SPEEDS + np.where(stopped > 0, np.minimum(desired, approach), desired)
 
 
 @tunable(
@@ -89,19 +89,21 @@ def _anticipating(
     sorting: Array,
 ) -> Array:
     """The expert's form. Fast cars also lean to the left lane, and all shun a lane with a jam."""
-    wish, on_right = np.minimum(view["speed"] + 1, view["v_max"]), view["lane"] == RIGHT_LANE
+    desired, on_right = np.minimum(view["speed"] + 1, view["v_max"]), view["lane"] == RIGHT_LANE
     ahead, follower = view["other_gap_ahead"], view["other_speed_behind"]
     shunned = jam * np.sign(view["other_stopped_ahead"] - view["own_stopped_ahead"])
     leftward = sorting * (view["v_max"] - 5)
-    overtakes = (view["own_gap_ahead"] < wish + early + leftward - shunned) & (
+    overtakes = (view["own_gap_ahead"] < desired + early + leftward - shunned) & (
         ahead >= ROOM_AHEAD_LEFT
     )
-    wants = np.where(on_right, overtakes, ahead >= wish + room + leftward + shunned)
+    wants = np.where(on_right, overtakes, ahead >= desired + room + leftward + shunned)
     behind = view["other_gap_behind"] - follower
-    polite = (behind >= 0) & (behind + np.minimum(wish, ahead) >= follower + slack)
+    polite = (behind >= 0) & (behind + np.minimum(desired, ahead) >= follower + slack)
     changes = wants & polite & (view["beside_free"] == 1)
     steering = np.where(changes, np.where(on_right, GO_LEFT, GO_RIGHT), KEEP)
     stopped = _on_chosen_lane(view, steering, "stopped_ahead")
     distance = _on_chosen_lane(view, steering, "stopped_distance") - spare
     approach = np.maximum(distance / (steps_a_car * np.maximum(stopped, 1)), least)
-    return steering * SPEEDS + np.where(stopped > 0, np.minimum(wish, np.rint(approach)), wish)
+    return steering * SPEEDS + np.where(
+        stopped > 0, np.minimum(desired, np.rint(approach)), desired
+    )

@@ -29,32 +29,36 @@ def rules(task: RingTask) -> dict[str, Rule]:
 def why_missing(name: str, task: RingTask) -> str | None:
     if depth := re.fullmatch(r"gns-(\d+)", name):
         return f"{name} needs share of at least {depth[1]}; it is {task.config.share}."
-    needs_news = name in ("expert", "tuned")
-    return f"{name} needs broadcast=True: it acts on road-wide news." if needs_news else None
+    needs_broadcast = name in ("expert", "tuned")
+    return (
+        f"{name} needs broadcast=True: it acts on road-wide V2X information."
+        if needs_broadcast
+        else None
+    )
 
 
-def _wish(view: View, car: str) -> Array:
+def _desired_speed(view: View, car: str) -> Array:
     return np.minimum(view[f"{car}speed"] + 1, view.task.config.v_max)
 
 
 def _nasch(view: View) -> Array:
-    return np.minimum(_wish(view, ""), view["gap"])
+    return np.minimum(_desired_speed(view, ""), view["gap"])
 
 
 def _gns(view: View, depth: int) -> Array:
     """The paper's recursion, from the farthest car that it consults back to this one."""
     cars = ["", *(f"ahead{k}_" for k in range(1, depth + 2))]
-    wishes, gaps = [_wish(view, car) for car in cars], [view[f"{car}gap"] for car in cars]
-    speed = np.minimum(wishes[-1], gaps[-1])
+    desired, gaps = [_desired_speed(view, car) for car in cars], [view[f"{car}gap"] for car in cars]
+    speed = np.minimum(desired[-1], gaps[-1])
     for k in reversed(range(depth + 1)):
         if k < depth:  # Sharing ends at the first car that is not connected.
-            unshared = np.minimum(wishes[k + 1], gaps[k + 1])
+            unshared = np.minimum(desired[k + 1], gaps[k + 1])
             speed = np.where(view[f"{cars[k + 1]}connected"], speed, unshared)
-        speed = np.minimum(wishes[k], gaps[k] + np.maximum(speed - 1, 0))
+        speed = np.minimum(desired[k], gaps[k] + np.maximum(speed - 1, 0))
     return speed
 
 
-def _as_wish(view: View, speed: Array) -> Array:
+def _as_speed(view: View, speed: Array) -> Array:
     return np.clip(np.rint(speed), 0, view.task.config.v_max)
 
 
@@ -65,7 +69,7 @@ def _any_stopped(view: View) -> Array:
 @tunable(slow=(0, 5, 2))
 def _absorption(view: View, slow: Array) -> Array:
     """Jam absorption: starve the jam of cars until it is gone."""
-    return _as_wish(view, np.where(_any_stopped(view), slow, view.task.config.v_max))
+    return _as_speed(view, np.where(_any_stopped(view), slow, view.task.config.v_max))
 
 
 @tunable(slow=(0, 4), far=(0, 5), share=(-5, 2), gap=(-3, 3), own=(-0.5, 0.8))
@@ -76,7 +80,7 @@ def _absorption_by_distance(
     config = view.task.config
     room = (far * view["stopped_distance"] + gap * view["gap"]) / config.length
     speed = slow + room + share * view["stopped_share"] + own * view["speed"]
-    return _as_wish(view, np.where(_any_stopped(view), speed, config.v_max))
+    return _as_speed(view, np.where(_any_stopped(view), speed, config.v_max))
 
 
 def _to_section(view: View) -> Array:
@@ -89,7 +93,7 @@ def _metering(view: View, crowded: Array, hold_back: Array) -> Array:
     """While the section is crowded, wait short of it, with room for a run-up."""
     room = _to_section(view) - np.rint(hold_back)
     waits = (view["section_slowest"] <= crowded) & (view["section_cars"] > 0) & (room >= 0)
-    return _as_wish(view, np.where(waits, room, view.task.config.v_max))
+    return _as_speed(view, np.where(waits, room, view.task.config.v_max))
 
 
 @tunable(crowded=(0, 5), hold_back=(0, 15), fast=(0.85, 1), nearest=(0, 0.7), span=(0, 0.4))
@@ -117,7 +121,7 @@ def _spaced_metering(
     ahead: Array,
 ) -> Array:
     """Meter as the expert does, and keep a distance until `reach` cells before the section."""
-    following = _as_wish(view, base + gap * view["gap"] + ahead * view["ahead1_speed"])
+    following = _as_speed(view, base + gap * view["gap"] + ahead * view["ahead1_speed"])
     applies = (_to_section(view) >= reach) & (view["in_section"] == 0)
-    wish = _metering.function(view, crowded, hold_back)
-    return np.where(applies, np.minimum(wish, following), wish)
+    desired = _metering.function(view, crowded, hold_back)
+    return np.where(applies, np.minimum(desired, following), desired)

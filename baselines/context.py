@@ -1,4 +1,4 @@
-"""Config values that a policy takes as inputs, after its observation."""
+"""The config values that a context-conditioned policy (`told`) takes after its observation."""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ class Context(NamedTuple):
     high: tuple[float, ...] = ()
 
     @classmethod
-    def read(cls, names: Any, low: Any, high: Any) -> "Told":
+    def read(cls, names: Any, low: Any, high: Any) -> "Context":
         """From a file's lists."""
         try:
             told = cls(tuple(map(str, names)), tuple(map(float, low)), tuple(map(float, high)))
@@ -27,7 +27,7 @@ class Context(NamedTuple):
         if not len(told.names) == len(told.low) == len(told.high) or not all(
             -np.inf < low <= high < np.inf for low, high in ranges
         ):
-            raise InputError("the told fields and their ranges do not match.")
+            raise InputError("its context inputs (told) and their ranges do not match.")
         return told
 
     def inputs(self, config: TaskConfig) -> Array:

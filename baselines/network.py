@@ -25,7 +25,7 @@ from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.storage.files import check_format, read_bytes
 
-# Each file has the lowest that holds it: 2 is told fields, 3 a variant's actions, and 4 running
+# Each file has the lowest that holds it: 2 is a context, 3 a variant's actions, and 4 running
 # means or an action of several numbers.
 FORMAT = 4
 # The fields of the errors for weights that do not fit.
@@ -60,10 +60,10 @@ class Network:
     activation: str
     head: str
     told: Context = _NOTHING  # The last inputs of the first layer.
-    means: MeanInputs = _NO_MEANS  # Those between the observation and what it is told.
+    means: MeanInputs = _NO_MEANS  # Those between the observation and the context.
 
     def for_config(self, config: TaskConfig) -> "Network":
-        """The network of the observation alone, with what it is told folded into its biases."""
+        """The network of the observation alone, with its context folded into its biases."""
         if not self.told.names:
             return self
         (weights, biases), *later = self.layers

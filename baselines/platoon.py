@@ -21,7 +21,7 @@ def _lead(view: View, leader: int) -> Array:
     return view.measure(f"ahead{leader}_speed_difference")
 
 
-def _pull(view: View, gains: tuple[float, ...]) -> Array:
+def _acceleration(view: View, gains: tuple[float, ...]) -> Array:
     leads = [_lead(view, k + 1) for k in range(len(gains))]
     return np.tensordot(gains, leads, axes=1) / KMH_PER_MS
 
@@ -31,7 +31,7 @@ def _as_action(acceleration: Array) -> Array:
 
 
 def _chandler(view: View, gains: tuple[float, ...]) -> Array:
-    return _as_action(np.where(view["gap"] >= FREE_GAP, ACCELERATION, _pull(view, gains)))
+    return _as_action(np.where(view["gap"] >= FREE_GAP, ACCELERATION, _acceleration(view, gains)))
 
 
 @tunable(
@@ -46,8 +46,8 @@ def _expert(
     view: View, first: Array, second: Array, third: Array, fourth: Array, spring: Array, gap: Array
 ) -> Array:
     gains = first, second, third, fourth
-    pull = sum(gain * _lead(view, k) for k, gain in enumerate(gains, start=1)) / KMH_PER_MS
-    return _as_action(pull + spring * (view["gap"] - gap))
+    acceleration = sum(gain * _lead(view, k) for k, gain in enumerate(gains, start=1)) / KMH_PER_MS
+    return _as_action(acceleration + spring * (view["gap"] - gap))
 
 
 @tunable(
@@ -72,6 +72,8 @@ def _soft_spring(
     brake: Array,
 ) -> Array:
     """Keep near a cruising speed, and let the gap take up the waves until it gets short."""
-    pull = near * _lead(view, 1) + far * _lead(view, 4) + hold * (cruise - view.measure("speed"))
+    acceleration = (
+        near * _lead(view, 1) + far * _lead(view, 4) + hold * (cruise - view.measure("speed"))
+    )
     push = brake * np.maximum(closest - view["gap"], 0)
-    return _as_action(pull / KMH_PER_MS + spring * (view["gap"] - gap) - push)
+    return _as_action(acceleration / KMH_PER_MS + spring * (view["gap"] - gap) - push)

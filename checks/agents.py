@@ -129,7 +129,7 @@ def robust(policy: str | None) -> Rows:
 
 def open_road(_: str | None) -> Table:
     """How far the warm-up's cars lower `b-f`'s reward in an episode of the usual length."""
-    table: Table = [("`horizon`", "Reward a step of `b-f`")]
+    table: Table = [("`horizon`", "Reward per step of `b-f`")]
     for horizon in (make_task("OpenRoad", {}).config.horizon, 10_000):
         total = traffic_gym.evaluate("OpenRoad", "b-f", horizon=horizon)["return"].mean
         table.append((str(horizon), f"{total / horizon:.3f}"))

@@ -20,12 +20,12 @@ from traffic_gym.engine.making.making import make_task
 from traffic_gym.evaluation.intervals import mean_interval
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.plots.canvas import panels
-from traffic_gym.roads.convoy.observer import NEWS
+from traffic_gym.roads.convoy.observer import BROADCAST
 
 _EPISODES, _IN_SUMO = 16, 8  # For each drive. They differ in their drivers.
 _AS_PUBLISHED = {"cars": 200, "controlled": 8, "step_seconds": 0.1}
 _RATES = (0, 1, 2, 4, 10, 20)  # Per cent.
-_MADE_UP = 200
+_SYNTHETIC = 200
 Play = partial[Evaluation]
 
 
@@ -82,13 +82,13 @@ def _in_sumo(task: str, others: list[str], policy: str | None) -> Rows:
 
 
 def switched_off(policy: str | None) -> Table:
-    """What Freeway's agent loses on made-up drives without its steering, or the broadcast."""
+    """What Freeway's agent loses on synthetic drives without its steering, or the broadcast."""
     task = make_task("Freeway", {})
     agent = traffic_gym.load_policy(policy or "pretrained", "Freeway")
     assert isinstance(agent, NetworkPolicy)
     (first, biases), *_, (last, last_biases) = layers = agent.network.layers
     deaf, speed_only = first.copy(), np.array([1, 0], np.float32)
-    deaf[[task.feature_names.index(column.name) for column in NEWS]] = 0
+    deaf[[task.feature_names.index(column.name) for column in BROADCAST]] = 0
     lesser = {
         "Without its steering": (*layers[:-1], (last * speed_only, last_biases * speed_only)),
         "Without the broadcast": ((deaf, biases), *layers[1:]),
@@ -97,9 +97,9 @@ def switched_off(policy: str | None) -> Table:
         name: NetworkPolicy(replace(agent.network, layers=own), task)
         for name, own in lesser.items()
     }
-    whole = traffic_gym.evaluate("Freeway", agent, _MADE_UP)
+    whole = traffic_gym.evaluate("Freeway", agent, _SYNTHETIC)
     changes = {
-        name: traffic_gym.evaluate("Freeway", one, _MADE_UP) - whole
+        name: traffic_gym.evaluate("Freeway", one, _SYNTHETIC) - whole
         for name, one in (policies | {"`published` in its place": "published"}).items()
     }
     rows = ((name, str(one["return"])) for name, one in changes.items())

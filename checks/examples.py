@@ -10,7 +10,7 @@ from checks.stored import Table, run_parts
 _FOLDER = Path(__file__).parents[1] / "examples"
 _TRAINED: dict[str, tuple[str, dict[str, Any], str]] = {
     "shared_policy": ("Cooperative", {}, "Cooperative's flow"),
-    "recurrent": ("SmallRing", {}, "SmallRing's flow, in cars an hour"),
+    "recurrent": ("SmallRing", {}, "SmallRing's flow, in veh/h"),
     "curriculum": ("PaceCar", {"cars": 16}, "PaceCar's flow with 16 cars"),
 }
 

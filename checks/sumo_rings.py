@@ -46,7 +46,7 @@ def fields_of(name: str, task: str) -> dict[str, Any]:
 
 
 def uniform_flow(config: Any) -> float:
-    """Cars an hour if identical drivers were evenly spaced, where none speeds up or slows down."""
+    """The flow in veh/h of identical, evenly spaced drivers who keep their speed."""
     idm, gap = config.idm, config.length / config.cars - config.car_metres
     speed = np.linspace(0, config.top_speed, 100_001)
     need = idm["minGap"] + speed * idm["tau"]

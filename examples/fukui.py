@@ -20,7 +20,7 @@ class FukuiTask(kit.Road[FukuiConfig]):
 
     config_class = FukuiConfig
     recipes = ({"algorithm": "cem", "steps": 5_000_000, "practice": {"horizon": 100}},)
-    action_help = "The wished speed."
+    action_help = "The desired speed."
     reward_help = "The mean speed of all cars over the top speed."
     v_max = 5
 

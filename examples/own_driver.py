@@ -19,9 +19,9 @@ traffic_gym.register(
 
 def main(episodes: int = 100) -> tuple[traffic_gym.Evaluation, traffic_gym.Evaluation]:
     published = traffic_gym.evaluate("Bando", "published", episodes)
-    print(f"Without control: {published['flow']} cars an hour, {published['fuel']} g/km")
+    print(f"Without control: {published['flow']} veh/h, {published['fuel']} g/km")
     change = traffic_gym.evaluate("Bando", "pretrained", episodes) - published
-    print(f"pretrained minus published: {change['flow']} cars an hour, {change['fuel']} g/km")
+    print(f"pretrained minus published: {change['flow']} veh/h, {change['fuel']} g/km")
     return published, change
 
 

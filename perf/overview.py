@@ -1,4 +1,4 @@
-"""Each task's steps a second, with this CPU's instructions and with AVX2, beside a peer."""
+"""Each task's steps per second, with this CPU's instructions and with AVX2, beside a peer."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
@@ -10,7 +10,7 @@ from perf.stepper import Stepper
 from perf.timing import ENVS, SHIPPED, in_turns, mean_cars
 from traffic_gym.engine.making.making import make_task
 
-HEADER = ("Task", "Cars", "Steps a second", "With AVX2 only", "Times the fastest peer")
+HEADER = ("Task", "Cars", "Steps per second", "With AVX2 only", "Times the fastest peer")
 
 
 def rows(peer: str | None, rounds: int) -> Iterator[list[str]]:

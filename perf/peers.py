@@ -12,7 +12,7 @@ from perf.stepper import Stepper
 from perf.timing import in_turns
 from traffic_gym.sumo.session.running import libsumo
 
-HEADER = ("Peer", "Steps a second")
+HEADER = ("Peer", "Steps per second")
 
 
 class Peer(Stepper):
@@ -69,7 +69,7 @@ PEERS: dict[str, Any] = {
 
 
 def rates(rounds: int) -> dict[str, float]:
-    """The steps a second of those that are installed."""
+    """The steps per second of those that are installed."""
     peers = {name: kind() for name, kind in PEERS.items() if find_spec(kind.module)}
     found = in_turns({peer: peer.steps for peer in peers.values()}, rounds) if peers else ()
     for peer in peers.values():

@@ -54,4 +54,4 @@ def rows(rounds: int) -> Iterator[list[list[str]]]:
 def million_cells(rounds: int) -> Iterator[Row]:
     ring = vector("PaceCar", 1, length=10**6, cars=150_000)
     rate = median_of(lambda: 100 / ring.seconds(100), rounds)
-    yield "One ring of a million cells and 150,000 cars, steps a second", f"{rate:.0f}", "", None
+    yield "One ring of a million cells and 150,000 cars, steps per second", f"{rate:.0f}", "", None

@@ -18,7 +18,7 @@ from perf.stepper import Evaluator, Stepper, register_gentle
 from perf.timing import ENVS, EPISODES, SHIPPED, in_turns, mean_cars, side_by_side, vector
 from traffic_gym.engine.task.registry import TASKS, env_id
 
-# In CartPole's steps a second, and whether a step counts once for each car.
+# In CartPole's steps per second, and whether a step counts once for each car.
 THROUGHPUT = {
     "PaceCar": (2, False),
     "Bottleneck": (1, False),

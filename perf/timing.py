@@ -23,7 +23,7 @@ def side_by_side(ours: Stepper, theirs: Stepper, steps: int, rounds: int) -> tup
 
 
 def in_turns(steps: dict[Stepper, int], rounds: int) -> tuple[float, ...]:
-    """Each one's env steps a second, in the round in which the first over the last is the median.
+    """Each one's env steps per second, in the round in which the first over the last is the median.
 
     They take turns in slices, so that a busy machine slows all alike.
     """

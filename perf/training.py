@@ -72,7 +72,7 @@ def pace_car(setup: Setup) -> Iterator[Row]:
     rate, yardstick = (
         median(run.steps / run.training_cpu_seconds for run in runs) for runs in (ours, sb3)
     )
-    yield "PaceCar, samples a second", f"{round(rate, -4):,.0f}", "", None
+    yield "PaceCar, samples per second", f"{round(rate, -4):,.0f}", "", None
     yield "PaceCar, samples over SB3's", f"{rate / yardstick:.1f}", "24", rate >= 24 * yardstick
     yield from _share("PaceCar, the whole command", ours, sb3, "SB3's", 0.085)
     yield from _share("PaceCar, the whole command", ours, theirs, "the other's", 0.5)

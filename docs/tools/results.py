@@ -54,8 +54,8 @@ def _case(task: str) -> Any:
 
 def measures(name: str) -> list[str]:
     task = make_task(name, {})
-    flow = "flow, cars an hour" if task.scenery.in_metres else "flow, cars a step"
-    words = {"flow": [flow], "fuel": ["fuel, g/km", flow], "reward": ["reward a step"]}
+    flow = "flow, veh/h" if task.scenery.in_metres else "flow, cars per step"
+    words = {"flow": [flow], "fuel": ["fuel, g/km", flow], "reward": ["reward per step"]}
     return words.get(task.headline, [task.headline.replace("_", " ")])
 
 

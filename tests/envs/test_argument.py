@@ -82,7 +82,7 @@ def test_an_adapters_reward_and_hold_are_taken_over(tmp_path):
     assert (recipe["reward"], recipe["hold"]) == ("local", 3)
     actions = traffic_gym.record(env, "random").action.reshape(10, 3)
     assert (actions == actions[:, :1]).all()
-    with pytest.raises(InputError, match="holds actions"):
+    with pytest.raises(InputError, match="action repeat"):
         traffic_gym.parallel_env(env)
 
 

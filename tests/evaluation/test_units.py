@@ -34,7 +34,7 @@ def test_figures_label_their_units():
     trace = record("PaceCar", "expert", horizon=20)
     sweep = density_sweep("PaceCar", "expert", [0.1, 0.2], episodes=2, horizon=20)
     for ax, unit in (
-        (plots.fundamental_diagram(sweep, Figure().subplots(), units="si"), "cars/km"),
+        (plots.fundamental_diagram(sweep, Figure().subplots(), units="si"), "veh/km"),
         (plots.speeds(trace, Figure().subplots(), units="si"), "m/s"),
         (plots.space_time(trace, Figure().subplots(), units="si"), "(m)"),
     ):

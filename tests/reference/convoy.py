@@ -23,8 +23,8 @@ def fuel(v, a, is_truck):
     return max(c0 + c1 * v + c3 * v**3 + p * a + q * v * b**2, floor)
 
 
-def made_up_drive(noise, seconds):
-    level_ends = offset_ends = pull = 0
+def synthetic_drive(noise, seconds):
+    level_ends = offset_ends = acceleration = 0
     speeds = []
     for sample in range(int(2 * seconds) + 2):
         time = sample / 2
@@ -38,8 +38,8 @@ def made_up_drive(noise, seconds):
             offset, offset_ends = draw(3, -1, 1), time + draw(4, 5, 30)
         speeds = speeds or [level]
         target = max(level + size * offset, 0)
-        pull += 0.5 * (np.clip((target - speeds[-1]) / 5, -2, 1) - pull)
-        speeds.append(max(speeds[-1] + pull / 2, 0))
+        acceleration += 0.5 * (np.clip((target - speeds[-1]) / 5, -2, 1) - acceleration)
+        speeds.append(max(speeds[-1] + acceleration / 2, 0))
     return np.arange(len(speeds)) / 2, speeds
 
 
@@ -72,7 +72,7 @@ class Freeway:
     def __init__(self, config, seed):
         self.config, self.lanes, self.time = config, config.lane_count, 0
         noise, lanes = Noise(seed), self.lanes
-        self.drive = made_up_drive(noise, config.seconds + config.last_lag)
+        self.drive = synthetic_drive(noise, config.seconds + config.last_lag)
         self.all = [Vehicle(k, k % lanes, k < lanes) for k in range(lanes + config.cars)]
         self.followers = self.all[lanes:]
         for j in range(config.controlled):
@@ -174,12 +174,12 @@ class Freeway:
             }
 
         front, ahead, rear, behind, _ = seen("", car.lane).values()
-        news = []
+        broadcast = []
         for lane in set(range(self.lanes)) - {car.lane}:
             others = [o for o in self.followers if o.lane == lane and o.agent is not None]
             near = [(o.x - car.x, o.v - car.v) for o in others if abs(o.x - car.x) <= 500]
-            news += sorted(near, key=lambda pair: abs(pair[0]))[:1]
-        distance, difference = np.mean(news, axis=0) if news else (0, 0)
+            broadcast += sorted(near, key=lambda pair: abs(pair[0]))[:1]
+        distance, difference = np.mean(broadcast, axis=0) if broadcast else (0, 0)
         return {
             "speed": car.v,
             "gap": front,

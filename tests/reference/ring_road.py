@@ -114,5 +114,5 @@ class RingRoad:
         seen = [*of(i), *of(j), j in self.controlled, *of((i - 1) % n)]
         slow = [k for k in range(n) if self.v[k] < 0.1 * self.top]
         to_slow = [(self.x[k] - self.x[i]) % self.length for k in slow if k != i]
-        news = [min(to_slow, default=self.length) / self.length, len(slow) / n]
-        return seen + [*news, np.mean(self.v) / self.top] * self.config.broadcast
+        broadcast = [min(to_slow, default=self.length) / self.length, len(slow) / n]
+        return seen + [*broadcast, np.mean(self.v) / self.top] * self.config.broadcast

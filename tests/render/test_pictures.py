@@ -116,9 +116,9 @@ def test_a_title_gives_the_tasks_headline(task):
     trace = traffic_gym.record(task, controller(task), horizon=200)
     expected = {"Motorway": ("mean speed", trace.info["mean_speed"][1:])}.get(task)
     if task in ("Platoon", "OpenRoad", "Merge"):
-        expected = "reward a step", trace.reward
+        expected = "reward per step", trace.reward
     label, values = expected or ("flow", trace.info["flow"][1:])
-    unit = {"flow": " cars/h" if task in IN_METRES else " cars/step", "mean speed": " cells/step"}
+    unit = {"flow": " veh/h" if task in IN_METRES else " veh/step", "mean speed": " cells/step"}
     number = f"{values.mean():z.{0 if task in IN_METRES else 3}f}{unit.get(label, '')}"
     title = comparison({"x": trace}).axes[0].get_title("left")
     assert title.splitlines()[0].endswith(f": {label} {number} over the time shown")

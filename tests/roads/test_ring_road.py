@@ -117,7 +117,7 @@ def test_jams_detectors_and_sweeps_are_in_metres_and_seconds():
     assert trace.table("si")["speed"].max() == trace.speed.max() < 12.5
     sweep = density_sweep("RingRoad", "published", [0.01], 2, seconds=50)
     assert sweep.flow[0] == pytest.approx(sweep.density[0] * 30 * 3600, rel=0.03)
-    with pytest.raises(InputError, match="cars a metre"):
+    with pytest.raises(InputError, match="cars per metre"):
         density_sweep("RingRoad", "published", [40])
 
 

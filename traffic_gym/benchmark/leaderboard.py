@@ -37,7 +37,7 @@ def leaderboard(results: Sequence[Results], pictures: Mapping[int, str]) -> str:
     """`pictures` has the files of the performance profiles, by the index of their results."""
     parts = [_INTRODUCTION]
     for index, data in enumerate(one.data for one in results):
-        about = f"{data['episodes']} episodes a case."
+        about = f"{data['episodes']} episodes per case."
         if reference_of(data) == UNDISTURBED:
             about += " Gains and harm are measured against undisturbed `published`."
         parts.append(f"## {markdown_text(data['suite'])}\n\n{about}\n")

@@ -61,7 +61,7 @@ class Results:
             meaning += " It is undisturbed `published` that scores and harm are measured against."
         parts = [
             f"# Benchmark {markdown_text(self.data['suite'])}\n\n"
-            f"{self.data['episodes']} episodes a case; mean [95% interval]. {meaning}\n"
+            f"{self.data['episodes']} episodes per case; mean [95% interval]. {meaning}\n"
         ]
         for title, header, rows in self.tables(detailed):
             parts.append(f"## {markdown_text(title)}\n\n{markdown_table(header, rows)}")

@@ -33,7 +33,7 @@ StartFrom = Annotated[
     str | None,
     typer.Option(metavar="RUN", help="A run, weights, SB3 zip or pretrained, to train on."),
 ]
-Units = Annotated[str, typer.Option(help="cells, the road's own; or si: cars/h, cars/km, m/s, s.")]
+Units = Annotated[str, typer.Option(help="cells, the road's own; or si: veh/h, veh/km, m/s, s.")]
 Frame = Annotated[
     str | None,
     typer.Option(help="Behind a leader: leader, or road for true positions. [default: leader]"),

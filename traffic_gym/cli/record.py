@@ -23,7 +23,7 @@ def command(
         int | None, typer.Option(metavar="CELL", help="Write what a loop at this cell measures.")
     ] = None,
     window: Annotated[
-        int | None, typer.Option(help="The detector's steps a row. [default: 60]")
+        int | None, typer.Option(help="The detector's steps per row. [default: 60]")
     ] = None,
     fields: options.Fields = None,
     config: options.Config = None,

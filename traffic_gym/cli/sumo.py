@@ -16,7 +16,7 @@ from traffic_gym.storage import files
 
 _PICTURED_SECONDS = 600
 _BEHIND_A_DRIVE = (
-    "flow is in cars an hour and lane. fuel is our model on SUMO's trajectories, and sumo_fuel "
+    "flow is in veh/h per lane. fuel is our model on SUMO's trajectories, and sumo_fuel "
     "SUMO's own, both in g/km."
 )
 
@@ -103,7 +103,7 @@ def _setting_of(config: Any) -> str:
     ring = f"{config.cars} cars on {config.length:g} m, at up to {config.top_speed:g} m/s"
     task = getattr(config, "task", "PaceCar")
     return (
-        "flow is in cars an hour, mean_speed in m/s, and fuel and co2 in g/km.\n"
+        "flow is in veh/h, mean_speed in m/s, and fuel and co2 in g/km.\n"
         f"The ring has {ring}, with the drivers {config.drivers}.\n"
         f"Policies drive it as {task}, and return sums {task}'s reward."
     )

@@ -30,6 +30,6 @@ def parallel_env(
 
     argument = read_env(env, fields)
     if argument.hold > 1:
-        raise InputError(f"env: it holds actions for {argument.hold} steps, which this cannot.")
+        raise InputError(f"env: it has action repeat (hold={argument.hold}), which this has not.")
     mode = render_mode or argument.render_mode
     return TrafficParallelEnv(argument.bare_task(), reward or argument.reward, mode)

@@ -81,7 +81,7 @@ class Comparison:
         Args:
             policy: Its name.
             metric: By default the task's headline.
-            units: "cells" keeps the road's own. "si" gives cars an hour, cars a km, m/s and s.
+            units: "cells" keeps the road's own. "si" gives veh/h, veh/km, m/s and s.
             minus: Another policy's name, for the paired difference from that one.
         """
         metric, found = self.metric_named(metric), []
@@ -232,11 +232,9 @@ class Comparison:
                 point = {"policy": name, **{key: own[index] for key, own in values.items()}}
                 for one, found in intervals.items():
                     row = {**point, "metric": one, **found[index]._asdict()}
-                    row |= (
-                        {"unit": unit_of(one, self._roads[index], units).name}
-                        if is_si(units)
-                        else {}
-                    )
+                    if is_si(units):  # Programs read this column, so it keeps its spelling.
+                        unit = unit_of(one, self._roads[index], units)
+                        row["unit"] = unit.name.replace("veh/", "cars/")
                     yield row | ({} if minus is None else {"minus": self._named(minus)}), note
 
 

@@ -21,8 +21,8 @@ class DensitySweep:
     """The mean flow at each density, with the ends of its 95% interval.
 
     Attributes:
-        density: Cars a cell of one lane; if `in_metres`, cars a metre.
-        flow: Cars a step over all `lanes` together; if `in_metres`, cars an hour.
+        density: Cars per cell of one lane; if `in_metres`, cars per metre.
+        flow: Cars per step over all `lanes` together; if `in_metres`, veh/h.
     """
 
     density: Array
@@ -52,7 +52,7 @@ def density_sweep(
     Args:
         env: As in `evaluate`.
         policy: As in `evaluate`.
-        densities: Cars a cell of one lane, each above 0 and up to 1. On RingRoad, cars a metre.
+        densities: Cars per cell of one lane, each above 0 and up to 1. On RingRoad, cars per metre.
         episodes: How many to play at each density.
         seed: The first episode's seed.
         **fields: Config fields.

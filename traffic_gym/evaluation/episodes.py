@@ -78,7 +78,7 @@ def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Outc
         if agent.wrap or argument.layers or argument.hold > 1:
             raise InputError(
                 f"policy: it does not give {task.name}'s own actions, so it cannot act through "
-                "wrappers or held actions. Score it on the task itself."
+                "wrappers or action repeat (hold). Score it on the task itself."
             )
         argument = replace(argument, task=acting)
     if only_films and argument.layers and argument.shells[0]._batch.task.agents != task.agents:

@@ -1,4 +1,4 @@
-"""Scoring several policies at every combination of some fields' values."""
+"""`compare`: scoring several policies at every combination of some fields' values."""
 
 import os
 import warnings
@@ -147,9 +147,9 @@ def at_density(task: Task[Any], density: float) -> Task[Any]:
     if not isinstance(config, ClosedRoadConfig):
         raise InputError(f"{task.name} has no fixed length and cars, so its density cannot be set.")
     if isinstance(density, str | tuple | Mapping | None) or not 0 < density <= 1:
-        unit = "metre (40 cars a km are 0.04)" if task.scenery.in_metres else "cell"
+        unit = "metre (40 veh/km are 0.04)" if task.scenery.in_metres else "cell"
         raise InputError(
-            f"densities: {density!r} is not allowed. Use cars a {unit}, above 0 and up to 1."
+            f"densities: {density!r} is not allowed. Use cars per {unit}, above 0 and up to 1."
         )
     cars = max(round(density * config.length * config.lanes), 1)
     controlled = "all" if config.controlled == "all" else min(task.agents, cars)
@@ -238,7 +238,7 @@ def _agents(policies: Policies, points: Sequence[Point]) -> dict[str, list[Any]]
 
 
 def _runs(source: Any, points: Sequence[Point]) -> list[Any]:
-    """A source's runs. A wrong name or path is told now, not after the others have played."""
+    """A source's runs. A wrong name or path is refused now, before the others have played."""
     task = points[0].on.task
     if not isinstance(source, str | os.PathLike):
         return [source]

@@ -1,4 +1,4 @@
-"""The metrics that come from following single cars from step to step."""
+"""The metrics that come from single cars' trajectories."""
 
 from typing import Any, Protocol
 
@@ -116,7 +116,7 @@ class _Jams:
 
 
 class _LaneChanges:
-    """For each kilometre that a car drives, on a closed road whose speeds are cells a step."""
+    """For each kilometre that a car drives, on a closed road whose speeds are cells per step."""
 
     def __init__(self, task: Task[Any], cars: Cars) -> None:
         self._lane, self._cell_km = cars.lane.astype(np.int8), task.scenery.cell_metres / 1000

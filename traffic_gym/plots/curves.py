@@ -13,7 +13,7 @@ from traffic_gym.engine.task.units import Unit, Units, is_si, unit_of
 from traffic_gym.evaluation.density import DensitySweep
 from traffic_gym.plots.canvas import axes_or_current, next_style
 
-DENSITY_LABEL, FLOW_LABEL, TIME_LABEL = "density (cars/cell)", "flow (cars/step)", "time (steps)"
+DENSITY_LABEL, FLOW_LABEL, TIME_LABEL = "density (veh/cell)", "flow (veh/step)", "time (steps)"
 
 
 def fundamental_diagram(
@@ -30,7 +30,7 @@ def fundamental_diagram(
         ax: The axes to draw on; by default the current ones.
         label: The line's name in the legend.
         per_lane: Draws the flow of one lane, as the density is, in place of all lanes' sum.
-        units: "cells", which keeps the road's own, or "si" for cars an hour and cars a km.
+        units: "cells", which keeps the road's own, or "si" for veh/h and veh/km.
 
     Example:
         plots.fundamental_diagram(traffic_gym.density_sweep("PaceCar", "expert", [0.1, 0.2]))

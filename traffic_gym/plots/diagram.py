@@ -186,7 +186,7 @@ def _result(trace: Trace, units: Units) -> str:
     label, values = trace.headline_values()
     if is_fuel(trace.headline, trace.scenery):
         flow = trace.info["flow"][1:].mean()
-        return f"fuel {values[-1]:.1f} g/km{LESS_IS_BETTER}; flow {flow:.0f} cars/h"
+        return f"fuel {values[-1]:.1f} g/km{LESS_IS_BETTER}; flow {flow:.0f} veh/h"
     unit = unit_of(trace.headline, trace.scenery, units)
     mean = headline_text(values[1:].mean() * unit.factor)
     return f"{label} {mean}{f' {unit.name}' * bool(unit.name)} over the time shown"

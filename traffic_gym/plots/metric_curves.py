@@ -40,7 +40,7 @@ def comparison(
         metric: By default the task's headline.
         ax: The axes to draw on; by default the current ones.
         x: The field along the axis; by default the first.
-        units: "cells", which keeps the road's own, or "si" for cars an hour, cars a km and m/s.
+        units: "cells", which keeps the road's own, or "si" for veh/h, veh/km and m/s.
         minus: A policy's name, to draw the others' paired differences from it.
 
     Example:
@@ -107,7 +107,7 @@ def _draw(
     numeric, words = all(map(is_number, values)), list(dict.fromkeys(map(value_text, values)))
     places = np.array(values if numeric else [words.index(value_text(v)) for v in values])
     across = found.unit(x or "", units)
-    if numeric and across.name == "cars/m":
+    if numeric and across.name == "veh/m":
         places, across = 1000 * places, found.unit("density", "si")
     names = found.compared_with(minus)
     lines, notes = len(names) * len(slices), found.notes

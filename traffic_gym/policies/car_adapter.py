@@ -63,7 +63,7 @@ class CarAdapter(Adapter):
         self._cars = [adapter_of(wrap(_CarEnv(self, car))) for car in range(self.units)]
         self.observation_space = self._cars[0].observation_space
         self.action_space = self._cars[0].action_space
-        self._wished: Array | None = None  # The policy's actions, during a step.
+        self._chosen: Array | None = None  # The policy's actions, during a step.
 
     def reset(self, seed: int) -> Any:
         self.start, self._seed = self.env.reset(seed=seed), seed
@@ -71,7 +71,7 @@ class CarAdapter(Adapter):
         return self._joined([car.reset(seed + index) for index, car in enumerate(self._cars)])
 
     def step(self, actions: Array) -> tuple[Any, Array, bool]:
-        self._wished, self._taken = actions, [0] * self.units
+        self._chosen, self._taken = actions, [0] * self.units
         self._actions: list[Any] = [None] * self.units
         self._moves: list[Any] = []
         self._outcomes: list[Any] = [None] * self.units
@@ -79,7 +79,7 @@ class CarAdapter(Adapter):
             with guards.deeper_stack(_FRAMES_A_CAR * self.units):
                 self._step_car(0)
         finally:
-            self._wished = None
+            self._chosen = None
         if set(self._taken) != {len(self._moves)}:
             raise self._out_of_step()
         seen, rewards, ended = zip(*self._outcomes, strict=True)
@@ -99,7 +99,7 @@ class CarAdapter(Adapter):
 
     def result_for(self, car: int, action: Any) -> Any:
         """The road's next result for `car`. Its wrappers may repeat an action, if all do."""
-        if self._wished is None:
+        if self._chosen is None:
             raise self._out_of_step()
         taken, last = self._taken[car], car == self.units - 1
         self._taken[car] += 1
@@ -132,8 +132,8 @@ class CarAdapter(Adapter):
         return seen
 
     def _step_car(self, car: int) -> None:
-        assert self._wished is not None
-        self._outcomes[car] = self._cars[car].step(self._wished[car : car + 1])
+        assert self._chosen is not None
+        self._outcomes[car] = self._cars[car].step(self._chosen[car : car + 1])
 
     def _joined(self, batches: list[Any]) -> Any:
         if isinstance(batches[0], dict):

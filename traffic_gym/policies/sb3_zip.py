@@ -107,7 +107,7 @@ def _needs_adapting(label: dict[str, Any], task: Task[Any]) -> bool:
 
 
 def load_bare_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
-    """SB3's own object, even if it is told more than the observation."""
+    """SB3's own object, even if it has more inputs than the observation."""
     data, settings, label = _read(path)
     algorithm = _algorithm_of(path, settings)
     try:

@@ -18,7 +18,7 @@ def caption(step: int, label: str, value: float) -> str:
 
 def beside_fuel(scenery: Scenery, headline: str, flow: float) -> str:
     """What follows a caption that gives the fuel."""
-    return f" g/km so far   flow {flow:.0f} cars/h" * is_fuel(headline, scenery)
+    return f" g/km so far   flow {flow:.0f} veh/h" * is_fuel(headline, scenery)
 
 
 def headline_text(value: float) -> str:

@@ -63,7 +63,7 @@ MODELS = (
 
 
 def _release(model: Model, queue: int, runs: int) -> tuple[Array, Array]:
-    """Each run's km/h of the jam's front, and cars an hour at the loop.
+    """Each run's km/h of the jam's front, and veh/h at the loop.
 
     The first car stops until all have queued up behind it, and then drives off.
     """
@@ -89,7 +89,7 @@ def _release(model: Model, queue: int, runs: int) -> tuple[Array, Array]:
 
 
 def _flows(model: Model, task: Task[Any], runs: int, times: range, jammed: bool) -> Array:
-    """Each run's cars an hour during `times`."""
+    """Each run's veh/h during `times`."""
     batch, unit = Batch(task, runs), task.scenery.cell_metres
     metres = task.config.length * unit
     batch.reset(
@@ -101,7 +101,7 @@ def _flows(model: Model, task: Task[Any], runs: int, times: range, jammed: bool)
 
 def _draw_branch(ax: Axes, label: str, densities: list[float], flows: list[Array]) -> None:
     ax.plot(densities, np.mean(flows, axis=1), marker=".", label=label, **next_style(ax))
-    ax.set(xlabel="density (cars/km)", ylabel="flow (cars/h)", ylim=(0, 3000))
+    ax.set(xlabel="density (veh/km)", ylabel="flow (veh/h)", ylim=(0, 3000))
 
 
 def jams(
@@ -148,7 +148,7 @@ def jams(
         plots.space_time(trace, picture, units="si").set_title(model.name)
     diagram_axes[0].legend(frameon=False)
     study.show("flows", diagrams, f"Fundamental diagrams on a ring of {metres:,g} m.")
-    study.show("jams", pictures, f"A queue drives off, at {_PICTURED_CARS_A_KM} cars a km.")
+    study.show("jams", pictures, f"A queue drives off, at {_PICTURED_CARS_A_KM} veh/km.")
 
 
 def gains(study: Study, episodes: int) -> None:

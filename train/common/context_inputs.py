@@ -1,4 +1,4 @@
-"""Showing a told policy's inputs as a variant's observation."""
+"""Showing a context-conditioned policy's inputs as a variant's observation."""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +17,7 @@ from traffic_gym.storage.files import PathLike
 
 
 def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
-    """The inputs that a run's model.zip reads: the observation, its means, and the told values.
+    """What a run's model.zip reads: the observation, its means, and its context (`told`).
 
     The means are those of the true observation, so sensor noise and delay come after them here.
 
@@ -30,7 +30,7 @@ def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
     """
     means, told = added_inputs(Path(model))
     if not (told.names or means.width):
-        raise InputError(f"{model}: this model is told nothing. Give it the task's own env.")
+        raise InputError(f"{model}: it has no context inputs (told). Give it the task's own env.")
     return partial(_with_means, means, told) if means.width else partial(with_inputs, told)
 
 

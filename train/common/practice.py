@@ -29,9 +29,9 @@ _MOST_KINDS = 8
 
 
 class Practice:
-    """A task under a recipe's `practice`, `randomize`, `running_means` and `told`.
+    """A task under a recipe's training overrides (`practice`) and domain randomisation.
 
-    A policy's inputs are the observation, its running means, and what it is told.
+    A policy's inputs are the observation, its running means, and its context (`told`).
     """
 
     def __init__(self, task: Task[Any], recipe: Recipe) -> None:
@@ -45,7 +45,7 @@ class Practice:
             self._draws, self.is_random = Draws(task, recipe.randomize), bool(recipe.randomize)
             self.drawn = {"cars" if name == "density" else name for name in self._draws.fields}
             if twice := self.drawn & {*recipe.practice, *map(field_of, recipe.practice)}:
-                raise InputError(f"{min(twice)} is also set in practice.")
+                raise InputError(f"{min(twice)} is also a training override (practice).")
             trials = self._trial_roads()
             if any(road.config.horizon != horizon for road in trials):
                 raise InputError("it changes the number of steps in an episode, which must stay.")
@@ -63,14 +63,14 @@ class Practice:
             self.critic_told = self._telling("critic_told", others)
             if recipe.shared:
                 raise refused("critic_told", "the critic needs layers of its own: shared = false.")
-        # The told input's values that get a network each, and the one that `by_kind` has kept.
+        # The context input's values that get a network each, and the one that `by_kind` has kept.
         separate = isinstance(recipe, EsRecipe) and recipe.separate
         self.kinds: list[float] = self._kinds(trials, recipe) if separate else []
         self._only: int | None = None
 
     def _kinds(self, trials: list[Task[Any]], recipe: Recipe) -> list[float]:
         if len(self.told.names) != 1 or not recipe.hidden:
-            raise refused("separate", "it needs a hidden layer, and exactly one told field.")
+            raise refused("separate", "it needs a hidden layer, and one context input (told).")
         kinds = sorted({float(self.told.inputs(road.config)[0]) for road in trials})
         if not 2 <= len(kinds) <= _MOST_KINDS:
             raise refused(
@@ -84,7 +84,7 @@ class Practice:
         return int(np.abs(self.told.inputs(road.config) - self.kinds).argmin())
 
     def by_kind(self) -> list["Practice"]:
-        """For each of the `kinds`, a practice that draws only that one."""
+        """For each of the `kinds`, a copy that draws only that one."""
         parts = [copy(self) for _ in self.kinds]
         for kind, part in enumerate(parts):
             part._only = kind
@@ -92,7 +92,7 @@ class Practice:
 
     def _telling(self, setting: str, names: Collection[str]) -> Context:
         if not self.is_random:
-            raise refused(setting, "there is nothing to tell without randomize.")
+            raise refused(setting, "context inputs are drawn values, so they need randomize.")
         with blaming(setting, setting):
             for name in set(names) - set(self._draws.names):
                 raise unknown("drawn field", name, self._draws.names)
@@ -120,7 +120,7 @@ class Practice:
         )
 
     def informed(self, road: Task[Any]) -> Task[Any]:
-        """`road` as a variant whose observation is flat, and ends in the told inputs."""
+        """`road` as a variant whose observation is flat, and ends in the context inputs."""
         if not self.told.names:
             return road
         telling = Change("told", None, partial(with_inputs, self.told), told=len(self.told.names))

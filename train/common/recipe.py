@@ -30,11 +30,11 @@ class Recipe(Settings):
     hidden: Layers = (32, 32)
     """Widths of the policy's hidden layers."""
     practice: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
-    """Env fields that differ in training only, such as a shorter `horizon`."""
+    """Training overrides: env fields that differ in training, such as a shorter `horizon`."""
     randomize: dict[str, Any] = {}  # noqa: RUF012
     """Env fields to draw anew for each episode of training, and for validation."""
     told: bool | tuple[str, ...] = False
-    """Whether the policy also gets the drawn values as inputs, or a list of those that it gets."""
+    """Context conditioning: the policy also gets the drawn values as inputs, or those listed."""
     running_means: Annotated[tuple[Seconds, ...], Field(max_length=16)] = ()
     """Time constants in seconds. For each, the policy also gets running means of what it sees."""
     running_means_of: tuple[str, ...] = ()
@@ -53,7 +53,7 @@ class Sb3Recipe(Recipe):
     envs: Count = 64
     """Roads stepped together."""
     hold: Count = 1
-    """Steps for which each action is repeated in training."""
+    """Action repeat: the steps for which each action is kept in training."""
     reward: Literal["team", "local"] = "team"
     """The reward in training. Validation and scores always use the team's."""
     learning_rate: Positive = 0.001
@@ -151,7 +151,7 @@ class EsRecipe(SearchRecipe):
     first_speed: Probability = 0.5
     """The share of the top speed that the untrained policy asks for, unless `start_fast`."""
     separate: bool = False
-    """Whether each value of the one told field gets a network of its own, within the policy."""
+    """Whether each value of the one context input (`told`) gets a network of its own."""
     learning_rate: Positive = 0.06
     """The first learning rate. It falls linearly to a tenth."""
     small_difference: Annotated[float, Field(ge=0, le=1000)] = 0.03

@@ -159,18 +159,20 @@ class ActorCritic:
         chances = softmax(outputs) if self.choices else None
         log_ratios = self._log_probabilities(outputs, piece.actions) - piece.log_probabilities
         # The loss's slope in each output and in the value; and in each row's log-probability.
-        slope, pull = np.empty((self.outputs + 1, count), np.float32), np.exp(log_ratios)
-        _clip(pull, log_ratios, piece.advantages, values, piece.returns, slope[-1], sums)
-        pull *= actor_weight
+        slope, gain_slope = np.empty((self.outputs + 1, count), np.float32), np.exp(log_ratios)
+        _clip(gain_slope, log_ratios, piece.advantages, values, piece.returns, slope[-1], sums)
+        gain_slope *= actor_weight
         bonus = ent_coef * actor_weight
         if chances is not None:
             entropies = np.zeros(count, np.float32)
-            _through_softmax(outputs, chances, piece.actions, pull, f32(bonus), entropies, slope)
+            _through_softmax(
+                outputs, chances, piece.actions, gain_slope, f32(bonus), entropies, slope
+            )
             sums[2] -= entropies.sum()
         else:
             offsets, precision = piece.actions.T - outputs, np.exp(-2 * self.log_spread)[:, None]
-            slope[:-1] = pull * offsets * precision
-            self._log_spread_gradient[:] = (offsets**2 * precision - 1) @ pull - bonus * count
+            slope[:-1] = gain_slope * offsets * precision
+            self._log_spread_gradient[:] = (offsets**2 * precision - 1) @ gain_slope - bonus * count
             sums[2] -= (self.log_spread + _LOG_ROOT_TAU + 0.5).sum() * count
         if self.critic is self.actor:
             self.actor.backward(slope)
@@ -200,7 +202,7 @@ def _pick(outputs: Array, actions: Array, picked: Array) -> None:
 
 @kernel
 def _clip(
-    pull: Array,
+    gain_slope: Array,
     log_ratios: Array,
     advantages: Array,
     values: Array,
@@ -208,13 +210,16 @@ def _clip(
     value_slope: Array,
     sums: Array,
 ) -> None:
-    """Turn `pull` from each row's ratio into its slope, which is flat where the clip holds."""
+    """Turn `gain_slope` from each row's ratio into its slope, which is 0 where it is clipped."""
     policy = value = drift = outside = f32(0)
-    for row in range(len(pull)):
-        ratio, error = pull[row], values[row] - returns[row]
+    for row in range(len(gain_slope)):
+        ratio, error = gain_slope[row], values[row] - returns[row]
         bounded = min(max(ratio, f32(1 - CLIP_RANGE)), f32(1 + CLIP_RANGE))
         gain, clipped = ratio * advantages[row], bounded * advantages[row]
-        pull[row], value_slope[row] = -gain * f32(gain <= clipped), f32(2 * VALUE_WEIGHT) * error
+        gain_slope[row], value_slope[row] = (
+            -gain * f32(gain <= clipped),
+            f32(2 * VALUE_WEIGHT) * error,
+        )
         policy -= min(gain, clipped)
         value += error * error
         drift += ratio - f32(1) - log_ratios[row]
@@ -230,21 +235,21 @@ def _through_softmax(
     logs: Array,
     chances: Array,
     actions: Array,
-    pull: Array,
+    gain_slope: Array,
     bonus: float,
     entropies: Array,
     slope: Array,
 ) -> None:
     """The slope in the scores, of the clipped gain and of the entropy bonus."""
     for action in range(len(chances)):
-        for row in range(len(pull)):
+        for row in range(len(gain_slope)):
             entropies[row] -= chances[action, row] * logs[action, row]
     for action in range(len(chances)):
-        for row in range(len(pull)):
-            of_all = (logs[action, row] + entropies[row]) * bonus - pull[row]
+        for row in range(len(gain_slope)):
+            of_all = (logs[action, row] + entropies[row]) * bonus - gain_slope[row]
             slope[action, row] = chances[action, row] * of_all
-    for row in range(len(pull)):
-        slope[u32(actions[row]), row] += pull[row]
+    for row in range(len(gain_slope)):
+        slope[u32(actions[row]), row] += gain_slope[row]
 
 
 def advantages_of(

@@ -83,7 +83,7 @@ class Start:
         if network.told.names and practice.is_random:
             raise refused(
                 "randomize",
-                f"the weights are told {network.told._asdict()}. Draw those, with told = true.",
+                f"the weights have the context {network.told._asdict()}. Draw it, with told=true.",
             )
         (weights, biases), *later = network.for_config(practice.usual.config).layers
         weights = np.pad(weights, ((0, len(told.names)), (0, 0)))

@@ -1,4 +1,4 @@
-"""A network for each value of a told field, joined into one plain network."""
+"""A network for each value of a context input (`told`), joined into one plain network."""
 
 from collections.abc import Sequence
 from itertools import pairwise

@@ -161,8 +161,8 @@ def test_own_actions_pass_through_their_function():
     assert env.action_space == MultiDiscrete([3, 3])
     env.reset(seed=0), base.reset(seed=0)
     for action in random_actions(env, 30):
-        wish = np.clip(base.cars().speed[[0, 7]] + action - 1, 0, 5)
-        assert (env.step(action)[0] == base.step(wish)[0]).all()
+        desired = np.clip(base.cars().speed[[0, 7]] + action - 1, 0, 5)
+        assert (env.step(action)[0] == base.step(desired)[0]).all()
     with pytest.raises(InputError, match="from 0 to 2"):
         env.step([3, 3])
     assert record("Pedals", "random", horizon=50).action.max() == 2

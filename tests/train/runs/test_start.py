@@ -88,7 +88,7 @@ def test_a_told_zip_is_trained_on_by_sb3_and_by_us(tmp_path):
     recipe = {name: value for name, value in TOLD.items() if name != "hidden"}
     later = train("PaceCar", tmp_path / "later", recipe, start_from=run / "model.zip", **QUICK)
     assert returns_of(later)[0] == pytest.approx(max(returns_of(run)[1:]))
-    with pytest.raises(InputError, match="told nothing"):
+    with pytest.raises(InputError, match="no context inputs"):
         told_observation(
             train("PaceCar", tmp_path / "bare", TINY["batch-ppo"], **QUICK) / "model.zip"
         )

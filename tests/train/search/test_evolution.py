@@ -87,7 +87,7 @@ def test_a_policy_is_told_only_what_is_listed(algorithm, tmp_path):
         ({"randomize": {"choice": [1, 2]}}, "a list of tables"),
         ({"randomize": {"drivers": {"tau": [2, 1]}}}, "drivers.tau: .* no range"),
         ({"randomize": {"drivers": {"sigma": [0, 1]}}}, "Unknown IDM parameter"),
-        ({"separate": True, "told": False}, "separate: .* exactly one told field"),
+        ({"separate": True, "told": False}, "separate: .* one context input"),
         ({"separate": True, "told": ["length"], "randomize": KINDS}, "from 2 to 8 values"),
         ({"population": 7}, "population: 7 is not allowed. Use an even"),
     ],

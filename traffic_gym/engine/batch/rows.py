@@ -17,9 +17,9 @@ Reward = Literal["team", "local"]
 
 class RowStep(NamedTuple):
     observations: Array  # (row, ...)
-    rewards: Array  # (row,): the mean over the held steps.
-    measures: Array  # A column a road. The held steps are summed up as an evaluation does.
-    team_rewards: Array  # (road,): the sum over the held steps.
+    rewards: Array  # (row,): the mean over the repeated steps.
+    measures: Array  # A column a road. Repeated steps are summed up as an evaluation does.
+    team_rewards: Array  # (road,): the sum over the repeated steps.
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ class Draws:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """What a policy can be told: the fields, and `FIELD.KEY` for each key of their tables."""
+        """The possible context inputs: the fields, and `FIELD.KEY` for each key of their tables."""
         options = ((name, o) for kind in self._kinds for name in kind for o in kind[name])
         keys = {f"{name}.{key}" for name, o in options if isinstance(o, Mapping) for key in o}
         return tuple(sorted({*self.fields, *keys}))
@@ -91,7 +91,7 @@ class Draws:
             return ends or [self._config.number(name)]
         if "." in field:
             if not all(type(end) in (int, float) for end in ends):
-                raise InputError(f"{name} is no number that a policy could be told.")
+                raise InputError(f"{name} is no number, so it cannot be a context input (told).")
             return ends
         most = {"cars": self._most_cars(kind)} if name == "controlled" and "all" in ends else {}
         return [self._config.model_copy(update={**most, field: end}).number(name) for end in ends]

@@ -20,7 +20,7 @@ class Trace(Cars):
 
     Attributes:
         action: (step, agent), with one more axis if a car's action has several numbers.
-        reward: One number a step.
+        reward: One number per step.
         info: Each metric of `info`, by name.
         headline: The name of the task's headline metric, or "reward".
     """
@@ -137,4 +137,4 @@ class Trace(Cars):
 
 
 def headline_label(headline: str) -> str:
-    return "reward a step" if headline == "reward" else headline.replace("_", " ")
+    return "reward per step" if headline == "reward" else headline.replace("_", " ")

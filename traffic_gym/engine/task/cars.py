@@ -34,7 +34,7 @@ class Scenery:
     speed_unit: str = "cells/step"
     cell_metres: float = 7.5
     step_seconds: float = 1.0
-    speed_in_si: float | None = None  # The m/s of one `speed_unit`, if that is not cells a step.
+    speed_in_si: float | None = None  # The m/s of one `speed_unit`, if that is not cells per step.
     hard_braking: float = 3  # The least loss of speed in one step that counts as hard.
     entrances: tuple[Entrance, ...] = ()
     has_jams: bool | None = None  # Whether to track jams. None tracks them on a periodic road.
@@ -42,9 +42,9 @@ class Scenery:
     jam_gap: float = 1  # In a jam, its gap is less than this.
     # On a `kit.Road`, the metric `stopped` counts the cars slower than this. None counts speed 0.
     halted_below: float | None = None
-    # The cars an hour of a `flow` of 1, if the flow is not the road's own speed times its density.
+    # The veh/h of a `flow` of 1, if the flow is not the road's own speed times its density.
     flow_in_si: float | None = None
-    measures_in_si: bool = False  # Whether metrics are in cars an hour, m/s and g/km as they are.
+    measures_in_si: bool = False  # Whether metrics are in veh/h, m/s and g/km as they are.
     flow_per_lane: bool = False  # Whether `flow` is one lane's, and not the sum of all.
     leaders: int = 1  # On lanes without an end, the first cars: one for all lanes, or one each.
 
@@ -81,7 +81,7 @@ class Cars:
 
     Attributes:
         position: The car's cell; on RingRoad, the metres to its front.
-        speed: In cells a step; on Platoon, in km/h; on RingRoad, in m/s.
+        speed: In cells per step; on Platoon, in km/h; on RingRoad, in m/s.
         lane: 0 is the right lane.
         controlled: Whether it takes actions.
         id: The same for one car throughout an episode.

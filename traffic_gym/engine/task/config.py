@@ -100,14 +100,14 @@ class TaskConfig(Imperfections):
     _tables: ClassVar[Mapping[str, Table]] = {}
 
     def number(self, name: str) -> float:
-        """A field as the one number that a policy is told. For a range, that is its middle."""
+        """A field as one number, for a policy's context. For a range, that is its middle."""
         field, _, entry = name.partition(".")
         value = getattr(self, field) if field in type(self).model_fields else None
         if entry:
             defaults = self._tables[field].defaults if field in self._tables else {}
             value = {**defaults, **value}.get(entry) if isinstance(value, Mapping) else None
         if value is None or isinstance(value, str | Mapping):
-            raise refused(name, f"{value!r} is no number that a policy could be told.")
+            raise refused(name, f"{value!r} is no number, so it cannot be a context input (told).")
         return float(np.mean(value))
 
 

@@ -47,7 +47,7 @@ class Task(ABC, Generic[Config]):
     step_kernel: ClassVar[Callable[..., None]]
     #: The common three, then the road's own.
     metrics: ClassVar[tuple[Metric, ...]] = COMMON_METRICS
-    #: What titles and tables show: a metric, or "reward" for the reward a step.
+    #: What titles and tables show: a metric, or "reward" for the reward per step.
     headline: ClassVar[str] = "flow"
     #: As many steps as a picture shows clearly.
     clear_steps: ClassVar[int] = 300
@@ -60,7 +60,7 @@ class Task(ABC, Generic[Config]):
     start_options: ClassVar[tuple[str, ...]] = ()
     # Arrays of the state that equal those of `cars()`, so that one can be read without the rest.
     car_arrays: ClassVar[tuple[str, ...]] = ()
-    # Metrics that evaluation adds by following the cars: "lane_changes" or "low_ttc".
+    # Metrics that evaluation adds from the cars' trajectories: "lane_changes" or "low_ttc".
     trajectory_metrics: ClassVar[tuple[str, ...]] = ()
     # The share of a continuous action's range that good policies use, and searches start with.
     usual_action: ClassVar[float] = 1.0
@@ -155,7 +155,7 @@ class Task(ABC, Generic[Config]):
         return rule if callable(rule) else None
 
     def fields_told(self, trained_on: str) -> Any:
-        """The config as a policy from that road is told it, if their units differ."""
+        """The config that gives a policy from that road its context, if their units differ."""
         return self.config
 
     def hint_for_actions(self, count: int) -> str:

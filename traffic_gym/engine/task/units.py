@@ -1,4 +1,4 @@
-"""A road's metrics and fields in the units of a traffic paper: cars an hour, cars a km, m/s."""
+"""A road's metrics and fields in the units of a traffic paper: veh/h, veh/km, m/s."""
 
 from typing import Literal, NamedTuple
 
@@ -42,8 +42,8 @@ def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
     flow = 1 if road.measures_in_si else road.flow_in_si or 3600 * speed / metres
     if is_si(units):
         known = {
-            "flow": Unit(flow, "cars/h"),
-            "density": Unit(1000 / metres, "cars/km"),
+            "flow": Unit(flow, "veh/h"),
+            "density": Unit(1000 / metres, "veh/km"),
             "length": Unit(metres, "m"),
             "mean_speed": Unit(1 if road.measures_in_si else speed, "m/s"),
             "v_max": Unit(speed, "m/s"),
@@ -52,12 +52,12 @@ def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
         }
     else:
         own_flow: dict[float, str] = {
-            1: "cars/h",
-            3600: "cars/s" if road.in_metres else "cars/step",
+            1: "veh/h",
+            3600: "veh/s" if road.in_metres else "veh/step",
         }
         known = {
-            "flow": Unit(1, own_flow.get(flow, "" if road.in_metres else "cars/step")),
-            "density": Unit(1, "cars/m" if road.in_metres else "cars/cell"),
+            "flow": Unit(1, own_flow.get(flow, "" if road.in_metres else "veh/step")),
+            "density": Unit(1, "veh/m" if road.in_metres else "veh/cell"),
             "length": Unit(1, "m" if road.in_metres else "cells"),
             "mean_speed": Unit(1, "m/s" if road.measures_in_si else road.speed_unit),
             **dict.fromkeys(_TIMES, Unit(1, "s" if road.in_metres and seconds == 1 else "steps")),

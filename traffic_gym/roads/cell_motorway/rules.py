@@ -1,4 +1,4 @@
-"""Two periodic lanes with keep-right lane changes and VDR dawdling (Malerczyk et al.)."""
+"""Two periodic lanes with keep-right lane changes and VDR random slowdown (Malerczyk et al.)."""
 
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ class Motorways(NamedTuple):
 
 class MotorwayScratch(NamedTuple):
     steering: Array  # Each car's KEEP, GO_LEFT, GO_RIGHT or HUMAN.
-    cap: Array  # Each car's wished speed.
+    cap: Array  # Each car's desired speed.
     own_cells: Array
     other_cells: Array
     taken: Array  # Rows of cell_bits, all zero between uses.
@@ -62,16 +62,16 @@ def advance(length: int, roads: Motorways, road: int, scratch: MotorwayScratch) 
         other[car] = window(taken, 1 - lane[car], position[car])
     cell_bits.wipe(taken, length, lane, position, cars)
     for car in range(cars):
-        wish = min(speed[car] + 1, v_max[car])
+        desired = min(speed[car] + 1, v_max[car])
         ahead, behind = gap_ahead(other[car]), gap_behind(other[car])
-        held_up = gap_ahead(own[car]) < wish
+        held_up = gap_ahead(own[car]) < desired
         overtakes = held_up & (ahead >= ROOM_AHEAD_LEFT) & (behind >= ROOM_BEHIND_LEFT)
-        returns = (ahead >= wish) & (behind >= ROOM_BEHIND_RIGHT)
+        returns = (ahead >= desired) & (behind >= ROOM_BEHIND_RIGHT)
         on_right = lane[car] == RIGHT_LANE
         willing = (steering[car] == HUMAN) & (uniform(noise, 2 * car) < p_change[car])
         chooses = willing & (overtakes if on_right else returns)
-        told = steering[car] == (GO_LEFT if on_right else GO_RIGHT)
-        lane[car] ^= (chooses | told) & (not is_taken(other[car], 0))
+        steers = steering[car] == (GO_LEFT if on_right else GO_RIGHT)
+        lane[car] ^= (chooses | steers) & (not is_taken(other[car], 0))
 
     cell_bits.fill(taken, length, lane, position, cars)
     for car in range(cars):
@@ -82,9 +82,9 @@ def advance(length: int, roads: Motorways, road: int, scratch: MotorwayScratch) 
         standing, failures = speed[car] == 0, failed_starts[car]
         cruising_p, starting_p = p[car], p0[car]
         chance = starting_p if standing & (failures < PATIENCE) else cruising_p
-        dawdles = (steering[car] == HUMAN) & (allowed > 0) & (uniform(noise, 2 * car + 1) < chance)
-        move = allowed - dawdles
-        failed_starts[car] = 0 if move > 0 else min(failures + (standing & dawdles), PATIENCE)
+        slows = (steering[car] == HUMAN) & (allowed > 0) & (uniform(noise, 2 * car + 1) < chance)
+        move = allowed - slows
+        failed_starts[car] = 0 if move > 0 else min(failures + (standing & slows), PATIENCE)
         speed[car] = move
         cell = position[car] + move
         position[car] = cell - length if cell >= length else cell

@@ -23,7 +23,7 @@ class RingConfig(ClosedRoadConfig):
     placement: Literal["spread", "platoon", "random"] = "spread"
     """Which cars those are: evenly spread, one behind another, or drawn for each episode."""
     v_max: Annotated[int, Field(ge=1, le=100)] = 5
-    """Top speed in cells a step."""
+    """Top speed in cells per step."""
     rule: Rule = "nasch"
     """The background cars' rule."""
     share: Share = 0
@@ -43,7 +43,7 @@ class RingConfig(ClosedRoadConfig):
     warmup: Warmup = 100
     """Steps before the episode, in which controlled cars drive `published`."""
     broadcast: bool = True
-    """Whether cars also observe road-wide news."""
+    """Whether cars also observe road-wide V2X information."""
 
     def number(self, name: str) -> float:
         if getattr(self, name, 0) is None:

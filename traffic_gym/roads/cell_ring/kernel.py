@@ -48,17 +48,17 @@ def start(setup: RingSetup, rings: Rings, scratch: RingScratch, first: int, last
 
 
 @kernel
-def _obey(actions: Array, agent_car: Array, alike: bool, wish: Array) -> None:
-    """Lower the controlled cars' wishes to their actions."""
+def _obey(actions: Array, agent_car: Array, alike: bool, desired: Array) -> None:
+    """Lower the controlled cars' desired speeds to their actions."""
     for agent in range(actions.shape[1]):
         if alike:
-            row = wish[agent_car[agent, 0]]
+            row = desired[agent_car[agent, 0]]
             for ring in range(len(actions)):
                 row[ring] = min(row[ring], i16(actions[ring, agent]))
         else:
             for ring in range(len(actions)):
                 car = agent_car[agent, ring]
-                wish[car, ring] = min(wish[car, ring], i16(actions[ring, agent]))
+                desired[car, ring] = min(desired[car, ring], i16(actions[ring, agent]))
 
 
 @kernel
@@ -80,7 +80,10 @@ def step(
         if moving:
             accelerate(setup.rules, rings, block, scratch)
             _obey(
-                actions[low:high], rings.agent_car[block], setup.placement != RANDOM, scratch.wish
+                actions[low:high],
+                rings.agent_car[block],
+                setup.placement != RANDOM,
+                scratch.desired,
             )
             advance(setup.rules, rings, block, scratch, setup.depth)
         add_up(setup, rings, block, scratch)

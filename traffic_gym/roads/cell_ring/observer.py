@@ -123,7 +123,7 @@ def _neighbours(setup: RingSetup, rings: Rings, block: int, car: Array, columns:
 
 
 @inlined
-def _news(
+def _broadcast(
     setup: RingSetup, position: Array, car: Array, scratch: RingScratch, scales: Array, out: Array
 ) -> None:
     """Fill the columns of the broadcast."""
@@ -170,7 +170,7 @@ def observe(setup: RingSetup, rings: Rings, block: int, scratch: RingScratch, ou
             )
             used = _neighbours(setup, rings, block, car, columns)
             if setup.broadcast:
-                _news(
+                _broadcast(
                     setup, rings.position[block], car, scratch, setup.scales[used:], columns[used:]
                 )
         transpose(scratch.columns, rows[:, first * features : last * features])

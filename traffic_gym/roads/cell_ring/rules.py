@@ -36,7 +36,7 @@ class Rings(NamedTuple):
 
 class RingScratch(NamedTuple):
     salts: Array
-    wish: Array
+    desired: Array
     limit: Array
     deeper: Array
     unlucky: Array
@@ -62,38 +62,38 @@ def measure_gaps(rules: RingRules, rings: Rings, block: int) -> None:
 
 @kernel
 def accelerate(rules: RingRules, rings: Rings, block: int, scratch: RingScratch) -> None:
-    """Set every car's wish. The caller may lower wishes before `advance`."""
-    speed, wish, v_max = rings.speed[block], scratch.wish, i16(rules.v_max)
+    """Set every car's desired speed. The caller may lower them before `advance`."""
+    speed, desired, v_max = rings.speed[block], scratch.desired, i16(rules.v_max)
     for car in range(speed.shape[0]):
         for ring in range(speed.shape[1]):
-            wish[car, ring] = min(i16(speed[car, ring] + 1), v_max)
+            desired[car, ring] = min(i16(speed[car, ring] + 1), v_max)
 
 
 @kernel
-def _limit(rules: RingRules, gap: Array, wish: Array, limit: Array) -> None:
+def _limit(rules: RingRules, gap: Array, desired: Array, limit: Array) -> None:
     """NaSch's or ExNS's speed limit."""
-    # Cars read the wish of the car ahead, not its speed, so braking at will is never hit.
+    # Cars count on the desired speed of the car ahead, so one that brakes at will is never hit.
     cars, width = gap.shape
     for car in range(cars):
         ahead = car + 1 if car + 1 < cars else 0
         if not rules.anticipates:
             for ring in range(width):
-                limit[car, ring] = min(wish[car, ring], gap[car, ring])
+                limit[car, ring] = min(desired[car, ring], gap[car, ring])
             continue
         for ring in range(width):
-            sure_move = i16(min(gap[ahead, ring], wish[ahead, ring]) - 1)
-            limit[car, ring] = min(wish[car, ring], i16(gap[car, ring] + max(sure_move, i16(0))))
+            sure_move = i16(min(gap[ahead, ring], desired[ahead, ring]) - 1)
+            limit[car, ring] = min(desired[car, ring], i16(gap[car, ring] + max(sure_move, i16(0))))
 
 
 @kernel
-def _share(gap: Array, wish: Array, connected: Array, limit: Array, deeper: Array) -> None:
+def _share(gap: Array, desired: Array, connected: Array, limit: Array, deeper: Array) -> None:
     """One level of GNS's recursion: connected cars count on the limit of the car ahead."""
     cars, width = gap.shape
     for car in range(cars):
         ahead = car + 1 if car + 1 < cars else 0
         for ring in range(width):
             sure_move = max(i16(limit[ahead, ring] - 1), i16(0))
-            raised = min(wish[car, ring], i16(gap[car, ring] + sure_move))
+            raised = min(desired[car, ring], i16(gap[car, ring] + sure_move))
             linked = connected[car, ring] & connected[ahead, ring]
             deeper[car, ring] = max(limit[car, ring], i16(raised & -linked))
 
@@ -113,11 +113,11 @@ def _draw(rules: RingRules, salts: Array, car: int, speed: Array, unlucky: Array
 
 @kernel
 def advance(rules: RingRules, rings: Rings, block: int, scratch: RingScratch, depth: int) -> None:
-    """Limit the wishes, sharing over `depth` connected cars; then dawdle and move."""
+    """Limit the speeds, sharing over `depth` connected cars; then slow at random, and move."""
     limit, deeper = scratch.limit, scratch.deeper
-    _limit(rules, rings.gap[block], scratch.wish, limit)
+    _limit(rules, rings.gap[block], scratch.desired, limit)
     for _ in range(depth):
-        _share(rings.gap[block], scratch.wish, rings.connected[block], limit, deeper)
+        _share(rings.gap[block], scratch.desired, rings.connected[block], limit, deeper)
         limit, deeper = deeper, limit
     position, speed = rings.position[block], rings.speed[block]
     (cars, width), cell_type = position.shape, position.dtype.type
@@ -127,8 +127,8 @@ def advance(rules: RingRules, rings: Rings, block: int, scratch: RingScratch, de
         _draw(rules, scratch.salts, car, speed[car], scratch.unlucky)
         for ring in range(width):
             cell = position[car, ring]
-            dawdles = i16(scratch.unlucky[ring] & (cell >= noisy_from))
-            move = max(i16(limit[car, ring] - dawdles), i16(0))
+            slows = i16(scratch.unlucky[ring] & (cell >= noisy_from))
+            move = max(i16(limit[car, ring] - slows), i16(0))
             cell = cell_type(cell + move)
             speed[car, ring] = move
             position[car, ring] = cell_type(cell - cell_type(length & -(cell >= length)))

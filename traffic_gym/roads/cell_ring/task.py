@@ -134,7 +134,7 @@ class RingTask(BlockedTask[RingConfig]):
         per_car, group = (self.config.cars, width), min(max(self.agents, 1), self._agents_at_once)
         return RingScratch(
             salts=zeros((2, width), np.uint32),
-            wish=zeros(per_car, np.int16),
+            desired=zeros(per_car, np.int16),
             limit=zeros(per_car, np.int16),
             deeper=zeros(per_car, np.int16),
             unlucky=zeros((width,), np.int16),

@@ -15,7 +15,7 @@ from traffic_gym.roads.convoy.drives import Drives, Reading, drives_of
 from traffic_gym.roads.parts.idm import check_drivers
 
 _DRIVERS = {"accel": 1.3, "decel": 2.0, "tau": 1.0, "minGap": 2.0}
-_MADE_UP_SECONDS = 600.0
+_SYNTHETIC_SECONDS = 600.0
 _ROUNDING = 1e-6
 
 Drive = Annotated[
@@ -38,7 +38,7 @@ class ConvoyConfig(TaskConfig):
     controlled: CarCount | Literal["all"] = 4
     """How many cars take actions, evenly spread from the first follower on."""
     drive: Drive = None
-    """What the leaders drive. With None, each episode makes up a drive with waves."""
+    """What the leaders drive. With None, each episode has a synthetic drive with waves."""
     drive_column: str | None = None
     """A file's column of speeds, if it has no usual name or several have one."""
     drive_time: str | None = None
@@ -83,7 +83,7 @@ class ConvoyConfig(TaskConfig):
 
     def number(self, name: str) -> float:
         if name == "drive":
-            raise refused(name, "it is no number that a policy could be told.")
+            raise refused(name, "it is no number, so it cannot be a context input (told).")
         return self.agents if name == "controlled" else super().number(name)
 
     def _left_unsaid(self) -> set[str]:
@@ -133,7 +133,7 @@ class ConvoyConfig(TaskConfig):
             seconds = self.horizon * step
         self._duration_given_as = "horizon" if in_steps else None if seconds is None else "seconds"
         if seconds is None:
-            seconds = step * int((allowed if self.drive else _MADE_UP_SECONDS) / step + _ROUNDING)
+            seconds = step * int((allowed if self.drive else _SYNTHETIC_SECONDS) / step + _ROUNDING)
         steps = round(seconds / step)
         if abs(steps * step - seconds) > _ROUNDING or not 1 <= steps <= MAX_STEPS:
             raise refused("seconds", f"{seconds:g} is not allowed. Use whole steps of {step:g} s.")

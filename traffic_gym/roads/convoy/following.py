@@ -6,13 +6,13 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import f32, i32, inlined, kernel
 from traffic_gym.roads.convoy.state import (
     ACCEL,
+    ACCELERATION,
     BRAKING,
-    CHANGE,
     FOLLOWS,
     GAP,
     LENGTH,
-    PACE,
     SPEED,
+    STEP_SPEED,
     TAU,
     TOP_SPEED,
     Scratch,
@@ -43,10 +43,10 @@ def follow(setup: Setup, vehicles: Array, scratch: Scratch) -> None:
     min_gap, seconds = f32(setup.min_gap), f32(setup.step_seconds)
     for ahead in range(looped(new_speed)):
         car, speed = ahead + 1, vehicles[SPEED, ahead + 1]
-        pull = idm(min_gap, vehicles, car, vehicles[SPEED, ahead], vehicles[GAP, car])
+        acceleration = idm(min_gap, vehicles, car, vehicles[SPEED, ahead], vehicles[GAP, car])
         free = (speed * f32(_OVER_TOP)) * (speed * f32(_OVER_TOP))
-        crowding[car] = vehicles[ACCEL, car] * (f32(1) - free * free) - pull
-        new_speed[car] = max(speed + pull * seconds, f32(0)) * vehicles[FOLLOWS, car]
+        crowding[car] = vehicles[ACCEL, car] * (f32(1) - free * free) - acceleration
+        new_speed[car] = max(speed + acceleration * seconds, f32(0)) * vehicles[FOLLOWS, car]
 
 
 @inlined
@@ -65,15 +65,15 @@ def move(seconds: float, position: Array, vehicles: Array, new_speed: Array) -> 
     """Take the new speeds, and return the emergency stops."""
     over_seconds, places = f32(1 / seconds), looped(position)
     for car in range(places):
-        vehicles[PACE, car] = f32(0.5) * (vehicles[SPEED, car] + new_speed[car])
+        vehicles[STEP_SPEED, car] = f32(0.5) * (vehicles[SPEED, car] + new_speed[car])
     for car in range(places):
-        position[car] += seconds * vehicles[PACE, car]
+        position[car] += seconds * vehicles[STEP_SPEED, car]
     stops = 0
     if measure_gaps(position, vehicles):
         stops = _stop_short(seconds, position, vehicles, new_speed)
         measure_gaps(position, vehicles)
     for car in range(places):
-        vehicles[CHANGE, car] = (new_speed[car] - vehicles[SPEED, car]) * over_seconds
+        vehicles[ACCELERATION, car] = (new_speed[car] - vehicles[SPEED, car]) * over_seconds
     for car in range(places):
         vehicles[SPEED, car] = new_speed[car]
     return stops
@@ -96,10 +96,10 @@ def _stop_short(seconds: float, position: Array, vehicles: Array, new_speed: Arr
     stops = 0
     for car in range(1, len(position)):
         beyond = position[car] - (position[car - 1] - vehicles[LENGTH, car - 1] - LEAST_GAP)
-        if vehicles[FOLLOWS, car] and beyond > 1e-9 and vehicles[PACE, car] > 0:
-            beyond = min(beyond, seconds * vehicles[PACE, car])
+        if vehicles[FOLLOWS, car] and beyond > 1e-9 and vehicles[STEP_SPEED, car] > 0:
+            beyond = min(beyond, seconds * vehicles[STEP_SPEED, car])
             position[car] -= beyond
-            vehicles[PACE, car] = max(vehicles[PACE, car] - beyond / seconds, 0.0)
+            vehicles[STEP_SPEED, car] = max(vehicles[STEP_SPEED, car] - beyond / seconds, 0.0)
             new_speed[car] = min(new_speed[car], new_speed[car - 1])
             stops += 1
     return stops

@@ -17,14 +17,14 @@ from traffic_gym.roads.convoy.lane_changes import change_lanes
 from traffic_gym.roads.convoy.leader import speed_at
 from traffic_gym.roads.convoy.observer import observe
 from traffic_gym.roads.convoy.state import (
+    ACCELERATION,
     AGENT,
     CAR,
-    CHANGE,
     FOLLOWS,
     GAP,
     LENGTH,
-    PACE,
     SPEED,
+    STEP_SPEED,
     Convoys,
     Scratch,
     Setup,
@@ -79,9 +79,11 @@ def decide(setup: Setup, roads: Convoys, road: int, scratch: Scratch, actions: A
     for car in driven:
         action = f32(actions[numbers * roads.tags[road, AGENT, car]])
         asked = action * f32(THROTTLE if action > 0 else BRAKE)
-        pull = bounded(setup, vehicles, car, asked)
-        scratch.new_speed[car] = max(vehicles[SPEED, car] + pull * f32(setup.step_seconds), f32(0))
-        overridden += pull != asked
+        acceleration = bounded(setup, vehicles, car, asked)
+        scratch.new_speed[car] = max(
+            vehicles[SPEED, car] + acceleration * f32(setup.step_seconds), f32(0)
+        )
+        overridden += acceleration != asked
     totals[state.OVERRIDDEN] = overridden
     time = (roads.step[road] + 1) * setup.step_seconds
     for lane in range(setup.lanes):
@@ -98,16 +100,16 @@ def measure(
     first, seconds, cars = roads.first[road], setup.step_seconds, setup.cars
     grams = seconds * _burn(vehicles, scratch.spare)
     speeds = max(_of_followers(vehicles[SPEED], first), 0.0)
-    metres, spanned, led = seconds * max(_of_followers(vehicles[PACE], first), 0.0), 0.0, 0.0
+    metres, spanned, led = seconds * max(_of_followers(vehicles[STEP_SPEED], first), 0.0), 0.0, 0.0
     for lane in range(setup.lanes):
         spanned += position[first[lane]] - position[first[lane + 1] - 1]
-        led += seconds * vehicles[PACE, first[lane]] / setup.lanes
+        led += seconds * vehicles[STEP_SPEED, first[lane]] / setup.lanes
     stopped, closing, hard = _count(vehicles)
     if moved:
         totals[state.GRAMS] += grams
         totals[state.METRES] += metres
         totals[state.HARD] += hard
-        _add_up_changes(roads, road, scratch.spare)
+        _add_up_accelerations(roads, road, scratch.spare)
     costs = (
         grams / cars,
         setup.delay_price * (led - metres / cars),
@@ -128,7 +130,7 @@ def measure(
 def _burn(vehicles: Array, rates: Array) -> float:
     for car in range(len(rates)):
         rate = khoudari(
-            vehicles[PACE, car], vehicles[CHANGE, car], vehicles[LENGTH, car] > f32(CAR)
+            vehicles[STEP_SPEED, car], vehicles[ACCELERATION, car], vehicles[LENGTH, car] > f32(CAR)
         )
         rates[car] = rate * vehicles[FOLLOWS, car]
     return total(rates)
@@ -151,17 +153,23 @@ def _count(vehicles: Array) -> tuple[int, int, int]:
         reach = f32(LOW_TTC_SECONDS) * (speed - vehicles[SPEED, ahead])
         stopped = i32(stopped + (follows & (speed < f32(HALTED))))
         closing = i32(closing + (follows & (vehicles[GAP, ahead + 1] < reach)))
-        hard = i32(hard + (follows & (vehicles[CHANGE, ahead + 1] < f32(1e-3 - HARD_BRAKING))))
+        hard = i32(
+            hard + (follows & (vehicles[ACCELERATION, ahead + 1] < f32(1e-3 - HARD_BRAKING)))
+        )
     return stopped, closing, hard
 
 
 @inlined
-def _add_up_changes(roads: Convoys, road: int, spare: Array) -> None:
+def _add_up_accelerations(roads: Convoys, road: int, spare: Array) -> None:
     """What an evaluation needs for `acceleration_sd` and `wave_gain`."""
     vehicles, waves = roads.vehicles[road], roads.waves[road]
-    roads.totals[road, state.CHANGES] += _of_followers(vehicles[CHANGE], roads.first[road])
+    roads.totals[road, state.ACCELERATIONS] += _of_followers(
+        vehicles[ACCELERATION], roads.first[road]
+    )
     for car in range(len(spare)):
-        spare[car] = vehicles[CHANGE, car] * vehicles[CHANGE, car] * vehicles[FOLLOWS, car]
+        spare[car] = (
+            vehicles[ACCELERATION, car] * vehicles[ACCELERATION, car] * vehicles[FOLLOWS, car]
+        )
     roads.totals[road, state.SQUARES] += total(spare)
     for lane in range(len(waves)):
         for end, car in ((0, roads.first[road, lane]), (1, roads.tails[road, lane])):
@@ -176,12 +184,15 @@ def local_rewards(setup: Setup, roads: Convoys, out: Array) -> None:
     for road in range(len(out)):
         vehicles, led = roads.vehicles[road], 0.0
         for lane in range(setup.lanes):
-            led += vehicles[PACE, roads.first[road, lane]] / setup.lanes
+            led += vehicles[STEP_SPEED, roads.first[road, lane]] / setup.lanes
         for own in roads.driven[road]:
             car, cost = own, 0.0
             while car <= own + LOCAL_FOLLOWERS and vehicles[FOLLOWS, car]:
-                pace, room = vehicles[PACE, car], vehicles[GAP, car] + vehicles[LENGTH, car - 1]
-                cost += khoudari(pace, vehicles[CHANGE, car], vehicles[LENGTH, car] > CAR)
-                cost += setup.delay_price * (led - pace) + setup.space_price * room
+                speed, room = (
+                    vehicles[STEP_SPEED, car],
+                    vehicles[GAP, car] + vehicles[LENGTH, car - 1],
+                )
+                cost += khoudari(speed, vehicles[ACCELERATION, car], vehicles[LENGTH, car] > CAR)
+                cost += setup.delay_price * (led - speed) + setup.space_price * room
                 car += 1
             out[road, roads.tags[road, AGENT, own]] = -setup.step_seconds * cost / (car - own)

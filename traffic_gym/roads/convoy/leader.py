@@ -1,4 +1,4 @@
-"""The speed of a lane's leader: from a recorded drive, or from one that is made up as it goes."""
+"""The speed of a lane's leader: from a recorded drive, or from a synthetic one."""
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import inlined, kernel
@@ -7,8 +7,8 @@ from traffic_gym.roads.convoy.state import Setup
 
 # A leader's columns. ORIGIN is the drive's time at the start, and SAMPLE the last one passed.
 ORIGIN, SAMPLE, LAST_SAMPLE = range(3)
-# Of a made-up drive: the speeds at this sample and the next, and the state that makes them.
-_BEFORE, _AFTER, _PULL, _LEVEL, _SIZE, _LEVEL_ENDS, _OFFSET, _OFFSET_ENDS = range(3, 11)
+# Of a synthetic drive: the speeds at this sample and the next, and the state that makes them.
+_BEFORE, _AFTER, _ACCELERATION, _LEVEL, _SIZE, _LEVEL_ENDS, _OFFSET, _OFFSET_ENDS = range(3, 11)
 COLUMNS = 11
 _SAMPLE_SECONDS, _DRAWS = 0.5, 5
 _DRIVE_NOISE = -3
@@ -20,7 +20,7 @@ def start_drive(setup: Setup, key: int, lane: int, leader: Array) -> None:
     leader[:] = 0.0
     leader[ORIGIN] = lane * setup.lane_lag
     if len(first) == 1:
-        _make_up(noise, leader)
+        _synthesise(noise, leader)
         return
     drive = int(between(noise, 0, 0.0, len(first) - 1))
     leader[SAMPLE], leader[LAST_SAMPLE] = first[drive], first[drive + 1] - 1
@@ -37,7 +37,7 @@ def speed_at(setup: Setup, key: int, leader: Array, seconds: float) -> float:
     if len(setup.drive_first) == 1:
         while (leader[SAMPLE] + 1) * _SAMPLE_SECONDS < time:
             leader[SAMPLE] += 1
-            _make_up(salt(key, _DRIVE_NOISE), leader)
+            _synthesise(salt(key, _DRIVE_NOISE), leader)
         share = time / _SAMPLE_SECONDS - leader[SAMPLE]
         return leader[_BEFORE] + share * (leader[_AFTER] - leader[_BEFORE])
     times, speeds = setup.drive_times, setup.drive_speeds
@@ -50,7 +50,7 @@ def speed_at(setup: Setup, key: int, leader: Array, seconds: float) -> float:
 
 
 @kernel
-def _make_up(noise: int, leader: Array) -> None:
+def _synthesise(noise: int, leader: Array) -> None:
     """The next sample. The speed is drawn to a level that lasts minutes, plus a passing wave."""
     time, draw = leader[SAMPLE] * _SAMPLE_SECONDS, _DRAWS * int(leader[SAMPLE])
     if time >= leader[_LEVEL_ENDS]:
@@ -62,5 +62,10 @@ def _make_up(noise: int, leader: Array) -> None:
         leader[_OFFSET_ENDS] = time + between(noise, draw + 4, 5.0, 30.0)
     speed = leader[_AFTER] if time else leader[_LEVEL]
     target = max(leader[_LEVEL] + leader[_SIZE] * leader[_OFFSET], 0.0)
-    leader[_PULL] += 0.5 * (min(max((target - speed) / 5, -2.0), 1.0) - leader[_PULL])
-    leader[_BEFORE], leader[_AFTER] = speed, max(speed + leader[_PULL] * _SAMPLE_SECONDS, 0.0)
+    leader[_ACCELERATION] += 0.5 * (
+        min(max((target - speed) / 5, -2.0), 1.0) - leader[_ACCELERATION]
+    )
+    leader[_BEFORE], leader[_AFTER] = (
+        speed,
+        max(speed + leader[_ACCELERATION] * _SAMPLE_SECONDS, 0.0),
+    )

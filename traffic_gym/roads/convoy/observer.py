@@ -6,8 +6,8 @@ from traffic_gym.engine.task.features import Feature
 from traffic_gym.roads.convoy.beside import ahead_beside
 from traffic_gym.roads.convoy.lane_changes import UNSAFE, gain_behind
 from traffic_gym.roads.convoy.state import (
+    ACCELERATION,
     AGENT,
-    CHANGE,
     FOLLOWS,
     FREE_AT,
     GAP,
@@ -20,7 +20,7 @@ from traffic_gym.roads.convoy.state import (
     Setup,
 )
 
-GAP_VIEW, NEWS_RANGE, _DIFFERENCE = 250.0, 500.0, 15.0
+GAP_VIEW, V2X_RANGE, _DIFFERENCE = 250.0, 500.0, 15.0
 IN_LANE = (
     Feature("speed", TOP_SPEED),
     Feature("gap", GAP_VIEW),
@@ -43,17 +43,17 @@ BESIDE = tuple(
     for side in ("left", "right")
     for name, high in _OF_A_SIDE.items()
 )
-NEWS = (
-    Feature("others_distance", NEWS_RANGE, -NEWS_RANGE),
+BROADCAST = (
+    Feature("others_distance", V2X_RANGE, -V2X_RANGE),
     Feature("others_speed_difference", _DIFFERENCE, -_DIFFERENCE),
 )
 _LANE = len(IN_LANE)
-_FIRST_NEWS = _LANE + 1 + len(BESIDE)
+_FIRST_BROADCAST = _LANE + 1 + len(BESIDE)
 
 
 @inlined
 def observe(setup: Setup, roads: Convoys, road: int, out: Array) -> None:
-    """`out` is (agent, feature). Its width says whether it has Freeway's columns, and the news."""
+    """`out` is (agent, feature). Its width says which of Freeway's columns it has."""
     vehicles, first, lane = roads.vehicles[road], roads.first[road], 0
     for car in roads.driven[road]:
         row, speed, gap = (
@@ -62,7 +62,7 @@ def observe(setup: Setup, roads: Convoys, road: int, out: Array) -> None:
             vehicles[GAP, car],
         )
         ahead, followed = vehicles[SPEED, car - 1], vehicles[FOLLOWS, car + 1] > 0
-        row[0], row[1], row[2], row[3] = speed, gap, vehicles[CHANGE, car], ahead
+        row[0], row[1], row[2], row[3] = speed, gap, vehicles[ACCELERATION, car], ahead
         row[4], row[5] = ahead - speed, gap / (speed + f32(2))
         row[6] = vehicles[SPEED, car + 1] if followed else speed
         row[7] = vehicles[GAP, car + 1] if followed else GAP_VIEW
@@ -72,8 +72,8 @@ def observe(setup: Setup, roads: Convoys, road: int, out: Array) -> None:
             row[_LANE] = lane
             _look_beside(setup, roads, road, car, lane + 1, TO_THE_LEFT, row[_LANE + 1 :])
             _look_beside(setup, roads, road, car, lane - 1, TO_THE_RIGHT, row[_LANE + 6 :])
-        if len(row) > _FIRST_NEWS:
-            row[_FIRST_NEWS], row[_FIRST_NEWS + 1] = _news(roads, road, car, lane)
+        if len(row) > _FIRST_BROADCAST:
+            row[_FIRST_BROADCAST], row[_FIRST_BROADCAST + 1] = _broadcast(roads, road, car, lane)
     numbers = out.reshape(out.size)
     for at in range(len(numbers)):
         share = (numbers[at] - setup.lows[at]) * setup.scales[at]
@@ -102,14 +102,14 @@ def _look_beside(
 
 
 @inlined
-def _news(roads: Convoys, road: int, car: int, lane: int) -> tuple[float, float]:
+def _broadcast(roads: Convoys, road: int, car: int, lane: int) -> tuple[float, float]:
     """Of each other lane's nearest controlled car: the mean distance and speed difference."""
     position, speed, driven = roads.position[road], roads.vehicles[road, SPEED], roads.driven[road]
     first, distance, difference, heard = roads.first[road], 0.0, 0.0, 0
     for other in range(len(first) - 1):
         if other == lane:
             continue
-        nearest, apart = -1, NEWS_RANGE
+        nearest, apart = -1, V2X_RANGE
         low = _first_behind(position, driven, first[other], first[other + 1], position[car])
         for index in range(max(low - 1, 0), min(low + 1, len(driven))):
             place = driven[u64(index)]

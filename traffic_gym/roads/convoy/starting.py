@@ -16,8 +16,8 @@ from traffic_gym.roads.convoy.state import (
     ID,
     LENGTH,
     NO_AGENT,
-    PACE,
     SPEED,
+    STEP_SPEED,
     TAU,
     TO_THE_LEFT,
     TO_THE_RIGHT,
@@ -55,7 +55,7 @@ def start(setup: Setup, roads: Convoys, scratch: Scratch, first: int, last: int)
             start_drive(setup, roads.key[road], lane, roads.leaders[road, lane])
             speed = speed_at(setup, roads.key[road], roads.leaders[road, lane], 0.0)
             for car in range(lane * in_lane, (lane + 1) * in_lane):
-                vehicles[SPEED, car] = vehicles[PACE, car] = speed
+                vehicles[SPEED, car] = vehicles[STEP_SPEED, car] = speed
                 if vehicles[FOLLOWS, car]:
                     gap = (setup.min_gap + speed * vehicles[TAU, car]) / math.sqrt(
                         1 - (speed / TOP_SPEED) ** 4

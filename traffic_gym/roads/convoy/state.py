@@ -14,15 +14,15 @@ CAR, TRUCK = 5.0, 15.0  # Metres.
 TOP_SPEED = checks.TOP_SPEED  # The drivers' desired speed, which no drive may reach.
 NO_AGENT = -1
 
-# Rows of `vehicles`. CHANGE is the last step's realised acceleration, PACE its move a second, and
-# FOLLOWS 1 for a follower. BRAKING is 1 / (2 sqrt(accel decel)).
-SPEED, CHANGE, PACE, GAP, LENGTH, FOLLOWS, ACCEL, TAU, BRAKING = VEHICLE_ROWS = range(9)
+# Rows of `vehicles`. ACCELERATION is the last step's realised one, and STEP_SPEED its mean speed.
+# FOLLOWS is 1 for a follower. ACCEL and TAU are the IDM's, and BRAKING 1 / (2 sqrt(accel decel)).
+SPEED, ACCELERATION, STEP_SPEED, GAP, LENGTH, FOLLOWS, ACCEL, TAU, BRAKING = VEHICLE_ROWS = range(9)
 # Rows of `tags`. FREE_AT is the first step in which it may change lanes again.
 # TO_THE_RIGHT and TO_THE_LEFT only save time: which vehicle of that lane was last found ahead.
 ID, AGENT, FREE_AT, TO_THE_RIGHT, TO_THE_LEFT = TAG_ROWS = range(5)
 # Columns of `totals`, which count from the start. OVERRIDDEN is of the last step.
 GRAMS, METRES, LANE_CHANGES, EMERGENCY_STOPS, OVERRIDDEN = range(5)
-CHANGES, SQUARES, HARD, SUMO_GRAMS = range(5, 9)
+ACCELERATIONS, SQUARES, HARD, SUMO_GRAMS = range(5, 9)
 TOTALS = range(9)
 _UNROLLED = 4 * VECTOR  # What a vector loop takes at once. Any rest is taken one by one, slowly.
 

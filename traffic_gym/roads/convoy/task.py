@@ -141,7 +141,7 @@ class Convoy(Task[Any]):
 
     def trajectory_metrics_of(self, roads: Convoys) -> dict[str, Array]:
         steps, totals, cars = np.maximum(roads.step, 1), roads.totals.T, self.config.cars
-        mean, square = totals[[state.CHANGES, state.SQUARES]] / (steps * cars)
+        mean, square = totals[[state.ACCELERATIONS, state.SQUARES]] / (steps * cars)
         speed, speed_square = np.moveaxis(roads.waves, -1, 0) / steps[:, None, None]
         leader, tail = np.moveaxis(np.maximum(speed_square - speed**2, 0), -1, 0)
         return {
@@ -158,7 +158,7 @@ class Convoy(Task[Any]):
         for road in range(len(roads.key)):
             ids = arranging.rearrange(self.setup, roads, road, start.position, start.lane)
             vehicles = roads.vehicles[road, :, : self._count]
-            vehicles[[state.SPEED, state.PACE]] = start.speed[ids]
+            vehicles[[state.SPEED, state.STEP_SPEED]] = start.speed[ids]
             vehicles[state.LENGTH] = start.length[ids]
             roads.tags[road, state.AGENT, : self._count] = start.agent[ids]
             starting.draw_drivers(self.setup, roads, road)
@@ -183,4 +183,9 @@ class Freeway(Convoy):
 
     def _features(self) -> tuple[Feature, ...]:
         lane = Feature("lane", max(self.config.lanes - 1, 1))
-        return *observer.IN_LANE, lane, *observer.BESIDE, *observer.NEWS * self.config.broadcast
+        return (
+            *observer.IN_LANE,
+            lane,
+            *observer.BESIDE,
+            *observer.BROADCAST * self.config.broadcast,
+        )

@@ -20,7 +20,7 @@ class MergeConfig(kit.TaskConfig):
     p_controlled: kit.Probability = 0.2
     """Chance that a car from the entrance takes the lowest free slot."""
     v_max: Annotated[int, Field(ge=1, le=100)] = 5
-    """Top speed in cells a step."""
+    """Top speed in cells per step."""
     p: kit.Probability = 0.2
     """Chance that a moving car slows down at random."""
     p0: kit.Probability = 0.75

@@ -49,8 +49,8 @@ def start(setup: MergeSetup, roads: Merges, scratch: MergeScratch, first: int, l
         roads.slot_taken[road] = False
         roads.position[road, FRONT - 1], roads.position[road, FRONT] = FAR, -FAR
         for _ in range(setup.warmup):
-            scratch.wish[: FRONT + roads.on_road[road]] = setup.rules.v_max
-            advance(setup.rules, roads, road, scratch.wish)
+            scratch.desired[: FRONT + roads.on_road[road]] = setup.rules.v_max
+            advance(setup.rules, roads, road, scratch.desired)
         roads.tally[road, TRAVELLED] = roads.tally[road, TIMED] = 0
         roads.tally[road, TIME_SPENT] = roads.tally[road, DEPARTED] = 0
 
@@ -101,10 +101,10 @@ def step(
             slots = roads.slot[road]
             for car in range(u64(FRONT), u64(FRONT + roads.on_road[road])):
                 slot = slots[car]
-                scratch.wish[car] = (
+                scratch.desired[car] = (
                     setup.rules.v_max if slot == NO_SLOT else actions[road, u64(slot)]
                 )
-            advance(setup.rules, roads, road, scratch.wish)
+            advance(setup.rules, roads, road, scratch.desired)
         _observe(setup, roads, road, observations[road])
         tally = roads.tally[road]
         measures[REWARD, road] = roads.served[road]

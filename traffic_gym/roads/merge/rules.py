@@ -55,27 +55,27 @@ class Merges(NamedTuple):
 
 
 class MergeScratch(NamedTuple):
-    wish: Array  # One number a place.
+    desired: Array  # One number a place.
 
 
 @inlined
-def _drive(rules: MergeRules, roads: Merges, road: int, wish: Array, noise: int) -> None:
+def _drive(rules: MergeRules, roads: Merges, road: int, desired: Array, noise: int) -> None:
     position, speed, ids = roads.position[road], roads.speed[road], roads.id[road]
     end, length = u64(FRONT + roads.on_road[road]), i32(rules.length)
     for car in range(u64(FRONT), end):
         allowed = min(
-            i32(speed[car] + 1), wish[car], i32(position[car - u64(1)] - position[car] - 1)
+            i32(speed[car] + 1), desired[car], i32(position[car - u64(1)] - position[car] - 1)
         )
         chance = f32(rules.p0) if speed[car] == 0 else f32(rules.p)
         speed[car] = max(i32(allowed - (uniform(noise, ids[car]) < chance)), i32(0))
     moved = stood = i32(0)
     for car in range(u64(FRONT), end):
-        wish[car] = min(speed[car], i32(length - position[car]))  # A move counts up to the end.
+        desired[car] = min(speed[car], i32(length - position[car]))  # A move counts up to the end.
         position[car] += speed[car]
         moved, stood = i32(moved + speed[car]), i32(stood + (speed[car] == 0))
     served, trip_share = 0.0, roads.trip_share[road]
     for car in range(u64(FRONT), end):
-        served += wish[car] * trip_share[car]
+        served += desired[car] * trip_share[car]
     tally, roads.served[road] = roads.tally[road], served
     tally[MOVERS], tally[CELLS_MOVED], tally[STOOD] = roads.on_road[road], moved, stood
 
@@ -165,11 +165,11 @@ def _enter(rules: MergeRules, roads: Merges, road: int, noise: int) -> None:
 
 
 @kernel
-def advance(rules: MergeRules, roads: Merges, road: int, wish: Array) -> None:
-    """One step of one road, given the most that each car wishes. `wish` is used up."""
+def advance(rules: MergeRules, roads: Merges, road: int, desired: Array) -> None:
+    """One step of one road, given each car's `desired` speed, which it overwrites."""
     noise, tally = salt(roads.key[road], roads.step[road]), roads.tally[road]
     tally[TIME_SPENT] += roads.on_road[road] + tally[ENTRANCE_QUEUE] + tally[RAMP_QUEUE]
-    _drive(rules, roads, road, wish, noise)
+    _drive(rules, roads, road, desired, noise)
     _leave(rules.length, roads, road)
     tally[ENTRANCE_QUEUE] += uniform(noise, _AT_ENTRANCE) < f32(rules.p_entrance)
     tally[RAMP_QUEUE] += uniform(noise, _AT_RAMP) < f32(rules.p_ramp)

@@ -1,4 +1,4 @@
-"""What a vehicle burns, in grams a second, at a speed in m/s and an acceleration in m/s^2."""
+"""What a vehicle burns, in grams per second, at a speed in m/s and an acceleration in m/s^2."""
 
 import math
 
@@ -15,8 +15,8 @@ _TRUCK = tuple(map(f32, (0.59448, 0.082609, 2.7278e-4, 0.20476, 1.1962, 0.019119
 def akcelik(speed: float, acceleration: float) -> float:
     """Akcelik's model of a car, which gives mL of 0.74 g each."""
     force = 0.333 + 0.00108 * speed * speed + 1.2 * acceleration
-    pulling = 0.09 * force * speed + 0.054 * max(acceleration, 0.0) ** 2 * speed
-    return 0.74 * (0.444 + (pulling if force > 0 else 0.0))
+    traction = 0.09 * force * speed + 0.054 * max(acceleration, 0.0) ** 2 * speed
+    return 0.74 * (0.444 + (traction if force > 0 else 0.0))
 
 
 @inlined
@@ -34,9 +34,11 @@ def khoudari(speed: float, acceleration: float, is_truck: bool) -> float:
     The road is flat, and the acceleration has no cap. It works in 32 bits, without a branch.
     """
     c0, c1, c3, p0, p1, p2, q, idle = _TRUCK if is_truck else _CAR
-    pull, drag = p0 + (p1 + p2 * speed) * speed, q * speed
-    braking = max(acceleration, -pull / max(f32(2) * drag, f32(1e-12)))
-    rate = c0 + (c1 + c3 * speed * speed) * speed + pull * acceleration + drag * braking * braking
+    inertia, drag = p0 + (p1 + p2 * speed) * speed, q * speed
+    braking = max(acceleration, -inertia / max(f32(2) * drag, f32(1e-12)))
+    rate = (
+        c0 + (c1 + c3 * speed * speed) * speed + inertia * acceleration + drag * braking * braking
+    )
     fast = speed > f32(9.16)
     floor = f32(0.49109) + f32(0.025152) * speed if is_truck else f32(0) if fast else idle
     coasting = f32(-0.26854) - (f32(0.0015267) + f32(0.00032843) * speed) * speed

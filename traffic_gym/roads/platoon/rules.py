@@ -96,16 +96,19 @@ def follow(rules: PlatoonRules, platoons: Platoons, block: int, wanted: Array) -
     cars, width = position.shape
     _lead(rules, platoons, block, wanted[0])
     for car in range(1, cars):
-        own, pull = seen[car], wanted[car]
+        own, acceleration = seen[car], wanted[car]
         for platoon in range(width):
-            pull[platoon] = 0
+            acceleration[platoon] = 0
         for leader in range(min(car, len(rules.gains))):
             gain, ahead = rules.gains[leader] / KMH_PER_MS, seen[car - 1 - leader]
             for platoon in range(width):
-                pull[platoon] += gain * (ahead[platoon] - own[platoon])
+                acceleration[platoon] += gain * (ahead[platoon] - own[platoon])
         for platoon in range(width):
-            gap, following = position[car - 1, platoon] - position[car, platoon], pull[platoon]
-            pull[platoon] = ACCELERATION if i32(gap - CAR_CELLS) >= FREE_GAP else following
+            gap, following = (
+                position[car - 1, platoon] - position[car, platoon],
+                acceleration[platoon],
+            )
+            acceleration[platoon] = ACCELERATION if i32(gap - CAR_CELLS) >= FREE_GAP else following
 
 
 @kernel

@@ -49,7 +49,7 @@ class RingRoadConfig(ClosedRoadConfig):
     warmup: Warmup = 200
     """Seconds without control before the episode."""
     broadcast: bool = True
-    """Whether cars also observe road-wide news."""
+    """Whether cars also observe road-wide V2X information."""
     levels: Annotated[int, Field(ge=1, le=1000)] = 15
     """An action caps the speed at 0 to this many equal shares of the top speed."""
 
@@ -83,7 +83,7 @@ class RingRoadConfig(ClosedRoadConfig):
         return max(CAR_METRES + self.idm["minGap"], STANDING_METRES) + 0.1
 
     def number(self, name: str) -> float:
-        """`drivers` is told as its model, and `drivers.tau` as that parameter of the IDM."""
+        """`drivers` counts as its model, and `drivers.tau` as that parameter of the IDM."""
         if name == "drivers":  # A function's cars are on no lattice either, so it counts as IDM.
             return _MODELS.index(self.model) if self.model in _MODELS else 0
         part = name.removeprefix("drivers.")

@@ -88,11 +88,11 @@ def _kkw(rings: Rings, block: int, scratch: Scratch) -> None:
             v, gap = speed[car, ring], distance[car, ring] - STANDING
             limit = min(max(scratch.cap[car, ring], v - 2), gap)
             adapted = v + max(min(speed[ahead, ring] - v, cell), -cell)
-            wish = min(v + cell if gap > 2.55 * v else adapted, limit)
+            desired = min(v + cell if gap > 2.55 * v else adapted, limit)
             draw = uniform_of(scratch.salts, ring, car)
             slower, faster = 0.425 if v == 0 else 0.04, 0.2 if v < 28 * cell else 0.052
             noise = -cell if draw < slower else cell if draw < slower + faster else 0.0
-            scratch.new_speed[car, ring] = max(min(wish + noise, v + cell, limit), 0.0)
+            scratch.new_speed[car, ring] = max(min(desired + noise, v + cell, limit), 0.0)
 
 
 @kernel
@@ -116,12 +116,12 @@ def _brake_light(rings: Rings, block: int, scratch: Scratch) -> None:
             sure_move = min(distance[ahead, ring] - STANDING, speed[ahead, ring]) - 7 * cell
             new_speed[car, ring] = min(v if holds else v + cell, top, gap + max(sure_move, 0.0))
         for ring in range(width):
-            v, gap, wish = speed[car, ring], distance[car, ring] - STANDING, new_speed[car, ring]
+            v, gap, desired = speed[car, ring], distance[car, ring] - STANDING, new_speed[car, ring]
             warned = (cell * gap < v * min(v, 6 * cell)) & (light[ahead, ring] > 0)
             chance = f32(0.94) if warned else f32(0.5) if v == 0 else f32(0.1)
-            dawdles = uniform_of(scratch.salts, ring, car) < chance
-            new_light[car, ring] = (wish < v) | (warned & dawdles)
-            new_speed[car, ring] = max(wish - (cell if dawdles else 0.0), 0.0)
+            slows = uniform_of(scratch.salts, ring, car) < chance
+            new_light[car, ring] = (desired < v) | (warned & slows)
+            new_speed[car, ring] = max(desired - (cell if slows else 0.0), 0.0)
     for car in range(cars):
         for ring in range(width):
             light[car, ring] = new_light[car, ring]

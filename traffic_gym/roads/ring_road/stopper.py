@@ -74,7 +74,7 @@ class StopperRings:
         self._scratch.cap[:] = task.scenery.top_speed
 
     def flows(self, schedules: Array, episodes: Array) -> Array:
-        """(schedule, episode): cars an hour. `schedules` is (schedule, 4)."""
+        """(schedule, episode): veh/h. `schedules` is (schedule, 4)."""
         task, config, shape = self._task, self._task.config, (len(schedules), len(episodes))
         pairs, half_steps = np.indices(shape).reshape(2, -1), round(config.horizon / HALF_STEP)
         totals = np.zeros((-(-pairs.shape[1] // _AT_ONCE), _AT_ONCE))

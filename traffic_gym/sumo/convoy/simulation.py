@@ -14,7 +14,7 @@ _BEHIND_THE_LEADERS = 20  # Metres. A human who is not so far back keeps its lan
 
 
 class Simulation(Session):
-    """A vehicle's name is its id. The leaders and the controlled cars do as they are told."""
+    """A vehicle's name is its id. The leaders and the controlled cars follow our commands."""
 
     def __init__(
         self, owner: object, setup: Setup, cars: Cars, drivers: tuple[Array, Array], seed: int
@@ -23,7 +23,7 @@ class Simulation(Session):
         self._setup, self._cars, self._drivers, self._seed = setup, cars, drivers, seed
         self._names = list(map(str, cars.id.tolist()))
         self._origin = TRUCK - float(cars.position.min())
-        self.told = cars.controlled | (cars.id < setup.lanes)
+        self.commanded = cars.controlled | (cars.id < setup.lanes)
         self._keeps_lane = np.zeros(len(cars.id), bool)
         super().__init__(owner, setup.step_seconds)
 
@@ -37,21 +37,21 @@ class Simulation(Session):
         )
         options = {"seed": self._seed, "no-warnings": "true", "step-method.ballistic": "true"}
         self._load(*files, len(self._names), options)
-        for car in np.flatnonzero(self.told):
+        for car in np.flatnonzero(self.commanded):
             self._sumo.vehicle.setSpeedMode(self._names[car], _NO_CHECKS)
 
     def step(self, position: Array, lane: Array, changed: Array, speed: Array) -> int:
         """Put the `changed` cars in their lanes, and move. Returns the collisions that began.
 
-        All arrays are by id. Of `speed`, only that of the vehicles that are `told` counts.
+        All arrays are by id. Of `speed`, only that of the vehicles that are `commanded` counts.
         """
         vehicle, names = self._sumo.vehicle, self._names
         for car in np.flatnonzero(changed).tolist():
             vehicle.moveTo(names[car], f"{scenario.EDGE}_{lane[car]}", self._origin + position[car])
-        for car in np.flatnonzero(self.told).tolist():
+        for car in np.flatnonzero(self.commanded).tolist():
             vehicle.setSpeed(names[car], float(speed[car]))
         rearmost = position[: self._setup.lanes].min()  # No follower may pass a leader.
-        keeps_lane = self.told | (position > rearmost - _BEHIND_THE_LEADERS)
+        keeps_lane = self.commanded | (position > rearmost - _BEHIND_THE_LEADERS)
         for car in np.flatnonzero(keeps_lane != self._keeps_lane).tolist():
             vehicle.setLaneChangeMode(names[car], _NO_CHANGES if keeps_lane[car] else _OWN_CHANGES)
         self._keeps_lane = keeps_lane

@@ -93,8 +93,8 @@ class ConvoyInSumo(Convoy):
         totals[state.SUMO_GRAMS] += simulation.followers_fuel()
         ids = arranging.rearrange(self.road, roads, 0, position, lane)
         vehicles, seconds = roads.vehicles[0, :, : len(ids)], self.road.step_seconds
-        vehicles[state.PACE] = (position - before.position[0])[ids] / seconds
-        vehicles[state.CHANGE] = (speed - before.speed[0])[ids] / seconds
+        vehicles[state.STEP_SPEED] = (position - before.position[0])[ids] / seconds
+        vehicles[state.ACCELERATION] = (speed - before.speed[0])[ids] / seconds
         vehicles[state.SPEED] = speed[ids]
         roads.step[:] += 1
         simulation.ended = roads.step[0] >= self.config.horizon

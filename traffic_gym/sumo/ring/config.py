@@ -60,7 +60,7 @@ class SumoConfig(Imperfections):
     warmup: Seconds = 200.0
     """Seconds without control before that."""
     broadcast: bool = True
-    """Whether cars also observe road-wide news, as on PaceCar."""
+    """Whether cars also observe road-wide V2X information, as on PaceCar."""
 
     _tables: ClassVar = {"drivers": Table(_ALL_DRIVERS | _OWN_DRIVERS, _PRESETS)}
     # What PaceCar's rules ask of a config.
@@ -138,7 +138,7 @@ class SumoConfig(Imperfections):
         return {"length": cells, "warmup": 0, **same, **disturbances(self)}
 
     def number(self, name: str) -> float:
-        """What a policy is told: the lattice's values, with PaceCar's own noise."""
+        """A policy's context input: the lattice's values, with PaceCar's own noise."""
         return PaceCarConfig.parse(self.lattice).number(name)
 
     @model_validator(mode="after")
