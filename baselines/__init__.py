@@ -8,6 +8,7 @@ from typing import Any
 
 from traffic_gym.baselines.network import OTHER_COLUMNS, NetworkPolicy
 from traffic_gym.baselines.rule_policy import RulePolicy, offered
+from traffic_gym.configs.records import of_kind, records
 from traffic_gym.core.errors import InputError, blaming, choose
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.task.task import Task
@@ -17,14 +18,6 @@ from traffic_gym.storage.files import read_bytes
 
 __all__ = ["make", "names"]
 
-_CLASSICAL = ("constant", "acc", "bilateral", "follower-stopper", "pi-saturation")
-COMMON = ("published", "expert", "tuned", "pretrained", "generalist", "robust", "random")
-# Users could give these names to their own agents before the baselines came, and still can.
-NEWER = (
-    *("generalist", "time-to-collision", "robust", "tuned", "local", "one-lane"),
-    *(form.format(rule) for rule in _CLASSICAL for form in ("{}", "tuned-{}", "{}-mobil")),
-)
-
 
 def names(env: EnvLike) -> list[str]:
     """The baselines of a task, given its name or an env.
@@ -33,7 +26,8 @@ def names(env: EnvLike) -> list[str]:
         baselines.names("PaceCar")
     """
     own = offered(read_env(env).task)
-    return list(dict.fromkeys([*(name for name in COMMON if name in own), *own]))
+    common = (name for name, record in records().items() if record.common and name in own)
+    return list(dict.fromkeys([*common, *own]))
 
 
 def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
@@ -74,5 +68,5 @@ def bound_to(policy: Policy, argument: EnvArgument) -> Policy:
 
 def references(task: Task[Any]) -> list[str]:
     """The baselines that others are shown beside. The first is what they are compared with."""
-    usual = ("published", "expert", "tuned") if task.agents else ("published",)
+    usual = of_kind("reference") if task.agents else ["published"]
     return [name for name in usual if name in offered(task)] or ["random"]

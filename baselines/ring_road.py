@@ -20,8 +20,6 @@ def rules(task: RingRoad) -> dict[str, Rule]:
 
 
 def why_missing(name: str, task: RingRoad) -> str | None:
-    if name == "local" and task.config.broadcast and not isinstance(task, SmallRing):
-        return "local needs broadcast=False: it was trained on a car's own sensors."
     if name == "expert":
         return f"{name} needs broadcast=True: it acts on road-wide V2X information."
     return None

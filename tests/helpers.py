@@ -8,12 +8,15 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
+from traffic_gym import baselines
+from traffic_gym.catalog import CATALOG
+from traffic_gym.engine.making.making import make_task
 from traffic_gym.engine.task.registry import TASKS, env_id
 
 ROOT = Path(__file__).parent.parent
 SHIPPED = list(TASKS)
-BEHIND_A_DRIVE = ("Convoy", "Freeway")
-IN_METRES = ("RingRoad", "SmallRing", *BEHIND_A_DRIVE)
+BEHIND_A_DRIVE = tuple(row.name for row in CATALOG if row.road == "convoy")
+IN_METRES = tuple(name for name in SHIPPED if make_task(name, {}).scenery.in_metres)
 
 # Recipes that finish in a moment.
 _TINY = {"checkpoints": 2, "validation_episodes": 2, "hidden": [8]}
@@ -52,12 +55,13 @@ def make_vec(task, envs, **fields):
 
 def controller(task):
     """A baseline that acts on what it sees. Without the broadcast there is no expert."""
-    return {"SmallRing": "pretrained", **dict.fromkeys(BEHIND_A_DRIVE, "acc")}.get(task, "expert")
+    return next(name for name in ("expert", "acc", "pretrained") if name in baselines.names(task))
 
 
 def one_action(task, value):
     """One car's action, with this value for each of its numbers."""
-    return [value, value] if task == "Freeway" else value
+    numbers = make_task(task, {}).action_numbers
+    return [value] * numbers if numbers > 1 else value
 
 
 def config_class(task):

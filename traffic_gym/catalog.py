@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium
 
 from traffic_gym import configs
+from traffic_gym.configs.records import record_of, records
 from traffic_gym.core.tables import field_of
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.envs.ids import adopt
@@ -23,15 +24,19 @@ class Row(NamedTuple):
     name: str
     road: str
     task_class: str
-    weights: tuple[str, ...] = ("pretrained",)
+    in_sumo: str | None = None  # The function, within `sumo/`, that builds its road there.
 
     def baselines(self, task: Any) -> dict[str, Any]:
-        fitting = (name for name in self.weights if not self.why_missing(name, task))
-        trained = {name: weights_file(self.name, name) for name in fitting}
+        own = (name for name, record in records().items() if self.name in record.weights)
+        trained = {n: weights_file(self.name, n) for n in own if not self.why_missing(n, task)}
         rules = self._rules.rules(task)
         return {**rules, **_tuned(self.name, rules), **trained}
 
     def why_missing(self, baseline: str, task: Any) -> str | None:
+        record = record_of(baseline)
+        for field, value in record.needs.items() if self.name in record.weights else ():
+            if getattr(task.config, field) != value:
+                return f"{baseline} needs {field}={value!r}. {record.sentence(self.road)}."
         explain = getattr(self._rules, "why_missing", None)
         return explain(baseline, task) if explain else None
 
@@ -82,26 +87,26 @@ def _drawn_for(task: str) -> set[str]:
     return {"cars" if name == "density" else field_of(name) for name in names}
 
 
-_ROBUST, _ALL = ("pretrained", "robust"), ("pretrained", "generalist", "robust")
+_AS_LATTICE, _AS_RING = "ring.making:lattice_ring", "ring.making:ring_in_metres"
+_BEHIND_A_DRIVE = "convoy.task:behind_a_drive"
 CATALOG = (
-    Row("PaceCar", "cell_ring", "PaceCar", _ALL),
-    Row("Bottleneck", "cell_ring", "Bottleneck", _ALL),
-    Row("Cooperative", "cell_ring", "Cooperative", _ALL),
+    Row("PaceCar", "cell_ring", "PaceCar", _AS_LATTICE),
+    Row("Bottleneck", "cell_ring", "Bottleneck"),
+    Row("Cooperative", "cell_ring", "Cooperative"),
     Row("Motorway", "cell_motorway", "MotorwayTask"),
     Row("Platoon", "platoon", "PlatoonTask"),
     Row("OpenRoad", "open_road", "OpenRoadTask"),
-    Row("Merge", "merge", "MergeTask", _ROBUST),
-    Row("RingRoad", "ring_road", "RingRoad", (*_ROBUST, "local")),
-    Row("SmallRing", "ring_road", "SmallRing", ("pretrained", "generalist")),
-    Row("Convoy", "convoy", "Convoy"),
-    Row("Freeway", "convoy", "Freeway", ("pretrained", "one-lane")),
+    Row("Merge", "merge", "MergeTask"),
+    Row("RingRoad", "ring_road", "RingRoad", _AS_RING),
+    Row("SmallRing", "ring_road", "SmallRing", _AS_RING),
+    Row("Convoy", "convoy", "Convoy", _BEHIND_A_DRIVE),
+    Row("Freeway", "convoy", "Freeway", _BEHIND_A_DRIVE),
 )
-TRAINED = tuple(dict.fromkeys(name for row in CATALOG for name in row.weights))
 
 
 def weights_file(task: str, baseline: str = "pretrained") -> Path:
-    if baseline == "one-lane":
-        return weights_file("Convoy")
+    if other := records()[baseline].weights[task].get("of"):
+        return weights_file(other)
     return _WEIGHTS / (f"{task}.npz" if baseline == "pretrained" else f"{task}-{baseline}.npz")
 
 

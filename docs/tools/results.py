@@ -48,8 +48,12 @@ def _change(share: float) -> str:
     return f"{share:+z.1%}"
 
 
-def _case(task: str) -> Any:
-    return next(cases[task] for suite in _SUITES if task in (cases := _file(suite)["cases"]))
+def stored_case(task: str) -> tuple[Any, Any]:
+    """The results that have the task at its defaults, and that case of them."""
+    for suite in map(_file, _SUITES):
+        if task in suite["cases"]:
+            return suite, suite["cases"][task]
+    raise LookupError(f"No results in docs/results/ have {task}. See CONTRIBUTING.md.")
 
 
 def measures(name: str) -> list[str]:
@@ -61,7 +65,7 @@ def measures(name: str) -> list[str]:
 
 def scores(name: str, policy: str) -> list[str]:
     """One for each of the task's `measures`."""
-    case = _case(name)
+    _, case = stored_case(name)
     shown = [case["headline"], *["flow"] * (case["headline"] == "fuel")]
     if policy not in case["policies"]:
         return [""] * len(shown)
@@ -82,7 +86,7 @@ def results() -> Rows:
 def learning() -> Rows:
     yield "Task", "`expert`", "`tuned`", "`pretrained`"
     for name in (row.name for row in CATALOG):
-        rows = _case(name)["policies"]
+        rows = stored_case(name)[1]["policies"]
         gains = (rows.get(policy, {}).get("score") for policy in ("expert", "tuned", "pretrained"))
         yield f"[{name}](tasks/{name}.md)", *(_change(g["mean"]) if g else "" for g in gains)
 

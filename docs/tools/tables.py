@@ -13,6 +13,7 @@ from docs.tools import DOCS, ROOT, results
 from docs.tools.results import Rows
 from traffic_gym import baselines
 from traffic_gym.catalog import CATALOG
+from traffic_gym.configs.records import record_of, records
 from traffic_gym.engine.making.making import make_task
 from traffic_gym.engine.task.config import TaskConfig
 from traffic_gym.engine.task.registry import TASKS, env_id
@@ -73,12 +74,20 @@ def baseline_list(name: str) -> Rows:
     own, same = task.baselines(), {}
     for baseline in baselines.names(task):
         same.setdefault(own.get(baseline, baseline), []).append(baseline)
-    meanings = {**_MEANINGS["baselines"]["all"], **_MEANINGS["baselines"].get(_road(name), {})}
     yield "Name", "What it is", *(measure.capitalize() for measure in results.measures(name))
     for names in same.values():
-        general = re.sub(r"^tuned-.*", "tuned-RULE", re.sub(r".*-mobil$", "RULE-mobil", names[0]))
-        meaning = meanings[re.sub(r"-\d+$", "-K", general)]
+        meaning = record_of(names[0]).sentence(_road(name))
         yield _names(names), meaning, *results.scores(name, names[0])
+
+
+def weights() -> Rows:
+    yield "Weights", "Task", "`--config configs/recipes/`", "Other options"
+    for name, record in records().items():
+        for task, made in record.weights.items():
+            if "recipe" in made:
+                options = [f"`{made['options']}`"] if "options" in made else []
+                options += [f"A second run goes on with `{made['then']}`"] if "then" in made else []
+                yield f"`{name}`", task, f"`{made['recipe']}`", ". ".join(options)
 
 
 def tasks() -> Rows:
@@ -122,6 +131,7 @@ TABLES: dict[str, Callable[..., Rows]] = {
     "spaces": spaces,
     "sumo-fields": sumo_fields,
     "tasks": tasks,
+    "weights": weights,
     **results.TABLES,
 }
 

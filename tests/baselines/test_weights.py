@@ -1,31 +1,43 @@
 import pickle
+from operator import sub
 
 import numpy as np
 import pytest
+from typer.main import get_command
 
+from docs.tools.results import stored_case
 from tests.helpers import make
-from traffic_gym import InputError, evaluate, load_policy
-from traffic_gym.catalog import CATALOG, weights_file
+from traffic_gym import InputError, baselines, configs, evaluate, load_policy
+from traffic_gym.catalog import weights_file
+from traffic_gym.cli import app
+from traffic_gym.configs.records import record_of, records
 
-# What the shipped weights drive, and how far 150 other episodes may lie from that.
-DRIVEN = {
-    "PaceCar": ("flow", 0.630, 0.01),
-    "Bottleneck": ("flow", 0.717, 0.01),
-    "Cooperative": ("flow", 1.036, 0.01),
-    "Motorway": ("mean_speed", 3.40, 0.04),
-    "Platoon": ("return", -15, 6),  # A rare episode costs hundreds.
-    "OpenRoad": ("return", 266, 1),
-    "Merge": ("return", 431, 5),
-    "RingRoad": ("flow", 2133, 20),
-    "SmallRing": ("flow", 1401, 6),
-    "Convoy": ("fuel", 54.5, 1.5),
-    "Freeway": ("fuel", 81.5, 2.5),
-}
+PAIR = "pretrained", "published"
 
 
-def test_pretrained_drives_as_reported_on_unseen_seeds(task):
-    metric, expected, margin = DRIVEN[task]
-    assert evaluate(task, "pretrained", 150)[metric].mean == pytest.approx(expected, abs=margin)
+def test_pretrained_drives_as_reported(task):
+    """Paired, on the suite's own episodes: unpaired, another baseline could pass for it."""
+    suite, case = stored_case(task)
+    pair = (evaluate(task, name, suite["episodes"], suite["seed"]) for name in PAIR)
+    reported = case["policies"]["pretrained"]["minus_published"]["return"]
+    margin = (reported["high"] - reported["low"]) / 10  # For other CPUs' rounding.
+    assert sub(*pair)["return"].mean == pytest.approx(reported["mean"], abs=margin)
+
+
+def test_each_weights_file_has_a_record_that_says_how_it_was_made():
+    command, files = get_command(app).commands["train"], set()
+    for name, record in records().items():
+        for task, made in record.weights.items():
+            files.add(weights_file(task, name))
+            assert name in baselines.names(make(task, **record.needs))
+            assert "of" in made or (configs.FOLDER / "recipes" / made["recipe"]).is_file()
+            for options in (made.get("options", ""), made.get("then", "")):
+                command.make_context("train", [task, *options.split()])
+    assert files == set(weights_file("PaceCar").parent.iterdir())
+
+
+def test_each_baseline_has_a_record(task):
+    assert all(record_of(name) in records().values() for name in baselines.names(task))
 
 
 # The same for `robust`, under all three disturbances and under none.
@@ -39,7 +51,7 @@ ROBUST = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [row.name for row in CATALOG if "robust" in row.weights])
+@pytest.mark.parametrize("name", records()["robust"].weights)
 def test_robust_drives_as_reported(name):
     metric, *expected, margin = ROBUST[name]
     disturbed = {"sensor_noise": 0.1, "sensor_delay": 2, "compliance": 0.9}

@@ -7,7 +7,9 @@ import pytest
 
 from tests.helpers import ROOT, SHIPPED, TINY
 from traffic_gym import InputError, baselines, benchmark, catalog, configs, evaluate, register
+from traffic_gym.benchmark.assignments import Lineup
 from traffic_gym.benchmark.suite import load_suite
+from traffic_gym.benchmark.tables import entries_of
 from traffic_gym.train import train
 
 OWN_SUITE = """
@@ -21,7 +23,7 @@ Cooperative = [{ sensor_delay = 5, horizon = 200 }, { compliance = 0, horizon = 
 
 def test_it_is_frozen_and_has_every_task_under_every_disturbance():
     text = (configs.FOLDER / "benchmark-robust.toml").read_text()
-    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "536f5b29473792e7"
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "820827a99ffc47c8"
     cases = load_suite(suite="robust").cases
     for task in SHIPPED[:9]:
         groups = Counter(case.group for case in cases if case.task.name == task)
@@ -81,12 +83,55 @@ def test_evaluate_measures_against_undisturbed_published(cli):
         ("[a]\nPaceCar = [{ cars = 300 }]", "PaceCar cars=300: cars"),
         ("[a]\nPaceCar = [{ cars = 3 }]\n[b]\nPaceCar = [{ cars = 3 }]", "listed twice"),
         ("[own]\nPaceCar = [{}]", "Rename it"),
+        ('main = ["PaceCar"]\nmetrics = ["flo"]', "Did you mean 'flow'"),
+        ('main = ["PaceCar"]\nmetrics = "flow"', "Use a list of names"),
+        ('main = ["PaceCar"]\nreference = "expert"', "Unknown reference"),
+        ('main = ["PaceCar"]\nbaselines = ["tuned"]', "baselines: use"),
+        ('main = ["PaceCar"]\nbaselines = [{ tasks = ["PaceCar"], names = ["x"] }]', "baseline"),
+        ('main = ["PaceCar"]\nbaselines = [{ tasks = ["Pace"], names = [] }]', "Unknown task"),
     ],
 )
 def test_a_bad_suite_file_is_refused(text, cause, tmp_path):
     (tmp_path / "bad.toml").write_text(text, encoding="cp1252")
     with pytest.raises(InputError, match=f"bad.toml: .*{cause}"):
         benchmark.run(suite=tmp_path / "bad.toml")
+
+
+def test_a_new_baseline_joins_no_frozen_suite(monkeypatch):
+    shipped = catalog.Row.baselines
+    monkeypatch.setattr(catalog.Row, "baselines", lambda *both: shipped(*both) | {"new": print})
+    for name in ("v1", "v2", "robust", "waves"):
+        suite = load_suite(suite=name)
+        assert all("new" in baselines.names(case.task) for case in suite.cases)
+        assert not any("new" in suite.baselines_of(case.task) for case in suite.cases)
+
+
+@pytest.mark.parametrize("name", ["v1", "v2", "robust", "waves"])
+def test_a_frozen_suite_holds_what_its_stored_results_do(name):
+    suite, stored = load_suite(suite=name), benchmark.load(ROOT / f"docs/results/{name}.json").data
+    assert [case.name for case in suite.cases] == list(stored["cases"])
+    left_out = {(row["task"], row["policy"]) for row in stored.get("left_out", ())}
+    for case, starters in zip(suite.cases, Lineup(suite, {}).starters, strict=True):
+        rows = stored["cases"][case.name]["policies"]
+        playing = [one.name for one in starters if (case.name, one.name) not in left_out]
+        assert playing == list(rows)[len(entries_of(stored["cases"][case.name])) :]
+        assert all(suite.reports(metric, case) for metric in rows["published"]["metrics"])
+
+
+def test_a_suite_lists_what_it_reports_and_a_table_of_such_a_name_is_a_group(tmp_path):
+    def run(text):
+        (tmp_path / "mine.toml").write_text(f"episodes = 2\n{text}")
+        return benchmark.run(suite=tmp_path / "mine.toml").data["cases"]
+
+    lists = 'metrics = ["stopped"]\nbaselines = [{ tasks = ["PaceCar"], names = ["gns-K"] }]'
+    rows = run(f'main = ["PaceCar"]\n{lists}')["PaceCar"]["policies"]
+    assert list(rows) == ["published", "gns-0"]
+    assert list(rows["gns-0"]["metrics"]) == ["return", "flow", "stopped"]
+    groups = ["baselines", "metrics", "reference"]
+    cases = run("".join(f"[{g}]\nPaceCar = [{{ horizon = {len(g) + 5} }}]\n" for g in groups[1:]))
+    cases |= run("[baselines]\nPaceCar = [{ horizon = 5 }]")
+    assert sorted(case["group"] for case in cases.values()) == groups
+    assert all("tuned" in case["policies"] for case in cases.values())
 
 
 def test_a_copy_of_a_frozen_suite_does_not_pass_for_it(tmp_path):
@@ -99,9 +144,6 @@ def test_a_copy_of_a_frozen_suite_does_not_pass_for_it(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("suite", ["v1", "v2"])
 def test_the_robust_weights_join_v1_and_v2_only_if_entered(suite, monkeypatch, tmp_path):
-    shipped = catalog.Row.baselines
-    weights = {"robust": catalog.weights_file("PaceCar")}
-    monkeypatch.setattr(catalog.Row, "baselines", lambda *both: shipped(*both) | weights)
     monkeypatch.chdir(tmp_path)
     register("Short", base="PaceCar", horizon=300)
 

@@ -19,7 +19,7 @@ def ring(tmp_path_factory):
 
 def test_it_is_frozen_and_v1_stays_the_default():
     text = (configs.FOLDER / "benchmark-v2.toml").read_text()
-    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "ae1fcb575d59f273"
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "e0afa4b8fbd835ef"
     cases = load_suite(suite="V2").cases
     assert [case.name for case in cases if case.group == "main"] == SHIPPED[:7]
     assert set(Counter(c.task.name for c in cases if c.group == "wide").values()) == {12}

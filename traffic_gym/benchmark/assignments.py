@@ -7,7 +7,7 @@ from traffic_gym import baselines
 from traffic_gym.baselines.rule_policy import offered
 from traffic_gym.benchmark.entries import Run
 from traffic_gym.benchmark.suite import MAIN, OWN, Case, Suite
-from traffic_gym.catalog import TRAINED
+from traffic_gym.configs.records import record_of
 from traffic_gym.engine.stepping.slots import SlotsRanOut
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument
@@ -15,25 +15,11 @@ from traffic_gym.evaluation.parallel import Trial
 from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
 from traffic_gym.policies.loading import load_asked
 
-# A frozen suite gets no baseline that came after it. Those can be entered like any agent.
-_SINCE_ROBUST = ("tuned", "local", "pi-saturation", "tuned-pi-saturation", "SmallRing generalist")
-_SINCE_V2 = ("robust", *_SINCE_ROBUST)
-_LATER = {"v1": _SINCE_V2, "v2": _SINCE_V2, "robust": _SINCE_ROBUST}
-_IN_EVERY_CASE = (*baselines.COMMON, *TRAINED)
-
 
 class Starter(NamedTuple):
     name: str
     run: Run
     trial: int  # Its index in the lineup's trials.
-
-
-def baselines_of(task: Task[Any], suite: Suite) -> list[str]:
-    later = _LATER.get(suite.frozen or "", ()) if task.entry.shipped else ()
-    names = baselines.names(task)
-    return [
-        name for name in names if name not in later and f"{task.entry.road} {name}" not in later
-    ]
 
 
 class Lineup:
@@ -54,8 +40,9 @@ class Lineup:
                 starters.append(Starter(name, run, self._add(case, task, make, run.users_code)))
         if reference := undisturbed_reference(task):
             starters.append(self._baseline(UNDISTURBED, "published", case, reference))
-        for name in baselines_of(task, self._suite):
-            if name not in self._entries and (case.group in (MAIN, OWN) or name in _IN_EVERY_CASE):
+        for name in self._suite.baselines_of(task):
+            plays = case.group in (MAIN, OWN) or record_of(name).kind != "rule"
+            if plays and name not in self._entries:
                 first = next(other for other in own if own[other] is own[name])
                 starters.append(self._baseline(name, first, case, task))
         return starters

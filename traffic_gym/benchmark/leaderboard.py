@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from traffic_gym import baselines
 from traffic_gym.benchmark.results import Results
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.benchmark.tables import (
@@ -17,7 +16,7 @@ from traffic_gym.benchmark.tables import (
     scores_gain,
     summaries,
 )
-from traffic_gym.catalog import TRAINED
+from traffic_gym.configs.records import of_kind
 from traffic_gym.engine.recording.trace import headline_label
 from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.evaluation.reference import UNDISTURBED
@@ -77,7 +76,7 @@ def _is_open(case: Data) -> bool:
         return all((gain["low"] or 0) > 0 for gain in gains if gain)
 
     rows = case["policies"].items()
-    trained = {*entries_of(case), *TRAINED} - {"tuned"}
+    trained = {*entries_of(case), *of_kind("weights")} - {"tuned"}
     return not any(wins(row) for who, row in rows if who in trained)
 
 
@@ -87,8 +86,8 @@ def _rows(data: Data) -> Iterator[list[str]]:
             continue
         headline, rows = case.get("headline", "flow"), case["policies"]
         title, entries = f"{name}: {headline_label(headline)}", entries_of(case)
-        usual = UNDISTURBED, *baselines.COMMON, "one-lane"
-        shown = [*(n for n in usual if n in rows and n not in ("random", *entries)), *entries]
+        usual = UNDISTURBED, *of_kind("reference", "weights")
+        shown = [*(name for name in usual if name in rows and name not in entries), *entries]
         for who in shown:
             row, training = rows[who], rows[who].get("training", {})
             if headline == "reward":

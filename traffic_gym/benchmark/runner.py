@@ -7,12 +7,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from traffic_gym import baselines
-from traffic_gym.benchmark.assignments import Lineup, baselines_of
+from traffic_gym.benchmark.assignments import Lineup
 from traffic_gym.benchmark.entries import Run, runs_of
 from traffic_gym.benchmark.results import FORMAT, Results
 from traffic_gym.benchmark.suite import MOST_EPISODES, Suite, load_suite
 from traffic_gym.benchmark.summing_up import Tally
+from traffic_gym.configs.records import record_of
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.version import __version__
 from traffic_gym.evaluation.parallel import play_all
@@ -87,8 +87,8 @@ def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, lis
     for name, sources in policies.items():
         if name == UNDISTURBED and any(undisturbed_reference(case.task) for case in suite.cases):
             raise InputError(f"policy: {name!r} is the reference's name. Choose another.")
-        if any(str(name).lower() in baselines_of(case.task, suite) for case in suite.cases):
-            newer = name.lower() in baselines.NEWER
+        if any(str(name).lower() in suite.baselines_of(case.task) for case in suite.cases):
+            newer = not record_of(name).reserved
             if sources in (name, [name]) and not (newer and Path(name).is_dir()):
                 continue  # It runs anyway.
             if not newer:

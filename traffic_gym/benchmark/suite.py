@@ -6,11 +6,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from traffic_gym import configs
+from traffic_gym import baselines, configs
+from traffic_gym.configs.records import forms_of, records
 from traffic_gym.core.errors import InputError, blaming, choose, unknown, whole_number
 from traffic_gym.engine.making.making import make_task
-from traffic_gym.engine.task.registry import stored_task_name, task_name
+from traffic_gym.engine.task.registry import TASKS, stored_task_name, task_name
 from traffic_gym.engine.task.task import Task
+from traffic_gym.evaluation.trajectory_metrics import TRAJECTORY_METRICS
 from traffic_gym.storage.config_file import with_none
 from traffic_gym.storage.files import PathLike, check_format, read_toml
 
@@ -19,6 +21,7 @@ MAIN, OWN = "main", "own"  # The second holds the tasks that a user adds to a su
 MOST_EPISODES = 10_000
 _FROZEN, _PREFIX = ("v1", "v2", "robust", "waves"), "traffic_gym-"
 _SETTINGS = ("format", "name", "episodes", "seed", "score", MAIN)
+_CONTENTS = ("baselines", "metrics", "reference")  # A table of such a name is a group of cases.
 _EXAMPLE = "such as PaceCar = [{ cars = 12 }, { cars = 16 }]"
 
 
@@ -35,6 +38,24 @@ class Suite(NamedTuple):
     cases: list[Case]
     scores_gain: bool  # Whether a score is the relative gain, or has the expert at 1.
     frozen: str | None  # Which of the package's suites it is.
+    baselines: dict[str, list[str]]  # By task. One that is not listed has all its own.
+    metrics: list[str] | None
+    reference: str | None
+
+    def baselines_of(self, task: Task[Any]) -> list[str]:
+        own = baselines.names(task)
+        # A frozen suite speaks of the shipped tasks, even if a user's has taken such a name.
+        keys = [task.name] * (not self.frozen) + [task.entry.road] * bool(task.entry.shipped)
+        listed = next((self.baselines[key] for key in keys if key in self.baselines), own)
+        return [name for name in own if {*listed, self.reference_of(task)} & {*forms_of(name)}]
+
+    def reference_of(self, task: Task[Any]) -> str:
+        usual = baselines.references(task)
+        return self.reference if self.reference in usual else usual[0]
+
+    def reports(self, metric: str, case: Case) -> bool:
+        needed = "return", "flow", case.task.headline
+        return self.metrics is None or case.group == OWN or metric in (*needed, *self.metrics)
 
     @property
     def is_early(self) -> bool:
@@ -52,6 +73,7 @@ def load_suite(
     check_format(path, stored.get("format", FORMAT), FORMAT)
     with blaming(path):
         name, episodes, seed, scores_gain = _settings(stored, path, frozen)
+        contents = {k: stored.pop(k) for k in _CONTENTS if not isinstance(stored.get(k, {}), dict)}
         listed = list(_listed(stored))
         chosen = [one for one in listed if not wanted or one[1] in wanted]
         cases = [_case(*one) for one in chosen if transfer or one[0] == MAIN]
@@ -64,7 +86,32 @@ def load_suite(
             advice = f"Add main, or a table with a line {_EXAMPLE}."
             advice = "These tasks stand only with changed fields." if listed else advice
             raise InputError(f"no case is left to run. {advice}")
-    return Suite(name, episodes, seed, cases, scores_gain, frozen)
+        if contents and not frozen:
+            _check_contents(contents, [_case(*one).task for one in listed])
+    rows, metrics, reference = (contents.get(key) for key in _CONTENTS)
+    names = {task: row["names"] for row in rows or () for task in row["tasks"]}
+    return Suite(name, episodes, seed, cases, scores_gain, frozen, names, metrics, reference)
+
+
+def _check_contents(contents: dict[str, Any], tasks: list[Task[Any]]) -> None:
+    if contents.get("reference", "published") != "published":
+        raise unknown("reference", contents["reference"], ["published"])
+    measured = [*TRAJECTORY_METRICS, *(metric.name for task in tasks for metric in task.metrics)]
+    _check_names("metric", contents.get("metrics", []), ["return", *measured])
+    rows, known = contents.get("baselines", []), [n for t in tasks for n in baselines.names(t)]
+    for row in rows if isinstance(rows, list) else [rows]:
+        if not isinstance(row, dict) or row.keys() != {"tasks", "names"}:
+            raise InputError('baselines: use [{ tasks = ["PaceCar"], names = ["tuned"] }, ...].')
+        _check_names("task", row["tasks"], list(TASKS))
+        known += [name for task in row["tasks"] for name in baselines.names(task)]
+        _check_names("baseline", row["names"], [*known, *(n for n in records() if "RULE" not in n)])
+
+
+def _check_names(kind: str, names: object, known: list[str]) -> None:
+    if not isinstance(names, list):
+        raise InputError(f"{kind}s: {names!r} is not allowed. Use a list of names.")
+    for name in (name for name in names if name not in known):
+        raise unknown(kind, name, known)
 
 
 def _file_of(suite: PathLike) -> tuple[Path, str | None]:
@@ -99,7 +146,7 @@ def _listed(stored: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, Any]]]
     groups = {key: table for key, table in stored.items() if key not in _SETTINGS}
     for key, table in groups.items():
         if not isinstance(table, dict):
-            raise unknown("setting", key, [*_SETTINGS, "a [table] of cases"])
+            raise unknown("setting", key, [*_SETTINGS, *_CONTENTS, "a [table] of cases"])
         if key == OWN:
             raise InputError(f"[{OWN}] is kept for tasks that are added to a suite. Rename it.")
     main = stored.get(MAIN, list(groups.get("tasks", ())))
@@ -109,7 +156,9 @@ def _listed(stored: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, Any]]]
     for key, table in groups.items():
         for name, changes in table.items():
             if not isinstance(changes, list) or not all(isinstance(c, dict) for c in changes):
-                where = " Settings must stand above the first table." * (name in _SETTINGS)
+                where = " Settings must stand above the first table." * (
+                    name in _SETTINGS + _CONTENTS
+                )
                 raise InputError(f"[{key}] {name}: use a list of tables, {_EXAMPLE}.{where}")
             group = "transfer" if key == "tasks" else key
             yield from ((group, _task_named(name), with_none(fields)) for fields in changes)

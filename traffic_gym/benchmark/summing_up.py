@@ -8,21 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym import baselines
 from traffic_gym.baselines.network import OTHER_ACTIONS, OTHER_COLUMNS
 from traffic_gym.benchmark import scores
 from traffic_gym.benchmark.entries import Run
-from traffic_gym.benchmark.suite import OWN, Case, Suite
+from traffic_gym.benchmark.suite import Case, Suite
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.registry import env_id
 from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
 from traffic_gym.evaluation.results import Evaluation, across_runs
-
-# What the cases of a frozen suite report is frozen too.
-_SINCE_ROBUST = ("jam_alive", "lane_changes", "low_ttc")
-_SINCE_V2 = ("journey_time", "controlled_share", *_SINCE_ROBUST)
-_LATER_METRICS = {"v1": _SINCE_V2, "v2": _SINCE_V2, "robust": _SINCE_ROBUST}
 
 
 class Tally:
@@ -51,7 +45,7 @@ class Tally:
             self._failed.add((policy, case.name))
 
     def add(self, case: Case, played: dict[str, list[tuple[Run, Evaluation]]]) -> None:
-        task, reference = case.task, baselines.references(case.task)[0]
+        task, reference = case.task, self._suite.reference_of(case.task)
         reference = UNDISTURBED if undisturbed_reference(task) else reference
         if reference not in played:
             raise InputError(f"{case.name}'s {reference} failed: {self._failures[-1]['error']}")
@@ -114,8 +108,7 @@ class Tally:
         zero = reference.samples["return"]
         # One seed a task: its cases share their runs and episodes, so they are redrawn together.
         resampled = scores.resampled_scores(returns, zero, one, zlib.crc32(case.task.name.encode()))
-        later = _LATER_METRICS.get(self._suite.frozen or "", ()) if case.group != OWN else ()
-        metrics = [metric for metric in reference if metric not in later]
+        metrics = [metric for metric in reference if self._suite.reports(metric, case)]
         row = {
             "runs": len(runs),
             "run_scores": resampled[0].tolist(),

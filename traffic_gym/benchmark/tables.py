@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from traffic_gym.benchmark.suite import MAIN, OWN
+from traffic_gym.configs.records import of_kind
 from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.evaluation.reference import UNDISTURBED
 
@@ -158,8 +159,7 @@ def _entries_and_common(data: Data) -> list[str]:
     """The policies worth summing up: not one road's own rules, nor what the score is made of."""
     names = [name for case in data["cases"].values() for name in entries_of(case)]
     names += ["published"] * (reference_of(data) == UNDISTURBED)
-    names += ["expert", "tuned", "pretrained", "generalist", "local", "one-lane"]
-    names += ["robust"] * (data["format"] >= 3)
+    names += [name for name in of_kind("reference", "weights") if name != "published"]
     return list(dict.fromkeys(names))
 
 

@@ -13,6 +13,8 @@ from traffic_gym.engine.task.matching import carried_over
 from traffic_gym.engine.task.task import Task
 
 JAM_METRICS = ("jam_origin", "jam_duration", "jam_width", "jam_alive")
+_OF_CARS = ("hard_braking", "acceleration_sd", "lane_changes", "low_ttc", "wave_gain")
+TRAJECTORY_METRICS = (*_OF_CARS, "jam_count", *JAM_METRICS)
 
 
 class Tracker(Protocol):

@@ -18,7 +18,7 @@ from traffic_gym.render.palette import OTHER_POLICIES, POLICIES
 
 _MARKERS = "os^Dv<>PX"
 # A colour brings its marker and dashes, so a policy looks the same in every picture, in grey too.
-_USUAL = ("published", "expert", "tuned", "pretrained", "agent")
+_USUAL = ("published", "expert", "tuned", "pretrained", "agent", "undisturbed published")
 _COLOURS = [*dict.fromkeys([*map(POLICIES.get, _USUAL), *POLICIES.values(), *OTHER_POLICIES])]
 _LONG_LABELS = 50  # Characters along the axis, past which they are slanted.
 

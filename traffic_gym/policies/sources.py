@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from enum import Enum, auto
 from pathlib import Path
 
-from traffic_gym import baselines
+from traffic_gym.configs.records import record_of
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.importing import import_users_module
 from traffic_gym.policies.agent import Agent, PolicySource
@@ -39,7 +39,7 @@ def gives_a_policy(named: object) -> bool:
 def kind_of(source: PolicySource, baseline_names: Iterable[str]) -> Kind:
     path, word = Path(source), source.lower() if isinstance(source, str) else None
     if word and word in map(str.lower, baseline_names):
-        if word not in baselines.NEWER or not path.exists():
+        if record_of(word).reserved or not path.exists():
             return Kind.BASELINE
         kind = "folder" if path.is_dir() else "file"
         warnings.warn(f"{source} is your {kind} of that name here, not the baseline.", stacklevel=1)

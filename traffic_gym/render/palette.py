@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from traffic_gym.configs.records import records
 from traffic_gym.core.arrays import Array
 
 # Viridis, from standing to top speed: lightness alone carries the speed.
@@ -9,15 +10,10 @@ SPEED_RAMP = ((68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (194, 2
 # Okabe and Ito's set.
 SERIES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
 POLICIES = {
-    **dict.fromkeys(("published", "none"), "#000000"),
+    **{name: record.colour for name, record in records().items() if record.colour},
+    "none": "#000000",
     "undisturbed published": "#777777",
-    "expert": "#E69F00",
-    "tuned": "#009E73",
-    "pretrained": "#0072B2",
     "agent": "#D55E00",
-    **dict.fromkeys(("generalist", "local", "one-lane"), "#CC79A7"),
-    "robust": "#56B4E9",
-    "random": "#BBBBBB",
 }
 # Most are from Tol's muted set. None is near a baseline's.
 OTHER_POLICIES = (

@@ -1,32 +1,30 @@
 """Which road SUMO builds, for a task, the runs among the policies, and a user's fields."""
 
 import os
+import pkgutil
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from traffic_gym.baselines import COMMON
 from traffic_gym.baselines.network import warn_if_changed
 from traffic_gym.baselines.tuned_file import read_tuned
+from traffic_gym.catalog import CATALOG
+from traffic_gym.configs.records import records
 from traffic_gym.core.errors import InputError, blaming, refused
 from traffic_gym.core.settings import plain
 from traffic_gym.engine.making.making import make_task
-from traffic_gym.engine.probing.probe import warn_of_faults
 from traffic_gym.engine.task.registry import TASKS, Entry, stored_task_name, task_name
 from traffic_gym.engine.task.task import Task
 from traffic_gym.policies.agent import Agent
 from traffic_gym.policies.sources import Kind, kind_of, without_module
-from traffic_gym.roads.convoy.task import Convoy
-from traffic_gym.roads.ring_road.task import RingRoad
 from traffic_gym.storage.files import read_bytes
 from traffic_gym.storage.run_folder import RunFolder
-from traffic_gym.sumo.convoy.task import behind_a_drive, is_behind_a_drive
-from traffic_gym.sumo.ring.making import ring_for
 
 NONE, STOPPER = "none", "follower-stopper"
-_NAMES = (NONE, STOPPER, *COMMON)
+_NAMES = (NONE, STOPPER, *(name for name, record in records().items() if record.common))
+_DEFAULT = "PaceCar"  # Weights that read its columns need no task, and its variants do not run.
 
 
 class Chosen(NamedTuple):
@@ -47,7 +45,7 @@ def choose_road(
     if task is not None:
         entries = [TASKS[task_name(task)]]
     else:
-        entries = [entry for entry in map(_brought_by, policies) if entry] or [TASKS["PaceCar"]]
+        entries = [entry for entry in map(_brought_by, policies) if entry] or [TASKS[_DEFAULT]]
     first, *others = (_road_of(entry, fields) for entry in entries)
     if any(other.road.config != first.road.config for other in others):
         raise refused("task", "the runs differ in their task or fields. Name the task for all.")
@@ -55,10 +53,20 @@ def choose_road(
 
 
 def _road_of(entry: Entry, fields: Mapping[str, Any]) -> Chosen:
-    if not is_behind_a_drive(entry):
-        return Chosen(*ring_for(entry, fields))
-    warn_of_faults(make_task(entry, fields))
-    return Chosen(behind_a_drive(entry, fields))
+    if entry.name != _DEFAULT and not _is_in_metres(entry):
+        others = ", ".join(row.name for row in CATALOG if row.in_sumo and row.name != _DEFAULT)
+        raise refused(
+            "task",
+            f"SUMO cannot stand in for {entry.name}. Use {_DEFAULT}; or {others} or a variant of "
+            f"those. A policy that reads {_DEFAULT}'s columns needs no task.",
+        )
+    assert entry.shipped
+    return Chosen(*pkgutil.resolve_name(f"traffic_gym.sumo.{entry.shipped.in_sumo}")(entry, fields))
+
+
+def _is_in_metres(entry: Entry) -> bool:
+    """Whether SUMO runs it as it is, with its own fields."""
+    return bool(entry.shipped and entry.shipped.in_sumo) and entry.road != _DEFAULT
 
 
 def _brought_by(policy: Any) -> Entry | None:
@@ -82,7 +90,7 @@ def _brought_by(policy: Any) -> Entry | None:
             f"{source}: its task {run['env']} is not registered. Name the module that does so: "
             f"{run.get('module', 'MODULE')}:{source}"
         ) from None
-    if not issubclass(entry.task_class, RingRoad | Convoy):
+    if not _is_in_metres(entry):
         return None
     entry = replace(entry, defaults=plain(run["config"]))
     if entry.by_user:
@@ -94,5 +102,5 @@ def _tuned_on(path: Path) -> Entry | None:
     stored = read_tuned(path)
     with blaming(path):
         entry = TASKS[stored_task_name(stored["env"], stored.get("module"))]
-    in_metres = issubclass(entry.task_class, RingRoad | Convoy)
+    in_metres = _is_in_metres(entry)
     return replace(entry, defaults=plain(stored.get("config", {}))) if in_metres else None

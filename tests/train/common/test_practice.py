@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.helpers import TINY, make, make_vec, rollout
+from tests.helpers import BEHIND_A_DRIVE, TINY, make, make_vec, rollout
 from traffic_gym import InputError, baselines, evaluate, load_policy
 from traffic_gym.catalog import weights_file
 from traffic_gym.engine.batch.rows import CarRows
@@ -17,7 +17,8 @@ from traffic_gym.train.runs.plan import make_plan
 pytest.importorskip("stable_baselines3")
 RING = {"length": [60, 300], "density": [0.07, 0.2], "p": {"choice": [1 / 64, [0.1, 0.2]]}}
 DRAWS = {
-    **{task: {"trucks": [0.0, 0.2]} for task in ("Convoy", "Freeway")},
+    **dict.fromkeys(("PaceCar", "Bottleneck", "Cooperative"), RING),
+    **{task: {"trucks": [0.0, 0.2]} for task in BEHIND_A_DRIVE},
     "Motorway": {"density": [0.1, 0.15], "p_range": {"choice": [[0, 0.1], [0.2, 0.3]]}},
     "Platoon": {"gap": [20, 40], "leaders": [1, 4]},
     "OpenRoad": {"length": [100, 200], "fluctuation": [0, 8]},
@@ -46,7 +47,8 @@ def test_roads_are_drawn_from_their_ranges():
 
 @pytest.mark.parametrize("algorithm", ["batch-ppo", "cem"])
 def test_a_told_policy_takes_its_values_from_the_env(task, algorithm, tmp_path):
-    recipe = {**TINY[algorithm], "randomize": DRAWS.get(task, RING), "told": True, "checkpoints": 1}
+    draws = DRAWS.get(task, {"sensor_noise": [0.0, 0.1]})
+    recipe = {**TINY[algorithm], "randomize": draws, "told": True, "checkpoints": 1}
     train(task, tmp_path, recipe, horizon=6, episodes=2)
     with np.load(tmp_path / "policy.npz") as stored:
         assert stored["told_names"].tolist() == sorted(recipe["randomize"])

@@ -41,6 +41,9 @@ class Change:
 class Shipped(Protocol):
     """What the catalog adds to one of the package's roads."""
 
+    @property
+    def in_sumo(self) -> str | None: ...
+
     def baselines(self, task: Any) -> Mapping[str, Any]: ...
 
     def why_missing(self, baseline: str, task: Any) -> str | None: ...

@@ -6,6 +6,7 @@ moves all vehicles, and decides what the humans do.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,29 +15,22 @@ from gymnasium.error import ResetNeeded
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, refused
 from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.probing.probe import warn_of_faults
 from traffic_gym.engine.task.features import Metric
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task
 from traffic_gym.roads.convoy import arranging, kernel, observer, starting, state
 from traffic_gym.roads.convoy.state import Convoys, Scratch
-from traffic_gym.roads.convoy.task import Convoy, Freeway
+from traffic_gym.roads.convoy.task import Convoy
 from traffic_gym.roads.parts.fuel import per_km
 from traffic_gym.sumo.convoy.simulation import Simulation
 
 _MOST_CARS = 10_000
 
 
-class ConvoyInSumo(Convoy):
-    """A few cars smooth the waves behind a recorded drive, in SUMO."""
+class InSumo(Convoy):
+    """What SUMO changes of a task behind a drive."""
 
-    # SUMO makes no emergency stops: its vehicles collide.
-    metrics = (
-        *(
-            Metric("collisions", "last") if m.name == "emergency_stops" else m
-            for m in Convoy.metrics
-        ),
-        Metric("sumo_fuel", "last"),
-    )
     most_envs = 1
     start_options: ClassVar[tuple[str, ...]] = ()
 
@@ -106,20 +100,17 @@ class ConvoyInSumo(Convoy):
         raise InputError("A state in SUMO cannot be saved. Plan on the task itself.")
 
 
-class FreewayInSumo(ConvoyInSumo, Freeway):
-    """A few cars smooth several lanes, among drivers who change lanes by SUMO's own model."""
-
-    config_class = Freeway.config_class
-
-
-_IN_SUMO = {Convoy: ConvoyInSumo, Freeway: FreewayInSumo}
-
-
-def is_behind_a_drive(entry: Entry) -> bool:
-    return entry.task_class in _IN_SUMO
+@cache
+def _in_sumo(task: type[Convoy]) -> type[Convoy]:
+    # SUMO makes no emergency stops: its vehicles collide.
+    own = (Metric("collisions", "last") if m.name == "emergency_stops" else m for m in task.metrics)
+    parts = {"metrics": (*own, Metric("sumo_fuel", "last")), "__doc__": task.__doc__}
+    return type(f"{task.__name__}InSumo", (InSumo, task), parts)
 
 
-def behind_a_drive(entry: Entry, fields: Mapping[str, Any]) -> Task[Any]:
+def behind_a_drive(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
     """The task, or a variant of it, in SUMO."""
-    name, source = f"Sumo{entry.road}", _IN_SUMO[entry.task_class]
-    return make_task(replace(entry, name=name, source=source, module=None, base=entry.road), fields)
+    warn_of_faults(make_task(entry, fields))
+    name, source = f"Sumo{entry.road}", _in_sumo(entry.task_class)
+    in_sumo = replace(entry, name=name, source=source, module=None, base=entry.road)
+    return make_task(in_sumo, fields), ""

@@ -10,7 +10,6 @@ from traffic_gym.engine.probing.probe import warn_of_faults
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task
 from traffic_gym.roads.ring_road.config import FUNCTION, RingRoadConfig
-from traffic_gym.roads.ring_road.task import RingRoad, SmallRing
 from traffic_gym.sumo.ring.config import SumoRoadConfig
 from traffic_gym.sumo.ring.task import ENTRY, SumoRoadTask
 
@@ -26,11 +25,15 @@ _OF_THE_RING = (
 )
 
 
-def ring_for(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
+def lattice_ring(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
+    return make_task(ENTRY, fields), ""
+
+
+def ring_in_metres(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
     """The ring, and why it is not the task's own, if it is not."""
-    if entry.name == "PaceCar":
-        return make_task(ENTRY, fields), ""
-    own = _portable_config(entry)
+    own: RingRoadConfig = entry.config({})
+    if own.model == FUNCTION:
+        raise refused("task", f"{entry.name}'s cars follow its driver function; SUMO's cannot.")
     warn_of_faults(make_task(entry, {}))
     taken = {**own.model_dump(), "seconds": own.seconds}
     taken, note = {name: taken[name] for name in taken.keys() & SumoRoadConfig.model_fields}, ""
@@ -45,20 +48,6 @@ def ring_for(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
         given.pop("top_speed", None)
     in_sumo = replace(entry, name=ENTRY.name, source=SumoRoadTask, module=None, base=entry.road)
     return make_task(replace(in_sumo, defaults={**taken, "task": entry.name}), given), note
-
-
-def _portable_config(entry: Entry) -> RingRoadConfig:
-    """The task's own fields, if SUMO can stand in for its road. All others are refused here."""
-    if entry.task_class not in (RingRoad, SmallRing):
-        raise refused(
-            "task",
-            f"SUMO cannot stand in for {entry.name}. Use PaceCar; or RingRoad, SmallRing, Convoy, "
-            "Freeway or a variant of those. A policy that reads PaceCar's columns needs no task.",
-        )
-    config: RingRoadConfig = entry.config({})
-    if config.model == FUNCTION:
-        raise refused("task", f"{entry.name}'s cars follow its driver function; SUMO's cannot.")
-    return config
 
 
 def _are_idm(drivers: object) -> bool:
