@@ -26,13 +26,3 @@ def pi_saturation_speed(
     alpha = np.clip((gap - np.maximum(2 * (ahead - speed), 4)) / 2, 0, 1)
     beta = 1 - alpha / 2
     return view.mean(alpha * target + (1 - alpha) * ahead, view.task.scenery.step_seconds / beta)
-
-
-def follower_stopper_speed(gap: Array, speed: Array, ahead: Array, desired: Array) -> Array:
-    """FollowerStopper's command: 0, then the leader's speed, then `desired`, as the gap grows."""
-    closing, following = np.minimum(ahead - speed, 0) ** 2, np.minimum(ahead, desired)
-    stop, follow, free = 4.5 + closing / 3, 5.25 + closing / 2, 6 + closing
-    near = np.clip((gap - stop) / (follow - stop), 0, 1)
-    return following * near + (desired - following) * np.clip(
-        (gap - follow) / (free - follow), 0, 1
-    )

@@ -8,14 +8,19 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from traffic_gym.baselines.classical import follower_stopper_speed, pi_saturation_speed
+from traffic_gym.baselines.classical import pi_saturation_speed
 from traffic_gym.baselines.tunable import Tunable, tunable
 from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiling.jit import on_arrays
 from traffic_gym.engine.task.view import Rule, View
 from traffic_gym.roads.convoy.beside import POLITENESS, THRESHOLD
 from traffic_gym.roads.convoy.following import BRAKE, LEAST_GAP, THROTTLE
 from traffic_gym.roads.convoy.state import CAR, TOP_SPEED
 from traffic_gym.roads.convoy.task import Convoy
+from traffic_gym.roads.parts.idm import idm_share, mobil_gain
+from traffic_gym.roads.parts.stopper import follower_stopper
+
+_idm_share, _mobil_gain, _stopper_speed = map(on_arrays, (idm_share, mobil_gain, follower_stopper))
 
 
 def rules(task: Convoy) -> dict[str, Rule]:
@@ -41,10 +46,9 @@ def _able_to_steer(rule: Tunable, steers: float) -> Tunable:
 
 def _idm(view: View, speed: Array, ahead: Array, gap: Array) -> Array:
     idm = view.task.config.idm
-    closing = (speed - ahead) / (2 * np.sqrt(idm["accel"] * idm["decel"]))
-    need = idm["minGap"] + np.maximum(speed * (idm["tau"] + closing), 0)
-    free, crowded = np.square(speed / TOP_SPEED), need / np.maximum(gap, LEAST_GAP)
-    return idm["accel"] * (1 - free * free - crowded * crowded)
+    driver = idm["minGap"], idm["tau"], 0.5 / np.sqrt(idm["accel"] * idm["decel"])
+    seen = speed, ahead, np.maximum(gap, LEAST_GAP)
+    return idm["accel"] * _idm_share(*seen, 1 / TOP_SPEED, *driver)
 
 
 def _mobil(view: View) -> Array:
@@ -54,16 +58,16 @@ def _mobil(view: View) -> Array:
     for side in ("left", "right"):
         ahead, behind = view[f"{side}_speed_ahead"], view[f"{side}_speed_behind"]
         front, rear = view[f"{side}_gap_ahead"], view[f"{side}_gap_behind"]
-        theirs = _idm(view, behind, speed, rear) - _idm(view, behind, ahead, rear + CAR + front)
-        gain = _idm(view, speed, ahead, front) - here + POLITENESS * theirs
+        theirs = _idm(view, behind, speed, rear), _idm(view, behind, ahead, rear + CAR + front)
+        gain = _mobil_gain(_idm(view, speed, ahead, front), here, *theirs, POLITENESS)
         gains.append(np.where(view[f"{side}_free"] == 1, gain, -np.inf))
     left, right = gains
     return np.where(np.maximum(left, right) > THRESHOLD, np.where(left > right, 1, -1), 0)
 
 
 def _action(view: View, acceleration: ArrayLike, steers: ArrayLike) -> Array:
-    pull = np.broadcast_to(acceleration, view.shape)
-    pedal = np.clip(pull / np.where(pull > 0, THROTTLE, BRAKE), -1, 1)
+    asked = np.broadcast_to(acceleration, view.shape)
+    pedal = np.clip(asked / np.where(asked > 0, THROTTLE, BRAKE), -1, 1)
     if "lane" not in view:
         return pedal
     may_steer = np.greater(steers, 0.5)
@@ -133,7 +137,7 @@ def _follower_stopper(
     gap, speed, ahead = view["gap"], view["speed"], view["ahead_speed"]
     usual = (1 - recent) * view.mean(ahead, seconds) + recent * view.mean(ahead, 4)
     desired = np.maximum(usual + above + catch * gap, 0)
-    return _action(view, k * (follower_stopper_speed(gap, speed, ahead, desired) - speed), steers)
+    return _action(view, k * (_stopper_speed(gap, speed, ahead, desired) - speed), steers)
 
 
 @tunable(k=(0.05, 2, 1), seconds=(1, 120, 38), catch=(0, 12, 1), near=(0, 80, 7), far=(10, 250, 30))

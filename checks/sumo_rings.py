@@ -12,7 +12,7 @@ from traffic_gym import sumo
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.making.making import make_task
 from traffic_gym.plots.diagram import comparison
-from traffic_gym.roads.ring_road.stopper import follower_stopper
+from traffic_gym.roads.parts.stopper import follower_stopper
 from traffic_gym.sumo.choosing import choose_road
 from traffic_gym.sumo.ring.search import best_schedule
 from traffic_gym.sumo.ring.tuning import ON_THE_IDM, on_the_idm

@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import check_env
 
 from tests.helpers import ROOT, make, run_python
 from traffic_gym import Agent, InputError, baselines, sumo
-from traffic_gym.roads.ring_road.stopper import follower_stopper
+from traffic_gym.roads.parts.stopper import follower_stopper
 
 pytest.importorskip("libsumo")
 SHORT = {"seconds": 20, "warmup": 60}

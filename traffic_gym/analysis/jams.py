@@ -15,7 +15,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.compiling.jit import inlined, kernel, u64
 from traffic_gym.engine.recording.trace import Trace
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
-from traffic_gym.engine.task.matching import carried_over
+from traffic_gym.engine.task.matching import carried_over, columns_in
 
 SMALLEST_JAM = 4
 _NO_JAM = -1
@@ -50,7 +50,8 @@ class JamTracker:
             self._jam_of_car = np.full(cars.id.shape, _NO_JAM)
             self._may_jam = np.zeros(len(cars.id), bool)  # False where no car is in a jam.
         elif cars.id is not self._ids:
-            self._jam_of_car = carried_over(self._jam_of_car, self._ids, cars.id, _NO_JAM)
+            columns = columns_in(self._ids, cars.id)
+            self._jam_of_car = carried_over(self._jam_of_car, columns, _NO_JAM)
         if cars.id is not self._ids:
             envs, width = cars.id.shape
             self._ids, self._lengths = cars.id, np.array(cars.lengths(self._scenery), float)

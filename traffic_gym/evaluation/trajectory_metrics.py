@@ -9,7 +9,8 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import i32, inlined, kernel
 from traffic_gym.engine.compiling.measures import LOW_TTC_SECONDS
 from traffic_gym.engine.task.cars import Cars
-from traffic_gym.engine.task.matching import carried_over
+from traffic_gym.engine.task.comfort import comfort_metrics
+from traffic_gym.engine.task.matching import carried_over, columns_in
 from traffic_gym.engine.task.task import Task
 
 JAM_METRICS = ("jam_origin", "jam_duration", "jam_width", "jam_alive")
@@ -45,7 +46,8 @@ class _Comfort:
 
     def update(self, cars: Cars) -> None:
         if cars.id is not self._ids:
-            self._ids, self._speed = cars.id, carried_over(self._speed, self._ids, cars.id, np.nan)
+            self._speed = carried_over(self._speed, columns_in(self._ids, cars.id), np.nan)
+            self._ids = cars.id
         self._steps += 1
         this_step = np.zeros(self._totals.shape)
         by_car = cars.speed.dtype.kind == "i" and not cars.speed.flags.f_contiguous
@@ -54,11 +56,7 @@ class _Comfort:
         self._totals += this_step
 
     def by_episode(self) -> dict[str, Array]:
-        count, *sums, brakings = self._totals
-        mean, square = np.array(sums) / np.maximum(count, 1)
-        spread = np.sqrt(np.maximum(square - mean**2, 0))
-        cars = np.maximum(count / self._steps, 1)
-        return {"hard_braking": brakings / cars, "acceleration_sd": spread}
+        return comfort_metrics(self._steps, *self._totals)
 
 
 @inlined

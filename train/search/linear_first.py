@@ -6,6 +6,7 @@ the cross-entropy method can afford a full covariance, and finds it from some of
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -16,13 +17,13 @@ from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import Learner, episode_seed
 from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import SearchRecipe
+from traffic_gym.train.search.gaussian import Gaussian
 from traffic_gym.train.search.playing import generation_cost, mean_returns
 from traffic_gym.train.search.search_space import SearchSpace
 from traffic_gym.train.search.state_file import array_file, read_arrays
 
 _STATE_FILE = "linear.npz"
 _FIRST_SPREAD, _ELITE = 0.6, 0.2
-_MEAN_PACE, _COVARIANCE_PACE = 0.7, 0.25  # What is left of the old averages out luck.
 _MOST_FINALS = 64  # Episodes on which the starts are compared.
 _FIRST_STREAM = 2**32  # Of seeds, above those of the search that follows.
 
@@ -77,18 +78,12 @@ class LinearFirst:
 
     def _search_once(self, start: int) -> Array:
         count, size = self._recipe.population, self._space.size
-        mean, covariance = np.zeros(size), _FIRST_SPREAD**2 * np.eye(size)
+        search = Gaussian(np.zeros(size), _FIRST_SPREAD**2 * np.eye(size))
         for generation in range(self._generations):
             stream = _FIRST_STREAM + 1 + start * self._generations + generation
-            random = np.random.default_rng([self._seed, stream])
-            steps = random.standard_normal((count, size)) @ np.linalg.cholesky(covariance).T
-            returns = self._returns(mean + steps, stream, self._recipe.episodes)
-            elite = steps[np.argsort(-returns, kind="stable")[: max(round(_ELITE * count), 2)]]
-            # Taken about the old mean, the covariance stretches along the way that it moves.
-            covariance += _COVARIANCE_PACE * (elite.T @ elite / len(elite) - covariance)
-            covariance += 1e-9 * np.eye(size)
-            mean = mean + _MEAN_PACE * elite.mean(axis=0)
-        return mean
+            returns_of = partial(self._returns, stream=stream, episodes=self._recipe.episodes)
+            search.improve(returns_of, count, _ELITE, np.random.default_rng([self._seed, stream]))
+        return search.mean
 
     def _best_found(self) -> Array:
         found, episodes = np.array(self._found), min(self._generations, _MOST_FINALS)

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from tests.helpers import BEHIND_A_DRIVE, make
 from traffic_gym import InputError, evaluate, record
 
 
@@ -104,9 +105,9 @@ def test_a_detector_at_the_end_of_an_open_road_counts_the_cars_that_leave():
 
 def test_hard_braking_and_the_spread_of_accelerations(task):
     table = record(task, "random", horizon=200).table()
-    leaders, hard = {"Platoon": (0, 1.08), "Convoy": (1, 1.4995), "Freeway": (3, 1.4995)}.get(
-        task, (0, 3)
-    )
+    leaders, hard = 0, 1.08 if task == "Platoon" else 3
+    if task in BEHIND_A_DRIVE:  # Their kernel keeps these sums itself.
+        leaders, hard = make(task).unwrapped.config.lane_count, 1.4995
     change = table["acceleration"][~np.isnan(table["acceleration"]) & (table["id"] >= leaders)]
     result = evaluate(task, "random", 1, horizon=200)
     assert result["acceleration_sd"].mean == pytest.approx(change.std(), rel=1e-5)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, update_wrapper
+from types import FunctionType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -89,6 +90,13 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A kernel that is merged into its callers, for work done once a car."""
     return _compile(function, inline=True)
+
+
+def on_arrays(formula: Any) -> Callable[..., Any]:
+    """A kernel of plain arithmetic, `min` and `max`, as a NumPy function: one source for both."""
+    source = formula.__wrapped__
+    names = {**source.__globals__, "min": np.minimum, "max": np.maximum}
+    return FunctionType(source.__code__, names)
 
 
 @inlined

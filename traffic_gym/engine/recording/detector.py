@@ -8,13 +8,13 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
-from traffic_gym.engine.task.matching import columns_in, earlier
+from traffic_gym.engine.task.matching import carried_over, columns_in
 
 
 def over_loop(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Array]:
     """For the car that ends a step in each column. A new one comes from a cell further back."""
     now, ring = cars.position[1:].astype(float), scenery.ring_cells
-    before = earlier(cars.position[:-1], columns_in(cars.id[:-1], cars.id[1:]), now - 1)
+    before = carried_over(cars.position[:-1], columns_in(cars.id[:-1], cars.id[1:]), now - 1)
     body = cars.lengths(scenery)[1:]
     if not ring:
         return _crossing(before - loop, now - loop, 0, body, ring)

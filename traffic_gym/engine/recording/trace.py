@@ -10,7 +10,7 @@ from traffic_gym.core.errors import whole_number
 from traffic_gym.core.limits import MAX_STEPS
 from traffic_gym.engine.recording.detector import leaving_over_loop, over_loop
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
-from traffic_gym.engine.task.matching import columns_in, earlier
+from traffic_gym.engine.task.matching import carried_over, columns_in
 from traffic_gym.engine.task.units import Units, is_si, si_scales
 
 
@@ -50,11 +50,11 @@ class Trace(Cars):
         columns = columns_in(self.id[:-1], self.id[1:])
         numbers = np.moveaxis(np.atleast_3d(self.action), 2, 0)
         change, *told = np.full((1 + len(numbers), *self.id.shape), np.nan)
-        change[1:] = self.speed[1:] - earlier(self.speed[:-1], columns, np.nan)
+        change[1:] = self.speed[1:] - carried_over(self.speed[:-1], columns, np.nan)
         if self.action.size:
-            agent = earlier(self.agent[:-1], columns, ABSENT).astype(np.int64)
+            agent = carried_over(self.agent[:-1], columns, ABSENT).astype(np.int64)
             for by_car, by_agent in zip(told, numbers, strict=True):
-                by_car[1:] = earlier(by_agent, agent, np.nan)
+                by_car[1:] = carried_over(by_agent, agent, np.nan)
         present = self.id != ABSENT
         step = present.nonzero()[0]
         return {

@@ -14,23 +14,19 @@ def columns_in(others: Array, ids: Array) -> Array:
     return columns
 
 
-def earlier(values: Array, columns: Array, for_new_cars: Array | float) -> Array:
+def carried_over(values: Array, columns: Array, for_new_cars: Array | float) -> Array:
     """The `values` in the `columns` that `columns_in` found."""
-    return np.where(columns == ABSENT, for_new_cars, np.take_along_axis(values, columns, axis=1))
-
-
-def carried_over(values: Array, before: Array, ids: Array, for_new_cars: float) -> Array:
-    """The `values` of the cars `before`, in the columns where `ids` has those cars now."""
-    carried = np.empty(ids.shape, values.dtype)
-    _carry(values, columns_in(before, ids), for_new_cars, carried)
+    carried = np.full(columns.shape, for_new_cars, np.result_type(values, for_new_cars))
+    _carry(values, columns, carried)
     return carried
 
 
 @kernel
-def _carry(values: Array, columns: Array, for_new_cars: float, carried: Array) -> None:
+def _carry(values: Array, columns: Array, carried: Array) -> None:
     for row in range(len(columns)):
         for car, column in enumerate(columns[row]):
-            carried[row, car] = for_new_cars if column == ABSENT else values[row, column]
+            if column != ABSENT:
+                carried[row, car] = values[row, column]
 
 
 @kernel

@@ -15,7 +15,7 @@ from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.stepping.bare_roads import BareRoads
 from traffic_gym.engine.task.ahead import ahead_in_lane
 from traffic_gym.engine.task.cars import ABSENT, Cars
-from traffic_gym.engine.task.matching import columns_in, earlier
+from traffic_gym.engine.task.matching import carried_over, columns_in
 from traffic_gym.engine.variants.episode_noise import EpisodeNoise
 from traffic_gym.engine.variants.variant_memory import Memory
 
@@ -224,7 +224,7 @@ class Traffic:
 
     def _ids_along(self, name: str, values: Array, by: Columns | None) -> Array | None:
         if by is not None and choose("by", by, get_args(Columns)) != "column":
-            of_agents = earlier(self.id, self.agent_car, ABSENT)
+            of_agents = carried_over(self.id, self.agent_car, ABSENT)
             ids = self.id if by.lower() == "car" else of_agents
             if values.shape[:2] != ids.shape:
                 raise InputError(
@@ -249,7 +249,7 @@ class Traffic:
             return present
         ids = before.id
         return read_only(
-            values if ids is None else earlier(values, columns_in(ids, self.id), present)
+            values if ids is None else carried_over(values, columns_in(ids, self.id), present)
         )
 
     @cached_property

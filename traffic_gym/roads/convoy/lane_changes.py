@@ -23,6 +23,7 @@ from traffic_gym.roads.convoy.state import (
     Scratch,
     Setup,
 )
+from traffic_gym.roads.parts.idm import mobil_gain
 
 SAFE_GAP, SAFE_BRAKING = 2.0, -2.0
 STEERING = 1 / 3  # An action's second number steers once it is past this.
@@ -47,11 +48,12 @@ def gain_behind(
     )
     own = idm(min_gap, vehicles, car, speed[ahead], gap)
     theirs = idm(min_gap, vehicles, behind, speed[car], rear)
-    relief = theirs - idm(min_gap, vehicles, behind, speed[ahead], vehicles[GAP, behind])
-    gain = own - idm(min_gap, vehicles, car, speed[car - u64(1)], vehicles[GAP, car])
+    before = idm(min_gap, vehicles, behind, speed[ahead], vehicles[GAP, behind])
+    here = idm(min_gap, vehicles, car, speed[car - u64(1)], vehicles[GAP, car])
+    gain = mobil_gain(own, here, theirs, before, f32(POLITENESS))
     safe_behind = ((rear > SAFE_GAP) & (theirs > SAFE_BRAKING)) | (not followed)
     safe = (gap > SAFE_GAP) & (own > SAFE_BRAKING) & safe_behind
-    return (gain + f32(POLITENESS) * relief if followed else gain) if safe else UNSAFE
+    return (gain if followed else own - here) if safe else UNSAFE
 
 
 @inlined

@@ -10,6 +10,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.compiling.jit import VECTOR
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
+from traffic_gym.engine.task.comfort import comfort_metrics
 from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
 from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.roads.convoy import arranging, beside, kernel, leader, observer, starting, state
@@ -141,12 +142,12 @@ class Convoy(Task[Any]):
 
     def trajectory_metrics_of(self, roads: Convoys) -> dict[str, Array]:
         steps, totals, cars = np.maximum(roads.step, 1), roads.totals.T, self.config.cars
-        mean, square = totals[[state.ACCELERATIONS, state.SQUARES]] / (steps * cars)
+        seconds = self.road.step_seconds
+        changes = seconds * totals[state.ACCELERATIONS], seconds**2 * totals[state.SQUARES]
         speed, speed_square = np.moveaxis(roads.waves, -1, 0) / steps[:, None, None]
         leader, tail = np.moveaxis(np.maximum(speed_square - speed**2, 0), -1, 0)
         return {
-            "hard_braking": totals[state.HARD] / cars,
-            "acceleration_sd": self.road.step_seconds * np.sqrt(np.maximum(square - mean**2, 0)),
+            **comfort_metrics(steps, steps * cars, *changes, totals[state.HARD]),
             "wave_gain": np.sqrt(tail / np.where(leader > _STEADY, leader, np.nan)).mean(axis=1),
         }
 

@@ -1,4 +1,4 @@
-"""The Intelligent Driver Model, in metres and seconds. It keeps its arguments' precision."""
+"""The Intelligent Driver Model and MOBIL, in SI units. They keep their arguments' precision."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -34,6 +34,14 @@ def idm_share(
     need = min_gap + max(speed * (tau + (speed - ahead) * braking), f32(0))
     free, crowded = (speed * over_top) * (speed * over_top), need / gap
     return f32(1) - free * free - crowded * crowded
+
+
+@inlined
+def mobil_gain(
+    own: float, own_before: float, theirs: float, theirs_before: float, politeness: float
+) -> float:
+    """What a lane change gains in acceleration, for a car and for its new follower."""
+    return own - own_before + politeness * (theirs - theirs_before)
 
 
 def check_drivers(table: Mapping[str, Any], known: Collection[str], advice: str = "") -> None:

@@ -12,6 +12,7 @@ from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.compiling.jit import inlined, kernel
 from traffic_gym.engine.stepping.allocation import aligned_zeros
 from traffic_gym.engine.stepping.bare_roads import BareRoads
+from traffic_gym.roads.parts.stopper import follower_stopper
 from traffic_gym.roads.ring_road.kernel import Setup
 from traffic_gym.roads.ring_road.rules import CAR, HALF_STEP, Rings, Scratch, idm_half_step
 from traffic_gym.roads.ring_road.task import RingRoad
@@ -25,18 +26,6 @@ def desired_speed(speed: float, to: float, after: float, over: float, time: floa
     if time >= after + over:
         return to
     return speed if time <= after else speed + (to - speed) * (time - after) / over
-
-
-@inlined
-def follower_stopper(gap: float, speed: float, leader: float, desired: float) -> float:
-    """The speed to drive, from the gap between bumpers and the two cars' speeds."""
-    closing, following = min(leader - speed, 0.0) ** 2, min(leader, desired)
-    stop, follow, free = 4.5 + closing / 3, 5.25 + closing / 2, 6.0 + closing
-    if gap >= free:
-        return desired
-    if gap >= follow:
-        return (desired - following) / (free - follow) * (gap - follow) + following
-    return following / (follow - stop) * max(gap - stop, 0.0)
 
 
 @kernel

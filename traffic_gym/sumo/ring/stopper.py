@@ -14,7 +14,8 @@ from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.variants.episode_noise import EpisodeNoise
 from traffic_gym.engine.variants.sensors import Sensors
-from traffic_gym.roads.ring_road.stopper import desired_speed, follower_stopper
+from traffic_gym.roads.parts.stopper import follower_stopper
+from traffic_gym.roads.ring_road.stopper import desired_speed
 from traffic_gym.sumo.ring.config import STEP_SECONDS
 from traffic_gym.sumo.ring.task import Ring, SumoTask
 

@@ -1,0 +1,13 @@
+"""FollowerStopper, by Stern et al., in metres and seconds."""
+
+from traffic_gym.engine.compiling.jit import inlined
+
+
+@inlined
+def follower_stopper(gap: float, speed: float, ahead: float, desired: float) -> float:
+    """Its command: 0, then the speed `ahead`, then `desired`, as the gap between bumpers grows."""
+    closing, following = min(ahead - speed, 0.0) ** 2, min(ahead, desired)
+    stop, follow, free = 4.5 + closing / 3, 5.25 + closing / 2, 6 + closing
+    near = min(max((gap - stop) / (follow - stop), 0.0), 1.0)
+    far = min(max((gap - follow) / (free - follow), 0.0), 1.0)
+    return following * near + (desired - following) * far
