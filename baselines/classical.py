@@ -1,4 +1,4 @@
-"""The field's controllers as formulas, in metres and seconds. A gap lies between bumpers."""
+"""PI with saturation, in metres and seconds. A gap lies between bumpers."""
 
 import numpy as np
 
@@ -7,20 +7,14 @@ from traffic_gym.engine.task.view import View
 
 
 def pi_saturation_speed(
-    view: View,
-    gap: Array,
-    speed: Array,
-    ahead: Array,
-    seconds: Array,
-    catch: Array,
-    near: Array,
-    far: Array,
+    view: View, gap: Array, ahead: Array, seconds: Array, catch: Array, near: Array, far: Array
 ) -> Array:
     """The command of Stern et al.'s PI controller with saturation.
 
     It aims at the car's own mean speed over `seconds`, and at up to `catch` more as the gap grows
     from `near` to `far`. Close behind its leader, it takes that one's speed.
     """
+    speed = view["speed"]
     catching_up = catch * np.clip((gap - near) / np.maximum(far - near, 1), 0, 1)
     target = view.mean(speed, seconds) + catching_up
     alpha = np.clip((gap - np.maximum(2 * (ahead - speed), 4)) / 2, 0, 1)

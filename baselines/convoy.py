@@ -24,13 +24,8 @@ _idm_share, _mobil_gain, _stopper_speed = map(on_arrays, (idm_share, mobil_gain,
 
 
 def rules(task: Convoy) -> dict[str, Rule]:
-    named = {
-        "constant": _constant,
-        "acc": _acc,
-        "bilateral": _bilateral,
-        "follower-stopper": _follower_stopper,
-        "pi-saturation": _pi_saturation,
-    }
+    named = {"constant": _constant, "acc": _acc, "bilateral": _bilateral}
+    named |= {"follower-stopper": _follower_stopper, "pi-saturation": _pi_saturation}
     if task.action_numbers > 1:
         keeping = {name: _able_to_steer(rule, 0) for name, rule in named.items()}
         named = keeping | {f"{name}-mobil": _able_to_steer(r, 1) for name, r in named.items()}
@@ -118,11 +113,7 @@ def _bilateral(
 
 
 @tunable(
-    k=(0.05, 2, 1),
-    seconds=(1, 120, 30),
-    recent=(0, 1, 0),
-    above=(-4, 4, 0),
-    catch=(0, 0.06, 0),
+    k=(0.05, 2, 1), seconds=(1, 120, 30), recent=(0, 1, 0), above=(-4, 4, 0), catch=(0, 0.06, 0)
 )
 def _follower_stopper(
     view: View,
@@ -150,6 +141,5 @@ def _pi_saturation(
     far: Array,
     steers: ArrayLike = 0,
 ) -> Array:
-    seen = view["gap"], view["speed"], view["ahead_speed"]
-    command = pi_saturation_speed(view, *seen, seconds, catch, near, far)
-    return _action(view, k * (command - seen[1]), steers)
+    command = pi_saturation_speed(view, view["gap"], view["ahead_speed"], seconds, catch, near, far)
+    return _action(view, k * (command - view["speed"]), steers)

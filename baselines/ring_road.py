@@ -81,6 +81,6 @@ def _by_own_mean(
 
 @tunable(seconds=(2, 200, 38), catch=(0, 12, 1), near=(-20, 30, 7), far=(5, 150, 30))
 def _pi_saturation(view: View, seconds: Array, catch: Array, near: Array, far: Array) -> Array:
-    seen = view["gap"] + STANDING_METRES - CAR_METRES, view["speed"], view["ahead1_speed"]
+    seen = view["gap"] + STANDING_METRES - CAR_METRES, view["ahead1_speed"]
     speed = pi_saturation_speed(view, *seen, seconds, catch, near, far)
     return _level(view, speed / view.task.scenery.top_speed)

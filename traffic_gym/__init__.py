@@ -11,23 +11,6 @@ from typing import TYPE_CHECKING
 from traffic_gym.core.checkout import stand_in_for_links
 from traffic_gym.core.version import __version__ as __version__
 
-__all__ = [
-    "Agent",
-    "Comparison",
-    "Evaluation",
-    "InputError",
-    "Traffic",
-    "compare",
-    "density_sweep",
-    "evaluate",
-    "load_policy",
-    "parallel_env",
-    "read_config",
-    "read_drive",
-    "record",
-    "register",
-    "tune",
-]
 _MODULES = ("analysis", "baselines", "benchmark", "kit", "plots", "sumo", "train")
 
 _HOMES = {
@@ -47,6 +30,7 @@ _HOMES = {
     "register": "envs.registration",
     "tune": "train.search.tuning",
 }
+__all__ = list(_HOMES)
 
 stand_in_for_links()
 import_module("traffic_gym.catalog").register_shipped()  # It needs the links.
@@ -59,21 +43,21 @@ if TYPE_CHECKING:
     from traffic_gym import plots as plots
     from traffic_gym import sumo as sumo
     from traffic_gym import train as train
-    from traffic_gym.core.errors import InputError
-    from traffic_gym.engine.variants.traffic import Traffic
-    from traffic_gym.envs.multi_agent import parallel_env
-    from traffic_gym.envs.registration import register
-    from traffic_gym.evaluation.comparison import Comparison
-    from traffic_gym.evaluation.density import density_sweep
-    from traffic_gym.evaluation.policy_grid import compare
-    from traffic_gym.evaluation.recording import record
-    from traffic_gym.evaluation.results import Evaluation
-    from traffic_gym.evaluation.scoring import evaluate
-    from traffic_gym.policies.agent import Agent
-    from traffic_gym.policies.loading import load_policy
-    from traffic_gym.storage.config_file import read_config
-    from traffic_gym.storage.drives.reading import read_drive
-    from traffic_gym.train.search.tuning import tune
+    from traffic_gym.core.errors import InputError as InputError
+    from traffic_gym.engine.variants.traffic import Traffic as Traffic
+    from traffic_gym.envs.multi_agent import parallel_env as parallel_env
+    from traffic_gym.envs.registration import register as register
+    from traffic_gym.evaluation.comparison import Comparison as Comparison
+    from traffic_gym.evaluation.density import density_sweep as density_sweep
+    from traffic_gym.evaluation.policy_grid import compare as compare
+    from traffic_gym.evaluation.recording import record as record
+    from traffic_gym.evaluation.results import Evaluation as Evaluation
+    from traffic_gym.evaluation.scoring import evaluate as evaluate
+    from traffic_gym.policies.agent import Agent as Agent
+    from traffic_gym.policies.loading import load_policy as load_policy
+    from traffic_gym.storage.config_file import read_config as read_config
+    from traffic_gym.storage.drives.reading import read_drive as read_drive
+    from traffic_gym.train.search.tuning import tune as tune
 else:
     # Loaded on first use, so that a process which needs none of them starts quickly. Type checkers
     # must not see this, or they would accept any name.

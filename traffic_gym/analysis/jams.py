@@ -58,13 +58,7 @@ class JamTracker:
             self._spare = np.empty(width), np.empty((2, width), np.int64), np.empty(envs, bool)
         arrays = cars.id, cars.position, cars.speed, cars.lane, self._lengths, self._jam_of_car
         self._count = _follow(
-            *arrays,
-            self._may_jam,
-            *self._spare,
-            self._table,
-            *self._road,
-            self._step,
-            self._count,
+            *arrays, self._may_jam, *self._spare, self._table, *self._road, self._step, self._count
         )
 
     def jams(self) -> Jams:

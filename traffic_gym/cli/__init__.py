@@ -9,27 +9,16 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
 
-from traffic_gym.cli import (
-    benchmark,
-    evaluate,
-    leaderboard,
-    listing,
-    record,
-    render,
-    reproduce,
-    sumo,
-    sweep,
-    train,
-    tune,
-)
 from traffic_gym.core.errors import InputError, MissingExtraError
 from traffic_gym.core.version import __version__
 
 _OBJECTS_A_COLLECTION = 50_000
+_COMMANDS = "list train tune evaluate record render reproduce benchmark leaderboard sweep sumo"
 
 app = typer.Typer(
     help="Train, evaluate and compare controllers against phantom traffic jams.",
@@ -72,19 +61,8 @@ def _telling_the_cause(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
-for _name, _module in {
-    "list": listing,
-    "train": train,
-    "tune": tune,
-    "evaluate": evaluate,
-    "record": record,
-    "render": render,
-    "reproduce": reproduce,
-    "benchmark": benchmark,
-    "leaderboard": leaderboard,
-    "sweep": sweep,
-    "sumo": sumo,
-}.items():
+for _name in _COMMANDS.split():
+    _module = import_module(f"{__name__}.{'listing' if _name == 'list' else _name}")
     app.command(_name)(_telling_the_cause(_module.command))
 
 

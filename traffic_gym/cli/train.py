@@ -1,10 +1,7 @@
 """traffic-gym train"""
 
-import atexit
-import gc
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -52,11 +49,7 @@ def command(
         plan.check_installed()
     folder = resumed or RunFolder(out or _claim_folder(name))
     try:
-        with (
-            _rare_full_collections(),
-            request.naming_file(),
-            progress_bar(f"Training {name}") as update,
-        ):
+        with request.naming_file(), progress_bar(f"Training {name}") as update:
 
             def show(done: int, total: int, best: float | None) -> None:
                 update(done, total, "" if best is None else f"(best return {best:.1f})")
@@ -71,18 +64,6 @@ def command(
     if "steps" in request.recipe:
         print(folder.rounding(), end="")
     print(f"The run is in {folder.path}; see {PICTURE_FILE} and {CURVE_PICTURE_FILE} there.")
-
-
-@contextmanager
-def _rare_full_collections() -> Iterator[None]:
-    """Each walks all of numba and Matplotlib. With those at exit, that is about a second."""
-    usual = gc.get_threshold()
-    gc.set_threshold(*usual[:2], 10 * usual[2])
-    atexit.register(gc.freeze)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
 
 
 def _numbered(name: str, number: int) -> Path:

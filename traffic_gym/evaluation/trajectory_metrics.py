@@ -9,7 +9,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import i32, inlined, kernel
 from traffic_gym.engine.compiling.measures import LOW_TTC_SECONDS
 from traffic_gym.engine.task.cars import Cars
-from traffic_gym.engine.task.comfort import comfort_metrics
+from traffic_gym.engine.task.features import comfort_metrics
 from traffic_gym.engine.task.matching import carried_over, columns_in
 from traffic_gym.engine.task.task import Task
 

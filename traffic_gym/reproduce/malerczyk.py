@@ -111,10 +111,7 @@ def speeds_and_origins(study: Study, percents: list[int], runs: int) -> None:
     for index, percent in enumerate(percents):
         task, policy = _road(percent)
         config, batch = task.config, Batch(task, runs)
-        tracker, covered = (
-            JamTracker(task.scenery),
-            np.zeros((runs, config.cars)),
-        )
+        tracker, covered = (JamTracker(task.scenery), np.zeros((runs, config.cars)))
         for _ in islice(play_batch(batch, policy, 0), 1, None):
             cars = batch.cars()
             tracker.update(cars)

@@ -1,10 +1,10 @@
 """Recipes: typed training settings, one class an algorithm, with shipped values a task."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_serializer
+from pydantic import Field
 
 from traffic_gym.core.errors import choose, refused
 from traffic_gym.core.settings import Probability, Settings
@@ -90,11 +90,6 @@ class BatchPpoRecipe(PpoRecipe):
     """Whether actor and critic share their hidden layers, which is faster."""
     critic_told: bool = False
     """Whether the critic gets the drawn values as inputs, even if the policy does not."""
-
-    @model_serializer(mode="wrap")
-    def _without_unused(self, serialize: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
-        """So that a sweep still knows the jobs that it did before `critic_told` existed."""
-        return {name: v for name, v in serialize(self).items() if v or name != "critic_told"}
 
 
 class A2cRecipe(OnPolicyRecipe):

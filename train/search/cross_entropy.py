@@ -1,6 +1,7 @@
 """Cross-entropy search over small networks. A whole generation is one batch of envs."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,12 +12,43 @@ from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import episode_seed, tapered
 from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import CemRecipe
-from traffic_gym.train.search.gaussian import Gaussian
 from traffic_gym.train.search.playing import generation_cost, mean_returns
 from traffic_gym.train.search.search_space import SearchSpace
 from traffic_gym.train.search.state_file import array_file, read_arrays
 
 _STATE_FILE = "search.npz"
+
+
+@dataclass
+class Gaussian:
+    """The search's distribution. `covariance` is a matrix, or only its diagonal."""
+
+    mean: Array
+    covariance: Array
+
+    def improve(
+        self,
+        returns_of: Callable[[Array], Array],
+        count: int,
+        elite_share: float,
+        random: np.random.Generator,
+        extra_spread: float = 0.0,
+    ) -> None:
+        """One generation of `count` candidates. Only a diagonal takes an `extra_spread`."""
+        noise, is_full = random.standard_normal((count, len(self.mean))), self.covariance.ndim == 2
+        if is_full:
+            steps = noise @ np.linalg.cholesky(self.covariance).T
+        else:
+            steps = noise * np.sqrt(self.covariance + extra_spread**2)
+        ranking = np.argsort(-returns_of(self.mean + steps), kind="stable")
+        elite = steps[ranking[: max(round(elite_share * count), 2)]]
+        # What is left of the old distribution averages out a generation's luck.
+        if is_full:  # Taken about the old mean, it stretches along the way that it moves.
+            self.covariance += 0.25 * (elite.T @ elite / len(elite) - self.covariance)
+            self.covariance += 1e-9 * np.eye(len(self.mean))
+        else:
+            self.covariance += 0.5 * (elite.var(axis=0) - self.covariance)
+        self.mean = self.mean + (0.7 if is_full else 0.5) * elite.mean(axis=0)
 
 
 class CrossEntropyLearner:

@@ -17,7 +17,7 @@ from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import Learner, episode_seed
 from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import SearchRecipe
-from traffic_gym.train.search.gaussian import Gaussian
+from traffic_gym.train.search.cross_entropy import Gaussian
 from traffic_gym.train.search.playing import generation_cost, mean_returns
 from traffic_gym.train.search.search_space import SearchSpace
 from traffic_gym.train.search.state_file import array_file, read_arrays

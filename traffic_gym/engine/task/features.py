@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.measures import FIRST_METRIC
 
@@ -35,3 +37,14 @@ def summed_up(metrics: Sequence[Metric], sums: Array, last: Array, steps: int) -
         if metric.over_episode != "mean":
             rows[row] = (sums if metric.over_episode == "sum" else last)[row]
     return rows
+
+
+def comfort_metrics(
+    steps: Array | int, car_steps: Array, changes: Array, squares: Array, brakings: Array
+) -> dict[str, Array]:
+    """The sums are over cars and steps: of the changes of speed, their squares, and hard ones."""
+    mean, square = np.array([changes, squares]) / np.maximum(car_steps, 1)
+    return {
+        "hard_braking": brakings / np.maximum(car_steps / steps, 1),
+        "acceleration_sd": np.sqrt(np.maximum(square - mean**2, 0)),
+    }

@@ -51,10 +51,7 @@ def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
             **dict.fromkeys(_TIMES, Unit(seconds, "s")),
         }
     else:
-        own_flow: dict[float, str] = {
-            1: "veh/h",
-            3600: "veh/s" if road.in_metres else "veh/step",
-        }
+        own_flow: dict[float, str] = {1: "veh/h", 3600: "veh/s" if road.in_metres else "veh/step"}
         known = {
             "flow": Unit(1, own_flow.get(flow, "" if road.in_metres else "veh/step")),
             "density": Unit(1, "veh/m" if road.in_metres else "veh/cell"),

@@ -20,16 +20,7 @@ def occupancy_grid(
     parts = np.floor(cars.position), lane, agent_car, cars.lengths(scenery)
     position, lane, agent_car, length = (np.array(part, np.int64, order="C") for part in parts)
     share = np.array(cars.speed / scenery.top_speed, np.float32, order="C")
-    _fill(
-        position,
-        lane,
-        agent_car,
-        share,
-        round(scenery.ring_cells),
-        length,
-        behind,
-        grid,
-    )
+    _fill(position, lane, agent_car, share, round(scenery.ring_cells), length, behind, grid)
     return grid
 
 

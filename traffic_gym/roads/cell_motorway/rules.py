@@ -9,7 +9,7 @@ from traffic_gym.roads.cell_motorway import cell_bits
 from traffic_gym.roads.cell_motorway.cell_bits import gap_ahead, gap_behind, is_taken, window
 
 TOP_SPEED = 7
-RIGHT_LANE, LEFT_LANE = 0, 1
+RIGHT_LANE = 0
 KEEP, GO_LEFT, GO_RIGHT, HUMAN = 0, 1, 2, 3
 ROOM_AHEAD_LEFT, ROOM_BEHIND_LEFT, ROOM_BEHIND_RIGHT = 3, 4, 3
 PATIENCE = 4  # Failed starts after which a driver pulls away as readily as a moving one.

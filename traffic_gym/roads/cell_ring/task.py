@@ -26,13 +26,6 @@ _MANY_AGENTS = 1000  # From here on, narrow blocks keep the observer's work in t
 _FEW_CARS = 32  # Up to here, wide blocks fit that cache, and spread each loop's fixed cost.
 _MEANS = ("stopped_share", "mean_speed")  # The kernel hands in their sums over the cars.
 _PAPERS_CELL_METRES = 5  # Ishikawa and Arai's.
-_LAYOUTS = {
-    "spread": constants.SPREAD,
-    "platoon": constants.PLATOON,
-    "random": constants.RANDOM,
-    "even": constants.EVEN,
-    "queue": constants.QUEUE,
-}
 
 
 class RingTask(BlockedTask[RingConfig]):
@@ -80,8 +73,8 @@ class RingTask(BlockedTask[RingConfig]):
             cars_seen=config.share + 1,
             broadcast=config.broadcast,
             section="in_section" in self.feature_names,
-            placement=_LAYOUTS[config.placement],
-            start=_LAYOUTS[config.start],
+            placement=getattr(constants, config.placement.upper()),
+            start=getattr(constants, config.start.upper()),
             start_gap=config.start_gap,
             start_speed=config.start_speed,
             warmup=config.warmup,
@@ -95,11 +88,7 @@ class RingTask(BlockedTask[RingConfig]):
             highs |= {f"ahead{k}_speed": v_max, f"ahead{k}_gap": view, f"ahead{k}_connected": 1}
         highs |= {"behind_speed": v_max, "behind_gap": view}
         if config.broadcast:
-            highs |= {
-                "stopped_distance": config.length,
-                "stopped_share": 1,
-                "mean_speed": v_max,
-            }
+            highs |= {"stopped_distance": config.length, "stopped_share": 1, "mean_speed": v_max}
         if config.broadcast and self.scenery.noisy_cells:
             highs |= {
                 "in_section": 1,

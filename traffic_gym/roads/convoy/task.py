@@ -10,8 +10,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.compiling.jit import VECTOR
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
-from traffic_gym.engine.task.comfort import comfort_metrics
-from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
+from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric, comfort_metrics
 from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.roads.convoy import arranging, beside, kernel, leader, observer, starting, state
 from traffic_gym.roads.convoy.config import ConvoyConfig, FreewayConfig

@@ -2,14 +2,7 @@
 
 from typing import NamedTuple
 
-from traffic_gym.kit import (
-    REWARD,
-    Array,
-    inlined,
-    kernel,
-    put,
-    u64,
-)
+from traffic_gym.kit import REWARD, Array, inlined, kernel, put, u64
 from traffic_gym.roads.merge.rules import (
     DEPARTED,
     ENTRANCE_QUEUE,

@@ -18,10 +18,7 @@ from traffic_gym.roads.merge.rules import (
     Merges,
     MergeScratch,
 )
-from traffic_gym.roads.parts.travel_times import (
-    UNTIMED,
-    share_refused,
-)
+from traffic_gym.roads.parts.travel_times import UNTIMED, share_refused
 
 _STAND_INS = 2
 

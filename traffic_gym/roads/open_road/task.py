@@ -24,10 +24,7 @@ from traffic_gym.roads.open_road.rules import (
     OpenRoadScratch,
     places_needed,
 )
-from traffic_gym.roads.parts.travel_times import (
-    UNTIMED,
-    share_refused,
-)
+from traffic_gym.roads.parts.travel_times import UNTIMED, share_refused
 
 
 class OpenRoadTask(Task[OpenRoadConfig]):

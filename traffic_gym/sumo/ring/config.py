@@ -26,7 +26,7 @@ _MOST_SPEED_FACTOR = 10
 _OF_THE_IDM = ("accel", "decel", "tau", "minGap", "startupDelay")
 _AS_MODELLED = {"carFollowModel": "IDM", "length": 5, "speedDev": 0, "speedFactor": 1, "delta": 4}
 _NOT_DRIVING = ("maxSpeed", "emissionClass", "mass", "color", "guiShape", "width", "height")
-_SAME_ON_THE_ROAD = ("length", "cars", "controlled", "top_speed", "spread", "broadcast")
+SAME_ON_THE_ROAD = ("length", "cars", "controlled", "top_speed", "spread", "broadcast")
 Seconds = Annotated[float, Field(ge=0, le=1_000_000)]
 
 
@@ -126,7 +126,7 @@ class SumoConfig(Imperfections):
 
     def road(self, drivers: str | dict[str, Any]) -> dict[str, Any]:
         """The fields of a RingRoad like this ring."""
-        same = {name: getattr(self, name) for name in _SAME_ON_THE_ROAD}
+        same = {name: getattr(self, name) for name in SAME_ON_THE_ROAD}
         times = {"horizon": math.ceil(self.seconds), "warmup": round(self.warmup)}
         return {**same, **times, "drivers": drivers}
 

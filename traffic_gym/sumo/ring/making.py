@@ -10,19 +10,10 @@ from traffic_gym.engine.probing.probe import warn_of_faults
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task
 from traffic_gym.roads.ring_road.config import FUNCTION, RingRoadConfig
-from traffic_gym.sumo.ring.config import SumoRoadConfig
+from traffic_gym.sumo.ring.config import SAME_ON_THE_ROAD, SumoRoadConfig
 from traffic_gym.sumo.ring.task import ENTRY, SumoRoadTask
 
-_OF_THE_RING = (
-    "length",
-    "cars",
-    "controlled",
-    "top_speed",
-    "drivers",
-    "spread",
-    "seconds",
-    "warmup",
-)
+_OF_THE_RING = {*SAME_ON_THE_ROAD, "drivers", "seconds", "warmup"} - {"broadcast"}
 
 
 def lattice_ring(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
