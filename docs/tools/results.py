@@ -50,7 +50,8 @@ def _change(share: float) -> str:
 
 def stored_case(task: str) -> tuple[Any, Any]:
     """The results that have the task at its defaults, and that case of them."""
-    for suite in map(_file, _SUITES):
+    others = sorted(file.stem for file in (DOCS / "results").glob("*.json"))
+    for suite in map(_file, (*_SUITES, *others)):
         if task in suite["cases"]:
             return suite, suite["cases"][task]
     raise LookupError(f"No results in docs/results/ have {task}. See CONTRIBUTING.md.")

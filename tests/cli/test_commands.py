@@ -9,6 +9,7 @@ from tests.helpers import controller
 from traffic_gym import evaluate
 from traffic_gym.catalog import weights_file
 from traffic_gym.engine.task.registry import env_id
+from traffic_gym.storage.files import json_text
 
 TINY = "--algorithm cem --steps 200 --train population=4 --train episodes=1 --train imitation=0"
 TINY += " --set horizon=20 --episodes 3"
@@ -56,7 +57,7 @@ def test_evaluate_prints_only_json(cli, task):
         env_id(task),
         200,
     )
-    assert printed["policies"] == {controller(task): expected.as_dict()}
+    assert printed["policies"] == {controller(task): json.loads(json_text(expected.as_dict()))}
 
 
 def test_every_kind_of_policy(cli, tmp_path):
