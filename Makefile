@@ -2,19 +2,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+INSTALL := $(BIN)/pip install --quiet --prefer-binary
+TORCH ?= torch==2.13.0
 PYTEST = $(BIN)/pytest --numprocesses 2 --dist worksteal $(TEST_OPTIONS)
 
 .PHONY: setup demo test test-slow test-all lint docs tables pictures speed speed-training intervals clients
 
 setup: $(READY)
 
-$(READY): pyproject.toml
+# The package alone, which is all that the demo needs.
+.venv/plain: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet --editable ".[test,lint]"
+	$(INSTALL) --editable .
 	touch $@
 
-demo: $(READY)
+$(READY): .venv/plain
+	$(INSTALL) --editable ".[tools,lint]"
+	$(INSTALL) --only-binary torch $(TORCH) || echo "Trying another version of torch."
+	$(INSTALL) --only-binary torch --editable ".[train]" sb3-contrib \
+		|| echo "torch could not be installed, so the tests of Stable-Baselines3 will be skipped."
+	$(INSTALL) --only-binary libsumo --editable ".[sumo]" \
+		|| echo "libsumo could not be installed, so the tests of SUMO will be skipped."
+	touch $@
+
+demo: .venv/plain
 	$(BIN)/traffic-gym train PaceCar
 
 test: $(READY)
@@ -51,5 +62,5 @@ intervals: $(READY)
 	$(BIN)/python -m checks.intervals
 
 clients: $(READY)
-	$(BIN)/pip install --quiet torch==2.13.0 --editable ".[clients]"
+	$(INSTALL) --editable ".[clients]"
 	$(BIN)/pytest checks/clients

@@ -1,11 +1,13 @@
 """The papers' rules, scripted experts and trained networks, as policies.
 
-All act from the observation alone, through the ordinary action.
+All act from the observation alone, through the ordinary action. `none`, the road without control,
+does not: give that name to `evaluate`, `compare` or `record`.
 """
 
 from pathlib import Path
 from typing import Any
 
+from traffic_gym.baselines.by_name import played_by_name
 from traffic_gym.baselines.network import OTHER_COLUMNS, NetworkPolicy
 from traffic_gym.baselines.rule_policy import RulePolicy, offered
 from traffic_gym.configs.records import of_kind, records
@@ -43,10 +45,11 @@ def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
     """
     argument = read_env(env)
     task, own = argument.task, offered(argument.task)
-    if str(name).lower() not in map(str.lower, own) and (
-        why := task.why_missing(str(name).lower())
-    ):
-        raise InputError(why, OTHER_COLUMNS)
+    if (word := str(name).lower()) not in map(str.lower, own):
+        if word in (by_name := played_by_name(task)):
+            return bound_to(by_name[word](task), argument)
+        if why := task.why_missing(word):
+            raise InputError(why, OTHER_COLUMNS)
     name = choose(f"{task.name} baseline", name, names(task))
     if isinstance(source := own[name], Path):
         with blaming(name):
@@ -58,6 +61,11 @@ def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
 
 def bound_to(policy: Policy, argument: EnvArgument) -> Policy:
     """`policy` for an env that its user will step, if that shows the road as it is."""
+    if policy.why_by_name:
+        raise InputError(
+            f"policy: this baseline is no function of the observation: {policy.why_by_name}. Give "
+            "its name to evaluate, compare or record."
+        )
     if argument.layers and (layer := changing_layer(argument.env)):
         raise InputError(
             f"env: baselines and weights read and drive the bare road, but {layer} comes between. "

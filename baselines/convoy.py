@@ -4,6 +4,7 @@ On Freeway each keeps its lane, or steers by MOBIL where its constant `steers` i
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,15 +28,16 @@ def rules(task: Convoy) -> dict[str, Rule]:
     named = {"constant": _constant, "acc": _acc, "bilateral": _bilateral}
     named |= {"follower-stopper": _follower_stopper, "pi-saturation": _pi_saturation}
     if task.action_numbers > 1:
-        keeping = {name: _able_to_steer(rule, 0) for name, rule in named.items()}
-        named = keeping | {f"{name}-mobil": _able_to_steer(r, 1) for name, r in named.items()}
+        steering = partial(_able_to_steer, task.scenery.lanes > 1)
+        keeping = {name: steering(rule, 0) for name, rule in named.items()}
+        named = keeping | {f"{name}-mobil": steering(rule, 1) for name, rule in named.items()}
     return {"published": _human, **named}
 
 
-def _able_to_steer(rule: Tunable, steers: float) -> Tunable:
+def _able_to_steer(has_lanes: bool, rule: Tunable, steers: float) -> Tunable:
     """One that keeps its lane may be tuned to steer. One that steers always does."""
     values = {**rule.constants, "steers": steers}
-    ranges = {**rule.ranges, "steers": (0.6 * steers, 1)}
+    ranges = {**rule.ranges, "steers": (0.6 * steers, 1)} if has_lanes else rule.ranges
     return replace(rule, ranges=ranges, first_guess=values, constants=values)
 
 

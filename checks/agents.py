@@ -98,7 +98,7 @@ def lengths_in_sumo(policy: str | None) -> Rows:
     return {"generalist": row}
 
 
-def generalists(_: str | None) -> Rows:
+def generalists() -> Rows:
     """Mean flows on unseen rings, and the lowest as a share of `published`'s."""
     rows: Rows = {}
     for task in generalist.RANGES:
@@ -127,7 +127,7 @@ def robust(policy: str | None) -> Rows:
     return rows
 
 
-def open_road(_: str | None) -> Table:
+def open_road() -> Table:
     """How far the warm-up's cars lower `b-f`'s reward in an episode of the usual length."""
     table: Table = [("`horizon`", "Reward per step of `b-f`")]
     for horizon in (make_task("OpenRoad", {}).config.horizon, 10_000):

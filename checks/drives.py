@@ -106,7 +106,7 @@ def switched_off(policy: str | None) -> Table:
     return [("The agent", "Change in return"), *rows]
 
 
-def penetration(_: str | None) -> None:
+def penetration() -> None:
     figure, axes = panels(2, 2, (5, 3.4))
     for column, (task, hundreds) in enumerate((("Convoy", 1), ("Freeway", 3))):
         vary = {"controlled": [rate * hundreds for rate in _RATES]}

@@ -19,7 +19,7 @@ def _run(script: str) -> Any:
     return runpy.run_path(str(_FOLDER / f"{script}.py"))["main"]()
 
 
-def results(_: str | None) -> Table:
+def results() -> Table:
     gentle, usual = _run("gentle"), "The same training on the usual reward"
     table: Table = [
         ("Script", "Measure", "Compared with", "Difference"),
@@ -30,8 +30,10 @@ def results(_: str | None) -> Table:
         agent, rule = (traffic_gym.evaluate(task, p, **fields) for p in (_run(script), "published"))
         table.append((f"{script}.py", measure, "`published`", str((agent - rule)["flow"])))
     planner = _run("planner")
-    lead = planner - traffic_gym.evaluate("PaceCar", "expert", len(planner.seeds))
-    return [*table, ("planner.py", "PaceCar's flow", "`expert`", str(lead["flow"]))]
+    for rule in ("expert", "tuned"):
+        lead = planner - traffic_gym.evaluate("PaceCar", rule, len(planner.seeds))
+        table.append(("planner.py", "PaceCar's flow", f"`{rule}`", str(lead["flow"])))
+    return table
 
 
 if __name__ == "__main__":

@@ -166,7 +166,7 @@ def _coverages(kinds: list[Kind], unit: str, trials: int) -> Rows:
     }
 
 
-def by_episodes(_: str | None, size: int = 4000, trials: int = 1000) -> Rows:
+def by_episodes(size: int = 4000, trials: int = 1000) -> Rows:
     plain = [("PaceCar", "flow"), ("Platoon", "return"), ("Motorway", "mean_speed")]
     plain += [("PaceCar", "hard_braking"), ("rare jams", "flow"), ("rare jams", "jam_count")]
     pooled = [
@@ -192,7 +192,7 @@ def by_episodes(_: str | None, size: int = 4000, trials: int = 1000) -> Rows:
     return _coverages(kinds, "episodes", trials)
 
 
-def by_runs(_: str | None, size: int = 4000, trials: int = 500) -> Rows:
+def by_runs(size: int = 4000, trials: int = 500) -> Rows:
     return _coverages([*over_runs(size), *over_runs(size, failing=0.2)], "runs", trials)
 
 

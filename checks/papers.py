@@ -9,7 +9,7 @@ from traffic_gym.reproduce.report import claim_table
 from traffic_gym.storage.tables import markdown_text
 
 
-def claims(paper: str, _: str | None) -> Table:
+def claims(paper: str) -> Table:
     with TemporaryDirectory() as folder:
         header, rows = claim_table(*reproduce(folder, paper))
     return [[*map(markdown_text, row)] for row in (header, *rows)]

@@ -5,6 +5,7 @@ import io
 import json
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ RESULTS, PICTURES = _DOCS / "results" / "checks", _DOCS / "pictures"
 FORMAT = 1
 Rows = dict[str, dict[str, Any]]  # By row and column, a number, a text or intervals by metric.
 Table = list[Sequence[str]]  # As the manual shows it, with the heading first.
-Part = Callable[[str | None], Rows | Table | None]  # It takes a policy in place of the shipped one.
+Part = Callable[..., Rows | Table | None]  # It may take a `policy` in place of the shipped one.
 
 
 def intervals(result: Evaluation, *metrics: str) -> dict[str, list[float]]:
@@ -51,8 +52,12 @@ def run_parts(module: str, parts: Mapping[str, Part]) -> None:
     asked = parser.parse_args()
     if unknown := set(asked.parts) - set(parts):
         parser.error(f"there is no part {min(unknown)}. Use {', '.join(parts)}.")
-    for name in asked.parts or parts:
-        if (rows := parts[name](asked.policy)) is None:
+    takers = [name for name, part in parts.items() if "policy" in signature(part).parameters]
+    chosen = asked.parts or (takers if asked.policy and takers else parts)
+    if asked.policy and (others := set(chosen) - set(takers)):
+        parser.error(f"{min(others)} measures no agent, so it cannot go with --policy.")
+    for name in chosen:
+        if (rows := parts[name](*[asked.policy] * (name in takers))) is None:
             continue
         print(json.dumps(rows), flush=True)
         if not asked.policy:

@@ -103,7 +103,7 @@ def _rules(name: str, for_all: list[float]) -> dict[str, Any]:
     }
 
 
-def rules(_: str | None) -> Rows:
+def rules() -> Rows:
     """No control, FollowerStopper, and PI with saturation as tuned on the nearest IDM ring."""
     speed, to, after, over = for_all = schedule_for_all()
     rows = dict(zip(RINGS, spread(_rules, [(name, for_all) for name in RINGS]), strict=True))
@@ -119,7 +119,7 @@ def _agents(name: str) -> dict[str, Any]:
     }
 
 
-def agents(_: str | None) -> Rows:
+def agents() -> Rows:
     """RingRoad's `pretrained`, or SmallRing's on its own ring; and PaceCar's policies."""
     return dict(zip(RINGS, spread(_agents, [(name,) for name in RINGS]), strict=True))
 
@@ -152,7 +152,7 @@ def _beside_the_model(ring: dict[str, Any]) -> dict[str, float]:
     return {"here": ours, "sumo": theirs, "difference": abs(ours / theirs - 1)}
 
 
-def model(_: str | None) -> Rows:
+def model() -> Rows:
     """RingRoad's IDM against SUMO's on drawn rings. Identical drivers need only one episode."""
     random = np.random.default_rng(0)
     rings = [drawn_idm_ring(random, bool(k % 2), 0.036) | {"spread": 0} for k in range(20)]
@@ -182,7 +182,7 @@ def _share_of_gap_rule(name: str) -> float:
     return float(np.mean([follower_stopper(*reading) < reading[-1] for reading in readings]))
 
 
-def caps(_: str | None) -> Table:
+def caps() -> Table:
     """What becomes of a command that acts through a maximum speed."""
     idm, krauss = max(map(_largest_loss, JAMMED)), _largest_loss(list(RINGS)[-2])
     shares = spread(_share_of_gap_rule, [(name,) for name in JAMMED])
@@ -196,7 +196,7 @@ def caps(_: str | None) -> Table:
     ]
 
 
-def picture(_: str | None) -> None:
+def picture() -> None:
     name = JAMMED[3]
     ring: dict[str, Any] = {**fields_of(name, "RingRoad"), "seconds": 600}
     traces = {

@@ -31,10 +31,14 @@ def main() -> int:
     parser.add_argument(
         "--against", type=other_checkout, metavar="CHECKOUT", help="only compare with it"
     )
-    parser.add_argument("--only", choices=_PARTS, nargs="+", default=_PARTS)
+    parser.add_argument("--only", choices=_PARTS, nargs="+", action="extend")
     parser.add_argument("--store", action="store_true", help=STORE_HELP)
     arguments = parser.parse_args()
-    rounds, parts = max(arguments.rounds, 1), arguments.only
+    if arguments.against and (arguments.store or arguments.only):
+        parser.error("--against only compares, so it cannot go with --store or --only.")
+    if arguments.rounds < 1:
+        parser.error("--rounds must be at least 1.")
+    rounds, parts = arguments.rounds, arguments.only or _PARTS
     report = Report("python -m perf --store" if arguments.store else None)
     if arguments.against:
         report.targets(against.rows(arguments.against, rounds))

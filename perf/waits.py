@@ -88,6 +88,8 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="leave the benchmark out")
     parser.add_argument("--store", action="store_true", help=STORE_HELP)
     arguments = parser.parse_args()
+    if arguments.other and arguments.store:
+        parser.error("a comparison with another checkout is not stored. Leave out --store.")
     lines = [line for line in _COMMANDS if not (arguments.quick and line in _WARMING)]
     report = Report("python -m perf.waits --store" if arguments.store else None)
     with TemporaryDirectory() as scratch:

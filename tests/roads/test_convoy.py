@@ -29,6 +29,19 @@ def roads(draw):
 @settings(max_examples=40)
 @given(roads(), st.integers(0, 2**32))
 def test_kernel_equals_the_reference(chosen, seed):
+    check_against_the_reference(chosen, seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("lanes", "cars", "controlled"), [(3, 300, 12), (4, 400, 150), (2, 260, 30)]
+)
+def test_kernel_equals_the_reference_over_many_blocks_of_vectors(lanes, cars, controlled):
+    fields = {"lanes": lanes, "cars": cars, "controlled": controlled, "trucks": 0.2, "seconds": 40}
+    assert check_against_the_reference(("Freeway", fields), 3).changes > 20
+
+
+def check_against_the_reference(chosen, seed):
     env = make_vec(chosen[0], 2, **chosen[1])
     env.reset(seed=seed)
     road, features = Freeway(env.config, seed + 1), env.unwrapped._batch.task.features
@@ -52,6 +65,7 @@ def test_kernel_equals_the_reference(chosen, seed):
     assert info["flow"][-1] == pytest.approx(3600 * speeds / road.road, rel=1e-4)
     assert info["fuel"][-1] == pytest.approx(1000 * road.grams / road.metres, rel=1e-4)
     assert info["lane_changes"][-1] == pytest.approx(1000 * road.changes / road.metres, rel=1e-4)
+    return road
 
 
 def test_the_references_fuel_is_the_papers():
@@ -97,7 +111,8 @@ def test_one_lane_without_trucks_is_convoy():
 @pytest.mark.parametrize(
     ("task", "expected"), [("Convoy", (60.7, 17.3, 2313)), ("Freeway", (90.2, 17.1, 2128))]
 )
-def test_traffic_without_control_is_that_of_other_implementations(task, expected):
+def test_traffic_without_control_stays_as_released(task, expected):
+    """The figures only guard against change. SUMO's tests are the independent check."""
     none, published = evaluate(task, None, 200, controlled=0), evaluate(task, "published", 200)
     for metric, value in zip(("fuel", "mean_speed", "flow"), expected, strict=True):
         assert none[metric].mean == pytest.approx(value, rel=0.04)

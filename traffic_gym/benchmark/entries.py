@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from traffic_gym import baselines
+from traffic_gym.baselines.by_name import played_by_name
 from traffic_gym.baselines.network import tasks_driven
 from traffic_gym.baselines.tuned_file import read_tuned
 from traffic_gym.core.errors import InputError, blaming, unknown
+from traffic_gym.engine.making.making import make_task
 from traffic_gym.engine.task.registry import TASKS, stored_task_name
 from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.runs import runs_in, users_code_in
@@ -54,7 +56,7 @@ def _expand(source: Any) -> Iterator[Run]:
         )
     source = without_module(source)
     text, path = os.fspath(source), Path(source)
-    names = {task: baselines.names(task) for task in TASKS} if isinstance(source, str) else {}
+    names = {task: _names(task, path) for task in TASKS} if isinstance(source, str) else {}
     known = dict.fromkeys(name for listed in names.values() for name in listed)
     kind = kind_of(source, known)
     if kind is Kind.BASELINE:
@@ -73,6 +75,11 @@ def _expand(source: Any) -> Iterator[Run]:
         yield Run(text, partial(load, source), users_code=users_code_in(source))
     else:
         raise unknown("policy", text, [*known, "a file", "a folder", "module:factory"])
+
+
+def _names(task: str, path: Path) -> list[str]:
+    made = make_task(task, {})
+    return [*baselines.names(made), *(() if path.exists() else played_by_name(made))]
 
 
 def _runs_in(path: Path) -> Iterator[Run]:

@@ -6,6 +6,7 @@ import io
 import sys
 import traceback
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
@@ -13,6 +14,7 @@ from importlib import import_module
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from traffic_gym.core.errors import InputError, MissingExtraError
 from traffic_gym.core.version import __version__
@@ -61,9 +63,20 @@ def _telling_the_cause(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """The later of two values for an option wins, as scripts expect, but not in silence."""
+        *_, given = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(given).items():
+            if count > 1 and not option.multiple and not getattr(option, "is_flag", False):
+                words = f"{option.opts[0]} is given {count} times: only the last value is used."
+                warnings.warn(words, stacklevel=1)
+        return super().parse_args(ctx, args)
+
+
 for _name in _COMMANDS.split():
     _module = import_module(f"{__name__}.{'listing' if _name == 'list' else _name}")
-    app.command(_name)(_telling_the_cause(_module.command))
+    app.command(_name, cls=_Command)(_telling_the_cause(_module.command))
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

@@ -24,16 +24,26 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     console.print(Text(title, "bold"), table, "", sep="\n")
 
 
+def _print_drives(results: Mapping[str, "Evaluation"], metrics: list[str]) -> None:
+    for name, result in results.items():
+        columns = [result.by_drive(metric) for metric in metrics]
+        rows = [[drive, *(str(column[drive]) for column in columns)] for drive in columns[0]]
+        rows.append(["over drives", *(str(result.over_drives(metric)) for metric in metrics)])
+        print_table(f"{name}, by drive", ["drive", *metrics], rows)
+    print("The first table holds for these drives alone. For others like them, read over drives.")
+
+
 def print_comparison(
     results: Mapping[str, "Evaluation"], task: "Task[Any]", units: str = "cells"
 ) -> None:
-    """Each metric of each policy, with its paired difference from `published`, or the first."""
+    """Each metric of each policy, with its paired difference from no control, or the first."""
     from traffic_gym.engine.task.units import LESS_IS_BETTER, is_fuel, is_si, unit_of
     from traffic_gym.evaluation.reference import UNDISTURBED
     from traffic_gym.evaluation.results import footnotes
 
     road, saves_fuel = task.scenery, is_fuel(task.headline, task.scenery)
-    reference = next(name for name in (UNDISTURBED, "published", *results) if name in results)
+    no_control = [name for name, result in results.items() if result.is_no_control]
+    reference = next(n for n in (*no_control, UNDISTURBED, "published", *results) if n in results)
     base = results[reference]
     gains = {name: result - base for name, result in results.items()}
     rows = []
@@ -48,8 +58,11 @@ def print_comparison(
             label = ""
     header = ["metric", "policy", "mean [95% interval]", f"minus {reference}, paired"]
     shown = 4 if len(results) > 1 else 3
-    title = f"{base.env}, {len(base.seeds)} episodes from seed {base.seeds.start}"
+    title = f"{base.env}, {base.episodes_text()} from seed {base.seeds.start}"
     print_table(title, header[:shown], [row[:shown] for row in rows])
+    if base.drives is not None:
+        others = {f"{n} minus {reference}": gain for n, gain in gains.items() if n != reference}
+        _print_drives(others or results, [task.headline, "flow"])
     for name, result in results.items():
         for note in result.notes:
             print(f"* {name} {note}.")

@@ -1,12 +1,15 @@
 """traffic-gym record"""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 
 from traffic_gym.cli import options
 from traffic_gym.core.errors import InputError, choose
+from traffic_gym.engine.task.units import Units
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import columns_csv
 
@@ -20,7 +23,11 @@ def command(
     units: Annotated[str, typer.Option(help="cells, or si for s, m and m/s.")] = "cells",
     seed: Annotated[int, typer.Option(help="The episode's seed.")] = 0,
     detector: Annotated[
-        int | None, typer.Option(metavar="CELL", help="Write what a loop at this cell measures.")
+        list[float] | None,
+        typer.Option(
+            metavar="POSITION",
+            help="Write what a loop there measures. In cells, or in m with --units si. Repeatable.",
+        ),
     ] = None,
     window: Annotated[
         int | None, typer.Option(help="The detector's steps per row. [default: 60]")
@@ -36,19 +43,34 @@ def command(
     si = choose("--units", units, ("cells", "si")) == "si"
     if len(policy or ()) > 1:
         raise InputError("--policy: a table holds one policy's episode. Give one.")
-    if window is not None and detector is None:
+    if window is not None and not detector:
         raise InputError("--window needs --detector.")
     chosen = options.Request(config, fields).task(task)
     (loaded,) = options.load_policies(policy or baselines.references(chosen)[:1], chosen).values()
-    trace, scenery = trace_of(chosen, loaded, seed), chosen.scenery
-    if detector is None:
-        table = trace.table("si" if si else "cells")
-    else:
-        table = trace.detector(
-            detector, 60 if window is None else window, units="si" if si else "cells"
-        )
-    files.write_files({out: columns_csv(table, format=FORMAT, units="si" if si else "cells")})
+    scenery = chosen.scenery
+    shown: Units = "si" if si else "cells"
+    size = scenery.cell_metres if si else 1
+    cells = dict.fromkeys(_cell_at(place, size, scenery.length) for place in detector or ())
+    trace = trace_of(chosen, loaded, seed)
+    loops = [trace.detector(cell, 60 if window is None else window, units=shown) for cell in cells]
+    table = loops[0] if loops else trace.table(shown)
+    if len(loops) > 1:
+        table = {name: np.concatenate([loop[name] for loop in loops]) for name in table}
+        table["detector"] = np.repeat([cell * size for cell in cells], len(loops[0]["step"]))
+    files.write_files({out: columns_csv(table, format=FORMAT, units=shown)})
     scale = f"a cell is {scenery.cell_metres:g} m and a step {scenery.step_seconds:g} s"
-    cells = "m" if scenery.in_metres else "cells"
-    used = "s, m and m/s" if si else f"steps, {cells} and {scenery.speed_unit}"
+    length = "m" if scenery.in_metres else "cells"
+    used = "s, m and m/s" if si else f"steps, {length} and {scenery.speed_unit}"
     print(f"Wrote {len(table['step']):,} rows to {out}, in {used}; {scale}.")
+
+
+def _cell_at(place: float, size: float, length: float | None) -> int:
+    """`size` is a cell's, in the units of `place`."""
+    end = length * size if length else math.inf
+    if not 0 <= place < end:
+        span = f"0 to below {end:g}" if length else "0 or more"
+        raise InputError(f"--detector: {place:g} is not on the road. Use {span}.")
+    cell = math.floor(place / size + 1e-9)
+    if not math.isclose(cell * size, place):
+        options.warn(f"--detector {place:g} lies where its cell starts, at {cell * size:g}.")
+    return cell

@@ -19,7 +19,11 @@ def command(
     rule: Annotated[str, typer.Option(help="A baseline, or MODULE:FUNCTION.")] = "tuned",
     ranges: Annotated[
         list[str] | None,
-        typer.Option("--range", metavar="NAME=LOW,HIGH", help="A constant's range. Repeatable."),
+        typer.Option(
+            "--range",
+            metavar="NAME=LOW,HIGH",
+            help="A constant's range; add ,log for a log scale. NAME=VALUE fixes it. Repeatable.",
+        ),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(help="A .json file. [default: TASK-RULE.json]")

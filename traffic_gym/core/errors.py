@@ -34,7 +34,7 @@ def refused(field: str, reason: str) -> InputError:
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     """The error for a name that is none of `choices`, suggesting the nearest."""
     spelled = {choice.lower(): choice for choice in choices}
-    nearest = get_close_matches(str(name).lower(), spelled, n=1, cutoff=0.5)
+    nearest = get_close_matches(str(name).lower(), spelled, n=1, cutoff=0.6)
     hint = f" Did you mean {spelled[nearest[0]]!r}?" if nearest else ""
     allowed = ", ".join(spelled.values()) or "none"
     field = str(name) if kind == "field" else kind

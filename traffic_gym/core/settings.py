@@ -94,7 +94,8 @@ class Settings(BaseModel):
 def plain(value: Any) -> Any:
     """NumPy values as Python ones, at any depth, and lists as tuples, which cannot change later."""
     if isinstance(value, np.generic | np.ndarray):
-        value = value.tolist()
+        kind = value.dtype.kind  # Times in nanoseconds would come out as plain integers.
+        value = (value.astype(f"{kind}8[us]") if kind in "Mm" else value).tolist()
     if isinstance(value, Mapping):
         return {plain(key): plain(item) for key, item in value.items()}
     return tuple(map(plain, value)) if isinstance(value, list | tuple | range) else value

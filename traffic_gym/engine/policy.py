@@ -27,6 +27,7 @@ class Policy(ABC):
     # Whether it reads the road's own observation, whatever a variant shows in its place.
     sees_base = True
     is_reference = False  # Whether it only stands for the road without control.
+    why_by_name = ""  # Why it is no function of the observation, if it is none.
     actor: str | None = None  # The variant whose own actions it gives, if not the road's.
     samples = False  # Whether `predict` can be told not to be deterministic.
     _kept: State

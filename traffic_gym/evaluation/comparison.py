@@ -14,7 +14,7 @@ from traffic_gym.core.errors import choose, refused
 from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.config import disturbances
 from traffic_gym.engine.task.units import LESS_IS_BETTER, Unit, Units, is_fuel, is_si, unit_of
-from traffic_gym.evaluation.intervals import UNDEFINED, Interval
+from traffic_gym.evaluation.intervals import UNDEFINED, Interval, crossed_interval
 from traffic_gym.evaluation.results import Evaluation, across_runs, footnotes
 from traffic_gym.storage.tables import csv_text, markdown_table, markdown_text
 
@@ -156,11 +156,13 @@ class Comparison:
         below = [f"* {name} {note}." for name, own in notes.items() for note in own]
         if any(disturbances(run.config) for run in self._all("published")):
             below.append("published is disturbed here like the others.")
-        below += self.reasons_left_out()
+        below += [*self._over_drives(metric, units, minus), *self.reasons_left_out()]
         below += footnotes([cell for column in columns for cell in column], len(self.seeds))
         what = self._labelled(metric, units) + LESS_IS_BETTER * is_fuel(metric, self.scenery)
         what += "" if minus is None else f", minus {self._named(minus)}, paired"
-        episodes = f"{len(self.seeds)} episodes from seed {self.seeds.start}"
+        played = {run.episodes_text() for name in self.evaluations for run in self._all(name)}
+        episodes = played.pop() if len(played) == 1 else f"{len(self.seeds)} episodes"
+        episodes += f" from seed {self.seeds.start}"
         return f"{self.env}: {what}, mean [95% interval], {episodes}", header, rows, below
 
     def compared_with(self, minus: str | None) -> list[str]:
@@ -202,6 +204,19 @@ class Comparison:
             else:
                 result = runs[0] - other[0] if other else runs[0]
                 yield result.marked(metric, unit_of(metric, road, units).factor)
+
+    def _over_drives(self, metric: str, units: Units, minus: str | None) -> Iterator[str]:
+        """The cells hold for their drives alone. These lines hold for others like them."""
+        for name in self.compared_with(minus):
+            each = self.evaluations[name], self._references(minus), self._roads, self.points
+            for runs, other, road, point in zip(*each, strict=True):
+                results = [run - other[0] for run in runs] if other else runs * (minus is None)
+                if results and results[0].drives is not None and metric in results[0]:
+                    means = [[one.mean for one in r.by_drive(metric).values()] for r in results]
+                    found = crossed_interval(np.array(means) * unit_of(metric, road, units).factor)
+                    where = f" at {point_text(point)}" * bool(point)
+                    whose = name + f" minus {minus}" * bool(other)
+                    yield f"Over drives, {metric} of {whose}{where}: {found}."
 
     def reasons_left_out(self) -> list[str]:
         places: dict[tuple[str, str], list[str]] = {}

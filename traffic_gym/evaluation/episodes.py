@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from traffic_gym import guards
+from traffic_gym import baselines, guards
+from traffic_gym.baselines.by_name import played_by_name
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.progress import progress_bar
@@ -73,7 +74,17 @@ def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Outc
         if not only_films:
             raise InputError("controlled: episodes through wrappers need a controlled car.")
         return _in_batches(argument, None, episodes)
+    if policy is None:
+        names = ", ".join([*played_by_name(task), *baselines.names(task)])
+        raise InputError(f"policy: {task.name} needs one. Give your own, or a baseline: {names}.")
     agent = as_agent(policy)
+    if isinstance(agent.policy, Policy) and agent.policy.why_by_name:
+        if agent.wrap or argument.layers:
+            raise InputError(
+                "policy: this baseline is no function of the observation, so it cannot act through "
+                "wrappers. Score it on the task itself: the episodes are the same."
+            )
+        argument = replace(argument, hold=1)
     if isinstance(agent.policy, Policy) and (acting := agent.policy.acting_task(task)) is not task:
         if agent.wrap or argument.layers or argument.hold > 1:
             raise InputError(

@@ -67,6 +67,8 @@ class _Recorder:
         self._cars = batch.cars().arrays()
         values = [*(array[0] for array in self._cars.values()), actions[0], measures[:, 0]]
         if not self._tables:
+            drives = self._task.drives_played(batch.roads.state)
+            self._setting = self._task.config._setting(None if drives is None else drives[0])
             rows = self._task.config.horizon + 1
             size = rows * sum(value.nbytes for value in values)
             check_size(
@@ -82,9 +84,12 @@ class _Recorder:
         metrics = enumerate(self._task.metrics, start=FIRST_METRIC)
         return Trace(
             **dict(zip(self._cars, car_tables, strict=True)),
-            action=actions[1:],
+            action=np.full(actions[1:].shape, np.nan)
+            if self._task.entry.without_control
+            else actions[1:],
             reward=measures[1:, REWARD],
             info={metric.name: measures[:, row] for row, metric in metrics},
             scenery=self._task.scenery,
             headline=self._task.headline,
+            setting=self._setting,
         ).with_lengths(self._task.scenery)

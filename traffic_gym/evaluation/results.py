@@ -35,6 +35,7 @@ class Evaluation(Mapping[str, Interval]):
         seeds: Those of the episodes.
         samples: Each episode's own value, by metric. A pooled one is NaN where nothing was counted.
         notes: What a reader must know of the policy, such as which observation it read.
+        drives: The name of each episode's recorded drive, if there are several.
     """
 
     env: str
@@ -47,6 +48,8 @@ class Evaluation(Mapping[str, Interval]):
     pools: dict[str, tuple[Pool, ...]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     bounds: dict[str, Bounds] = field(default_factory=dict)
+    drives: Array | None = None
+    is_no_control: bool = False
 
     def __getitem__(self, metric: str) -> Interval:
         if metric not in self.samples:
@@ -76,10 +79,33 @@ class Evaluation(Mapping[str, Interval]):
 
     def __repr__(self) -> str:
         lines = [f"  {metric:<16} {self.marked(metric)}" for metric in self]
-        title = f"{self.env}, {len(self.seeds)} episodes, mean [95% interval]"
+        title = f"{self.env}, {self.episodes_text()}, mean [95% interval]"
+        if self.drives is not None:
+            lines = [
+                f"{line:<52} {self.over_drives(m)}" for line, m in zip(lines, self, strict=True)
+            ]
+            title += " for these drives alone, and over drives"
         notes = [f"* The policy {note}." for note in self.notes]
         title += " *" * bool(notes)
-        return "\n".join([title, *lines, *notes, *footnotes(lines, len(self.seeds))])
+        return "\n".join(
+            [title, *lines, *notes, *footnotes(list(map(self.marked, self)), len(self.seeds))]
+        )
+
+    def episodes_text(self) -> str:
+        return f"{len(self.seeds)} episodes {getattr(self.config, '_setting', str)()}".strip()
+
+    def by_drive(self, metric: str) -> dict[str, Interval]:
+        """Behind several recorded drives, a metric for each that an episode drew."""
+        if self.drives is None:
+            raise InputError("These episodes were not played behind the same, several drives.")
+        self[metric]  # A wrong name is refused.
+        own = {name: self.samples[metric][self.drives == name] for name in np.unique(self.drives)}
+        return {str(n): mean_interval(one).within(*self._bounds(metric)) for n, one in own.items()}
+
+    def over_drives(self, metric: str) -> Interval:
+        """The mean of `by_drive`, with the interval that holds for other drives like these."""
+        means = [interval.mean for interval in self.by_drive(metric).values()]
+        return mean_interval(means).within(*self._bounds(metric))
 
     def __sub__(self, other: "Evaluation") -> "Evaluation":
         """The paired difference: episode by episode, on the same noise."""
@@ -98,7 +124,10 @@ class Evaluation(Mapping[str, Interval]):
         samples = {name: paired(self.samples[name], other.samples[name]) for name in shared}
         notes = tuple(dict.fromkeys(self.notes + other.notes))
         bounds = {name: self._bounds(name, other) for name in shared}
-        return replace(self, samples=samples, pools=pools, notes=notes, bounds=bounds)
+        drives = self.drives if np.array_equal(self.drives, other.drives) else None  # type: ignore[arg-type]
+        return replace(
+            self, samples=samples, pools=pools, notes=notes, bounds=bounds, drives=drives
+        )
 
     def marked(self, metric: str, factor: float = 1) -> str:
         """The interval as text, with a mark if it rests on too few episodes to be trusted."""
@@ -152,4 +181,12 @@ def summary(results: Mapping[str, Evaluation], si_of: Scenery | None = None) -> 
     content = {"format": FORMAT, "env": last.env, "config": config, "policies": policies}
     notes = {name: list(result.notes) for name, result in results.items() if result.notes}
     content |= {"units": "si"} if si_of else {}
+    if several := {name: own for name, own in results.items() if own.drives is not None}:
+        content["over_drives"] = {
+            name: {m: shown(m, own.over_drives(m)) for m in own} for name, own in several.items()
+        }
+        content["by_drive"] = {
+            name: {m: {d: shown(m, one) for d, one in own.by_drive(m).items()} for m in own}
+            for name, own in several.items()
+        }
     return content | ({"notes": notes} if notes else {})

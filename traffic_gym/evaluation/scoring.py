@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from traffic_gym.baselines.by_name import NoControl
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
 from traffic_gym.core.limits import MAX_ENVS
@@ -23,6 +24,8 @@ from traffic_gym.evaluation.trajectory_metrics import JAM_METRICS
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.policies.loading import load, load_asked, notes_on
 
+_MOST_OVERRIDDEN = 0.05
+
 
 def evaluate(
     env: EnvLike,
@@ -38,8 +41,8 @@ def evaluate(
     Args:
         env: A task's name or id, or an env. Wrappers and subclasses are played through, slowly.
         policy: A function of a batch of observations, a torch module, an object with SB3's
-            `predict`, an `Agent`, or anything that `load_policy` takes. With `controlled=0` the
-            road is all human, and none is needed.
+            `predict`, an `Agent`, or anything that `load_policy` takes. "none" is the road without
+            control. With `controlled=0`, no policy is needed.
         episodes: How many to play.
         seed: Episode i is the one that `reset(seed=seed + i)` starts.
         options: Reset options for every episode, such as an exact start.
@@ -86,9 +89,26 @@ def score(
         samples |= {name: np.full(count, np.nan) for name in ("jam_count", *jam_metrics)}
     pairing = task.entry.road, task.config.horizon
     seeds = range(seed, seed + count)
-    notes = notes_on(policy, task)
+    notes = notes_on(policy, task) + _overridden_reference(policy, task, samples)
     bounds = {name: bounds_of(task, name) for name in samples}
-    return Evaluation(env_id(task.name), task.config, seeds, samples, pairing, pools, notes, bounds)
+    played = [totals.drives for totals in outcome.watchers if totals.drives is not None]
+    return Evaluation(
+        *(env_id(task.name), task.config, seeds, samples, pairing, pools, notes, bounds),
+        drives=np.concatenate(played)[:count] if played else None,
+        is_no_control=isinstance(policy, NoControl),
+    )
+
+
+def _overridden_reference(
+    policy: Any, task: Task[Any], samples: dict[str, Array]
+) -> tuple[str, ...]:
+    """Among close followers, the bounds on controlled cars smooth waves by themselves."""
+    is_published = task.entry.shipped and getattr(policy, "is_reference", False)
+    share = samples["overridden"].mean() if is_published and "overridden" in samples else 0
+    note = (
+        f"is overridden by the safety bounds in {share:.0%} of its steps. For no control, use none"
+    )
+    return (note,) if share > _MOST_OVERRIDDEN else ()
 
 
 def _returns(argument: EnvArgument, paid: Array) -> dict[str, Array]:

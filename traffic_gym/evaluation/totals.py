@@ -26,6 +26,8 @@ class Totals:
     def see(self, batch: Batch, actions: Array, measures: Array) -> None:
         if self._started:
             self._sums += measures
+        else:
+            self.drives = self._task.drives_played(batch.roads.state)
         self._last = measures.copy()
         if self._trackers:
             cars = self._cars_now(batch)

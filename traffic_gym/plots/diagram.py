@@ -174,6 +174,8 @@ def comparison(traces: Mapping[str, Trace], units: Units = "cells", frame: Any =
                 title = f"{name}, all lanes: {_result(trace, units)}\n" * (lane == 0) + side
             ax.set_title(title, loc="left", parse_math=False)
             diagrams.append(ax)
+    if setting := next(iter(traces.values())).setting:
+        figure.suptitle(f"An episode {setting}", x=0.01, ha="left", parse_math=False)
     if scenery.length is None:  # On one scale, they show how much road each policy takes up.
         ends = [end for ax in diagrams for end in ax.get_ylim()]
         for ax in diagrams:

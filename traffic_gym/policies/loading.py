@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym import baselines, guards
+from traffic_gym.baselines.by_name import played_by_name
 from traffic_gym.baselines.network import NetworkPolicy, warn_if_changed
 from traffic_gym.baselines.tuned_rule import TunedRule
 from traffic_gym.core.errors import InputError, require_extra
@@ -90,8 +91,11 @@ def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any
     argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
     task, path = argument.task, Path(policy)
     if not task.agents and "controlled" in type(task.config).model_fields:
-        task = with_fields(task, {"controlled": 1})  # Nothing will act, but wrong names are told.
+        with suppress(InputError):  # Nothing will act, but wrong names and weights are refused.
+            task = with_fields(task, {"controlled": 1})
     match kind_of(policy, baselines.names(task)):
+        case Kind.UNKNOWN if str(policy).lower() in (by_name := played_by_name(task)):
+            return by_name[str(policy).lower()](task)
         case Kind.BASELINE | Kind.UNKNOWN:
             return baselines.make(str(policy), task)  # Its error lists the names.
         case Kind.FOLDER:

@@ -41,7 +41,7 @@ def gif_bytes(traces: Mapping[str, Trace], every: int = 1) -> bytes:
                 {k: v[step] for k, v in t.info.items()},
                 text.caption(step, label, values[step])
                 + text.beside_fuel(t.scenery, t.headline, t.info["flow"][step]),
-                name,
+                f"{name}, an episode {t.setting}" if t.setting else name,
                 longest,
             )
             for (name, t), (label, values) in zip(traces.items(), headlines, strict=True)

@@ -11,7 +11,6 @@ SPEED_RAMP = ((68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (194, 2
 SERIES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
 POLICIES = {
     **{name: record.colour for name, record in records().items() if record.colour},
-    "none": "#000000",
     "undisturbed published": "#777777",
     "agent": "#D55E00",
 }

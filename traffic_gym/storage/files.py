@@ -20,9 +20,9 @@ Files = dict[str, bytes]  # Contents by name.
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     try:
-        check_size(f"{path}: the file", path.stat().st_size, limit)
+        check_size(f"{path}: the file", size := path.stat().st_size, limit)
         with path.open("rb") as file:
-            return file.read(limit)  # A pipe or a device reports no size.
+            return file.read(size or limit)  # A pipe or a device reports no size.
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
 

@@ -13,6 +13,7 @@ from traffic_gym.baselines.context import Context
 from traffic_gym.baselines.mean_inputs import MeanInputs
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming, choose, refused, unknown
+from traffic_gym.core.overlay import names_for
 from traffic_gym.core.tables import field_of
 from traffic_gym.engine.making.draws import Draws
 from traffic_gym.engine.making.making import remade, with_fields
@@ -37,7 +38,7 @@ class Practice:
     def __init__(self, task: Task[Any], recipe: Recipe) -> None:
         self.real = task
         with blaming("practice", "practice"):
-            practice = self._alike(task, recipe.practice)
+            practice = self._alike(task, _never_longer(recipe.practice, task))
         # Its episodes are never longer than the real ones.
         horizon = min(practice.config.horizon, task.config.horizon)
         self.usual = with_fields(practice, {"horizon": horizon})
@@ -154,6 +155,17 @@ class Practice:
                 f"these fields change the observation's columns or the actions: {fields}"
             )
         return changed
+
+
+def _never_longer(overrides: dict[str, Any], task: Task[Any]) -> dict[str, Any]:
+    """A recorded drive may end before the length that they ask for."""
+    real = {name: getattr(task.config, name) for name in names_for(task.config, "horizon")}
+    return {
+        name: real[name]
+        if type(value) in (int, float) and value > (real.get(name) or value)
+        else value
+        for name, value in overrides.items()
+    }
 
 
 def _mean_inputs(task: Task[Any], recipe: Recipe) -> MeanInputs:

@@ -12,7 +12,6 @@ import platform
 import sys
 import zipfile
 from dataclasses import dataclass
-from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,7 @@ from traffic_gym.train.ppo.batch_ppo import CLIP_RANGE, MAX_GRADIENT, VALUE_WEIG
 from traffic_gym.train.ppo.dense import BETAS, EPSILON
 
 _POLICIES = "stable_baselines3.common.policies"
+_SB3_VERSION = "2.9.0"  # Whose layout this is.
 _ACTIVATIONS = {"relu": "ReLU", "tanh": "Tanh"}
 
 
@@ -85,7 +85,7 @@ def ppo_zip(
             "data": json.dumps(settings, indent=4),
             "policy.pth": _torch_file(parameters | scaling),
             "policy.optimizer.pth": _torch_file({"state": {}, "param_groups": groups}),
-            "_stable_baselines3_version": metadata.version("stable-baselines3"),
+            "_stable_baselines3_version": _SB3_VERSION,
             "system_info.txt": f"{system}- traffic-gym: {__version__}\n",
         }
     )

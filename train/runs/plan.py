@@ -87,7 +87,9 @@ class Plan:
         return {key: value for key, value in plan.items() if value is not None}
 
     def check_installed(self) -> None:
-        if isinstance(self.recipe, Sb3Recipe):
+        if getattr(self.recipe, "imitation", 0):
+            require_extra("train", "Imitating the expert", "torch")
+        if isinstance(self.recipe, Sb3Recipe) and not isinstance(self.recipe, BatchPpoRecipe):
             feature = f"Training with {self.recipe.algorithm}"
             require_extra("train", feature, "stable_baselines3", "tensorboard")
 

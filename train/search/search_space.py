@@ -8,7 +8,6 @@ import numpy as np
 
 from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import require_extra
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.task.task import Task
 from traffic_gym.train.common.learner import input_moments, on_raw_inputs, on_scaled_inputs
@@ -93,7 +92,6 @@ class SearchSpace:
             self._take_over(vector, self._linear)
         if not self._recipe.imitation:
             return vector
-        require_extra("train", "Imitating the expert", "torch")
         from traffic_gym.train.common.imitation import fit_to_expert
 
         return fit_to_expert(

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.baselines.tunable import Ranges
 from traffic_gym.baselines.tuned_rule import RuleLike, TunedRule, check_constants, shipped_rule
 from traffic_gym.core.arrays import Array, read_only
 from traffic_gym.core.errors import InputError, refused, whole_number
@@ -24,8 +23,8 @@ from traffic_gym.envs.argument import EnvLike, task_of
 from traffic_gym.train.common.learner import MAX_SEED, episode_seed
 from traffic_gym.train.search.playing import play_candidates
 from traffic_gym.train.search.racing import Round, race
+from traffic_gym.train.search.spans import Span
 
-_DIGITS = 4  # Of a range. Candidates are rounded, so printed constants give the same return.
 _MOST_EFFORT = 100
 _BYTES_AT_ONCE = 256 * 2**20
 _STREAM = 2**36  # Of seeds, above those of any training run.
@@ -35,7 +34,7 @@ def tune(
     env: EnvLike,
     rule: RuleLike,
     /,
-    ranges: Mapping[str, Sequence[float]] | None = None,
+    ranges: Mapping[str, float | Sequence[float | str]] | None = None,
     *,
     seed: int = 0,
     effort: float = 1,
@@ -48,7 +47,8 @@ def tune(
         rule: A baseline's name, or a function `rule(view, **constants)` that returns actions. Each
             constant is an array of `view.shape`, since every env tries another candidate.
         ranges: The lowest and highest value of each constant. A baseline brings its own, which
-            these replace.
+            these replace. One number holds a constant fixed. `(low, high, "log")` is searched on a
+            log scale, as is any range whose high is at least 1,000 times a positive low.
         seed: The search's.
         effort: Scales its rounds and episodes. At 1 it plays about 15,000 episodes.
         **fields: Config fields.
@@ -74,11 +74,11 @@ def tune_task(
     rule = rule.lower() if isinstance(rule, str) else rule
     actor = None if isinstance(rule, str) else task.entry.actor
     warn_of_faults(task)
-    played, (low, high) = acting_as(task, actor), np.array(list(spans.values())).T
+    played, searched = acting_as(task, actor), [n for n, s in spans.items() if s.low < s.high]
 
     def constants(points: Array) -> dict[str, Array]:
-        values = (low + points * (high - low)).T
-        return {name: _rounded(own, *spans[name]) for name, own in zip(spans, values, strict=True)}
+        shares = dict(zip(searched, points.T, strict=True))
+        return {name: s.at(shares.get(name, np.zeros(len(points)))) for name, s in spans.items()}
 
     def returns(points: Array, episodes: range) -> Array:
         first = episode_seed(seed, _STREAM)
@@ -88,11 +88,14 @@ def tune_task(
         return np.hstack([_play(played, function, constants(points), some) for some in seeds])
 
     random = np.random.default_rng(seed)
-    guessed = np.array([guess.get(name, np.mean(spans[name])) for name in spans])
-    first = _first_points((guessed - low) / (high - low), rounds[0].new, random)
+    guessed = [spans[name].share_of(guess[name]) if name in guess else 0.5 for name in searched]
+    first = _first_points(np.array(guessed), rounds[0].new, random)
     winner = race(returns, rounds, first, random, f"Tuning on {task.name}")
     best = {name: float(value[0]) for name, value in constants(winner.point[None]).items()}
-    about = {"env": env_id(task.name), **about, "config": stored_fields(task), "ranges": spans}
+    for name in (name for name in searched if name in (ranges or ())):
+        spans[name].warn_at_an_edge(name, best[name])
+    about = {"env": env_id(task.name), **about, "config": stored_fields(task)}
+    about["ranges"] = {name: span.stored() for name, span in spans.items()}
     about |= {"seed": seed, "effort": effort, "return": winner.score}
     own = {"module": task.entry.module, "actions": actor}
     return TunedRule(task, rule, best, about | {key: v for key, v in own.items() if v})
@@ -128,33 +131,25 @@ def _rounds(effort: object) -> list[Round]:
 
 def _resolved(
     task: Task[Any], rule: RuleLike, ranges: Any
-) -> tuple[Callable[..., Array], Ranges, Mapping[str, float]]:
+) -> tuple[Callable[..., Array], dict[str, Span], Mapping[str, float]]:
     """The rule's function, the range of each constant, and its values before any tuning."""
     if not isinstance(ranges, Mapping):
         raise refused("ranges", f'{ranges!r} is not allowed. Use a dict, such as {{"a": (0, 1)}}.')
-    spans = {name: _span(name, given) for name, given in ranges.items()}
+    spans = {name: Span.read(name, given) for name, given in ranges.items()}
     guess: Mapping[str, float] = {}
     if isinstance(rule, str):
         shipped = shipped_rule(task, rule)
-        rule, spans, guess = shipped.function, {**shipped.ranges, **spans}, shipped.first_guess
+        for name in spans.keys() - shipped.ranges.keys():
+            check_constants(shipped.function, {**shipped.ranges, **spans})
+            raise refused("ranges", f"{name} has no effect on this {task.name}. Leave it out.")
+        own = {name: Span(float(low), float(high)) for name, (low, high) in shipped.ranges.items()}
+        rule, spans, guess = shipped.function, own | spans, shipped.first_guess
     if not callable(rule):
         raise InputError(f"rule: {rule!r} is not allowed. Use a baseline's name, or a function.")
-    if not spans:
+    if not any(span.low < span.high for span in spans.values()):
         raise refused("ranges", "give the lowest and highest value of at least one constant.")
     check_constants(rule, spans)
     return rule, spans, guess
-
-
-def _span(name: str, given: Any) -> tuple[float, float]:
-    ends = list(given) if isinstance(given, tuple | list | np.ndarray) else []
-    numbers = all(isinstance(end, Real) and not isinstance(end, bool) for end in ends)
-    if len(ends) != 2 or not numbers or not -math.inf < ends[0] < ends[1] < math.inf:
-        raise refused("ranges", f"{name}: {given!r} is no range. Use two finite numbers, rising.")
-    return float(ends[0]), float(ends[1])
-
-
-def _rounded(values: Array, low: float, high: float) -> Array:
-    return values.round(_DIGITS - math.ceil(math.log10(high - low))).clip(low, high)
 
 
 def _play(

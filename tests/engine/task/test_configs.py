@@ -9,6 +9,7 @@ import traffic_gym
 from tests.helpers import BEHIND_A_DRIVE, config_class, make, make_vec, random_actions
 from traffic_gym import InputError
 from traffic_gym.engine.task.registry import task_name
+from traffic_gym.storage.drives.reading import Reading
 
 # Values to try for each field; the first that is allowed and not the default is used.
 OTHER_VALUES = {
@@ -64,7 +65,7 @@ OTHER_VALUES = {
     "lane_lag": [3.0],
     "drive": [((0, 400), (10, 20))],
 }
-OF_A_FILE = ("drive_column", "drive_time", "drive_units")  # tests/storage/test_drives.py has those.
+OF_A_FILE = [f"drive_{name}" for name in Reading._fields]  # The reader's tests have those.
 # A jammed ring forgets its start during the warm-up.
 NEEDS = {
     "start": {"warmup": 0},
@@ -105,7 +106,8 @@ def test_every_field_changes_a_rollout_or_a_space(task):
 def test_every_field_refuses_nonsense_by_name(task):
     for name in config_class(task).model_fields:
         for value in (float("nan"), -1, 10**30, "nonsense", {"no": 1}):
-            if value == "nonsense" and name in ("drive", "drive_column", "drive_time"):
+            texts = ("drive", "drive_column", "drive_time", "drive_position")
+            if name in (texts if value == "nonsense" else ["drive_select"] * (value == {"no": 1})):
                 continue  # It may be a file's name, or a column's.
             with pytest.raises(InputError, match=f"^{name}: .* (Use|Allowed:) "):
                 make(task, **{name: value})

@@ -12,7 +12,12 @@ from traffic_gym.core.tables import warn_of_reset_entries
 from traffic_gym.engine.making.copying import copy_of_task, unnoticed
 from traffic_gym.engine.stepping.actions import no_actions
 from traffic_gym.engine.stepping.bare_roads import BareRoads
-from traffic_gym.engine.task.config import all_fields, disturbances, without_disturbances
+from traffic_gym.engine.task.config import (
+    all_fields,
+    disturbances,
+    unused_later_fields,
+    without_disturbances,
+)
 from traffic_gym.engine.task.registry import TASKS, Entry, task_name
 from traffic_gym.engine.task.task import Task, assemble
 from traffic_gym.engine.variants.varied_roads import VariedRoads
@@ -65,9 +70,17 @@ def acting_as(task: Task[Any], actor: str | None) -> Task[Any]:
     return assemble(entry, all_fields(task.config), task.observation_shape)
 
 
+def without_control(task: Task[Any]) -> Task[Any]:
+    if task.entry.without_control:
+        return task
+    entry = replace(task.entry, without_control=True)
+    return assemble(entry, all_fields(task.config), task.observation_shape)
+
+
 def stored_fields(task: Task[Any]) -> dict[str, Any]:
-    """For files: without the disturbances that are off, unless a variant's defaults have them."""
-    off = {n: v for n, v in without_disturbances(task.config).items() if n in task.entry.defaults}
+    """For files: without the optional ones that are off, unless a variant's defaults have them."""
+    optional = without_disturbances(task.config) | unused_later_fields(task.config)
+    off = {name: value for name, value in optional.items() if name in task.entry.defaults}
     return off | task.config.model_dump(mode="json")
 
 

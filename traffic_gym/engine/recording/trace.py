@@ -30,12 +30,13 @@ class Trace(Cars):
     info: dict[str, Array]
     scenery: Scenery
     headline: str = "flow"
+    setting: str = ""  # For titles, after the word "episode".
 
     def table(self, units: Units = "cells") -> dict[str, Array]:
         """A row for each car and step, as a dict of columns.
 
         The columns are `step`, `time`, `id`, `lane`, `position`, `speed`, `acceleration`,
-        `controlled`, `agent` and `action`. The last is what the car was told in the step that led
+        `controlled`, `agent` and `action`. The last is what the car was asked in the step that led
         to the row. It is NaN where there was none, as is the acceleration in a car's first row.
         An action's further numbers follow as `action_2` and so on.
 
@@ -49,11 +50,11 @@ class Trace(Cars):
         metres, seconds, speed_unit = self.scales(units)
         columns = columns_in(self.id[:-1], self.id[1:])
         numbers = np.moveaxis(np.atleast_3d(self.action), 2, 0)
-        change, *told = np.full((1 + len(numbers), *self.id.shape), np.nan)
+        change, *asked = np.full((1 + len(numbers), *self.id.shape), np.nan)
         change[1:] = self.speed[1:] - carried_over(self.speed[:-1], columns, np.nan)
         if self.action.size:
             agent = carried_over(self.agent[:-1], columns, ABSENT).astype(np.int64)
-            for by_car, by_agent in zip(told, numbers, strict=True):
+            for by_car, by_agent in zip(asked, numbers, strict=True):
                 by_car[1:] = carried_over(by_agent, agent, np.nan)
         present = self.id != ABSENT
         step = present.nonzero()[0]
@@ -67,8 +68,8 @@ class Trace(Cars):
             "acceleration": change[present] * speed_unit / seconds,
             "controlled": self.controlled[present],
             "agent": self.agent[present],
-            "action": told[0][present],
-            **{f"action_{k}": values[present] for k, values in enumerate(told[1:], start=2)},
+            "action": asked[0][present],
+            **{f"action_{k}": values[present] for k, values in enumerate(asked[1:], start=2)},
         }
 
     def detector(

@@ -6,7 +6,7 @@ from os import PathLike
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_serializer, model_validator
+from pydantic import Field, SerializationInfo, model_serializer, model_validator
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
@@ -44,10 +44,21 @@ class Imperfections(Settings):
     compliance: Probability = 1.0
     """Chance in each step that a controlled car takes its action, and not `published`'s."""
 
+    # Fields that came after the task's release. At their defaults they stay out of files.
+    _later_fields: ClassVar[tuple[str, ...]] = ()
+
     @model_serializer(mode="wrap")
-    def _without_those_off(self, serialize: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
-        off = self._left_unsaid()
+    def _without_those_off(
+        self, serialize: Callable[[Self], dict[str, Any]], info: SerializationInfo
+    ) -> dict[str, Any]:
+        off = self._left_unsaid() | (
+            unused_later_fields(self).keys() if info.mode == "json" else set()
+        )
         return {name: value for name, value in serialize(self).items() if name not in off}
+
+    def _setting(self, drive: str | None = None) -> str:
+        """For titles, after the word "episodes": what a reader must know of them."""
+        return ""
 
     def _left_unsaid(self) -> set[str]:
         return _not_taken(type(self)).keys() - disturbances(self)
@@ -84,6 +95,11 @@ def disturbances(config: Settings) -> dict[str, Any]:
 def without_disturbances(config: Settings) -> dict[str, Any]:
     """The fields that turn them all off."""
     return dict(_not_taken(type(config)))
+
+
+def unused_later_fields(config: Settings) -> dict[str, Any]:
+    usual = {n: type(config).model_fields[n].default for n in getattr(config, "_later_fields", ())}
+    return {name: value for name, value in usual.items() if getattr(config, name) == value}
 
 
 def all_fields(config: Settings) -> dict[str, Any]:

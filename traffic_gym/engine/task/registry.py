@@ -63,6 +63,7 @@ class Entry:
     changes: tuple[Change, ...] = ()
     shipped: Shipped | None = None
     by_user: bool = False  # Whether it came through `register`.
+    without_control: bool = False  # Whether the background's drivers sit in the controlled cars.
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # Users' functions are often lambdas, which pickle does not take.

@@ -154,6 +154,14 @@ class Task(ABC, Generic[Config]):
         rule = self.baselines().get("published")
         return rule if callable(rule) else None
 
+    def ignore_actions(self) -> None:
+        """Let a shipped road's own drivers drive the controlled cars, which are still scored."""
+        self.setup = self.setup._replace(obeys=False)
+
+    def drives_played(self, state: Any) -> Array | None:
+        """By env, the name of its recorded drive, if there are several."""
+        return None
+
     def fields_told(self, trained_on: str) -> Any:
         """The config that gives a policy from that road its context, if their units differ."""
         return self.config
@@ -226,6 +234,8 @@ def assemble(
     _check_described(task)
     task.entry, task.observation_shape = entry, observation_shape or (len(task.features),)
     _check_drivers(task)
+    if entry.without_control:
+        task.ignore_actions()
     if not entry.actor and not entry.reward_terms:
         return task
     varied: Any = object.__new__(type(task))

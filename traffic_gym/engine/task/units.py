@@ -8,6 +8,7 @@ from traffic_gym.engine.task.cars import Scenery
 Units = Literal["cells", "si"]
 _TIMES = ("sensor_delay", "horizon", "jam_origin", "jam_duration", "travel_time", "journey_time")
 _GRAMS_A_KM = ("fuel", "co2", "sumo_fuel")
+_COSTS = ("fuel_cost", "delay_cost", "space_cost")
 LESS_IS_BETTER = ", less is better"
 
 
@@ -48,8 +49,11 @@ def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
             "mean_speed": Unit(1 if road.measures_in_si else speed, "m/s"),
             "v_max": Unit(speed, "m/s"),
             "acceleration_sd": Unit(speed / seconds, "m/s²"),
+            "hard_braking": Unit(seconds, "s per car"),
             **dict.fromkeys(_TIMES, Unit(seconds, "s")),
         }
+        if road.measures_in_si:
+            known |= dict.fromkeys(_COSTS, Unit(1 / seconds, "g/s"))
     else:
         own_flow: dict[float, str] = {1: "veh/h", 3600: "veh/s" if road.in_metres else "veh/step"}
         known = {

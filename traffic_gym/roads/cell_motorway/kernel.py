@@ -42,6 +42,7 @@ class MotorwaySetup(NamedTuple):
     p: tuple[float, float]
     p0: tuple[float, float]
     p_change: tuple[float, float]
+    obeys: bool = True
 
 
 @kernel
@@ -175,7 +176,7 @@ def step(
         if moving:
             for car in range(cars):
                 scratch.steering[car], scratch.cap[car] = HUMAN, TOP_SPEED
-            for agent in range(agents):
+            for agent in range(agents * setup.obeys):
                 driven, action = u64(roads.agent_car[road, agent]), actions[road, agent]
                 scratch.steering[driven], scratch.cap[driven] = action // SPEEDS, action % SPEEDS
             advance(setup.length, roads, road, scratch)

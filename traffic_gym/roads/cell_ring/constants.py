@@ -22,3 +22,4 @@ class RingSetup(NamedTuple):
     start_gap: int
     start_speed: int
     warmup: int
+    obeys: bool = True

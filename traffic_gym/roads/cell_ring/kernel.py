@@ -79,13 +79,11 @@ def step(
         high = min(low + width, len(actions))  # The last block may end in spare rings.
         if moving:
             accelerate(setup.rules, rings, block, scratch)
-            _obey(
-                actions[low:high],
-                rings.agent_car[block],
-                setup.placement != RANDOM,
-                scratch.desired,
-            )
-            advance(setup.rules, rings, block, scratch, setup.depth)
+            if setup.obeys:
+                alike = setup.placement != RANDOM
+                _obey(actions[low:high], rings.agent_car[block], alike, scratch.desired)
+            depth = setup.depth if setup.obeys else setup.background_depth
+            advance(setup.rules, rings, block, scratch, depth)
         add_up(setup, rings, block, scratch)
         observe(setup, rings, block, scratch, observations[low:high])
         measure(setup, cars, scratch.tally, measures, low, high)

@@ -11,8 +11,9 @@ from traffic_gym.core.limits import MAX_STEPS
 from traffic_gym.core.settings import Probability
 from traffic_gym.core.tables import Table
 from traffic_gym.engine.task.config import CarCount, SomeCars, TaskConfig
-from traffic_gym.roads.convoy.drives import Drives, Reading, drives_of
+from traffic_gym.roads.convoy.drives import Drives, drives_of
 from traffic_gym.roads.parts.idm import check_drivers
+from traffic_gym.storage.drives.reading import Reading
 
 _DRIVERS = {"accel": 1.3, "decel": 2.0, "tau": 1.0, "minGap": 2.0}
 _SYNTHETIC_SECONDS = 600.0
@@ -21,6 +22,7 @@ _ROUNDING = 1e-6
 Drive = Annotated[
     Any, WithJsonSchema({"words": "a CSV file, a folder or list of them, (times, speeds), or None"})
 ]
+Column = str | Annotated[int, Field(ge=0, le=1_000_000)] | None
 Price = Annotated[float, Field(ge=0, le=1000)]
 
 
@@ -39,12 +41,18 @@ class ConvoyConfig(TaskConfig):
     """How many cars take actions, evenly spread from the first follower on."""
     drive: Drive = None
     """What the leaders drive. With None, each episode has a synthetic drive with waves."""
-    drive_column: str | None = None
-    """A file's column of speeds, if it has no usual name or several have one."""
-    drive_time: str | None = None
-    """A file's column of times, likewise."""
-    drive_units: Literal["m/s", "km/h", "mph", "ft/s"] | None = None
-    """The units of a file's speeds, unless its header says them."""
+    drive_column: Column = None
+    """A file's column of speeds, by name or by number from 0, unless it alone has a usual name."""
+    drive_time: Column = None
+    """A file's column of times or frames, likewise."""
+    drive_units: Literal["m/s", "km/h", "mph", "ft/s", "m", "ft"] | None = None
+    """The units of a file's speeds or positions, unless its header says them."""
+    drive_rate: Annotated[float, Field(gt=0, le=1_000_000)] | None = None
+    """A file's samples per second, if it counts frames or has no times."""
+    drive_select: dict[str | int, str | int | float] = {}  # noqa: RUF012  (pydantic copies it)
+    """The value that a file's rows must have in each of these columns, such as one car's id."""
+    drive_position: Column = None
+    """A file's column of positions, in place of one of speeds."""
     drivers: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
     """IDM values in place of the cars' `accel` 1.3, `decel` 2, `tau` 1 and `minGap` 2."""
     spread: Annotated[float, Field(ge=0, le=0.9)] = 0.1
@@ -58,6 +66,7 @@ class ConvoyConfig(TaskConfig):
 
     _synonyms: ClassVar = ("seconds", "horizon")
     _tables: ClassVar = {"drivers": Table(_DRIVERS, {})}
+    _later_fields: ClassVar = ("drive_rate", "drive_select", "drive_position")
     _duration_given_as: str | None = None
 
     @property
@@ -86,6 +95,9 @@ class ConvoyConfig(TaskConfig):
             raise refused(name, "it is no number, so it cannot be a context input (told).")
         return self.agents if name == "controlled" else super().number(name)
 
+    def _setting(self, drive: str | None = None) -> str:
+        return f"of {self.seconds:g} s behind {drive or self.drive.title}" if self.drive else ""
+
     def _left_unsaid(self) -> set[str]:
         """So that a copy of these fields with another drive or step lasts as long as it should."""
         return super()._left_unsaid() | {"seconds", "horizon"} - {self._duration_given_as}
@@ -106,15 +118,13 @@ class ConvoyConfig(TaskConfig):
                 f"{self.agents} is more than the {most} followers that are not trucks. "
                 f"Use 0 to {most}, or 'all'.",
             )
-        reading = Reading(self.drive_time, self.drive_column, self.drive_units)
+        given = {name: getattr(self, f"drive_{name}") for name in Reading._fields}
+        reading = Reading(**given)._replace(select=self.drive_select or None)
         if self.drive is not None:
             with blaming("drive", "drive"):
                 vars(self)["drive"] = drives_of(self.drive, reading)
-        elif any(reading):
-            warnings.warn(
-                "drive_time, drive_column and drive_units have no effect without a drive.",
-                stacklevel=1,
-            )
+        elif idle := [f"drive_{n}" for n, one in reading._asdict().items() if one is not None]:
+            warnings.warn(f"{', '.join(idle)} can have no effect without a drive.", stacklevel=1)
         self._settle_duration()
         return self
 
@@ -132,10 +142,15 @@ class ConvoyConfig(TaskConfig):
                 )
             seconds = self.horizon * step
         self._duration_given_as = "horizon" if in_steps else None if seconds is None else "seconds"
+        if seconds is None and self.drive:
+            self.drive.warn_of_a_stub()
         if seconds is None:
             seconds = step * int((allowed if self.drive else _SYNTHETIC_SECONDS) / step + _ROUNDING)
         steps = round(seconds / step)
-        if abs(steps * step - seconds) > _ROUNDING or not 1 <= steps <= MAX_STEPS:
+        if steps > MAX_STEPS:
+            limit = f"{MAX_STEPS:,} steps. Use at most {MAX_STEPS * step:,.0f}"
+            raise refused("seconds", f"{seconds:g} is more than the limit of {limit}.")
+        if abs(steps * step - seconds) > _ROUNDING or not steps:
             raise refused("seconds", f"{seconds:g} is not allowed. Use whole steps of {step:g} s.")
         if seconds > allowed + _ROUNDING:
             most = int(allowed / step + _ROUNDING) * step

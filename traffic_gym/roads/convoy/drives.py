@@ -1,12 +1,13 @@
 """The value of the field `drive`: recorded drives, read once and shared by all envs."""
 
 import os
+import pickle
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import lru_cache
 from hashlib import sha256
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,18 +15,10 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.core.limits import MAX_DRIVE_BYTES
 from traffic_gym.storage.drives import checks
-from traffic_gym.storage.drives.reading import parse_drive
+from traffic_gym.storage.drives.reading import Drive, Reading, parse_drive, tables_in
 from traffic_gym.storage.files import read_bytes
 
 _USE = "Use a CSV file, a folder or a list of them, or (times, speeds) in s and m/s."
-
-
-class Reading(NamedTuple):
-    """How to read a file."""
-
-    time: str | None
-    column: str | None
-    units: str | None
 
 
 class Drives:
@@ -35,15 +28,38 @@ class Drives:
     """
 
     def __init__(
-        self, parts: Sequence[tuple[Array, Array]], source: Any, reading: Reading, checksum: str
+        self, parts: Mapping[str, tuple[Array, Array]], source: Any, reading: Reading, checksum: str
     ) -> None:
-        self.times, self.speeds = (np.concatenate(each) for each in zip(*parts, strict=True))
-        self.first = np.cumsum([0, *(len(times) for times, _ in parts)])
+        self.names = list(parts)
+        self.times, self.speeds = map(np.concatenate, zip(*parts.values(), strict=True))
+        self.first = np.cumsum([0, *(len(times) for times, _ in parts.values())])
         self.source, self.reading, self.checksum = source, reading, checksum
 
     @property
+    def seconds(self) -> Array:
+        return self.times[self.first[1:] - 1]
+
+    @property
     def shortest(self) -> float:
-        return float(self.times[self.first[1:] - 1].min())
+        return float(self.seconds.min())
+
+    @property
+    def title(self) -> str:
+        if len(self.names) > 1:
+            folder = f" in {Path(self.source).name}" if isinstance(self.source, str) else ""
+            return f"{len(self.names)} drives{folder}"
+        select = "".join(f", {key} {one}" for key, one in (self.reading.select or {}).items())
+        return self.names[0] + select
+
+    def warn_of_a_stub(self) -> None:
+        """For episodes that last as long as the shortest drive."""
+        shortest, *others = np.argsort(self.seconds)
+        if others and self.shortest < (usual := np.median(self.seconds[others])) / 4:
+            warnings.warn(
+                f"drive: {self.names[shortest]} lasts only {self.shortest:g} s, and so does every "
+                f"episode, though the others last about {usual:.0f} s. Leave it out.",
+                stacklevel=1,
+            )
 
     def stored(self) -> dict[str, Any]:
         numbers = {"times": self.times, "speeds": self.speeds}
@@ -94,56 +110,51 @@ def _as_stored(stored: Mapping[str, Any], reading: Reading) -> Drives:
 
 
 def _from_files(paths: list[Path], reading: Reading) -> Drives:
-    parts, digests = [], []
-    for file in (file for path in paths for file in _files_in(path)):
+    files, parts, digests = [file for path in paths for file in tables_in(path)], {}, []
+    names = [file.name for file in files]
+    for number, file in enumerate(files, start=1):
         data = read_bytes(file, MAX_DRIVE_BYTES)
         with blaming(file):
-            parts.append(_parsed(data, reading))
+            times, speeds, doubts = _parsed(data, pickle.dumps(reading))
+        for doubt in doubts:
+            warnings.warn(f"drive: {file}: {doubt}", stacklevel=1)
+        parts[file.name + f" ({number})" * (names.count(file.name) > 1)] = times, speeds
         digests.append(sha256(data).hexdigest())
     checksum = digests[0] if len(digests) == 1 else sha256("".join(digests).encode()).hexdigest()
     source = [str(path.absolute()) for path in paths]
     return Drives(parts, source[0] if len(source) == 1 else source, reading, checksum)
 
 
-def _files_in(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    entries = sorted(path.glob("[!.]*"))
-    files = [file for file in entries if file.suffix.lower() == ".csv" and file.is_file()]
-    if not files:
-        raise InputError(f"{path}: the folder holds no .csv file. Folders in it are not searched.")
-    if others := [one.name for one in entries if one.is_dir() or one.suffix.lower() == ".tsv"]:
-        warnings.warn(
-            f"drive: of {path}, only the .csv files are read, not {others}.", stacklevel=1
-        )
-    return files
-
-
 @lru_cache(8)  # A curve over another field makes a task for each point.
-def _parsed(data: bytes, reading: Reading) -> tuple[Array, Array]:
-    return parse_drive(data, *reading, prefix="drive_")
+def _parsed(data: bytes, pickled_reading: bytes) -> Drive:
+    return parse_drive(data, pickle.loads(pickled_reading), prefix="drive_")
 
 
 def _from_arrays(value: Any, reading: Reading) -> Drives:
     try:
-        times, speeds = (np.array(part, float) for part in value)
-    except (TypeError, ValueError):
+        times, speeds = value
+        times, speeds = checks.as_seconds(times), np.array(speeds, float)
+    except (TypeError, ValueError, IndexError):
         raise InputError(f"{value!r:.60} is not allowed. {_USE}") from None
     if times.ndim != 1 or times.shape != speeds.shape:
         raise InputError(f"it has times of shape {times.shape}, and speeds {speeds.shape}. {_USE}")
-    if reading.time or reading.column or reading.units not in (None, "m/s"):
+    if reading not in (Reading(), Reading(units="m/s")):
+        given = [f"drive_{name}" for name, one in reading._asdict().items() if one is not None]
         raise InputError(
-            "times and speeds are in s and m/s, so drive_time, drive_column and drive_units must "
-            "be None. Those are for files."
+            f"times and speeds are in s and m/s, so {', '.join(given)} must be None. Those are "
+            "for files."
         )
     if (wrong := ~np.isfinite(times + speeds)).any():
         raise InputError(f"{_sample(int(wrong.argmax()))}: it is not a finite number.")
     checks.check_times(times, _sample)
     times, speeds = times - times[0], checks.checked_speeds(speeds, _sample)
+    if problem := checks.hole(times, _sample):
+        advice = "A straight line bridges it. If the times are not seconds, convert them."
+        warnings.warn(f"drive: {problem} {advice}", stacklevel=1)
     if problem := checks.impossible_change(times, speeds, _sample):  # It may be a test of limits.
         warnings.warn(f"drive: {problem}", stacklevel=1)
     checksum = sha256(np.array([times, speeds], "<f8").tobytes()).hexdigest()
-    return Drives([(times, speeds)], None, reading, checksum)
+    return Drives({"the given drive": (times, speeds)}, None, reading, checksum)
 
 
 def _sample(at: int) -> str:

@@ -76,7 +76,7 @@ def decide(setup: Setup, roads: Convoys, road: int, scratch: Scratch, actions: A
         totals[state.LANE_CHANGES] += changes
         follow(setup, vehicles, scratch)
     numbers, overridden = 1 + (len(actions) > len(driven)), 0
-    for car in driven:
+    for car in driven[: len(driven) * setup.obeys]:
         action = f32(actions[numbers * roads.tags[road, AGENT, car]])
         asked = action * f32(THROTTLE if action > 0 else BRAKE)
         acceleration = bounded(setup, vehicles, car, asked)

@@ -64,7 +64,7 @@ def change_lanes(setup: Setup, roads: Convoys, road: int, scratch: Scratch, acti
     due[:] = False
     if setup.humans_steer:
         screen(setup, roads, road, scratch)
-    for car in roads.driven[road]:
+    for car in roads.driven[road, : roads.driven.shape[1] * setup.obeys]:
         steers = abs(actions[2 * tags[AGENT, car] + 1]) > STEERING
         due[car] = steers & (tags[FREE_AT, car] <= roads.step[road])
     changes = 0
@@ -103,7 +103,7 @@ def _choice(
 ) -> tuple[int, int]:
     """The lane that a car takes, and the place of the vehicle ahead there."""
     position, tags, first = roads.position[road], roads.tags[road], roads.first[road]
-    agent, chosen, behind = tags[AGENT, car], lane, car - 1
+    agent, chosen, behind = tags[AGENT, car] if setup.obeys else NO_AGENT, lane, car - 1
     best = THRESHOLD if agent == NO_AGENT else UNSAFE
     if tags[FREE_AT, car] > roads.step[road]:
         return chosen, behind

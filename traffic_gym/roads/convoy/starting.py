@@ -109,7 +109,7 @@ def draw_drivers(setup: Setup, roads: Convoys, road: int) -> None:
         salt(roads.key[road], _DRIVER_NOISE),
     )
     for car in range(roads.first[road, -1]):
-        spread = setup.spread if tags[AGENT, car] == NO_AGENT else 0.0
+        spread = setup.spread if tags[AGENT, car] == NO_AGENT or not setup.obeys else 0.0
         is_truck, draw = vehicles[LENGTH, car] > CAR, 2 * tags[ID, car]
         accel, tau = (TRUCK_ACCEL, TRUCK_TAU) if is_truck else (setup.accel, setup.tau)
         accel *= between(noise, draw, 1 - spread, 1 + spread)

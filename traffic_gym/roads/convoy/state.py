@@ -60,6 +60,7 @@ class Setup(NamedTuple):
     drive_times: Array
     drive_speeds: Array
     drive_first: Array
+    obeys: bool = True
 
 
 class Convoys(NamedTuple):

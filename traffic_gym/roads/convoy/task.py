@@ -98,6 +98,15 @@ class Convoy(Task[Any]):
     def fractional_features(self) -> list[str]:
         return [name for name in self.feature_names if not name.endswith(("lane", "free"))]
 
+    def ignore_actions(self) -> None:
+        self.setup = self.road = self.road._replace(obeys=False)
+
+    def drives_played(self, roads: Convoys) -> Array | None:
+        if not (drives := self.config.drive) or len(drives.names) < 2:
+            return None
+        last_samples = roads.leaders[:, 0, leader.LAST_SAMPLE]
+        return np.array(drives.names)[np.searchsorted(drives.first, last_samples, "right") - 1]
+
     def new_state(self, envs: int, zeros: Zeros) -> Convoys:
         lanes, places = self.scenery.lanes, self._places
         return Convoys(
@@ -145,9 +154,13 @@ class Convoy(Task[Any]):
         changes = seconds * totals[state.ACCELERATIONS], seconds**2 * totals[state.SQUARES]
         speed, speed_square = np.moveaxis(roads.waves, -1, 0) / steps[:, None, None]
         leader, tail = np.moveaxis(np.maximum(speed_square - speed**2, 0), -1, 0)
+        # A wave passes a car in its time headway at best, and must then have time to show.
+        headways = np.sum(roads.vehicles[:, state.TAU] * roads.vehicles[:, state.FOLLOWS], axis=1)
+        has_arrived = steps * seconds >= 2 * headways / self.scenery.lanes
+        gain = np.sqrt(tail / np.where(leader > _STEADY, leader, np.nan)).mean(axis=1)
         return {
             **comfort_metrics(steps, steps * cars, *changes, totals[state.HARD]),
-            "wave_gain": np.sqrt(tail / np.where(leader > _STEADY, leader, np.nan)).mean(axis=1),
+            "wave_gain": np.where(has_arrived, gain, np.nan),
         }
 
     def parse_start(self, options: Mapping[str, Any]) -> arranging.Start:

@@ -33,6 +33,7 @@ class MergeSetup(NamedTuple):
     rules: MergeRules
     scales: Array
     warmup: int
+    obeys: bool = True
 
 
 @kernel
@@ -93,7 +94,7 @@ def step(
         if moving:
             slots = roads.slot[road]
             for car in range(u64(FRONT), u64(FRONT + roads.on_road[road])):
-                slot = slots[car]
+                slot = slots[car] if setup.obeys else NO_SLOT
                 scratch.desired[car] = (
                     setup.rules.v_max if slot == NO_SLOT else actions[road, u64(slot)]
                 )

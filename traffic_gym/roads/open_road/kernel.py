@@ -41,6 +41,7 @@ class OpenRoadSetup(NamedTuple):
     rules: OpenRoadRules
     scales: Array
     warmup: int
+    obeys: bool = True
 
 
 @inlined
@@ -59,7 +60,7 @@ def start(
         for _ in range(setup.warmup):
             draw(setup.rules, roads, road, scratch.choice)
             noise, first_id = salt(roads.key[road], roads.step[road]), roads.tally[road, LEFT]
-            for holder in range(roads.holders[road]):  # Controlled cars drive nb-nf.
+            for holder in range(roads.holders[road] * setup.obeys):  # Controlled cars drive nb-nf.
                 car = roads.holder_car[road, holder]
                 scratch.choice[u64(car)] = PLAIN * SPEEDS + draw_speed(noise, first_id + car, 0)
             advance(setup.rules, roads, road, scratch)
@@ -101,7 +102,7 @@ def step(
         if moving:
             draw(setup.rules, roads, road, scratch.choice)
             holder_car, holder_slot = roads.holder_car[road], roads.holder_slot[road]
-            for holder in range(roads.holders[road]):
+            for holder in range(roads.holders[road] * setup.obeys):
                 scratch.choice[u64(holder_car[holder])] = actions[road, u64(holder_slot[holder])]
             advance(setup.rules, roads, road, scratch)
         _observe(setup.scales, roads, road, observations[road])

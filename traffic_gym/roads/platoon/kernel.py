@@ -44,6 +44,7 @@ class PlatoonSetup(NamedTuple):
     agent_car: Array
     scored_car: Array  # The controlled cars, or a stand-in if there is none.
     start_gap: int
+    obeys: bool = True
 
 
 @kernel
@@ -133,7 +134,7 @@ def step(
     measures: Array,
 ) -> None:
     _, cars, width = platoons.position.shape
-    agents, sums = len(setup.agent_car), scratch.sums
+    agents, sums = len(setup.agent_car) * setup.obeys, scratch.sums
     front, scored = cars, len(setup.scored_car)
     for car in setup.scored_car:
         front = min(front, car)

@@ -48,6 +48,7 @@ class Setup(NamedTuple):
     warmup: int
     broadcast: bool
     standing: float = STANDING  # From front to front, where the observed gap is 0.
+    obeys: bool = True
 
 
 @kernel
@@ -102,7 +103,7 @@ def _drive(setup: Setup, rings: Rings, block: int, scratch: Scratch, actions: Ar
     for car in range(speed.shape[0]):
         for ring in range(speed.shape[1]):
             scratch.old_speed[car, ring] = speed[car, ring]
-    for agent in range(len(setup.agent_car)):
+    for agent in range(len(setup.agent_car) * setup.obeys):
         cap = scratch.cap[setup.agent_car[agent]]
         for ring in range(len(actions)):
             cap[ring] = setup.caps[actions[ring, agent]]

@@ -36,7 +36,7 @@ _JAM_SPACING = 15.0  # Slow cars whose fronts are closer than this are in one ja
 
 
 class RingRoad(BlockedTask[RingRoadConfig]):
-    """One car dissolves a jam among calibrated drivers."""
+    """One car dissolves a jam on a ring in metres, among drivers of three published models."""
 
     config_class = RingRoadConfig
     start_kernel = kernel.start

@@ -30,15 +30,28 @@ def number_in(cell: str) -> float:
     return float(text)
 
 
+def is_value(cell: str) -> bool:
+    """Whether it holds a number or a time."""
+    try:
+        return not math.isnan(Clock().time_in(cell))
+    except ValueError:
+        return False
+
+
 class Clock:
     """Reads a column's times in turn. They are all numbers, or all timestamps of one kind."""
 
-    def __init__(self, seconds_a_unit: float) -> None:
-        self._unit, self._days = seconds_a_unit, 0
+    def __init__(self) -> None:
+        self._days = 0
         self._kind: str | None = None
         self._date: str | None = None
 
-    def seconds_in(self, cell: str) -> float:
+    @property
+    def is_stamped(self) -> bool:
+        return self._kind not in (None, "number")
+
+    def time_in(self, cell: str) -> float:
+        """A number as it stands, or a timestamp in seconds."""
         kind, seconds = self._read(cell)
         if not math.isnan(seconds) and self._kind not in (None, kind):
             raise ValueError(cell)
@@ -47,7 +60,7 @@ class Clock:
 
     def _read(self, cell: str) -> tuple[str, float]:
         if ":" not in cell:
-            return "number", number_in(cell) * self._unit
+            return "number", number_in(cell)
         if minutes := _MINUTES.fullmatch(cell):
             return "clock", 60 * int(minutes[1]) + number_in(minutes[2])
         try:

@@ -5,9 +5,27 @@ import unicodedata
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from traffic_gym.core.errors import InputError
+
 SPEED_UNITS = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704, "ft/s": 0.3048}
-TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
+TIME_UNITS = {"s": 1.0, "ds": 0.1, "cs": 0.01, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+TIME_UNITS |= {"min": 60.0, "h": 3600.0, "d": 86400.0}
+LENGTH_UNITS = {"m": 1.0, "ft": 0.3048, "km": 1000.0, "mi": 1609.344, "cm": 0.01, "mm": 0.001}
+FRAMES = "frames"
 _WHOSE = r"(?:\d|vehicle|veh|car|ego|leader|lead|follower|gps|gnss|obd|can|ground|device|cyc)*"
+_FACTOR = r"(?P<over>1\s*/\s*)?(?P<factor>(?:\d*[.,])?\d+(?:e[-+]?\d+)?)"
+# Other ways to write a scale, which may mean times or divided by: x10, *100, /10, 10^-1, 0.01.
+_MULTIPLIED = (
+    r"(?<![a-z])x\s*10|\d0\s*x(?![a-z])|[*/\N{MULTIPLICATION SIGN}]\s*(?:10|0[.,])"
+    r"|10\s*(?:\^|[-\N{MINUS SIGN}]\d)|\de-\d|0[.,]0*1(?!\d)|tenth|hundredth|thousandth"
+)
+
+
+class Stated(NamedTuple):
+    """What a header says of a column: its values count `factor` times this unit."""
+
+    unit: str
+    factor: float = 1.0
 
 
 class Quantity(NamedTuple):
@@ -15,26 +33,51 @@ class Quantity(NamedTuple):
 
     words: str
     units: Mapping[str, str]
+    whose: str = _WHOSE
 
     def fits(self, name: str) -> bool:
         """Whether it is one of the usual names, with or without a unit."""
         unit = "|".join(self.units.values())
-        word = f"{_WHOSE}(?:(?:{self.words}){_WHOSE}(?:in)?(?:{unit})?)"
-        return bool(re.fullmatch(word, _compact(name)))
+        word = f"{self.whose}(?:(?:{self.words}){self.whose}(?:in)?(?:{unit})?)"
+        return bool(re.fullmatch(word, _compact(self._without_factor(name)[0])))
 
     def unit_named(self, text: str) -> str | None:
         spelt = _compact(text)
         return next((unit for unit, form in self.units.items() if re.fullmatch(form, spelt)), None)
 
-    def unit_in(self, name: str) -> str | None:
-        """The unit that ends a column's name, as in `Speed (km/h)`, `v_mph` or `cycMps`."""
+    def stated_in(self, name: str) -> Stated | None:
+        """The unit in a column's name, as in `Speed (km/h)`, `cycMps` or `Time (0.1 s)`."""
+        bare, factor = self._without_factor(name)
+        if re.search(_MULTIPLIED, bare.lower()) or not factor:
+            raise InputError(
+                f"{name!r} seems to have a scale that cannot be read. Write it before the unit, as "
+                "in `speed (0.1 km/h)`, or take it out of the name."
+            )
+        unit = self._unit_in(bare)
+        return Stated(unit, factor) if unit else None
+
+    def _without_factor(self, name: str) -> tuple[str, float]:
+        """A number before a unit is its factor, unless it may as well be a car's: `v_10_mph`."""
+        name = _plain(name)
+        for found in re.finditer(rf"(?<![\d.,^/-]){_FACTOR}[\s_]*(?P<unit>[^\d\s_][^)\]]*)", name):
+            before, number = name[: found.start()].rstrip(), found["factor"].replace(",", ".")
+            is_factor = not before or before[-1] in "([" or found["over"] or not number.isdecimal()
+            is_factor = is_factor or (self is TIME and re.fullmatch("10+", number))
+            if is_factor and self.unit_named(found["unit"]):
+                factor = 1 / float(number) if found["over"] and float(number) else float(number)
+                return f"{before} {name[found.start('unit') :]}", factor
+        return name, 1.0
+
+    def _unit_in(self, name: str) -> str | None:
+        """The one that ends the name, or else the last one within it."""
         spelt = _compact(name)
         for unit, form in self.units.items():
             if re.fullmatch(f"{_WHOSE}(?:{self.words})?{_WHOSE}(?:in)?(?:{form})", spelt):
                 return unit
-        words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", _plain(name))
-        endings = ("".join(words[start:]) for start in range(len(words)))
-        return next(filter(None, map(self.unit_named, endings)), None)
+        words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)
+        ends = range(len(words), 1, -1)
+        runs = ("".join(words[start:end]) for end in ends for start in range(1, end))
+        return next(filter(None, map(self.unit_named, runs)), None)
 
 
 SPEED = Quantity(
@@ -59,12 +102,29 @@ TIME = Quantity(
     "|elapsed|epoch|ts|t|(?=sec)",
     {
         "s": "s|secs?|seconds?",
+        "ds": "ds|deciseconds?",
+        "cs": "cs|centiseconds?",
         "ms": "ms|msecs?|millis|milliseconds?",
         "us": "us|usecs?|micros|microseconds?",
         "ns": "ns|nanos|nanoseconds?",
         "min": "mins?|minutes?",
         "h": "h|hrs?|hours?",
         "d": "days",
+        FRAMES: "frames?|ticks?|steps?|samples?",
+    },
+)
+LENGTH = Quantity(
+    "position|pos|x|distance|dist",
+    {
+        "m": "m|met(?:er|re)s?",
+        "ft": "ft|f(?:ee|oo)t",
+        "km": "km|kilomet(?:er|re)s?",
+        "mi": "mi|miles?",
+        "cm": "cm",
+        "mm": "mm",
+        # These are known only to be refused.
+        "degrees": "deg(?:rees?)?",
+        "pixels": "px|pixels?",
     },
 )
 

@@ -1,105 +1,158 @@
-"""Finding the header and the two columns in a file's text."""
+"""Finding a table, its header if it has one, and the wanted columns in a file's text."""
 
-import csv
-import io
-import json
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Sequence
+from itertools import chain, islice
+from numbers import Integral
+from statistics import mode
 from typing import NamedTuple
 
 from traffic_gym.core.errors import InputError
-from traffic_gym.storage.drives.names import SPEED, TIME, Quantity
+from traffic_gym.storage.drives.cells import is_value
+from traffic_gym.storage.drives.names import LENGTH, SPEED, Quantity
+from traffic_gym.storage.drives.text import Rows, decoded, rows_of
 
+Column = str | int  # A name, or a number from 0.
 _SEPARATORS = ",;\t| "
 _MOST_ROWS_ABOVE = 500
-Rows = Iterator[tuple[int, list[str]]]  # Each with the number of its line.
 
 
 class Wanted(NamedTuple):
-    """A column to find: by its `name` if that is given, or else by its usual ones."""
+    """A column to find: as `given` with the `option`, or else by its usual names."""
 
     what: str
-    quantity: Quantity
-    name: str | None
+    quantity: Quantity | None
+    given: Column | None
     option: str
+    needed: bool = True
+    advice: str = ""  # For a file that has no such column.
 
     def among(self, header: list[str]) -> list[int]:
-        if self.name is None:
-            return [at for at, name in enumerate(header) if self.quantity.fits(name)]
-        exact = [at for at, name in enumerate(header) if name == self.name.strip()]
+        if self.given is None:
+            return [at for at, n in enumerate(header) if self.quantity and self.quantity.fits(n)]
+        name = self.given.strip() if isinstance(self.given, str) else None
+        exact = [at for at, own in enumerate(header) if own == name]
         return exact or [
-            at for at, n in enumerate(header) if n.lower() == self.name.strip().lower()
+            at for at, own in enumerate(header) if name and own.lower() == name.lower()
         ]
 
-    def index_in(self, header: list[str]) -> int:
+    def index_in(self, header: list[str], width: int) -> int | None:
         found = self.among(header)
-        if len(found) == 1:
-            return found[0]
-        if found:
-            names = _listed([header[at] for at in found])
+        if len(found) > 1:
+            names = listed([header[at] for at in found])
             raise InputError(
                 f"several columns may hold the {self.what}: {names}. Give {self.option}."
             )
-        if self.name is not None:
-            raise InputError(f"it has no column {self.name!r}. Its columns are {_listed(header)}.")
+        if found or (self.given is None and not self.needed):
+            return found[0] if found else None
+        if (number := self.number) is not None:
+            if number < width:
+                return number
+            raise InputError(f"{self.option}: there is no column {number}. Use 0 to {width - 1}.")
+        if not any(header):
+            raise InputError(
+                f"it has no header, and {width} columns. Give {self.option} as a number from 0, "
+                f"for the {self.what}.{self.advice}"
+            )
+        if self.given is not None:
+            raise InputError(f"it has no column {self.given!r}. Its columns are {listed(header)}.")
         raise InputError(
-            f"no column has a usual name for the {self.what}. Give one of {_listed(header)} as "
-            f"{self.option}. The file needs a row of names above its numbers."
+            f"no column has a usual name for the {self.what}. Give one of {listed(header)} as "
+            f"{self.option}.{self.advice}"
         )
+
+    @property
+    def number(self) -> int | None:
+        """Digits count too, as a TOML table's keys are text."""
+        return int(self.given or 0) if str(self.given).isdecimal() else None
 
 
 class Table(NamedTuple):
-    header: list[str]
-    time: int
-    speed: int
+    header: list[str]  # Without one, an empty name for each column.
+    columns: list[int | None]  # Of each that was wanted.
     rows: Rows
+    above: list[tuple[int, list[str]]]
+    separator: str
+
+    def name_of(self, column: int) -> str:
+        return repr(self.header[column]) if self.header[column] else f"column {column}"
 
 
-def find_table(data: bytes, time: str | None, speed: str | None, options: tuple[str, str]) -> Table:
-    """The header is the first row that names both columns. `options` are how to give them."""
-    text = _decoded(data)
-    wanted = Wanted("time", TIME, time, options[0]), Wanted("speed", SPEED, speed, options[1])
-    nearest, nearness = [""], (-1, 0)
-    for separator in _SEPARATORS:
-        rows = _rows(text, separator)
-        for _, row in islice(rows, _MOST_ROWS_ABOVE):
-            found = sum(bool(column.among(row)) for column in wanted)
-            if found == len(wanted) and len(row) > 1 and (separator != " " or nearness[0] < 1):
-                return _table(row, wanted, rows)
-            if separator != " " and (found * (len(row) > 1), len(row)) > nearness:
-                nearest, nearness = row, (found * (len(row) > 1), len(row))
-    if not any(nearest):
+def find_table(data: bytes, wanted: Sequence[Wanted]) -> Table:
+    """The header is the first row that names the columns, or else the text above the numbers."""
+    for column in wanted:
+        given = column.given
+        is_number = isinstance(given, Integral) and column.number is not None
+        if not (given is None or isinstance(given, str) or is_number):
+            raise InputError(
+                f"{column.option}: {given!r} is not allowed. Use a name, or a number from 0."
+            )
+    text = decoded(data)
+    table = _by_names(text, wanted) or _by_layout(text)
+    columns = [column.index_in(table.header, len(table.header)) for column in wanted]
+    for later, at in enumerate(columns):
+        if at is not None and (first := columns.index(at)) < later and wanted[later].quantity:
+            both = f"the {wanted[first].what} and the {wanted[later].what}"
+            raise InputError(f"{table.name_of(at)} cannot hold both {both}.")
+    return table._replace(columns=columns)
+
+
+def _by_names(text: str, wanted: Sequence[Wanted]) -> Table | None:
+    named = [one for one in wanted if one.number is None and (one.needed or one.given is not None)]
+    others_fit = False
+    for separator in _SEPARATORS if len(named) > 1 else ():
+        rows = rows_of(text, separator)
+        above: list[tuple[int, list[str]]] = []
+        for line, row in islice(rows, _MOST_ROWS_ABOVE):
+            found = sum(bool(column.among(row)) for column in named) * (len(row) > 1)
+            if found == len(named) and not (separator == " " and others_fit):
+                return Table(row, [], rows, above, separator)
+            others_fit |= found > 0 and separator != " "
+            above.append((line, row))
+    return None
+
+
+def _by_layout(text: str) -> Table:
+    """The separator is the one that makes the most cells values. A comma may be a decimal one."""
+    starts = {one: list(islice(rows_of(text, one), _MOST_ROWS_ABOVE)) for one in ";\t|, "}
+    if not starts[","]:
         raise InputError("it is empty.")
-    return _table(nearest, wanted, iter(()))
+    separator = max(starts, key=lambda one: _tidiness([row for _, row in starts[one]]))
+    start = starts[separator]
+    width = mode(_width(row) for _, row in reversed(start))
+    has_values = [any(map(is_value, row)) and not row[0].startswith("#") for _, row in start]
+    full = (at for at, (_, row) in enumerate(start) if has_values[at] and _width(row) >= width)
+    texts = [at for at in range(next(full, len(start))) if not has_values[at]]
+    # The names are about as many as the columns. A row of units may follow them.
+    off = {
+        at: abs(_width(start[at][1]) - width)
+        for at in texts
+        if _width(start[at][1]) > 1 or width == 1
+    }
+    names = [at for at in off if off[at] == min(off.values())]
+    if has_header := bool(names):
+        row = start[names[-1]][1]
+        is_units = names[-2:-1] == [names[-1] - 1] and any(map(_is_a_unit, row))
+        texts = names[:-1] if is_units else names
+    first = texts[-1] + 1 if texts else 0
+    header = start[first - 1][1] if has_header else [""] * width
+    rows = chain(start[first:], islice(rows_of(text, separator), len(start), None))
+    return Table(header, [], rows, start[: first - has_header], separator)
 
 
-def _table(header: list[str], wanted: tuple[Wanted, Wanted], rows: Rows) -> Table:
-    time, speed = (column.index_in(header) for column in wanted)
-    if time == speed:
-        raise InputError(f"the column {header[time]!r} cannot hold both the time and the speed.")
-    return Table(header, time, speed, rows)
+def _is_a_unit(cell: str) -> bool:
+    return bool(SPEED.unit_named(cell) or LENGTH.unit_named(cell))
 
 
-def _decoded(data: bytes) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
-        raise InputError("it is a workbook or an archive. Save it as CSV.")
-    try:
-        return data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+def _width(row: list[str]) -> int:
+    return max(at for at, cell in enumerate(row, 1) if cell)
 
 
-def _rows(text: str, separator: str) -> Rows:
-    """Without empty rows. A `#` before the first cell is kept, as a header may have one."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    try:
-        for row in reader:
-            if any(cells := [cell.strip().strip("\ufeff\x1a") for cell in row]):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: this is not CSV ({error}).") from None
+def _tidiness(rows: list[list[str]]) -> tuple[bool, float]:
+    """Whether the last rows have several columns, and the share of their cells that are values."""
+    cells = [cell for row in rows[-20:] for cell in row if cell]
+    return len(cells) > 1.5 * len(rows[-20:]), round(sum(map(is_value, cells)) / len(cells), 1)
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     shown = [repr(name[:40]) for name in names if name]
     return ", ".join(shown[:30]) + f" and {len(shown) - 30} more" * (len(shown) > 30)

@@ -36,6 +36,7 @@ class Simulation(Session):
             scenario.routes(setup, cars, *self._drivers, self._origin),
         )
         options = {"seed": self._seed, "no-warnings": "true", "step-method.ballistic": "true"}
+        options["lanechange.overtake-right"] = "true"  # As our drivers do.
         self._load(*files, len(self._names), options)
         for car in np.flatnonzero(self.commanded):
             self._sumo.vehicle.setSpeedMode(self._names[car], _NO_CHECKS)

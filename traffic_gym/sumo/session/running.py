@@ -46,6 +46,15 @@ def errors_into(log: Path) -> Iterator[None]:
         os.close(kept)
 
 
+def _folder_without_comma() -> str:
+    """SUMO takes a path with a comma for two paths."""
+    usual = Path(tempfile.gettempdir())
+    for folder in (usual, Path("/tmp"), Path.cwd(), Path.home(), *usual.parents):
+        if "," not in str(folder) and os.access(folder, os.W_OK):
+            return str(folder)
+    raise InputError(f"SUMO cannot read files in {usual}. Set TMPDIR to a path without a comma.")
+
+
 def _lines(log: Path, kind: str) -> list[str]:
     said = log.read_text(errors="replace").splitlines()
     return list(dict.fromkeys(line.removeprefix(kind) for line in said if line.startswith(kind)))
@@ -108,7 +117,7 @@ class Session(ABC):
     ) -> list[str]:
         """Put the vehicles on the road. Returns SUMO's warnings."""
         sumo = self._sumo
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory(dir=_folder_without_comma()) as folder:
             net, cars, log = (Path(folder, name) for name in ("net.xml", "routes.xml", "log"))
             net.write_bytes(network)
             cars.write_bytes(routes)
