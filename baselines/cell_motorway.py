@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from traffic_gym.baselines.ceiling import Ceiling
 from traffic_gym.baselines.tunable import tunable
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.view import Rule, View
@@ -107,3 +108,8 @@ def _anticipating(
     return steering * SPEEDS + np.where(
         stopped > 0, np.minimum(desired, np.rint(approach)), desired
     )
+
+
+def ceiling(task: MotorwayTask) -> Ceiling:
+    mean_top_speed = float(np.sum(1 - task.setup.v_max_cumulative))
+    return Ceiling(mean_top_speed / (SPEEDS - 1), "free flow, with every car at its top speed")

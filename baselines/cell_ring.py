@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from traffic_gym.baselines.ceiling import Ceiling
 from traffic_gym.baselines.tunable import tunable
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.view import Rule, View
@@ -125,3 +126,12 @@ def _spaced_metering(
     applies = (_to_section(view) >= reach) & (view["in_section"] == 0)
     desired = _metering.function(view, crowded, hold_back)
     return np.where(applies, np.minimum(desired, following), desired)
+
+
+def ceiling(task: RingTask) -> Ceiling:
+    config = task.config
+    slowdown = 0 if task.scenery.noisy_cells or config.noisy_cells == 0 else config.p
+    free, room = config.v_max - slowdown, config.length / config.cars - 1
+    if config.rule == "nasch" and room < free:
+        return Ceiling(room / config.v_max, "no car moves further than its gap")
+    return Ceiling(free / config.v_max, "free flow, with every car at its top speed")

@@ -3,7 +3,9 @@
 import numpy as np
 
 from traffic_gym import kit
+from traffic_gym.baselines.ceiling import Ceiling
 from traffic_gym.baselines.tunable import tunable
+from traffic_gym.roads.merge.task import MergeTask
 
 
 def rules(task: object) -> dict[str, kit.Rule]:
@@ -44,3 +46,7 @@ def _holding_back(
     speed = np.maximum(approach + own * view["speed"] + behind * view["stopped_behind"], least)
     v_max = view.task.config.v_max
     return np.where((stopped > 0) & (distance < reach), np.minimum(np.floor(speed), v_max), v_max)
+
+
+def ceiling(task: MergeTask) -> Ceiling:
+    return Ceiling(task.config.p_entrance + task.config.p_ramp, "the whole demand is served")

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from traffic_gym.baselines.ceiling import Ceiling
 from traffic_gym.baselines.tunable import tunable
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.view import Rule, View
@@ -77,3 +78,7 @@ def _soft_spring(
     )
     push = brake * np.maximum(closest - view["gap"], 0)
     return _as_action(acceleration / KMH_PER_MS + spring * (view["gap"] - gap) - push)
+
+
+def ceiling(task: PlatoonTask) -> Ceiling:
+    return Ceiling(0, "no car accelerates, and no gap has a cost")

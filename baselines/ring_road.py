@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from traffic_gym.baselines.ceiling import Ceiling
 from traffic_gym.baselines.classical import pi_saturation_speed
 from traffic_gym.baselines.tunable import tunable
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.view import Rule, View
+from traffic_gym.roads.parts.idm import steady_speed
 from traffic_gym.roads.ring_road.config import CAR_METRES, STANDING_METRES
 from traffic_gym.roads.ring_road.task import RingRoad, SmallRing
 
@@ -84,3 +86,14 @@ def _pi_saturation(view: View, seconds: Array, catch: Array, near: Array, far: A
     seen = view["gap"] + STANDING_METRES - CAR_METRES, view["ahead1_speed"]
     speed = pi_saturation_speed(view, *seen, seconds, catch, near, far)
     return _level(view, speed / view.task.scenery.top_speed)
+
+
+def ceiling(task: RingRoad) -> Ceiling:
+    config, top = task.config, task.scenery.top_speed
+    spacing = config.metres / config.cars
+    if config.model == "idm":
+        speed = steady_speed(spacing - CAR_METRES, config.idm["minGap"], config.idm["tau"], top)
+        return Ceiling(speed / top, "the steady flow of identical, evenly spaced drivers", False)
+    if config.model == "kkw" and spacing - STANDING_METRES < top:
+        return Ceiling((spacing - STANDING_METRES) / top, "no car moves further than its gap")
+    return Ceiling(1, "free flow, with every car at its top speed")

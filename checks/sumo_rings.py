@@ -12,6 +12,7 @@ from traffic_gym import sumo
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.making.making import make_task
 from traffic_gym.plots.diagram import comparison
+from traffic_gym.roads.parts.idm import steady_speed
 from traffic_gym.roads.parts.stopper import follower_stopper
 from traffic_gym.sumo.choosing import choose_road
 from traffic_gym.sumo.ring.search import best_schedule
@@ -47,11 +48,10 @@ def fields_of(name: str, task: str) -> dict[str, Any]:
 
 def uniform_flow(config: Any) -> float:
     """The flow in veh/h of identical, evenly spaced drivers who keep their speed."""
-    idm, gap = config.idm, config.length / config.cars - config.car_metres
-    speed = np.linspace(0, config.top_speed, 100_001)
-    need = idm["minGap"] + speed * idm["tau"]
-    free = (speed / config.top_speed) ** 4 if config.is_modelled else 0
-    return 3600 * speed[free + (need / gap) ** 2 <= 1].max() * config.cars / config.length
+    idm: Any = config.idm
+    gap = config.length / config.cars - config.car_metres
+    speed = steady_speed(gap, idm["minGap"], idm["tau"], config.top_speed, config.is_modelled)
+    return 3600 * speed * config.cars / config.length
 
 
 @cache

@@ -40,6 +40,9 @@ class Row(NamedTuple):
         explain = getattr(self._rules, "why_missing", None)
         return explain(baseline, task) if explain else None
 
+    def ceiling(self, task: Any) -> Any:
+        return getattr(self._rules, "ceiling", lambda task: None)(task)
+
     def recipes(self, task: Any) -> tuple[Path, ...]:
         """The default comes first. Drawn roads never replace one that the user has chosen."""
         config, usual = task.config, type(task.config)()

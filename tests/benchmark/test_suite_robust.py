@@ -7,9 +7,9 @@ import pytest
 
 from tests.helpers import ROOT, SHIPPED, TINY
 from traffic_gym import InputError, baselines, benchmark, catalog, configs, evaluate, register
-from traffic_gym.benchmark.assignments import Lineup
+from traffic_gym.benchmark.assignments import OPPONENT, Lineup
+from traffic_gym.benchmark.data import entries_of
 from traffic_gym.benchmark.suite import load_suite
-from traffic_gym.benchmark.tables import entries_of
 from traffic_gym.train import train
 
 OWN_SUITE = """
@@ -113,7 +113,8 @@ def test_a_frozen_suite_holds_what_its_stored_results_do(name):
     left_out = {(row["task"], row["policy"]) for row in stored.get("left_out", ())}
     for case, starters in zip(suite.cases, Lineup(suite, {}).starters, strict=True):
         rows = stored["cases"][case.name]["policies"]
-        playing = [one.name for one in starters if (case.name, one.name) not in left_out]
+        named = (one.name for one in starters if one.name != OPPONENT)
+        playing = [name for name in named if (case.name, name) not in left_out]
         assert playing == list(rows)[len(entries_of(stored["cases"][case.name])) :]
         assert all(suite.reports(metric, case) for metric in rows["published"]["metrics"])
 

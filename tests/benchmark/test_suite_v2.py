@@ -6,6 +6,7 @@ import pytest
 
 from tests.helpers import ROOT, SHIPPED, TINY
 from traffic_gym import InputError, baselines, benchmark, configs, evaluate, register
+from traffic_gym.benchmark.ceilings import ceiling_of, gain_of
 from traffic_gym.benchmark.suite import load_suite
 from traffic_gym.benchmark.tables import interquartile_means
 from traffic_gym.train import train
@@ -77,7 +78,17 @@ def test_the_leaderboard_is_what_its_results_give(cli, tmp_path):
     assert cli("leaderboard", *files)[0] == 0
     page = (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
     assert page == (ROOT / "docs/leaderboard.md").read_text(encoding="utf-8")
-    assert "### Open cases" in page
+    assert "### Open cases" in page and "and `expert` with" not in page
+    assert "- RingRoad drivers=late length=750 cars=36" not in page  # No control is at its limit.
+
+
+@pytest.mark.parametrize("suite", ["v2", "robust", "waves"])
+def test_no_stored_result_passes_a_bound(suite):
+    for case in benchmark.load(ROOT / f"docs/results/{suite}.json").data["cases"].values():
+        if (ceiling := ceiling_of(case)).words.startswith("A bound"):
+            for row in case["policies"].values():
+                own = row["metrics"]["return"]
+                assert gain_of(row) - (own["mean"] - own["low"]) <= ceiling.gain + 1e-3
 
 
 @pytest.mark.slow
@@ -144,7 +155,7 @@ def test_a_folder_holds_one_results_pictures_and_one_rule_is_summed_up_once(ring
     assert "mine (1 of 2)" in interquartile_means(ring.data)["hard"]
     assert "Unknown --out ending" in cli("leaderboard r --out page.png")[2]
     assert cli("leaderboard r")[0] == 0
-    assert "Wide cases, some of which" in (tmp_path / "leaderboard.md").read_text()
+    assert "and `tuned` with a paired" in (tmp_path / "leaderboard.md").read_text()
     _, output, errors = cli("benchmark --task PaceCar --no-transfer --episodes 2 --out r")
     assert "will be replaced" in errors
     assert output.count("nasch") == 1

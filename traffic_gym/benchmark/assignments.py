@@ -15,6 +15,8 @@ from traffic_gym.evaluation.parallel import Trial
 from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
 from traffic_gym.policies.loading import load_asked
 
+OPPONENT = "tuned, as the opponent"
+
 
 class Starter(NamedTuple):
     name: str
@@ -45,6 +47,10 @@ class Lineup:
             if plays and name not in self._entries:
                 first = next(other for other in own if own[other] is own[name])
                 starters.append(self._baseline(name, first, case, task))
+        # A suite that is older than `tuned` has no row for it, but its cases are judged against it.
+        has_row = "tuned" in self._suite.baselines_of(task) and "tuned" not in self._entries
+        if self._suite.scores_gain and "tuned" in own and not has_row:
+            starters.append(self._baseline(OPPONENT, "tuned", case, task))
         return starters
 
     def _baseline(self, label: str, name: str, case: Case, task: Task[Any]) -> Starter:

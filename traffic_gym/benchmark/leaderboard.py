@@ -3,19 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
+from traffic_gym.benchmark.ceilings import is_open
+from traffic_gym.benchmark.data import Data, entries_of, other_groups, reference_of, scores_gain
 from traffic_gym.benchmark.results import Results
 from traffic_gym.benchmark.suite import MAIN, OWN
-from traffic_gym.benchmark.tables import (
-    Data,
-    Table,
-    entries_of,
-    group_table,
-    other_groups,
-    reference_of,
-    score_text,
-    scores_gain,
-    summaries,
-)
+from traffic_gym.benchmark.tables import Table, group_table, score_text, summaries
 from traffic_gym.configs.records import of_kind
 from traffic_gym.engine.recording.trace import headline_label
 from traffic_gym.evaluation.intervals import Interval
@@ -27,8 +19,8 @@ _INTRODUCTION = """# Leaderboard
 `traffic-gym leaderboard` writes this page from the benchmark's results. Intervals are 95%, and
 include the variance between training runs. Minutes are the median time to train a run.
 """
-_OPEN = """A case is open while neither a trained entry nor any weights that ship beat both
-`published` and `{}` with a paired interval above zero."""
+_OPEN = """A case is open while no trained agent beats both the reference and `{}` with a paired
+interval above zero, unless one of those two is within 1% of the ceiling."""
 _HEADER = ["Case and measure", "Policy", "Result", "Score", "Runs", "Minutes", "Training"]
 
 
@@ -62,22 +54,12 @@ def _open_cases(data: Data) -> str:
     named, wide = [], defaultdict(list)
     for name, case in data["cases"].items():
         if case["group"] == "wide":
-            wide[name.split()[0]].append(_is_open(case))
-        elif _is_open(case):
+            wide[name.split()[0]].append(is_open(case))
+        elif is_open(case):
             named.append(markdown_text(name))
     if counts := [f"{task} {sum(own)} of {len(own)}" for task, own in wide.items() if any(own)]:
-        named.append(f"Wide cases, some of which need no control: {', '.join(counts)}")
+        named.append(f"Wide cases: {', '.join(counts)}")
     return "".join(f"- {line}\n" for line in named) or "None.\n"
-
-
-def _is_open(case: Data) -> bool:
-    def wins(row: Data) -> bool:
-        gains = row["minus_published"]["return"], row.get("minus_tuned", row.get("minus_expert"))
-        return all((gain["low"] or 0) > 0 for gain in gains if gain)
-
-    rows = case["policies"].items()
-    trained = {*entries_of(case), *of_kind("weights")} - {"tuned"}
-    return not any(wins(row) for who, row in rows if who in trained)
 
 
 def _rows(data: Data) -> Iterator[list[str]]:

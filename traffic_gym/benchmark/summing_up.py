@@ -10,6 +10,7 @@ import numpy as np
 
 from traffic_gym.baselines.network import OTHER_ACTIONS, OTHER_COLUMNS
 from traffic_gym.benchmark import scores
+from traffic_gym.benchmark.assignments import OPPONENT
 from traffic_gym.benchmark.entries import Run
 from traffic_gym.benchmark.suite import Case, Suite
 from traffic_gym.core.arrays import Array
@@ -55,6 +56,8 @@ class Tally:
             for name in ("expert", "tuned")
             if name in played and name not in self._entries
         }
+        if OPPONENT in played:
+            opponents["tuned"] = played.pop(OPPONENT)[0][1]
         rows, zero = {}, played[reference][0][1]
         one = self._returns_that_score_one(case, zero, opponents.get("expert"))
         for name, runs in played.items():

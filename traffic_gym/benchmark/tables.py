@@ -1,37 +1,20 @@
 """The tables of a benchmark's results."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from traffic_gym.benchmark.data import Data, entries_of, other_groups, reference_of, scores_gain
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.configs.records import of_kind
 from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.evaluation.reference import UNDISTURBED
-
-Data = Mapping[str, Any]
 
 
 class Table(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[str]]
-
-
-def scores_gain(data: Data) -> bool:
-    return "summary" in data
-
-
-def reference_of(data: Data) -> str:
-    """In words, what the scores are measured against."""
-    disturbed = any(case.get("reference") == UNDISTURBED for case in data["cases"].values())
-    return UNDISTURBED if disturbed else "published"
-
-
-def other_groups(data: Data) -> list[str]:
-    """The groups of suite `robust`, or of a user's, but for the tasks at their defaults."""
-    groups = dict.fromkeys(case["group"] for case in data["cases"].values())
-    return [group for group in groups if group not in (MAIN, OWN, "transfer", "wide", "hard")]
 
 
 def group_table(data: Data, group: str) -> Table:
@@ -161,12 +144,6 @@ def _entries_and_common(data: Data) -> list[str]:
     names += ["published"] * (reference_of(data) == UNDISTURBED)
     names += [name for name in of_kind("reference", "weights") if name != "published"]
     return list(dict.fromkeys(names))
-
-
-def entries_of(case: Data) -> list[str]:
-    """The users' policies, which come before the baselines."""
-    listed = list(case["policies"])
-    return listed[: listed.index(case.get("reference", "published"))]
 
 
 def _of_case(data: Data, name: str, case: Data, detailed: bool) -> Iterator[Table]:

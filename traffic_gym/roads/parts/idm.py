@@ -3,6 +3,8 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 from traffic_gym.core.errors import refused, unknown
 from traffic_gym.engine.compiling.jit import f32, inlined
 
@@ -42,6 +44,13 @@ def mobil_gain(
 ) -> float:
     """What a lane change gains in acceleration, for a car and for its new follower."""
     return own - own_before + politeness * (theirs - theirs_before)
+
+
+def steady_speed(gap: float, min_gap: float, tau: float, top: float, free: bool = True) -> float:
+    """At which a driver keeps this gap. Without `free`, its desired speed is only a limit."""
+    speed = np.linspace(0, top, 100_001)
+    crowded = (min_gap + speed * tau) / gap
+    return float(speed[free * (speed / top) ** 4 + crowded**2 <= 1].max(initial=0))
 
 
 def check_drivers(table: Mapping[str, Any], known: Collection[str], advice: str = "") -> None:

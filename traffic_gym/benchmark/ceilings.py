@@ -1,0 +1,69 @@
+"""How much is left to gain on a case, and whether an agent has beaten its tuned rule."""
+
+import warnings
+from contextlib import suppress
+from typing import NamedTuple
+
+from traffic_gym.benchmark.data import Data, entries_of
+from traffic_gym.configs.records import of_kind
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.task.registry import stored_task_name
+from traffic_gym.evaluation.intervals import Interval
+
+_NOTHING_LEFT = 0.01  # Of the reference's return.
+
+
+class CaseCeiling(NamedTuple):
+    gain: float  # In return, over the case's reference.
+    words: str
+    is_known: bool = True  # False if it is only the best result so far.
+
+
+def gain_of(row: Data) -> float:
+    return Interval.read(row["minus_published"]["return"]).mean
+
+
+def ceiling_of(case: Data) -> CaseCeiling:
+    """From the task's rules, or else from the best result on the case."""
+    rows = case["policies"]
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):  # It may be a user's task.
+        task = make_task(stored_task_name(case["env"]), case["config"])
+        own = task.entry.shipped and not task.entry.payer and task.entry.shipped.ceiling(task)
+        if own:
+            kind = "A bound" if own.is_bound else "No bound"
+            gain = own.reward * task.config.horizon - _reference_return(case)
+            return CaseCeiling(gain, f"{kind}: {own.why}")
+    if "foresight" in rows and "foresight" not in entries_of(case):
+        return CaseCeiling(
+            gain_of(rows["foresight"]), "No bound: `foresight`, which knows the future"
+        )
+    best = max(rows, key=lambda name: gain_of(rows[name]))
+    return CaseCeiling(gain_of(rows[best]), f"No bound: the best known result, `{best}`'s", False)
+
+
+def _reference_return(case: Data) -> float:
+    return float(case["policies"][case.get("reference", "published")]["metrics"]["return"]["mean"])
+
+
+def is_open(case: Data) -> bool:
+    """Whether something is left to gain over the scripted rules, and no agent has gained any."""
+    rows, ceiling = case["policies"], ceiling_of(case)
+    reference = rows[case.get("reference", "published")]
+    opponent = next((key for key in ("minus_tuned", "minus_expert") if key in reference), "")
+    scripted = max(-reference[opponent]["mean"], 0) if opponent else 0
+    if ceiling.is_known and ceiling.gain - scripted < _NOTHING_LEFT * abs(_reference_return(case)):
+        return False
+
+    def wins(row: Data) -> bool:
+        low = Interval.read(row["minus_published"]["return"]).low
+        if opponent and opponent not in row:  # Without its paired difference, the margins add up.
+            return low > 0 and low + Interval.read(reference[opponent]).low > 0
+        return low > 0 and (not opponent or Interval.read(row[opponent]).low > 0)
+
+    return not any(wins(rows[name]) for name in trained_in(case))
+
+
+def trained_in(case: Data) -> list[str]:
+    trained = {*entries_of(case), *of_kind("weights")} - {"tuned", *of_kind("by name")}
+    return [name for name in case["policies"] if name in trained]
