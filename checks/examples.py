@@ -30,9 +30,9 @@ def results() -> Table:
         agent, rule = (traffic_gym.evaluate(task, p, **fields) for p in (_run(script), "published"))
         table.append((f"{script}.py", measure, "`published`", str((agent - rule)["flow"])))
     planner = _run("planner")
-    for rule in ("expert", "tuned"):
-        lead = planner - traffic_gym.evaluate("PaceCar", rule, len(planner.seeds))
-        table.append(("planner.py", "PaceCar's flow", f"`{rule}`", str(lead["flow"])))
+    for name in ("expert", "tuned"):
+        lead = planner - traffic_gym.evaluate("PaceCar", name, len(planner.seeds))
+        table.append(("planner.py", "PaceCar's flow", f"`{name}`", str(lead["flow"])))
     return table
 
 

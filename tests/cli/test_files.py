@@ -96,7 +96,7 @@ from traffic_gym.train import train
 traffic_gym.evaluate("PaceCar", "pretrained", 2)
 for feature in (
     lambda: make_sb3_env("PaceCar"),
-    lambda: train("PaceCar", "run"),
+    lambda: train("PaceCar", "run", recipe={"algorithm": "ppo"}),
     lambda: traffic_gym.load_policy("model.zip", "PaceCar"),
     lambda: traffic_gym.parallel_env("PaceCar"),
     lambda: gym.make("traffic_gym/PaceCar-v0", render_mode="human"),

@@ -93,7 +93,7 @@ def test_recurrent_policies_start_afresh_with_the_episode(task):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"policy": None}, "policy: None"),
+        ({"policy": None}, "policy: PaceCar needs one"),
         ({"policy": lambda observation: 3}, r"action: shape \(\)"),
         ({"policy": "expert", "episodes": 0}, "episodes: 0"),
         ({"policy": "expert", "seed": -1}, "seed: -1"),

@@ -27,9 +27,8 @@ class Span(NamedTuple):
         ends: list[Any] = list(given) if isinstance(given, tuple | list | np.ndarray) else [given]
         if is_log := len(ends) == 3 and str(ends[2]).lower() == "log":
             ends.pop()
-        numbers = all(
-            isinstance(e, Real) and not isinstance(e, bool) and abs(e) <= _LARGEST for e in ends
-        )
+        are_real = all(isinstance(e, Real) and not isinstance(e, bool) for e in ends)
+        numbers = are_real and all(abs(e) <= _LARGEST for e in ends)
         if (
             not numbers
             or len(ends) not in (1, 2)

@@ -48,7 +48,7 @@ def test_a_users_rule_is_stored_by_name(tmp_path):
     ("rule", "ranges", "words"),
     [
         (steady, {}, "at least one constant"),
-        (steady, {"level": (3, 3)}, "is no range"),
+        (steady, {"level": (3, 3)}, "at least one constant"),
         (steady, {"level": (5, 1)}, "is no range"),
         (steady, {"speed": (0, 1)}, "takes the constants level"),
         ("pi-saturation", {"gain": (0, 1)}, "takes the constants seconds"),
