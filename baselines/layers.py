@@ -3,9 +3,9 @@
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import VECTOR, f32, kernel
+from traffic_gym.engine.compiling.jit import VECTOR, f32, i32, inlined, kernel
+from traffic_gym.engine.compiling.simd import filled, load, store, where
 from traffic_gym.engine.compiling.transpose import TILE, transpose
-from traffic_gym.engine.compiling.vectors import argmax_down
 
 _NO_FLOOR = f32(-np.inf)
 
@@ -39,6 +39,16 @@ def _argmax_of_few(rows: Array, biases: Array, chosen: Array) -> None:
             score = rows[row, unit] + biases[unit]
             best, most = (unit, score) if score > most else (best, most)
         chosen[row] = best
+
+
+@inlined
+def argmax_down(scores: Array, chosen: Array) -> None:
+    """chosen[:VECTOR] = scores.argmax(axis=0), for (row, VECTOR) scores of which none is NaN."""
+    most, best = load(scores[0], 0), filled(i32(0))
+    for row in range(1, len(scores)):
+        score = load(scores[row], 0)
+        most, best = max(score, most), where(score > most, row, best)
+    store(chosen, 0, best)
 
 
 @kernel

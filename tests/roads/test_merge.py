@@ -71,9 +71,15 @@ def test_the_local_reward_is_a_car_and_eight_behind():
     assert local_rewards(env, [5] * 32)[0, :2].tolist() == pytest.approx([(8 * 1 + 5) / 9 / 5, 0])
 
 
-def test_it_needs_nothing_but_the_kit_and_the_shared_parts():
+def test_it_needs_nothing_but_the_kit_the_shared_parts_and_vector_code():
     for path in [*(ROOT / "traffic_gym/roads/merge").glob("*.py"), ROOT / "baselines/merge.py"]:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("traffic_gym"):
                 parts = [*node.module.split("."), node.names[0].name]
-                assert parts[1] == "kit" or parts[2] in ("merge", "parts", "tunable"), path
+                is_shared = parts[1] == "kit" or parts[2] in (
+                    "merge",
+                    "parts",
+                    "tunable",
+                    "ceiling",
+                )
+                assert is_shared or node.module.endswith("compiling.simd"), path

@@ -17,3 +17,6 @@ def read_only(array: Array) -> Array:
 def owned(value: Any) -> Any:
     """An unpickled array as a copy of its own. joblib hands large ones over read-only."""
     return np.array(value) if isinstance(value, np.ndarray) else value
+
+
+VECTOR = 16  # The cars, or envs, that kernels work on at once.

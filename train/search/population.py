@@ -2,14 +2,17 @@
 
 import numpy as np
 
+from traffic_gym.baselines.layers import argmax_down
 from traffic_gym.baselines.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.compiling.jit import VECTOR, entry_point, f32, inlined, kernel, u64
+from traffic_gym.engine.compiling.simd import Vector, load, store
 from traffic_gym.engine.compiling.transpose import transpose
-from traffic_gym.engine.compiling.vectors import argmax_down, weigh
 from traffic_gym.engine.stepping.allocation import aligned_zeros
 from traffic_gym.engine.task.running_means import RunningMeans
+
+_TOGETHER = 4  # Cars of an env that share one reading of the weights.
 
 
 class Population:
@@ -23,14 +26,14 @@ class Population:
         weights = aligned_zeros((len(envs), flat.shape[1], VECTOR), np.float32)
         weights[:] = flat.take(envs // (batch.size // len(flat)), 0, mode="clip").swapaxes(1, 2)
         widths = np.array([parts[0].shape[1] - 1, *(part.shape[2] for part in parts)])
-        units, task = aligned_zeros((widths.sum(), VECTOR), np.float32), batch.task
+        units, task = aligned_zeros((_TOGETHER, widths.sum(), VECTOR), np.float32), batch.task
 
         self._actions, self._means = batch.no_actions.copy(), networks.means
         self._by_car = batch.size, task.agents, -1
         self._no_means = np.zeros((batch.size, task.agents, 0), np.float32)
         by_car = self._actions.reshape(batch.size, task.agents, -1)
         kinds = networks.head == "argmax", networks.activation == "tanh", task.has_slots
-        self._fixed = weights, widths, units, np.zeros(VECTOR, np.int32), by_car, *kinds
+        self._fixed = weights, widths, units, np.zeros((2, VECTOR), np.int32), by_car, *kinds
         self._act = entry_point(_act, (*self._fixed, self._no_means, self._no_means))
 
     def act(self, observations: Array, means: RunningMeans) -> Array:
@@ -48,7 +51,7 @@ def _act(
     weights: Array,
     widths: Array,
     units: Array,
-    chosen: Array,
+    scratch: Array,
     actions: Array,
     discrete: bool,
     tanh: bool,
@@ -56,23 +59,31 @@ def _act(
     seen: Array,
     means: Array,
 ) -> None:
-    (envs, agents, numbers), outputs = actions.shape, units[-widths[-1] :]
-    observed, remembered = units[: seen.shape[2]], units[seen.shape[2] : widths[0]]
+    (envs, agents, numbers), (waiting, chosen) = actions.shape, (scratch[0], scratch[1])
     for block in range(len(weights)):
-        first = block * VECTOR
+        first, cars = block * VECTOR, 0
         count = min(VECTOR, envs - first)
         for agent in range(agents):
+            observed = units[cars, : seen.shape[2]]
             transpose(seen[first : first + count, agent], observed[:, :count])
-            if has_slots and _all_zero(observed):  # As an empty slot observes.
-                continue
-            transpose(means[first : first + count, agent], remembered[:, :count])
-            _forward(weights[block], widths, units, tanh)
-            if discrete:
-                argmax_down(outputs, chosen)
-            for number in range(numbers):
-                for env in range(u64(count)):
-                    action = chosen[env] if discrete else min(max(outputs[number, env], -1), 1)
-                    actions[u64(first) + env, agent, number] = action
+            if not (has_slots and _all_zero(observed)):  # As an empty slot observes.
+                remembered = units[cars, seen.shape[2] : widths[0], :count]
+                if means.shape[2]:
+                    transpose(means[first : first + count, agent], remembered)
+                waiting[cars], cars = agent, cars + 1
+            if cars == _TOGETHER or (cars and agent == agents - 1):
+                _forward(weights[block], widths, units, cars, tanh)
+                for car in range(cars):
+                    outputs = units[car, -widths[-1] :]
+                    if discrete:
+                        argmax_down(outputs, chosen)
+                    for number in range(numbers):
+                        for env in range(u64(count)):
+                            action = (
+                                chosen[env] if discrete else min(max(outputs[number, env], -1), 1)
+                            )
+                            actions[u64(first) + env, waiting[car], number] = action
+                cars = 0
 
 
 @inlined
@@ -84,15 +95,46 @@ def _all_zero(values: Array) -> bool:
 
 
 @kernel
-def _forward(weights: Array, widths: Array, units: Array, tanh: bool) -> None:
-    """Each unit's weights follow its bias. `units` holds every layer's values in turn."""
+def _forward(weights: Array, widths: Array, units: Array, cars: int, tanh: bool) -> None:
+    """Each unit's weights follow its bias. `units` holds each car's values, layer by layer."""
     first = used = 0
     for depth in range(len(widths) - 1):
-        after, is_hidden = first + widths[depth], depth < len(widths) - 2
-        floor = f32(0) if is_hidden and not tanh else f32(-np.inf)
-        for unit in range(after, after + widths[depth + 1]):
-            weigh(weights, used, units, first, widths[depth], unit, floor)
-            used += 1 + widths[depth]
-            for env in range(VECTOR if is_hidden and tanh else 0):
-                units[unit, env] = np.tanh(units[unit, env])
-        first = after
+        inputs, outputs, is_hidden = widths[depth], widths[depth + 1], depth < len(widths) - 2
+        floor, after = f32(0) if is_hidden and not tanh else f32(-np.inf), first + inputs
+        for unit in range(0, outputs, 2):  # Two at once, which share one reading of their inputs.
+            other = min(unit + 1, outputs - 1)
+            own, its = u64(used + unit * (1 + inputs)), u64(used + other * (1 + inputs))
+            ours, theirs = _each(load(weights[own], 0)), _each(load(weights[its], 0))
+            for source in range(u64(first), u64(after)):
+                own, its = own + u64(1), its + u64(1)
+                ours = _weighed(ours, load(weights[own], 0), units, source, cars)
+                theirs = _weighed(theirs, load(weights[its], 0), units, source, cars)
+            for car in range(_TOGETHER):
+                store(units[car, after + unit], 0, max(ours[car], floor))
+                store(units[car, after + other], 0, max(theirs[car], floor))
+        for car in range(cars if is_hidden and tanh else 0):
+            for unit in range(after, after + outputs):
+                for env in range(VECTOR):
+                    units[car, unit, env] = np.tanh(units[car, unit, env])
+        first, used = after, used + outputs * (1 + inputs)
+
+
+@inlined
+def _each(bias: Vector) -> tuple[Vector, ...]:
+    return bias, bias, bias, bias
+
+
+@inlined
+def _weighed(
+    sums: tuple[Vector, ...], weight: Vector, units: Array, source: int, cars: int
+) -> tuple[Vector, ...]:
+    """Each car's sum, with one more input."""
+    first = sums[0] + weight * load(units[0, source], 0)
+    if cars == 1:
+        return first, sums[1], sums[2], sums[3]
+    return (
+        first,
+        sums[1] + weight * load(units[1, source], 0),
+        sums[2] + weight * load(units[2, source], 0),
+        sums[3] + weight * load(units[3, source], 0),
+    )

@@ -9,6 +9,7 @@ from typing import Any
 import numba
 
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.compiling import vector_type as vector_type  # It must come before typing.
 from traffic_gym.engine.compiling.compile_notice import tell_if_slow
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from traffic_gym.core.arrays import VECTOR as VECTOR
 from traffic_gym.engine.compiling.cache_key import cache_key
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,8 +20,7 @@ i64: Any = np.int64
 u32: Any = np.uint32
 u64: Any = np.uint64
 f32: Any = np.float32
-
-VECTOR = 16
+f64: Any = np.float64
 
 
 class _Kernel:

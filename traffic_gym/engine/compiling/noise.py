@@ -8,6 +8,7 @@ import math
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import f32, i32, inlined, kernel, u32, u64
+from traffic_gym.engine.compiling.simd import cast
 
 _GOLDEN = u64(0x9E3779B97F4A7C15)
 
@@ -24,17 +25,17 @@ def salt(key: int, counter: int) -> int:
 @inlined
 def _hash(low: int, high: int, index: int) -> int:
     # 24 bits, in 32-bit arithmetic, so that loops over it vectorise.
-    bits = u32(u32(low) + u32(index) * u32(0x9E3779B9))
-    bits = u32((bits ^ (bits >> u32(16))) * u32(0x7FEB352D))
-    bits = u32(bits ^ (bits >> u32(15)) ^ u32(high))
-    bits = u32(bits * u32(0x846CA68B))
-    return i32(bits >> u32(8))
+    bits = cast(u32(low) + cast(index, u32) * u32(0x9E3779B9), u32)
+    bits = cast((bits ^ (bits >> u32(16))) * u32(0x7FEB352D), u32)
+    bits = cast(bits ^ (bits >> u32(15)) ^ u32(high), u32)
+    bits = cast(bits * u32(0x846CA68B), u32)
+    return cast(bits >> u32(8), i32)
 
 
 @inlined
 def uniform(step_salt: int, index: int) -> float:
     """A draw from [0, 1) with 24 bits."""
-    return f32(_hash(u32(step_salt), u32(u64(step_salt) >> u64(32)), index)) * f32(2.0**-24)
+    return cast(_hash(u32(step_salt), u32(u64(step_salt) >> u64(32)), index), f32) * f32(2.0**-24)
 
 
 @kernel

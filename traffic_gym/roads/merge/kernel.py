@@ -2,6 +2,18 @@
 
 from typing import NamedTuple
 
+from traffic_gym.engine.compiling.simd import (
+    VECTOR,
+    bits,
+    counting,
+    leading_zeros,
+    load,
+    ones,
+    prefetch,
+    store,
+    trailing_zeros,
+    where,
+)
 from traffic_gym.kit import REWARD, Array, inlined, kernel, put, u64
 from traffic_gym.roads.merge.rules import (
     DEPARTED,
@@ -43,26 +55,51 @@ def start(setup: MergeSetup, roads: Merges, scratch: MergeScratch, first: int, l
         roads.slot_taken[road] = False
         roads.position[road, FRONT - 1], roads.position[road, FRONT] = FAR, -FAR
         for _ in range(setup.warmup):
-            scratch.desired[: FRONT + roads.on_road[road]] = setup.rules.v_max
+            _ask(setup, roads, road, scratch, roads.tally[road], False)
             advance(setup.rules, roads, road, scratch.desired)
         roads.tally[road, TRAVELLED] = roads.tally[road, TIMED] = 0
         roads.tally[road, TIME_SPENT] = roads.tally[road, DEPARTED] = 0
 
 
 @inlined
+def _holders(roads: Merges, road: int, at: int) -> int:
+    """A bit for each car of the vector at this place that holds a slot."""
+    present = counting() < FRONT + roads.on_road[road] - at
+    return bits(present & (load(roads.slot[road], at) != NO_SLOT))
+
+
+@inlined
+def _ask(
+    setup: MergeSetup, roads: Merges, road: int, scratch: MergeScratch, actions: Array, obeys: bool
+) -> None:
+    """Set each car's desired speed."""
+    for at in range(FRONT, FRONT + roads.on_road[road], VECTOR):
+        store(scratch.desired, at, setup.rules.v_max)
+        holders = _holders(roads, road, at) * obeys
+        while holders:
+            car, holders = u64(at + trailing_zeros(holders)), holders & (holders - 1)
+            scratch.desired[car] = actions[u64(roads.slot[road, car])]
+
+
+@inlined
 def _observe(setup: MergeSetup, roads: Merges, road: int, out: Array) -> None:
-    position, speed, slots = roads.position[road], roads.speed[road], roads.slot[road]
-    end, scales, length = u64(FRONT + roads.on_road[road]), setup.scales, setup.rules.length
-    flat, stopped = out.reshape(out.size), 0
+    position, speed, end = roads.position[road], roads.speed[road], FRONT + roads.on_road[road]
+    flat, scales, stopped = out.reshape(out.size), setup.scales, 0
     for column in range(len(flat)):
         flat[column] = 0
-    for car in range(u64(FRONT), end):
-        stopped += speed[car] == 0
-    stopped_ahead, nearest = 0, FAR
-    for car in range(u64(FRONT), end):
-        cell, ahead, behind, stands = position[car], car - u64(1), car + u64(1), speed[car] == 0
-        if slots[car] != NO_SLOT:
-            row = out[u64(slots[car])]
+    for column in range(len(flat), 2 * len(flat), VECTOR):
+        prefetch(flat, column)
+    for at in range(FRONT, end, VECTOR):
+        stopped += ones(bits((counting() < end - at) & (load(speed, at) == 0)))
+    counted, nearest = 0, FAR  # Of the stopped cars in the vectors so far.
+    for at in range(FRONT, end, VECTOR):
+        standing, holders = bits(load(speed, at) == 0), _holders(roads, road, at)
+        while holders:
+            before, car = standing & (holders - 1) & ~holders, u64(at + trailing_zeros(holders))
+            row, holders = out[u64(roads.slot[road, car])], holders & (holders - 1)
+            cell, ahead, behind = position[car], car - u64(1), car + u64(1)
+            jam = where(before != 0, position[u64(at + 63 - leading_zeros(before | 1))], nearest)
+            stopped_ahead = counted + ones(before)
             column = put(row, scales, 0, 1)
             column = put(row, scales, column, speed[car])
             column = put(row, scales, column, min(position[ahead] - cell - 1, GAP_VIEW))
@@ -70,12 +107,15 @@ def _observe(setup: MergeSetup, roads: Merges, road: int, out: Array) -> None:
             column = put(row, scales, column, speed[ahead] if ahead >= FRONT else setup.rules.v_max)
             column = put(row, scales, column, speed[behind] if behind < end else 0)
             column = put(row, scales, column, min(cell - position[behind] - 1, GAP_VIEW))
-            column = put(row, scales, column, min(nearest - cell, length))
+            column = put(row, scales, column, min(jam - cell, setup.rules.length))
             column = put(row, scales, column, min(stopped_ahead, MOST_COUNTED))
-            column = put(row, scales, column, min(stopped - stopped_ahead - stands, MOST_COUNTED))
+            stopped_behind = stopped - stopped_ahead - (speed[car] == 0)
+            column = put(row, scales, column, min(stopped_behind, MOST_COUNTED))
             put(row, scales, column, min(roads.tally[road, RAMP_QUEUE], MOST_COUNTED))
-        stopped_ahead += stands
-        nearest = cell if stands else nearest
+        counted += ones(standing)
+        nearest = where(
+            standing != 0, position[u64(at + 63 - leading_zeros(standing | 1))], nearest
+        )
 
 
 @kernel
@@ -92,12 +132,7 @@ def step(
 ) -> None:
     for road in range(first, last):
         if moving:
-            slots = roads.slot[road]
-            for car in range(u64(FRONT), u64(FRONT + roads.on_road[road])):
-                slot = slots[car] if setup.obeys else NO_SLOT
-                scratch.desired[car] = (
-                    setup.rules.v_max if slot == NO_SLOT else actions[road, u64(slot)]
-                )
+            _ask(setup, roads, road, scratch, actions[road], setup.obeys)
             advance(setup.rules, roads, road, scratch.desired)
         _observe(setup, roads, road, observations[road])
         tally = roads.tally[road]

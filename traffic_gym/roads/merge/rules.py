@@ -2,7 +2,23 @@
 
 from typing import NamedTuple
 
-from traffic_gym.kit import Array, f32, i32, inlined, kernel, salt, u64, uniform
+from traffic_gym.engine.compiling.simd import (
+    VECTOR,
+    bits,
+    cast,
+    counting,
+    f64,
+    filled,
+    load,
+    ones,
+    prefetch,
+    shifted,
+    slide,
+    store,
+    summed,
+    where,
+)
+from traffic_gym.kit import Array, f32, i32, inlined, salt, uniform
 from traffic_gym.roads.parts.travel_times import (
     CELLS_MOVED,
     FIRST_OWN_TALLY,
@@ -60,46 +76,52 @@ class MergeScratch(NamedTuple):
 
 @inlined
 def _drive(rules: MergeRules, roads: Merges, road: int, desired: Array, noise: int) -> None:
-    position, speed, ids = roads.position[road], roads.speed[road], roads.id[road]
-    end, length = u64(FRONT + roads.on_road[road]), i32(rules.length)
-    for car in range(u64(FRONT), end):
-        allowed = min(
-            i32(speed[car] + 1), desired[car], i32(position[car - u64(1)] - position[car] - 1)
+    position, speed, end = roads.position[road], roads.speed[road], FRONT + roads.on_road[road]
+    cell, moved, served, stood = filled(i32(FAR)), filled(i32(0)), filled(0.0), 0
+    for at in range(FRONT, end, VECTOR):
+        before, cell, old, present = (
+            cell,
+            load(position, at),
+            load(speed, at),
+            counting() < end - at,
         )
-        chance = f32(rules.p0) if speed[car] == 0 else f32(rules.p)
-        speed[car] = max(i32(allowed - (uniform(noise, ids[car]) < chance)), i32(0))
-    moved = stood = i32(0)
-    for car in range(u64(FRONT), end):
-        desired[car] = min(speed[car], i32(length - position[car]))  # A move counts up to the end.
-        position[car] += speed[car]
-        moved, stood = i32(moved + speed[car]), i32(stood + (speed[car] == 0))
-    served, trip_share = 0.0, roads.trip_share[road]
-    for car in range(u64(FRONT), end):
-        served += desired[car] * trip_share[car]
-    tally, roads.served[road] = roads.tally[road], served
-    tally[MOVERS], tally[CELLS_MOVED], tally[STOOD] = roads.on_road[road], moved, stood
+        allowed = min(min(old + 1, load(desired, at)), shifted(before, cell) - cell - 1)
+        chance = where(old == 0, f32(rules.p0), f32(rules.p))
+        slows = uniform(noise, load(roads.id[road], at)) < chance
+        move = where(present, max(allowed - cast(slows, i32), 0), 0)
+        store(speed, at, move)
+        store(position, at, cell + move)
+        on_the_road = where(present, min(move, rules.length - cell), 0)
+        served += cast(on_the_road, f64) * cast(load(roads.trip_share[road], at), f64)
+        moved, stood = moved + move, stood + ones(bits(present & (move == 0)))
+        _fetch_next(roads, road, at)
+    tally, roads.served[road] = roads.tally[road], summed(served)
+    tally[MOVERS], tally[CELLS_MOVED], tally[STOOD] = roads.on_road[road], summed(moved), stood
 
 
-@kernel
-def _shift(values: Array, first: int, end: int, by: int) -> None:
-    """Move the places from `first` to `end` one forward (-1) or one backward (1)."""
-    if by < 0:
-        for place in range(u64(first), u64(end)):
-            values[place - u64(1)] = values[place]
-    else:
-        for place in range(end - 1, first - 1, -1):
-            values[u64(place + 1)] = values[u64(place)]
+@inlined
+def _fetch_next(roads: Merges, road: int, place: int) -> None:
+    """A large batch does not fit the cache, so ask for the next road's cars in good time."""
+    place += roads.position.shape[1]
+    prefetch(roads.position[road], place)
+    prefetch(roads.speed[road], place)
+    prefetch(roads.id[road], place)
+    prefetch(roads.slot[road], place)
+    prefetch(roads.entered_at[road], place)
+    prefetch(roads.trip_share[road], place)
 
 
-@kernel
+@inlined
 def _shift_cars(roads: Merges, road: int, first: int, by: int) -> None:
-    end = FRONT + roads.on_road[road]
-    _shift(roads.position[road], first, end + 1, by)  # With the stand-in behind.
-    _shift(roads.speed[road], first, end, by)
-    _shift(roads.id[road], first, end, by)
-    _shift(roads.slot[road], first, end, by)
-    _shift(roads.entered_at[road], first, end, by)
-    _shift(roads.trip_share[road], first, end, by)
+    """Move the cars from the place `first` on one forward (-1) or one backward (1)."""
+    target, count = first + by, FRONT + roads.on_road[road] - first
+    slide(roads.position[road], first, target, count + 1)  # With the stand-in behind.
+    if count:
+        slide(roads.speed[road], first, target, count)
+        slide(roads.id[road], first, target, count)
+        slide(roads.slot[road], first, target, count)
+        slide(roads.entered_at[road], first, target, count)
+        slide(roads.trip_share[road], first, target, count)
     roads.on_road[road] += by
 
 
@@ -118,7 +140,7 @@ def _leave(length: int, roads: Merges, road: int) -> None:
         _shift_cars(roads, road, FRONT + 1, -1)
 
 
-@kernel
+@inlined
 def _insert(
     length: int, roads: Merges, road: int, place: int, cell: int, speed: int, slot: int
 ) -> None:
@@ -140,6 +162,8 @@ def _merge(rules: MergeRules, roads: Merges, road: int) -> None:
         ahead, behind = position[place - 1], position[place]
         if ahead <= rules.ramp_first:
             break
+        if behind >= rules.ramp_last:
+            continue
         # An empty road has no middle, and its first cell is taken.
         cell = min(max((ahead + behind) // 2, rules.ramp_first), rules.ramp_last)
         clearance = min(ahead - cell, cell - behind) - 1
@@ -164,9 +188,9 @@ def _enter(rules: MergeRules, roads: Merges, road: int, noise: int) -> None:
     roads.tally[road, ENTRANCE_QUEUE] -= 1
 
 
-@kernel
+@inlined
 def advance(rules: MergeRules, roads: Merges, road: int, desired: Array) -> None:
-    """One step of one road, given each car's `desired` speed, which it overwrites."""
+    """One step of one road, given each car's `desired` speed."""
     noise, tally = salt(roads.key[road], roads.step[road]), roads.tally[road]
     tally[TIME_SPENT] += roads.on_road[road] + tally[ENTRANCE_QUEUE] + tally[RAMP_QUEUE]
     _drive(rules, roads, road, desired, noise)

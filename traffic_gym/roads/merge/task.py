@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym import kit
+from traffic_gym.engine.compiling.simd import VECTOR
 from traffic_gym.roads.merge import kernel
 from traffic_gym.roads.merge.config import MergeConfig
 from traffic_gym.roads.merge.rules import (
@@ -20,7 +21,7 @@ from traffic_gym.roads.merge.rules import (
 )
 from traffic_gym.roads.parts.travel_times import UNTIMED, share_refused
 
-_STAND_INS = 2
+_SPARE = 2 + VECTOR  # Places for the two stand-ins, and for the last vector to reach past them.
 
 
 class MergeTask(kit.Task[MergeConfig]):
@@ -72,7 +73,7 @@ class MergeTask(kit.Task[MergeConfig]):
         self.setup = kernel.MergeSetup(rules, self.feature_scales(), config.warmup)
 
     def new_state(self, envs: int, zeros: kit.Zeros) -> Merges:
-        places = envs, self.config.length + _STAND_INS
+        places = envs, self.config.length + _SPARE
         return Merges(
             key=zeros((envs,), np.uint64),
             step=zeros((envs,), np.int64),
@@ -89,7 +90,7 @@ class MergeTask(kit.Task[MergeConfig]):
         )
 
     def new_scratch(self, envs: int, zeros: kit.Zeros) -> MergeScratch:
-        return MergeScratch(zeros((self.config.length + _STAND_INS,), np.int32))
+        return MergeScratch(zeros((self.config.length + _SPARE,), np.int32))
 
     def cars(self, state: Merges) -> kit.Cars:
         places = slice(FRONT, FRONT + self.config.length)
