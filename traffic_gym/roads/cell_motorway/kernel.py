@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, inlined, kernel, u64
+from traffic_gym.engine.compiling.jit import VECTOR, f32, i32, inlined, kernel, u64
 from traffic_gym.engine.compiling.measures import (
     FIRST_OWN_METRIC,
     FLOW,
@@ -12,15 +12,16 @@ from traffic_gym.engine.compiling.measures import (
     STOPPED,
 )
 from traffic_gym.engine.compiling.noise import between, pick_sorted, salt
-from traffic_gym.engine.compiling.scaling import put
-from traffic_gym.roads.cell_motorway import cell_bits
-from traffic_gym.roads.cell_motorway.cell_bits import (
+from traffic_gym.engine.compiling.simd import cast, load, ones, prefetch, store, where
+from traffic_gym.roads.cell_motorway.cells import (
     AHEAD,
     BEHIND,
-    gap_ahead,
+    beside,
+    fill,
+    first_of,
     gap_behind,
-    is_taken,
-    window,
+    view_ahead,
+    wipe,
 )
 from traffic_gym.roads.cell_motorway.rules import (
     HUMAN,
@@ -32,7 +33,6 @@ from traffic_gym.roads.cell_motorway.rules import (
 
 SPEEDS = TOP_SPEED + 1
 SPEED_RATIO = FIRST_OWN_METRIC
-_LANES, _CELLS = range(2)  # The rows of the scratch's `picked`.
 
 
 class MotorwaySetup(NamedTuple):
@@ -94,69 +94,46 @@ def start(
 
 
 @kernel
-def _map_cars(length: int, roads: Motorways, road: int, scratch: MotorwayScratch) -> int:
-    """Fill `taken` and `speed_at`; list the standing cars in `picked` and return their number."""
-    position, lane, speed = roads.position[road], roads.lane[road], roads.speed[road]
-    cell_bits.fill(scratch.taken, length, lane, position, len(position))
-    standing = u64(0)
-    for car in range(len(position)):
-        scratch.speed_at[u64(lane[car]), u64(position[car])] = speed[car]
-        scratch.picked[_LANES, standing], scratch.picked[_CELLS, standing] = (
-            lane[car],
-            position[car],
-        )
-        standing += u64(speed[car] == 0)
-    return int(standing)
-
-
-@inlined
-def _unmap_cars(length: int, roads: Motorways, road: int, scratch: MotorwayScratch) -> None:
-    position = roads.position[road]
-    cell_bits.wipe(scratch.taken, length, roads.lane[road], position, len(position))
-
-
-@inlined
-def _speed_at(scratch: MotorwayScratch, length: int, lane: int, cell: int) -> int:
-    if length <= AHEAD:  # Only then can a view go round more than once.
-        cell %= length
-    cell += length if cell < 0 else 0
-    cell -= length if cell >= length else 0
-    return scratch.speed_at[u64(lane), u64(cell)]
-
-
-@kernel
 def _observe(
     setup: MotorwaySetup, roads: Motorways, road: int, scratch: MotorwayScratch, out: Array
 ) -> None:
-    length, scales = setup.length, setup.scales
-    standing = _map_cars(length, roads, road, scratch)
-    cell_bits.fill(
-        scratch.standing, length, scratch.picked[_LANES], scratch.picked[_CELLS], standing
-    )
+    """A car's features are one vector."""
+    cells, lane, speed = scratch.cells, roads.lane[road], roads.speed[road]
+    fill(cells, setup.length, lane, roads.position[road], speed, scratch.at)
     for agent in range(len(out)):
-        row, car = out[agent], u64(roads.agent_car[road, agent])
-        cell, own_lane = roads.position[road, car], roads.lane[road, car]
-        column = put(row, scales, 0, roads.speed[road, car])
-        column = put(row, scales, column, roads.v_max[road, car])
-        column = put(row, scales, column, own_lane)
-        beside = window(scratch.taken, 1 - own_lane, cell)
-        column = put(row, scales, column, not is_taken(beside, 0))
-        for side in range(2):
-            lane = own_lane ^ side
-            cells, stopped = window(scratch.taken, lane, cell), window(scratch.standing, lane, cell)
-            ahead, behind = gap_ahead(cells), gap_behind(cells)
-            leader = _speed_at(scratch, length, lane, cell + min(ahead + 1, AHEAD))
-            follower = _speed_at(scratch, length, lane, cell - behind - 1)
-            column = put(row, scales, column, ahead)
-            column = put(row, scales, column, max(leader, TOP_SPEED * (ahead == AHEAD)))
-            column = put(row, scales, column, behind)
-            column = put(row, scales, column, follower * (behind < BEHIND))
-            column = put(row, scales, column, cell_bits.count_ahead(stopped))
-            column = put(row, scales, column, gap_ahead(stopped) + 1)
-    _unmap_cars(length, roads, road, scratch)
-    cell_bits.wipe(
-        scratch.standing, length, scratch.picked[_LANES], scratch.picked[_CELLS], standing
-    )
+        car, row = u64(roads.agent_car[road, agent]), scratch.observed[agent]
+        own, other = scratch.at[car], beside(cells, scratch.at[car], lane[car])
+        row[0], row[1], row[2] = speed[car], roads.v_max[road, car], lane[car]
+        row[3] = cells[u64(other)] == 0
+        _observe_lane(cells, own, row[4:])
+        _observe_lane(cells, other, row[10:])
+        prefetch(out, out.size + agent * VECTOR)
+    wipe(cells, scratch.at)
+    for agent in range(len(out)):
+        numbers = max(load(scratch.observed[agent], 0), 0)
+        store(out[agent], 0, cast(numbers, f32) * load(setup.scales, 0) - 1)
+
+
+@inlined
+def _observe_lane(cells: Array, place: int, row: Array) -> None:
+    """It has no branch, which the CPU would often guess wrong. No follower has the speed -1."""
+    cars, standing = view_ahead(cells, place)
+    ahead, behind = first_of(cars), gap_behind(cells, place)
+    leader, follower = cells[u64(place + ahead + 1)], cells[u64(place - min(behind + 1, BEHIND))]
+    row[0], row[1] = ahead, where(ahead < AHEAD, leader - 1, TOP_SPEED)
+    row[2], row[3] = behind, follower - 1
+    row[4], row[5] = ones(standing), first_of(standing) + 1
+
+
+@inlined
+def _fetch_next(roads: Motorways, road: int) -> None:
+    """A large batch does not fit the cache, so ask for the next road's cars in good time."""
+    cars = roads.position.shape[1]
+    for at in range(cars, 2 * cars, VECTOR):
+        prefetch(roads.position[road], at)
+        prefetch(roads.p[road], at)
+        prefetch(roads.p0[road], at)
+        prefetch(roads.p_change[road], at)
 
 
 @kernel
@@ -178,8 +155,9 @@ def step(
                 scratch.steering[car], scratch.cap[car] = HUMAN, TOP_SPEED
             for agent in range(agents * setup.obeys):
                 driven, action = u64(roads.agent_car[road, agent]), actions[road, agent]
-                scratch.steering[driven], scratch.cap[driven] = action // SPEEDS, action % SPEEDS
+                scratch.steering[driven], scratch.cap[driven] = divmod(u64(action), u64(SPEEDS))
             advance(setup.length, roads, road, scratch)
+            _fetch_next(roads, road)
         if agents:
             _observe(setup, roads, road, scratch, observations[road])
         speed, v_max = roads.speed[road], roads.v_max[road]
@@ -188,7 +166,7 @@ def step(
             total += speed[car]
             stopped += speed[car] == 0
             # 420 is a multiple of every top speed, so the sum is exact in any order.
-            ratio += int(f32(speed[car] * 420) / f32(v_max[car]))
+            ratio += i32(f32(speed[car]) * f32(420) / f32(v_max[car]))
         measures[REWARD, road] = total / (cars * TOP_SPEED)
         measures[FLOW, road] = total / setup.length
         measures[MEAN_SPEED, road] = total / cars
@@ -200,15 +178,13 @@ def step(
 def local_rewards(length: int, roads: Motorways, scratch: MotorwayScratch, out: Array) -> None:
     """The mean speed of the cars, on both lanes, beside a car or in its view behind."""
     for road in range(len(out)):
-        _map_cars(length, roads, road, scratch)
+        cells, at = scratch.cells, scratch.at
+        fill(cells, length, roads.lane[road], roads.position[road], roads.speed[road], at)
         for agent in range(out.shape[1]):
-            cell = roads.position[road, roads.agent_car[road, agent]]
-            total = cars = 0
-            for lane in range(2):
-                cells = window(scratch.taken, lane, cell)
-                for back in range(min(BEHIND + 1, length)):
-                    present = is_taken(cells, -back)
-                    total += present * _speed_at(scratch, length, lane, cell - back)
-                    cars += present
-            out[road, agent] = total / (cars * TOP_SPEED)
-        _unmap_cars(length, roads, road, scratch)
+            car, total, cars = roads.agent_car[road, agent], 0, 0
+            own, other = at[car], beside(cells, at[car], roads.lane[road, car])
+            for back in range(min(BEHIND + 1, length)):
+                here, there = cells[u64(own - back)], cells[u64(other - back)]
+                total, cars = total + here + there, cars + (here > 0) + (there > 0)
+            out[road, agent] = (total - cars) / (cars * TOP_SPEED)
+        wipe(cells, at)

@@ -13,7 +13,7 @@ from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
 from traffic_gym.engine.task.starts import chosen_cars, per_car
 from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.roads.cell_motorway import kernel
-from traffic_gym.roads.cell_motorway.cell_bits import AHEAD, BEHIND, words_needed
+from traffic_gym.roads.cell_motorway.cells import AFTER, AHEAD, BEHIND
 from traffic_gym.roads.cell_motorway.config import MotorwayConfig
 from traffic_gym.roads.cell_motorway.rules import TOP_SPEED, Motorways, MotorwayScratch
 
@@ -86,12 +86,11 @@ class MotorwayTask(Task[MotorwayConfig]):
         return MotorwayScratch(
             steering=zeros((cars,), np.int8),
             cap=zeros((cars,), np.int8),
-            own_cells=zeros((cars,), np.uint64),
-            other_cells=zeros((cars,), np.uint64),
-            taken=zeros((2, words_needed(length)), np.uint64),
-            standing=zeros((2, words_needed(length)), np.uint64),
-            speed_at=zeros((2, length), np.int8),
-            picked=zeros((2, cars), np.int32),
+            cells=zeros((2 * (BEHIND + length + AFTER),), np.int8),
+            at=zeros((cars,), np.int32),
+            gap=zeros((cars,), np.int32),
+            other_lane=zeros((cars,), np.int32),
+            observed=zeros((self.agents, len(self.features)), np.int32),
         )
 
     def cars(self, state: Motorways) -> Cars:
