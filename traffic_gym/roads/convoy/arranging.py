@@ -11,7 +11,7 @@ from traffic_gym.engine.compiling.jit import kernel
 from traffic_gym.engine.task.starts import per_car
 from traffic_gym.roads.convoy.config import ConvoyConfig
 from traffic_gym.roads.convoy.following import LEAST_GAP, measure_gaps
-from traffic_gym.roads.convoy.starting import find_places
+from traffic_gym.roads.convoy.reordering import find_places
 from traffic_gym.roads.convoy.state import (
     AGENT,
     CAR,

@@ -1,19 +1,31 @@
-"""Finding a car's neighbours in another lane, and the few cars that may want to move there."""
-
-import math
+"""Finding a car's neighbours in another lane, and the few cars that may move there."""
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, i64, inlined, u64
-from traffic_gym.roads.convoy.following import LEAST_GAP
+from traffic_gym.engine.compiling.jit import VECTOR, f32, i32, inlined, kernel, u64
+from traffic_gym.engine.compiling.simd import (
+    Vector,
+    bits,
+    cast,
+    counting,
+    filled,
+    load,
+    ones,
+    picked,
+    prefetch,
+    square_root,
+    store,
+    where,
+)
+from traffic_gym.roads.convoy.following import LEAST_GAP, OVER_TOP
 from traffic_gym.roads.convoy.state import (
     ACCEL,
     BRAKING,
+    DUE,
     GAP,
     LENGTH,
+    MIN_GAP,
     SPEED,
     TAU,
-    TO_THE_RIGHT,
-    Convoys,
     Scratch,
     Setup,
     looped,
@@ -21,101 +33,106 @@ from traffic_gym.roads.convoy.state import (
 from traffic_gym.roads.parts.idm import idm_share
 
 POLITENESS, THRESHOLD = 0.2, 0.2
-_ROUNDING = 0.01  # m/s^2 of leeway for the screen, which must miss no car.
+SAFE_GAP, SAFE_BRAKING = 2.0, -2.0
+_ROUNDING = 0.01  # Leeway for the screen, in m and m/s^2, since it must miss no car.
 _ENDLESS = 1e9
-# Rows of the scratch's `beside`: of the vehicle ahead in the other lane, and of the one behind.
-_GAP, _AHEAD_SPEED, _ITS_GAP, _ITS_SPEED, _ITS_NEED, _ITS_CROWDING = BESIDE_ROWS = range(6)
+# What `as_follower` says of a vehicle, were a car at the speed u to move in ahead of it. It would
+# need a gap of (_NEED - _RELIEF * u) / sqrt(accel). It now has _GAP, which takes _CROWDING off the
+# acceleration _FREE.
+_NEED, _RELIEF, _GAP, _CROWDING, _FREE = FOLLOWER_ROWS = range(5)
 
 
 @inlined
 def last_ahead(position: Array, first: int, end: int, front: float) -> int:
-    """The last place from `first` up to `end` that is ahead of `front`, or `first` - 1."""
-    count = end - first
-    while count > 1:
-        half = count >> 1
-        first += half if position[u64(first + half)] > front else 0
-        count -= half
-    return first if position[u64(first)] > front else first - 1
+    """The last place from `first` up to `end` that is ahead of `front`, or `first` - 1.
 
-
-@inlined
-def ahead_beside(position: Array, ranks: Array, car: int, first: int, end: int) -> int:
-    """`last_ahead` of a car, from the rank in that lane that `ranks` has kept for it."""
-    front, ahead = position[u64(car)], min(first + ranks[u64(car)], end - 1)
-    while ahead + 1 < end and position[u64(ahead + 1)] > front:
-        ahead += 1
-    while ahead >= first and position[u64(ahead)] <= front:
-        ahead -= 1
-    ranks[u64(car)] = max(ahead - first, 0)
-    return ahead
-
-
-@inlined
-def screen(setup: Setup, roads: Convoys, road: int, scratch: Scratch) -> None:
-    """Mark as due every car that gains by a change, and few others.
-
-    Looking up the neighbours is one pass, and judging another, which can then run in vectors.
+    Its time grows with the distance from `first`, and not with the lane.
     """
-    position, vehicles, first = roads.position[road], roads.vehicles[road], roads.first[road]
-    min_gap, closing = f32(setup.min_gap), f32(0.5 / math.sqrt(setup.decel))
-    for car in range(looped(scratch.needs)):
-        speed = vehicles[SPEED, car]
-        kept = min_gap + speed * vehicles[TAU, car]
-        scratch.needs[car] = math.sqrt(vehicles[ACCEL, car]) * kept + closing * speed * speed
-    for side in range(2):
-        scratch.beside[_GAP] = -1.0
-        for lane in range(1 - side, setup.lanes - side):
-            other, ranks = lane + 2 * side - 1, roads.tags[road, TO_THE_RIGHT + side]
-            places = first[lane] + 1, first[lane + 1], first[other], first[other + 1]
-            _look_up(position, vehicles, ranks, places, scratch)
-        _judge(min_gap, closing, vehicles, scratch)
+    reach = 8 * VECTOR
+    while first + reach < end and position[u64(first + reach)] > front:
+        first, reach = first + reach, 2 * reach
+    count = min(end - first, reach)
+    while count > VECTOR:
+        half = count >> 1
+        first += half * (position[u64(first + half)] > front)
+        count -= half
+    return first - 1 + ones(bits(load(position, first) > front) & (1 << count) - 1)
+
+
+@kernel
+def screen(setup: Setup, position: Array, vehicles: Array, first: Array, scratch: Scratch) -> None:
+    """Note who may safely move right or left, and mark as due who gains by it, and few others."""
+    its = scratch.as_follower
+    for at in range(0, looped(position), VECTOR):
+        speed, accel = load(vehicles[SPEED], at), load(vehicles[ACCEL], at)
+        root, square = square_root(accel), (speed * OVER_TOP) * (speed * OVER_TOP)
+        relief = root * load(vehicles[BRAKING], at) * speed
+        kept = load(vehicles[MIN_GAP], at) + speed * load(vehicles[TAU], at)
+        store(its[_NEED], at, root * kept + relief * speed)
+        store(its[_RELIEF], at, relief)
+        store(its[_GAP], at, load(vehicles[GAP], at))
+        store(its[_CROWDING], at, load(scratch.crowding, at))
+        store(its[_FREE], at, accel * (1 - square * square))
+    for lane in range(setup.lanes):  # The last vehicle of a lane is followed by no leader.
+        end = first[lane + 1]
+        its[_NEED, end] = its[_RELIEF, end] = its[_CROWDING, end] = its[_FREE, end] = 0
+        its[_GAP, end] = _ENDLESS
+    for lane in range(setup.lanes):
+        for other in range(lane - 1 if lane else 1, min(lane + 2, setup.lanes), 2):
+            own, theirs = (first[lane] + 1, first[lane + 1]), (first[other], first[other + 1])
+            _screen_lane(position, vehicles, scratch, own, theirs, scratch.safe[int(other > lane)])
 
 
 @inlined
-def _look_up(
-    position: Array, vehicles: Array, ranks: Array, places: tuple[int, ...], scratch: Scratch
+def _screen_lane(
+    position: Array,
+    vehicles: Array,
+    scratch: Scratch,
+    own: tuple[int, int],
+    other: tuple[int, int],
+    safe: Array,
 ) -> None:
-    """`places` bound the cars of one lane, and the vehicles of the other."""
-    first, end, beside = places[2], places[3], scratch.beside
-    for car in range(u64(places[0]), u64(places[1])):
-        # A rank mostly stays or moves by one, which takes no branch to mispredict.
-        front, ahead = position[car], min(first + ranks[car], end - 1)
-        ahead += i64(position[u64(ahead + 1)] > front) - i64(position[u64(ahead)] <= front)
-        inside = u64(ahead - first) < u64(end - 1 - first)
-        if inside and position[u64(ahead)] > front >= position[u64(ahead + 1)]:
-            ranks[car] = ahead - first
-            _note(position, vehicles, scratch, car, u64(ahead))
-            continue
-        ahead = ahead_beside(position, ranks, car, first, end)
-        if ahead >= first:
-            _note(position, vehicles, scratch, car, u64(ahead))
-        if ahead + 1 == end:
-            beside[_ITS_GAP, car] = _ENDLESS
-            beside[_ITS_NEED, car] = beside[_ITS_CROWDING, car] = 0
+    """MOBIL, but a little bolder: the new follower's need may fall below its least gap."""
+    its, due, start = scratch.as_follower, scratch.links[DUE], other[0]
+    for at in range(own[0], own[1], VECTOR):
+        origin, last = position[u64(at)], position[u64(min(at + VECTOR, own[1]) - 1)]
+        front = cast(load(position, at) - origin, f32)
+        gap = ahead_speed = need = relief = its_gap = crowding = free = filled(f32(-1))
+        while True:  # Each car keeps the last of the other lane's vehicles that is ahead of it.
+            fronts = cast(load(position, start) - origin, f32)
+            ahead = _last_past(where(counting() < other[1] - start, fronts, -_ENDLESS), front)
+            lead = picked(fronts, ahead) - front
+            found = lead > 0
+            gap = where(found, lead - picked(load(vehicles[LENGTH], start), ahead), gap)
+            ahead_speed = where(found, picked(load(vehicles[SPEED], start), ahead), ahead_speed)
+            need = where(found, picked(load(its[_NEED], start + 1), ahead), need)
+            relief = where(found, picked(load(its[_RELIEF], start + 1), ahead), relief)
+            its_gap = where(found, picked(load(its[_GAP], start + 1), ahead), its_gap)
+            crowding = where(found, picked(load(its[_CROWDING], start + 1), ahead), crowding)
+            free = where(found, picked(load(its[_FREE], start + 1), ahead), free)
+            if start + VECTOR >= other[1] or position[u64(start + VECTOR)] <= last:
+                break
+            start += VECTOR - 1
+        speed, rear = load(vehicles[SPEED], at), its_gap - gap - load(vehicles[LENGTH], at)
+        driver = load(vehicles[MIN_GAP], at), load(vehicles[TAU], at), load(vehicles[BRAKING], at)
+        share = idm_share(speed, ahead_speed, max(gap, LEAST_GAP), f32(OVER_TOP), *driver)
+        there = load(vehicles[ACCEL], at) * share
+        theirs = max(need - relief * speed, 0) / max(rear, LEAST_GAP)
+        gain = there - load(its[_FREE], at) + load(its[_CROWDING], at)
+        gain += POLITENESS * (crowding - theirs * theirs)
+        is_safe = (min(gap, rear) > SAFE_GAP - _ROUNDING) & (counting() < own[1] - at)
+        is_safe &= min(there, free - theirs * theirs) > SAFE_BRAKING - _ROUNDING
+        store(safe, at, cast(is_safe, i32))
+        store(due, at, load(due, at) | cast(is_safe & (gain > THRESHOLD - _ROUNDING), i32))
+        # A large batch does not fit the cache, so fetch the next road meanwhile.
+        for row in range(len(vehicles)):
+            prefetch(vehicles[row], vehicles.size + at)
 
 
 @inlined
-def _note(position: Array, vehicles: Array, scratch: Scratch, car: int, ahead: int) -> None:
-    beside, behind = scratch.beside, ahead + u64(1)
-    gap = f32(position[ahead] - position[car]) - vehicles[LENGTH, ahead]
-    speed, its = vehicles[SPEED, ahead], (vehicles[GAP, behind], vehicles[SPEED, behind])
-    need, crowding = scratch.needs[behind], scratch.crowding[behind]
-    beside[_GAP, car], beside[_AHEAD_SPEED, car] = gap, speed
-    beside[_ITS_GAP, car], beside[_ITS_SPEED, car] = its
-    beside[_ITS_NEED, car], beside[_ITS_CROWDING, car] = need, crowding
-
-
-@inlined
-def _judge(min_gap: float, closing: float, vehicles: Array, scratch: Scratch) -> None:
-    """MOBIL's gain, or a little more: the new follower's need may fall below its least gap."""
-    beside, due, crowding = scratch.beside, scratch.due, scratch.crowding
-    for car in range(looped(due)):
-        speed, gap = vehicles[SPEED, car], beside[_GAP, car]
-        rear = beside[_ITS_GAP, car] - gap - vehicles[LENGTH, car]
-        seen = speed, beside[_AHEAD_SPEED, car], max(gap, f32(LEAST_GAP)), f32(0)
-        share = idm_share(*seen, min_gap, vehicles[TAU, car], vehicles[BRAKING, car])
-        need = max(beside[_ITS_NEED, car] - closing * beside[_ITS_SPEED, car] * speed, f32(0))
-        theirs = need / max(rear, f32(LEAST_GAP))
-        relief = f32(POLITENESS) * (beside[_ITS_CROWDING, car] - theirs * theirs)
-        gain = crowding[car] - vehicles[ACCEL, car] * (f32(1) - share) + relief
-        due[car] |= (gap > 0) & (rear > 0) & (gain > f32(THRESHOLD - _ROUNDING))
+def _last_past(falling: Vector, limit: Vector) -> Vector:
+    """For each limit, the last place in `falling` that lies past it, or 0. It bisects."""
+    found = filled(i32(0))
+    for half in (8, 4, 2, 1):
+        found = where(picked(falling, found + half) > limit, found + half, found)
+    return found

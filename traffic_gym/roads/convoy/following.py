@@ -3,7 +3,8 @@
 import math
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, i32, inlined, kernel
+from traffic_gym.engine.compiling.jit import VECTOR, f32, f64, inlined, kernel, u64
+from traffic_gym.engine.compiling.simd import bits, cast, filled, load, prefetch, shifted, store
 from traffic_gym.roads.convoy.state import (
     ACCEL,
     ACCELERATION,
@@ -11,11 +12,12 @@ from traffic_gym.roads.convoy.state import (
     FOLLOWS,
     GAP,
     LENGTH,
+    MIN_GAP,
     SPEED,
     STEP_SPEED,
     TAU,
     TOP_SPEED,
-    Scratch,
+    VEHICLE_ROWS,
     Setup,
     looped,
 )
@@ -23,83 +25,92 @@ from traffic_gym.roads.parts.idm import idm_share
 
 LEAST_GAP = 0.1
 THROTTLE, BRAKE = 1.5, 3.0  # The m/s^2 of the actions 1 and -1.
-_OVER_TOP = 1 / TOP_SPEED
-_BOLD_ACCEL, _BOLD_TAU = 3.0, 0.6  # The IDM that bounds a controlled car.
-_FAR, _FAR_SECONDS = 120.0, 6.0  # Past both, a controlled car has to close up.
+OVER_TOP, _ROWS = 1 / TOP_SPEED, len(VEHICLE_ROWS)
+BOLD_ACCEL, BOLD_TAU = 3.0, 0.6  # The IDM that bounds a controlled car.
+FAR, FAR_SECONDS = 120.0, 6.0  # Past both, a controlled car has to close up.
 
 
 @inlined
-def idm(min_gap: float, vehicles: Array, car: int, ahead: float, gap: float) -> float:
+def idm(vehicles: Array, car: int, ahead: float, gap: float) -> float:
     """Its driver's acceleration, `gap` behind a vehicle at the speed `ahead`."""
-    driver = min_gap, vehicles[TAU, car], vehicles[BRAKING, car]
+    driver = vehicles[MIN_GAP, car], vehicles[TAU, car], vehicles[BRAKING, car]
     seen = vehicles[SPEED, car], ahead, max(gap, f32(LEAST_GAP))
-    return vehicles[ACCEL, car] * idm_share(*seen, f32(_OVER_TOP), *driver)
+    return vehicles[ACCEL, car] * idm_share(*seen, f32(OVER_TOP), *driver)
 
 
-@inlined
-def follow(setup: Setup, vehicles: Array, scratch: Scratch) -> None:
+@kernel
+def follow(seconds: float, vehicles: Array, new_speeds: Array, crowding: Array) -> None:
     """Each follower's new speed as a human drives, and how much the vehicle ahead crowds it."""
-    new_speed, crowding = scratch.new_speed, scratch.crowding
-    min_gap, seconds = f32(setup.min_gap), f32(setup.step_seconds)
-    for ahead in range(looped(new_speed)):
-        car, speed = ahead + 1, vehicles[SPEED, ahead + 1]
-        acceleration = idm(min_gap, vehicles, car, vehicles[SPEED, ahead], vehicles[GAP, car])
-        free = (speed * f32(_OVER_TOP)) * (speed * f32(_OVER_TOP))
-        crowding[car] = vehicles[ACCEL, car] * (f32(1) - free * free) - acceleration
-        new_speed[car] = max(speed + acceleration * seconds, f32(0)) * vehicles[FOLLOWS, car]
+    speed = filled(f32(0))
+    for at in range(0, looped(new_speeds), VECTOR):
+        before, speed, accel = speed, load(vehicles[SPEED], at), load(vehicles[ACCEL], at)
+        seen = speed, shifted(before, speed), max(load(vehicles[GAP], at), LEAST_GAP)
+        driver = load(vehicles[MIN_GAP], at), load(vehicles[TAU], at), load(vehicles[BRAKING], at)
+        acceleration = accel * idm_share(*seen, f32(OVER_TOP), *driver)
+        free = (speed * OVER_TOP) * (speed * OVER_TOP)
+        store(crowding, at, accel * (1 - free * free) - acceleration)
+        new_speed = max(speed + acceleration * seconds, 0) * load(vehicles[FOLLOWS], at)
+        store(new_speeds, at, new_speed)
 
 
 @inlined
 def bounded(setup: Setup, vehicles: Array, car: int, asked: float) -> float:
     """A controlled car's acceleration. It may neither fall far behind nor drive recklessly."""
-    speed, ahead, gap = vehicles[SPEED, car], vehicles[SPEED, car - 1], vehicles[GAP, car]
-    if gap > max(_FAR, _FAR_SECONDS * speed):
+    speed, ahead, gap = vehicles[SPEED, car], vehicles[SPEED, car - u64(1)], vehicles[GAP, car]
+    if gap > max(FAR, FAR_SECONDS * speed):
         asked = max(asked, f32(0.5) if speed < ahead + 2 else f32(0))
-    bold = f32(setup.min_gap), f32(_BOLD_TAU), f32(0.5 / math.sqrt(_BOLD_ACCEL * setup.decel))
-    most = idm_share(speed, ahead, max(gap, f32(LEAST_GAP)), f32(_OVER_TOP), *bold)
-    return min(asked, f32(_BOLD_ACCEL) * most)
+    bold = f32(setup.min_gap), f32(BOLD_TAU), f32(0.5 / math.sqrt(BOLD_ACCEL * setup.decel))
+    most = idm_share(speed, ahead, max(gap, f32(LEAST_GAP)), f32(OVER_TOP), *bold)
+    return min(asked, f32(BOLD_ACCEL) * most)
 
 
 @inlined
-def move(seconds: float, position: Array, vehicles: Array, new_speed: Array) -> int:
-    """Take the new speeds, and return the emergency stops."""
-    over_seconds, places = f32(1 / seconds), looped(position)
-    for car in range(places):
-        vehicles[STEP_SPEED, car] = f32(0.5) * (vehicles[SPEED, car] + new_speed[car])
-    for car in range(places):
-        position[car] += seconds * vehicles[STEP_SPEED, car]
-    stops = 0
-    if measure_gaps(position, vehicles):
-        stops = _stop_short(seconds, position, vehicles, new_speed)
-        measure_gaps(position, vehicles)
-    for car in range(places):
-        vehicles[ACCELERATION, car] = (new_speed[car] - vehicles[SPEED, car]) * over_seconds
-    for car in range(places):
-        vehicles[SPEED, car] = new_speed[car]
+def move(seconds: float, position: Array, vehicles: Array, speeds: Array) -> int:
+    """Take the new `speeds`, and leave the old ones there. Returns the emergency stops."""
+    for at in range(0, looped(position), VECTOR):
+        old, new = load(vehicles[SPEED], at), load(speeds, at)
+        mean = 0.5 * (old + new)
+        store(position, at, load(position, at) + seconds * cast(mean, f64))
+        store(vehicles[STEP_SPEED], at, mean)
+        store(vehicles[ACCELERATION], at, (new - old) * (1 / seconds))
+        store(vehicles[SPEED], at, new)
+        store(speeds, at, old)
+        # A large batch does not fit the cache, so fetch the same cars of the next road meanwhile.
+        for row in range(_ROWS):
+            prefetch(vehicles[row], vehicles.size + at)
+        prefetch(position, len(position) + at)
+        prefetch(position, len(position) + at + VECTOR // 2)
+    if not measure_gaps(position, vehicles):
+        return 0
+    stops = _stop_short(seconds, position, vehicles, speeds)
+    measure_gaps(position, vehicles)
     return stops
 
 
-@inlined
-def measure_gaps(position: Array, vehicles: Array) -> int:
-    """Returns how many followers may be too close."""
-    gap, length, follows, close = vehicles[GAP], vehicles[LENGTH], vehicles[FOLLOWS], i32(0)
-    for ahead in range(looped(position)):
-        room = f32(position[ahead] - position[ahead + 1] - length[ahead])
-        gap[ahead + 1] = room
-        close = i32(close + ((room <= f32(LEAST_GAP)) & (follows[ahead + 1] > 0)))
-    return close
+@kernel
+def measure_gaps(position: Array, vehicles: Array) -> bool:
+    """Returns whether a follower may be too close."""
+    front, length, close = filled(0.0), filled(f32(0)), 0
+    for at in range(0, looped(position), VECTOR):
+        ahead, front = front, load(position, at)
+        its_length, length = length, load(vehicles[LENGTH], at)
+        gap = cast(shifted(ahead, front) - front - cast(shifted(its_length, length), f64), f32)
+        store(vehicles[GAP], at, gap)
+        close |= bits((gap <= LEAST_GAP) & (load(vehicles[FOLLOWS], at) > 0))
+    return close != 0
 
 
 @kernel
-def _stop_short(seconds: float, position: Array, vehicles: Array, new_speed: Array) -> int:
+def _stop_short(seconds: float, position: Array, vehicles: Array, old_speed: Array) -> int:
     """From front to back, put each follower that has come too close behind the one ahead."""
-    stops = 0
+    speed, step_speed, stops = vehicles[SPEED], vehicles[STEP_SPEED], 0
     for car in range(1, len(position)):
         beyond = position[car] - (position[car - 1] - vehicles[LENGTH, car - 1] - LEAST_GAP)
-        if vehicles[FOLLOWS, car] and beyond > 1e-9 and vehicles[STEP_SPEED, car] > 0:
-            beyond = min(beyond, seconds * vehicles[STEP_SPEED, car])
+        if vehicles[FOLLOWS, car] and beyond > 1e-9 and step_speed[car] > 0:
+            beyond = min(beyond, seconds * step_speed[car])
             position[car] -= beyond
-            vehicles[STEP_SPEED, car] = max(vehicles[STEP_SPEED, car] - beyond / seconds, 0.0)
-            new_speed[car] = min(new_speed[car], new_speed[car - 1])
+            step_speed[car] = max(step_speed[car] - beyond / seconds, 0.0)
+            speed[car] = min(speed[car], speed[car - 1])
+            vehicles[ACCELERATION, car] = (speed[car] - old_speed[car]) * f32(1 / seconds)
             stops += 1
     return stops

@@ -1,7 +1,7 @@
 """The compiled step of Convoy and Freeway, with its reward and metrics."""
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, i32, inlined, kernel, u64
+from traffic_gym.engine.compiling.jit import VECTOR, f32, inlined, kernel, u64
 from traffic_gym.engine.compiling.measures import (
     FIRST_OWN_METRIC,
     FLOW,
@@ -10,7 +10,7 @@ from traffic_gym.engine.compiling.measures import (
     REWARD,
     STOPPED,
 )
-from traffic_gym.engine.compiling.vectors import total
+from traffic_gym.engine.compiling.simd import bits, filled, load, ones, prefetch, shifted, summed
 from traffic_gym.roads.convoy import state
 from traffic_gym.roads.convoy.following import BRAKE, THROTTLE, bounded, follow, move
 from traffic_gym.roads.convoy.lane_changes import change_lanes
@@ -52,31 +52,42 @@ def step(
     observations: Array,
     measures: Array,
 ) -> None:
-    for index in range(first, last):
-        # If LLVM saw the road rise, it would ask once for all roads whether their rows overlap.
-        # As they interleave, it would find that they do, and run no loop in vectors.
-        road = min(index, len(actions) - 1)
+    for road in range(first, last):
         if moving:
             own = actions[road]
             decide(setup, roads, road, scratch, own.reshape(own.size))
             moved = roads.position[road], roads.vehicles[road], scratch.new_speed
             roads.totals[road, state.EMERGENCY_STOPS] += move(setup.step_seconds, *moved)
             roads.step[road] += 1
-        observe(setup, roads, road, observations[road])
+            _fetch_next(roads, road, observations[road])
+        observe(setup, roads, road, scratch, observations[road])
         measure(setup, roads, road, scratch, moving, measures)
+
+
+@inlined
+def _fetch_next(roads: Convoys, road: int, observed: Array) -> None:
+    """What the next road needs beside its vehicles, which `move` fetches."""
+    tags = roads.tags[road]
+    for car in roads.driven[road]:
+        prefetch(tags[AGENT], tags.size + car)
+    for at in range(0, tags.size * (roads.first.shape[1] > 2), VECTOR):
+        prefetch(tags, tags.size + at)
+    for at in range(0, observed.size, VECTOR):
+        prefetch(observed, observed.size + at)
 
 
 @inlined
 def decide(setup: Setup, roads: Convoys, road: int, scratch: Scratch, actions: Array) -> None:
     """Change lanes, and leave every vehicle's new speed in the scratch. `actions` is flat."""
     vehicles, totals, driven = roads.vehicles[road], roads.totals[road], roads.driven[road]
-    follow(setup, vehicles, scratch)
+    follow(setup.step_seconds, vehicles, scratch.new_speed, scratch.crowding)
     changes = change_lanes(setup, roads, road, scratch, actions) if setup.lanes > 1 else 0
     if changes:
         totals[state.LANE_CHANGES] += changes
-        follow(setup, vehicles, scratch)
+        follow(setup.step_seconds, vehicles, scratch.new_speed, scratch.crowding)
     numbers, overridden = 1 + (len(actions) > len(driven)), 0
-    for car in driven[: len(driven) * setup.obeys]:
+    for index in range(len(driven) * setup.obeys):
+        car = u64(driven[index])
         action = f32(actions[numbers * roads.tags[road, AGENT, car]])
         asked = action * f32(THROTTLE if action > 0 else BRAKE)
         acceleration = bounded(setup, vehicles, car, asked)
@@ -98,18 +109,20 @@ def measure(
     """Of the followers in the last step. If they have just `moved`, it is added to the totals."""
     position, vehicles, totals = roads.position[road], roads.vehicles[road], roads.totals[road]
     first, seconds, cars = roads.first[road], setup.step_seconds, setup.cars
-    grams = seconds * _burn(vehicles, scratch.spare)
-    speeds = max(_of_followers(vehicles[SPEED], first), 0.0)
-    metres, spanned, led = seconds * max(_of_followers(vehicles[STEP_SPEED], first), 0.0), 0.0, 0.0
+    grams, speeds, step_speeds, accelerations, squares, stopped, closing, hard = _add_up(vehicles)
+    grams, speeds = seconds * grams, max(_of_followers(speeds, vehicles[SPEED], first), 0.0)
+    metres = seconds * max(_of_followers(step_speeds, vehicles[STEP_SPEED], first), 0.0)
+    spanned = led = 0.0
     for lane in range(setup.lanes):
         spanned += position[first[lane]] - position[first[lane + 1] - 1]
         led += seconds * vehicles[STEP_SPEED, first[lane]] / setup.lanes
-    stopped, closing, hard = _count(vehicles)
     if moved:
         totals[state.GRAMS] += grams
         totals[state.METRES] += metres
         totals[state.HARD] += hard
-        _add_up_accelerations(roads, road, scratch.spare)
+        totals[state.ACCELERATIONS] += _of_followers(accelerations, vehicles[ACCELERATION], first)
+        totals[state.SQUARES] += squares
+        _add_up_waves(roads, road)
     costs = (
         grams / cars,
         setup.delay_price * (led - metres / cars),
@@ -127,50 +140,43 @@ def measure(
 
 
 @inlined
-def _burn(vehicles: Array, rates: Array) -> float:
-    for car in range(len(rates)):
-        rate = khoudari(
-            vehicles[STEP_SPEED, car], vehicles[ACCELERATION, car], vehicles[LENGTH, car] > f32(CAR)
-        )
-        rates[car] = rate * vehicles[FOLLOWS, car]
-    return total(rates)
+def _add_up(vehicles: Array) -> tuple[float, float, float, float, float, int, int, int]:
+    """Sums and counts of the followers. Those of speeds and accelerations include the leaders."""
+    speed = grams = speeds = step_speeds = accelerations = squares = filled(f32(0))
+    stopped = closing = hard = 0
+    for at in range(0, looped(vehicles[SPEED]), VECTOR):
+        before, speed, follows = speed, load(vehicles[SPEED], at), load(vehicles[FOLLOWS], at)
+        step_speed, acceleration = load(vehicles[STEP_SPEED], at), load(vehicles[ACCELERATION], at)
+        grams += khoudari(step_speed, acceleration, load(vehicles[LENGTH], at) > CAR) * follows
+        speeds, step_speeds = speeds + speed, step_speeds + step_speed
+        accelerations += acceleration
+        squares += acceleration * acceleration * follows
+        reach = LOW_TTC_SECONDS * (speed - shifted(before, speed))
+        stopped += ones(bits((follows > 0) & (speed < HALTED)))
+        closing += ones(bits((follows > 0) & (load(vehicles[GAP], at) < reach)))
+        hard += ones(bits((follows > 0) & (acceleration < 1e-3 - HARD_BRAKING)))
+    sums = (
+        summed(grams),
+        summed(speeds),
+        summed(step_speeds),
+        summed(accelerations),
+        summed(squares),
+    )
+    return *sums, stopped, closing, hard
 
 
 @inlined
-def _of_followers(row: Array, first: Array) -> float:
-    found = 1.0 * total(row)
+def _of_followers(of_all: float, row: Array, first: Array) -> float:
+    found = 1.0 * of_all
     for lane in range(len(first) - 1):
         found -= row[u64(first[lane])]
     return found
 
 
 @inlined
-def _count(vehicles: Array) -> tuple[int, int, int]:
-    """The followers that stand, that would soon reach the vehicle ahead, and that brake hard."""
-    stopped = closing = hard = i32(0)
-    for ahead in range(looped(vehicles[SPEED])):
-        speed, follows = vehicles[SPEED, ahead + 1], vehicles[FOLLOWS, ahead + 1] > 0
-        reach = f32(LOW_TTC_SECONDS) * (speed - vehicles[SPEED, ahead])
-        stopped = i32(stopped + (follows & (speed < f32(HALTED))))
-        closing = i32(closing + (follows & (vehicles[GAP, ahead + 1] < reach)))
-        hard = i32(
-            hard + (follows & (vehicles[ACCELERATION, ahead + 1] < f32(1e-3 - HARD_BRAKING)))
-        )
-    return stopped, closing, hard
-
-
-@inlined
-def _add_up_accelerations(roads: Convoys, road: int, spare: Array) -> None:
-    """What an evaluation needs for `acceleration_sd` and `wave_gain`."""
+def _add_up_waves(roads: Convoys, road: int) -> None:
+    """What an evaluation needs for `wave_gain`."""
     vehicles, waves = roads.vehicles[road], roads.waves[road]
-    roads.totals[road, state.ACCELERATIONS] += _of_followers(
-        vehicles[ACCELERATION], roads.first[road]
-    )
-    for car in range(len(spare)):
-        spare[car] = (
-            vehicles[ACCELERATION, car] * vehicles[ACCELERATION, car] * vehicles[FOLLOWS, car]
-        )
-    roads.totals[road, state.SQUARES] += total(spare)
     for lane in range(len(waves)):
         for end, car in ((0, roads.first[road, lane]), (1, roads.tails[road, lane])):
             speed = 1.0 * vehicles[SPEED, car]

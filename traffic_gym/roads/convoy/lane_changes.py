@@ -1,183 +1,171 @@
 """Lane changes by MOBIL, car by car from the front of the road to its back.
 
 Few cars change in a step. So all are first screened on the road as it is, and only those that want
-to change, or whose neighbours then change, are taken in turn.
+to change, or whose neighbours then change, are taken in turn. A change is only noted in links, and
+`reordering` carries out all of a step's at once, so the time grows in step with the cars.
 """
 
 import math
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, inlined, u64
-from traffic_gym.engine.compiling.vectors import slide
-from traffic_gym.roads.convoy.beside import POLITENESS, THRESHOLD, ahead_beside, last_ahead, screen
+from traffic_gym.engine.compiling.jit import f32, inlined, kernel, u64
+from traffic_gym.roads.convoy.beside import (
+    POLITENESS,
+    SAFE_BRAKING,
+    SAFE_GAP,
+    THRESHOLD,
+    last_ahead,
+    screen,
+)
 from traffic_gym.roads.convoy.following import idm
+from traffic_gym.roads.convoy.reordering import next_marked, reorder
 from traffic_gym.roads.convoy.state import (
     AGENT,
+    DUE,
+    FOLLOWED_BY,
     FREE_AT,
-    GAP,
+    GROWTH,
+    LAST_IN,
+    LEFT_BEHIND,
     LENGTH,
+    NEXT_DUE,
+    NEXT_NEAR,
     NO_AGENT,
     SPEED,
-    TO_THE_RIGHT,
+    TOUCHED,
     Convoys,
     Scratch,
     Setup,
 )
 from traffic_gym.roads.parts.idm import mobil_gain
 
-SAFE_GAP, SAFE_BRAKING = 2.0, -2.0
 STEERING = 1 / 3  # An action's second number steers once it is past this.
-UNSAFE = -math.inf
 
 
 @inlined
-def gain_behind(
-    min_gap: float, position: Array, vehicles: Array, own_place: int, ahead_place: int, end: int
-) -> float:
-    """MOBIL's gain from moving behind another vehicle, in a lane that stops at `end`; or UNSAFE."""
-    speed, car, ahead, behind = (
-        vehicles[SPEED],
-        u64(own_place),
-        u64(ahead_place),
-        u64(ahead_place + 1),
-    )
-    gap = f32(position[ahead] - position[car] - vehicles[LENGTH, ahead])
-    rear, followed = (
-        f32(position[car] - position[behind] - vehicles[LENGTH, car]),
-        ahead_place + 1 < end,
-    )
-    own = idm(min_gap, vehicles, car, speed[ahead], gap)
-    theirs = idm(min_gap, vehicles, behind, speed[car], rear)
-    before = idm(min_gap, vehicles, behind, speed[ahead], vehicles[GAP, behind])
-    here = idm(min_gap, vehicles, car, speed[car - u64(1)], vehicles[GAP, car])
-    gain = mobil_gain(own, here, theirs, before, f32(POLITENESS))
-    safe_behind = ((rear > SAFE_GAP) & (theirs > SAFE_BRAKING)) | (not followed)
-    safe = (gap > SAFE_GAP) & (own > SAFE_BRAKING) & safe_behind
-    return (gain if followed else own - here) if safe else UNSAFE
+def _following(position: Array, vehicles: Array, car: int, ahead: int) -> tuple[float, float]:
+    """The gap and the acceleration that a car has, or would have, behind another."""
+    gap = f32(position[u64(ahead)] - position[u64(car)] - vehicles[LENGTH, u64(ahead)])
+    return gap, idm(vehicles, u64(car), vehicles[SPEED, u64(ahead)], gap)
 
 
 @inlined
+def may_follow(position: Array, vehicles: Array, car: int, ahead: int) -> bool:
+    gap, acceleration = _following(position, vehicles, car, ahead)
+    return (gap > SAFE_GAP) & (acceleration > SAFE_BRAKING)
+
+
+@kernel
 def change_lanes(setup: Setup, roads: Convoys, road: int, scratch: Scratch, actions: Array) -> int:
     """Returns their number. `follow` must have filled the scratch. `actions` is flat."""
-    position, tags = roads.position[road], roads.tags[road]
-    first, due, cursors = roads.first[road], scratch.due, scratch.cursors
-    due[:] = False
-    if setup.humans_steer:
-        screen(setup, roads, road, scratch)
-    for car in roads.driven[road, : roads.driven.shape[1] * setup.obeys]:
-        steers = abs(actions[2 * tags[AGENT, car] + 1]) > STEERING
-        due[car] = steers & (tags[FREE_AT, car] <= roads.step[road])
-    changes = 0
+    position, tags, first = roads.position[road], roads.tags[road], roads.first[road]
+    links, cursors = scratch.links, scratch.cursors
+    screen(setup, position, roads.vehicles[road], first, scratch)
+    for index in range(roads.driven.shape[1] * setup.obeys):
+        car = u64(roads.driven[road, index])
+        steering = actions[u64(2 * tags[AGENT, car] + 1)]
+        steers = (abs(steering) > STEERING) & (tags[FREE_AT, car] <= roads.step[road])
+        links[DUE, car] = steers * scratch.safe[u64(steering > 0), car]
     for lane in range(setup.lanes):
-        cursors[lane] = first[lane] + 1
-    lane = _next_due(position, first, due, cursors)
+        cursors[NEXT_NEAR, lane], cursors[LAST_IN, lane] = first[lane] + 1, first[lane]
+        cursors[NEXT_DUE, lane] = next_marked(links[DUE], first[lane] + 1, first[lane + 1])
+    changes, changed_to = 0, math.inf  # As far back as that, cars have new neighbours.
+    lane, car = _next_turn(position, first, cursors, changed_to)
     while lane >= 0:
-        car = cursors[lane]
-        cursors[lane] += 1
-        target, ahead = _choice(setup, roads, road, actions, lane, car)
-        if target != lane:
-            tags[FREE_AT, car] = roads.step[road] + setup.waiting_steps
-            _move_over(roads, road, scratch, lane, car, target, ahead)
-            changes += 1
-        lane = _next_due(position, first, due, cursors)
+        cursors[NEXT_NEAR, lane] = car + 1
+        if car == cursors[NEXT_DUE, lane]:
+            links[DUE, car] = 0
+            cursors[NEXT_DUE, lane] = next_marked(links[DUE], car + 1, first[lane + 1])
+        if tags[FREE_AT, car] <= roads.step[road]:
+            target, ahead, behind = _choice(setup, roads, road, scratch, actions, lane, car)
+            if target != lane:
+                tags[FREE_AT, car], changes = roads.step[road] + setup.waiting_steps, changes + 1
+                _note_change(position, first, scratch, lane, car, target, ahead)
+                old = position[car + 1] if car + 1 < first[lane + 1] else -math.inf
+                new = position[behind] if behind < first[target + 1] else -math.inf
+                changed_to = min(changed_to, old, new)
+        lane, car = _next_turn(position, first, cursors, changed_to)
+    if changes:
+        reorder(setup, roads, road, scratch)
     return changes
 
 
 @inlined
-def _next_due(position: Array, first: Array, due: Array, cursors: Array) -> int:
-    """The lane whose cursor is at the foremost car that is due, or -1. The right one wins a tie."""
-    chosen = -1
-    for lane in range(len(cursors)):
-        car, end = cursors[lane], first[lane + 1]
-        while car < end and not due[u64(car)]:
-            car += 1
-        cursors[lane] = car
-        if car < end and (chosen < 0 or position[car] > position[cursors[chosen]]):
-            chosen = lane
-    return chosen
+def _next_turn(position: Array, first: Array, cursors: Array, changed_to: float) -> tuple[int, int]:
+    """The lane and place of the foremost car that is due, or -1. The right one wins a tie."""
+    chosen, foremost, front = -1, 0, -math.inf
+    for lane in range(len(first) - 1):
+        near = cursors[NEXT_NEAR, lane]
+        car = near if position[u64(near)] >= changed_to else cursors[NEXT_DUE, lane]
+        if car < first[lane + 1] and position[u64(car)] > front:
+            chosen, foremost, front = lane, car, position[u64(car)]
+    return chosen, foremost
+
+
+@inlined
+def _first_behind(position: Array, first: Array, cursors: Array, lane: int, front: float) -> int:
+    """The lane's first place that is not ahead of the car whose turn it is."""
+    start = cursors[NEXT_NEAR, lane] - 1  # All that lie before it have had theirs.
+    return last_ahead(position, start, first[lane + 1], front) + 1
+
+
+@inlined
+def _now_last(position: Array, scratch: Scratch, lane: int, place: int) -> int:
+    """After the changes so far, the lane's last vehicle up to the one that was in this place."""
+    left, entered = scratch.links[LEFT_BEHIND, u64(place)], scratch.cursors[LAST_IN, lane]
+    stayed = left - 1 if left else place
+    return entered if position[u64(entered)] < position[u64(stayed)] else stayed
 
 
 @inlined
 def _choice(
-    setup: Setup, roads: Convoys, road: int, actions: Array, lane: int, car: int
-) -> tuple[int, int]:
-    """The lane that a car takes, and the place of the vehicle ahead there."""
-    position, tags, first = roads.position[road], roads.tags[road], roads.first[road]
-    agent, chosen, behind = tags[AGENT, car] if setup.obeys else NO_AGENT, lane, car - 1
-    best = THRESHOLD if agent == NO_AGENT else UNSAFE
-    if tags[FREE_AT, car] > roads.step[road]:
-        return chosen, behind
-    for side in (-1, 1):
+    setup: Setup, roads: Convoys, road: int, scratch: Scratch, actions: Array, lane: int, car: int
+) -> tuple[int, int, int]:
+    """The lane that a car takes, and the places of the vehicles ahead and behind there."""
+    position, vehicles, first = roads.position[road], roads.vehicles[road], roads.first[road]
+    agent = roads.tags[road, AGENT, car] if setup.obeys else NO_AGENT
+    best, chosen = THRESHOLD if agent == NO_AGENT else -math.inf, (lane, 0, 0)
+    for side in range(-1, 2, 2):
         other = lane + side
         may = setup.humans_steer if agent == NO_AGENT else side * actions[2 * agent + 1] > STEERING
-        if may and 0 <= other < setup.lanes:
-            end = first[other + 1]
-            ranks = tags[TO_THE_RIGHT + (side > 0)]
-            ahead = ahead_beside(position, ranks, car, first[other], end)
-            if ahead >= first[other]:
-                gain = gain_behind(
-                    f32(setup.min_gap), position, roads.vehicles[road], car, ahead, end
-                )
-                if gain > best:
-                    best, chosen, behind = gain, other, ahead
-    return chosen, behind
-
-
-@inlined
-def _move_over(
-    roads: Convoys, road: int, scratch: Scratch, lane: int, car: int, target: int, ahead: int
-) -> None:
-    """Put a car behind `ahead`, and make those due that have it as a neighbour or had it."""
-    position, vehicles, first = roads.position[road], roads.vehicles[road], roads.first[road]
-    front = position[car]
-    old_follower = position[car + 1] if car + 1 < first[lane + 1] else -math.inf
-    new_follower = position[ahead + 1] if ahead + 1 < first[target + 1] else -math.inf
-    place = ahead if target > lane else ahead + 1
-    first[max(lane, target)] += lane - target
-    _shift(position, car, place)
-    _shift(scratch.due, car, place)
-    for row in range(len(vehicles)):
-        _shift(vehicles[row], car, place)
-    for row in range(roads.tags.shape[1]):
-        _shift(roads.tags[road, row], car, place)
-    _renumber(roads.tails[road], car, place)
-    _renumber(roads.driven[road], car, place)
-    _sort_nearly_sorted(roads.driven[road])
-    for near in (car, car + 1, place, place + 1):
-        if near < first[-1]:
-            vehicles[GAP, near] = position[near - 1] - position[near] - vehicles[LENGTH, near - 1]
-    for other in range(len(scratch.cursors)):
+        if not (may and 0 <= other < setup.lanes):
+            continue
         end = first[other + 1]
-        near = max(last_ahead(position, first[other], end, front), first[other]) + 1
-        near += near < end and position[near] == front and other <= lane
-        scratch.cursors[other] = near
-        while near < end and position[near] >= min(old_follower, new_follower):
-            scratch.due[near] = True
-            near += 1
+        behind = _first_behind(position, first, scratch.cursors, other, position[u64(car)])
+        if behind == first[other]:
+            continue
+        ahead = _now_last(position, scratch, other, behind - 1)
+        behind += behind < end and scratch.links[LEFT_BEHIND, behind] > 0  # It was abreast.
+        if not may_follow(position, vehicles, car, ahead):
+            continue
+        own = _following(position, vehicles, car, ahead)[1]
+        here = _following(position, vehicles, car, _now_last(position, scratch, lane, car - 1))[1]
+        gain = own - here
+        if behind < end:
+            if not may_follow(position, vehicles, behind, car):
+                continue
+            theirs = _following(position, vehicles, behind, car)[1]
+            before = _following(position, vehicles, behind, ahead)[1]
+            gain = mobil_gain(own, here, theirs, before, f32(POLITENESS))
+        if gain > best:
+            best, chosen = gain, (other, ahead, behind)
+    return chosen
 
 
 @inlined
-def _shift(values: Array, source: int, target: int) -> None:
-    """Move one value, and close up those between."""
-    moved = values[source]
-    up = source > target
-    slide(values, target if up else source + 1, target + 1 if up else source, abs(target - source))
-    values[target] = moved
-
-
-@inlined
-def _renumber(places: Array, source: int, target: int) -> None:
-    """Keep these places with their vehicles through a `_shift`."""
-    for index in range(len(places)):
-        old = places[index]
-        later, earlier = (target <= old) & (old < source), (source < old) & (old <= target)
-        places[index] = target if old == source else old + later - earlier
-
-
-@inlined
-def _sort_nearly_sorted(places: Array) -> None:
-    for index in range(1, len(places)):
-        place, at = places[index], index
-        while at and places[u64(at - 1)] > place:
-            places[u64(at)], at = places[u64(at - 1)], at - 1
-        places[u64(at)] = place
+def _note_change(
+    position: Array, first: Array, scratch: Scratch, lane: int, car: int, target: int, ahead: int
+) -> None:
+    """Link a car behind `ahead`, and go on with the cars right behind it in every lane."""
+    links, cursors, front = scratch.links, scratch.cursors, position[car]
+    links[LEFT_BEHIND, car] = links[LEFT_BEHIND, car - 1] or car
+    links[FOLLOWED_BY, ahead], cursors[LAST_IN, target] = car, car
+    links[TOUCHED, car] = links[TOUCHED, ahead] = 1
+    cursors[GROWTH, lane] -= 1
+    cursors[GROWTH, target] += 1
+    for other in range(len(first) - 1):
+        end = first[other + 1]
+        near = max(_first_behind(position, first, cursors, other, front), first[other] + 1)
+        cursors[NEXT_NEAR, other] = near + (
+            near < end and position[near] == front and other <= lane
+        )

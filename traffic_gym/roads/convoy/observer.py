@@ -1,10 +1,11 @@
 """What a controlled car observes."""
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, inlined, u64
+from traffic_gym.engine.compiling.jit import f32, inlined, kernel, u64
+from traffic_gym.engine.compiling.simd import where
 from traffic_gym.engine.task.features import Feature
-from traffic_gym.roads.convoy.beside import ahead_beside
-from traffic_gym.roads.convoy.lane_changes import UNSAFE, gain_behind
+from traffic_gym.roads.convoy.beside import last_ahead
+from traffic_gym.roads.convoy.lane_changes import may_follow
 from traffic_gym.roads.convoy.state import (
     ACCELERATION,
     AGENT,
@@ -13,10 +14,9 @@ from traffic_gym.roads.convoy.state import (
     GAP,
     LENGTH,
     SPEED,
-    TO_THE_LEFT,
-    TO_THE_RIGHT,
     TOP_SPEED,
     Convoys,
+    Scratch,
     Setup,
 )
 
@@ -52,84 +52,88 @@ _FIRST_BROADCAST = _LANE + 1 + len(BESIDE)
 
 
 @inlined
-def observe(setup: Setup, roads: Convoys, road: int, out: Array) -> None:
+def observe(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array) -> None:
     """`out` is (agent, feature). Its width says which of Freeway's columns it has."""
-    vehicles, first, lane = roads.vehicles[road], roads.first[road], 0
-    for car in roads.driven[road]:
-        row, speed, gap = (
-            out[roads.tags[road, AGENT, car]],
-            vehicles[SPEED, car],
-            vehicles[GAP, car],
-        )
-        ahead, followed = vehicles[SPEED, car - 1], vehicles[FOLLOWS, car + 1] > 0
+    vehicles, agents, driven = roads.vehicles[road], roads.tags[road, AGENT], roads.driven[road]
+    for index in range(len(driven)):
+        car = u64(driven[index])
+        row, speed, gap = out[u64(agents[car])], vehicles[SPEED, car], vehicles[GAP, car]
+        ahead, behind = vehicles[SPEED, car - u64(1)], car + u64(1)
+        followed = vehicles[FOLLOWS, behind] > 0
         row[0], row[1], row[2], row[3] = speed, gap, vehicles[ACCELERATION, car], ahead
         row[4], row[5] = ahead - speed, gap / (speed + f32(2))
-        row[6] = vehicles[SPEED, car + 1] if followed else speed
-        row[7] = vehicles[GAP, car + 1] if followed else GAP_VIEW
-        if len(row) > _LANE:
-            while car >= first[lane + 1]:
-                lane += 1
-            row[_LANE] = lane
-            _look_beside(setup, roads, road, car, lane + 1, TO_THE_LEFT, row[_LANE + 1 :])
-            _look_beside(setup, roads, road, car, lane - 1, TO_THE_RIGHT, row[_LANE + 6 :])
-        if len(row) > _FIRST_BROADCAST:
-            row[_FIRST_BROADCAST], row[_FIRST_BROADCAST + 1] = _broadcast(roads, road, car, lane)
+        row[6] = where(followed, vehicles[SPEED, behind], speed)
+        row[7] = where(followed, vehicles[GAP, behind], f32(GAP_VIEW))
+    if out.shape[1] > _LANE:
+        _observe_lanes(setup, roads, road, scratch, out)
     numbers = out.reshape(out.size)
     for at in range(len(numbers)):
         share = (numbers[at] - setup.lows[at]) * setup.scales[at]
         numbers[at] = min(max(share - f32(1), f32(-1)), f32(1))
 
 
+@kernel
+def _observe_lanes(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array) -> None:
+    driven, starts = roads.driven[road], scratch.first_driven
+    for lane in range(setup.lanes + 1):
+        starts[lane] = 0
+        for car in driven:
+            starts[lane] += car < roads.first[road, lane]
+    for index in range(len(driven)):
+        scratch.fronts[index] = roads.position[road, u64(driven[index])]
+    for lane in range(setup.lanes):
+        left, right = roads.first[road, lane + 1], roads.first[road, max(lane - 1, 0)]
+        for index in range(u64(starts[lane]), u64(starts[lane + 1])):
+            car = u64(driven[index])
+            row = out[u64(roads.tags[road, AGENT, car])]
+            row[_LANE] = lane
+            left = _look_beside(roads, road, car, lane + 1, left, row[_LANE + 1 :])
+            right = _look_beside(roads, road, car, lane - 1, right, row[_LANE + 6 :])
+            if len(row) > _FIRST_BROADCAST:
+                heard = _broadcast(roads.vehicles[road, SPEED], driven, scratch, index, lane)
+                row[_FIRST_BROADCAST], row[_FIRST_BROADCAST + 1] = heard
+
+
 @inlined
-def _look_beside(
-    setup: Setup, roads: Convoys, road: int, car: int, lane: int, side: int, row: Array
-) -> None:
+def _look_beside(roads: Convoys, road: int, car: int, lane: int, start: int, row: Array) -> int:
+    """The search begins at `start`. Returns where that of a car further back can begin."""
     position, vehicles = roads.position[road], roads.vehicles[road]
     speed, front = vehicles[SPEED, car], position[car]
     row[0], row[1], row[2], row[3], row[4] = 0, GAP_VIEW, speed, GAP_VIEW, speed
-    if not 0 <= lane < setup.lanes:
-        return
+    if not 0 <= lane < roads.tails.shape[1]:
+        return start
     first, end = roads.first[road, lane], roads.first[road, lane + 1]
-    ahead = ahead_beside(position, roads.tags[road, side], car, first, end)
+    ahead = last_ahead(position, start, end, front)
+    free = (ahead >= first) & (roads.tags[road, FREE_AT, car] <= roads.step[road])
     if ahead >= first:
-        row[1], row[2] = position[ahead] - front - vehicles[LENGTH, ahead], vehicles[SPEED, ahead]
-        waits = roads.tags[road, FREE_AT, car] > roads.step[road]
-        gain = gain_behind(f32(setup.min_gap), position, vehicles, car, ahead, end)
-        row[0] = not waits and gain > UNSAFE
+        one = u64(ahead)
+        row[1], row[2] = position[one] - front - vehicles[LENGTH, one], vehicles[SPEED, one]
+        free &= may_follow(position, vehicles, car, one)
     if ahead + 1 < end:
-        row[3] = front - position[ahead + 1] - vehicles[LENGTH, car]
-        row[4] = vehicles[SPEED, ahead + 1]
+        one = u64(ahead + 1)
+        row[3], row[4] = front - position[one] - vehicles[LENGTH, car], vehicles[SPEED, one]
+        free &= may_follow(position, vehicles, one, car)
+    row[0] = free
+    return ahead + 1
 
 
 @inlined
-def _broadcast(roads: Convoys, road: int, car: int, lane: int) -> tuple[float, float]:
+def _broadcast(
+    speed: Array, driven: Array, scratch: Scratch, own: int, lane: int
+) -> tuple[float, float]:
     """Of each other lane's nearest controlled car: the mean distance and speed difference."""
-    position, speed, driven = roads.position[road], roads.vehicles[road, SPEED], roads.driven[road]
-    first, distance, difference, heard = roads.first[road], 0.0, 0.0, 0
-    for other in range(len(first) - 1):
-        if other == lane:
+    fronts, starts = scratch.fronts, scratch.first_driven
+    distance, difference, heard = 0.0, 0.0, 0
+    for other in range(len(starts) - 1):
+        first, end = starts[other], starts[other + 1]
+        if other == lane or first == end:
             continue
-        nearest, apart = -1, V2X_RANGE
-        low = _first_behind(position, driven, first[other], first[other + 1], position[car])
-        for index in range(max(low - 1, 0), min(low + 1, len(driven))):
-            place = driven[u64(index)]
-            away = abs(position[u64(place)] - position[car])
-            nearer = (first[other] <= place) & (place < first[other + 1]) & (away < apart)
-            nearest, apart = place if nearer else nearest, away if nearer else apart
-        if nearest >= 0:
-            distance += position[nearest] - position[car]
-            difference += speed[nearest] - speed[car]
-            heard += 1
+        ahead = last_ahead(fronts, first, end, fronts[own])
+        one, two = u64(max(ahead, first)), u64(min(ahead + 1, end - 1))
+        nearest = where(abs(fronts[two] - fronts[own]) < abs(fronts[one] - fronts[own]), two, one)
+        away = fronts[nearest] - fronts[own]
+        is_heard = abs(away) < V2X_RANGE
+        distance += away * is_heard
+        difference += (speed[u64(driven[nearest])] - speed[u64(driven[own])]) * is_heard
+        heard += is_heard
     return distance / max(heard, 1), difference / max(heard, 1)
-
-
-@inlined
-def _first_behind(position: Array, driven: Array, first: int, end: int, front: float) -> int:
-    """Of `driven`, the first that is behind `front` in the places up to `end`, or lies later."""
-    low, count = 0, len(driven) + 1
-    while count > 1:
-        half = count >> 1
-        place = driven[u64(low + half - 1)]
-        earlier = (place < first) | ((place < end) & (position[u64(place)] > front))
-        low, count = low + half * earlier, count - half
-    return low

@@ -7,6 +7,7 @@ from traffic_gym.engine.compiling.jit import inlined, kernel
 from traffic_gym.engine.compiling.noise import between, salt
 from traffic_gym.roads.convoy.following import LEAST_GAP, measure_gaps
 from traffic_gym.roads.convoy.leader import speed_at, start_drive
+from traffic_gym.roads.convoy.reordering import find_places
 from traffic_gym.roads.convoy.state import (
     ACCEL,
     AGENT,
@@ -15,12 +16,11 @@ from traffic_gym.roads.convoy.state import (
     FOLLOWS,
     ID,
     LENGTH,
+    MIN_GAP,
     NO_AGENT,
     SPEED,
     STEP_SPEED,
     TAU,
-    TO_THE_LEFT,
-    TO_THE_RIGHT,
     TOP_SPEED,
     TRUCK,
     Convoys,
@@ -48,7 +48,6 @@ def start(setup: Setup, roads: Convoys, scratch: Scratch, first: int, last: int)
                 place % in_lane * lanes + place // in_lane,
                 CAR,
             )
-            tags[TO_THE_RIGHT, place] = tags[TO_THE_LEFT, place] = place % in_lane
         _assign_roles(setup, roads, road, scratch.draws)
         draw_drivers(setup, roads, road)
         for lane in range(lanes):
@@ -115,15 +114,4 @@ def draw_drivers(setup: Setup, roads: Convoys, road: int) -> None:
         accel *= between(noise, draw, 1 - spread, 1 + spread)
         vehicles[TAU, car] = tau * between(noise, draw + 1, 1 - spread, 1 + spread)
         vehicles[ACCEL, car], vehicles[BRAKING, car] = accel, 0.5 / math.sqrt(accel * setup.decel)
-        vehicles[FOLLOWS, car] = tags[ID, car] >= setup.lanes
-
-
-@kernel
-def find_places(setup: Setup, roads: Convoys, road: int) -> None:
-    """Note where the controlled cars and the tails now lie."""
-    tags, agents = roads.tags[road], 0
-    for car in range(roads.first[road, -1]):
-        if tags[AGENT, car] != NO_AGENT:
-            roads.driven[road, agents], agents = car, agents + 1
-        if tags[ID, car] >= setup.cars:
-            roads.tails[road, tags[ID, car] - setup.cars] = car
+        vehicles[MIN_GAP, car], vehicles[FOLLOWS, car] = setup.min_gap, tags[ID, car] >= setup.lanes

@@ -16,24 +16,30 @@ NO_AGENT = -1
 
 # Rows of `vehicles`. ACCELERATION is the last step's realised one, and STEP_SPEED its mean speed.
 # FOLLOWS is 1 for a follower. ACCEL and TAU are the IDM's, and BRAKING 1 / (2 sqrt(accel decel)).
-SPEED, ACCELERATION, STEP_SPEED, GAP, LENGTH, FOLLOWS, ACCEL, TAU, BRAKING = VEHICLE_ROWS = range(9)
+VEHICLE_ROWS = range(10)
+SPEED, ACCELERATION, STEP_SPEED, GAP, LENGTH, FOLLOWS, ACCEL, TAU, BRAKING, MIN_GAP = VEHICLE_ROWS
 # Rows of `tags`. FREE_AT is the first step in which it may change lanes again.
-# TO_THE_RIGHT and TO_THE_LEFT only save time: which vehicle of that lane was last found ahead.
-ID, AGENT, FREE_AT, TO_THE_RIGHT, TO_THE_LEFT = TAG_ROWS = range(5)
+ID, AGENT, FREE_AT = TAG_ROWS = range(3)
+# Rows of the scratch's `links`, which are 0 between steps. DUE: it may want to change lanes.
+# LEFT_BEHIND: it has changed, and this is 1 + the place of the nearest that stayed ahead of it.
+# FOLLOWED_BY: the place of the car that has moved in right behind it. TOUCHED: either of those.
+DUE, LEFT_BEHIND, FOLLOWED_BY, TOUCHED = LINK_ROWS = range(4)
+# Rows of its `cursors`, by lane: the next car that is due, the next that has not had its turn, the
+# last that has come in, and the cars that the lane has gained.
+NEXT_DUE, NEXT_NEAR, LAST_IN, GROWTH = CURSOR_ROWS = range(4)
 # Columns of `totals`, which count from the start. OVERRIDDEN is of the last step.
 GRAMS, METRES, LANE_CHANGES, EMERGENCY_STOPS, OVERRIDDEN = range(5)
 ACCELERATIONS, SQUARES, HARD, SUMO_GRAMS = range(5, 9)
 TOTALS = range(9)
-_UNROLLED = 4 * VECTOR  # What a vector loop takes at once. Any rest is taken one by one, slowly.
 
 
 def places_for(vehicles: int) -> int:
-    return vehicles + -vehicles % _UNROLLED + VECTOR
+    return vehicles + -vehicles % VECTOR + VECTOR
 
 
 @inlined
 def looped(row: Array) -> int:
-    """How many places a vector loop covers. It may also look one further."""
+    """How many places a vector loop covers. One more vector is spare."""
     return len(row) - VECTOR
 
 
@@ -80,13 +86,19 @@ class Convoys(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """One number a place, but for `cursors`, which has one a lane."""
+    """One number for each place, or rows of those. `cursors` has one for each lane."""
 
     new_speed: Array
     crowding: Array  # What the vehicle ahead takes off a driver's acceleration.
-    needs: Array  # The gap that it needs behind a standing vehicle, times sqrt(accel).
-    spare: Array
-    due: Array  # Whether it may want to change lanes.
     draws: Array
+    fronts: Array  # Of the controlled cars, in the order of `driven`.
+    first_driven: Array  # (lane + 1,): where each lane's begin there.
+    # For lane changes:
+    as_follower: Array
+    safe: Array  # (2, place): whether a move to the right may be safe, and one to the left.
+    links: Array
     cursors: Array
-    beside: Array  # (row, place)
+    runs: Array
+    old_position: Array
+    old_vehicles: Array
+    old_tags: Array

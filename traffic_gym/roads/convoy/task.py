@@ -124,15 +124,23 @@ class Convoy(Task[Any]):
         )
 
     def new_scratch(self, envs: int, zeros: Zeros) -> Scratch:
+        lanes, places = self.scenery.lanes, self._places
+        changing = places * (lanes > 1)
+        is_short = places < 1000  # A longer road is reordered row by row, to stay in the cache.
         return Scratch(
-            new_speed=zeros((self._places,), np.float32),
-            crowding=zeros((self._places,), np.float32),
-            needs=zeros((self._places,), np.float32),
-            spare=zeros((self._places - VECTOR,), np.float32),
-            due=zeros((self._places,), np.bool_),
+            new_speed=zeros((places,), np.float32),
+            crowding=zeros((places,), np.float32),
             draws=zeros((self._count,), float),
-            cursors=zeros((self.scenery.lanes,), np.int64),
-            beside=zeros((len(beside.BESIDE_ROWS), self._places), np.float32),
+            fronts=zeros((self.agents + VECTOR,), float),
+            first_driven=zeros((lanes + 1,), np.int64),
+            as_follower=zeros((len(beside.FOLLOWER_ROWS), changing), np.float32),
+            safe=zeros((2, changing), np.int32),
+            links=zeros((len(state.LINK_ROWS), changing), np.int32),
+            cursors=zeros((len(state.CURSOR_ROWS), lanes), np.int64),
+            runs=zeros((2, 2 * changing), np.int32),
+            old_position=zeros((1, changing), float),
+            old_vehicles=zeros((len(state.VEHICLE_ROWS) if is_short else 1, changing), np.float32),
+            old_tags=zeros((len(state.TAG_ROWS) if is_short else 1, changing), np.int32),
         )
 
     def cars(self, roads: Convoys) -> Cars:

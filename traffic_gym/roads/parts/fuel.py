@@ -3,6 +3,7 @@
 import math
 
 from traffic_gym.engine.compiling.jit import f32, inlined
+from traffic_gym.engine.compiling.simd import where
 
 # c0, c1, c3, p0, p1, p2, q and the idle rate.
 _CAR = tuple(
@@ -31,16 +32,21 @@ def per_km(grams: float, metres: float) -> float:
 def khoudari(speed: float, acceleration: float, is_truck: bool) -> float:
     """Khoudari et al.'s simplified models (version 1.0) of a midsize SUV and of a class 8 truck.
 
-    The road is flat, and the acceleration has no cap. It works in 32 bits, without a branch.
+    The road is flat, and the acceleration has no cap. It works in 32 bits, and on vectors.
     """
-    c0, c1, c3, p0, p1, p2, q, idle = _TRUCK if is_truck else _CAR
-    inertia, drag = p0 + (p1 + p2 * speed) * speed, q * speed
+    c0, c1, c3 = _of(is_truck, 0), _of(is_truck, 1), _of(is_truck, 2)
+    inertia = _of(is_truck, 3) + (_of(is_truck, 4) + _of(is_truck, 5) * speed) * speed
+    drag, idle = _of(is_truck, 6) * speed, _of(is_truck, 7)
     braking = max(acceleration, -inertia / max(f32(2) * drag, f32(1e-12)))
-    rate = (
-        c0 + (c1 + c3 * speed * speed) * speed + inertia * acceleration + drag * braking * braking
-    )
+    rate = c0 + (c1 + c3 * speed * speed) * speed + inertia * acceleration
     fast = speed > f32(9.16)
-    floor = f32(0.49109) + f32(0.025152) * speed if is_truck else f32(0) if fast else idle
+    floor = where(is_truck, f32(0.49109) + f32(0.025152) * speed, where(fast, f32(0), idle))
     coasting = f32(-0.26854) - (f32(0.0015267) + f32(0.00032843) * speed) * speed
-    rate = f32(0) if fast & (not is_truck) & (acceleration <= coasting) else max(rate, floor)
-    return idle if (speed < f32(0.1)) & (abs(acceleration) < f32(0.01)) else rate
+    cut_off = fast & ~is_truck & (acceleration <= coasting)
+    rate = where(cut_off, f32(0), max(rate + drag * braking * braking, floor))
+    return where((speed < f32(0.1)) & (max(acceleration, -acceleration) < f32(0.01)), idle, rate)
+
+
+@inlined
+def _of(is_truck: bool, constant: int) -> float:
+    return where(is_truck, _TRUCK[constant], _CAR[constant])

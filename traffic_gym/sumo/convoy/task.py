@@ -65,7 +65,7 @@ class InSumo(Convoy):
         if moving:
             self._move(roads, scratch, actions[0].ravel())
         for road in range(first, last):
-            observer.observe(self.road, roads, road, observations[road])
+            observer.observe(self.road, roads, road, scratch, observations[road])
             kernel.measure(self.road, roads, road, scratch, moving, measures)
             totals = roads.totals[road]
             measures[-1, road] = per_km(totals[state.SUMO_GRAMS], totals[state.METRES])
