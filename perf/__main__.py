@@ -14,6 +14,7 @@ _MEASUREMENTS = (
     ring_road.beside_sumo,
     convoy.beside_sumo,
     convoy.growth,
+    convoy.drive_memory,
     targets.evaluation,
     targets.single_env,
     targets.two_threads,

@@ -14,8 +14,11 @@ _STEPS, _SINGLE_STEPS, _EVALUATIONS = 1001, 50_000, 4
 _NO_WORSE = 0.97  # A checkout differs from itself by about this much.
 _CASES: dict[str, tuple[Case, int]] = {
     **{task: ((task, ENVS, {}), _STEPS) for task in (*THROUGHPUT, "RingRoad", "SmallRing")},
+    "Convoy": (("Convoy", ENVS, {}), _STEPS // 5),
+    "Freeway": (("Freeway", ENVS, {}), _STEPS // 25),
     "PaceCar, disturbed": (("PaceCar", ENVS, DISTURBED), _STEPS),
     "One PaceCar env": (("PaceCar", 0, {}), _SINGLE_STEPS),
+    "One Convoy env": (("Convoy", 0, {}), _SINGLE_STEPS),
     "Motorway on two threads": (("Motorway", ENVS, {"threads": 2}), _STEPS),
     **{
         f"evaluate on {task}": ((task, EPISODES, None), _EVALUATIONS)

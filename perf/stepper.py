@@ -21,12 +21,12 @@ class Stepper:
         self._single = not hasattr(env, "num_envs")
         env.reset(seed=0)
         env.action_space.seed(0)
-        self._actions = [env.action_space.sample() for _ in range(997 if self._single else _DRAWN)]
+        self.actions = [env.action_space.sample() for _ in range(997 if self._single else _DRAWN)]
         self._done = 0
         self.seconds(1)
 
     def seconds(self, steps: int) -> float:
-        env, single, drawn = self.env, self._single, self._actions
+        env, single, drawn = self.env, self._single, self.actions
         actions = [drawn[(self._done + step) % len(drawn)] for step in range(steps)]
         self._done += steps
         started = time.perf_counter()
