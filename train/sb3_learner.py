@@ -86,6 +86,8 @@ class Sb3Learner:
             slow_down(self._model, caution.pace)
             if not saved:
                 self._model.policy.log_std.data.fill_(caution.log_spread)
+        if not saved and (log_std := getattr(recipe, "log_std_init", None)) is not None:
+            self._model.policy.log_std.data.fill_(log_std)
         # After SB3's own seeding, which would reuse the small seeds that people evaluate on.
         self._env.seed(episode_seed(seed, 1 + self._model.num_timesteps))
         if practice.is_random:
@@ -96,7 +98,7 @@ class Sb3Learner:
     def _new_model(self, task: Task[Any], seed: int, start: Network | None) -> Any:
         recipe = self._recipe
         mean, spread = input_moments(self._practice, seed, recipe.standardize)
-        settings = recipe.model_dump(exclude={*Sb3Recipe.model_fields, "imitation"})
+        settings = recipe.model_dump(exclude={*Sb3Recipe.model_fields, "imitation", "log_std_init"})
         if isinstance(recipe, OffPolicyRecipe):
             settings["train_freq"] = 1
         activation = start.activation if start else "relu"

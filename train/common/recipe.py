@@ -69,6 +69,8 @@ class OnPolicyRecipe(Sb3Recipe):
     """The weight of later steps in an advantage."""
     ent_coef: Annotated[float, Field(ge=0, le=10)] = 0.0
     """The weight of the entropy bonus."""
+    log_std_init: Annotated[float, Field(ge=-10, le=2)] | None = None
+    """The log of a continuous action's first standard deviation. None is 0 for a new policy."""
     imitation: Imitation = 0
 
 
@@ -165,6 +167,7 @@ RECIPES: dict[str, type[Recipe]] = {
     "es": EsRecipe,
 }
 _NEEDED_BY = {"running_means": "running_means_of", "linear_first": "starts"}
+_OF_ACTIONS = ("imitation", "start_fast", "log_std_init")
 _FALLBACK = {"algorithm": "batch-ppo"}
 
 
@@ -217,7 +220,7 @@ def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
         if task.entry.observer:  # It names the base's columns.
             recipe.pop("running_means_of", None)
         if task.entry.actor:  # These speak of the base's actions.
-            recipe = {k: v for k, v in recipe.items() if k not in ("imitation", "start_fast")}
+            recipe = {k: v for k, v in recipe.items() if k not in _OF_ACTIONS}
         algorithm = choose("algorithm", recipe.get("algorithm", _FALLBACK["algorithm"]), RECIPES)
         recipes.setdefault(algorithm, recipe)
     return recipes
@@ -238,6 +241,8 @@ def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
     if getattr(recipe, "imitation", 0) and "expert" not in task.baselines():
         why = task.why_missing("expert") or f"{task.name} has no expert."
         raise refused("imitation", f"{why} Use 0.")
+    if getattr(recipe, "log_std_init", None) is not None and task.action_count:
+        raise refused("log_std_init", f"{task.name}'s actions are discrete. Leave it out.")
     if recipe.start_fast and not task.action_count:
         raise refused("start_fast", f"{task.name} has no desired speed to prefer. Use false.")
     for setting, needing in _NEEDED_BY.items():

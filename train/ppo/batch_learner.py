@@ -67,6 +67,8 @@ class BatchLearner:
             ppo.optimizer.paces[ppo.model.of_actor()] = pace
         elif recipe.imitation:
             ppo.model.log_spread[:] = CAREFUL_LOG_SPREAD
+        if recipe.log_std_init is not None:
+            ppo.model.log_spread[:] = recipe.log_std_init
         self._starts_good = bool(start or recipe.imitation)
         if saved:
             with np.load(io.BytesIO(saved[_STATE_FILE]), allow_pickle=False) as state:

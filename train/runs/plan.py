@@ -29,6 +29,7 @@ from traffic_gym.train.runs.start import Start
 
 # Stored only where they are used, so that a sweep still knows the jobs that it did without them.
 _OPTIONAL = (
+    "log_std_init",
     *("randomize", "told", "critic_told", "running_means", "running_means_of"),
     *("linear_first", "starts", "small_difference"),
 )
