@@ -20,6 +20,7 @@ from traffic_gym.engine.making.making import make_task
 from traffic_gym.evaluation.intervals import mean_interval
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.plots.canvas import panels
+from traffic_gym.plots.gain_curves import gain_figure
 from traffic_gym.roads.convoy.observer import BROADCAST
 
 _EPISODES, _IN_SUMO = 16, 8  # For each drive. They differ in their drivers.
@@ -45,10 +46,8 @@ def _policies(task: str, policy: str | None) -> list[str]:
 def _on_a_drive(
     play: Play, episodes: int, policies: list[str], file: Path, fields: Mapping[str, Any]
 ) -> dict[str, Evaluation]:
-    nobody = "none" if play.func is sumo.evaluate else None
     fields = {**fields, "drive": file, "drive_units": "km/h"}
-    none = play(nobody, episodes, **fields | {"controlled": 0})
-    return {"none": none, **{name: play(name, episodes, **fields) for name in policies}}
+    return {name: play(name, episodes, **fields) for name in ("none", *policies)}
 
 
 def _summed_up(
@@ -65,6 +64,8 @@ def _summed_up(
         rows[name] = {metric: means(name, metric).mean() for metric in found[0][name]}
         changes = {m: means(name, m) / means("none", m) - 1 for m in ("fuel", "flow")}
         rows[name] |= {f"{metric} change": own.mean() for metric, own in changes.items()}
+        # A mean would hide the closest calls behind the calmest drive.
+        rows[name]["median ttc"] = np.median(means(name, "controlled_min_ttc"))
         rows[name]["worst fuel change"] = changes["fuel"].max()
         lead = means(policies[-1], "return") - means(name, "return")
         rows[name]["lead"] = list(mean_interval(lead))
@@ -120,6 +121,13 @@ def penetration() -> None:
     save_picture("penetration-fuel", figure)
 
 
+def stability() -> None:
+    names = "none", "tuned", "pretrained"
+    save_picture(
+        "string-gain", gain_figure({n: traffic_gym.string_gain("Convoy", n) for n in names})
+    )
+
+
 if __name__ == "__main__":
     parts: dict[str, Any] = {
         "convoy": partial(_here, "Convoy", "i24-waves", {}),
@@ -130,5 +138,6 @@ if __name__ == "__main__":
         "freeway-sumo": partial(_in_sumo, "Freeway", ["tuned"]),
         "freeway-parts": switched_off,
         "penetration": penetration,
+        "stability": stability,
     }
     run_parts("checks.drives", parts)

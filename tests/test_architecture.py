@@ -95,7 +95,7 @@ def test_what_guesses_stays_behind_the_guards_interface():
         (
             traffic_gym,
             "Agent Comparison Evaluation InputError Traffic compare density_sweep evaluate "
-            "load_policy parallel_env read_config read_drive record register tune",
+            "load_policy parallel_env read_config read_drive record register string_gain tune",
         ),
         (baselines, "make names"),
         (train, "make_sb3_env sweep told_observation train"),

@@ -28,6 +28,7 @@ _HOMES = {
     "read_drive": "storage.drives.reading",
     "record": "evaluation.recording",
     "register": "envs.registration",
+    "string_gain": "evaluation.string_stability",
     "tune": "train.search.tuning",
 }
 __all__ = list(_HOMES)
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from traffic_gym.evaluation.recording import record as record
     from traffic_gym.evaluation.results import Evaluation as Evaluation
     from traffic_gym.evaluation.scoring import evaluate as evaluate
+    from traffic_gym.evaluation.string_stability import string_gain as string_gain
     from traffic_gym.policies.agent import Agent as Agent
     from traffic_gym.policies.loading import load_policy as load_policy
     from traffic_gym.storage.config_file import read_config as read_config

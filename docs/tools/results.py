@@ -125,11 +125,13 @@ def schedules() -> Rows:
 
 def drives(part: str) -> Rows:
     lanes = part == "freeway"
-    yield "Policy", "Fuel", "Flow", "`low_ttc`", *["Lane changes"] * lanes, "`pretrained`'s lead"
+    own = "Least TTC, s", "Jerk, m/s³"
+    yield "Policy", "Fuel", "Flow", *own, *["Lane changes"] * lanes, "`pretrained`'s lead"
     for name, row in _rows(part).items():
         lead = "" if name == "pretrained" else str(Interval(*row["lead"]))
         changes = (_change(row[f"{metric} change"]) for metric in ("fuel", "flow"))
-        counts = f"{row['low_ttc']:.4f}", *[f"{row['lane_changes']:.3f}"] * lanes
+        own = f"{row['median ttc']:.1f}", f"{row['controlled_jerk']:.2f}"
+        counts = *own, *[f"{row['lane_changes']:.3f}"] * lanes
         yield "No control" if name == "none" else f"`{name}`", *changes, *counts, lead
 
 
@@ -158,7 +160,7 @@ def headlines() -> Rows:
     yield "Test", "Best tuned rule", "Our agent"
     for words, part in (("one lane", "convoy"), ("three lanes", "freeway")):
         rows = _rows(part)
-        best = max((n for n in rows if n.startswith("tuned")), key=lambda n: rows[n]["return"])
+        best = min((n for n in rows if n.startswith("tuned")), key=lambda n: rows[n]["fuel change"])
         saved = (f"{-rows[name]['fuel change']:.1%}" for name in (best, "pretrained"))
         yield f"[Fuel saved behind recorded drives, {words}](docs/drives.md#results)", *saved
     link = "(docs/sumo.md#results)"

@@ -20,7 +20,9 @@ from traffic_gym.core.errors import InputError, MissingExtraError
 from traffic_gym.core.version import __version__
 
 _OBJECTS_A_COLLECTION = 50_000
-_COMMANDS = "list train tune evaluate record render reproduce benchmark leaderboard sweep sumo"
+_COMMANDS = (
+    "list train tune evaluate stability record render reproduce benchmark leaderboard sweep sumo"
+)
 
 app = typer.Typer(
     help="Train, evaluate and compare controllers against phantom traffic jams.",

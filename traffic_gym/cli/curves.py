@@ -17,6 +17,7 @@ from traffic_gym.engine.making.making import with_fields
 from traffic_gym.engine.task.units import Units, is_fuel
 from traffic_gym.evaluation.comparison import Comparison
 from traffic_gym.evaluation.policy_grid import Point, compare_at
+from traffic_gym.evaluation.safety import SAFETY_METRICS
 from traffic_gym.evaluation.scoring import score
 from traffic_gym.storage import files
 
@@ -27,6 +28,11 @@ class Shown(NamedTuple):
     metrics: list[str]
     units: Units
     minus: str | None
+    only_in_tables: tuple[str, ...] = ()
+
+    @property
+    def in_tables(self) -> list[str]:
+        return [*self.metrics, *self.only_in_tables]
 
 
 def compare_and_show(
@@ -57,6 +63,8 @@ def compare_and_show(
         found = compare_at(points, agents, on_progress=update, **playing)
     usual = [found.headline, *["flow"] * is_fuel(found.headline, found.scenery)]
     shown = asked._replace(metrics=list(dict.fromkeys(map(found.metric_named, metrics))) or usual)
+    if len(usual) > 1 and not metrics and points[0].on.task._reads_in_si:
+        shown = shown._replace(only_in_tables=SAFETY_METRICS)
     try:
         # The numbers first, so that no trouble in drawing can lose them.
         in_order = sorted(outs, key=lambda out: out.suffix.lower() in options.PICTURES)
@@ -74,7 +82,7 @@ def _print(found: Comparison, shown: Shown) -> None:
     below = []
     # At a single point, there is room for the means beside their differences.
     references = [shown.minus] if found.fields else list(dict.fromkeys([None, shown.minus]))
-    for metric, minus in product(shown.metrics, references):
+    for metric, minus in product(shown.in_tables, references):
         title, header, rows, notes = found.grid(metric, shown.units, minus)
         print_table(title, header, rows)
         below += notes
@@ -87,11 +95,11 @@ def _file(found: Comparison, shown: Shown, out: Path) -> dict[Path, str | bytes]
 
 
 def _content(found: Comparison, shown: Shown, ending: str) -> str | bytes:
-    metrics, units, minus = shown
+    metrics, units, minus, _ = shown
     if ending == ".csv":
         return found.csv(None, units, minus)
     if ending == ".md":
-        return "\n".join(found.markdown(metric, units, minus) for metric in metrics)
+        return "\n".join(found.markdown(metric, units, minus) for metric in shown.in_tables)
     if ending == ".json":
         return files.json_text(found.as_dict(units, minus))
     from traffic_gym.plots.canvas import picture_bytes

@@ -40,14 +40,15 @@ def print_comparison(
     from traffic_gym.engine.task.units import LESS_IS_BETTER, is_fuel, is_si, unit_of
     from traffic_gym.evaluation.reference import UNDISTURBED
     from traffic_gym.evaluation.results import footnotes
+    from traffic_gym.evaluation.safety import SAFETY_METRICS
 
     road, saves_fuel = task.scenery, is_fuel(task.headline, task.scenery)
     no_control = [name for name, result in results.items() if result.is_no_control]
     reference = next(n for n in (*no_control, UNDISTURBED, "published", *results) if n in results)
     base = results[reference]
     gains = {name: result - base for name, result in results.items()}
-    rows = []
-    for metric in dict.fromkeys([*["return", task.headline, "flow"] * saves_fuel, *base]):
+    main, rows = [task.headline, "flow", *(name for name in SAFETY_METRICS if name in base)], []
+    for metric in dict.fromkeys([*["return", *main] * saves_fuel, *base]):
         unit = unit_of(metric, road, units)
         label = unit.label(metric) if is_si(units) or saves_fuel else metric
         label += LESS_IS_BETTER * (saves_fuel and metric == task.headline)
@@ -62,7 +63,7 @@ def print_comparison(
     print_table(title, header[:shown], [row[:shown] for row in rows])
     if base.drives is not None:
         others = {f"{n} minus {reference}": gain for n, gain in gains.items() if n != reference}
-        _print_drives(others or results, [task.headline, "flow"])
+        _print_drives(others or results, main)
     for name, result in results.items():
         for note in result.notes:
             print(f"* {name} {note}.")

@@ -5,6 +5,7 @@ from typing import Any
 
 from traffic_gym.engine.task.config import ClosedRoadConfig
 from traffic_gym.engine.task.task import Task
+from traffic_gym.evaluation.safety import LONGEST_TTC, MIN_TTC
 
 Bounds = tuple[float, float]
 UNBOUNDED: Bounds = -math.inf, math.inf
@@ -22,6 +23,7 @@ def bounds_of(task: Task[Any], metric: str) -> Bounds:
     most = {
         **dict.fromkeys((*_SHARES, "jam_alive"), 1),
         **dict.fromkeys(("jam_origin", "jam_duration"), config.horizon),
+        MIN_TTC: LONGEST_TTC,
         "jam_width": config.cars if isinstance(config, ClosedRoadConfig) else math.inf,
     }
     return 0.0, float(most.get(metric, math.inf))

@@ -64,7 +64,7 @@ def score(
     detailed: bool = True,
     options: Options = None,
 ) -> Evaluation:
-    """`evaluate` on a made task. Without `detailed`, only the return and the metrics of `info`."""
+    """`evaluate` on a made task. Without `detailed`, only the controlled cars are followed."""
     argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
     task, count = argument.task, whole_number("episodes", episodes, 1, MAX_ENVS)
     seed, watch = whole_number("seed", seed, 0), partial(Totals, detailed=detailed)

@@ -8,6 +8,7 @@ from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
 from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.engine.task.features import summed_up
 from traffic_gym.engine.task.task import Task
+from traffic_gym.evaluation.safety import SAFETY_METRICS, Safety
 from traffic_gym.evaluation.trajectory_metrics import Tracker, trackers
 
 
@@ -19,6 +20,7 @@ class Totals:
         self._by_kernel = type(batch.task).trajectory_metrics_of is not Task.trajectory_metrics_of
         self._of_cars: dict[str, Array] = {}
         self._trackers: list[Tracker] = []
+        self._safety = Safety(batch.task, batch.size) if batch.task._reads_in_si else None
         self._cars: Cars
         self._viewed: object = None  # The state of which `_cars` holds views.
         self._sums = np.zeros((FIRST_METRIC + len(batch.task.metrics), batch.size))
@@ -29,6 +31,8 @@ class Totals:
         else:
             self.drives = self._task.drives_played(batch.roads.state)
         self._last = measures.copy()
+        if self._safety:
+            self._safety.update(batch.roads.state)
         if self._trackers:
             cars = self._cars_now(batch)
             for tracker in self._trackers:
@@ -64,7 +68,7 @@ class Totals:
         totals = {"return": sums[REWARD], **own, **self._of_cars}
         for tracker in self._trackers:
             totals |= {name: row[: sums.shape[1]] for name, row in tracker.by_episode().items()}
+        totals |= self._safety.by_episode() if self._safety else {}
         # These came later, so a user's road may have its own of the name.
-        return totals | {
-            name: own[name] for name in ("jam_alive", *task.trajectory_metrics) if name in own
-        }
+        later = ("jam_alive", *task.trajectory_metrics, *SAFETY_METRICS)
+        return totals | {name: own[name] for name in later if name in own}

@@ -12,10 +12,11 @@ from traffic_gym.engine.task.cars import Cars
 from traffic_gym.engine.task.features import comfort_metrics
 from traffic_gym.engine.task.matching import carried_over, columns_in
 from traffic_gym.engine.task.task import Task
+from traffic_gym.evaluation.safety import SAFETY_METRICS
 
 JAM_METRICS = ("jam_origin", "jam_duration", "jam_width", "jam_alive")
 _OF_CARS = ("hard_braking", "acceleration_sd", "lane_changes", "low_ttc", "wave_gain")
-TRAJECTORY_METRICS = (*_OF_CARS, "jam_count", *JAM_METRICS)
+TRAJECTORY_METRICS = (*_OF_CARS, *SAFETY_METRICS, "jam_count", *JAM_METRICS)
 
 
 class Tracker(Protocol):

@@ -17,6 +17,7 @@ from traffic_gym.engine.task.ahead import ahead_in_lane
 from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.engine.task.config import TaskConfig, all_fields, disturbances
 from traffic_gym.engine.task.features import COMMON_METRICS, FILLED, Feature, Metric
+from traffic_gym.engine.task.readings import read_from_cars
 from traffic_gym.engine.task.registry import Change, Entry
 from traffic_gym.engine.task.view import Rule
 
@@ -204,6 +205,22 @@ class Task(ABC, Generic[Config]):
 
     def gaps_and_speeds_ahead(self, cars: Cars) -> tuple[Array, Array]:
         return ahead_in_lane(cars, self.scenery)
+
+    @property
+    def _reads_in_si(self) -> bool:
+        """Whether it offers `read_controlled`."""
+        return self.scenery.in_metres
+
+    def read_controlled(self, state: Any, out: Array) -> None:
+        """Fill in the controlled cars' true `readings`. A road may have a faster way."""
+        cars = self.cars(state)
+        read_from_cars(cars, *ahead_in_lane(cars, self.scenery), out)
+
+    def fields_behind_a_leader(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Those that put a controlled car behind a `drive` of arrays. `given` are the user's."""
+        raise InputError(
+            f"{self.name} has no leader whose speed can be set. Use Convoy, Freeway or a variant."
+        )
 
     def take_speeds(self, state: Any, speeds: Array) -> None:
         """Keep the (env, car) speeds that a user's `driver` wants in the next step."""

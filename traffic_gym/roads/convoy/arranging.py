@@ -8,6 +8,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.compiling.jit import kernel
+from traffic_gym.engine.task.readings import CAR_ID, GAP_AHEAD, OWN_SPEED, SPEED_AHEAD
 from traffic_gym.engine.task.starts import per_car
 from traffic_gym.roads.convoy.config import ConvoyConfig
 from traffic_gym.roads.convoy.following import LEAST_GAP, measure_gaps
@@ -15,6 +16,7 @@ from traffic_gym.roads.convoy.reordering import find_places
 from traffic_gym.roads.convoy.state import (
     AGENT,
     CAR,
+    GAP,
     ID,
     LENGTH,
     SPEED,
@@ -48,6 +50,15 @@ def list_by_id(
                 at = road, tags[ID, car]
                 position[at], speed[at] = roads.position[road, car], vehicles[SPEED, car]
                 length[at], lane[at], agent[at] = vehicles[LENGTH, car], own, tags[AGENT, car]
+
+
+@kernel
+def read_controlled(vehicles: Array, tags: Array, driven: Array, out: Array) -> None:
+    for road in range(out.shape[1]):
+        for car in driven[road]:
+            own, row = vehicles[road], out[:, road, tags[road, AGENT, car]]
+            row[CAR_ID], row[OWN_SPEED] = tags[road, ID, car], own[SPEED, car]
+            row[GAP_AHEAD], row[SPEED_AHEAD] = own[GAP, car], own[SPEED, car - 1]
 
 
 def rearrange(setup: Setup, roads: Convoys, road: int, position: Array, lane: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError
+from traffic_gym.core.errors import InputError, refused
 from traffic_gym.engine.compiling.jit import VECTOR
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric, comfort_metrics
@@ -15,6 +15,7 @@ from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.roads.convoy import arranging, beside, kernel, leader, observer, starting, state
 from traffic_gym.roads.convoy.config import ConvoyConfig, FreewayConfig
 from traffic_gym.roads.convoy.state import Convoys, Scratch, Setup
+from traffic_gym.storage.drives.reading import Reading
 
 _WAITING_SECONDS = 5
 _STEADY = 1e-6  # (m/s)^2: a leader whose speed varies less makes no wave.
@@ -155,6 +156,19 @@ class Convoy(Task[Any]):
         rewards = np.empty(roads.driven.shape)
         kernel.local_rewards(self.road, roads, rewards)
         return rewards
+
+    def read_controlled(self, roads: Convoys, out: Array) -> None:
+        arranging.read_controlled(roads.vehicles, roads.tags, roads.driven, out)
+
+    def fields_behind_a_leader(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """A human follows each controlled car, since policies may watch their follower."""
+        controlled = self.agents if "controlled" in given else 1
+        fixed: dict[str, Any] = {"cars": 2 * max(controlled, 1), "trucks": 0.0, "spread": 0.0}
+        fixed |= {f"drive_{name}": None for name in Reading._fields} | {"drive_select": {}}
+        fixed |= {"lanes": 1, "lane_lag": 0.0} if isinstance(self.config, FreewayConfig) else {}
+        for name in given.keys() & {*fixed, "drive", "seconds", "horizon"}:
+            raise refused(name, "the test of string stability sets this itself. Leave it out.")
+        return fixed | {"controlled": controlled}
 
     def trajectory_metrics_of(self, roads: Convoys) -> dict[str, Array]:
         steps, totals, cars = np.maximum(roads.step, 1), roads.totals.T, self.config.cars

@@ -10,6 +10,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.blocks import BlockedTask, block_shape
 from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
+from traffic_gym.engine.task.readings import read_on_rings
 from traffic_gym.engine.task.starts import per_car
 from traffic_gym.engine.task.task import Zeros
 from traffic_gym.roads.ring_road import kernel, rules
@@ -141,6 +142,10 @@ class RingRoad(BlockedTask[RingRoadConfig]):
         distance = np.roll(cars.position, -1, axis=1) - cars.position
         distance[distance <= 0] += self.config.metres
         return np.maximum(distance - self.setup.standing, 0), np.roll(cars.speed, -1, axis=1)
+
+    def read_controlled(self, state: Rings, out: Array) -> None:
+        sizes = float(self.config.metres), float(self.scenery.car_cells)
+        read_on_rings(state.position, state.speed, self.setup.agent_car, *sizes, out)
 
     def take_speeds(self, state: Rings, speeds: Array) -> None:
         self.insert(state, np.arange(len(speeds)), {"memory": speeds})

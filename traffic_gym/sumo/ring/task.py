@@ -11,6 +11,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, refused
 from traffic_gym.engine.task.cars import Cars
 from traffic_gym.engine.task.features import COMMON_METRICS, Metric
+from traffic_gym.engine.task.readings import read_on_rings
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.engine.task.view import Rule, View
@@ -141,6 +142,14 @@ class SumoTask(Task[Any]):
         cars = self._observer.cars(state.front[0], state.speed[0])
         position, speed = (np.tile(values, (len(state.key), 1)) for values in cars)
         return Cars.fixed(position, speed, self._driven)
+
+    @property
+    def _reads_in_si(self) -> bool:
+        return True
+
+    def read_controlled(self, state: Ring, out: Array) -> None:
+        sizes = float(self.config.length), float(self.config.car_metres)
+        read_on_rings(state.front[..., None], state.speed[..., None], self._driven, *sizes, out)
 
     def extract(self, state: Ring, envs: Array) -> dict[str, Array]:
         raise InputError("The SUMO ring's state cannot be saved. Plan on its task.")

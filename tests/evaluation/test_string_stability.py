@@ -1,0 +1,88 @@
+"""String gain, against the closed form of a linear cruise control."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from traffic_gym import InputError, string_gain
+from traffic_gym.cli import main
+
+PERIODS = np.array([6.3, 25, 100])
+
+
+def acc(k1, k2, headway):
+    """It keeps far enough back that no bound acts."""
+
+    def act(observations):
+        speed, gap = 22.5 * (observations[..., 0] + 1), 125 * (observations[..., 1] + 1)
+        asked = k1 * (gap - 15 - headway * speed) + k2 * 15 * observations[..., 4]
+        return np.clip(asked / np.where(asked > 0, 1.5, 3), -1, 1)
+
+    return act
+
+
+def closed_form(k1, k2, headway, derivative, integral):
+    feedback = k1 * integral + k2
+    return np.abs(feedback / (derivative + feedback + k1 * headway))
+
+
+@pytest.mark.parametrize(("constants", "stable"), [((0.1, 0.1, 1), False), ((0.1, 0.6, 2), True)])
+def test_a_linear_acc_has_the_gain_of_its_transfer_function(constants, stable):
+    found, z = string_gain("Convoy", acc(*constants), [15], PERIODS), np.exp(1j * np.pi / PERIODS)
+    expected = closed_form(*constants, (z - 1) / 0.5, 0.25 * (z + 1) / (z - 1))
+    np.testing.assert_allclose(found.gain, [expected], atol=1e-3)
+    assert found.residual.max() < 0.001
+    assert found.is_stable == stable
+    assert str(found).startswith("String-stable" if stable else "String-unstable")
+
+
+def test_a_short_step_nears_the_textbook_form():
+    found, s = string_gain("Convoy", acc(0.1, 0.6, 2), 15, [25], step_seconds=0.1), 2j * np.pi / 25
+    assert found.gain[0, 0] == pytest.approx(closed_form(0.1, 0.6, 2, s, 1 / s), rel=0.01)
+
+
+def test_a_car_that_makes_waves_of_its_own_is_not_called_stable():
+    class Pulsing:
+        steps = 0
+
+        def __call__(self, observations):
+            self.steps += 1
+            return acc(0.1, 0.6, 2)(observations) + 0.4 * np.sin(self.steps / 2)
+
+    found = string_gain("Convoy", Pulsing(), [15], [40])
+    assert found.gain.max() < 1 < found.residual.max()
+    assert not found.is_stable
+    assert "waves of its own" in str(found)
+
+
+def test_one_lane_of_freeway_and_an_env_give_convoys_gain():
+    env = gym.make("traffic_gym/Convoy-v0", trucks=0.2, drive=([0, 50], [9, 9]))
+    gains = [string_gain(on, "none", [5], [40]).gain for on in ("Convoy", "Freeway", env)]
+    np.testing.assert_allclose(gains, [gains[0]] * 3, rtol=1e-6)
+    assert string_gain("Convoy", "none", [5], [40], drivers={"tau": 2}).gain < 1 < gains[0]
+
+
+@pytest.mark.parametrize(
+    ("env", "arguments", "words"),
+    [
+        ("RingRoad", {}, "has no leader"),
+        ("Convoy", {"speeds": []}, "speeds"),
+        ("Convoy", {"speeds": [float("nan")]}, "speeds"),
+        ("Convoy", {"speeds": ["fast"]}, "from 0.5 to 44 m/s"),
+        ("Convoy", {"periods": [1]}, "periods.*from 2 to"),
+        ("Convoy", {"cars": 10}, "cars: the test"),
+        ("Freeway", {"lanes": 2}, "lanes: the test"),
+        ("Convoy", {"controlled": 0}, "needs a controlled car"),
+    ],
+)
+def test_bad_input_is_refused(env, arguments, words):
+    with pytest.raises(InputError, match=words):
+        string_gain(env, "published", **arguments)
+
+
+def test_the_command_finds_convoys_agent_unstable_and_draws_it(tmp_path, capsys):
+    line = "stability Convoy --policy pretrained --speeds 5,15 --periods 6.3,40 --out"
+    with pytest.raises(SystemExit, match="0"):
+        main([*line.split(), str(tmp_path / "gain.png")])
+    assert "pretrained: String-unstable: the gain is 1." in capsys.readouterr().out
+    assert (tmp_path / "gain.png").read_bytes().startswith(b"\x89PNG")

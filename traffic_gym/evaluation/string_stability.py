@@ -1,0 +1,150 @@
+"""String stability: whether a policy's car damps or amplifies its leader's oscillation."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, refused, whole_number
+from traffic_gym.core.progress import progress_bar
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.making.making import with_fields
+from traffic_gym.engine.task.config import FieldValue
+from traffic_gym.engine.task.readings import OWN_SPEED, READINGS
+from traffic_gym.engine.task.task import Task
+from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
+from traffic_gym.evaluation.episodes import Episodes, run_episodes
+from traffic_gym.policies.agent import PolicyLike
+from traffic_gym.policies.loading import load, load_asked
+
+AMPLITUDE = 0.5  # m/s
+SPEEDS, PERIODS = (5, 15, 28), (4, 6, 10, 20, 40, 80, 160, 320)
+_SETTLING, _MEASURED = 960.0, 320.0  # Seconds.
+_LONGEST_PERIOD, _STEPS_A_PERIOD = 10_000, 4
+_STABLE = 1.005  # Every car's gain nears 1 at long periods, so less than this is rounding.
+
+
+@dataclass(frozen=True, eq=False)
+class StringGain:
+    """A policy's response to its leader's oscillation. `print` gives the verdict.
+
+    Attributes:
+        speeds: The leader's mean speeds, in m/s.
+        periods: The periods of its oscillation, in seconds.
+        gain: By speed and period, the amplitude of the car's speed at that period over the
+            leader's. Above 1, a string of such cars amplifies the wave.
+        residual: Likewise, the size of the rest of its motion. It is near 0 for a linear
+            controller, and large if the car oscillates by itself or follows noisy sensors.
+    """
+
+    speeds: Array
+    periods: Array
+    gain: Array
+    residual: Array
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether the car's whole oscillation is nowhere larger than its leader's."""
+        return bool(np.hypot(self.gain, self.residual).max() < _STABLE)
+
+    def __str__(self) -> str:
+        gain, whole = self.gain.max(), np.hypot(self.gain, self.residual)
+        if self.is_stable:
+            return f"String-stable at these speeds and periods: the gain is at most {gain:.2f}."
+        if gain >= _STABLE:
+            return (
+                f"String-unstable: the gain is {gain:.2f} {self._where(self.gain)}. Ten such cars "
+                f"in a row would multiply a small wave by {gain**10:.3g}."
+            )
+        return (
+            f"String-unstable: the gain is at most {gain:.2f}, but the car makes waves of its own. "
+            f"It oscillates {whole.max():.2f} times as much as its leader {self._where(whole)}."
+        )
+
+    def _where(self, values: Array) -> str:
+        speed, period = np.unravel_index(values.argmax(), values.shape)
+        return f"at {self.speeds[speed]:g} m/s and a period of {self.periods[period]:g} s"
+
+
+def string_gain(
+    env: EnvLike,
+    policy: PolicyLike,
+    speeds: Sequence[float] = SPEEDS,
+    periods: Sequence[float] = PERIODS,
+    seed: int = 0,
+    **fields: FieldValue,
+) -> StringGain:
+    """How much a policy's car amplifies a small oscillation of its leader's speed.
+
+    One controlled car, with one human behind it, follows a leader whose speed is a sine of
+    0.5 m/s. After 960 s of settling, its amplitude is measured over whole periods.
+
+    Args:
+        env: Convoy, Freeway or a variant of one, as a name or an env. One lane is used.
+        policy: Anything that `evaluate` takes. "none" is the human driver.
+        speeds: The leader's mean speeds, in m/s.
+        periods: The periods of its oscillation, in seconds.
+        seed: The seed of every episode. It matters only if the sensors or the policy are noisy.
+        **fields: Config fields. With `controlled=4`, a policy that needs four cars gets them,
+            and the first is measured.
+
+    Example:
+        found = traffic_gym.string_gain("Convoy", "tuned", speeds=[5, 15], periods=[6, 40])
+        print(found, found.gain)
+    """
+    argument, seed = read_env(env, fields), whole_number("seed", seed, 0)
+    task = argument.bare_task()
+    step, top = task.scenery.step_seconds, task.scenery.top_speed
+    fixed = task.fields_behind_a_leader(fields)
+    speed_list = _listed("speeds", speeds, AMPLITUDE, top - 2 * AMPLITUDE, "m/s")
+    period_list = _listed("periods", periods, _STEPS_A_PERIOD * step, _LONGEST_PERIOD, "s")
+    points, found = list(product(speed_list, period_list)), []
+    with progress_bar("Speeds and periods") as update:
+        for speed, period in points:
+            update(len(found), len(points))
+            measured = round(math.ceil(_MEASURED / period) * period / step)
+            times = step * np.arange(round(_SETTLING / step) + measured + 1)
+            phase = 2 * np.pi * times / period
+            drive = {"drive": (times, speed + AMPLITUDE * np.sin(phase)), "horizon": len(times) - 1}
+            on = EnvArgument(with_fields(task, {**fixed, **drive}), hold=argument.hold)
+            loaded = (load if found else load_asked)(policy, on)
+            (watcher,) = run_episodes(on, loaded, Episodes(1, seed, None, _Speeds)).watchers
+            found.append(_response(phase[-measured:], np.array(watcher.speeds[-measured:])))
+    gain, residual = np.array(found).T.reshape(2, len(speed_list), -1)
+    return StringGain(speed_list, period_list, gain, residual)
+
+
+def _listed(name: str, given: Any, low: float, high: float, unit: str) -> Array:
+    advice = f"{given!r} is not allowed. Use a list of numbers from {low:g} to {high:g} {unit}."
+    values = np.atleast_1d(np.array(given, object))
+    is_number = [isinstance(v, int | float | np.number) and not isinstance(v, bool) for v in values]
+    if not len(values) or not all(is_number) or not all(low <= v <= high for v in values):
+        raise refused(name, advice)
+    return values.astype(float)
+
+
+class _Speeds:
+    """Notes the first controlled car's speed, at the start and after each step."""
+
+    def __init__(self, batch: Batch) -> None:
+        self._task: Task[Any] = batch.task
+        if not self._task.agents:
+            raise InputError("controlled: the test needs a controlled car. For a human, use none.")
+        self._now = np.zeros((len(READINGS), batch.size, self._task.agents))
+        self.speeds: list[float] = []
+
+    def see(self, batch: Batch, actions: Array, measures: Array) -> None:
+        self._task.read_controlled(batch.roads.state, self._now)
+        self.speeds.append(self._now[OWN_SPEED, 0, 0])
+
+
+def _response(phase: Array, speeds: Array) -> tuple[float, float]:
+    """The gain and the residual. The fit has a trend, so that slow settling counts as neither."""
+    terms = np.column_stack([np.sin(phase), np.cos(phase), phase**0, phase - phase.mean()])
+    weights = np.linalg.lstsq(terms, speeds, rcond=None)[0]
+    rest = math.sqrt(2) * float(np.std(speeds - terms @ weights))
+    return math.hypot(*weights[:2]) / AMPLITUDE, rest / AMPLITUDE
