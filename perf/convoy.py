@@ -18,6 +18,7 @@ _TIMES_SUMO = {"Convoy": 150, "Freeway": 80}
 _DRIFT = 0.9  # Runs differ by this much, so a ratio this near to its target meets it.
 _BATCH, _STEPS, _MOST_MEGABYTES = 256, 400, 200
 _GROWING, _GROWING_STEPS, _SETTLING = ((900, 16), (30_000, 1)), 200, 20  # Cars, and envs.
+_FEW_STEPS = 20
 
 
 class _BareSumo(Stepper):
@@ -54,22 +55,35 @@ def beside_sumo(rounds: int) -> Iterator[Row]:
         )
 
 
+def versions(rounds: int) -> Iterator[Row]:
+    for task in _TIMES_SUMO:
+        rate, older = side_by_side(
+            vector(f"{task}-v1", _BATCH), vector(task, _BATCH), _STEPS, rounds
+        )
+        yield (
+            f"{task}-v1, steps over v0's",
+            f"{rate / older:.2f}",
+            "0.85",
+            rate >= _DRIFT * 0.85 * older,
+        )
+
+
 def growth(rounds: int) -> Iterator[Row]:
     for cars, envs in _GROWING:
-        few, many = (
-            vector("Freeway", envs, cars=count, controlled=count // 25)
-            for count in (cars, 10 * cars)
-        )
-        for stepper in (few, many):
-            stepper.seconds(_SETTLING)
-        rate, larger = side_by_side(few, many, _GROWING_STEPS, min(rounds, 3))
-        what, factor = f"Freeway, time for {10 * cars:,} cars over {cars:,}", rate / larger
-        yield what, f"{factor:.1f}", "at most 12", _DRIFT * factor <= 12
-    # Ten short roads fill the CPU's cache as one long road does, which sets that cause apart.
-    ten = vector("Freeway", 10, cars=cars, controlled=cars // 25)
-    ten.seconds(_SETTLING)
-    rate, larger = side_by_side(ten, many, _GROWING_STEPS, min(rounds, 3))
-    yield f"{what}, with as many cars in all", f"{rate / larger:.1f}", "", None
+        factor = _factor(cars, envs, rounds)
+        what = f"time for {10 * cars:,} cars over {cars:,}"
+        yield f"Freeway, {what}", f"{factor:.1f}", "at most 12", _DRIFT * factor <= 12
+    # Both of these roads are too large for the cache, so this shows the growth of the work alone.
+    what, factor = "3,000,000 cars over 300,000", _factor(10 * cars, 1, 1, _FEW_STEPS)
+    yield f"Freeway, time for {what}", f"{factor:.1f}", "", None
+
+
+def _factor(cars: int, envs: int, rounds: int, steps: int = _GROWING_STEPS) -> float:
+    few, many = (vector("Freeway", envs, cars=n, controlled=n // 25) for n in (cars, 10 * cars))
+    for stepper in (few, many):
+        stepper.seconds(_SETTLING)
+    rate, slower = side_by_side(few, many, steps, min(rounds, 3))
+    return rate / slower
 
 
 def drive_memory(rounds: int) -> Iterator[Row]:

@@ -10,7 +10,7 @@ from perf.stepper import Stepper
 from traffic_gym.engine.task.registry import TASKS, env_id
 
 ENVS, EPISODES = 4096, 200
-SHIPPED = tuple(TASKS)
+SHIPPED = tuple(name for name in TASKS if "-v" not in name)  # A later version has the same kernel.
 _TURNS = 20
 
 
