@@ -5,6 +5,7 @@ On Freeway each keeps its lane, or steers by MOBIL where its constant `steers` i
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,7 @@ from traffic_gym.baselines.tunable import Tunable, tunable
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import on_arrays
 from traffic_gym.engine.task.view import Rule, View
-from traffic_gym.roads.convoy.beside import POLITENESS, THRESHOLD
+from traffic_gym.roads.convoy.config import MOBIL
 from traffic_gym.roads.convoy.following import BRAKE, LEAST_GAP, THROTTLE
 from traffic_gym.roads.convoy.state import CAR, TOP_SPEED
 from traffic_gym.roads.convoy.task import Convoy
@@ -22,11 +23,18 @@ from traffic_gym.roads.parts.idm import idm_share, mobil_gain
 from traffic_gym.roads.parts.stopper import follower_stopper
 
 _idm_share, _mobil_gain, _stopper_speed = map(on_arrays, (idm_share, mobil_gain, follower_stopper))
+# v1 prices jerk, so its best gains are small, and a linear scale would hardly try them.
+_GENTLE_RANGES: dict[str, dict[str, Any]] = {
+    "acc": {"k1": (0.001, 0.4, "log"), "k2": (0.02, 3, "log")},
+    "bilateral": {"kd": (1e-6, 0.05, "log"), "kv": (0.005, 1.5, "log"), "kc": (0.001, 1.5, "log")},
+}
 
 
 def rules(task: Convoy) -> dict[str, Rule]:
     named = {"constant": _constant, "acc": _acc, "bilateral": _bilateral}
     named |= {"follower-stopper": _follower_stopper, "pi-saturation": _pi_saturation}
+    for name, ranges in _GENTLE_RANGES.items() if task.road.is_v1 else ():
+        named[name] = replace(named[name], ranges={**named[name].ranges, **ranges})
     if task.action_numbers > 1:
         steering = partial(_able_to_steer, task.scenery.lanes > 1)
         keeping = {name: steering(rule, 0) for name, rule in named.items()}
@@ -48,7 +56,7 @@ def _idm(view: View, speed: Array, ahead: Array, gap: Array) -> Array:
     return idm["accel"] * _idm_share(*seen, 1 / TOP_SPEED, *driver)
 
 
-def _mobil(view: View) -> Array:
+def _mobil(view: View, politeness: float, least_gain: float) -> Array:
     """1 for left, -1 for right or 0. It takes its neighbours for drivers like itself."""
     speed, gains = view["speed"], []
     here = _idm(view, speed, view["ahead_speed"], view["gap"])
@@ -56,10 +64,10 @@ def _mobil(view: View) -> Array:
         ahead, behind = view[f"{side}_speed_ahead"], view[f"{side}_speed_behind"]
         front, rear = view[f"{side}_gap_ahead"], view[f"{side}_gap_behind"]
         theirs = _idm(view, behind, speed, rear), _idm(view, behind, ahead, rear + CAR + front)
-        gain = _mobil_gain(_idm(view, speed, ahead, front), here, *theirs, POLITENESS)
+        gain = _mobil_gain(_idm(view, speed, ahead, front), here, *theirs, politeness)
         gains.append(np.where(view[f"{side}_free"] == 1, gain, -np.inf))
     left, right = gains
-    return np.where(np.maximum(left, right) > THRESHOLD, np.where(left > right, 1, -1), 0)
+    return np.where(np.maximum(left, right) > least_gain, np.where(left > right, 1, -1), 0)
 
 
 def _action(view: View, acceleration: ArrayLike, steers: ArrayLike) -> Array:
@@ -68,7 +76,7 @@ def _action(view: View, acceleration: ArrayLike, steers: ArrayLike) -> Array:
     if "lane" not in view:
         return pedal
     may_steer = np.greater(steers, 0.5)
-    steering = _mobil(view) * may_steer if may_steer.any() else np.zeros(view.shape)
+    steering = _mobil(view, *MOBIL) * may_steer if may_steer.any() else np.zeros(view.shape)
     return np.stack([pedal, steering], axis=-1)
 
 
@@ -77,7 +85,7 @@ def _human(view: View) -> Array:
     ahead, gap = view["ahead_speed"], view["gap"]
     if "lane" not in view:
         return _action(view, _idm(view, view["speed"], ahead, gap), 0)
-    steering = _mobil(view)
+    steering = _mobil(view, *view.task.config.mobil)
     for side, taken in (("left", steering > 0), ("right", steering < 0)):
         ahead = np.where(taken, view[f"{side}_speed_ahead"], ahead)
         gap = np.where(taken, view[f"{side}_gap_ahead"], gap)

@@ -58,6 +58,10 @@ def controller(task):
     return next(name for name in ("expert", "acc", "pretrained") if name in baselines.names(task))
 
 
+def best_baseline(task):
+    return "pretrained" if "pretrained" in baselines.names(task) else "tuned"
+
+
 def one_action(task, value):
     """One car's action, with this value for each of its numbers."""
     numbers = make_task(task, {}).action_numbers

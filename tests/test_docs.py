@@ -75,6 +75,10 @@ def test_each_task_has_a_page_in_the_fixed_order(task):
     page = text_of(f"docs/tasks/{task}.md")
     assert page.splitlines()[2].endswith(f"(../pictures/{task}.gif)")
     headings = ["Action", "Observation", "Reward", "Fields", "Baselines"]
+    if "-v" in task:  # A later version's page says only what differs.
+        assert re.findall(r"^## (.*)", page, re.M)[-2:] == headings[-2:]
+        assert re.findall(rf"<!-- table: (\w+) {task} ", page) == ["spaces", "fields", "baselines"]
+        return
     assert re.findall(r"^## (.*)", page, re.M) == headings
     tables = ["spaces", "observation", "fields", "baselines"]
     assert re.findall(rf"<!-- table: (\w+) {task} -->", page) == tables

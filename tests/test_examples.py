@@ -36,6 +36,12 @@ def test_a_short_training_beats_random_driving(name, steps, task, fields, capsys
 
 
 @pytest.mark.slow
+def test_ppo_on_convoy_starts_with_a_small_deviation(capsys):
+    assert main_of("sb3_convoy")(1, episodes=2).policy.log_std.item() < -2
+    assert "fuel minus none" in capsys.readouterr().out
+
+
+@pytest.mark.slow
 def test_an_agent_trained_on_gentle_brakes_less_and_keeps_most_of_the_flow():
     change = main_of("gentle")(steps=3_000_000, episodes=20)
     assert change["hard_braking"].high < -3

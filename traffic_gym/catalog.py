@@ -104,6 +104,8 @@ CATALOG = (
     Row("SmallRing", "ring_road", "SmallRing", _AS_RING),
     Row("Convoy", "convoy", "Convoy", _BEHIND_A_DRIVE),
     Row("Freeway", "convoy", "Freeway", _BEHIND_A_DRIVE),
+    Row("Convoy-v1", "convoy", "ConvoyV1", _BEHIND_A_DRIVE),
+    Row("Freeway-v1", "convoy", "FreewayV1", _BEHIND_A_DRIVE),
 )
 
 

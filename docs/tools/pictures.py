@@ -7,9 +7,11 @@ import numpy as np
 import traffic_gym
 from docs.tools import DOCS
 from traffic_gym.catalog import CATALOG
+from traffic_gym.engine.task.registry import name_and_version
 from traffic_gym.render.animation import gif_bytes
 
 _LABELS = {"published": "published rule", "pretrained": "pretrained agent"}
+_UNTRAINED = {"none": "no control", "tuned": "tuned rule"}
 # Frames, and the steps from one to the next. They are few, as each costs kilobytes.
 _USUAL = (80, 1)
 _OWN = {
@@ -34,11 +36,12 @@ _FIELDS = {
 
 
 def draw(task: str) -> None:
-    frames, every = _OWN.get(task, _USUAL)
-    fields = {"horizon": frames * every, **_FIELDS.get(task, {})}
+    road, is_trained = name_and_version(task)[0], "pretrained" in traffic_gym.baselines.names(task)
+    frames, every = _OWN.get(road, _USUAL)
+    fields = {"horizon": frames * every, **_FIELDS.get(road, {})}
     traces = {
         label: traffic_gym.record(task, policy, seed=2, **fields)
-        for policy, label in _LABELS.items()
+        for policy, label in (_LABELS if is_trained else _UNTRAINED).items()
     }
     (DOCS / f"pictures/{task}.gif").write_bytes(gif_bytes(traces, every))
 

@@ -56,8 +56,11 @@ def observation(name: str) -> Rows:
         yield ", ".join(indices), f"`{column}`", span, meanings[general]
 
 
-def fields(name: str) -> Rows:
+def fields(name: str, older: str | None = None) -> Rows:
+    """Without those that the `older` version has alike."""
     rows = TASKS[name].task_class.config_class.reference(TASKS[name].defaults)
+    shown = TASKS[older].task_class.config_class.reference() if older else []
+    rows = [row for row in rows if row not in shown]
     return _field_rows(row for row in rows if row[0] not in _DISTURBANCES)
 
 

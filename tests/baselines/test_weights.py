@@ -6,20 +6,18 @@ import pytest
 from typer.main import get_command
 
 from docs.tools.results import stored_case
-from tests.helpers import make
+from tests.helpers import best_baseline, make
 from traffic_gym import InputError, baselines, configs, evaluate, load_policy
 from traffic_gym.catalog import weights_file
 from traffic_gym.cli import app
 from traffic_gym.configs.records import record_of, records
 
-PAIR = "pretrained", "published"
 
-
-def test_pretrained_drives_as_reported(task):
+def test_the_best_baseline_drives_as_reported(task):
     """Paired, on the suite's own episodes: unpaired, another baseline could pass for it."""
-    suite, case = stored_case(task)
-    pair = (evaluate(task, name, suite["episodes"], suite["seed"]) for name in PAIR)
-    reported = case["policies"]["pretrained"]["minus_published"]["return"]
+    (suite, case), best = stored_case(task), best_baseline(task)
+    pair = (evaluate(task, name, suite["episodes"], suite["seed"]) for name in (best, "published"))
+    reported = case["policies"][best]["minus_published"]["return"]
     margin = (reported["high"] - reported["low"]) / 10  # For other CPUs' rounding.
     assert sub(*pair)["return"].mean == pytest.approx(reported["mean"], abs=margin)
 

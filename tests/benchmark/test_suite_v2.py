@@ -1,4 +1,5 @@
 import hashlib
+import re
 from collections import Counter
 
 import numpy as np
@@ -74,7 +75,10 @@ def test_results_are_saved_and_loaded(ring, tmp_path):
 
 
 def test_the_leaderboard_is_what_its_results_give(cli, tmp_path):
-    files = sorted((ROOT / "docs/results").glob("*.json"), reverse=True)
+    command = re.search(
+        r"leaderboard (docs/results.*json)", (ROOT / "docs/benchmark.md").read_text()
+    )
+    files = [ROOT / name for name in command[1].split()]
     assert cli("leaderboard", *files)[0] == 0
     page = (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
     assert page == (ROOT / "docs/leaderboard.md").read_text(encoding="utf-8")

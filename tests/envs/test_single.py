@@ -147,7 +147,7 @@ def test_the_forms_that_predict_returns_are_accepted(task):
     ):
         env.reset(seed=0)
         results.append(
-            env.step(one_action(task, np.ravel(action)[0]) if task == "Freeway" else action)
+            env.step(one_action(task, np.ravel(action)[0]) if "Freeway" in task else action)
         )
     assert all(data_equivalence(result, results[0], exact=True) for result in results)
 

@@ -1,7 +1,7 @@
 """Convoy and Freeway, one vehicle at a time, as docs/tasks/ words their rules."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,7 +51,9 @@ class Vehicle:
     agent: int | None = None
     length: float = 5
     accel: float = 1.3
+    decel: float = 2
     tau: float = 1
+    min_gap: float = 2
     x: float = 0
     v: float = 0
     change: float = 0
@@ -62,37 +64,58 @@ def gap(car, ahead):
     return ahead.x - ahead.length - car.x
 
 
-def idm(car, ahead, accel=None, tau=None):
-    accel, tau = accel or car.accel, tau or car.tau
-    need = 2 + max(0, car.v * tau + car.v * (car.v - ahead.v) / (2 * math.sqrt(2 * accel)))
-    return accel * (1 - (car.v / 45) ** 4 - (need / max(gap(car, ahead), 0.1)) ** 2)
+def idm(car, ahead):
+    closing = car.v * (car.v - ahead.v) / (2 * math.sqrt(car.accel * car.decel))
+    need = car.min_gap + max(0, car.v * car.tau + closing)
+    return car.accel * (1 - (car.v / 45) ** 4 - (need / max(gap(car, ahead), 0.1)) ** 2)
 
 
 class Freeway:
     def __init__(self, config, seed):
         self.config, self.lanes, self.time = config, config.lane_count, 0
         noise, lanes = Noise(seed), self.lanes
-        self.drive = synthetic_drive(noise, config.seconds + config.last_lag)
+        self.drive = self.make_drive(noise, config.seconds + config.last_lag)
+        self.politeness = getattr(config, "politeness", 0.2)
+        self.least_gain = getattr(config, "lane_change_gain", 0.2)
         self.all = [Vehicle(k, k % lanes, k < lanes) for k in range(lanes + config.cars)]
         self.followers = self.all[lanes:]
         for j in range(config.controlled):
             rank = j * config.cars // (config.controlled * lanes)
             self.followers[rank * lanes + j % lanes].agent = j
+        for car in self.all:
+            car.accel, car.decel, car.tau, car.min_gap = self.usual_driver(noise)
         humans = [car for car in self.followers if car.agent is None]
         for car in sorted(humans, key=lambda car: noise.between(-1, 0, 1, car.id))[
             : round(config.trucks * config.cars)
         ]:
-            car.length, car.accel, car.tau = 15, 0.6, 1.5
+            car.length, car.accel, car.decel, car.tau, car.min_gap = 15, 0.6, 2, 1.5, 2
         for car in humans:
-            car.accel *= noise.between(-2, 1 - config.spread, 1 + config.spread, 2 * car.id)
-            car.tau *= noise.between(-2, 1 - config.spread, 1 + config.spread, 2 * car.id + 1)
+            self.spread_out(car, noise)
         for car in self.all:
             car.v = self.leader_speed(car.lane)
             if not car.is_leader:
-                ahead = self.all[car.id - lanes]
-                steady = (2 + car.v * car.tau) / math.sqrt(1 - (car.v / 45) ** 4)
+                ahead, like = self.all[car.id - lanes], self.starts_like(car, noise)
+                steady = (like.min_gap + car.v * like.tau) / math.sqrt(1 - (car.v / 45) ** 4)
                 car.x = ahead.x - ahead.length - steady
         self.grams = self.metres = self.changes = 0
+
+    def make_drive(self, noise, seconds):
+        return synthetic_drive(noise, seconds)
+
+    def usual_driver(self, noise):
+        return 1.3, 2, 1, 2
+
+    def starts_like(self, car, noise):
+        return car
+
+    def spread_out(self, car, noise):
+        ends = 1 - self.config.spread, 1 + self.config.spread
+        car.accel *= noise.between(-2, *ends, 2 * car.id)
+        car.tau *= noise.between(-2, *ends, 2 * car.id + 1)
+        return car
+
+    def bold(self, car):
+        return replace(car, accel=3, decel=2, tau=0.6, min_gap=2)
 
     def leader_speed(self, lane):
         return np.interp(self.time + lane * getattr(self.config, "lane_lag", 0), *self.drive)
@@ -113,14 +136,16 @@ class Freeway:
         if behind and (gap(behind, car) <= 2 or idm(behind, car) <= -2):
             return None
         theirs = idm(behind, car) - idm(behind, ahead) if behind else 0
-        return idm(car, ahead) - idm(car, self.around(car, car.lane)[0]) + 0.2 * theirs
+        return idm(car, ahead) - idm(car, self.around(car, car.lane)[0]) + self.politeness * theirs
 
     def change_lanes(self, steering):
         for car in sorted(self.followers, key=lambda car: (-car.x, car.lane)):
             gains = {lane: self.gain(car, lane) for lane in (car.lane - 1, car.lane + 1)}
             gains = {lane: gain for lane, gain in gains.items() if gain is not None}
             if car.agent is None:
-                wanted = [lane for lane in sorted(gains, key=gains.get) if gains[lane] > 0.2]
+                wanted = [
+                    lane for lane in sorted(gains, key=gains.get) if gains[lane] > self.least_gain
+                ]
             else:
                 wanted = [lane for lane in gains if (lane - car.lane) * steering[car.agent] > 1 / 3]
             if wanted:
@@ -136,12 +161,15 @@ class Freeway:
         asked = pedals[car.agent] * (1.5 if pedals[car.agent] > 0 else 3)
         if gap(car, ahead) > max(120, 6 * car.v):
             asked = max(asked, 0.5 if car.v < ahead.v + 2 else 0)
-        return min(asked, idm(car, ahead, 3, 0.6))
+        return min(asked, idm(self.bold(car), ahead))
 
     def step(self, pedals, steering):
         """Returns the reward. No emergency stop is foreseen."""
-        config, dt = self.config, self.config.step_seconds
         self.change_lanes(steering)
+        return self.move(pedals)
+
+    def move(self, pedals):
+        config, dt = self.config, self.config.step_seconds
         self.time += dt
         accelerations = [self.acceleration(car, pedals) for car in self.all]
         moves = {}
@@ -150,15 +178,15 @@ class Freeway:
             moves[car], car.change, car.v = dt * (car.v + new) / 2, (new - car.v) / dt, new
             car.x += moves[car]
         leaders = np.mean([moves[car] for car in self.all[: self.lanes]])
-        cost = self.road = 0
+        self.costs, self.road = {}, 0
         for car in self.followers:
             grams = dt * fuel(moves[car] / dt, car.change, car.length > 5)
             spacing = self.around(car, car.lane)[0].x - car.x
-            cost += grams + config.delay_price * (leaders - moves[car])
-            cost += config.space_price * dt * spacing
+            self.costs[car] = grams + config.delay_price * (leaders - moves[car])
+            self.costs[car] += config.space_price * dt * spacing
             self.grams, self.metres = self.grams + grams, self.metres + moves[car]
             self.road += spacing
-        return -cost / config.cars
+        return -sum(self.costs.values()) / config.cars
 
     def observe(self, car):
         """By name, before the ranges clip them."""

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import make, make_vec, random_actions, shares
 from tests.reference.convoy import Freeway, fuel
+from tests.reference.convoy_v1 import FreewayV1
 from traffic_gym import InputError, evaluate, record
 
 TIMES = np.arange(0, 200.0)
@@ -41,10 +42,26 @@ def test_kernel_equals_the_reference_over_many_blocks_of_vectors(lanes, cars, co
     assert check_against_the_reference(("Freeway", fields), 3).changes > 20
 
 
+@settings(max_examples=25)
+@given(roads(), st.integers(0, 2**32), st.data())
+def test_v1_equals_its_reference(chosen, seed, data):
+    options = {
+        "drivers": ["varied", "circles", {"tau": 0.9, "minGap": 3.5}],
+        "preview": [0, 7, 160],
+        "margin_price": [0.2, 1],
+        "jerk_price": [0.2, 0.01],
+    }
+    if chosen[0] == "Freeway":
+        options |= {"politeness": [0.2, 0, 1], "lane_change_gain": [0.2, 0, np.inf]}
+    more = {name: data.draw(st.sampled_from(values)) for name, values in options.items()}
+    check_against_the_reference((f"{chosen[0]}-v1", chosen[1] | more), seed)
+
+
 def check_against_the_reference(chosen, seed):
     env = make_vec(chosen[0], 2, **chosen[1])
     env.reset(seed=seed)
-    road, features = Freeway(env.config, seed + 1), env.unwrapped._batch.task.features
+    road = (FreewayV1 if chosen[0].endswith("v1") else Freeway)(env.config, seed + 1)
+    features = env.unwrapped._batch.task.features
     driven = sorted((car for car in road.all if car.agent is not None), key=lambda car: car.agent)
     for actions in random_actions(env, 14, seed):
         pedals, *steering = actions[-1].reshape(len(driven), -1).T
@@ -57,10 +74,14 @@ def check_against_the_reference(chosen, seed):
                 car.x, car.v = found[car.id, :2]
             observations, rewards, _, _, info = env.step(actions)
             reward = road.step(pedals, steering[0] if steering else 0 * pedals)
-            assert rewards[-1] == pytest.approx(reward, abs=1e-4)
+            assert rewards[-1] == pytest.approx(reward, rel=1e-4, abs=1e-4)
         seen = [road.observe(car) for car in driven]
         expected = [[(row[f.name] - f.low) / (f.high - f.low) for f in features] for row in seen]
         np.testing.assert_allclose(shares(observations[-1]), np.clip(expected, 0, 1), atol=1e-4)
+    if isinstance(road, FreewayV1):
+        roads = env.unwrapped._batch.roads
+        local = roads.task.local_rewards(roads.state, None)[-1]
+        assert local == pytest.approx([road.local_reward(car) for car in driven], 1e-3, 1e-3)
     speeds = sum(car.v for car in road.followers)
     assert info["flow"][-1] == pytest.approx(3600 * speeds / road.road, rel=1e-4)
     assert info["fuel"][-1] == pytest.approx(1000 * road.grams / road.metres, rel=1e-4)

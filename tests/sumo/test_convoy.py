@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from traffic_gym import evaluate, sumo
+from traffic_gym import InputError, evaluate, sumo
 
 pytest.importorskip("libsumo")
 TIMES = np.arange(0, 120.0)
@@ -31,3 +31,26 @@ def test_the_command_takes_a_drive(cli, tmp_path):
     status, out, errors = cli(f"sumo --task Freeway --policy tuned {fields} --episodes 2 --json")
     assert status == 0, errors
     assert {"fuel", "sumo_fuel", "lane_changes"} < set(json.loads(out)["policies"]["tuned"])
+
+
+@pytest.mark.parametrize("policy", ["none", "tuned"])
+def test_one_lane_of_v1_is_the_same_road_in_sumo_with_its_trucks(policy):
+    fields = {"cars": 24, "controlled": 3, "trucks": 0.2, "seconds": 200}
+    there = sumo.evaluate(policy, 3, task="Convoy-v1", **fields)
+    here = evaluate("Convoy-v1", policy, 3, **fields)
+    for metric in ("return", "fuel", "flow", "controlled_min_ttc", "controlled_jerk"):
+        np.testing.assert_allclose(there.samples[metric], here.samples[metric], rtol=0.01)
+
+
+def test_mobils_fields_are_honoured_or_refused():
+    found = sumo.evaluate("none", 1, task="Freeway-v1", lane_change_gain=np.inf, **WAVES)
+    assert found["lane_changes"].mean == 0
+    with pytest.raises(InputError, match="politeness: SUMO's humans"):
+        sumo.evaluate("none", 1, task="Freeway-v1", politeness=0.5, **WAVES)
+
+
+@pytest.mark.parametrize("task", ["PaceCar", "SmallRing"])
+def test_rings_report_the_controlled_cars_safety_too(task):
+    found = sumo.evaluate("pretrained", 1, task=task)
+    assert 0 < found["controlled_min_ttc"].mean <= 100
+    assert 0 < found["controlled_jerk"].mean < 10

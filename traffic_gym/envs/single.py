@@ -87,4 +87,5 @@ def bare_env(task: Task[Any]) -> Any:
     if TASKS.get(task.name) is not task.entry:  # The name has been registered anew since.
         return TrafficEnv(task)
     with warnings.catch_warnings(action="ignore", category=TableResetsEntries):  # Warned of before.
+        warnings.filterwarnings("ignore", ".*is out of date")  # The version was asked for.
         return gymnasium.make(env_id(task.name), **all_fields(task.config))

@@ -9,7 +9,7 @@ from traffic_gym.evaluation.safety import LONGEST_TTC, MIN_TTC
 
 Bounds = tuple[float, float]
 UNBOUNDED: Bounds = -math.inf, math.inf
-_SIGNED = ("delay_cost", "speed_drop")
+_SIGNED = ("delay_cost", "motion_cost", "speed_drop")
 _SHARES = ("stopped", "controlled_share", "low_ttc", "overridden")
 
 

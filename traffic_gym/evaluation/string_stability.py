@@ -102,7 +102,8 @@ def string_gain(
     fixed = task.fields_behind_a_leader(fields)
     speed_list = _listed("speeds", speeds, AMPLITUDE, top - 2 * AMPLITUDE, "m/s")
     period_list = _listed("periods", periods, _STEPS_A_PERIOD * step, _LONGEST_PERIOD, "s")
-    points, found = list(product(speed_list, period_list)), []
+    points = list(product(speed_list, period_list))
+    found: list[tuple[float, float]] = []
     with progress_bar("Speeds and periods") as update:
         for speed, period in points:
             update(len(found), len(points))

@@ -12,6 +12,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.making.making import with_fields
 from traffic_gym.engine.recording.trace import Trace
 from traffic_gym.engine.task.config import FieldValue
+from traffic_gym.engine.task.registry import name_and_version
 from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.recording import trace_of
 from traffic_gym.evaluation.results import Evaluation
@@ -147,7 +148,9 @@ def record_on(ring: Task[Any], policy: Any, seed: int) -> Trace:
 def _playing(ring: Task[Any], policy: Any) -> Iterator[tuple[Task[Any], Any]]:
     libsumo()
     if isinstance(policy, str) and policy.lower() == NONE:
-        ring, policy = with_fields(ring, {"controlled": 0}), None
+        # Version 0 of a task keeps its former meaning of no control in SUMO.
+        if not name_and_version(ring.entry.road)[1]:
+            ring, policy = with_fields(ring, {"controlled": 0}), None
     elif not ring.agents:
         raise InputError("controlled: a policy needs at least 1 car. The all-human road is 'none'.")
     elif isinstance(policy, FollowerStopper):

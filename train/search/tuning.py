@@ -142,7 +142,7 @@ def _resolved(
         for name in spans.keys() - shipped.ranges.keys():
             check_constants(shipped.function, {**shipped.ranges, **spans})
             raise refused("ranges", f"{name} has no effect on this {task.name}. Leave it out.")
-        own = {name: Span(float(low), float(high)) for name, (low, high) in shipped.ranges.items()}
+        own = {n: Span(float(r[0]), float(r[1]), "log" in r) for n, r in shipped.ranges.items()}
         rule, spans, guess = shipped.function, own | spans, shipped.first_guess
     if not callable(rule):
         raise InputError(f"rule: {rule!r} is not allowed. Use a baseline's name, or a function.")

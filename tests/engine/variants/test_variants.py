@@ -7,7 +7,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
 import traffic_gym
-from tests.helpers import TINY, controller, make, make_vec, random_actions, rollout
+from tests.helpers import TINY, best_baseline, controller, make, make_vec, random_actions, rollout
 from traffic_gym import InputError, baselines, evaluate, record, register
 from traffic_gym.train import make_sb3_env, train
 
@@ -31,7 +31,7 @@ def last_action(traffic):
 def test_a_variant_without_changes_replays_its_base(task, same):
     register("Same", base=task, **same)
     assert data_equivalence(rollout(make("Same")), rollout(make(task)), exact=True)
-    for name in (controller(task), "pretrained"):
+    for name in (controller(task), best_baseline(task)):
         assert evaluate("Same", name, 2, horizon=20) == evaluate(task, name, 2, horizon=20)
 
 
@@ -65,7 +65,8 @@ def test_every_shell_honours_a_variant(task):
     register("Own", base=task, reward=braking, observation=near, controlled=2, horizon=12)
     single, vector = make("Own"), make_vec("Own", 2)
     multi, rows = traffic_gym.parallel_env("Own"), make_sb3_env("Own", 2, seed=0)
-    assert single.observation_space.shape == (2, 2, {"Motorway": 2, "Freeway": 3}.get(task, 1), 9)
+    lanes = {"Motorway": 2, "Freeway": 3, "Freeway-v1": 3}.get(task, 1)
+    assert single.observation_space.shape == (2, 2, lanes, 9)
     actions = random_actions(single, 11)
     replay = iter([*actions, actions[0]])
     trace = record("Own", lambda seen: next(replay)[None])

@@ -52,7 +52,7 @@ def test_a_told_policy_takes_its_values_from_the_env(task, algorithm, tmp_path):
     train(task, tmp_path, recipe, horizon=6, episodes=2)
     with np.load(tmp_path / "policy.npz") as stored:
         assert stored["told_names"].tolist() == sorted(recipe["randomize"])
-        assert stored["format"] == (4 if "mean_seconds" in stored or task == "Freeway" else 2)
+        assert stored["format"] == (4 if "mean_seconds" in stored or "Freeway" in task else 2)
     if algorithm != "cem":
         rows = np.vstack([step[0] for step in rollout(make_vec(task, 4, controlled=1))])
         arrays, model = (load_policy(path, task) for path in (tmp_path, tmp_path / "model.zip"))

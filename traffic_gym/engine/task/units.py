@@ -8,7 +8,7 @@ from traffic_gym.engine.task.cars import Scenery
 Units = Literal["cells", "si"]
 _TIMES = ("sensor_delay", "horizon", "jam_origin", "jam_duration", "travel_time", "journey_time")
 _GRAMS_A_KM = ("fuel", "co2", "sumo_fuel")
-_COSTS = ("fuel_cost", "delay_cost", "space_cost")
+_COSTS = tuple(f"{part}_cost" for part in ("fuel", "delay", "space", "motion", "margin", "jerk"))
 LESS_IS_BETTER = ", less is better"
 
 

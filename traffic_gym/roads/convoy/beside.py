@@ -32,7 +32,6 @@ from traffic_gym.roads.convoy.state import (
 )
 from traffic_gym.roads.parts.idm import idm_share
 
-POLITENESS, THRESHOLD = 0.2, 0.2
 SAFE_GAP, SAFE_BRAKING = 2.0, -2.0
 _ROUNDING = 0.01  # Leeway for the screen, in m and m/s^2, since it must miss no car.
 _ENDLESS = 1e9
@@ -80,11 +79,13 @@ def screen(setup: Setup, position: Array, vehicles: Array, first: Array, scratch
     for lane in range(setup.lanes):
         for other in range(lane - 1 if lane else 1, min(lane + 2, setup.lanes), 2):
             own, theirs = (first[lane] + 1, first[lane + 1]), (first[other], first[other + 1])
-            _screen_lane(position, vehicles, scratch, own, theirs, scratch.safe[int(other > lane)])
+            safe = scratch.safe[int(other > lane)]
+            _screen_lane(setup, position, vehicles, scratch, own, theirs, safe)
 
 
 @inlined
 def _screen_lane(
+    setup: Setup,
     position: Array,
     vehicles: Array,
     scratch: Scratch,
@@ -119,11 +120,12 @@ def _screen_lane(
         there = load(vehicles[ACCEL], at) * share
         theirs = max(need - relief * speed, 0) / max(rear, LEAST_GAP)
         gain = there - load(its[_FREE], at) + load(its[_CROWDING], at)
-        gain += POLITENESS * (crowding - theirs * theirs)
+        gain += setup.politeness * (crowding - theirs * theirs)
         is_safe = (min(gap, rear) > SAFE_GAP - _ROUNDING) & (counting() < own[1] - at)
         is_safe &= min(there, free - theirs * theirs) > SAFE_BRAKING - _ROUNDING
         store(safe, at, cast(is_safe, i32))
-        store(due, at, load(due, at) | cast(is_safe & (gain > THRESHOLD - _ROUNDING), i32))
+        gains = is_safe & (gain > setup.lane_change_gain - _ROUNDING)
+        store(due, at, load(due, at) | cast(gains, i32))
         # A large batch does not fit the cache, so fetch the next road meanwhile.
         for row in range(len(vehicles)):
             prefetch(vehicles[row], vehicles.size + at)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, WithJsonSchema, field_serializer, model_validator
@@ -15,7 +16,8 @@ from traffic_gym.roads.convoy.drives import Drives, drives_of
 from traffic_gym.roads.parts.idm import check_drivers
 from traffic_gym.storage.drives.reading import Reading
 
-_DRIVERS = {"accel": 1.3, "decel": 2.0, "tau": 1.0, "minGap": 2.0}
+CIRCLES = {"accel": 1.3, "decel": 2.0, "tau": 1.0, "minGap": 2.0}
+MOBIL = 0.2, 0.2  # Its politeness, and the m/s^2 that a lane change must gain.
 _SYNTHETIC_SECONDS = 600.0
 _ROUNDING = 1e-6
 
@@ -65,7 +67,7 @@ class ConvoyConfig(TaskConfig):
     """What a metre of road costs for a second, in grams of fuel."""
 
     _synonyms: ClassVar = ("seconds", "horizon")
-    _tables: ClassVar = {"drivers": Table(_DRIVERS, {})}
+    _tables: ClassVar = {"drivers": Table(CIRCLES, {})}
     _later_fields: ClassVar = ("drive_rate", "drive_select", "drive_position")
     _duration_given_as: str | None = None
 
@@ -79,8 +81,22 @@ class ConvoyConfig(TaskConfig):
         return 0.0
 
     @property
+    def fixed_drivers(self) -> Mapping[str, Any]:
+        return self.drivers
+
+    @property
     def idm(self) -> dict[str, float]:
-        return {name: float(value) for name, value in {**_DRIVERS, **self.drivers}.items()}
+        """That of `published`. Trucks and the bounds have its `decel` and `minGap`."""
+        return {name: float(value) for name, value in {**CIRCLES, **self.fixed_drivers}.items()}
+
+    @property
+    def driver_ranges(self) -> list[tuple[float, float]]:
+        """Those from which an episode draws its `accel`, `decel`, `tau` and `minGap`."""
+        return [(value, value) for value in self.idm.values()]
+
+    @property
+    def mobil(self) -> tuple[float, float]:
+        return MOBIL
 
     @property
     def truck_count(self) -> int:
@@ -108,7 +124,7 @@ class ConvoyConfig(TaskConfig):
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
-        check_drivers(self.drivers, _DRIVERS)
+        check_drivers(self.fixed_drivers, CIRCLES)
         if self.cars % (lanes := self.lane_count):
             nearest = max(round(self.cars / lanes), 1) * lanes
             raise refused("cars", f"{self.cars} do not divide by the {lanes} lanes. Use {nearest}.")

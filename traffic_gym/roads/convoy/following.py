@@ -4,11 +4,21 @@ import math
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import VECTOR, f32, f64, inlined, kernel, u64
-from traffic_gym.engine.compiling.simd import bits, cast, filled, load, prefetch, shifted, store
+from traffic_gym.engine.compiling.simd import (
+    bits,
+    cast,
+    filled,
+    load,
+    prefetch,
+    shifted,
+    store,
+    where,
+)
 from traffic_gym.roads.convoy.state import (
     ACCEL,
     ACCELERATION,
     BRAKING,
+    CAR,
     FOLLOWS,
     GAP,
     LENGTH,
@@ -21,6 +31,7 @@ from traffic_gym.roads.convoy.state import (
     Setup,
     looped,
 )
+from traffic_gym.roads.parts.fuel import truck_limit
 from traffic_gym.roads.parts.idm import idm_share
 
 LEAST_GAP = 0.1
@@ -53,15 +64,28 @@ def follow(seconds: float, vehicles: Array, new_speeds: Array, crowding: Array) 
         store(new_speeds, at, new_speed)
 
 
+@kernel
+def limit_trucks(seconds: float, vehicles: Array, new_speeds: Array) -> None:
+    """Keep their new speeds within what their engines can do."""
+    for at in range(0, looped(new_speeds), VECTOR):
+        speed, new = load(vehicles[SPEED], at), load(new_speeds, at)
+        most = min(new, speed + seconds * truck_limit(speed))
+        store(new_speeds, at, where(load(vehicles[LENGTH], at) > CAR, most, new))
+
+
 @inlined
-def bounded(setup: Setup, vehicles: Array, car: int, asked: float) -> float:
-    """A controlled car's acceleration. It may neither fall far behind nor drive recklessly."""
+def bounds(setup: Setup, vehicles: Array, car: int) -> tuple[float, bool]:
+    """A controlled car's highest acceleration, and whether it has fallen far behind."""
     speed, ahead, gap = vehicles[SPEED, car], vehicles[SPEED, car - u64(1)], vehicles[GAP, car]
-    if gap > max(FAR, FAR_SECONDS * speed):
-        asked = max(asked, f32(0.5) if speed < ahead + 2 else f32(0))
     bold = f32(setup.min_gap), f32(BOLD_TAU), f32(0.5 / math.sqrt(BOLD_ACCEL * setup.decel))
     most = idm_share(speed, ahead, max(gap, f32(LEAST_GAP)), f32(OVER_TOP), *bold)
-    return min(asked, f32(BOLD_ACCEL) * most)
+    return f32(BOLD_ACCEL) * most, gap > max(FAR, FAR_SECONDS * speed)
+
+
+@inlined
+def closing_up(vehicles: Array, car: int) -> float:
+    """The least acceleration of a controlled car that has fallen far behind."""
+    return f32(0.5) if vehicles[SPEED, car] < vehicles[SPEED, car - u64(1)] + 2 else f32(0)
 
 
 @inlined

@@ -12,10 +12,19 @@ from traffic_gym.engine.compiling.measures import (
 )
 from traffic_gym.engine.compiling.simd import bits, filled, load, ones, prefetch, shifted, summed
 from traffic_gym.roads.convoy import state
-from traffic_gym.roads.convoy.following import BRAKE, THROTTLE, bounded, follow, move
+from traffic_gym.roads.convoy.following import (
+    BRAKE,
+    THROTTLE,
+    bounds,
+    closing_up,
+    follow,
+    limit_trucks,
+    move,
+)
 from traffic_gym.roads.convoy.lane_changes import change_lanes
-from traffic_gym.roads.convoy.leader import speed_at
+from traffic_gym.roads.convoy.leader import drive_at
 from traffic_gym.roads.convoy.observer import observe
+from traffic_gym.roads.convoy.own_costs import note, own_costs
 from traffic_gym.roads.convoy.state import (
     ACCELERATION,
     AGENT,
@@ -30,7 +39,7 @@ from traffic_gym.roads.convoy.state import (
     Setup,
     looped,
 )
-from traffic_gym.roads.parts.fuel import khoudari, per_km
+from traffic_gym.roads.parts.fuel import khoudari, per_km, stored_rate
 
 HALTED, HARD_BRAKING = 0.1, 3.0
 LOCAL_FOLLOWERS = 12
@@ -38,6 +47,7 @@ FUEL, LOW_TTC, OVERRIDDEN, LANE_CHANGES, EMERGENCY_STOPS = range(
     FIRST_OWN_METRIC, FIRST_OWN_METRIC + 5
 )
 FUEL_COST, DELAY_COST, SPACE_COST = range(EMERGENCY_STOPS + 1, EMERGENCY_STOPS + 4)
+MOTION_COST, MARGIN_COST, JERK_COST = range(SPACE_COST + 1, SPACE_COST + 4)
 
 
 @kernel
@@ -85,21 +95,26 @@ def decide(setup: Setup, roads: Convoys, road: int, scratch: Scratch, actions: A
     if changes:
         totals[state.LANE_CHANGES] += changes
         follow(setup.step_seconds, vehicles, scratch.new_speed, scratch.crowding)
+    if setup.is_v1 and setup.trucks:
+        limit_trucks(setup.step_seconds, vehicles, scratch.new_speed)
     numbers, overridden = 1 + (len(actions) > len(driven)), 0
-    for index in range(len(driven) * setup.obeys):
+    for index in range(len(driven)):
         car = u64(driven[index])
-        action = f32(actions[numbers * roads.tags[road, AGENT, car]])
-        asked = action * f32(THROTTLE if action > 0 else BRAKE)
-        acceleration = bounded(setup, vehicles, car, asked)
-        scratch.new_speed[car] = max(
-            vehicles[SPEED, car] + acceleration * f32(setup.step_seconds), f32(0)
-        )
-        overridden += acceleration != asked
+        agent, (boldest, is_far) = u64(roads.tags[road, AGENT, car]), bounds(setup, vehicles, car)
+        if setup.is_v1:
+            note(roads.notes[road, agent], boldest, is_far, vehicles[ACCELERATION, car])
+        if setup.obeys:
+            action = f32(actions[u64(numbers) * agent])
+            asked = action * f32(THROTTLE if action > 0 else BRAKE)
+            acceleration = min(max(asked, closing_up(vehicles, car)) if is_far else asked, boldest)
+            speed = vehicles[SPEED, car] + acceleration * f32(setup.step_seconds)
+            scratch.new_speed[car] = max(speed, f32(0))
+            overridden += acceleration != asked
     totals[state.OVERRIDDEN] = overridden
     time = (roads.step[road] + 1) * setup.step_seconds
     for lane in range(setup.lanes):
-        speed = speed_at(setup, roads.key[road], roads.leaders[road, lane], time)
-        scratch.new_speed[roads.first[road, lane]] = speed
+        leads_at = drive_at(setup, roads.key[road], roads.leaders[road, lane], time)[0]
+        scratch.new_speed[roads.first[road, lane]] = leads_at
 
 
 @inlined
@@ -130,6 +145,8 @@ def measure(
     )
     measures[FUEL_COST, road], measures[DELAY_COST, road], measures[SPACE_COST, road] = costs
     measures[REWARD, road] = -(costs[0] + costs[1] + costs[2])
+    if setup.is_v1:
+        _measure_v1(setup, roads, road, measures)
     measures[FLOW, road], measures[MEAN_SPEED, road] = 3600 * speeds / spanned, speeds / cars
     measures[STOPPED, road], measures[LOW_TTC, road] = stopped / cars, closing / cars
     driven = totals[state.METRES]
@@ -137,6 +154,25 @@ def measure(
     measures[OVERRIDDEN, road] = totals[state.OVERRIDDEN] / max(roads.driven.shape[1], 1)
     measures[LANE_CHANGES, road] = per_km(totals[state.LANE_CHANGES], driven)
     measures[EMERGENCY_STOPS, road] = totals[state.EMERGENCY_STOPS]
+
+
+@inlined
+def _measure_v1(setup: Setup, roads: Convoys, road: int, measures: Array) -> None:
+    vehicles, driven, seconds = roads.vehicles[road], roads.driven[road], f32(setup.step_seconds)
+    stored, margin, jerk = filled(f32(0)), 0.0, 0.0
+    for at in range(0, looped(vehicles[SPEED]), VECTOR):
+        moved = load(vehicles[SPEED], at), load(vehicles[ACCELERATION], at), seconds
+        rate = stored_rate(*moved, load(vehicles[LENGTH], at) > CAR)
+        stored += rate * load(vehicles[FOLLOWS], at)
+    for index in range(len(driven) if roads.step[road] else 0):
+        car = u64(driven[index])
+        notes = roads.notes[road, u64(roads.tags[road, AGENT, car])]
+        own = own_costs(setup, notes, vehicles[ACCELERATION, car])
+        margin, jerk = margin + own[0], jerk + own[1]
+    share = 1 / max(len(driven), 1)
+    costs = -setup.step_seconds * summed(stored) / setup.cars, margin * share, jerk * share
+    measures[MOTION_COST, road], measures[MARGIN_COST, road], measures[JERK_COST, road] = costs
+    measures[REWARD, road] -= costs[0] + costs[1] + costs[2]
 
 
 @inlined
@@ -186,7 +222,7 @@ def _add_up_waves(roads: Convoys, road: int) -> None:
 
 @kernel
 def local_rewards(setup: Setup, roads: Convoys, out: Array) -> None:
-    """The reward, as a mean over a car and the next few behind it in its lane."""
+    """The reward as a mean over a car and the next few behind it, with the car's own costs."""
     for road in range(len(out)):
         vehicles, led = roads.vehicles[road], 0.0
         for lane in range(setup.lanes):
@@ -198,7 +234,15 @@ def local_rewards(setup: Setup, roads: Convoys, out: Array) -> None:
                     vehicles[STEP_SPEED, car],
                     vehicles[GAP, car] + vehicles[LENGTH, car - 1],
                 )
-                cost += khoudari(speed, vehicles[ACCELERATION, car], vehicles[LENGTH, car] > CAR)
+                acceleration, is_truck = vehicles[ACCELERATION, car], vehicles[LENGTH, car] > CAR
+                cost += khoudari(speed, acceleration, is_truck)
+                if setup.is_v1:
+                    seconds = f32(setup.step_seconds)
+                    cost -= stored_rate(vehicles[SPEED, car], acceleration, seconds, is_truck)
                 cost += setup.delay_price * (led - speed) + setup.space_price * room
                 car += 1
-            out[road, roads.tags[road, AGENT, own]] = -setup.step_seconds * cost / (car - own)
+            agent = roads.tags[road, AGENT, own]
+            out[road, agent] = -setup.step_seconds * cost / (car - own)
+            if setup.is_v1 and roads.step[road]:
+                paid = own_costs(setup, roads.notes[road, agent], vehicles[ACCELERATION, own])
+                out[road, agent] -= paid[0] + paid[1]

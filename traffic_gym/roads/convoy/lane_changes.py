@@ -10,10 +10,8 @@ import math
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import f32, inlined, kernel, u64
 from traffic_gym.roads.convoy.beside import (
-    POLITENESS,
     SAFE_BRAKING,
     SAFE_GAP,
-    THRESHOLD,
     last_ahead,
     screen,
 )
@@ -124,7 +122,7 @@ def _choice(
     """The lane that a car takes, and the places of the vehicles ahead and behind there."""
     position, vehicles, first = roads.position[road], roads.vehicles[road], roads.first[road]
     agent = roads.tags[road, AGENT, car] if setup.obeys else NO_AGENT
-    best, chosen = THRESHOLD if agent == NO_AGENT else -math.inf, (lane, 0, 0)
+    best, chosen = setup.lane_change_gain if agent == NO_AGENT else -math.inf, (lane, 0, 0)
     for side in range(-1, 2, 2):
         other = lane + side
         may = setup.humans_steer if agent == NO_AGENT else side * actions[2 * agent + 1] > STEERING
@@ -146,7 +144,7 @@ def _choice(
                 continue
             theirs = _following(position, vehicles, behind, car)[1]
             before = _following(position, vehicles, behind, ahead)[1]
-            gain = mobil_gain(own, here, theirs, before, f32(POLITENESS))
+            gain = mobil_gain(own, here, theirs, before, f32(setup.politeness))
         if gain > best:
             best, chosen = gain, (other, ahead, behind)
     return chosen

@@ -3,24 +3,28 @@
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import inlined, kernel
 from traffic_gym.engine.compiling.noise import between, salt
+from traffic_gym.roads.convoy import synthetic
 from traffic_gym.roads.convoy.state import Setup
+from traffic_gym.roads.convoy.synthetic import (
+    AFTER,
+    BEFORE,
+    DRIVE_NOISE,
+    SAMPLE_SECONDS,
+    synthesise,
+)
 
-# A leader's columns. ORIGIN is the drive's time at the start, and SAMPLE the last one passed.
-ORIGIN, SAMPLE, LAST_SAMPLE = range(3)
-# Of a synthetic drive: the speeds at this sample and the next, and the state that makes them.
-_BEFORE, _AFTER, _ACCELERATION, _LEVEL, _SIZE, _LEVEL_ENDS, _OFFSET, _OFFSET_ENDS = range(3, 11)
-COLUMNS = 11
-_SAMPLE_SECONDS, _DRAWS = 0.5, 5
-_DRIVE_NOISE = -3
+# A leader's columns, after a synthetic drive's. ORIGIN is the drive's time at the start, SAMPLE the
+# last one passed, and _METRES how far the drive has come by that sample.
+ORIGIN, SAMPLE, LAST_SAMPLE, _METRES, COLUMNS = range(synthetic.COLUMNS, synthetic.COLUMNS + 5)
 
 
 @kernel
 def start_drive(setup: Setup, key: int, lane: int, leader: Array) -> None:
-    noise, first = salt(key, _DRIVE_NOISE), setup.drive_first
+    noise, first = salt(key, DRIVE_NOISE), setup.drive_first
     leader[:] = 0.0
     leader[ORIGIN] = lane * setup.lane_lag
     if len(first) == 1:
-        _synthesise(noise, leader)
+        synthesise(key, 0, setup.is_v1, leader)
         return
     drive = int(between(noise, 0, 0.0, len(first) - 1))
     leader[SAMPLE], leader[LAST_SAMPLE] = first[drive], first[drive + 1] - 1
@@ -31,41 +35,27 @@ def start_drive(setup: Setup, key: int, lane: int, leader: Array) -> None:
 
 
 @inlined
-def speed_at(setup: Setup, key: int, leader: Array, seconds: float) -> float:
-    """So long after the start. A later call may not ask for an earlier time."""
+def drive_at(setup: Setup, key: int, leader: Array, seconds: float) -> tuple[float, float]:
+    """The speed and the metres so long after the start. No later call may ask for an earlier time.
+
+    Past a recorded drive's end, its last speed goes on.
+    """
     time = leader[ORIGIN] + seconds
     if len(setup.drive_first) == 1:
-        while (leader[SAMPLE] + 1) * _SAMPLE_SECONDS < time:
+        while (leader[SAMPLE] + 1) * SAMPLE_SECONDS < time:
             leader[SAMPLE] += 1
-            _synthesise(salt(key, _DRIVE_NOISE), leader)
-        share = time / _SAMPLE_SECONDS - leader[SAMPLE]
-        return leader[_BEFORE] + share * (leader[_AFTER] - leader[_BEFORE])
+            leader[_METRES] += SAMPLE_SECONDS * (leader[BEFORE] + leader[AFTER]) / 2
+            synthesise(key, int(leader[SAMPLE]), setup.is_v1, leader)
+        share = time / SAMPLE_SECONDS - leader[SAMPLE]
+        speed = leader[BEFORE] + share * (leader[AFTER] - leader[BEFORE])
+        return speed, leader[_METRES] + share * SAMPLE_SECONDS * (leader[BEFORE] + speed) / 2
     times, speeds = setup.drive_times, setup.drive_speeds
-    sample, last = int(leader[SAMPLE]), int(leader[LAST_SAMPLE])
-    while sample + 1 < last and times[sample + 1] < time:
-        sample += 1
-    leader[SAMPLE] = sample
-    share = min((time - times[sample]) / (times[sample + 1] - times[sample]), 1.0)
-    return speeds[sample] + share * (speeds[sample + 1] - speeds[sample])
-
-
-@kernel
-def _synthesise(noise: int, leader: Array) -> None:
-    """The next sample. The speed is drawn to a level that lasts minutes, plus a passing wave."""
-    time, draw = leader[SAMPLE] * _SAMPLE_SECONDS, _DRAWS * int(leader[SAMPLE])
-    if time >= leader[_LEVEL_ENDS]:
-        leader[_LEVEL] = between(noise, draw, 3.0, 32.0)
-        leader[_SIZE] = between(noise, draw + 1, 1.0, 8.0)
-        leader[_LEVEL_ENDS] = time + between(noise, draw + 2, 60.0, 400.0)
-    if time >= leader[_OFFSET_ENDS]:
-        leader[_OFFSET] = between(noise, draw + 3, -1.0, 1.0)
-        leader[_OFFSET_ENDS] = time + between(noise, draw + 4, 5.0, 30.0)
-    speed = leader[_AFTER] if time else leader[_LEVEL]
-    target = max(leader[_LEVEL] + leader[_SIZE] * leader[_OFFSET], 0.0)
-    leader[_ACCELERATION] += 0.5 * (
-        min(max((target - speed) / 5, -2.0), 1.0) - leader[_ACCELERATION]
-    )
-    leader[_BEFORE], leader[_AFTER] = (
-        speed,
-        max(speed + leader[_ACCELERATION] * _SAMPLE_SECONDS, 0.0),
-    )
+    at, last = int(leader[SAMPLE]), int(leader[LAST_SAMPLE])
+    while at + 1 < last and times[at + 1] < time:
+        leader[_METRES] += (times[at + 1] - times[at]) * (speeds[at] + speeds[at + 1]) / 2
+        at += 1
+    leader[SAMPLE] = at
+    passed, between_samples = time - times[at], times[at + 1] - times[at]
+    speed = speeds[at] + min(passed / between_samples, 1.0) * (speeds[at + 1] - speeds[at])
+    missed = min(passed, between_samples) * (speed - speeds[at]) / 2
+    return speed, leader[_METRES] + passed * speed - missed

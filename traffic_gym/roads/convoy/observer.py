@@ -6,6 +6,7 @@ from traffic_gym.engine.compiling.simd import where
 from traffic_gym.engine.task.features import Feature
 from traffic_gym.roads.convoy.beside import last_ahead
 from traffic_gym.roads.convoy.lane_changes import may_follow
+from traffic_gym.roads.convoy.preview import PREVIEW, observe_preview
 from traffic_gym.roads.convoy.state import (
     ACCELERATION,
     AGENT,
@@ -47,8 +48,8 @@ BROADCAST = (
     Feature("others_distance", V2X_RANGE, -V2X_RANGE),
     Feature("others_speed_difference", _DIFFERENCE, -_DIFFERENCE),
 )
-_LANE = len(IN_LANE)
-_FIRST_BROADCAST = _LANE + 1 + len(BESIDE)
+_IN_LANE, _PREVIEWED = len(IN_LANE), len(PREVIEW)
+_FIRST_BROADCAST = 1 + len(BESIDE)  # From the column `lane` on.
 
 
 @inlined
@@ -64,8 +65,11 @@ def observe(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Arra
         row[4], row[5] = ahead - speed, gap / (speed + f32(2))
         row[6] = where(followed, vehicles[SPEED, behind], speed)
         row[7] = where(followed, vehicles[GAP, behind], f32(GAP_VIEW))
-    if out.shape[1] > _LANE:
-        _observe_lanes(setup, roads, road, scratch, out)
+    if setup.preview:
+        observe_preview(setup, roads, road, scratch.mean_speeds, out[:, _IN_LANE:])
+    of_lanes = _IN_LANE + _PREVIEWED * (setup.preview > 0)
+    if out.shape[1] > of_lanes:
+        _observe_lanes(setup, roads, road, scratch, out, of_lanes)
     numbers = out.reshape(out.size)
     for at in range(len(numbers)):
         share = (numbers[at] - setup.lows[at]) * setup.scales[at]
@@ -73,7 +77,9 @@ def observe(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Arra
 
 
 @kernel
-def _observe_lanes(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array) -> None:
+def _observe_lanes(
+    setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array, column: int
+) -> None:
     driven, starts = roads.driven[road], scratch.first_driven
     for lane in range(setup.lanes + 1):
         starts[lane] = 0
@@ -85,10 +91,10 @@ def _observe_lanes(setup: Setup, roads: Convoys, road: int, scratch: Scratch, ou
         left, right = roads.first[road, lane + 1], roads.first[road, max(lane - 1, 0)]
         for index in range(u64(starts[lane]), u64(starts[lane + 1])):
             car = u64(driven[index])
-            row = out[u64(roads.tags[road, AGENT, car])]
-            row[_LANE] = lane
-            left = _look_beside(roads, road, car, lane + 1, left, row[_LANE + 1 :])
-            right = _look_beside(roads, road, car, lane - 1, right, row[_LANE + 6 :])
+            row = out[u64(roads.tags[road, AGENT, car])][column:]
+            row[0] = lane
+            left = _look_beside(roads, road, car, lane + 1, left, row[1:])
+            right = _look_beside(roads, road, car, lane - 1, right, row[6:])
             if len(row) > _FIRST_BROADCAST:
                 heard = _broadcast(roads.vehicles[road, SPEED], driven, scratch, index, lane)
                 row[_FIRST_BROADCAST], row[_FIRST_BROADCAST + 1] = heard

@@ -2,11 +2,13 @@
 
 import math
 
+import numpy as np
+
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import inlined, kernel
 from traffic_gym.engine.compiling.noise import between, salt
 from traffic_gym.roads.convoy.following import LEAST_GAP, measure_gaps
-from traffic_gym.roads.convoy.leader import speed_at, start_drive
+from traffic_gym.roads.convoy.leader import drive_at, start_drive
 from traffic_gym.roads.convoy.reordering import find_places
 from traffic_gym.roads.convoy.state import (
     ACCEL,
@@ -29,7 +31,7 @@ from traffic_gym.roads.convoy.state import (
 )
 
 TRUCK_ACCEL, TRUCK_TAU = 0.6, 1.5
-_TRUCK_NOISE, _DRIVER_NOISE = -1, -2
+_TRUCK_NOISE, _DRIVER_NOISE, _EPISODE_NOISE = -1, -2, -4
 
 
 @kernel
@@ -49,19 +51,27 @@ def start(setup: Setup, roads: Convoys, scratch: Scratch, first: int, last: int)
                 CAR,
             )
         _assign_roles(setup, roads, road, scratch.draws)
-        draw_drivers(setup, roads, road)
+        # On v1, a controlled car starts at the gap of the human that would be in its place.
+        draw_drivers(setup, roads, road, setup.is_v1)
+        min_gap = episode_driver(setup.driver_ranges, roads.key[road])[3]
         for lane in range(lanes):
-            start_drive(setup, roads.key[road], lane, roads.leaders[road, lane])
-            speed = speed_at(setup, roads.key[road], roads.leaders[road, lane], 0.0)
+            leader = roads.leaders[road, lane]
+            start_drive(setup, roads.key[road], lane, leader)
+            speed = drive_at(setup, roads.key[road], leader, 0.0)[0]
+            for forecast in roads.forecasts[road, lane]:
+                for column in range(len(leader)):
+                    forecast[column] = leader[column]
             for car in range(lane * in_lane, (lane + 1) * in_lane):
                 vehicles[SPEED, car] = vehicles[STEP_SPEED, car] = speed
                 if vehicles[FOLLOWS, car]:
-                    gap = (setup.min_gap + speed * vehicles[TAU, car]) / math.sqrt(
+                    least = setup.min_gap if vehicles[LENGTH, car] > CAR else min_gap
+                    gap = (least + speed * vehicles[TAU, car]) / math.sqrt(
                         1 - (speed / TOP_SPEED) ** 4
                     )
                     position[car] = (
                         position[car - 1] - vehicles[LENGTH, car - 1] - max(gap, LEAST_GAP)
                     )
+        draw_drivers(setup, roads, road, np.False_)
         measure_gaps(position, vehicles)
         find_places(setup, roads, road)
 
@@ -100,18 +110,28 @@ def _above_the_lowest(draws: Array, count: int) -> float:
 
 
 @kernel
-def draw_drivers(setup: Setup, roads: Convoys, road: int) -> None:
-    """Each vehicle's IDM, from its id, its length and whether it is controlled."""
-    vehicles, tags, noise = (
-        roads.vehicles[road],
-        roads.tags[road],
-        salt(roads.key[road], _DRIVER_NOISE),
+def episode_driver(ranges: Array, key: int) -> tuple[float, float, float, float]:
+    """The cars' `accel`, `decel`, `tau` and `minGap`, before `spread` acts."""
+    noise = salt(key, _EPISODE_NOISE)
+    return (
+        between(noise, 0, ranges[0, 0], ranges[0, 1]),
+        between(noise, 1, ranges[1, 0], ranges[1, 1]),
+        between(noise, 2, ranges[2, 0], ranges[2, 1]),
+        between(noise, 3, ranges[3, 0], ranges[3, 1]),
     )
+
+
+@kernel
+def draw_drivers(setup: Setup, roads: Convoys, road: int, all_human: bool | np.bool_) -> None:
+    """Each vehicle's IDM, from its id, its length and whether it is controlled."""
+    vehicles, tags, key = roads.vehicles[road], roads.tags[road], roads.key[road]
+    noise, of_cars = salt(key, _DRIVER_NOISE), episode_driver(setup.driver_ranges, key)
+    of_trucks = TRUCK_ACCEL, setup.decel, TRUCK_TAU, setup.min_gap
     for car in range(roads.first[road, -1]):
-        spread = setup.spread if tags[AGENT, car] == NO_AGENT or not setup.obeys else 0.0
-        is_truck, draw = vehicles[LENGTH, car] > CAR, 2 * tags[ID, car]
-        accel, tau = (TRUCK_ACCEL, TRUCK_TAU) if is_truck else (setup.accel, setup.tau)
+        is_human = all_human or tags[AGENT, car] == NO_AGENT or not setup.obeys
+        spread, draw = setup.spread if is_human else 0.0, 2 * tags[ID, car]
+        accel, decel, tau, min_gap = of_trucks if vehicles[LENGTH, car] > CAR else of_cars
         accel *= between(noise, draw, 1 - spread, 1 + spread)
         vehicles[TAU, car] = tau * between(noise, draw + 1, 1 - spread, 1 + spread)
-        vehicles[ACCEL, car], vehicles[BRAKING, car] = accel, 0.5 / math.sqrt(accel * setup.decel)
-        vehicles[MIN_GAP, car], vehicles[FOLLOWS, car] = setup.min_gap, tags[ID, car] >= setup.lanes
+        vehicles[ACCEL, car], vehicles[BRAKING, car] = accel, 0.5 / math.sqrt(accel * decel)
+        vehicles[MIN_GAP, car], vehicles[FOLLOWS, car] = min_gap, tags[ID, car] >= setup.lanes

@@ -50,10 +50,11 @@ class Setup(NamedTuple):
     cars: int
     trucks: int
     all_controlled: bool
-    accel: float
-    decel: float
-    tau: float
+    driver_ranges: Array  # (parameter, 2): of an episode's accel, decel, tau and minGap.
+    decel: float  # This and the next are the trucks' and the bold IDM's.
     min_gap: float
+    politeness: float
+    lane_change_gain: float
     spread: float
     delay_price: float
     space_price: float
@@ -66,6 +67,10 @@ class Setup(NamedTuple):
     drive_times: Array
     drive_speeds: Array
     drive_first: Array
+    is_v1: bool = False  # It has rough drives, the trucks' limit, and three more costs.
+    margin_price: float = 0.0
+    jerk_price: float = 0.0
+    preview: float = 0.0
     obeys: bool = True
 
 
@@ -81,6 +86,8 @@ class Convoys(NamedTuple):
     driven: Array  # (agent,): the controlled cars' places, rising.
     tails: Array  # (lane,): the places of the followers that started last.
     leaders: Array  # (lane, column): where each is in its drive.
+    forecasts: Array  # (lane, forecast, column): copies of the leaders, which run ahead of them.
+    notes: Array  # (agent, note): see `own_costs`. v0 has none.
     waves: Array  # (lane, 2, 2): sums of the speed and its square, of the leader and of the tail.
     totals: Array
 
@@ -93,6 +100,7 @@ class Scratch(NamedTuple):
     draws: Array
     fronts: Array  # Of the controlled cars, in the order of `driven`.
     first_driven: Array  # (lane + 1,): where each lane's begin there.
+    mean_speeds: Array  # (forecast,)
     # For lane changes:
     as_follower: Array
     safe: Array  # (2, place): whether a move to the right may be safe, and one to the left.

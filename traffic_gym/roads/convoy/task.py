@@ -12,12 +12,24 @@ from traffic_gym.engine.compiling.jit import VECTOR
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric, comfort_metrics
 from traffic_gym.engine.task.task import Task, Zeros
-from traffic_gym.roads.convoy import arranging, beside, kernel, leader, observer, starting, state
+from traffic_gym.roads.convoy import (
+    arranging,
+    beside,
+    kernel,
+    leader,
+    observer,
+    own_costs,
+    preview,
+    starting,
+    state,
+)
 from traffic_gym.roads.convoy.config import ConvoyConfig, FreewayConfig
+from traffic_gym.roads.convoy.config_v1 import ConvoyV1Config, FreewayV1Config
 from traffic_gym.roads.convoy.state import Convoys, Scratch, Setup
 from traffic_gym.storage.drives.reading import Reading
 
 _WAITING_SECONDS = 5
+_WHOLE = ("lane", "free", "vehicles_ahead")
 _STEADY = 1e-6  # (m/s)^2: a leader whose speed varies less makes no wave.
 
 
@@ -73,10 +85,11 @@ class Convoy(Task[Any]):
             cars=config.cars,
             trucks=config.truck_count,
             all_controlled=config.controlled == "all",
-            accel=idm["accel"],
+            driver_ranges=np.array(config.driver_ranges, float),
             decel=idm["decel"],
-            tau=idm["tau"],
             min_gap=idm["minGap"],
+            politeness=config.mobil[0],
+            lane_change_gain=config.mobil[1],
             spread=float(config.spread),
             delay_price=float(config.delay_price),
             space_price=float(config.space_price),
@@ -97,10 +110,13 @@ class Convoy(Task[Any]):
 
     @property
     def fractional_features(self) -> list[str]:
-        return [name for name in self.feature_names if not name.endswith(("lane", "free"))]
+        return [name for name in self.feature_names if not name.endswith(_WHOLE)]
 
     def ignore_actions(self) -> None:
-        self.setup = self.road = self.road._replace(obeys=False)
+        self._change_road(obeys=False)
+
+    def _change_road(self, **changes: Any) -> None:
+        self.setup = self.road = self.road._replace(**changes)
 
     def drives_played(self, roads: Convoys) -> Array | None:
         if not (drives := self.config.drive) or len(drives.names) < 2:
@@ -110,6 +126,7 @@ class Convoy(Task[Any]):
 
     def new_state(self, envs: int, zeros: Zeros) -> Convoys:
         lanes, places = self.scenery.lanes, self._places
+        forecasts = preview.FORECASTS * bool(self.road.preview)
         return Convoys(
             key=zeros((envs,), np.uint64),
             step=zeros((envs,), np.int64),
@@ -120,6 +137,8 @@ class Convoy(Task[Any]):
             driven=zeros((envs, self.agents), np.int64),
             tails=zeros((envs, lanes), np.int64),
             leaders=zeros((envs, lanes, leader.COLUMNS), float),
+            forecasts=zeros((envs, lanes, forecasts, leader.COLUMNS), float),
+            notes=zeros((envs, self.agents * self.road.is_v1, len(own_costs.NOTES)), np.float32),
             waves=zeros((envs, lanes, 2, 2), float),
             totals=zeros((envs, len(state.TOTALS)), float),
         )
@@ -134,6 +153,7 @@ class Convoy(Task[Any]):
             draws=zeros((self._count,), float),
             fronts=zeros((self.agents + VECTOR,), float),
             first_driven=zeros((lanes + 1,), np.int64),
+            mean_speeds=zeros((preview.FORECASTS,), float),
             as_follower=zeros((len(beside.FOLLOWER_ROWS), changing), np.float32),
             safe=zeros((2, changing), np.int32),
             links=zeros((len(state.LINK_ROWS), changing), np.int32),
@@ -196,7 +216,7 @@ class Convoy(Task[Any]):
             vehicles[[state.SPEED, state.STEP_SPEED]] = start.speed[ids]
             vehicles[state.LENGTH] = start.length[ids]
             roads.tags[road, state.AGENT, : self._count] = start.agent[ids]
-            starting.draw_drivers(self.setup, roads, road)
+            starting.draw_drivers(self.setup, roads, road, False)
             arranging.rearrange(self.setup, roads, road, start.position, start.lane)
 
     def insert(self, roads: Convoys, envs: Array, rows: Mapping[str, Array]) -> None:
@@ -206,6 +226,24 @@ class Convoy(Task[Any]):
             if (left - last[:, leader.ORIGIN]).min() < self.setup.seconds - 1e-6:
                 raise InputError("state: its drive ends before this env's horizon.")
         super().insert(roads, envs, rows)
+        # Under a new key, the forecasts must run ahead anew.
+        roads.forecasts[envs] = roads.leaders[envs][:, :, None]
+
+
+class ConvoyV1(Convoy):
+    """Convoy with varied drivers, and a reward that also prices safety and comfort."""
+
+    config_class = ConvoyV1Config
+    metrics = (*Convoy.metrics, *(Metric(f"{part}_cost") for part in ("motion", "margin", "jerk")))
+    reward_help = "Convoy's, with fuel stored as motion, and prices on safety margins and on jerk."
+
+    def __init__(self, config: ConvoyV1Config) -> None:
+        super().__init__(config)
+        fields = ("margin_price", "jerk_price", "preview")
+        self._change_road(is_v1=True, **{name: float(getattr(config, name)) for name in fields})
+
+    def _features(self) -> tuple[Feature, ...]:
+        return *observer.IN_LANE, *preview.PREVIEW * bool(self.config.preview)
 
 
 class Freeway(Convoy):
@@ -219,8 +257,15 @@ class Freeway(Convoy):
     def _features(self) -> tuple[Feature, ...]:
         lane = Feature("lane", max(self.config.lanes - 1, 1))
         return (
-            *observer.IN_LANE,
+            *super()._features(),
             lane,
             *observer.BESIDE,
             *observer.BROADCAST * self.config.broadcast,
         )
+
+
+class FreewayV1(Freeway, ConvoyV1):
+    """Freeway with varied drivers, and a reward that also prices safety and comfort."""
+
+    config_class = FreewayV1Config
+    takes_weights_of = "Convoy-v1"

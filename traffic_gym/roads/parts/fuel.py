@@ -48,5 +48,24 @@ def khoudari(speed: float, acceleration: float, is_truck: bool) -> float:
 
 
 @inlined
+def stored_rate(speed: float, acceleration: float, seconds: float, is_truck: bool) -> float:
+    """The fuel per second that Khoudari's model stored as motion, in a step that ended at `speed`.
+
+    The store is the integral of the model's inertia over the speed.
+    """
+    change = acceleration * seconds
+    mean, curved = speed - f32(0.5) * change, _of(is_truck, 5) * change * change * f32(1 / 12)
+    inertia = _of(is_truck, 3) + (_of(is_truck, 4) + _of(is_truck, 5) * mean) * mean
+    return acceleration * (inertia + curved)
+
+
+@inlined
+def truck_limit(speed: float) -> float:
+    """The highest acceleration of Khoudari's truck. It is below 0 past 31.8 m/s."""
+    pulling = f32(8.4463) / max(speed, f32(1)) - f32(0.00026269) * speed * speed
+    return min(pulling, f32(2.4229))
+
+
+@inlined
 def _of(is_truck: bool, constant: int) -> float:
     return where(is_truck, _TRUCK[constant], _CAR[constant])

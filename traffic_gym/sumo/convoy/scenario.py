@@ -2,9 +2,13 @@
 
 from xml.etree.ElementTree import Element, tostring
 
+import numpy as np
+
 from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiling.jit import on_arrays
 from traffic_gym.engine.task.cars import Cars
 from traffic_gym.roads.convoy.state import CAR, TOP_SPEED, Setup
+from traffic_gym.roads.parts.fuel import truck_limit
 from traffic_gym.sumo.session.elements import add_element
 
 EDGE = "road"
@@ -26,16 +30,20 @@ def network(lanes: int, metres: float) -> bytes:
     return tostring(net)
 
 
-def routes(setup: Setup, cars: Cars, accel: Array, tau: Array, origin: float) -> bytes:
-    """A type for each of `cars`, with its own `accel` and `tau`. Our position 0 is `origin`."""
+def routes(setup: Setup, cars: Cars, drivers: dict[str, Array], origin: float) -> bytes:
+    """A type for each of `cars`, with its own IDM values. Our position 0 is `origin`."""
     root = Element("routes")
     shared = {"carFollowModel": "IDM", "stepping": setup.step_seconds, "speedDev": 0}
-    shared |= {"decel": setup.decel, "emergencyDecel": _ANY_BRAKING, "minGap": setup.min_gap}
-    shared |= {"maxSpeed": TOP_SPEED, "lcKeepRight": 0}
+    shared |= {"emergencyDecel": _ANY_BRAKING, "maxSpeed": TOP_SPEED, "lcKeepRight": 0}
+    truck = {"emissionClass": "HBEFA4/TT_AT_gt34-40t_Euro-VI_A-C"}
+    if setup.is_v1:
+        speeds = np.arange(0, TOP_SPEED + 1, 0.5)
+        most = np.maximum(on_arrays(truck_limit)(speeds), 0)  # SUMO takes no limit below 0.
+        table = {"speedTable": speeds, "maxAccelProfile": most}
+        truck |= {name: " ".join(map(str, values)) for name, values in table.items()}
     for car, length in enumerate(cars.length.tolist()):
-        own = {"id": f"type-{car}", "length": length, "accel": accel[car], "tau": tau[car]}
-        fuel = {"emissionClass": "HBEFA4/TT_AT_gt34-40t_Euro-VI_A-C"} if length > CAR else {}
-        add_element(root, "vType", shared | own | fuel)
+        own = {"id": f"type-{car}", "length": length} | {n: v[car] for n, v in drivers.items()}
+        add_element(root, "vType", shared | own | (truck if length > CAR else {}))
     add_element(root, "route", {"id": EDGE, "edges": EDGE})
     for car in range(len(cars.id)):
         vehicle = {"id": car, "type": f"type-{car}", "route": EDGE, "depart": 0}

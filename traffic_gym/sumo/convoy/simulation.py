@@ -17,13 +17,13 @@ class Simulation(Session):
     """A vehicle's name is its id. The leaders and the controlled cars follow our commands."""
 
     def __init__(
-        self, owner: object, setup: Setup, cars: Cars, drivers: tuple[Array, Array], seed: int
+        self, owner: object, setup: Setup, cars: Cars, drivers: dict[str, Array], seed: int
     ) -> None:
-        """`drivers` has each id's `accel` and `tau`."""
+        """`drivers` has each id's IDM values, under SUMO's names."""
         self._setup, self._cars, self._drivers, self._seed = setup, cars, drivers, seed
         self._names = list(map(str, cars.id.tolist()))
         self._origin = TRUCK - float(cars.position.min())
-        self.commanded = cars.controlled | (cars.id < setup.lanes)
+        self.commanded = cars.controlled & setup.obeys | (cars.id < setup.lanes)
         self._keeps_lane = np.zeros(len(cars.id), bool)
         super().__init__(owner, setup.step_seconds)
 
@@ -33,7 +33,7 @@ class Simulation(Session):
         metres = self._origin + cars.position.max() + 2 * TOP_SPEED * (setup.seconds + 60)
         files = (
             scenario.network(setup.lanes, metres),
-            scenario.routes(setup, cars, *self._drivers, self._origin),
+            scenario.routes(setup, cars, self._drivers, self._origin),
         )
         options = {"seed": self._seed, "no-warnings": "true", "step-method.ballistic": "true"}
         options["lanechange.overtake-right"] = "true"  # As our drivers do.
@@ -53,6 +53,7 @@ class Simulation(Session):
             vehicle.setSpeed(names[car], float(speed[car]))
         rearmost = position[: self._setup.lanes].min()  # No follower may pass a leader.
         keeps_lane = self.commanded | (position > rearmost - _BEHIND_THE_LEADERS)
+        keeps_lane |= self._setup.lane_change_gain == np.inf
         for car in np.flatnonzero(keeps_lane != self._keeps_lane).tolist():
             vehicle.setLaneChangeMode(names[car], _NO_CHANGES if keeps_lane[car] else _OWN_CHANGES)
         self._keeps_lane = keeps_lane

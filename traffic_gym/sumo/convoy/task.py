@@ -4,6 +4,7 @@ Our road's own code starts the episode, bounds the controlled cars, observes and
 moves all vehicles, and decides what the humans do.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
@@ -20,12 +21,14 @@ from traffic_gym.engine.task.features import Metric
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task
 from traffic_gym.roads.convoy import arranging, kernel, observer, starting, state
+from traffic_gym.roads.convoy.config import MOBIL
 from traffic_gym.roads.convoy.state import Convoys, Scratch
 from traffic_gym.roads.convoy.task import Convoy
 from traffic_gym.roads.parts.fuel import per_km
 from traffic_gym.sumo.convoy.simulation import Simulation
 
 _MOST_CARS = 10_000
+_OF_MOBIL = ("politeness", "lane_change_gain")
 
 
 class InSumo(Convoy):
@@ -39,8 +42,14 @@ class InSumo(Convoy):
             raise refused("cars", f"{config.cars} is not allowed in SUMO. Use at most 10,000.")
         if abs(1000 * config.step_seconds - round(1000 * config.step_seconds)) > 1e-6:
             raise refused("step_seconds", "SUMO needs a whole number of milliseconds.")
+        for name, value, usual in zip(_OF_MOBIL, config.mobil, MOBIL, strict=True):
+            if value not in (usual, math.inf):
+                raise refused(name, "SUMO's humans change lanes by its own model. Leave it out.")
         super().__init__(config)
-        self.road, self.setup = self.road._replace(humans_steer=False), self
+        self._change_road(humans_steer=False)
+
+    def _change_road(self, **changes: Any) -> None:
+        self.road, self.setup = self.road._replace(**changes), self
 
     def start_kernel(self, roads: Convoys, scratch: Scratch, first: int, last: int) -> None:
         starting.start(self.road, roads, scratch, first, last)
@@ -48,8 +57,12 @@ class InSumo(Convoy):
             return
         places = self._places_by_id(roads)
         accel, tau = roads.vehicles[0, [state.ACCEL, state.TAU]][:, places].astype(float)
-        seed = int(roads.key[0]) % 2**31
-        Simulation(roads.key, self.road, self.cars(roads).row(0), (accel, tau), seed)
+        road, cars = self.road, self.cars(roads).row(0)
+        _, decel, _, min_gap = starting.episode_driver(road.driver_ranges, roads.key[0])
+        drivers = {"accel": accel, "tau": tau}
+        drivers["decel"] = np.where(cars.length > state.CAR, road.decel, decel)
+        drivers["minGap"] = np.where(cars.length > state.CAR, road.min_gap, min_gap)
+        Simulation(roads.key, road, cars, drivers, int(roads.key[0]) % 2**31)
 
     def step_kernel(
         self,

@@ -1,0 +1,80 @@
+"""The fields that Convoy-v1 and Freeway-v1 add or change."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, WithJsonSchema
+
+from traffic_gym.core.tables import Table
+from traffic_gym.roads.convoy.config import CIRCLES, ConvoyConfig, FreewayConfig, Price
+
+_VARIED = {"accel": (0.8, 2.4), "decel": (1.0, 4.5), "tau": (0.8, 1.5), "minGap": (1.0, 3.0)}
+_PRESETS: dict[str, Mapping[str, float]] = {"varied": {}, "circles": CIRCLES}
+
+
+def _usual_or_infinite(gain: float) -> float:
+    if 100 < gain < math.inf:
+        raise ValueError(f"{gain:g} is not allowed. Use at most 100, or inf.")
+    return gain
+
+
+# JSON has no infinity, so files spell it out.
+Gain = Annotated[
+    float,
+    Field(ge=0, allow_inf_nan=True),
+    BeforeValidator(lambda value: math.inf if value == "inf" else value),
+    AfterValidator(_usual_or_infinite),
+    PlainSerializer(lambda value: "inf" if value == math.inf else value, when_used="json"),
+    WithJsonSchema({"words": "a number from 0 to 100, or inf"}),
+]
+
+
+class ConvoyV1Config(ConvoyConfig):
+    """One lane without an end, with drivers that vary between episodes."""
+
+    drivers: Literal["varied", "circles"] | dict[str, Any] = "varied"  # type: ignore[assignment]
+    """The cars' IDM. A table fixes those of `accel`, `decel`, `tau` and `minGap` that it names."""
+    margin_price: Price = 0.2
+    """The weight of the controlled cars' cost for driving at their bounds."""
+    jerk_price: Price = 0.2
+    """The weight of their cost for jerk."""
+    preview: Annotated[float, Field(ge=0, le=3600)] = 0.0
+    """For how many seconds the controlled cars get a forecast of the leader. 0 is no V2X."""
+
+    _tables: ClassVar = {"drivers": Table({}, _PRESETS)}
+
+    @property
+    def fixed_drivers(self) -> Mapping[str, Any]:
+        return _PRESETS[self.drivers] if isinstance(self.drivers, str) else self.drivers
+
+    @property
+    def idm(self) -> dict[str, float]:
+        return super().idm | {name: CIRCLES[name] for name in ("decel", "minGap")}
+
+    @property
+    def driver_ranges(self) -> list[tuple[float, float]]:
+        fixed = {name: (value, value) for name, value in self.fixed_drivers.items()}
+        return list((_VARIED | fixed).values())
+
+    def number(self, name: str) -> float:
+        field, _, entry = name.partition(".")
+        if field == "drivers" and entry in self.fixed_drivers:
+            return float(self.fixed_drivers[entry])
+        return super().number(name)
+
+
+class FreewayV1Config(FreewayConfig, ConvoyV1Config):
+    """Several lanes without an end, with drivers that vary between episodes."""
+
+    drivers: Literal["varied", "circles"] | dict[str, Any] = "varied"
+    politeness: Annotated[float, Field(ge=0, le=1)] = 0.2
+    """MOBIL's weight on what a human's lane change costs its new follower."""
+    lane_change_gain: Gain = 0.2
+    """The m/s^2 that a lane change must gain a human. With inf, humans keep their lanes."""
+
+    _tables: ClassVar = ConvoyV1Config._tables
+
+    @property
+    def mobil(self) -> tuple[float, float]:
+        return float(self.politeness), float(self.lane_change_gain)
