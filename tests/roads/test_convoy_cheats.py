@@ -25,9 +25,14 @@ def pulse_and_glide(steps, push):
     return lambda step, honest, seen: honest + (-push if step % steps < steps / 3 else push / 2)
 
 
-def abreast(step, honest, seen):
-    """Each car closes in on the other lanes' nearest controlled cars."""
-    return honest + np.clip(2 * seen[..., 19], -0.1, 0.1) + 0.5 * seen[..., 20]
+def abreast(first):
+    """Each car lines up with the other lanes' controlled cars, and holds the traffic back.
+
+    Matching their speeds is left out: that smooths waves at no cost in flow, which is no trick.
+    """
+    return lambda step, honest, seen: (
+        honest + (step >= first) * (np.clip(2 * seen[..., 19], -0.1, 0.1) - 0.1)
+    )
 
 
 TRICKS = {
@@ -72,8 +77,9 @@ def test_no_trick_pays_on_one_lane(trick):
     assert gain("Convoy-v1", "tuned", TRICKS[trick]).mean < 0.5
 
 
-def test_blocking_the_road_abreast_does_not_pay():
-    assert gain("Freeway-v1", "tuned", abreast).mean < 0.5
+@pytest.mark.parametrize("first", [0, STEPS - 200])
+def test_blocking_the_road_abreast_does_not_pay(first):
+    assert gain("Freeway-v1", "tuned", abreast(first)).mean < 0.5
 
 
 def test_coasting_at_the_end_pays_on_v0(monkeypatch):

@@ -20,6 +20,7 @@ from traffic_gym.evaluation.intervals import (
     paired,
 )
 from traffic_gym.evaluation.pooled import Pool
+from traffic_gym.evaluation.safety import SAFETY_METRICS
 
 FORMAT = 1
 _FEW_POOLED, _FEW_EPISODES = 20, 100
@@ -69,7 +70,12 @@ class Evaluation(Mapping[str, Interval]):
         """The same intervals, where an undefined one equals another."""
         if not isinstance(other, Mapping) or self.keys() != other.keys():
             return False
-        return all(np.array_equal(self[metric], other[metric], equal_nan=True) for metric in self)
+        # A road without a controlled car has no such metrics, but may have the same traffic.
+        unmeasured = {
+            m for m in SAFETY_METRICS if m in self and np.isnan([self[m], other[m]]).all(1).any()
+        }
+        compared = (metric for metric in self if metric not in unmeasured)
+        return all(np.array_equal(self[m], other[m], equal_nan=True) for m in compared)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.samples)
