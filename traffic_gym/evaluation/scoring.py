@@ -63,11 +63,12 @@ def score(
     seed: int,
     detailed: bool = True,
     options: Options = None,
+    safety: bool = False,
 ) -> Evaluation:
-    """`evaluate` on a made task. Without `detailed`, only the controlled cars are followed."""
+    """`evaluate` on a made task. Without `detailed` or `safety`, only the return and `info`."""
     argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
     task, count = argument.task, whole_number("episodes", episodes, 1, MAX_ENVS)
-    seed, watch = whole_number("seed", seed, 0), partial(Totals, detailed=detailed)
+    seed, watch = whole_number("seed", seed, 0), partial(Totals, detailed=detailed, safety=safety)
     policy = load(policy, argument)
     outcome = run_episodes(argument, policy, Episodes(count, seed, options, watch))
     parts = [totals.by_episode() for totals in outcome.watchers]

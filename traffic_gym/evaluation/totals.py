@@ -13,14 +13,15 @@ from traffic_gym.evaluation.trajectory_metrics import Tracker, trackers
 
 
 class Totals:
-    """With `detailed`, it also follows the cars, for braking and jams."""
+    """With `detailed`, it also follows all cars, and with `safety` at least the controlled ones."""
 
-    def __init__(self, batch: Batch, detailed: bool) -> None:
+    def __init__(self, batch: Batch, detailed: bool, safety: bool = False) -> None:
         self._task, self._detailed, self._started = batch.task, detailed, False
         self._by_kernel = type(batch.task).trajectory_metrics_of is not Task.trajectory_metrics_of
         self._of_cars: dict[str, Array] = {}
         self._trackers: list[Tracker] = []
-        self._safety = Safety(batch.task, batch.size) if batch.task._reads_in_si else None
+        is_read = (detailed or safety) and batch.task._reads_in_si
+        self._safety = Safety(batch.task, batch.size) if is_read else None
         self._cars: Cars
         self._viewed: object = None  # The state of which `_cars` holds views.
         self._sums = np.zeros((FIRST_METRIC + len(batch.task.metrics), batch.size))

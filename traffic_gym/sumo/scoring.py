@@ -131,7 +131,7 @@ def needs_tuning(policy: object, road: Task[Any]) -> bool:
 
 def evaluate_on(ring: Task[Any], policy: Any, episodes: int, seed: int) -> Evaluation:
     with _playing(ring, policy) as (task, loaded):
-        return score(task, loaded, episodes, seed, detailed=not is_ring(ring))
+        return score(task, loaded, episodes, seed, detailed=not is_ring(ring), safety=True)
 
 
 def record_on(ring: Task[Any], policy: Any, seed: int) -> Trace:
