@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from tests.helpers import ROOT, digest, make, run_python
-from traffic_gym.engine.task.registry import TASKS
+from traffic_gym.engine.task.registry import TASKS, env_id
 
 
 def test_v0_episodes_never_change(task):
@@ -41,8 +41,8 @@ def test_only_the_road_in_use_is_loaded():
 def test_subprocess_workers(method):
     output = run_python(f"""
 import gymnasium as gym
-for task in {list(TASKS)}:
-    name = f"traffic_gym:traffic_gym/{{task}}-v0"
+for id in {list(map(env_id, TASKS))}:
+    name = f"traffic_gym:{{id}}"
     make = lambda name=name: gym.make(name)
     threaded = gym.make_vec(name, 300, threads=2)
     expected = threaded.reset(seed=0)[0][:1]
