@@ -73,7 +73,7 @@ def growth(rounds: int) -> Iterator[Row]:
         factor = _factor(cars, envs, rounds)
         what = f"time for {10 * cars:,} cars over {cars:,}"
         yield f"Freeway, {what}", f"{factor:.1f}", "at most 12", _DRIFT * factor <= 12
-    # Both of these roads are too large for the cache, so this shows the growth of the work alone.
+    # It has no target, and shows whether the growth goes on past the last pair.
     what, factor = "3,000,000 cars over 300,000", _factor(10 * cars, 1, 1, _FEW_STEPS)
     yield f"Freeway, time for {what}", f"{factor:.1f}", "", None
 
