@@ -64,6 +64,11 @@ def test_a_mean_that_was_stored_wrong_is_told(tmp_path):
         benchmark.load(tmp_path)
 
 
+def test_stored_drivers_open():
+    result = evaluate("Convoy-v1", "none", 4, drivers=STORED / "drivers.json", seconds=100)
+    assert result["fuel"].mean == pytest.approx(56.8947, rel=1e-4)
+
+
 def test_stored_results_and_configs_open():
     assert "| expert | 1 | 1.000" in benchmark.load(STORED / "results.json").markdown()
     assert read_config(STORED / "config.toml").env == {"cars": 16, "p0": None, "horizon": 50}

@@ -91,6 +91,7 @@ class Freeway:
             car.length, car.accel, car.decel, car.tau, car.min_gap = 15, 0.6, 2, 1.5, 2
         for car in humans:
             self.spread_out(car, noise)
+        self.replace_drivers(noise)
         for car in self.all:
             car.v = self.leader_speed(car.lane)
             if not car.is_leader:
@@ -104,6 +105,9 @@ class Freeway:
 
     def usual_driver(self, noise):
         return 1.3, 2, 1, 2
+
+    def replace_drivers(self, noise):
+        pass
 
     def starts_like(self, car, noise):
         return car

@@ -1,7 +1,9 @@
 """What version 1 changes of Convoy and Freeway, as docs/tasks/Convoy-v1.md words it."""
 
+import json
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -42,14 +44,24 @@ class FreewayV1(Freeway):
     def make_drive(self, noise, seconds):
         return rough_drive(noise, seconds + self.config.preview)
 
+    @property
+    def file(self):
+        return getattr(self.config.drivers, "source", None)
+
+    def replace_drivers(self, noise):
+        fitted = json.loads(Path(self.file).read_text())["drivers"] if self.file else []
+        for car in (car for car in self.all if fitted and car.length == 5):
+            own = fitted[int(noise.between(-7, 0, len(fitted), car.id))]
+            car.accel, car.decel, car.tau, car.min_gap = (own[name] for name in RANGES)
+
     def usual_driver(self, noise):
-        given = self.config.drivers
+        given = {} if self.file else self.config.drivers
         fixed = {"varied": {}, "circles": CIRCLES}[given] if isinstance(given, str) else given
         drawn = {name: noise.between(-4, *RANGES[name], k) for k, name in enumerate(RANGES)}
         return (drawn | fixed).values()
 
     def starts_like(self, car, noise):
-        return car if car.agent is None else self.spread_out(replace(car), noise)
+        return car if car.agent is None or self.file else self.spread_out(replace(car), noise)
 
     def acceleration(self, car, pedals):
         wanted = super().acceleration(car, pedals)

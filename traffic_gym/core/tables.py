@@ -22,6 +22,11 @@ def field_of(name: str) -> str:
     return name.partition(".")[0]
 
 
+def is_stored_file(value: Any) -> bool:
+    """A config stores a field that names a file as a table with the file's checksum."""
+    return isinstance(value, Mapping) and "sha256" in value
+
+
 def with_entries_set(kind: Any, fields: Mapping[str, Any]) -> dict[str, Any]:
     """`fields`, with each dotted one put into its field's table, or into the default one."""
     known = getattr(kind, "model_fields", {})
@@ -42,7 +47,7 @@ def warn_of_reset_entries(kind: Any, below: Mapping[str, Any], given: Mapping[st
     """Where the defaults of a `given` table change what the fields `below` had."""
     for field, table in getattr(kind, "_tables", {}).items():
         old = _as_table(kind, field, below.get(field, kind.model_fields[field].default))
-        if old is None or not isinstance(new := given.get(field), Mapping):
+        if old is None or not isinstance(new := given.get(field), Mapping) or is_stored_file(new):
             continue
         changes = [
             f"{entry} from {value} to {table.defaults.get(entry, 'its default')}"
@@ -68,4 +73,4 @@ def _declared(kind: Any, field: str) -> Table:
 def _as_table(kind: Any, field: str, value: Any) -> Mapping[str, Any] | None:
     if isinstance(value, str):
         return _declared(kind, field).presets.get(value.lower())
-    return value if isinstance(value, Mapping) else None
+    return value if isinstance(value, Mapping) and not is_stored_file(value) else None

@@ -27,8 +27,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
 
 
-def _read_text(path: Path, limit: int) -> str:
-    data = read_bytes(path, limit)
+def _as_text(data: bytes) -> str:
     # Keys and values are ASCII, so a legacy code page can only garble a comment.
     text = data.decode(json.detect_encoding(data), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
@@ -36,15 +35,19 @@ def _read_text(path: Path, limit: int) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(_read_text(path, MAX_CONFIG_BYTES))
+        return tomllib.loads(_as_text(read_bytes(path, MAX_CONFIG_BYTES)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}.") from None
 
 
 def read_json(path: Path, newest_format: int, keys: Iterable[str]) -> dict[str, Any]:
     """A JSON object that this package wrote, with at least `keys`."""
+    return parse_json(read_bytes(path), path, newest_format, keys)
+
+
+def parse_json(data: bytes, path: Path, newest_format: int, keys: Iterable[str]) -> dict[str, Any]:
     try:
-        content = json.loads(_read_text(path, MAX_FILE_BYTES))
+        content = json.loads(_as_text(data))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path}: truncated or not JSON: {error}.") from None
     check_format(path, content.get("format") if isinstance(content, dict) else None, newest_format)

@@ -1,12 +1,15 @@
 """The fields of Convoy and Freeway."""
 
 import math
+import os
 import warnings
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, WithJsonSchema, field_serializer, model_validator
+import numpy as np
+from pydantic import BeforeValidator, Field, WithJsonSchema, field_serializer, model_validator
 
+from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import blaming, refused
 from traffic_gym.core.limits import MAX_STEPS
 from traffic_gym.core.settings import Probability
@@ -26,6 +29,15 @@ Drive = Annotated[
 ]
 Column = str | Annotated[int, Field(ge=0, le=1_000_000)] | None
 Price = Annotated[float, Field(ge=0, le=1000)]
+
+
+def _no_file(drivers: Any) -> Any:
+    if isinstance(drivers, str | os.PathLike):
+        raise ValueError(
+            f"{os.fspath(drivers)!r} is not allowed. Use a table, or for a file from calibrate, "
+            "Convoy-v1 or Freeway-v1."
+        )
+    return drivers
 
 
 class ConvoyConfig(TaskConfig):
@@ -55,7 +67,7 @@ class ConvoyConfig(TaskConfig):
     """The value that a file's rows must have in each of these columns, such as one car's id."""
     drive_position: Column = None
     """A file's column of positions, in place of one of speeds."""
-    drivers: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
+    drivers: Annotated[dict[str, Any], BeforeValidator(_no_file)] = {}  # noqa: RUF012
     """IDM values in place of the cars' `accel` 1.3, `decel` 2, `tau` 1 and `minGap` 2."""
     spread: Annotated[float, Field(ge=0, le=0.9)] = 0.1
     """Each human's `accel` and `tau` are scaled by a draw from 1 +- this."""
@@ -93,6 +105,11 @@ class ConvoyConfig(TaskConfig):
     def driver_ranges(self) -> list[tuple[float, float]]:
         """Those from which an episode draws its `accel`, `decel`, `tau` and `minGap`."""
         return [(value, value) for value in self.idm.values()]
+
+    @property
+    def fitted_drivers(self) -> Array:
+        """Rows of those four values. If there are any, each car draws one in their place."""
+        return np.zeros((0, len(CIRCLES)))
 
     @property
     def mobil(self) -> tuple[float, float]:

@@ -1,13 +1,28 @@
 """The fields that Convoy-v1 and Freeway-v1 add or change."""
 
 import math
+import os
+import warnings
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    InstanceOf,
+    PlainSerializer,
+    WithJsonSchema,
+    field_serializer,
+    model_validator,
+)
 
-from traffic_gym.core.tables import Table
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import refused
+from traffic_gym.core.tables import Table, is_stored_file
 from traffic_gym.roads.convoy.config import CIRCLES, ConvoyConfig, FreewayConfig, Price
+from traffic_gym.roads.convoy.fitted import FittedDrivers, fitted_as_stored, fitted_in
 
 _VARIED = {"accel": (0.8, 2.4), "decel": (1.0, 4.5), "tau": (0.8, 1.5), "minGap": (1.0, 3.0)}
 _PRESETS: dict[str, Mapping[str, float]] = {"varied": {}, "circles": CIRCLES}
@@ -30,10 +45,28 @@ Gain = Annotated[
 ]
 
 
+def _with_its_file_read(drivers: Any) -> Any:
+    if is_stored_file(drivers):
+        return fitted_as_stored(drivers)
+    if not isinstance(drivers, str | os.PathLike) or drivers in _PRESETS:
+        return drivers
+    if not Path(drivers).expanduser().is_file():
+        allowed = ConvoyV1Config.allowed("drivers")
+        raise ValueError(f"there is no file {os.fspath(drivers)!r}. Use {allowed}.")
+    return fitted_in(drivers)
+
+
+Drivers = Annotated[
+    Literal["varied", "circles"] | InstanceOf[FittedDrivers] | dict[str, Any],
+    BeforeValidator(_with_its_file_read),
+    WithJsonSchema({"words": "'varied' or 'circles', a file from calibrate, or a table"}),
+]
+
+
 class ConvoyV1Config(ConvoyConfig):
     """One lane without an end, with drivers that vary between episodes."""
 
-    drivers: Literal["varied", "circles"] | dict[str, Any] = "varied"  # type: ignore[assignment]
+    drivers: Drivers = "varied"  # type: ignore[assignment]
     """The cars' IDM. A table fixes those of `accel`, `decel`, `tau` and `minGap` that it names."""
     margin_price: Price = 0.2
     """The weight of the controlled cars' cost for driving at their bounds."""
@@ -46,7 +79,15 @@ class ConvoyV1Config(ConvoyConfig):
 
     @property
     def fixed_drivers(self) -> Mapping[str, Any]:
-        return _PRESETS[self.drivers] if isinstance(self.drivers, str) else self.drivers
+        if isinstance(self.drivers, str):
+            return _PRESETS.get(self.drivers, {})
+        return {} if isinstance(self.drivers, FittedDrivers) else self.drivers
+
+    @property
+    def fitted_drivers(self) -> Array:
+        if isinstance(self.drivers, FittedDrivers):
+            return self.drivers.values
+        return super().fitted_drivers
 
     @property
     def idm(self) -> dict[str, float]:
@@ -61,13 +102,30 @@ class ConvoyV1Config(ConvoyConfig):
         field, _, entry = name.partition(".")
         if field == "drivers" and entry in self.fixed_drivers:
             return float(self.fixed_drivers[entry])
+        if field == "drivers" and isinstance(self.drivers, FittedDrivers):
+            raise refused(name, "a file is no number, so it cannot be a context input (told).")
         return super().number(name)
+
+    def _setting(self, drive: str | None = None) -> str:
+        among = f" among {self.drivers.title}" if isinstance(self.drivers, FittedDrivers) else ""
+        return (super()._setting(drive) + among).strip()
+
+    @field_serializer("drivers", when_used="json")
+    def _drivers_as_stored(self, drivers: Any) -> Any:
+        return drivers.stored() if isinstance(drivers, FittedDrivers) else drivers
+
+    @model_validator(mode="after")
+    def _spread_has_its_effect(self) -> Self:
+        usual = type(self).model_fields["spread"].default
+        if isinstance(self.drivers, FittedDrivers) and self.spread not in (0, usual):
+            warnings.warn("spread has no effect on fitted drivers, only on trucks.", stacklevel=1)
+        return self
 
 
 class FreewayV1Config(FreewayConfig, ConvoyV1Config):
     """Several lanes without an end, with drivers that vary between episodes."""
 
-    drivers: Literal["varied", "circles"] | dict[str, Any] = "varied"
+    drivers: Drivers = "varied"
     politeness: Annotated[float, Field(ge=0, le=1)] = 0.2
     """MOBIL's weight on what a human's lane change costs its new follower."""
     lane_change_gain: Gain = 0.2

@@ -14,6 +14,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.core.limits import MAX_DRIVE_BYTES
+from traffic_gym.roads.convoy.checksummed import Checksummed
 from traffic_gym.storage.drives import checks
 from traffic_gym.storage.drives.reading import Drive, Reading, parse_drive, tables_in
 from traffic_gym.storage.files import read_bytes
@@ -21,11 +22,8 @@ from traffic_gym.storage.files import read_bytes
 _USE = "Use a CSV file, a folder or a list of them, or (times, speeds) in s and m/s."
 
 
-class Drives:
-    """Drive k is `times[first[k]:first[k + 1]]`, from 0, with those `speeds`.
-
-    A pickle holds the numbers, so a worker needs no file. A stored config holds `stored()`.
-    """
+class Drives(Checksummed):
+    """Drive k is `times[first[k]:first[k + 1]]`, from 0, with those `speeds`."""
 
     def __init__(
         self, parts: Mapping[str, tuple[Array, Array]], source: Any, reading: Reading, checksum: str
@@ -62,24 +60,15 @@ class Drives:
             )
 
     def stored(self) -> dict[str, Any]:
-        numbers = {"times": self.times, "speeds": self.speeds}
-        where = (
-            {"source": self.source} if self.source else {k: v.tolist() for k, v in numbers.items()}
-        )
-        return {**where, "sha256": self.checksum}
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Drives) and self.checksum == other.checksum
-
-    def __hash__(self) -> int:
-        return hash(self.checksum)
-
-    def __deepcopy__(self, memo: object) -> "Drives":
-        return self
+        if self.source:
+            return super().stored()
+        numbers = {"times": self.times.tolist(), "speeds": self.speeds.tolist()}
+        return {**numbers, "sha256": self.checksum}
 
     def __repr__(self) -> str:
-        source = self.source or f"{len(self.times)} samples"
-        return f"<{source}, sha256 {self.checksum[:12]}>"
+        if self.source:
+            return super().__repr__()
+        return f"<{len(self.times)} samples, sha256 {self.checksum[:12]}>"
 
 
 def drives_of(value: Any, reading: Reading) -> Drives:
@@ -100,12 +89,7 @@ def _as_stored(stored: Mapping[str, Any], reading: Reading) -> Drives:
     if set(stored) - {"sha256"} not in ({"source"}, {"times", "speeds"}):
         raise InputError(f"a table of {', '.join(map(str, stored))} is not allowed. {_USE}")
     drives = drives_of(stored.get("source") or (stored.get("times"), stored.get("speeds")), reading)
-    if drives.source and stored.get("sha256", drives.checksum) != drives.checksum:
-        warnings.warn(
-            f"drive: {drives.source} has changed since these fields were stored. Its present "
-            "content is used.",
-            stacklevel=1,
-        )
+    drives.warn_if_changed("drive", stored.get("sha256", drives.checksum))
     return drives
 
 

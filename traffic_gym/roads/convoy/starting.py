@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import inlined, kernel
+from traffic_gym.engine.compiling.jit import f32, inlined, kernel
 from traffic_gym.engine.compiling.noise import between, salt
 from traffic_gym.roads.convoy.following import LEAST_GAP, measure_gaps
 from traffic_gym.roads.convoy.leader import drive_at, start_drive
@@ -31,7 +31,7 @@ from traffic_gym.roads.convoy.state import (
 )
 
 TRUCK_ACCEL, TRUCK_TAU = 0.6, 1.5
-_TRUCK_NOISE, _DRIVER_NOISE, _EPISODE_NOISE = -1, -2, -4
+_TRUCK_NOISE, _DRIVER_NOISE, _EPISODE_NOISE, _FITTED_NOISE = -1, -2, -4, -7
 
 
 @kernel
@@ -51,9 +51,7 @@ def start(setup: Setup, roads: Convoys, scratch: Scratch, first: int, last: int)
                 CAR,
             )
         _assign_roles(setup, roads, road, scratch.draws)
-        # On v1, a controlled car starts at the gap of the human that would be in its place.
-        draw_drivers(setup, roads, road, setup.is_v1)
-        min_gap = episode_driver(setup.driver_ranges, roads.key[road])[3]
+        draw_drivers(setup, roads, road)
         for lane in range(lanes):
             leader = roads.leaders[road, lane]
             start_drive(setup, roads.key[road], lane, leader)
@@ -64,14 +62,12 @@ def start(setup: Setup, roads: Convoys, scratch: Scratch, first: int, last: int)
             for car in range(lane * in_lane, (lane + 1) * in_lane):
                 vehicles[SPEED, car] = vehicles[STEP_SPEED, car] = speed
                 if vehicles[FOLLOWS, car]:
-                    least = setup.min_gap if vehicles[LENGTH, car] > CAR else min_gap
-                    gap = (least + speed * vehicles[TAU, car]) / math.sqrt(
-                        1 - (speed / TOP_SPEED) ** 4
-                    )
+                    # On v1, a controlled car starts at the gap of the human in its place.
+                    _, _, tau, least = driver_of(setup, roads, road, car, setup.is_v1)
+                    gap = (least + speed * f32(tau)) / math.sqrt(1 - (speed / TOP_SPEED) ** 4)
                     position[car] = (
                         position[car - 1] - vehicles[LENGTH, car - 1] - max(gap, LEAST_GAP)
                     )
-        draw_drivers(setup, roads, road, np.False_)
         measure_gaps(position, vehicles)
         find_places(setup, roads, road)
 
@@ -110,28 +106,35 @@ def _above_the_lowest(draws: Array, count: int) -> float:
 
 
 @kernel
-def episode_driver(ranges: Array, key: int) -> tuple[float, float, float, float]:
-    """The cars' `accel`, `decel`, `tau` and `minGap`, before `spread` acts."""
-    noise = salt(key, _EPISODE_NOISE)
-    return (
-        between(noise, 0, ranges[0, 0], ranges[0, 1]),
-        between(noise, 1, ranges[1, 0], ranges[1, 1]),
-        between(noise, 2, ranges[2, 0], ranges[2, 1]),
-        between(noise, 3, ranges[3, 0], ranges[3, 1]),
-    )
+def driver_of(
+    setup: Setup, roads: Convoys, road: int, car: int, as_human: bool | np.bool_
+) -> tuple[float, float, float, float]:
+    """The `accel`, `decel`, `tau` and `minGap` at a place, from its id, length and role."""
+    key, vehicle, fitted = roads.key[road], roads.tags[road, ID, car], setup.fitted_drivers
+    if roads.vehicles[road, LENGTH, car] > CAR:
+        accel, decel, tau, min_gap = TRUCK_ACCEL, setup.decel, TRUCK_TAU, setup.min_gap
+    elif len(fitted):
+        row = int(between(salt(key, _FITTED_NOISE), vehicle, 0.0, float(len(fitted))))
+        return fitted[row, 0], fitted[row, 1], fitted[row, 2], fitted[row, 3]
+    else:
+        noise, ranges = salt(key, _EPISODE_NOISE), setup.driver_ranges
+        accel = between(noise, 0, ranges[0, 0], ranges[0, 1])
+        decel = between(noise, 1, ranges[1, 0], ranges[1, 1])
+        tau = between(noise, 2, ranges[2, 0], ranges[2, 1])
+        min_gap = between(noise, 3, ranges[3, 0], ranges[3, 1])
+    is_human = as_human or roads.tags[road, AGENT, car] == NO_AGENT or not setup.obeys
+    noise, spread = salt(key, _DRIVER_NOISE), setup.spread if is_human else 0.0
+    accel *= between(noise, 2 * vehicle, 1 - spread, 1 + spread)
+    tau *= between(noise, 2 * vehicle + 1, 1 - spread, 1 + spread)
+    return accel, decel, tau, min_gap
 
 
 @kernel
-def draw_drivers(setup: Setup, roads: Convoys, road: int, all_human: bool | np.bool_) -> None:
-    """Each vehicle's IDM, from its id, its length and whether it is controlled."""
-    vehicles, tags, key = roads.vehicles[road], roads.tags[road], roads.key[road]
-    noise, of_cars = salt(key, _DRIVER_NOISE), episode_driver(setup.driver_ranges, key)
-    of_trucks = TRUCK_ACCEL, setup.decel, TRUCK_TAU, setup.min_gap
+def draw_drivers(setup: Setup, roads: Convoys, road: int) -> None:
+    """Write each vehicle's IDM into its rows."""
+    vehicles, tags = roads.vehicles[road], roads.tags[road]
     for car in range(roads.first[road, -1]):
-        is_human = all_human or tags[AGENT, car] == NO_AGENT or not setup.obeys
-        spread, draw = setup.spread if is_human else 0.0, 2 * tags[ID, car]
-        accel, decel, tau, min_gap = of_trucks if vehicles[LENGTH, car] > CAR else of_cars
-        accel *= between(noise, draw, 1 - spread, 1 + spread)
-        vehicles[TAU, car] = tau * between(noise, draw + 1, 1 - spread, 1 + spread)
+        accel, decel, tau, min_gap = driver_of(setup, roads, road, car, np.False_)
         vehicles[ACCEL, car], vehicles[BRAKING, car] = accel, 0.5 / math.sqrt(accel * decel)
-        vehicles[MIN_GAP, car], vehicles[FOLLOWS, car] = min_gap, tags[ID, car] >= setup.lanes
+        vehicles[TAU, car], vehicles[MIN_GAP, car] = tau, min_gap
+        vehicles[FOLLOWS, car] = tags[ID, car] >= setup.lanes

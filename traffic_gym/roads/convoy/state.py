@@ -51,6 +51,7 @@ class Setup(NamedTuple):
     trucks: int
     all_controlled: bool
     driver_ranges: Array  # (parameter, 2): of an episode's accel, decel, tau and minGap.
+    fitted_drivers: Array  # (driver, parameter). If there are any, each car draws one instead.
     decel: float  # This and the next are the trucks' and the bold IDM's.
     min_gap: float
     politeness: float

@@ -86,6 +86,7 @@ class Convoy(Task[Any]):
             trucks=config.truck_count,
             all_controlled=config.controlled == "all",
             driver_ranges=np.array(config.driver_ranges, float),
+            fitted_drivers=config.fitted_drivers,
             decel=idm["decel"],
             min_gap=idm["minGap"],
             politeness=config.mobil[0],
@@ -216,7 +217,7 @@ class Convoy(Task[Any]):
             vehicles[[state.SPEED, state.STEP_SPEED]] = start.speed[ids]
             vehicles[state.LENGTH] = start.length[ids]
             roads.tags[road, state.AGENT, : self._count] = start.agent[ids]
-            starting.draw_drivers(self.setup, roads, road, False)
+            starting.draw_drivers(self.setup, roads, road)
             arranging.rearrange(self.setup, roads, road, start.position, start.lane)
 
     def insert(self, roads: Convoys, envs: Array, rows: Mapping[str, Array]) -> None:

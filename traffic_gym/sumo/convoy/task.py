@@ -21,7 +21,7 @@ from traffic_gym.engine.task.features import Metric
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task
 from traffic_gym.roads.convoy import arranging, kernel, observer, starting, state
-from traffic_gym.roads.convoy.config import MOBIL
+from traffic_gym.roads.convoy.config import CIRCLES, MOBIL
 from traffic_gym.roads.convoy.state import Convoys, Scratch
 from traffic_gym.roads.convoy.task import Convoy
 from traffic_gym.roads.parts.fuel import per_km
@@ -55,13 +55,11 @@ class InSumo(Convoy):
         starting.start(self.road, roads, scratch, first, last)
         if len(roads.key) > 1:  # No batch is so large: a variant's function is being tried.
             return
-        places = self._places_by_id(roads)
-        accel, tau = roads.vehicles[0, [state.ACCEL, state.TAU]][:, places].astype(float)
         road, cars = self.road, self.cars(roads).row(0)
-        _, decel, _, min_gap = starting.episode_driver(road.driver_ranges, roads.key[0])
-        drivers = {"accel": accel, "tau": tau}
-        drivers["decel"] = np.where(cars.length > state.CAR, road.decel, decel)
-        drivers["minGap"] = np.where(cars.length > state.CAR, road.min_gap, min_gap)
+        by_id = [starting.driver_of(road, roads, 0, at, False) for at in self._places_by_id(roads)]
+        drivers = dict(zip(CIRCLES, np.transpose(by_id), strict=True))
+        for name in ("accel", "tau"):  # As our road keeps them.
+            drivers[name] = drivers[name].astype(np.float32).astype(float)
         Simulation(roads.key, road, cars, drivers, int(roads.key[0]) % 2**31)
 
     def step_kernel(
