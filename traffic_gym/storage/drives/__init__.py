@@ -1,1 +1,1 @@
-"""Reading a recorded drive from a CSV file, as people save them."""
+"""Reading recorded drives and leader-follower pairs from tables, as people save them."""

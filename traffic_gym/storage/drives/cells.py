@@ -2,10 +2,12 @@
 
 import math
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"))
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_PLAIN = re.compile(r"[-+.0-9eE]*")
 _GROUPED = re.compile(r"[-+]?\d{1,3}([ ,.'])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?", re.ASCII)
 _CLOCK = re.compile(
     r"(?:(?P<date>.*\S)[ T]+)?(?P<h>\d{1,3}):(?P<m>[0-5]\d):(?P<s>[0-5]\d(?:[.,]\d+)?)"
@@ -28,6 +30,15 @@ def number_in(cell: str) -> float:
     if not _NUMBER.fullmatch(text := text.replace(",", ".")):
         raise ValueError(cell)
     return float(text)
+
+
+def plain_numbers(cells: Sequence[str]) -> list[float] | None:
+    """A whole column at once, which is far faster. None if any cell needs a closer look."""
+    try:
+        numbers = list(map(float, cells)) if _PLAIN.fullmatch("".join(cells)) else None
+    except ValueError:
+        return None
+    return numbers if numbers and math.isfinite(sum(numbers)) else None
 
 
 def is_value(cell: str) -> bool:

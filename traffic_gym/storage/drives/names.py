@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 from traffic_gym.core.errors import InputError
@@ -35,6 +36,10 @@ class Quantity(NamedTuple):
     units: Mapping[str, str]
     whose: str = _WHOSE
 
+    def __hash__(self) -> int:
+        return hash(self.words)
+
+    @lru_cache(1024)  # noqa: B019  (They are constants, and a folder's files share their names.)
     def fits(self, name: str) -> bool:
         """Whether it is one of the usual names, with or without a unit."""
         unit = "|".join(self.units.values())
@@ -62,7 +67,7 @@ class Quantity(NamedTuple):
         for found in re.finditer(rf"(?<![\d.,^/-]){_FACTOR}[\s_]*(?P<unit>[^\d\s_][^)\]]*)", name):
             before, number = name[: found.start()].rstrip(), found["factor"].replace(",", ".")
             is_factor = not before or before[-1] in "([" or found["over"] or not number.isdecimal()
-            is_factor = is_factor or (self is TIME and re.fullmatch("10+", number))
+            is_factor = is_factor or (self.units is TIME.units and re.fullmatch("10+", number))
             if is_factor and self.unit_named(found["unit"]):
                 factor = 1 / float(number) if found["over"] and float(number) else float(number)
                 return f"{before} {name[found.start('unit') :]}", factor

@@ -83,7 +83,7 @@ def parse_drive(data: bytes, reading: Reading, prefix: str = "") -> Drive:
     if by_position:
         wanted = Wanted("position", LENGTH, reading.position, f"{prefix}position")
     timing = Timing(reading.time, reading.rate, reading.select, prefix)
-    lines, times, (values,), doubts = read_samples(data, [wanted], timing)
+    lines, times, (values,), doubts, _ = read_samples(data, [wanted], timing)
     assert values
     known = ~np.isnan(values.numbers)
     if known.sum() < 2:

@@ -3,17 +3,19 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from itertools import chain
 from numbers import Real
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.storage.drives.cells import Clock, is_value, number_in
-from traffic_gym.storage.drives.names import FRAMES, TIME, TIME_UNITS, Stated
+from traffic_gym.storage.drives.cells import Clock, is_value, number_in, plain_numbers
+from traffic_gym.storage.drives.names import FRAMES, TIME, TIME_UNITS, Quantity, Stated
 from traffic_gym.storage.drives.table import Column, Table, Wanted, find_table, listed
 
 _A_TIME = (
@@ -30,6 +32,8 @@ class Timing(NamedTuple):
     rate: float | None = None
     select: Mapping[Column, Any] | None = None
     prefix: str = ""
+    names: Quantity = TIME  # The time's usual ones.
+    group: Wanted | None = None  # A column of ids that tells several recordings apart.
 
 
 class Values(NamedTuple):
@@ -45,23 +49,25 @@ class Samples(NamedTuple):
     times: Array  # In seconds.
     columns: list[Values | None]  # Of each that was wanted.
     doubts: list[str]  # To be warned of.
+    groups: dict[str, list[int]]  # The rows of each recording, by its column and id, or else by "".
 
 
-def read_samples(data: bytes, wanted: Sequence[Wanted], timing: Timing) -> Samples:
+def read_samples(data: bytes | Table, wanted: Sequence[Wanted], timing: Timing) -> Samples:
     """The selected rows that have a time. The first of `wanted` is a speed or a position."""
-    _check(timing)
+    check_timing(timing)
     rate, prefix, select = timing.rate, timing.prefix, timing.select or {}
     advice = f" If it has none, give {prefix}rate, its samples per second."
-    time = Wanted("time", TIME, timing.time, f"{prefix}time", not rate, advice)
+    time = Wanted("time", timing.names, timing.time, f"{prefix}time", not rate, advice)
     keys = [Wanted("id", None, column, f"{prefix}select") for column in select]
-    table = find_table(data, [*wanted, time, *keys])
+    table = find_table(data, [*wanted, time, *keys, *filter(None, [timing.group])])
     read = [*wanted, time]
     table, stated = _with_units(table, read)
     reader = _RowReader(table, len(wanted), list(select.values()))
-    lines, times, *numbers = reader.read()
-    doubts = reader.doubts()
+    lines, times, *numbers = reader.read(table.columns[-1] if timing.group else None)
+    doubts, groups = reader.doubts(), reader.groups
     if (at := table.columns[len(wanted)]) is None:
-        times = np.arange(len(lines)) / (rate or 1)
+        for rows in groups.values():
+            times[rows] = np.arange(len(rows)) / (rate or 1)
     elif len(lines):
         name, unit = table.header[at], Stated("s") if reader.clock.is_stamped else stated[-1]
         times = _in_seconds(times, unit, table.name_of(at), timing)
@@ -74,11 +80,11 @@ def read_samples(data: bytes, wanted: Sequence[Wanted], timing: Timing) -> Sampl
         None if at is None else Values(table.name_of(at), own, unit)
         for at, own, unit in zip(table.columns, numbers, stated, strict=False)
     ]
-    return Samples(lines.astype(int), times, columns, doubts)
+    return Samples(lines.astype(int), times, columns, doubts, groups)
 
 
-def _check(timing: Timing) -> None:
-    _, rate, select, prefix = timing
+def check_timing(timing: Timing) -> None:
+    rate, select, prefix = timing.rate, timing.select, timing.prefix
     is_number = isinstance(rate, Real) and not isinstance(rate, bool)
     if rate is not None and not (is_number and 0 < rate <= 1e6):
         raise InputError(f"{prefix}rate: {rate!r} is not allowed. Use samples per second, above 0.")
@@ -139,17 +145,40 @@ class _RowReader:
 
     def __init__(self, table: Table, count: int, ids: list[Any]) -> None:
         self._table, self._numbers, self._time = table, table.columns[:count], table.columns[count]
-        self._ids = list(zip(table.columns[count + 1 :], ids, strict=True))
+        self._ids = list(zip(table.columns[count + 1 :], ids, strict=False))
         self._others: dict[str, None] = {}  # The ids that were not selected.
         self.clock = Clock()
+        self.groups: dict[str, list[int]] = {}
         above = [line for line, row in table.above if self._is_a_sample(row)]
         self._left_out = {"stand above the header": above, "start with #": [], "have no time": []}
 
-    def read(self) -> Array:
-        """(column, row): the line, the time, and the numbers."""
-        samples, width = [], len(self._table.header)
+    def read(self, group: int | None) -> Array:
+        """(column, row): the line, the time, and the numbers. `group` is a column of ids."""
+        lines, (stamps, ids, *cells) = self._cells([self._time, group, *self._numbers])
+        times = self._parsed(self.clock.time_in, lines, stamps, self._time, _A_TIME)
+        numbers = [
+            self._parsed(number_in, lines, own, at, "number")
+            for own, at in zip(cells, self._numbers, strict=True)
+        ]
+        samples = np.array([lines, times, *numbers], float)
+        is_timed = ~np.isnan(samples[1]) | (self._time is None)
+        untimed = np.flatnonzero(~is_timed & ~np.isnan(samples[2]))
+        self._left_out["have no time"] = [lines[row] for row in untimed]
+        if self._others and not is_timed.any():
+            asked = ", ".join(f"{self._table.name_of(at or 0)} {one!r}" for at, one in self._ids)
+            raise InputError(f"no row has {asked}. Rows have {listed(list(self._others))}.")
+        for sample, row in enumerate(np.flatnonzero(is_timed).tolist()):
+            self.groups.setdefault(self._group_of(lines[row], ids[row], group), []).append(sample)
+        return samples[:, is_timed]
+
+    def _cells(self, columns: list[int | None]) -> tuple[list[int], list[Sequence[str]]]:
+        """The selected rows' lines, and their cells in each of these columns."""
+        lines, rows, width = [], [], len(self._table.header)
+        pick = itemgetter(*(width if at is None else at for at in columns))
+        padding = [""] * (width + 1)
         for line, row in self._table.rows:
-            self._check_quotes(line, row)
+            if "\n" in "".join(row):
+                self._check_quotes(line, row)
             if row[0].startswith("#") and not self._is_an_error(row[0]):
                 if is_value(_cell(row, self._numbers[0]).lstrip("# ")) and len(row) >= width:
                     self._left_out["start with #"].append(line)
@@ -159,18 +188,10 @@ class _RowReader:
                     f"line {line}: it has {len(row)} cells, and the table {width}. Decimal commas "
                     "need quotes, or semicolons between the cells."
                 )
-            if not self._is_selected(row):
-                continue
-            time = self._parsed(self.clock.time_in, line, row, self._time, _A_TIME)
-            numbers = [self._parsed(number_in, line, row, at, "number") for at in self._numbers]
-            if self._time is None or not math.isnan(time):
-                samples.append((line, time, *numbers))
-            elif not math.isnan(numbers[0]):
-                self._left_out["have no time"].append(line)
-        if self._others and not samples:
-            asked = ", ".join(f"{self._table.name_of(at or 0)} {one!r}" for at, one in self._ids)
-            raise InputError(f"no row has {asked}. Rows have {listed(list(self._others))}.")
-        return np.reshape(samples, (-1, 2 + len(self._numbers))).T
+            if not self._ids or self._is_selected(row):
+                lines.append(line)
+                rows.append(pick(row + padding))
+        return lines, list(zip(*rows, strict=True)) or [()] * len(columns)
 
     def doubts(self) -> list[str]:
         name = self._table.name_of(self._numbers[0] or 0)
@@ -180,6 +201,13 @@ class _RowReader:
             for why, lines in self._left_out.items()
             if lines
         ]
+
+    def _group_of(self, line: int, own: str, at: int | None) -> str:
+        if at is None:
+            return ""
+        if not own:
+            raise InputError(f"line {line}: it has no id under {self._table.name_of(at)}.")
+        return f"{self._table.header[at] or 'id'} {own}"
 
     def _is_an_error(self, first_cell: str) -> bool:
         """A spreadsheet's, which starts as a comment does."""
@@ -204,16 +232,21 @@ class _RowReader:
         return False
 
     def _parsed(
-        self, parse: Callable[[str], float], line: int, row: list[str], at: int | None, what: str
-    ) -> float:
-        cell = _cell(row, at)
-        try:
-            if not math.isinf(value := parse(cell)):
-                return value
-        except ValueError:
-            pass
-        name = self._table.name_of(at or 0)
-        raise InputError(f"line {line}: {cell[:40]!r}, under {name}, is no {what}.")
+        self,
+        parse: Callable[[str], float],
+        lines: list[int],
+        cells: Sequence[str],
+        at: int | None,
+        what: str,
+    ) -> list[float]:
+        def value_in(line: int, cell: str) -> float:
+            with suppress(ValueError):
+                if not math.isinf(value := parse(cell)):
+                    return value
+            name = self._table.name_of(at or 0)
+            raise InputError(f"line {line}: {cell[:40]!r}, under {name}, is no {what}.")
+
+        return plain_numbers(cells) or list(map(value_in, lines, cells))
 
 
 def _cell(row: list[str], at: int | None) -> str:

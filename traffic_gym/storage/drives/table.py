@@ -77,7 +77,7 @@ class Table(NamedTuple):
         return repr(self.header[column]) if self.header[column] else f"column {column}"
 
 
-def find_table(data: bytes, wanted: Sequence[Wanted]) -> Table:
+def find_table(data: bytes | Table, wanted: Sequence[Wanted]) -> Table:
     """The header is the first row that names the columns, or else the text above the numbers."""
     for column in wanted:
         given = column.given
@@ -86,14 +86,17 @@ def find_table(data: bytes, wanted: Sequence[Wanted]) -> Table:
             raise InputError(
                 f"{column.option}: {given!r} is not allowed. Use a name, or a number from 0."
             )
-    text = decoded(data)
-    table = _by_names(text, wanted) or _by_layout(text)
+    table = data if isinstance(data, Table) else _in_text(decoded(data), wanted)
     columns = [column.index_in(table.header, len(table.header)) for column in wanted]
     for later, at in enumerate(columns):
         if at is not None and (first := columns.index(at)) < later and wanted[later].quantity:
             both = f"the {wanted[first].what} and the {wanted[later].what}"
             raise InputError(f"{table.name_of(at)} cannot hold both {both}.")
     return table._replace(columns=columns)
+
+
+def _in_text(text: str, wanted: Sequence[Wanted]) -> Table:
+    return _by_names(text, wanted) or _by_layout(text)
 
 
 def _by_names(text: str, wanted: Sequence[Wanted]) -> Table | None:

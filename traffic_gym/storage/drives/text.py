@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from traffic_gym.core.errors import InputError
 
 Rows = Iterator[tuple[int, list[str]]]  # Each with the number of its first line.
+_MARKS = "\ufeff\x1a"  # Of a file's start and end, which joined files have within them.
 _AS_ARRAYS = "Load it in Python, and hand over its arrays, or save those as CSV."
 _BINARY = {
     (b"\x93NUMPY",): f"a NumPy file. {_AS_ARRAYS}",
@@ -52,10 +53,11 @@ def decoded(data: bytes) -> str:
 def rows_of(text: str, separator: str) -> Rows:
     """Without empty rows. A `#` before the first cell is kept, as a header may have one."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    line = 1
+    line, has_marks = 1, any(mark in text for mark in _MARKS)
     try:
         for row in reader:
-            if any(cells := [cell.strip().strip("\ufeff\x1a") for cell in row]):
+            cells = list(map(str.strip, row))
+            if any(cells := [cell.strip(_MARKS) for cell in cells] if has_marks else cells):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:

@@ -1,0 +1,146 @@
+"""Which columns of a table hold a follower, its leader and the gap between them."""
+
+from itertools import count, takewhile
+from numbers import Real
+from typing import NamedTuple
+
+from traffic_gym.core.errors import InputError, refused
+from traffic_gym.storage.drives.names import LENGTH, SPEED, TIME, Quantity
+from traffic_gym.storage.drives.reading import given_unit
+from traffic_gym.storage.drives.samples import Timing, check_timing
+from traffic_gym.storage.drives.table import Column, Table, Wanted, find_table
+from traffic_gym.storage.drives.text import decoded
+
+_FOLLOWER = "(?:follower|following|follow|subject|ego|fav|fv|f)(?:vehicle|veh|car)?"
+_LEADER = "(?:leader|leading|lead|preceding|ahead|lv|l)(?:vehicle|veh|car)?"
+_LONGEST_CAR = 60  # Metres.
+
+
+def _named(words: str, like: Quantity, whose: str = "") -> Quantity:
+    """Those words, with `whose` they are before or after them."""
+    return Quantity(f"(?:{whose})(?:{words})|(?:{words})(?:{whose})", like.units, "")
+
+
+_SPEED, _LEADER_SPEED = (_named(SPEED.words, SPEED, who) for who in (f"{_FOLLOWER}|", _LEADER))
+_POSITION, _LEADER_POSITION = (
+    _named("position|pos|x", LENGTH, who) for who in (f"{_FOLLOWER}|", _LEADER)
+)
+_LEADER_LENGTH = _named("length|len", LENGTH, _LEADER)
+_GAP = _named("(?:spatial|space|net|bumper|distance)?gap|netspacing|clearance|ivs", LENGTH)
+_SPACING = _named("spacing", LENGTH)  # Some mean the gap by it, and some the gap and a car.
+_PAIR = Quantity("pair(?:id|no|number)?|traj(?:ectory)?id", {}, "")
+_TIME = TIME._replace(words=f"{TIME.words}|timeindex")
+
+
+class Layout(NamedTuple):
+    """How to read pairs: the arguments of `calibrate`."""
+
+    speed: Column | None = None
+    leader_speed: Column | None = None
+    gap: Column | None = None
+    position: Column | None = None
+    leader_position: Column | None = None
+    leader_length: Column | None = None
+    car_length: float | None = None
+    time: Column | None = None
+    rate: float | None = None
+    units: str | None = None
+    pair: Column | None = None
+
+    @property
+    def timing(self) -> Timing:
+        group = Wanted("pairs' ids", _PAIR, self.pair, "pair", needed=False)
+        return Timing(self.time, self.rate, names=_TIME, group=group)
+
+    def given(self, *options: str) -> list[str]:
+        return [option for option in options if getattr(self, option) is not None]
+
+    @property
+    def of_positions(self) -> list[str]:
+        return self.given("position", "leader_position", "leader_length", "car_length")
+
+    def check(self) -> None:
+        """What is wrong whatever the files hold."""
+        check_timing(self.timing)
+        given_unit(self.units, "units")
+        if self.gap is not None and self.of_positions:
+            raise InputError(
+                f"gap takes the place of {', '.join(self.of_positions)}. Give a gap between "
+                "bumpers, or the fronts' positions and a length."
+            )
+        if (length := self.car_length) is None:
+            return
+        if self.leader_length is not None:
+            raise InputError("car_length takes the place of leader_length. Give one of them.")
+        if isinstance(length, bool) or not (
+            isinstance(length, Real) and 0 <= length <= _LONGEST_CAR
+        ):
+            raise refused("car_length", f"{length!r} is not allowed. Use 0 to {_LONGEST_CAR} m.")
+
+
+class PairColumns(NamedTuple):
+    """`cars` has each follower's places in `wanted`: its speed, the leader's, and then the gap, or
+    else its position, the leader's and perhaps the leader's length.
+    """
+
+    wanted: list[Wanted]
+    cars: dict[str, list[int]]
+    doubts: list[str]
+
+
+def pair_columns(data: bytes | Table, layout: Layout) -> PairColumns:
+    is_named = layout.given("speed", "leader_speed", "gap") or layout.of_positions
+    if not is_named and _is_a_platoon(data):
+        return _of_a_platoon(data)
+    speeds = [
+        Wanted("follower's speed", _SPEED, layout.speed, "speed"),
+        Wanted("leader's speed", _LEADER_SPEED, layout.leader_speed, "leader_speed"),
+    ]
+    gap, doubts = _of_the_gap(data, layout, speeds)
+    return PairColumns([*speeds, *gap], {"": list(range(2 + len(gap)))}, doubts)
+
+
+def _of_the_gap(
+    data: bytes | Table, layout: Layout, speeds: list[Wanted]
+) -> tuple[list[Wanted], list[str]]:
+    advice = " Or give position, leader_position and leader_length."
+    gap = Wanted("gap between bumpers", _GAP, layout.gap, "gap", advice=advice)
+    fronts = [
+        Wanted("follower's position", _POSITION, layout.position, "position"),
+        Wanted("leader's position", _LEADER_POSITION, layout.leader_position, "leader_position"),
+    ]
+    advice = " Or give car_length, in metres."
+    length = Wanted("leader's length", _LEADER_LENGTH, layout.leader_length, "leader_length")
+    parts = fronts + [length._replace(advice=advice)] * (layout.car_length is None)
+    if layout.gap is not None or layout.of_positions:
+        return parts if layout.of_positions else [gap], []
+    header, spacing = find_table(data, speeds).header, gap._replace(quantity=_SPACING)
+    for choice in ([gap], parts):
+        if all(column.among(header) for column in choice):
+            return choice, []
+    if spacing.among(header):
+        return [spacing], [
+            "the spacing is read as the gap between bumpers. If it is, give its column as gap. If "
+            "it runs from front to front, take the leader's length off first."
+        ]
+    return parts if all(column.among(header) for column in fronts) else [gap], []
+
+
+def _is_a_platoon(data: bytes | Table) -> bool:
+    """In OpenACC's layout, car N has `SpeedN`, and `IVSN` is the gap behind it."""
+    text = " ".join(data.header) if isinstance(data, Table) else decoded(data)
+    return all(name in text[:100_000].lower() for name in ("ivs1", "speed1"))
+
+
+def _of_a_platoon(data: bytes | Table) -> PairColumns:
+    def speed(car: int) -> Wanted:
+        return Wanted(f"speed of car {car}", SPEED, f"Speed{car}", "speed")
+
+    def gap(car: int) -> Wanted:
+        return Wanted(f"gap of car {car}", LENGTH, f"IVS{car - 1}", "gap")
+
+    header = find_table(data, [speed(1), gap(2)]).header
+    cars = list(takewhile(lambda car: speed(car).among(header) + gap(car).among(header), count(2)))
+    wanted = [speed(1), *(column(car) for car in cars for column in (gap, speed))]
+    places = {f"car {car}": [2 * car - 2, 2 * car - 4, 2 * car - 3] for car in cars}
+    return PairColumns(wanted, places, [])
