@@ -18,7 +18,8 @@ from traffic_gym import baselines, benchmark, plots, train
 LAYERS = """core storage storage.drives configs
 engine.compiling engine.task engine.stepping engine.variants engine.making engine.batch
 engine.probing engine.recording engine render kit analysis roads.parts roads guards envs baselines
-catalog policies evaluation plots train.common train.sb3_env train.sb3_networks train.sb3_learner
+catalog policies evaluation plots calibration
+train.common train.sb3_env train.sb3_networks train.sb3_learner
 train.ppo train.search train.runs train benchmark sumo.session sumo.ring sumo.convoy sumo
 reproduce cli __main__""".split()  # noqa: SIM905
 # They only hand on names from other layers.
@@ -94,8 +95,9 @@ def test_what_guesses_stays_behind_the_guards_interface():
     [
         (
             traffic_gym,
-            "Agent Comparison Evaluation InputError Traffic compare density_sweep evaluate "
-            "load_policy parallel_env read_config read_drive record register string_gain tune",
+            "Agent Calibration Comparison Evaluation InputError Traffic calibrate compare "
+            "density_sweep evaluate load_policy parallel_env read_config read_drive record "
+            "register string_gain tune",
         ),
         (baselines, "make names"),
         (train, "make_sb3_env sweep told_observation train"),

@@ -15,10 +15,12 @@ _MODULES = ("analysis", "baselines", "benchmark", "kit", "plots", "sumo", "train
 
 _HOMES = {
     "Agent": "policies.agent",
+    "Calibration": "calibration.result",
     "Comparison": "evaluation.comparison",
     "Evaluation": "evaluation.results",
     "InputError": "core.errors",
     "Traffic": "engine.variants.traffic",
+    "calibrate": "calibration.fitting",
     "compare": "evaluation.policy_grid",
     "density_sweep": "evaluation.density",
     "evaluate": "evaluation.scoring",
@@ -44,6 +46,8 @@ if TYPE_CHECKING:
     from traffic_gym import plots as plots
     from traffic_gym import sumo as sumo
     from traffic_gym import train as train
+    from traffic_gym.calibration.fitting import calibrate as calibrate
+    from traffic_gym.calibration.result import Calibration as Calibration
     from traffic_gym.core.errors import InputError as InputError
     from traffic_gym.engine.variants.traffic import Traffic as Traffic
     from traffic_gym.envs.multi_agent import parallel_env as parallel_env

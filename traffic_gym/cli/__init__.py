@@ -21,7 +21,8 @@ from traffic_gym.core.version import __version__
 
 _OBJECTS_A_COLLECTION = 50_000
 _COMMANDS = (
-    "list train tune evaluate stability record render reproduce benchmark leaderboard sweep sumo"
+    "list train tune calibrate evaluate stability record render reproduce benchmark leaderboard "
+    "sweep sumo"
 )
 
 app = typer.Typer(

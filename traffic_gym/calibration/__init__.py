@@ -1,0 +1,1 @@
+"""Fitting the IDM to recorded leader-follower pairs."""

@@ -1,0 +1,82 @@
+"""IDM cars behind a recorded leader, and how far they stray from the recorded follower."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiling.jit import kernel
+from traffic_gym.roads.convoy.following import LEAST_GAP, OVER_TOP
+from traffic_gym.roads.parts.idm import idm_share
+from traffic_gym.storage.drives.pairs import Pair
+
+_STEPS = 0.01, 0.5  # Seconds: the roads' shortest and longest.
+_SPEED, _LEADER_SPEED, _GAP = range(3)  # Rows of a recording.
+_CRAWL = 0.1  # m/s: the least that a speed's error is measured against.
+
+
+class Replay:
+    """A pair at even steps. Drivers are (parameter, driver): `accel`, `decel`, `tau`, `minGap`."""
+
+    def __init__(self, step: float, recorded: Array) -> None:
+        self.step, self._recorded = step, np.ascontiguousarray(recorded)
+        self.speed, self.gap = self._recorded[_SPEED], self._recorded[_GAP]
+        speed, gap = np.sqrt(np.mean(self._recorded[[_SPEED, _GAP]] ** 2, axis=1))
+        self._sizes = np.array([[gap], [max(speed, _CRAWL)]]) * math.sqrt(len(self.gap))
+
+    @classmethod
+    def of(cls, pair: Pair) -> Self:
+        """At the recording's own step, or at a whole part of it that the roads can take."""
+        usual = float(np.median(np.diff(pair.times)))
+        step = max(usual / math.ceil(usual / _STEPS[1] - 1e-3), _STEPS[0])
+        times = step * np.arange(int(pair.times[-1] / step + 1e-3) + 1)
+        return cls(step, np.array([np.interp(times, pair.times, values) for values in pair[1:]]))
+
+    @property
+    def times(self) -> Array:
+        return self.step * np.arange(len(self.gap))
+
+    def halves(self) -> list["Replay"]:
+        """Each starts its cars from its own first sample."""
+        return [Replay(self.step, half) for half in np.array_split(self._recorded, 2, axis=1)]
+
+    def errors(self, drivers: Array) -> Array:
+        """(2, driver): the RMSE of the gap and of the speed, each over its recorded RMS."""
+        return np.sqrt(self._drive(drivers)[0]) / self._sizes
+
+    def gaps(self, driver: Array) -> Array:
+        return self._drive(driver[:, None])[1]
+
+    def _drive(self, drivers: Array) -> tuple[Array, Array]:
+        cars, gaps = np.empty((5, drivers.shape[1])), np.empty(len(self.gap))
+        _follow(self.step, self._recorded, np.ascontiguousarray(drivers), cars, gaps)
+        return cars[:2], gaps
+
+
+@kernel
+def _follow(step: float, recorded: Array, drivers: Array, cars: Array, gaps: Array) -> None:
+    """Move as on Convoy. The first rows of `cars` sum squared errors, and `gaps` are car 0's."""
+    gap_squares, speed_squares, speeds, now, braking = cars[0], cars[1], cars[2], cars[3], cars[4]
+    accel, decel, tau, min_gap = drivers[0], drivers[1], drivers[2], drivers[3]
+    for car in range(len(now)):
+        gap_squares[car] = speed_squares[car] = 0.0
+        speeds[car], now[car] = recorded[_SPEED, 0], recorded[_GAP, 0]
+        braking[car] = 0.5 / math.sqrt(accel[car] * decel[car])
+    gaps[0] = now[0]
+    for at in range(1, len(gaps)):
+        ahead, next_ahead = recorded[_LEADER_SPEED, at - 1], recorded[_LEADER_SPEED, at]
+        true_speed, true_gap = recorded[_SPEED, at], recorded[_GAP, at]
+        # The leader's rear is where the recorded speeds and gaps put it, so a fit can meet both.
+        leader_move = true_gap - recorded[_GAP, at - 1]
+        leader_move += step * (recorded[_SPEED, at - 1] + true_speed) / 2
+        for car in range(len(now)):
+            speed, seen = speeds[car], max(now[car], LEAST_GAP)
+            share = idm_share(speed, ahead, seen, OVER_TOP, min_gap[car], tau[car], braking[car])
+            new = max(speed + step * accel[car] * share, 0.0)
+            gap = now[car] + leader_move - step * (speed + new) / 2
+            speeds[car] = new = min(new, next_ahead) if gap < LEAST_GAP else new
+            now[car] = gap = max(gap, LEAST_GAP)
+            gap_squares[car] += (gap - true_gap) ** 2
+            speed_squares[car] += (new - true_speed) ** 2
+        gaps[at] = now[0]

@@ -1,0 +1,56 @@
+"""Recorded and fitted gaps over time, above a histogram of each fitted parameter."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.render.palette import SERIES
+
+_FITTED = {"color": SERIES[0]}
+_DEFAULT = {"color": SERIES[1], "linestyle": "--"}
+
+
+class Gaps(NamedTuple):
+    title: str
+    pair: str
+    times: Array
+    recorded: Array
+    fitted: Array
+    default: Array
+
+
+class Spread(NamedTuple):
+    label: str
+    values: Array
+    ends: tuple[float, float]
+    default: float
+
+
+def fit_figure(gaps: Sequence[Gaps], spreads: Sequence[Spread]) -> Figure:
+    figure = Figure((11, 6.2), layout="constrained")
+    rows = figure.add_gridspec(2, 1, height_ratios=(4, 3))
+    above, below = (figure.add_subfigure(rows[row]) for row in range(2))
+    for ax, one in zip(above.subplots(1, len(gaps), squeeze=False).flat, gaps, strict=True):
+        ax.plot(one.times, one.recorded, color="0.15", linewidth=2, label="Recorded")
+        ax.plot(one.times, one.fitted, label="Fitted driver", **_FITTED)
+        ax.plot(one.times, one.default, label="Default driver", **_DEFAULT)
+        name = textwrap.fill(one.pair, 42).replace("$", r"\$")
+        ax.set_title(f"{one.title}\n{name}", fontsize="medium")
+        ax.set(xlabel="Time (s)", ylabel="Gap (m)", ylim=(0, None))
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    axes = below.subplots(1, len(spreads), sharey=True)
+    for ax, spread in zip(axes, spreads, strict=True):
+        ax.hist(spread.values.clip(*spread.ends), bins=20, range=spread.ends, **_FITTED)
+        ax.axvline(spread.default, **_DEFAULT)
+        ax.set(xlabel=f"Fitted {spread.label}".replace("^2", "²"), xlim=spread.ends)
+        ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes[0].set_ylabel("Pairs")
+    for ax in figure.axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure
