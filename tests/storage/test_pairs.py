@@ -90,7 +90,7 @@ def test_a_platoon_in_openaccs_layout_gives_a_pair_for_each_follower(tmp_path):
     found, left_out = read_pairs(path, Layout(**SI), lambda *_: None)
     assert_plain(found["a.csv, car 2"])
     np.testing.assert_allclose(found["a.csv, car 3"], [T, V - 0.5, V, GAP + 3])
-    assert list(left_out) == ["a.csv, car 4"]
+    assert left_out == {"a.csv, car 4": "it has no values under 'IVS3'."}
 
 
 def test_a_data_frame_may_have_durations_and_missing_values():
@@ -109,7 +109,6 @@ def test_a_spacing_alone_is_read_with_a_warning(read):
 @pytest.mark.parametrize(
     ("columns", "layout", "cause"),
     [
-        (PLAIN, {}, "does not say the units of 'speed'"),
         ({name: values[:40] for name, values in PLAIN.items()}, SI, "it lasts 3.9 s"),
         (PLAIN | {"gap": GAP - 21}, SI, "the cars overlap"),
         (PLAIN | {"gap": GAP + 9 * (T > 4)}, SI, r"the gap jumps by \+9 m"),
@@ -142,6 +141,8 @@ def test_the_others_go_on_and_none_left_is_an_error(tmp_path):
     with pytest.warns(UserWarning, match="bad.txt is left out: line 2: the cars overlap"):
         fit = calibrate(tmp_path, **SI)
     assert (fit.pairs, list(fit.left_out)) == (["good.txt"], ["bad.txt"])
+    assert "Left out: 1." in str(fit)
+    assert "Pairs under 30 s, which say little of a driver: 1." in str(fit)
 
 
 @pytest.mark.parametrize(
@@ -150,6 +151,7 @@ def test_the_others_go_on_and_none_left_is_an_error(tmp_path):
         (PLAIN, {"gap": "gap", "car_length": 5}, "gap takes the place of car_length"),
         (PLAIN, {"leader_length": 3, "car_length": 5}, "Give one of them"),
         (PLAIN, {"car_length": -1}, "car_length: -1"),
+        (PLAIN, {}, "^table: it does not say the units of 'speed'"),
         (PLAIN, {"units": "m"}, "units: 'm'"),
         (PLAIN | {"gap": GAP[1:]}, SI, "of one length"),
         ((T, V, U, GAP), SI, "a dict of columns"),

@@ -1,6 +1,6 @@
 """Which columns of a table hold a follower, its leader and the gap between them."""
 
-from itertools import count, takewhile
+import re
 from numbers import Real
 from typing import NamedTuple
 
@@ -140,7 +140,8 @@ def _of_a_platoon(data: bytes | Table) -> PairColumns:
         return Wanted(f"gap of car {car}", LENGTH, f"IVS{car - 1}", "gap")
 
     header = find_table(data, [speed(1), gap(2)]).header
-    cars = list(takewhile(lambda car: speed(car).among(header) + gap(car).among(header), count(2)))
+    numbered = (re.fullmatch(r"(speed|ivs)(\d{1,3})", name.lower()) for name in header)
+    cars = range(2, 1 + max(int(one[2]) + (one[1] == "ivs") for one in numbered if one))
     wanted = [speed(1), *(column(car) for car in cars for column in (gap, speed))]
     places = {f"car {car}": [2 * car - 2, 2 * car - 4, 2 * car - 3] for car in cars}
     return PairColumns(wanted, places, [])

@@ -52,6 +52,8 @@ def read_pairs(given: Any, layout: Layout, update: Callable[[int, int], None]) -
             for doubt in _add_pairs(name, data, layout, pairs):
                 doubts.setdefault(doubt, []).append(name)
         except InputError as error:
+            if error.field == "units":  # The call is at fault, and not the file.
+                raise InputError(f"{name}: {error}", error.field) from None
             pairs.left_out[name] = str(error)
     for doubt, names in doubts.items():
         warnings.warn(f"{_some_of(names)}: {doubt}", stacklevel=3)
@@ -91,10 +93,12 @@ def _add_pairs(name: str, data: bytes | Table, layout: Layout, pairs: Pairs) -> 
     if not samples.groups:
         raise InputError(" ".join(["it has no samples.", *samples.doubts]))
     for car, places in columns.cars.items():
-        values = _in_si([one for at in places if (one := samples.columns[at])], layout)
+        read = [one for at in places if (one := samples.columns[at])]
+        values = _in_si(read, layout)
         for group, rows in samples.groups.items():
             own = ", ".join(filter(None, (name, group, car)))
             try:
+                _check_filled(read, rows)
                 pairs.found[own] = _pair(samples.lines[rows], samples.times[rows], values[:, rows])
             except InputError as error:
                 pairs.left_out[own] = str(error)
@@ -120,11 +124,16 @@ def _in_si(columns: list[Values], layout: Layout) -> Array:
     return np.array(values)
 
 
+def _check_filled(columns: list[Values], rows: list[int]) -> None:
+    if empty := [one.name for one in columns if np.isnan(one.numbers[rows]).all()]:
+        raise InputError(f"it has no values under {', '.join(empty)}.")
+
+
 def _pair(lines: Array, times: Array, values: Array) -> Pair:
     """Rows that lack a value are trimmed at either end, and bridged between."""
     known = ~np.isnan(values).any(axis=0)
     if known.sum() < _FEWEST_SAMPLES:
-        raise InputError(f"it has {known.sum()} whole samples, and a fit needs {_FEWEST_SAMPLES}.")
+        raise InputError(f"a fit needs {_FEWEST_SAMPLES} whole rows, and it has {known.sum()}.")
     times, where = np.round(times[known] - times[known][0], 6), checks.on_lines(lines[known])
     _check_times(times, where)
     speed, leader_speed, *distances = values[:, known]

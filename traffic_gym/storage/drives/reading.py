@@ -126,7 +126,8 @@ def in_si(values: Values, scales: Mapping[str, float], given: str | None, option
         allowed = "m or ft" if scales is LENGTH_UNITS else ", ".join(scales)
         raise InputError(
             f"it does not say the units of {name}, whose top value is "
-            f"{np.nanmax(values.numbers):.4g}. Give {option}: {allowed}."
+            f"{np.nanmax(values.numbers):.4g}. Give {option}: {allowed}.",
+            option,
         )
     return values.numbers * (factor * scales[unit])
 
