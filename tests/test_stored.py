@@ -65,7 +65,8 @@ def test_a_mean_that_was_stored_wrong_is_told(tmp_path):
 
 
 def test_stored_drivers_open():
-    result = evaluate("Convoy-v1", "none", 4, drivers=STORED / "drivers.json", seconds=100)
+    with pytest.warns(UserWarning, match=r"fitted at steps of 0\.1 s, but step_seconds is 0\.5"):
+        result = evaluate("Convoy-v1", "none", 4, drivers=STORED / "drivers.json", seconds=100)
     assert result["fuel"].mean == pytest.approx(56.8947, rel=1e-4)
 
 

@@ -121,6 +121,7 @@ def test_a_file_is_no_context_input_and_not_for_version_0(file, tmp_path):
         ('"tau": 0.8', '"tau": NaN', "driver 2: tau is nan"),
         ('"tau": 0.8, ', "", "driver 2 lacks tau"),
         ('"tau": 0.8', '"tau": 0.8, "maxSpeed": 30', "driver 2: Unknown IDM parameter 'maxSpeed'"),
+        ('"format": 1', '"format": 1, "step_seconds": "0.1"', "step_seconds is '0.1'"),
         ("]}", "", "truncated"),
     ],
 )

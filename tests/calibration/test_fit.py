@@ -102,13 +102,13 @@ def test_two_commands_lead_from_a_folder_to_a_table(cli, tmp_path):
     assert "Give units" in cli("calibrate pairs")[2]
     status, out, errors = cli("calibrate pairs --units m/s --out drivers.json --picture fit.svg")
     assert status == 0
-    assert "d.csv is left out: it has 1 whole samples" in errors
+    assert "d.csv is left out: a fit needs 6 whole rows" in errors
     assert "<svg" in (tmp_path / "fit.svg").read_text()
     stored = json.loads((tmp_path / "drivers.json").read_text())
     assert (stored["format"], list(stored["left_out"])) == (1, ["d.csv"])
     assert stored["drivers"][2]["minGap"] == pytest.approx(KNOWN[2][3], rel=0.01)
     advised = out.splitlines()[-1].removeprefix("traffic-gym ")
-    status, out, _ = cli(f"{advised} --episodes 2 --set seconds=10")
-    assert status == 0
+    status, out, errors = cli(f"{advised} --episodes 2 --set seconds=10")
+    assert (status, errors) == (0, "")
     assert "among the fitted drivers of drivers.json" in out
     assert "minus none" in out

@@ -55,7 +55,7 @@ class Calibration:
 
     @property
     def at_edge(self) -> dict[str, Array]:
-        """By parameter, whether each pair's value ended within 1% of an end of its range."""
+        """By parameter, whether each pair's value ended within 1% of an edge of its range."""
         return {name: np.logical_or(*self._at_ends(name)) for name in RANGES}
 
     @property
@@ -70,7 +70,8 @@ class Calibration:
             {name: row.pop(name) for name in ("pair", *RANGES)} | {"fit": row}
             for row in self._rows()
         ]
-        write_drivers(Path(path).expanduser(), drivers, self.left_out)
+        step = round(max(one.step for one in self._replays), 6)
+        write_drivers(Path(path).expanduser(), drivers, step, self.left_out)
 
     def to_frame(self) -> Any:
         """A pandas frame, with a row for each pair."""
@@ -89,7 +90,7 @@ class Calibration:
         for at in sorted(shown, key=self.gap_error.__getitem__):
             replay, own = self._replays[at], [values[at] for values in self.drivers.values()]
             fitted, default = (replay.gaps(np.array(one)) for one in (own, [*CIRCLES.values()]))
-            title = f"{shown[at]}: a gap error of {self.gap_error[at]:.0%}"
+            title = f"{shown[at]}: a gap error of {self.gap_error[at]:.1%}"
             gaps.append(Gaps(title, self.pairs[at], replay.times, replay.gap, fitted, default))
         spreads = [
             Spread(f"{name} ({_UNITS[name]})", values, RANGES[name], CIRCLES[name])
@@ -99,7 +100,7 @@ class Calibration:
 
     def __repr__(self) -> str:
         fitted, default = np.median([self.gap_error, self.default_gap_error], axis=1)
-        errors = f"median gap error {fitted:.0%} (default driver {default:.0%})"
+        errors = f"median gap error {fitted:.1%} (default driver {default:.1%})"
         return f"<Calibration of {_counted(len(self.pairs))}, {errors}>"
 
     def __str__(self) -> str:
@@ -143,9 +144,9 @@ class Calibration:
             ("Whole pair", self.gap_error, self.default_gap_error),
             ("Held-out second half", self.held_out_error, self.default_held_out_error),
         ):
-            medians = (f"{np.median(one):.0%}" for one in (fitted, default))
+            medians = (f"{np.median(one):.1%}" for one in (fitted, default))
             errors.append([part, *medians, of(fitted < default)])
-        values = [["Parameter", "Median", "Quartiles", "Default", "Range", "At low end", "At top"]]
+        values = [["Parameter", "Median", "Quartiles", "Default", "Range", "Low edge", "High edge"]]
         for name, own in self.drivers.items():
             low, median, high = np.percentile(own, [25, 50, 75])
             spread = f"{median:.2f}", f"{low:.2f} to {high:.2f}"
@@ -157,15 +158,15 @@ class Calibration:
 
     def _notes(self) -> list[str]:
         notes = [
-            "The held-out row scores a fit of each pair's first half. That is what it predicts.",
+            "The held-out row is for a second fit, which saw only each pair's first half.",
             f"98% of the followers' speeds lie from {_span(self.speed_range, '.1f')} m/s. The data "
             "say nothing of other speeds.",
             f"The desired speed is not fitted, and stays {TOP_SPEED:g} m/s.",
         ]
         if any(flags.any() for flags in self.at_edge.values()):
-            notes.append("A value at an end of its range was set by that range, not by the data.")
+            notes.append("A value at an edge of its range was set by that range, not by the data.")
         if brief := sum(one.times[-1] < _BRIEF for one in self._replays):
-            notes.append(f"Under {_BRIEF} s says little of a driver: {_counted(brief)}.")
+            notes.append(f"Pairs under {_BRIEF} s, which say little of a driver: {brief}.")
         return notes
 
 

@@ -12,7 +12,7 @@ _COUNT, _NUDGE = len(RANGES), 1e-4
 # The search runs in the unit cube, on a log scale. Its points are (parameter, point).
 _CUBE = Bounds(np.zeros(_COUNT), np.ones(_COUNT))
 _GRID = np.indices((5,) * _COUNT).reshape(_COUNT, -1) / 4
-_NEIGHBOURS = _NUDGE * np.hstack([np.zeros((_COUNT, 1)), np.eye(_COUNT), -np.eye(_COUNT)])
+_NEIGHBOURS = _NUDGE * np.hstack([np.eye(_COUNT), -np.eye(_COUNT)])
 
 
 def best_driver(replay: Replay) -> Array:
@@ -24,7 +24,7 @@ def best_driver(replay: Replay) -> Array:
 
     def loss_and_slope(point: Array) -> tuple[float, Array]:
         near = losses(point[:, None] + _NEIGHBOURS)
-        return near[0], (near[1 : 1 + _COUNT] - near[1 + _COUNT :]) / (2 * _NUDGE)
+        return near.mean(), (near[:_COUNT] - near[_COUNT:]) / (2 * _NUDGE)
 
     start = _GRID[:, losses(_GRID).argmin()]
     found = minimize(loss_and_slope, start, jac=True, method="SLSQP", bounds=_CUBE, tol=1e-6)

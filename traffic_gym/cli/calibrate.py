@@ -16,7 +16,9 @@ def _column(meaning: str) -> Any:
 
 
 def command(
-    pairs: Annotated[list[Path], typer.Argument(help="Files, or folders of them.")],
+    pairs: Annotated[
+        list[Path], typer.Argument(metavar="PAIRS...", help="Files, or folders of them.")
+    ],
     units: Annotated[
         str | None,
         typer.Option(help="m/s, km/h, mph or ft/s. Lengths are in ft with ft/s, and else in m."),
@@ -61,9 +63,9 @@ def command(
         units=units,
         pair=pair,
     )
-    print(fit, end="\n\n")
     if out:
         fit.save(out)
+    print(fit, end="\n\n")
     if picture:
         from traffic_gym.plots.canvas import picture_bytes
 

@@ -1,9 +1,10 @@
 """The file of fitted drivers, which `calibrate` writes and the field `drivers` reads."""
 
+import math
 from collections.abc import Iterable, Mapping
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from traffic_gym.core.errors import InputError
 from traffic_gym.storage.files import json_text, parse_json, read_bytes, write_files
@@ -12,18 +13,26 @@ FORMAT = 1
 _ABOUT_A_DRIVER = ("pair", "fit")  # For people to read. All else is a parameter.
 
 
+class DriversFile(NamedTuple):
+    drivers: list[dict[str, Any]]  # Each one's parameters.
+    step_seconds: float  # The longest step of their fits. It is infinite if the file has none.
+    checksum: str
+
+
 def write_drivers(
-    path: Path, drivers: Iterable[Mapping[str, Any]], left_out: Mapping[str, str]
+    path: Path, drivers: Iterable[Mapping[str, Any]], step: float, left_out: Mapping[str, str]
 ) -> None:
-    content = {"format": FORMAT, "drivers": list(drivers), "left_out": left_out}
-    write_files({path: json_text(content)})
+    content = {"step_seconds": step, "drivers": list(drivers), "left_out": left_out}
+    write_files({path: json_text({"format": FORMAT, **content})})
 
 
-def read_drivers(path: Path) -> tuple[list[dict[str, Any]], str]:
-    """Each driver's parameters, and the file's checksum."""
+def read_drivers(path: Path) -> DriversFile:
     data = read_bytes(path)
-    drivers = parse_json(data, path, FORMAT, ["drivers"])["drivers"]
+    content = parse_json(data, path, FORMAT, ["drivers"])
+    drivers, step = content["drivers"], content.get("step_seconds", math.inf)
     if not (isinstance(drivers, list) and drivers and all(isinstance(d, dict) for d in drivers)):
         raise InputError(f"{path}: drivers must be a list of at least one table of IDM values.")
+    if type(step) not in (int, float) or not step > 0:
+        raise InputError(f"{path}: step_seconds is {step!r}. Use a number above 0.")
     parameters = [{k: v for k, v in one.items() if k not in _ABOUT_A_DRIVER} for one in drivers]
-    return parameters, sha256(data).hexdigest()
+    return DriversFile(parameters, step, sha256(data).hexdigest())

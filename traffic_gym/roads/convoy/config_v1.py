@@ -115,9 +115,11 @@ class ConvoyV1Config(ConvoyConfig):
         return drivers.stored() if isinstance(drivers, FittedDrivers) else drivers
 
     @model_validator(mode="after")
-    def _spread_has_its_effect(self) -> Self:
-        usual = type(self).model_fields["spread"].default
-        if isinstance(self.drivers, FittedDrivers) and self.spread not in (0, usual):
+    def _suits_fitted_drivers(self) -> Self:
+        if not isinstance(self.drivers, FittedDrivers):
+            return self
+        self.drivers.warn_of_a_long_step(self.step_seconds)
+        if self.spread not in (0, type(self).model_fields["spread"].default):
             warnings.warn("spread has no effect on fitted drivers, only on trucks.", stacklevel=1)
         return self
 
