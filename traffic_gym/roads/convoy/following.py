@@ -3,7 +3,7 @@
 import math
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import VECTOR, f32, f64, inlined, kernel, u64
+from traffic_gym.engine.compiling.jit import VECTOR, f32, f64, inlined, kernel
 from traffic_gym.engine.compiling.simd import (
     bits,
     cast,
@@ -74,18 +74,28 @@ def limit_trucks(seconds: float, vehicles: Array, new_speeds: Array) -> None:
 
 
 @inlined
-def bounds(setup: Setup, vehicles: Array, car: int) -> tuple[float, bool]:
-    """A controlled car's highest acceleration, and whether it has fallen far behind."""
-    speed, ahead, gap = vehicles[SPEED, car], vehicles[SPEED, car - u64(1)], vehicles[GAP, car]
-    bold = f32(setup.min_gap), f32(BOLD_TAU), f32(0.5 / math.sqrt(BOLD_ACCEL * setup.decel))
-    most = idm_share(speed, ahead, max(gap, f32(LEAST_GAP)), f32(OVER_TOP), *bold)
-    return f32(BOLD_ACCEL) * most, gap > max(FAR, FAR_SECONDS * speed)
+def bold_driver(setup: Setup) -> tuple[float, float, float]:
+    """The last arguments of `idm_share`."""
+    return f32(setup.min_gap), f32(BOLD_TAU), f32(0.5 / math.sqrt(BOLD_ACCEL * setup.decel))
 
 
 @inlined
-def closing_up(vehicles: Array, car: int) -> float:
+def boldest(setup: Setup, speed: float, ahead: float, gap: float) -> float:
+    """A controlled car's highest acceleration."""
+    seen = speed, ahead, max(gap, f32(LEAST_GAP))
+    return f32(BOLD_ACCEL) * idm_share(*seen, f32(OVER_TOP), *bold_driver(setup))
+
+
+@inlined
+def far_gap(speed: float) -> float:
+    """Past this, a controlled car has fallen far behind."""
+    return max(FAR, FAR_SECONDS * speed)
+
+
+@inlined
+def closing_up(speed: float, ahead: float) -> float:
     """The least acceleration of a controlled car that has fallen far behind."""
-    return f32(0.5) if vehicles[SPEED, car] < vehicles[SPEED, car - u64(1)] + 2 else f32(0)
+    return f32(0.5) * (speed < ahead + 2)
 
 
 @inlined

@@ -12,19 +12,11 @@ from traffic_gym.engine.compiling.measures import (
 )
 from traffic_gym.engine.compiling.simd import bits, filled, load, ones, prefetch, shifted, summed
 from traffic_gym.roads.convoy import state
-from traffic_gym.roads.convoy.following import (
-    BRAKE,
-    THROTTLE,
-    bounds,
-    closing_up,
-    follow,
-    limit_trucks,
-    move,
-)
+from traffic_gym.roads.convoy.commanding import command
+from traffic_gym.roads.convoy.following import follow, move
 from traffic_gym.roads.convoy.lane_changes import change_lanes
-from traffic_gym.roads.convoy.leader import drive_at
 from traffic_gym.roads.convoy.observer import observe
-from traffic_gym.roads.convoy.own_costs import note, own_costs
+from traffic_gym.roads.convoy.own_costs import own_costs
 from traffic_gym.roads.convoy.state import (
     ACCELERATION,
     AGENT,
@@ -89,32 +81,13 @@ def _fetch_next(roads: Convoys, road: int, observed: Array) -> None:
 @inlined
 def decide(setup: Setup, roads: Convoys, road: int, scratch: Scratch, actions: Array) -> None:
     """Change lanes, and leave every vehicle's new speed in the scratch. `actions` is flat."""
-    vehicles, totals, driven = roads.vehicles[road], roads.totals[road], roads.driven[road]
+    vehicles = roads.vehicles[road]
     follow(setup.step_seconds, vehicles, scratch.new_speed, scratch.crowding)
     changes = change_lanes(setup, roads, road, scratch, actions) if setup.lanes > 1 else 0
     if changes:
-        totals[state.LANE_CHANGES] += changes
+        roads.totals[road, state.LANE_CHANGES] += changes
         follow(setup.step_seconds, vehicles, scratch.new_speed, scratch.crowding)
-    if setup.is_v1 and setup.trucks:
-        limit_trucks(setup.step_seconds, vehicles, scratch.new_speed)
-    numbers, overridden = 1 + (len(actions) > len(driven)), 0
-    for index in range(len(driven)):
-        car = u64(driven[index])
-        agent, (boldest, is_far) = u64(roads.tags[road, AGENT, car]), bounds(setup, vehicles, car)
-        if setup.is_v1:
-            note(roads.notes[road, agent], boldest, is_far, vehicles[ACCELERATION, car])
-        if setup.obeys:
-            action = f32(actions[u64(numbers) * agent])
-            asked = action * f32(THROTTLE if action > 0 else BRAKE)
-            acceleration = min(max(asked, closing_up(vehicles, car)) if is_far else asked, boldest)
-            speed = vehicles[SPEED, car] + acceleration * f32(setup.step_seconds)
-            scratch.new_speed[car] = max(speed, f32(0))
-            overridden += acceleration != asked
-    totals[state.OVERRIDDEN] = overridden
-    time = (roads.step[road] + 1) * setup.step_seconds
-    for lane in range(setup.lanes):
-        leads_at = drive_at(setup, roads.key[road], roads.leaders[road, lane], time)[0]
-        scratch.new_speed[roads.first[road, lane]] = leads_at
+    command(setup, roads, road, scratch.new_speed, actions)
 
 
 @inlined

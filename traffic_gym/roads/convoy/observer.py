@@ -55,6 +55,16 @@ _FIRST_BROADCAST = 1 + len(BESIDE)  # From the column `lane` on.
 @inlined
 def observe(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array) -> None:
     """`out` is (agent, feature). Its width says which of Freeway's columns it has."""
+    observe_own_lane(setup, roads, road, scratch, out)
+    of_lanes = _IN_LANE + _PREVIEWED * (setup.preview > 0)
+    if out.shape[1] > of_lanes:
+        _observe_lanes(setup, roads, road, scratch, out, of_lanes)
+    scale(setup, out)
+
+
+@inlined
+def observe_own_lane(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array) -> None:
+    """Convoy's columns, in SI units."""
     vehicles, agents, driven = roads.vehicles[road], roads.tags[road, AGENT], roads.driven[road]
     for index in range(len(driven)):
         car = u64(driven[index])
@@ -67,9 +77,10 @@ def observe(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Arra
         row[7] = where(followed, vehicles[GAP, behind], f32(GAP_VIEW))
     if setup.preview:
         observe_preview(setup, roads, road, scratch.mean_speeds, out[:, _IN_LANE:])
-    of_lanes = _IN_LANE + _PREVIEWED * (setup.preview > 0)
-    if out.shape[1] > of_lanes:
-        _observe_lanes(setup, roads, road, scratch, out, of_lanes)
+
+
+@inlined
+def scale(setup: Setup, out: Array) -> None:
     numbers = out.reshape(out.size)
     for at in range(len(numbers)):
         share = (numbers[at] - setup.lows[at]) * setup.scales[at]

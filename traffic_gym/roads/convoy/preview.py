@@ -7,8 +7,9 @@ from traffic_gym.roads.convoy.leader import drive_at
 from traffic_gym.roads.convoy.state import AGENT, SPEED, Convoys, Setup
 
 FORECASTS = 5  # Over the whole preview, and over each half of the one before.
-_NEAR, _FAR, _MOST_COUNTED, _DIFFERENCE = 12, 24, 100, 30.0
-_SPEEDS = "leader", *(f"forecast{k + 1}" for k in range(FORECASTS)), f"ahead{_NEAR}", f"ahead{_FAR}"
+NEAR_AHEAD, FAR_AHEAD, _MOST_COUNTED, _DIFFERENCE = 12, 24, 100, 30.0
+_AHEAD = f"ahead{NEAR_AHEAD}", f"ahead{FAR_AHEAD}"
+_SPEEDS = "leader", *(f"forecast{k + 1}" for k in range(FORECASTS)), *_AHEAD
 PREVIEW = (
     *(Feature(f"{name}_difference", _DIFFERENCE, -_DIFFERENCE) for name in _SPEEDS),
     Feature("vehicles_ahead", _MOST_COUNTED),
@@ -32,6 +33,6 @@ def observe_preview(setup: Setup, roads: Convoys, road: int, means: Array, out: 
             row[0] = speed[leader] - speed[car]
             for forecast in range(FORECASTS):
                 row[1 + forecast] = means[forecast] - speed[car]
-            row[FORECASTS + 1] = speed[max(car - _NEAR, leader)] - speed[car]
-            row[FORECASTS + 2] = speed[max(car - _FAR, leader)] - speed[car]
+            row[FORECASTS + 1] = speed[max(car - NEAR_AHEAD, leader)] - speed[car]
+            row[FORECASTS + 2] = speed[max(car - FAR_AHEAD, leader)] - speed[car]
             row[FORECASTS + 3] = car - leader
