@@ -1,0 +1,22 @@
+"""The derivative of Convoy's return, by one backward pass through a played episode."""
+
+from typing import Any
+
+from traffic_gym.engine.task.config import disturbances
+from traffic_gym.engine.task.task import Task
+from traffic_gym.roads.convoy.task import Convoy
+
+
+def why_no_gradient(task: Task[Any]) -> str | None:
+    """What keeps the backward pass from giving the derivative of this task's return."""
+    if not isinstance(task, Convoy):
+        return "only Convoy's road has a backward pass"
+    if task.action_numbers > 1:
+        return "Freeway's lane changes have no backward pass"
+    if task.setup is not task.road:
+        return "SUMO has no backward pass"
+    if task.entry.payer:
+        return f"{task.name}'s own reward has no backward pass"
+    if "compliance" in disturbances(task.config):
+        return "a car that does not always comply has no backward pass"
+    return None
