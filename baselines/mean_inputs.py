@@ -34,6 +34,11 @@ class MeanInputs(NamedTuple):
     def width(self) -> int:
         return len(self.seconds) * len(self.columns)
 
+    @property
+    def flat(self) -> tuple[Array, Array]:
+        """Each mean's column, and (1, mean) time constants."""
+        return _flat(self)
+
     def settings(self, names: Sequence[str]) -> dict[str, Any]:
         """As a recipe asks for them."""
         of = tuple(names[column] for column in self.columns)
@@ -55,6 +60,5 @@ class MeanInputs(NamedTuple):
 
 @lru_cache(64)
 def _flat(inputs: MeanInputs) -> tuple[Array, Array]:
-    """Each mean's column and time constant."""
     seconds = np.repeat(np.array(inputs.seconds, np.float32), len(inputs.columns))
     return np.tile(np.array(inputs.columns, np.int64), len(inputs.seconds)), seconds[None]

@@ -20,8 +20,8 @@ engine.compiling engine.task engine.stepping engine.variants engine.making engin
 engine.probing engine.recording engine render kit analysis roads.parts roads guards envs baselines
 catalog policies evaluation plots calibration
 train.common train.sb3_env train.sb3_networks train.sb3_learner
-train.ppo train.search train.runs train benchmark sumo.session sumo.ring sumo.convoy sumo
-reproduce cli __main__""".split()  # noqa: SIM905
+train.ppo train.search train.gradient train.runs train benchmark sumo.session sumo.ring sumo.convoy
+sumo reproduce cli __main__""".split()  # noqa: SIM905
 # They only hand on names from other layers.
 FORWARDERS = {"traffic_gym", "traffic_gym.baselines.papers", "traffic_gym.engine.trace"}
 

@@ -82,6 +82,27 @@ def input_moments(
     return mean.astype(np.float32), np.where(spread < 1e-3, 1, spread).astype(np.float32)
 
 
+def input_basis(practice: Practice) -> Array:
+    """A matrix that keeps a column's slowest mean, and takes the next slower one from each other.
+
+    The means themselves move almost as one, and a learner would hardly tell them apart. An ignored
+    column becomes 0.
+    """
+    basis, (seconds, columns) = np.eye(practice.inputs, dtype=np.float32), practice.means
+    faster = np.array(columns)
+    for index in np.argsort(seconds):
+        own = practice.observed + index * len(columns) + np.arange(len(columns))
+        basis[own, faster], faster = -1, own
+    basis[:, practice.ignored] = 0
+    return basis
+
+
+def on_basis(basis: Array, weights: Array) -> Array:
+    """The weights that do to `inputs @ basis` what these do to the inputs."""
+    unused = np.diag(~basis.any(axis=0))
+    return np.linalg.solve(basis + unused, weights)
+
+
 def acting(
     network: Callable[[Array], Array], practice: Practice, batch: Batch
 ) -> Callable[[Array], Array]:

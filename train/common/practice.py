@@ -55,6 +55,8 @@ class Practice:
         told = recipe.told if isinstance(recipe.told, tuple) else self._draws.names
         self.told = self._telling("told", told) if recipe.told else Context()
         self.means = _mean_inputs(task, recipe)
+        self.ignored = _columns(task, "ignored", getattr(recipe, "ignored", ()))
+        self.penalties = _penalties(task, recipe)
         self.observed = len(task.observation_names)
         self.inputs = self.observed + self.means.width + len(self.told.names)
         # What the critic gets after the policy's inputs.
@@ -168,10 +170,23 @@ def _never_longer(overrides: dict[str, Any], task: Task[Any]) -> dict[str, Any]:
     }
 
 
+def _penalties(task: Task[Any], recipe: Recipe) -> dict[str, float]:
+    """Those that the recipe turns on, under their names in Convoy's `Penalties`."""
+    names = {"ttc_weight": "closing", "longest_time_gap": "longest_time_gap"}
+    asked = [setting for setting in names if getattr(recipe, setting, None)]
+    if asked and not task.scenery.leaders:
+        raise refused(asked[0], f"it is for the roads behind a drive, and {task.name} is none.")
+    return {names[setting]: float(getattr(recipe, setting)) for setting in asked}
+
+
 def _mean_inputs(task: Task[Any], recipe: Recipe) -> MeanInputs:
     if not recipe.running_means:
         return MeanInputs()
+    chosen = _columns(task, "running_means_of", recipe.running_means_of)
+    return MeanInputs(recipe.running_means, tuple(chosen or range(len(task.observation_names))))
+
+
+def _columns(task: Task[Any], setting: str, chosen: Collection[str]) -> list[int]:
     names = task.observation_names
-    with blaming("running_means_of", "running_means_of"):
-        chosen = [names.index(choose("column", name, names)) for name in recipe.running_means_of]
-    return MeanInputs(recipe.running_means, tuple(chosen or range(len(names))))
+    with blaming(setting, setting):
+        return [names.index(choose("column", name, names)) for name in chosen]

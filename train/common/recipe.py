@@ -23,7 +23,7 @@ Layers = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(max_l
 
 
 class Recipe(Settings):
-    algorithm: Literal["batch-ppo", "ppo", "a2c", "dqn", "sac", "cem", "es"]
+    algorithm: Literal["batch-ppo", "ppo", "a2c", "dqn", "sac", "cem", "es", "gradient"]
     """The learning algorithm."""
     steps: Annotated[int, Field(ge=1)] = 1_000_000
     """Actions to train on, counting each controlled car's, rounded up to whole updates."""
@@ -118,13 +118,22 @@ class SacRecipe(OffPolicyRecipe):
     pass
 
 
-class SearchRecipe(Recipe):
+class WholeEpisodeRecipe(Recipe):
+    episodes: Count = 8
+    """Episodes in a generation, or in an update."""
+    ignored: tuple[str, ...] = ()
+    """Observed columns that the policy gets only as running means, if at all."""
+    ttc_weight: Annotated[float, Field(ge=0, le=1000)] = 0.0
+    """Behind a drive, training charges a car this times (1 / TTC - 1 / 8 s) squared, per second."""
+    longest_time_gap: Positive | None = None
+    """Behind a drive, training charges for a `time_gap` above this, which would invite cut-ins."""
+
+
+class SearchRecipe(WholeEpisodeRecipe):
     steps: Annotated[int, Field(ge=1)] = 500_000_000
     hidden: Layers = (8,)
     population: Annotated[int, Field(ge=4, le=100_000)] = 128
     """Policies that are tried on the same episode."""
-    episodes: Count = 8
-    """Episodes in a generation."""
     spread: Positive = 0.5
     """The first standard deviation of the weights, before scaling by a layer's inputs."""
     imitation: Imitation = 0
@@ -157,6 +166,16 @@ class EsRecipe(SearchRecipe):
     """The policy is a moving average of the search's weights, over this share of the run."""
 
 
+class GradientRecipe(WholeEpisodeRecipe):
+    steps: Annotated[int, Field(ge=1)] = 10_000_000
+    hidden: Annotated[tuple[Annotated[int, Field(ge=2, le=4096)], ...], Field(max_length=8)] = (32,)
+    episodes: Count = 4
+    learning_rate: Positive = 0.06
+    """The first learning rate. It falls to a fiftieth."""
+    string_weight: Annotated[float, Field(ge=0, le=1000)] = 0.2
+    """The weight of the cost of a string of 20 controlled cars, for string stability."""
+
+
 RECIPES: dict[str, type[Recipe]] = {
     "batch-ppo": BatchPpoRecipe,
     "ppo": PpoRecipe,
@@ -165,6 +184,7 @@ RECIPES: dict[str, type[Recipe]] = {
     "sac": SacRecipe,
     "cem": CemRecipe,
     "es": EsRecipe,
+    "gradient": GradientRecipe,
 }
 _NEEDED_BY = {"running_means": "running_means_of", "linear_first": "starts"}
 _OF_ACTIONS = ("imitation", "start_fast", "log_std_init")
@@ -222,8 +242,16 @@ def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
         if task.entry.actor:  # These speak of the base's actions.
             recipe = {k: v for k, v in recipe.items() if k not in _OF_ACTIONS}
         algorithm = choose("algorithm", recipe.get("algorithm", _FALLBACK["algorithm"]), RECIPES)
-        recipes.setdefault(algorithm, recipe)
-    return recipes
+        if algorithm != "gradient" or not _why_no_gradient(task):  # Else the next is the default.
+            recipes.setdefault(algorithm, recipe)
+    return recipes or {"es": {}}
+
+
+def _why_no_gradient(task: Task[Any]) -> str | None:
+    from traffic_gym.roads.convoy.gradient import why_no_gradient
+
+    own = "observation" if task.entry.observer else "action" if task.entry.actor else None
+    return why_no_gradient(task) or (own and f"its own {own} has no backward pass")
 
 
 def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
@@ -231,10 +259,12 @@ def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
         raise refused("controlled", "training needs at least 1 controlled car.")
     unfit, kind = ("sac", "discrete") if task.action_count else ("dqn", "continuous")
     if recipe.algorithm == unfit:
-        others = ", ".join(name for name in RECIPES if name != unfit)
+        others = ", ".join(name for name in RECIPES if name not in (unfit, "gradient"))
         raise refused(
             "algorithm", f"{unfit} cannot take {task.name}'s {kind} actions. Use {others}."
         )
+    if isinstance(recipe, GradientRecipe) and (why := _why_no_gradient(task)):
+        raise refused("algorithm", f"gradient cannot train {task.name}: {why}. Use es.")
     checked_reward(getattr(recipe, "reward", "team"), task)
     if getattr(recipe, "imitation", 0) and task.entry.actor:
         raise refused("imitation", f"expert does not give {task.name}'s own actions. Use 0.")

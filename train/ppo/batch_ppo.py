@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from traffic_gym.baselines.adam import Adam
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.engine.compiling.jit import VECTOR, f32, kernel, u32
 from traffic_gym.engine.compiling.transpose import transpose
 from traffic_gym.train.common.recipe import BatchPpoRecipe
-from traffic_gym.train.ppo.dense import Adam, Dense, softmax
+from traffic_gym.train.ppo.dense import Dense, softmax
 from traffic_gym.train.ppo.training_rows import TrainingRows
 
 CLIP_RANGE, VALUE_WEIGHT, MAX_GRADIENT = 0.2, 0.5, 0.5

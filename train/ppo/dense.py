@@ -1,4 +1,4 @@
-"""Small networks, the softmax and Adam.
+"""Small networks and the softmax.
 
 At this size torch spends most of its time between its operations. Here BLAS multiplies, and kernels
 do the rest. Arrays are float32 and lie as (unit, row), so that every loop runs along the rows.
@@ -14,7 +14,6 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import VECTOR, f32, kernel
 
-BETAS, EPSILON = (0.9, 0.999), 1e-5
 # OpenBLAS does a product of up to so many multiplications in place, which is twice as fast.
 _SMALL_PRODUCT = 1_000_000
 _FEWEST_ROWS, _MOST_ROWS = 64, 640
@@ -141,25 +140,3 @@ def _views(widths: Sequence[int], flat: Array) -> list[tuple[Array, Array]]:
         weights, biases, flat = np.split(flat, [before * after, (before + 1) * after])
         layers.append((weights.reshape(after, before), biases))
     return layers
-
-
-class Adam:
-    def __init__(self, size: int) -> None:
-        self.moments, self.steps = np.zeros((2, size), np.float32), 0
-        self.paces = np.ones(size, np.float32)  # Each weight's share of the learning rate.
-
-    def step(self, weights: Array, gradient: Array, learning_rate: float) -> None:
-        self.steps += 1
-        first, second = (1 - beta**self.steps for beta in BETAS)  # The moments' biases.
-        _adam(weights, gradient, self.moments, self.paces, learning_rate / first, 1 / second)
-
-
-@kernel
-def _adam(
-    weights: Array, gradient: Array, moments: Array, paces: Array, rate: float, unbias: float
-) -> None:
-    for i in range(len(weights)):
-        moments[0, i] += f32(1 - BETAS[0]) * (gradient[i] - moments[0, i])
-        moments[1, i] += f32(1 - BETAS[1]) * (gradient[i] * gradient[i] - moments[1, i])
-        length = math.sqrt(moments[1, i] * f32(unbias)) + f32(EPSILON)
-        weights[i] -= f32(rate) * paces[i] * moments[0, i] / length

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from traffic_gym.baselines.adam import BETAS, EPSILON
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.version import __version__
 from traffic_gym.envs import spaces
@@ -23,7 +24,6 @@ from traffic_gym.train.common.learner import tapered
 from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import BatchPpoRecipe
 from traffic_gym.train.ppo.batch_ppo import CLIP_RANGE, MAX_GRADIENT, VALUE_WEIGHT, ActorCritic
-from traffic_gym.train.ppo.dense import BETAS, EPSILON
 
 _POLICIES = "stable_baselines3.common.policies"
 _SB3_VERSION = "2.9.0"  # Whose layout this is.

@@ -20,6 +20,7 @@ from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import (
     RECIPES,
     BatchPpoRecipe,
+    GradientRecipe,
     Recipe,
     Sb3Recipe,
     chosen_algorithm,
@@ -31,7 +32,7 @@ from traffic_gym.train.runs.start import Start
 _OPTIONAL = (
     "log_std_init",
     *("randomize", "told", "critic_told", "running_means", "running_means_of"),
-    *("linear_first", "starts", "small_difference"),
+    *("linear_first", "starts", "small_difference", "ignored", "ttc_weight", "longest_time_gap"),
 )
 
 
@@ -58,6 +59,11 @@ class Plan:
                 f"it changes the number of controlled cars, which {recipe.algorithm} cannot "
                 "follow. Use batch-ppo or cem.",
             )
+        if isinstance(recipe, GradientRecipe) and "compliance" in {
+            *practice.drawn,
+            *recipe.practice,
+        }:
+            raise refused("algorithm", "gradient has no backward pass for compliance. Use es.")
         if start:
             start.network(practice)
         return cls(task, recipe, whole_number("seed", seed, 0, MAX_SEED), start, practice)

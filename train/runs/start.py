@@ -21,6 +21,7 @@ from traffic_gym.train.common.recipe import RECIPES
 
 # A search that spreads as widely as from scratch would undo what it starts from.
 _NEARBY = {"spread": 0.05, "extra_spread": 0.02}
+_RATES = {"es": 0.02, "gradient": 0.005}
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,9 @@ class Start:
     def settings(self, task: Task[Any], algorithm: str, asked: dict[str, Any]) -> dict[str, Any]:
         """The recipe settings that follow from these weights, with `asked` laid over them."""
         network, takes = self._network(task), RECIPES[algorithm].model_fields
-        if algorithm == "es" and network.activation != "relu":
+        if algorithm in ("es", "gradient") and network.activation != "relu":
             raise refused(
-                "algorithm", f"es cannot go on from {network.activation} layers. Use cem."
+                "algorithm", f"{algorithm} cannot go on from {network.activation} layers. Use cem."
             )
         if (network.head == "tanh") != (algorithm == "sac"):
             kind = f"weights with the head {network.head!r}"
@@ -68,7 +69,7 @@ class Start:
         for name, value in fixed.items():
             if not np.array_equal(asked.get(name, value), value):
                 raise refused(name, f"the weights to start from decide this: it is {value}.")
-        nearby = _NEARBY | ({"learning_rate": 0.02} if algorithm == "es" else {})
+        nearby = _NEARBY | {"learning_rate": _RATES[algorithm]} if algorithm in _RATES else _NEARBY
         return {name: v for name, v in {**fixed, **nearby}.items() if name in takes} | asked
 
     def network(self, practice: Practice) -> Network:
@@ -78,6 +79,9 @@ class Start:
             outputs = practice.real.action_kind.outputs
             network = network.widened(practice.observed, practice.means.width, outputs)
             network = replace(network, means=practice.means)
+        if read := [c for c in practice.ignored if network.layers[0][0][c].any()]:
+            name = practice.real.observation_names[read[0]]
+            raise refused("ignored", f"the weights to start from read {name}. Leave it out.")
         if network.told == told:
             return network
         if network.told.names and practice.is_random:

@@ -19,7 +19,13 @@ from traffic_gym.storage.files import Files, PathLike
 from traffic_gym.storage.locks import holding
 from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint, RunFolder
 from traffic_gym.train.common.learner import Learner
-from traffic_gym.train.common.recipe import BatchPpoRecipe, CemRecipe, Sb3Recipe, SearchRecipe
+from traffic_gym.train.common.recipe import (
+    BatchPpoRecipe,
+    CemRecipe,
+    GradientRecipe,
+    Sb3Recipe,
+    SearchRecipe,
+)
 from traffic_gym.train.runs.assessment import assess, validate
 from traffic_gym.train.runs.changed_task import revalidate
 from traffic_gym.train.runs.plan import Plan, make_plan
@@ -112,6 +118,10 @@ def make_learner(plan: Plan, saved: Files, logs: Path) -> Learner:
         if recipe.linear_first:
             return LinearFirst(search, plan.practice, recipe, plan.seed, saved)
         return search(plan.practice, recipe, plan.seed, saved, start)
+    if isinstance(recipe, GradientRecipe):
+        from traffic_gym.train.gradient.learner import GradientLearner
+
+        return GradientLearner(plan.practice, recipe, plan.seed, saved, start)
     if isinstance(recipe, BatchPpoRecipe):
         from traffic_gym.train.ppo.batch_learner import BatchLearner
 

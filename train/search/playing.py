@@ -9,7 +9,9 @@ import numpy as np
 from traffic_gym.baselines.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.compiling.jit import entry_point
 from traffic_gym.engine.compiling.measures import REWARD
+from traffic_gym.engine.task.readings import READINGS
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.train.common.batch_memory import BatchMemory
@@ -27,16 +29,36 @@ def generation_cost(practice: Practice, recipe: SearchRecipe) -> int:
     return recipe.population * recipe.episodes * task.agents * task.config.horizon
 
 
-def play_candidates(batch: Batch, seeds: Sequence[int], act: Act) -> Array:
+def play_candidates(
+    batch: Batch, seeds: Sequence[int], act: Act, penalties: dict[str, float] | None = None
+) -> Array:
     """(candidate, episode) returns. Env `candidate * len(seeds) + i` plays the i-th seed."""
     observations, _ = batch.reset([*seeds] * (batch.size // len(seeds)))
     memory, returns = BatchMemory(batch), np.zeros(batch.size)
+    charge = _charging(batch, penalties) if penalties else None
     for _ in range(batch.task.config.horizon):
+        if charge:
+            charge(returns)
         with memory as means:
             actions = act(observations, means)
         observations, measures = batch.step(actions)
         returns += measures[REWARD]
     return returns.reshape(-1, len(seeds))
+
+
+def _charging(batch: Batch, asked: dict[str, float]) -> Callable[[Array], None]:
+    from traffic_gym.roads.convoy.gradient import penalties
+
+    task, weights = batch.task, penalties.Penalties(**asked)
+    readings = np.zeros((len(READINGS), batch.size, task.agents))
+    arguments = weights, float(task.scenery.step_seconds), readings
+    compiled = entry_point(penalties.charge, (*arguments, np.zeros(batch.size)))
+
+    def charge(returns: Array) -> None:
+        task.read_controlled(batch.roads.state, readings)
+        compiled(*arguments, returns)
+
+    return charge
 
 
 def play_networks(
@@ -45,7 +67,7 @@ def play_networks(
     """(network, episode) returns of a stack of networks that take `practice`'s inputs."""
     networks = replace(networks, told=practice.told, means=practice.means).for_config(road.config)
     batch = Batch(road, len(networks.layers[0][0]) * len(seeds))
-    return play_candidates(batch, seeds, Population(networks, batch).act)
+    return play_candidates(batch, seeds, Population(networks, batch).act, practice.penalties)
 
 
 def mean_returns(

@@ -10,7 +10,13 @@ from traffic_gym.baselines.network import Layer, Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.task.task import Task
-from traffic_gym.train.common.learner import input_moments, on_raw_inputs, on_scaled_inputs
+from traffic_gym.train.common.learner import (
+    input_basis,
+    input_moments,
+    on_basis,
+    on_raw_inputs,
+    on_scaled_inputs,
+)
 from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import SearchRecipe
 
@@ -51,7 +57,7 @@ class SearchSpace:
             (20 + 8 * recipe.episodes) * self.size + 8 * rows * practice.inputs
         )
         check_size("A generation", needed, MAX_BATCH_BYTES, "Lower population or hidden.")
-        self._basis = _differences(practice) if practice.means.width else None
+        self._basis = input_basis(practice) if practice.means.width or practice.ignored else None
         self._moments = input_moments(practice, seed, recipe.standardize, linear, self._basis)
 
     @property
@@ -75,7 +81,7 @@ class SearchSpace:
 
     def _take_over(self, vector: Array, linear: Network) -> None:
         ((weights, biases),), (decode, offset) = linear.layers, self.decoder
-        weights = weights if self._basis is None else np.linalg.solve(self._basis, weights)
+        weights = weights if self._basis is None else on_basis(self._basis, weights)
         ((weights, biases),) = on_scaled_inputs([(weights, biases - offset)], *self._moments)
         columns = np.vstack([weights * len(weights) ** 0.5, 2 * biases]) @ np.linalg.pinv(decode)
         if len(self._shapes) == 1:
@@ -120,19 +126,6 @@ class SearchSpace:
         layers.append((weights @ decode, biases @ decode + offset))
         (weights, biases), *later = on_raw_inputs(layers, *map(convert, self._moments))
         return (weights if self._basis is None else convert(self._basis) @ weights, biases), *later
-
-
-def _differences(practice: Practice) -> Array:
-    """A matrix that keeps a column's slowest mean, and takes the next slower one from each other.
-
-    The means themselves move almost as one, and a search would hardly tell them apart.
-    """
-    basis, (seconds, columns) = np.eye(practice.inputs, dtype=np.float32), practice.means
-    faster = np.array(columns)
-    for index in np.argsort(seconds):
-        own = practice.observed + index * len(columns) + np.arange(len(columns))
-        basis[own, faster], faster = -1, own
-    return basis
 
 
 def _decoder(task: Task[Any], first_speed: float, unit: float) -> Layer:

@@ -1,0 +1,1 @@
+"""Training through the road's own gradient."""

@@ -1,0 +1,110 @@
+"""Gradient descent on Convoy's cost, by a backward pass through the road and the policy.
+
+Each update plays some episodes, with no random actions. It also plays a short string of controlled
+cars, since a policy that has only ever followed humans may amplify its own waves.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.baselines.adam import Adam, annealed
+from traffic_gym.baselines.network import Network
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.making.making import with_fields
+from traffic_gym.engine.task.task import Task
+from traffic_gym.roads.convoy.gradient.passes import Passes
+from traffic_gym.roads.convoy.gradient.penalties import OFF_THE_BOUNDS
+from traffic_gym.storage.files import Files
+from traffic_gym.train.common.learner import episode_seed
+from traffic_gym.train.common.practice import Practice
+from traffic_gym.train.common.recipe import GradientRecipe
+from traffic_gym.train.gradient.model import Model
+from traffic_gym.train.search.state_file import array_file, read_arrays
+
+_STATE_FILE = "gradient.npz"
+_STRING, _STRING_STEPS = {"cars": 20, "controlled": "all", "trucks": 0.0}, 800
+_LONGEST = 4  # An episode's gradient, over the median's. One near miss would decide the update.
+_DRAWN_ROADS = 4  # In an update. Making one takes about as long as playing it.
+
+
+class GradientLearner:
+    def __init__(
+        self,
+        practice: Practice,
+        recipe: GradientRecipe,
+        seed: int,
+        saved: Files,
+        start: Network | None,
+    ) -> None:
+        self._practice, self._recipe, self._seed = practice, recipe, seed
+        self._model = Model(practice, recipe, seed, start)
+        self._adam = Adam(len(self._model.weights))
+        self._penalties = OFF_THE_BOUNDS._replace(**practice.penalties)
+        self._lengths = np.zeros(2)  # Of a usual episode's gradient: on the road, and in a string.
+        if state := read_arrays(saved, _STATE_FILE):
+            self._model.weights[:], self._adam.moments[:] = state["weights"], state["moments"]
+            self._adam.steps = int(state["updates"])
+            self._lengths = state["lengths"]
+
+    def learn(self, report: Callable[[int], None]) -> None:
+        recipe, task = self._recipe, self._practice.usual
+        cost = recipe.episodes * task.agents * task.config.horizon
+        while (done := self._adam.steps * cost) < recipe.steps:
+            rate = annealed(recipe.learning_rate, done / recipe.steps)
+            self._adam.step(self._model.weights, self._gradient(self._adam.steps + 1), rate)
+            report(done + cost)
+
+    def network(self) -> Network:
+        return self._model.network()
+
+    def model_files(self) -> Files:
+        return {}
+
+    def snapshot(self) -> Files:
+        weights, adam = self._model.weights, self._adam
+        state = {"moments": adam.moments, "updates": adam.steps, "lengths": self._lengths}
+        return {_STATE_FILE: array_file(weights=weights, **state)}
+
+    def _gradient(self, update: int) -> Array:
+        practice, recipe = self._practice, self._recipe
+        random, seed = np.random.default_rng([self._seed, update]), episode_seed(self._seed, update)
+        roads = [practice.usual]
+        if practice.is_random:
+            roads = [practice.draw(random) for _ in range(min(_DRAWN_ROADS, recipe.episodes))]
+        own: list[Array] = []
+        for index, road in enumerate(roads):
+            episodes = (recipe.episodes + index) // len(roads)
+            own += self.gradients(road, road, seed + len(own), episodes)
+        if not recipe.string_weight:
+            return self._clipped_mean(own, 0)
+        string = with_fields(road, _STRING | {"horizon": min(_STRING_STEPS, road.config.horizon)})
+        of_string = self.gradients(string, road, seed + len(own), -(-recipe.episodes // 4))
+        return self._clipped_mean(own, 0) + recipe.string_weight * self._clipped_mean(of_string, 1)
+
+    def gradients(self, road: Task[Any], told: Task[Any], seed: int, episodes: int) -> list[Array]:
+        """Of each episode's cost per second. The policy's context is that of the road `told`."""
+        practice, batch, found = self._practice, Batch(road, episodes), []
+        batch.reset(seed)
+        network = replace(self.network(), told=practice.told).for_config(told.config)
+        (columns, seconds), context = practice.means.flat, practice.told.inputs(told.config)
+        passes = Passes(road, network.layers, (columns, seconds[0]))
+        for env in range(episodes):
+            passes.play(batch.roads.state, env)
+            ((weights, biases), *later), _ = passes.differentiate(self._penalties)
+            first = np.vstack([weights, np.outer(context, biases)]), biases
+            found.append(self._model.gradient([first, *later]) / road.config.seconds)
+        return found
+
+    def _clipped_mean(self, gradients: list[Array], kind: int) -> Array:
+        """One that has overflowed, as it may behind thousands of unstable drivers, counts as 0."""
+        each = np.array(gradients, float)
+        each[~np.isfinite(each).all(axis=1)] = 0
+        lengths = np.maximum(np.linalg.norm(each, axis=1), 1e-30)
+        usual = self._lengths[kind] or lengths.min()
+        # It moves by a tenth at most, and comes to rest at the median.
+        self._lengths[kind] = usual * np.exp(0.1 * np.sign(lengths - usual).mean())
+        return (np.minimum(_LONGEST * usual / lengths, 1) @ each / len(each)).astype(np.float32)
