@@ -1,7 +1,7 @@
 """The papers' rules, scripted experts and trained networks, as policies.
 
 All act from the observation alone, through the ordinary action. `none`, the road without control,
-does not: give that name to `evaluate`, `compare` or `record`.
+and `foresight`, a planner, do not: give their names to `evaluate`, `compare` or `record`.
 """
 
 from pathlib import Path
@@ -57,6 +57,12 @@ def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
             shown = source.name if task.entry.shipped else source
             return bound_to(NetworkPolicy.from_bytes(read_bytes(source), shown, task), argument)
     return bound_to(RulePolicy(task, name, seed), argument)
+
+
+def shipped_policy(name: str, task: Task[Any]) -> Policy:
+    """`make`, for the package's own loop, which can also play those that are played by name."""
+    by_name = {} if name in offered(task) else played_by_name(task)
+    return by_name[name](task) if name in by_name else make(name, task)
 
 
 def bound_to(policy: Policy, argument: EnvArgument) -> Policy:

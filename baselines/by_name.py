@@ -33,4 +33,5 @@ class NoControl(Policy):
 
 
 def played_by_name(task: Task[Any]) -> dict[str, type[Policy]]:
-    return {NONE: NoControl} if task.entry.shipped else {}
+    shipped = task.entry.shipped
+    return {NONE: NoControl, **shipped.planners()} if shipped else {}

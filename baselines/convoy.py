@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from traffic_gym.baselines.classical import pi_saturation_speed
+from traffic_gym.baselines.foresight import Foresight
 from traffic_gym.baselines.tunable import Tunable, tunable
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiling.jit import on_arrays
@@ -23,6 +24,7 @@ from traffic_gym.roads.parts.idm import idm_share, mobil_gain
 from traffic_gym.roads.parts.stopper import follower_stopper
 
 _idm_share, _mobil_gain, _stopper_speed = map(on_arrays, (idm_share, mobil_gain, follower_stopper))
+PLANNERS = {"foresight": Foresight}
 # v1 prices jerk, so its best gains are small, and a linear scale would hardly try them.
 _GENTLE_RANGES: dict[str, dict[str, Any]] = {
     "acc": {"k1": (0.001, 0.4, "log"), "k2": (0.02, 3, "log")},

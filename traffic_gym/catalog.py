@@ -32,6 +32,10 @@ class Row(NamedTuple):
         rules = self._rules.rules(task)
         return {**rules, **_tuned(self.name, rules), **trained}
 
+    def planners(self) -> dict[str, Any]:
+        """The classes of its baselines that plan with the road's own state."""
+        return getattr(self._rules, "PLANNERS", {})
+
     def why_missing(self, baseline: str, task: Any) -> str | None:
         record = record_of(baseline)
         for field, value in record.needs.items() if self.name in record.weights else ():

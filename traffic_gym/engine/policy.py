@@ -63,6 +63,10 @@ class Policy(ABC):
         self._kept, self._car_ids, self._shape = kept, ids, kept and np.shape(observation)
         return actions
 
+    def begin(self, roads: Any) -> None:
+        """Take in the state in which a batch's episodes start. Only a planner has a use for it."""
+        return None
+
     def reset(self) -> None:
         """Forget the running means of plain calls. Call it when a new episode begins."""
         self._kept = self._car_ids = None

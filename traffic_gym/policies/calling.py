@@ -133,6 +133,8 @@ class PolicyCaller:
                 policy.reseed(seed)
             if hasattr(policy, "reset"):
                 policy.reset()
+        if isinstance(policy, Policy) and isinstance(played, PlayedBatch):
+            policy.begin(played.batch.roads.state)
 
     def __call__(self, seen: Any) -> Any:
         if self._reads_base and isinstance(self._played, PlayedBatch):
