@@ -3,16 +3,17 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-from traffic_gym import baselines
+from traffic_gym.baselines import shipped_policy
 from traffic_gym.baselines.rule_policy import offered
 from traffic_gym.benchmark.entries import Run
 from traffic_gym.benchmark.suite import MAIN, OWN, Case, Suite
 from traffic_gym.configs.records import record_of
+from traffic_gym.engine.making.making import undisturbed
 from traffic_gym.engine.stepping.slots import SlotsRanOut
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.evaluation.parallel import Trial
-from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
+from traffic_gym.evaluation.reference import UNDISTURBED
 from traffic_gym.policies.loading import load_asked
 
 OPPONENT = "tuned, as the opponent"
@@ -40,11 +41,12 @@ class Lineup:
             for run in (run for run in runs if run.drives(task)):
                 make = partial(_made_for_user, run, task)
                 starters.append(Starter(name, run, self._add(case, task, make, run.users_code)))
-        if reference := undisturbed_reference(task):
-            starters.append(self._baseline(UNDISTURBED, "published", case, reference))
-        for name in self._suite.baselines_of(task):
-            plays = case.group in (MAIN, OWN) or record_of(name).kind != "rule"
-            if plays and name not in self._entries:
+        if self._suite.reference_of(task) == UNDISTURBED:
+            starters.append(self._baseline(UNDISTURBED, "published", case, undisturbed(task)))
+        for name in (n for n in self._suite.baselines_of(task) if n not in self._entries):
+            if name not in own:  # It is played by name, and uses no sensors.
+                starters.append(self._baseline(name, name, case, undisturbed(task)))
+            elif case.group in (MAIN, OWN) or record_of(name).kind != "rule":
                 first = next(other for other in own if own[other] is own[name])
                 starters.append(self._baseline(name, first, case, task))
         # A suite that is older than `tuned` has no row for it, but its cases are judged against it.
@@ -56,11 +58,13 @@ class Lineup:
     def _baseline(self, label: str, name: str, case: Case, task: Task[Any]) -> Starter:
         key = task.name, repr(task.config), self._is_detailed(case), name
         if key not in self._known:
-            self._known[key] = self._add(case, task, partial(baselines.make, name, task))
-        return Starter(label, Run(label, partial(baselines.make, name)), self._known[key])
+            self._known[key] = self._add(case, task, partial(shipped_policy, name, task))
+        return Starter(label, Run(label, partial(shipped_policy, name)), self._known[key])
 
     def _is_detailed(self, case: Case) -> bool:
-        return case.group in (MAIN, OWN) or not self._suite.scores_gain  # It takes the most time.
+        """That takes the most time."""
+        suite = self._suite
+        return case.group in (MAIN, OWN) or not suite.scores_gain or suite.reports_safety
 
     def _add(self, case: Case, task: Task[Any], make: Any, users_code: object = None) -> int:
         suite, detailed = self._suite, self._is_detailed(case)

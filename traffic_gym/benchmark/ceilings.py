@@ -1,5 +1,6 @@
 """How much is left to gain on a case, and whether an agent has beaten its tuned rule."""
 
+import math
 import warnings
 from contextlib import suppress
 from typing import NamedTuple
@@ -18,6 +19,13 @@ class CaseCeiling(NamedTuple):
     gain: float  # In return, over the case's reference.
     words: str
     is_known: bool = True  # False if it is only the best result so far.
+
+    def share(self, row: Data) -> float:
+        """Of the way from the reference to the ceiling. It is NaN if there is no way to go."""
+        return gain_of(row) / self.gain if self.gain > 0 else math.nan
+
+    def share_text(self, row: Data) -> str:
+        return "" if math.isnan(share := self.share(row)) else f"{share:z.0%}"
 
 
 def gain_of(row: Data) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from traffic_gym.baselines.by_name import NONE
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.evaluation.reference import UNDISTURBED
 
@@ -15,8 +16,8 @@ def scores_gain(data: Data) -> bool:
 
 def reference_of(data: Data) -> str:
     """In words, what the scores are measured against."""
-    disturbed = any(case.get("reference") == UNDISTURBED for case in data["cases"].values())
-    return UNDISTURBED if disturbed else "published"
+    references = {case.get("reference") for case in data["cases"].values()}
+    return next((name for name in (NONE, UNDISTURBED) if name in references), "published")
 
 
 def other_groups(data: Data) -> list[str]:

@@ -3,11 +3,19 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
+from traffic_gym.baselines.by_name import NONE
+from traffic_gym.benchmark import room
 from traffic_gym.benchmark.ceilings import is_open
 from traffic_gym.benchmark.data import Data, entries_of, other_groups, reference_of, scores_gain
 from traffic_gym.benchmark.results import Results
 from traffic_gym.benchmark.suite import MAIN, OWN
-from traffic_gym.benchmark.tables import Table, group_table, score_text, summaries
+from traffic_gym.benchmark.tables import (
+    Table,
+    ceiling_and_safety,
+    group_table,
+    score_text,
+    summaries,
+)
 from traffic_gym.configs.records import of_kind
 from traffic_gym.engine.recording.trace import headline_label
 from traffic_gym.evaluation.intervals import Interval
@@ -27,17 +35,22 @@ _HEADER = ["Case and measure", "Policy", "Result", "Score", "Runs", "Minutes", "
 def leaderboard(results: Sequence[Results], pictures: Mapping[int, str]) -> str:
     """`pictures` has the files of the performance profiles, by the index of their results."""
     parts = [_INTRODUCTION]
+    if left := room.rows([one.data for one in results]):
+        table = markdown_table(room.HEADER, left)
+        parts.append(f"## Where there is room\n\n{room.MEANING}\n\n{table}")
     for index, data in enumerate(one.data for one in results):
         about = f"{data['episodes']} episodes per case."
         if reference_of(data) == UNDISTURBED:
             about += " Gains and harm are measured against undisturbed `published`."
+        if reference_of(data) == NONE:
+            about += " Gains and harm are measured against `none`."
         parts.append(f"## {markdown_text(data['suite'])}\n\n{about}\n")
         if scores_gain(data):
             meaning = _OPEN.format("tuned" if _has_tuned(data) else "expert")
             parts.append(f"### Open cases\n\n{meaning}\n\n{_open_cases(data)}")
         cases = Table("Cases", _HEADER, list(_rows(data)))
         groups = (group_table(data, group) for group in other_groups(data))
-        for title, header, rows in (cases, *summaries(data), *groups):
+        for title, header, rows in (cases, *summaries(data), *groups, *ceiling_and_safety(data)):
             parts.append(f"### {title}\n\n{markdown_table(header, rows)}")
         if index in pictures:
             parts.append(f"![Performance profiles]({pictures[index]})\n")
@@ -68,7 +81,7 @@ def _rows(data: Data) -> Iterator[list[str]]:
             continue
         headline, rows = case.get("headline", "flow"), case["policies"]
         title, entries = f"{name}: {headline_label(headline)}", entries_of(case)
-        usual = UNDISTURBED, *of_kind("reference", "weights")
+        usual = NONE, UNDISTURBED, *of_kind("reference", "weights"), "foresight"
         shown = [*(name for name in usual if name in rows and name not in entries), *entries]
         for who in shown:
             row, training = rows[who], rows[who].get("training", {})
@@ -81,7 +94,7 @@ def _rows(data: Data) -> Iterator[list[str]]:
             runs = str(row["runs"]) if who in entries else ""
             yield [
                 title,
-                who,
+                who + " (knows the future)" * (who == "foresight" and who not in entries),
                 str(result),
                 score_text(data, row["score"]),
                 runs,

@@ -19,7 +19,7 @@ from traffic_gym.evaluation.reference import UNDISTURBED
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import markdown_table, markdown_text
 
-FORMAT = 3  # Suites v1 and v2 are still written as formats 1 and 2.
+FORMAT = 4  # It has the reference `none`. Other results are still written as formats 1 to 3.
 _KEYS = ("suite", "episodes", "seed", "iqm", "cases", "failures")
 
 
@@ -47,9 +47,10 @@ class Results:
 
     def markdown(self, detailed: bool = False) -> str:
         """`tables`, as a page."""
-        meaning = "`published` scores 0 and `expert` 1."
+        zero = reference_of(self.data).split()[-1]
+        meaning = f"`{zero}` scores 0 and `expert` 1."
         if scores_gain(self.data):
-            meaning = "A score is the gain in return over `published`."
+            meaning = f"A score is the gain in return over `{zero}`."
         if reference_of(self.data) == UNDISTURBED:
             meaning += " It is undisturbed `published` that scores and harm are measured against."
         parts = [

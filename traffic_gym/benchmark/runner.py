@@ -7,6 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from traffic_gym.baselines.by_name import NONE
 from traffic_gym.benchmark.assignments import Lineup
 from traffic_gym.benchmark.entries import Run, runs_of
 from traffic_gym.benchmark.results import FORMAT, Results
@@ -42,7 +43,7 @@ def run(
             torch module, an object with `predict`, anything that `load_policy` takes, a sweep's
             folder, or a list of these, one for each training run.
         tasks: Only these. One that is not in the suite is added to it, at its defaults.
-        suite: "v1", "v2", "robust", "waves", or the path of your own TOML file.
+        suite: "v1", "v2", "robust", "waves", "waves-v2", or the path of your own TOML file.
         transfer: False leaves out all but the tasks at their defaults.
         episodes: In place of the suite's number; the results then say so.
         workers: The processes that play, this one among them. By default, long jobs use all
@@ -75,8 +76,9 @@ def run(
             tally.add(case, played)
     setting = {"version": __version__, "episodes": chosen.episodes, "seed": chosen.seed}
     content = tally.content()
-    disturbed = any(case["reference"] == UNDISTURBED for case in content["cases"].values())
-    number = FORMAT if disturbed or not chosen.is_early else 2 if chosen.scores_gain else 1
+    references = {case["reference"] for case in content["cases"].values()}
+    number = 3 if UNDISTURBED in references or not chosen.is_early else 1 + chosen.scores_gain
+    number = FORMAT if NONE in references else number
     return Results({"format": number, "suite": chosen.name, **setting, **content})
 
 
@@ -88,7 +90,7 @@ def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, lis
         if name == UNDISTURBED and any(undisturbed_reference(case.task) for case in suite.cases):
             raise InputError(f"policy: {name!r} is the reference's name. Choose another.")
         if any(str(name).lower() in suite.baselines_of(case.task) for case in suite.cases):
-            newer = not record_of(name).reserved
+            newer = not record_of(name).reserved and name != suite.reference
             if sources in (name, [name]) and not (newer and Path(name).is_dir()):
                 continue  # It runs anyway.
             if not newer:

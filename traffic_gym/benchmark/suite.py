@@ -7,11 +7,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from traffic_gym import baselines, configs
+from traffic_gym.baselines.by_name import NONE, played_by_name
 from traffic_gym.configs.records import forms_of, records
 from traffic_gym.core.errors import InputError, blaming, choose, unknown, whole_number
 from traffic_gym.engine.making.making import make_task
 from traffic_gym.engine.task.registry import TASKS, stored_task_name, task_name
 from traffic_gym.engine.task.task import Task
+from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
+from traffic_gym.evaluation.safety import SAFETY_METRICS
 from traffic_gym.evaluation.trajectory_metrics import TRAJECTORY_METRICS
 from traffic_gym.storage.config_file import with_none
 from traffic_gym.storage.files import PathLike, check_format, read_toml
@@ -19,7 +22,7 @@ from traffic_gym.storage.files import PathLike, check_format, read_toml
 FORMAT = 1
 MAIN, OWN = "main", "own"  # The second holds the tasks that a user adds to a suite.
 MOST_EPISODES = 10_000
-_FROZEN, _PREFIX = ("v1", "v2", "robust", "waves"), "traffic_gym-"
+_FROZEN, _PREFIX = ("v1", "v2", "robust", "waves", "waves-v2"), "traffic_gym-"
 _SETTINGS = ("format", "name", "episodes", "seed", "score", MAIN)
 _CONTENTS = ("baselines", "metrics", "reference")  # A table of such a name is a group of cases.
 _EXAMPLE = "such as PaceCar = [{ cars = 12 }, { cars = 16 }]"
@@ -47,15 +50,29 @@ class Suite(NamedTuple):
         # A frozen suite speaks of the shipped tasks, even if a user's has taken such a name.
         keys = [task.name] * (not self.frozen) + [task.entry.road] * bool(task.entry.shipped)
         listed = next((self.baselines[key] for key in keys if key in self.baselines), own)
-        return [name for name in own if {*listed, self.reference_of(task)} & {*forms_of(name)}]
+        wanted = {*listed, self._usual_reference(task)}
+        by_name = [name for name in played_by_name(task) if name in wanted and name not in own]
+        others = [name for name in own if wanted & {*forms_of(name)}]
+        # The reference comes first, and a planner last.
+        return sorted([*others, *by_name], key=lambda name: name != self.reference == NONE)
 
     def reference_of(self, task: Task[Any]) -> str:
+        usual = self._usual_reference(task)
+        return UNDISTURBED if usual != NONE and undisturbed_reference(task) else usual
+
+    def _usual_reference(self, task: Task[Any]) -> str:
+        if self.reference == NONE and NONE in played_by_name(task):
+            return NONE
         usual = baselines.references(task)
         return self.reference if self.reference in usual else usual[0]
 
     def reports(self, metric: str, case: Case) -> bool:
         needed = "return", "flow", case.task.headline
         return self.metrics is None or case.group == OWN or metric in (*needed, *self.metrics)
+
+    @property
+    def reports_safety(self) -> bool:
+        return bool({*SAFETY_METRICS} & {*(self.metrics or ())})
 
     @property
     def is_early(self) -> bool:
@@ -94,10 +111,12 @@ def load_suite(
 
 
 def _check_contents(contents: dict[str, Any], tasks: list[Task[Any]]) -> None:
-    if contents.get("reference", "published") != "published":
-        raise unknown("reference", contents["reference"], ["published"])
+    if (reference := contents.get("reference", "published")) not in ("published", NONE):
+        raise unknown("reference", reference, ["published", NONE])
+    for task in (task for task in tasks if reference == NONE and not task.entry.shipped):
+        raise InputError(f'reference: {task.name} has no {NONE}. Use "published".')
     measured = [*TRAJECTORY_METRICS, *(metric.name for task in tasks for metric in task.metrics)]
-    _check_names("metric", contents.get("metrics", []), ["return", *measured])
+    _check_names("metric", contents.get("metrics", []), ["return", *measured, *SAFETY_METRICS])
     rows, known = contents.get("baselines", []), [n for t in tasks for n in baselines.names(t)]
     for row in rows if isinstance(rows, list) else [rows]:
         if not isinstance(row, dict) or row.keys() != {"tasks", "names"}:

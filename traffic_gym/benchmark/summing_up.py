@@ -16,7 +16,6 @@ from traffic_gym.benchmark.suite import Case, Suite
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.registry import env_id
-from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
 from traffic_gym.evaluation.results import Evaluation, across_runs
 
 
@@ -47,7 +46,6 @@ class Tally:
 
     def add(self, case: Case, played: dict[str, list[tuple[Run, Evaluation]]]) -> None:
         task, reference = case.task, self._suite.reference_of(case.task)
-        reference = UNDISTURBED if undisturbed_reference(task) else reference
         if reference not in played:
             raise InputError(f"{case.name}'s {reference} failed: {self._failures[-1]['error']}")
         # The scripted opponents. A user's entry may have the name of one.

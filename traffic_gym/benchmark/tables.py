@@ -1,14 +1,23 @@
 """The tables of a benchmark's results."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
+from traffic_gym.baselines.by_name import NONE
+from traffic_gym.benchmark.ceilings import ceiling_of
 from traffic_gym.benchmark.data import Data, entries_of, other_groups, reference_of, scores_gain
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.configs.records import of_kind
 from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.evaluation.reference import UNDISTURBED
+from traffic_gym.evaluation.safety import JERK, MIN_TTC
+
+_SAFETY_TITLES = {
+    MIN_TTC: "The controlled cars' least time to collision in an episode, s",
+    JERK: "The controlled cars' RMS jerk, m/s^3",
+}
 
 
 class Table(NamedTuple):
@@ -23,13 +32,46 @@ def group_table(data: Data, group: str) -> Table:
     listed = {
         who for case in cases.values() for who in case["policies"] if who != case["reference"]
     }
-    names = [who for who in _entries_and_common(data) if who in listed]
+    shown = dict.fromkeys([*_entries_and_common(data), *of_kind("by name")])
+    names = [who for who in shown if who in listed]
+    noted = {who for c in cases.values() for who, row in c["policies"].items() if "notes" in row}
+    marked = [who + " *" * (who in noted) for who in names]
     lines = [
         [name, *(score_text(data, rows[who]["score"]) if who in rows else "" for who in names)]
         for name, rows in ((name, case["policies"]) for name, case in cases.items())
     ]
     measure = "gain over" if scores_gain(data) else "score against"
-    return Table(f"{group.capitalize()}: {measure} {reference_of(data)}", ["case", *names], lines)
+    return Table(f"{group.capitalize()}: {measure} {reference_of(data)}", ["case", *marked], lines)
+
+
+def ceiling_and_safety(data: Data) -> Iterator[Table]:
+    """Of a suite that measures against no control: a row for each case, and a column a policy."""
+    if reference_of(data) != NONE:
+        return
+    cases = data["cases"]
+    listed = {who for case in cases.values() for who in case["policies"]}
+    names = [who for who in _entries_and_common(data) if who in listed]
+
+    def lines(shown: list[str], cell: Callable[[str, Data], str]) -> list[list[str]]:
+        rows = {name: case["policies"] for name, case in cases.items()}
+        return [
+            [n, *(cell(n, own[w]) if w in own else "" for w in shown)] for n, own in rows.items()
+        ]
+
+    ceilings = {name: ceiling_of(case) for name, case in cases.items()}
+    shares = lines(names, lambda case, row: ceilings[case].share_text(row))
+    shares = [[*line, ceilings[line[0]].words] for line in shares]
+    yield Table(
+        "Share of the way from no control to the ceiling", ["case", *names, "ceiling"], shares
+    )
+    for metric, title in _SAFETY_TITLES.items():
+        means = lines([NONE, *names], partial(_mean_text, metric))
+        if any(cell for line in means for cell in line[1:]):
+            yield Table(title, ["case", NONE, *names], means)
+
+
+def _mean_text(metric: str, case: str, row: Data) -> str:
+    return f"{Interval.read(row['metrics'][metric]).mean:#.3g}" if metric in row["metrics"] else ""
 
 
 def score_text(data: Data, stored: Data) -> str:
@@ -77,13 +119,14 @@ def all_tables(data: Data, detailed: bool) -> Iterator[Table]:
         if lines:
             yield Table(f"{group.capitalize()} cases", ["case", "policy", "score"], lines)
     yield from (group_table(data, group) for group in other_groups(data))
+    yield from ceiling_and_safety(data)
     yield from summaries(data)
-    if lines := [
-        [who, name, note]
-        for name, case in data["cases"].items()
-        for who, row in case["policies"].items()
-        for note in row.get("notes", ())
-    ]:
+    noted: dict[tuple[str, str], list[str]] = {}
+    for name, case in data["cases"].items():
+        for who, row in case["policies"].items():
+            for note in row.get("notes", ()):
+                noted.setdefault((who, note), []).append(name)
+    if lines := [[who, "; ".join(cases), note] for (who, note), cases in noted.items()]:
         yield Table("Rows marked *", ["policy", "task", "note"], lines)
     for title, key in (("Left out", "left_out"), ("Failures", "failures")):
         if lines := [[f["policy"], f["run"], f["task"], f["error"]] for f in data.get(key, ())]:
