@@ -29,6 +29,7 @@ def test_each_weights_file_has_a_record_that_says_how_it_was_made():
             files.add(weights_file(task, name))
             assert name in baselines.names(make(task, **record.needs))
             assert "of" in made or (configs.FOLDER / "recipes" / made["recipe"]).is_file()
+            assert (configs.FOLDER / "recipes" / made.get("start", "")).exists()
             for options in (made.get("options", ""), made.get("then", "")):
                 command.make_context("train", [task, *options.split()])
     assert files == set(weights_file("PaceCar").parent.iterdir())

@@ -14,6 +14,7 @@ def learning_curve(
     returns: Sequence[float],
     references: Mapping[str, float],
     has_start: bool,
+    keeps_last: bool,
 ) -> Figure:
     """The validated return over the steps, and each reference's level on the same episodes."""
     figure, (ax,) = panels(1, 1, (7, 3.8))
@@ -21,7 +22,7 @@ def learning_curve(
     for name, level in references.items():
         ax.axhline(level, label=name, **next_style(ax, name))
     trained = [at for at, done in enumerate(steps) if done or has_start]
-    best = max(trained, key=returns.__getitem__, default=0)
+    best = -1 if keeps_last else max(trained, key=returns.__getitem__, default=0)
     ax.plot(steps[best], returns[best], "k*", markersize=11, label="the policy kept")
     ax.set(xlabel="training steps", ylabel="return in validation", xlim=(0, None))
     ax.xaxis.set_major_formatter(EngFormatter())

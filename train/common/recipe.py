@@ -44,7 +44,7 @@ class Recipe(Settings):
     start_fast: bool = False
     """Whether the untrained policy prefers top speed (keeping its lane, in the plain manner)."""
     checkpoints: Annotated[int, Field(ge=1, le=10_000)] = 20
-    """How often to validate and save. The best validated policy is kept."""
+    """How often to validate and save. The best policy is kept, or with training costs the last."""
     validation_episodes: Count = 64
     """Episodes in each validation."""
 
@@ -57,7 +57,7 @@ class Sb3Recipe(Recipe):
     reward: Literal["team", "local"] = "team"
     """The reward in training. Validation and scores always use the team's."""
     learning_rate: Positive = 0.001
-    """The first learning rate. It falls linearly to a tenth."""
+    """The first learning rate. It falls linearly to a tenth, or with `gradient` to a fiftieth."""
     gamma: Probability = 0.99
     """The discount."""
 
@@ -171,9 +171,11 @@ class GradientRecipe(WholeEpisodeRecipe):
     hidden: Annotated[tuple[Annotated[int, Field(ge=2, le=4096)], ...], Field(max_length=8)] = (32,)
     episodes: Count = 4
     learning_rate: Positive = 0.06
-    """The first learning rate. It falls to a fiftieth."""
+    """The first learning rate."""
     string_weight: Annotated[float, Field(ge=0, le=1000)] = 0.2
     """The weight of the cost of a string of 20 controlled cars, for string stability."""
+    least_noise: Probability = 0.0
+    """In training, `sensor_noise` is at least this, so that the policy ignores a leader's jitter."""
 
 
 RECIPES: dict[str, type[Recipe]] = {

@@ -75,6 +75,7 @@ class GradientLearner:
         roads = [practice.usual]
         if practice.is_random:
             roads = [practice.draw(random) for _ in range(min(_DRAWN_ROADS, recipe.episodes))]
+        roads = [self._noisy(road) for road in roads]
         own: list[Array] = []
         for index, road in enumerate(roads):
             episodes = (recipe.episodes + index) // len(roads)
@@ -84,6 +85,12 @@ class GradientLearner:
         string = with_fields(road, _STRING | {"horizon": min(_STRING_STEPS, road.config.horizon)})
         of_string = self.gradients(string, road, seed + len(own), -(-recipe.episodes // 4))
         return self._clipped_mean(own, 0) + recipe.string_weight * self._clipped_mean(of_string, 1)
+
+    def _noisy(self, road: Task[Any]) -> Task[Any]:
+        least = self._recipe.least_noise
+        return with_fields(
+            road, {"sensor_noise": least} if road.config.sensor_noise < least else {}
+        )
 
     def gradients(self, road: Task[Any], told: Task[Any], seed: int, episodes: int) -> list[Array]:
         """Of each episode's cost per second. The policy's context is that of the road `told`."""

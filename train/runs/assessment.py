@@ -69,5 +69,6 @@ def draw_pictures(plan: Plan, folder: RunFolder, policies: dict[str, Any]) -> No
                 levels[name] = validate(plan, roads, partial(baselines.make, name))["return"]
         title = f"{task.name}, {plan.recipe.algorithm}, seed {plan.seed}"
         steps, returns = ([point[name] for point in curve] for name in ("steps", "return"))
-        figure = learning_curve(title, steps, returns, levels, plan.start is not None)
+        kept = plan.start is not None, bool(plan.practice.penalties)
+        figure = learning_curve(title, steps, returns, levels, *kept)
         folder.write({CURVE_PICTURE_FILE: png_bytes(figure)}, essential=False)

@@ -172,7 +172,8 @@ class _Supervisor:
         )
         means = validate(plan, self._roads, partial(NetworkPolicy, network))
         best = self._best_return()
-        if best is None or means["return"] > best:
+        # The return leaves the recipe's own costs out, and would prefer a policy that flouts them.
+        if best is None or means["return"] > best or plan.practice.penalties:
             arrays = network.to_bytes(plan.task)
             checkpoint.best = {POLICY_FILE: arrays, **self._learner.model_files()}
         seconds = round(time.monotonic() - self._started, 1)
