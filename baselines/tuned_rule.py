@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -11,11 +11,15 @@ from traffic_gym.baselines.tunable import Tunable
 from traffic_gym.baselines.tuned_file import FORMAT, address_of, function_at, read_tuned
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming, choose, refused
+from traffic_gym.core.notebook import data_frame, html_table
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.task.view import View
 from traffic_gym.storage.files import PathLike, json_text, write_files
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 RuleLike = str | Callable[..., Array]  # A shipped rule's name, or a user's function.
 OTHER_RULE = "rule"  # The field of the error for a task that lacks the rule.
@@ -78,7 +82,19 @@ class TunedRule(Policy):
 
     def __repr__(self) -> str:
         constants = ", ".join(f"{name}={value:.10g}" for name, value in self.constants.items())
-        return f"{getattr(self._rule, '__name__', self._rule)}({constants})"
+        return f"{self._name}({constants})"
+
+    def _repr_html_(self) -> str:
+        rows = ([name, f"{value:.10g}"] for name, value in self.constants.items())
+        return html_table(f"The tuned rule {self._name}", ["constant", "value"], rows)
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas frame with a row for each `constant` and its `value`. It needs that extra."""
+        return data_frame({"constant": [*self.constants], "value": [*self.constants.values()]})
+
+    @property
+    def _name(self) -> str:
+        return getattr(self._rule, "__name__", str(self._rule))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_function": None}  # A shipped one has no name to find.
@@ -93,7 +109,10 @@ class TunedRule(Policy):
         check_constants(self._function, self.constants)
 
     def _act(self, rows: Array, means: RunningMeans) -> Array:
-        view, constants = View(self._task, rows, self._random, means), self.constants
+        return self.act_on(View(self._task, rows, self._random, means))
+
+    def act_on(self, view: View) -> Array:
+        constants = self.constants
         if self.has_users_code:  # It was written for arrays.
             constants = {name: np.full(view.shape, value) for name, value in constants.items()}
         return self._function(view, **constants)

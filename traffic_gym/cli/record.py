@@ -1,6 +1,8 @@
 """traffic-gym record"""
 
+import io
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +10,8 @@ import numpy as np
 import typer
 
 from traffic_gym.cli import options
-from traffic_gym.core.errors import InputError, choose
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, choose, require_extra
 from traffic_gym.engine.task.units import Units
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import columns_csv
@@ -19,7 +22,7 @@ FORMAT = 1
 def command(
     task: options.TaskName,
     policy: options.Policies = None,
-    out: Annotated[Path, typer.Option(help="The CSV file.")] = Path("cars.csv"),
+    out: Annotated[Path, typer.Option(help="A .csv or .parquet file.")] = Path("cars.csv"),
     units: Annotated[str, typer.Option(help="cells, or si for s, m and m/s.")] = "cells",
     seed: Annotated[int, typer.Option(help="The episode's seed.")] = 0,
     detector: Annotated[
@@ -39,7 +42,9 @@ def command(
     from traffic_gym import baselines
     from traffic_gym.evaluation.recording import trace_of
 
-    choose("--out ending", out.suffix, [".csv"])
+    is_parquet = choose("--out ending", out.suffix, [".csv", ".parquet"]) == ".parquet"
+    if is_parquet:
+        require_extra("pandas", "Parquet", "pyarrow")
     si = choose("--units", units, ("cells", "si")) == "si"
     if len(policy or ()) > 1:
         raise InputError("--policy: a table holds one policy's episode. Give one.")
@@ -57,11 +62,23 @@ def command(
     if len(loops) > 1:
         table = {name: np.concatenate([loop[name] for loop in loops]) for name in table}
         table["detector"] = np.repeat([cell * size for cell in cells], len(loops[0]["step"]))
-    files.write_files({out: columns_csv(table, format=FORMAT, units=shown)})
+    encode = _columns_parquet if is_parquet else columns_csv
+    files.write_files({out: encode(table, format=FORMAT, units=shown)})
     scale = f"a cell is {scenery.cell_metres:g} m and a step {scenery.step_seconds:g} s"
     length = "m" if scenery.in_metres else "cells"
     used = "s, m and m/s" if si else f"steps, {length} and {scenery.speed_unit}"
     print(f"Wrote {len(table['step']):,} rows to {out}, in {used}; {scale}.")
+
+
+def _columns_parquet(columns: Mapping[str, Array], **constants: object) -> bytes:
+    """The columns of `columns_csv`, with their types and all their digits."""
+    import pyarrow
+    from pyarrow import parquet
+
+    rows, file = len(columns["step"]), io.BytesIO()
+    repeated = {name: pyarrow.repeat(value, rows) for name, value in constants.items()}
+    parquet.write_table(pyarrow.table({**repeated, **columns}), file)
+    return file.getvalue()
 
 
 def _cell_at(place: float, size: float, length: float | None) -> int:

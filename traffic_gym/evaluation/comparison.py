@@ -5,18 +5,22 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import choose, refused
+from traffic_gym.core.notebook import data_frame, html_table
 from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.config import disturbances
 from traffic_gym.engine.task.units import LESS_IS_BETTER, Unit, Units, is_fuel, is_si, unit_of
 from traffic_gym.evaluation.intervals import UNDEFINED, Interval, crossed_interval
 from traffic_gym.evaluation.results import Evaluation, across_runs, footnotes
 from traffic_gym.storage.tables import csv_text, markdown_table, markdown_text
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 FORMAT = 1
 _OWN_COLUMNS = ("format", "policy", "metric", "note", *Interval._fields)
@@ -108,6 +112,12 @@ class Comparison:
         """
         rows = [row for row, _ in self._rows(metric, units, minus)]
         return {name: _column([row[name] for row in rows]) for name in rows[0]}
+
+    def to_frame(
+        self, metric: str | None = None, units: Units = "cells", minus: str | None = None
+    ) -> "DataFrame":
+        """`table` as a pandas frame. It needs the `pandas` extra."""
+        return data_frame(self.table(metric, units, minus))
 
     def csv(
         self, metric: str | None = None, units: Units = "cells", minus: str | None = None
@@ -229,6 +239,9 @@ class Comparison:
 
     def __repr__(self) -> str:
         return self.markdown()
+
+    def _repr_html_(self) -> str:
+        return html_table(*self.grid())
 
     def _all(self, policy: str) -> Iterator[Evaluation]:
         return (run for runs in self.evaluations.get(policy, ()) for run in runs)

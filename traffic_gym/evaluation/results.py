@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, unknown
+from traffic_gym.core.notebook import data_frame, html_table
 from traffic_gym.core.settings import Settings
 from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.units import unit_of
@@ -21,6 +22,9 @@ from traffic_gym.evaluation.intervals import (
 )
 from traffic_gym.evaluation.pooled import Pool
 from traffic_gym.evaluation.safety import SAFETY_METRICS
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 FORMAT = 1
 _FEW_POOLED, _FEW_EPISODES = 20, 100
@@ -84,18 +88,32 @@ class Evaluation(Mapping[str, Interval]):
         return len(self.samples)
 
     def __repr__(self) -> str:
-        lines = [f"  {metric:<16} {self.marked(metric)}" for metric in self]
+        title, _, rows, notes = self._grid()
+        lines = (f"{f'  {name:<16} {own}':<52} {''.join(more)}" for name, own, *more in rows)
+        return "\n".join([title, *map(str.rstrip, lines), *notes])
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._grid())
+
+    def _grid(self) -> tuple[str, list[str], list[list[str]], list[str]]:
+        """A title, a header, a row for each metric, and footnotes."""
         title = f"{self.env}, {self.episodes_text()}, mean [95% interval]"
+        header, rows = ["metric", "mean [95% interval]"], [[m, self.marked(m)] for m in self]
         if self.drives is not None:
-            lines = [
-                f"{line:<52} {self.over_drives(m)}" for line, m in zip(lines, self, strict=True)
-            ]
             title += " for these drives alone, and over drives"
+            header = ["metric", "these drives", "over drives"]
+            rows = [[*row, str(self.over_drives(row[0]))] for row in rows]
         notes = [f"* The policy {note}." for note in self.notes]
-        title += " *" * bool(notes)
-        return "\n".join(
-            [title, *lines, *notes, *footnotes(list(map(self.marked, self)), len(self.seeds))]
-        )
+        below = footnotes([row[1] for row in rows], len(self.seeds))
+        return title + " *" * bool(notes), header, rows, notes + below
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas frame with a row for each metric: `metric`, `mean`, `low` and `high`.
+
+        It needs the `pandas` extra. `pandas.DataFrame(result.samples)` has a row for each episode.
+        """
+        ends = zip(*self.values(), strict=True)
+        return data_frame({"metric": list(self), **dict(zip(Interval._fields, ends, strict=True))})
 
     def episodes_text(self) -> str:
         return f"{len(self.seeds)} episodes {getattr(self.config, '_setting', str)()}".strip()

@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.helpers import BEHIND_A_DRIVE, make
@@ -29,6 +30,41 @@ def test_the_table_has_a_row_for_each_car_and_step(task):
             told = trace.action[before["step"], row["agent"]] if row["controlled"] else np.nan
             numbers = [value for name, value in row.items() if name.startswith("action")]
             np.testing.assert_equal(np.array(numbers), told)
+
+
+def test_the_table_ends_with_each_cars_length_gap_and_leader(task):
+    trace = record(task, "random", horizon=30, controlled=3)
+    table, ring = trace.table("si"), trace.scenery.ring_cells * trace.scenery.cell_metres
+    assert list(table)[-4:] in (
+        [last, "length", "gap", "leader"] for last in ("action", "action_2")
+    )
+    now = {name: column[table["step"] == 30] for name, column in table.items()}
+    for car, (lane, front) in enumerate(zip(now["lane"], now["position"], strict=True)):
+        distance = now["position"] - float(front)
+        distance = np.where(distance > 0, distance, distance + (ring or np.inf))
+        distance[now["lane"] != lane] = np.inf
+        nearest, found = distance.argmin(), (now["gap"][car], now["leader"][car])
+        gap = distance[nearest] - now["length"][nearest]
+        expected = (gap, now["id"][nearest]) if gap < np.inf else (np.nan, -1)
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+    assert set(table["length"]) >= {trace.scenery.car_cells * trace.scenery.cell_metres}
+
+
+def test_the_tables_gaps_give_the_time_to_collision_that_is_evaluated():
+    cars = record("Freeway-v1", "tuned", horizon=200).to_frame("si")
+    pairs = cars[cars.controlled].merge(cars, left_on=["step", "leader"], right_on=["step", "id"])
+    least = 1 / ((pairs.speed_x - pairs.speed_y) / pairs.gap_x).max()
+    evaluated = evaluate("Freeway-v1", "tuned", 1, horizon=200)["controlled_min_ttc"].mean
+    assert least == pytest.approx(evaluated, rel=1e-4) and least < 100
+
+
+@pytest.mark.parametrize("options", ["--units si", "--detector 9 --detector 20"])
+def test_parquet_holds_what_csv_holds(options, cli):
+    for ending in ("csv", "parquet"):
+        assert cli(f"record Merge --set horizon=30 {options} --out cars.{ending}")[0] == 0
+    text, typed = pd.read_csv("cars.csv"), pd.read_parquet("cars.parquet")
+    typed = typed.astype(dict.fromkeys(typed.select_dtypes(bool), int))
+    pd.testing.assert_frame_equal(text, typed, check_dtype=False)
 
 
 @pytest.mark.parametrize(

@@ -2,19 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
 from traffic_gym.core.limits import MAX_STEPS
+from traffic_gym.core.notebook import data_frame, html_table
 from traffic_gym.engine.recording.detector import leaving_over_loop, over_loop
+from traffic_gym.engine.task.ahead import ahead_in_lane
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 from traffic_gym.engine.task.matching import carried_over, columns_in
 from traffic_gym.engine.task.units import Units, is_si, si_scales
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Trace(Cars):
     """One episode. Car arrays and `info` have a row for the start and one after each step.
 
@@ -40,12 +46,15 @@ class Trace(Cars):
         to the row. It is NaN where there was none, as is the acceleration in a car's first row.
         An action's further numbers follow as `action_2` and so on.
 
+        The last columns are the car's `length`, its `gap` to the rear of the next car in its lane,
+        and that car's id, `leader`. With no car ahead, the gap is NaN and the leader -1.
+
         Args:
             units: "cells" keeps the road's own units. "si" gives s, m, m/s and m/s^2. Where a
                 road's paper gives no scale, a cell is 7.5 m and a step 1 s.
 
         Example:
-            pandas.DataFrame(traffic_gym.record("PaceCar", "expert").table(units="si"))
+            traffic_gym.record("PaceCar", "expert").table(units="si")["gap"]
         """
         metres, seconds, speed_unit = self.scales(units)
         columns = columns_in(self.id[:-1], self.id[1:])
@@ -57,7 +66,7 @@ class Trace(Cars):
             for by_car, by_agent in zip(asked, numbers, strict=True):
                 by_car[1:] = carried_over(by_agent, agent, np.nan)
         present = self.id != ABSENT
-        step = present.nonzero()[0]
+        step, (gap, leader) = present.nonzero()[0], self._gaps_and_leaders()
         return {
             "step": step,
             "time": step * seconds,
@@ -70,7 +79,21 @@ class Trace(Cars):
             "agent": self.agent[present],
             "action": asked[0][present],
             **{f"action_{k}": values[present] for k, values in enumerate(asked[1:], start=2)},
+            "length": self.lengths(self.scenery)[present] * metres,
+            "gap": gap[present] * metres,
+            "leader": leader[present],
         }
+
+    def to_frame(self, units: Units = "cells") -> "DataFrame":
+        """`table` as a pandas frame. It needs the `pandas` extra."""
+        return data_frame(self.table(units))
+
+    def _gaps_and_leaders(self) -> tuple[Array, Array]:
+        # With ids in the place of speeds, the "speed ahead" is the leader's id.
+        named = Cars(**self.arrays() | {"speed": self.id})
+        gap, leader = ahead_in_lane(named, self.scenery)
+        is_led = np.isfinite(gap)
+        return np.where(is_led, gap, np.nan), np.where(is_led, leader, ABSENT)
 
     def detector(
         self, cell: int, window: int = 60, lane: int | None = None, units: Units = "cells"
@@ -135,6 +158,25 @@ class Trace(Cars):
     def scales(self, units: str) -> tuple[float, float, float]:
         """The size of a cell, a step and a unit of speed."""
         return si_scales(self.scenery) if is_si(units) else (1, 1, 1)
+
+    def __repr__(self) -> str:
+        return f"<{self._title()}; see table() and to_frame()>"
+
+    def _repr_html_(self) -> str:
+        rows = (
+            [name, *(f"{value:.5g}" for value in (own.mean(), own.min(), own.max(), own[-1]))]
+            for name, own in {"reward": self.reward, **self.info}.items()
+        )
+        note = "table() and to_frame() give a row for each car and step."
+        return html_table(self._title(), ["by step", "mean", "min", "max", "last"], rows, [note])
+
+    def _title(self) -> str:
+        cars, controlled = (
+            len(np.unique(self.id[chosen])) for chosen in (self.id != ABSENT, self.controlled)
+        )
+        episode = f"Trace of an episode {self.setting}".strip()
+        steps = f"{len(self.reward):,} steps of {self.scenery.step_seconds:g} s"
+        return f"{episode}: {steps}, {cars:,} vehicles, {controlled:,} controlled"
 
 
 def headline_label(headline: str) -> str:
