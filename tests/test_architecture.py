@@ -21,7 +21,7 @@ engine.probing engine.recording engine render kit analysis roads.parts roads gua
 catalog policies evaluation plots calibration
 train.common train.sb3_env train.sb3_networks train.sb3_learner
 train.ppo train.search train.gradient train.runs train benchmark sumo.session sumo.ring sumo.convoy
-sumo reproduce cli __main__""".split()  # noqa: SIM905
+sumo deployment reproduce cli __main__""".split()  # noqa: SIM905
 # They only hand on names from other layers.
 FORWARDERS = {"traffic_gym", "traffic_gym.baselines.papers", "traffic_gym.engine.trace"}
 
@@ -95,9 +95,9 @@ def test_what_guesses_stays_behind_the_guards_interface():
     [
         (
             traffic_gym,
-            "Agent Calibration Comparison Evaluation InputError Traffic calibrate compare "
-            "density_sweep evaluate load_policy parallel_env read_config read_drive record "
-            "register string_gain tune",
+            "Agent Calibration Comparison Controller Evaluation InputError Traffic calibrate "
+            "compare controller density_sweep evaluate export load_policy parallel_env read_config "
+            "read_drive record register string_gain tune",
         ),
         (baselines, "make names"),
         (train, "make_sb3_env sweep told_observation train"),

@@ -17,13 +17,16 @@ _HOMES = {
     "Agent": "policies.agent",
     "Calibration": "calibration.result",
     "Comparison": "evaluation.comparison",
+    "Controller": "deployment.controlling",
     "Evaluation": "evaluation.results",
     "InputError": "core.errors",
     "Traffic": "engine.variants.traffic",
     "calibrate": "calibration.fitting",
     "compare": "evaluation.policy_grid",
+    "controller": "deployment.controlling",
     "density_sweep": "evaluation.density",
     "evaluate": "evaluation.scoring",
+    "export": "deployment.exporting",
     "load_policy": "policies.loading",
     "parallel_env": "envs.multi_agent",
     "read_config": "storage.config_file",
@@ -49,6 +52,9 @@ if TYPE_CHECKING:
     from traffic_gym.calibration.fitting import calibrate as calibrate
     from traffic_gym.calibration.result import Calibration as Calibration
     from traffic_gym.core.errors import InputError as InputError
+    from traffic_gym.deployment.controlling import Controller as Controller
+    from traffic_gym.deployment.controlling import controller as controller
+    from traffic_gym.deployment.exporting import export as export
     from traffic_gym.engine.variants.traffic import Traffic as Traffic
     from traffic_gym.envs.multi_agent import parallel_env as parallel_env
     from traffic_gym.envs.registration import register as register

@@ -22,7 +22,7 @@ from traffic_gym.core.version import __version__
 _OBJECTS_A_COLLECTION = 50_000
 _COMMANDS = (
     "list train tune calibrate evaluate stability record render reproduce benchmark leaderboard "
-    "sweep sumo"
+    "sweep sumo export"
 )
 
 app = typer.Typer(

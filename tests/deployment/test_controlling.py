@@ -1,0 +1,212 @@
+import pickle
+
+import numpy as np
+import pytest
+from gymnasium import spaces
+
+from tests.deployment.episodes import by_step, played, shipped
+from tests.helpers import BEHIND_A_DRIVE, IN_METRES, ROOT, SHIPPED, TINY
+from traffic_gym import Agent, InputError, baselines, controller, register, tune
+from traffic_gym.baselines.by_name import played_by_name
+from traffic_gym.engine.making.making import make_task
+from traffic_gym.train import train
+
+FOLLOWING = {"speed": 20.0, "gap": 35.0, "ahead_speed": 18.0}
+BOTH_WAYS = {**FOLLOWING, "behind_speed": 20.0, "behind_gap": 25.0}
+SHORT = {"horizon": 25}
+pytestmark = pytest.mark.filterwarnings("ignore:ranges")  # Of `tune`, which only makes rules here.
+
+
+def commands(car, readings):
+    return np.array([car.step(**one) for one in by_step(readings, {"speed", *car.inputs})])
+
+
+def check_behind_a_drive(task, policy, seed=0, **fields):
+    readings, after = played(task, policy, seed, **fields)
+    found, alone = commands(controller(task, policy, **fields), readings), after["is_alone"]
+    if task.startswith("Freeway"):
+        found, changes = found[:, 0], found[:, 1]
+        np.testing.assert_array_equal(changes[alone], after["lane_change"][alone], str(policy))
+    assert alone.mean() > 0.2
+    np.testing.assert_allclose(
+        found[alone], after["acceleration"][alone], atol=1e-3, err_msg=str(policy)
+    )
+    return after
+
+
+@pytest.mark.slow_except("Convoy-v1")
+@pytest.mark.parametrize("task", BEHIND_A_DRIVE)
+def test_each_baseline_repeats_its_episodes_accelerations(task):
+    for name, fields in shipped(task).items():
+        check_behind_a_drive(task, name, cars=30, controlled=3, **SHORT, **fields)
+
+
+@pytest.mark.slow_except("PaceCar")
+@pytest.mark.parametrize("task", ["PaceCar", "RingRoad", "SmallRing"])
+def test_each_baseline_repeats_its_episodes_desired_speeds(task):
+    scale, level = ({"top_speed": 37.5}, 7.5) if task == "PaceCar" else ({}, None)
+    level = level or make_task(task, {}).scenery.top_speed / 15
+    for name, fields in shipped(task).items():
+        readings, after = played(task, name, controlled=2, **SHORT, **fields)
+        found = commands(controller(task, name, controlled=2, **fields, **scale), readings)
+        np.testing.assert_allclose(found, level * after["action"], err_msg=name)
+
+
+def test_a_rings_drivers_decide_its_gaps_and_its_context():
+    fields = {"drivers": "late", "length": 750, "cars": 44, "top_speed": 12.5}
+    readings, after = played("RingRoad", "pretrained", horizon=200, **fields)
+    found = commands(controller("RingRoad", "pretrained", **fields), readings)
+    assert len(np.unique(found)) > 2
+    np.testing.assert_allclose(found, after["action"] * 12.5 / 15)
+
+
+def test_it_meets_every_bound_and_changes_lanes_as_the_road_does():
+    def wild(view, pedal):
+        wave = np.sin(view.mean("speed", 3))
+        return np.stack([pedal + 0 * wave, wave], axis=-1)
+
+    small = {"cars": 12, "controlled": 1, "lane_change_gain": np.inf, "step_seconds": 0.2}
+    rule = tune("Freeway-v1", wild, {"pedal": (0, 1)}, effort=0.01, horizon=2, **small)
+    found = {}
+    for pedal in (-1, 1):
+        rule.constants["pedal"] = pedal
+        found[pedal] = check_behind_a_drive("Freeway-v1", rule, horizon=400, **small)
+    assert {-3, 0, 0.5} <= set(found[-1]["acceleration"].round(3).ravel())
+    assert found[1]["acceleration"].min() < 0
+    assert {-1, 1} <= {change for one in found.values() for change in one["lane_change"].ravel()}
+
+
+def test_pace_car_sees_sumos_cars_in_cells_and_fifths():
+    car = controller("PaceCar", "nasch")  # One more than its speed, but at most its gap.
+    assert (car.inputs, car.step_seconds) == (("speed", "gap"), 0.5)
+    found = car.step(speed=[0, 4.4, 4.6, 15, 15, 15], gap=[99, 99, 99, 2.5, 13, 14])
+    assert found.tolist() == [3, 6, 9, 0, 3, 6]
+
+
+def test_numbers_give_numbers_and_inputs_are_what_the_policy_reads():
+    car = controller("Convoy", "pretrained")
+    assert (car.inputs, car.step_seconds) == (tuple(BOTH_WAYS), 0.5)
+    assert type(car.step(**BOTH_WAYS)) is float
+    assert controller("Freeway", "one-lane").inputs == car.inputs
+    keeping, steering = (controller("Freeway", name) for name in ("acc", "acc-mobil"))
+    assert keeping.inputs == tuple(FOLLOWING) and "left_free" in steering.inputs
+    acceleration, change = keeping.step(**BOTH_WAYS)
+    assert (acceleration, change, type(change)) == (pytest.approx(0.3 * 15 - 0.8 - 2.2), 0, int)
+    assert "speed, gap, ahead_speed every 0.5 s" in repr(keeping)
+
+
+def test_each_car_keeps_its_memory_while_others_come_and_go():
+    random = np.random.default_rng(0)
+    fleet, alone = controller("Convoy", "pretrained"), {}
+    for names in ("", "ab", "ba", "cb", "bca", "", "a", "ad"):
+        readings = {name: v + random.normal(size=len(names)) for name, v in BOTH_WAYS.items()}
+        alone = {name: alone.get(name) or controller("Convoy", "pretrained") for name in names}
+        expected = [
+            car.step(**{name: values[row] for name, values in readings.items()})
+            for row, car in enumerate(alone.values())
+        ]
+        np.testing.assert_allclose(fleet.step(ids=list(names), **readings), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("task", "name"), [("Freeway", "published"), ("RingRoad", "pretrained"), ("SmallRing", "tuned")]
+)
+def test_a_road_may_be_empty(task, name):
+    car = controller(task, name)
+    assert np.size(car.step(ids=[], **{reading: [] for reading in car.inputs})) == 0
+
+
+def test_reset_forgets_and_a_refused_step_changes_nothing():
+    car, faster = controller("Convoy", "pretrained"), BOTH_WAYS | {"ahead_speed": 20.0}
+    first, second = car.step(**BOTH_WAYS), car.step(**faster)
+    car.reset()
+    assert car.step(**faster) != second
+    car.reset()
+    assert car.step(**BOTH_WAYS) == first
+    with pytest.raises(InputError, match="had 1 cars, and now has 2"):
+        car.step(**BOTH_WAYS | {"gap": [30, 40]})
+    with pytest.raises(InputError, match="in every step or in none"):
+        car.step(ids=["a"], **BOTH_WAYS)
+    assert pickle.loads(pickle.dumps(car)).step(**faster) == car.step(**faster) == second
+
+
+def test_a_speed_below_zero_counts_as_standing():
+    car = controller("Convoy", "acc")
+    assert car.step(speed=-2, gap=1, ahead_speed=0) == car.step(speed=0, gap=1, ahead_speed=0) == 0
+
+
+@pytest.mark.parametrize(
+    ("readings", "words"),
+    [
+        ({"ahead_sped": 1}, "Did you mean 'ahead_speed'"),
+        ({"time_gap": 1}, "works it out"),
+        ({"gap": np.nan}, "gap: nan is not allowed"),
+        ({"speed": np.inf}, "speed: inf is not allowed"),
+        ({"gap": "far"}, "gap: give a number"),
+        ({"gap": [[1.0]]}, "gap: give a number"),
+        ({"gap": [1], "speed": [1, 2]}, "speed has 2, gap has 1"),
+        ({"lane": 3}, "lanes="),
+        ({"left_free": -1}, "Use 0 to 1"),
+        ({"ids": ["a", "a"]}, "'a' is given twice"),
+        ({"ids": "ab"}, "Use a list"),
+    ],
+)
+def test_wrong_readings_are_refused(readings, words):
+    with pytest.raises(InputError, match=words):
+        controller("Freeway", "acc").step(**FOLLOWING | readings)
+
+
+def test_a_missing_reading_is_refused_even_if_a_rule_asks_for_it_late():
+    with pytest.raises(InputError, match="needs behind_speed, behind_gap too"):
+        controller("Convoy", "pretrained").step(**FOLLOWING)
+
+    def late(view, k):
+        return k * (view["behind_gap"] / 250 if (view["speed"] > 10).any() else 0)
+
+    car = controller("Convoy", tune("Convoy", late, {"k": (0, 1)}, effort=0.01, horizon=2))
+    with pytest.raises(InputError, match="needs behind_gap too"):
+        car.step(**FOLLOWING)
+
+
+@pytest.mark.parametrize("task", [t for t in SHIPPED if t not in (*IN_METRES, "PaceCar")])
+def test_other_cellular_roads_are_refused(task):
+    with pytest.raises(InputError, match=f"{task} is a cellular road"):
+        controller(task, "published")
+
+
+def test_what_needs_more_than_readings_is_refused():
+    for name in played_by_name(make_task("Convoy-v1", {})):
+        with pytest.raises(InputError, match="no function of the observation"):
+            controller("Convoy-v1", name)
+    for policy, fields, words in (
+        (lambda observations: 0, {}, "code of its own"),
+        (Agent("acc", wrap=lambda env: env), {}, "wrappers"),
+        (baselines.make("pretrained", "RingRoad"), {}, "made for RingRoad"),
+        ("acc", {"sensor_noise": 0.1}, "only a simulation"),
+    ):
+        with pytest.raises(InputError, match=words):
+            controller("Convoy", policy, **fields)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"observation": lambda traffic: traffic.observation[..., :2]}, "observation function"),
+        ({"action": lambda _, a: a / 2 - 0.5, "action_space": spaces.Discrete(3)}, "action func"),
+    ],
+)
+def test_a_variants_functions_cannot_come_along(change, words, tmp_path):
+    register("Mine", base="Convoy", cars=4, controlled=1, horizon=5, **change)
+    run = train("Mine", tmp_path, recipe=TINY["cem"], episodes=2)
+    with pytest.raises(InputError, match=words):
+        controller("Mine", run)
+
+
+def test_a_run_and_a_rules_file_repeat_their_episodes(tmp_path):
+    fields = {"preview": 40, "step_seconds": 0.25, "cars": 8, "controlled": 2, "horizon": 20}
+    means = {"running_means": [0.1, 4], "running_means_of": ["gap", "leader_difference"]}
+    train("Convoy-v1", tmp_path, recipe=TINY["batch-ppo"] | means, episodes=2, **fields)
+    check_behind_a_drive("Convoy-v1", tmp_path, **fields)
+    check_behind_a_drive("Convoy-v1", ROOT / "baselines/tuned/Convoy-v1.bilateral.json", **fields)
+    with pytest.warns(UserWarning, match="trained with step_seconds=0.25, but"):
+        controller("Convoy-v1", tmp_path, preview=80)

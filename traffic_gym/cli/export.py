@@ -1,0 +1,40 @@
+"""traffic-gym export"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from traffic_gym.cli import options
+from traffic_gym.cli.evaluate import _run_named
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.task.registry import task_name
+
+
+def command(
+    task: Annotated[str, typer.Argument(metavar="TASK|RUN", help="A task, or a run folder.")],
+    policy: Annotated[
+        str | None,
+        typer.Option(help="A trained baseline, run, weights or SB3 zip. [default: pretrained]"),
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The .onnx file.")] = Path("agent.onnx"),
+    fields: options.Fields = None,
+    config: options.Config = None,
+) -> None:
+    """Write a network as one ONNX file, which runs without this package.
+
+    Given a run folder, it exports that run under the fields that it was trained with. For a task
+    of your own, write MODULE:RUN.
+    """
+    from traffic_gym.deployment.exporting import write_onnx
+    from traffic_gym.engine.making.making import make_task
+
+    request, run = options.Request(config, fields), _run_named(task)
+    if run and policy:
+        raise InputError(f"--policy: {task} is a run, and so is the policy. Give a task's name.")
+    source, name, stored = run or (policy or "pretrained", task_name(task), {})
+    with request.naming_file():
+        about = write_onnx(make_task(name, stored), source, out, request.fields)
+    print(f"Wrote {out}, for {about['env']}. Run it every {about['step_seconds']:g} s.")
+    for side in ("inputs", "outputs"):
+        print(f"{side.title()}:", *(f"  {n}: {unit}" for n, unit in about[side].items()), sep="\n")

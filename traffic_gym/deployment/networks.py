@@ -1,0 +1,96 @@
+"""A trained policy, from weights or from an SB3 model, as plain arrays."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from traffic_gym import guards
+from traffic_gym.baselines.network import Network, NetworkPolicy
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, blaming
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.policy import Policy
+from traffic_gym.engine.task.task import Task
+from traffic_gym.envs import spaces
+
+
+class Normalization(NamedTuple):
+    """What a VecNormalize does to the observation."""
+
+    mean: Array
+    spread: Array
+    limit: float
+
+
+class PlainNetwork(NamedTuple):
+    """`sees_base` and `actor` are as on a `Policy`."""
+
+    network: Network  # Without context inputs.
+    sees_base: bool
+    actor: str | None
+    normalization: Normalization | None = None
+
+    def normalized(self, rows: Any) -> Any:
+        if self.normalization is None:
+            return rows
+        mean, spread, limit = self.normalization
+        return np.minimum(np.maximum((rows - mean) / spread, -limit), limit)
+
+    def columns_read(self) -> list[int]:
+        """Those of the observation that have a weight, or whose running means have one."""
+        means, weights = self.network.means, self.network.layers[0][0]
+        observed = range(len(weights) - means.width)
+        source = np.array([*observed, *means.flat[0]])
+        return np.unique(source[weights.any(axis=1)]).tolist()
+
+    def numbers_used(self) -> int:
+        """Of its action. A network for one lane gives 0 for Freeway's steering."""
+        weights, biases = self.network.layers[-1]
+        return (
+            2 if self.network.head != "argmax" and (weights[:, 1:].any() or biases[1:].any()) else 1
+        )
+
+
+def network_of(policy: Any, task: Task[Any]) -> PlainNetwork:
+    if isinstance(policy, NetworkPolicy):
+        return PlainNetwork(policy._fitted, policy.sees_base, policy.actor)
+    if isinstance(policy, Policy):  # A run's model.zip, with the inputs that its label lists.
+        labelled: Any = policy
+        network = replace(_layers_of(labelled._model), told=labelled._told, means=labelled._means)
+        fitted = network.for_config(task.fields_told(labelled._road))
+        return PlainNetwork(fitted, False, policy.actor)
+    if not hasattr(policy, "get_vec_normalize_env"):
+        raise InputError(
+            f"policy: {getattr(policy, '__name__', type(policy).__name__)} is code of its own. Use "
+            "a baseline, a tuned rule, a run folder, a weights file, or an SB3 model or its zip."
+        )
+    takes = policy.observation_space.shape, policy.action_space
+    if takes != (one := (task.observation_shape, spaces.action_space(task, 1))):
+        raise InputError(
+            f"policy: it takes observations of shape {takes[0]} and gives {takes[1]}, but one "
+            f"{task.name} car has {one[0]} and {one[1]}. make_sb3_env trains a model for one car."
+        )
+    network = _layers_of(policy)
+    return PlainNetwork(network, False, task.entry.actor, _normalization_of(policy, task))
+
+
+def _layers_of(model: Any) -> Network:
+    from traffic_gym.train.sb3_networks import export
+
+    with blaming("policy"):
+        return export(model)
+
+
+def _normalization_of(model: Any, task: Task[Any]) -> Normalization | None:
+    """A model that `evaluate` would refuse for its preprocessing is refused here too."""
+    guards.check_model(model, task)
+    batch = Batch(task, 1)
+    batch.reset(0)
+    own = batch.observations()
+    if (held := guards.normalizer_for(model, own, own, task)) is None:
+        return None
+    moments = held.obs_rms
+    return Normalization(
+        moments.mean.ravel(), np.sqrt(moments.var + held.epsilon).ravel(), held.clip_obs
+    )
