@@ -1,10 +1,12 @@
 """Each script of examples/, at a small size. fukui.py has tests/kit/test_own_road.py."""
 
 import runpy
+import shutil
 
+import nbformat
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run_python
 from traffic_gym import evaluate
 
 pytest.importorskip("stable_baselines3")
@@ -75,6 +77,44 @@ def test_a_driver_of_ones_own_jams_and_meets_the_shipped_agent():
     published, change = main_of("own_driver")(episodes=4)
     assert published["stopped"].mean + published["jam_count"].mean > 0
     assert change["flow"].mean != 0
+
+
+@pytest.mark.slow
+def test_an_agent_drives_on_a_sumo_network_of_ones_own(tmp_path):
+    pytest.importorskip("libsumo")
+    script = shutil.copytree(ROOT / "examples", tmp_path / "examples") / "own_sumo.py"
+    assert len(script.read_text().splitlines()) < 60
+    routes = script.with_name("on_ramp") / "on_ramp.rou.xml"
+    routes.write_text(routes.read_text().replace('end="600"', 'end="60"'))
+    # In a process of its own, as libsumo holds only one simulation.
+    code = "import own_sumo; assert own_sumo.main(seeds=2)[:, :2].all()"
+    assert "g of fuel a trip; with the agent" in run_python(code, script.parent)
+
+
+_RUN_THE_TOUR = """
+import nbformat
+from IPython.core.interactiveshell import InteractiveShell
+
+shell = InteractiveShell.instance()
+for cell in nbformat.read({path!r}, 4).cells:
+    if cell.cell_type == "code":
+        shell.run_cell(cell.source).raise_error()
+none, agent = (shell.user_ns["found"].intervals(name)[1] for name in ("none", "agent"))
+assert agent.low > none.high
+assert shell.ev("car.step(**readings) == desired_speed.item()")
+"""
+
+
+@pytest.mark.slow
+def test_the_tour_runs_and_its_agent_beats_no_control(tmp_path):
+    code = _RUN_THE_TOUR.format(path=str(ROOT / "examples/tour.ipynb"))
+    run_python(code, tmp_path, IPYTHONDIR=str(tmp_path), OMP_NUM_THREADS="1")
+
+
+def test_the_tour_is_stored_without_outputs():
+    tour = nbformat.read(ROOT / "examples/tour.ipynb", 4)
+    nbformat.validate(tour)
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in tour.cells)
 
 
 def test_every_example_is_listed_and_short():
