@@ -10,7 +10,7 @@ import pytest
 from tests.calibration.known import KNOWN, drivers_file
 from tests.helpers import TINY, make_vec
 from tests.roads.test_convoy import check_against_the_reference
-from traffic_gym import InputError, benchmark, evaluate, sumo, tune
+from traffic_gym import InputError, benchmark, compare, evaluate, sumo, tune
 from traffic_gym.engine.making.making import make_task, stored_fields, with_fields
 from traffic_gym.roads.convoy import state
 from traffic_gym.train import train
@@ -84,6 +84,11 @@ def test_a_worker_needs_no_file(file):
     written = run_job(pickle.loads(job), 2)
     for name in ("run.json", "evaluation.json"):
         assert json.loads(written[name])["config"]["drivers"] == expected
+
+
+def test_a_comparison_records_the_checksum(file):
+    found = compare("Convoy-v1", {"rule": "acc"}, {"drivers": ["circles", file]}, 2, **SMALL)
+    assert list(found.as_dict()["drivers"].values()) == [str(file)]
 
 
 @pytest.mark.slow

@@ -135,13 +135,12 @@ class Comparison:
         rows = [row | ({"note": note} if note else {}) for row, note in found]
         episodes = {"episodes": len(self.seeds), "seed": self.seeds.start}
         about = {"format": FORMAT, "env": self.env, **episodes, "fields": self.fields}
-        drives: Any = (
-            getattr(run.config, "drive", None)
-            for name in self.evaluations
-            for run in self._all(name)
-        )
-        sums = {one.checksum: one.source for one in drives if hasattr(one, "checksum")}
-        return about | ({"drives": sums} if sums else {}) | {"rows": rows}
+        runs = [run for name in self.evaluations for run in self._all(name)]
+        for source, key in (("drive", "drives"), ("drivers", "drivers")):
+            files: list[Any] = [getattr(run.config, source, None) for run in runs]
+            if sums := {one.checksum: one.source for one in files if hasattr(one, "checksum")}:
+                about[key] = sums
+        return about | {"rows": rows}
 
     def markdown(
         self, metric: str | None = None, units: Units = "cells", minus: str | None = None
