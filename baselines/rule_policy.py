@@ -50,7 +50,7 @@ class RulePolicy(Policy):
         self._rule: Rule = rule
 
     def _act(self, rows: Array, means: RunningMeans) -> Array:
-        return self._rule(View(self._task, rows, self._random, means))
+        return self._rule(View(self._task._seen_by_rules, rows, self._random, means))
 
 
 def _act_at_random(view: View) -> Array:

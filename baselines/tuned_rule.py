@@ -109,7 +109,7 @@ class TunedRule(Policy):
         check_constants(self._function, self.constants)
 
     def _act(self, rows: Array, means: RunningMeans) -> Array:
-        return self.act_on(View(self._task, rows, self._random, means))
+        return self.act_on(View(self._task._seen_by_rules, rows, self._random, means))
 
     def act_on(self, view: View) -> Array:
         constants = self.constants

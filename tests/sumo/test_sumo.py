@@ -82,6 +82,12 @@ def test_any_kind_of_policy(tmp_path, monkeypatch):
     assert sumo.evaluate("generalist", 1, **SHORT)["flow"].mean > 0
 
 
+def test_pace_cars_tuned_rule_gets_the_rings_length_in_cells():
+    rule = baselines.make("tuned", make("PaceCar", **sumo.SumoConfig().lattice))
+    by_name, in_cells = (sumo.record(policy, seconds=200) for policy in ("tuned", rule.__call__))
+    np.testing.assert_array_equal(by_name.position, in_cells.position)
+
+
 def test_follower_stopper_follows_its_three_bounds():
     speeds = [follower_stopper(gap, 8, 5, 10) for gap in (7.5, 8.625, 9.75, 12.375, 15, 99)]
     assert speeds == pytest.approx([0, 2.5, 5, 7.5, 10, 10])

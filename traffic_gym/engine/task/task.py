@@ -163,6 +163,11 @@ class Task(ABC, Generic[Config]):
         """By env, the name of its recorded drive, if there are several."""
         return None
 
+    @property
+    def _seen_by_rules(self) -> "Task[Any]":
+        """The task whose fields are in the units of the observation."""
+        return self
+
     def fields_told(self, trained_on: str) -> Any:
         """The config that gives a policy from that road its context, if their units differ."""
         return self.config

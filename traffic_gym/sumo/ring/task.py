@@ -68,6 +68,10 @@ class SumoTask(Task[Any]):
         own = self._observer.task.baselines()
         return {name: baseline for name, baseline in own.items() if name != "published"}
 
+    @property
+    def _seen_by_rules(self) -> Task[Any]:
+        return self if self.entry.shipped else self._observer.task  # PaceCar's length is in cells.
+
     def uncontrolled_rule(self) -> Rule:
         return _without_cap
 
