@@ -21,6 +21,7 @@ from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.registry import Change
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
+from traffic_gym.roads.convoy.config import ConvoyConfig
 from traffic_gym.train.common.context_inputs import with_inputs
 from traffic_gym.train.common.recipe import BatchPpoRecipe, EsRecipe, Recipe
 
@@ -174,7 +175,7 @@ def _penalties(task: Task[Any], recipe: Recipe) -> dict[str, float]:
     """Those that the recipe turns on, under their names in Convoy's `Penalties`."""
     names = {"ttc_weight": "closing", "longest_time_gap": "longest_time_gap"}
     asked = [setting for setting in names if getattr(recipe, setting, None)]
-    if asked and not task.scenery.leaders:
+    if asked and not isinstance(task.config, ConvoyConfig):
         raise refused(asked[0], f"it is for the roads behind a drive, and {task.name} is none.")
     return {names[setting]: float(getattr(recipe, setting)) for setting in asked}
 

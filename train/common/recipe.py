@@ -175,7 +175,7 @@ class GradientRecipe(WholeEpisodeRecipe):
     string_weight: Annotated[float, Field(ge=0, le=1000)] = 0.2
     """The weight of the cost of a string of 20 controlled cars, for string stability."""
     least_noise: Probability = 0.0
-    """In training, `sensor_noise` is at least this, so that the policy ignores a leader's jitter."""
+    """The least `sensor_noise` in training. It teaches the policy to ignore a leader's jitter."""
 
 
 RECIPES: dict[str, type[Recipe]] = {
@@ -233,7 +233,7 @@ def _read(source: Any) -> dict[str, Any]:
 
 
 def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
-    """The task's recipes by algorithm, the default first."""
+    """The task's recipes by algorithm, the default first: `es` where `gradient` cannot apply."""
     recipes: dict[str, dict[str, Any]] = {}
     for source in _sources(task):
         recipe = _read(source)
@@ -244,9 +244,10 @@ def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
         if task.entry.actor:  # These speak of the base's actions.
             recipe = {k: v for k, v in recipe.items() if k not in _OF_ACTIONS}
         algorithm = choose("algorithm", recipe.get("algorithm", _FALLBACK["algorithm"]), RECIPES)
-        if algorithm != "gradient" or not _why_no_gradient(task):  # Else the next is the default.
-            recipes.setdefault(algorithm, recipe)
-    return recipes or {"es": {}}
+        recipes.setdefault(algorithm, recipe)
+    if next(iter(recipes)) == "gradient" and _why_no_gradient(task):
+        return {"es": {}} | recipes
+    return recipes
 
 
 def _why_no_gradient(task: Task[Any]) -> str | None:

@@ -66,7 +66,8 @@ def test_the_gradient_is_that_of_the_real_return(case):
             plan.practice, road, replace(network, layers=layers), range(EPISODES)
         )[0]
 
-    for direction in 2e-4 * np.random.default_rng(1).standard_normal((4, len(weights))):
+    size = 5e-5 if case == "stops" else 2e-4  # The fuel rate jumps wherever a car comes to stand.
+    for direction in size * np.random.default_rng(1).standard_normal((4, len(weights))):
         measured = (costs(direction) - costs(-direction)) / 2
         errors += list(np.abs(gradients @ direction - measured) / np.abs(measured))
     # The fuel model and the far bound have jumps, which some of the differences straddle.
