@@ -11,8 +11,7 @@ import typer
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_comparison
 from traffic_gym.core.errors import InputError, choose
-from traffic_gym.core.importing import import_users_module
-from traffic_gym.engine.task.registry import TASKS, stored_task_name
+from traffic_gym.engine.task.registry import TASKS
 from traffic_gym.storage.files import json_text, prepare_folder
 
 if TYPE_CHECKING:
@@ -62,7 +61,7 @@ def command(
     from traffic_gym.evaluation.results import summary
 
     request, varied, own = options.Request(config, fields), options.parse_lists(vary), []
-    if run := _run_named(task):
+    if run := options.run_named(task):
         folder, task, stored = run
         own = [f"agent={folder.absolute()}"]
         kind = TASKS[task].task_class.config_class
@@ -152,25 +151,3 @@ def _score_each(
                 raise outcome
             results[name] = outcome
     return results
-
-
-def _run_named(text: str) -> tuple[Path, str, dict[str, Any]] | None:
-    """The folder, task and fields of the run that `text` names, or None if it names a task."""
-    from traffic_gym.storage.run_folder import RunFolder
-
-    module, _, after = text.partition(":")
-    is_module = module.replace(".", "_").isidentifier() and not Path(text).exists()
-    if is_module and after and RunFolder(Path(after)).holds_run:
-        import_users_module(module, f"run {text}")
-        text = after
-    is_path = Path(text).is_dir() or ("/" in text and "traffic_gym/" not in text)
-    if not is_path or text.lower() in map(str.lower, TASKS):
-        return None
-    run = RunFolder(Path(text)).read()
-    try:
-        return Path(text), stored_task_name(run["env"], run.get("module")), run["config"]
-    except InputError:
-        raise InputError(
-            f"{text}: its task {run['env']} is not registered. Name the module that does so: "
-            f"traffic-gym evaluate {run.get('module', 'MODULE')}:{text}"
-        ) from None

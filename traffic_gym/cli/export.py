@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from traffic_gym.cli import options
-from traffic_gym.cli.evaluate import _run_named
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.registry import task_name
 
@@ -29,7 +28,7 @@ def command(
     from traffic_gym.deployment.exporting import write_onnx
     from traffic_gym.engine.making.making import make_task
 
-    request, run = options.Request(config, fields), _run_named(task)
+    request, run = options.Request(config, fields), options.run_named(task)
     if run and policy:
         raise InputError(f"--policy: {task} is a run, and so is the policy. Give a task's name.")
     source, name, stored = run or (policy or "pretrained", task_name(task), {})

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from traffic_gym.core.errors import InputError
+from traffic_gym.core.importing import import_users_module
 from traffic_gym.core.tables import field_of
-from traffic_gym.engine.task.registry import task_name
+from traffic_gym.engine.task.registry import TASKS, stored_task_name, task_name
 from traffic_gym.storage.config_file import ConfigFile, read_config, with_none
 
 if TYPE_CHECKING:
@@ -27,7 +28,9 @@ Settings = Annotated[
 Config = Annotated[
     Path | None, typer.Option(help="A TOML file: [env] for fields, [train] for training.")
 ]
-Algorithm = Annotated[str | None, typer.Option(help="batch-ppo, ppo, a2c, dqn, sac, cem or es.")]
+Algorithm = Annotated[
+    str | None, typer.Option(help="batch-ppo, ppo, a2c, dqn, sac, cem, es or gradient.")
+]
 Steps = Annotated[int | None, typer.Option(help="Actions to train on, in place of the recipe's.")]
 StartFrom = Annotated[
     str | None,
@@ -178,3 +181,25 @@ class Request:
             if error.field in self._from_file:
                 raise InputError(f"{self._config}: {error}", error.field) from None
             raise
+
+
+def run_named(text: str) -> tuple[Path, str, dict[str, Any]] | None:
+    """The folder, task and fields of the run that `text` names, or None if it names a task."""
+    from traffic_gym.storage.run_folder import RunFolder
+
+    module, _, after = text.partition(":")
+    is_module = module.replace(".", "_").isidentifier() and not Path(text).exists()
+    if is_module and after and RunFolder(Path(after)).holds_run:
+        import_users_module(module, f"run {text}")
+        text = after
+    is_path = Path(text).is_dir() or ("/" in text and "traffic_gym/" not in text)
+    if not is_path or text.lower() in map(str.lower, TASKS):
+        return None
+    run = RunFolder(Path(text)).read()
+    try:
+        return Path(text), stored_task_name(run["env"], run.get("module")), run["config"]
+    except InputError:
+        raise InputError(
+            f"{text}: its task {run['env']} is not registered. Name the module that does so: "
+            f"traffic-gym evaluate {run.get('module', 'MODULE')}:{text}"
+        ) from None
