@@ -40,7 +40,7 @@ test-all: $(READY)
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals -m checks.sumo_rings -m checks.agents -m checks.drives -m checks.papers -m checks.examples
+	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals -m checks.sumo_rings -m checks.agents -m checks.drives -m checks.papers -m checks.examples -m checks.calibration
 
 docs: $(READY)
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/site

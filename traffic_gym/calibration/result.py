@@ -1,8 +1,6 @@
 """Fitted drivers, and what a reader must know before trusting them."""
 
-import html
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +9,7 @@ import numpy as np
 from traffic_gym.calibration.replay import Replay
 from traffic_gym.calibration.search import RANGES
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import require_extra
+from traffic_gym.core.notebook import data_frame, html_table
 from traffic_gym.roads.convoy.config import CIRCLES
 from traffic_gym.roads.convoy.state import TOP_SPEED
 from traffic_gym.storage.drivers_file import write_drivers
@@ -75,8 +73,7 @@ class Calibration:
 
     def to_frame(self) -> Any:
         """A pandas frame, with a row for each pair."""
-        require_extra("pandas", "to_frame", "pandas")
-        return import_module("pandas").DataFrame(self._rows())
+        return data_frame(self._columns())
 
     def figure(self) -> "Figure":
         """The gaps of the best, the median and the worst fit, and the parameters' spread."""
@@ -108,14 +105,15 @@ class Calibration:
         return "\n\n".join([self._title(), *tables, "\n".join(self._notes())])
 
     def _repr_html_(self) -> str:
-        title, *notes = (f"<p>{html.escape(text)}</p>" for text in (self._title(), *self._notes()))
-        return "".join([title, *map(_as_html, self._tables()), *notes])
+        (errors, *error_rows), (values, *value_rows) = self._tables()
+        first = html_table(self._title(), errors, error_rows)
+        return first + html_table("The fitted parameters", values, value_rows, self._notes())
 
     def _at_ends(self, name: str) -> list[Array]:
         return [np.abs(self.drivers[name] / end - 1) <= _NEAR for end in RANGES[name]]
 
-    def _rows(self) -> list[dict[str, Any]]:
-        columns = {
+    def _columns(self) -> dict[str, Any]:
+        return {
             "pair": self.pairs,
             **self.drivers,
             **{name: getattr(self, name) for name in ERRORS},
@@ -125,6 +123,9 @@ class Calibration:
             "min_speed": [one.speed.min() for one in self._replays],
             "max_speed": [one.speed.max() for one in self._replays],
         }
+
+    def _rows(self) -> list[dict[str, Any]]:
+        columns = self._columns()
         rows = zip(*(np.asarray(values).tolist() for values in columns.values()), strict=True)
         return [dict(zip(columns, row, strict=True)) for row in rows]
 
@@ -181,11 +182,3 @@ def _span(values: Any, form: str) -> str:
 def _as_text(table: _Table) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
-
-
-def _as_html(table: _Table) -> str:
-    rows = (
-        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-        for tag, row in zip(["th", *["td"] * len(table)], table, strict=False)
-    )
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"

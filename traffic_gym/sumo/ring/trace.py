@@ -12,7 +12,7 @@ from traffic_gym.engine.task.units import Units, is_si
 from traffic_gym.sumo.ring.config import SumoConfig
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class LatticeTrace(Trace):
     """Its arrays hold cells and fifths of the top speed. What it gives in SI units is unrounded.
 
