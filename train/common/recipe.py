@@ -126,7 +126,7 @@ class WholeEpisodeRecipe(Recipe):
     ttc_weight: Annotated[float, Field(ge=0, le=1000)] = 0.0
     """Behind a drive, training charges a car this times (1 / TTC - 1 / 8 s) squared, per second."""
     longest_time_gap: Positive | None = None
-    """Behind a drive, training charges for a `time_gap` above this, which would invite cut-ins."""
+    """Behind a drive, training charges for a gap above 8 m plus this many seconds of driving."""
 
 
 class SearchRecipe(WholeEpisodeRecipe):

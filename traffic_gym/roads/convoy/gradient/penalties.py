@@ -1,6 +1,5 @@
 """Costs that training and planning add to the reward's. Each is a mean over the controlled cars."""
 
-import math
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
@@ -9,6 +8,7 @@ from traffic_gym.engine.task.readings import GAP_AHEAD, OWN_SPEED, SPEED_AHEAD
 from traffic_gym.roads.convoy.following import FAR, FAR_SECONDS, far_gap
 
 _NEARING, _CALM_TTC = 10.0, 8.0  # Metres before the far bound, and seconds.
+_STANDING = 8.0  # Metres: a gap into which no car can cut.
 
 
 class Penalties(NamedTuple):
@@ -17,11 +17,16 @@ class Penalties(NamedTuple):
     overridden: float = 0.0  # Of what the bounds take off a request.
     far: float = 0.0  # Of the metres by which a gap nears the bound on falling behind.
     closing: float = 0.0  # Of the closing speed over the gap, past that of a calm approach.
-    longest_time_gap: float = math.inf  # The share by which a car exceeds it costs its square.
+    longest_time_gap: float = 1e9  # The share by which a gap passes `_longest` costs its square.
 
 
 # No derivative passes a bound, so these lead a car back from one.
 OFF_THE_BOUNDS = Penalties(overridden=0.25, far=0.008)
+
+
+@inlined
+def _longest(penalties: Penalties, speed: float) -> float:
+    return _STANDING + penalties.longest_time_gap * speed
 
 
 @inlined
@@ -31,7 +36,7 @@ def _excesses(
     return (
         max(gap - far_gap(speed) + _NEARING, 0.0),
         max((speed - ahead) / max(gap, 1.0) - 1 / _CALM_TTC, 0.0),
-        max(gap / (speed + 2.0) / penalties.longest_time_gap - 1, 0.0),  # As in `time_gap`.
+        max(gap / _longest(penalties, speed) - 1, 0.0),
     )
 
 
@@ -55,11 +60,12 @@ def penalty_slopes(
 ) -> tuple[float, float, float]:
     """The derivatives of one car's cost in `charge` by its speed, the speed ahead and its gap."""
     far, closing, lag = _excesses(penalties, speed, ahead, gap)
-    over_gap, over_speed = 1 / max(gap, 1.0), 1 / (speed + 2.0)
+    over_gap, over_longest = 1 / max(gap, 1.0), 1 / _longest(penalties, speed)
     far, closing = 2 * penalties.far * far, 2 * penalties.closing * closing * over_gap
-    lag *= 2 * over_speed / penalties.longest_time_gap
+    lag *= 2 * over_longest
+    by_speed = lag * gap * over_longest * penalties.longest_time_gap
     return (
-        closing - far * FAR_SECONDS * (far_gap(speed) > FAR) - lag * gap * over_speed,
+        closing - far * FAR_SECONDS * (far_gap(speed) > FAR) - by_speed,
         -closing,
         far - closing * (speed - ahead) * over_gap * (gap > 1) + lag,
     )
