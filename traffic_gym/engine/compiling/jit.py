@@ -1,5 +1,6 @@
 """Declaring kernels. numba is slow to import, so that waits for the first call."""
 
+import gc
 from collections.abc import Callable
 from functools import cached_property, update_wrapper
 from types import FunctionType
@@ -114,4 +115,10 @@ def entry_point(compiled: Any, arguments: tuple[Any, ...]) -> Callable[..., None
         return compiled
     from numba import typeof
 
-    return compiled.compile(tuple(map(typeof, arguments)))
+    collecting = gc.isenabled()
+    gc.disable()  # Compiling makes so many objects that collecting takes a tenth of its time.
+    try:
+        return compiled.compile(tuple(map(typeof, arguments)))
+    finally:
+        if collecting:
+            gc.enable()

@@ -9,6 +9,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.cpu import CPUTargetOptions
 from numba.core.registry import CPUDispatcher
+from numba.core.types import unliteral
 
 # Without numba's runtime, a kernel counts no references to its arrays, and cannot allocate.
 OPTIONS = {"no_cfunc_wrapper": True, "_nrt": False}
@@ -46,6 +47,10 @@ class _ForgivingCache(FunctionCache):
 
 
 class _Callee(CPUDispatcher):
+    def get_call_template(self, arguments: Any, named: Any) -> Any:
+        """numba would compile it again for each constant that a caller passes."""
+        return super().get_call_template(tuple(map(unliteral, arguments)), named)
+
     def add_overload(self, result: Any) -> None:
         key = object()  # Callers look it up by its entry point, and it has none.
         self.targetctx.insert_user_function(key, result.fndesc, [result.library])

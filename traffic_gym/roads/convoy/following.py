@@ -124,14 +124,14 @@ def move(seconds: float, position: Array, vehicles: Array, speeds: Array) -> int
 @kernel
 def measure_gaps(position: Array, vehicles: Array) -> bool:
     """Returns whether a follower may be too close."""
-    front, length, close = filled(0.0), filled(f32(0)), 0
+    front, length, least = filled(0.0), filled(f32(0)), filled(f32(1))
     for at in range(0, looped(position), VECTOR):
         ahead, front = front, load(position, at)
         its_length, length = length, load(vehicles[LENGTH], at)
         gap = cast(shifted(ahead, front) - front - cast(shifted(its_length, length), f64), f32)
         store(vehicles[GAP], at, gap)
-        close |= bits((gap <= LEAST_GAP) & (load(vehicles[FOLLOWS], at) > 0))
-    return close != 0
+        least = min(where(load(vehicles[FOLLOWS], at) > 0, gap, least), least)
+    return bits(least <= LEAST_GAP) != 0
 
 
 @kernel

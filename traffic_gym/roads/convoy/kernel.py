@@ -81,13 +81,26 @@ def _fetch_next(roads: Convoys, road: int, observed: Array) -> None:
 @inlined
 def decide(setup: Setup, roads: Convoys, road: int, scratch: Scratch, actions: Array) -> None:
     """Change lanes, and leave every vehicle's new speed in the scratch. `actions` is flat."""
-    vehicles = roads.vehicles[road]
-    follow(setup.step_seconds, vehicles, scratch.new_speed, scratch.crowding)
-    changes = change_lanes(setup, roads, road, scratch, actions) if setup.lanes > 1 else 0
+    follow(setup.step_seconds, roads.vehicles[road], scratch.new_speed, scratch.crowding)
+    _steer(setup, roads, road, scratch, actions, setup.has_lanes)
+    command(setup, roads, road, scratch.new_speed, actions)
+
+
+@inlined
+def _steer(
+    setup: Setup,
+    roads: Convoys,
+    road: int,
+    scratch: Scratch,
+    actions: Array,
+    has_lanes: bool | None,
+) -> None:
+    if has_lanes is None or setup.lanes == 1:
+        return
+    changes = change_lanes(setup, roads, road, scratch, actions)
     if changes:
         roads.totals[road, state.LANE_CHANGES] += changes
-        follow(setup.step_seconds, vehicles, scratch.new_speed, scratch.crowding)
-    command(setup, roads, road, scratch.new_speed, actions)
+        follow(setup.step_seconds, roads.vehicles[road], scratch.new_speed, scratch.crowding)
 
 
 @inlined
@@ -97,7 +110,8 @@ def measure(
     """Of the followers in the last step. If they have just `moved`, it is added to the totals."""
     position, vehicles, totals = roads.position[road], roads.vehicles[road], roads.totals[road]
     first, seconds, cars = roads.first[road], setup.step_seconds, setup.cars
-    grams, speeds, step_speeds, accelerations, squares, stopped, closing, hard = _add_up(vehicles)
+    sums = _add_up(setup, vehicles)
+    grams, speeds, step_speeds, accelerations, squares, stopped, closing, hard = sums
     grams, speeds = seconds * grams, max(_of_followers(speeds, vehicles[SPEED], first), 0.0)
     metres = seconds * max(_of_followers(step_speeds, vehicles[STEP_SPEED], first), 0.0)
     spanned = led = 0.0
@@ -149,14 +163,20 @@ def _measure_v1(setup: Setup, roads: Convoys, road: int, measures: Array) -> Non
 
 
 @inlined
-def _add_up(vehicles: Array) -> tuple[float, float, float, float, float, int, int, int]:
+def _add_up(
+    setup: Setup, vehicles: Array
+) -> tuple[float, float, float, float, float, int, int, int]:
     """Sums and counts of the followers. Those of speeds and accelerations include the leaders."""
     speed = grams = speeds = step_speeds = accelerations = squares = filled(f32(0))
     stopped = closing = hard = 0
     for at in range(0, looped(vehicles[SPEED]), VECTOR):
         before, speed, follows = speed, load(vehicles[SPEED], at), load(vehicles[FOLLOWS], at)
         step_speed, acceleration = load(vehicles[STEP_SPEED], at), load(vehicles[ACCELERATION], at)
-        grams += khoudari(step_speed, acceleration, load(vehicles[LENGTH], at) > CAR) * follows
+        is_truck = load(vehicles[LENGTH], at) > CAR
+        if setup.trucks or bits(is_truck):
+            grams += khoudari(step_speed, acceleration, is_truck) * follows
+        else:  # It takes half as long with the cars' constants alone.
+            grams += khoudari(step_speed, acceleration, filled(False)) * follows
         speeds, step_speeds = speeds + speed, step_speeds + step_speed
         accelerations += acceleration
         squares += acceleration * acceleration * follows

@@ -54,11 +54,9 @@ _FIRST_BROADCAST = 1 + len(BESIDE)  # From the column `lane` on.
 
 @inlined
 def observe(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array) -> None:
-    """`out` is (agent, feature). Its width says which of Freeway's columns it has."""
+    """`out` is (agent, feature). Its width says whether it has the broadcast's columns."""
     observe_own_lane(setup, roads, road, scratch, out)
-    of_lanes = _IN_LANE + _PREVIEWED * (setup.preview > 0)
-    if out.shape[1] > of_lanes:
-        _observe_lanes(setup, roads, road, scratch, out, of_lanes)
+    _observe_lanes(setup, roads, road, scratch, out, setup.has_lanes)
     scale(setup, out)
 
 
@@ -89,8 +87,11 @@ def scale(setup: Setup, out: Array) -> None:
 
 @kernel
 def _observe_lanes(
-    setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array, column: int
+    setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array, has_lanes: bool | None
 ) -> None:
+    if has_lanes is None:
+        return
+    column = _IN_LANE + _PREVIEWED * (setup.preview > 0)
     driven, starts = roads.driven[road], scratch.first_driven
     for lane in range(setup.lanes + 1):
         starts[lane] = 0

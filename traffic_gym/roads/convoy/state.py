@@ -47,11 +47,12 @@ class Setup(NamedTuple):
     step_seconds: float
     seconds: float
     lanes: int
+    has_lanes: bool | None  # Given None, numba leaves the code for lanes out of a kernel.
     cars: int
     trucks: int
     all_controlled: bool
     driver_ranges: Array  # (parameter, 2): of an episode's accel, decel, tau and minGap.
-    fitted_drivers: Array  # (driver, parameter). If there are any, each car draws one instead.
+    fitted_drivers: Array  # (driver, parameter). If there are any, each human draws one instead.
     decel: float  # This and the next are the trucks' and the bold IDM's.
     min_gap: float
     politeness: float

@@ -82,6 +82,7 @@ class Convoy(Task[Any]):
             step_seconds=float(seconds),
             seconds=config.horizon * float(seconds),
             lanes=lanes,
+            has_lanes=any(feature.name == "lane" for feature in self.features) or None,
             cars=config.cars,
             trucks=config.truck_count,
             all_controlled=config.controlled == "all",
