@@ -33,18 +33,18 @@ def test_the_first_of_the_best_actions_is_chosen():
 @kernel
 def _try_vectors(values, places, out):
     vector = simd.load(values, 1)
-    simd.store(out[0], 0, simd.picked(vector, simd.load(places, 0)))
+    simd.store(out[0], 0, simd.picked(vector, simd.load(places, 0) & simd.pickable() - 1))
     simd.store(out[1], 0, simd.shifted(simd.filled(values[0]), vector))
     simd.store(out[2], 0, simd.where(vector > 0.5, max(1 - vector, 0.25), vector * vector))
-    return simd.summed(vector), simd.bits(vector > 0.5)
+    return simd.summed(vector), simd.bits(vector > 0.5), simd.pickable()
 
 
 def test_vectors_of_cars_do_what_numpy_does():
     random = np.random.default_rng(0)
     values, places = random.random(17, np.float32), random.integers(0, 16, 16, np.int32)
     vector, out = values[1:], np.zeros((3, 16), np.float32)
-    total, bits = _try_vectors(values, places, out)
+    total, bits, reach = _try_vectors(values, places, out)
     chosen = np.where(vector > 0.5, np.maximum(1 - vector, 0.25), vector * vector)
-    np.testing.assert_array_equal(out, [vector[places], values[:-1], chosen])
+    np.testing.assert_array_equal(out, [vector[places % reach], values[:-1], chosen])
     assert abs(total - vector.sum()) < 1e-5
     assert bits == (vector > 0.5) @ 2 ** np.arange(16)

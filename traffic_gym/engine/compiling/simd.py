@@ -99,15 +99,29 @@ def where(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
     return result(condition, result, result), emit
 
 
+def _permutable(context: Any) -> int:
+    """x86 permutes 16 numbers in one instruction with AVX-512, and 8 with AVX2."""
+    return VECTOR if "+avx512f" in context.codegen().magic_tuple()[2] else VECTOR // 2
+
+
+@Intrinsic
+def pickable(typing: Any) -> Any:
+    """How many of a vector's first entries `picked` can reach. No result may depend on it."""
+    from numba import types
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_constant(types.intp, _permutable(context))
+
+    return types.intp(), emit
+
+
 @Intrinsic
 def picked(typing: Any, vector: Any, places: Any) -> Any:
-    """vector[places], for a vector of places from 0 to VECTOR - 1."""
+    """vector[places], for a vector of places below `pickable()`."""
     from traffic_gym.engine.compiling.vector_type import permuted
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        # x86 permutes 16 numbers in one instruction with AVX-512, and 8 with AVX2.
-        is_wide = "+avx512f" in context.codegen().magic_tuple()[2]
-        return permuted(builder, arguments[0], arguments[1], VECTOR if is_wide else VECTOR // 2)
+        return permuted(builder, arguments[0], arguments[1], _permutable(context))
 
     return vector(vector, places), emit
 

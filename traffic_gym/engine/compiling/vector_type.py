@@ -49,19 +49,14 @@ def shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
 
 
 def permuted(builder: Any, values: Any, places: Any, width: int) -> Any:
-    """values[places], put together from permutations of `width` entries: all, or half of them."""
-    number, parts = ir.IntType(32), []
+    """values[places], for places below `width`, which is all of a vector or half of it."""
+    source, parts = _part(builder, values, 0, width), []
     for start in range(0, VECTOR, width):
         own = _part(builder, places, start, width)
-        within, found = builder.and_(own, own.type([width - 1] * width)), None
-        for source in range(0, VECTOR, width):
-            part = _part(builder, values, source, width)
-            new = part.type(None)
-            for at in map(number, range(width)):
-                entry = builder.extract_element(part, builder.extract_element(within, at))
-                new = builder.insert_element(new, entry, at)
-            is_here = builder.icmp_signed(">=", own, own.type([source] * width))
-            found = builder.select(is_here, new, found) if source else new
+        within, found = builder.and_(own, own.type([width - 1] * width)), source.type(None)
+        for at in map(ir.IntType(32), range(width)):
+            entry = builder.extract_element(source, builder.extract_element(within, at))
+            found = builder.insert_element(found, entry, at)
         parts.append(found)
     return shuffled(builder, parts[0], parts[-1], list(range(VECTOR)))
 

@@ -10,6 +10,7 @@ from traffic_gym.engine.compiling.simd import (
     filled,
     load,
     ones,
+    pickable,
     picked,
     prefetch,
     square_root,
@@ -98,23 +99,23 @@ def _screen_lane(
     for at in range(own[0], own[1], VECTOR):
         origin, last = position[u64(at)], position[u64(min(at + VECTOR, own[1]) - 1)]
         front = cast(load(position, at) - origin, f32)
-        gap = ahead_speed = need = relief = its_gap = crowding = free = filled(f32(-1))
+        back = ahead_speed = need = relief = its_gap = crowding = free = filled(f32(-_ENDLESS))
         while True:  # Each car keeps the last of the other lane's vehicles that is ahead of it.
             fronts = cast(load(position, start) - origin, f32)
             ahead = _last_past(where(counting() < other[1] - start, fronts, -_ENDLESS), front)
-            lead = picked(fronts, ahead) - front
-            found = lead > 0
-            gap = where(found, lead - picked(load(vehicles[LENGTH], start), ahead), gap)
+            found = front < f32(position[u64(start)] - origin)
+            back = where(found, picked(fronts - load(vehicles[LENGTH], start), ahead), back)
             ahead_speed = where(found, picked(load(vehicles[SPEED], start), ahead), ahead_speed)
             need = where(found, picked(load(its[_NEED], start + 1), ahead), need)
             relief = where(found, picked(load(its[_RELIEF], start + 1), ahead), relief)
             its_gap = where(found, picked(load(its[_GAP], start + 1), ahead), its_gap)
             crowding = where(found, picked(load(its[_CROWDING], start + 1), ahead), crowding)
             free = where(found, picked(load(its[_FREE], start + 1), ahead), free)
-            if start + VECTOR >= other[1] or position[u64(start + VECTOR)] <= last:
+            if start + pickable() >= other[1] or position[u64(start + pickable())] <= last:
                 break
-            start += VECTOR - 1
-        speed, rear = load(vehicles[SPEED], at), its_gap - gap - load(vehicles[LENGTH], at)
+            start += pickable()
+        gap, speed = back - front, load(vehicles[SPEED], at)
+        rear = its_gap - gap - load(vehicles[LENGTH], at)
         driver = load(vehicles[MIN_GAP], at), load(vehicles[TAU], at), load(vehicles[BRAKING], at)
         share = idm_share(speed, ahead_speed, max(gap, LEAST_GAP), f32(OVER_TOP), *driver)
         there = load(vehicles[ACCEL], at) * share
@@ -133,8 +134,9 @@ def _screen_lane(
 
 @inlined
 def _last_past(falling: Vector, limit: Vector) -> Vector:
-    """For each limit, the last place in `falling` that lies past it, or 0. It bisects."""
+    """For each limit, the last pickable place in `falling` that lies past it, or 0. It bisects."""
     found = filled(i32(0))
     for half in (8, 4, 2, 1):
-        found = where(picked(falling, found + half) > limit, found + half, found)
+        if half < pickable():
+            found = where(picked(falling, found + half) > limit, found + half, found)
     return found
