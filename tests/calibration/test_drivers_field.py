@@ -30,16 +30,17 @@ def as_stored(file):
 
 
 def drivers_on(seed, **fields):
-    """Each vehicle's four values, and whether it is a truck."""
+    """Each human's four values, and whether it drives a truck."""
     env = make_vec("Freeway-v1", 1, **fields)
     env.reset(seed=seed)
-    rows = env.unwrapped._batch.roads.state.vehicles[0, :, :303]
+    roads = env.unwrapped._batch.roads.state
+    rows = roads.vehicles[0, :, :303][:, roads.tags[0, state.AGENT, :303] == state.NO_AGENT]
     decel = 0.25 / rows[state.BRAKING] ** 2 / rows[state.ACCEL]
     values = np.transpose([rows[state.ACCEL], decel, rows[state.TAU], rows[state.MIN_GAP]])
     return values.astype(float).round(4), rows[state.LENGTH] > state.CAR
 
 
-def test_each_car_is_one_whole_driver_and_trucks_stay(file):
+def test_each_human_is_one_whole_driver_and_trucks_stay(file):
     with pytest.warns(UserWarning, match="spread has no effect on fitted drivers"):
         values, is_truck = drivers_on(0, drivers=file, spread=0.3)
     found, counts = np.unique(values[~is_truck], axis=0, return_counts=True)

@@ -49,10 +49,15 @@ class FreewayV1(Freeway):
         return getattr(self.config.drivers, "source", None)
 
     def replace_drivers(self, noise):
-        fitted = json.loads(Path(self.file).read_text())["drivers"] if self.file else []
-        for car in (car for car in self.all if fitted and car.length == 5):
-            own = fitted[int(noise.between(-7, 0, len(fitted), car.id))]
-            car.accel, car.decel, car.tau, car.min_gap = (own[name] for name in RANGES)
+        for car in self.all if self.file else ():
+            if car.length == 5 and car.agent is None:
+                self.fitted(car, noise)
+
+    def fitted(self, car, noise):
+        drivers = json.loads(Path(self.file).read_text())["drivers"]
+        own = drivers[int(noise.between(-7, 0, len(drivers), car.id))]
+        car.accel, car.decel, car.tau, car.min_gap = (own[name] for name in RANGES)
+        return car
 
     def usual_driver(self, noise):
         given = {} if self.file else self.config.drivers
@@ -61,7 +66,8 @@ class FreewayV1(Freeway):
         return (drawn | fixed).values()
 
     def starts_like(self, car, noise):
-        return car if car.agent is None or self.file else self.spread_out(replace(car), noise)
+        as_human = self.fitted if self.file else self.spread_out
+        return car if car.agent is None else as_human(replace(car), noise)
 
     def acceleration(self, car, pedals):
         wanted = super().acceleration(car, pedals)

@@ -128,6 +128,7 @@ class FreewayV1Config(FreewayConfig, ConvoyV1Config):
     """Several lanes without an end, with drivers that vary between episodes."""
 
     drivers: Drivers = "varied"
+    """The cars' IDM. A table fixes those of `accel`, `decel`, `tau` and `minGap` that it names."""
     politeness: Annotated[float, Field(ge=0, le=1)] = 0.2
     """MOBIL's weight on what a human's lane change costs its new follower."""
     lane_change_gain: Gain = 0.2

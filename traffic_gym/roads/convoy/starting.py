@@ -111,9 +111,10 @@ def driver_of(
 ) -> tuple[float, float, float, float]:
     """The `accel`, `decel`, `tau` and `minGap` at a place, from its id, length and role."""
     key, vehicle, fitted = roads.key[road], roads.tags[road, ID, car], setup.fitted_drivers
+    is_human = as_human or roads.tags[road, AGENT, car] == NO_AGENT or not setup.obeys
     if roads.vehicles[road, LENGTH, car] > CAR:
         accel, decel, tau, min_gap = TRUCK_ACCEL, setup.decel, TRUCK_TAU, setup.min_gap
-    elif len(fitted):
+    elif len(fitted) and is_human:  # A fitted tau near 0 would let others cut in on a controller.
         row = int(between(salt(key, _FITTED_NOISE), vehicle, 0.0, float(len(fitted))))
         return fitted[row, 0], fitted[row, 1], fitted[row, 2], fitted[row, 3]
     else:
@@ -122,7 +123,6 @@ def driver_of(
         decel = between(noise, 1, ranges[1, 0], ranges[1, 1])
         tau = between(noise, 2, ranges[2, 0], ranges[2, 1])
         min_gap = between(noise, 3, ranges[3, 0], ranges[3, 1])
-    is_human = as_human or roads.tags[road, AGENT, car] == NO_AGENT or not setup.obeys
     noise, spread = salt(key, _DRIVER_NOISE), setup.spread if is_human else 0.0
     accel *= between(noise, 2 * vehicle, 1 - spread, 1 + spread)
     tau *= between(noise, 2 * vehicle + 1, 1 - spread, 1 + spread)
