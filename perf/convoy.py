@@ -7,18 +7,17 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from perf.report import Row
+from perf.report import Row, at_least, at_most
 from perf.stepper import Stepper
 from perf.timing import ENVS, side_by_side, vector
 from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.making.making import make_task
 from traffic_gym.sumo.choosing import choose_road
 from traffic_gym.sumo.session.running import Session, libsumo
 
 _TIMES_SUMO = {"Convoy": 150, "Freeway": 80}
-_DRIFT = 0.9  # Runs differ by this much, so a ratio this near to its target meets it.
 _BATCH, _STEPS, _MOST_MEGABYTES = 256, 400, 200
 _GROWING, _GROWING_STEPS, _SETTLING = ((900, 16), (30_000, 1)), 200, 20  # Cars, and envs.
-_FEW_STEPS = 20
 
 
 class _BareSumo(Stepper):
@@ -47,12 +46,7 @@ def beside_sumo(rounds: int) -> Iterator[Row]:
             actions[..., 1] = 0  # As in SUMO's run, only the humans change lanes.
         rate, other = side_by_side(ours, _BareSumo(task), _STEPS, rounds)
         Session.close()
-        yield (
-            f"{task} over bare libsumo on the same road",
-            f"{rate / other:.0f}",
-            str(target),
-            rate >= _DRIFT * target * other,
-        )
+        yield at_least(f"{task} over bare libsumo on the same road", rate / other, target, ".0f")
 
 
 def versions(rounds: int) -> Iterator[Row]:
@@ -60,29 +54,29 @@ def versions(rounds: int) -> Iterator[Row]:
         rate, older = side_by_side(
             vector(f"{task}-v1", _BATCH), vector(task, _BATCH), _STEPS, rounds
         )
-        yield (
-            f"{task}-v1, steps over v0's",
-            f"{rate / older:.2f}",
-            "0.85",
-            rate >= _DRIFT * 0.85 * older,
-        )
+        yield at_least(f"{task}-v1, steps over v0's", rate / older, 0.85)
 
 
 def growth(rounds: int) -> Iterator[Row]:
     for cars, envs in _GROWING:
         factor = _factor(cars, envs, rounds)
         what = f"time for {10 * cars:,} cars over {cars:,}"
-        yield f"Freeway, {what}", f"{factor:.1f}", "at most 12", _DRIFT * factor <= 12
-    # It has no target, and shows whether the growth goes on past the last pair.
-    what, factor = "3,000,000 cars over 300,000", _factor(10 * cars, 1, 1, _FEW_STEPS)
+        yield at_most(f"Freeway, {what}", factor, 12)
+    # These tell the cause of a miss: a step passes over a road several times, from the cache.
+    what, factor = "90,000 cars over 9,000", _factor(9_000, 1, rounds)
     yield f"Freeway, time for {what}", f"{factor:.1f}", "", None
+    for cars in (90_000, 300_000):
+        road = make_task("Freeway", {"cars": cars, "controlled": cars // 25})
+        arrays = *road.new_state(1, np.zeros), *road.new_scratch(1, np.zeros)
+        what = f"Freeway, megabytes that a step of {cars:,} cars passes over"
+        yield what, f"{sum(one.nbytes for one in arrays) / 1e6:.0f}", "", None
 
 
-def _factor(cars: int, envs: int, rounds: int, steps: int = _GROWING_STEPS) -> float:
+def _factor(cars: int, envs: int, rounds: int) -> float:
     few, many = (vector("Freeway", envs, cars=n, controlled=n // 25) for n in (cars, 10 * cars))
     for stepper in (few, many):
         stepper.seconds(_SETTLING)
-    rate, slower = side_by_side(few, many, steps, min(rounds, 3))
+    rate, slower = side_by_side(few, many, _GROWING_STEPS, min(rounds, 3))
     return rate / slower
 
 

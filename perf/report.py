@@ -11,6 +11,15 @@ from traffic_gym.storage.tables import markdown_table
 Row = tuple[str, str, str, bool | None]  # What, measured, target, met.
 STORE_HELP = "write the results into docs/results/, for make tables"
 _VERDICTS = {True: "yes", False: "NO", None: ""}
+_DRIFT = 0.1  # Runs differ by this share, so a figure this near to its target meets it.
+
+
+def at_least(what: str, found: float, target: float, shown: str = ".2f") -> Row:
+    return what, f"{found:{shown}}", f"at least {target:g}", found >= (1 - _DRIFT) * target
+
+
+def at_most(what: str, found: float, target: float, shown: str = ".1f") -> Row:
+    return what, f"{found:{shown}}", f"at most {target:g}", found <= (1 + _DRIFT) * target
 
 
 class Report:

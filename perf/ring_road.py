@@ -7,7 +7,7 @@ from importlib.util import find_spec
 import gymnasium as gym
 
 from perf.peers import SumoRing
-from perf.report import Row
+from perf.report import Row, at_least
 from perf.stepper import Stepper
 from perf.timing import ENVS, side_by_side, vector
 from traffic_gym.sumo.ring.config import STEP_SECONDS
@@ -33,13 +33,7 @@ def beside_sumo(rounds: int) -> Iterator[Row]:
     episode = ours.env.config.horizon + 1  # With its autoreset and warm-up, which do not count.
     rate, other = side_by_side(ours, theirs, episode, rounds)
     theirs.env.close()
-    measured = f"{rate / other:.0f}"
-    yield (
-        "SmallRing over bare libsumo on the same road",
-        measured,
-        f"{_TIMES_SUMO}",
-        rate >= _TIMES_SUMO * other,
-    )
+    yield at_least("SmallRing over bare libsumo on the same road", rate / other, _TIMES_SUMO, ".0f")
 
 
 def lattices(rounds: int) -> Iterator[Row]:
@@ -49,4 +43,4 @@ def lattices(rounds: int) -> Iterator[Row]:
         rate, yardstick = side_by_side(ours, cartpole, ours.env.config.horizon + 1, rounds)
         rate *= ours.env.config.cars
         what = f"RingRoad with `{drivers}`, car updates over CartPole's steps"
-        yield what, f"{rate / yardstick:.2f}", str(_CARTPOLES), rate >= _CARTPOLES * yardstick
+        yield at_least(what, rate / yardstick, _CARTPOLES)

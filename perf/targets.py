@@ -13,7 +13,8 @@ from typing import Any
 import gymnasium as gym
 
 from perf import parallel
-from perf.report import Row
+from perf.commands import THIS_CHECKOUT, environment
+from perf.report import Row, at_least, at_most
 from perf.stepper import Evaluator, Stepper, register_gentle
 from perf.timing import ENVS, EPISODES, SHIPPED, in_turns, mean_cars, side_by_side, vector
 from traffic_gym.engine.task.registry import TASKS, env_id
@@ -42,7 +43,7 @@ def throughput(rounds: int) -> Iterator[Row]:
         rate, yardstick = side_by_side(ours, cartpole, episode, rounds)
         rate *= mean_cars(task) if per_car else 1
         what = f"{task}, {'car updates' if per_car else 'steps'} over CartPole's steps"
-        yield what, f"{rate / yardstick:.2f}", str(target), rate >= target * yardstick
+        yield at_least(what, rate / yardstick, target)
 
 
 def evaluation(rounds: int) -> Iterator[Row]:
@@ -52,30 +53,25 @@ def evaluation(rounds: int) -> Iterator[Row]:
         stepped, evaluated = in_turns({envs: _EVALUATIONS * steps, evaluator: _EVALUATIONS}, rounds)
         factor, most = stepped / steps / evaluated, _MOST_FOR_EVALUATE.get(task)
         what = f"{task}, the time of `evaluate` over that of stepping its envs"
-        yield (
-            what,
-            f"{factor:.1f}",
-            f"at most {most}" if most else "",
-            factor <= most if most else None,
-        )
+        yield at_most(what, factor, most) if most else (what, f"{factor:.1f}", "", None)
 
 
 def disturbed(rounds: int) -> Iterator[Row]:
     ours = vector("PaceCar", **DISTURBED)
     rate, clean = side_by_side(ours, vector("PaceCar"), ours.env.config.horizon + 1, rounds)
     what = "PaceCar with noise, delay and partial compliance, over PaceCar"
-    yield what, f"{rate / clean:.2f}", "0.25", rate >= 0.25 * clean
+    yield at_least(what, rate / clean, 0.25)
 
 
 def single_env(rounds: int) -> Iterator[Row]:
     ours, theirs = (Stepper(gym.make(name)) for name in (env_id("PaceCar"), "CartPole-v1"))
     rate, other = side_by_side(ours, theirs, 50_000, rounds)
-    yield "One PaceCar env, steps over one CartPole's", f"{rate / other:.2f}", "1", rate >= other
+    yield at_least("One PaceCar env, steps over one CartPole's", rate / other, 1)
 
 
 def two_threads(rounds: int) -> Iterator[Row]:
     threads, processes = parallel.gains(rounds)
-    yield "Motorway, two threads over one", f"{threads:.2f}", "1.6", threads >= 1.6
+    yield at_least("Motorway, two threads over one", threads, 1.6)
     yield "Motorway, two separate processes over one", f"{processes:.2f}", "", None
 
 
@@ -113,31 +109,32 @@ def _timed(method: Any, seconds: list[float]) -> Any:
     return timed
 
 
-def _in_new_process(code: str, **environment: str) -> tuple[float, str]:
-    command = [sys.executable, "-c", f"import gymnasium as gym, traffic_gym\n{code}"]
+def _in_new_process(code: str, **settings: str) -> tuple[float, str]:
+    command = [sys.executable, "-P", "-c", f"import gymnasium as gym, traffic_gym\n{code}"]
     started = time.perf_counter()
-    printed = subprocess.check_output(command, env={**os.environ, **environment}, text=True)
+    printed = subprocess.check_output(command, env={**os.environ, **settings}, text=True)
     return time.perf_counter() - started, printed
+
+
+def first_steps(task: str, checkout: Path, runs: int) -> list[float]:
+    """The seconds to a new process's first step. The first run has an empty cache."""
+    code = f"env = gym.make('{env_id(task)}'); env.reset(); env.step(env.action_space.sample())"
+    with tempfile.TemporaryDirectory() as cache:
+        settings = environment(checkout) | {"NUMBA_CACHE_DIR": cache}
+        return [_in_new_process(code, **settings)[0] for _ in range(runs)]
 
 
 def start_up(rounds: int) -> Iterator[Row]:
     cold, warm = {}, {}
-    for task in {TASKS[name].task_class.step_kernel: name for name in reversed(SHIPPED)}.values():
-        code = f"env = gym.make('{env_id(task)}'); env.reset(); env.step(env.action_space.sample())"
-        with tempfile.TemporaryDirectory() as cache:
-            cold[task], *later = (_in_new_process(code, NUMBA_CACHE_DIR=cache)[0] for _ in range(4))
+    roads = {TASKS[name].task_class.step_kernel: name for name in reversed(SHIPPED)}
+    for task in (*roads.values(), "Freeway"):  # It has Convoy's kernel, with more code.
+        cold[task], *later = first_steps(task, THIS_CHECKOUT, 4)
         warm[task] = sorted(later)[1]
     for name, times, limit in (("warm", warm, 2), ("cold", cold, 15)):
         slowest = max(times, key=times.__getitem__)
         what = f"Seconds to the first step with a {name} cache, on"
         yield f"{what} PaceCar", f"{times['PaceCar']:.1f}", "", None
-        seconds = times[slowest]
-        yield (
-            f"{what} the slowest road ({slowest})",
-            f"{seconds:.1f}",
-            f"under {limit}",
-            seconds < limit,
-        )
+        yield at_most(f"{what} the slowest road ({slowest})", times[slowest], limit)
 
 
 def memory(rounds: int) -> Iterator[Row]:

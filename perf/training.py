@@ -16,8 +16,8 @@ import traffic_gym
 from perf import generalist
 from perf.commands import THIS_CHECKOUT, Run, other_checkout, train
 from perf.report import STORE_HELP, Report, Row
-from perf.timing import SHIPPED
 from traffic_gym import configs
+from traffic_gym.engine.task.registry import TASKS, name_and_version
 
 _SCORING_SEED = 10**12
 
@@ -113,7 +113,7 @@ def searches(setup: Setup) -> Iterator[Row]:
 
 
 def every_task(setup: Setup) -> Iterator[list[str]]:
-    for task in SHIPPED:
+    for task in {name_and_version(name)[0]: name for name in TASKS}.values():  # The newest.
         replace(setup, against=None).warm_up(task)
         yield [task, f"{train(setup.out / 'every-task', task, 0).command_seconds:.0f}"]
 
