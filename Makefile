@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --prefer-binary
 TORCH ?= torch==2.13.0
 PYTEST = $(BIN)/pytest --numprocesses 2 --dist worksteal $(TEST_OPTIONS)
 
-.PHONY: setup demo test test-slow test-all lint docs tables pictures speed speed-training intervals clients
+.PHONY: setup demo test test-slow test-all lint docs tables pictures speed speed-training intervals platforms clients
 
 setup: $(READY)
 
@@ -40,7 +40,7 @@ test-all: $(READY)
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals -m checks.sumo_rings -m checks.agents -m checks.drives -m checks.papers -m checks.examples -m checks.calibration
+	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals -m checks.sumo_rings -m checks.agents -m checks.drives -m checks.papers -m checks.examples -m checks.calibration -m checks.platforms
 
 docs: $(READY)
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/site
@@ -60,6 +60,9 @@ speed-training: $(READY)
 
 intervals: $(READY)
 	$(BIN)/python -m checks.intervals
+
+platforms: .venv/plain
+	.ci/platforms
 
 clients: $(READY)
 	$(INSTALL) --editable ".[clients]"
