@@ -38,7 +38,13 @@ def test_a_stored_run_gives_its_stored_result(folder, policy):
 
 @pytest.mark.parametrize(
     ("folder", "task"),
-    [(STORED, "Platoon"), (SECOND, "PaceCar"), (THIRD, "RingRoad"), (FOURTH, "SmallRing")],
+    [
+        (STORED, "Platoon"),
+        (SECOND, "PaceCar"),
+        (THIRD, "RingRoad"),
+        (FOURTH, "SmallRing"),
+        (FOURTH / "gradient", "Convoy-v1"),
+    ],
 )
 def test_a_stored_checkpoint_resumes(folder, task, tmp_path):
     if folder is SECOND:

@@ -190,3 +190,15 @@ def test_a_runs_zip_acts_as_its_weights_do(task, algorithm, exported, tmp_path):
     recipe = TINY[algorithm] | {"running_means": [4], "running_means_of": ["gap"]}
     run = train(task, tmp_path / "run", recipe, episodes=2, **SMALL)
     check_against_controller(exported(task, run / "model.zip", **SMALL), task, run, **SMALL)
+
+
+def test_a_stored_file_is_driven_as_a_new_one_is(exported):
+    stored, new = (
+        Exported(ROOT / "tests/stored/format-1/agent.onnx"),
+        exported("Convoy-v1", "pretrained"),
+    )
+    assert stored.shapes == new.shapes and stored.about["format"] == "1"
+    for gap in (35, 30):
+        seen = {"speed": 20, "gap": gap, "ahead_speed": 18, "behind_speed": 20, "behind_gap": 25}
+        seen = {name: [value] for name, value in seen.items() if name in stored.shapes}
+        np.testing.assert_allclose(stored.step(**seen), new.step(**seen), atol=1e-5)
