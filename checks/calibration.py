@@ -8,18 +8,17 @@ import platform
 import tempfile
 import time
 from collections.abc import Iterator
-from functools import cache
-from itertools import product
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import traffic_gym
-from checks.stored import Part, Table, run_parts, save_picture
-from traffic_gym import Calibration, baselines
+from checks.drives import among
+from checks.stored import Part, Rows, Table, run_parts, save_picture
+from traffic_gym import Calibration
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.making.making import make_task
 from traffic_gym.roads.convoy.state import CAR
 from traffic_gym.storage.tables import columns_csv
 
@@ -29,12 +28,7 @@ _SETS: dict[str, tuple[str, dict[str, Any]]] = {
     "NGSIM": ("ngsim-i80-pairs", {"units": "ft/s"}),
     "Jiang": ("jiang-pairs", {"units": "m/s", "rate": 10} | {n: k for k, n in enumerate(_JIANG)}),
 }
-_POLICIES: dict[str, dict[str, Any]] = {
-    "tuned": {},
-    "pretrained": {},
-    "connected": {"preview": 160},
-}
-_TASKS, _EPISODES, _STEP = ("Convoy-v1", "Freeway-v1"), 100, 0.1
+_STEP = 0.1
 
 
 @cache
@@ -56,34 +50,14 @@ def fits() -> Table:
     return table
 
 
-def _fuel_and_flow(task: str, drivers: str, policy: str) -> Array:
-    fields: dict[str, Any] = {"drive": _DATA / "i24-waves", "drive_units": "km/h"}
-    fields |= {"drivers": drivers, "step_seconds": _STEP, **_POLICIES.get(policy, {})}
-    found = traffic_gym.evaluate(task, policy, _EPISODES, **fields)
-    return np.array([found["fuel"].mean, found["flow"].mean])
-
-
-def _shipped(task: str) -> list[str]:
-    return [
-        name for name, own in _POLICIES.items() if name in baselines.names(make_task(task, own))
-    ]
-
-
-def savings() -> Table:
-    shipped = {task: _shipped(task) for task in _TASKS}
-    policies = [name for name in _POLICIES if any(name in own for own in shipped.values())]
-    table: Table = [("Task", "Drivers", *(f"`{name}`" for name in policies))]
+def savings(task: str) -> Rows:
+    """By population of drivers and policy."""
+    drivers = {"`varied`": "varied", "`circles`": "circles"}
     with tempfile.TemporaryDirectory() as folder:  # Drivers fitted to others' data are not kept.
-        drivers = {"The default, `varied`": "varied"}
         for name in _SETS:
             _fitted(name).save(file := f"{folder}/{name}.json")
-            drivers[f"Fitted to {name}"] = file
-        for task, (label, own) in product(_TASKS, drivers.items()):
-            none = _fuel_and_flow(task, own, "none")
-            changes = {name: _fuel_and_flow(task, own, name) / none - 1 for name in shipped[task]}
-            cells = {name: "{:+.1%}; {:+.1%}".format(*both) for name, both in changes.items()}
-            table.append((task, label, *(cells.get(name, "") for name in policies)))
-    return table
+            drivers[f"fitted to {name}"] = file
+        return {label: among(task, drivers=own) for label, own in drivers.items()}
 
 
 def _synthetic_pairs(episodes: int, cars: int) -> Iterator[dict[str, Array]]:
@@ -118,5 +92,6 @@ def picture() -> None:
 
 
 if __name__ == "__main__":
-    parts: list[Part] = [fits, savings, speed, picture]
-    run_parts("checks.calibration", {f"calibration-{part.__name__}": part for part in parts})
+    parts: dict[str, Part] = {f"calibration-{one.__name__}": one for one in (fits, speed, picture)}
+    parts |= {f"{t.lower()}-drivers": partial(savings, t) for t in ("Convoy-v1", "Freeway-v1")}
+    run_parts("checks.calibration", parts)

@@ -16,6 +16,7 @@ import traffic_gym
 from checks.stored import Rows, Table, run_parts, save_picture, spread
 from traffic_gym import baselines, plots, sumo
 from traffic_gym.baselines.network import NetworkPolicy
+from traffic_gym.configs.records import records
 from traffic_gym.engine.making.making import make_task
 from traffic_gym.evaluation.intervals import mean_interval
 from traffic_gym.evaluation.results import Evaluation
@@ -24,9 +25,17 @@ from traffic_gym.plots.gain_curves import gain_figure
 from traffic_gym.roads.convoy.observer import BROADCAST
 
 _EPISODES, _IN_SUMO = 16, 8  # For each drive. They differ in their drivers.
-_AS_PUBLISHED = {"cars": 200, "controlled": 8, "step_seconds": 0.1}
+_AS_PUBLISHED = {"cars": 200, "controlled": 8, "drivers": "circles"}
 _RATES = (0, 1, 2, 4, 10, 20)  # Per cent.
 _SYNTHETIC = 200
+_SAFETY = "controlled_min_ttc", "controlled_jerk"
+_CIRCLES = {"drivers": "circles"}
+_BESIDE_THE_AGENT = {
+    "Convoy": [],
+    "Freeway": ["one-lane"],
+    "Convoy-v1": ["connected", "foresight"],
+    "Freeway-v1": ["connected"],
+}
 Play = partial[Evaluation]
 
 
@@ -39,15 +48,18 @@ def _drives(kind: str) -> list[Path]:
 
 def _policies(task: str, policy: str | None) -> list[str]:
     tuned = [name for name in baselines.names(task) if name.startswith("tuned-")]
-    trained = ["one-lane"] * (task == "Freeway") + [policy or "pretrained"]
-    return ["constant", *tuned, *trained]
+    return ["constant", *tuned, *_BESIDE_THE_AGENT[task], policy or "pretrained"]
 
 
 def _on_a_drive(
     play: Play, episodes: int, policies: list[str], file: Path, fields: Mapping[str, Any]
 ) -> dict[str, Evaluation]:
     fields = {**fields, "drive": file, "drive_units": "km/h"}
-    return {name: play(name, episodes, **fields) for name in ("none", *policies)}
+    return {name: play(name, episodes, **fields, **_needs(name)) for name in ("none", *policies)}
+
+
+def _needs(policy: str) -> Mapping[str, Any]:
+    return records()[policy].needs if policy in records() else {}
 
 
 def _summed_up(
@@ -66,20 +78,28 @@ def _summed_up(
         rows[name] |= {f"{metric} change": own.mean() for metric, own in changes.items()}
         # A mean would hide the closest calls behind the calmest drive.
         rows[name]["median ttc"] = np.median(means(name, "controlled_min_ttc"))
+        rows[name]["by drive"] = {metric: means(name, metric).tolist() for metric in _SAFETY}
         rows[name]["worst fuel change"] = changes["fuel"].max()
         lead = means(policies[-1], "return") - means(name, "return")
         rows[name]["lead"] = list(mean_interval(lead))
     return rows
 
 
-def _here(task: str, kind: str, fields: Mapping[str, Any], policy: str | None) -> Rows:
+def _here(task: str, fields: Mapping[str, Any], policy: str | None) -> Rows:
     play = partial(traffic_gym.evaluate, task)
-    return _summed_up(play, _EPISODES, _policies(task, policy), kind, **fields)
+    return _summed_up(play, _EPISODES, _policies(task, policy), **fields)
 
 
-def _in_sumo(task: str, others: list[str], policy: str | None) -> Rows:
+def among(task: str, planning: bool = True, **fields: Any) -> Rows:
+    """At steps of 0.1 s, since a longer one acts as a reaction time and makes the waves larger."""
+    others = [name for name in _BESIDE_THE_AGENT[task] if planning or name != "foresight"]
+    play = partial(traffic_gym.evaluate, task)
+    return _summed_up(play, _EPISODES, ["tuned", *others, "pretrained"], step_seconds=0.1, **fields)
+
+
+def _in_sumo(task: str, others: list[str], fields: Mapping[str, Any], policy: str | None) -> Rows:
     policies = [*others, policy or "pretrained"]
-    return _summed_up(partial(sumo.evaluate, task=task), _IN_SUMO, policies)
+    return _summed_up(partial(sumo.evaluate, task=task), _IN_SUMO, policies, **fields)
 
 
 def switched_off(policy: str | None) -> Table:
@@ -109,33 +129,50 @@ def switched_off(policy: str | None) -> Table:
 
 def penetration() -> None:
     figure, axes = panels(2, 2, (5, 3.4))
-    for column, (task, hundreds) in enumerate((("Convoy", 1), ("Freeway", 3))):
+    for column, (task, hundreds) in enumerate((("Convoy-v1", 1), ("Freeway-v1", 3))):
         vary = {"controlled": [rate * hundreds for rate in _RATES]}
-        policies = ["published", *_policies(task, None)[1:]]
+        policies = ["none", "tuned-acc", "tuned-bilateral", "tuned-follower-stopper", "pretrained"]
         found = traffic_gym.compare(task, policies, vary, 60)
         for row, metric in enumerate(("fuel", "flow")):
-            ax = plots.comparison(found, metric, axes[2 * row + column], None, "si", "published")
+            ax = plots.comparison(found, metric, axes[2 * row + column], None, "si", "none")
             ax.set_title(task if row == 0 else "")
             if row == 0:
                 ax.get_legend().remove()  # type: ignore[union-attr]
     save_picture("penetration-fuel", figure)
 
 
+def strings() -> Table:
+    """What happens where the controlled cars follow each other."""
+    table: Table = [("Task", "Policy", "String gain", "Change in return, all cars controlled")]
+    for task in ("Convoy-v1", "Freeway-v1"):
+        play = partial(traffic_gym.evaluate, task, episodes=_SYNTHETIC // 2, controlled="all")
+        for name in ("tuned", "pretrained", "connected"):
+            gain = traffic_gym.string_gain(task, name, **_needs(name)).gain.max()
+            change = play(name, **_needs(name)) - play("none", **_needs(name))
+            table.append((task, f"`{name}`", f"{gain:.2f}", str(change["return"])))
+    return table
+
+
 def stability() -> None:
     names = "none", "tuned", "pretrained"
     save_picture(
-        "string-gain", gain_figure({n: traffic_gym.string_gain("Convoy", n) for n in names})
+        "string-gain", gain_figure({n: traffic_gym.string_gain("Convoy-v1", n) for n in names})
     )
 
 
 if __name__ == "__main__":
     parts: dict[str, Any] = {
-        "convoy": partial(_here, "Convoy", "i24-waves", {}),
-        "convoy-calm": partial(_here, "Convoy", "i24-calm", {}),
-        "convoy-long": partial(_here, "Convoy", "i24-waves", _AS_PUBLISHED),
-        "convoy-sumo": partial(_in_sumo, "Convoy", []),
-        "freeway": partial(_here, "Freeway", "i24-waves", {}),
-        "freeway-sumo": partial(_in_sumo, "Freeway", ["tuned"]),
+        "convoy": partial(_here, "Convoy", {}),
+        "convoy-sumo": partial(_in_sumo, "Convoy", [], {}),
+        "freeway": partial(_here, "Freeway", {}),
+        "freeway-sumo": partial(_in_sumo, "Freeway", ["tuned"], {}),
+        "convoy-v1": partial(_here, "Convoy-v1", _CIRCLES),
+        "convoy-v1-calm": partial(among, "Convoy-v1", False, kind="i24-calm", **_CIRCLES),
+        "convoy-v1-long": partial(among, "Convoy-v1", False, **_AS_PUBLISHED),
+        "convoy-v1-sumo": partial(_in_sumo, "Convoy-v1", ["connected"], _CIRCLES),
+        "freeway-v1": partial(_here, "Freeway-v1", _CIRCLES),
+        "freeway-v1-sumo": partial(_in_sumo, "Freeway-v1", ["tuned", "connected"], _CIRCLES),
+        "strings": strings,
         "freeway-parts": switched_off,
         "penetration": penetration,
         "stability": stability,

@@ -16,7 +16,8 @@ from traffic_gym.configs.records import record_of, records
 def test_the_best_baseline_drives_as_reported(task):
     """Paired, on the suite's own episodes: unpaired, another baseline could pass for it."""
     (suite, case), best = stored_case(task), best_baseline(task)
-    pair = (evaluate(task, name, suite["episodes"], suite["seed"]) for name in (best, "published"))
+    names = best, case["reference"]
+    pair = (evaluate(task, name, suite["episodes"], suite["seed"]) for name in names)
     reported = case["policies"][best]["minus_published"]["return"]
     margin = (reported["high"] - reported["low"]) / 10  # For other CPUs' rounding.
     assert sub(*pair)["return"].mean == pytest.approx(reported["mean"], abs=margin)

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from docs.tools.results import SUITES
 from tests.helpers import ROOT, SHIPPED, TINY
 from traffic_gym import InputError, baselines, benchmark, catalog, configs, evaluate, register
 from traffic_gym.benchmark.assignments import OPPONENT, Lineup
@@ -100,13 +101,13 @@ def test_a_bad_suite_file_is_refused(text, cause, tmp_path):
 def test_a_new_baseline_joins_no_frozen_suite(monkeypatch):
     shipped = catalog.Row.baselines
     monkeypatch.setattr(catalog.Row, "baselines", lambda *both: shipped(*both) | {"new": print})
-    for name in ("v1", "v2", "robust", "waves"):
+    for name in SUITES:
         suite = load_suite(suite=name)
         assert all("new" in baselines.names(case.task) for case in suite.cases)
         assert not any("new" in suite.baselines_of(case.task) for case in suite.cases)
 
 
-@pytest.mark.parametrize("name", ["v1", "v2", "robust", "waves"])
+@pytest.mark.parametrize("name", SUITES)
 def test_a_frozen_suite_holds_what_its_stored_results_do(name):
     suite, stored = load_suite(suite=name), benchmark.load(ROOT / f"docs/results/{name}.json").data
     assert [case.name for case in suite.cases] == list(stored["cases"])
@@ -166,3 +167,11 @@ def test_stored_results_of_format_3_open():
     assert "## Noise: gain over undisturbed published" in results.markdown()
     assert np.isfinite(results.data["summary"]["noise"]["published"]["iqm"]["mean"])
     assert load_suite(suite=ROOT / "tests/stored/format-3/suite.toml").name == "sample"
+
+
+def test_stored_results_of_format_4_open():
+    folder = ROOT / "tests/stored/format-4/against-none"
+    results = benchmark.load(folder)
+    assert results.data["format"] == 4
+    assert "minus none" in results.markdown() and "knows the future" in results.markdown()
+    assert load_suite(suite=folder / "suite.toml").name == "sample"

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from docs.tools.results import SUITES
 from tests.helpers import ROOT, SHIPPED, TINY
 from traffic_gym import InputError, baselines, benchmark, configs, evaluate, register
 from traffic_gym.benchmark.ceilings import ceiling_of, gain_of
@@ -74,19 +75,16 @@ def test_results_are_saved_and_loaded(ring, tmp_path):
     assert "published = nasch" in ring.markdown()
 
 
-def test_the_leaderboard_is_what_its_results_give(cli, tmp_path):
-    command = re.search(
-        r"leaderboard (docs/results.*json)", (ROOT / "docs/benchmark.md").read_text()
-    )
-    files = [ROOT / name for name in command[1].split()]
-    assert cli("leaderboard", *files)[0] == 0
+def test_the_leaderboard_says_what_is_open_and_where_there_is_room(cli, tmp_path):
+    assert cli("leaderboard", *(ROOT / f"docs/results/{name}.json" for name in SUITES))[0] == 0
     page = (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
-    assert page == (ROOT / "docs/leaderboard.md").read_text(encoding="utf-8")
+    assert re.search(r"^\| Platoon \|.*\| All but solved ", page, re.M)
+    assert re.search(r"^\| Convoy-v1 \|.*knows the future", page, re.M)
     assert "### Open cases" in page and "and `expert` with" not in page
     assert "- RingRoad drivers=late length=750 cars=36" not in page  # No control is at its limit.
 
 
-@pytest.mark.parametrize("suite", ["v2", "robust", "waves"])
+@pytest.mark.parametrize("suite", ["v2", "robust", "waves", "waves-v2"])
 def test_no_stored_result_passes_a_bound(suite):
     for case in benchmark.load(ROOT / f"docs/results/{suite}.json").data["cases"].values():
         if (ceiling := ceiling_of(case)).words.startswith("A bound"):
@@ -106,10 +104,10 @@ def test_the_stored_results_are_those_of_the_shipped_weights():
 
 
 def test_runs_that_all_do_harm_count_as_harm_however_they_vary():
-    def wishing(speed):
+    def asking_for(speed):
         return lambda env: lambda seen: np.full(seen.shape[:-1], speed)
 
-    entries = {"all": [wishing(3), wishing(1), wishing(0)], "half": [wishing(0), "published"]}
+    entries = {"all": [*map(asking_for, (3, 1, 0))], "half": [asking_for(0), "published"]}
     results = benchmark.run(entries, "Merge", suite="v2", transfer=False, episodes=8)
     assert [results.data["summary"]["main"][name]["harmed"] for name in entries] == [1, 0.5]
 

@@ -6,7 +6,7 @@ from traffic_gym.benchmark.ceilings import ceiling_of, gain_of, trained_in
 from traffic_gym.benchmark.data import Data, scores_gain
 from traffic_gym.benchmark.suite import MAIN, OWN
 
-_SOLVED = 0.95
+_SOLVED = 0.9
 HEADER = ["Task", "tuned", "Best agent", "Verdict", "Ceiling"]
 MEANING = f"""A share is how far a policy's return has come on the way from the reference to the
 ceiling. At {_SOLVED:.0%}, a task is all but solved. No policy need be able to reach its ceiling,
