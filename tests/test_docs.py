@@ -8,9 +8,11 @@ import shlex
 import pytest
 from typer.main import get_command
 
-from docs.tools.tables import PAGES, filled
+from docs.tools import task_pages
+from docs.tools.tables import PAGES, filled, on_site
 from tests.helpers import ROOT, make, run_python
 from traffic_gym import evaluate
+from traffic_gym.catalog import CATALOG
 from traffic_gym.cli import app
 from traffic_gym.core import limits
 
@@ -71,17 +73,23 @@ def test_tables_are_those_that_the_code_makes(page):
     assert filled(text_of(page)) == text_of(page), "Run `make tables`."
 
 
-def test_each_task_has_a_page_in_the_fixed_order(task):
-    page = text_of(f"docs/tasks/{task}.md")
-    assert page.splitlines()[2].endswith(f"(../pictures/{task}.gif)")
-    headings = ["Action", "Observation", "Reward", "Fields", "Baselines"]
-    if "-v" in task:  # A later version's page says only what differs.
-        assert re.findall(r"^## (.*)", page, re.M)[-2:] == headings[-2:]
-        assert re.findall(rf"<!-- table: (\w+) {task} ", page) == ["spaces", "fields", "baselines"]
-        return
-    assert re.findall(r"^## (.*)", page, re.M) == headings
-    tables = ["spaces", "observation", "fields", "baselines"]
-    assert re.findall(rf"<!-- table: (\w+) {task} -->", page) == tables
+@pytest.mark.parametrize(("road", "task"), task_pages().items())
+def test_each_road_has_a_page_on_its_newest_version(road, task):
+    page = text_of(f"docs/tasks/{road}.md")
+    assert page.splitlines()[2].endswith(f"(../pictures/{road}.gif)")
+    headings = re.findall(r"^## (.*)", page, re.M)
+    order = ["Action", "Observation", "Reward", "Fields", "Baselines", "Version 0"]
+    assert headings == [one for one in order if one in headings]
+    assert ("Version 0" in headings) == (task != road)
+    tables = set(re.findall(rf"(?:table|site): (\w+) {task}[ *]", page))
+    assert tables > {"spaces", "observation", "baselines"} and tables & {"fields", "defaults"}
+    assert f"[{task}](tasks/{road}.md)" in text_of("docs/choosing.md")
+
+
+def test_the_site_names_every_field():
+    site = "".join(on_site(text_of(page)) for page in PAGES if "papers" not in page.parts)
+    fields = {name for row in CATALOG for name in dict(make(row.name).unwrapped.config)}
+    assert [name for name in fields if f"`{name}`" not in site] == []
 
 
 def test_troubleshooting_quotes_real_messages():

@@ -122,7 +122,7 @@ def weights_file(task: str, baseline: str = "pretrained") -> Path:
 def register_shipped() -> None:
     for row in CATALOG:
         adopt(Entry(row.name, f"traffic_gym.roads.{row.road}.task:{row.task_class}", shipped=row))
-    # One simulation a process makes no batch, so this ring is an env and a command, not a task.
+    # One simulation per process makes no batch, so this ring is an env and a command, not a task.
     gymnasium.register(
         "traffic_gym/SumoRing-v0",
         "traffic_gym.sumo.env:SumoEnv",

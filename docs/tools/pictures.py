@@ -1,17 +1,15 @@
-"""Draws the moving picture of each task: `python -m docs.tools.pictures [TASK]...`."""
+"""Draws the moving picture of each task: `python -m docs.tools.pictures [PAGE]...`."""
 
 import sys
 
 import numpy as np
 
 import traffic_gym
-from docs.tools import DOCS
-from traffic_gym.catalog import CATALOG
-from traffic_gym.engine.task.registry import name_and_version
+from docs.tools import DOCS, task_pages
 from traffic_gym.render.animation import gif_bytes
 
 _LABELS = {"published": "published rule", "pretrained": "pretrained agent"}
-_UNTRAINED = {"none": "no control", "tuned": "tuned rule"}
+_BEHIND_A_DRIVE = {"none": "no control", "pretrained": "pretrained agent"}
 # Frames, and the steps from one to the next. They are few, as each costs kilobytes.
 _USUAL = (80, 1)
 _OWN = {
@@ -35,17 +33,17 @@ _FIELDS = {
 }
 
 
-def draw(task: str) -> None:
-    road, is_trained = name_and_version(task)[0], "pretrained" in traffic_gym.baselines.names(task)
+def draw(road: str) -> None:
+    task = task_pages()[road]
     frames, every = _OWN.get(road, _USUAL)
     fields = {"horizon": frames * every, **_FIELDS.get(road, {})}
     traces = {
         label: traffic_gym.record(task, policy, seed=2, **fields)
-        for policy, label in (_LABELS if is_trained else _UNTRAINED).items()
+        for policy, label in (_BEHIND_A_DRIVE if "drive" in fields else _LABELS).items()
     }
-    (DOCS / f"pictures/{task}.gif").write_bytes(gif_bytes(traces, every))
+    (DOCS / f"pictures/{road}.gif").write_bytes(gif_bytes(traces, every))
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or [row.name for row in CATALOG]:
+    for name in sys.argv[1:] or task_pages():
         draw(name)

@@ -7,9 +7,10 @@ from typing import Any
 
 from sphinx.application import Sphinx
 
-from docs.tools import DOCS, ROOT
-from docs.tools.tables import filled
-from traffic_gym.catalog import CATALOG
+from docs.tools import DOCS, ROOT, task_pages
+from docs.tools.results import SUITES
+from docs.tools.tables import on_site
+from traffic_gym.cli.leaderboard import command as write_leaderboard
 
 EXAMPLES = ROOT / "examples"
 # Files outside docs/, and the pages that show them.
@@ -32,6 +33,14 @@ def _relinked(text: str, source: Path, page: Path) -> str:
     return _LINK.sub(link, text)
 
 
+def _suites() -> str:
+    """What `traffic-gym leaderboard` writes about each suite, with its pictures in build/."""
+    page = ROOT / "build/leaderboard/suites.md"
+    write_leaderboard([DOCS / f"results/{name}.json" for name in SUITES], page)
+    text = page.read_text(encoding="utf-8").replace("](suites", "](../build/leaderboard/suites")
+    return text[text.index("\n## traffic_gym") :]
+
+
 def _read_page(app: Sphinx, name: str, content: list[str]) -> None:
     page, text = DOCS / f"{name}.md", content[0]
     source = next((file for file, shown_in in _SHOWN_IN.items() if shown_in == page), page)
@@ -39,8 +48,10 @@ def _read_page(app: Sphinx, name: str, content: list[str]) -> None:
         app.env.note_dependency(source)
         contents = re.findall(r"```\{toctree\}.*?```", text, re.S)
         text = "\n\n".join([source.read_text(encoding="utf-8"), *contents])
-        text = text.replace("tasks/*", "\n".join(f"tasks/{row.name}" for row in CATALOG))
-    text = _relinked(filled(text), source, page)
+        text = text.replace("tasks/*", "\n".join(f"tasks/{page}" for page in task_pages()))
+    text = _relinked(on_site(text), source, page)
+    if name == "leaderboard":
+        text += _suites()
     if name == "reproduction":
         text += "\n```{toctree}\n:hidden:\n:glob:\n\npapers/*\n```\n"
     if name == "examples":

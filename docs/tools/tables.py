@@ -1,6 +1,7 @@
 """The manual's tables that are made from the code: `python -m docs.tools.tables` rewrites them.
 
 A page asks for one with `<!-- table: NAME ARGUMENT -->`, and ends it with `<!-- end -->`.
+A line `*Table on the site: NAME ARGUMENT*` becomes a table only when the site is built.
 """
 
 import re
@@ -9,22 +10,24 @@ from collections.abc import Callable, Iterable
 
 import gymnasium
 
-from docs.tools import DOCS, ROOT, results
+from docs.tools import DOCS, ROOT, drives, results
 from docs.tools.results import Rows
 from traffic_gym import baselines
 from traffic_gym.catalog import CATALOG
-from traffic_gym.configs.records import record_of, records
+from traffic_gym.configs.records import of_kind, record_of, records
 from traffic_gym.engine.making.making import make_task
 from traffic_gym.engine.task.config import TaskConfig
-from traffic_gym.engine.task.registry import TASKS, env_id
+from traffic_gym.engine.task.registry import TASKS, env_id, name_and_version
 from traffic_gym.sumo import SumoConfig
 from traffic_gym.train.common.recipe import RECIPES, resolve_recipe
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
 _TABLE = re.compile(r"^(<!-- table: (.*?) -->\n).*?^(<!-- end -->)", re.M | re.S)
+_ON_SITE = re.compile(r"^\*Table on the site: (.*)\*$", re.M)
 _MEANINGS = tomllib.loads((DOCS / "tools/meanings.toml").read_text(encoding="utf-8"))
 _FIELD_HEADING = ("Field", "Default", "Allowed", "Meaning")
 _DISTURBANCES = ("sensor_noise", "sensor_delay", "compliance")
+_ELSEWHERE = ("horizon", "drive_", *_DISTURBANCES)  # Fields that other pages describe.
 
 
 def spaces(name: str) -> Rows:
@@ -37,18 +40,19 @@ def spaces(name: str) -> Rows:
     yield "Gymnasium id", f"`{env_id(name)}`"
     yield "Action space", f"`{action_text}`"
     yield "Observation space", f"`{env.observation_space}`"
-    yield "`info`", _names(metric.name for metric in task.metrics)
-    yield "Trained by default with", f"`{resolve_recipe(task, {}).algorithm}`"
+    yield "`horizon`", f"{task.config.horizon:,} steps"
 
 
-def observation(name: str) -> Rows:
-    """Columns that differ only in the car or the lane share a row."""
+def observation(name: str, base: str | None = None) -> Rows:
+    """Without the columns of `base`. Columns that differ only in the car or lane share a row."""
     meanings, alike = _MEANINGS["columns"][_road(name)], {}
+    shown = make_task(base, {}).feature_names if base else ()
     for index, feature in enumerate(make_task(name, {}).features):
         general = re.sub(
             r"(?<=ahead)\d+", "K", re.sub(r"^(own|other|left|right)_", "LANE_", feature.name)
         )
-        alike.setdefault(general, (feature, []))[1].append(str(index))
+        if feature.name not in shown:
+            alike.setdefault(general, (feature, []))[1].append(str(index))
     yield "Index", "Column", "Range", "Meaning"
     for general, (feature, indices) in alike.items():
         span = f"{feature.low:g} to {feature.high:g}"
@@ -56,12 +60,18 @@ def observation(name: str) -> Rows:
         yield ", ".join(indices), f"`{column}`", span, meanings[general]
 
 
-def fields(name: str, older: str | None = None) -> Rows:
-    """Without those that the `older` version has alike."""
-    rows = TASKS[name].task_class.config_class.reference(TASKS[name].defaults)
-    shown = TASKS[older].task_class.config_class.reference() if older else []
-    rows = [row for row in rows if row not in shown]
-    return _field_rows(row for row in rows if row[0] not in _DISTURBANCES)
+def fields(name: str, base: str | None = None) -> Rows:
+    """Without those that `base` has too."""
+    shown = _fields_of(base) if base else {}
+    return _field_rows(row for field, row in _fields_of(name).items() if field not in shown)
+
+
+def defaults(name: str, base: str) -> Rows:
+    """Of the fields that `base` has too, where they differ."""
+    own, theirs = _fields_of(name), _fields_of(base)
+    differing = [field for field in theirs if own[field][1] != theirs[field][1]]
+    yield "Field", *(f"`{field}`" for field in differing)
+    yield "Default", *(own[field][1] for field in differing)
 
 
 def disturbances() -> Rows:
@@ -69,18 +79,21 @@ def disturbances() -> Rows:
 
 
 def sumo_fields() -> Rows:
-    return _field_rows(SumoConfig.reference())
+    return _field_rows(row for row in SumoConfig.reference() if row[0] not in _DISTURBANCES)
 
 
-def baseline_list(name: str) -> Rows:
+def baseline_list(name: str, only: str = "") -> Rows:
+    """`only` the "rules", or only the "main" baselines, which are all the others."""
     task = make_task(name, {})
     own, same = task.baselines(), {}
-    for baseline in baselines.names(task):
+    scored = [one for one in of_kind("weights", "by name") if results.is_scored(name, one)]
+    for baseline in dict.fromkeys([*baselines.names(task), *scored]):
         same.setdefault(own.get(baseline, baseline), []).append(baseline)
     yield "Name", "What it is", *(measure.capitalize() for measure in results.measures(name))
     for names in same.values():
-        meaning = record_of(names[0]).sentence(_road(name))
-        yield _names(names), meaning, *results.scores(name, names[0])
+        record = record_of(names[0])
+        if only in ("", "rules" if record.kind == "rule" else "main"):
+            yield _names(names), record.sentence(_road(name)), *results.scores(name, names[0])
 
 
 def weights() -> Rows:
@@ -94,62 +107,83 @@ def weights() -> Rows:
                 yield f"`{name}`", task, f"`{made['recipe']}`", ". ".join(options)
 
 
-def tasks() -> Rows:
-    yield "Task", "The job", "Controlled cars"
-    for row in CATALOG:
-        task = make_task(row.name, {})
-        count = f"up to {task.agents}" if "filled" in task.feature_names else str(task.agents)
-        yield f"[{row.name}](tasks/{row.name}.md)", task.entry.summary, count
+def tasks(origin: str) -> Rows:
+    """Those of the "papers", or the "others", each in its newest version."""
+    yield "Task", "What it is", "Source", "Action", "Seconds to train", "Room above `tuned`"
+    for name, words in _MEANINGS["tasks"][origin].items():
+        link = f"[{name}](tasks/{name_and_version(name)[0]}.md)"
+        yield link, *words, results.seconds_to_train(name), results.room_above_tuned(name)
+
+
+def papers() -> Rows:
+    policies = ("published", "tuned", "pretrained")
+    yield "Cellular road", "Paper", "Measure", *(f"`{policy}`" for policy in policies)
+    for name, (_, source, _) in _MEANINGS["tasks"]["papers"].items():
+        scores = (results.scores(name, policy)[0] for policy in policies)
+        yield f"[{name}](docs/tasks/{name}.md)", source, results.measures(name)[0], *scores
 
 
 def algorithms() -> Rows:
-    defaults = {row.name: resolve_recipe(make_task(row.name, {}), {}).algorithm for row in CATALOG}
+    usual = {row.name: resolve_recipe(make_task(row.name, {}), {}).algorithm for row in CATALOG}
     yield "Algorithm", "What it is", "The default on"
     for name in RECIPES:
-        users = ", ".join(task for task, default in defaults.items() if default == name)
+        users = ", ".join(task for task, default in usual.items() if default == name)
         yield f"`{name}`", _MEANINGS["algorithms"][name], users
 
 
-def hyperparameters() -> Rows:
-    """A setting's usual default comes first, then those of the algorithms that differ."""
+def hyperparameters(whose: str) -> Rows:
+    """Those of "all" algorithms, or of "some". A usual default comes before the others."""
     references = {name: {row[0]: row for row in kind.reference()} for name, kind in RECIPES.items()}
-    yield "Setting", "For", "Default", "Meaning"
+    yield "Setting", *["For"] * (whose == "some"), "Default", "Meaning"
     for setting in dict.fromkeys(name for rows in references.values() for name in rows):
         rows = {name: own[setting] for name, own in references.items() if setting in own}
         by_default: dict[str, list[str]] = {}
         for name, row in rows.items():
             by_default.setdefault(row[1], []).append(name)
         usual, *others = sorted(by_default, key=lambda default: -len(by_default[default]))
-        defaults = [usual, *(f"{', '.join(by_default[other])}: {other}" for other in others)]
-        takers = "all" if len(rows) == len(RECIPES) else ", ".join(rows)
-        yield f"`{setting}`", takers, "; ".join(defaults), next(iter(rows.values()))[3]
+        values = [usual, *(f"{', '.join(by_default[other])}: {other}" for other in others)]
+        if (len(rows) == len(RECIPES)) == (whose == "all"):
+            takers = [", ".join(rows)] * (whose == "some")
+            yield f"`{setting}`", *takers, "; ".join(values), next(iter(rows.values()))[3]
 
 
 TABLES: dict[str, Callable[..., Rows]] = {
     "algorithms": algorithms,
     "baselines": baseline_list,
+    "defaults": defaults,
     "disturbances": disturbances,
     "fields": fields,
     "hyperparameters": hyperparameters,
     "observation": observation,
+    "papers": papers,
     "spaces": spaces,
     "sumo-fields": sumo_fields,
     "tasks": tasks,
     "weights": weights,
     **results.TABLES,
+    **drives.TABLES,
 }
 
 
 def filled(page: str) -> str:
-    """A page's text, with each table that it asks for made anew."""
+    """A page's text, with each table that it holds made anew."""
+    return _TABLE.sub(lambda match: f"{match[1]}\n{_markdown(match[2])}\n{match[3]}", page)
 
-    def table(match: re.Match[str]) -> str:
-        name, *arguments = match[2].split()
-        heading, *rows = TABLES[name](*arguments)
-        lines = (f"| {' | '.join(row)} |\n" for row in (heading, ["---"] * len(heading), *rows))
-        return f"{match[1]}\n{''.join(lines)}\n{match[3]}"
 
-    return _TABLE.sub(table, page)
+def on_site(page: str) -> str:
+    """The same, with the tables that only the site shows."""
+    return _ON_SITE.sub(lambda match: _markdown(match[1]), filled(page))
+
+
+def _markdown(request: str) -> str:
+    name, *arguments = request.split()
+    heading, *rows = TABLES[name](*arguments)
+    return "".join(f"| {' | '.join(row)} |\n" for row in (heading, ["---"] * len(heading), *rows))
+
+
+def _fields_of(name: str) -> dict[str, list[str]]:
+    rows = TASKS[name].task_class.config_class.reference(TASKS[name].defaults)
+    return {row[0]: row for row in rows if not row[0].startswith(_ELSEWHERE)}
 
 
 def _names(names: Iterable[str]) -> str:
@@ -163,7 +197,7 @@ def _road(name: str) -> str:
 def _field_rows(rows: Iterable[list[str]]) -> Rows:
     yield _FIELD_HEADING
     for name, default, allowed, meaning in rows:
-        yield f"`{name}`", default, allowed, meaning
+        yield f"`{name}`", default, re.sub("(an integer|a number) from ", "", allowed), meaning
 
 
 def main() -> None:

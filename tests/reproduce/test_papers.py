@@ -3,6 +3,7 @@ import re
 
 import pytest
 
+from docs.tools.tables import on_site
 from tests.helpers import ROOT
 from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.reproduce import PAPERS, reproduce
@@ -39,7 +40,7 @@ def test_quick_claims_hold_but_for_those_known_to_differ(report, paper):
 @pytest.mark.slow
 @pytest.mark.parametrize("paper", PAPERS)
 def test_the_manual_lists_each_claim_with_its_verdict(report, paper):
-    page = (ROOT / "docs" / "papers" / f"{paper}.md").read_text(encoding="utf-8")
+    page = on_site((ROOT / "docs" / "papers" / f"{paper}.md").read_text(encoding="utf-8"))
     for claim in report[1][paper].claims:
         # --quick stops at a smaller depth, which some statements name.
         statement = re.escape(markdown_text(claim.statement)).replace(r"\.\.6", r"\.\.18")
@@ -68,7 +69,7 @@ def test_the_jams_are_those_of_an_independent_implementation(report):
         ("brake-light", 13.5, 1560),
     ):
         assert ours[f"Jam speed (km/h), {drivers}"] == pytest.approx(speed, rel=0.04)
-        assert ours[f"Outflow (cars an hour), {drivers}"] == pytest.approx(outflow, rel=0.04)
+        assert ours[f"Outflow (veh/h), {drivers}"] == pytest.approx(outflow, rel=0.04)
 
 
 @pytest.mark.slow

@@ -131,7 +131,7 @@ def test_a_process_has_one_simulation():
     first, second = ring(), ring()
     first.reset()
     for attempt in (second.reset, lambda: sumo.evaluate("none", 1, **SHORT)):
-        with pytest.raises(InputError, match="one simulation a process"):
+        with pytest.raises(InputError, match="one simulation per process"):
             attempt()
     first.step(5)
     first.close()

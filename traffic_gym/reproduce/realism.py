@@ -134,7 +134,7 @@ def jams(
         capacity, (speed, outflow) = np.mean(free, axis=1).max(), _release(model, queue, releases)
         for name, source, words, values in (
             ("jam_speed", "measured", "Jam speed (km/h)", speed),
-            ("outflow", "quoted", "Outflow (cars an hour)", outflow),
+            ("outflow", "quoted", "Outflow (veh/h)", outflow),
             ("capacity_drop", "quoted", "Capacity drop (%)", 100 * (1 - outflow / capacity)),
         ):
             (value, tolerance), ours = study.paper[name], mean_interval(values)

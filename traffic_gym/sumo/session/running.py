@@ -72,14 +72,14 @@ class Session(ABC):
         other = Session._running
         if other and other._process == os.getpid() and not (other._owner() is owner or other.ended):
             raise InputError(
-                "libsumo holds one simulation a process, and another SUMO env is in an episode. "
+                "libsumo holds one simulation per process, and another SUMO env is in an episode. "
                 "Close it first, or give each env a process: SubprocVecEnv or AsyncVectorEnv. "
                 "That goes for the env of an EvalCallback too: see docs/sumo.md."
             )
         Session.close()
         self._sumo, self._step_seconds = libsumo(), step_seconds
         if self._sumo.isLoaded():
-            raise InputError("libsumo holds one simulation a process, and yours is running.")
+            raise InputError("libsumo holds one simulation per process, and yours is running.")
         self._start()
         self._owner = weakref.ref(owner, lambda _: Session._running is self and Session.close())
         self._process, self.ended = os.getpid(), False
