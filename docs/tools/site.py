@@ -55,6 +55,7 @@ def _read_page(app: Sphinx, name: str, content: list[str]) -> None:
     if name == "reproduction":
         text += "\n```{toctree}\n:hidden:\n:glob:\n\npapers/*\n```\n"
     if name == "examples":
+        text += "\n## tour.ipynb\n\n{download}`Download the notebook <../examples/tour.ipynb>`.\n"
         for script in sorted(EXAMPLES.glob("*.py")):
             text += f"\n## {script.name}\n\n```{{literalinclude}} ../examples/{script.name}\n```\n"
     content[0] = text
