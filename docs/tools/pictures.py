@@ -9,7 +9,10 @@ from docs.tools import DOCS, task_pages
 from traffic_gym.render.animation import gif_bytes
 
 _LABELS = {"published": "published rule", "pretrained": "pretrained agent"}
-_BEHIND_A_DRIVE = {"none": "no control", "pretrained": "pretrained agent"}
+_OWN_LABELS = {
+    "Convoy": {"none": "no control", "pretrained": "pretrained agent"},
+    "Freeway": {"none": "no control", "connected": "connected agent"},
+}
 # Frames, and the steps from one to the next. They are few, as each costs kilobytes.
 _USUAL = (80, 1)
 _OWN = {
@@ -29,7 +32,7 @@ _TIMES = np.arange(200.0)
 _WAVES = _TIMES, 11 + 7 * np.cos(_TIMES / 6)
 _FIELDS = {
     "Convoy": {"cars": 50, "controlled": 2, "drive": _WAVES},
-    "Freeway": {"cars": 90, "controlled": 6, "drive": _WAVES},
+    "Freeway": {"cars": 90, "controlled": 6, "drive": _WAVES, "preview": 160},
 }
 
 
@@ -39,7 +42,7 @@ def draw(road: str) -> None:
     fields = {"horizon": frames * every, **_FIELDS.get(road, {})}
     traces = {
         label: traffic_gym.record(task, policy, seed=2, **fields)
-        for policy, label in (_BEHIND_A_DRIVE if "drive" in fields else _LABELS).items()
+        for policy, label in _OWN_LABELS.get(road, _LABELS).items()
     }
     (DOCS / f"pictures/{road}.gif").write_bytes(gif_bytes(traces, every))
 

@@ -15,9 +15,10 @@ _FLOOR = -1.0  # Random driving can score -300, which would flatten everything e
 _LONGEST_NAME = 32
 
 
-def _shortened(name: str) -> str:
+def _label(name: str) -> str:
     """Both ends are kept: paths differ at the end, and merged baselines lead with `published`."""
     half = _LONGEST_NAME // 2
+    name += " (knows the future)" * (name == "foresight")
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
 
 
@@ -36,16 +37,19 @@ def score_figure(
     for ax, (title, rows) in zip(axes, scores.items(), strict=False):
         for anchor in (0,) if as_gain else (0, 1):
             ax.axvline(anchor, color="0.75", linewidth=1)
+        ends = [end for one in rows.values() if one.mean >= _FLOOR for end in one]
+        least, most = np.nanmin([0, *ends]), np.nanmax([0, *ends])
+        edge = max(least - (0.4 * (most - least) or 1), _FLOOR)  # Of what is off the scale.
         for row, (name, (mean, low, high)) in enumerate(rows.items()):
             colour = colour_of(name.partition(" = ")[0])
             if mean < _FLOOR:
-                ax.plot(_FLOOR, row, "<", color="0.4")
+                ax.plot(edge, row, "<", color="0.4")
                 off_scale = f"{mean:,.0%}" if as_gain else f"{mean:.1f}"
-                ax.annotate(off_scale, (_FLOOR, row), (6, -3), textcoords="offset points")
+                ax.annotate(off_scale, (edge, row), (6, -3), textcoords="offset points")
             else:
                 ax.plot([max(low, _FLOOR), high], [row, row], "|-", color=colour)
                 ax.plot(mean, row, "o", color=colour, markersize=4)
-        ax.set_yticks(range(len(rows)), list(map(_shortened, rows)), parse_math=False)
+        ax.set_yticks(range(len(rows)), [_label(name) for name in rows], parse_math=False)
         label = f"gain over {reference}" if as_gain else f"score ({reference} 0, expert 1)"
         ax.set(xlabel=label, ylim=(max(len(rows), 1) - 0.5, -0.5))
         if as_gain:
@@ -77,7 +81,11 @@ def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]], reference
     figure.supylabel("share of cases with at least that gain", fontsize="medium")
     if lines:
         legend = figure.legend(
-            lines.values(), lines, loc="outside upper center", ncols=5, frameon=False
+            lines.values(),
+            [_label(name) for name in lines],
+            loc="outside upper center",
+            ncols=5,
+            frameon=False,
         )
         for text in legend.get_texts():
             text.set_parse_math(False)
