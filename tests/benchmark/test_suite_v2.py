@@ -80,7 +80,7 @@ def test_the_leaderboard_says_what_is_open_and_where_there_is_room(cli, tmp_path
     page = (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
     assert re.search(r"^\| Platoon \|.*\| All but solved ", page, re.M)
     assert re.search(r"^\| Convoy-v1 \|.*knows the future", page, re.M)
-    assert "### Open cases" in page and "and `expert` with" not in page
+    assert "### Open cases" in page and "and `expert`." not in page
     assert "- RingRoad drivers=late length=750 cars=36" not in page  # No control is at its limit.
 
 
@@ -168,3 +168,14 @@ def test_an_entered_baseline_is_left_out_where_it_cannot_run(tmp_path):
     (tmp_path / "s.toml").write_text("episodes = 2\n[g]\nPaceCar = [{}, {broadcast = false}]")
     results = benchmark.run({"mine": "tuned"}, suite=tmp_path / "s.toml")
     assert not results.failures and "mine" in [one["policy"] for one in results.data["left_out"]]
+
+
+@pytest.mark.slow
+def test_a_zip_is_left_out_where_the_observation_differs(tmp_path):
+    pytest.importorskip("stable_baselines3")
+    (tmp_path / "s.toml").write_text(
+        'episodes = 2\nmain = ["PaceCar"]\n[blind]\nPaceCar = [{ broadcast = false }]'
+    )
+    entry = {"mine": ROOT / "tests/stored/format-1/run/model.zip"}
+    data = benchmark.run(entry, suite=tmp_path / "s.toml").data
+    assert not data["failures"] and "mine" in [row["policy"] for row in data["left_out"]]

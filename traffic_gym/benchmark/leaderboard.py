@@ -27,8 +27,8 @@ _INTRODUCTION = """# Leaderboard
 `traffic-gym leaderboard` writes this page from the benchmark's results. Intervals are 95%, and
 include the variance between training runs. Minutes are the median time to train a run.
 """
-_OPEN = """A case is open while no trained agent beats both the reference and `{}` with a paired
-interval above zero, unless one of those two is within 1% of the ceiling."""
+_OPEN = """A case is open until a trained agent significantly beats both the reference and `{}`.
+It is also closed if either of those is within 1% of the ceiling."""
 _HEADER = ["Case and measure", "Policy", "Result", "Score", "Runs", "Minutes", "Training"]
 
 

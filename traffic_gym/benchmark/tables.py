@@ -78,7 +78,7 @@ def score_text(data: Data, stored: Data) -> str:
     interval = Interval.read(stored)
     if not scores_gain(data) or math.isnan(interval.mean):
         return str(interval)
-    percent = Interval(*(100 * end for end in interval))
+    percent = Interval(*(round(100 * end, 5) for end in interval))  # The rest is rounding.
     mean, low, high = (f"{end:+z.{percent.decimals(1)}f}" for end in percent)
     return f"{mean}% [{low}, {high}]"
 

@@ -15,7 +15,7 @@ from traffic_gym.guards.layers import Role, insides, layers_of
 from traffic_gym.guards.training_inputs import Inputs, inputs_of
 
 _TRIAL_STEPS = 1000
-WAY_ROUND = "Say how it is to be fed: traffic_gym.Agent(model, wrap=lambda env: ...)."
+WAY_ROUND = "Declare its preprocessing with traffic_gym.Agent(model, wrap=lambda env: ...)."
 
 
 def check_model(model: Any, task: Task[Any]) -> None:

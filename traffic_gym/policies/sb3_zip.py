@@ -10,7 +10,7 @@ from typing import Any
 
 from traffic_gym.baselines.context import Context
 from traffic_gym.baselines.mean_inputs import MeanInputs
-from traffic_gym.baselines.network import FORMAT, lowest_format
+from traffic_gym.baselines.network import FORMAT, OTHER_COLUMNS, lowest_format
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.engine.policy import Policy, State
@@ -189,7 +189,8 @@ def _check_fit(path: Path, model: Any, task: Task[Any]) -> None:
         raise InputError(
             f"{path}: trained on observations of shape {model.observation_space.shape} and "
             f"{model.action_space}, but a {task.name} car has {fitting[0][0]} and {fitting[0][1]}."
-            f"{_hint(model, task)} If it was trained under wrappers: {WAY_ROUND}"
+            f"{_hint(model, task)} If it was trained under wrappers, they are missing. {WAY_ROUND}",
+            OTHER_COLUMNS if model.observation_space.shape != fitting[0][0] else None,
         )
 
 
