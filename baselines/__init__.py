@@ -84,3 +84,9 @@ def references(task: Task[Any]) -> list[str]:
     """The baselines that others are shown beside. The first is what they are compared with."""
     usual = of_kind("reference") if task.agents else ["published"]
     return [name for name in usual if name in offered(task)] or ["random"]
+
+
+def shown_beside(task: Task[Any]) -> list[str]:
+    """The `references`, after no control where the task's scores are measured against that."""
+    shipped = task.entry.shipped
+    return ["none"] * bool(shipped and shipped.against_none and task.agents) + references(task)

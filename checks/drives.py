@@ -156,7 +156,8 @@ def strings() -> Table:
 def stability() -> None:
     names = "none", "tuned", "pretrained"
     save_picture(
-        "string-gain", gain_figure({n: traffic_gym.string_gain("Convoy-v1", n) for n in names})
+        "string-gain",
+        gain_figure({n: traffic_gym.string_gain("Convoy-v1", n, drivers="circles") for n in names}),
     )
 
 

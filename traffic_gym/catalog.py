@@ -25,6 +25,7 @@ class Row(NamedTuple):
     road: str
     task_class: str
     in_sumo: str | None = None  # The function, within `sumo/`, that builds its road there.
+    against_none: bool = False  # Whether scores are measured against no control by default.
 
     def baselines(self, task: Any) -> dict[str, Any]:
         own = (name for name, record in records().items() if self.name in record.weights)
@@ -108,8 +109,8 @@ CATALOG = (
     Row("SmallRing", "ring_road", "SmallRing", _AS_RING),
     Row("Convoy", "convoy", "Convoy", _BEHIND_A_DRIVE),
     Row("Freeway", "convoy", "Freeway", _BEHIND_A_DRIVE),
-    Row("Convoy-v1", "convoy", "ConvoyV1", _BEHIND_A_DRIVE),
-    Row("Freeway-v1", "convoy", "FreewayV1", _BEHIND_A_DRIVE),
+    Row("Convoy-v1", "convoy", "ConvoyV1", _BEHIND_A_DRIVE, against_none=True),
+    Row("Freeway-v1", "convoy", "FreewayV1", _BEHIND_A_DRIVE, against_none=True),
 )
 
 

@@ -86,3 +86,18 @@ def test_the_command_finds_convoys_agent_unstable_and_draws_it(tmp_path, capsys)
         main([*line.split(), str(tmp_path / "gain.png")])
     assert "pretrained: String-unstable: the gain is 1." in capsys.readouterr().out
     assert (tmp_path / "gain.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_drawn_human_is_said_to_be_one_of_many(recwarn):
+    string_gain("Convoy-v1", "none", 15, 40, drivers="circles")
+    assert not recwarn
+    with pytest.warns(UserWarning, match="one driver of many"):
+        string_gain("Convoy-v1", "none", 15, 40)
+
+
+def test_a_run_is_shown_beside_no_control_and_tested_under_its_own_fields(cli):
+    small = "--set cars=8 --set seconds=20 --set step_seconds=0.25 --train validation_episodes=2"
+    assert "minus none" in cli(f"train Convoy-v1 {small} --steps 1 --episodes 2 --out run")[1]
+    printed = cli("stability run --policy tuned --speeds 15 --periods 6")[1]
+    gain = string_gain("Convoy-v1", "run", 15, 6, step_seconds=0.25).gain.item()
+    assert f"{gain:.3f}" in printed.partition("agent: the gain")[2]

@@ -82,13 +82,13 @@ def command(
     if varied or metric or out or minus:
         with request.naming_file():
             points, _ = points_of(task, request.fields, varied)
-        usual = [name for point in points for name in baselines.references(point.on.task)]
+        usual = [name for point in points for name in baselines.shown_beside(point.on.task)]
         policies = [*(policy or usual), *own]
         shown = Shown(metric or [], "si" if si else "cells", minus)
         compare_and_show(points, policies, shown, out or [], json, **playing)
     else:
         chosen = request.task(task)
-        policies = [*(policy or baselines.references(chosen)), *own] if own else policy or []
+        policies = [*(policy or baselines.shown_beside(chosen)), *own] if own else policy or []
         # Whatever a user's policy prints must not end up in the JSON.
         with redirect_stdout(sys.stderr):
             results = _score_each(chosen, policies, **playing)
@@ -118,7 +118,7 @@ def _drawing(
     short = with_fields(task, {"horizon": pictured_steps(task)})
 
     def draw(policies: list[str]) -> None:
-        named = dict(options.named_policies(policies or baselines.references(task)))
+        named = dict(options.named_policies(policies or baselines.shown_beside(task)))
         write_diagrams(out, short, named, seed, units, frame)
 
     return draw

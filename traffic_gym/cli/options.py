@@ -133,7 +133,7 @@ def load_policies(
 
     if policies and not task.agents:
         warn("With no controlled car, no policy acts: this is the all-human road.")
-    named = distinct_policies(policies or baselines.references(task)[:most])
+    named = distinct_policies(policies or baselines.shown_beside(task)[:most])
     return {name: load_asked(source, task) for name, source in named.items()}
 
 

@@ -15,7 +15,9 @@ from traffic_gym.storage.files import prepare_folder, write_files
 
 
 def command(
-    task: options.TaskName,
+    task: Annotated[
+        str, typer.Argument(metavar="TASK|RUN", help="Convoy-v1, Freeway-v1, or a run of either.")
+    ],
     policy: options.Policies = None,
     speeds: Annotated[
         str | None, typer.Option(metavar="A,B", help="The leader's m/s. [default: 5,15,28]")
@@ -23,7 +25,7 @@ def command(
     periods: Annotated[
         str | None, typer.Option(metavar="A,B", help="Its periods in s. [default: 4 to 320]")
     ] = None,
-    seed: Annotated[int, typer.Option(help="The seed of any noise.")] = 0,
+    seed: Annotated[int, typer.Option(help="The seed of the drivers and of any noise.")] = 0,
     fields: options.Fields = None,
     config: options.Config = None,
     out: Annotated[Path | None, typer.Option(help="Draw the gains: .png, .pdf or .svg.")] = None,
@@ -31,13 +33,18 @@ def command(
     """Test whether policies damp or amplify their leader's waves (by default none and tuned).
 
     One car follows a leader whose speed oscillates by 0.5 m/s. The gain is the amplitude of its
-    own speed over that. Above 1, a string of such cars makes the wave grow.
+    own speed over that. Above 1, a string of such cars makes the wave grow. Given a run folder, it
+    tests that run beside them, under the fields that it was trained with.
     """
+    from traffic_gym.engine.making.making import make_task
     from traffic_gym.evaluation.string_stability import string_gain
     from traffic_gym.plots.canvas import picture_bytes
     from traffic_gym.plots.gain_curves import gain_figure
 
-    request, name = options.Request(config, fields), task_name(task)
+    request, run = options.Request(config, fields), options.run_named(task)
+    folder, name, stored = run or (None, task_name(task), {})
+    policies = [*(policy or ["none", "tuned"]), *([f"agent={folder.absolute()}"] if folder else [])]
+    road: Any = make_task(name, stored) if run else name
     request.task(name)  # A field that is named like an argument is refused as a field.
     if out:
         choose("--out ending", out.suffix, options.PICTURES)
@@ -45,9 +52,9 @@ def command(
     lists = {"speeds": speeds, "periods": periods}
     asked: Any = {n: options.parse_values(text) for n, text in lists.items() if text is not None}
     found = {}
-    for label, source in options.distinct_policies(policy or ["none", "tuned"]).items():
+    for label, source in options.distinct_policies(policies).items():
         with request.naming_file(), redirect_stdout(sys.stderr):
-            found[label] = one = string_gain(name, source, seed=seed, **asked, **request.fields)
+            found[label] = one = string_gain(road, source, seed=seed, **asked, **request.fields)
         header = ["speed", *(f"{period:g} s" for period in one.periods)]
         rows = (
             [f"{speed:g} m/s", *(f"{gain:.3f}" for gain in row)]

@@ -217,7 +217,7 @@ def trial_of(on: EnvArgument, policy: Any, episodes: int, seed: int, **more: Any
 def _agents(policies: Policies, points: Sequence[Point]) -> dict[str, list[Any]]:
     """Each agent's runs."""
     if policies is None:
-        policies = [name for point in points for name in baselines.references(point.on.task)]
+        policies = [name for point in points for name in baselines.shown_beside(point.on.task)]
     if isinstance(policies, str | os.PathLike):
         policies = [policies]
     if isinstance(policies, list | tuple) and all(

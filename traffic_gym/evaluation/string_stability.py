@@ -1,6 +1,7 @@
 """String stability: whether a policy's car damps or amplifies its leader's oscillation."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from traffic_gym.baselines.by_name import NoControl
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, refused, whole_number
 from traffic_gym.core.progress import progress_bar
@@ -85,10 +87,10 @@ def string_gain(
 
     Args:
         env: Convoy, Freeway or a variant of one, as a name or an env. One lane is used.
-        policy: Anything that `evaluate` takes. "none" is the human driver.
+        policy: Anything that `evaluate` takes. "none" is the one human that the seed draws.
         speeds: The leader's mean speeds, in m/s.
         periods: The periods of its oscillation, in seconds.
-        seed: The seed of every episode. It matters only if the sensors or the policy are noisy.
+        seed: The seed of every episode. It draws the drivers, and any noise.
         **fields: Config fields. With `controlled=4`, a policy that needs four cars gets them,
             and the first is measured.
 
@@ -115,6 +117,8 @@ def string_gain(
             loaded = (load if found else load_asked)(policy, on)
             (watcher,) = run_episodes(on, loaded, Episodes(1, seed, None, _Speeds)).watchers
             found.append(_response(phase[-measured:], np.array(watcher.speeds[-measured:])))
+    if isinstance(loaded, NoControl) and task.draws_drivers:
+        warnings.warn("none is one driver of many here. Try other seeds too.", stacklevel=2)
     gain, residual = np.array(found).T.reshape(2, len(speed_list), -1)
     return StringGain(speed_list, period_list, gain, residual)
 

@@ -42,7 +42,7 @@ def validate(
 def assess(plan: Plan, folder: RunFolder, episodes: int) -> dict[str, Evaluation]:
     """Score the run's agent beside the task's references on unseen seeds, and save that."""
     task = plan.task
-    policies = {name: baselines.make(name, task) for name in baselines.references(task)}
+    policies = {name: baselines.shipped_policy(name, task) for name in baselines.shown_beside(task)}
     policies["agent"] = NetworkPolicy.from_file(folder.policy_file(), task)
     results = {name: score(task, policy, episodes, 0) for name, policy in policies.items()}
     if reference := undisturbed_reference(task):
@@ -64,9 +64,11 @@ def draw_pictures(plan: Plan, folder: RunFolder, policies: dict[str, Any]) -> No
     folder.write({PICTURE_FILE: png_bytes(comparison(traces))}, essential=False)
     if curve := folder.curve():
         levels, roads = {}, plan.practice.validation_roads(plan.seed)
-        for name in baselines.references(task):
+        for name in baselines.shown_beside(task):
             with suppress(InputError):  # A drawn road may lack it.
-                levels[name] = validate(plan, roads, partial(baselines.make, name))["return"]
+                levels[name] = validate(plan, roads, partial(baselines.shipped_policy, name))[
+                    "return"
+                ]
         title = f"{task.name}, {plan.recipe.algorithm}, seed {plan.seed}"
         steps, returns = ([point[name] for point in curve] for name in ("steps", "return"))
         kept = plan.start is not None, bool(plan.practice.penalties)

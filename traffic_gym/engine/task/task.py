@@ -221,6 +221,11 @@ class Task(ABC, Generic[Config]):
         cars = self.cars(state)
         read_from_cars(cars, *ahead_in_lane(cars, self.scenery), out)
 
+    @property
+    def draws_drivers(self) -> bool:
+        """Whether the humans behind a leader differ from seed to seed, even without `spread`."""
+        return False
+
     def fields_behind_a_leader(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Those that put a controlled car behind a `drive` of arrays. `given` are the user's."""
         raise InputError(

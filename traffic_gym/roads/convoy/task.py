@@ -182,6 +182,10 @@ class Convoy(Task[Any]):
     def read_controlled(self, roads: Convoys, out: Array) -> None:
         arranging.read_controlled(roads.vehicles, roads.tags, roads.driven, out)
 
+    @property
+    def draws_drivers(self) -> bool:
+        return bool(len(self.road.fitted_drivers) or np.ptp(self.road.driver_ranges, axis=1).any())
+
     def fields_behind_a_leader(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """A human follows each controlled car, since policies may watch their follower."""
         controlled = self.agents if "controlled" in given else 1
