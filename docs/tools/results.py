@@ -86,7 +86,7 @@ def scores(name: str, policy: str) -> list[str]:
     case = _case_of(name, policy)
     shown = [case["headline"], *["flow"] * (case["headline"] == "fuel")]
     if policy not in case["policies"]:
-        return [""] * len(shown)
+        return ["unscored"] * len(shown)
     means = {metric: one["mean"] for metric, one in case["policies"][policy]["metrics"].items()}
     if "reward" in shown:
         return [number(means["return"] / case["config"]["horizon"])]

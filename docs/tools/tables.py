@@ -171,8 +171,12 @@ def filled(page: str) -> str:
 
 
 def on_site(page: str) -> str:
-    """The same, with the tables that only the site shows."""
-    return _ON_SITE.sub(lambda match: _markdown(match[1]), filled(page))
+    """The same, with the tables that only the site shows, and their captions."""
+
+    def table(match: re.Match[str]) -> str:
+        return f"{_MEANINGS['captions'].get(match[1], '')}\n\n{_markdown(match[1])}"
+
+    return _ON_SITE.sub(table, filled(page))
 
 
 def _markdown(request: str) -> str:

@@ -42,9 +42,9 @@ class Recipe(Settings):
     standardize: bool = True
     """Whether to scale inputs by their mean and spread under `published`."""
     start_fast: bool = False
-    """Whether the untrained policy prefers top speed (keeping its lane, in the plain manner)."""
+    """Whether the untrained policy prefers top speed, its own lane and the plain gap rule."""
     checkpoints: Annotated[int, Field(ge=1, le=10_000)] = 20
-    """How often to validate and save. The best policy is kept, or with training costs the last."""
+    """How often to validate and save. The best policy is kept, or with penalties the last."""
     validation_episodes: Count = 64
     """Episodes in each validation."""
 
@@ -161,7 +161,7 @@ class EsRecipe(SearchRecipe):
     learning_rate: Positive = 0.06
     """The first learning rate. It falls linearly to a tenth."""
     small_difference: Annotated[float, Field(ge=0, le=1000)] = 0.03
-    """An episode counts for less if its returns differ by less than this share of their mean."""
+    """An episode weighs less if the candidates' returns differ by under this share of the mean."""
     averaged: Probability = 0.0
     """The policy is a moving average of the search's weights, over this share of the run."""
 

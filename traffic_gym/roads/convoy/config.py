@@ -198,7 +198,7 @@ class FreewayConfig(ConvoyConfig):
     controlled: CarCount | Literal["all"] = 12
     trucks: Probability = 0.1
     lanes: Annotated[int, Field(ge=1, le=6)] = 3
-    """Lanes, which `cars` must divide by. Lane 0 is the right one."""
+    """The lanes, which must divide `cars` evenly. Lane 0 is the right one."""
     lane_lag: Annotated[float, Field(ge=0, le=100_000)] = 10.0
     """Each lane's leader is this many seconds further on in the drive than its right neighbour."""
     broadcast: bool = True

@@ -20,7 +20,7 @@ class PlatoonConfig(TaskConfig):
     cars: Annotated[int, Field(ge=2, le=MAX_CARS)] = 16
     """Cars, the leader (car 0) among them."""
     controlled: CarCount | Literal["all"] | tuple[Follower, ...] = 1
-    """Followers in their actions' order, or how many to spread from car `cars` // 4 back."""
+    """A list of followers, or a count that is spread backward from car `cars` // 4."""
     gap: Annotated[int, Field(ge=0, le=MAX_LENGTH)] = 30
     """Empty cells between cars at the start."""
     leader: Literal["random", "paper"] = "random"

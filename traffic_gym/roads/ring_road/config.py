@@ -51,7 +51,7 @@ class RingRoadConfig(ClosedRoadConfig):
     broadcast: bool = True
     """Whether cars also observe road-wide V2X information."""
     levels: Annotated[int, Field(ge=1, le=1000)] = 15
-    """An action caps the speed at 0 to this many equal shares of the top speed."""
+    """Action k caps the speed at k / `levels` of the top speed."""
 
     _synonyms: ClassVar = ("seconds", "horizon")
     _tables: ClassVar = {"drivers": Table(_IDM_DEFAULTS, _IDM_PRESETS)}
