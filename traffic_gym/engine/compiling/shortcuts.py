@@ -9,7 +9,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.cpu import CPUTargetOptions
 from numba.core.registry import CPUDispatcher
-from numba.core.types import unliteral
+from numba.core.types.misc import unliteral
 
 # Without numba's runtime, a kernel counts no references to its arrays, and cannot allocate.
 OPTIONS = {"no_cfunc_wrapper": True, "_nrt": False}
