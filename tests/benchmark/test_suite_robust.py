@@ -173,5 +173,5 @@ def test_stored_results_of_format_4_open():
     folder = ROOT / "tests/stored/format-4/against-none"
     results = benchmark.load(folder)
     assert results.data["format"] == 4
-    assert "minus none" in results.markdown() and "knows the future" in results.markdown()
+    assert "return - none" in results.markdown() and "knows the future" in results.markdown()
     assert load_suite(suite=folder / "suite.toml").name == "sample"

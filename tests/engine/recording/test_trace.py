@@ -83,7 +83,7 @@ def test_si_units_follow_the_papers(name, metres, seconds, speed):
 
 def test_a_detector_counts_what_the_exported_table_shows(task, cli, tmp_path):
     trace, cell = record(task, "published", horizon=310), 500 if task == "Platoon" else 2
-    assert cli(f"record {task} --set horizon=310 --out cars.csv")[0] == 0
+    assert cli(f"record {task} --policy published --set horizon=310 --out cars.csv")[0] == 0
     rows = list(csv.DictReader((tmp_path / "cars.csv").read_text().splitlines()))
     assert (rows[0]["format"], rows[0]["units"]) == ("1", "cells")
     counts, speeds, slowness, last = Counter(), Counter(), Counter(), {}
