@@ -157,7 +157,7 @@ def test_a_folder_holds_one_results_pictures_and_one_rule_is_summed_up_once(ring
     assert "mine (1 of 2)" in interquartile_means(ring.data)["hard"]
     assert "Unknown --out ending" in cli("leaderboard r --out page.png")[2]
     assert cli("leaderboard r")[0] == 0
-    assert "and `tuned` with a paired" in (tmp_path / "leaderboard.md").read_text()
+    assert "the reference and `tuned`." in (tmp_path / "leaderboard.md").read_text()
     _, output, errors = cli("benchmark --task PaceCar --no-transfer --episodes 2 --out r")
     assert "will be replaced" in errors
     assert output.count("nasch") == 1

@@ -17,7 +17,7 @@ class Penalties(NamedTuple):
     overridden: float = 0.0  # Of what the bounds take off a request.
     far: float = 0.0  # Of the metres by which a gap nears the bound on falling behind.
     closing: float = 0.0  # Of the closing speed over the gap, past that of a calm approach.
-    longest_time_gap: float = 1e9  # The share by which a gap passes `_longest` costs its square.
+    longest_time_gap: float = 0.0  # If above 0, a gap's share past `_longest` costs its square.
 
 
 # No derivative passes a bound, so these lead a car back from one.
@@ -36,7 +36,7 @@ def _excesses(
     return (
         max(gap - far_gap(speed) + _NEARING, 0.0),
         max((speed - ahead) / max(gap, 1.0) - 1 / _CALM_TTC, 0.0),
-        max(gap / _longest(penalties, speed) - 1, 0.0),
+        max(gap / _longest(penalties, speed) - 1, 0.0) * (penalties.longest_time_gap > 0),
     )
 
 
