@@ -13,6 +13,7 @@ _MEASUREMENTS = (
     ring_road.lattices,
     ring_road.beside_sumo,
     convoy.beside_sumo,
+    convoy.costs_of_a_road,
     convoy.versions,
     convoy.growth,
     convoy.drive_memory,

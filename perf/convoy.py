@@ -49,6 +49,14 @@ def beside_sumo(rounds: int) -> Iterator[Row]:
         yield at_least(f"{task} over bare libsumo on the same road", rate / other, target, ".0f")
 
 
+def costs_of_a_road(rounds: int) -> Iterator[Row]:
+    """The cause of a miss beside libsumo: actions, observations and sums cost the same per road."""
+    long, usual = vector("Convoy", _BATCH // 10, cars=1000), vector("Convoy", _BATCH)
+    rate, other = side_by_side(long, usual, _STEPS, rounds)
+    what = "Convoy, the share of a step that goes to the road and not to its 100 cars"
+    yield what, f"{(10 - other / rate) / 9:.0%}", "", None
+
+
 def versions(rounds: int) -> Iterator[Row]:
     for task in _TIMES_SUMO:
         rate, older = side_by_side(

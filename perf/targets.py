@@ -135,6 +135,7 @@ def start_up(rounds: int) -> Iterator[Row]:
         what = f"Seconds to the first step with a {name} cache, on"
         yield f"{what} PaceCar", f"{times['PaceCar']:.1f}", "", None
         yield at_most(f"{what} the slowest road ({slowest})", times[slowest], limit)
+    yield f"{what} Convoy, which is Freeway without its lanes", f"{cold['Convoy']:.1f}", "", None
 
 
 def memory(rounds: int) -> Iterator[Row]:
