@@ -134,7 +134,8 @@ def start_up(rounds: int) -> Iterator[Row]:
         slowest = max(times, key=times.__getitem__)
         what = f"Seconds to the first step with a {name} cache, on"
         yield f"{what} PaceCar", f"{times['PaceCar']:.1f}", "", None
-        yield at_most(f"{what} the slowest road ({slowest})", times[slowest], limit)
+        seconds, what_road = times[slowest], f"{what} the slowest road ({slowest})"
+        yield what_road, f"{seconds:.1f}", f"under {limit}", seconds < limit
     yield f"{what} Convoy, which is Freeway without its lanes", f"{cold['Convoy']:.1f}", "", None
 
 
