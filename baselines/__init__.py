@@ -7,8 +7,8 @@ and `foresight`, a planner, do not: give their names to `evaluate`, `compare` or
 from pathlib import Path
 from typing import Any
 
-from traffic_gym.baselines.by_name import played_by_name
-from traffic_gym.baselines.network import OTHER_COLUMNS, NetworkPolicy
+from traffic_gym.baselines.networks.network import OTHER_COLUMNS, NetworkPolicy
+from traffic_gym.baselines.privileged import played_by_name
 from traffic_gym.baselines.rule_policy import RulePolicy, offered
 from traffic_gym.configs.records import of_kind, records
 from traffic_gym.core.errors import InputError, blaming, choose

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.baselines.adam import Adam, annealed
+from traffic_gym.baselines.networks.adam import Adam, annealed
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.progress import progress_bar
-from traffic_gym.engine.making.making import undisturbed
+from traffic_gym.engine.factory.tasks import undisturbed
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.roads.convoy.gradient import why_no_gradient
-from traffic_gym.roads.convoy.gradient.passes import Passes, linear_rule
-from traffic_gym.roads.convoy.gradient.penalties import OFF_THE_BOUNDS
+from traffic_gym.roads.convoy.gradient.forward import OFF_THE_BOUNDS
+from traffic_gym.roads.convoy.gradient.rollout import Passes, linear_rule
 from traffic_gym.roads.convoy.state import Convoys
 
 # Without it, a push would move a car for the rest of the episode. It must be string-stable.

@@ -12,9 +12,9 @@ from perf import generalist
 from perf.targets import DISTURBED
 from traffic_gym import baselines, plots, sumo
 from traffic_gym.catalog import CATALOG
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.plots.canvas import panels
-from traffic_gym.sumo.choosing import choose_road
+from traffic_gym.sumo.resolve import choose_road
 
 _METRICS = {"Merge": "return"}
 _DRAWN, _UNSEEN = 24, 10_000  # The recipes were chosen on seeds from 0.

@@ -15,13 +15,13 @@ import numpy as np
 import traffic_gym
 from checks.stored import Rows, Table, run_parts, save_picture, spread
 from traffic_gym import baselines, plots, sumo
-from traffic_gym.baselines.network import NetworkPolicy
+from traffic_gym.baselines.networks.network import NetworkPolicy
 from traffic_gym.configs.records import records
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.evaluation.intervals import mean_interval
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.plots.canvas import panels
-from traffic_gym.plots.gain_curves import gain_figure
+from traffic_gym.plots.curves import gain_figure
 from traffic_gym.roads.convoy.observer import BROADCAST
 
 _EPISODES, _IN_SUMO = 16, 8  # For each drive. They differ in their drivers.

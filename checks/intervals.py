@@ -16,7 +16,7 @@ from checks.stored import Rows, run_parts
 from traffic_gym.benchmark import scores
 from traffic_gym.core.arrays import Array
 from traffic_gym.evaluation.intervals import Interval
-from traffic_gym.evaluation.pooled import Pool, ratio_interval
+from traffic_gym.evaluation.metrics.pooled import Pool, ratio_interval
 from traffic_gym.evaluation.results import Evaluation, across_runs
 
 Random = np.random.Generator

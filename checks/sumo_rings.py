@@ -10,13 +10,12 @@ import traffic_gym
 from checks.stored import Rows, Table, intervals, run_parts, save_picture, spread
 from traffic_gym import sumo
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.plots.diagram import comparison
 from traffic_gym.roads.parts.idm import steady_speed
 from traffic_gym.roads.parts.stopper import follower_stopper
-from traffic_gym.sumo.choosing import choose_road
-from traffic_gym.sumo.ring.search import best_schedule
-from traffic_gym.sumo.ring.tuning import ON_THE_IDM, on_the_idm
+from traffic_gym.sumo.resolve import choose_road
+from traffic_gym.sumo.ring.stopper_tuner import ON_THE_IDM, best_schedule, on_the_idm
 
 EPISODES = 40
 RINGS: dict[str, dict[str, Any]] = {

@@ -11,9 +11,9 @@ from perf.report import Row, at_least, at_most
 from perf.stepper import Stepper
 from perf.timing import ENVS, side_by_side, vector
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.making.making import make_task
-from traffic_gym.sumo.choosing import choose_road
-from traffic_gym.sumo.session.running import Session, libsumo
+from traffic_gym.engine.factory.tasks import make_task
+from traffic_gym.sumo.resolve import choose_road
+from traffic_gym.sumo.session import Session, libsumo
 
 _TIMES_SUMO = {"Convoy": 150, "Freeway": 80}
 _BATCH, _STEPS, _MOST_MEGABYTES = 256, 400, 200

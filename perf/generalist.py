@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.making.draws import Draws
-from traffic_gym.engine.making.making import make_task
-from traffic_gym.evaluation.scoring import score
-from traffic_gym.policies.loading import load
+from traffic_gym.engine.factory.random_fields import Draws
+from traffic_gym.engine.factory.tasks import make_task
+from traffic_gym.evaluation.scores import score
+from traffic_gym.policies.loader import load
 
 RINGS, SEED = 24, 2026
 _WITH_SECTION = {

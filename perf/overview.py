@@ -8,7 +8,7 @@ from perf.commands import THIS_CHECKOUT
 from perf.process import InSubprocess, has_avx512, on_one_core
 from perf.stepper import Stepper
 from perf.timing import ENVS, SHIPPED, in_turns, mean_cars
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 
 HEADER = ("Task", "Cars", "Steps per second", "With AVX2 only", "Times the fastest peer")
 

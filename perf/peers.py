@@ -10,7 +10,7 @@ import numpy as np
 
 from perf.stepper import Stepper
 from perf.timing import in_turns
-from traffic_gym.sumo.session.running import libsumo
+from traffic_gym.sumo.session import libsumo
 
 HEADER = ("Peer", "Steps per second")
 

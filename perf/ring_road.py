@@ -11,7 +11,7 @@ from perf.report import Row, at_least
 from perf.stepper import Stepper
 from perf.timing import ENVS, side_by_side, vector
 from traffic_gym.sumo.ring.config import STEP_SECONDS
-from traffic_gym.sumo.session.running import libsumo
+from traffic_gym.sumo.session import libsumo
 
 _TIMES_SUMO, _CARTPOLES = 250, 4
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from perf.report import Row
 from perf.timing import SHIPPED, median_of, vector
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 
 HEADER = ("Task", "10 x cars", "100 x cars", "10 x envs", "10 x steps", "100 x road, same cars")
 _ENVS, _STEPS = 256, 20

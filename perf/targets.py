@@ -78,8 +78,8 @@ def two_threads(rounds: int) -> Iterator[Row]:
 def share_of_training(rounds: int) -> Iterator[Row]:
     if find_spec("stable_baselines3") is None:
         return
+    from traffic_gym.train.runs.loop import make_learner
     from traffic_gym.train.runs.plan import make_plan
-    from traffic_gym.train.runs.training import make_learner
 
     inside: list[float] = []
     plan = make_plan("PaceCar", {}, {"algorithm": "ppo", "steps": 500_000}, 0)

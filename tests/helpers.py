@@ -10,7 +10,7 @@ import numpy as np
 
 from traffic_gym import baselines
 from traffic_gym.catalog import CATALOG
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.registry import TASKS, env_id
 
 ROOT = Path(__file__).parent.parent

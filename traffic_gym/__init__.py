@@ -17,24 +17,24 @@ _HOMES = {
     "Agent": "policies.agent",
     "Calibration": "calibration.result",
     "Comparison": "evaluation.comparison",
-    "Controller": "deployment.controlling",
+    "Controller": "deployment.controller",
     "Evaluation": "evaluation.results",
     "InputError": "core.errors",
     "Traffic": "engine.variants.traffic",
-    "calibrate": "calibration.fitting",
-    "compare": "evaluation.policy_grid",
-    "controller": "deployment.controlling",
+    "calibrate": "calibration.fit",
+    "compare": "evaluation.grid.points",
+    "controller": "deployment.controller",
     "density_sweep": "evaluation.density",
-    "evaluate": "evaluation.scoring",
-    "export": "deployment.exporting",
-    "load_policy": "policies.loading",
+    "evaluate": "evaluation.scores",
+    "export": "deployment.onnx_file",
+    "load_policy": "policies.loader",
     "parallel_env": "envs.multi_agent",
     "read_config": "storage.config_file",
-    "read_drive": "storage.drives.reading",
-    "record": "evaluation.recording",
+    "read_drive": "storage.drives.drive",
+    "record": "evaluation.traces",
     "register": "envs.registration",
     "string_gain": "evaluation.string_stability",
-    "tune": "train.search.tuning",
+    "tune": "train.search.rule_tuner",
 }
 __all__ = list(_HOMES)
 
@@ -49,27 +49,27 @@ if TYPE_CHECKING:
     from traffic_gym import plots as plots
     from traffic_gym import sumo as sumo
     from traffic_gym import train as train
-    from traffic_gym.calibration.fitting import calibrate as calibrate
+    from traffic_gym.calibration.fit import calibrate as calibrate
     from traffic_gym.calibration.result import Calibration as Calibration
     from traffic_gym.core.errors import InputError as InputError
-    from traffic_gym.deployment.controlling import Controller as Controller
-    from traffic_gym.deployment.controlling import controller as controller
-    from traffic_gym.deployment.exporting import export as export
+    from traffic_gym.deployment.controller import Controller as Controller
+    from traffic_gym.deployment.controller import controller as controller
+    from traffic_gym.deployment.onnx_file import export as export
     from traffic_gym.engine.variants.traffic import Traffic as Traffic
     from traffic_gym.envs.multi_agent import parallel_env as parallel_env
     from traffic_gym.envs.registration import register as register
     from traffic_gym.evaluation.comparison import Comparison as Comparison
     from traffic_gym.evaluation.density import density_sweep as density_sweep
-    from traffic_gym.evaluation.policy_grid import compare as compare
-    from traffic_gym.evaluation.recording import record as record
+    from traffic_gym.evaluation.grid.points import compare as compare
     from traffic_gym.evaluation.results import Evaluation as Evaluation
-    from traffic_gym.evaluation.scoring import evaluate as evaluate
+    from traffic_gym.evaluation.scores import evaluate as evaluate
     from traffic_gym.evaluation.string_stability import string_gain as string_gain
+    from traffic_gym.evaluation.traces import record as record
     from traffic_gym.policies.agent import Agent as Agent
-    from traffic_gym.policies.loading import load_policy as load_policy
+    from traffic_gym.policies.loader import load_policy as load_policy
     from traffic_gym.storage.config_file import read_config as read_config
-    from traffic_gym.storage.drives.reading import read_drive as read_drive
-    from traffic_gym.train.search.tuning import tune as tune
+    from traffic_gym.storage.drives.drive import read_drive as read_drive
+    from traffic_gym.train.search.rule_tuner import tune as tune
 else:
     # Loaded on first use, so that a process which needs none of them starts quickly. Type checkers
     # must not see this, or they would accept any name.

@@ -9,7 +9,7 @@ import gymnasium
 
 from traffic_gym import configs
 from traffic_gym.configs.records import record_of, records
-from traffic_gym.core.tables import field_of
+from traffic_gym.core.table_fields import field_of
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.envs.ids import adopt
 from traffic_gym.storage.config_file import read_config
@@ -19,7 +19,7 @@ TUNED = _WEIGHTS.with_name("tuned")
 
 
 class Row(NamedTuple):
-    """A task: its class in `roads/ROAD/task.py`, and the rules of `baselines/ROAD.py`."""
+    """A task: its class in `roads/ROAD/task.py`, and the rules of `baselines/roads/ROAD.py`."""
 
     name: str
     road: str
@@ -60,7 +60,7 @@ class Row(NamedTuple):
 
     @property
     def _rules(self) -> Any:
-        return import_module(f"traffic_gym.baselines.{self.road}")
+        return import_module(f"traffic_gym.baselines.roads.{self.road}")
 
 
 def _tuned(task: str, rules: dict[str, Any]) -> dict[str, Any]:
@@ -95,7 +95,7 @@ def _drawn_for(task: str) -> set[str]:
     return {"cars" if name == "density" else field_of(name) for name in names}
 
 
-_AS_LATTICE, _AS_RING = "ring.making:lattice_ring", "ring.making:ring_in_metres"
+_AS_LATTICE, _AS_RING = "ring.factory:lattice_ring", "ring.factory:ring_in_metres"
 _BEHIND_A_DRIVE = "convoy.task:behind_a_drive"
 CATALOG = (
     Row("PaceCar", "cell_ring", "PaceCar", _AS_LATTICE),

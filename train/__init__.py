@@ -6,9 +6,9 @@ from traffic_gym.core.errors import require_extra
 from traffic_gym.engine.batch.rows import Reward
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs.argument import EnvLike, read_env
-from traffic_gym.train.common.context_inputs import told_observation
+from traffic_gym.train.common.inputs import told_observation
+from traffic_gym.train.runs.loop import train
 from traffic_gym.train.runs.sweeps import sweep
-from traffic_gym.train.runs.training import train
 
 if TYPE_CHECKING:
     from traffic_gym.train.sb3_env import TrafficVecEnv

@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.rows import Reward
-from traffic_gym.engine.stepping.actions import check_actions
+from traffic_gym.engine.runtime.actions import check_actions
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.envs.shell import ManyRoadShell, render_metadata

@@ -15,11 +15,11 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
-from traffic_gym.baselines.network import Network
+from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
-from traffic_gym.core.tables import TableResetsEntries
+from traffic_gym.core.table_fields import TableResetsEntries
 from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
@@ -35,8 +35,8 @@ from traffic_gym.train.common.learner import (
     prefer_top_speed,
     tapered,
 )
-from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import OffPolicyRecipe, OnPolicyRecipe, Sb3Recipe
+from traffic_gym.train.common.training_roads import Practice
 from traffic_gym.train.sb3_env import TrafficVecEnv
 from traffic_gym.train.sb3_networks import (
     acting_layers,

@@ -7,10 +7,10 @@ from statistics import mean
 from typing import Any
 
 from docs.tools import DOCS
-from traffic_gym.benchmark import room as room_left
 from traffic_gym.benchmark.ceilings import ceiling_of
+from traffic_gym.benchmark.leaderboard import ROOM_HEADER, room_rows
 from traffic_gym.configs.records import record_of
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 
 Rows = Iterator[Sequence[str]]  # The heading comes first.
 
@@ -94,8 +94,8 @@ def scores(name: str, policy: str) -> list[str]:
 
 
 def room() -> Rows:
-    yield room_left.HEADER
-    yield from room_left.rows([_file(name) for name in (SUITES[0], *CEILINGS, *SUITES[1:])])
+    yield ROOM_HEADER
+    yield from room_rows([_file(name) for name in (SUITES[0], *CEILINGS, *SUITES[1:])])
 
 
 def room_above_tuned(name: str) -> str:

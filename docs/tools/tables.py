@@ -15,7 +15,7 @@ from docs.tools.results import Rows
 from traffic_gym import baselines
 from traffic_gym.catalog import CATALOG
 from traffic_gym.configs.records import of_kind, record_of, records
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.config import TaskConfig
 from traffic_gym.engine.task.registry import TASKS, env_id, name_and_version
 from traffic_gym.sumo import SumoConfig

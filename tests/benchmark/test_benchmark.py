@@ -8,7 +8,7 @@ from tests.helpers import SHIPPED, TINY
 from traffic_gym import InputError, baselines, benchmark, configs, evaluate
 from traffic_gym.benchmark import scores
 from traffic_gym.benchmark.suite import load_suite
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.train import train
 from traffic_gym.train.common.learner import episode_seed
 

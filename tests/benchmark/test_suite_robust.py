@@ -8,8 +8,8 @@ import pytest
 from docs.tools.results import SUITES
 from tests.helpers import ROOT, SHIPPED, TINY
 from traffic_gym import InputError, baselines, benchmark, catalog, configs, evaluate, register
-from traffic_gym.benchmark.assignments import OPPONENT, Lineup
-from traffic_gym.benchmark.data import entries_of
+from traffic_gym.benchmark.lineup import OPPONENT, Lineup
+from traffic_gym.benchmark.lookups import entries_of
 from traffic_gym.benchmark.suite import load_suite
 from traffic_gym.train import train
 

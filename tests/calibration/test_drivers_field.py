@@ -11,11 +11,11 @@ from tests.calibration.known import KNOWN, drivers_file
 from tests.helpers import TINY, make_vec
 from tests.roads.test_convoy import check_against_the_reference
 from traffic_gym import InputError, benchmark, compare, evaluate, sumo, tune
-from traffic_gym.engine.making.making import make_task, stored_fields, with_fields
+from traffic_gym.engine.factory.tasks import make_task, stored_fields, with_fields
 from traffic_gym.roads.convoy import state
 from traffic_gym.train import train
+from traffic_gym.train.runs.jobs import job_of, run_job
 from traffic_gym.train.runs.plan import make_plan
-from traffic_gym.train.runs.workers import job_of, run_job
 
 SMALL = {"cars": 12, "controlled": 3, "seconds": 10}
 

@@ -8,8 +8,7 @@ from scipy.optimize import differential_evolution
 
 from tests.calibration.known import KNOWN, NAMES, found_in, pair_of
 from traffic_gym import calibrate
-from traffic_gym.calibration.replay import Replay
-from traffic_gym.calibration.search import RANGES, best_driver
+from traffic_gym.calibration.replay import RANGES, Replay, best_driver
 from traffic_gym.storage.drives.pairs import Pair
 from traffic_gym.storage.tables import columns_csv
 

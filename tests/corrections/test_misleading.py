@@ -122,8 +122,8 @@ def test_sumo_runs_with_a_comma_in_the_temporary_folders_path(tmp_path, monkeypa
 def test_sumos_drivers_pass_on_the_right_as_ours_do():
     libsumo = pytest.importorskip("libsumo")
     from traffic_gym.engine.batch.batch import Batch
-    from traffic_gym.sumo.choosing import choose_road
-    from traffic_gym.sumo.session.running import Session
+    from traffic_gym.sumo.resolve import choose_road
+    from traffic_gym.sumo.session import Session
 
     with Session.borrowed():
         batch = Batch(choose_road("Freeway", {"cars": 30}).road, 1)

@@ -249,7 +249,7 @@ def test_a_recipes_own_shortening_never_lengthens_an_episode(task, length, tmp_p
 
 
 def test_the_readers_later_fields_stay_out_of_files_unless_they_are_used():
-    from traffic_gym.engine.making.making import make_task, stored_fields
+    from traffic_gym.engine.factory.tasks import make_task, stored_fields
 
     assert "drive_rate" not in stored_fields(make_task("Convoy", {}))
     with warnings.catch_warnings(action="ignore"):

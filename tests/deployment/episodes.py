@@ -6,9 +6,9 @@ import numpy as np
 
 from tests.helpers import make
 from traffic_gym import baselines, record
-from traffic_gym.baselines.network import NetworkPolicy
+from traffic_gym.baselines.networks.network import NetworkPolicy
 from traffic_gym.configs.records import records
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 
 
 def shipped(task):

@@ -7,8 +7,8 @@ from gymnasium import spaces
 from tests.deployment.episodes import by_step, played, shipped
 from tests.helpers import BEHIND_A_DRIVE, IN_METRES, ROOT, SHIPPED, TINY
 from traffic_gym import Agent, InputError, baselines, controller, register, tune
-from traffic_gym.baselines.by_name import played_by_name
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.baselines.privileged import played_by_name
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.train import train
 
 FOLLOWING = {"speed": 20.0, "gap": 35.0, "ahead_speed": 18.0}

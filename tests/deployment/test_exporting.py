@@ -8,8 +8,8 @@ from gymnasium import spaces
 from tests.deployment.episodes import by_step, networks, played
 from tests.helpers import IN_METRES, ROOT, SHIPPED, TINY, make, run_python
 from traffic_gym import InputError, controller, export, load_policy, register
-from traffic_gym.baselines.by_name import played_by_name
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.baselines.privileged import played_by_name
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.train import make_sb3_env, train
 
 IN_SI = (*IN_METRES, "PaceCar")

@@ -9,7 +9,7 @@ from traffic_gym import InputError, evaluate, load_policy, parallel_env
 from traffic_gym.train import train
 
 KERNEL = """
-from traffic_gym.engine.compiling.noise import salt
+from traffic_gym.engine.compiler.noise import salt
 print(salt(1, 2))
 """
 

@@ -10,7 +10,7 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 import traffic_gym
 from tests.helpers import BEHIND_A_DRIVE, make, make_vec, one_action, random_actions, rollout
 from traffic_gym import InputError, baselines
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -17,7 +17,7 @@ from tests.helpers import (
     rollout,
 )
 from traffic_gym import InputError, baselines, evaluate, record
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 
 
 def other_fields(task):

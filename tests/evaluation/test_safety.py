@@ -6,7 +6,7 @@ import pytest
 from tests.helpers import IN_METRES
 from traffic_gym import evaluate, record
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.task import Task
 
 

@@ -9,7 +9,7 @@ from tests.helpers import make, make_vec, run_python
 from tests.reference.convoy_v1 import rough_drive
 from tests.reference.noise import Noise
 from traffic_gym import InputError, evaluate, record
-from traffic_gym.engine.making.making import make_task, stored_fields
+from traffic_gym.engine.factory.tasks import make_task, stored_fields
 
 FORECASTS = slice(9, 14)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from traffic_gym.engine.compiling.jit import on_arrays
+from traffic_gym.engine.compiler.jit import on_arrays
 from traffic_gym.roads.parts.idm import idm_share, mobil_gain
 from traffic_gym.roads.parts.stopper import follower_stopper
 

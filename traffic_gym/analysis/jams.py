@@ -12,10 +12,9 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.compiling.jit import inlined, kernel, u64
-from traffic_gym.engine.recording.trace import Trace
-from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
-from traffic_gym.engine.task.matching import carried_over, columns_in
+from traffic_gym.engine.compiler.jit import inlined, kernel, u64
+from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery, carried_over, columns_in
+from traffic_gym.engine.trace import Trace
 
 SMALLEST_JAM = 4
 _NO_JAM = -1

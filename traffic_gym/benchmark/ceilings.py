@@ -5,10 +5,10 @@ import warnings
 from contextlib import suppress
 from typing import NamedTuple
 
-from traffic_gym.benchmark.data import Data, entries_of
+from traffic_gym.benchmark.lookups import Data, entries_of
 from traffic_gym.configs.records import of_kind
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.registry import stored_task_name
 from traffic_gym.evaluation.intervals import Interval
 

@@ -7,17 +7,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from traffic_gym import baselines
-from traffic_gym.baselines.by_name import played_by_name
-from traffic_gym.baselines.network import tasks_driven
+from traffic_gym.baselines.networks.network import tasks_driven
+from traffic_gym.baselines.privileged import played_by_name
 from traffic_gym.baselines.tuned_file import read_tuned
 from traffic_gym.core.errors import InputError, blaming, unknown
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.registry import TASKS, stored_task_name
 from traffic_gym.engine.task.task import Task
-from traffic_gym.evaluation.runs import runs_in, users_code_in
+from traffic_gym.evaluation.grid.runs import runs_in, users_code_in
 from traffic_gym.policies.agent import Agent
-from traffic_gym.policies.calling import is_torch_module
-from traffic_gym.policies.loading import call_factory, load
+from traffic_gym.policies.caller import is_torch_module
+from traffic_gym.policies.loader import call_factory, load
 from traffic_gym.policies.sources import Kind, kind_of, without_module
 from traffic_gym.storage.run_folder import POLICY_FILE, RunFolder
 

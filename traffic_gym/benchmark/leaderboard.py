@@ -3,10 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from traffic_gym.baselines.by_name import NONE
-from traffic_gym.benchmark import room
-from traffic_gym.benchmark.ceilings import is_open
-from traffic_gym.benchmark.data import Data, entries_of, other_groups, reference_of, scores_gain
+from traffic_gym.baselines.privileged import NONE
+from traffic_gym.benchmark.ceilings import ceiling_of, gain_of, is_open, trained_in
+from traffic_gym.benchmark.lookups import Data, entries_of, other_groups, reference_of, scores_gain
 from traffic_gym.benchmark.results import Results
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.benchmark.tables import (
@@ -17,9 +16,9 @@ from traffic_gym.benchmark.tables import (
     summaries,
 )
 from traffic_gym.configs.records import of_kind
-from traffic_gym.engine.recording.trace import headline_label
+from traffic_gym.engine.trace import headline_label
 from traffic_gym.evaluation.intervals import Interval
-from traffic_gym.evaluation.reference import UNDISTURBED
+from traffic_gym.evaluation.scores import UNDISTURBED
 from traffic_gym.storage.tables import markdown_table, markdown_text
 
 _INTRODUCTION = """# Leaderboard
@@ -35,9 +34,9 @@ _HEADER = ["Case and measure", "Policy", "Result", "Score", "Runs", "Minutes", "
 def leaderboard(results: Sequence[Results], pictures: Mapping[int, str]) -> str:
     """`pictures` has the files of the performance profiles, by the index of their results."""
     parts = [_INTRODUCTION]
-    if left := room.rows([one.data for one in results]):
-        table = markdown_table(room.HEADER, left)
-        parts.append(f"## Where there is room\n\n{room.MEANING}\n\n{table}")
+    if left := room_rows([one.data for one in results]):
+        table = markdown_table(ROOM_HEADER, left)
+        parts.append(f"## Where there is room\n\n{ROOM_MEANING}\n\n{table}")
     for index, data in enumerate(one.data for one in results):
         about = f"{data['episodes']} episodes per case."
         if reference_of(data) == UNDISTURBED:
@@ -106,3 +105,32 @@ def _rows(data: Data) -> Iterator[list[str]]:
             for index, who in enumerate(shown):
                 flow = str(Interval.read(rows[who]["metrics"]["flow"]))
                 yield ["" if index else f"{name}: flow", who, flow, "", "", "", ""]
+
+
+_SOLVED = 0.9
+ROOM_HEADER = ["Task", "tuned", "Best agent", "Verdict", "Ceiling"]
+ROOM_MEANING = f"""\
+A share is how far a policy's return has come on the way from the reference to the
+ceiling. At {_SOLVED:.0%}, a task is all but solved. No policy need be able to reach its ceiling,
+so the room may be smaller than it looks. Where the best known result is the only ceiling, the room
+is unknown."""
+
+
+def room_rows(results: Sequence[Data]) -> list[list[str]]:
+    """One for each task at its defaults, from the first results that have it."""
+    found: dict[str, list[str]] = {}
+    for data in filter(scores_gain, results):
+        for name, case in data["cases"].items():
+            if case["group"] in (MAIN, OWN) and name not in found:
+                found[name] = [name, *_cells(case)]
+    return list(found.values())
+
+
+def _cells(case: Data) -> list[str]:
+    policies, ceiling = case["policies"], ceiling_of(case)
+    agent = max(trained_in(case), key=lambda name: gain_of(policies[name]), default=None)
+    shown = [policies.get(name) for name in ("tuned", agent)]
+    best = max((ceiling.share(row) for row in shown if row), default=0.0)
+    verdict = "All but solved" if best >= _SOLVED else f"Room: up to {1 - best:.0%}"
+    shares = [ceiling.share_text(row) if row else "" for row in shown]
+    return [*shares, verdict if ceiling.is_known and ceiling.gain > 0 else "Unknown", ceiling.words]

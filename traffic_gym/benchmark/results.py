@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.benchmark.data import other_groups, reference_of, scores_gain
+from traffic_gym.benchmark.lookups import other_groups, reference_of, scores_gain
 from traffic_gym.benchmark.scores import middle_half
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.benchmark.tables import Table, all_tables, interquartile_means, once_each
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.registry import short_name
 from traffic_gym.evaluation.intervals import Interval
-from traffic_gym.evaluation.reference import UNDISTURBED
+from traffic_gym.evaluation.scores import UNDISTURBED
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import markdown_table, markdown_text
 

@@ -7,18 +7,18 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from traffic_gym.baselines.by_name import NONE
-from traffic_gym.benchmark.assignments import Lineup
+from traffic_gym.baselines.privileged import NONE
 from traffic_gym.benchmark.entries import Run, runs_of
+from traffic_gym.benchmark.lineup import Lineup
 from traffic_gym.benchmark.results import FORMAT, Results
 from traffic_gym.benchmark.suite import MOST_EPISODES, Suite, load_suite
-from traffic_gym.benchmark.summing_up import Tally
+from traffic_gym.benchmark.summary import Tally
 from traffic_gym.configs.records import record_of
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.version import __version__
-from traffic_gym.evaluation.parallel import play_all
-from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
+from traffic_gym.evaluation.grid.trials import play_all
 from traffic_gym.evaluation.results import Evaluation
+from traffic_gym.evaluation.scores import UNDISTURBED, undisturbed_reference
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.storage.files import PathLike
 

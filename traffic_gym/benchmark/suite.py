@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from traffic_gym import baselines, configs
-from traffic_gym.baselines.by_name import NONE, played_by_name
+from traffic_gym.baselines.privileged import NONE, played_by_name
 from traffic_gym.configs.records import forms_of, records
 from traffic_gym.core.errors import InputError, blaming, choose, unknown, whole_number
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.registry import TASKS, stored_task_name, task_name
 from traffic_gym.engine.task.task import Task
-from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
-from traffic_gym.evaluation.safety import SAFETY_METRICS
-from traffic_gym.evaluation.trajectory_metrics import TRAJECTORY_METRICS
+from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
+from traffic_gym.evaluation.metrics.trajectories import TRAJECTORY_METRICS
+from traffic_gym.evaluation.scores import UNDISTURBED, undisturbed_reference
 from traffic_gym.storage.config_file import with_none
 from traffic_gym.storage.files import PathLike, check_format, read_toml
 

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from traffic_gym.baselines.by_name import NONE
+from traffic_gym.baselines.privileged import NONE
 from traffic_gym.benchmark.ceilings import ceiling_of
-from traffic_gym.benchmark.data import Data, entries_of, other_groups, reference_of, scores_gain
+from traffic_gym.benchmark.lookups import Data, entries_of, other_groups, reference_of, scores_gain
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.configs.records import of_kind
 from traffic_gym.evaluation.intervals import Interval
-from traffic_gym.evaluation.reference import UNDISTURBED
-from traffic_gym.evaluation.safety import JERK, MIN_TTC
+from traffic_gym.evaluation.metrics.safety import JERK, MIN_TTC
+from traffic_gym.evaluation.scores import UNDISTURBED
 
 _SAFETY_TITLES = {
     MIN_TTC: "The controlled cars' least time to collision in an episode, s",

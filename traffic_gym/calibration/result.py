@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from traffic_gym.calibration.replay import Replay
-from traffic_gym.calibration.search import RANGES
+from traffic_gym.calibration.replay import RANGES, Replay
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.notebook import data_frame, html_table
-from traffic_gym.roads.convoy.config import CIRCLES
 from traffic_gym.roads.convoy.state import TOP_SPEED
+from traffic_gym.roads.parts.idm import CIRCLES
 from traffic_gym.storage.drivers_file import write_drivers
 from traffic_gym.storage.files import PathLike
 

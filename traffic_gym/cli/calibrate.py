@@ -43,7 +43,7 @@ def command(
     Columns are found by their usual names, or given by name or by number from 0. Convoy-v1 and
     Freeway-v1 take the saved file with --set drivers=FILE.
     """
-    from traffic_gym.calibration.fitting import calibrate
+    from traffic_gym.calibration.fit import calibrate
 
     for option, file, endings in (("out", out, [".json"]), ("picture", picture, options.PICTURES)):
         if file:

@@ -38,9 +38,9 @@ def print_comparison(
 ) -> None:
     """Each metric of each policy, with its paired difference from no control, or the first."""
     from traffic_gym.engine.task.units import LESS_IS_BETTER, is_fuel, is_si, unit_of
-    from traffic_gym.evaluation.reference import UNDISTURBED
+    from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
     from traffic_gym.evaluation.results import footnotes
-    from traffic_gym.evaluation.safety import SAFETY_METRICS
+    from traffic_gym.evaluation.scores import UNDISTURBED
 
     road, saves_fuel = task.scenery, is_fuel(task.headline, task.scenery)
     no_control = [name for name, result in results.items() if result.is_no_control]

@@ -55,9 +55,9 @@ def command(
     same NAME count as training runs of one agent.
     """
     from traffic_gym import baselines
-    from traffic_gym.cli.curves import Shown, compare_and_show
+    from traffic_gym.cli.comparison import Shown, compare_and_show
     from traffic_gym.core.overlay import overlaid
-    from traffic_gym.evaluation.policy_grid import points_of
+    from traffic_gym.evaluation.grid.points import points_of
     from traffic_gym.evaluation.results import summary
 
     request, varied, own = options.Request(config, fields), options.parse_lists(vary), []
@@ -107,9 +107,9 @@ def _drawing(
 ) -> Callable[[list[str]], None]:
     """All is checked now, before the wait. Of an agent's several runs, it draws the last."""
     from traffic_gym import baselines
-    from traffic_gym.cli.pictures import write_diagrams
-    from traffic_gym.engine.making.making import with_fields
-    from traffic_gym.evaluation.recording import pictured_steps
+    from traffic_gym.cli.render import write_diagrams
+    from traffic_gym.engine.factory.tasks import with_fields
+    from traffic_gym.evaluation.traces import pictured_steps
     from traffic_gym.plots.diagram import check_frame
 
     choose("--picture ending", out.suffix, options.PICTURES)
@@ -128,9 +128,9 @@ def _score_each(
     task: "Task[Any]", policies: list[str] | None, episodes: int, seed: int, **parallel: Any
 ) -> dict[str, "Evaluation"]:
     from traffic_gym.envs.argument import EnvArgument
-    from traffic_gym.evaluation.parallel import Trial, play_all
-    from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
-    from traffic_gym.evaluation.runs import users_code_in
+    from traffic_gym.evaluation.grid.runs import users_code_in
+    from traffic_gym.evaluation.grid.trials import Trial, play_all
+    from traffic_gym.evaluation.scores import UNDISTURBED, undisturbed_reference
 
     def trial(on: "Task[Any]", policy: Any, users_code: object = None) -> Trial:
         return Trial(EnvArgument(on), lambda: policy, episodes, seed, users_code=users_code)

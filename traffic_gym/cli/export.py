@@ -25,8 +25,8 @@ def command(
     Given a run folder, it exports that run under the fields that it was trained with. For a task
     of your own, write MODULE:RUN.
     """
-    from traffic_gym.deployment.exporting import write_onnx
-    from traffic_gym.engine.making.making import make_task
+    from traffic_gym.deployment.onnx_file import write_onnx
+    from traffic_gym.engine.factory.tasks import make_task
 
     request, run = options.Request(config, fields), options.run_named(task)
     if run and policy:

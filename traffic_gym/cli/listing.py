@@ -15,7 +15,7 @@ def command(
     task: Annotated[str | None, typer.Argument(help="Explain this task, or SumoRing.")] = None,
 ) -> None:
     """List the tasks and their baselines, or one task's action, observation, reward and fields."""
-    from traffic_gym.engine.making.making import make_task
+    from traffic_gym.engine.factory.tasks import make_task
 
     if task is None:
         rows = [[env_id(n), e.summary, _baselines(make_task(e, {}))] for n, e in TASKS.items()]

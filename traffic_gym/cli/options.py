@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from traffic_gym.core.errors import InputError
-from traffic_gym.core.importing import import_users_module
-from traffic_gym.core.tables import field_of
+from traffic_gym.core.table_fields import field_of
+from traffic_gym.core.user_modules import import_users_module
 from traffic_gym.engine.task.registry import TASKS, stored_task_name, task_name
 from traffic_gym.storage.config_file import ConfigFile, read_config, with_none
 
@@ -129,7 +129,7 @@ def load_policies(
 ) -> dict[str, Any]:
     """Without `policies`, the task's references: the first `most` of them."""
     from traffic_gym import baselines
-    from traffic_gym.policies.loading import load_asked
+    from traffic_gym.policies.loader import load_asked
 
     if policies and not task.agents:
         warn("With no controlled car, no policy acts: this is the all-human road.")
@@ -166,7 +166,7 @@ class Request:
         self._from_file = {*in_file, *map(field_of, in_file)} - {*typed, *map(field_of, typed)}
 
     def task(self, name: str) -> "Task[Any]":
-        from traffic_gym.engine.making.making import make_task
+        from traffic_gym.engine.factory.tasks import make_task
 
         name = task_name(name)
         with self.naming_file():

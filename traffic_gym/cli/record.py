@@ -40,7 +40,7 @@ def command(
 ) -> None:
     """Write one episode (by default of published) as a table, with a row for each car and step."""
     from traffic_gym import baselines
-    from traffic_gym.evaluation.recording import trace_of
+    from traffic_gym.evaluation.traces import trace_of
 
     is_parquet = choose("--out ending", out.suffix, [".csv", ".parquet"]) == ".parquet"
     if is_parquet:

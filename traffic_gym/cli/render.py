@@ -1,13 +1,18 @@
 """traffic-gym render"""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from traffic_gym.cli import options
 from traffic_gym.core.errors import choose, whole_number
 from traffic_gym.core.limits import MAX_STEPS
+from traffic_gym.engine.task.task import Task
+from traffic_gym.evaluation.traces import trace_of
+from traffic_gym.plots.canvas import picture_bytes
+from traffic_gym.plots.diagram import comparison
 from traffic_gym.storage import files
 
 
@@ -27,8 +32,8 @@ def command(
 ) -> None:
     """Draw policies side by side on the same noise (by default published and expert)."""
     from traffic_gym.core.overlay import names_for
-    from traffic_gym.engine.making.making import with_fields
-    from traffic_gym.evaluation.recording import pictured_steps, trace_of
+    from traffic_gym.engine.factory.tasks import with_fields
+    from traffic_gym.evaluation.traces import pictured_steps, trace_of
     from traffic_gym.render.animation import check_gif_size, gif_bytes
 
     kind = choose("--out ending", out.suffix, (".gif", *options.PICTURES))
@@ -51,7 +56,17 @@ def command(
         traces = {name: trace_of(chosen, one, seed) for name, one in loaded.items()}
         files.write_files({out: gif_bytes(traces, every)})
     else:
-        from traffic_gym.cli.pictures import write_diagrams
-
         write_diagrams(out, chosen, loaded, seed, units, frame)
     print(f"Wrote {out}")
+
+
+def write_diagrams(
+    out: Path,
+    task: Task[Any],
+    policies: Mapping[str, Any],
+    seed: int,
+    units: Any,
+    frame: str | None,
+) -> None:
+    traces = {name: trace_of(task, policy, seed) for name, policy in policies.items()}
+    files.write_files({out: picture_bytes(comparison(traces, units, frame), out.suffix)})

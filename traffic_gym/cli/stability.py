@@ -36,10 +36,10 @@ def command(
     own speed over that. Above 1, a string of such cars makes the wave grow. Given a run folder, it
     tests that run beside them, under the fields that it was trained with.
     """
-    from traffic_gym.engine.making.making import make_task
+    from traffic_gym.engine.factory.tasks import make_task
     from traffic_gym.evaluation.string_stability import string_gain
     from traffic_gym.plots.canvas import picture_bytes
-    from traffic_gym.plots.gain_curves import gain_figure
+    from traffic_gym.plots.curves import gain_figure
 
     request, run = options.Request(config, fields), options.run_named(task)
     folder, name, stored = run or (None, task_name(task), {})

@@ -48,15 +48,15 @@ def command(
     Policies also include none, the all-human road, and follower-stopper. `traffic-gym list
     SumoRing` shows a ring's fields. Convoy and Freeway keep their own.
     """
-    from traffic_gym.engine.making.making import with_fields
+    from traffic_gym.engine.factory.tasks import with_fields
     from traffic_gym.evaluation.results import summary
     from traffic_gym.plots.canvas import picture_bytes
     from traffic_gym.plots.diagram import check_frame, comparison
-    from traffic_gym.sumo.choosing import NONE, choose_road
+    from traffic_gym.sumo.resolve import NONE, choose_road
     from traffic_gym.sumo.ring.stopper import FollowerStopper
-    from traffic_gym.sumo.ring.tuning import is_ring, tuned_for
-    from traffic_gym.sumo.scoring import evaluate_on, needs_tuning, record_on
-    from traffic_gym.sumo.session.running import libsumo
+    from traffic_gym.sumo.ring.stopper_tuner import is_ring, tuned_for
+    from traffic_gym.sumo.scores import evaluate_on, needs_tuning, record_on
+    from traffic_gym.sumo.session import libsumo
 
     choose("--out ending", out.suffix, options.PICTURES)
     request = options.Request(config, fields)

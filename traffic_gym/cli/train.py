@@ -33,8 +33,8 @@ def command(
 ) -> None:
     """Train an agent, then compare it with published, expert and tuned on unseen seeds."""
     from traffic_gym.storage.run_folder import CURVE_PICTURE_FILE, PICTURE_FILE, RunFolder
+    from traffic_gym.train.runs.loop import carry_out
     from traffic_gym.train.runs.plan import make_plan
-    from traffic_gym.train.runs.training import carry_out
 
     name = task_name(task)
     choose("--units", units, ("cells", "si"))

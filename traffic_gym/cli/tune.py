@@ -9,8 +9,8 @@ import typer
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_comparison
 from traffic_gym.core.errors import InputError, choose, whole_number
-from traffic_gym.core.importing import import_users_module
 from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.core.user_modules import import_users_module
 from traffic_gym.storage import files
 
 
@@ -37,9 +37,8 @@ def command(
 ) -> None:
     """Search a rule's constants, then compare it with the references on unseen seeds."""
     from traffic_gym import baselines
-    from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
-    from traffic_gym.evaluation.scoring import score
-    from traffic_gym.train.search.tuning import tune_task
+    from traffic_gym.evaluation.scores import UNDISTURBED, score, undisturbed_reference
+    from traffic_gym.train.search.rule_tuner import tune_task
 
     choose("--units", units, ("cells", "si"))
     whole_number("episodes", episodes, 1, MAX_ENVS)

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from traffic_gym.core.errors import InputError, refused, unknown
-from traffic_gym.core.tables import with_entries_set
+from traffic_gym.core.table_fields import with_entries_set
 
 Probability = Annotated[float, Field(ge=0, le=1)]
 

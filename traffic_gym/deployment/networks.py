@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from traffic_gym import guards
-from traffic_gym.baselines.network import Network, NetworkPolicy
+from traffic_gym.baselines.networks.network import Network, NetworkPolicy
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.engine.batch.batch import Batch

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.batch import BatchEnv
-from traffic_gym.engine.making.making import acting_as
+from traffic_gym.engine.factory.tasks import acting_as
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias
 from traffic_gym.core.errors import InputError, KeywordError
 from traffic_gym.engine.batch.batch import Options
 from traffic_gym.engine.batch.rows import Reward
-from traffic_gym.engine.making.making import make_task, with_fields
+from traffic_gym.engine.factory.tasks import make_task, with_fields
 from traffic_gym.engine.task.config import Fields
 from traffic_gym.engine.task.registry import TASKS, task_name
 from traffic_gym.engine.task.task import Task

@@ -12,7 +12,7 @@ from pettingzoo import ParallelEnv
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.rows import Reward
-from traffic_gym.engine.stepping.actions import check_actions
+from traffic_gym.engine.runtime.actions import check_actions
 from traffic_gym.engine.task.cars import ABSENT
 from traffic_gym.engine.task.registry import name_and_version
 from traffic_gym.engine.task.task import Task

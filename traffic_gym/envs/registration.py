@@ -11,9 +11,9 @@ from traffic_gym import guards
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.overlay import overlaid
 from traffic_gym.core.settings import plain
-from traffic_gym.core.tables import field_of, warn_of_reset_entries, with_entries_set
-from traffic_gym.engine.task.action_kind import MOST_NUMBERS, ActionKind
+from traffic_gym.core.table_fields import field_of, warn_of_reset_entries, with_entries_set
 from traffic_gym.engine.task.config import FieldValue
+from traffic_gym.engine.task.features import MOST_NUMBERS, ActionKind
 from traffic_gym.engine.task.registry import (
     TASKS,
     Change,

@@ -15,9 +15,9 @@ from traffic_gym.engine.batch.batch import Batch, BatchEnv, Options
 from traffic_gym.engine.batch.rows import CarRows, checked_reward
 from traffic_gym.engine.batch.seeds import Seeds, seeded_envs
 from traffic_gym.engine.batch.state import RoadState
-from traffic_gym.engine.compiling.measures import FIRST_METRIC
-from traffic_gym.engine.probing.probe import warn_of_faults
-from traffic_gym.engine.stepping.slots import cars_in_slots
+from traffic_gym.engine.compiler.outputs import FIRST_METRIC
+from traffic_gym.engine.probe import warn_of_faults
+from traffic_gym.engine.runtime.slots import cars_in_slots
 from traffic_gym.engine.task.cars import Cars
 from traffic_gym.engine.task.config import TaskConfig, disturbances
 from traffic_gym.engine.task.task import Task

@@ -9,7 +9,7 @@ import numpy as np
 from traffic_gym import guards
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
-from traffic_gym.core.tables import TableResetsEntries
+from traffic_gym.core.table_fields import TableResetsEntries
 from traffic_gym.engine.task.config import FieldValue, all_fields
 from traffic_gym.engine.task.registry import TASKS, env_id
 from traffic_gym.engine.task.task import Task

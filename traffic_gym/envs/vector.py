@@ -10,9 +10,9 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, choose, refused, whole_number
 from traffic_gym.engine.batch.rows import Reward
 from traffic_gym.engine.batch.seeds import Seeds
-from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
-from traffic_gym.engine.making.making import with_fields
-from traffic_gym.engine.stepping.actions import check_actions
+from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
+from traffic_gym.engine.factory.tasks import with_fields
+from traffic_gym.engine.runtime.actions import check_actions
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs import spaces
 from traffic_gym.envs.argument import EnvLike, task_of, within_horizon

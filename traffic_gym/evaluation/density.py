@@ -11,8 +11,8 @@ from traffic_gym.core.limits import limited
 from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs.argument import EnvLike, read_env
-from traffic_gym.evaluation.policy_grid import Point, compare_at
-from traffic_gym.evaluation.policy_grid import at_density as at_density
+from traffic_gym.evaluation.grid.points import Point, compare_at
+from traffic_gym.evaluation.grid.points import at_density as at_density
 from traffic_gym.policies.agent import PolicyLike
 
 

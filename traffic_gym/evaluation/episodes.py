@@ -9,22 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from traffic_gym import baselines, guards
-from traffic_gym.baselines.by_name import played_by_name
+from traffic_gym.baselines.privileged import played_by_name
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.progress import progress_bar
 from traffic_gym.engine.batch.batch import Batch, Options
 from traffic_gym.engine.policy import Policy
-from traffic_gym.engine.probing.probe import warn_of_faults
-from traffic_gym.engine.stepping.allocation import batch_bytes
+from traffic_gym.engine.probe import warn_of_faults
+from traffic_gym.engine.runtime.memory import batch_bytes
 from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.envs.shell import Shell
 from traffic_gym.envs.single import TrafficEnv
 from traffic_gym.guards import Role
 from traffic_gym.policies.agent import Agent, as_agent
-from traffic_gym.policies.calling import PolicyCaller, repeatable
+from traffic_gym.policies.caller import PolicyCaller, repeatable
 from traffic_gym.policies.played_envs import Played, PlayedBatch
-from traffic_gym.policies.wrapping import check_time_limits, opened
+from traffic_gym.policies.wrappers import check_time_limits, opened
 
 _MOST_AT_ONCE = 1024
 _BYTES_AT_ONCE = 256 * 2**20

@@ -12,7 +12,6 @@ from traffic_gym.core.notebook import data_frame, html_table
 from traffic_gym.core.settings import Settings
 from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.units import unit_of
-from traffic_gym.evaluation.bounds import UNBOUNDED, Bounds, of_difference
 from traffic_gym.evaluation.intervals import (
     Interval,
     crossed_interval,
@@ -20,8 +19,9 @@ from traffic_gym.evaluation.intervals import (
     mean_interval,
     paired,
 )
-from traffic_gym.evaluation.pooled import Pool
-from traffic_gym.evaluation.safety import SAFETY_METRICS
+from traffic_gym.evaluation.metrics.bounds import UNBOUNDED, Bounds, of_difference
+from traffic_gym.evaluation.metrics.pooled import Pool
+from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.baselines.by_name import NoControl
+from traffic_gym.baselines.privileged import NoControl
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, refused, whole_number
 from traffic_gym.core.progress import progress_bar
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.making.making import with_fields
+from traffic_gym.engine.factory.tasks import with_fields
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.engine.task.readings import OWN_SPEED, READINGS
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
 from traffic_gym.evaluation.episodes import Episodes, run_episodes
 from traffic_gym.policies.agent import PolicyLike
-from traffic_gym.policies.loading import load, load_asked
+from traffic_gym.policies.loader import load, load_asked
 
 AMPLITUDE = 0.5  # m/s
 SPEEDS, PERIODS = (5, 15, 28), (4, 6, 10, 20, 40, 80, 160, 320)

@@ -10,7 +10,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.batch import Batch, BatchEnv, Options
 from traffic_gym.engine.batch.seeds import Seeds
-from traffic_gym.engine.making.making import with_same_spaces
+from traffic_gym.engine.factory.tasks import with_same_spaces
 from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.task import Task
 

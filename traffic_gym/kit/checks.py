@@ -9,9 +9,9 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.compiling.measures import STOPPED
-from traffic_gym.engine.making.making import make_task
-from traffic_gym.engine.stepping.bare_roads import BareRoads
+from traffic_gym.engine.compiler.outputs import STOPPED
+from traffic_gym.engine.factory.tasks import make_task
+from traffic_gym.engine.runtime.bare_roads import BareRoads
 from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.engine.task.registry import Entry

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from traffic_gym.core.arrays import Array, read_only
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.compiling.jit import kernel
-from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
-from traffic_gym.engine.compiling.noise import between, pick_sorted, salt
+from traffic_gym.engine.compiler.jit import kernel
+from traffic_gym.engine.compiler.noise import between, pick_sorted, salt
+from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
 from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.engine.task.task import Config, Task, Zeros
 

@@ -1,17 +1,21 @@
 """Line plots."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.recording.trace import Trace
 from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.units import Unit, Units, is_si, unit_of
+from traffic_gym.engine.trace import Trace
 from traffic_gym.evaluation.density import DensitySweep
-from traffic_gym.plots.canvas import axes_or_current, next_style
+from traffic_gym.evaluation.string_stability import StringGain
+from traffic_gym.plots.canvas import axes_or_current, colours_of, next_style, panels, style_of
 
 DENSITY_LABEL, FLOW_LABEL, TIME_LABEL = "density (veh/cell)", "flow (veh/step)", "time (steps)"
 
@@ -101,3 +105,52 @@ def speeds(
     if label:
         ax.legend(frameon=False)
     return ax
+
+
+def learning_curve(
+    title: str,
+    steps: Sequence[float],
+    returns: Sequence[float],
+    references: Mapping[str, float],
+    has_start: bool,
+    keeps_last: bool,
+) -> Figure:
+    """The validated return over the steps, and each reference's level on the same episodes."""
+    figure, (ax,) = panels(1, 1, (7, 3.8))
+    ax.plot(steps, returns, marker="o", markersize=3, label="agent", **next_style(ax, "agent"))
+    for name, level in references.items():
+        ax.axhline(level, label=name, **next_style(ax, name))
+    trained = [at for at, done in enumerate(steps) if done or has_start]
+    best = -1 if keeps_last else max(trained, key=returns.__getitem__, default=0)
+    ax.plot(steps[best], returns[best], "k*", markersize=11, label="the policy kept")
+    ax.set(xlabel="training steps", ylabel="return in validation", xlim=(0, None))
+    ax.xaxis.set_major_formatter(EngFormatter())
+    ax.set_title(title, loc="left", parse_math=False)
+    figure.legend(frameon=False, loc="outside right upper")
+    return figure
+
+
+_COLUMNS = 3
+
+
+def gain_figure(found: Mapping[str, StringGain]) -> Figure:
+    first, colours = next(iter(found.values())), colours_of(found)
+    count, order = len(first.speeds), np.argsort(first.periods)
+    figure, axes = panels(-(-count // _COLUMNS), min(count, _COLUMNS), (4.0, 3.4), sharey=True)
+    for row, (ax, speed) in enumerate(zip(axes, first.speeds, strict=False)):
+        for line, (name, one) in enumerate(found.items()):
+            style = style_of(line) | {"color": colours[name], "label": name.replace("$", r"\$")}
+            ax.semilogx(one.periods[order], one.gain[row, order], marker="o", ms=3, **style)
+        ax.axhline(1, color="0.5", linewidth=0.8, zorder=0)
+        ax.set(title=f"At {speed:g} m/s", xlabel="The leader's period (s)")
+        ax.set_xticks(first.periods, [f"{period:g}" for period in first.periods])
+        ax.minorticks_off()
+        if row % _COLUMNS == 0:
+            ax.set_ylabel("Gain (above 1, waves grow)")
+    for ax in axes[count:]:
+        ax.set_visible(False)
+    axes[0].set_ylim(0, max(axes[0].get_ylim()[1], 1.1))
+    lines = axes[0].lines[: len(found)]
+    labels = [str(line.get_label()) for line in lines]
+    figure.legend(lines, labels, loc="outside lower center", ncols=_COLUMNS, frameon=False)
+    return figure

@@ -13,10 +13,9 @@ from matplotlib.patches import Patch
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import choose, refused, whole_number
-from traffic_gym.engine.recording.trace import Trace
-from traffic_gym.engine.task.cars import ABSENT, Scenery
-from traffic_gym.engine.task.matching import carried_over, columns_in
+from traffic_gym.engine.task.cars import ABSENT, Scenery, carried_over, columns_in
 from traffic_gym.engine.task.units import LESS_IS_BETTER, Units, is_fuel, is_si, unit_of
+from traffic_gym.engine.trace import Trace
 from traffic_gym.plots.canvas import axes_or_current, next_style, panels
 from traffic_gym.plots.curves import TIME_LABEL
 from traffic_gym.render import palette

@@ -14,7 +14,7 @@ import numpy as np
 from traffic_gym import guards
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.stepping.slots import cars_in_slots
+from traffic_gym.engine.runtime.slots import cars_in_slots
 from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.envs import spaces
 from traffic_gym.policies.adapters import Adapter, adapter_of, stacked

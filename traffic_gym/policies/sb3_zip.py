@@ -8,9 +8,8 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from traffic_gym.baselines.context import Context
-from traffic_gym.baselines.mean_inputs import MeanInputs
-from traffic_gym.baselines.network import FORMAT, OTHER_COLUMNS, lowest_format
+from traffic_gym.baselines.networks.inputs import Context, MeanInputs
+from traffic_gym.baselines.networks.network import FORMAT, OTHER_COLUMNS, lowest_format
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.engine.policy import Policy, State

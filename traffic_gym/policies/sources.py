@@ -8,7 +8,7 @@ from pathlib import Path
 
 from traffic_gym.configs.records import record_of
 from traffic_gym.core.errors import InputError
-from traffic_gym.core.importing import import_users_module
+from traffic_gym.core.user_modules import import_users_module
 from traffic_gym.policies.agent import Agent, PolicySource
 
 

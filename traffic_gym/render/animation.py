@@ -9,8 +9,8 @@ import numpy as np
 from PIL import Image
 
 from traffic_gym.core.limits import MAX_ANIMATION_BYTES, check_size
-from traffic_gym.engine.recording.trace import Trace
 from traffic_gym.engine.task.cars import Cars, Scenery
+from traffic_gym.engine.trace import Trace
 from traffic_gym.render import frames, text
 from traffic_gym.render.layouts import frame_size
 from traffic_gym.render.viewer import RENDER_FPS

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from traffic_gym.core.errors import require_extra
-from traffic_gym.engine.recording.trace import headline_label
 from traffic_gym.engine.task.cars import Cars, Scenery
+from traffic_gym.engine.trace import headline_label
 
 RENDER_MODES = ("rgb_array", "ansi", "human")
 RENDER_FPS = 15

@@ -8,7 +8,7 @@ from scipy.stats import f_oneway
 
 from traffic_gym import plots
 from traffic_gym.evaluation.intervals import mean_interval
-from traffic_gym.evaluation.recording import trace_of
+from traffic_gym.evaluation.traces import trace_of
 from traffic_gym.plots.canvas import next_style, panels
 from traffic_gym.plots.curves import FLOW_LABEL
 from traffic_gym.plots.diagram import comparison

@@ -9,13 +9,13 @@ from traffic_gym import baselines
 from traffic_gym.analysis.jams import JamTracker
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.making.making import make_task, with_fields
+from traffic_gym.engine.factory.tasks import make_task, with_fields
 from traffic_gym.evaluation.episodes import play_batch
 from traffic_gym.evaluation.intervals import Interval, mean_interval
-from traffic_gym.evaluation.pooled import ratio_interval
-from traffic_gym.evaluation.recording import trace_of
+from traffic_gym.evaluation.metrics.pooled import ratio_interval
 from traffic_gym.evaluation.results import Evaluation
-from traffic_gym.evaluation.scoring import score
+from traffic_gym.evaluation.scores import score
+from traffic_gym.evaluation.traces import trace_of
 from traffic_gym.plots.canvas import next_style, panels
 from traffic_gym.plots.curves import DENSITY_LABEL, FLOW_LABEL
 from traffic_gym.render.palette import SERIES

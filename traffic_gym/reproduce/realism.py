@@ -9,13 +9,13 @@ from traffic_gym import plots
 from traffic_gym.catalog import weights_file
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.compiling.measures import MEAN_SPEED
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.compiler.outputs import MEAN_SPEED
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.registry import TASKS, Entry
 from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.intervals import Interval, mean_interval
-from traffic_gym.evaluation.recording import trace_of
-from traffic_gym.evaluation.scoring import score
+from traffic_gym.evaluation.scores import score
+from traffic_gym.evaluation.traces import trace_of
 from traffic_gym.plots.canvas import next_style, panels
 from traffic_gym.reproduce.study import Study
 from traffic_gym.roads.ring_road.task import RingRoad

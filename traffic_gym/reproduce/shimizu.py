@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 
 from traffic_gym import baselines, plots
 from traffic_gym.analysis import stability
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.cars import Cars
-from traffic_gym.evaluation.recording import trace_of
-from traffic_gym.evaluation.scoring import score
+from traffic_gym.evaluation.scores import score
+from traffic_gym.evaluation.traces import trace_of
 from traffic_gym.plots.canvas import next_style, panels
 from traffic_gym.reproduce.study import Study, exactly
 from traffic_gym.roads.platoon.rules import PAPER_GAINS

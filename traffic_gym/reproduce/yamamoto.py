@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.compiling.measures import FLOW
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.compiler.outputs import FLOW
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.evaluation.episodes import play_batch
 from traffic_gym.evaluation.intervals import mean_interval
 from traffic_gym.plots.canvas import panels

@@ -4,9 +4,9 @@ from typing import Any
 
 from traffic_gym.core.errors import refused
 from traffic_gym.envs.single import TrafficEnv
-from traffic_gym.sumo.choosing import choose_road
-from traffic_gym.sumo.ring.tuning import is_ring
-from traffic_gym.sumo.session.running import Session, libsumo
+from traffic_gym.sumo.resolve import choose_road
+from traffic_gym.sumo.ring.stopper_tuner import is_ring
+from traffic_gym.sumo.session import Session, libsumo
 
 
 class SumoEnv(TrafficEnv):

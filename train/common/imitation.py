@@ -10,9 +10,9 @@ from traffic_gym import baselines
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.evaluation.episodes import play_batch
-from traffic_gym.train.common.batch_memory import BatchMemory
+from traffic_gym.train.common.inputs import BatchMemory
 from traffic_gym.train.common.learner import acting, episode_seed, tapered
-from traffic_gym.train.common.practice import Practice
+from traffic_gym.train.common.training_roads import Practice
 
 _ROUNDS = 5
 _ROWS_A_ROUND = 200_000

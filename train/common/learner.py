@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from traffic_gym import baselines
-from traffic_gym.baselines.network import Layer, Network, NetworkPolicy
+from traffic_gym.baselines.networks.network import Layer, Network, NetworkPolicy
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.episodes import play_batch
 from traffic_gym.storage.files import Files
-from traffic_gym.train.common.batch_memory import BatchMemory
-from traffic_gym.train.common.practice import Practice
+from traffic_gym.train.common.inputs import BatchMemory
+from traffic_gym.train.common.training_roads import Practice
 
 MAX_SEED = 2**32 - 1
 # Exploration round an imitation of a continuous expert. From scratch it is 0.

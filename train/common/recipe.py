@@ -8,7 +8,7 @@ from pydantic import Field
 
 from traffic_gym.core.errors import choose, refused
 from traffic_gym.core.settings import Probability, Settings
-from traffic_gym.core.tables import field_of
+from traffic_gym.core.table_fields import field_of
 from traffic_gym.engine.batch.rows import checked_reward
 from traffic_gym.engine.task.task import Task
 from traffic_gym.storage.config_file import read_config

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from traffic_gym.baselines.network import Layer, Network
+from traffic_gym.baselines.networks.network import Layer, Network
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.batch.rows import CarRows
 from traffic_gym.policies.sb3_zip import labelled
@@ -23,8 +23,8 @@ from traffic_gym.train.common.learner import (
     prefer_top_speed,
     tapered,
 )
-from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import BatchPpoRecipe
+from traffic_gym.train.common.training_roads import Practice
 from traffic_gym.train.ppo.batch_ppo import CLIP_RANGE, BatchPpo, Samples
 from traffic_gym.train.ppo.ppo_zip import ppo_zip
 from traffic_gym.train.ppo.scalar_log import ScalarLog

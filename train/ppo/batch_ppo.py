@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from traffic_gym.baselines.adam import Adam
+from traffic_gym.baselines.networks.adam import Adam
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
-from traffic_gym.engine.compiling.jit import VECTOR, f32, kernel, u32
-from traffic_gym.engine.compiling.transpose import transpose
+from traffic_gym.engine.compiler.jit import VECTOR, f32, kernel, u32
+from traffic_gym.engine.compiler.transpose import transpose
 from traffic_gym.train.common.recipe import BatchPpoRecipe
 from traffic_gym.train.ppo.dense import Dense, softmax
 from traffic_gym.train.ppo.training_rows import TrainingRows

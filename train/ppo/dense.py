@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import VECTOR, f32, kernel
+from traffic_gym.engine.compiler.jit import VECTOR, f32, kernel
 
 # OpenBLAS does a product of up to so many multiplications in place, which is twice as fast.
 _SMALL_PRODUCT = 1_000_000

@@ -16,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.baselines.adam import BETAS, EPSILON
+from traffic_gym.baselines.networks.adam import BETAS, EPSILON
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.version import __version__
 from traffic_gym.envs import spaces
 from traffic_gym.train.common.learner import tapered
-from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import BatchPpoRecipe
+from traffic_gym.train.common.training_roads import Practice
 from traffic_gym.train.ppo.batch_ppo import CLIP_RANGE, MAX_GRADIENT, VALUE_WEIGHT, ActorCritic
 
 _POLICIES = "stable_baselines3.common.policies"

@@ -7,11 +7,11 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.batch.rows import CarRows
-from traffic_gym.engine.compiling.jit import VECTOR
-from traffic_gym.engine.stepping.slots import cars_in_slots
-from traffic_gym.train.common.batch_memory import BatchMemory
+from traffic_gym.engine.compiler.jit import VECTOR
+from traffic_gym.engine.runtime.slots import cars_in_slots
+from traffic_gym.train.common.inputs import BatchMemory
 from traffic_gym.train.common.learner import episode_seed
-from traffic_gym.train.common.practice import Practice
+from traffic_gym.train.common.training_roads import Practice
 
 _FEWEST_DRAWN, _MOST_DRAWN = 4, 32
 

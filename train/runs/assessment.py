@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from traffic_gym import baselines
-from traffic_gym.baselines.network import NetworkPolicy
+from traffic_gym.baselines.networks.network import NetworkPolicy
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.making.making import with_fields
+from traffic_gym.engine.factory.tasks import with_fields
 from traffic_gym.engine.task.task import Task
-from traffic_gym.evaluation.recording import pictured_steps, trace_of
-from traffic_gym.evaluation.reference import UNDISTURBED, undisturbed_reference
 from traffic_gym.evaluation.results import Evaluation, summary
-from traffic_gym.evaluation.scoring import score
+from traffic_gym.evaluation.scores import UNDISTURBED, score, undisturbed_reference
+from traffic_gym.evaluation.traces import pictured_steps, trace_of
 from traffic_gym.storage.files import json_text
 from traffic_gym.storage.run_folder import (
     CURVE_PICTURE_FILE,
@@ -55,8 +54,8 @@ def assess(plan: Plan, folder: RunFolder, episodes: int) -> dict[str, Evaluation
 
 def draw_pictures(plan: Plan, folder: RunFolder, policies: dict[str, Any]) -> None:
     from traffic_gym.plots.canvas import png_bytes
+    from traffic_gym.plots.curves import learning_curve
     from traffic_gym.plots.diagram import comparison
-    from traffic_gym.plots.learning import learning_curve
 
     task = plan.task
     short = with_fields(task, {"horizon": pictured_steps(task)})

@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from traffic_gym.baselines.network import NetworkPolicy, changes_since, read_network
+from traffic_gym.baselines.networks.network import NetworkPolicy, changes_since, read_network
 from traffic_gym.engine.task.task import Task
 from traffic_gym.storage.files import read_bytes
 from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from traffic_gym.core.errors import InputError, blaming, refused, require_extra, whole_number
-from traffic_gym.core.tables import field_of
-from traffic_gym.engine.making.making import remade, stored_fields, with_fields
-from traffic_gym.engine.probing.probe import warn_of_faults
+from traffic_gym.core.table_fields import field_of
+from traffic_gym.engine.factory.tasks import remade, stored_fields, with_fields
+from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.engine.task.config import Fields
 from traffic_gym.engine.task.registry import TASKS, env_id, stored_task_name
 from traffic_gym.engine.task.task import Task
@@ -16,7 +16,6 @@ from traffic_gym.envs.argument import EnvLike, read_env
 from traffic_gym.storage.files import PathLike
 from traffic_gym.storage.run_folder import RunFolder
 from traffic_gym.train.common.learner import MAX_SEED
-from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import (
     RECIPES,
     BatchPpoRecipe,
@@ -26,6 +25,7 @@ from traffic_gym.train.common.recipe import (
     chosen_algorithm,
     resolve_recipe,
 )
+from traffic_gym.train.common.training_roads import Practice
 from traffic_gym.train.runs.start import Start
 
 # Stored only where they are used, so that a sweep still knows the jobs that it did without them.

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from traffic_gym import guards
-from traffic_gym.baselines.network import Network, NetworkPolicy
+from traffic_gym.baselines.networks.network import Network, NetworkPolicy
 from traffic_gym.core.errors import InputError, blaming, refused, require_extra
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
@@ -16,8 +16,8 @@ from traffic_gym.policies.sb3_zip import added_inputs, check_own_actions, load_b
 from traffic_gym.policies.sources import Kind, kind_of
 from traffic_gym.storage.files import PathLike, read_bytes
 from traffic_gym.storage.run_folder import RunFolder
-from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import RECIPES
+from traffic_gym.train.common.training_roads import Practice
 
 # A search that spreads as widely as from scratch would undo what it starts from.
 _NEARBY = {"spread": 0.05, "extra_spread": 0.02}

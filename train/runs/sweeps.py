@@ -4,7 +4,7 @@ import json
 import secrets
 import shutil
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from traffic_gym import configs
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.limits import MAX_ENVS, check_points, limited
 from traffic_gym.core.settings import plain
@@ -23,13 +24,13 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvLike
 from traffic_gym.evaluation import results
 from traffic_gym.storage import files
-from traffic_gym.storage.files import Files
+from traffic_gym.storage.files import Files, read_toml
 from traffic_gym.storage.run_folder import EVALUATION_FILE, RunFolder
 from traffic_gym.storage.tables import csv_text
+from traffic_gym.train.common.recipe import recipe_source
 from traffic_gym.train.runs.changed_task import set_aside_if_outdated, warn_if_trained_on_other_code
-from traffic_gym.train.runs.former_recipes import as_formerly
+from traffic_gym.train.runs.jobs import job_of, run_jobs
 from traffic_gym.train.runs.plan import Plan, make_plan
-from traffic_gym.train.runs.workers import job_of, run_jobs
 
 FORMAT = 1
 _RECIPE_PREFIX = "train."
@@ -196,3 +197,13 @@ def _as_row(job: Job) -> dict[str, Any]:
         **numbers,
         "error": job.error,
     }
+
+
+def as_formerly(plan: Plan, asked: Collection[str]) -> dict[str, Any]:
+    """`plan.as_dict()` under the former recipe. `asked` are the settings that the user gave."""
+    source, stored = recipe_source(plan.task, plan.recipe.algorithm), plan.as_dict()
+    changed, recipes = read_toml(configs.FOLDER / "former-recipes.toml"), configs.FOLDER / "recipes"
+    former: Any = next((old for file, old in changed.items() if recipes / file == source), {})
+    given = {*asked, "hidden"} if plan.start else asked  # The start decides the layers.
+    stored["recipe"] |= {name: value for name, value in former.items() if name not in given}
+    return stored

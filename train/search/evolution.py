@@ -8,16 +8,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from traffic_gym.baselines.network import Network
+from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import episode_seed, tapered
-from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import EsRecipe
-from traffic_gym.train.search.playing import generation_cost, play_networks
-from traffic_gym.train.search.search_space import SearchSpace
+from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.search.population import generation_cost, play_networks
+from traffic_gym.train.search.search_space import SearchSpace, array_file, read_arrays
 from traffic_gym.train.search.specialists import joined
-from traffic_gym.train.search.state_file import array_file, read_arrays
 
 _STATE_FILE = "evolution.npz"
 _MOMENTUM, _SCALE_MEMORY = 0.8, 0.95

@@ -10,17 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from traffic_gym.baselines.network import Network
+from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import Learner, episode_seed
-from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import SearchRecipe
+from traffic_gym.train.common.training_roads import Practice
 from traffic_gym.train.search.cross_entropy import Gaussian
-from traffic_gym.train.search.playing import generation_cost, mean_returns
-from traffic_gym.train.search.search_space import SearchSpace
-from traffic_gym.train.search.state_file import array_file, read_arrays
+from traffic_gym.train.search.population import generation_cost, mean_returns
+from traffic_gym.train.search.search_space import SearchSpace, array_file, read_arrays
 
 _STATE_FILE = "linear.npz"
 _FIRST_SPREAD, _ELITE = 0.6, 0.2

@@ -1,16 +1,26 @@
 """Many small networks, each driving the cars of envs of its own."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from traffic_gym.baselines.layers import argmax_down
-from traffic_gym.baselines.network import Network
+from traffic_gym.baselines.networks.layers import argmax_down
+from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.compiling.jit import VECTOR, entry_point, f32, inlined, kernel, u64
-from traffic_gym.engine.compiling.simd import Vector, load, store
-from traffic_gym.engine.compiling.transpose import transpose
-from traffic_gym.engine.stepping.allocation import aligned_zeros
+from traffic_gym.engine.compiler.jit import VECTOR, entry_point, f32, inlined, kernel, u64
+from traffic_gym.engine.compiler.outputs import REWARD
+from traffic_gym.engine.compiler.simd import Vector, load, store
+from traffic_gym.engine.compiler.transpose import transpose
+from traffic_gym.engine.runtime.memory import aligned_zeros
+from traffic_gym.engine.task.readings import READINGS
 from traffic_gym.engine.task.running_means import RunningMeans
+from traffic_gym.engine.task.task import Task
+from traffic_gym.train.common.inputs import BatchMemory
+from traffic_gym.train.common.recipe import SearchRecipe
+from traffic_gym.train.common.training_roads import Practice
 
 _TOGETHER = 4  # Cars of an env that share one reading of the weights.
 
@@ -138,3 +148,64 @@ def _weighed(
         sums[2] + weight * load(units[2, source], 0),
         sums[3] + weight * load(units[3, source], 0),
     )
+
+
+# From a batch's observations and its cars' running means to actions that need no check.
+Act = Callable[[Array, RunningMeans], Array]
+
+
+def generation_cost(practice: Practice, recipe: SearchRecipe) -> int:
+    """In actions, as a recipe's `steps` counts them."""
+    task = practice.usual
+    return recipe.population * recipe.episodes * task.agents * task.config.horizon
+
+
+def play_candidates(
+    batch: Batch, seeds: Sequence[int], act: Act, penalties: dict[str, float] | None = None
+) -> Array:
+    """(candidate, episode) returns. Env `candidate * len(seeds) + i` plays the i-th seed."""
+    observations, _ = batch.reset([*seeds] * (batch.size // len(seeds)))
+    memory, returns = BatchMemory(batch), np.zeros(batch.size)
+    charge = _charging(batch, penalties) if penalties else None
+    for _ in range(batch.task.config.horizon):
+        if charge:
+            charge(returns)
+        with memory as means:
+            actions = act(observations, means)
+        observations, measures = batch.step(actions)
+        returns += measures[REWARD]
+    return returns.reshape(-1, len(seeds))
+
+
+def _charging(batch: Batch, asked: dict[str, float]) -> Callable[[Array], None]:
+    from traffic_gym.roads.convoy.gradient import forward
+
+    task, weights = batch.task, forward.Penalties(**asked)
+    readings = np.zeros((len(READINGS), batch.size, task.agents))
+    arguments = weights, float(task.scenery.step_seconds), readings
+    compiled = entry_point(forward.charge, (*arguments, np.zeros(batch.size)))
+
+    def charge(returns: Array) -> None:
+        task.read_controlled(batch.roads.state, readings)
+        compiled(*arguments, returns)
+
+    return charge
+
+
+def play_networks(
+    practice: Practice, road: Task[Any], networks: Network, seeds: Sequence[int]
+) -> Array:
+    """(network, episode) returns of a stack of networks that take `practice`'s inputs."""
+    networks = replace(networks, told=practice.told, means=practice.means).for_config(road.config)
+    batch = Batch(road, len(networks.layers[0][0]) * len(seeds))
+    return play_candidates(batch, seeds, Population(networks, batch).act, practice.penalties)
+
+
+def mean_returns(
+    practice: Practice, networks: Network, seeds: Sequence[int], random: np.random.Generator
+) -> Array:
+    """Each network's, over the same episodes. Where roads are drawn, each episode has its own."""
+    if not practice.is_random:
+        return play_networks(practice, practice.usual, networks, seeds).mean(axis=1)
+    each = [play_networks(practice, practice.draw(random), networks, [seed]) for seed in seeds]
+    return np.hstack(each).mean(axis=1)

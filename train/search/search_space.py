@@ -1,15 +1,17 @@
 """Small networks as flat vectors, for the algorithms that search without gradients."""
 
+import io
 from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from traffic_gym.baselines.network import Layer, Network
+from traffic_gym.baselines.networks.network import Layer, Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.task.task import Task
+from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import (
     input_basis,
     input_moments,
@@ -17,8 +19,8 @@ from traffic_gym.train.common.learner import (
     on_raw_inputs,
     on_scaled_inputs,
 )
-from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import SearchRecipe
+from traffic_gym.train.common.training_roads import Practice
 
 _PATH_WEIGHTS = np.array([0.6, -0.6])
 _FORMER_UNIT = 0.1  # Of every continuous action, in a checkpoint that names none.
@@ -144,3 +146,17 @@ def _decoder(task: Task[Any], first_speed: float, unit: float) -> Layer:
     rows = [choice == option for choice in choices for option in np.unique(choice)]
     offset = speed * top * first_speed - speed**2 / 2
     return np.array([*rows, speed * top / 2], np.float32), offset.astype(np.float32)
+
+
+def read_arrays(saved: Files, name: str) -> dict[str, Array]:
+    """What `array_file` wrote, or nothing in a new run."""
+    if name not in saved:
+        return {}
+    with np.load(io.BytesIO(saved[name]), allow_pickle=False) as state:
+        return dict(state)
+
+
+def array_file(**arrays: Any) -> bytes:
+    file = io.BytesIO()
+    np.savez(file, **arrays)
+    return file.getvalue()

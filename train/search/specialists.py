@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from traffic_gym.baselines.network import Layer, Network
+from traffic_gym.baselines.networks.network import Layer, Network
 from traffic_gym.core.arrays import Array
 
 

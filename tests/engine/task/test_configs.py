@@ -9,7 +9,7 @@ import traffic_gym
 from tests.helpers import BEHIND_A_DRIVE, config_class, make, make_vec, random_actions
 from traffic_gym import InputError
 from traffic_gym.engine.task.registry import task_name
-from traffic_gym.storage.drives.reading import Reading
+from traffic_gym.storage.drives.drive import Reading
 
 # Values to try for each field; the first that is allowed and not the default is used.
 OTHER_VALUES = {

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from traffic_gym.baselines.network import NetworkPolicy
+from traffic_gym.baselines.networks.network import NetworkPolicy
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.evaluation.episodes import play_batch
-from traffic_gym.roads.convoy.gradient.passes import Passes
-from traffic_gym.roads.convoy.gradient.penalties import Penalties
+from traffic_gym.roads.convoy.gradient.forward import Penalties
+from traffic_gym.roads.convoy.gradient.rollout import Passes
+from traffic_gym.train.runs.loop import make_learner
 from traffic_gym.train.runs.plan import make_plan
-from traffic_gym.train.runs.training import make_learner
-from traffic_gym.train.search.playing import play_networks
+from traffic_gym.train.search.population import play_networks
 
 pytestmark = pytest.mark.slow  # The two passes take seconds to compile.
 EPISODES, TIMES = 24, np.arange(81.0)

@@ -6,8 +6,8 @@ import pytest
 
 from tests.helpers import ROOT
 from traffic_gym.train import sweep, train
-from traffic_gym.train.runs.former_recipes import as_formerly
 from traffic_gym.train.runs.plan import make_plan
+from traffic_gym.train.runs.sweeps import as_formerly
 
 
 def swept(name, folder, **settings):

@@ -10,7 +10,7 @@ import pytest
 
 from tests.helpers import TINY, make, make_vec, rollout
 from traffic_gym import InputError, configs, evaluate, load_policy, read_config, record
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.train import train
 from traffic_gym.train.runs.plan import make_plan
 

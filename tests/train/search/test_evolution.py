@@ -7,15 +7,15 @@ import pytest
 
 from tests.helpers import TINY
 from traffic_gym import InputError, evaluate
-from traffic_gym.baselines.network import Network
+from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.settings import plain
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.making.draws import Draws
-from traffic_gym.engine.making.making import make_task
+from traffic_gym.engine.factory.random_fields import Draws
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.train import train
-from traffic_gym.train.common.practice import Practice
 from traffic_gym.train.common.recipe import resolve_recipe
+from traffic_gym.train.common.training_roads import Practice
 from traffic_gym.train.search.evolution import EvolutionLearner
 from traffic_gym.train.search.population import Population
 from traffic_gym.train.search.specialists import joined

@@ -10,10 +10,10 @@ from traffic_gym.core.arrays import Array, owned
 from traffic_gym.core.errors import InputError, unknown, whole_number
 from traffic_gym.engine.batch.seeds import Seeds, Streams, seeded_envs
 from traffic_gym.engine.batch.state import RoadState, check_fits
-from traffic_gym.engine.making.making import with_same_spaces
-from traffic_gym.engine.stepping.actions import check_actions, no_actions
-from traffic_gym.engine.stepping.bare_roads import BareRoads
-from traffic_gym.engine.stepping.slots import warn_of_shortage
+from traffic_gym.engine.factory.tasks import with_same_spaces
+from traffic_gym.engine.runtime.actions import check_actions, no_actions
+from traffic_gym.engine.runtime.bare_roads import BareRoads
+from traffic_gym.engine.runtime.slots import warn_of_shortage
 from traffic_gym.engine.task.cars import Cars
 from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.task import Task

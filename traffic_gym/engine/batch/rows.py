@@ -8,7 +8,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import choose, refused
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.compiling.measures import REWARD
+from traffic_gym.engine.compiler.outputs import REWARD
 from traffic_gym.engine.task.features import summed_up
 from traffic_gym.engine.task.task import Task
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, whole_number
-from traffic_gym.engine.compiling.noise import episode_keys
+from traffic_gym.engine.compiler.noise import episode_keys
 
 Seeds = int | Sequence[int | None] | None
 

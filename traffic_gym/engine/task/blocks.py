@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import VECTOR
+from traffic_gym.engine.compiler.jit import VECTOR
 from traffic_gym.engine.task.task import Config, Task
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiler.jit import kernel
 
 ABSENT = -1
 _ENDLESS = 2**40
@@ -166,3 +167,62 @@ def wide_type(values: Array) -> np.dtype[Any]:
 
 def widened(values: Array) -> Array:
     return values.astype(wide_type(values))
+
+
+def ahead_in_lane(cars: Cars, scenery: Scenery) -> tuple[Array, Array]:
+    """(env, car): the gap to the next car's rear in the lane, and its speed. Absent cars get zeros.
+
+    The front car of an open road has an infinite gap, and its own speed.
+    """
+    present = cars.id != ABSENT
+    lane = np.where(present, cars.lane, scenery.lanes)
+    order = np.lexsort((cars.position, lane))
+    lane, places = np.take_along_axis(lane, order, axis=1), np.arange(order.shape[1])
+    is_front = np.diff(lane, append=-1) != 0
+    rear = np.maximum.accumulate(np.where(np.diff(lane, prepend=-1) != 0, places, 0), axis=1)
+    next_place = np.where(is_front, rear if scenery.ring_cells else places, places + 1)
+    leader = np.empty_like(order)
+    np.put_along_axis(leader, order, np.take_along_axis(order, next_place, axis=1), axis=1)
+    distance = np.take_along_axis(cars.position, leader, axis=1) - cars.position
+    distance = np.where(distance > 0, distance, distance + (scenery.ring_cells or np.inf))
+    speed = np.take_along_axis(cars.speed, leader, axis=1)
+    length = (
+        scenery.car_cells if cars.length is None else np.take_along_axis(cars.length, leader, 1)
+    )
+    return np.where(present, distance - length, 0), speed * present
+
+
+def columns_in(others: Array, ids: Array) -> Array:
+    """For each of the (row, car) `ids`, its column in that row of `others`, or -1."""
+    columns = np.empty(ids.shape, np.int64)
+    _match(np.array(others, np.int64, order="C"), np.array(ids, np.int64, order="C"), columns)
+    return columns
+
+
+def carried_over(values: Array, columns: Array, for_new_cars: Array | float) -> Array:
+    """The `values` in the `columns` that `columns_in` found."""
+    carried = np.full(columns.shape, for_new_cars, np.result_type(values, for_new_cars))
+    _carry(values, columns, carried)
+    return carried
+
+
+@kernel
+def _carry(values: Array, columns: Array, carried: Array) -> None:
+    for row in range(len(columns)):
+        for car, column in enumerate(columns[row]):
+            if column != ABSENT:
+                carried[row, car] = values[row, column]
+
+
+@kernel
+def _match(others: Array, ids: Array, columns: Array) -> None:
+    width = others.shape[1]
+    for row in range(len(ids)):
+        guess = 0  # Cars mostly keep their order, so the search goes on from the last find.
+        for car in range(ids.shape[1]):
+            columns[row, car] = ABSENT
+            for _ in range(width if ids[row, car] != ABSENT else 0):
+                found, guess = guess, guess + 1 if guess + 1 < width else 0
+                if others[row, found] == ids[row, car]:
+                    columns[row, car] = found
+                    break

@@ -12,7 +12,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_CARS, MAX_DELAY, MAX_LENGTH, MAX_STEPS
 from traffic_gym.core.settings import Probability, Settings
-from traffic_gym.core.tables import Table
+from traffic_gym.core.table_fields import Table
 
 FieldValue = (
     bool

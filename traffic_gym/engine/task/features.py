@@ -1,12 +1,13 @@
-"""The numbers that a task observes and reports."""
+"""Descriptions of what a task's cars observe, how they act, and what it reports."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.measures import FIRST_METRIC
+from traffic_gym.engine.compiler.outputs import FIRST_METRIC
 
 
 class Feature(NamedTuple):
@@ -48,3 +49,28 @@ def comfort_metrics(
         "hard_braking": brakings / np.maximum(car_steps / steps, 1),
         "acceleration_sd": np.sqrt(np.maximum(square - mean**2, 0)),
     }
+
+
+MOST_NUMBERS = 64
+
+
+class ActionKind(NamedTuple):
+    """A discrete action with digits of the sizes `parts` or, with none, `numbers` in [-1, 1]."""
+
+    parts: tuple[int, ...]
+    numbers: int = 1
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        """The number of discrete actions; 0 for a continuous one."""
+        return math.prod(self.parts) if self.parts else 0
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """What follows (env, agent) in the shape of a batch's actions."""
+        return (self.numbers,) if self.numbers > 1 else ()
+
+    @property
+    def outputs(self) -> int:
+        """Those of a network that chooses it."""
+        return self.count or self.numbers

@@ -3,7 +3,7 @@
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import kernel
+from traffic_gym.engine.compiler.jit import kernel
 from traffic_gym.engine.task.cars import Cars
 
 # The rows of an array of shape (row, env, agent). CAR_ID is NaN while an agent has no car.

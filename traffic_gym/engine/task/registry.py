@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from traffic_gym.core.errors import InputError, choose
-from traffic_gym.core.importing import import_users_module
 from traffic_gym.core.overlay import overlaid
-from traffic_gym.engine.task.action_kind import ActionKind
+from traffic_gym.core.user_modules import import_users_module
+from traffic_gym.engine.task.features import ActionKind
 
 _ID = re.compile(r"(?:traffic_gym/)?(.*?)(?:-v([0-9]{1,9}))?", re.IGNORECASE | re.DOTALL)
 

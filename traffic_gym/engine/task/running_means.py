@@ -6,7 +6,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.compiling.jit import f32, kernel, u64
+from traffic_gym.engine.compiler.jit import f32, kernel, u64
 
 
 class RunningMeans:

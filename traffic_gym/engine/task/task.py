@@ -12,11 +12,16 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, choose, refused, whole_number
 from traffic_gym.core.limits import MAX_ENVS
-from traffic_gym.engine.task.action_kind import MOST_NUMBERS, ActionKind
-from traffic_gym.engine.task.ahead import ahead_in_lane
-from traffic_gym.engine.task.cars import Cars, Scenery
+from traffic_gym.engine.task.cars import Cars, Scenery, ahead_in_lane
 from traffic_gym.engine.task.config import TaskConfig, all_fields, disturbances
-from traffic_gym.engine.task.features import COMMON_METRICS, FILLED, Feature, Metric
+from traffic_gym.engine.task.features import (
+    COMMON_METRICS,
+    FILLED,
+    MOST_NUMBERS,
+    ActionKind,
+    Feature,
+    Metric,
+)
 from traffic_gym.engine.task.readings import read_from_cars
 from traffic_gym.engine.task.registry import Change, Entry
 from traffic_gym.engine.task.view import Rule

@@ -9,10 +9,9 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, unknown
-from traffic_gym.engine.compiling.jit import kernel
-from traffic_gym.engine.task.action_kind import ActionKind
+from traffic_gym.engine.compiler.jit import kernel
 from traffic_gym.engine.task.cars import Scenery
-from traffic_gym.engine.task.features import Feature
+from traffic_gym.engine.task.features import ActionKind, Feature
 from traffic_gym.engine.task.running_means import RunningMeans
 
 _FLOAT32_ERROR = 2e-7  # Of a feature's range. Whole numbers come back within it.

@@ -9,8 +9,8 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, whole_number
-from traffic_gym.engine.compiling.jit import f32, inlined, kernel, u32
-from traffic_gym.engine.compiling.noise import between, salt, uniform
+from traffic_gym.engine.compiler.jit import f32, inlined, kernel, u32
+from traffic_gym.engine.compiler.noise import between, salt, uniform
 
 _FIRST_PURPOSE = -(2**33)  # The roads' counters lie above it.
 _QUANTILES = 2**14

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from traffic_gym.core.arrays import Array, read_only
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.stepping.actions import check_actions
-from traffic_gym.engine.task.action_kind import ActionKind
+from traffic_gym.engine.runtime.actions import check_actions
+from traffic_gym.engine.task.features import ActionKind
 from traffic_gym.engine.task.registry import Change
 from traffic_gym.engine.variants.traffic import Traffic
 

@@ -11,13 +11,11 @@ from numpy.typing import ArrayLike
 
 from traffic_gym.core.arrays import Array, read_only
 from traffic_gym.core.errors import InputError, choose, whole_number
-from traffic_gym.engine.compiling.measures import FIRST_METRIC, REWARD
-from traffic_gym.engine.stepping.bare_roads import BareRoads
-from traffic_gym.engine.task.ahead import ahead_in_lane
-from traffic_gym.engine.task.cars import ABSENT, Cars
-from traffic_gym.engine.task.matching import carried_over, columns_in
+from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
+from traffic_gym.engine.runtime.bare_roads import BareRoads
+from traffic_gym.engine.task.cars import ABSENT, Cars, ahead_in_lane, carried_over, columns_in
 from traffic_gym.engine.variants.episode_noise import EpisodeNoise
-from traffic_gym.engine.variants.variant_memory import Memory
+from traffic_gym.engine.variants.memory import Memory
 
 Columns = Literal["car", "agent", "column"]
 
@@ -210,7 +208,7 @@ class Traffic:
         the right lane, and the car itself is in column `behind`. Empty cells, cells off the road
         and empty slots are 0.
         """
-        from traffic_gym.engine.variants.grid import occupancy_grid
+        from traffic_gym.engine.variants.occupancy_grid import occupancy_grid
 
         reach = whole_number("ahead", ahead, 0, 10_000), whole_number("behind", behind, 0, 10_000)
         return occupancy_grid(self._task.scenery, self._cars, self.agent_car, *reach)

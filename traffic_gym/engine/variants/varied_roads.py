@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array, owned
-from traffic_gym.engine.compiling.measures import REWARD
-from traffic_gym.engine.stepping.actions import check_actions
-from traffic_gym.engine.stepping.bare_roads import BareRoads
-from traffic_gym.engine.stepping.slots import cars_in_slots
+from traffic_gym.engine.compiler.outputs import REWARD
+from traffic_gym.engine.runtime.actions import check_actions
+from traffic_gym.engine.runtime.bare_roads import BareRoads
+from traffic_gym.engine.runtime.slots import cars_in_slots
 from traffic_gym.engine.task.config import disturbances
 from traffic_gym.engine.task.registry import Change
 from traffic_gym.engine.task.task import Task, action_kind_under
 from traffic_gym.engine.task.view import View
 from traffic_gym.engine.variants import functions
 from traffic_gym.engine.variants.episode_noise import EpisodeGenerator, EpisodeNoise
+from traffic_gym.engine.variants.memory import Memory
 from traffic_gym.engine.variants.sensors import Sensors
 from traffic_gym.engine.variants.traffic import Before, Moment, Traffic
-from traffic_gym.engine.variants.variant_memory import Memory
 
 _SHOWN = "shown"
 

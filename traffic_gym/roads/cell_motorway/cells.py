@@ -5,8 +5,8 @@ after its end, so that no view has to wrap. The row is all zero between uses, bu
 """
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import VECTOR, i32, inlined, kernel, u64
-from traffic_gym.engine.compiling.simd import bits, leading_zeros, load, store, trailing_zeros
+from traffic_gym.engine.compiler.jit import VECTOR, i32, inlined, kernel, u64
+from traffic_gym.engine.compiler.simd import bits, leading_zeros, load, store, trailing_zeros
 
 BEHIND, AHEAD = VECTOR, 30  # What a car can see.
 STANDING = 1

@@ -3,16 +3,16 @@
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import VECTOR, f32, i32, inlined, kernel, u64
-from traffic_gym.engine.compiling.measures import (
+from traffic_gym.engine.compiler.jit import VECTOR, f32, i32, inlined, kernel, u64
+from traffic_gym.engine.compiler.noise import between, pick_sorted, salt
+from traffic_gym.engine.compiler.outputs import (
     FIRST_OWN_METRIC,
     FLOW,
     MEAN_SPEED,
     REWARD,
     STOPPED,
 )
-from traffic_gym.engine.compiling.noise import between, pick_sorted, salt
-from traffic_gym.engine.compiling.simd import cast, load, ones, prefetch, store, where
+from traffic_gym.engine.compiler.simd import cast, load, ones, prefetch, store, where
 from traffic_gym.roads.cell_motorway.cells import (
     AHEAD,
     BEHIND,

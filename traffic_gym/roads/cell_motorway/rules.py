@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import i32, inlined, kernel
-from traffic_gym.engine.compiling.noise import salt, uniform
+from traffic_gym.engine.compiler.jit import i32, inlined, kernel
+from traffic_gym.engine.compiler.noise import salt, uniform
 from traffic_gym.roads.cell_motorway.cells import beside, fill, first_of, taken, wipe
 
 TOP_SPEED = 7

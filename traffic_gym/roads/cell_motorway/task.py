@@ -9,8 +9,8 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.cars import Cars, Scenery
+from traffic_gym.engine.task.exact_starts import chosen_cars, per_car
 from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
-from traffic_gym.engine.task.starts import chosen_cars, per_car
 from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.roads.cell_motorway import kernel
 from traffic_gym.roads.cell_motorway.cells import AFTER, AHEAD, BEHIND

@@ -1,11 +1,21 @@
 """The ring tasks' compiled start and step."""
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import i16, kernel
-from traffic_gym.engine.compiling.noise import pick_sorted, salt
-from traffic_gym.roads.cell_ring.constants import EVEN, QUEUE, RANDOM, SPREAD, RingSetup
+from traffic_gym.engine.compiler.jit import i16, kernel
+from traffic_gym.engine.compiler.noise import pick_sorted, salt
 from traffic_gym.roads.cell_ring.observer import add_up, measure, observe
-from traffic_gym.roads.cell_ring.rules import Rings, RingScratch, accelerate, advance, measure_gaps
+from traffic_gym.roads.cell_ring.rules import (
+    EVEN,
+    QUEUE,
+    RANDOM,
+    SPREAD,
+    Rings,
+    RingScratch,
+    RingSetup,
+    accelerate,
+    advance,
+    measure_gaps,
+)
 
 
 @kernel

@@ -1,12 +1,10 @@
 """What the ring's cars observe, and what is measured of the ring. Nothing here moves a car."""
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, i16, i32, inlined, kernel
-from traffic_gym.engine.compiling.measures import FLOW, MEAN_SPEED, REWARD, STOPPED
-from traffic_gym.engine.compiling.scaling import scaled
-from traffic_gym.engine.compiling.transpose import transpose
-from traffic_gym.roads.cell_ring.constants import RANDOM, RingSetup
-from traffic_gym.roads.cell_ring.rules import Rings, RingScratch
+from traffic_gym.engine.compiler.jit import f32, i16, i32, inlined, kernel
+from traffic_gym.engine.compiler.outputs import FLOW, MEAN_SPEED, REWARD, STOPPED, scaled
+from traffic_gym.engine.compiler.transpose import transpose
+from traffic_gym.roads.cell_ring.rules import RANDOM, Rings, RingScratch, RingSetup
 
 SECTION_VIEW = 20
 _LOCAL_FOLLOWERS = 4

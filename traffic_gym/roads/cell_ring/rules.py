@@ -7,9 +7,10 @@ block, which LLVM vectorises, and a block fits the first-level cache.
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import i16, i32, inlined, kernel
-from traffic_gym.engine.compiling.noise import draw_of, next_salts
+from traffic_gym.engine.compiler.jit import i16, i32, inlined, kernel
+from traffic_gym.engine.compiler.noise import draw_of, next_salts
 
+SPREAD, PLATOON, RANDOM, EVEN, QUEUE = range(5)
 GAP_CAP = 10_000  # No rule or observation tells longer gaps apart, so 16 bits hold them.
 
 
@@ -20,6 +21,23 @@ class RingRules(NamedTuple):
     noisy_from: int
     unlucky_draws: int  # `p`, as `draws_below` gives it.
     unlucky_draws_standing: int  # `p0`, likewise.
+
+
+class RingSetup(NamedTuple):
+    rules: RingRules
+    scales: Array
+    depth: int  # Of sharing, among connected cars.
+    background_depth: int
+    all_connected: bool
+    cars_seen: int
+    broadcast: bool
+    section: bool
+    placement: int
+    start: int
+    start_gap: int
+    start_speed: int
+    warmup: int
+    obeys: bool = True
 
 
 class Rings(NamedTuple):

@@ -7,13 +7,13 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.compiling.noise import draws_below
+from traffic_gym.engine.compiler.noise import draws_below
 from traffic_gym.engine.task.blocks import BlockedTask, block_shape
 from traffic_gym.engine.task.cars import Cars, Scenery
+from traffic_gym.engine.task.exact_starts import per_car
 from traffic_gym.engine.task.features import Feature
-from traffic_gym.engine.task.starts import per_car
 from traffic_gym.engine.task.task import Zeros
-from traffic_gym.roads.cell_ring import constants, kernel, observer
+from traffic_gym.roads.cell_ring import kernel, observer, rules
 from traffic_gym.roads.cell_ring.config import (
     BottleneckConfig,
     CooperativeConfig,
@@ -57,7 +57,7 @@ class RingTask(BlockedTask[RingConfig]):
         self.features = self._features()
         anticipates, all_connected = config.rule != "nasch", config.rule == "gns"
         p0 = config.p if config.p0 is None else config.p0
-        self.setup = constants.RingSetup(
+        self.setup = rules.RingSetup(
             RingRules(
                 config.length,
                 config.v_max,
@@ -73,8 +73,8 @@ class RingTask(BlockedTask[RingConfig]):
             cars_seen=config.share + 1,
             broadcast=config.broadcast,
             section="in_section" in self.feature_names,
-            placement=getattr(constants, config.placement.upper()),
-            start=getattr(constants, config.start.upper()),
+            placement=getattr(rules, config.placement.upper()),
+            start=getattr(rules, config.start.upper()),
             start_gap=config.start_gap,
             start_speed=config.start_speed,
             warmup=config.warmup,

@@ -13,13 +13,12 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import blaming, refused
 from traffic_gym.core.limits import MAX_STEPS
 from traffic_gym.core.settings import Probability
-from traffic_gym.core.tables import Table
+from traffic_gym.core.table_fields import Table
 from traffic_gym.engine.task.config import CarCount, SomeCars, TaskConfig
-from traffic_gym.roads.convoy.drives import Drives, drives_of
-from traffic_gym.roads.parts.idm import check_drivers
-from traffic_gym.storage.drives.reading import Reading
+from traffic_gym.roads.convoy.file_fields import Drives, drives_of
+from traffic_gym.roads.parts.idm import CIRCLES, check_drivers
+from traffic_gym.storage.drives.drive import Reading
 
-CIRCLES = {"accel": 1.3, "decel": 2.0, "tau": 1.0, "minGap": 2.0}
 MOBIL = 0.2, 0.2  # Its politeness, and the m/s^2 that a lane change must gain.
 _SYNTHETIC_SECONDS = 600.0
 _ROUNDING = 1e-6

@@ -20,9 +20,10 @@ from pydantic import (
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
-from traffic_gym.core.tables import Table, is_stored_file
-from traffic_gym.roads.convoy.config import CIRCLES, ConvoyConfig, FreewayConfig, Price
-from traffic_gym.roads.convoy.fitted import FittedDrivers, fitted_as_stored, fitted_in
+from traffic_gym.core.table_fields import Table, is_stored_file
+from traffic_gym.roads.convoy.config import ConvoyConfig, FreewayConfig, Price
+from traffic_gym.roads.convoy.file_fields import FittedDrivers, fitted_as_stored, fitted_in
+from traffic_gym.roads.parts.idm import CIRCLES
 
 _VARIED = {"accel": (0.8, 2.4), "decel": (1.0, 4.5), "tau": (0.8, 1.5), "minGap": (1.0, 3.0)}
 _PRESETS: dict[str, Mapping[str, float]] = {"varied": {}, "circles": CIRCLES}

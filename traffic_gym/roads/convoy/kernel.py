@@ -1,8 +1,8 @@
 """The compiled step of Convoy and Freeway, with its reward and metrics."""
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import VECTOR, f32, inlined, kernel, u64
-from traffic_gym.engine.compiling.measures import (
+from traffic_gym.engine.compiler.jit import VECTOR, f32, inlined, kernel, u64
+from traffic_gym.engine.compiler.outputs import (
     FIRST_OWN_METRIC,
     FLOW,
     LOW_TTC_SECONDS,
@@ -10,13 +10,11 @@ from traffic_gym.engine.compiling.measures import (
     REWARD,
     STOPPED,
 )
-from traffic_gym.engine.compiling.simd import bits, filled, load, ones, prefetch, shifted, summed
+from traffic_gym.engine.compiler.simd import bits, filled, load, ones, prefetch, shifted, summed
 from traffic_gym.roads.convoy import state
-from traffic_gym.roads.convoy.commanding import command
-from traffic_gym.roads.convoy.following import follow, move
-from traffic_gym.roads.convoy.lane_changes import change_lanes
+from traffic_gym.roads.convoy.lanes.changes import change_lanes
 from traffic_gym.roads.convoy.observer import observe
-from traffic_gym.roads.convoy.own_costs import own_costs
+from traffic_gym.roads.convoy.rules import command, follow, move, own_costs
 from traffic_gym.roads.convoy.state import (
     ACCELERATION,
     AGENT,

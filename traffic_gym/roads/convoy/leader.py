@@ -1,21 +1,81 @@
 """The speed of a lane's leader: from a recorded drive, or from a synthetic one."""
 
+import math
+
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import inlined, kernel
-from traffic_gym.engine.compiling.noise import between, salt
-from traffic_gym.roads.convoy import synthetic
+from traffic_gym.engine.compiler.jit import inlined, kernel
+from traffic_gym.engine.compiler.noise import between, salt
 from traffic_gym.roads.convoy.state import Setup
-from traffic_gym.roads.convoy.synthetic import (
-    AFTER,
-    BEFORE,
-    DRIVE_NOISE,
-    SAMPLE_SECONDS,
-    synthesise,
-)
+
+SAMPLE_SECONDS = 0.5
+# The speeds at this sample and the next, and what makes them.
+BEFORE, AFTER, _SMOOTH, _ACCELERATION, _LEVEL, _SIZE, _LEVEL_ENDS, _OFFSET, _OFFSET_ENDS = range(9)
+# Of a rough drive: its dip, and each ripple's last two values and 2 cos(its phase per sample).
+_DIP_STARTS, _DIP_RATE, _DIP_DEPTH, _DIP_ENDS, _RIPPLES = range(9, 14)
+_RIPPLE_COUNT = 3
+_SYNTHETIC_COLUMNS = _RIPPLES + 3 * _RIPPLE_COUNT
+DRIVE_NOISE, _RIPPLE_NOISE, _DIP_NOISE = -3, -5, -6
+_DRAWS, _DIP_SAMPLES, _FASTEST = 5, 800, 38.0
+
+
+@kernel
+def synthesise(key: int, sample: int, is_rough: bool, drive: Array) -> None:
+    """Go on to `sample`. The speed is drawn to a level that lasts minutes, plus a passing wave."""
+    time, draw, noise = sample * SAMPLE_SECONDS, _DRAWS * sample, salt(key, DRIVE_NOISE)
+    if time >= drive[_LEVEL_ENDS]:
+        drive[_LEVEL] = between(noise, draw, 3.0, 32.0)
+        drive[_SIZE] = between(noise, draw + 1, 1.0, 8.0)
+        drive[_LEVEL_ENDS] = time + between(noise, draw + 2, 60.0, 400.0)
+    if time >= drive[_OFFSET_ENDS]:
+        drive[_OFFSET] = between(noise, draw + 3, -1.0, 1.0)
+        drive[_OFFSET_ENDS] = time + between(noise, draw + 4, 5.0, 30.0)
+    if not sample:
+        drive[_SMOOTH] = drive[_LEVEL]
+        drive[AFTER] = _roughened(key, 0, drive) if is_rough else drive[_SMOOTH]
+    target = max(drive[_LEVEL] + drive[_SIZE] * drive[_OFFSET], 0.0)
+    wanted = min(max((target - drive[_SMOOTH]) / 5, -2.0), 1.0)
+    drive[_ACCELERATION] += 0.5 * (wanted - drive[_ACCELERATION])
+    drive[_SMOOTH] = max(drive[_SMOOTH] + drive[_ACCELERATION] * SAMPLE_SECONDS, 0.0)
+    drive[BEFORE] = drive[AFTER]
+    drive[AFTER] = _roughened(key, sample + 1, drive) if is_rough else drive[_SMOOTH]
+
+
+@inlined
+def _roughened(key: int, sample: int, drive: Array) -> float:
+    """The smooth speed with its ripples and dip. Each sample must be asked for once, in turn."""
+    if sample % _DIP_SAMPLES == 0:
+        _draw_roughness(key, sample, drive)
+    time, speed = sample * SAMPLE_SECONDS, drive[_SMOOTH]
+    for at in range(
+        _RIPPLES, _SYNTHETIC_COLUMNS, 3
+    ):  # A sine's recurrence, which is faster than the sine.
+        speed += drive[at + 1]
+        drive[at], drive[at + 1] = drive[at + 1], drive[at + 2] * drive[at + 1] - drive[at]
+    deepening, closing = drive[_DIP_RATE] * (time - drive[_DIP_STARTS]), drive[_DIP_ENDS] - time
+    speed -= max(min(deepening, drive[_DIP_DEPTH], closing), 0.0)
+    return min(max(speed, 0.0), _FASTEST)
+
+
+@kernel
+def _draw_roughness(key: int, sample: int, drive: Array) -> None:
+    """The dip of the next 400 s, and at the start the ripples."""
+    noise, draw = salt(key, _DIP_NOISE), _DRAWS * (sample // _DIP_SAMPLES)
+    starts = sample * SAMPLE_SECONDS + between(noise, draw + 1, 60.0, 340.0)
+    rate, depth = between(noise, draw + 2, 1.5, 3.5), between(noise, draw + 3, 5.0, 20.0)
+    drive[_DIP_STARTS], drive[_DIP_RATE] = starts, rate
+    drive[_DIP_DEPTH] = depth if between(noise, draw, 0.0, 1.0) < 0.5 else 0.0
+    drive[_DIP_ENDS] = starts + depth / rate + between(noise, draw + 4, 0.0, 20.0) + depth
+    noise = salt(key, _RIPPLE_NOISE)
+    for draw in range(0, 0 if sample else 3 * _RIPPLE_COUNT, 3):
+        size, phase = between(noise, draw, 0.0, 0.3), between(noise, draw + 2, 0.0, 2 * math.pi)
+        turn, at = SAMPLE_SECONDS * between(noise, draw + 1, 0.2, 1.2), _RIPPLES + draw
+        drive[at], drive[at + 1] = size * math.sin(phase - turn), size * math.sin(phase)
+        drive[at + 2] = 2 * math.cos(turn)
+
 
 # A leader's columns, after a synthetic drive's. ORIGIN is the drive's time at the start, SAMPLE the
 # last one passed, and _METRES how far the drive has come by that sample.
-ORIGIN, SAMPLE, LAST_SAMPLE, _METRES, COLUMNS = range(synthetic.COLUMNS, synthetic.COLUMNS + 5)
+ORIGIN, SAMPLE, LAST_SAMPLE, _METRES, COLUMNS = range(_SYNTHETIC_COLUMNS, _SYNTHETIC_COLUMNS + 5)
 
 
 @kernel

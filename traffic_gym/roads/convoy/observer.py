@@ -1,12 +1,12 @@
 """What a controlled car observes."""
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, inlined, kernel, u64
-from traffic_gym.engine.compiling.simd import where
+from traffic_gym.engine.compiler.jit import f32, inlined, kernel, u64
+from traffic_gym.engine.compiler.simd import where
 from traffic_gym.engine.task.features import Feature
-from traffic_gym.roads.convoy.beside import last_ahead
-from traffic_gym.roads.convoy.lane_changes import may_follow
-from traffic_gym.roads.convoy.preview import PREVIEW, observe_preview
+from traffic_gym.roads.convoy.lanes.changes import may_follow
+from traffic_gym.roads.convoy.lanes.neighbours import last_ahead
+from traffic_gym.roads.convoy.leader import drive_at
 from traffic_gym.roads.convoy.state import (
     ACCELERATION,
     AGENT,
@@ -20,6 +20,38 @@ from traffic_gym.roads.convoy.state import (
     Scratch,
     Setup,
 )
+
+FORECASTS = 5  # Over the whole preview, and over each half of the one before.
+NEAR_AHEAD, FAR_AHEAD, _MOST_COUNTED, _PREVIEW_DIFFERENCE = 12, 24, 100, 30.0
+_AHEAD = f"ahead{NEAR_AHEAD}", f"ahead{FAR_AHEAD}"
+_SPEEDS = "leader", *(f"forecast{k + 1}" for k in range(FORECASTS)), *_AHEAD
+PREVIEW = (
+    *(Feature(f"{name}_difference", _PREVIEW_DIFFERENCE, -_PREVIEW_DIFFERENCE) for name in _SPEEDS),
+    Feature("vehicles_ahead", _MOST_COUNTED),
+)
+
+
+@kernel
+def observe_preview(setup: Setup, roads: Convoys, road: int, means: Array, out: Array) -> None:
+    """`out` is (agent, feature), from the preview's first column on."""
+    speed, first, driven = roads.vehicles[road, SPEED], roads.first[road], roads.driven[road]
+    key, now, index = roads.key[road], roads.step[road] * setup.step_seconds, 0
+    for lane in range(setup.lanes):
+        here, leader = drive_at(setup, key, roads.leaders[road, lane], now)[1], first[lane]
+        for forecast in range(FORECASTS):
+            seconds = setup.preview / (1 << FORECASTS - 1 - forecast)
+            there = drive_at(setup, key, roads.forecasts[road, lane, forecast], now + seconds)[1]
+            means[forecast] = (there - here) / seconds
+        while index < len(driven) and driven[index] < first[lane + 1]:
+            car, index = driven[index], index + 1
+            row = out[roads.tags[road, AGENT, car]]
+            row[0] = speed[leader] - speed[car]
+            for forecast in range(FORECASTS):
+                row[1 + forecast] = means[forecast] - speed[car]
+            row[FORECASTS + 1] = speed[max(car - NEAR_AHEAD, leader)] - speed[car]
+            row[FORECASTS + 2] = speed[max(car - FAR_AHEAD, leader)] - speed[car]
+            row[FORECASTS + 3] = car - leader
+
 
 GAP_VIEW, V2X_RANGE, _DIFFERENCE = 250.0, 500.0, 15.0
 IN_LANE = (

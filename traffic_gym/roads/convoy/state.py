@@ -7,7 +7,7 @@ last follower. So the vehicle ahead is always one place back, and one vector loo
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import VECTOR, inlined
+from traffic_gym.engine.compiler.jit import VECTOR, inlined
 from traffic_gym.storage.drives import checks
 
 CAR, TRUCK = 5.0, 15.0  # Metres.

@@ -8,25 +8,16 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, refused
-from traffic_gym.engine.compiling.jit import VECTOR
+from traffic_gym.engine.compiler.jit import VECTOR
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric, comfort_metrics
 from traffic_gym.engine.task.task import Task, Zeros
-from traffic_gym.roads.convoy import (
-    arranging,
-    beside,
-    kernel,
-    leader,
-    observer,
-    own_costs,
-    preview,
-    starting,
-    state,
-)
+from traffic_gym.roads.convoy import id_order, initial_state, kernel, leader, observer, rules, state
 from traffic_gym.roads.convoy.config import ConvoyConfig, FreewayConfig
 from traffic_gym.roads.convoy.config_v1 import ConvoyV1Config, FreewayV1Config
+from traffic_gym.roads.convoy.lanes import neighbours
 from traffic_gym.roads.convoy.state import Convoys, Scratch, Setup
-from traffic_gym.storage.drives.reading import Reading
+from traffic_gym.storage.drives.drive import Reading
 
 _WAITING_SECONDS = 5
 _WHOLE = ("lane", "free", "vehicles_ahead")
@@ -37,7 +28,7 @@ class Convoy(Task[Any]):
     """A few cars smooth the waves behind a recorded drive, to save fuel."""
 
     config_class = ConvoyConfig
-    start_kernel = starting.start
+    start_kernel = initial_state.start
     step_kernel = kernel.step
     metrics = (
         *COMMON_METRICS,
@@ -128,7 +119,7 @@ class Convoy(Task[Any]):
 
     def new_state(self, envs: int, zeros: Zeros) -> Convoys:
         lanes, places = self.scenery.lanes, self._places
-        forecasts = preview.FORECASTS * bool(self.road.preview)
+        forecasts = observer.FORECASTS * bool(self.road.preview)
         return Convoys(
             key=zeros((envs,), np.uint64),
             step=zeros((envs,), np.int64),
@@ -140,7 +131,7 @@ class Convoy(Task[Any]):
             tails=zeros((envs, lanes), np.int64),
             leaders=zeros((envs, lanes, leader.COLUMNS), float),
             forecasts=zeros((envs, lanes, forecasts, leader.COLUMNS), float),
-            notes=zeros((envs, self.agents * self.road.is_v1, len(own_costs.NOTES)), np.float32),
+            notes=zeros((envs, self.agents * self.road.is_v1, len(rules.NOTES)), np.float32),
             waves=zeros((envs, lanes, 2, 2), float),
             totals=zeros((envs, len(state.TOTALS)), float),
         )
@@ -155,8 +146,8 @@ class Convoy(Task[Any]):
             draws=zeros((self._count,), float),
             fronts=zeros((self.agents + VECTOR,), float),
             first_driven=zeros((lanes + 1,), np.int64),
-            mean_speeds=zeros((preview.FORECASTS,), float),
-            as_follower=zeros((len(beside.FOLLOWER_ROWS), changing), np.float32),
+            mean_speeds=zeros((observer.FORECASTS,), float),
+            as_follower=zeros((len(neighbours.FOLLOWER_ROWS), changing), np.float32),
             safe=zeros((2, changing), np.int32),
             links=zeros((len(state.LINK_ROWS), changing), np.int32),
             cursors=zeros((len(state.CURSOR_ROWS), lanes), np.int64),
@@ -170,7 +161,7 @@ class Convoy(Task[Any]):
         shape = len(roads.key), self._count
         position, speed, length = (np.empty(shape) for _ in range(3))
         lane, agent = (np.empty(shape, np.int32) for _ in range(2))
-        arranging.list_by_id(roads, position, speed, length, lane, agent)
+        id_order.list_by_id(roads, position, speed, length, lane, agent)
         ids = np.tile(np.arange(self._count, dtype=np.int32), (shape[0], 1))
         return Cars(position, speed, lane, agent != ABSENT, ids, agent, length=length)
 
@@ -180,7 +171,7 @@ class Convoy(Task[Any]):
         return rewards
 
     def read_controlled(self, roads: Convoys, out: Array) -> None:
-        arranging.read_controlled(roads.vehicles, roads.tags, roads.driven, out)
+        id_order.read_controlled(roads.vehicles, roads.tags, roads.driven, out)
 
     @property
     def draws_drivers(self) -> bool:
@@ -211,19 +202,19 @@ class Convoy(Task[Any]):
             "wave_gain": np.where(has_arrived, gain, np.nan),
         }
 
-    def parse_start(self, options: Mapping[str, Any]) -> arranging.Start:
-        return arranging.checked_start(options, self.config)
+    def parse_start(self, options: Mapping[str, Any]) -> id_order.Start:
+        return id_order.checked_start(options, self.config)
 
-    def place(self, roads: Convoys, start: arranging.Start) -> None:
+    def place(self, roads: Convoys, start: id_order.Start) -> None:
         """The leaders reach their drive's speed within the first step."""
         for road in range(len(roads.key)):
-            ids = arranging.rearrange(self.setup, roads, road, start.position, start.lane)
+            ids = id_order.rearrange(self.setup, roads, road, start.position, start.lane)
             vehicles = roads.vehicles[road, :, : self._count]
             vehicles[[state.SPEED, state.STEP_SPEED]] = start.speed[ids]
             vehicles[state.LENGTH] = start.length[ids]
             roads.tags[road, state.AGENT, : self._count] = start.agent[ids]
-            starting.draw_drivers(self.setup, roads, road)
-            arranging.rearrange(self.setup, roads, road, start.position, start.lane)
+            initial_state.draw_drivers(self.setup, roads, road)
+            id_order.rearrange(self.setup, roads, road, start.position, start.lane)
 
     def insert(self, roads: Convoys, envs: Array, rows: Mapping[str, Array]) -> None:
         if self.config.drive and "leaders" in rows:
@@ -249,7 +240,7 @@ class ConvoyV1(Convoy):
         self._change_road(is_v1=True, **{name: float(getattr(config, name)) for name in fields})
 
     def _features(self) -> tuple[Feature, ...]:
-        return *observer.IN_LANE, *preview.PREVIEW * bool(self.config.preview)
+        return *observer.IN_LANE, *observer.PREVIEW * bool(self.config.preview)
 
 
 class Freeway(Convoy):

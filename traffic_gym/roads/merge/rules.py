@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from traffic_gym.engine.compiling.simd import (
+from traffic_gym.engine.compiler.simd import (
     VECTOR,
     bits,
     cast,

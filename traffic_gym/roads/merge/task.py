@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym import kit
-from traffic_gym.engine.compiling.simd import VECTOR
+from traffic_gym.engine.compiler.simd import VECTOR
 from traffic_gym.roads.merge import kernel
 from traffic_gym.roads.merge.config import MergeConfig
 from traffic_gym.roads.merge.rules import (

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import inlined, kernel, u64
-from traffic_gym.engine.compiling.measures import REWARD
-from traffic_gym.engine.compiling.noise import salt
-from traffic_gym.engine.compiling.scaling import put
+from traffic_gym.engine.compiler.jit import inlined, kernel, u64
+from traffic_gym.engine.compiler.noise import salt
+from traffic_gym.engine.compiler.outputs import REWARD, put
 from traffic_gym.roads.open_road.rules import (
     FAR,
     FIRST_PLACE,

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import VECTOR, f32, i32, inlined, kernel, u64, whole_vectors
-from traffic_gym.engine.compiling.noise import salt, uniform
+from traffic_gym.engine.compiler.jit import VECTOR, f32, i32, inlined, kernel, u64, whole_vectors
+from traffic_gym.engine.compiler.noise import salt, uniform
 from traffic_gym.roads.parts.travel_times import (
     CELLS_MOVED,
     FIRST_OWN_TALLY,

@@ -7,8 +7,8 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
+from traffic_gym.engine.task.exact_starts import lane_of_cars
 from traffic_gym.engine.task.features import COMMON_METRICS, FILLED, Feature, Metric
-from traffic_gym.engine.task.starts import lane_of_cars
 from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.roads.open_road import kernel
 from traffic_gym.roads.open_road.config import OpenRoadConfig

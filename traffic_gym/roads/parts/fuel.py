@@ -2,8 +2,8 @@
 
 import math
 
-from traffic_gym.engine.compiling.jit import f32, inlined
-from traffic_gym.engine.compiling.simd import where
+from traffic_gym.engine.compiler.jit import f32, inlined
+from traffic_gym.engine.compiler.simd import where
 
 # c0, c1, c3, p0, p1, p2, q and the idle rate.
 _CAR = tuple(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.errors import refused, unknown
-from traffic_gym.engine.compiling.jit import f32, inlined
+from traffic_gym.engine.compiler.jit import f32, inlined
 
 # Under SUMO's names.
 RANGES = {
@@ -16,6 +16,9 @@ RANGES = {
     "minGap": (0.05, 50),
     "startupDelay": (0, 60),
 }
+
+# The IDM values of the preset `circles`, under SUMO's names.
+CIRCLES = {"accel": 1.3, "decel": 2.0, "tau": 1.0, "minGap": 2.0}
 
 
 @inlined

@@ -1,6 +1,6 @@
 """FollowerStopper, by Stern et al., in metres and seconds."""
 
-from traffic_gym.engine.compiling.jit import inlined
+from traffic_gym.engine.compiler.jit import inlined
 
 
 @inlined

@@ -1,8 +1,8 @@
 """What an open road counts of the cars that pass: their moves, travel times and slots."""
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import inlined
-from traffic_gym.engine.compiling.measures import FIRST_OWN_METRIC, FLOW, MEAN_SPEED, STOPPED
+from traffic_gym.engine.compiler.jit import inlined
+from traffic_gym.engine.compiler.outputs import FIRST_OWN_METRIC, FLOW, MEAN_SPEED, STOPPED
 
 NO_SLOT = -1
 UNTIMED = -1  # As `entered_at`: a car that was put on the road has no travel time.

@@ -3,16 +3,16 @@
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import inlined, kernel
-from traffic_gym.engine.compiling.measures import (
+from traffic_gym.engine.compiler.jit import inlined, kernel
+from traffic_gym.engine.compiler.noise import between, salt
+from traffic_gym.engine.compiler.outputs import (
     FIRST_OWN_METRIC,
     FLOW,
     MEAN_SPEED,
     REWARD,
     STOPPED,
+    put,
 )
-from traffic_gym.engine.compiling.noise import between, salt
-from traffic_gym.engine.compiling.scaling import put
 from traffic_gym.roads.platoon.rules import (
     ACCELERATION,
     CAR_CELLS,

@@ -7,8 +7,8 @@ are stored in blocks of shape (car, platoon) and inner loops run over the platoo
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import i32, kernel
-from traffic_gym.engine.compiling.noise import between, next_salts, salt, uniform_of
+from traffic_gym.engine.compiler.jit import i32, kernel
+from traffic_gym.engine.compiler.noise import between, next_salts, salt, uniform_of
 
 STEP_SECONDS = 0.1
 CAR_CELLS = 2

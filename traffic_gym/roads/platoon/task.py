@@ -11,8 +11,8 @@ from traffic_gym.core.limits import MAX_LENGTH
 from traffic_gym.engine.task.blocks import BlockedTask, block_shape
 from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.engine.task.config import count_controlled
+from traffic_gym.engine.task.exact_starts import per_car
 from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
-from traffic_gym.engine.task.starts import per_car
 from traffic_gym.engine.task.task import Zeros
 from traffic_gym.roads.platoon import kernel
 from traffic_gym.roads.platoon.config import PlatoonConfig

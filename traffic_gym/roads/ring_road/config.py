@@ -7,7 +7,7 @@ from pydantic import Field, field_serializer, model_validator
 
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_STEPS
-from traffic_gym.core.tables import Table
+from traffic_gym.core.table_fields import Table
 from traffic_gym.engine.task.config import ClosedRoadConfig, Horizon, SomeCars, Warmup
 from traffic_gym.roads.parts.idm import check_drivers
 

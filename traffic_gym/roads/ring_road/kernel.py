@@ -4,15 +4,15 @@ import math
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, inlined, kernel
-from traffic_gym.engine.compiling.measures import (
+from traffic_gym.engine.compiler.jit import f32, inlined, kernel
+from traffic_gym.engine.compiler.noise import between, salt
+from traffic_gym.engine.compiler.outputs import (
     FIRST_OWN_METRIC,
     FLOW,
     MEAN_SPEED,
     REWARD,
     STOPPED,
 )
-from traffic_gym.engine.compiling.noise import between, salt
 from traffic_gym.roads.parts.fuel import akcelik, per_km
 from traffic_gym.roads.ring_road.rules import (
     ACCEL,

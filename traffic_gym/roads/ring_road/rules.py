@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import f32, inlined, kernel
-from traffic_gym.engine.compiling.noise import next_salts, uniform_of
+from traffic_gym.engine.compiler.jit import f32, inlined, kernel
+from traffic_gym.engine.compiler.noise import next_salts, uniform_of
 from traffic_gym.roads.parts.idm import idm_share
 
 KKW, BRAKE_LIGHT, IDM, GIVEN = range(4)

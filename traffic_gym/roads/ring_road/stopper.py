@@ -9,9 +9,9 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.compiling.jit import inlined, kernel
-from traffic_gym.engine.stepping.allocation import aligned_zeros
-from traffic_gym.engine.stepping.bare_roads import BareRoads
+from traffic_gym.engine.compiler.jit import inlined, kernel
+from traffic_gym.engine.runtime.bare_roads import BareRoads
+from traffic_gym.engine.runtime.memory import aligned_zeros
 from traffic_gym.roads.parts.stopper import follower_stopper
 from traffic_gym.roads.ring_road.kernel import Setup
 from traffic_gym.roads.ring_road.rules import CAR, HALF_STEP, Rings, Scratch, idm_half_step

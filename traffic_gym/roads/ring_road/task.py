@@ -9,9 +9,9 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.blocks import BlockedTask, block_shape
 from traffic_gym.engine.task.cars import Cars, Scenery
+from traffic_gym.engine.task.exact_starts import per_car
 from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
 from traffic_gym.engine.task.readings import read_on_rings
-from traffic_gym.engine.task.starts import per_car
 from traffic_gym.engine.task.task import Zeros
 from traffic_gym.roads.ring_road import kernel, rules
 from traffic_gym.roads.ring_road.config import (

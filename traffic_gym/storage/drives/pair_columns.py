@@ -5,11 +5,11 @@ from numbers import Real
 from typing import NamedTuple
 
 from traffic_gym.core.errors import InputError, refused
-from traffic_gym.storage.drives.names import LENGTH, SPEED, TIME, Quantity
-from traffic_gym.storage.drives.reading import given_unit
+from traffic_gym.storage.drives.cells import decoded
+from traffic_gym.storage.drives.drive import given_unit
+from traffic_gym.storage.drives.headers import LENGTH, SPEED, TIME, Quantity
 from traffic_gym.storage.drives.samples import Timing, check_timing
 from traffic_gym.storage.drives.table import Column, Table, Wanted, find_table
-from traffic_gym.storage.drives.text import decoded
 
 _FOLLOWER = "(?:follower|following|follow|subject|ego|fav|fv|f)(?:vehicle|veh|car)?"
 _LEADER = "(?:leader|leading|lead|preceding|ahead|lv|l)(?:vehicle|veh|car)?"

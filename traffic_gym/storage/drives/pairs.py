@@ -12,12 +12,11 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.core.limits import MAX_DRIVE_BYTES
 from traffic_gym.storage.drives import checks
-from traffic_gym.storage.drives.arrays import table_of
-from traffic_gym.storage.drives.names import LENGTH_UNITS, SPEED_UNITS
+from traffic_gym.storage.drives.drive import given_unit, in_si, tables_in
+from traffic_gym.storage.drives.headers import LENGTH_UNITS, SPEED_UNITS
 from traffic_gym.storage.drives.pair_columns import Layout, pair_columns
-from traffic_gym.storage.drives.reading import given_unit, in_si, tables_in
 from traffic_gym.storage.drives.samples import Values, read_samples
-from traffic_gym.storage.drives.table import Table
+from traffic_gym.storage.drives.table import Table, table_of
 from traffic_gym.storage.files import read_bytes
 
 _SHORTEST = 5.0  # Seconds.

@@ -15,7 +15,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.storage.drives.cells import Clock, is_value, number_in, plain_numbers
-from traffic_gym.storage.drives.names import FRAMES, TIME, TIME_UNITS, Quantity, Stated
+from traffic_gym.storage.drives.headers import FRAMES, TIME, TIME_UNITS, Quantity, Stated
 from traffic_gym.storage.drives.table import Column, Table, Wanted, find_table, listed
 
 _A_TIME = (

@@ -5,11 +5,11 @@ from xml.etree.ElementTree import Element, tostring
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiling.jit import on_arrays
+from traffic_gym.engine.compiler.jit import on_arrays
 from traffic_gym.engine.task.cars import Cars
 from traffic_gym.roads.convoy.state import CAR, TOP_SPEED, Setup
 from traffic_gym.roads.parts.fuel import truck_limit
-from traffic_gym.sumo.session.elements import add_element
+from traffic_gym.sumo.session import add_element
 
 EDGE = "road"
 _LANE_WIDTH = 3.2

@@ -6,7 +6,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.cars import Cars
 from traffic_gym.roads.convoy.state import TOP_SPEED, TRUCK, Setup
 from traffic_gym.sumo.convoy import scenario
-from traffic_gym.sumo.session.running import Session
+from traffic_gym.sumo.session import Session
 
 _NO_CHECKS = _NO_CHANGES = 0  # SUMO's speed mode and lane change mode.
 _OWN_CHANGES = 1621  # Its usual one.

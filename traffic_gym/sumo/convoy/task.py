@@ -15,16 +15,17 @@ from gymnasium.error import ResetNeeded
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, refused
-from traffic_gym.engine.making.making import make_task
-from traffic_gym.engine.probing.probe import warn_of_faults
+from traffic_gym.engine.factory.tasks import make_task
+from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.engine.task.features import Metric
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task
-from traffic_gym.roads.convoy import arranging, kernel, observer, starting, state
-from traffic_gym.roads.convoy.config import CIRCLES, MOBIL
+from traffic_gym.roads.convoy import id_order, initial_state, kernel, observer, state
+from traffic_gym.roads.convoy.config import MOBIL
 from traffic_gym.roads.convoy.state import Convoys, Scratch
 from traffic_gym.roads.convoy.task import Convoy
 from traffic_gym.roads.parts.fuel import per_km
+from traffic_gym.roads.parts.idm import CIRCLES
 from traffic_gym.sumo.convoy.simulation import Simulation
 
 _MOST_CARS = 10_000
@@ -52,11 +53,13 @@ class InSumo(Convoy):
         self.road, self.setup = self.road._replace(**changes), self
 
     def start_kernel(self, roads: Convoys, scratch: Scratch, first: int, last: int) -> None:
-        starting.start(self.road, roads, scratch, first, last)
+        initial_state.start(self.road, roads, scratch, first, last)
         if len(roads.key) > 1:  # No batch is so large: a variant's function is being tried.
             return
         road, cars = self.road, self.cars(roads).row(0)
-        by_id = [starting.driver_of(road, roads, 0, at, False) for at in self._places_by_id(roads)]
+        by_id = [
+            initial_state.driver_of(road, roads, 0, at, False) for at in self._places_by_id(roads)
+        ]
         drivers = dict(zip(CIRCLES, np.transpose(by_id), strict=True))
         for name in ("accel", "tau"):  # As our road keeps them.
             drivers[name] = drivers[name].astype(np.float32).astype(float)
@@ -96,7 +99,7 @@ class InSumo(Convoy):
         position, speed, lane = simulation.read()
         totals[state.LANE_CHANGES] += (lane != steered).sum()
         totals[state.SUMO_GRAMS] += simulation.followers_fuel()
-        ids = arranging.rearrange(self.road, roads, 0, position, lane)
+        ids = id_order.rearrange(self.road, roads, 0, position, lane)
         vehicles, seconds = roads.vehicles[0, :, : len(ids)], self.road.step_seconds
         vehicles[state.STEP_SPEED] = (position - before.position[0])[ids] / seconds
         vehicles[state.ACCELERATION] = (speed - before.speed[0])[ids] / seconds

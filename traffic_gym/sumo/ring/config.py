@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, refused
-from traffic_gym.core.tables import Table
+from traffic_gym.core.table_fields import Table
 from traffic_gym.engine.task.config import Imperfections, count_controlled, disturbances
 from traffic_gym.roads.cell_ring.config import PaceCarConfig
 from traffic_gym.roads.ring_road.config import RingRoadConfig

@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element, tostring
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.sumo.ring.config import SumoConfig, as_number
-from traffic_gym.sumo.session.elements import add_element
+from traffic_gym.sumo.session import add_element
 
 EDGES = ("first", "second")  # Each is half the ring.
 VARIED = ("accel", "tau")

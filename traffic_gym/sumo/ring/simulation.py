@@ -12,7 +12,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.sumo.ring import attributes, scenario
 from traffic_gym.sumo.ring.config import STEP_SECONDS, SumoConfig
-from traffic_gym.sumo.session.running import Session, errors_into
+from traffic_gym.sumo.session import Session, errors_into
 
 _HOLDING_BACK = 2.0  # m/s^2: a cap never asks for harder braking.
 _TRIAL_STEPS = 10

@@ -17,7 +17,7 @@ from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.engine.task.view import Rule, View
 from traffic_gym.roads.parts.fuel import per_km
 from traffic_gym.sumo.ring.config import STEP_SECONDS, SumoConfig, SumoRoadConfig
-from traffic_gym.sumo.ring.observed_as import observer_for
+from traffic_gym.sumo.ring.observers import observer_for
 from traffic_gym.sumo.ring.scenario import VARIED
 from traffic_gym.sumo.ring.simulation import Simulation
 

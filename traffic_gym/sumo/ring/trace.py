@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.recording.trace import Trace
 from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.units import Units, is_si
+from traffic_gym.engine.trace import Trace
 from traffic_gym.sumo.ring.config import SumoConfig
 
 

@@ -1,0 +1,1 @@
+"""Small networks in NumPy: their files, inputs, layers and optimiser."""

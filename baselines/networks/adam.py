@@ -1,0 +1,38 @@
+"""Adam (Kingma and Ba, 2015), on a flat float32 vector."""
+
+import math
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiler.jit import f32, kernel
+
+BETAS, EPSILON = (0.9, 0.999), 1e-5
+_LAST_SHARE = 0.02
+
+
+def annealed(rate: float, progress: float) -> float:
+    """Falls along a cosine from `rate` to a fiftieth of it, as `progress` goes from 0 to 1."""
+    return rate * (_LAST_SHARE + (1 - _LAST_SHARE) * (1 + math.cos(math.pi * progress)) / 2)
+
+
+class Adam:
+    def __init__(self, size: int) -> None:
+        self.moments, self.steps = np.zeros((2, size), np.float32), 0
+        self.paces = np.ones(size, np.float32)  # Each weight's share of the learning rate.
+
+    def step(self, weights: Array, gradient: Array, learning_rate: float) -> None:
+        self.steps += 1
+        first, second = (1 - beta**self.steps for beta in BETAS)  # The moments' biases.
+        _adam(weights, gradient, self.moments, self.paces, learning_rate / first, 1 / second)
+
+
+@kernel
+def _adam(
+    weights: Array, gradient: Array, moments: Array, paces: Array, rate: float, unbias: float
+) -> None:
+    for i in range(len(weights)):
+        moments[0, i] += f32(1 - BETAS[0]) * (gradient[i] - moments[0, i])
+        moments[1, i] += f32(1 - BETAS[1]) * (gradient[i] * gradient[i] - moments[1, i])
+        length = math.sqrt(moments[1, i] * f32(unbias)) + f32(EPSILON)
+        weights[i] -= f32(rate) * paces[i] * moments[0, i] / length

@@ -1,0 +1,37 @@
+"""Baselines that are no function of the observation. Only the package's own loop can play them."""
+
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.factory.tasks import acting_as, without_control
+from traffic_gym.engine.policy import Policy
+from traffic_gym.engine.task.running_means import RunningMeans
+from traffic_gym.engine.task.task import Task
+
+NONE = "none"
+
+
+class NoControl(Policy):
+    """The same episode, with the background's own drivers in the controlled cars' places."""
+
+    is_reference = True
+    why_by_name = "the road's own drivers take the controlled cars' places, and no action does that"
+
+    def acting_task(self, task: Task[Any]) -> Task[Any]:
+        return without_control(acting_as(task, None))
+
+    def notes(self, task: Task[Any]) -> tuple[str, ...]:
+        return ()
+
+    def _fit(self, task: Task[Any]) -> None:
+        pass
+
+    def _act(self, rows: Array, means: RunningMeans) -> Array:
+        return np.zeros((*rows.shape[:-1], *self._task.action_kind.axes))
+
+
+def played_by_name(task: Task[Any]) -> dict[str, type[Policy]]:
+    shipped = task.entry.shipped
+    return {NONE: NoControl, **shipped.planners()} if shipped else {}

@@ -1,0 +1,115 @@
+"""The autonomous cars of Malerczyk et al., and an expert that eases off before jams."""
+
+import numpy as np
+
+from traffic_gym.baselines.roads.ceiling import Ceiling
+from traffic_gym.baselines.tunable import tunable
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.task.view import Rule, View
+from traffic_gym.roads.cell_motorway.kernel import SPEEDS
+from traffic_gym.roads.cell_motorway.rules import (
+    GO_LEFT,
+    GO_RIGHT,
+    KEEP,
+    RIGHT_LANE,
+    ROOM_AHEAD_LEFT,
+)
+from traffic_gym.roads.cell_motorway.task import MotorwayTask
+
+
+def rules(task: MotorwayTask) -> dict[str, Rule]:
+    return {
+        "published": _autonomous,
+        "expert": _expert,
+        "tuned": _anticipating,
+        "autonomous": _autonomous,
+        "time-to-collision": _time_to_collision,
+    }
+
+
+def _steer(view: View) -> tuple[Array, Array]:
+    """The speed a car would like, and a lane change that makes no follower brake."""
+    desired = np.minimum(view["speed"] + 1, view["v_max"])
+    on_right, ahead = view["lane"] == RIGHT_LANE, view["other_gap_ahead"]
+    overtakes = (view["own_gap_ahead"] < desired) & (ahead >= ROOM_AHEAD_LEFT)
+    wants = np.where(on_right, overtakes, ahead >= desired)
+    follower = view["other_speed_behind"]
+    slack = view["other_gap_behind"] - follower
+    polite = (slack >= 0) & (slack + np.minimum(desired, ahead) >= follower)
+    changes = wants & polite & (view["beside_free"] == 1)
+    return desired, np.where(changes, np.where(on_right, GO_LEFT, GO_RIGHT), KEEP)
+
+
+def _on_chosen_lane(view: View, steering: Array, name: str) -> Array:
+    return np.where(steering == KEEP, view[f"own_{name}"], view[f"other_{name}"])
+
+
+def _autonomous(view: View) -> Array:
+    desired, steering = _steer(view)
+    gap, leader = (_on_chosen_lane(view, steering, name) for name in ("gap_ahead", "speed_ahead"))
+    adapted = np.minimum(desired, np.maximum(leader, 1))
+    return steering * SPEEDS + np.where(gap < 2 * desired - leader, adapted, desired)
+
+
+def _time_to_collision(view: View) -> Array:
+    """Another reading of the paper: take the leader's speed when it is two steps from being hit."""
+    desired, steering = _steer(view)
+    gap, leader = (_on_chosen_lane(view, steering, name) for name in ("gap_ahead", "speed_ahead"))
+    closing = (desired > leader) & (gap <= 2 * (desired - leader))
+    return steering * SPEEDS + np.where(closing, leader, desired)
+
+
+@tunable(steps_a_car=(0.5, 8, 3))
+def _expert(view: View, steps_a_car: Array) -> Array:
+    desired, steering = _steer(view)
+    stopped = _on_chosen_lane(view, steering, "stopped_ahead")
+    distance = _on_chosen_lane(view, steering, "stopped_distance")
+    approach = np.maximum(distance // (steps_a_car * np.maximum(stopped, 1)), 1)
+    return steering * SPEEDS + np.where(stopped > 0, np.minimum(desired, approach), desired)
+
+
+@tunable(
+    steps_a_car=(0.5, 6, 3),
+    spare=(-3, 10, 1),
+    least=(0, 1.5, 1),
+    early=(-2, 10, 0),
+    room=(-2, 10, 0),
+    jam=(0, 12, 0),
+    slack=(-6, 3, 0),
+    sorting=(0, 8, 0),
+)
+def _anticipating(
+    view: View,
+    steps_a_car: Array,
+    spare: Array,
+    least: Array,
+    early: Array,
+    room: Array,
+    jam: Array,
+    slack: Array,
+    sorting: Array,
+) -> Array:
+    """The expert's form. Fast cars also lean to the left lane, and all shun a lane with a jam."""
+    desired, on_right = np.minimum(view["speed"] + 1, view["v_max"]), view["lane"] == RIGHT_LANE
+    ahead, follower = view["other_gap_ahead"], view["other_speed_behind"]
+    shunned = jam * np.sign(view["other_stopped_ahead"] - view["own_stopped_ahead"])
+    leftward = sorting * (view["v_max"] - 5)
+    overtakes = (view["own_gap_ahead"] < desired + early + leftward - shunned) & (
+        ahead >= ROOM_AHEAD_LEFT
+    )
+    wants = np.where(on_right, overtakes, ahead >= desired + room + leftward + shunned)
+    behind = view["other_gap_behind"] - follower
+    polite = (behind >= 0) & (behind + np.minimum(desired, ahead) >= follower + slack)
+    changes = wants & polite & (view["beside_free"] == 1)
+    steering = np.where(changes, np.where(on_right, GO_LEFT, GO_RIGHT), KEEP)
+    stopped = _on_chosen_lane(view, steering, "stopped_ahead")
+    distance = _on_chosen_lane(view, steering, "stopped_distance") - spare
+    approach = np.maximum(distance / (steps_a_car * np.maximum(stopped, 1)), least)
+    return steering * SPEEDS + np.where(
+        stopped > 0, np.minimum(desired, np.rint(approach)), desired
+    )
+
+
+def ceiling(task: MotorwayTask) -> Ceiling:
+    mean_top_speed = float(np.sum(1 - task.setup.v_max_cumulative))
+    return Ceiling(mean_top_speed / (SPEEDS - 1), "free flow, with every car at its top speed")

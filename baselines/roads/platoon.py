@@ -1,0 +1,84 @@
+"""Chandler-type following (Shimizu et al.), and an expert that also minds its gap."""
+
+from functools import partial
+
+import numpy as np
+
+from traffic_gym.baselines.roads.ceiling import Ceiling
+from traffic_gym.baselines.tunable import tunable
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.task.view import Rule, View
+from traffic_gym.roads.platoon.kernel import DECELERATION
+from traffic_gym.roads.platoon.rules import ACCELERATION, FREE_GAP, KMH_PER_MS, PAPER_GAINS
+from traffic_gym.roads.platoon.task import PlatoonTask
+
+
+def rules(task: PlatoonTask) -> dict[str, Rule]:
+    named = {f"chandler-{m}": partial(_chandler, gains=gains) for m, gains in PAPER_GAINS.items()}
+    return {"published": named["chandler-4"], "expert": _expert, "tuned": _soft_spring, **named}
+
+
+def _lead(view: View, leader: int) -> Array:
+    return view.measure(f"ahead{leader}_speed_difference")
+
+
+def _acceleration(view: View, gains: tuple[float, ...]) -> Array:
+    leads = [_lead(view, k + 1) for k in range(len(gains))]
+    return np.tensordot(gains, leads, axes=1) / KMH_PER_MS
+
+
+def _as_action(acceleration: Array) -> Array:
+    return np.clip(acceleration / np.where(acceleration > 0, ACCELERATION, DECELERATION), -1, 1)
+
+
+def _chandler(view: View, gains: tuple[float, ...]) -> Array:
+    return _as_action(np.where(view["gap"] >= FREE_GAP, ACCELERATION, _acceleration(view, gains)))
+
+
+@tunable(
+    first=(0, 0.1, 0.03),
+    second=(0, 0.1, 0.03),
+    third=(0, 0.1, 0.03),
+    fourth=(0, 0.2, 0.08),
+    spring=(0, 0.03, 0.015),
+    gap=(10, 50, 30),
+)
+def _expert(
+    view: View, first: Array, second: Array, third: Array, fourth: Array, spring: Array, gap: Array
+) -> Array:
+    gains = first, second, third, fourth
+    acceleration = sum(gain * _lead(view, k) for k, gain in enumerate(gains, start=1)) / KMH_PER_MS
+    return _as_action(acceleration + spring * (view["gap"] - gap))
+
+
+@tunable(
+    near=(-0.03, 0.08),
+    far=(-0.03, 0.08),
+    spring=(0, 0.01),
+    gap=(20, 50),
+    cruise=(55, 80),
+    hold=(0, 0.08),
+    closest=(5, 25),
+    brake=(0, 0.1),
+)
+def _soft_spring(
+    view: View,
+    near: Array,
+    far: Array,
+    spring: Array,
+    gap: Array,
+    cruise: Array,
+    hold: Array,
+    closest: Array,
+    brake: Array,
+) -> Array:
+    """Keep near a cruising speed, and let the gap take up the waves until it gets short."""
+    acceleration = (
+        near * _lead(view, 1) + far * _lead(view, 4) + hold * (cruise - view.measure("speed"))
+    )
+    push = brake * np.maximum(closest - view["gap"], 0)
+    return _as_action(acceleration / KMH_PER_MS + spring * (view["gap"] - gap) - push)
+
+
+def ceiling(task: PlatoonTask) -> Ceiling:
+    return Ceiling(0, "no car accelerates, and no gap has a cost")

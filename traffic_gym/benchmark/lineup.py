@@ -1,0 +1,80 @@
+"""Who plays which case of a suite."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+from traffic_gym.baselines import shipped_policy
+from traffic_gym.baselines.rule_policy import offered
+from traffic_gym.benchmark.entries import Run
+from traffic_gym.benchmark.suite import MAIN, OWN, Case, Suite
+from traffic_gym.configs.records import record_of
+from traffic_gym.engine.factory.tasks import undisturbed
+from traffic_gym.engine.runtime.slots import SlotsRanOut
+from traffic_gym.engine.task.task import Task
+from traffic_gym.envs.argument import EnvArgument
+from traffic_gym.evaluation.grid.trials import Trial
+from traffic_gym.evaluation.scores import UNDISTURBED
+from traffic_gym.policies.loader import load_asked
+
+OPPONENT = "tuned, as the opponent"
+
+
+class Starter(NamedTuple):
+    name: str
+    run: Run
+    trial: int  # Its index in the lineup's trials.
+
+
+class Lineup:
+    """`starters` has a list for each case. A rule plays a road once, whatever its names."""
+
+    def __init__(self, suite: Suite, entries: dict[str, list[Run]]) -> None:
+        self._suite, self._entries = suite, entries
+        self.trials: list[Trial] = []
+        self._known: dict[object, int] = {}
+        self.starters = [self._starters(case) for case in suite.cases]
+
+    def _starters(self, case: Case) -> list[Starter]:
+        task, starters = case.task, []
+        own = offered(task)
+        for name, runs in self._entries.items():
+            for run in (run for run in runs if run.drives(task)):
+                make = partial(_made_for_user, run, task)
+                starters.append(Starter(name, run, self._add(case, task, make, run.users_code)))
+        if self._suite.reference_of(task) == UNDISTURBED:
+            starters.append(self._baseline(UNDISTURBED, "published", case, undisturbed(task)))
+        for name in (n for n in self._suite.baselines_of(task) if n not in self._entries):
+            if name not in own:  # It is played by name, and uses no sensors.
+                starters.append(self._baseline(name, name, case, undisturbed(task)))
+            elif case.group in (MAIN, OWN) or record_of(name).kind != "rule":
+                first = next(other for other in own if own[other] is own[name])
+                starters.append(self._baseline(name, first, case, task))
+        # A suite that is older than `tuned` has no row for it, but its cases are judged against it.
+        has_row = "tuned" in self._suite.baselines_of(task) and "tuned" not in self._entries
+        if self._suite.scores_gain and "tuned" in own and not has_row:
+            starters.append(self._baseline(OPPONENT, "tuned", case, task))
+        return starters
+
+    def _baseline(self, label: str, name: str, case: Case, task: Task[Any]) -> Starter:
+        key = task.name, repr(task.config), self._is_detailed(case), name
+        if key not in self._known:
+            self._known[key] = self._add(case, task, partial(shipped_policy, name, task))
+        return Starter(label, Run(label, partial(shipped_policy, name)), self._known[key])
+
+    def _is_detailed(self, case: Case) -> bool:
+        """That takes the most time."""
+        suite = self._suite
+        return case.group in (MAIN, OWN) or not suite.scores_gain or suite.reports_safety
+
+    def _add(self, case: Case, task: Task[Any], make: Any, users_code: object = None) -> int:
+        suite, detailed = self._suite, self._is_detailed(case)
+        ignored = (SlotsRanOut,) if suite.frozen and case.group != OWN else ()
+        played = EnvArgument(task), make, suite.episodes, suite.seed, detailed
+        self.trials.append(Trial(*played, users_code=users_code, ignored=ignored))
+        return len(self.trials) - 1
+
+
+def _made_for_user(run: Run, task: Task[Any]) -> Any:
+    policy = run.make(task)
+    load_asked(policy, task)
+    return policy

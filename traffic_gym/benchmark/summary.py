@@ -1,0 +1,169 @@
+"""From evaluations to the content of results.json."""
+
+import warnings
+import zlib
+from collections import defaultdict
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.baselines.networks.network import OTHER_ACTIONS, OTHER_COLUMNS
+from traffic_gym.benchmark import scores
+from traffic_gym.benchmark.entries import Run
+from traffic_gym.benchmark.lineup import OPPONENT
+from traffic_gym.benchmark.suite import Case, Suite
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.task.registry import env_id
+from traffic_gym.evaluation.results import Evaluation, across_runs
+
+
+class Tally:
+    def __init__(self, suite: Suite, entries: Collection[str]) -> None:
+        self._suite, self._entries = suite, entries
+        self._cases: dict[str, Any] = {}
+        self._failures: list[dict[str, str]] = []
+        self._left_out: list[dict[str, str]] = []
+        self._failed: set[tuple[str, str]] = set()
+        self._ran: set[tuple[str, str]] = set()
+        # For each policy and case on which none of its runs failed.
+        self._resampled: dict[str, dict[str, Array]] = defaultdict(dict)
+        # The share of its runs that do harm. Judged together, runs that vary would look safe.
+        self._harm: dict[tuple[str, str], float] = {}
+
+    def note(self, policy: str, run: Run, case: Case, error: Exception, is_baseline: bool) -> None:
+        """A run that failed, or whose weights do not fit the case's columns or actions."""
+        cause = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
+        entry = {"policy": policy, "run": run.label, "task": case.name, "error": cause}
+        unfit = getattr(error, "field", None) in (OTHER_COLUMNS, OTHER_ACTIONS)
+        if unfit and (is_baseline or self._suite.scores_gain):
+            self._left_out.append(entry)
+            self._ran |= {(policy, run.label)} if is_baseline else set()  # Nobody entered it.
+        else:
+            self._failures.append(entry)
+            self._failed.add((policy, case.name))
+
+    def add(self, case: Case, played: dict[str, list[tuple[Run, Evaluation]]]) -> None:
+        task, reference = case.task, self._suite.reference_of(case.task)
+        if reference not in played:
+            raise InputError(f"{case.name}'s {reference} failed: {self._failures[-1]['error']}")
+        # The scripted opponents. A user's entry may have the name of one.
+        opponents: dict[str, Evaluation] = {
+            name: played[name][0][1]
+            for name in ("expert", "tuned")
+            if name in played and name not in self._entries
+        }
+        if OPPONENT in played:
+            opponents["tuned"] = played.pop(OPPONENT)[0][1]
+        rows, zero = {}, played[reference][0][1]
+        one = self._returns_that_score_one(case, zero, opponents.get("expert"))
+        for name, runs in played.items():
+            results = [result for _, result in runs]
+            rows[name], resampled = self._row(case, results, zero, one, opponents)
+            harms = [(result - zero)["return"].high < 0 for result in results]
+            self._harm[name, case.name] = float(np.mean(harms))
+            self._ran |= {(name, run.label) for run, _ in runs}
+            if trainings := [run.training for run, _ in runs if run.training]:
+                minutes = float(np.median([training["minutes"] for training in trainings]))
+                rows[name]["training"] = {**trainings[0], "minutes": minutes}
+            if (name, case.name) not in self._failed:
+                self._resampled[name][case.name] = resampled
+        described = {
+            "env": env_id(task.name),
+            "config": task.config.model_dump(mode="json"),
+            "group": case.group,
+        }
+        self._cases[case.name] = {
+            **described,
+            "headline": task.headline,
+            "reference": reference,
+            "policies": rows,
+        }
+
+    def _returns_that_score_one(
+        self, case: Case, reference: Evaluation, expert: Evaluation | None
+    ) -> Array:
+        """NaN where there is no gain to divide by: a negative one would reverse the ranking."""
+        zero = reference.samples["return"]
+        if self._suite.scores_gain:
+            one, why = zero + zero * np.sign(zero.mean()), "the reference's return is 0"
+        else:
+            one = expert.samples["return"] if expert else zero
+            why = "v1 needs an expert that beats published. Use suite v2"
+            why = why if self._suite.frozen else 'no expert beats published. Use score = "gain"'
+        if one.mean() > zero.mean():
+            return one
+        warnings.warn(f"{case.name} has no scores: {why}.", stacklevel=4)
+        return np.full_like(zero, np.nan)
+
+    def _row(
+        self,
+        case: Case,
+        runs: list[Evaluation],
+        reference: Evaluation,
+        one: Array,
+        opponents: dict[str, Evaluation],
+    ) -> tuple[dict[str, Any], Array]:
+        returns = np.array([run.samples["return"] for run in runs])
+        zero = reference.samples["return"]
+        # One seed a task: its cases share their runs and episodes, so they are redrawn together.
+        resampled = scores.resampled_scores(returns, zero, one, zlib.crc32(case.task.name.encode()))
+        metrics = [metric for metric in reference if self._suite.reports(metric, case)]
+        row = {
+            "runs": len(runs),
+            "run_scores": resampled[0].tolist(),
+            "score": scores.case_score(resampled, returns, zero, one)._asdict(),
+            "metrics": {metric: across_runs(runs, metric)._asdict() for metric in metrics},
+            "minus_published": {m: across_runs(runs, m, reference)._asdict() for m in metrics},
+        }
+        if notes := list(dict.fromkeys(note for run in runs for note in run.notes)):
+            row["notes"] = notes
+        for name, opponent in opponents.items():
+            row[f"minus_{name}"] = across_runs(runs, "return", opponent)._asdict()
+        return row, resampled
+
+    def content(self) -> dict[str, Any]:
+        groups: dict[str, list[str]] = defaultdict(list)
+        for case in self._suite.cases:
+            groups[case.group].append(case.name)
+        iqm = {
+            group: {
+                policy: self._summary(policy, cases)["iqm"]
+                for policy, scored in self._resampled.items()
+                if scored.keys() >= set(cases)
+            }
+            for group, cases in groups.items()
+        }
+        # What fits no case at all has failed.
+        never = [one for one in self._left_out if (one["policy"], one["run"]) not in self._ran]
+        content = {"iqm": iqm, "cases": self._cases, "failures": self._failures + never}
+        left_out = [one for one in self._left_out if (one["policy"], one["run"]) in self._ran]
+        if not self._suite.scores_gain:
+            return content | ({"left_out": left_out} if left_out else {})
+        for case in self._suite.cases:
+            if case.group == "wide":
+                groups[f"wide, {case.task.name}"].append(case.name)
+        summary = {
+            group: {
+                policy: self._summary(policy, cases)
+                for policy, scored in self._resampled.items()
+                if scored.keys() & set(cases)
+            }
+            for group, cases in groups.items()
+        }
+        return {**content, "summary": summary, "left_out": left_out}
+
+    def _summary(self, policy: str, cases: list[str]) -> dict[str, Any]:
+        """Over those of `cases` that the policy finished, and that have scores."""
+        finished = [case for case in cases if case in self._resampled[policy]]
+        scored = [case for case in finished if np.isfinite(self._resampled[policy][case][0]).all()]
+        rows = {case: self._cases[case]["policies"][policy] for case in scored or finished}
+        worst = min(rows, key=lambda case: rows[case]["score"]["mean"])
+        return {
+            "cases": len(scored),
+            "of": len(cases),
+            "iqm": scores.interquartile_mean([self._resampled[policy][c] for c in rows])._asdict(),
+            "worst": {"case": worst, **rows[worst]["score"]},
+            "harmed": sum(self._harm[policy, case] for case in rows),
+        }

@@ -1,0 +1,166 @@
+"""A network as one ONNX file, with its road's conversions, its memory and the road's bounds."""
+
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from traffic_gym.baselines.networks.inputs import MeanInputs
+from traffic_gym.core.errors import InputError, choose, require_extra
+from traffic_gym.deployment.networks import PlainNetwork
+from traffic_gym.deployment.resolve import choose_policy, choose_road
+from traffic_gym.deployment.si_units import COMMAND_UNITS, LAST_SPEED, Conversion, OnDemand
+from traffic_gym.engine.factory.tasks import acting_as, stored_fields
+from traffic_gym.engine.task.config import FieldValue
+from traffic_gym.engine.task.registry import env_id
+from traffic_gym.engine.task.task import Task
+from traffic_gym.envs.argument import EnvLike
+from traffic_gym.policies.agent import PolicyLike
+from traffic_gym.storage.files import PathLike, write_files
+
+if TYPE_CHECKING:
+    from traffic_gym.deployment.onnx_graph import Graph, Tensor
+
+FORMAT = 1
+_STATE_UNIT = "zeros for a new car, then its next_state"
+
+
+def export(env: EnvLike, policy: PolicyLike, path: PathLike, **fields: FieldValue) -> None:
+    """Write a network as one ONNX file, which runs without this package. It needs the `onnx` extra.
+
+    Where `controller` serves the road, the file has its readings, memory, bounds and commands. On
+    any other road it maps `observation` to `action`. Each array has a first axis of cars. Memory
+    is the input `state`, which is zeros for a new car, and the output `next_state`.
+
+    Args:
+        env: As in `evaluate`.
+        policy: A trained baseline, a run folder, a weights file, or an SB3 model or its zip.
+        path: The file to write, which ends in .onnx.
+        **fields: Config fields, as for `controller`.
+
+    Example:
+        traffic_gym.export("Convoy-v1", "pretrained", "agent.onnx")
+    """
+    write_onnx(env, policy, Path(path), fields)
+
+
+def write_onnx(env: EnvLike, policy: PolicyLike, path: Path, fields: Any) -> dict[str, Any]:
+    """Returns the file's metadata."""
+    choose("file ending", path.suffix, [".onnx"])
+    require_extra("onnx", "Exporting", "onnx")
+    from traffic_gym.deployment.onnx_graph import Graph
+
+    task, conversion = choose_road(env, fields)
+    plain = choose_policy(policy, task, conversion, fields)
+    if not isinstance(plain, PlainNetwork):
+        raise InputError(
+            "policy: it is a rule in Python, and only a network can be exported."
+            + " traffic_gym.controller runs a rule in a loop of your own." * bool(conversion)
+        )
+    graph = Graph()
+    about = _in_si_units(graph, plain, conversion) if conversion else _as_it_is(graph, plain, task)
+    config = {**stored_fields(task), **(conversion.scale if conversion else {})}
+    about = {"format": FORMAT, "env": env_id(task.name), "config": config, **about}
+    texts = {key: v if isinstance(v, str) else json.dumps(v) for key, v in about.items()}
+    write_files({path: graph.to_bytes(task.name, [*about["inputs"]], texts)})
+    return about
+
+
+def _in_si_units(graph: "Graph", plain: PlainNetwork, conversion: Conversion) -> dict[str, Any]:
+    features, read = conversion.task.feature_names, plain.columns_read()
+    keeps_speed = any(features[column] == "acceleration" for column in read)
+    memory = _Memory(graph, plain.network.means, conversion.step_seconds, keeps_speed)
+    seen = OnDemand(graph.input)
+    speed = seen["speed"]
+    if keeps_speed:
+        seen[LAST_SPEED] = memory.last_speed(speed)
+    # A column without a weight gets the speed's place, so that it needs no reading of its own.
+    rows = conversion.observed(seen, [c if c in read else 0 for c in range(len(features))])
+    action = _action(graph, plain, rows, memory)
+    is_discrete = plain.network.head == "argmax"
+    numbers = [action] if is_discrete else [*map(action.columns, range(plain.numbers_used()))]
+    commands = conversion.commands(numbers, seen)
+    for name, value in commands.items():
+        graph.output(name, value, np.int64 if name == "lane_change" else np.float32)
+    inputs = {name: one.unit for name, one in conversion.readings.items() if name in seen}
+    return memory.finish(inputs, {name: COMMAND_UNITS[name] for name in commands})
+
+
+def _as_it_is(graph: "Graph", plain: PlainNetwork, task: Task[Any]) -> dict[str, Any]:
+    shape = (len(task.features),) if plain.sees_base else task.observation_shape
+    flat = graph.constant([-1, math.prod(shape)], np.int64)
+    rows = graph.node("Reshape", graph.input("observation", shape), flat)
+    memory = _Memory(graph, plain.network.means, task.scenery.step_seconds, False)
+    action, kind = _action(graph, plain, rows, memory), acting_as(task, plain.actor).action_kind
+    action = action.columns(0) if not kind.count and not kind.axes else action
+    graph.output("action", action, np.int64 if kind.count else np.float32, kind.axes)
+    if task.has_slots:
+        memory.forget_where_empty(rows)
+    shows = task.entry.road if plain.sees_base else task.name
+    about = memory.finish(
+        {"observation": f"one car's row, as {shows} shows it"},
+        {"action": f"one car's, as {plain.actor or task.entry.road} takes it"},
+    )
+    names = task.feature_names if plain.sees_base else task.observation_names
+    return about | {"observation_names": names}
+
+
+def _action(graph: "Graph", plain: PlainNetwork, rows: Any, memory: "_Memory") -> "Tensor":
+    """(car,) if it is discrete, and else (car, number)."""
+    network = plain.network
+    values = memory.with_means(plain.normalized(rows))
+    for depth, (weights, biases) in enumerate(network.layers):
+        if depth:
+            values = graph.node(network.activation.title(), values)
+        values = values @ weights + biases
+    if network.head == "argmax":
+        return graph.node("ArgMax", values, axis=1, keepdims=0)
+    return (
+        graph.node("Tanh", values) if network.head == "tanh" else graph.node("Clip", values, -1, 1)
+    )
+
+
+class _Memory:
+    """A row of `state`: 1 once its car has been seen, the last speed, and the running means."""
+
+    def __init__(
+        self, graph: "Graph", means: MeanInputs, seconds: float, keeps_speed: bool
+    ) -> None:
+        self._graph, self._means, self._seconds = graph, means, seconds
+        self._first_mean, self._kept = 1 + keeps_speed, list[Any]()
+        self._width = self._first_mean + means.width if keeps_speed or means.width else 0
+        if self._width:
+            self._state = graph.input("state", [self._width])
+            self._is_known = self._state.columns([0]) > 0
+            self._kept.append(np.where(self._is_known, 1, 1))
+
+    def last_speed(self, speed: Any) -> Any:
+        self._kept.append(np.stack([speed], axis=1))
+        return np.where(self._is_known.columns(0), self._state.columns(1), speed)
+
+    def with_means(self, rows: "Tensor") -> Any:
+        """As `MeanInputs.inserted`."""
+        if not self._means.width:
+            return rows
+        columns, seconds = self._means.flat
+        values = rows.columns(columns.tolist())
+        last = self._state.columns(range(self._first_mean, self._width))
+        share = np.minimum(self._seconds / seconds, 1)
+        self._kept.append(np.where(self._is_known, last + (values - last) * share, values))
+        return np.concatenate([rows, self._kept[-1]], axis=1)
+
+    def forget_where_empty(self, rows: "Tensor") -> None:
+        """An empty slot observes zeros."""
+        if self._width:
+            largest = self._graph.node("ReduceMax", abs(rows), axes=[1])
+            self._kept[0] = np.where(largest > 0, 1, 0)
+
+    def finish(self, inputs: dict[str, str], outputs: dict[str, str]) -> dict[str, Any]:
+        """Add the output `next_state`. Returns the metadata of all inputs and outputs."""
+        if self._width:
+            state: Any = np.concatenate(self._kept, axis=1)
+            self._graph.output("next_state", state, np.float32, [self._width])
+            inputs, outputs = inputs | {"state": _STATE_UNIT}, outputs | {"next_state": "memory"}
+        return {"step_seconds": self._seconds, "inputs": inputs, "outputs": outputs}

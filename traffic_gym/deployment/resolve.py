@@ -1,0 +1,110 @@
+"""The road and the policy that a user asks to take out of the package."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from traffic_gym import baselines
+from traffic_gym.baselines.networks.network import NetworkPolicy
+from traffic_gym.baselines.rule_policy import RulePolicy
+from traffic_gym.baselines.tuned_rule import TunedRule
+from traffic_gym.core.errors import InputError, refused
+from traffic_gym.deployment.networks import PlainNetwork, network_of
+from traffic_gym.deployment.si_units import (
+    BehindADrive,
+    Conversion,
+    PaceCarAsInSumo,
+    RingInMetres,
+)
+from traffic_gym.engine.factory.tasks import stored_fields
+from traffic_gym.engine.policy import Policy
+from traffic_gym.engine.task.config import Fields, disturbances
+from traffic_gym.engine.task.task import Task
+from traffic_gym.envs.argument import EnvArgument, EnvLike, task_of
+from traffic_gym.policies.agent import Agent, PolicyLike
+from traffic_gym.policies.loader import load_asked
+from traffic_gym.roads.cell_ring.task import PaceCar
+from traffic_gym.roads.convoy.task import Convoy
+from traffic_gym.roads.ring_road.task import RingRoad
+from traffic_gym.storage.run_folder import RunFolder
+from traffic_gym.sumo.ring.config import SumoConfig
+
+AnyRule = RulePolicy | TunedRule
+
+
+def choose_road(env: EnvLike, fields: Fields) -> tuple[Task[Any], Conversion | None]:
+    """The task, and its conversion to SI units if it has one."""
+    own, scale = dict(fields), {}
+    if "top_speed" in own and _is_pace_car(task_of(env)):
+        scale["top_speed"] = own.pop("top_speed")
+    task = task_of(env, own)
+    if _is_pace_car(task):
+        if task.scenery.noisy_cells:
+            raise refused("noisy_cells", "SUMO's ring has no noisy section, so it has no SI units.")
+        return task, PaceCarAsInSumo(task, SumoConfig.parse(scale))
+    if task.entry.shipped and isinstance(task, Convoy):
+        return task, BehindADrive(task)
+    if task.entry.shipped and isinstance(task, RingRoad):
+        return task, RingInMetres(task)
+    return task, None
+
+
+def _is_pace_car(task: Task[Any]) -> bool:
+    return bool(task.entry.shipped) and isinstance(task, PaceCar)
+
+
+def choose_policy(
+    source: PolicyLike, task: Task[Any], conversion: Conversion | None, fields: Fields
+) -> PlainNetwork | AnyRule:
+    """`fields` are those that the user gave."""
+    policy = load_asked(source, task)
+    if isinstance(policy, Agent):
+        if policy.wrap or not policy.deterministic:
+            raise InputError(
+                "policy: an Agent's wrappers and its sampling cannot be taken along. Give the "
+                "model itself; for VecNormalize, load it with env= that VecNormalize."
+            )
+        policy = policy.policy
+    if isinstance(policy, Policy):
+        policy = baselines.bound_to(policy, EnvArgument(task)).fitted_to(task)
+        fitted, road = policy._task.as_kernels_see_it, task.as_kernels_see_it
+        if (fitted.features, fitted.action_kind) != (road.features, road.action_kind):
+            raise InputError(
+                f"policy: it was made for {policy._task.name}, whose observation or actions are "
+                f"not {task.name}'s. Give its name or file."
+            )
+    chosen = policy if isinstance(policy, RulePolicy | TunedRule) else network_of(policy, task)
+    told = policy.network.told.names if isinstance(policy, NetworkPolicy) else ()
+    for name in disturbances(task.config).keys() & fields.keys() - {*told}:
+        raise refused(name, "only a simulation disturbs sensors and drivers. Leave it out.")
+    if conversion:
+        _check_convertible(chosen, task)
+        _warn_of_other_fields(source, task, {*conversion.fields, *told} - fields.keys())
+    return chosen
+
+
+def _check_convertible(policy: PlainNetwork | AnyRule, task: Task[Any]) -> None:
+    if task.entry.observer and not policy.sees_base:
+        raise InputError(
+            f"policy: it reads what the observation function of {task.entry.observer} shows, which "
+            "cannot be worked out from a car's readings."
+        )
+    if policy.actor:
+        raise InputError(
+            f"policy: its actions pass through the action function of {policy.actor}, which needs "
+            "the whole road."
+        )
+
+
+def _warn_of_other_fields(source: PolicyLike, task: Task[Any], names: set[str]) -> None:
+    """As in `evaluate`, a run gets the task's fields. Here no score would show the difference."""
+    if isinstance(source, str | os.PathLike) and (run := RunFolder(Path(source))).holds_run:
+        trained, now = run.read()["config"], stored_fields(task)
+        differing = (n for n in sorted(names & trained.keys()) if trained[n] != now.get(n))
+        if listed := ", ".join(f"{name}={trained[name]!r}" for name in differing):
+            warnings.warn(
+                f"{source} was trained with {listed}, but gets {task.name}'s own values here. "
+                "Give those fields as they are on your road.",
+                stacklevel=4,
+            )

@@ -1,0 +1,116 @@
+"""numba's side of a kernel. Where `shortcuts` no longer fit numba, it is a plain `njit`."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
+from threading import Timer
+from typing import Any
+from weakref import WeakSet
+
+import numba
+from numba.core import event
+
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.compiler import vector_type as vector_type  # It must come before typing.
+
+PATIENCE = 2.0  # Seconds of compiling, over all kernels.
+_NOTICE = (
+    "traffic_gym is compiling for this machine. It keeps the result, so later runs start fast."
+)
+
+
+class _Notice(event.Listener):
+    """numba compiles under one lock, so the events of different threads do not interleave."""
+
+    def __init__(self) -> None:
+        self.kernels: WeakSet[Any] = WeakSet()
+        self._spent, self._said = 0.0, False
+        self._outermost: Any = None
+
+    def on_start(self, started: Any) -> None:
+        ours = started.data["dispatcher"] in self.kernels
+        if ours and not self._outermost and not self._said and os.isatty(2):
+            self._outermost, self._since = started.data, time.monotonic()
+            self._timer = Timer(PATIENCE - self._spent, self._say)
+            self._timer.daemon = True
+            self._timer.start()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data is self._outermost:
+            self._timer.cancel()
+            self._timer.join()
+            self._spent += time.monotonic() - self._since
+            self._outermost = None
+
+    def _say(self) -> None:
+        self._said = True
+        with suppress(OSError, ValueError):
+            print(_NOTICE, file=sys.stderr, flush=True)
+
+
+_notice = _Notice()
+event.register("numba:compile", _notice)
+
+
+def tell_if_slow(kernel: Any) -> None:
+    """Count the time that this dispatcher takes to compile. Loading from the cache is none."""
+    _notice.kernels.add(kernel)
+
+
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+
+def for_python(function: Callable[..., Any], key: str | None, inline: bool) -> Any:
+    """An ordinary dispatcher, cached under `key` if there is one."""
+    if numba.config.DISABLE_JIT:
+        return _cannot_run
+    # numba would not notice a change of bounds checking.
+    function.__qualname__ += f"_{key}" * bool(key) + "_checked" * bool(numba.config.BOUNDSCHECK)
+    shortcuts = _shortcuts()
+    options = {**_OPTIONS, **(shortcuts.OPTIONS if shortcuts else {})}
+    compiled = numba.njit(forceinline=inline, **options)(function)
+    tell_if_slow(compiled)
+    if key:
+        with suppress(RuntimeError):  # There is no writable cache folder.
+            try:
+                shortcuts.cache_forgivingly(compiled)
+            except (AttributeError, TypeError):  # There are none, or numba's cache has changed.
+                compiled.enable_caching()
+    return compiled
+
+
+def for_kernels(function: Callable[..., Any], inline: bool) -> Any:
+    """A dispatcher that only other kernels call."""
+    options, shortcuts = {**_OPTIONS, "forceinline": inline}, _shortcuts()
+    if shortcuts and _callees_work():
+        return shortcuts.callee(function, options)
+    return numba.njit(**options, **(shortcuts.OPTIONS if shortcuts else {}))(function)
+
+
+@cache
+def _shortcuts() -> Any:
+    try:
+        return import_module("traffic_gym.engine.compiler.shortcuts")
+    except (ImportError, AttributeError, TypeError):
+        return None
+
+
+@cache
+def _callees_work() -> bool:
+    """Tried on a tiny pair, which only a process that compiles anyway pays for."""
+    try:
+        inner = _shortcuts().callee(lambda x: 2 * x, _OPTIONS)
+        return bool(numba.njit(lambda x: inner(x) + 1)(20) == 41)
+    except Exception:  # A changed class can raise anything.
+        return False
+
+
+def _cannot_run(*arguments: Any) -> None:
+    raise InputError(
+        "NUMBA_DISABLE_JIT is set, but the roads cannot run uncompiled: they use machine "
+        "instructions and integers that wrap round. Unset it."
+    )

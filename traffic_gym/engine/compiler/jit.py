@@ -1,0 +1,124 @@
+"""Declaring kernels. numba is slow to import, so that waits for the first call."""
+
+import gc
+from collections.abc import Callable
+from functools import cached_property, update_wrapper
+from types import FunctionType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from traffic_gym.core.arrays import VECTOR as VECTOR
+from traffic_gym.engine.compiler.cache_key import cache_key
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# numba widens integer arithmetic to 64 bits. Casting back doubles the width of a vector loop,
+# and an unsigned index spares the test for a negative one.
+i16: Any = np.int16
+i32: Any = np.int32
+i64: Any = np.int64
+u32: Any = np.uint32
+u64: Any = np.uint64
+f32: Any = np.float32
+f64: Any = np.float64
+
+
+class _Kernel:
+    """Stands for a dispatcher, and has its attributes."""
+
+    def __init__(self, function: Callable[..., Any], inline: bool) -> None:
+        update_wrapper(self, function)
+        self._function, self._inline = function, inline
+        self._cache_key = cache_key(function)  # Now, while the files are as they were imported.
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self.dispatcher(*arguments, **named)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "dispatcher":
+            raise AttributeError(name)
+        return getattr(self.dispatcher, name)
+
+    def __reduce__(self) -> str:
+        return self._function.__name__
+
+    @cached_property
+    def dispatcher(self) -> Any:
+        from traffic_gym.engine.compiler.dispatchers import for_python
+
+        return for_python(self._function, self._cache_key, self._inline)
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """What numba takes it for within another kernel."""
+        from traffic_gym.engine.compiler.dispatchers import for_kernels
+
+        self._callee = for_kernels(self._function, self._inline)  # The type's link is a weak one.
+        return self._callee._numba_type_
+
+
+class Intrinsic:
+    """`numba.extending.intrinsic`, put off until a kernel that calls it is compiled."""
+
+    def __init__(self, define: Callable[..., Any]) -> None:
+        self._define = define
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise TypeError("Only a kernel can call an intrinsic.")
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        from numba.core.registry import cpu_target
+        from numba.extending import intrinsic
+
+        self._defined, typing = intrinsic(self._define), cpu_target.typing_context
+        typing.refresh()
+        return typing.resolve_value_type(self._defined)
+
+
+def _compile(function: Function, inline: bool) -> Function:
+    waiting: Any = _Kernel(function, inline)
+    # A user's kernel may print, or be sent to a worker by value. That takes a real dispatcher.
+    return waiting if function.__module__.startswith("traffic_gym.") else waiting.dispatcher
+
+
+def kernel(function: Function) -> Function:
+    """Compile with numba on first call. A kernel cannot allocate: its arrays are handed in."""
+    return _compile(function, inline=False)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel that is merged into its callers, for work done once a car."""
+    return _compile(function, inline=True)
+
+
+def on_arrays(formula: Any) -> Callable[..., Any]:
+    """A kernel of plain arithmetic, `min` and `max`, as a NumPy function: one source for both."""
+    source = formula.__wrapped__
+    names = {**source.__globals__, "min": np.minimum, "max": np.maximum}
+    return FunctionType(source.__code__, names)
+
+
+@inlined
+def whole_vectors(count: int) -> int:
+    """`count` rounded up, so that a loop needs no slow tail. Its arrays must have the room."""
+    return (count + VECTOR - 1) & -VECTOR
+
+
+def entry_point(compiled: Any, arguments: tuple[Any, ...]) -> Callable[..., None]:
+    """A kernel's machine code, for a caller that always passes arguments of the same types.
+
+    Working out the types of named tuples on each call takes longer than a small road's step.
+    """
+    if not hasattr(compiled, "compile"):
+        return compiled
+    from numba import typeof
+
+    collecting = gc.isenabled()
+    gc.disable()  # Compiling makes so many objects that collecting takes a tenth of its time.
+    try:
+        return compiled.compile(tuple(map(typeof, arguments)))
+    finally:
+        if collecting:
+            gc.enable()

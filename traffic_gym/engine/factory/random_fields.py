@@ -1,0 +1,167 @@
+"""Drawing a task's fields at random."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.errors import InputError, unknown
+from traffic_gym.core.overlay import names_for
+from traffic_gym.core.table_fields import field_of
+from traffic_gym.engine.task.config import ClosedRoadConfig, TaskConfig
+from traffic_gym.engine.task.task import Task
+
+_USE = "Use a range [low, high], a list of words, or { choice = [...] }."
+_CHOOSE = "This field is no single number. Use a list of words, or { choice = [VALUE, ...] }."
+Kind = dict[str, tuple[Any, ...]]  # The options of each field, on one kind of road.
+
+
+class Draws:
+    """For each field a range [low, high], or a choice among values and ranges.
+
+    A `choice` in place of a field lists tables of fields, which are drawn together. In such a
+    table, and in one that is a field's value, a plain value stands for itself. On a closed road,
+    `density` may stand in for `cars`.
+    """
+
+    def __init__(self, task: Task[Any], asked: Mapping[str, Any]) -> None:
+        self._config: TaskConfig = task.config
+        fields = type(task.config).model_fields
+        self._known = [
+            name
+            for name, field in fields.items()
+            if name not in names_for(task.config, "horizon") and not field.exclude
+        ]
+        self._known += ["density"] * isinstance(task.config, ClosedRoadConfig)
+        shared = dict(asked)
+        tables: Any = ({},)
+        if "choice" in asked and "choice" not in fields:
+            tables = shared.pop("choice")
+            if not (
+                isinstance(tables, tuple) and tables and all(isinstance(t, Mapping) for t in tables)
+            ):
+                raise InputError(
+                    "choice: use a list of tables, each with the fields of one kind of road."
+                )
+        self._kinds = [self._kind(shared, table) for table in tables]
+        self.fields = sorted({name for kind in self._kinds for name in kind})
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The possible context inputs: the fields, and `FIELD.KEY` for each key of their tables."""
+        options = ((name, o) for kind in self._kinds for name in kind for o in kind[name])
+        keys = {f"{name}.{key}" for name, o in options if isinstance(o, Mapping) for key in o}
+        return tuple(sorted({*self.fields, *keys}))
+
+    def draw(self, random: np.random.Generator, config: Any = None) -> dict[str, Any]:
+        """Fields to lay over `config`, which is by default the task's."""
+        kind = self._kinds[random.integers(len(self._kinds)) if len(self._kinds) > 1 else 0]
+        fields = {}
+        for name, options in kind.items():
+            option = options[random.integers(len(options))]
+            if self._is_range(name, option) and self._is_whole(name):
+                option = int(random.integers(option[0], option[1], endpoint=True))
+            elif self._is_range(name, option):
+                option = float(random.uniform(*option))
+            elif isinstance(option, Mapping):
+                option = {
+                    k: float(random.uniform(*v)) if _is_pair(v) else v for k, v in option.items()
+                }
+            fields[name] = option
+        if "density" in fields:
+            config = config or self._config
+            cells = fields.get("length", config.length) * config.lanes
+            fields["cars"] = max(round(fields.pop("density") * cells), 1)
+        return fields
+
+    def span(self, name: str) -> tuple[float, float]:
+        """The least and the most that one of `names` can be, as `TaskConfig.number` gives it."""
+        numbers = [number for kind in self._kinds for number in self._ends(kind, name)]
+        return float(min(numbers)), float(max(numbers))
+
+    def _ends(self, kind: Kind, name: str) -> list[float]:
+        field = name if name in kind else field_of(name)
+        ends: list[Any] = []
+        for option in kind.get(field, ()):
+            if isinstance(option, Mapping):
+                ends += [{k: v[i] if _is_pair(v) else v for k, v in option.items()} for i in (0, 1)]
+            else:
+                ends += option if self._is_range(field, option) else [option]
+        if not ends or name == "density":
+            return ends or [self._config.number(name)]
+        if "." in field:
+            if not all(type(end) in (int, float) for end in ends):
+                raise InputError(f"{name} is no number, so it cannot be a context input (told).")
+            return ends
+        most = {"cars": self._most_cars(kind)} if name == "controlled" and "all" in ends else {}
+        return [self._config.model_copy(update={**most, field: end}).number(name) for end in ends]
+
+    def _most_cars(self, kind: Kind) -> int:
+        if "density" not in kind:
+            return int(max(self._ends(kind, "cars")))
+        config: Any = self._config
+        return round(
+            max(self._ends(kind, "density")) * max(self._ends(kind, "length")) * config.lanes
+        )
+
+    def _kind(self, shared: Mapping[str, Any], table: Mapping[str, Any]) -> Kind:
+        if twice := shared.keys() & table.keys():
+            raise InputError(f"{min(twice)} is drawn both inside and outside the choice.")
+        asked = dict(shared)
+        for name, value in table.items():
+            plain = not isinstance(value, tuple | Mapping)
+            asked[name] = {"choice": (value,)} if plain else value
+        if "cars" in asked and "density" in asked:
+            raise InputError("cars and density decide the same thing. Give one.")
+        for name in asked:
+            if field_of(name) not in self._known:
+                raise unknown("field to draw", name, self._known)
+        return {name: self._options(name, asked[name]) for name in sorted(asked)}
+
+    def _options(self, name: str, asked: Any) -> tuple[Any, ...]:
+        if isinstance(asked, Mapping) and list(asked) == ["choice"]:
+            options = asked["choice"]
+        elif isinstance(asked, Mapping) and self._allowed(name).endswith("a table"):
+            options = (asked,)
+        else:
+            listed = isinstance(asked, tuple) and all(isinstance(o, str | bool) for o in asked)
+            options = asked if listed else (asked,) if self._is_range(name, asked) else ()
+        if not isinstance(options, tuple) or not options:
+            use = _USE if self._is_range(name, (0, 1)) else _CHOOSE
+            raise InputError(f"{name}: {asked!r} is not allowed. {use}")
+        for option in options:
+            for end in option if self._is_range(name, option) else (option,):
+                self._check_value(name, end)
+        for low, high in (option for option in options if self._is_range(name, option)):
+            if not low <= high or (self._is_whole(name) and float in (type(low), type(high))):
+                kind = "integers" if self._is_whole(name) else "numbers"
+                raise InputError(f"{name}: [{low}, {high}] is no range. Use two {kind}, rising.")
+        return options
+
+    def _check_value(self, name: str, value: Any) -> None:
+        """What drawing itself would trip over. The config checks the rest."""
+        number = type(value) in (int, float)
+        for key, part in value.items() if isinstance(value, Mapping) else ():
+            if isinstance(part, tuple) and not (
+                _is_pair(part) and -(2**62) < part[0] <= part[1] < 2**62
+            ):
+                raise InputError(f"{name}.{key}: {part!r} is no range. Use two numbers, rising.")
+        if name == "density" and not (number and 0 <= value <= 1):
+            raise InputError(f"density: {value!r} is not allowed. Use a number from 0 to 1.")
+        if (number and not abs(value) < 2**62) or (name == "length" and not number):
+            raise InputError(f"{name}: {value!r} is not allowed. Use {self._allowed(name)}.")
+
+    def _is_range(self, name: str, option: Any) -> bool:
+        """Two numbers, unless the field itself holds several."""
+        return _is_pair(option) and self._allowed(name).startswith(("an integer", "a number"))
+
+    def _is_whole(self, name: str) -> bool:
+        return self._allowed(name).startswith("an integer")
+
+    def _allowed(self, name: str) -> str:
+        is_field = name != "density" and "." not in name
+        return type(self._config).allowed(name) if is_field else "a number"
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple) and [type(end) in (int, float) for end in value] == [True] * 2

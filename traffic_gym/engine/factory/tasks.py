@@ -1,0 +1,135 @@
+"""Making tasks, from a name or from another task."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.errors import InputError
+from traffic_gym.core.overlay import overlaid
+from traffic_gym.core.table_fields import warn_of_reset_entries
+from traffic_gym.engine.factory.copies import copy_of_task, unnoticed
+from traffic_gym.engine.runtime.actions import no_actions
+from traffic_gym.engine.runtime.bare_roads import BareRoads
+from traffic_gym.engine.task.config import (
+    all_fields,
+    disturbances,
+    unused_later_fields,
+    without_disturbances,
+)
+from traffic_gym.engine.task.registry import TASKS, Entry, task_name
+from traffic_gym.engine.task.task import Task, assemble
+from traffic_gym.engine.variants.varied_roads import VariedRoads
+
+
+def make_task(name: str | Entry, fields: Mapping[str, Any]) -> Task[Any]:
+    entry = name if isinstance(name, Entry) else TASKS[task_name(name)]
+    task = remade(entry, fields)
+    warn_of_reset_entries(type(task.config), entry.defaults, fields)
+    return task
+
+
+def remade(entry: Entry, fields: Mapping[str, Any]) -> Task[Any]:
+    """`make_task`, for fields that a task has had before."""
+    task = assemble(entry, fields)
+    if entry.observer and task.agents:
+        task.observation_shape = _observation_shape(task)
+    if entry.payer and "terms" not in entry.payer.found:
+        entry.payer.found["terms"] = _reward_terms(task)
+        task = assemble(entry, fields, task.observation_shape)
+    return task
+
+
+def with_fields(task: Task[Any], fields: Mapping[str, Any]) -> Task[Any]:
+    """The same task with some fields changed."""
+    if not fields:
+        return task
+    kind, below = type(task.config), all_fields(task.config)
+    changed = remade(task.entry, overlaid(kind, below, fields))
+    warn_of_reset_entries(kind, below, fields)
+    return changed
+
+
+def undisturbed(task: Task[Any]) -> Task[Any]:
+    """The task with perfect sensors, and cars that always comply."""
+    return with_fields(task, without_disturbances(task.config) if disturbances(task.config) else {})
+
+
+def acting_as(task: Task[Any], actor: str | None) -> Task[Any]:
+    """The task with the actions of its variant `actor`, or of its road, and no later ones."""
+    changes = task.entry.changes
+    if actor == task.entry.actor:
+        return task
+    owners = [None, *(change.name if change.action else "" for change in changes)]
+    if actor not in owners:
+        raise InputError(f"it gives {actor}'s own actions, which {task.name} does not take.")
+    kept = owners.index(actor)
+    passed = (replace(change, action=None) for change in changes[kept:])
+    entry = replace(task.entry, changes=(*changes[:kept], *passed))
+    return assemble(entry, all_fields(task.config), task.observation_shape)
+
+
+def without_control(task: Task[Any]) -> Task[Any]:
+    if task.entry.without_control:
+        return task
+    entry = replace(task.entry, without_control=True)
+    return assemble(entry, all_fields(task.config), task.observation_shape)
+
+
+def stored_fields(task: Task[Any]) -> dict[str, Any]:
+    """For files: without the optional ones that are off, unless a variant's defaults have them."""
+    optional = without_disturbances(task.config) | unused_later_fields(task.config)
+    off = {name: value for name, value in optional.items() if name in task.entry.defaults}
+    return off | task.config.model_dump(mode="json")
+
+
+def _trial_roads(task: Task[Any]) -> VariedRoads:
+    """Started, without sensors, and with any shape of observation allowed."""
+    trial = assemble(task.entry, all_fields(task.config) | without_disturbances(task.config))
+    trial.observation_shape = ()
+    envs = 2 if task.agents != 2 else 3  # So that swapped axes show.
+    roads = VariedRoads(trial, BareRoads(trial, envs))
+    roads.start(np.arange(envs, dtype=np.uint64))
+    return roads
+
+
+def _observation_shape(task: Task[Any]) -> tuple[int, ...]:
+    """The shape of what a variant's function lets one car observe."""
+    roads = _trial_roads(task)
+    return roads.first_look(np.arange(roads.roads.size))[0].shape[2:]
+
+
+def _reward_terms(task: Task[Any]) -> dict[str, bool]:
+    """Found in one step of a copy, so that a function which keeps state does not notice."""
+    try:
+        with unnoticed():
+            copy = copy_of_task(task)
+            roads = _trial_roads(copy)
+            roads.first_look(np.arange(roads.roads.size))
+            roads.step(no_actions(copy, roads.roads.size))
+    except Exception:  # The real run reports what is wrong, if it meets that too.
+        return {}
+    return copy.entry.reward_terms
+
+
+def with_same_spaces(task: Task[Any], fields: object) -> Task[Any]:
+    """The task with other fields, if an env of it could go on with those."""
+    if not isinstance(fields, Mapping):
+        raise InputError(
+            f'fields: {fields!r} is not allowed. Use a dict, such as {{"horizon": 50}}.'
+        )
+    changed = with_fields(task, fields)
+    if changed.config == task.config:
+        return task
+    for part, words in (
+        ("agents", "number of controlled cars"),
+        ("observation_names", "observation's columns"),
+        ("action_kind", "actions"),
+    ):
+        if getattr(changed, part) != getattr(task, part):
+            raise InputError(
+                f"fields: {dict(fields)} would change the {words}, and so the env's spaces. "
+                "Make a new env."
+            )
+    return changed

@@ -1,0 +1,152 @@
+"""Trying a user's task on short fixed episodes: is it repeatable, and has its code changed?"""
+
+import json
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.settings import plain
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.compiler.outputs import REWARD
+from traffic_gym.engine.factory.copies import copy_of_task, unnoticed
+from traffic_gym.engine.factory.tasks import stored_fields
+from traffic_gym.engine.runtime.memory import batch_bytes
+from traffic_gym.engine.task.registry import Entry
+from traffic_gym.engine.task.task import Task, assemble
+
+_ENVS, _STEPS, _HELD_STEPS = 4, 100, 15
+_MOST_BYTES = 2**22  # A larger road would keep its user waiting.
+_TWICE = (
+    "gives other results for the same traffic, so episodes cannot be repeated or compared. "
+    "Keep state with traffic.remember, and draw with traffic.uniform or traffic.normal."
+)
+_ALONE = (
+    "gives other results for an env alone than in a batch. Look for a mean, sum or maximum "
+    "without its axis."
+)
+# For each entry, with and without controlled cars.
+_FINDINGS: WeakKeyDictionary[Entry, dict[bool, list[str]]] = WeakKeyDictionary()
+
+
+class Outputs(NamedTuple):
+    """What a task gave, as (step, env, ...)."""
+
+    observation: Array
+    reward: Array
+
+
+def warn_of_faults(task: Task[Any]) -> None:
+    """For all that starts to use a task. An entry is probed once."""
+    if not task.entry.has_users_code:
+        return
+    known, driven = _FINDINGS.setdefault(task.entry, {}), task.agents > 0
+    if driven not in known:
+        known[driven] = list(_faults(task))
+    for fault in known[driven]:
+        warnings.warn(fault, stacklevel=1)
+
+
+def repeatable_outputs(task: Task[Any]) -> dict[str, Array]:
+    """Those of the task's `Outputs` that come out the same twice. None, if it cannot be tried."""
+    if not (twice := _played(task, range(_ENVS), batches=2)):
+        return {}
+    parts = zip(Outputs._fields, *twice, strict=True)
+    return {part: first for part, first, second in parts if _alike(first, second)}
+
+
+def _faults(task: Task[Any]) -> Iterator[str]:
+    if not (twice := _played(task, range(_ENVS), batches=2)):
+        return
+    alone = _played(task, range(_ENVS)[-1:])
+    for index, part in enumerate(Outputs._fields):
+        if not _alike(twice[0][index], twice[1][index]):
+            yield f"{_culprit(task.entry, part)} {_TWICE}"
+        elif alone and not _alike(twice[0][index][:, -1:], alone[0][index]):
+            yield f"{_culprit(task.entry, part)} {_ALONE}"
+
+
+def _culprit(entry: Entry, part: str) -> str:
+    functions = [function for change in entry.changes if (function := getattr(change, part))]
+    functions += [f for change in entry.changes for f in (change.action, change.driver) if f]
+    names = " or ".join(getattr(f, "__name__", type(f).__name__) for f in functions)
+    return f"{entry.name}'s {part}" + (f" function {names}" if names else "")
+
+
+def _alike(first: Array, second: Array) -> bool:
+    """But for rounding, which can depend on the size of a batch."""
+    return np.allclose(first, second, rtol=0, atol=1e-5 * np.abs(first).max(initial=0))
+
+
+def _played(task: Task[Any], envs: range, batches: int = 1) -> list[Outputs]:
+    """Batches of one copy of the task, stepped in turns through the same episodes; or none."""
+    try:
+        with unnoticed():
+            copy = copy_of_task(task)
+            if batch_bytes(copy, 1) > _MOST_BYTES:
+                return []
+            plays = [_play(Batch(copy, len(envs)), envs) for _ in range(batches)]
+            by_batch = zip(*zip(*plays, strict=True), strict=True)
+            return [Outputs(*map(np.array, zip(*steps, strict=True))) for steps in by_batch]
+    except Exception:  # The real run reports what is wrong, if it meets that too.
+        return []
+
+
+def _play(batch: Batch, envs: range) -> Iterator[tuple[Array, Array]]:
+    observations, measures = batch.reset(envs.start)
+    yield observations, measures[REWARD]
+    for actions in _actions(batch.task)[:, envs]:
+        observations, measures = batch.step(np.ascontiguousarray(actions))
+        yield observations, measures[REWARD]
+
+
+def _actions(task: Task[Any]) -> Array:
+    """(step, env, agent). Stored fingerprints rest on these, so they must stay as they are.
+
+    One env takes the highest action, one the highest and the lowest in turns, and the others any.
+    """
+    shape = min(task.config.horizon, _STEPS), _ENVS, task.agents, *task.action_kind.axes
+    shares = (np.arange(np.prod(shape)).reshape(shape) ** 2 * 7919 % 1009) / 1009
+    shares[:, 0], shares[:, 1].T[:] = 1, np.arange(shape[0]) // _HELD_STEPS % 2
+    count = task.action_count
+    return np.minimum(shares * count, count - 1).astype(np.int64) if count else 2 * shares - 1
+
+
+_SUMS = 4
+_ROUNDING = 1e-5  # A hash would take another machine's last digits for a change.
+
+
+def fingerprint_of(task: Task[Any]) -> str:
+    """As JSON. It is empty for a shipped task, or if it cannot be taken."""
+    outputs = repeatable_outputs(task) if task.entry.by_user else {}
+    sums = {part: _sums(values).tolist() for part, values in outputs.items()}
+    return json.dumps({"config": stored_fields(task), **sums}) if sums else ""
+
+
+def changed_parts(fingerprint: str, task: Task[Any]) -> list[str]:
+    """Which of "observation" and "reward" differ, under the fields that it was taken with."""
+    if not fingerprint:
+        return []
+    try:
+        stored = json.loads(fingerprint)
+        with unnoticed():
+            then = assemble(task.entry, plain(stored["config"]), task.observation_shape)
+        now = repeatable_outputs(then)
+        parts = [part for part in Outputs._fields if now and part in stored]
+        return [p for p in parts if p not in now or _differ(np.array(stored[p]), _sums(now[p]))]
+    except Exception:  # What cannot be compared counts as unchanged.
+        return []
+
+
+def _sums(values: Array) -> Array:
+    """The norm, then sums under weights that tell each place from the others."""
+    flat = values.ravel().astype(float)
+    places = np.arange(len(flat)) ** 2 % 1_000_003
+    return np.array([np.linalg.norm(flat), *(flat @ np.cos(places * k) for k in range(1, _SUMS))])
+
+
+def _differ(then: Array, now: Array) -> bool:
+    return not np.allclose(then, now, rtol=0, atol=_ROUNDING * then[0])

@@ -1,0 +1,119 @@
+"""The state of many roads, and the calls of the kernels that step it."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core import limits
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiler.jit import entry_point
+from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
+from traffic_gym.engine.runtime.actions import no_actions
+from traffic_gym.engine.runtime.memory import Recycler, aligned_zeros, batch_bytes
+from traffic_gym.engine.runtime.threads import share_out
+from traffic_gym.engine.task.cars import Cars, wide_type
+from traffic_gym.engine.task.task import Task
+
+
+class BareRoads:
+    """`size` roads as the task's kernels see them: without seeds, a horizon or a variant."""
+
+    def __init__(self, task: Task[Any], size: int, threads: int = 1) -> None:
+        limits.check_size(
+            f"A batch of {size:,} {task.name} envs",
+            batch_bytes(task, size, threads),
+            limits.MAX_BATCH_BYTES,
+            "Use fewer envs, cars or controlled cars.",
+        )
+        task = task.as_kernels_see_it
+        self.task, self.size, self.threads = task, size, threads
+        self.state = task.new_state(size, aligned_zeros)
+        self.no_actions = no_actions(task, size)
+        self._scratches = [
+            task.new_scratch(size, aligned_zeros) for _ in range(min(threads, len(self.state.key)))
+        ]
+        self._observations = Recycler((size, task.agents, len(task.features)))
+        self._measure_shape = (FIRST_METRIC + len(task.metrics), size)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.task, self.size, self.threads), self.state._asdict()
+
+    def __setstate__(self, arrays: dict[str, Array]) -> None:
+        for name, array in arrays.items():
+            getattr(self.state, name)[...] = array
+
+    def start(self, keys: Array, exact: Any = None) -> None:
+        """Begin an episode for each key. `exact` is what the task's `parse_start` returned."""
+        self.insert(np.arange(self.size), {"key": keys})
+        self._start_kernel()
+        if exact is not None:
+            self.task.place(self.state, exact)
+
+    def restart(self, envs: Array, keys: Array, exact: Any = None) -> None:
+        """`start`, for only some of the envs."""
+        fresh = BareRoads(self.task, len(envs), self.threads)
+        fresh.start(keys, exact)
+        self.insert(envs, fresh.extract())
+
+    def extract(self) -> dict[str, Array]:
+        return self.task.extract(self.state, np.arange(self.size))
+
+    def insert(self, envs: Array, rows: Mapping[str, Array]) -> None:
+        self.task.insert(self.state, envs, rows)
+
+    def step(self, actions: Array, moving: bool = True) -> tuple[Array, Array]:
+        """New arrays of observations and measures."""
+        observations, measures = self._blanks()
+        self._step_kernel(moving, actions, observations, measures)
+        return observations, measures
+
+    def look(self) -> tuple[Array, Array]:
+        """The present observations and measures, without a step."""
+        return self.step(self.no_actions, moving=False)
+
+    def first_look(self, envs: Array) -> tuple[Array, Array]:
+        """`look`, after `envs` have started. No step has earned a reward."""
+        observations, measures = self.look()
+        measures[REWARD] = 0
+        return observations, measures
+
+    def observations(self) -> Array:
+        return self.look()[0]
+
+    base_observations = observations
+
+    def cars(self) -> Cars:
+        cars = self.task.cars(self.state)
+        return cars if len(cars.id) == self.size else cars.rows(slice(self.size))
+
+    def car_array(self, name: str) -> Array:
+        """One of the task's `car_arrays`, without the cost of the others."""
+        array = getattr(self.state, name)
+        return self.task.by_env(array, wide_type(array))[: self.size]
+
+    def local_rewards(self) -> Array:
+        return self.task.local_rewards(self.state, self._scratches[0])[: self.size]
+
+    def _blanks(self) -> tuple[Array, Array]:
+        return self._observations.empty(), np.empty(self._measure_shape)
+
+    @cached_property
+    def _start_kernel(self) -> Callable[..., None]:
+        return self._bound(type(self.task).start_kernel)
+
+    @cached_property
+    def _step_kernel(self) -> Callable[..., None]:
+        return self._bound(type(self.task).step_kernel, True, self.no_actions, *self._blanks())
+
+    def _bound(self, kernel: Callable[..., None], *sample: Any) -> Callable[..., None]:
+        """The kernel over all roads, as a function of last arguments that are like `sample`."""
+        setup, state, scratches = self.task.setup, self.state, self._scratches
+        units = len(state.key)
+        compiled = entry_point(kernel, (setup, state, scratches[0], 0, units, *sample))
+        if len(scratches) == 1:
+            return partial(compiled, setup, state, scratches[0], 0, units)
+        return lambda *last: share_out(
+            lambda *part: compiled(setup, state, *part, *last), scratches, units
+        )

@@ -1,0 +1,34 @@
+"""Roads whose agents are slots, which passing cars fill."""
+
+import warnings
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.runtime.bare_roads import BareRoads
+from traffic_gym.engine.task.cars import ABSENT
+
+_TOLERATED = 0.1  # A dense jam can take all slots for a while, on any road.
+
+
+class SlotsRanOut(UserWarning):
+    """Fewer cars were controlled than the fields ask for."""
+
+
+def cars_in_slots(roads: BareRoads) -> Array:
+    """(env, agent): the id of each slot's car, or -1."""
+    cars, ids = roads.cars(), np.full(roads.no_actions.shape[:2], ABSENT)
+    env, car = np.nonzero(cars.agent != ABSENT)
+    ids[env, cars.agent[env, car]] = cars.id[env, car]
+    return ids
+
+
+def warn_of_shortage(roads: BareRoads) -> None:
+    task = roads.task
+    if task.agents and task.share_without_slot(roads.state) > _TOLERATED:
+        warnings.warn(
+            f"controlled: {task.name}'s {task.agents} slots ran out, so over a tenth of the cars "
+            "that were to be controlled were not. Raise controlled, and see controlled_share.",
+            SlotsRanOut,
+            stacklevel=1,
+        )

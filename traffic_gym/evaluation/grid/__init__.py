@@ -1,0 +1,1 @@
+"""`compare`: several policies at every combination of some fields' values, on several cores."""

@@ -1,0 +1,1 @@
+"""What is measured of an episode while it is played, beyond its rewards."""

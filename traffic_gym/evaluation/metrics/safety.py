@@ -1,0 +1,55 @@
+"""The controlled cars' own safety and comfort."""
+
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiler.jit import kernel
+from traffic_gym.engine.task.readings import CAR_ID, GAP_AHEAD, OWN_SPEED, READINGS, SPEED_AHEAD
+from traffic_gym.engine.task.task import Task
+
+SAFETY_METRICS = MIN_TTC, JERK = "controlled_min_ttc", "controlled_jerk"
+LONGEST_TTC = 100.0
+_LEAST_TTC, _SQUARES, _COUNT = range(3)
+
+
+class Safety:
+    """It follows a batch from its start. A car's jerk counts from its second step on."""
+
+    def __init__(self, task: Task[Any], envs: int) -> None:
+        self._task, self._now = task, np.zeros((len(READINGS), envs, task.agents))
+        self._before = np.full((3, envs, task.agents), np.nan)  # Id, speed and acceleration.
+        self._totals = np.zeros((3, envs))
+        self._totals[_LEAST_TTC] = np.inf
+
+    def update(self, state: Any) -> None:
+        self._task.read_controlled(state, self._now)
+        _add_step(self._now, float(self._task.scenery.step_seconds), self._before, self._totals)
+
+    def by_episode(self) -> dict[str, Array]:
+        """NaN for an episode without a controlled car."""
+        least, squares, count = self._totals
+        return {
+            MIN_TTC: np.where(least < np.inf, least, np.nan),
+            JERK: np.sqrt(squares / np.where(count > 0, count, np.nan)),
+        }
+
+
+@kernel
+def _add_step(now: Array, seconds: float, before: Array, totals: Array) -> None:
+    for env in range(now.shape[1]):
+        for agent in range(now.shape[2]):
+            car, speed = now[CAR_ID, env, agent], now[OWN_SPEED, env, agent]
+            is_same = car == before[0, env, agent]
+            acceleration = (speed - before[1, env, agent]) / seconds if is_same else np.nan
+            jerk = (acceleration - before[2, env, agent]) / seconds
+            before[0, env, agent], before[1, env, agent] = car, speed
+            before[2, env, agent] = acceleration
+            if not np.isnan(jerk):
+                totals[_SQUARES, env] += jerk * jerk
+                totals[_COUNT, env] += 1
+            if not np.isnan(car):
+                closing, gap = speed - now[SPEED_AHEAD, env, agent], now[GAP_AHEAD, env, agent]
+                ttc = max(gap, 0.0) / closing if closing > 0 else LONGEST_TTC
+                totals[_LEAST_TTC, env] = min(totals[_LEAST_TTC, env], ttc, LONGEST_TTC)

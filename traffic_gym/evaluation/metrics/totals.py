@@ -1,0 +1,75 @@
+"""Summing up each episode of a batch as it is played."""
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
+from traffic_gym.engine.task.cars import ABSENT, Cars
+from traffic_gym.engine.task.features import summed_up
+from traffic_gym.engine.task.task import Task
+from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS, Safety
+from traffic_gym.evaluation.metrics.trajectories import Tracker, trackers
+
+
+class Totals:
+    """With `detailed`, it also follows all cars, and with `safety` at least the controlled ones."""
+
+    def __init__(self, batch: Batch, detailed: bool, safety: bool = False) -> None:
+        self._task, self._detailed, self._started = batch.task, detailed, False
+        self._by_kernel = type(batch.task).trajectory_metrics_of is not Task.trajectory_metrics_of
+        self._of_cars: dict[str, Array] = {}
+        self._trackers: list[Tracker] = []
+        is_read = (detailed or safety) and batch.task._reads_in_si
+        self._safety = Safety(batch.task, batch.size) if is_read else None
+        self._cars: Cars
+        self._viewed: object = None  # The state of which `_cars` holds views.
+        self._sums = np.zeros((FIRST_METRIC + len(batch.task.metrics), batch.size))
+
+    def see(self, batch: Batch, actions: Array, measures: Array) -> None:
+        if self._started:
+            self._sums += measures
+        else:
+            self.drives = self._task.drives_played(batch.roads.state)
+        self._last = measures.copy()
+        if self._safety:
+            self._safety.update(batch.roads.state)
+        if self._trackers:
+            cars = self._cars_now(batch)
+            for tracker in self._trackers:
+                tracker.update(cars)
+        elif self._detailed and not self._by_kernel:
+            self._first = self._task.cars(batch.roads.state)
+            self._trackers = trackers(self._task, self._first)
+        elif self._detailed and batch.any_truncated:
+            self._of_cars = self._task.trajectory_metrics_of(batch.roads.state)
+        self._started = True
+
+    def _cars_now(self, batch: Batch) -> Cars:
+        """With a block's spare envs, since only whole arrays are followed in vector loops."""
+        task, state = self._task, batch.roads.state
+        if "position" in task.car_arrays:  # Copying every array would take longer than the step.
+            if state is not self._viewed:
+                moving = {name: task.by_env(getattr(state, name)) for name in task.car_arrays}
+                self._cars = Cars(**vars(self._first) | moving)
+                # The arrays have one layout, so all are views or none is.
+                are_views = np.may_share_memory(self._cars.position, state.position)
+                self._viewed = state if are_views else None
+            return self._cars
+        cars = task.cars(state)
+        if task.has_slots:  # Most columns of an open road are padding.
+            used = np.flatnonzero((cars.id != ABSENT).any(axis=0)).max(initial=0) + 1
+            return cars.rows(np.s_[:, :used])
+        return cars
+
+    def by_episode(self) -> dict[str, Array]:
+        task, sums = self._task, self._sums
+        rows = summed_up(task.metrics, sums, self._last, task.config.horizon)[FIRST_METRIC:]
+        own = dict(zip((metric.name for metric in task.metrics), rows, strict=True))
+        totals = {"return": sums[REWARD], **own, **self._of_cars}
+        for tracker in self._trackers:
+            totals |= {name: row[: sums.shape[1]] for name, row in tracker.by_episode().items()}
+        totals |= self._safety.by_episode() if self._safety else {}
+        # These came later, so a user's road may have its own of the name.
+        later = ("jam_alive", *task.trajectory_metrics, *SAFETY_METRICS)
+        return totals | {name: own[name] for name in later if name in own}

@@ -1,0 +1,134 @@
+"""`evaluate`: scoring a policy over many episodes."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.baselines.privileged import NoControl
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import whole_number
+from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.engine.batch.batch import Options
+from traffic_gym.engine.factory.tasks import undisturbed
+from traffic_gym.engine.task.config import FieldValue, disturbances
+from traffic_gym.engine.task.registry import env_id
+from traffic_gym.engine.task.task import Task
+from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env_and_start
+from traffic_gym.evaluation.episodes import Episodes, run_episodes
+from traffic_gym.evaluation.metrics.bounds import bounds_of
+from traffic_gym.evaluation.metrics.pooled import Pool
+from traffic_gym.evaluation.metrics.totals import Totals
+from traffic_gym.evaluation.metrics.trajectories import JAM_METRICS
+from traffic_gym.evaluation.results import Evaluation
+from traffic_gym.policies.agent import PolicyLike
+from traffic_gym.policies.loader import load, load_asked, notes_on
+
+_MOST_OVERRIDDEN = 0.05
+
+
+def evaluate(
+    env: EnvLike,
+    policy: PolicyLike | None = None,
+    episodes: int = 200,
+    seed: int = 0,
+    *,
+    options: Options = None,
+    **fields: FieldValue,
+) -> Evaluation:
+    """Each metric's mean and 95% interval. Subtract two results for their paired difference.
+
+    Args:
+        env: A task's name or id, or an env. Wrappers and subclasses are played through, slowly.
+        policy: A function of a batch of observations, a torch module, an object with SB3's
+            `predict`, an `Agent`, or anything that `load_policy` takes. "none" is the road without
+            control. With `controlled=0`, no policy is needed.
+        episodes: How many to play.
+        seed: Episode i is the one that `reset(seed=seed + i)` starts.
+        options: Reset options for every episode, such as an exact start.
+        **fields: Config fields.
+
+    Example:
+        expert = traffic_gym.evaluate("PaceCar", "expert", cars=16)
+        print((expert - traffic_gym.evaluate("PaceCar", "published", cars=16))["flow"])
+    """
+    argument, start = read_env_and_start(env, fields, options)
+    return score(argument, load_asked(policy, argument), episodes, seed, options=start)
+
+
+def score(
+    on: Task[Any] | EnvArgument,
+    policy: Any,
+    episodes: int,
+    seed: int,
+    detailed: bool = True,
+    options: Options = None,
+    safety: bool = False,
+) -> Evaluation:
+    """`evaluate` on a made task. Without `detailed` or `safety`, only the return and `info`."""
+    argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
+    task, count = argument.task, whole_number("episodes", episodes, 1, MAX_ENVS)
+    seed, watch = whole_number("seed", seed, 0), partial(Totals, detailed=detailed, safety=safety)
+    policy = load(policy, argument)
+    outcome = run_episodes(argument, policy, Episodes(count, seed, options, watch))
+    parts = [totals.by_episode() for totals in outcome.watchers]
+    samples = {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+    if outcome.paid is not None and not np.allclose(outcome.paid, samples["return"], rtol=1e-4):
+        samples |= _returns(argument, outcome.paid)
+    weights = {m.name: "flow" for m in task.metrics if m.over_episode == "per_car"}
+    own = {metric.name for metric in task.metrics}
+    jam_metrics = [name for name in JAM_METRICS if name != "jam_alive" or name not in own]
+    weights |= {name: "jam_count" for name in jam_metrics if name in samples}
+    pools: dict[str, tuple[Pool, ...]] = {}
+    for name, weight in weights.items():
+        events = np.rint(samples[weight] * (task.config.horizon if weight == "flow" else 1))
+        offset = float((name, weight) == ("jam_alive", "jam_count"))
+        counts = events * (samples[name] + offset > 0)
+        pools[name] = (Pool(((samples[name] + offset) * counts)[None], counts[None], offset),)
+        samples[name] = np.where(counts > 0, samples[name], np.nan)
+    if detailed and task.scenery.has_jams is False:
+        samples |= {name: np.full(count, np.nan) for name in ("jam_count", *jam_metrics)}
+    pairing = task.entry.road, task.config.horizon
+    seeds = range(seed, seed + count)
+    notes = notes_on(policy, task) + _overridden_reference(policy, task, samples)
+    bounds = {name: bounds_of(task, name) for name in samples}
+    played = [totals.drives for totals in outcome.watchers if totals.drives is not None]
+    return Evaluation(
+        *(env_id(task.name), task.config, seeds, samples, pairing, pools, notes, bounds),
+        drives=np.concatenate(played)[:count] if played else None,
+        is_no_control=isinstance(policy, NoControl),
+    )
+
+
+def _overridden_reference(
+    policy: Any, task: Task[Any], samples: dict[str, Array]
+) -> tuple[str, ...]:
+    """Among close followers, the bounds on controlled cars smooth waves by themselves."""
+    is_published = task.entry.shipped and getattr(policy, "is_reference", False)
+    share = samples["overridden"].mean() if is_published and "overridden" in samples else 0
+    note = (
+        f"is overridden by the safety bounds in {share:.0%} of its steps. For no control, use none"
+    )
+    return (note,) if share > _MOST_OVERRIDDEN else ()
+
+
+def _returns(argument: EnvArgument, paid: Array) -> dict[str, Array]:
+    """Where to show a reward that is not the bare road's. A subclass is a road of its own."""
+    if all(layer.env in argument.shells for layer in argument.layers):
+        return {"return": paid}
+    warnings.warn(
+        "`return` is the bare road's, as in every score. The wrappers' is `wrapped_return`.",
+        stacklevel=4,
+    )
+    return {"wrapped_return": paid}
+
+
+# `published` can be far worse when it is disturbed, and would flatter every other policy.
+UNDISTURBED = "undisturbed published"
+
+
+def undisturbed_reference(task: Task[Any]) -> Task[Any] | None:
+    """The road on which `published` stands for no control, if that is not `task` itself."""
+    differs = disturbances(task.config) and task.agents and "published" in task.baselines()
+    return undisturbed(task) if differs else None

@@ -1,0 +1,147 @@
+"""Turning what a user calls a policy into one."""
+
+import os
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from numbers import Number
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from traffic_gym import baselines, guards
+from traffic_gym.baselines.networks.network import NetworkPolicy, warn_if_changed
+from traffic_gym.baselines.privileged import played_by_name
+from traffic_gym.baselines.tuned_rule import TunedRule
+from traffic_gym.core.errors import InputError, require_extra
+from traffic_gym.core.user_modules import import_users_module
+from traffic_gym.engine.factory.tasks import with_fields
+from traffic_gym.engine.policy import Policy
+from traffic_gym.engine.task.task import Task
+from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
+from traffic_gym.envs.single import bare_env
+from traffic_gym.policies.agent import Agent, PolicySource
+from traffic_gym.policies.sources import Kind, gives_a_policy, kind_of, without_module
+from traffic_gym.storage.files import read_bytes
+from traffic_gym.storage.run_folder import MODEL_FILE, POLICY_FILE, RunFolder
+
+_TAKEN_FOR_A_FACTORY = "a function is taken for a factory, which gets the env and returns a policy."
+_USE_AGENT = (
+    "For a function of the observations, use traffic_gym.Agent(function). "
+    "On the command line, give that Agent's name."
+)
+
+
+def load_policy(source: PolicySource, env: EnvLike) -> Any:
+    """The policy that a name or a path stands for.
+
+    Args:
+        source: A baseline's name, a run folder, a weights file, a tuned rule's file, an SB3 zip
+            (which is unpickled, so trust it), or "module:factory", where `factory(env)` returns
+            the policy. That name can also be an `Agent`'s.
+        env: The task or env that it is to drive.
+
+    Returns:
+        A policy with `predict`; from a factory, whatever that returns.
+
+    Example:
+        action = traffic_gym.load_policy("runs/pace", env)(observation)
+    """
+    argument = read_env(env)
+    policy = load_asked(source, argument)
+    if isinstance(policy, Policy):
+        return baselines.bound_to(policy, argument)
+    if not argument.layers and guards.trained_on_changed_observations(policy, argument.task):
+        note = f"{source} was trained on changed observations. {guards.WAY_ROUND}"
+        warnings.warn(note, stacklevel=2)
+    return policy
+
+
+def load_asked(policy: Any, on: Task[Any] | EnvArgument) -> Any:
+    """`load`, for a policy that a user asked for: its notes are told as warnings."""
+    loaded, task = load(policy, on), on.task if isinstance(on, EnvArgument) else on
+    if not getattr(_actor(loaded), "is_reference", False):
+        name = policy if isinstance(policy, str | os.PathLike) else "This policy"
+        for note in notes_on(loaded, task):
+            warnings.warn(f"{name} {note}.", stacklevel=3)
+    return loaded
+
+
+def notes_on(policy: Any, task: Task[Any]) -> tuple[str, ...]:
+    actor = _actor(policy)
+    return actor.notes(task) if isinstance(actor, Policy) else ()
+
+
+def _actor(policy: Any) -> Any:
+    return policy.policy if isinstance(policy, Agent) else policy
+
+
+def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any:
+    """`policy`, with any name or path in it loaded. A `wrapped` one need not fit the bare road."""
+    if isinstance(policy, Agent) and isinstance(policy.policy, str | os.PathLike):
+        loaded = load(policy.policy, on, wrapped=bool(policy.wrap))
+        if isinstance(loaded, Agent):
+            raise InputError(f"policy: {policy.policy} is an Agent already.")
+        return replace(policy, policy=loaded)
+    if not isinstance(policy, str | os.PathLike):
+        return policy
+    policy = without_module(policy)
+    argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
+    task, path = argument.task, Path(policy)
+    if not task.agents and "controlled" in type(task.config).model_fields:
+        with suppress(InputError):  # Nothing will act, but wrong names and weights are refused.
+            task = with_fields(task, {"controlled": 1})
+    match kind_of(policy, baselines.names(task)):
+        case Kind.UNKNOWN if str(policy).lower() in (by_name := played_by_name(task)):
+            return by_name[str(policy).lower()](task)
+        case Kind.BASELINE | Kind.UNKNOWN:
+            return baselines.make(str(policy), task)  # Its error lists the names.
+        case Kind.FOLDER:
+            return NetworkPolicy.from_file(RunFolder(path).policy_file(), task)
+        case Kind.WEIGHTS:
+            return NetworkPolicy.from_file(path, task)
+        case Kind.TUNED:
+            return TunedRule.from_file(path, task)
+        case Kind.ZIP:
+            require_extra("train", "Loading an SB3 zip", "stable_baselines3")
+            from traffic_gym.policies.sb3_zip import load_model
+
+            model = load_model(path, task, wrapped or bool(argument.layers))
+            if path.name == MODEL_FILE and (weights := path.with_name(POLICY_FILE)).is_file():
+                with suppress(InputError):  # The zip is whole, even if the run's weights are not.
+                    warn_if_changed(read_bytes(weights), path, task)
+            return model
+    factory = _import_factory(*str(policy).split(":"))
+    if isinstance(factory, Agent):
+        return load(factory, on)
+    if not argument.layers:
+        return call_factory(factory, task)
+    with guards.watching(argument.shells, task):  # So that the env shows the fields asked for.
+        return call_factory(factory, task, argument.env)
+
+
+def call_factory(factory: Callable[[Any], Any], task: Task[Any], env: Any = None) -> Any:
+    env = bare_env(task) if env is None else env
+    try:
+        made = factory(env)
+    except InputError:
+        raise
+    except (TypeError, AttributeError, IndexError, ValueError) as error:
+        if type(env).__name__ in str(error):  # It took the env for an array.
+            raise InputError(f"policy: {_TAKEN_FOR_A_FACTORY} ({error}) {_USE_AGENT}") from error
+        error.add_note(f"Here {_TAKEN_FOR_A_FACTORY} {_USE_AGENT}")
+        raise
+    if isinstance(made, Number | np.ndarray | list):
+        raise InputError(f"policy: {_TAKEN_FOR_A_FACTORY} This one gave actions. {_USE_AGENT}")
+    return load(made, task)
+
+
+def _import_factory(module: str, name: str) -> Callable[[Any], Any] | Agent:
+    factory: Any = getattr(import_users_module(module, f"policy {module}:{name}"), name, None)
+    if not gives_a_policy(factory):
+        raise InputError(
+            f"policy {module}:{name}: {module} has no function {name}, nor such an Agent."
+        )
+    return factory

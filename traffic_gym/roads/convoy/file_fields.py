@@ -1,0 +1,226 @@
+"""The values of the fields that name files: recorded drives (`drive`) and fitted `drivers`."""
+
+import os
+import pickle
+import warnings
+from collections.abc import Mapping
+from functools import lru_cache
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError, blaming
+from traffic_gym.core.limits import MAX_DRIVE_BYTES
+from traffic_gym.roads.parts.idm import CIRCLES, check_drivers
+from traffic_gym.storage.drivers_file import read_drivers
+from traffic_gym.storage.drives import checks
+from traffic_gym.storage.drives.drive import Drive, Reading, parse_drive, tables_in
+from traffic_gym.storage.files import read_bytes
+
+
+class Checksummed:
+    """A file's content, read once and shared by all envs. Two are equal if their checksums are.
+
+    A pickle holds the numbers, so a worker needs no file. A stored config holds `stored()`.
+    """
+
+    source: Any
+    checksum: str
+
+    def stored(self) -> dict[str, Any]:
+        return {"source": self.source, "sha256": self.checksum}
+
+    def warn_if_changed(self, field: str, stored_checksum: object) -> None:
+        if self.source and stored_checksum != self.checksum:
+            warnings.warn(
+                f"{field}: {self.source} has changed since these fields were stored. Its present "
+                "content is used.",
+                stacklevel=1,
+            )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self.checksum == other.checksum
+
+    def __hash__(self) -> int:
+        return hash(self.checksum)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __repr__(self) -> str:
+        return f"<{self.source}, sha256 {self.checksum[:12]}>"
+
+
+_USE = "Use a CSV file, a folder or a list of them, or (times, speeds) in s and m/s."
+
+
+class Drives(Checksummed):
+    """Drive k is `times[first[k]:first[k + 1]]`, from 0, with those `speeds`."""
+
+    def __init__(
+        self, parts: Mapping[str, tuple[Array, Array]], source: Any, reading: Reading, checksum: str
+    ) -> None:
+        self.names = list(parts)
+        self.times, self.speeds = map(np.concatenate, zip(*parts.values(), strict=True))
+        self.first = np.cumsum([0, *(len(times) for times, _ in parts.values())])
+        self.source, self.reading, self.checksum = source, reading, checksum
+
+    @property
+    def seconds(self) -> Array:
+        return self.times[self.first[1:] - 1]
+
+    @property
+    def shortest(self) -> float:
+        return float(self.seconds.min())
+
+    @property
+    def title(self) -> str:
+        if len(self.names) > 1:
+            folder = f" in {Path(self.source).name}" if isinstance(self.source, str) else ""
+            return f"{len(self.names)} drives{folder}"
+        select = "".join(f", {key} {one}" for key, one in (self.reading.select or {}).items())
+        return self.names[0] + select
+
+    def warn_of_a_stub(self) -> None:
+        """For episodes that last as long as the shortest drive."""
+        shortest, *others = np.argsort(self.seconds)
+        if others and self.shortest < (usual := np.median(self.seconds[others])) / 4:
+            warnings.warn(
+                f"drive: {self.names[shortest]} lasts only {self.shortest:g} s, and so does every "
+                f"episode, though the others last about {usual:.0f} s. Leave it out.",
+                stacklevel=1,
+            )
+
+    def stored(self) -> dict[str, Any]:
+        if self.source:
+            return super().stored()
+        numbers = {"times": self.times.tolist(), "speeds": self.speeds.tolist()}
+        return {**numbers, "sha256": self.checksum}
+
+    def __repr__(self) -> str:
+        if self.source:
+            return super().__repr__()
+        return f"<{len(self.times)} samples, sha256 {self.checksum[:12]}>"
+
+
+def drives_of(value: Any, reading: Reading) -> Drives:
+    """From what a user gave, or from what `stored` gave."""
+    if isinstance(value, Drives):
+        if value.reading == reading:
+            return value
+        value = value.source or (value.times, value.speeds)
+    if isinstance(value, Mapping):
+        return _as_stored(value, reading)
+    listed = value if isinstance(value, tuple | list) else [value]
+    if listed and all(isinstance(one, str | os.PathLike) for one in listed):
+        return _from_files([Path(one).expanduser() for one in listed], reading)
+    return _from_arrays(value, reading)
+
+
+def _as_stored(stored: Mapping[str, Any], reading: Reading) -> Drives:
+    if set(stored) - {"sha256"} not in ({"source"}, {"times", "speeds"}):
+        raise InputError(f"a table of {', '.join(map(str, stored))} is not allowed. {_USE}")
+    drives = drives_of(stored.get("source") or (stored.get("times"), stored.get("speeds")), reading)
+    drives.warn_if_changed("drive", stored.get("sha256", drives.checksum))
+    return drives
+
+
+def _from_files(paths: list[Path], reading: Reading) -> Drives:
+    files, parts, digests = [file for path in paths for file in tables_in(path)], {}, []
+    names = [file.name for file in files]
+    for number, file in enumerate(files, start=1):
+        data = read_bytes(file, MAX_DRIVE_BYTES)
+        with blaming(file):
+            times, speeds, doubts = _parsed(data, pickle.dumps(reading))
+        for doubt in doubts:
+            warnings.warn(f"drive: {file}: {doubt}", stacklevel=1)
+        parts[file.name + f" ({number})" * (names.count(file.name) > 1)] = times, speeds
+        digests.append(sha256(data).hexdigest())
+    checksum = digests[0] if len(digests) == 1 else sha256("".join(digests).encode()).hexdigest()
+    source = [str(path.absolute()) for path in paths]
+    return Drives(parts, source[0] if len(source) == 1 else source, reading, checksum)
+
+
+@lru_cache(8)  # A curve over another field makes a task for each point.
+def _parsed(data: bytes, pickled_reading: bytes) -> Drive:
+    return parse_drive(data, pickle.loads(pickled_reading), prefix="drive_")
+
+
+def _from_arrays(value: Any, reading: Reading) -> Drives:
+    try:
+        times, speeds = value
+        times, speeds = checks.as_seconds(times), np.array(speeds, float)
+    except (TypeError, ValueError, IndexError):
+        raise InputError(f"{value!r:.60} is not allowed. {_USE}") from None
+    if times.ndim != 1 or times.shape != speeds.shape:
+        raise InputError(f"it has times of shape {times.shape}, and speeds {speeds.shape}. {_USE}")
+    if reading not in (Reading(), Reading(units="m/s")):
+        given = [f"drive_{name}" for name, one in reading._asdict().items() if one is not None]
+        raise InputError(
+            f"times and speeds are in s and m/s, so {', '.join(given)} must be None. Those are "
+            "for files."
+        )
+    if (wrong := ~np.isfinite(times + speeds)).any():
+        raise InputError(f"{_sample(int(wrong.argmax()))}: it is not a finite number.")
+    checks.check_times(times, _sample)
+    times, speeds = times - times[0], checks.checked_speeds(speeds, _sample)
+    if problem := checks.hole(times, _sample):
+        advice = "A straight line bridges it. If the times are not seconds, convert them."
+        warnings.warn(f"drive: {problem} {advice}", stacklevel=1)
+    if problem := checks.impossible_change(times, speeds, _sample):  # It may be a test of limits.
+        warnings.warn(f"drive: {problem}", stacklevel=1)
+    checksum = sha256(np.array([times, speeds], "<f8").tobytes()).hexdigest()
+    return Drives({"the given drive": (times, speeds)}, None, reading, checksum)
+
+
+def _sample(at: int) -> str:
+    return f"sample {at}"
+
+
+_FINE_STEP = 0.1  # Seconds. A shorter one changes little.
+
+
+class FittedDrivers(Checksummed):
+    """`values` is (driver, parameter), in the order of CIRCLES."""
+
+    def __init__(self, values: Array, step: float, source: str, checksum: str) -> None:
+        self.values, self.step, self.source, self.checksum = values, step, source, checksum
+
+    @property
+    def title(self) -> str:
+        return f"the fitted drivers of {Path(self.source).name}"
+
+    def warn_of_a_long_step(self, step: float) -> None:
+        if step > 1.01 * (advised := max(self.step, _FINE_STEP)):
+            warnings.warn(
+                f"drivers: they were fitted at steps of {self.step:g} s, but step_seconds is "
+                f"{step:g}. A longer step acts as a reaction time, and overstates the humans' "
+                f"jerk and so a controller's gain in return. Set step_seconds={advised:g}.",
+                stacklevel=1,
+            )
+
+
+def fitted_in(source: str | os.PathLike[str]) -> FittedDrivers:
+    path = Path(source).expanduser()
+    drivers, step, checksum = read_drivers(path)
+    for number, driver in enumerate(drivers, start=1):
+        try:
+            check_drivers(driver, CIRCLES)
+        except InputError as error:
+            cause = str(error).removeprefix("drivers: ")
+            raise InputError(f"{path}: driver {number}: {cause}") from None
+        if missing := [name for name in CIRCLES if name not in driver]:
+            raise InputError(f"{path}: driver {number} lacks {', '.join(missing)}.")
+    values = np.array([[driver[name] for name in CIRCLES] for driver in drivers], float)
+    return FittedDrivers(values, step, str(path.absolute()), checksum)
+
+
+def fitted_as_stored(stored: Mapping[str, Any]) -> FittedDrivers:
+    if set(stored) != {"source", "sha256"} or not isinstance(stored["source"], str):
+        raise InputError(f"{dict(stored)} is not allowed. Use the file's path.")
+    drivers = fitted_in(stored["source"])
+    drivers.warn_if_changed("drivers", stored["sha256"])
+    return drivers

@@ -1,0 +1,1 @@
+"""Freeway's lane changes: a car's neighbours in other lanes, MOBIL, and the order of the cars."""

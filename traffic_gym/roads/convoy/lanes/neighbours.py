@@ -1,0 +1,142 @@
+"""Finding a car's neighbours in another lane, and the few cars that may move there."""
+
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiler.jit import VECTOR, f32, i32, inlined, kernel, u64
+from traffic_gym.engine.compiler.simd import (
+    Vector,
+    bits,
+    cast,
+    counting,
+    filled,
+    load,
+    ones,
+    pickable,
+    picked,
+    prefetch,
+    square_root,
+    store,
+    where,
+)
+from traffic_gym.roads.convoy.rules import LEAST_GAP, OVER_TOP
+from traffic_gym.roads.convoy.state import (
+    ACCEL,
+    BRAKING,
+    DUE,
+    GAP,
+    LENGTH,
+    MIN_GAP,
+    SPEED,
+    TAU,
+    Scratch,
+    Setup,
+    looped,
+)
+from traffic_gym.roads.parts.idm import idm_share
+
+SAFE_GAP, SAFE_BRAKING = 2.0, -2.0
+_ROUNDING = 0.01  # Leeway for the screen, in m and m/s^2, since it must miss no car.
+_ENDLESS = 1e9
+# What `as_follower` says of a vehicle, were a car at the speed u to move in ahead of it. It would
+# need a gap of (_NEED - _RELIEF * u) / sqrt(accel). It now has _GAP, which takes _CROWDING off the
+# acceleration _FREE.
+_NEED, _RELIEF, _GAP, _CROWDING, _FREE = FOLLOWER_ROWS = range(5)
+
+
+@inlined
+def last_ahead(position: Array, first: int, end: int, front: float) -> int:
+    """The last place from `first` up to `end` that is ahead of `front`, or `first` - 1.
+
+    Its time grows with the distance from `first`, and not with the lane.
+    """
+    reach = 8 * VECTOR
+    while first + reach < end and position[u64(first + reach)] > front:
+        first, reach = first + reach, 2 * reach
+    count = min(end - first, reach)
+    while count > VECTOR:
+        half = count >> 1
+        first += half * (position[u64(first + half)] > front)
+        count -= half
+    return first - 1 + ones(bits(load(position, first) > front) & (1 << count) - 1)
+
+
+@kernel
+def screen(setup: Setup, position: Array, vehicles: Array, first: Array, scratch: Scratch) -> None:
+    """Note who may safely move right or left, and mark as due who gains by it, and few others."""
+    its = scratch.as_follower
+    for at in range(0, looped(position), VECTOR):
+        speed, accel = load(vehicles[SPEED], at), load(vehicles[ACCEL], at)
+        root, square = square_root(accel), (speed * OVER_TOP) * (speed * OVER_TOP)
+        relief = root * load(vehicles[BRAKING], at) * speed
+        kept = load(vehicles[MIN_GAP], at) + speed * load(vehicles[TAU], at)
+        store(its[_NEED], at, root * kept + relief * speed)
+        store(its[_RELIEF], at, relief)
+        store(its[_GAP], at, load(vehicles[GAP], at))
+        store(its[_CROWDING], at, load(scratch.crowding, at))
+        store(its[_FREE], at, accel * (1 - square * square))
+    for lane in range(setup.lanes):  # The last vehicle of a lane is followed by no leader.
+        end = first[lane + 1]
+        its[_NEED, end] = its[_RELIEF, end] = its[_CROWDING, end] = its[_FREE, end] = 0
+        its[_GAP, end] = _ENDLESS
+    for lane in range(setup.lanes):
+        for other in range(lane - 1 if lane else 1, min(lane + 2, setup.lanes), 2):
+            own, theirs = (first[lane] + 1, first[lane + 1]), (first[other], first[other + 1])
+            safe = scratch.safe[int(other > lane)]
+            _screen_lane(setup, position, vehicles, scratch, own, theirs, safe)
+
+
+@inlined
+def _screen_lane(
+    setup: Setup,
+    position: Array,
+    vehicles: Array,
+    scratch: Scratch,
+    own: tuple[int, int],
+    other: tuple[int, int],
+    safe: Array,
+) -> None:
+    """MOBIL, but a little bolder: the new follower's need may fall below its least gap."""
+    its, due, start = scratch.as_follower, scratch.links[DUE], other[0]
+    for at in range(own[0], own[1], VECTOR):
+        origin, last = position[u64(at)], position[u64(min(at + VECTOR, own[1]) - 1)]
+        front = cast(load(position, at) - origin, f32)
+        back = ahead_speed = need = relief = its_gap = crowding = free = filled(f32(-_ENDLESS))
+        while True:  # Each car keeps the last of the other lane's vehicles that is ahead of it.
+            fronts = cast(load(position, start) - origin, f32)
+            ahead = _last_past(where(counting() < other[1] - start, fronts, -_ENDLESS), front)
+            found = front < f32(position[u64(start)] - origin)
+            back = where(found, picked(fronts - load(vehicles[LENGTH], start), ahead), back)
+            ahead_speed = where(found, picked(load(vehicles[SPEED], start), ahead), ahead_speed)
+            need = where(found, picked(load(its[_NEED], start + 1), ahead), need)
+            relief = where(found, picked(load(its[_RELIEF], start + 1), ahead), relief)
+            its_gap = where(found, picked(load(its[_GAP], start + 1), ahead), its_gap)
+            crowding = where(found, picked(load(its[_CROWDING], start + 1), ahead), crowding)
+            free = where(found, picked(load(its[_FREE], start + 1), ahead), free)
+            if start + pickable() >= other[1] or position[u64(start + pickable())] <= last:
+                break
+            start += pickable()
+        gap, speed = back - front, load(vehicles[SPEED], at)
+        rear = its_gap - gap - load(vehicles[LENGTH], at)
+        driver = load(vehicles[MIN_GAP], at), load(vehicles[TAU], at), load(vehicles[BRAKING], at)
+        share = idm_share(speed, ahead_speed, max(gap, LEAST_GAP), f32(OVER_TOP), *driver)
+        there = load(vehicles[ACCEL], at) * share
+        theirs = max(need - relief * speed, 0) / max(rear, LEAST_GAP)
+        gain = there - load(its[_FREE], at) + load(its[_CROWDING], at)
+        gain += setup.politeness * (crowding - theirs * theirs)
+        is_safe = (min(gap, rear) > SAFE_GAP - _ROUNDING) & (counting() < own[1] - at)
+        is_safe &= min(there, free - theirs * theirs) > SAFE_BRAKING - _ROUNDING
+        store(safe, at, cast(is_safe, i32))
+        gains = is_safe & (gain > setup.lane_change_gain - _ROUNDING)
+        store(due, at, load(due, at) | cast(gains, i32))
+        # A large batch does not fit the cache, so fetch the next road meanwhile.
+        for row in range(len(vehicles)):
+            prefetch(vehicles[row], vehicles.size + at)
+
+
+@inlined
+def _last_past(falling: Vector, limit: Vector) -> Vector:
+    """For each limit, the last pickable place in `falling` that lies past it, or 0. It bisects."""
+    found = filled(i32(0))
+    for half in (8, 4, 2, 1):
+        if half < pickable():
+            found = where(picked(falling, found + half) > limit, found + half, found)
+    return found

@@ -1,0 +1,106 @@
+"""Which road SUMO builds, for a task, the runs among the policies, and a user's fields."""
+
+import os
+import pkgutil
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from traffic_gym.baselines.networks.network import warn_if_changed
+from traffic_gym.baselines.tuned_file import read_tuned
+from traffic_gym.catalog import CATALOG
+from traffic_gym.configs.records import records
+from traffic_gym.core.errors import InputError, blaming, refused
+from traffic_gym.core.settings import plain
+from traffic_gym.engine.factory.tasks import make_task
+from traffic_gym.engine.task.registry import TASKS, Entry, stored_task_name, task_name
+from traffic_gym.engine.task.task import Task
+from traffic_gym.policies.agent import Agent
+from traffic_gym.policies.sources import Kind, kind_of, without_module
+from traffic_gym.storage.files import read_bytes
+from traffic_gym.storage.run_folder import RunFolder
+
+NONE, STOPPER = "none", "follower-stopper"
+_NAMES = (NONE, STOPPER, *(name for name, record in records().items() if record.common))
+_DEFAULT = "PaceCar"  # Weights that read its columns need no task, and its variants do not run.
+
+
+class Chosen(NamedTuple):
+    road: Task[Any]
+    note: str = ""  # Why this is not the task's own ring, if it is not.
+
+    def announced(self) -> Task[Any]:
+        """The road, for a caller whose result has no place for the note."""
+        if self.note:
+            warnings.warn(f"This is {self.note}.", stacklevel=3)
+        return self.road
+
+
+def choose_road(
+    task: str | None, fields: Mapping[str, Any], policies: Iterable[Any] = ()
+) -> Chosen:
+    """Without `task`, it is that of the runs and tuned rules among `policies`, or else PaceCar."""
+    if task is not None:
+        entries = [TASKS[task_name(task)]]
+    else:
+        entries = [entry for entry in map(_brought_by, policies) if entry] or [TASKS[_DEFAULT]]
+    first, *others = (_road_of(entry, fields) for entry in entries)
+    if any(other.road.config != first.road.config for other in others):
+        raise refused("task", "the runs differ in their task or fields. Name the task for all.")
+    return first
+
+
+def _road_of(entry: Entry, fields: Mapping[str, Any]) -> Chosen:
+    if entry.name != _DEFAULT and not _is_in_metres(entry):
+        others = ", ".join(row.name for row in CATALOG if row.in_sumo and row.name != _DEFAULT)
+        raise refused(
+            "task",
+            f"SUMO cannot stand in for {entry.name}. Use {_DEFAULT}; or {others} or a variant of "
+            f"those. A policy that reads {_DEFAULT}'s columns needs no task.",
+        )
+    assert entry.shipped
+    return Chosen(*pkgutil.resolve_name(f"traffic_gym.sumo.{entry.shipped.in_sumo}")(entry, fields))
+
+
+def _is_in_metres(entry: Entry) -> bool:
+    """Whether SUMO runs it as it is, with its own fields."""
+    return bool(entry.shipped and entry.shipped.in_sumo) and entry.road != _DEFAULT
+
+
+def _brought_by(policy: Any) -> Entry | None:
+    """A run's task, with the run's fields as defaults. None unless that is in metres."""
+    source = policy.policy if isinstance(policy, Agent) else policy
+    if not isinstance(source, str | os.PathLike):
+        return None
+    source = without_module(source)
+    if kind_of(source, _NAMES) is Kind.TUNED:
+        return _tuned_on(Path(source))
+    folder = RunFolder(Path(source))
+    if not folder.holds_run or kind_of(source, _NAMES) is not Kind.FOLDER:
+        return None
+    run = folder.read()
+    try:
+        entry = TASKS[stored_task_name(run["env"], run.get("module"))]
+    except InputError:
+        if "drivers" not in run["config"] or not {"levels", "drive"} & run["config"].keys():
+            return None  # Weights that read PaceCar's columns run without their own task.
+        raise InputError(
+            f"{source}: its task {run['env']} is not registered. Name the module that does so: "
+            f"{run.get('module', 'MODULE')}:{source}"
+        ) from None
+    if not _is_in_metres(entry):
+        return None
+    entry = replace(entry, defaults=plain(run["config"]))
+    if entry.by_user:
+        warn_if_changed(read_bytes(folder.policy_file()), source, make_task(entry, {}))
+    return entry
+
+
+def _tuned_on(path: Path) -> Entry | None:
+    stored = read_tuned(path)
+    with blaming(path):
+        entry = TASKS[stored_task_name(stored["env"], stored.get("module"))]
+    in_metres = _is_in_metres(entry)
+    return replace(entry, defaults=plain(stored.get("config", {}))) if in_metres else None

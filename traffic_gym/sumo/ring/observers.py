@@ -1,0 +1,79 @@
+"""The task that a policy takes the SUMO ring for.
+
+SUMO's cars are placed on that task's road, whose own kernel then observes them, so that the two
+observations cannot differ.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.catalog import CATALOG
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.factory.tasks import make_task
+from traffic_gym.engine.runtime.bare_roads import BareRoads
+from traffic_gym.engine.task.cars import Scenery
+from traffic_gym.engine.task.registry import Entry
+from traffic_gym.engine.task.task import Task
+from traffic_gym.roads.ring_road.task import RingRoad
+from traffic_gym.sumo.ring.config import STEP_SECONDS, SumoConfig, SumoRoadConfig
+
+# Not from the registry, where a user's task may have taken the name.
+RING_ROAD = Entry("RingRoad", RingRoad, shipped=next(r for r in CATALOG if r.name == "RingRoad"))
+
+
+class Observer(ABC):
+    scenery: Scenery
+
+    def __init__(self, config: SumoConfig, task: Task[Any]) -> None:
+        self._config, self.task, self._roads = config, task, BareRoads(task, 1)
+        self._roads.start(np.zeros(1, np.uint64))
+
+    def observations(self, fronts: Array, speeds: Array) -> Array:
+        self.task.place(self._roads.state, self.cars(fronts, speeds))
+        return self._roads.look()[0]
+
+    @abstractmethod
+    def cars(self, fronts: Array, speeds: Array) -> tuple[Array, Array]:
+        """Positions and speeds in the task's units, from SUMO's metres and m/s."""
+
+
+class AsPaceCar(Observer):
+    def __init__(self, config: SumoConfig) -> None:
+        super().__init__(config, make_task("PaceCar", config.lattice))
+        self._cells, self._fifth = self.task.config.length, config.top_speed / config.v_max
+        self.scenery = Scenery(
+            self._cells,
+            config.v_max,
+            speed_unit="fifths of top speed",
+            cell_metres=config.standing_metres,
+            step_seconds=STEP_SECONDS,
+            speed_in_si=self._fifth,
+            measures_in_si=True,
+        )
+
+    def cars(self, fronts: Array, speeds: Array) -> tuple[Array, Array]:
+        """Each car's cell and its speed in fifths. Of two in one cell, the front one moves up."""
+        config, order = self._config, np.arange(self._config.cars)
+        cells = np.floor(fronts * (self._cells / config.length)).astype(np.int64)
+        slack = np.maximum.accumulate(cells - order)
+        slack = np.maximum(slack, slack[-1] - (self._cells - config.cars))  # Round the end.
+        fifths = np.minimum(np.rint(speeds / self._fifth), config.v_max)
+        return (slack + order) % self._cells, fifths.astype(np.int64)
+
+
+class AsRingRoad(Observer):
+    def __init__(self, config: SumoRoadConfig) -> None:
+        road = make_task(RING_ROAD, {**config.seen_as.model_dump(), "warmup": 0})
+        road.setup = road.setup._replace(standing=float(config.standing_metres))
+        super().__init__(config, road)
+        self.scenery = replace(self.task.scenery, car_cells=config.car_metres)
+
+    def cars(self, fronts: Array, speeds: Array) -> tuple[Array, Array]:
+        return fronts % self._config.length, speeds
+
+
+def observer_for(config: SumoConfig) -> Observer:
+    return AsRingRoad(config) if isinstance(config, SumoRoadConfig) else AsPaceCar(config)

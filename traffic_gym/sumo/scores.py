@@ -1,0 +1,160 @@
+"""Scoring policies in SUMO."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.factory.tasks import with_fields
+from traffic_gym.engine.task.config import FieldValue
+from traffic_gym.engine.task.registry import name_and_version
+from traffic_gym.engine.task.task import Task
+from traffic_gym.engine.trace import Trace
+from traffic_gym.evaluation.results import Evaluation
+from traffic_gym.evaluation.scores import score
+from traffic_gym.evaluation.traces import trace_of
+from traffic_gym.policies.agent import PolicyLike
+from traffic_gym.policies.loader import load_asked
+from traffic_gym.sumo.resolve import NONE, STOPPER, choose_road
+from traffic_gym.sumo.ring.config import SumoRoadConfig
+from traffic_gym.sumo.ring.simulation import Simulation
+from traffic_gym.sumo.ring.stopper import FollowerStopper, StopperTask
+from traffic_gym.sumo.ring.stopper_tuner import TUNING_SEED, check_ring, is_ring, tuned_for
+from traffic_gym.sumo.ring.trace import LatticeTrace
+from traffic_gym.sumo.session import Session, libsumo
+
+SumoValue = FieldValue | Mapping[str, str | float]
+
+
+def evaluate(
+    policy: PolicyLike | FollowerStopper,
+    episodes: int = 5,
+    seed: int = 0,
+    *,
+    task: str | None = None,
+    **fields: SumoValue,
+) -> Evaluation:
+    """Each metric's mean and 95% interval in SUMO. Subtract two for their paired difference.
+
+    Args:
+        policy: Any kind of policy for `task`, "none" for the all-human road, or "follower-stopper".
+        episodes: How many to play. They differ in their drivers, by `spread`.
+        seed: The first episode's seed.
+        task: PaceCar; or RingRoad, SmallRing, Convoy, Freeway or a variant of those. SUMO takes
+            its baselines, action and observation, and its road too if the drivers are the IDM's.
+            A run or a tuned rule in metres brings its task along; else the default is PaceCar.
+        **fields: On a ring, those of `SumoConfig`, and `levels` for a task in metres. Behind a
+            drive, the task's own.
+
+    Example:
+        gain = sumo.evaluate("pretrained", cars=30) - sumo.evaluate("none", cars=30)
+    """
+    libsumo()
+    ring, other_ring = choose_road(task, fields, [policy])
+    notes = [f"ran on {other_ring}"] if other_ring else []
+    if needs_tuning(policy, ring):
+        policy = tuned_for(ring)
+        notes.append(f"has the desired speed {policy}, from {policy.found_by}")
+    result = evaluate_on(ring, policy, episodes, seed)
+    return replace(result, notes=(*result.notes, *notes))
+
+
+def record(
+    policy: PolicyLike | FollowerStopper,
+    seed: int = 0,
+    *,
+    task: str | None = None,
+    **fields: SumoValue,
+) -> Trace:
+    """One episode in its task's units, with the arguments of `evaluate`.
+
+    For PaceCar those are cells, and fifths of the top speed. `table(units="si")` always has SUMO's
+    own positions, speeds and accelerations.
+
+    Example:
+        plots.space_time(sumo.record("pretrained", seconds=600), units="si")
+    """
+    libsumo()
+    ring = choose_road(task, fields, [policy]).announced()
+    return record_on(ring, tuned_for(ring) if needs_tuning(policy, ring) else policy, seed)
+
+
+def tune_schedule(
+    *, task: str | None = None, seed: int = 0, **fields: SumoValue
+) -> FollowerStopper:
+    """The FollowerStopper whose schedule gives a ring its highest mean flow.
+
+    For drivers that RingRoad's IDM models, the search runs there, in a few seconds. For others, and
+    with imperfect sensors or compliance, it plays about 200 episodes in SUMO. The result's
+    `found_by` says which.
+
+    Args:
+        task: As in `evaluate`.
+        seed: The search's. Whichever it is, it meets no drivers of a scored episode.
+        **fields: As in `evaluate`.
+
+    Example:
+        print(sumo.tune_schedule(task="SmallRing"))
+    """
+    return tuned_for(choose_road(task, fields).announced(), seed)
+
+
+def tune_stopper(**fields: SumoValue) -> float:
+    """The whole, constant speed at which FollowerStopper gives a ring its highest flow.
+
+    Each is tried for one episode, on drivers that no scored episode has. A schedule from
+    `tune_schedule` does far better.
+
+    Example:
+        sumo.evaluate(sumo.FollowerStopper(sumo.tune_stopper(cars=30)), cars=30)
+    """
+    given: dict[str, Any] = dict(fields)
+    ring = choose_road(given.pop("task", None), given).announced()
+    check_ring(ring)
+    speeds = range(1, math.ceil(ring.config.top_speed) + 1)
+    flows = {u: evaluate_on(ring, FollowerStopper(u), 1, TUNING_SEED)["flow"].mean for u in speeds}
+    return float(max(flows, key=flows.__getitem__))
+
+
+def needs_tuning(policy: object, road: Task[Any]) -> bool:
+    """Behind a drive, "follower-stopper" is the task's own baseline."""
+    if not is_ring(road):
+        return False
+    if isinstance(policy, FollowerStopper):
+        return policy.speed is None
+    return isinstance(policy, str) and policy.lower() == STOPPER
+
+
+def evaluate_on(ring: Task[Any], policy: Any, episodes: int, seed: int) -> Evaluation:
+    with _playing(ring, policy) as (task, loaded):
+        return score(task, loaded, episodes, seed, detailed=not is_ring(ring), safety=True)
+
+
+def record_on(ring: Task[Any], policy: Any, seed: int) -> Trace:
+    with _playing(ring, policy) as (task, loaded):
+        if isinstance(ring.config, SumoRoadConfig) or not is_ring(ring):
+            return trace_of(task, loaded, seed)
+        with Simulation.keeping() as kept:
+            trace = trace_of(task, loaded, seed)
+    fronts, speeds = map(np.array, zip(*kept, strict=True))
+    return LatticeTrace.of(trace, fronts, speeds, ring.config)
+
+
+@contextmanager
+def _playing(ring: Task[Any], policy: Any) -> Iterator[tuple[Task[Any], Any]]:
+    libsumo()
+    if isinstance(policy, str) and policy.lower() == NONE:
+        # Version 0 of a task keeps its former meaning of no control in SUMO.
+        if not name_and_version(ring.entry.road)[1]:
+            ring, policy = with_fields(ring, {"controlled": 0}), None
+    elif not ring.agents:
+        raise InputError("controlled: a policy needs at least 1 car. The all-human road is 'none'.")
+    elif isinstance(policy, FollowerStopper):
+        check_ring(ring)
+        ring, policy = StopperTask(ring, policy), None
+    with Session.borrowed():
+        yield ring, load_asked(policy, ring)

@@ -1,0 +1,155 @@
+"""The one libsumo simulation that a process can have, and SUMO's XML. It opens no socket."""
+
+import os
+import sys
+import tempfile
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar, Self
+from xml.etree.ElementTree import Element, SubElement
+
+from traffic_gym.core.errors import InputError, refused, require_extra
+
+_OPTIONS = {
+    "time-to-teleport": -1,
+    "collision.action": "warn",
+    "collision.mingap-factor": 0,  # Only bumpers that touch collide.
+    "route-steps": 0,  # All files are read at the start, and can then go.
+    "xml-validation": "never",
+    "xml-validation.routes": "never",
+    "no-step-log": "true",
+}
+
+
+@cache
+def libsumo() -> Any:
+    require_extra("sumo", "SUMO", "libsumo")
+    with redirect_stdout(sys.stderr):  # It may greet, and standard output may be JSON.
+        import libsumo
+
+    return libsumo
+
+
+@contextmanager
+def errors_into(log: Path) -> Iterator[None]:
+    """SUMO gives its reasons only on the process's standard error."""
+    kept = os.dup(2)
+    try:
+        with log.open("wb") as file:
+            os.dup2(file.fileno(), 2)
+            yield
+    finally:
+        os.dup2(kept, 2)
+        os.close(kept)
+
+
+def _folder_without_comma() -> str:
+    """SUMO takes a path with a comma for two paths."""
+    usual = Path(tempfile.gettempdir())
+    for folder in (usual, Path("/tmp"), Path.cwd(), Path.home(), *usual.parents):
+        if "," not in str(folder) and os.access(folder, os.W_OK):
+            return str(folder)
+    raise InputError(f"SUMO cannot read files in {usual}. Set TMPDIR to a path without a comma.")
+
+
+def _lines(log: Path, kind: str) -> list[str]:
+    said = log.read_text(errors="replace").splitlines()
+    return list(dict.fromkeys(line.removeprefix(kind) for line in said if line.startswith(kind)))
+
+
+class Session(ABC):
+    """A running scenario, for as long as its `owner` lives."""
+
+    _running: ClassVar["Session | None"] = None
+    _process: int
+    _owner: weakref.ref[object]
+    ended: bool  # At its horizon, it gives way to any other.
+
+    def __init__(self, owner: object, step_seconds: float) -> None:
+        other = Session._running
+        if other and other._process == os.getpid() and not (other._owner() is owner or other.ended):
+            raise InputError(
+                "libsumo holds one simulation per process, and another SUMO env is in an episode. "
+                "Close it first, or give each env a process: SubprocVecEnv or AsyncVectorEnv. "
+                "That goes for the env of an EvalCallback too: see docs/sumo.md."
+            )
+        Session.close()
+        self._sumo, self._step_seconds = libsumo(), step_seconds
+        if self._sumo.isLoaded():
+            raise InputError("libsumo holds one simulation per process, and yours is running.")
+        self._start()
+        self._owner = weakref.ref(owner, lambda _: Session._running is self and Session.close())
+        self._process, self.ended = os.getpid(), False
+        self._touching: set[str] = set()
+        Session._running = self
+
+    @classmethod
+    def of(cls, owner: object) -> Self | None:
+        running = Session._running
+        return running if isinstance(running, cls) and running._owner() is owner else None
+
+    @staticmethod
+    def close() -> None:
+        if Session._running:
+            Session._running = None
+            libsumo().close()
+
+    @staticmethod
+    @contextmanager
+    def borrowed() -> Iterator[None]:
+        """Close whatever is started meanwhile, even if an error ends its episode."""
+        before = Session._running
+        try:
+            yield
+        finally:
+            if Session._running is not before:
+                Session.close()
+
+    @abstractmethod
+    def _start(self) -> None:
+        """Call `_load` with the scenario."""
+
+    def _load(
+        self, network: bytes, routes: bytes, vehicles: int, options: Mapping[str, Any]
+    ) -> list[str]:
+        """Put the vehicles on the road. Returns SUMO's warnings."""
+        sumo = self._sumo
+        with tempfile.TemporaryDirectory(dir=_folder_without_comma()) as folder:
+            net, cars, log = (Path(folder, name) for name in ("net.xml", "routes.xml", "log"))
+            net.write_bytes(network)
+            cars.write_bytes(routes)
+            own = {"step-length": self._step_seconds, "net-file": net, "route-files": cars}
+            flags = [f"--{name}={value}" for name, value in {**_OPTIONS, **own, **options}.items()]
+            try:
+                with errors_into(log):
+                    sumo.start(["sumo", *flags])
+                    sumo.simulationStep()
+                if sumo.vehicle.getIDCount() < vehicles:
+                    raise sumo.TraCIException("not all cars could be put on the road")
+            except (sumo.TraCIException, sumo.FatalTraCIError) as error:
+                sumo.close()
+                reason = [*_lines(log, "Error: "), str(error)][0].replace(folder + os.sep, "")
+                raise refused("drivers", f"SUMO refuses them. {reason}") from None
+            return _lines(log, "Warning: ")
+
+    def _advance(self) -> int:
+        """One step. Returns the collisions that began in it."""
+        self._sumo.simulationStep()
+        before = self._touching
+        self._touching = {collision.collider for collision in self._sumo.simulation.getCollisions()}
+        return len(self._touching - before)
+
+    def _emitted_on(self, edges: Sequence[str]) -> tuple[float, float]:
+        """The grams of fuel and of CO2 in the last step. SUMO gives mg/s."""
+        edge, scale = self._sumo.edge, self._step_seconds / 1000
+        fuel, co2 = (sum(map(of, edges)) for of in (edge.getFuelConsumption, edge.getCO2Emission))
+        return fuel * scale, co2 * scale
+
+
+def add_element(parent: Element, tag: str, attributes: dict[str, Any]) -> Element:
+    texts = {k: str(v).lower() if isinstance(v, bool) else str(v) for k, v in attributes.items()}
+    return SubElement(parent, tag, texts)

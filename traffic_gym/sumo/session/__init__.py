@@ -1,1 +1,0 @@
-"""What every scenario needs: the running simulation, and its XML."""

@@ -1,0 +1,73 @@
+"""What a learner's network takes after the observation: context values and running means."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from traffic_gym.baselines.networks.inputs import Context, MeanInputs
+from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import InputError
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.runtime.slots import cars_in_slots
+from traffic_gym.engine.task.running_means import RunningMeans
+from traffic_gym.engine.variants.traffic import Traffic
+from traffic_gym.policies.sb3_zip import added_inputs
+from traffic_gym.storage.files import PathLike
+
+
+def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
+    """What a run's model.zip reads: the observation, its means, and its context (`told`).
+
+    The means are those of the true observation, so sensor noise and delay come after them here.
+
+    Args:
+        model: The zip.
+
+    Example:
+        register("Told", base="PaceCar", observation=told_observation("runs/told/model.zip"))
+        PPO.load("runs/told/model.zip", make_sb3_env("Told", cars=16))
+    """
+    means, told = added_inputs(Path(model))
+    if not (told.names or means.width):
+        raise InputError(f"{model}: it has no context inputs (told). Give it the task's own env.")
+    return partial(_with_means, means, told) if means.width else partial(with_inputs, told)
+
+
+def with_inputs(told: Context, traffic: Traffic) -> Array:
+    return told.appended(traffic.observation.reshape(*traffic.action.shape[:2], -1), traffic.config)
+
+
+def _with_means(inputs: MeanInputs, told: Context, traffic: Traffic) -> Array:
+    by_car = traffic.action.shape[:2]
+    seen = traffic.observation.reshape(*by_car, -1)
+
+    def updated(last: Array) -> Array:
+        means = RunningMeans(traffic._task.scenery.step_seconds, [last.reshape(-1, inputs.width)])
+        return inputs.of(seen.reshape(-1, seen.shape[-1]), means).reshape(last.shape)
+
+    means = traffic._carried("means", np.full((*by_car, inputs.width), np.nan, np.float32), updated)
+    return told.appended(np.concatenate([seen, means], axis=-1), traffic.config)
+
+
+class BatchMemory:
+    """For one episode. `steps_held` of the road's steps pass between two of the policy's."""
+
+    def __init__(self, batch: Batch, steps_held: int = 1) -> None:
+        self._batch = batch
+        self._means = RunningMeans(batch.task.scenery.step_seconds * steps_held)
+        self._car_ids: Array | None = None
+
+    def __enter__(self) -> RunningMeans:
+        """The means for the present step, in which each new car starts afresh."""
+        is_first = self._car_ids is None
+        if self._batch.task.has_slots and (is_first or self._means.kept):
+            before, self._car_ids = self._car_ids, cars_in_slots(self._batch.roads).ravel()
+            if not is_first:
+                self._means.forget(self._car_ids != before)
+        return self._means
+
+    def __exit__(self, error: object, *details: object) -> None:
+        if error is None:
+            self._means.end_step()

@@ -1,1 +1,0 @@
-"""Training through the road's own gradient."""

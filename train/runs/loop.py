@@ -1,0 +1,182 @@
+"""The training loop: learn, validate, keep the best policy, save."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from traffic_gym.baselines.networks.network import NetworkPolicy
+from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.engine.task.config import FieldValue
+from traffic_gym.envs.argument import EnvLike
+from traffic_gym.evaluation.results import Evaluation
+from traffic_gym.storage.files import Files, PathLike
+from traffic_gym.storage.locks import holding
+from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint, RunFolder
+from traffic_gym.train.common.learner import Learner
+from traffic_gym.train.common.recipe import (
+    BatchPpoRecipe,
+    CemRecipe,
+    GradientRecipe,
+    Sb3Recipe,
+    SearchRecipe,
+)
+from traffic_gym.train.runs.assessment import assess, validate
+from traffic_gym.train.runs.changed_task import revalidate
+from traffic_gym.train.runs.plan import Plan, make_plan
+from traffic_gym.train.search.cross_entropy import CrossEntropyLearner
+from traffic_gym.train.search.evolution import EvolutionLearner
+from traffic_gym.train.search.linear_first import LinearFirst
+
+# Called with the steps done, the recipe's steps, and the best validated return so far.
+OnProgress = Callable[[int, int, float | None], None]
+
+
+def train(
+    env: EnvLike,
+    out: PathLike,
+    recipe: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    *,
+    start_from: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    episodes: int = 200,
+    on_progress: OnProgress | None = None,
+    **fields: FieldValue,
+) -> Path:
+    """Train a policy into a run folder, evaluate it on unseen seeds, and return that folder.
+
+    Args:
+        env: A task's name or id, or an env without wrappers, whose settings are taken over.
+        out: The run folder.
+        recipe: Settings that replace those of the task's own recipe.
+        seed: The training seed; 0 unless given.
+        start_from: A run folder, a weights file, an SB3 zip or "pretrained", to train on.
+        resume: Continue the run in `out`. It keeps its own settings, and refuses others.
+        overwrite: Replace the run in `out`.
+        episodes: Those of the closing evaluation.
+        on_progress: Called with the steps done, all steps, and the best validated return.
+        **fields: Config fields.
+
+    Example:
+        run = train("PaceCar", "runs/pace", {"steps": 2_000_000}, seed=1, cars=16)
+    """
+    folder = RunFolder(Path(out))
+    plan = make_plan(env, fields, recipe or {}, seed, start_from, folder if resume else None)
+    carry_out(plan, folder, episodes, resume, overwrite, on_progress)
+    return folder.path
+
+
+def carry_out(
+    plan: Plan,
+    folder: RunFolder,
+    episodes: int,
+    resume: bool = False,
+    overwrite: bool = False,
+    on_progress: OnProgress | None = None,
+) -> dict[str, Evaluation]:
+    """Train what is left of the plan, and return the closing evaluation."""
+    episodes = whole_number("episodes", episodes, 1, MAX_ENVS)
+    if resume and overwrite:
+        raise InputError("Choose one of --resume and --overwrite.")
+    folder.check_kind()
+    if not (resume and folder.read()["finished"]):
+        plan.check_installed()
+    with holding(folder.path):
+        if not resume:
+            folder.check_free(overwrite)
+        if not (resume and folder.read()["finished"]):
+            _learn(plan, folder, resume, on_progress)
+        return assess(plan, folder, episodes)
+
+
+def _learn(plan: Plan, folder: RunFolder, resume: bool, on_progress: OnProgress | None) -> None:
+    checkpoint = folder.load() if resume else Checkpoint()
+    with threadpool_limits(1):  # Small matrices gain nothing from threads, and sweeps lose.
+        learner = make_learner(plan, checkpoint.learner, folder.logs)
+        if not resume:
+            folder.begin(plan.as_dict(), plan.start.weights if plan.start else None)
+        supervisor = _Supervisor(plan, learner, checkpoint, folder, on_progress)
+        if (
+            not checkpoint.curve
+        ):  # The curve starts here. A run with a start ends no worse than that.
+            supervisor.validate_and_save(0)
+        learner.learn(supervisor.report)
+    folder.finish(checkpoint)
+
+
+def make_learner(plan: Plan, saved: Files, logs: Path) -> Learner:
+    recipe, start = plan.recipe, plan.start.network(plan.practice) if plan.start else None
+    if isinstance(recipe, SearchRecipe):
+        search: Any = CrossEntropyLearner if isinstance(recipe, CemRecipe) else EvolutionLearner
+        if recipe.linear_first:
+            return LinearFirst(search, plan.practice, recipe, plan.seed, saved)
+        return search(plan.practice, recipe, plan.seed, saved, start)
+    if isinstance(recipe, GradientRecipe):
+        from traffic_gym.train.gradient import GradientLearner
+
+        return GradientLearner(plan.practice, recipe, plan.seed, saved, start)
+    if isinstance(recipe, BatchPpoRecipe):
+        from traffic_gym.train.ppo.batch_learner import BatchLearner
+
+        return BatchLearner(plan.practice, recipe, plan.seed, saved, logs, start)
+    from traffic_gym.train.sb3_learner import Sb3Learner
+
+    assert isinstance(recipe, Sb3Recipe)
+    return Sb3Learner(plan.practice, recipe, plan.seed, saved, logs, start)
+
+
+class _Supervisor:
+    """Validates and saves each time the learner has done another share of its steps."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        learner: Learner,
+        checkpoint: Checkpoint,
+        folder: RunFolder,
+        on_progress: OnProgress | None,
+    ) -> None:
+        self._plan, self._learner, self._checkpoint = plan, learner, checkpoint
+        self._folder, self._on_progress = folder, on_progress
+        self._roads = plan.practice.validation_roads(plan.seed)
+        revalidate(checkpoint, plan.task, partial(validate, plan, self._roads))
+        earlier = checkpoint.curve[-1]["seconds"] if checkpoint.curve else 0
+        self._started = time.monotonic() - earlier
+
+    def report(self, steps: int) -> None:
+        curve = self._checkpoint.curve
+        if self._shares(steps) > self._shares(curve[-1]["steps"] if curve else 0):
+            self.validate_and_save(steps)
+        if self._on_progress:
+            self._on_progress(steps, self._plan.recipe.steps, self._best_return())
+
+    def _shares(self, steps: float) -> float:
+        return steps * self._plan.recipe.checkpoints // self._plan.recipe.steps
+
+    def _best_return(self) -> float | None:
+        """Of the policies that may be kept, which an untrained one is not."""
+        trained = (point for point in self._checkpoint.curve if point["steps"] or self._plan.start)
+        return max((point["return"] for point in trained), default=None)
+
+    def validate_and_save(self, steps: int) -> None:
+        plan, checkpoint = self._plan, self._checkpoint
+        network = replace(
+            self._learner.network(), told=plan.practice.told, means=plan.practice.means
+        )
+        means = validate(plan, self._roads, partial(NetworkPolicy, network))
+        best = self._best_return()
+        # The return leaves the recipe's own costs out, and would prefer a policy that flouts them.
+        if best is None or means["return"] > best or plan.practice.penalties:
+            arrays = network.to_bytes(plan.task)
+            checkpoint.best = {POLICY_FILE: arrays, **self._learner.model_files()}
+        seconds = round(time.monotonic() - self._started, 1)
+        checkpoint.curve.append({"steps": steps, "seconds": seconds, **means})
+        checkpoint.learner = self._learner.snapshot()
+        self._folder.save(checkpoint)
