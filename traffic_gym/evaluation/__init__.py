@@ -1,1 +1,1 @@
-"""Playing episodes, and summing them up with intervals."""
+"""Rolling out policies, and summarising their episodes with confidence intervals."""

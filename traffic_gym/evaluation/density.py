@@ -11,8 +11,7 @@ from traffic_gym.core.limits import limited
 from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs.argument import EnvLike, read_env
-from traffic_gym.evaluation.grid.points import Point, compare_at
-from traffic_gym.evaluation.grid.points import at_density as at_density
+from traffic_gym.evaluation.grid.points import Point, at_density, compare_at
 from traffic_gym.policies.agent import PolicyLike
 
 
@@ -35,7 +34,7 @@ class DensitySweep:
 
     @property
     def flow_per_lane(self) -> Array:
-        """The flow that belongs to `density`: their ratio is the mean speed."""
+        """The flow in one lane. Divided by `density`, it gives the mean speed."""
         return self.flow / self.lanes
 
 
@@ -47,13 +46,13 @@ def density_sweep(
     seed: int = 0,
     **fields: FieldValue,
 ) -> DensitySweep:
-    """The flow at each density, on a road that no car enters or leaves.
+    """Measure the flow at each density, on a road that no car enters or leaves.
 
     Args:
         env: As in `evaluate`.
         policy: As in `evaluate`.
         densities: Cars per cell of one lane, each above 0 and up to 1. On RingRoad, cars per metre.
-        episodes: How many to play at each density.
+        episodes: The number of episodes at each density.
         seed: The first episode's seed.
         **fields: Config fields.
 

@@ -1,4 +1,7 @@
-"""The one loop that plays episodes: in large batches if the policy can, else env by env."""
+"""The rollout loop behind every score and trace: in large batches, or env by env if wrapped.
+
+A watcher sees every step of the bare road, which lies inside any wrappers, and builds a result.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -23,11 +26,10 @@ from traffic_gym.envs.single import TrafficEnv
 from traffic_gym.guards import Role
 from traffic_gym.policies.agent import Agent, as_agent
 from traffic_gym.policies.caller import PolicyCaller, repeatable
-from traffic_gym.policies.played_envs import Played, PlayedBatch
-from traffic_gym.policies.wrappers import check_time_limits, opened
+from traffic_gym.policies.runners import BatchRunner, Runner, check_time_limits, open_runner
 
-_MOST_AT_ONCE = 1024
-_BYTES_AT_ONCE = 256 * 2**20
+_MAX_BATCH_ENVS = 1024
+_MAX_BATCH_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True)
@@ -39,20 +41,20 @@ class Episodes:
 
 
 class Outcome(NamedTuple):
-    watchers: list[Any]  # In the order of their episodes. The last may hold spare ones.
-    paid: Array | None  # Each episode's return as it came out of the env argument.
+    watchers: list[Any]  # In episode order. The last may cover more episodes than were asked for.
+    returns: Array | None  # Each episode's return, as the user's wrapped env reported it.
 
 
-def play(played: Played, caller: PolicyCaller | None, seed: int) -> Iterator[None]:
-    """One episode on each road. Pauses after the reset and after each step."""
-    seen, ended = played.reset(seed), False
+def _rollout(runner: Runner, caller: PolicyCaller | None, seed: int) -> Iterator[None]:
+    """Run one episode on each road, yielding after the reset and after each step."""
+    observations, ended = runner.reset(seed), False
     if caller:
-        caller.start(seen, seed)
+        caller.start(observations, seed)
     yield
     while not ended:
-        with played.lent():
-            actions = caller(seen) if caller else None
-        seen, ended = played.step(actions)
+        with runner.policy_turn():
+            actions = caller(observations) if caller else None
+        observations, ended = runner.step(actions)
         yield
 
 
@@ -60,20 +62,20 @@ def play_batch(
     batch: Batch, policy: Any, seed: int, options: Options = None, outdated: Sequence[Shell] = ()
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield (actions, observations, measures) for the reset and for each step to the horizon."""
-    played, watch = PlayedBatch(batch, options), guards.ReadWatch(outdated=outdated)
-    caller = PolicyCaller(as_agent(policy), played, watch) if batch.task.agents else None
-    return (played.latest for _ in play(played, caller, seed))
+    runner, watch = BatchRunner(batch, options), guards.ReadWatch(outdated=outdated)
+    caller = PolicyCaller(as_agent(policy), runner, watch) if batch.task.agents else None
+    return (runner.latest for _ in _rollout(runner, caller, seed))
 
 
 def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Outcome:
-    """Play `episodes`, each under a watcher of the bare road."""
+    """Run a policy's episodes in the fastest way that it and the env's wrappers allow."""
     task = argument.task
     warn_of_faults(task)
-    only_films = all(layer.role is Role.FILMS for layer in argument.layers)
+    only_records = all(layer.role is Role.FILMS for layer in argument.layers)
     if not task.agents:
-        if not only_films:
+        if not only_records:
             raise InputError("controlled: episodes through wrappers need a controlled car.")
-        return _in_batches(argument, None, episodes)
+        return _run_in_batches(argument, None, episodes)
     if policy is None:
         names = ", ".join([*played_by_name(task), *baselines.names(task)])
         raise InputError(f"policy: {task.name} needs one. Give your own, or a baseline: {names}.")
@@ -92,26 +94,29 @@ def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Outc
                 "wrappers or action repeat (hold). Score it on the task itself."
             )
         argument = replace(argument, task=acting)
-    if only_films and argument.layers and argument.shells[0]._batch.task.agents != task.agents:
+    if only_records and argument.layers and argument.shells[0]._batch.task.agents != task.agents:
         argument = EnvArgument(argument.bare_task())
-    run = _through_env if agent.wrap or argument.layers or argument.hold > 1 else _in_batches
+    needs_env = agent.wrap or argument.layers or argument.hold > 1
+    run = _run_through_env if needs_env else _run_in_batches
 
     def run_on(shell: Shell) -> Outcome | None:
+        """Rerun on the env that the policy turned out to read, if that is possible."""
         fits = isinstance(shell, TrafficEnv) and shell._batch.task.name == task.name
         if argument.layers or not fits:
             return None
-        return _through_env(replace(argument, env=shell, shells=(shell,)), agent, episodes)
+        return _run_through_env(replace(argument, env=shell, shells=(shell,)), agent, episodes)
 
     with repeatable(agent, episodes.seed):
         return guards.on_the_road_read(lambda: run(argument, agent, episodes), run_on)
 
 
-def _in_batches(argument: EnvArgument, agent: Agent | None, episodes: Episodes) -> Outcome:
+def _run_in_batches(argument: EnvArgument, agent: Agent | None, episodes: Episodes) -> Outcome:
     task, watchers = argument.task, []
     outdated = [shell for shell in argument.shells if shell._batch.task.config != task.config]
-    at_once = min(max(_BYTES_AT_ONCE // batch_bytes(task, 1), 1), _MOST_AT_ONCE, task.most_envs)
-    for done in range(0, episodes.count, at_once):
-        batch = Batch(task, min(at_once, episodes.count - done))
+    fit_in_memory = max(_MAX_BATCH_BYTES // batch_bytes(task, 1), 1)
+    batch_size = min(fit_in_memory, _MAX_BATCH_ENVS, task.most_envs)
+    for done in range(0, episodes.count, batch_size):
+        batch = Batch(task, min(batch_size, episodes.count - done))
         watcher, seed = episodes.watch(batch), episodes.seed + done
         for actions, _, measures in play_batch(batch, agent, seed, episodes.options, outdated):
             watcher.see(batch, actions, measures)
@@ -119,23 +124,22 @@ def _in_batches(argument: EnvArgument, agent: Agent | None, episodes: Episodes) 
     return Outcome(watchers, None)
 
 
-def _through_env(argument: EnvArgument, agent: Agent, episodes: Episodes) -> Outcome:
-    watchers, paid = [], []
+def _run_through_env(argument: EnvArgument, agent: Agent, episodes: Episodes) -> Outcome:
+    watchers, returns = [], []
     with ExitStack() as stack:
-        played, counter = stack.enter_context(
-            opened(argument, agent, episodes.options, episodes.watch)
-        )
-        caller = PolicyCaller(agent, played, guards.ReadWatch(played.shells))
+        opening = open_runner(argument, agent, episodes.options, episodes.watch)
+        runner, counter = stack.enter_context(opening)
+        caller = PolicyCaller(agent, runner, guards.ReadWatch(runner.shells))
         update = stack.enter_context(progress_bar("Episodes, one env at a time"))
-        for done in range(0, episodes.count, played.roads):
+        for done in range(0, episodes.count, runner.roads):
             update(done, episodes.count)
-            for _ in play(played, caller, episodes.seed + done):
+            for _ in _rollout(runner, caller, episodes.seed + done):
                 pass
-            paid.append([counter.take()] if counter else played.paid)
-            watchers += [batch.watcher for batch in played.batches]
+            returns.append([counter.take()] if counter else runner.returns)
+            watchers += [batch.watcher for batch in runner.batches]
             check_time_limits(argument)
-    if argument.layers and (counter or played.adapter.units == played.roads):
-        return Outcome(watchers, np.concatenate(paid)[: episodes.count])
+    if argument.layers and (counter or runner.adapter.units == runner.roads):
+        return Outcome(watchers, np.concatenate(returns)[: episodes.count])
     if any(layer.role is Role.PAYS for layer in argument.layers):
         warnings.warn("Scores are the bare road's: the wrappers' reward is not used.", stacklevel=1)
     return Outcome(watchers, None)

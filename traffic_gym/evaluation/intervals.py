@@ -9,14 +9,17 @@ from numpy.typing import ArrayLike
 
 from traffic_gym.core.arrays import Array
 
-_NOISE = 1e-9  # A smaller width is the rounding of floats.
-_SAMPLES_A_SKEW = 25  # Cochran's rule: a mean needs this many samples times the squared skew.
+_ROUNDING = 1e-9  # A smaller relative width is only floating-point rounding.
+_SAMPLES_PER_SKEW = 25  # Cochran's rule: a mean needs this many samples times the squared skew.
+
+Bounds = tuple[float, float]  # The least and greatest values that a metric can take.
+UNBOUNDED: Bounds = -math.inf, math.inf
 
 
 class Interval(NamedTuple):
-    """An estimate and the ends of its 95% interval, which are NaN if it rests on one sample.
+    """An estimate and the ends of its 95% interval.
 
-    They are NaN too if the estimate is infinite.
+    The ends are NaN if there is only one sample, or if the estimate is infinite.
     """
 
     mean: float
@@ -25,7 +28,7 @@ class Interval(NamedTuple):
 
     @classmethod
     def read(cls, stored: Mapping[str, float | None]) -> Self:
-        """The interval in a JSON file, where null stands for NaN."""
+        """Read an interval from JSON content, where null stands for NaN."""
         return cls(*(math.nan if (end := stored[key]) is None else end for key in cls._fields))
 
     def __str__(self) -> str:
@@ -39,11 +42,11 @@ class Interval(NamedTuple):
         return f"{mean} [{self.low:z.{digits}f}, {self.high:z.{digits}f}]"
 
     def decimals(self, usual: int) -> int:
-        """`usual`, or more where those would hide its width or round it to a single digit."""
+        """Return the decimals to print: `usual`, or more to show the width and two digits."""
         size = max(abs(end) for end in self if not math.isnan(end))
         needs = [(size, 10), (self.high - self.low, 2)]  # In units of the last decimal.
         shown = [
-            least / value for value, least in needs if _NOISE * max(size, 1) < value < math.inf
+            least / value for value, least in needs if _ROUNDING * max(size, 1) < value < math.inf
         ]
         return max([usual, *(math.ceil(math.log10(ratio)) for ratio in shown)])
 
@@ -51,7 +54,7 @@ class Interval(NamedTuple):
         return Interval(*(end * factor for end in self))
 
     def within(self, least: float, most: float) -> "Interval":
-        """Without the part that no value can reach."""
+        """Clip the interval's ends to the range that the values can take."""
         return Interval(self.mean, max(self.low, least), min(self.high, most))
 
 
@@ -59,14 +62,14 @@ UNDEFINED = Interval(math.nan, math.nan, math.nan)
 
 
 def t_quantile(freedom: float) -> float:
-    """How many standard errors a 95% interval reaches to each side."""
+    """Return the half-width of a 95% Student's t interval, in standard errors."""
     from scipy.special import stdtrit
 
     return float(stdtrit(freedom, 0.975))
 
 
 def mean_interval(samples: ArrayLike) -> Interval:
-    """Student's t interval for the mean of independent samples."""
+    """Return Student's t interval for the mean of independent samples."""
     values = np.asarray(samples, float)
     with np.errstate(invalid="ignore"):  # Infinities of both signs.
         mean = float(values.mean())
@@ -77,7 +80,7 @@ def mean_interval(samples: ArrayLike) -> Interval:
 
 
 def is_shaky(samples: Array) -> bool:
-    """Whether the samples are too skewed for their number, or too few to show a rare event."""
+    """Return whether the samples are too few for their skew, as when an event is rare."""
     if not np.isfinite(samples).all():
         return False
     offsets = samples - samples.mean()
@@ -85,11 +88,11 @@ def is_shaky(samples: Array) -> bool:
     if not variance > 1e-24:
         return False
     skew = (offsets**3).mean() / variance**1.5
-    return bool(len(samples) < _SAMPLES_A_SKEW * skew**2)
+    return bool(len(samples) < _SAMPLES_PER_SKEW * skew**2)
 
 
 def crossed_interval(samples: Array) -> Interval:
-    """The interval for (run, episode) samples, where every run met the same episodes.
+    """Return the interval for (training run, episode) samples, where all runs share the episodes.
 
     Runs and episodes each have a t margin of their own, and the two add like variances.
     """
@@ -101,6 +104,6 @@ def crossed_interval(samples: Array) -> Interval:
 
 
 def paired(ours: Array, theirs: Array | float) -> Array:
-    """Differences, which are NaN between two infinities."""
+    """Subtract paired samples. Infinity minus infinity is NaN, without a warning."""
     with np.errstate(invalid="ignore"):
         return ours - theirs

@@ -1,4 +1,8 @@
-"""A policy's scores over many episodes, and their paired differences."""
+"""`Evaluation`: a policy's scores over many episodes, and paired differences between them.
+
+A pooled metric is a mean over all the episodes' jams or cars, not over episodes. A drive is a
+recording of a real leader's speed, which the road replays.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,13 +17,14 @@ from traffic_gym.core.settings import Settings
 from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.units import unit_of
 from traffic_gym.evaluation.intervals import (
+    UNBOUNDED,
+    Bounds,
     Interval,
     crossed_interval,
     is_shaky,
     mean_interval,
     paired,
 )
-from traffic_gym.evaluation.metrics.bounds import UNBOUNDED, Bounds, of_difference
 from traffic_gym.evaluation.metrics.pooled import Pool
 from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
 
@@ -36,10 +41,10 @@ class Evaluation(Mapping[str, Interval]):
 
     Attributes:
         env: The task's id.
-        config: Its fields.
-        seeds: Those of the episodes.
-        samples: Each episode's own value, by metric. A pooled one is NaN where nothing was counted.
-        notes: What a reader must know of the policy, such as which observation it read.
+        config: The task's config.
+        seeds: The episodes' seeds.
+        samples: By metric, each episode's value. A pooled metric's is NaN if nothing was counted.
+        notes: Caveats about the policy, such as which observation it read.
         drives: The name of each episode's recorded drive, if there are several.
     """
 
@@ -47,9 +52,9 @@ class Evaluation(Mapping[str, Interval]):
     config: Settings
     seeds: range
     samples: dict[str, Array]
-    # What a paired difference needs to be the same, beside the seeds: the road and its length.
+    # The road and the horizon. Like the seeds, they must match in a paired difference.
     pairing: tuple[Any, ...] = ()
-    # For each pooled metric: its pool, or those of a difference's two sides.
+    # For each pooled metric: its pool or, in a difference, the pools of both sides.
     pools: dict[str, tuple[Pool, ...]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     bounds: dict[str, Bounds] = field(default_factory=dict)
@@ -67,11 +72,12 @@ class Evaluation(Mapping[str, Interval]):
         return found.within(*self._bounds(metric))
 
     def _bounds(self, metric: str, minus: "Evaluation | None" = None) -> Bounds:
-        own = self.bounds.get(metric, UNBOUNDED)
-        return of_difference(own, minus._bounds(metric)) if minus else own
+        low, high = self.bounds.get(metric, UNBOUNDED)
+        other_low, other_high = minus._bounds(metric) if minus else (0, 0)
+        return low - other_high, high - other_low
 
     def __eq__(self, other: object) -> bool:
-        """The same intervals, where an undefined one equals another."""
+        """Compare all intervals, counting two undefined ones as equal."""
         if not isinstance(other, Mapping) or self.keys() != other.keys():
             return False
         # A road without a controlled car has no such metrics, but may have the same traffic.
@@ -96,7 +102,7 @@ class Evaluation(Mapping[str, Interval]):
         return html_table(*self._grid())
 
     def _grid(self) -> tuple[str, list[str], list[list[str]], list[str]]:
-        """A title, a header, a row for each metric, and footnotes."""
+        """Return the printed table's title, header, rows (one per metric) and footnotes."""
         title = f"{self.env}, {self.episodes_text()}, mean [95% interval]"
         header, rows = ["metric", "mean [95% interval]"], [[m, self.marked(m)] for m in self]
         if self.drives is not None:
@@ -108,7 +114,7 @@ class Evaluation(Mapping[str, Interval]):
         return title + " *" * bool(notes), header, rows, notes + below
 
     def to_frame(self) -> "DataFrame":
-        """A pandas frame with a row for each metric: `metric`, `mean`, `low` and `high`.
+        """Return a pandas DataFrame with a row per metric: `metric`, `mean`, `low` and `high`.
 
         It needs the `pandas` extra. `pandas.DataFrame(result.samples)` has a row for each episode.
         """
@@ -119,20 +125,20 @@ class Evaluation(Mapping[str, Interval]):
         return f"{len(self.seeds)} episodes {getattr(self.config, '_setting', str)()}".strip()
 
     def by_drive(self, metric: str) -> dict[str, Interval]:
-        """Behind several recorded drives, a metric for each that an episode drew."""
+        """Return a metric's interval for each recorded drive that the episodes drew."""
         if self.drives is None:
             raise InputError("These episodes were not played behind the same, several drives.")
-        self[metric]  # A wrong name is refused.
+        self[metric]  # Raises for an unknown metric.
         own = {name: self.samples[metric][self.drives == name] for name in np.unique(self.drives)}
         return {str(n): mean_interval(one).within(*self._bounds(metric)) for n, one in own.items()}
 
     def over_drives(self, metric: str) -> Interval:
-        """The mean of `by_drive`, with the interval that holds for other drives like these."""
+        """Return the mean of `by_drive`, with an interval that holds for other, similar drives."""
         means = [interval.mean for interval in self.by_drive(metric).values()]
         return mean_interval(means).within(*self._bounds(metric))
 
     def __sub__(self, other: "Evaluation") -> "Evaluation":
-        """The paired difference: episode by episode, on the same noise."""
+        """Return the paired difference: episode by episode, on the same noise."""
         if (self.pairing, self.seeds) != (other.pairing, other.seeds):
             sides = ((one.seeds.start, len(one.seeds), *one.pairing) for one in (self, other))
             parts = zip(("seeds", "episodes", "tasks", "horizons"), *sides, strict=False)
@@ -143,7 +149,7 @@ class Evaluation(Mapping[str, Interval]):
             )
         pools = {m: self.pools[m] + other.pools[m] for m in self.pools if m in other.pools}
         shared = [m for m in self if m in other.samples and len(pools.get(m, ())) <= 2]
-        if self.env != other.env:  # Two variants of one road may pay differently.
+        if self.env != other.env:  # Two variants of one road may have different rewards.
             shared.remove("return")
         samples = {name: paired(self.samples[name], other.samples[name]) for name in shared}
         notes = tuple(dict.fromkeys(self.notes + other.notes))
@@ -154,7 +160,7 @@ class Evaluation(Mapping[str, Interval]):
         )
 
     def marked(self, metric: str, factor: float = 1) -> str:
-        """The interval as text, with a mark if it rests on too few episodes to be trusted."""
+        """Format a metric's interval, with a "?" if it rests on too few episodes to be trusted."""
         interval = self[metric].times(factor)
         if metric in self.pools:
             shaky = min(pool.episodes for pool in self.pools[metric]) < _FEW_POOLED
@@ -169,7 +175,7 @@ class Evaluation(Mapping[str, Interval]):
 def across_runs(
     runs: Sequence[Evaluation], metric: str, minus: Evaluation | None = None
 ) -> Interval:
-    """A metric over training runs that met the same episodes, or its paired difference."""
+    """Return a metric's interval over training runs, or that of its difference from `minus`."""
     if metric in runs[0].pools:
         pool = Pool.of_runs([run.pools[metric][0] for run in runs])
         found = pool.minus(*minus.pools[metric]) if minus else pool.interval()
@@ -191,26 +197,26 @@ def footnotes(texts: Sequence[str], episodes: int) -> list[str]:
 
 
 def summary(results: Mapping[str, Evaluation], si_of: Scenery | None = None) -> dict[str, Any]:
-    """Several policies' results on one task, as `evaluate --json` prints them.
+    """Return several policies' results on one task, as `evaluate --json` prints them.
 
-    Given the road as `si_of`, the metrics are in SI units.
+    If `si_of` gives the road's scenery, the metrics are converted to SI units.
     """
     *_, last = results.values()  # The first may be `published` on the undisturbed road.
 
-    def shown(metric: str, interval: Interval) -> dict[str, float]:
+    def entry(metric: str, interval: Interval) -> dict[str, float]:
         return interval.times(unit_of(metric, si_of, "si").factor if si_of else 1)._asdict()
 
-    policies = {name: {m: shown(m, one) for m, one in own.items()} for name, own in results.items()}
+    policies = {name: {m: entry(m, one) for m, one in own.items()} for name, own in results.items()}
     config = last.config.model_dump(mode="json")
     content = {"format": FORMAT, "env": last.env, "config": config, "policies": policies}
     notes = {name: list(result.notes) for name, result in results.items() if result.notes}
     content |= {"units": "si"} if si_of else {}
     if several := {name: own for name, own in results.items() if own.drives is not None}:
         content["over_drives"] = {
-            name: {m: shown(m, own.over_drives(m)) for m in own} for name, own in several.items()
+            name: {m: entry(m, own.over_drives(m)) for m in own} for name, own in several.items()
         }
         content["by_drive"] = {
-            name: {m: {d: shown(m, one) for d, one in own.by_drive(m).items()} for m in own}
+            name: {m: {d: entry(m, one) for d, one in own.by_drive(m).items()} for m in own}
             for name, own in several.items()
         }
     return content | ({"notes": notes} if notes else {})

@@ -1,5 +1,6 @@
 """`evaluate`: scoring a policy over many episodes."""
 
+import math
 import warnings
 from functools import partial
 from typing import Any
@@ -12,20 +13,26 @@ from traffic_gym.core.errors import whole_number
 from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.engine.batch.batch import Options
 from traffic_gym.engine.factory.tasks import undisturbed
-from traffic_gym.engine.task.config import FieldValue, disturbances
+from traffic_gym.engine.task.config import ClosedRoadConfig, FieldValue, disturbances
 from traffic_gym.engine.task.registry import env_id
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env_and_start
 from traffic_gym.evaluation.episodes import Episodes, run_episodes
-from traffic_gym.evaluation.metrics.bounds import bounds_of
+from traffic_gym.evaluation.intervals import UNBOUNDED, Bounds
 from traffic_gym.evaluation.metrics.pooled import Pool
+from traffic_gym.evaluation.metrics.safety import LONGEST_TTC, MIN_TTC
 from traffic_gym.evaluation.metrics.totals import Totals
 from traffic_gym.evaluation.metrics.trajectories import JAM_METRICS
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.policies.loader import load, load_asked, notes_on
 
-_MOST_OVERRIDDEN = 0.05
+# The baseline `published` can be far worse under imperfect sensors or drivers, which would flatter
+# every other policy. Gains are then measured against its score on the undisturbed road.
+UNDISTURBED = "undisturbed published"
+_MAX_OVERRIDDEN = 0.05
+_SIGNED = ("delay_cost", "motion_cost", "speed_drop")
+_SHARES = ("stopped", "controlled_share", "low_ttc", "overridden")
 
 
 def evaluate(
@@ -37,14 +44,14 @@ def evaluate(
     options: Options = None,
     **fields: FieldValue,
 ) -> Evaluation:
-    """Each metric's mean and 95% interval. Subtract two results for their paired difference.
+    """Return each metric's mean and 95% interval. Subtract two results for a paired difference.
 
     Args:
-        env: A task's name or id, or an env. Wrappers and subclasses are played through, slowly.
+        env: A task's name or id, or an env. Its wrappers and subclasses apply, which is slow.
         policy: A function of a batch of observations, a torch module, an object with SB3's
             `predict`, an `Agent`, or anything that `load_policy` takes. "none" is the road without
             control. With `controlled=0`, no policy is needed.
-        episodes: How many to play.
+        episodes: The number of episodes.
         seed: Episode i is the one that `reset(seed=seed + i)` starts.
         options: Reset options for every episode, such as an exact start.
         **fields: Config fields.
@@ -66,16 +73,20 @@ def score(
     options: Options = None,
     safety: bool = False,
 ) -> Evaluation:
-    """`evaluate` on a made task. Without `detailed` or `safety`, only the return and `info`."""
+    """Evaluate a policy on a task or a parsed env argument.
+
+    `detailed` adds all trajectory metrics to the return and `info`, and `safety` only the
+    controlled cars' metrics.
+    """
     argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
     task, count = argument.task, whole_number("episodes", episodes, 1, MAX_ENVS)
     seed, watch = whole_number("seed", seed, 0), partial(Totals, detailed=detailed, safety=safety)
     policy = load(policy, argument)
-    outcome = run_episodes(argument, policy, Episodes(count, seed, options, watch))
-    parts = [totals.by_episode() for totals in outcome.watchers]
+    watchers, returns = run_episodes(argument, policy, Episodes(count, seed, options, watch))
+    parts = [totals.by_episode() for totals in watchers]
     samples = {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
-    if outcome.paid is not None and not np.allclose(outcome.paid, samples["return"], rtol=1e-4):
-        samples |= _returns(argument, outcome.paid)
+    if returns is not None and not np.allclose(returns, samples["return"], rtol=1e-4):
+        samples |= _env_returns(argument, returns)
     weights = {m.name: "flow" for m in task.metrics if m.over_episode == "per_car"}
     own = {metric.name for metric in task.metrics}
     jam_metrics = [name for name in JAM_METRICS if name != "jam_alive" or name not in own]
@@ -91,44 +102,54 @@ def score(
         samples |= {name: np.full(count, np.nan) for name in ("jam_count", *jam_metrics)}
     pairing = task.entry.road, task.config.horizon
     seeds = range(seed, seed + count)
-    notes = notes_on(policy, task) + _overridden_reference(policy, task, samples)
-    bounds = {name: bounds_of(task, name) for name in samples}
-    played = [totals.drives for totals in outcome.watchers if totals.drives is not None]
+    notes = notes_on(policy, task) + _override_note(policy, task, samples)
+    bounds = {name: _metric_bounds(task, name) for name in samples}
+    drives = [totals.drives for totals in watchers if totals.drives is not None]
     return Evaluation(
         *(env_id(task.name), task.config, seeds, samples, pairing, pools, notes, bounds),
-        drives=np.concatenate(played)[:count] if played else None,
+        drives=np.concatenate(drives)[:count] if drives else None,
         is_no_control=isinstance(policy, NoControl),
     )
 
 
-def _overridden_reference(
-    policy: Any, task: Task[Any], samples: dict[str, Array]
-) -> tuple[str, ...]:
-    """Among close followers, the bounds on controlled cars smooth waves by themselves."""
+def _metric_bounds(task: Task[Any], metric: str) -> Bounds:
+    """Return the range that a metric can take. Rewards and users' own metrics are unbounded."""
+    is_own = metric in (own.name for own in task.metrics)
+    is_users = is_own and not task.entry.shipped and task.entry.name != "SumoRing"
+    if is_users or metric in _SIGNED or metric.endswith("return") or metric.startswith("reward_"):
+        return UNBOUNDED
+    config = task.config
+    most = {
+        **dict.fromkeys((*_SHARES, "jam_alive"), 1),
+        **dict.fromkeys(("jam_origin", "jam_duration"), config.horizon),
+        MIN_TTC: LONGEST_TTC,
+        "jam_width": config.cars if isinstance(config, ClosedRoadConfig) else math.inf,
+    }
+    return 0.0, float(most.get(metric, math.inf))
+
+
+def _override_note(policy: Any, task: Task[Any], samples: dict[str, Array]) -> tuple[str, ...]:
+    """Return a note if the safety bounds often override `published`: they alone smooth waves."""
     is_published = task.entry.shipped and getattr(policy, "is_reference", False)
     share = samples["overridden"].mean() if is_published and "overridden" in samples else 0
     note = (
         f"is overridden by the safety bounds in {share:.0%} of its steps. For no control, use none"
     )
-    return (note,) if share > _MOST_OVERRIDDEN else ()
+    return (note,) if share > _MAX_OVERRIDDEN else ()
 
 
-def _returns(argument: EnvArgument, paid: Array) -> dict[str, Array]:
-    """Where to show a reward that is not the bare road's. A subclass is a road of its own."""
+def _env_returns(argument: EnvArgument, returns: Array) -> dict[str, Array]:
+    """Name a return that differs from the bare road's. A subclass's counts as the road's own."""
     if all(layer.env in argument.shells for layer in argument.layers):
-        return {"return": paid}
+        return {"return": returns}
     warnings.warn(
         "`return` is the bare road's, as in every score. The wrappers' is `wrapped_return`.",
         stacklevel=4,
     )
-    return {"wrapped_return": paid}
-
-
-# `published` can be far worse when it is disturbed, and would flatter every other policy.
-UNDISTURBED = "undisturbed published"
+    return {"wrapped_return": returns}
 
 
 def undisturbed_reference(task: Task[Any]) -> Task[Any] | None:
-    """The road on which `published` stands for no control, if that is not `task` itself."""
+    """Return the task without disturbances, for scoring `published`, or None if not needed."""
     differs = disturbances(task.config) and task.agents and "published" in task.baselines()
     return undisturbed(task) if differs else None

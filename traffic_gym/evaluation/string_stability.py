@@ -26,8 +26,8 @@ from traffic_gym.policies.loader import load, load_asked
 AMPLITUDE = 0.5  # m/s
 SPEEDS, PERIODS = (5, 15, 28), (4, 6, 10, 20, 40, 80, 160, 320)
 _SETTLING, _MEASURED = 960.0, 320.0  # Seconds.
-_LONGEST_PERIOD, _STEPS_A_PERIOD = 10_000, 4
-_STABLE = 1.005  # Every car's gain nears 1 at long periods, so less than this is rounding.
+_LONGEST_PERIOD, _MIN_PERIOD_STEPS = 10_000, 4
+_MAX_STABLE_GAIN = 1.005  # Every gain nears 1 at long periods, so a smaller excess is rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class StringGain:
         periods: The periods of its oscillation, in seconds.
         gain: By speed and period, the amplitude of the car's speed at that period over the
             leader's. Above 1, a string of such cars amplifies the wave.
-        residual: Likewise, the size of the rest of its motion. It is near 0 for a linear
+        residual: The same ratio for the rest of the car's motion. It is near 0 for a linear
             controller, and large if the car oscillates by itself or follows noisy sensors.
     """
 
@@ -51,13 +51,13 @@ class StringGain:
     @property
     def is_stable(self) -> bool:
         """Whether the car's whole oscillation is nowhere larger than its leader's."""
-        return bool(np.hypot(self.gain, self.residual).max() < _STABLE)
+        return bool(np.hypot(self.gain, self.residual).max() < _MAX_STABLE_GAIN)
 
     def __str__(self) -> str:
         gain, whole = self.gain.max(), np.hypot(self.gain, self.residual)
         if self.is_stable:
             return f"String-stable at these speeds and periods: the gain is at most {gain:.2f}."
-        if gain >= _STABLE:
+        if gain >= _MAX_STABLE_GAIN:
             return (
                 f"String-unstable: the gain is {gain:.2f} {self._where(self.gain)}. Ten such cars "
                 f"in a row would multiply a small wave by {gain**10:.3g}."
@@ -80,10 +80,10 @@ def string_gain(
     seed: int = 0,
     **fields: FieldValue,
 ) -> StringGain:
-    """How much a policy's car amplifies a small oscillation of its leader's speed.
+    """Measure how much a policy's car amplifies a small oscillation of its leader's speed.
 
     One controlled car, with one human behind it, follows a leader whose speed is a sine of
-    0.5 m/s. After 960 s of settling, its amplitude is measured over whole periods.
+    0.5 m/s. After 960 s of settling, the car's amplitude is measured over whole periods.
 
     Args:
         env: Convoy, Freeway or a variant of one, as a name or an env. One lane is used.
@@ -102,28 +102,28 @@ def string_gain(
     task = argument.bare_task()
     step, top = task.scenery.step_seconds, task.scenery.top_speed
     fixed = task.fields_behind_a_leader(fields)
-    speed_list = _listed("speeds", speeds, AMPLITUDE, top - 2 * AMPLITUDE, "m/s")
-    period_list = _listed("periods", periods, _STEPS_A_PERIOD * step, _LONGEST_PERIOD, "s")
+    speed_list = _checked_list("speeds", speeds, AMPLITUDE, top - 2 * AMPLITUDE, "m/s")
+    period_list = _checked_list("periods", periods, _MIN_PERIOD_STEPS * step, _LONGEST_PERIOD, "s")
     points = list(product(speed_list, period_list))
-    found: list[tuple[float, float]] = []
+    responses: list[tuple[float, float]] = []
     with progress_bar("Speeds and periods") as update:
         for speed, period in points:
-            update(len(found), len(points))
+            update(len(responses), len(points))
             measured = round(math.ceil(_MEASURED / period) * period / step)
             times = step * np.arange(round(_SETTLING / step) + measured + 1)
             phase = 2 * np.pi * times / period
             drive = {"drive": (times, speed + AMPLITUDE * np.sin(phase)), "horizon": len(times) - 1}
             on = EnvArgument(with_fields(task, {**fixed, **drive}), hold=argument.hold)
-            loaded = (load if found else load_asked)(policy, on)
-            (watcher,) = run_episodes(on, loaded, Episodes(1, seed, None, _Speeds)).watchers
-            found.append(_response(phase[-measured:], np.array(watcher.speeds[-measured:])))
+            loaded = (load if responses else load_asked)(policy, on)
+            (watcher,) = run_episodes(on, loaded, Episodes(1, seed, None, _SpeedRecorder)).watchers
+            responses.append(_fit_response(phase[-measured:], np.array(watcher.speeds[-measured:])))
     if isinstance(loaded, NoControl) and task.draws_drivers:
         warnings.warn("none is one driver of many here. Try other seeds too.", stacklevel=2)
-    gain, residual = np.array(found).T.reshape(2, len(speed_list), -1)
+    gain, residual = np.array(responses).T.reshape(2, len(speed_list), -1)
     return StringGain(speed_list, period_list, gain, residual)
 
 
-def _listed(name: str, given: Any, low: float, high: float, unit: str) -> Array:
+def _checked_list(name: str, given: Any, low: float, high: float, unit: str) -> Array:
     advice = f"{given!r} is not allowed. Use a list of numbers from {low:g} to {high:g} {unit}."
     values = np.atleast_1d(np.array(given, object))
     is_number = [isinstance(v, int | float | np.number) and not isinstance(v, bool) for v in values]
@@ -132,23 +132,23 @@ def _listed(name: str, given: Any, low: float, high: float, unit: str) -> Array:
     return values.astype(float)
 
 
-class _Speeds:
-    """Notes the first controlled car's speed, at the start and after each step."""
+class _SpeedRecorder:
+    """Records the first controlled car's speed, at the start and after each step."""
 
     def __init__(self, batch: Batch) -> None:
         self._task: Task[Any] = batch.task
         if not self._task.agents:
             raise InputError("controlled: the test needs a controlled car. For a human, use none.")
-        self._now = np.zeros((len(READINGS), batch.size, self._task.agents))
+        self._readings = np.zeros((len(READINGS), batch.size, self._task.agents))
         self.speeds: list[float] = []
 
     def see(self, batch: Batch, actions: Array, measures: Array) -> None:
-        self._task.read_controlled(batch.roads.state, self._now)
-        self.speeds.append(self._now[OWN_SPEED, 0, 0])
+        self._task.read_controlled(batch.roads.state, self._readings)
+        self.speeds.append(self._readings[OWN_SPEED, 0, 0])
 
 
-def _response(phase: Array, speeds: Array) -> tuple[float, float]:
-    """The gain and the residual. The fit has a trend, so that slow settling counts as neither."""
+def _fit_response(phase: Array, speeds: Array) -> tuple[float, float]:
+    """Return the gain and residual of a sine fit, whose linear trend absorbs slow settling."""
     terms = np.column_stack([np.sin(phase), np.cos(phase), phase**0, phase - phase.mean()])
     weights = np.linalg.lstsq(terms, speeds, rcond=None)[0]
     rest = math.sqrt(2) * float(np.std(speeds - terms @ weights))

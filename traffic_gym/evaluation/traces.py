@@ -1,4 +1,4 @@
-"""Keeping every car of an episode at every step."""
+"""`record`: a trace of every car at every step of one episode."""
 
 import warnings
 from typing import Any
@@ -26,7 +26,7 @@ def record(
     options: Options = None,
     **fields: FieldValue,
 ) -> Trace:
-    """Every car at every step of one episode.
+    """Record every car at every step of one episode.
 
     Args:
         env: As in `evaluate`.
@@ -45,9 +45,9 @@ def record(
 def trace_of(on: Task[Any] | EnvArgument, policy: Any, seed: int, options: Options = None) -> Trace:
     argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
     episode = Episodes(1, whole_number("seed", seed, 0), options, _Recorder)
-    outcome = run_episodes(argument, load(policy, argument), episode)
-    trace = outcome.watchers[0].trace()
-    if outcome.paid is not None and not np.isclose(outcome.paid[0], trace.reward.sum(), rtol=1e-4):
+    watchers, returns = run_episodes(argument, load(policy, argument), episode)
+    trace = watchers[0].trace()
+    if returns is not None and not np.isclose(returns[0], trace.reward.sum(), rtol=1e-4):
         warnings.warn("A trace holds the bare road's reward, not this env's own.", stacklevel=3)
     return trace
 
@@ -57,7 +57,7 @@ def pictured_steps(task: Task[Any]) -> int:
 
 
 class _Recorder:
-    """Watches the first env of a batch."""
+    """Records each step of a batch's first env."""
 
     def __init__(self, batch: Batch) -> None:
         self._task, self._step = batch.task, 0
@@ -82,11 +82,10 @@ class _Recorder:
     def trace(self) -> Trace:
         *car_tables, actions, measures = self._tables
         metrics = enumerate(self._task.metrics, start=FIRST_METRIC)
+        actions = actions[1:]
         return Trace(
             **dict(zip(self._cars, car_tables, strict=True)),
-            action=np.full(actions[1:].shape, np.nan)
-            if self._task.entry.without_control
-            else actions[1:],
+            action=np.full(actions.shape, np.nan) if self._task.entry.without_control else actions,
             reward=measures[1:, REWARD],
             info={metric.name: measures[:, row] for row, metric in metrics},
             scenery=self._task.scenery,

@@ -1,1 +1,1 @@
-"""Loading whatever a user calls a policy, and calling it through its wrappers."""
+"""Loading any kind of policy that a user may give, and calling it through its wrappers."""

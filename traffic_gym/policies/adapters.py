@@ -1,4 +1,4 @@
-"""One way to reset and step the envs of Gymnasium, SB3 and PettingZoo."""
+"""A common interface for resetting and stepping Gymnasium, SB3 and PettingZoo envs."""
 
 import math
 from collections.abc import Mapping
@@ -14,20 +14,18 @@ from traffic_gym.core.errors import InputError
 
 
 class Adapter:
-    """A wrapped env as `units` rows: observations, actions and rewards have that first axis."""
+    """An env as a batch of `units` (sub-envs or cars): the first axis of all that it exchanges."""
 
-    units: int
-    observation_space: spaces.Space[Any]  # Of one unit.
-    action_space: spaces.Space[Any]
-
-    def __init__(self, env: Any) -> None:
-        self.env = env
+    def __init__(self, env: Any, units: int = 1) -> None:
+        self.env, self.units = env, units
+        self.observation_space: spaces.Space[Any] = env.observation_space  # Of one unit.
+        self.action_space: spaces.Space[Any] = env.action_space
 
     def reset(self, seed: int) -> Any:
         raise NotImplementedError
 
     def step(self, actions: Array) -> tuple[Any, Array, bool]:
-        """The observations, the rewards, and whether any episode ended."""
+        """Return the observations, the rewards, and whether any episode ended."""
         raise NotImplementedError
 
     def close(self) -> None:
@@ -35,11 +33,11 @@ class Adapter:
 
     @property
     def outermost(self) -> Any:
-        """The env that shows the policy a unit, with all its wrappers."""
+        """The env from which the policy gets a unit's observations, with all its wrappers."""
         return self.env
 
     @property
-    def actions(self) -> int:
+    def action_size(self) -> int:
         return self.units * math.prod(self.action_space.shape or ())
 
     @property
@@ -47,43 +45,37 @@ class Adapter:
         space = self.action_space
         return int(np.max(getattr(space, "n", getattr(space, "nvec", 0))))
 
-    def shaped(self, actions: Any) -> Array:
+    def reshape_actions(self, actions: Any) -> Array:
         shape = (self.units, *(self.action_space.shape or ()))
         swapped = len(shape) > 2 and np.shape(actions)[-1:] != shape[-1:]
-        if np.size(actions) != self.actions or swapped:
+        if np.size(actions) != self.action_size or swapped:
             raise InputError(
                 f"action: shape {np.shape(actions)} is not allowed. Use shape {shape}."
             )
         return np.reshape(actions, shape)
 
 
-def stacked(parts: list[Any]) -> Any:
-    """Observations as one batch, also where a wrapper has made them dicts or tuples."""
+def stack_observations(parts: list[Any]) -> Any:
+    """Stack observations into one batch, even if a wrapper has made them dicts or tuples."""
     if isinstance(parts[0], Mapping):
-        return {key: stacked([part[key] for part in parts]) for key in parts[0]}
+        return {key: stack_observations([part[key] for part in parts]) for key in parts[0]}
     if isinstance(parts[0], tuple):
-        return tuple(stacked(list(entries)) for entries in zip(*parts, strict=True))
+        return tuple(stack_observations(list(entries)) for entries in zip(*parts, strict=True))
     return np.array(parts)
 
 
 class _Single(Adapter):
-    def __init__(self, env: gymnasium.Env[Any, Any]) -> None:
-        super().__init__(env)
-        self.units = 1
-        self.observation_space, self.action_space = env.observation_space, env.action_space
-
     def reset(self, seed: int) -> Any:
-        return stacked([self.env.reset(seed=seed)[0]])
+        return stack_observations([self.env.reset(seed=seed)[0]])
 
     def step(self, actions: Array) -> tuple[Any, Array, bool]:
-        seen, reward, terminated, truncated, _ = self.env.step(actions[0])
-        return stacked([seen]), np.array([reward]), terminated or truncated
+        obs, reward, terminated, truncated, _ = self.env.step(actions[0])
+        return stack_observations([obs]), np.array([reward]), terminated or truncated
 
 
 class _Vector(Adapter):
     def __init__(self, env: gymnasium.vector.VectorEnv[Any, Any, Any]) -> None:
-        super().__init__(env)
-        self.units = env.num_envs
+        super().__init__(env, env.num_envs)
         self.observation_space = getattr(env, "single_observation_space", env.observation_space)
         self.action_space = getattr(env, "single_action_space", env.action_space)
 
@@ -91,32 +83,27 @@ class _Vector(Adapter):
         return self.env.reset(seed=seed)[0]
 
     def step(self, actions: Array) -> tuple[Any, Array, bool]:
-        seen, rewards, terminated, truncated, _ = self.env.step(actions)
-        return seen, rewards, bool(np.any(terminated) or np.any(truncated))
+        obs, rewards, terminated, truncated, _ = self.env.step(actions)
+        return obs, rewards, bool(np.any(terminated) or np.any(truncated))
 
 
 class _Sb3(Adapter):
-    def __init__(self, env: Any) -> None:
-        super().__init__(env)
-        self.units = env.num_envs
-        self.observation_space, self.action_space = env.observation_space, env.action_space
-
     def reset(self, seed: int) -> Any:
-        with suppress(AttributeError):  # SuperSuit's has no seed. The road gets its own anyway.
+        with suppress(AttributeError):  # SuperSuit lacks `seed`. The road is seeded anyway.
             self.env.seed(seed)
         return self.env.reset()
 
     def step(self, actions: Array) -> tuple[Any, Array, bool]:
-        seen, rewards, dones, infos = self.env.step(actions)
-        return seen, rewards, any(not infos[i].get("car_changed") for i in np.flatnonzero(dones))
+        obs, rewards, dones, infos = self.env.step(actions)
+        return obs, rewards, any(not infos[i].get("car_changed") for i in np.flatnonzero(dones))
 
 
 class _Parallel(Adapter):
-    """One unit, laid out as the Gymnasium env is."""
+    """A PettingZoo ParallelEnv as one unit, with the Gymnasium env's layout."""
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
-        self.units, self._agents = 1, list(env.possible_agents)
+        self._agents = list(env.possible_agents)
         one_car = env.observation_space(self._agents[0]), env.action_space(self._agents[0])
         self._car_shape, cars = one_car[1].shape, len(self._agents)
         self.observation_space, self.action_space = (
@@ -125,19 +112,18 @@ class _Parallel(Adapter):
         )
 
     def reset(self, seed: int) -> Any:
-        return self._joined(self.env.reset(seed=seed)[0])
+        return self._stack_agents(self.env.reset(seed=seed)[0])
 
     def step(self, actions: Array) -> tuple[Any, Array, bool]:
         rows = actions.reshape(len(self._agents), *self._car_shape)
-        seen, rewards, terminated, truncated, _ = self.env.step(
-            dict(zip(self._agents, rows, strict=True))
-        )
+        by_agent = dict(zip(self._agents, rows, strict=True))
+        obs, rewards, terminated, truncated, _ = self.env.step(by_agent)
         ended = any(terminated.values()) or any(truncated.values())
-        return self._joined(seen), np.mean([[*rewards.values()]], axis=1), ended
+        return self._stack_agents(obs), np.mean([[*rewards.values()]], axis=1), ended
 
-    def _joined(self, seen: Mapping[str, Any]) -> Any:
-        rows = stacked([seen[agent] for agent in self._agents])
-        return rows if len(self._agents) == 1 else stacked([rows])
+    def _stack_agents(self, obs: Mapping[str, Any]) -> Any:
+        rows = stack_observations([obs[agent] for agent in self._agents])
+        return rows if len(self._agents) == 1 else stack_observations([rows])
 
 
 def adapter_of(env: Any) -> Adapter:
@@ -146,7 +132,7 @@ def adapter_of(env: Any) -> Adapter:
     if isinstance(env, gymnasium.vector.VectorEnv):
         return _Vector(env)
     if hasattr(env, "env_is_wrapped"):
-        return _Sb3(env)
+        return _Sb3(env, env.num_envs)
     if hasattr(env, "possible_agents") and not hasattr(env, "agent_iter"):
         return _Parallel(env)
     raise InputError(

@@ -1,4 +1,4 @@
-"""A policy together with the way to call it."""
+"""`Agent`, a policy with its wrappers and calling convention, and the types of all policies."""
 
 import os
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Protocol, TypeAlias
 
 import gymnasium
+import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
@@ -33,16 +34,16 @@ Wrap: TypeAlias = Callable[[gymnasium.Env], Steppable]
 
 @dataclass(frozen=True)
 class Agent:
-    """A policy with its preprocessing, which goes with it onto every road.
+    """A policy together with its preprocessing, which is applied on every road that it drives.
 
-    Scores are measured on the bare road, on the same episodes as everyone else's.
+    Scores are measured on the bare road, on the same episodes as for any other policy.
 
     Args:
         policy: Any kind of policy, or a name or path that `load_policy` takes.
         wrap: Takes one Gymnasium env, and returns it wrapped or as an SB3 VecEnv. Episodes are
-            then played one at a time, which is slow.
+            then run one at a time, which is slow.
         rows: Calls the policy with a row for each controlled car, however many there are, and
-            gives each car wrappers of its own. It is taken for granted where the policy's
+            gives each car wrappers of its own. This is implied if the policy's
             `observation_space` is one car's.
         deterministic: False samples the actions of an SB3 model or a torch module, repeatably.
 
@@ -76,3 +77,15 @@ PolicyLike: TypeAlias = Actor | PolicySource | Agent
 
 def as_agent(policy: Any) -> Agent:
     return policy if isinstance(policy, Agent) else Agent(policy)
+
+
+def expected_shape(policy: object) -> tuple[int, ...] | None:
+    """Return the shape of one observation, if the policy has an `observation_space`."""
+    return getattr(getattr(policy, "observation_space", None), "shape", None)
+
+
+def accepts_shape(policy: object, shape: tuple[int, ...] | None) -> bool:
+    """Return whether a policy accepts this shape. SB3 moves an image's channels first itself."""
+    expects, space = expected_shape(policy), getattr(policy, "observation_space", None)
+    transposes = hasattr(policy, "predict") and getattr(space, "dtype", None) == np.uint8
+    return expects == shape or bool(transposes and shape and expects == (shape[-1], *shape[:-1]))

@@ -17,10 +17,10 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.runtime.slots import cars_in_slots
 from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.envs import spaces
-from traffic_gym.policies.adapters import Adapter, adapter_of, stacked
+from traffic_gym.policies.adapters import Adapter, adapter_of, stack_observations
 from traffic_gym.policies.agent import Wrap
 
-_FRAMES_A_CAR = 50
+_FRAMES_PER_CAR = 50  # Stack frames that are allowed for one car's wrappers.
 
 
 class _CarEnv(gymnasium.Env[Array, Any]):
@@ -36,7 +36,7 @@ class _CarEnv(gymnasium.Env[Array, Any]):
         return self._adapter.env.render()
 
     def cars(self) -> Cars:
-        """As on a road with one controlled car: this one is agent 0."""
+        """Return the cars as if this were the only controlled one, agent 0."""
         cars = self._adapter.env.unwrapped.cars()
         return replace(cars, agent=np.where(cars.agent == self._car, 0, ABSENT))
 
@@ -46,44 +46,44 @@ class _CarEnv(gymnasium.Env[Array, Any]):
         if options:
             raise InputError("wrap: an agent's wrappers cannot choose the start of its episodes.")
         super().reset(seed=seed)
-        seen, info = self._adapter.start
-        return seen[self._car], dict(info)
+        obs, info = self._adapter.start
+        return obs[self._car], dict(info)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        seen, reward, terminated, truncated, info = self._adapter.result_for(self._car, action)
-        return seen[self._car], reward, terminated, truncated, dict(info)
+        obs, reward, terminated, truncated, info = self._adapter.result_for(self._car, action)
+        return obs[self._car], reward, terminated, truncated, dict(info)
 
 
 class CarAdapter(Adapter):
-    """A unit for each car of a road that has several."""
+    """Presents a road with several controlled cars as one unit per car."""
 
     def __init__(self, env: Any, wrap: Wrap) -> None:
-        super().__init__(env)
-        self.units = env.unwrapped._batch.task.agents
+        super().__init__(env, env.unwrapped._batch.task.agents)
         self._cars = [adapter_of(wrap(_CarEnv(self, car))) for car in range(self.units)]
         self.observation_space = self._cars[0].observation_space
         self.action_space = self._cars[0].action_space
-        self._chosen: Array | None = None  # The policy's actions, during a step.
+        self._policy_actions: Array | None = None  # None except during a step.
 
     def reset(self, seed: int) -> Any:
         self.start, self._seed = self.env.reset(seed=seed), seed
         self._car_ids = self._slot_cars()
-        return self._joined([car.reset(seed + index) for index, car in enumerate(self._cars)])
+        return self._concatenate([car.reset(seed + index) for index, car in enumerate(self._cars)])
 
     def step(self, actions: Array) -> tuple[Any, Array, bool]:
-        self._chosen, self._taken = actions, [0] * self.units
+        self._policy_actions, self._taken = actions, [0] * self.units
         self._actions: list[Any] = [None] * self.units
-        self._moves: list[Any] = []
+        self._road_steps: list[Any] = []
         self._outcomes: list[Any] = [None] * self.units
         try:
-            with guards.deeper_stack(_FRAMES_A_CAR * self.units):
+            with guards.deeper_stack(_FRAMES_PER_CAR * self.units):
                 self._step_car(0)
         finally:
-            self._chosen = None
-        if set(self._taken) != {len(self._moves)}:
-            raise self._out_of_step()
-        seen, rewards, ended = zip(*self._outcomes, strict=True)
-        return self._joined(self._renewed(list(seen))), np.concatenate(rewards), any(ended)
+            self._policy_actions = None
+        if set(self._taken) != {len(self._road_steps)}:
+            raise self._sync_error()
+        obs, rewards, ended = zip(*self._outcomes, strict=True)
+        renewed = self._reset_new_cars(list(obs))
+        return self._concatenate(renewed), np.concatenate(rewards), any(ended)
 
     @property
     def outermost(self) -> Any:
@@ -98,49 +98,49 @@ class CarAdapter(Adapter):
         return np.stack(self._actions) if several else np.hstack(self._actions)
 
     def result_for(self, car: int, action: Any) -> Any:
-        """The road's next result for `car`. Its wrappers may repeat an action, if all do."""
-        if self._chosen is None:
-            raise self._out_of_step()
+        """Return the road's next step result for `car`. Wrappers may repeat actions, if all do."""
+        if self._policy_actions is None:
+            raise self._sync_error()
         taken, last = self._taken[car], car == self.units - 1
         self._taken[car] += 1
         if taken and not np.array_equal(action, self._actions[car]):
-            raise self._out_of_step()
+            raise self._sync_error()
         self._actions[car] = action
         if last:
-            self._moves.append(self.env.step(self._joint_action()))
+            self._road_steps.append(self.env.step(self._joint_action()))
         elif not taken:
             self._step_car(car + 1)
-        if taken >= len(self._moves):
-            raise self._out_of_step()
-        return self._moves[taken]
+        if taken >= len(self._road_steps):
+            raise self._sync_error()
+        return self._road_steps[taken]
 
     def _slot_cars(self) -> Array:
-        """The id of each slot's car, where SB3's wrappers hold its memory.
+        """Return the id of the car in each slot, or nothing unless the wrappers are SB3's.
 
-        They were trained on `make_sb3_env`, which starts them again for each car. Gymnasium's were
-        trained on an env in which a slot lasts for the episode.
+        SB3's wrappers were trained on `make_sb3_env`, which resets them when a new car takes the
+        slot. Gymnasium's were trained on an env in which a slot lasts for the whole episode.
         """
         batch = self.env.unwrapped._batch
         matters = batch.task.has_slots and hasattr(self.outermost, "env_is_wrapped")
         return cars_in_slots(batch.roads)[0] if matters else np.zeros(0)
 
-    def _renewed(self, seen: list[Any]) -> list[Any]:
+    def _reset_new_cars(self, obs: list[Any]) -> list[Any]:
         before, self._car_ids = self._car_ids, self._slot_cars()
         for car in np.flatnonzero(before != self._car_ids).tolist():
-            self.start = self._moves[-1][0], self._moves[-1][-1]
-            seen[car] = self._cars[car].reset(self._seed + car)
-        return seen
+            self.start = self._road_steps[-1][0], self._road_steps[-1][-1]
+            obs[car] = self._cars[car].reset(self._seed + car)
+        return obs
 
     def _step_car(self, car: int) -> None:
-        assert self._chosen is not None
-        self._outcomes[car] = self._cars[car].step(self._chosen[car : car + 1])
+        assert self._policy_actions is not None
+        self._outcomes[car] = self._cars[car].step(self._policy_actions[car : car + 1])
 
-    def _joined(self, batches: list[Any]) -> Any:
+    def _concatenate(self, batches: list[Any]) -> Any:
         if isinstance(batches[0], dict):
-            return stacked([{key: rows[0] for key, rows in batch.items()} for batch in batches])
+            return stack_observations([{k: rows[0] for k, rows in b.items()} for b in batches])
         return np.concatenate(batches)
 
-    def _out_of_step(self) -> InputError:
+    def _sync_error(self) -> InputError:
         return InputError(
             "wrap: the cars share one road, so their wrappers must take the same number of steps, "
             "each with one action, and none in reset."

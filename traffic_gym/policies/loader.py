@@ -1,4 +1,4 @@
-"""Turning what a user calls a policy into one."""
+"""Loading a policy from a baseline's name, a file, a run folder or a user's factory."""
 
 import os
 import warnings
@@ -35,13 +35,13 @@ _USE_AGENT = (
 
 
 def load_policy(source: PolicySource, env: EnvLike) -> Any:
-    """The policy that a name or a path stands for.
+    """Load the policy that a name or a path stands for.
 
     Args:
         source: A baseline's name, a run folder, a weights file, a tuned rule's file, an SB3 zip
             (which is unpickled, so trust it), or "module:factory", where `factory(env)` returns
-            the policy. That name can also be an `Agent`'s.
-        env: The task or env that it is to drive.
+            the policy. "module:name" may also name an `Agent`.
+        env: The task or env that the policy will drive.
 
     Returns:
         A policy with `predict`; from a factory, whatever that returns.
@@ -60,9 +60,9 @@ def load_policy(source: PolicySource, env: EnvLike) -> Any:
 
 
 def load_asked(policy: Any, on: Task[Any] | EnvArgument) -> Any:
-    """`load`, for a policy that a user asked for: its notes are told as warnings."""
+    """Load a policy that a user asked for, and raise its caveats as warnings."""
     loaded, task = load(policy, on), on.task if isinstance(on, EnvArgument) else on
-    if not getattr(_actor(loaded), "is_reference", False):
+    if not getattr(_unwrap_agent(loaded), "is_reference", False):
         name = policy if isinstance(policy, str | os.PathLike) else "This policy"
         for note in notes_on(loaded, task):
             warnings.warn(f"{name} {note}.", stacklevel=3)
@@ -70,16 +70,16 @@ def load_asked(policy: Any, on: Task[Any] | EnvArgument) -> Any:
 
 
 def notes_on(policy: Any, task: Task[Any]) -> tuple[str, ...]:
-    actor = _actor(policy)
+    actor = _unwrap_agent(policy)
     return actor.notes(task) if isinstance(actor, Policy) else ()
 
 
-def _actor(policy: Any) -> Any:
+def _unwrap_agent(policy: Any) -> Any:
     return policy.policy if isinstance(policy, Agent) else policy
 
 
 def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any:
-    """`policy`, with any name or path in it loaded. A `wrapped` one need not fit the bare road."""
+    """Load any name or path in `policy`. A `wrapped` model need not fit the bare road's spaces."""
     if isinstance(policy, Agent) and isinstance(policy.policy, str | os.PathLike):
         loaded = load(policy.policy, on, wrapped=bool(policy.wrap))
         if isinstance(loaded, Agent):
@@ -110,7 +110,7 @@ def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any
 
             model = load_model(path, task, wrapped or bool(argument.layers))
             if path.name == MODEL_FILE and (weights := path.with_name(POLICY_FILE)).is_file():
-                with suppress(InputError):  # The zip is whole, even if the run's weights are not.
+                with suppress(InputError):  # The zip is usable even if the weights are damaged.
                     warn_if_changed(read_bytes(weights), path, task)
             return model
     factory = _import_factory(*str(policy).split(":"))
@@ -129,7 +129,7 @@ def call_factory(factory: Callable[[Any], Any], task: Task[Any], env: Any = None
     except InputError:
         raise
     except (TypeError, AttributeError, IndexError, ValueError) as error:
-        if type(env).__name__ in str(error):  # It took the env for an array.
+        if type(env).__name__ in str(error):  # The function treated the env as an observation.
             raise InputError(f"policy: {_TAKEN_FOR_A_FACTORY} ({error}) {_USE_AGENT}") from error
         error.add_note(f"Here {_TAKEN_FOR_A_FACTORY} {_USE_AGENT}")
         raise

@@ -1,4 +1,7 @@
-"""SB3's zip files. Loading one unpickles, which can run any code."""
+"""Loading SB3's zip files. This unpickles them, which can run any code.
+
+A zip that this package trained also has a label: a JSON file that describes the model's inputs.
+"""
 
 import io
 import json
@@ -21,8 +24,8 @@ from traffic_gym.storage.files import check_format, json_text, read_bytes
 
 _LABEL_FILE = "traffic_gym.json"
 
-# A zip does not name its algorithm. The module of its policy tells most; among the others, each
-# saves a setting that the later ones lack.
+# A zip does not name its algorithm. The module of its policy identifies some algorithms. Each of
+# the others saves a setting that those after it in `_BY_SETTING` lack.
 _BY_POLICY = {
     "sb3_contrib.common.maskable": "sb3_contrib:MaskablePPO",
     "sb3_contrib.common.recurrent": "sb3_contrib:RecurrentPPO",
@@ -39,17 +42,17 @@ _BY_SETTING = {
     "target_policy_noise": "stable_baselines3:TD3",
     "vf_coef": "stable_baselines3:A2C",
 }
-_WAY_ROUND = "Load it yourself in a function, and pass that as module:factory."
+_USE_A_FACTORY = "Load it yourself in a function, and pass that as module:factory."
 
 
-def labelled(model: bytes, task: Task[Any], told: Context, means: MeanInputs) -> bytes:
-    """A model's zip, with a note of the inputs that it reads, in the format of its weights."""
+def labelled(model: bytes, task: Task[Any], context: Context, means: MeanInputs) -> bytes:
+    """Return a model's zip with a label added. The label has the weights file's format number."""
     file = io.BytesIO(model)
     with zipfile.ZipFile(file, "a") as archive:
-        number = lowest_format(task, told, means)
+        number = lowest_format(task, context, means)
         label = {"format": number, "observation_names": task.observation_names}
-        if told.names:
-            label |= {"told": told, "road": task.entry.road}
+        if context.names:
+            label |= {"told": context, "road": task.entry.road}
         if means.width:
             label["means"] = means
         if task.entry.actor:
@@ -59,7 +62,7 @@ def labelled(model: bytes, task: Task[Any], told: Context, means: MeanInputs) ->
 
 
 def _read(path: Path) -> tuple[bytes, dict[str, Any], dict[str, Any]]:
-    """A zip's content, SB3's settings and our label. Nothing is unpickled."""
+    """Return a zip's bytes, SB3's settings and the label, without unpickling anything."""
     data = read_bytes(path)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -74,8 +77,8 @@ def _read(path: Path) -> tuple[bytes, dict[str, Any], dict[str, Any]]:
 
 
 def added_inputs(path: Path) -> tuple[MeanInputs, Context]:
-    """What follows the observation in a model's inputs."""
-    label = _read(path)[2]
+    """Return the running means and context that follow the observation in a model's inputs."""
+    *_, label = _read(path)
     with blaming(path):
         return _added_inputs(label)
 
@@ -87,14 +90,15 @@ def _added_inputs(label: dict[str, Any]) -> tuple[MeanInputs, Context]:
 
 
 def load_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
-    """The model in a zip. Unless it is to be `wrapped`, it must fit one car or the whole env."""
-    model, label = load_bare_model(path, task, wrapped), _read(path)[2]
+    """Load a zip as a policy. Unless it will be `wrapped`, it must fit one car or the whole env."""
+    model = load_bare_model(path, task, wrapped)
+    *_, label = _read(path)
     with blaming(path):
         return _LabelledModel(model, label, task) if _needs_adapting(label, task) else model
 
 
 def check_own_actions(path: Path, task: Task[Any]) -> None:
-    label = _read(path)[2]
+    *_, label = _read(path)
     if label and label.get("actions") != task.entry.actor:
         raise InputError(f"{path}: it does not give {task.name}'s own actions.")
 
@@ -106,7 +110,7 @@ def _needs_adapting(label: dict[str, Any], task: Task[Any]) -> bool:
 
 
 def load_bare_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
-    """SB3's own object, even if it has more inputs than the observation."""
+    """Load SB3's own model object, even if it has more inputs than the observation."""
     data, settings, label = _read(path)
     algorithm = _algorithm_of(path, settings)
     try:
@@ -114,7 +118,7 @@ def load_bare_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
     except Exception as error:  # Unpickling can raise anything.
         cause = f"{type(error).__name__}: {error}"
         raise InputError(
-            f"{path}: {algorithm.__name__} cannot load it ({cause}). {_WAY_ROUND}"
+            f"{path}: {algorithm.__name__} cannot load it ({cause}). {_USE_A_FACTORY}"
         ) from None
     if not wrapped and not _needs_adapting(label, task):
         _check_fit(path, model, task)
@@ -124,14 +128,14 @@ def load_bare_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
 
 
 class _LabelledModel(Policy):
-    """One of our models that reads more than the observation, or passes by a variant's actions."""
+    """Adapts a model that has extra inputs, or that bypasses a variant's action function."""
 
     sees_base, samples = False, True
 
     def __init__(self, model: Any, label: dict[str, Any], task: Task[Any]) -> None:
         self._model, self._deterministic, self.actor = model, True, label.get("actions")
         self._means, self._told = _added_inputs(label)
-        self._road = label.get("road", "PaceCar")  # Zips from before RingRoad were told cells.
+        self._road = label.get("road", "PaceCar")  # Zips older than RingRoad count in cells.
         super().__init__(task)
 
     def predict(
@@ -157,9 +161,8 @@ class _LabelledModel(Policy):
     def _act(self, rows: Array, means: RunningMeans) -> Array:
         inputs = self._means.inserted(rows.reshape(-1, rows.shape[-1]), means)
         inputs = self._told.appended(inputs, self._task.fields_told(self._road))
-        return self._model.predict(inputs, deterministic=self._deterministic)[0].reshape(
-            (*rows.shape[:-1], *self._task.action_kind.axes)
-        )
+        actions, _ = self._model.predict(inputs, deterministic=self._deterministic)
+        return actions.reshape((*rows.shape[:-1], *self._task.action_kind.axes))
 
 
 def _algorithm_of(path: Path, settings: dict[str, Any]) -> Any:
@@ -168,7 +171,7 @@ def _algorithm_of(path: Path, settings: dict[str, Any]) -> Any:
     found += [name for setting, name in _BY_SETTING.items() if setting in settings]
     if not found:
         raise InputError(
-            f"{path}: the algorithm of its policy from {module} is not supported. {_WAY_ROUND}"
+            f"{path}: the algorithm of its policy from {module} is not supported. {_USE_A_FACTORY}"
         )
     try:
         return pkgutil.resolve_name(found[0])

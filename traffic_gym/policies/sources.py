@@ -1,4 +1,4 @@
-"""What a name or a path stands for. Everything that takes a policy by name asks here."""
+"""Classifying a policy's name or path. Everything that takes a policy by name uses this."""
 
 import re
 import warnings
@@ -23,7 +23,7 @@ class Kind(Enum):
 
 
 def without_module(source: PolicySource) -> PolicySource:
-    """For MODULE:PATH, imports the module, which registers the run's task, and gives the path."""
+    """Reduce MODULE:PATH to its path, after importing the module that registers the run's task."""
     found = re.fullmatch(r"(\w[\w.]*):(.+)", source) if isinstance(source, str) else None
     if not found or Path(source).exists() or not Path(found[2]).exists():
         return source
@@ -32,7 +32,7 @@ def without_module(source: PolicySource) -> PolicySource:
 
 
 def gives_a_policy(named: object) -> bool:
-    """Whether MODULE:NAME may stand for it: a factory, or an `Agent`."""
+    """Return whether an object can be the target of MODULE:NAME: a factory or an `Agent`."""
     return callable(named) or isinstance(named, Agent)
 
 

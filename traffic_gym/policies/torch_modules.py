@@ -1,4 +1,4 @@
-"""Turning what a torch module returns into actions."""
+"""Calling a torch module as a policy."""
 
 from typing import Any
 
@@ -8,24 +8,24 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 
 
-def act(module: Any, seen: Array, actions: int, choices: int, deterministic: bool) -> Array:
-    """`actions` actions. The module returns them, a distribution, or `choices` logits for each."""
+def act(module: Any, obs: Array, size: int, choices: int, deterministic: bool) -> Array:
+    """Return `size` actions. A module outputs them, a distribution, or `choices` logits each."""
     like = next(module.parameters(), torch.zeros(()))
     training = [part for part in module.modules() if part.training]
     module.eval()  # Dropout and batch statistics would make a score depend on the batch.
     try:
         with torch.no_grad():
-            found = module(torch.tensor(seen, dtype=like.dtype, device=like.device))
+            output = module(torch.tensor(obs, dtype=like.dtype, device=like.device))
     finally:
         for part in training:
             part.training = True
-    if isinstance(found, torch.Tensor) and choices > 1 and found.numel() == actions * choices:
-        found = torch.distributions.Categorical(logits=found.reshape(len(seen), -1, choices))
-    if isinstance(found, torch.distributions.Distribution):
-        return (found.mode if deterministic else found.sample()).cpu().numpy()
-    if not isinstance(found, torch.Tensor):
+    if isinstance(output, torch.Tensor) and choices > 1 and output.numel() == size * choices:
+        output = torch.distributions.Categorical(logits=output.reshape(len(obs), -1, choices))
+    if isinstance(output, torch.distributions.Distribution):
+        return (output.mode if deterministic else output.sample()).cpu().numpy()
+    if not isinstance(output, torch.Tensor):
         raise InputError(
-            f"policy: {type(module).__name__} returned a {type(found).__name__}. Return logits, a "
+            f"policy: {type(module).__name__} returned a {type(output).__name__}. Return logits, a "
             "distribution or actions, or pass a function that picks them out."
         )
     if not deterministic:
@@ -33,4 +33,4 @@ def act(module: Any, seen: Array, actions: int, choices: int, deterministic: boo
             f"deterministic: {type(module).__name__} returns actions, which cannot be sampled. "
             "Return logits or a distribution."
         )
-    return found.cpu().numpy()
+    return output.cpu().numpy()

@@ -1,1 +1,1 @@
-"""`compare`: several policies at every combination of some fields' values, on several cores."""
+"""`compare`: evaluating several policies over a grid of config values, on several cores."""

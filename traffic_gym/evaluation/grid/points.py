@@ -1,4 +1,4 @@
-"""`compare`: scoring several policies at every combination of some fields' values."""
+"""`compare`: scoring several policies at every point, or combination of varied fields' values."""
 
 import os
 import warnings
@@ -57,24 +57,25 @@ def compare(
     on_progress: Callable[[int, int], None] | None = None,
     **fields: FieldValue,
 ) -> Comparison:
-    """Every metric of several policies, at each combination of the varied fields' values.
+    """Evaluate several policies at each combination of the varied fields' values.
 
     A policy that cannot drive some of the points is left out there, with a warning.
 
     Args:
         env: As in `evaluate`.
         policies: For each name, a policy as in `evaluate`, or an agent's training runs: a list,
-            or a sweep's folder. A list of names and paths also does. None is the references.
+            or a sweep's folder. A plain list of names and paths works too. None gives the
+            reference baselines.
         vary: Each field's values. On a closed road, "density" sets the number of cars.
-        episodes: How many to play at each point. All meet the same seeds.
+        episodes: The number of episodes at each point. All policies get the same seeds.
         seed: The first episode's seed.
         options: As in `evaluate`.
-        workers: The processes that play, this one among them. By default, long jobs use all
-            cores, and your own code is played here.
-        scheduler: In place of those, a Dask scheduler's address.
-        on_progress: Called with the evaluations done, and all.
-        **fields: Config fields for all points. A road's own `vary`, `workers` or `scheduler` is
-            such a field.
+        workers: The number of processes, including this one. By default, long jobs use all
+            cores, and your own code runs in this process.
+        scheduler: A Dask scheduler's address, to use in place of local workers.
+        on_progress: Called with the number of finished evaluations, and their total.
+        **fields: Config fields for all points. If a road has a field named `vary`, `workers` or
+            `scheduler`, that argument sets the field.
 
     Example:
         found = traffic_gym.compare("Merge", {"mine": "runs/a"}, {"p_controlled": [0, 0.1, 0.2]})
@@ -88,22 +89,13 @@ def compare(
     if "scheduler" in own and scheduler is not None:
         fields["scheduler"], scheduler = scheduler, None
     points, start = points_of(env, fields, {} if vary is None else vary, options)
-    return compare_at(
-        points,
-        policies,
-        episodes,
-        seed,
-        options=start,
-        workers=workers,
-        scheduler=scheduler,
-        on_progress=on_progress,
-    )
+    return compare_at(points, policies, episodes, seed, start, workers, scheduler, on_progress)
 
 
 def points_of(
     env: EnvLike, fields: Mapping[str, Any], vary: Mapping[str, Any], options: Options = None
 ) -> tuple[list[Point], Options]:
-    """Every combination, checked before any is played; and the rest of the reset options."""
+    """Build and check every point. Also return the reset options that are not config fields."""
     values = _checked_values(vary)
     config = _config_class(env)
     by_density = "density" in values and "density" not in config.model_fields
@@ -142,7 +134,7 @@ def _checked_values(vary: Mapping[str, Any]) -> dict[str, list[Any]]:
 
 
 def at_density(task: Task[Any], density: float) -> Task[Any]:
-    """The task with as many cars as come nearest to `density`, and no more controlled ones."""
+    """Return the task with the number of cars nearest to `density`, capping the controlled cars."""
     config = task.config
     if not isinstance(config, ClosedRoadConfig):
         raise InputError(f"{task.name} has no fixed length and cars, so its density cannot be set.")
@@ -161,44 +153,44 @@ def compare_at(
     policies: Policies,
     episodes: int,
     seed: int,
-    *,
     options: Options = None,
     workers: int | None = None,
     scheduler: str | None = None,
     on_progress: Callable[[int, int], None] | None = None,
     brief: bool = False,
 ) -> Comparison:
-    """`compare`, on points that are made. `brief` follows no cars and leaves no point out."""
+    """Run `compare` on given points. `brief` skips trajectory metrics, and raises every error."""
     episodes, seed = whole_number("episodes", episodes, 1, MAX_ENVS), whole_number("seed", seed, 0)
-    agents, task = _agents(policies, points), points[0].on.task
-    cells = [(n, at, run) for at in range(len(points)) for n in agents for run in agents[n]]
-    trials = [
-        trial_of(points[at].on, run, episodes, seed, options=options, detailed=not brief)
-        for _, at, run in cells
-    ]
-    found: dict[str, list[list[Evaluation]]] = {name: [[] for _ in points] for name in agents}
+    agents, task = _runs_by_agent(policies, points), points[0].on.task
+    cells = [(n, index, run) for index in range(len(points)) for n in agents for run in agents[n]]
+    trials = []
+    for _, index, run in cells:
+        on = points[index].on
+        make = partial(load_asked, run, on)
+        trials.append(Trial(on, make, episodes, seed, not brief, options, users_code_in(run)))
+    evaluations: dict[str, list[list[Evaluation]]] = {name: [[] for _ in points] for name in agents}
     errors: dict[tuple[str, int], InputError] = {}
     with closing(play_all(trials, workers, scheduler)) as outcomes:
-        for done, ((name, at, _), outcome) in enumerate(zip(cells, outcomes, strict=True), 1):
+        for done, ((name, index, _), outcome) in enumerate(zip(cells, outcomes, strict=True), 1):
             if isinstance(outcome, InputError) and not brief:
-                errors.setdefault((name, at), outcome)
+                errors.setdefault((name, index), outcome)
             elif isinstance(outcome, Exception):
-                outcome.add_note(f"While playing {name} at {points[at].values}.")
+                outcome.add_note(f"While playing {name} at {points[index].values}.")
                 raise outcome
             else:
-                found[name][at].append(outcome)
+                evaluations[name][index].append(outcome)
             if on_progress:
                 on_progress(done, len(cells))
-    driven = [at for at, point in enumerate(points) if point.on.task.agents]
-    for (name, at), error in errors.items():
-        if all((name, other) in errors for other in driven):
+    with_agents = [index for index, point in enumerate(points) if point.on.task.agents]
+    for (name, index), error in errors.items():
+        if all((name, other) in errors for other in with_agents):
             raise error
-        found[name][at] = []  # A mean over only some of its runs would flatter an agent.
+        evaluations[name][index] = []  # A mean over only some of its runs would flatter an agent.
     comparison = Comparison(
         env_id(task.name),
         range(seed, seed + episodes),
         [point.values for point in points],
-        found,
+        evaluations,
         "return" if task.headline == "reward" else task.headline,
         task.scenery,
         {key: str(error) for key, error in errors.items()},
@@ -209,13 +201,8 @@ def compare_at(
     return comparison
 
 
-def trial_of(on: EnvArgument, policy: Any, episodes: int, seed: int, **more: Any) -> Trial:
-    make = partial(load_asked, policy, on)
-    return Trial(on, make, episodes, seed, users_code=users_code_in(policy), **more)
-
-
-def _agents(policies: Policies, points: Sequence[Point]) -> dict[str, list[Any]]:
-    """Each agent's runs."""
+def _runs_by_agent(policies: Policies, points: Sequence[Point]) -> dict[str, list[Any]]:
+    """Return the training runs of each named agent, from any form of `policies`."""
     if policies is None:
         policies = [name for point in points for name in baselines.shown_beside(point.on.task)]
     if isinstance(policies, str | os.PathLike):
@@ -231,19 +218,19 @@ def _agents(policies: Policies, points: Sequence[Point]) -> dict[str, list[Any]]
         listed = given if isinstance(given, list | tuple) else [given]
         if not listed:
             raise InputError(f"policies: {name} has no runs.")
-        agents[str(name)] = [run for one in listed for run in _runs(one, points)]
+        agents[str(name)] = [run for one in listed for run in _expand_runs(one, points)]
     if len(agents) < len(policies):
         raise InputError("policies: two names read the same. Give each agent its own.")
     return agents
 
 
-def _runs(source: Any, points: Sequence[Point]) -> list[Any]:
-    """A source's runs. A wrong name or path is refused now, before the others have played."""
+def _expand_runs(source: Any, points: Sequence[Point]) -> list[Any]:
+    """Expand a policy source into its runs, refusing a bad name or path before any evaluation."""
     task = points[0].on.task
     if not isinstance(source, str | os.PathLike):
         return [source]
     source = without_module(source)
-    with warnings.catch_warnings(action="ignore"):  # They come again when it is played.
+    with warnings.catch_warnings(action="ignore"):  # The evaluation repeats these warnings.
         is_folder = kind_of(source, baselines.names(task)) is Kind.FOLDER
         if is_folder and not RunFolder(Path(source)).holds_run and folders_in(Path(source)):
             roads = {task.name, task.entry.road}

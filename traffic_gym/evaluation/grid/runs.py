@@ -1,4 +1,4 @@
-"""The training runs of one agent."""
+"""Finding an agent's training runs, and whether a policy source runs a user's code."""
 
 import os
 from contextlib import suppress
@@ -11,12 +11,12 @@ from traffic_gym.storage.run_folder import RUN_FILE, RunFolder
 
 
 def folders_in(path: Path) -> list[Path]:
-    """The run folders in a sweep's folder."""
+    """Return the run folders in a sweep's folder."""
     return [file.parent for file in sorted(path.glob(f"[!.]*/{RUN_FILE}"))]
 
 
 def runs_in(path: Path) -> dict[Path, dict[str, Any]]:
-    """The run.json of one run, or of a sweep's runs that differ only in task and seed."""
+    """Read the run.json of a run, or of each run of a sweep. Only task and seed may differ."""
     settings: dict[str, tuple[Path, dict[str, Any]]] = {}
     runs: dict[tuple[str, int], tuple[Path, dict[str, Any]]] = {}
     for folder in folders_in(path) or [path]:
@@ -26,17 +26,17 @@ def runs_in(path: Path) -> dict[Path, dict[str, Any]]:
         if not run["finished"]:
             raise InputError(f"{folder}: the run has not finished. Resume it, or give its weights.")
         first, shared = settings.setdefault(task, (folder, own))
-        if odd := [key for key in own | shared if own.get(key) != shared.get(key)]:
+        if unequal := [key for key in own | shared if own.get(key) != shared.get(key)]:
             raise InputError(
-                f"{first} and {folder} differ in {odd[0]}, so they are not runs of one agent. "
+                f"{first} and {folder} differ in {unequal[0]}, so they are not runs of one agent. "
                 "List each agent's runs under a name of its own."
             )
-        runs.setdefault((task, run["seed"]), (folder, run))  # The same seed again is the same run.
+        runs.setdefault((task, run["seed"]), (folder, run))  # A repeated seed is the same run.
     return dict(runs.values())
 
 
 def users_code_in(source: Any) -> Any:
-    """`source`, unless it stands for a baseline or for weights, which run only this package."""
+    """Return `source` if it may run a user's code, or None if it is a baseline or weights."""
     if not isinstance(source, str | os.PathLike):
         return source
     path = Path(source)

@@ -1,1 +1,1 @@
-"""What is measured of an episode while it is played, beyond its rewards."""
+"""The metrics that are accumulated during an episode, besides its return."""

@@ -9,19 +9,18 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.evaluation.intervals import UNDEFINED, Interval, mean_interval, t_quantile
 
-# Episodes that agree by chance say little: with few, the spread of a log is taken as at least this
-# over their number.
-_LEAST_SPREAD = 2.0
-# Nor do they show a correlation: it is halved at this many episodes.
-_DOUBT = 5
+# A few episodes can agree by chance, so the log's standard error is at least this over the count.
+_MIN_LOG_ERROR = 2.0
+# A correlation from few episodes is shrunk towards 0. At this many episodes it is halved.
+_SHRINKAGE = 5
 
 
 class Pool(NamedTuple):
-    """The sum of a positive measure over the things counted, and their number: (run, episode)."""
+    """A positive measure's sum over jams or cars, and their count, as (run, episode) arrays."""
 
     totals: Array
     counts: Array
-    offset: float = 0  # Added to each thing's measure, to make it positive.
+    offset: float = 0  # Added to each jam's or car's measure, to make it positive.
 
     @classmethod
     def of_runs(cls, runs: Sequence["Pool"]) -> "Pool":
@@ -30,13 +29,13 @@ class Pool(NamedTuple):
 
     @property
     def episodes(self) -> int:
-        """Those in which anything was counted."""
+        """The number of episodes in which anything was counted."""
         return int(self.counts.any(axis=0).sum())
 
     def interval(self) -> Interval:
-        """A jackknife over episodes on the log scale, since a few long jams carry the mean.
+        """Return a jackknife interval on the log scale, since a few long jams dominate the mean.
 
-        Its degrees of freedom count only the episodes that add to it. Runs add their own margin.
+        Only episodes that contribute count as degrees of freedom. Runs add their own margin.
         """
         if self.episodes < 2:
             return UNDEFINED
@@ -46,22 +45,22 @@ class Pool(NamedTuple):
         return Interval(*(end - self.offset for end in (mean, mean / factor, mean * factor)))
 
     def minus(self, other: "Pool") -> Interval:
-        """The paired difference, from each side's margins and their correlation (MOVER)."""
+        """Return the paired difference, from both sides' margins and their correlation (MOVER)."""
         one, two = self.interval(), other.interval()
         if math.isnan(one.mean + two.mean):
             return UNDEFINED
-        ours, theirs = self._influence(), other._influence()
+        ours, theirs = self._residuals(), other._residuals()
         scale = math.sqrt((ours @ ours) * (theirs @ theirs))
-        # Only the episodes are shared, so the correlation is thinned by what the runs add.
-        alike = (ours @ theirs) / scale * self._share_of_episodes() if scale else 0.0
+        # Only the episodes are shared, so the correlation shrinks as the runs' margin grows.
+        rho = (ours @ theirs) / scale * self._share_of_episodes() if scale else 0.0
         episodes = min(self.episodes, other.episodes)
-        alike *= episodes / (episodes + _DOUBT)
+        rho *= episodes / (episodes + _SHRINKAGE)
 
         def margin(first: float, second: float) -> float:
-            return math.sqrt(max(first * first + second * second - 2 * alike * first * second, 0))
+            return math.sqrt(max(first * first + second * second - 2 * rho * first * second, 0))
 
         mean = one.mean - two.mean
-        if episodes > 4 * _DOUBT and np.array_equal(self[:2], other[:2]):  # One policy, twice.
+        if episodes > 4 * _SHRINKAGE and np.array_equal(self[:2], other[:2]):  # One policy, twice.
             return Interval(mean, mean, mean)
         below = margin(one.mean - one.low, two.high - two.mean)
         return Interval(mean, mean - below, mean + margin(one.high - one.mean, two.mean - two.low))
@@ -74,19 +73,19 @@ class Pool(NamedTuple):
         left_out = np.log((totals.sum() - totals) / (counts.sum() - counts))
         error = math.sqrt((len(counts) - 1) * left_out.var())
         if summed_axis == 0:
-            error = max(error, _LEAST_SPREAD / counts.sum())
+            error = max(error, _MIN_LOG_ERROR / counts.sum())
         return t_quantile(len(counts) - 1) * error
 
     def _share_of_episodes(self) -> float:
         episodes, runs = (self._log_margin(axis) for axis in (0, 1))
         return episodes / math.hypot(episodes, runs) if runs else 1.0
 
-    def _influence(self) -> Array:
+    def _residuals(self) -> Array:
         totals, counts = (part.sum(axis=0) for part in self[:2])
         return totals - totals.sum() / counts.sum() * counts
 
 
-def ratio_interval(above: Array, below: Array) -> Interval:
-    """The ratio of two means over the same episodes, by the delta method."""
-    ratio = above.sum() / below.sum()
-    return mean_interval(ratio + (above - ratio * below) / below.mean())
+def ratio_interval(numerator: Array, denominator: Array) -> Interval:
+    """Return the delta method's interval for the ratio of two means over the same episodes."""
+    ratio = numerator.sum() / denominator.sum()
+    return mean_interval(ratio + (numerator - ratio * denominator) / denominator.mean())

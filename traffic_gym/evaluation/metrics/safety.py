@@ -1,4 +1,4 @@
-"""The controlled cars' own safety and comfort."""
+"""The controlled cars' safety and comfort: least time to collision (TTC) and RMS jerk."""
 
 from typing import Any
 
@@ -10,16 +10,17 @@ from traffic_gym.engine.task.readings import CAR_ID, GAP_AHEAD, OWN_SPEED, READI
 from traffic_gym.engine.task.task import Task
 
 SAFETY_METRICS = MIN_TTC, JERK = "controlled_min_ttc", "controlled_jerk"
-LONGEST_TTC = 100.0
-_LEAST_TTC, _SQUARES, _COUNT = range(3)
+LONGEST_TTC = 100.0  # Seconds.
+_LEAST_TTC, _SQUARES, _COUNT = range(3)  # The rows of the totals.
+_ID, _SPEED, _ACCELERATION = range(3)  # The rows of the previous step's values.
 
 
 class Safety:
-    """It follows a batch from its start. A car's jerk counts from its second step on."""
+    """Accumulates both metrics from a batch's reset. A car's jerk counts from its second step."""
 
     def __init__(self, task: Task[Any], envs: int) -> None:
         self._task, self._now = task, np.zeros((len(READINGS), envs, task.agents))
-        self._before = np.full((3, envs, task.agents), np.nan)  # Id, speed and acceleration.
+        self._before = np.full((3, envs, task.agents), np.nan)
         self._totals = np.zeros((3, envs))
         self._totals[_LEAST_TTC] = np.inf
 
@@ -28,7 +29,7 @@ class Safety:
         _add_step(self._now, float(self._task.scenery.step_seconds), self._before, self._totals)
 
     def by_episode(self) -> dict[str, Array]:
-        """NaN for an episode without a controlled car."""
+        """Return each episode's metrics, which are NaN if it had no controlled car."""
         least, squares, count = self._totals
         return {
             MIN_TTC: np.where(least < np.inf, least, np.nan),
@@ -41,11 +42,11 @@ def _add_step(now: Array, seconds: float, before: Array, totals: Array) -> None:
     for env in range(now.shape[1]):
         for agent in range(now.shape[2]):
             car, speed = now[CAR_ID, env, agent], now[OWN_SPEED, env, agent]
-            is_same = car == before[0, env, agent]
-            acceleration = (speed - before[1, env, agent]) / seconds if is_same else np.nan
-            jerk = (acceleration - before[2, env, agent]) / seconds
-            before[0, env, agent], before[1, env, agent] = car, speed
-            before[2, env, agent] = acceleration
+            is_same = car == before[_ID, env, agent]
+            acceleration = (speed - before[_SPEED, env, agent]) / seconds if is_same else np.nan
+            jerk = (acceleration - before[_ACCELERATION, env, agent]) / seconds
+            before[_ID, env, agent], before[_SPEED, env, agent] = car, speed
+            before[_ACCELERATION, env, agent] = acceleration
             if not np.isnan(jerk):
                 totals[_SQUARES, env] += jerk * jerk
                 totals[_COUNT, env] += 1

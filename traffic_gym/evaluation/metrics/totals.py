@@ -1,4 +1,4 @@
-"""Summing up each episode of a batch as it is played."""
+"""Accumulating every metric of a batch's episodes, step by step."""
 
 import numpy as np
 
@@ -13,15 +13,15 @@ from traffic_gym.evaluation.metrics.trajectories import Tracker, trackers
 
 
 class Totals:
-    """With `detailed`, it also follows all cars, and with `safety` at least the controlled ones."""
+    """Sums rewards and `info`. `detailed` also tracks all cars, `safety` only controlled ones."""
 
     def __init__(self, batch: Batch, detailed: bool, safety: bool = False) -> None:
         self._task, self._detailed, self._started = batch.task, detailed, False
         self._by_kernel = type(batch.task).trajectory_metrics_of is not Task.trajectory_metrics_of
-        self._of_cars: dict[str, Array] = {}
+        self._kernel_metrics: dict[str, Array] = {}
         self._trackers: list[Tracker] = []
-        is_read = (detailed or safety) and batch.task._reads_in_si
-        self._safety = Safety(batch.task, batch.size) if is_read else None
+        has_safety = (detailed or safety) and batch.task._reads_in_si
+        self._safety = Safety(batch.task, batch.size) if has_safety else None
         self._cars: Cars
         self._viewed: object = None  # The state of which `_cars` holds views.
         self._sums = np.zeros((FIRST_METRIC + len(batch.task.metrics), batch.size))
@@ -35,18 +35,18 @@ class Totals:
         if self._safety:
             self._safety.update(batch.roads.state)
         if self._trackers:
-            cars = self._cars_now(batch)
+            cars = self._current_cars(batch)
             for tracker in self._trackers:
                 tracker.update(cars)
         elif self._detailed and not self._by_kernel:
             self._first = self._task.cars(batch.roads.state)
             self._trackers = trackers(self._task, self._first)
         elif self._detailed and batch.any_truncated:
-            self._of_cars = self._task.trajectory_metrics_of(batch.roads.state)
+            self._kernel_metrics = self._task.trajectory_metrics_of(batch.roads.state)
         self._started = True
 
-    def _cars_now(self, batch: Batch) -> Cars:
-        """With a block's spare envs, since only whole arrays are followed in vector loops."""
+    def _current_cars(self, batch: Batch) -> Cars:
+        """Return the current cars, with any padding envs: only whole arrays are vectorised."""
         task, state = self._task, batch.roads.state
         if "position" in task.car_arrays:  # Copying every array would take longer than the step.
             if state is not self._viewed:
@@ -66,10 +66,10 @@ class Totals:
         task, sums = self._task, self._sums
         rows = summed_up(task.metrics, sums, self._last, task.config.horizon)[FIRST_METRIC:]
         own = dict(zip((metric.name for metric in task.metrics), rows, strict=True))
-        totals = {"return": sums[REWARD], **own, **self._of_cars}
+        totals = {"return": sums[REWARD], **own, **self._kernel_metrics}
         for tracker in self._trackers:
             totals |= {name: row[: sums.shape[1]] for name, row in tracker.by_episode().items()}
         totals |= self._safety.by_episode() if self._safety else {}
-        # These came later, so a user's road may have its own of the name.
+        # These names were added later, so a user's road that already defines them takes priority.
         later = ("jam_alive", *task.trajectory_metrics, *SAFETY_METRICS)
         return totals | {name: own[name] for name in later if name in own}

@@ -1,4 +1,4 @@
-"""The metrics that come from single cars' trajectories."""
+"""Metrics from single cars' trajectories: comfort, jams, lane changes and close calls."""
 
 from typing import Any, Protocol
 
@@ -14,12 +14,14 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
 
 JAM_METRICS = ("jam_origin", "jam_duration", "jam_width", "jam_alive")
-_OF_CARS = ("hard_braking", "acceleration_sd", "lane_changes", "low_ttc", "wave_gain")
-TRAJECTORY_METRICS = (*_OF_CARS, *SAFETY_METRICS, "jam_count", *JAM_METRICS)
+_CAR_METRICS = ("hard_braking", "acceleration_sd", "lane_changes", "low_ttc", "wave_gain")
+TRAJECTORY_METRICS = (*_CAR_METRICS, *SAFETY_METRICS, "jam_count", *JAM_METRICS)
+_CAR_STEPS, _CHANGES, _SQUARES, _BRAKINGS = range(4)  # The rows of `_Comfort`'s totals.
+_LANE_CHANGES, _CELLS = range(2)  # The rows of `_LaneChanges`'s totals.
 
 
 class Tracker(Protocol):
-    """It is made from a task and its cars at the start. Later cars change with the next step."""
+    """Built from a task and its initial cars. The next step may overwrite `update`'s arrays."""
 
     def update(self, cars: Cars) -> None: ...
 
@@ -37,7 +39,7 @@ def trackers(task: Task[Any], cars: Cars) -> list[Tracker]:
 
 
 class _Comfort:
-    """How sharply all cars change their speed."""
+    """Tracks hard braking and the spread of accelerations, over all cars."""
 
     def __init__(self, task: Task[Any], cars: Cars) -> None:
         self._hard, self._steps = task.scenery.hard_braking - 1e-9, 0
@@ -51,7 +53,7 @@ class _Comfort:
         self._steps += 1
         this_step = np.zeros(self._totals.shape)
         by_car = cars.speed.dtype.kind == "i" and not cars.speed.flags.f_contiguous
-        add = _add_whole_changes if by_car else _add_changes
+        add = _add_integer_changes if by_car else _add_changes
         add(self._speed, cars.speed, self._hard, this_step)
         self._totals += this_step
 
@@ -60,12 +62,12 @@ class _Comfort:
 
 
 @inlined
-def _change(
+def _speed_change(
     before: Array, speed: Array, env: int, car: int, hard: float
 ) -> tuple[bool, float, bool]:
-    """Whether a car was there, its change of speed, and whether it was hard.
+    """Return whether a car's speed change is known, the change, and whether it is hard braking.
 
-    `before` is NaN for a car that is new or absent, and takes the new speed.
+    `before` holds the previous speeds, NaN for a new or absent car, and is updated in place.
     """
     change = speed[env, car] - before[env, car]
     before[env, car] = speed[env, car]
@@ -76,27 +78,27 @@ def _change(
 
 @kernel
 def _add_changes(before: Array, speed: Array, hard: float, totals: Array) -> None:
-    """It runs in vectors if the env is the fast axis."""
+    """Add one step's speed changes to `totals`. This vectorises if env is the fast axis."""
     for car in range(speed.shape[1]):
         for env in range(len(speed)):
-            known, change, brakes = _change(before, speed, env, car, hard)
-            totals[0, env] += known
-            totals[1, env] += change
-            totals[2, env] += change * change
-            totals[3, env] += brakes
+            known, change, brakes = _speed_change(before, speed, env, car, hard)
+            totals[_CAR_STEPS, env] += known
+            totals[_CHANGES, env] += change
+            totals[_SQUARES, env] += change * change
+            totals[_BRAKINGS, env] += brakes
 
 
 @kernel
-def _add_whole_changes(before: Array, speed: Array, hard: float, totals: Array) -> None:
-    """The same in vectors of cars, since whole numbers add up alike in any order."""
+def _add_integer_changes(before: Array, speed: Array, hard: float, totals: Array) -> None:
+    """Like `_add_changes`, but vectorised over cars: integer sums are exact in any order."""
     for env in range(len(speed)):
         cars = changes = squares = brakings = 0
         for car in range(speed.shape[1]):
-            known, change, brakes = _change(before, speed, env, car, hard)
+            known, change, brakes = _speed_change(before, speed, env, car, hard)
             cars, changes = cars + known, changes + i32(change)
             squares, brakings = squares + i32(change) * i32(change), brakings + brakes
-        totals[0, env], totals[1, env] = cars, changes
-        totals[2, env], totals[3, env] = squares, brakings
+        totals[_CAR_STEPS, env], totals[_CHANGES, env] = cars, changes
+        totals[_SQUARES, env], totals[_BRAKINGS, env] = squares, brakings
 
 
 class _Jams:
@@ -116,7 +118,7 @@ class _Jams:
 
 
 class _LaneChanges:
-    """For each kilometre that a car drives, on a closed road whose speeds are cells per step."""
+    """Tracks lane changes per car-kilometre, on a closed road with speeds in cells per step."""
 
     def __init__(self, task: Task[Any], cars: Cars) -> None:
         self._lane, self._cell_km = cars.lane.astype(np.int8), task.scenery.cell_metres / 1000
@@ -137,30 +139,30 @@ def _add_lane_changes(before: Array, lane: Array, speed: Array, totals: Array) -
         for car in range(lane.shape[1]):
             changes, cells = changes + (lane[env, car] != before[env, car]), cells + speed[env, car]
             before[env, car] = lane[env, car]
-        totals[0, env] += changes
-        totals[1, env] += cells
+        totals[_LANE_CHANGES, env] += changes
+        totals[_CELLS, env] += cells
 
 
 class _CloseCalls:
-    """The share of cars that would soon reach the next one, on a ring of one lane in metres."""
+    """Tracks the share of cars with a low time to collision, on a one-lane ring in metres."""
 
     def __init__(self, task: Task[Any], cars: Cars) -> None:
         self._ring, self._car = float(task.scenery.ring_cells), float(task.scenery.car_cells)
-        self._close, self._seen = np.zeros(len(cars.id)), 0
+        self._close, self._car_steps = np.zeros(len(cars.id)), 0
 
     def update(self, cars: Cars) -> None:
-        self._seen += cars.id.shape[1]
+        self._car_steps += cars.id.shape[1]
         _add_close_calls(cars.position.T, cars.speed.T, self._ring, self._car, self._close)
 
     def by_episode(self) -> dict[str, Array]:
-        return {"low_ttc": self._close / self._seen}
+        return {"low_ttc": self._close / self._car_steps}
 
 
 @kernel
 def _add_close_calls(
     position: Array, speed: Array, ring: float, car_metres: float, close: Array
 ) -> None:
-    """Arrays are (car, env), and car i + 1 is ahead of car i."""
+    """Count each env's close calls. Arrays are (car, env), and car i + 1 is ahead of car i."""
     for car in range(len(speed)):
         ahead = (car + 1) % len(speed)
         for env in range(speed.shape[1]):
