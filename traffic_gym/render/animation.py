@@ -15,21 +15,20 @@ from traffic_gym.render import frames, text
 from traffic_gym.render.layouts import frame_size
 from traffic_gym.render.viewer import RENDER_FPS
 
-_COLOURS, _GLIDING_SECONDS = 64, 4
+_COLOURS, _LANE_CHANGE_SECONDS = 64, 4
 
 
 def check_gif_size(scenery: Scenery, panels: int) -> None:
-    """Refuse an animation of too many panels, counting those of all its frames."""
+    """Refuse an animation that is too large. `panels` is the total over all its frames."""
     size = panels * math.prod(frame_size(scenery))
     check_size("The animation", size, MAX_ANIMATION_BYTES, "Lower --steps or raise --every.")
 
 
 def gif_bytes(traces: Mapping[str, Trace], every: int = 1) -> bytes:
-    """An endless loop of every `every`-th step, with a panel for each name."""
-
+    """Return a looping GIF of every `every`-th step, with a panel for each named trace."""
     headlines = [trace.headline_values() for trace in traces.values()]
     steps = range(0, min(len(trace.id) for trace in traces.values()), every)
-    # One scale for all frames, where the cars' own spread decides it.
+    # Where the view follows the cars, use their widest spread as the scale of all frames.
     spreads = (t.scenery.stretch(t.row(step))[1] for t in traces.values() for step in steps)
     longest = max(spreads) if all(t.scenery.measures_in_si for t in traces.values()) else 0
 
@@ -37,7 +36,7 @@ def gif_bytes(traces: Mapping[str, Trace], every: int = 1) -> bytes:
         panels = [
             frames.draw(
                 t.scenery,
-                _gliding(t, step),
+                _smoothed_cars(t, step),
                 {k: v[step] for k, v in t.info.items()},
                 text.caption(step, label, values[step])
                 + text.beside_fuel(t.scenery, t.headline, t.info["flow"][step]),
@@ -58,10 +57,10 @@ def gif_bytes(traces: Mapping[str, Trace], every: int = 1) -> bytes:
     return file.getvalue()
 
 
-def _gliding(trace: Trace, step: int) -> Cars:
-    """A lane change takes one step. On a road in metres it is drawn as a glide, to be seen."""
+def _smoothed_cars(trace: Trace, step: int) -> Cars:
+    """Return a step's cars. On a road in metres, instant lane changes are smoothed, to be seen."""
     cars, road = trace.row(step), trace.scenery
     if road.lanes == 1 or not road.measures_in_si:
         return cars
-    since = max(step - round(_GLIDING_SECONDS / road.step_seconds), 0)
+    since = max(step - round(_LANE_CHANGE_SECONDS / road.step_seconds), 0)
     return replace(cars, lane=trace.lane[since : step + 1].mean(axis=0))

@@ -1,4 +1,4 @@
-"""A road as an RGB array: a periodic one as a loop, an open one as a strip."""
+"""Drawing a road as an RGB array: a periodic road as a loop, an open road as a strip."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -14,13 +14,13 @@ from traffic_gym.render.layouts import BOTTOM, MARGIN, QUEUE_ROOM, Layout, layou
 
 _ZOOM = 2  # Drawn larger and then reduced, for smooth edges.
 _QUEUED_PIXELS = 4
-_MOST_CARS = 4000  # More than this cannot be told apart.
+_MAX_CARS = 4000  # More than this cannot be told apart.
 Points = list[tuple[float, float]]
 
 
 def _patch(layout: Layout, first: float, last: float, across: float, width: float) -> Points:
-    """The outline of a piece of road."""
-    cells = np.linspace(first, last, 2 + int((last - first) * layout.pixels_a_cell / 6)).tolist()
+    """Return the outline of the road between two cells, centred `across` pixels to the left."""
+    cells = np.linspace(first, last, 2 + int((last - first) * layout.pixels_per_cell / 6)).tolist()
     outline = [layout.point(cell, across + width / 2) for cell in cells]
     outline += [layout.point(cell, across - width / 2) for cell in reversed(cells)]
     return [(x * _ZOOM, y * _ZOOM) for x, y in outline]
@@ -32,12 +32,12 @@ def _font(size: int) -> Any:
 
 
 def _write(pen: ImageDraw.ImageDraw, x: float, y: float, text: str, size: int) -> float:
-    """Write at a vertical centre, and return where the text ends."""
+    """Write text centred vertically on `y`, and return the x at which it ends."""
     pen.text((x * _ZOOM, y * _ZOOM), text, palette.INK, _font(size), anchor="lm")
     return x + pen.textlength(text, _font(size)) / _ZOOM
 
 
-def _draw_key(pen: ImageDraw.ImageDraw, scenery: Scenery, y: float) -> None:
+def _draw_legend(pen: ImageDraw.ImageDraw, scenery: Scenery, y: float) -> None:
     def box(x: float, length: float, **style: Any) -> float:
         pen.rectangle([v * _ZOOM for v in (x, y - 4, x + length, y + 4)], **style)
         return x + length
@@ -58,34 +58,28 @@ def _line(pen: ImageDraw.ImageDraw, points: Points, colour: str, width: float) -
 def _draw_direction(
     pen: ImageDraw.ImageDraw, layout: Layout, scenery: Scenery, start: float
 ) -> None:
-    """Arrows beside a row of the road, and dashes between its lanes."""
-    pixel, half = 1 / layout.pixels_a_cell, layout.lane_width * scenery.lanes / 2
+    """Draw the direction arrows and lane markings of one row of the road."""
+    pixel, half = 1 / layout.pixels_per_cell, layout.lane_width * scenery.lanes / 2
     across = -half - 14 if scenery.periodic else half + 10
     for share in (0.2, 0.7) if scenery.periodic else (0.02,):
         tail = start + share * layout.cells
         tip, barb = tail + 40 * pixel, tail + 32 * pixel
-        _line(
-            pen,
-            [layout.point(cell, across) for cell in np.linspace(tail, tip, 6)],
-            palette.INK,
-            1.5,
-        )
+        shaft = [layout.point(cell, across) for cell in np.linspace(tail, tip, 6)]
+        _line(pen, shaft, palette.INK, 1.5)
         head = (barb, across - 4), (tip, across), (barb, across + 4)
         _line(pen, [layout.point(*place) for place in head], palette.INK, 1.5)
     for lane in range(1, scenery.lanes):
+        across = lane * layout.lane_width - half
         for cell in start + np.arange(0, layout.cells - 8 * pixel, 16 * pixel):
-            ends = (
-                layout.point(end, lane * layout.lane_width - half)
-                for end in (cell, cell + 8 * pixel)
-            )
-            _line(pen, list(ends), "white", 1.5)
+            dash = [layout.point(end, across) for end in (cell, cell + 8 * pixel)]
+            _line(pen, dash, "white", 1.5)
 
 
 def _draw_entrance(
     pen: ImageDraw.ImageDraw, layout: Layout, entrance: Entrance, waiting: int
 ) -> None:
-    """A side road with as many of its waiting cars as fit, and their number."""
-    lane, pixel = layout.lane_width, 1 / layout.pixels_a_cell
+    """Draw an entrance, as many of its queued cars as fit, and the queue's length."""
+    lane, pixel = layout.lane_width, 1 / layout.pixels_per_cell
     first, across = entrance.first_cell, -2 * lane if entrance.cells else 0
     head = first - (24 if entrance.cells else 4) * pixel
     tail = head - (QUEUE_ROOM - 4) * pixel
@@ -103,11 +97,15 @@ def _draw_entrance(
 def _draw_cars(
     pen: ImageDraw.ImageDraw, layout: Layout, scenery: Scenery, cars: Cars, shown: Array, first: int
 ) -> None:
-    lane_width, rim, lengths = layout.lane_width, 1.5 / layout.pixels_a_cell, cars.lengths(scenery)
+    lane_width, rim, lengths = (
+        layout.lane_width,
+        1.5 / layout.pixels_per_cell,
+        cars.lengths(scenery),
+    )
     colours = palette.speed_colours(cars.speed[shown] / scenery.top_speed)
     for car, colour in zip(shown, colours, strict=True):
         middle = float(cars.position[car] - first + 1 - lengths[car] / 2)
-        half = max(0.44 * lengths[car], 1 / layout.pixels_a_cell)
+        half = max(0.44 * lengths[car], 1 / layout.pixels_per_cell)
         across = (cars.lane[car] - (scenery.lanes - 1) / 2) * lane_width
         if cars.controlled[car]:
             height = lane_width + (8 if scenery.lanes == 1 else 1)
@@ -124,17 +122,16 @@ def draw(
     title: str = "",
     least_cells: float = 0,
 ) -> Array:
-    """A `lane` may be a fraction. On a lane without an end, at least `least_cells` are shown."""
+    """Draw one frame. Lanes may be fractional. An endless road shows at least `least_cells`."""
     first, cells = scenery.stretch(cars)
     if scenery.length is None and least_cells > cells:
         first, cells = round(first + cells - least_cells), least_cells
     layout = layout_of(scenery, cells)
     image = Image.new("RGB", (layout.size[0] * _ZOOM, layout.size[1] * _ZOOM), "white")
     pen, lane_width = ImageDraw.Draw(image), layout.lane_width
-    every = len(cars.id) // _MOST_CARS + 1
-    shown = np.union1d(
-        np.arange(0, len(cars.id), every), np.flatnonzero(cars.controlled)[:_MOST_CARS]
-    )
+    every = len(cars.id) // _MAX_CARS + 1
+    controlled = np.flatnonzero(cars.controlled)[:_MAX_CARS]
+    shown = np.union1d(np.arange(0, len(cars.id), every), controlled)
     shown = shown[np.argsort(cars.controlled[shown], kind="stable")]
     caption += f"   1 in {every} cars drawn" * (every > 1)
     for start, end in rows_of(layout):
@@ -151,5 +148,5 @@ def draw(
 
     _write(pen, MARGIN, 16, title or caption, 15)
     _write(pen, MARGIN, 36, caption if title else "", 13)
-    _draw_key(pen, scenery, layout.size[1] - BOTTOM / 2)
+    _draw_legend(pen, scenery, layout.size[1] - BOTTOM / 2)
     return np.array(image.reduce(_ZOOM))

@@ -1,4 +1,4 @@
-"""Where a road's cells lie in a frame. `across` counts pixels to the driver's left."""
+"""Layouts, whose `point` maps a cell and an offset `across` (to the driver's left) to pixels."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ QUEUE_ROOM = 96
 
 
 class _Circle:
-    """Traffic runs clockwise from the top."""
+    """A periodic road of one lane. Traffic runs clockwise from the top."""
 
     size = (320, 368)
     lane_width = 16
@@ -18,7 +18,7 @@ class _Circle:
     def __init__(self, cells: float) -> None:
         self.cells = cells
         self._radius = self.size[0] / 2 - MARGIN - self.lane_width
-        self.pixels_a_cell = 2 * math.pi * self._radius / cells
+        self.pixels_per_cell = 2 * math.pi * self._radius / cells
 
     def point(self, cell: float, across: float) -> tuple[float, float]:
         angle, radius = 2 * math.pi * cell / self.cells, self._radius + across
@@ -37,12 +37,11 @@ class _Oval:
         inset = self.lane_width * lanes / 2 + 4
         self._radius = (self.size[1] - TOP - BOTTOM) / 2 - inset
         self._straight = self.size[0] - 2 * (MARGIN + inset + self._radius)
-        self.pixels_a_cell = 2 * (self._straight + math.pi * self._radius) / cells
+        self.pixels_per_cell = 2 * (self._straight + math.pi * self._radius) / cells
 
     def point(self, cell: float, across: float) -> tuple[float, float]:
-        half, along = divmod(
-            cell % self.cells * self.pixels_a_cell, self.cells * self.pixels_a_cell / 2
-        )
+        perimeter = self.cells * self.pixels_per_cell
+        half, along = divmod(cell % self.cells * self.pixels_per_cell, perimeter / 2)
         angle, radius = max(along - self._straight, 0) / self._radius, self._radius + across
         x = min(along, self._straight) - self._straight / 2 + radius * math.sin(angle)
         y, turned = -radius * math.cos(angle), -1 if half else 1
@@ -58,16 +57,15 @@ class _Strip:
         height = TOP + self.lane_width * scenery.lanes + 84 + BOTTOM
         self.size = (1120, height + -height % 16)  # Video codecs like multiples of 16.
         self.cells, self._left = cells, MARGIN + QUEUE_ROOM * bool(scenery.entrances)
-        self.pixels_a_cell = (self.size[0] - MARGIN - self._left) / cells
+        self.pixels_per_cell = (self.size[0] - MARGIN - self._left) / cells
 
     def point(self, cell: float, across: float) -> tuple[float, float]:
-        return self._left + cell * self.pixels_a_cell, (
-            self.size[1] + TOP - BOTTOM
-        ) / 2 - 12 - across
+        centre = (self.size[1] + TOP - BOTTOM) / 2 - 12
+        return self._left + cell * self.pixels_per_cell, centre - across
 
 
 class _Folded:
-    """A long road in metres, as rows that are read like lines of text. It runs left to right."""
+    """A long road in metres, folded into rows that run left to right like lines of text."""
 
     lane_width, rows = 12, 3
 
@@ -75,18 +73,18 @@ class _Folded:
         self._pitch = self.lane_width * lanes + 28
         height = TOP + self.rows * self._pitch + BOTTOM
         self.size, self.cells = (1120, height + -height % 16), cells / self.rows
-        self.pixels_a_cell, self.row = (self.size[0] - 2 * MARGIN) / self.cells, 0
+        self.pixels_per_cell, self.row = (self.size[0] - 2 * MARGIN) / self.cells, 0
 
     def point(self, cell: float, across: float) -> tuple[float, float]:
         along = min(max(cell - self.row * self.cells, 0), self.cells)
-        return MARGIN + along * self.pixels_a_cell, TOP + (self.row + 0.6) * self._pitch - across
+        return MARGIN + along * self.pixels_per_cell, TOP + (self.row + 0.6) * self._pitch - across
 
 
 Layout = _Circle | _Oval | _Strip | _Folded
 
 
 def rows_of(layout: Layout) -> Iterator[tuple[float, float]]:
-    """Turns to each row, and gives the cells at which it begins and ends."""
+    """Make each row the layout's current one in turn, and yield its first and last cell."""
     if not isinstance(layout, _Folded):
         yield 0, layout.cells
         return
@@ -104,5 +102,5 @@ def layout_of(scenery: Scenery, cells: float) -> Layout:
 
 
 def frame_size(scenery: Scenery) -> tuple[int, int]:
-    """Width and height. They do not depend on how many cells are shown."""
+    """Return a frame's width and height, which do not depend on how many cells are shown."""
     return layout_of(scenery, 1).size

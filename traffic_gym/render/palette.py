@@ -14,7 +14,7 @@ POLICIES = {
     "undisturbed published": "#777777",
     "agent": "#D55E00",
 }
-# Most are from Tol's muted set. None is near a baseline's.
+# Most are from Tol's muted set. None is close to a baseline's colour.
 OTHER_POLICIES = (
     "#882255",
     "#332288",

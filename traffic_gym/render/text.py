@@ -1,4 +1,4 @@
-"""A road as lines of text."""
+"""Drawing a road as lines of ANSI text, and the captions of frames."""
 
 import math
 
@@ -9,7 +9,7 @@ from traffic_gym.engine.task.units import is_fuel
 from traffic_gym.render.palette import speed_colours
 
 _COLUMNS = 100
-_MOST_CELLS = 2000
+_MAX_CELLS = 2000
 
 
 def caption(step: int, label: str, value: float) -> str:
@@ -17,7 +17,7 @@ def caption(step: int, label: str, value: float) -> str:
 
 
 def beside_fuel(scenery: Scenery, headline: str, flow: float) -> str:
-    """What follows a caption that gives the fuel."""
+    """Return the unit and flow that follow a caption about fuel, or else an empty string."""
     return f" g/km so far   flow {flow:.0f} veh/h" * is_fuel(headline, scenery)
 
 
@@ -28,23 +28,22 @@ def headline_text(value: float) -> str:
 
 
 def draw(scenery: Scenery, cars: Cars, title: str) -> str:
-    """A digit a car for its speed, and ~ for a noisy cell.
+    """Draw each car as a digit for its speed, and each empty noisy cell as ~.
 
-    Where speeds pass 9 they are in tens, and on a road in metres in tenths of the top speed.
+    If speeds can exceed 9, a digit counts tens; on a road in metres, tenths of the top speed.
     """
     first, cells = scenery.stretch(cars)
-    squeeze = max(math.ceil(cells / _MOST_CELLS), int(scenery.car_cells) * scenery.in_metres)
-    columns = math.ceil(cells / squeeze)
-    noisy_from = (cells - scenery.noisy_cells) / squeeze
-    lanes = [
-        ["~" if c >= noisy_from else "." for c in range(columns)] for _ in range(scenery.lanes)
-    ]
+    scale = max(math.ceil(cells / _MAX_CELLS), int(scenery.car_cells) * scenery.in_metres)
+    columns = math.ceil(cells / scale)
+    noisy_from = (cells - scenery.noisy_cells) / scale
+    empty_lane = ["~" if column >= noisy_from else "." for column in range(columns)]
+    lanes = [empty_lane.copy() for _ in range(scenery.lanes)]
     colours = speed_colours(cars.speed / scenery.top_speed)
     unit = scenery.top_speed / 10 if scenery.in_metres else 10 if scenery.top_speed > 9 else 1
     digits = np.minimum(cars.speed // unit, 9).astype(int)
     for car in np.lexsort((-cars.speed, cars.controlled)):  # Later cars cover earlier ones.
         style = ("1;7;" if cars.controlled[car] else "") + "38;2;{};{};{}".format(*colours[car])
-        column = int((cars.position[car] - first) // squeeze)
+        column = int((cars.position[car] - first) // scale)
         lanes[cars.lane[car]][column] = f"\x1b[{style}m{digits[car]}\x1b[0m"
     lines = [title]
     for start in range(0, columns, _COLUMNS):

@@ -1,4 +1,4 @@
-"""An env's `render`: one road, in the env's render mode."""
+"""The implementation of an env's `render`, for each render mode."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +12,7 @@ RENDER_FPS = 15
 
 
 class Viewer:
-    """Pillow and pygame are imported only when a picture is asked for."""
+    """Renders one road. Pillow and pygame are imported only when they are first needed."""
 
     def __init__(self, mode: str | None) -> None:
         if mode == "human":
@@ -31,10 +31,9 @@ class Viewer:
         caption = text.caption(step, headline_label(headline), info[headline])
         caption += text.beside_fuel(scenery, headline, info["flow"])
         if self._mode == "ansi":
-            queues = (
-                f"   {e.queue.replace('_', ' ')} {info[e.queue]:.0f}" for e in scenery.entrances
-            )
-            return text.draw(scenery, cars, caption + "".join(queues))
+            for entrance in scenery.entrances:
+                caption += f"   {entrance.queue.replace('_', ' ')} {info[entrance.queue]:.0f}"
+            return text.draw(scenery, cars, caption)
         frame = frames.draw(scenery, cars, info, caption)
         if self._mode == "rgb_array":
             return frame

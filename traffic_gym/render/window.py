@@ -6,15 +6,15 @@ from traffic_gym.core.arrays import Array
 
 
 class Window:
-    def __init__(self, frames_a_second: int) -> None:
+    def __init__(self, fps: int) -> None:
         pygame.display.init()
         pygame.display.set_caption("traffic_gym")
-        self._frames_a_second = frames_a_second
+        self._fps = fps
         self._clock = pygame.time.Clock()
         self._dismissed = False
 
     def show(self, frame: Array) -> None:
-        """Once the user closes the window, the episode runs on unseen."""
+        """Display a frame. Once the user has closed the window, the episode runs on without it."""
         if self._dismissed or not pygame.display.get_init():
             return
         if any(event.type == pygame.QUIT for event in pygame.event.get()):
@@ -26,7 +26,7 @@ class Window:
             screen = pygame.display.set_mode(size)
         pygame.surfarray.blit_array(screen, frame.swapaxes(0, 1))
         pygame.display.flip()
-        self._clock.tick(self._frames_a_second)
+        self._clock.tick(self._fps)
 
     def close(self) -> None:
         self._dismissed = True
