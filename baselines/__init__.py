@@ -22,7 +22,7 @@ __all__ = ["make", "names"]
 
 
 def names(env: EnvLike) -> list[str]:
-    """The baselines of a task, given its name or an env.
+    """Return the names of a task's baselines, given the task's name or an env.
 
     Example:
         baselines.names("PaceCar")
@@ -33,12 +33,12 @@ def names(env: EnvLike) -> list[str]:
 
 
 def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
-    """A baseline, as `policy(observation) -> action` for any leading batch axes, with `predict`.
+    """Return a baseline: `policy(observation) -> action` for any batch axes, with SB3's `predict`.
 
     Args:
         name: One of `names(env)`, in any letter case.
         env: A task's name, or the env to drive. The policy then follows that env's fields.
-        seed: For baselines that draw at random. `evaluate` and `record` replace it by theirs.
+        seed: For baselines that draw at random. `evaluate` and `record` use their own seed.
 
     Example:
         action = baselines.make("expert", env)(observation)
@@ -53,20 +53,20 @@ def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
     name = choose(f"{task.name} baseline", name, names(task))
     if isinstance(source := own[name], Path):
         with blaming(name):
-            # A benchmark stores its errors, and where the package lies is no part of a result.
+            # Benchmarks store error messages, which must not depend on the install path.
             shown = source.name if task.entry.shipped else source
             return bound_to(NetworkPolicy.from_bytes(read_bytes(source), shown, task), argument)
     return bound_to(RulePolicy(task, name, seed), argument)
 
 
 def shipped_policy(name: str, task: Task[Any]) -> Policy:
-    """`make`, for the package's own loop, which can also play those that are played by name."""
+    """Like `make`, but also return the privileged baselines, which only `evaluate`'s loop runs."""
     by_name = {} if name in offered(task) else played_by_name(task)
     return by_name[name](task) if name in by_name else make(name, task)
 
 
 def bound_to(policy: Policy, argument: EnvArgument) -> Policy:
-    """`policy` for an env that its user will step, if that shows the road as it is."""
+    """Attach a policy to an env that the user will step. Refuse wrappers that alter the road."""
     if policy.why_by_name:
         raise InputError(
             f"policy: this baseline is no function of the observation: {policy.why_by_name}. Give "
@@ -81,12 +81,12 @@ def bound_to(policy: Policy, argument: EnvArgument) -> Policy:
 
 
 def references(task: Task[Any]) -> list[str]:
-    """The baselines that others are shown beside. The first is what they are compared with."""
+    """Return the reference baselines' names. Other policies are compared with the first."""
     usual = of_kind("reference") if task.agents else ["published"]
     return [name for name in usual if name in offered(task)] or ["random"]
 
 
 def shown_beside(task: Task[Any]) -> list[str]:
-    """The `references`, after no control where the task's scores are measured against that."""
+    """Return the `references`, preceded by "none" if the task is scored against no control."""
     shipped = task.entry.shipped
     return ["none"] * bool(shipped and shipped.against_none and task.agents) + references(task)

@@ -1,4 +1,4 @@
-"""`reproduce`, under the name by which it was first released."""
+"""The import path under which `reproduce` was first released."""
 
 from traffic_gym.reproduce import PAPERS as PAPERS
 from traffic_gym.reproduce import reproduce

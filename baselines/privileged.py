@@ -1,4 +1,4 @@
-"""Baselines that are no function of the observation. Only the package's own loop can play them."""
+"""Privileged baselines: they need more than the observation, so only this package runs them."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ NONE = "none"
 
 
 class NoControl(Policy):
-    """The same episode, with the background's own drivers in the controlled cars' places."""
+    """The same episode without control: ordinary drivers take the controlled cars' places."""
 
     is_reference = True
     why_by_name = "the road's own drivers take the controlled cars' places, and no action does that"

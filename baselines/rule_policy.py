@@ -27,15 +27,14 @@ class RulePolicy(Policy):
         return () if self._rule is _act_at_random else super().notes(task)
 
     def acting_task(self, task: Task[Any]) -> Task[Any]:
-        return (
-            task if offered(task).get(self._name) is _act_at_random else super().acting_task(task)
-        )
+        is_random = offered(task).get(self._name) is _act_at_random
+        return task if is_random else super().acting_task(task)
 
     def reseed(self, seed: int) -> None:
         self._random = np.random.default_rng(whole_number("seed", seed, 0))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_rule": None}  # It may be a lambda.
+        return {**super().__getstate__(), "_rule": None}  # A lambda cannot be pickled.
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update(saved)

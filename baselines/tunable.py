@@ -1,4 +1,4 @@
-"""Rules whose constants can be searched."""
+"""Scripted rules with constants that `tune` can search."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ Ranges = Mapping[str, tuple[float, float]]
 
 @dataclass(frozen=True, eq=False)
 class Tunable:
-    """`function(view, **constants)`. A search gives it arrays, with a candidate in each env."""
+    """A rule `function(view, **constants)`. A search passes arrays, with a candidate per env."""
 
     function: Callable[..., Array]
     ranges: Ranges
@@ -27,7 +27,7 @@ class Tunable:
 
 
 def tunable(**constants: tuple[float, ...]) -> Callable[[Callable[..., Array]], Tunable]:
-    """Each constant is (low, high), or (low, high, value) if it has a value before any tuning."""
+    """Decorate a rule with each constant's (low, high), or (low, high, value before tuning)."""
     ranges = {name: (low, high) for name, (low, high, *_) in constants.items()}
     values = {
         name: own[0] if own else (low + high) / 2 for name, (low, high, *own) in constants.items()

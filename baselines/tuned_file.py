@@ -1,4 +1,4 @@
-"""The file of a tuned rule. It names the rule, and never imports or holds any code."""
+"""The JSON file of a tuned rule. It names the rule, and never holds or imports any code."""
 
 import math
 import sys
@@ -24,7 +24,7 @@ def read_tuned(path: Path) -> dict[str, Any]:
 
 
 def address_of(function: Callable[..., Any]) -> str | None:
-    """MODULE:NAME, if `function_at` finds that very function there."""
+    """Return a function's MODULE:NAME, or None if `function_at` would not find it there."""
     module = getattr(function, "__module__", "")
     module = _script_name() if module == "__main__" else module
     address = f"{module}:{getattr(function, '__name__', '')}"
@@ -32,7 +32,7 @@ def address_of(function: Callable[..., Any]) -> str | None:
 
 
 def function_at(address: str) -> Callable[..., Any] | None:
-    """It looks only in modules that are imported already, and in the running script."""
+    """Find the function at MODULE:NAME, but only in the running script or an imported module."""
     module, _, name = address.partition(":")
     homes = [sys.modules["__main__"]] * (module == _script_name()) + [sys.modules.get(module)]
     return next((found for home in homes if callable(found := getattr(home, name, None))), None)

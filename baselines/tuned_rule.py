@@ -22,14 +22,14 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 RuleLike = str | Callable[..., Array]  # A shipped rule's name, or a user's function.
-OTHER_RULE = "rule"  # The field of the error for a task that lacks the rule.
+OTHER_RULE = "rule"  # The `InputError.field` if a task lacks the rule.
 
 
 class TunedRule(Policy):
-    """What `tune` returns. It is a policy like any other.
+    """A rule with tuned constants, as `tune` returns it. It works like any other policy.
 
     Attributes:
-        constants: The value of each, by name.
+        constants: Each constant's value, by name.
     """
 
     def __init__(
@@ -39,7 +39,7 @@ class TunedRule(Policy):
         constants: Mapping[str, Any],
         about: Mapping[str, Any],
     ) -> None:
-        """`about` is the rest of its file, with `actions` if it gives a variant's own."""
+        """`about` holds the file's other keys, with `actions` if it gives a variant's actions."""
         self._rule, self.constants, self._about = rule, dict(constants), dict(about)
         self.actor = about.get("actions")
         super().__init__(task)
@@ -61,7 +61,7 @@ class TunedRule(Policy):
     def save(self, path: PathLike) -> None:
         """Write a small JSON file that works wherever a policy does.
 
-        A function of yours is stored by name, so it must lie at the top of a module or script.
+        A function of yours is stored by name, so define it at the top of a module or script.
         """
         choose("file ending", Path(path).suffix, [".json"])
         name = self._rule if isinstance(self._rule, str) else address_of(self._rule)
@@ -89,7 +89,7 @@ class TunedRule(Policy):
         return html_table(f"The tuned rule {self._name}", ["constant", "value"], rows)
 
     def to_frame(self) -> "DataFrame":
-        """A pandas frame with a row for each `constant` and its `value`. It needs that extra."""
+        """Return a DataFrame of each `constant` and its `value`. This needs the `pandas` extra."""
         return data_frame({"constant": [*self.constants], "value": [*self.constants.values()]})
 
     @property
@@ -97,7 +97,7 @@ class TunedRule(Policy):
         return getattr(self._rule, "__name__", str(self._rule))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_function": None}  # A shipped one has no name to find.
+        return {**super().__getstate__(), "_function": None}  # Shipped rules don't pickle.
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update(saved)
@@ -113,7 +113,7 @@ class TunedRule(Policy):
 
     def act_on(self, view: View) -> Array:
         constants = self.constants
-        if self.has_users_code:  # It was written for arrays.
+        if self.has_users_code:  # A user's rule expects arrays, as during the search.
             constants = {name: np.full(view.shape, value) for name, value in constants.items()}
         return self._function(view, **constants)
 

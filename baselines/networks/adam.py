@@ -8,12 +8,12 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import f32, kernel
 
 BETAS, EPSILON = (0.9, 0.999), 1e-5
-_LAST_SHARE = 0.02
+_FINAL_SHARE = 0.02
 
 
 def annealed(rate: float, progress: float) -> float:
-    """Falls along a cosine from `rate` to a fiftieth of it, as `progress` goes from 0 to 1."""
-    return rate * (_LAST_SHARE + (1 - _LAST_SHARE) * (1 + math.cos(math.pi * progress)) / 2)
+    """Return `rate` after cosine decay, which reaches a fiftieth of it when `progress` is 1."""
+    return rate * (_FINAL_SHARE + (1 - _FINAL_SHARE) * (1 + math.cos(math.pi * progress)) / 2)
 
 
 class Adam:
@@ -23,7 +23,7 @@ class Adam:
 
     def step(self, weights: Array, gradient: Array, learning_rate: float) -> None:
         self.steps += 1
-        first, second = (1 - beta**self.steps for beta in BETAS)  # The moments' biases.
+        first, second = (1 - beta**self.steps for beta in BETAS)  # Bias corrections.
         _adam(weights, gradient, self.moments, self.paces, learning_rate / first, 1 / second)
 
 

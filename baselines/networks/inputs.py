@@ -1,4 +1,4 @@
-"""What a network takes after its observation: context values (`told`) and running means."""
+"""A network's inputs after the observation: running means, and context (`told` in files)."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -13,7 +13,7 @@ from traffic_gym.engine.task.running_means import RunningMeans
 
 
 class Context(NamedTuple):
-    """Fields by name, each with the range that training drew it from."""
+    """The config fields that a network takes as inputs, each with its range in training."""
 
     names: tuple[str, ...] = ()
     low: tuple[float, ...] = ()
@@ -21,47 +21,45 @@ class Context(NamedTuple):
 
     @classmethod
     def read(cls, names: Any, low: Any, high: Any) -> "Context":
-        """From a file's lists."""
+        """Build a context from a file's lists, and check it."""
         try:
-            told = cls(tuple(map(str, names)), tuple(map(float, low)), tuple(map(float, high)))
+            context = cls(tuple(map(str, names)), tuple(map(float, low)), tuple(map(float, high)))
         except (TypeError, ValueError):
-            told = cls(("",))
-        ranges = list(zip(told.low, told.high, strict=False))
-        if not len(told.names) == len(told.low) == len(told.high) or not all(
-            -np.inf < low <= high < np.inf for low, high in ranges
-        ):
+            context = cls(("",))  # Fails the check below.
+        ranges = list(zip(context.low, context.high, strict=False))
+        same_lengths = len(context.names) == len(context.low) == len(context.high)
+        if not same_lengths or not all(-np.inf < low <= high < np.inf for low, high in ranges):
             raise InputError("its context inputs (told) and their ranges do not match.")
-        return told
+        return context
 
     def inputs(self, config: TaskConfig) -> Array:
-        """Each value's place in its range, from -1 to 1. Past an end, it counts as that end."""
+        """Return each field's value, scaled from its range to [-1, 1] and clipped."""
         values = np.array([config.number(name) for name in self.names])
         low, high = np.array(self.low), np.array(self.high)
-        places = (2 * values - low - high) / np.where(high > low, high - low, np.inf)
-        return places.clip(-1, 1).astype(np.float32)
+        scaled = (2 * values - low - high) / np.where(high > low, high - low, np.inf)
+        return scaled.clip(-1, 1).astype(np.float32)
 
     def appended(self, rows: Array, config: TaskConfig) -> Array:
-        """(..., feature) rows with the inputs after them."""
+        """Return (..., feature) rows with the context inputs appended."""
         inputs = np.broadcast_to(self.inputs(config), (*rows.shape[:-1], len(self.names)))
         return np.concatenate([rows, inputs], axis=-1)
 
 
 class MeanInputs(NamedTuple):
-    """For each time constant in turn, a mean of each of these columns of the observation."""
+    """The running means that a network takes: for each time constant, one of each column."""
 
     seconds: tuple[float, ...] = ()
     columns: tuple[int, ...] = ()
 
     @classmethod
     def read(cls, seconds: Any, columns: Any, observed: int) -> "MeanInputs":
-        """From a file's lists."""
+        """Build the inputs from a file's lists, and check them against the observation's width."""
         try:
             read = cls(tuple(map(float, seconds)), tuple(map(int, columns)))
         except (TypeError, ValueError, OverflowError):
-            read = cls((0.0,))
-        if not all(0 < time < np.inf for time in read.seconds) or not all(
-            0 <= column < observed for column in read.columns
-        ):
+            read = cls((0.0,))  # Fails the check below.
+        valid_times = all(0 < time < np.inf for time in read.seconds)
+        if not valid_times or not all(0 <= column < observed for column in read.columns):
             raise InputError("its running means have a wrong time constant or column.")
         return read
 
@@ -71,26 +69,24 @@ class MeanInputs(NamedTuple):
 
     @property
     def flat(self) -> tuple[Array, Array]:
-        """Each mean's column, and (1, mean) time constants."""
+        """Each mean's observation column, and the time constants with shape (1, mean)."""
         return _flat(self)
 
     def settings(self, names: Sequence[str]) -> dict[str, Any]:
-        """As a recipe asks for them."""
+        """Return the recipe settings that ask for these means."""
         of = tuple(names[column] for column in self.columns)
         return {"running_means": self.seconds, "running_means_of": of}
 
     def of(self, rows: Array, means: RunningMeans) -> Array:
-        """(row, mean), after one more step of (row, column) observations."""
+        """Update `means` with (row, column) observations, and return them as (row, mean)."""
         return means.update(np.ascontiguousarray(rows), *_flat(self))
 
     def inserted(self, rows: Array, means: RunningMeans, observed: int | None = None) -> Array:
-        """`rows` with the means after their first `observed` columns, or after all."""
+        """Update the means, and insert them after the first `observed` columns, or after all."""
         if not self.width:
             return rows
-        first, later = (
-            (rows, rows[:, :0]) if observed is None else (rows[:, :observed], rows[:, observed:])
-        )
-        return np.concatenate([first, self.of(rows, means), later], axis=1)
+        split = rows.shape[1] if observed is None else observed
+        return np.concatenate([rows[:, :split], self.of(rows, means), rows[:, split:]], axis=1)
 
 
 @lru_cache(64)

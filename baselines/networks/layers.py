@@ -1,4 +1,4 @@
-"""What NumPy is slow at in a small network: work on many short rows."""
+"""Kernels for a small network's biases, ReLU and argmax: NumPy is slow on many short rows."""
 
 import numpy as np
 
@@ -43,7 +43,7 @@ def _argmax_of_few(rows: Array, biases: Array, chosen: Array) -> None:
 
 @inlined
 def argmax_down(scores: Array, chosen: Array) -> None:
-    """chosen[:VECTOR] = scores.argmax(axis=0), for (row, VECTOR) scores of which none is NaN."""
+    """Set chosen[:VECTOR] = scores.argmax(axis=0), for (row, VECTOR) scores without NaN."""
     most, best = load(scores[0], 0), filled(i32(0))
     for row in range(1, len(scores)):
         score = load(scores[row], 0)

@@ -24,12 +24,13 @@ from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.storage.files import check_format, read_bytes
 
-# Each file has the lowest that holds it: 2 is a context, 3 a variant's actions, and 4 running
-# means or an action of several numbers.
+# A file gets the lowest format that can hold it. Format 2 adds context inputs, 3 a variant's
+# actions, and 4 running means and actions of several numbers.
 FORMAT = 4
-# The fields of the errors for weights that do not fit.
+# The values of `InputError.field` for weights that do not fit a task.
 OTHER_COLUMNS, OTHER_ACTIONS = "observation_names", "action_space"
-_TOLD_ARRAYS = ("told_names", "told_low", "told_high")
+_CONTEXT_ARRAYS = ("told_names", "told_low", "told_high")
+_MEAN_ARRAYS = ("mean_seconds", "mean_columns")
 Layer = tuple[Array, Array]  # Weights of shape (inputs, outputs), and biases.
 
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
@@ -38,16 +39,15 @@ _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 }
 _HEADS = {
     "argmax": lambda x: x.argmax(axis=-1),
-    "clip": lambda x: np.clip(_numbers(x), -1, 1),
-    "tanh": lambda x: np.tanh(_numbers(x)),
+    "clip": lambda x: np.clip(_squeeze(x), -1, 1),
+    "tanh": lambda x: np.tanh(_squeeze(x)),
 }
-_MEAN_ARRAYS = ("mean_seconds", "mean_columns")
-_NOTHING, _NO_MEANS = Context(), MeanInputs()
-_DAMAGE = (ValueError, TypeError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
+_NO_CONTEXT, _NO_MEANS = Context(), MeanInputs()
+_CORRUPT = (ValueError, TypeError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
 
 
-def _numbers(outputs: Array) -> Array:
-    """A continuous action of one number has no axis of its own."""
+def _squeeze(outputs: Array) -> Array:
+    """Drop the last axis of a continuous action that is a single number."""
     return outputs[..., 0] if outputs.shape[-1] == 1 else outputs
 
 
@@ -58,20 +58,20 @@ class Network:
     layers: tuple[Layer, ...]
     activation: str
     head: str
-    told: Context = _NOTHING  # The last inputs of the first layer.
-    means: MeanInputs = _NO_MEANS  # Those between the observation and the context.
+    told: Context = _NO_CONTEXT  # Config fields, which are the first layer's last inputs.
+    means: MeanInputs = _NO_MEANS  # The inputs between the observation and the context.
 
     def for_config(self, config: TaskConfig) -> "Network":
-        """The network of the observation alone, with its context folded into its biases."""
+        """Return a network without context inputs, by folding their values into the biases."""
         if not self.told.names:
             return self
         (weights, biases), *later = self.layers
-        seen, told = np.split(weights, [-len(self.told.names)], axis=-2)
-        biases = biases + (self.told.inputs(config) @ told).reshape(biases.shape)
-        return replace(self, layers=((seen, biases), *later), told=_NOTHING)
+        kept, context = np.split(weights, [-len(self.told.names)], axis=-2)
+        biases = biases + (self.told.inputs(config) @ context).reshape(biases.shape)
+        return replace(self, layers=((kept, biases), *later), told=_NO_CONTEXT)
 
     def widened(self, observed: int, columns: int, outputs: int) -> "Network":
-        """It ignores new `columns` after its `observed` ones, and gives 0 for new outputs."""
+        """Add `columns` ignored inputs after the `observed` ones, and pad the outputs with 0."""
         layers = list(self.layers)
         layers[0] = np.insert(layers[0][0], [observed] * columns, 0, axis=0), layers[0][1]
         weights, biases = layers[-1]
@@ -80,7 +80,7 @@ class Network:
         return replace(self, layers=tuple(layers))
 
     def __call__(self, rows: Array) -> Array:
-        """Layers with a leading axis hold many networks, each acting on rows of its own."""
+        """Return each row's action. Layers with a leading axis are a batch of networks."""
         *hidden, (last_weights, last_biases) = self.layers
         is_plain = rows.ndim == last_weights.ndim == 2
         for weights, biases in hidden:
@@ -105,7 +105,7 @@ class Network:
             "head": self.head,
         }
         if self.told.names:
-            arrays |= dict(zip(_TOLD_ARRAYS, self.told, strict=True))
+            arrays |= dict(zip(_CONTEXT_ARRAYS, self.told, strict=True))
         if self.means.width:
             arrays |= dict(zip(_MEAN_ARRAYS, self.means, strict=True))
         if task.entry.module:
@@ -129,19 +129,21 @@ def lowest_format(task: Task[Any], told: Context, means: MeanInputs) -> int:
     return 3 if task.entry.actor else 2 if told.names else 1
 
 
-class Trained(NamedTuple):
+class _Origin(NamedTuple):
+    """The task that a network was trained on."""
+
     env: str
     observation_names: tuple[str, ...]
-    module: str = ""  # The one that registers the task. It is only ever shown, never imported.
+    module: str = ""  # The module that registers the task. It is shown, but never imported.
     actor: str | None = None
     road: str = ""
 
 
 class NetworkPolicy(Policy):
-    def __init__(self, network: Network, task: Task[Any], trained: Trained | None = None) -> None:
-        """`trained` is what the network was made for, if not `task`."""
+    def __init__(self, network: Network, task: Task[Any], trained: _Origin | None = None) -> None:
+        """`trained` describes the task that the network was trained on, if that is not `task`."""
         self._as_trained = network
-        self._trained = trained or Trained(
+        self._trained = trained or _Origin(
             env_id(task.name), task.observation_names, "", task.entry.actor, task.entry.road
         )
         self.actor = self._trained.actor
@@ -157,7 +159,7 @@ class NetworkPolicy(Policy):
         names = tuple(map(str, arrays["observation_names"].ravel().tolist()))
         env, actor = str(arrays["env"]), str(arrays.get("actions", "")) or None
         road = short_name(arrays.get("base", env))
-        trained = Trained(env, names, str(arrays.get("module", "")), actor, road)
+        trained = _Origin(env, names, str(arrays.get("module", "")), actor, road)
         with blaming(path):
             policy = cls(_network_of(arrays, len(names)), task, trained)
         warn_if_changed(data, path, task)
@@ -172,8 +174,8 @@ class NetworkPolicy(Policy):
             names = task.feature_names
         self.sees_base = names == task.feature_names
         if not self.sees_base and names != task.observation_names:
-            odd = sorted(set(names) ^ set(task.observation_names)) or ["their order"]
-            shown = ", ".join(odd[:4]) + f" and {len(odd) - 4} more" * (len(odd) > 4)
+            diff = sorted(set(names) ^ set(task.observation_names)) or ["their order"]
+            shown = ", ".join(diff[:4]) + f" and {len(diff) - 4} more" * (len(diff) > 4)
             hint = f" Its task is {module}:{env}." if module else ""
             raise InputError(
                 f"trained on {env} with {len(names)} observed columns, but this {task.name} has "
@@ -201,12 +203,12 @@ def read_network(content: bytes) -> Network:
 
 
 def changes_since(content: bytes, task: Task[Any]) -> str:
-    """In words, what of the task is no longer as some weights were trained on. Empty if nothing."""
+    """Name the parts of the task that changed since the weights were trained, or return ''."""
     arrays = _read_arrays(content, "weights")
     fingerprint, names = str(arrays.get("fingerprint", "")), arrays["observation_names"].tolist()
     if str(arrays["env"]) == env_id(task.name):
         return " and ".join(changed_parts(fingerprint, task))
-    # Another variant may show the same observation. Its reward is its own.
+    # Another variant may share the observation. Its reward is expected to differ.
     shared = task.entry.observer and names == list(task.observation_names)
     return "observation" if shared and "observation" in changed_parts(fingerprint, task) else ""
 
@@ -221,7 +223,7 @@ def warn_if_changed(content: bytes, path: object, task: Task[Any]) -> None:
 
 
 def tasks_driven(path: Path) -> tuple[str, ...]:
-    """The task that a weights file was trained on, and its base if that shows the same."""
+    """Return the task that weights were trained on, and its base task if they fit that too."""
     arrays = _read_arrays(read_bytes(path), path)
     found = [stored_task_name(arrays["base"])] if "base" in arrays else []
     try:
@@ -242,7 +244,7 @@ def _read_arrays(content: bytes, path: object) -> dict[str, Array]:
         data.seek(0)
         with np.load(data, allow_pickle=False) as stored:
             arrays = {name: np.asarray(stored[name]) for name in stored.files}
-    except (*_DAMAGE, NotImplementedError, RuntimeError) as error:
+    except (*_CORRUPT, NotImplementedError, RuntimeError) as error:
         raise InputError(f"{path}: truncated, or not a weights file ({error}).") from None
     check_format(path, arrays["format"].tolist() if "format" in arrays else None, FORMAT)
     if missing := {"env", "observation_names", "activation", "head", "weights_0"} - set(arrays):
@@ -251,7 +253,7 @@ def _read_arrays(content: bytes, path: object) -> dict[str, Array]:
 
 
 def _network_of(arrays: dict[str, Array], width: int) -> Network:
-    told = Context.read(*(arrays.get(name, ()) for name in _TOLD_ARRAYS))
+    told = Context.read(*(arrays.get(name, ()) for name in _CONTEXT_ARRAYS))
     seconds, columns = (arrays.get(name, ()) for name in _MEAN_ARRAYS)
     means = MeanInputs.read(seconds, columns, width)
     layers, width = [], width + means.width + len(told.names)
