@@ -1,4 +1,4 @@
-"""From recorded pairs to a driver for each, with the errors that say what the fit is worth."""
+"""`calibrate`: an IDM driver for each recorded pair, with in-sample and held-out errors."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -52,12 +52,12 @@ def calibrate(
     Args:
         pairs: A file, a folder, a data frame, a dict of columns, a 2-D array, or a list of those.
         speed: The column of the follower's speed.
-        leader_speed: That of the leader's.
-        gap: That of the gap between their bumpers.
+        leader_speed: The column of the leader's speed.
+        gap: The column of the gap between their bumpers.
         position: In place of `gap`, the column of the follower's front along the road.
-        leader_position: That of the leader's front.
-        leader_length: That of the leader's length.
-        car_length: In place of that column, every leader's length in metres.
+        leader_position: The column of the leader's front.
+        leader_length: The column of the leader's length.
+        car_length: In place of `leader_length`, every leader's length in metres.
         time: The time's column. It holds seconds, timestamps or, with a `rate`, frames.
         rate: Samples per second, for a column of frames or a table without times.
         units: "m/s", "km/h", "mph" or "ft/s", unless the header says them. They are never guessed.
@@ -96,9 +96,9 @@ def calibrate(
 
 
 def _fit(replay: Replay) -> tuple[Array, Array]:
-    """The driver, and its ERRORS."""
-    seen, unseen = replay.halves()
+    """Return the fitted driver, and its errors in the order of ERRORS."""
+    first_half, second_half = replay.halves()
     driver = best_driver(replay)
     whole = replay.errors(np.column_stack([driver, _DEFAULT]))[0]
-    held_out = unseen.errors(np.column_stack([best_driver(seen), _DEFAULT]))[0]
+    held_out = second_half.errors(np.column_stack([best_driver(first_half), _DEFAULT]))[0]
     return driver, np.concatenate([whole, held_out])

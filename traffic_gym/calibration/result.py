@@ -1,4 +1,4 @@
-"""Fitted drivers, and what a reader must know before trusting them."""
+"""The result of `calibrate`, with its report and caveats."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 _UNITS = {"accel": "m/s^2", "decel": "m/s^2", "tau": "s", "minGap": "m"}
 ERRORS = "gap_error", "default_gap_error", "held_out_error", "default_held_out_error"
-_NEAR = 0.01  # Of an edge's value.
-_BRIEF = 30  # Seconds.
+_EDGE_TOLERANCE = 0.01  # Relative to the edge's value.
+_BRIEF = 30  # Seconds. A shorter pair gets a note in the report.
 _Table = list[list[str]]  # With its heading first.
 
 
@@ -34,10 +34,10 @@ class Calibration:
     Attributes:
         pairs: The names of the pairs that were fitted.
         drivers: Their `accel`, `decel`, `tau` and `minGap`, in SI units.
-        gap_error: That of the fitted driver, over the whole pair.
-        default_gap_error: That of the default driver.
-        held_out_error: That in the pair's second half, of a driver fitted to its first half alone.
-        default_held_out_error: That of the default driver there.
+        gap_error: The fitted driver's gap error over the whole pair.
+        default_gap_error: The default driver's gap error over the whole pair.
+        held_out_error: The gap error in the second half, of a driver fitted to the first alone.
+        default_held_out_error: The default driver's gap error in the second half.
         left_out: Why each of the other pairs, or a whole file, could not be fitted.
     """
 
@@ -97,7 +97,7 @@ class Calibration:
     def __repr__(self) -> str:
         fitted, default = np.median([self.gap_error, self.default_gap_error], axis=1)
         errors = f"median gap error {fitted:.1%} (default driver {default:.1%})"
-        return f"<Calibration of {_counted(len(self.pairs))}, {errors}>"
+        return f"<Calibration of {_pair_count(len(self.pairs))}, {errors}>"
 
     def __str__(self) -> str:
         tables = map(_as_text, self._tables())
@@ -109,7 +109,7 @@ class Calibration:
         return first + html_table("The fitted parameters", values, value_rows, self._notes())
 
     def _at_ends(self, name: str) -> list[Array]:
-        return [np.abs(self.drivers[name] / end - 1) <= _NEAR for end in RANGES[name]]
+        return [np.abs(self.drivers[name] / end - 1) <= _EDGE_TOLERANCE for end in RANGES[name]]
 
     def _columns(self) -> dict[str, Any]:
         return {
@@ -131,12 +131,12 @@ class Calibration:
     def _title(self) -> str:
         seconds = _span([one.times[-1] for one in self._replays], ".0f")
         steps = _span([one.step for one in self._replays], ".3g")
-        title = f"The IDM was fitted to {_counted(len(self.pairs))} of {seconds} s"
+        title = f"The IDM was fitted to {_pair_count(len(self.pairs))} of {seconds} s"
         left_out = f" Left out: {len(self.left_out)}." * bool(self.left_out)
         return f"{title}, at steps of {steps} s.{left_out}"
 
     def _tables(self) -> tuple[_Table, _Table]:
-        def of(flags: Array) -> str:
+        def count_of(flags: Array) -> str:
             return f"{flags.sum()} of {len(flags)}"
 
         errors = [["Median gap error", "Fitted", "Default driver", "The fit is better in"]]
@@ -145,15 +145,14 @@ class Calibration:
             ("Held-out second half", self.held_out_error, self.default_held_out_error),
         ):
             medians = (f"{np.median(one):.1%}" for one in (fitted, default))
-            errors.append([part, *medians, of(fitted < default)])
+            errors.append([part, *medians, count_of(fitted < default)])
         values = [["Parameter", "Median", "Quartiles", "Default", "Range", "Low edge", "High edge"]]
         for name, own in self.drivers.items():
             low, median, high = np.percentile(own, [25, 50, 75])
             spread = f"{median:.2f}", f"{low:.2f} to {high:.2f}"
             given = f"{CIRCLES[name]:g}", _span(RANGES[name], "g")
-            values.append(
-                [f"{name}, {_UNITS[name]}", *spread, *given, *map(of, self._at_ends(name))]
-            )
+            edges = map(count_of, self._at_ends(name))
+            values.append([f"{name}, {_UNITS[name]}", *spread, *given, *edges])
         return errors, values
 
     def _notes(self) -> list[str]:
@@ -170,7 +169,7 @@ class Calibration:
         return notes
 
 
-def _counted(pairs: int) -> str:
+def _pair_count(pairs: int) -> str:
     return f"{pairs} pair" + "s" * (pairs != 1)
 
 
