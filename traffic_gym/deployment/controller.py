@@ -20,7 +20,7 @@ from traffic_gym.engine.task.view import View
 from traffic_gym.envs.argument import EnvLike
 from traffic_gym.policies.agent import PolicyLike
 
-_TRIAL_CARS = 64  # So many that a rule which steers at random does so.
+_TRIAL_CARS = 64  # A trial step finds `inputs`. Among so many cars, a random rule steers too.
 
 
 def controller(env: EnvLike, policy: PolicyLike, **fields: FieldValue) -> "Controller":
@@ -48,7 +48,7 @@ def controller(env: EnvLike, policy: PolicyLike, **fields: FieldValue) -> "Contr
 
 
 class Controller:
-    """What `controller` returns. Call `step` once every `step_seconds`.
+    """A policy in SI units, as `controller` returns it. Call `step` once every `step_seconds`.
 
     Attributes:
         inputs: The names of the readings that `step` needs.
@@ -73,13 +73,13 @@ class Controller:
         self._random = np.random.default_rng(0)
 
     def step(self, *, ids: Iterable[Hashable] | None = None, **readings: ArrayLike) -> Any:
-        """The command for the next `step_seconds`.
+        """Return the command for the next `step_seconds`.
 
         Args:
             ids: A name for each car, where cars come and go. Each car's memory then follows its
                 name: a new one starts afresh, and one that is left out is forgotten.
-            **readings: Those of `inputs`, in m and m/s, each a number or an array with one for
-                each car. The road's other readings may be given too. A gap lies between bumpers;
+            **readings: The values that `inputs` names, in m and m/s, as numbers or as arrays by
+                car. The road's other readings may be given too. A gap lies between bumpers;
                 without a neighbour, give an infinite gap and the car's own speed.
 
         Returns:
@@ -87,19 +87,19 @@ class Controller:
             lane change: 1 for left, -1 for right, or 0. On a ring, the desired speed in m/s. They
             are numbers if all readings are, and else arrays.
         """
-        given = {name: self._checked(name, value) for name, value in readings.items()}
+        given = {name: self._check_reading(name, value) for name, value in readings.items()}
         if missing := [name for name in self.inputs if name not in given]:
-            raise self._lacking(*missing)
-        names = None if ids is None else _distinct(ids)
+            raise self._missing_error(*missing)
+        names = None if ids is None else _check_ids(ids)
         shape = _common_shape(given, names)
         cars = shape[0] if shape else 1
         memory = self._memory_of(names, cars)
-        seen = OnDemand(self._refuse)
-        seen.update((name, np.full(cars, values)) for name, values in given.items())
-        speed = seen.get("speed", np.zeros(cars))
-        seen[LAST_SPEED] = np.where(np.isnan(memory[0][:, 0]), speed, memory[0][:, 0])
+        lookup = OnDemand(self._refuse)
+        lookup.update((name, np.full(cars, values)) for name, values in given.items())
+        speed = lookup.get("speed", np.zeros(cars))
+        lookup[LAST_SPEED] = np.where(np.isnan(memory[0][:, 0]), speed, memory[0][:, 0])
         means = RunningMeans(self.step_seconds, memory[1:])
-        commands = self._decide(seen, cars, means)
+        commands = self._decide(lookup, cars, means)
         self._ids = range(cars) if names is None else names
         self._memory = [speed[:, None], *means.kept]
         found = tuple(values if shape else values.item() for values in commands.values())
@@ -109,14 +109,14 @@ class Controller:
         name, inputs = self._conversion.task.name, ", ".join(self.inputs) or "no readings"
         return f"<Controller for {name}, which takes {inputs} every {self.step_seconds:g} s>"
 
-    def _decide(self, seen: Readings, cars: int, means: RunningMeans) -> dict[str, Array]:
+    def _decide(self, readings: Readings, cars: int, means: RunningMeans) -> dict[str, Array]:
         conversion, policy = self._conversion, self._policy
         task = conversion.task
         rows = np.zeros((cars, len(task.features)), np.float32)
 
         def observe(columns: Sequence[int]) -> None:
             if columns:
-                rows[:, columns] = conversion.observed(seen, columns)
+                rows[:, columns] = conversion.observed(readings, columns)
 
         if isinstance(policy, PlainNetwork):
             observe(self._columns)
@@ -131,25 +131,25 @@ class Controller:
         action = check_actions(chosen, (cars,), 1, kind) if cars else np.asarray(chosen, int)
         numbers = action.reshape(cars, kind.numbers).T
         used = self._numbers if isinstance(policy, PlainNetwork) else 1 + numbers[1:].any()
-        return conversion.commands(list(numbers[:used]), seen)
+        return conversion.commands(list(numbers[:used]), readings)
 
-    def _checked(self, name: str, value: ArrayLike) -> Array:
+    def _check_reading(self, name: str, value: ArrayLike) -> Array:
         known = self._conversion.readings
-        if name in self._conversion.worked_out:
+        if name in self._conversion.derived:
             raise refused(name, "the controller works it out from the readings. Leave it out.")
         if name not in known:
             raise unknown("reading", name, known)
-        return _numbers(name, value, known[name])
+        return _check_values(name, value, known[name])
 
-    def _lacking(self, *names: str) -> InputError:
+    def _missing_error(self, *names: str) -> InputError:
         return InputError(f"step: this policy needs {', '.join(names)} too.", names[0])
 
     def _refuse(self, name: str) -> Array:
-        """A user's rule may ask for more than it did in the trial."""
-        raise self._lacking(name)
+        """Raise for a missing reading: a user's rule may ask for more than it did in the trial."""
+        raise self._missing_error(name)
 
     def _memory_of(self, names: Sequence[Hashable] | None, cars: int) -> list[Array]:
-        """With a row for each of these cars, which is NaN for a new one."""
+        """Return the memory with one row for each of these cars, which is NaN for a new car."""
         if not self._memory:
             return [np.full((cars, 1), np.nan)]
         if (names is None) != isinstance(self._ids, range):
@@ -168,7 +168,7 @@ class Controller:
 
 
 class _LazyView(View):
-    """It has a column filled in when a rule reads it, so that no rule needs more readings."""
+    """A view that computes each column on first use, so a rule needs only the readings it uses."""
 
     observe: Callable[[Sequence[int]], None]
 
@@ -178,7 +178,7 @@ class _LazyView(View):
         return super()._read(name, kind, rounded_within)
 
 
-def _numbers(name: str, value: ArrayLike, reading: Reading) -> Array:
+def _check_values(name: str, value: ArrayLike, reading: Reading) -> Array:
     try:
         values = np.asarray(value, float)
     except (TypeError, ValueError):
@@ -197,7 +197,7 @@ def _numbers(name: str, value: ArrayLike, reading: Reading) -> Array:
     return values
 
 
-def _distinct(ids: Iterable[Hashable]) -> list[Hashable]:
+def _check_ids(ids: Iterable[Hashable]) -> list[Hashable]:
     if isinstance(ids, str) or not isinstance(ids, Iterable):
         raise refused("ids", f"{ids!r} is not allowed. Use a list, with a name for each car.")
     names = list(ids)
@@ -207,7 +207,7 @@ def _distinct(ids: Iterable[Hashable]) -> list[Hashable]:
 
 
 def _common_shape(given: Readings, names: Sequence[Hashable] | None) -> tuple[int, ...]:
-    """() for one car. A number holds for all the cars of the arrays beside it."""
+    """Return (cars,), or () if all readings are scalars. Scalars broadcast against arrays."""
     counts = {name: len(values) for name, values in given.items() if values.ndim}
     counts |= {} if names is None else {"ids": len(names)}
     if len(shape := tuple({*counts.values()})) > 1:

@@ -16,7 +16,7 @@ from traffic_gym.envs import spaces
 
 
 class Normalization(NamedTuple):
-    """What a VecNormalize does to the observation."""
+    """The observation statistics and the clip of an SB3 VecNormalize."""
 
     mean: Array
     spread: Array
@@ -24,7 +24,7 @@ class Normalization(NamedTuple):
 
 
 class PlainNetwork(NamedTuple):
-    """`sees_base` and `actor` are as on a `Policy`."""
+    """A network with its preprocessing. `sees_base` and `actor` mean what they do on `Policy`."""
 
     network: Network  # Without context inputs.
     sees_base: bool
@@ -38,18 +38,17 @@ class PlainNetwork(NamedTuple):
         return np.minimum(np.maximum((rows - mean) / spread, -limit), limit)
 
     def columns_read(self) -> list[int]:
-        """Those of the observation that have a weight, or whose running means have one."""
+        """Return the observation columns with a nonzero weight, on them or on their means."""
         means, weights = self.network.means, self.network.layers[0][0]
         observed = range(len(weights) - means.width)
         source = np.array([*observed, *means.flat[0]])
         return np.unique(source[weights.any(axis=1)]).tolist()
 
     def numbers_used(self) -> int:
-        """Of its action. A network for one lane gives 0 for Freeway's steering."""
+        """Return 2 if the network steers, else 1. A one-lane network's steering is all zeros."""
         weights, biases = self.network.layers[-1]
-        return (
-            2 if self.network.head != "argmax" and (weights[:, 1:].any() or biases[1:].any()) else 1
-        )
+        steers = self.network.head != "argmax" and (weights[:, 1:].any() or biases[1:].any())
+        return 2 if steers else 1
 
 
 def network_of(policy: Any, task: Task[Any]) -> PlainNetwork:
@@ -83,14 +82,14 @@ def _layers_of(model: Any) -> Network:
 
 
 def _normalization_of(model: Any, task: Task[Any]) -> Normalization | None:
-    """A model that `evaluate` would refuse for its preprocessing is refused here too."""
+    """Return the model's normalization. Preprocessing that `evaluate` refuses is refused too."""
     guards.check_model(model, task)
     batch = Batch(task, 1)
     batch.reset(0)
     own = batch.observations()
-    if (held := guards.normalizer_for(model, own, own, task)) is None:
+    if (normalizer := guards.normalizer_for(model, own, own, task)) is None:
         return None
-    moments = held.obs_rms
+    moments = normalizer.obs_rms
     return Normalization(
-        moments.mean.ravel(), np.sqrt(moments.var + held.epsilon).ravel(), held.clip_obs
+        moments.mean.ravel(), np.sqrt(moments.var + normalizer.epsilon).ravel(), normalizer.clip_obs
     )

@@ -47,7 +47,7 @@ def export(env: EnvLike, policy: PolicyLike, path: PathLike, **fields: FieldValu
 
 
 def write_onnx(env: EnvLike, policy: PolicyLike, path: Path, fields: Any) -> dict[str, Any]:
-    """Returns the file's metadata."""
+    """Write the file as `export` does, and return its metadata."""
     choose("file ending", path.suffix, [".onnx"])
     require_extra("onnx", "Exporting", "onnx")
     from traffic_gym.deployment.onnx_graph import Graph
@@ -60,35 +60,38 @@ def write_onnx(env: EnvLike, policy: PolicyLike, path: Path, fields: Any) -> dic
             + " traffic_gym.controller runs a rule in a loop of your own." * bool(conversion)
         )
     graph = Graph()
-    about = _in_si_units(graph, plain, conversion) if conversion else _as_it_is(graph, plain, task)
+    if conversion:
+        metadata = _build_si_graph(graph, plain, conversion)
+    else:
+        metadata = _build_raw_graph(graph, plain, task)
     config = {**stored_fields(task), **(conversion.scale if conversion else {})}
-    about = {"format": FORMAT, "env": env_id(task.name), "config": config, **about}
-    texts = {key: v if isinstance(v, str) else json.dumps(v) for key, v in about.items()}
-    write_files({path: graph.to_bytes(task.name, [*about["inputs"]], texts)})
-    return about
+    metadata = {"format": FORMAT, "env": env_id(task.name), "config": config, **metadata}
+    texts = {key: v if isinstance(v, str) else json.dumps(v) for key, v in metadata.items()}
+    write_files({path: graph.to_bytes(task.name, [*metadata["inputs"]], texts)})
+    return metadata
 
 
-def _in_si_units(graph: "Graph", plain: PlainNetwork, conversion: Conversion) -> dict[str, Any]:
+def _build_si_graph(graph: "Graph", plain: PlainNetwork, conversion: Conversion) -> dict[str, Any]:
     features, read = conversion.task.feature_names, plain.columns_read()
     keeps_speed = any(features[column] == "acceleration" for column in read)
     memory = _Memory(graph, plain.network.means, conversion.step_seconds, keeps_speed)
-    seen = OnDemand(graph.input)
-    speed = seen["speed"]
+    readings = OnDemand(graph.input)
+    speed = readings["speed"]
     if keeps_speed:
-        seen[LAST_SPEED] = memory.last_speed(speed)
-    # A column without a weight gets the speed's place, so that it needs no reading of its own.
-    rows = conversion.observed(seen, [c if c in read else 0 for c in range(len(features))])
+        readings[LAST_SPEED] = memory.last_speed(speed)
+    # A column without a weight is filled with the speed, so that it needs no reading of its own.
+    rows = conversion.observed(readings, [c if c in read else 0 for c in range(len(features))])
     action = _action(graph, plain, rows, memory)
     is_discrete = plain.network.head == "argmax"
     numbers = [action] if is_discrete else [*map(action.columns, range(plain.numbers_used()))]
-    commands = conversion.commands(numbers, seen)
+    commands = conversion.commands(numbers, readings)
     for name, value in commands.items():
         graph.output(name, value, np.int64 if name == "lane_change" else np.float32)
-    inputs = {name: one.unit for name, one in conversion.readings.items() if name in seen}
+    inputs = {name: one.unit for name, one in conversion.readings.items() if name in readings}
     return memory.finish(inputs, {name: COMMAND_UNITS[name] for name in commands})
 
 
-def _as_it_is(graph: "Graph", plain: PlainNetwork, task: Task[Any]) -> dict[str, Any]:
+def _build_raw_graph(graph: "Graph", plain: PlainNetwork, task: Task[Any]) -> dict[str, Any]:
     shape = (len(task.features),) if plain.sees_base else task.observation_shape
     flat = graph.constant([-1, math.prod(shape)], np.int64)
     rows = graph.node("Reshape", graph.input("observation", shape), flat)
@@ -99,16 +102,16 @@ def _as_it_is(graph: "Graph", plain: PlainNetwork, task: Task[Any]) -> dict[str,
     if task.has_slots:
         memory.forget_where_empty(rows)
     shows = task.entry.road if plain.sees_base else task.name
-    about = memory.finish(
+    metadata = memory.finish(
         {"observation": f"one car's row, as {shows} shows it"},
         {"action": f"one car's, as {plain.actor or task.entry.road} takes it"},
     )
     names = task.feature_names if plain.sees_base else task.observation_names
-    return about | {"observation_names": names}
+    return metadata | {"observation_names": names}
 
 
 def _action(graph: "Graph", plain: PlainNetwork, rows: Any, memory: "_Memory") -> "Tensor":
-    """(car,) if it is discrete, and else (car, number)."""
+    """Add the network's nodes, and return the action: (car,) if discrete, else (car, number)."""
     network = plain.network
     values = memory.with_means(plain.normalized(rows))
     for depth, (weights, biases) in enumerate(network.layers):
@@ -117,13 +120,13 @@ def _action(graph: "Graph", plain: PlainNetwork, rows: Any, memory: "_Memory") -
         values = values @ weights + biases
     if network.head == "argmax":
         return graph.node("ArgMax", values, axis=1, keepdims=0)
-    return (
-        graph.node("Tanh", values) if network.head == "tanh" else graph.node("Clip", values, -1, 1)
-    )
+    if network.head == "tanh":
+        return graph.node("Tanh", values)
+    return graph.node("Clip", values, -1, 1)
 
 
 class _Memory:
-    """A row of `state`: 1 once its car has been seen, the last speed, and the running means."""
+    """The `state` tensor. A row holds 1 after the car's first step, its last speed, and means."""
 
     def __init__(
         self, graph: "Graph", means: MeanInputs, seconds: float, keeps_speed: bool
@@ -141,7 +144,7 @@ class _Memory:
         return np.where(self._is_known.columns(0), self._state.columns(1), speed)
 
     def with_means(self, rows: "Tensor") -> Any:
-        """As `MeanInputs.inserted`."""
+        """Append the updated running means to `rows`, as `MeanInputs.inserted` does."""
         if not self._means.width:
             return rows
         columns, seconds = self._means.flat
@@ -152,13 +155,13 @@ class _Memory:
         return np.concatenate([rows, self._kept[-1]], axis=1)
 
     def forget_where_empty(self, rows: "Tensor") -> None:
-        """An empty slot observes zeros."""
+        """Reset the memory of empty slots, which observe all zeros."""
         if self._width:
             largest = self._graph.node("ReduceMax", abs(rows), axes=[1])
             self._kept[0] = np.where(largest > 0, 1, 0)
 
     def finish(self, inputs: dict[str, str], outputs: dict[str, str]) -> dict[str, Any]:
-        """Add the output `next_state`. Returns the metadata of all inputs and outputs."""
+        """Add the output `next_state`, and return the metadata of all inputs and outputs."""
         if self._width:
             state: Any = np.concatenate(self._kept, axis=1)
             self._graph.output("next_state", state, np.float32, [self._width])

@@ -1,4 +1,4 @@
-"""Building an ONNX graph by running NumPy formulas on stand-ins for their arrays."""
+"""A tracer that builds an ONNX graph by running NumPy formulas on symbolic tensors."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -31,7 +31,7 @@ _OPERATORS: dict[Any, str] = {
 
 
 class Graph:
-    """Its inputs and outputs have a first axis of cars, and its numbers are float32."""
+    """An ONNX graph in float32, whose inputs and outputs have a first axis of cars."""
 
     def __init__(self) -> None:
         self._nodes: list[onnx.NodeProto] = []
@@ -40,15 +40,15 @@ class Graph:
         self._outputs: list[onnx.ValueInfoProto] = []
 
     def input(self, name: str, shape: Sequence[int] = ()) -> "Tensor":
-        self._inputs[name] = _described(name, np.float32, shape)
+        self._inputs[name] = _value_info(name, np.float32, shape)
         return Tensor(self, name)
 
     def output(self, name: str, value: "Tensor", kind: type, shape: Sequence[int] = ()) -> None:
         self._nodes.append(helper.make_node("Identity", [value.name], [name]))
-        self._outputs.append(_described(name, kind, shape))
+        self._outputs.append(_value_info(name, kind, shape))
 
     def node(self, operator: str, *operands: Any, **attributes: Any) -> "Tensor":
-        """An operand that is no `Tensor` becomes a float32 constant."""
+        """Add a node, and return its result. Operands other than `Tensor`s become constants."""
         names = [(o if isinstance(o, Tensor) else self.constant(o)).name for o in operands]
         result = f"{operator}_{len(self._nodes)}"
         self._nodes.append(helper.make_node(operator, names, [result], **attributes))
@@ -60,7 +60,7 @@ class Graph:
         return Tensor(self, name)
 
     def to_bytes(self, name: str, inputs: Sequence[str], metadata: Mapping[str, str]) -> bytes:
-        """`inputs` gives their order."""
+        """Check and serialise the model, with its inputs in the order of `inputs`."""
         ordered = [self._inputs[one] for one in inputs]
         graph = helper.make_graph(self._nodes, name, ordered, self._outputs, self._constants)
         model = helper.make_model_gen_version(
@@ -78,16 +78,16 @@ def _element_type(kind: type) -> int:
     return helper.np_dtype_to_tensor_dtype(np.dtype(kind))
 
 
-def _described(name: str, kind: type, shape: Sequence[int]) -> onnx.ValueInfoProto:
+def _value_info(name: str, kind: type, shape: Sequence[int]) -> onnx.ValueInfoProto:
     return helper.make_tensor_value_info(name, _element_type(kind), [_CARS, *shape])
 
 
-def _is_truth(operand: object) -> bool:
+def _is_boolean(operand: object) -> bool:
     return isinstance(operand, Tensor) and operand.name.startswith(("Greater_", "Less_", "And_"))
 
 
 class Tensor(NDArrayOperatorsMixin):
-    """What NumPy is asked to do with it becomes a node. Anything unknown is a TypeError."""
+    """A symbolic array. NumPy operations on it add nodes, and unsupported ones raise TypeError."""
 
     def __init__(self, graph: Graph, name: str) -> None:
         self.graph, self.name = graph, name
@@ -96,25 +96,25 @@ class Tensor(NDArrayOperatorsMixin):
         if ufunc not in _OPERATORS or method != "__call__" or more:
             return NotImplemented
         if ufunc is np.multiply:  # NumPy takes a truth value for 0 or 1, and ONNX does not.
-            operands = tuple(o.astype(np.float32) if _is_truth(o) else o for o in operands)
+            operands = tuple(o.astype(np.float32) if _is_boolean(o) else o for o in operands)
         return self.graph.node(_OPERATORS[ufunc], *operands)
 
-    def __array_function__(self, function: Any, types: Any, given: Any, named: Any) -> Any:
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         graph = self.graph
         if function is np.take_along_axis:
-            return graph.node("GatherElements", *given, **named)
+            return graph.node("GatherElements", *args, **kwargs)
         if function is np.concatenate:
-            return graph.node("Concat", *given[0], **named)
+            return graph.node("Concat", *args[0], **kwargs)
         if function is np.stack:
-            axis = graph.constant([named["axis"]], np.int64)
-            return np.concatenate([graph.node("Unsqueeze", one, axis) for one in given[0]], **named)
-        return self.__array_ufunc__(function, "__call__", *given, **named)
+            axis = graph.constant([kwargs["axis"]], np.int64)
+            return np.concatenate([graph.node("Unsqueeze", one, axis) for one in args[0]], **kwargs)
+        return self.__array_ufunc__(function, "__call__", *args, **kwargs)
 
     def __bool__(self) -> bool:
         raise TypeError("A traced formula cannot branch on its values. Use np.where.")
 
     def columns(self, index: int | Sequence[int]) -> Any:
-        """`self[:, index]`"""
+        """Return `self[:, index]`."""
         return self.graph.node("Gather", self, self.graph.constant(index, np.int64), axis=1)
 
     def astype(self, kind: type) -> "Tensor":

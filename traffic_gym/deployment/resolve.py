@@ -1,4 +1,4 @@
-"""The road and the policy that a user asks to take out of the package."""
+"""Resolution of the `env` and `policy` arguments of `controller` and `export`."""
 
 import os
 import warnings
@@ -11,12 +11,7 @@ from traffic_gym.baselines.rule_policy import RulePolicy
 from traffic_gym.baselines.tuned_rule import TunedRule
 from traffic_gym.core.errors import InputError, refused
 from traffic_gym.deployment.networks import PlainNetwork, network_of
-from traffic_gym.deployment.si_units import (
-    BehindADrive,
-    Conversion,
-    PaceCarAsInSumo,
-    RingInMetres,
-)
+from traffic_gym.deployment.si_units import Conversion, ConvoyUnits, PaceCarUnits, RingUnits
 from traffic_gym.engine.factory.tasks import stored_fields
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.task.config import Fields, disturbances
@@ -34,7 +29,7 @@ AnyRule = RulePolicy | TunedRule
 
 
 def choose_road(env: EnvLike, fields: Fields) -> tuple[Task[Any], Conversion | None]:
-    """The task, and its conversion to SI units if it has one."""
+    """Return the task, and its conversion to SI units if it has one."""
     own, scale = dict(fields), {}
     if "top_speed" in own and _is_pace_car(task_of(env)):
         scale["top_speed"] = own.pop("top_speed")
@@ -42,11 +37,11 @@ def choose_road(env: EnvLike, fields: Fields) -> tuple[Task[Any], Conversion | N
     if _is_pace_car(task):
         if task.scenery.noisy_cells:
             raise refused("noisy_cells", "SUMO's ring has no noisy section, so it has no SI units.")
-        return task, PaceCarAsInSumo(task, SumoConfig.parse(scale))
+        return task, PaceCarUnits(task, SumoConfig.parse(scale))
     if task.entry.shipped and isinstance(task, Convoy):
-        return task, BehindADrive(task)
+        return task, ConvoyUnits(task)
     if task.entry.shipped and isinstance(task, RingRoad):
-        return task, RingInMetres(task)
+        return task, RingUnits(task)
     return task, None
 
 
@@ -57,7 +52,7 @@ def _is_pace_car(task: Task[Any]) -> bool:
 def choose_policy(
     source: PolicyLike, task: Task[Any], conversion: Conversion | None, fields: Fields
 ) -> PlainNetwork | AnyRule:
-    """`fields` are those that the user gave."""
+    """Load a policy as a network or a rule, or refuse it. `fields` are those the user gave."""
     policy = load_asked(source, task)
     if isinstance(policy, Agent):
         if policy.wrap or not policy.deterministic:
@@ -80,7 +75,7 @@ def choose_policy(
         raise refused(name, "only a simulation disturbs sensors and drivers. Leave it out.")
     if conversion:
         _check_convertible(chosen, task)
-        _warn_of_other_fields(source, task, {*conversion.fields, *told} - fields.keys())
+        _warn_if_fields_differ(source, task, {*conversion.fields, *told} - fields.keys())
     return chosen
 
 
@@ -97,8 +92,8 @@ def _check_convertible(policy: PlainNetwork | AnyRule, task: Task[Any]) -> None:
         )
 
 
-def _warn_of_other_fields(source: PolicyLike, task: Task[Any], names: set[str]) -> None:
-    """As in `evaluate`, a run gets the task's fields. Here no score would show the difference."""
+def _warn_if_fields_differ(source: PolicyLike, task: Task[Any], names: set[str]) -> None:
+    """Warn if a run was trained with other values. Unlike in `evaluate`, no score would show it."""
     if isinstance(source, str | os.PathLike) and (run := RunFolder(Path(source))).holds_run:
         trained, now = run.read()["config"], stored_fields(task)
         differing = (n for n in sorted(names & trained.keys()) if trained[n] != now.get(n))

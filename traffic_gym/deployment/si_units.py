@@ -1,6 +1,6 @@
-"""From a car's readings in SI units to a road's columns, and from its actions to commands in SI.
+"""Conversion of a car's readings in SI units to observations, and of actions to commands in SI.
 
-The formulas run on NumPy arrays for `controller`, and on `tracing.Tensor`s for `export`.
+The formulas run on NumPy arrays for `controller`, and on `onnx_graph.Tensor`s for `export`.
 """
 
 import math
@@ -24,16 +24,16 @@ LAST_SPEED = "last_speed"  # The one reading that comes from memory, and not fro
 COMMAND_UNITS = {"acceleration": "m/s^2", "lane_change": "lanes leftward", "desired_speed": "m/s"}
 _SIDES = {"left": 1, "right": -1}
 
-_boldest, _far_gap = on_arrays(rules.boldest), on_arrays(rules.far_gap)
-_closing_up = on_arrays(rules.closing_up)
-# The kernels that it calls must run on arrays too.
-_boldest.__globals__.update(
-    idm_share=on_arrays(idm_share), bold_driver=on_arrays(rules.bold_driver)
-)
+# The road's own bounds, as NumPy functions. What they call must run on arrays too.
+_BOUNDS = [*map(on_arrays, (rules.action_unit, rules.far_gap, rules.close_up, rules.upper_bound))]
+_CALLEES = {"idm_share": on_arrays(idm_share), "bold_driver": on_arrays(rules.bold_driver)}
+for _formula in _BOUNDS:
+    _formula.__globals__.update(_CALLEES, where=np.where)
+_action_unit, _far_gap, _close_up, _upper_bound = _BOUNDS
 
 
 class Reading(NamedTuple):
-    """Outside its limits it is a mistake, and not merely out of a sensor's range."""
+    """A reading's unit and valid range. A value outside it is an error, and is not clipped."""
 
     unit: str
     low: float = -math.inf
@@ -41,7 +41,7 @@ class Reading(NamedTuple):
 
 
 class OnDemand(dict[str, Values]):
-    """Readings that come from `supply` when first asked for, and so tell which are needed."""
+    """Readings that come from `supply` on first use, so that the keys show which are needed."""
 
     def __init__(self, supply: Callable[[str], Values]) -> None:
         self._supply = supply
@@ -51,22 +51,22 @@ class OnDemand(dict[str, Values]):
 
 
 class Conversion(ABC):
-    """Readings are named like the columns of the observation."""
+    """One road's conversion to and from SI units. Readings are named like observation columns."""
 
-    fields: tuple[str, ...]  # Those that change its numbers.
-    scale: Mapping[str, float] = {}  # What it was given beside the task's fields.
-    worked_out: tuple[str, ...] = ()  # The columns that follow from the others.
+    fields: tuple[str, ...]  # The config fields on which the conversion depends.
+    scale: Mapping[str, float] = {}  # Settings that are no fields of the task, such as top_speed.
+    derived: tuple[str, ...] = ()  # The columns that are computed from other readings.
 
     def __init__(self, task: Task[Any]) -> None:
         self.task, self.step_seconds = task, float(task.scenery.step_seconds)
         self.readings = {
             name: _reading(name, high)
             for name, high, _ in task.features
-            if name not in self.worked_out
+            if name not in self.derived
         }
 
     def observed(self, readings: Readings, columns: Sequence[int]) -> Values:
-        """(car, column): these columns of the observation, from -1 to 1."""
+        """Return these observation columns, as (car, column) in [-1, 1]."""
         features = [self.task.features[column] for column in columns]
         values = np.stack([self._column(feature.name, readings) for feature in features], axis=1)
         lows, scales = np.array([f.low for f in features]), self.task.feature_scales()[[*columns]]
@@ -74,11 +74,11 @@ class Conversion(ABC):
 
     @abstractmethod
     def _column(self, name: str, readings: Readings) -> Values:
-        """In the road's own units."""
+        """Return one column in the road's own units, before scaling."""
 
     @abstractmethod
     def commands(self, action: Sequence[Values], readings: Readings) -> dict[str, Values]:
-        """`action` has each of its numbers. That for steering is left out if no car steers."""
+        """Return SI commands. `action` has an array per dimension, less steering if none steers."""
 
 
 def _reading(name: str, high: float) -> Reading:
@@ -89,16 +89,16 @@ def _reading(name: str, high: float) -> Reading:
     return Reading("m" if "gap" in name or "distance" in name else "m/s")
 
 
-def _forward(speed: Values) -> Values:
-    """A noisy sensor may show a standing car as reversing."""
+def _nonnegative(speed: Values) -> Values:
+    """Clip a speed at 0, since a noisy sensor may show a standing car as reversing."""
     return np.maximum(speed, 0)
 
 
-class BehindADrive(Conversion):
-    """Convoy and Freeway, as `observer.observe_own_lane` and `commanding.command` treat a car."""
+class ConvoyUnits(Conversion):
+    """Convoy and Freeway, matching `observer.observe_own_lane` and `rules.command`."""
 
     fields = ("step_seconds", "preview", "lanes")
-    worked_out = ("acceleration", "speed_difference", "time_gap")
+    derived = ("acceleration", "speed_difference", "time_gap")
 
     def _column(self, name: str, readings: Readings) -> Values:
         if name == "acceleration":
@@ -106,12 +106,13 @@ class BehindADrive(Conversion):
         if name == "speed_difference":
             return readings["ahead_speed"] - readings["speed"]
         if name == "time_gap":
-            return readings["gap"] / (_forward(readings["speed"]) + 2)
+            return readings["gap"] / (_nonnegative(readings["speed"]) + 2)
         return readings[name]
 
     def commands(self, action: Sequence[Values], readings: Readings) -> dict[str, Values]:
         pedal, sides = action[0], _SIDES if len(action) > 1 else {}
-        speed, ahead, gap = _forward(readings["speed"]), readings["ahead_speed"], readings["gap"]
+        speed = _nonnegative(readings["speed"])
+        ahead, gap = readings["ahead_speed"], readings["gap"]
         change = 0 * speed
         for side, sign in sides.items():
             goes = (sign * action[1] > STEERING) & (readings[f"{side}_free"] > 0.5)
@@ -119,28 +120,27 @@ class BehindADrive(Conversion):
             ahead = np.where(goes, readings[f"{side}_speed_ahead"], ahead)
             gap = np.where(goes, readings[f"{side}_gap_ahead"], gap)
             change = np.where(goes, sign, change)
-        asked = pedal * np.where(pedal > 0, rules.THROTTLE, rules.BRAKE)
-        asked = np.where(gap > _far_gap(speed), np.maximum(asked, _closing_up(speed, ahead)), asked)
-        bounded = np.minimum(asked, _boldest(self.task.setup, speed, ahead, gap))
+        request = _close_up(pedal * _action_unit(pedal), gap > _far_gap(speed), speed, ahead)
+        bounded = np.minimum(request, _upper_bound(self.task.setup, speed, ahead, gap))
         commands = {"acceleration": np.maximum(bounded, -speed / self.step_seconds)}
         if self.task.action_numbers > 1:
             commands["lane_change"] = change.astype(np.int64)
         return commands
 
 
-class RingInMetres(Conversion):
+class RingUnits(Conversion):
     fields = ("length", "cars", "top_speed", "levels", "drivers")
 
     def _column(self, name: str, readings: Readings) -> Values:
-        kept_standing = STANDING_METRES - self.task.scenery.car_cells
-        return readings[name] - kept_standing if name.endswith("gap") else readings[name]
+        standing_gap = STANDING_METRES - self.task.scenery.car_cells
+        return readings[name] - standing_gap if name.endswith("gap") else readings[name]
 
     def commands(self, action: Sequence[Values], readings: Readings) -> dict[str, Values]:
         return {"desired_speed": np.take_along_axis(self.task.setup.caps, action[0], axis=0)}
 
 
-class PaceCarAsInSumo(Conversion):
-    """SUMO's ring puts fronts into cells. A car has no such grid, so it rounds distances."""
+class PaceCarUnits(Conversion):
+    """PaceCar as on SUMO's ring, but with rounded distances, since a car has no grid of cells."""
 
     fields = ("length", "cars", "v_max")
 

@@ -1,27 +1,39 @@
-"""The fields of Convoy and Freeway."""
+"""The config fields of Convoy and Freeway, v0 and v1."""
 
 import math
 import os
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, WithJsonSchema, field_serializer, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    InstanceOf,
+    PlainSerializer,
+    WithJsonSchema,
+    field_serializer,
+    model_validator,
+)
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import blaming, refused
 from traffic_gym.core.limits import MAX_STEPS
 from traffic_gym.core.settings import Probability
-from traffic_gym.core.table_fields import Table
+from traffic_gym.core.table_fields import Table, is_stored_file
 from traffic_gym.engine.task.config import CarCount, SomeCars, TaskConfig
-from traffic_gym.roads.convoy.file_fields import Drives, drives_of
+from traffic_gym.roads.convoy.file_fields import Drives, FittedDrivers, load_drives, load_fitted
 from traffic_gym.roads.parts.idm import CIRCLES, check_drivers
 from traffic_gym.storage.drives.drive import Reading
 
-MOBIL = 0.2, 0.2  # Its politeness, and the m/s^2 that a lane change must gain.
+MOBIL = 0.2, 0.2  # The politeness, and the m/s^2 that a lane change must gain.
 _SYNTHETIC_SECONDS = 600.0
 _ROUNDING = 1e-6
+_VARIED = {"accel": (0.8, 2.4), "decel": (1.0, 4.5), "tau": (0.8, 1.5), "minGap": (1.0, 3.0)}
+_PRESETS: dict[str, Mapping[str, float]] = {"varied": {}, "circles": CIRCLES}
 
 Drive = Annotated[
     Any, WithJsonSchema({"words": "a CSV file, a folder or list of them, (times, speeds), or None"})
@@ -30,7 +42,7 @@ Column = str | Annotated[int, Field(ge=0, le=1_000_000)] | None
 Price = Annotated[float, Field(ge=0, le=1000)]
 
 
-def _no_file(drivers: Any) -> Any:
+def _refuse_file(drivers: Any) -> Any:
     if isinstance(drivers, str | os.PathLike):
         raise ValueError(
             f"{os.fspath(drivers)!r} is not allowed. Use a table, or for a file from calibrate, "
@@ -66,7 +78,7 @@ class ConvoyConfig(TaskConfig):
     """The value that a file's rows must have in each of these columns, such as one car's id."""
     drive_position: Column = None
     """A file's column of positions, in place of one of speeds."""
-    drivers: Annotated[dict[str, Any], BeforeValidator(_no_file)] = {}  # noqa: RUF012
+    drivers: Annotated[dict[str, Any], BeforeValidator(_refuse_file)] = {}  # noqa: RUF012
     """IDM values in place of the cars' `accel` 1.3, `decel` 2, `tau` 1 and `minGap` 2."""
     spread: Annotated[float, Field(ge=0, le=0.9)] = 0.1
     """Each human's `accel` and `tau` are scaled by a draw from 1 +- this."""
@@ -88,7 +100,7 @@ class ConvoyConfig(TaskConfig):
 
     @property
     def last_lag(self) -> float:
-        """The seconds by which the last lane's leader is further on in the drive."""
+        """The seconds by which the last lane's leader is further on in the drive than lane 0's."""
         return 0.0
 
     @property
@@ -97,17 +109,17 @@ class ConvoyConfig(TaskConfig):
 
     @property
     def idm(self) -> dict[str, float]:
-        """That of `published`. Trucks and the bounds have its `decel` and `minGap`."""
+        """The `published` baseline's IDM. Trucks and the bounds share its `decel` and `minGap`."""
         return {name: float(value) for name, value in {**CIRCLES, **self.fixed_drivers}.items()}
 
     @property
     def driver_ranges(self) -> list[tuple[float, float]]:
-        """Those from which an episode draws its `accel`, `decel`, `tau` and `minGap`."""
+        """The ranges from which an episode draws its `accel`, `decel`, `tau` and `minGap`."""
         return [(value, value) for value in self.idm.values()]
 
     @property
     def fitted_drivers(self) -> Array:
-        """Rows of those four values. If there are any, each car draws one in their place."""
+        """(driver, parameter) IDM values. If there are any, each human draws one row instead."""
         return np.zeros((0, len(CIRCLES)))
 
     @property
@@ -131,15 +143,15 @@ class ConvoyConfig(TaskConfig):
         return f"of {self.seconds:g} s behind {drive or self.drive.title}" if self.drive else ""
 
     def _left_unsaid(self) -> set[str]:
-        """So that a copy of these fields with another drive or step lasts as long as it should."""
+        """Omit a derived duration too, so that a copy with another drive or step finds its own."""
         return super()._left_unsaid() | {"seconds", "horizon"} - {self._duration_given_as}
 
     @field_serializer("drive", when_used="json-unless-none")
-    def _with_its_checksum(self, drive: Drives) -> dict[str, Any]:
+    def _serialize_drive(self, drive: Drives) -> dict[str, Any]:
         return drive.stored()
 
     @model_validator(mode="after")
-    def _fits(self) -> Self:
+    def _validate(self) -> Self:
         check_drivers(self.fixed_drivers, CIRCLES)
         if self.cars % (lanes := self.lane_count):
             nearest = max(round(self.cars / lanes), 1) * lanes
@@ -154,9 +166,9 @@ class ConvoyConfig(TaskConfig):
         reading = Reading(**given)._replace(select=self.drive_select or None)
         if self.drive is not None:
             with blaming("drive", "drive"):
-                vars(self)["drive"] = drives_of(self.drive, reading)
-        elif idle := [f"drive_{n}" for n, one in reading._asdict().items() if one is not None]:
-            warnings.warn(f"{', '.join(idle)} can have no effect without a drive.", stacklevel=1)
+                vars(self)["drive"] = load_drives(self.drive, reading)
+        elif unused := [f"drive_{n}" for n, one in reading._asdict().items() if one is not None]:
+            warnings.warn(f"{', '.join(unused)} can have no effect without a drive.", stacklevel=1)
         self._settle_duration()
         return self
 
@@ -175,7 +187,7 @@ class ConvoyConfig(TaskConfig):
             seconds = self.horizon * step
         self._duration_given_as = "horizon" if in_steps else None if seconds is None else "seconds"
         if seconds is None and self.drive:
-            self.drive.warn_of_a_stub()
+            self.drive.warn_if_one_is_short()
         if seconds is None:
             seconds = step * int((allowed if self.drive else _SYNTHETIC_SECONDS) / step + _ROUNDING)
         steps = round(seconds / step)
@@ -210,3 +222,116 @@ class FreewayConfig(ConvoyConfig):
     @property
     def last_lag(self) -> float:
         return (self.lanes - 1) * self.lane_lag
+
+
+def _check_gain(gain: float) -> float:
+    if 100 < gain < math.inf:
+        raise ValueError(f"{gain:g} is not allowed. Use at most 100, or inf.")
+    return gain
+
+
+# JSON has no infinity, so files spell it out.
+Gain = Annotated[
+    float,
+    Field(ge=0, allow_inf_nan=True),
+    BeforeValidator(lambda value: math.inf if value == "inf" else value),
+    AfterValidator(_check_gain),
+    PlainSerializer(lambda value: "inf" if value == math.inf else value, when_used="json"),
+    WithJsonSchema({"words": "a number from 0 to 100, or inf"}),
+]
+
+
+def _load_if_file(drivers: Any) -> Any:
+    if is_stored_file(drivers):
+        return FittedDrivers.from_stored(drivers)
+    if not isinstance(drivers, str | os.PathLike) or drivers in _PRESETS:
+        return drivers
+    if not Path(drivers).expanduser().is_file():
+        allowed = ConvoyV1Config.allowed("drivers")
+        raise ValueError(f"there is no file {os.fspath(drivers)!r}. Use {allowed}.")
+    return load_fitted(drivers)
+
+
+Drivers = Annotated[
+    Literal["varied", "circles"] | InstanceOf[FittedDrivers] | dict[str, Any],
+    BeforeValidator(_load_if_file),
+    WithJsonSchema({"words": "'varied' or 'circles', a file from calibrate, or a table"}),
+]
+
+
+class ConvoyV1Config(ConvoyConfig):
+    """One lane without an end, with drivers that vary between episodes."""
+
+    drivers: Drivers = "varied"  # type: ignore[assignment]
+    """The cars' IDM. A table fixes those of `accel`, `decel`, `tau` and `minGap` that it names."""
+    margin_price: Price = 0.2
+    """The weight of the controlled cars' cost for driving at their bounds."""
+    jerk_price: Price = 0.2
+    """The weight of their cost for jerk."""
+    preview: Annotated[float, Field(ge=0, le=3600)] = 0.0
+    """For how many seconds the controlled cars get a forecast of the leader. 0 is no V2X."""
+
+    _tables: ClassVar = {"drivers": Table({}, _PRESETS)}
+
+    @property
+    def fixed_drivers(self) -> Mapping[str, Any]:
+        if isinstance(self.drivers, str):
+            return _PRESETS.get(self.drivers, {})
+        return {} if isinstance(self.drivers, FittedDrivers) else self.drivers
+
+    @property
+    def fitted_drivers(self) -> Array:
+        if isinstance(self.drivers, FittedDrivers):
+            return self.drivers.values
+        return super().fitted_drivers
+
+    @property
+    def idm(self) -> dict[str, float]:
+        return super().idm | {name: CIRCLES[name] for name in ("decel", "minGap")}
+
+    @property
+    def driver_ranges(self) -> list[tuple[float, float]]:
+        fixed = {name: (value, value) for name, value in self.fixed_drivers.items()}
+        return list((_VARIED | fixed).values())
+
+    def number(self, name: str) -> float:
+        field, _, entry = name.partition(".")
+        if field == "drivers" and entry in self.fixed_drivers:
+            return float(self.fixed_drivers[entry])
+        if field == "drivers" and isinstance(self.drivers, FittedDrivers):
+            raise refused(name, "a file is no number, so it cannot be a context input (told).")
+        return super().number(name)
+
+    def _setting(self, drive: str | None = None) -> str:
+        among = f" among {self.drivers.title}" if isinstance(self.drivers, FittedDrivers) else ""
+        return (super()._setting(drive) + among).strip()
+
+    @field_serializer("drivers", when_used="json")
+    def _serialize_drivers(self, drivers: Any) -> Any:
+        return drivers.stored() if isinstance(drivers, FittedDrivers) else drivers
+
+    @model_validator(mode="after")
+    def _check_fitted_drivers(self) -> Self:
+        if not isinstance(self.drivers, FittedDrivers):
+            return self
+        self.drivers.warn_if_step_is_long(self.step_seconds)
+        if self.spread not in (0, type(self).model_fields["spread"].default):
+            warnings.warn("spread has no effect on fitted drivers, only on trucks.", stacklevel=1)
+        return self
+
+
+class FreewayV1Config(FreewayConfig, ConvoyV1Config):
+    """Several lanes without an end, with drivers that vary between episodes."""
+
+    drivers: Drivers = "varied"
+    """The cars' IDM. A table fixes those of `accel`, `decel`, `tau` and `minGap` that it names."""
+    politeness: Annotated[float, Field(ge=0, le=1)] = 0.2
+    """MOBIL's weight on what a human's lane change costs its new follower."""
+    lane_change_gain: Gain = 0.2
+    """The m/s^2 that a lane change must gain a human. With inf, humans keep their lanes."""
+
+    _tables: ClassVar = ConvoyV1Config._tables
+
+    @property
+    def mobil(self) -> tuple[float, float]:
+        return float(self.politeness), float(self.lane_change_gain)

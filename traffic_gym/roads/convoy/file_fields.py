@@ -20,6 +20,9 @@ from traffic_gym.storage.drives import checks
 from traffic_gym.storage.drives.drive import Drive, Reading, parse_drive, tables_in
 from traffic_gym.storage.files import read_bytes
 
+_HINT = "Use a CSV file, a folder or a list of them, or (times, speeds) in s and m/s."
+_FINE_STEP = 0.1  # Seconds. A shorter step changes little.
+
 
 class Checksummed:
     """A file's content, read once and shared by all envs. Two are equal if their checksums are.
@@ -54,11 +57,8 @@ class Checksummed:
         return f"<{self.source}, sha256 {self.checksum[:12]}>"
 
 
-_USE = "Use a CSV file, a folder or a list of them, or (times, speeds) in s and m/s."
-
-
 class Drives(Checksummed):
-    """Drive k is `times[first[k]:first[k + 1]]`, from 0, with those `speeds`."""
+    """Recorded speed profiles, end to end. Drive k is `first[k]:first[k + 1]`, timed from 0."""
 
     def __init__(
         self, parts: Mapping[str, tuple[Array, Array]], source: Any, reading: Reading, checksum: str
@@ -84,8 +84,8 @@ class Drives(Checksummed):
         select = "".join(f", {key} {one}" for key, one in (self.reading.select or {}).items())
         return self.names[0] + select
 
-    def warn_of_a_stub(self) -> None:
-        """For episodes that last as long as the shortest drive."""
+    def warn_if_one_is_short(self) -> None:
+        """Warn if one drive is far shorter than the others, since it limits every episode."""
         shortest, *others = np.argsort(self.seconds)
         if others and self.shortest < (usual := np.median(self.seconds[others])) / 4:
             warnings.warn(
@@ -106,24 +106,25 @@ class Drives(Checksummed):
         return f"<{len(self.times)} samples, sha256 {self.checksum[:12]}>"
 
 
-def drives_of(value: Any, reading: Reading) -> Drives:
-    """From what a user gave, or from what `stored` gave."""
+def load_drives(value: Any, reading: Reading) -> Drives:
+    """Load drives from paths, from (times, speeds), or from the table that `stored()` gave."""
     if isinstance(value, Drives):
         if value.reading == reading:
             return value
         value = value.source or (value.times, value.speeds)
     if isinstance(value, Mapping):
-        return _as_stored(value, reading)
+        return _from_stored(value, reading)
     listed = value if isinstance(value, tuple | list) else [value]
     if listed and all(isinstance(one, str | os.PathLike) for one in listed):
         return _from_files([Path(one).expanduser() for one in listed], reading)
     return _from_arrays(value, reading)
 
 
-def _as_stored(stored: Mapping[str, Any], reading: Reading) -> Drives:
+def _from_stored(stored: Mapping[str, Any], reading: Reading) -> Drives:
     if set(stored) - {"sha256"} not in ({"source"}, {"times", "speeds"}):
-        raise InputError(f"a table of {', '.join(map(str, stored))} is not allowed. {_USE}")
-    drives = drives_of(stored.get("source") or (stored.get("times"), stored.get("speeds")), reading)
+        raise InputError(f"a table of {', '.join(map(str, stored))} is not allowed. {_HINT}")
+    value = stored.get("source") or (stored.get("times"), stored.get("speeds"))
+    drives = load_drives(value, reading)
     drives.warn_if_changed("drive", stored.get("sha256", drives.checksum))
     return drives
 
@@ -134,9 +135,9 @@ def _from_files(paths: list[Path], reading: Reading) -> Drives:
     for number, file in enumerate(files, start=1):
         data = read_bytes(file, MAX_DRIVE_BYTES)
         with blaming(file):
-            times, speeds, doubts = _parsed(data, pickle.dumps(reading))
-        for doubt in doubts:
-            warnings.warn(f"drive: {file}: {doubt}", stacklevel=1)
+            times, speeds, problems = _parse_cached(data, pickle.dumps(reading))
+        for problem in problems:
+            warnings.warn(f"drive: {file}: {problem}", stacklevel=1)
         parts[file.name + f" ({number})" * (names.count(file.name) > 1)] = times, speeds
         digests.append(sha256(data).hexdigest())
     checksum = digests[0] if len(digests) == 1 else sha256("".join(digests).encode()).hexdigest()
@@ -144,8 +145,8 @@ def _from_files(paths: list[Path], reading: Reading) -> Drives:
     return Drives(parts, source[0] if len(source) == 1 else source, reading, checksum)
 
 
-@lru_cache(8)  # A curve over another field makes a task for each point.
-def _parsed(data: bytes, pickled_reading: bytes) -> Drive:
+@lru_cache(8)  # A sweep over another field would parse the file again for each value.
+def _parse_cached(data: bytes, pickled_reading: bytes) -> Drive:
     return parse_drive(data, pickle.loads(pickled_reading), prefix="drive_")
 
 
@@ -154,9 +155,9 @@ def _from_arrays(value: Any, reading: Reading) -> Drives:
         times, speeds = value
         times, speeds = checks.as_seconds(times), np.array(speeds, float)
     except (TypeError, ValueError, IndexError):
-        raise InputError(f"{value!r:.60} is not allowed. {_USE}") from None
+        raise InputError(f"{value!r:.60} is not allowed. {_HINT}") from None
     if times.ndim != 1 or times.shape != speeds.shape:
-        raise InputError(f"it has times of shape {times.shape}, and speeds {speeds.shape}. {_USE}")
+        raise InputError(f"it has times of shape {times.shape}, and speeds {speeds.shape}. {_HINT}")
     if reading not in (Reading(), Reading(units="m/s")):
         given = [f"drive_{name}" for name, one in reading._asdict().items() if one is not None]
         raise InputError(
@@ -164,36 +165,41 @@ def _from_arrays(value: Any, reading: Reading) -> Drives:
             "for files."
         )
     if (wrong := ~np.isfinite(times + speeds)).any():
-        raise InputError(f"{_sample(int(wrong.argmax()))}: it is not a finite number.")
-    checks.check_times(times, _sample)
-    times, speeds = times - times[0], checks.checked_speeds(speeds, _sample)
-    if problem := checks.hole(times, _sample):
+        raise InputError(f"{_sample_name(int(wrong.argmax()))}: it is not a finite number.")
+    checks.check_times(times, _sample_name)
+    times, speeds = times - times[0], checks.checked_speeds(speeds, _sample_name)
+    if problem := checks.hole(times, _sample_name):
         advice = "A straight line bridges it. If the times are not seconds, convert them."
         warnings.warn(f"drive: {problem} {advice}", stacklevel=1)
-    if problem := checks.impossible_change(times, speeds, _sample):  # It may be a test of limits.
+    if problem := checks.impossible_change(times, speeds, _sample_name):  # It may be a stress test.
         warnings.warn(f"drive: {problem}", stacklevel=1)
     checksum = sha256(np.array([times, speeds], "<f8").tobytes()).hexdigest()
     return Drives({"the given drive": (times, speeds)}, None, reading, checksum)
 
 
-def _sample(at: int) -> str:
+def _sample_name(at: int) -> str:
     return f"sample {at}"
 
 
-_FINE_STEP = 0.1  # Seconds. A shorter one changes little.
-
-
 class FittedDrivers(Checksummed):
-    """`values` is (driver, parameter), in the order of CIRCLES."""
+    """The drivers in a file from `calibrate`. `values` is (driver, parameter), as in CIRCLES."""
 
     def __init__(self, values: Array, step: float, source: str, checksum: str) -> None:
         self.values, self.step, self.source, self.checksum = values, step, source, checksum
+
+    @staticmethod
+    def from_stored(stored: Mapping[str, Any]) -> "FittedDrivers":
+        if set(stored) != {"source", "sha256"} or not isinstance(stored["source"], str):
+            raise InputError(f"{dict(stored)} is not allowed. Use the file's path.")
+        drivers = load_fitted(stored["source"])
+        drivers.warn_if_changed("drivers", stored["sha256"])
+        return drivers
 
     @property
     def title(self) -> str:
         return f"the fitted drivers of {Path(self.source).name}"
 
-    def warn_of_a_long_step(self, step: float) -> None:
+    def warn_if_step_is_long(self, step: float) -> None:
         if step > 1.01 * (advised := max(self.step, _FINE_STEP)):
             warnings.warn(
                 f"drivers: they were fitted at steps of {self.step:g} s, but step_seconds is "
@@ -203,7 +209,7 @@ class FittedDrivers(Checksummed):
             )
 
 
-def fitted_in(source: str | os.PathLike[str]) -> FittedDrivers:
+def load_fitted(source: str | os.PathLike[str]) -> FittedDrivers:
     path = Path(source).expanduser()
     drivers, step, checksum = read_drivers(path)
     for number, driver in enumerate(drivers, start=1):
@@ -216,11 +222,3 @@ def fitted_in(source: str | os.PathLike[str]) -> FittedDrivers:
             raise InputError(f"{path}: driver {number} lacks {', '.join(missing)}.")
     values = np.array([[driver[name] for name in CIRCLES] for driver in drivers], float)
     return FittedDrivers(values, step, str(path.absolute()), checksum)
-
-
-def fitted_as_stored(stored: Mapping[str, Any]) -> FittedDrivers:
-    if set(stored) != {"source", "sha256"} or not isinstance(stored["source"], str):
-        raise InputError(f"{dict(stored)} is not allowed. Use the file's path.")
-    drivers = fitted_in(stored["source"])
-    drivers.warn_if_changed("drivers", stored["sha256"])
-    return drivers

@@ -1,4 +1,4 @@
-"""Between arrays by id, as users and SUMO have them, and the kernels' order of places."""
+"""Conversion between arrays by vehicle id, as users and SUMO have them, and the kernels' order."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,7 +11,6 @@ from traffic_gym.engine.compiler.jit import kernel
 from traffic_gym.engine.task.exact_starts import per_car
 from traffic_gym.engine.task.readings import CAR_ID, GAP_AHEAD, OWN_SPEED, SPEED_AHEAD
 from traffic_gym.roads.convoy.config import ConvoyConfig
-from traffic_gym.roads.convoy.lanes.order import find_places
 from traffic_gym.roads.convoy.rules import LEAST_GAP, measure_gaps
 from traffic_gym.roads.convoy.state import (
     AGENT,
@@ -24,13 +23,14 @@ from traffic_gym.roads.convoy.state import (
     TRUCK,
     Convoys,
     Setup,
+    find_places,
 )
 
-_FARTHEST = 10**9
+_MAX_POSITION = 10**9
 
 
 class Start(NamedTuple):
-    """An exact start, with a value for each id."""
+    """A start state that the user gave to `reset`, indexed by vehicle id."""
 
     position: Array
     speed: Array
@@ -43,6 +43,7 @@ class Start(NamedTuple):
 def list_by_id(
     roads: Convoys, position: Array, speed: Array, length: Array, lane: Array, agent: Array
 ) -> None:
+    """Fill the five (road, id) arrays from the kernels' state."""
     for road in range(len(position)):
         vehicles, tags, first = roads.vehicles[road], roads.tags[road], roads.first[road]
         for own in range(len(first) - 1):
@@ -62,7 +63,7 @@ def read_controlled(vehicles: Array, tags: Array, driven: Array, out: Array) -> 
 
 
 def rearrange(setup: Setup, roads: Convoys, road: int, position: Array, lane: Array) -> Array:
-    """Give each id this position and lane. Returns the id in each place."""
+    """Give each id this position and lane, sort the state, and return the id in each place."""
     count = len(position)
     ids = np.lexsort((-position, np.arange(count) >= setup.lanes, lane))
     old = np.argsort(roads.tags[road, ID, :count])[ids]
@@ -75,15 +76,13 @@ def rearrange(setup: Setup, roads: Convoys, road: int, position: Array, lane: Ar
     return ids
 
 
-def checked_start(options: Mapping[str, Any], config: ConvoyConfig) -> Start:
+def parse_start(options: Mapping[str, Any], config: ConvoyConfig) -> Start:
     lanes, count = config.lane_count, config.lane_count + config.cars
-    position = per_car(options, "position", count, float(_FARTHEST), least=-_FARTHEST)
+    position = per_car(options, "position", count, float(_MAX_POSITION), least=-_MAX_POSITION)
     speed = per_car(options, "speed", count, TOP_SPEED, default=0)
-    lane = (
-        per_car(options, "lane", count, lanes - 1)
-        if "lane" in options
-        else np.arange(count) % lanes
-    )
+    lane = np.arange(count) % lanes
+    if "lane" in options:
+        lane = per_car(options, "lane", count, lanes - 1)
     length = per_car(options, "length", count, TRUCK, default=CAR)
     if (lane[:lanes] != np.arange(lanes)).any():
         raise InputError(f"lane: the first {lanes} vehicles are the leaders, each of its own lane.")
@@ -98,13 +97,14 @@ def checked_start(options: Mapping[str, Any], config: ConvoyConfig) -> Start:
 
 
 def _agents(config: ConvoyConfig, length: Array) -> Array:
+    """Check the trucks' lengths, and return each id's agent, or -1."""
     lanes, agents = config.lane_count, np.arange(config.agents)
     driven = lanes * (1 + agents * config.cars // max(config.agents * lanes, 1)) + agents % lanes
     if config.controlled == "all":
         driven = lanes + np.flatnonzero(length[lanes:] == CAR)
     trucks = np.flatnonzero(length != CAR)
-    unfit = np.isin(trucks, [*range(lanes), *driven]) | (length[trucks] != TRUCK)
-    if len(trucks) != config.truck_count or unfit.any():
+    invalid = np.isin(trucks, [*range(lanes), *driven]) | (length[trucks] != TRUCK)
+    if len(trucks) != config.truck_count or invalid.any():
         raise InputError(
             f"length: give {TRUCK:g} for each of the {config.truck_count} trucks, which are "
             f"neither leaders nor controlled, and {CAR:g} for all other vehicles."

@@ -1,4 +1,4 @@
-"""Lining the vehicles up behind their leaders."""
+"""An episode's start: trucks and drivers are drawn, and line up at the IDM's equilibrium gaps."""
 
 import math
 
@@ -7,7 +7,6 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import f32, inlined, kernel
 from traffic_gym.engine.compiler.noise import between, salt
-from traffic_gym.roads.convoy.lanes.order import find_places
 from traffic_gym.roads.convoy.leader import drive_at, start_drive
 from traffic_gym.roads.convoy.rules import LEAST_GAP, measure_gaps
 from traffic_gym.roads.convoy.state import (
@@ -28,6 +27,7 @@ from traffic_gym.roads.convoy.state import (
     Convoys,
     Scratch,
     Setup,
+    find_places,
 )
 
 TRUCK_ACCEL, TRUCK_TAU = 0.6, 1.5
@@ -36,7 +36,7 @@ _TRUCK_NOISE, _DRIVER_NOISE, _EPISODE_NOISE, _FITTED_NOISE = -1, -2, -4, -7
 
 @kernel
 def start(setup: Setup, roads: Convoys, scratch: Scratch, first: int, last: int) -> None:
-    """The leaders have the ids from 0, and the followers the next ones, rank by rank."""
+    """Reset these roads. The leaders get the first ids, then the followers, across the lanes."""
     lanes, in_lane = setup.lanes, setup.cars // setup.lanes + 1
     for road in range(first, last):
         position, vehicles, tags = roads.position[road], roads.vehicles[road], roads.tags[road]
@@ -46,10 +46,8 @@ def start(setup: Setup, roads: Convoys, scratch: Scratch, first: int, last: int)
         for lane in range(lanes + 1):
             roads.first[road, lane] = lane * in_lane
         for place in range(lanes * in_lane):
-            tags[ID, place], vehicles[LENGTH, place] = (
-                place % in_lane * lanes + place // in_lane,
-                CAR,
-            )
+            tags[ID, place] = place % in_lane * lanes + place // in_lane
+            vehicles[LENGTH, place] = CAR
         _assign_roles(setup, roads, road, scratch.draws)
         draw_drivers(setup, roads, road)
         for lane in range(lanes):
@@ -63,18 +61,17 @@ def start(setup: Setup, roads: Convoys, scratch: Scratch, first: int, last: int)
                 vehicles[SPEED, car] = vehicles[STEP_SPEED, car] = speed
                 if vehicles[FOLLOWS, car]:
                     # On v1, a controlled car starts at the gap of the human in its place.
-                    _, _, tau, least = driver_of(setup, roads, road, car, setup.is_v1)
-                    gap = (least + speed * f32(tau)) / math.sqrt(1 - (speed / TOP_SPEED) ** 4)
-                    position[car] = (
-                        position[car - 1] - vehicles[LENGTH, car - 1] - max(gap, LEAST_GAP)
-                    )
+                    _, _, tau, min_gap = driver_of(setup, roads, road, car, setup.is_v1)
+                    gap = (min_gap + speed * f32(tau)) / math.sqrt(1 - (speed / TOP_SPEED) ** 4)
+                    rear_ahead = position[car - 1] - vehicles[LENGTH, car - 1]
+                    position[car] = rear_ahead - max(gap, LEAST_GAP)
         measure_gaps(position, vehicles)
         find_places(setup, roads, road)
 
 
 @inlined
 def _assign_roles(setup: Setup, roads: Convoys, road: int, draws: Array) -> None:
-    """The uncontrolled followers with the lowest draws are the trucks."""
+    """Space the controlled cars evenly, and make trucks of the others with the lowest draws."""
     tags, lanes, agents = roads.tags[road], setup.lanes, roads.driven.shape[1]
     in_lane, noise = setup.cars // lanes + 1, salt(roads.key[road], _TRUCK_NOISE)
     for agent in range(0 if setup.all_controlled else agents):
@@ -82,7 +79,7 @@ def _assign_roles(setup: Setup, roads: Convoys, road: int, draws: Array) -> None
     for place in range(len(draws)):
         is_human = place % in_lane > 0 and tags[AGENT, place] == NO_AGENT
         draws[place] = between(noise, tags[ID, place], 0.0, 1.0) if is_human else 1.0
-    cut, agent = _above_the_lowest(draws, setup.trucks), 0
+    cut, agent = _threshold(draws, setup.trucks), 0
     for vehicle in range(lanes, lanes + setup.cars):
         place = vehicle % lanes * in_lane + vehicle // lanes
         if draws[place] < cut:
@@ -92,8 +89,8 @@ def _assign_roles(setup: Setup, roads: Convoys, road: int, draws: Array) -> None
 
 
 @inlined
-def _above_the_lowest(draws: Array, count: int) -> float:
-    """A number below which `count` of the draws lie, by bisection."""
+def _threshold(draws: Array, count: int) -> float:
+    """Bisect for a threshold below which `count` of the draws lie."""
     low, high = 0.0, 1.0
     for _ in range(60 if count else 0):
         middle, below = (low + high) / 2, 0
@@ -109,7 +106,7 @@ def _above_the_lowest(draws: Array, count: int) -> float:
 def driver_of(
     setup: Setup, roads: Convoys, road: int, car: int, as_human: bool | np.bool_
 ) -> tuple[float, float, float, float]:
-    """The `accel`, `decel`, `tau` and `minGap` at a place, from its id, length and role."""
+    """Return the `accel`, `decel`, `tau` and `minGap` of `car`, from its id, length and role."""
     key, vehicle, fitted = roads.key[road], roads.tags[road, ID, car], setup.fitted_drivers
     is_human = as_human or roads.tags[road, AGENT, car] == NO_AGENT or not setup.obeys
     if roads.vehicles[road, LENGTH, car] > CAR:
@@ -131,7 +128,7 @@ def driver_of(
 
 @kernel
 def draw_drivers(setup: Setup, roads: Convoys, road: int) -> None:
-    """Write each vehicle's IDM into its rows."""
+    """Write each vehicle's IDM parameters into `vehicles`."""
     vehicles, tags = roads.vehicles[road], roads.tags[road]
     for car in range(roads.first[road, -1]):
         accel, decel, tau, min_gap = driver_of(setup, roads, road, car, np.False_)

@@ -1,10 +1,10 @@
-"""What a controlled car observes."""
+"""A controlled car's observation: its lane, the V2X preview, adjacent lanes, and the broadcast."""
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import f32, inlined, kernel, u64
 from traffic_gym.engine.compiler.simd import where
 from traffic_gym.engine.task.features import Feature
-from traffic_gym.roads.convoy.lanes.changes import may_follow
+from traffic_gym.roads.convoy.lanes.changes import is_safe_behind
 from traffic_gym.roads.convoy.lanes.neighbours import last_ahead
 from traffic_gym.roads.convoy.leader import drive_at
 from traffic_gym.roads.convoy.state import (
@@ -21,38 +21,6 @@ from traffic_gym.roads.convoy.state import (
     Setup,
 )
 
-FORECASTS = 5  # Over the whole preview, and over each half of the one before.
-NEAR_AHEAD, FAR_AHEAD, _MOST_COUNTED, _PREVIEW_DIFFERENCE = 12, 24, 100, 30.0
-_AHEAD = f"ahead{NEAR_AHEAD}", f"ahead{FAR_AHEAD}"
-_SPEEDS = "leader", *(f"forecast{k + 1}" for k in range(FORECASTS)), *_AHEAD
-PREVIEW = (
-    *(Feature(f"{name}_difference", _PREVIEW_DIFFERENCE, -_PREVIEW_DIFFERENCE) for name in _SPEEDS),
-    Feature("vehicles_ahead", _MOST_COUNTED),
-)
-
-
-@kernel
-def observe_preview(setup: Setup, roads: Convoys, road: int, means: Array, out: Array) -> None:
-    """`out` is (agent, feature), from the preview's first column on."""
-    speed, first, driven = roads.vehicles[road, SPEED], roads.first[road], roads.driven[road]
-    key, now, index = roads.key[road], roads.step[road] * setup.step_seconds, 0
-    for lane in range(setup.lanes):
-        here, leader = drive_at(setup, key, roads.leaders[road, lane], now)[1], first[lane]
-        for forecast in range(FORECASTS):
-            seconds = setup.preview / (1 << FORECASTS - 1 - forecast)
-            there = drive_at(setup, key, roads.forecasts[road, lane, forecast], now + seconds)[1]
-            means[forecast] = (there - here) / seconds
-        while index < len(driven) and driven[index] < first[lane + 1]:
-            car, index = driven[index], index + 1
-            row = out[roads.tags[road, AGENT, car]]
-            row[0] = speed[leader] - speed[car]
-            for forecast in range(FORECASTS):
-                row[1 + forecast] = means[forecast] - speed[car]
-            row[FORECASTS + 1] = speed[max(car - NEAR_AHEAD, leader)] - speed[car]
-            row[FORECASTS + 2] = speed[max(car - FAR_AHEAD, leader)] - speed[car]
-            row[FORECASTS + 3] = car - leader
-
-
 GAP_VIEW, V2X_RANGE, _DIFFERENCE = 250.0, 500.0, 15.0
 IN_LANE = (
     Feature("speed", TOP_SPEED),
@@ -64,7 +32,19 @@ IN_LANE = (
     Feature("behind_speed", TOP_SPEED),
     Feature("behind_gap", GAP_VIEW),
 )
-_OF_A_SIDE = {
+COL_SPEED, COL_GAP, COL_ACCELERATION, COL_AHEAD_SPEED = range(4)
+COL_DIFFERENCE, COL_TIME_GAP, COL_BEHIND_SPEED, COL_BEHIND_GAP = range(4, 8)
+FORECASTS = 5  # The leader's mean speeds over the next 1/16, 1/8, 1/4, 1/2 and all of `preview`.
+NEAR_AHEAD, FAR_AHEAD, _MOST_COUNTED, _PREVIEW_DIFFERENCE = 12, 24, 100, 30.0
+_AHEAD = f"ahead{NEAR_AHEAD}", f"ahead{FAR_AHEAD}"
+_SPEEDS = "leader", *(f"forecast{k + 1}" for k in range(FORECASTS)), *_AHEAD
+PREVIEW = (
+    *(Feature(f"{name}_difference", _PREVIEW_DIFFERENCE, -_PREVIEW_DIFFERENCE) for name in _SPEEDS),
+    Feature("vehicles_ahead", _MOST_COUNTED),
+)
+# The preview's columns, counted from its first.
+_COL_LEADER, _COL_FORECAST, *_, COL_NEAR, COL_FAR, _COL_COUNT = range(len(PREVIEW))
+_SIDE_HIGHS = {
     "free": 1,
     "gap_ahead": GAP_VIEW,
     "speed_ahead": TOP_SPEED,
@@ -74,19 +54,20 @@ _OF_A_SIDE = {
 BESIDE = tuple(
     Feature(f"{side}_{name}", high)
     for side in ("left", "right")
-    for name, high in _OF_A_SIDE.items()
+    for name, high in _SIDE_HIGHS.items()
 )
 BROADCAST = (
     Feature("others_distance", V2X_RANGE, -V2X_RANGE),
     Feature("others_speed_difference", _DIFFERENCE, -_DIFFERENCE),
 )
-_IN_LANE, _PREVIEWED = len(IN_LANE), len(PREVIEW)
-_FIRST_BROADCAST = 1 + len(BESIDE)  # From the column `lane` on.
+_COL_FREE, _COL_GAP_AHEAD, _COL_SPEED_AHEAD, _COL_GAP_BEHIND, _COL_SPEED_BEHIND = range(5)
+_IN_LANE_WIDTH, _PREVIEW_WIDTH = len(IN_LANE), len(PREVIEW)
+_FIRST_RIGHT, _FIRST_BROADCAST = 1 + len(_SIDE_HIGHS), 1 + len(BESIDE)  # Counted from `lane`.
 
 
 @inlined
 def observe(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array) -> None:
-    """`out` is (agent, feature). Its width says whether it has the broadcast's columns."""
+    """Fill `out`, which is (agent, feature). Its width says whether the broadcast is included."""
     observe_own_lane(setup, roads, road, scratch, out)
     _observe_lanes(setup, roads, road, scratch, out, setup.has_lanes)
     scale(setup, out)
@@ -94,23 +75,47 @@ def observe(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Arra
 
 @inlined
 def observe_own_lane(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array) -> None:
-    """Convoy's columns, in SI units."""
+    """Write the IN_LANE columns and any preview, in SI units."""
     vehicles, agents, driven = roads.vehicles[road], roads.tags[road, AGENT], roads.driven[road]
     for index in range(len(driven)):
         car = u64(driven[index])
         row, speed, gap = out[u64(agents[car])], vehicles[SPEED, car], vehicles[GAP, car]
         ahead, behind = vehicles[SPEED, car - u64(1)], car + u64(1)
         followed = vehicles[FOLLOWS, behind] > 0
-        row[0], row[1], row[2], row[3] = speed, gap, vehicles[ACCELERATION, car], ahead
-        row[4], row[5] = ahead - speed, gap / (speed + f32(2))
-        row[6] = where(followed, vehicles[SPEED, behind], speed)
-        row[7] = where(followed, vehicles[GAP, behind], f32(GAP_VIEW))
+        row[COL_SPEED], row[COL_GAP] = speed, gap
+        row[COL_ACCELERATION], row[COL_AHEAD_SPEED] = vehicles[ACCELERATION, car], ahead
+        row[COL_DIFFERENCE], row[COL_TIME_GAP] = ahead - speed, gap / (speed + f32(2))
+        row[COL_BEHIND_SPEED] = where(followed, vehicles[SPEED, behind], speed)
+        row[COL_BEHIND_GAP] = where(followed, vehicles[GAP, behind], f32(GAP_VIEW))
     if setup.preview:
-        observe_preview(setup, roads, road, scratch.mean_speeds, out[:, _IN_LANE:])
+        _observe_preview(setup, roads, road, scratch.mean_speeds, out[:, _IN_LANE_WIDTH:])
+
+
+@kernel
+def _observe_preview(setup: Setup, roads: Convoys, road: int, means: Array, out: Array) -> None:
+    """Write the PREVIEW columns, with which `out` starts. The forecasts are exact."""
+    speed, first, driven = roads.vehicles[road, SPEED], roads.first[road], roads.driven[road]
+    key, now, index = roads.key[road], roads.step[road] * setup.step_seconds, 0
+    for lane in range(setup.lanes):
+        here, leader = drive_at(setup, key, roads.leaders[road, lane], now)[1], first[lane]
+        for forecast in range(FORECASTS):
+            seconds = setup.preview / (1 << FORECASTS - 1 - forecast)
+            there = drive_at(setup, key, roads.forecasts[road, lane, forecast], now + seconds)[1]
+            means[forecast] = (there - here) / seconds
+        while index < len(driven) and driven[index] < first[lane + 1]:
+            car, index = driven[index], index + 1
+            row = out[roads.tags[road, AGENT, car]]
+            row[_COL_LEADER] = speed[leader] - speed[car]
+            for forecast in range(FORECASTS):
+                row[_COL_FORECAST + forecast] = means[forecast] - speed[car]
+            row[COL_NEAR] = speed[max(car - NEAR_AHEAD, leader)] - speed[car]
+            row[COL_FAR] = speed[max(car - FAR_AHEAD, leader)] - speed[car]
+            row[_COL_COUNT] = car - leader
 
 
 @inlined
 def scale(setup: Setup, out: Array) -> None:
+    """Map observations from SI units to [-1, 1], in place."""
     numbers = out.reshape(out.size)
     for at in range(len(numbers)):
         share = (numbers[at] - setup.lows[at]) * setup.scales[at]
@@ -123,7 +128,7 @@ def _observe_lanes(
 ) -> None:
     if has_lanes is None:
         return
-    column = _IN_LANE + _PREVIEWED * (setup.preview > 0)
+    column = _IN_LANE_WIDTH + _PREVIEW_WIDTH * (setup.preview > 0)
     driven, starts = roads.driven[road], scratch.first_driven
     for lane in range(setup.lanes + 1):
         starts[lane] = 0
@@ -137,33 +142,36 @@ def _observe_lanes(
             car = u64(driven[index])
             row = out[u64(roads.tags[road, AGENT, car])][column:]
             row[0] = lane
-            left = _look_beside(roads, road, car, lane + 1, left, row[1:])
-            right = _look_beside(roads, road, car, lane - 1, right, row[6:])
+            left = _observe_side(roads, road, car, lane + 1, left, row[1:])
+            right = _observe_side(roads, road, car, lane - 1, right, row[_FIRST_RIGHT:])
             if len(row) > _FIRST_BROADCAST:
-                heard = _broadcast(roads.vehicles[road, SPEED], driven, scratch, index, lane)
-                row[_FIRST_BROADCAST], row[_FIRST_BROADCAST + 1] = heard
+                means = _broadcast(roads.vehicles[road, SPEED], driven, scratch, index, lane)
+                row[_FIRST_BROADCAST], row[_FIRST_BROADCAST + 1] = means
 
 
 @inlined
-def _look_beside(roads: Convoys, road: int, car: int, lane: int, start: int, row: Array) -> int:
-    """The search begins at `start`. Returns where that of a car further back can begin."""
+def _observe_side(roads: Convoys, road: int, car: int, lane: int, start: int, row: Array) -> int:
+    """Write one side's columns. Search from `start`, and return the next car's `start`."""
     position, vehicles = roads.position[road], roads.vehicles[road]
     speed, front = vehicles[SPEED, car], position[car]
-    row[0], row[1], row[2], row[3], row[4] = 0, GAP_VIEW, speed, GAP_VIEW, speed
+    row[_COL_FREE], row[_COL_GAP_AHEAD], row[_COL_SPEED_AHEAD] = 0, GAP_VIEW, speed
+    row[_COL_GAP_BEHIND], row[_COL_SPEED_BEHIND] = GAP_VIEW, speed
     if not 0 <= lane < roads.tails.shape[1]:
         return start
     first, end = roads.first[road, lane], roads.first[road, lane + 1]
     ahead = last_ahead(position, start, end, front)
     free = (ahead >= first) & (roads.tags[road, FREE_AT, car] <= roads.step[road])
     if ahead >= first:
-        one = u64(ahead)
-        row[1], row[2] = position[one] - front - vehicles[LENGTH, one], vehicles[SPEED, one]
-        free &= may_follow(position, vehicles, car, one)
+        other = u64(ahead)
+        row[_COL_GAP_AHEAD] = position[other] - front - vehicles[LENGTH, other]
+        row[_COL_SPEED_AHEAD] = vehicles[SPEED, other]
+        free &= is_safe_behind(position, vehicles, car, other)
     if ahead + 1 < end:
-        one = u64(ahead + 1)
-        row[3], row[4] = front - position[one] - vehicles[LENGTH, car], vehicles[SPEED, one]
-        free &= may_follow(position, vehicles, one, car)
-    row[0] = free
+        other = u64(ahead + 1)
+        row[_COL_GAP_BEHIND] = front - position[other] - vehicles[LENGTH, car]
+        row[_COL_SPEED_BEHIND] = vehicles[SPEED, other]
+        free &= is_safe_behind(position, vehicles, other, car)
+    row[_COL_FREE] = free
     return ahead + 1
 
 
@@ -171,9 +179,9 @@ def _look_beside(roads: Convoys, road: int, car: int, lane: int, start: int, row
 def _broadcast(
     speed: Array, driven: Array, scratch: Scratch, own: int, lane: int
 ) -> tuple[float, float]:
-    """Of each other lane's nearest controlled car: the mean distance and speed difference."""
+    """Return the mean distance and speed difference to the other lanes' nearest agents."""
     fronts, starts = scratch.fronts, scratch.first_driven
-    distance, difference, heard = 0.0, 0.0, 0
+    distance, difference, count = 0.0, 0.0, 0
     for other in range(len(starts) - 1):
         first, end = starts[other], starts[other + 1]
         if other == lane or first == end:
@@ -182,8 +190,8 @@ def _broadcast(
         one, two = u64(max(ahead, first)), u64(min(ahead + 1, end - 1))
         nearest = where(abs(fronts[two] - fronts[own]) < abs(fronts[one] - fronts[own]), two, one)
         away = fronts[nearest] - fronts[own]
-        is_heard = abs(away) < V2X_RANGE
-        distance += away * is_heard
-        difference += (speed[u64(driven[nearest])] - speed[u64(driven[own])]) * is_heard
-        heard += is_heard
-    return distance / max(heard, 1), difference / max(heard, 1)
+        in_range = abs(away) < V2X_RANGE
+        distance += away * in_range
+        difference += (speed[u64(driven[nearest])] - speed[u64(driven[own])]) * in_range
+        count += in_range
+    return distance / max(count, 1), difference / max(count, 1)

@@ -1,13 +1,14 @@
-"""What the kernels of Convoy and Freeway are given, and what they keep.
+"""The setup, state and scratch arrays of the Convoy and Freeway kernels.
 
-All vehicles of a road lie in one row of places: lane by lane, and in each from its leader to its
-last follower. So the vehicle ahead is always one place back, and one vector loop serves all lanes.
+A vehicle's *place* is its index in its road's arrays. They hold lane after lane, each from its
+leader to its last follower. So the vehicle ahead is at place - 1, and one loop serves all lanes.
 """
 
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiler.jit import VECTOR, inlined
+from traffic_gym.engine.compiler.jit import VECTOR, inlined, kernel
+from traffic_gym.engine.compiler.simd import bits, load, trailing_zeros
 from traffic_gym.storage.drives import checks
 
 CAR, TRUCK = 5.0, 15.0  # Metres.
@@ -18,28 +19,26 @@ NO_AGENT = -1
 # FOLLOWS is 1 for a follower. ACCEL and TAU are the IDM's, and BRAKING 1 / (2 sqrt(accel decel)).
 VEHICLE_ROWS = range(10)
 SPEED, ACCELERATION, STEP_SPEED, GAP, LENGTH, FOLLOWS, ACCEL, TAU, BRAKING, MIN_GAP = VEHICLE_ROWS
-# Rows of `tags`. FREE_AT is the first step in which it may change lanes again.
+# Rows of `tags`. FREE_AT is the first step in which the vehicle may change lanes again.
 ID, AGENT, FREE_AT = TAG_ROWS = range(3)
-# Rows of the scratch's `links`, which are 0 between steps. DUE: it may want to change lanes.
-# LEFT_BEHIND: it has changed, and this is 1 + the place of the nearest that stayed ahead of it.
-# FOLLOWED_BY: the place of the car that has moved in right behind it. TOUCHED: either of those.
+# Rows of `Scratch.links`, which are 0 between steps. DUE: the vehicle may want to change lanes.
+# LEFT_BEHIND: if it has left its lane, 1 + the place of the nearest vehicle ahead that has not.
+# FOLLOWED_BY: the place of the car that has cut in right behind it. TOUCHED: either link is set.
 DUE, LEFT_BEHIND, FOLLOWED_BY, TOUCHED = LINK_ROWS = range(4)
-# Rows of its `cursors`, by lane: the next car that is due, the next that has not had its turn, the
-# last that has come in, and the cars that the lane has gained.
-NEXT_DUE, NEXT_NEAR, LAST_IN, GROWTH = CURSOR_ROWS = range(4)
-# Columns of `totals`, which count from the start. OVERRIDDEN is of the last step.
+# Columns of `totals`, summed over the episode, except that OVERRIDDEN is the last step's count.
 GRAMS, METRES, LANE_CHANGES, EMERGENCY_STOPS, OVERRIDDEN = range(5)
-ACCELERATIONS, SQUARES, HARD, SUMO_GRAMS = range(5, 9)
+ACCELERATIONS, SQUARES, HARD, SUMO_GRAMS = range(5, 9)  # HARD counts hard braking.
 TOTALS = range(9)
 
 
 def places_for(vehicles: int) -> int:
+    """Return the arrays' length: whole SIMD vectors, and a spare one to load past the end."""
     return vehicles + -vehicles % VECTOR + VECTOR
 
 
 @inlined
-def looped(row: Array) -> int:
-    """How many places a vector loop covers. One more vector is spare."""
+def loop_length(row: Array) -> int:
+    """Return how many places a SIMD loop covers: all but the spare vector."""
     return len(row) - VECTOR
 
 
@@ -51,9 +50,9 @@ class Setup(NamedTuple):
     cars: int
     trucks: int
     all_controlled: bool
-    driver_ranges: Array  # (parameter, 2): of an episode's accel, decel, tau and minGap.
+    driver_ranges: Array  # (parameter, 2): the ranges of accel, decel, tau and minGap.
     fitted_drivers: Array  # (driver, parameter). If there are any, each human draws one instead.
-    decel: float  # This and the next are the trucks' and the bold IDM's.
+    decel: float  # Trucks and the controlled cars' upper bound use this and `min_gap`.
     min_gap: float
     politeness: float
     lane_change_gain: float
@@ -61,54 +60,68 @@ class Setup(NamedTuple):
     delay_price: float
     space_price: float
     lane_lag: float
-    waiting_steps: int
-    humans_steer: bool  # They do not where SUMO drives them.
-    lows: Array  # Of each agent's each feature, and what scales it.
+    waiting_steps: int  # Between a vehicle's lane changes.
+    humans_steer: bool  # False where SUMO drives them.
+    lows: Array  # (agent * feature,): with `scales`, it maps observations to [-1, 1].
     scales: Array
     # The recorded drives, as in `Drives`. With none, `drive_first` is [0].
     drive_times: Array
     drive_speeds: Array
     drive_first: Array
-    is_v1: bool = False  # It has rough drives, the trucks' limit, and three more costs.
+    is_v1: bool = False  # v1 adds rough drives, the trucks' power limit and three costs.
     margin_price: float = 0.0
     jerk_price: float = 0.0
     preview: float = 0.0
-    obeys: bool = True
+    obeys: bool = True  # If False, actions are ignored and humans drive the controlled cars.
 
 
 class Convoys(NamedTuple):
-    """The first axis is the road. Places past the last vehicle are spare, and stand still."""
+    """A batch's state. The first axis is the road. Places past the last vehicle are padding."""
 
     key: Array
     step: Array
-    position: Array  # (place,): of the front. Only this needs 64 bits.
+    position: Array  # (place,): the front's, in metres. It needs float64, unlike `vehicles`.
     vehicles: Array  # (row, place)
     tags: Array  # (row, place)
     first: Array  # (lane + 1,): the place of each lane's leader, and the end.
-    driven: Array  # (agent,): the controlled cars' places, rising.
+    driven: Array  # (agent,): the controlled cars' places, in ascending order.
     tails: Array  # (lane,): the places of the followers that started last.
-    leaders: Array  # (lane, column): where each is in its drive.
+    leaders: Array  # (lane, column): each leader's progress through its drive.
     forecasts: Array  # (lane, forecast, column): copies of the leaders, which run ahead of them.
-    notes: Array  # (agent, note): see `own_costs`. v0 has none.
-    waves: Array  # (lane, 2, 2): sums of the speed and its square, of the leader and of the tail.
+    notes: Array  # (agent, column): the inputs of `rules.margin_and_jerk_costs`. Empty on v0.
+    waves: Array  # (lane, leader or tail, 2): sums of the speed and of its square.
     totals: Array
 
 
 class Scratch(NamedTuple):
-    """One number for each place, or rows of those. `cursors` has one for each lane."""
+    """Work arrays, indexed by place unless a comment says otherwise."""
 
     new_speed: Array
-    crowding: Array  # What the vehicle ahead takes off a driver's acceleration.
-    draws: Array
-    fronts: Array  # Of the controlled cars, in the order of `driven`.
-    first_driven: Array  # (lane + 1,): where each lane's begin there.
+    interaction: Array  # The IDM's interaction term: the braking due to the vehicle ahead.
+    draws: Array  # Random numbers that choose the trucks.
+    fronts: Array  # The controlled cars' positions, in the order of `driven`.
+    first_driven: Array  # (lane + 1,): the index in `driven` of each lane's first car.
     mean_speeds: Array  # (forecast,)
     # For lane changes:
     as_follower: Array
     safe: Array  # (2, place): whether a move to the right may be safe, and one to the left.
     links: Array
-    cursors: Array
-    runs: Array
+    cursors: Array  # (row, lane)
+    runs: Array  # (row, run)
     old_position: Array
     old_vehicles: Array
     old_tags: Array
+
+
+@kernel
+def find_places(setup: Setup, roads: Convoys, road: int) -> None:
+    """Update `driven` and `tails` after vehicles have changed places."""
+    tags, agents = roads.tags[road], 0
+    for at in range(0, loop_length(tags[ID]), VECTOR):
+        found = bits((load(tags[AGENT], at) != NO_AGENT) | (load(tags[ID], at) >= setup.cars))
+        while found:
+            car, found = at + trailing_zeros(found), found & (found - 1)
+            if tags[AGENT, car] != NO_AGENT:
+                roads.driven[road, agents], agents = car, agents + 1
+            if tags[ID, car] >= setup.cars:
+                roads.tails[road, tags[ID, car] - setup.cars] = car

@@ -1,4 +1,4 @@
-"""Convoy and Freeway. docs/tasks/ gives their action, observation and reward."""
+"""The Convoy and Freeway tasks. docs/tasks/ gives their action, observation and reward."""
 
 import math
 from collections.abc import Mapping
@@ -13,15 +13,20 @@ from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric, comfort_metrics
 from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.roads.convoy import id_order, initial_state, kernel, leader, observer, rules, state
-from traffic_gym.roads.convoy.config import ConvoyConfig, FreewayConfig
-from traffic_gym.roads.convoy.config_v1 import ConvoyV1Config, FreewayV1Config
-from traffic_gym.roads.convoy.lanes import neighbours
+from traffic_gym.roads.convoy.config import (
+    ConvoyConfig,
+    ConvoyV1Config,
+    FreewayConfig,
+    FreewayV1Config,
+)
+from traffic_gym.roads.convoy.lanes.changes import CURSOR_ROWS
+from traffic_gym.roads.convoy.lanes.neighbours import FOLLOWER_ROWS
 from traffic_gym.roads.convoy.state import Convoys, Scratch, Setup
 from traffic_gym.storage.drives.drive import Reading
 
-_WAITING_SECONDS = 5
-_WHOLE = ("lane", "free", "vehicles_ahead")
-_STEADY = 1e-6  # (m/s)^2: a leader whose speed varies less makes no wave.
+_WAITING_SECONDS = 5  # Between a vehicle's lane changes.
+_INTEGER_FEATURES = ("lane", "free", "vehicles_ahead")
+_STEADY_VARIANCE = 1e-6  # (m/s)^2: a leader whose speed varies less makes no wave.
 
 
 class Convoy(Task[Any]):
@@ -47,12 +52,8 @@ class Convoy(Task[Any]):
 
     def __init__(self, config: ConvoyConfig) -> None:
         super().__init__(config)
-        lanes, seconds, idm, drives = (
-            config.lane_count,
-            config.step_seconds,
-            config.idm,
-            config.drive,
-        )
+        lanes, seconds = config.lane_count, config.step_seconds
+        idm, drives = config.idm, config.drive
         self.agents, self.features = config.agents, self._features()
         self.scenery = Scenery(
             None,
@@ -103,7 +104,7 @@ class Convoy(Task[Any]):
 
     @property
     def fractional_features(self) -> list[str]:
-        return [name for name in self.feature_names if not name.endswith(_WHOLE)]
+        return [name for name in self.feature_names if not name.endswith(_INTEGER_FEATURES)]
 
     def ignore_actions(self) -> None:
         self._change_road(obeys=False)
@@ -142,15 +143,15 @@ class Convoy(Task[Any]):
         is_short = places < 1000  # A longer road is reordered row by row, to stay in the cache.
         return Scratch(
             new_speed=zeros((places,), np.float32),
-            crowding=zeros((places,), np.float32),
+            interaction=zeros((places,), np.float32),
             draws=zeros((self._count,), float),
             fronts=zeros((self.agents + VECTOR,), float),
             first_driven=zeros((lanes + 1,), np.int64),
             mean_speeds=zeros((observer.FORECASTS,), float),
-            as_follower=zeros((len(neighbours.FOLLOWER_ROWS), changing), np.float32),
+            as_follower=zeros((len(FOLLOWER_ROWS), changing), np.float32),
             safe=zeros((2, changing), np.int32),
             links=zeros((len(state.LINK_ROWS), changing), np.int32),
-            cursors=zeros((len(state.CURSOR_ROWS), lanes), np.int64),
+            cursors=zeros((len(CURSOR_ROWS), lanes), np.int64),
             runs=zeros((2, 2 * changing), np.int32),
             old_position=zeros((1, changing), float),
             old_vehicles=zeros((len(state.VEHICLE_ROWS) if is_short else 1, changing), np.float32),
@@ -178,7 +179,7 @@ class Convoy(Task[Any]):
         return bool(len(self.road.fitted_drivers) or np.ptp(self.road.driver_ranges, axis=1).any())
 
     def fields_behind_a_leader(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """A human follows each controlled car, since policies may watch their follower."""
+        """Return a string stability test's fields. Each agent gets a human follower to observe."""
         controlled = self.agents if "controlled" in given else 1
         fixed: dict[str, Any] = {"cars": 2 * max(controlled, 1), "trucks": 0.0, "spread": 0.0}
         fixed |= {f"drive_{name}": None for name in Reading._fields} | {"drive_select": {}}
@@ -193,20 +194,20 @@ class Convoy(Task[Any]):
         changes = seconds * totals[state.ACCELERATIONS], seconds**2 * totals[state.SQUARES]
         speed, speed_square = np.moveaxis(roads.waves, -1, 0) / steps[:, None, None]
         leader, tail = np.moveaxis(np.maximum(speed_square - speed**2, 0), -1, 0)
-        # A wave passes a car in its time headway at best, and must then have time to show.
+        # A wave takes at least a time headway to pass each car. Allow twice that to reach the tail.
         headways = np.sum(roads.vehicles[:, state.TAU] * roads.vehicles[:, state.FOLLOWS], axis=1)
         has_arrived = steps * seconds >= 2 * headways / self.scenery.lanes
-        gain = np.sqrt(tail / np.where(leader > _STEADY, leader, np.nan)).mean(axis=1)
+        gain = np.sqrt(tail / np.where(leader > _STEADY_VARIANCE, leader, np.nan)).mean(axis=1)
         return {
             **comfort_metrics(steps, steps * cars, *changes, totals[state.HARD]),
             "wave_gain": np.where(has_arrived, gain, np.nan),
         }
 
     def parse_start(self, options: Mapping[str, Any]) -> id_order.Start:
-        return id_order.checked_start(options, self.config)
+        return id_order.parse_start(options, self.config)
 
     def place(self, roads: Convoys, start: id_order.Start) -> None:
-        """The leaders reach their drive's speed within the first step."""
+        """Set an exact start state. The leaders reach their drive's speed in the first step."""
         for road in range(len(roads.key)):
             ids = id_order.rearrange(self.setup, roads, road, start.position, start.lane)
             vehicles = roads.vehicles[road, :, : self._count]
@@ -223,7 +224,7 @@ class Convoy(Task[Any]):
             if (left - last[:, leader.ORIGIN]).min() < self.setup.seconds - 1e-6:
                 raise InputError("state: its drive ends before this env's horizon.")
         super().insert(roads, envs, rows)
-        # Under a new key, the forecasts must run ahead anew.
+        # A new key changes the future, so the forecasts restart from the leaders.
         roads.forecasts[envs] = roads.leaders[envs][:, :, None]
 
 
@@ -253,12 +254,8 @@ class Freeway(Convoy):
 
     def _features(self) -> tuple[Feature, ...]:
         lane = Feature("lane", max(self.config.lanes - 1, 1))
-        return (
-            *super()._features(),
-            lane,
-            *observer.BESIDE,
-            *observer.BROADCAST * self.config.broadcast,
-        )
+        broadcast = observer.BROADCAST * self.config.broadcast
+        return *super()._features(), lane, *observer.BESIDE, *broadcast
 
 
 class FreewayV1(Freeway, ConvoyV1):

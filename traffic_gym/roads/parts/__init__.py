@@ -1,1 +1,1 @@
-"""What more than one road needs. A road may import these, and no other road."""
+"""Models and counters that roads share. A road may import these, but no other road."""

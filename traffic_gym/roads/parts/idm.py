@@ -1,4 +1,4 @@
-"""The Intelligent Driver Model and MOBIL, in SI units. They keep their arguments' precision."""
+"""The Intelligent Driver Model (IDM) and MOBIL, in SI units and in their arguments' precision."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from traffic_gym.core.errors import refused, unknown
 from traffic_gym.engine.compiler.jit import f32, inlined
 
-# Under SUMO's names.
+# The allowed IDM parameters, under SUMO's names.
 RANGES = {
     "accel": (0.05, 10),
     "decel": (0.05, 10),
@@ -17,7 +17,7 @@ RANGES = {
     "startupDelay": (0, 60),
 }
 
-# The IDM values of the preset `circles`, under SUMO's names.
+# The CIRCLES project's IDM, which is the preset `circles`.
 CIRCLES = {"accel": 1.3, "decel": 2.0, "tau": 1.0, "minGap": 2.0}
 
 
@@ -31,33 +31,33 @@ def idm_share(
     tau: float,
     braking: float,
 ) -> float:
-    """A driver's acceleration as a share of its `accel`, behind a vehicle at the speed `ahead`.
+    """Return the IDM's acceleration divided by `accel`: 1 - (v / v0)^4 - (s* / gap)^2.
 
-    `gap` must be above 0. `over_top` is 1 over the desired speed, and `braking` is
-    1 / (2 sqrt(accel decel)).
+    The desired gap is s* = min_gap + max(0, v tau + v (v - ahead) braking), where `ahead` is the
+    speed ahead and `braking` is 1 / (2 sqrt(accel decel)). `over_top` is 1 / v0. `gap` must be > 0.
     """
-    need = min_gap + max(speed * (tau + (speed - ahead) * braking), f32(0))
-    free, crowded = (speed * over_top) * (speed * over_top), need / gap
-    return f32(1) - free * free - crowded * crowded
+    desired_gap = min_gap + max(speed * (tau + (speed - ahead) * braking), f32(0))
+    free, gap_ratio = (speed * over_top) * (speed * over_top), desired_gap / gap
+    return f32(1) - free * free - gap_ratio * gap_ratio
 
 
 @inlined
 def mobil_gain(
     own: float, own_before: float, theirs: float, theirs_before: float, politeness: float
 ) -> float:
-    """What a lane change gains in acceleration, for a car and for its new follower."""
+    """Return MOBIL's incentive from the accelerations of a car and its new (not old) follower."""
     return own - own_before + politeness * (theirs - theirs_before)
 
 
 def steady_speed(gap: float, min_gap: float, tau: float, top: float, free: bool = True) -> float:
-    """At which a driver keeps this gap. Without `free`, its desired speed is only a limit."""
+    """Return the IDM's equilibrium speed at this gap. Without `free`, `top` is only a cap."""
     speed = np.linspace(0, top, 100_001)
-    crowded = (min_gap + speed * tau) / gap
-    return float(speed[free * (speed / top) ** 4 + crowded**2 <= 1].max(initial=0))
+    gap_ratio = (min_gap + speed * tau) / gap
+    return float(speed[free * (speed / top) ** 4 + gap_ratio**2 <= 1].max(initial=0))
 
 
 def check_drivers(table: Mapping[str, Any], known: Collection[str], advice: str = "") -> None:
-    """Each entry of a table of `drivers` must be a number within its range."""
+    """Refuse a `drivers` table with an unknown name, or a value outside its range."""
     for name, value in table.items():
         if name not in known:
             raise refused("drivers", f"{unknown('IDM parameter', name, known)} {advice}".strip())

@@ -1,11 +1,11 @@
-"""FollowerStopper, by Stern et al., in metres and seconds."""
+"""FollowerStopper (Stern et al., 2018), in m and m/s. The gap lies between bumpers."""
 
 from traffic_gym.engine.compiler.jit import inlined
 
 
 @inlined
 def follower_stopper(gap: float, speed: float, ahead: float, desired: float) -> float:
-    """Its command: 0, then the speed `ahead`, then `desired`, as the gap between bumpers grows."""
+    """Return the commanded speed: 0, then the speed `ahead`, then `desired`, as the gap grows."""
     closing, following = min(ahead - speed, 0.0) ** 2, min(ahead, desired)
     stop, follow, free = 4.5 + closing / 3, 5.25 + closing / 2, 6 + closing
     near = min(max((gap - stop) / (follow - stop), 0.0), 1.0)

@@ -1,22 +1,22 @@
-"""What an open road counts of the cars that pass: their moves, travel times and slots."""
+"""An open road's counters: moves, travel times, and slots (agent indices for entering cars)."""
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import inlined
 from traffic_gym.engine.compiler.outputs import FIRST_OWN_METRIC, FLOW, MEAN_SPEED, STOPPED
 
 NO_SLOT = -1
-UNTIMED = -1  # As `entered_at`: a car that was put on the road has no travel time.
-# The first columns of a road's `tally`. Four describe the last step.
+UNTIMED = -1  # The `entered_at` of a car that started on the road, and has no travel time.
+# The first columns of a road's `tally`. These four describe the last step.
 JUST_LEFT, CELLS_MOVED, MOVERS, STOOD = range(4)
 TIMED, TRAVELLED = 4, 5  # How many cars have a travel time, and the sum of those times.
-SLOTS_WANTED, SLOTS_REFUSED = 6, 7  # The cars that were to get a slot, and those that found none.
+SLOTS_WANTED, SLOTS_REFUSED = 6, 7  # How many cars wanted a slot, and how many found none.
 FIRST_OWN_TALLY = 8
 DENSITY, TRAVEL_TIME = FIRST_OWN_METRIC, FIRST_OWN_METRIC + 1
 
 
 @inlined
 def take_slot(taken: Array, tally: Array) -> int:
-    """The lowest free slot, which is then taken; or NO_SLOT."""
+    """Take the lowest free slot and return it, or return NO_SLOT."""
     tally[SLOTS_WANTED] += 1
     for slot in range(len(taken)):
         if not taken[slot]:
@@ -27,7 +27,7 @@ def take_slot(taken: Array, tally: Array) -> int:
 
 
 def share_refused(tallies: Array) -> float:
-    """Of the cars that were to get a slot on these roads, those that found none."""
+    """Return the share of the cars that wanted a slot and found none, over all these roads."""
     return tallies[:, SLOTS_REFUSED].sum() / max(tallies[:, SLOTS_WANTED].sum(), 1)
 
 
@@ -40,7 +40,7 @@ def time_trip(tally: Array, entered_at: int, step: int) -> None:
 
 @inlined
 def measure_passing(tally: Array, density: float, measures: Array, road: int) -> None:
-    """The common metrics, and then `density` and `travel_time`."""
+    """Write the common metrics, `density` and `travel_time` from a road's tally."""
     movers = max(tally[MOVERS], 1)
     measures[FLOW, road] = tally[JUST_LEFT]
     measures[MEAN_SPEED, road] = tally[CELLS_MOVED] / movers

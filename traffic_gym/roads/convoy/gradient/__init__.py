@@ -1,4 +1,4 @@
-"""The derivative of Convoy's return, by one backward pass through a played episode."""
+"""The gradient of Convoy's return, by reverse-mode differentiation of a whole episode."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from traffic_gym.roads.convoy.task import Convoy
 
 
 def why_no_gradient(task: Task[Any]) -> str | None:
-    """What keeps the backward pass from giving the derivative of this task's return."""
+    """Return why this task's return cannot be differentiated, or None if it can."""
     if not isinstance(task, Convoy):
         return "only Convoy's road has a backward pass"
     if task.action_numbers > 1:

@@ -1,38 +1,18 @@
-"""The backward pass through Convoy's step. An emergency stop counts as an ordinary move."""
+"""The backward pass: `forward.py` in reverse. An emergency stop counts as an ordinary move.
+
+It differentiates the cost, which is minus the return. `d_x` is the derivative by x of all the cost
+that is still to come. The functions stand in the order of the forward pass.
+"""
+
+from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import VECTOR, f32, inlined, kernel, u64
 from traffic_gym.engine.compiler.simd import filled, load, shifted, store, where
-from traffic_gym.roads.convoy.gradient.forward import (
-    BY_ACCELERATION,
-    BY_BOUND,
-    BY_GAP,
-    BY_LAST,
-    BY_REQUEST,
-    BY_SPEED,
-    GAPS,
-    SPEEDS,
-    THROUGH_FOLLOWER,
-    Actor,
-    Penalties,
-    Slopes,
-    Tape,
-    penalty_slopes,
-    through_actor,
-)
-from traffic_gym.roads.convoy.observer import FAR_AHEAD, FORECASTS, IN_LANE, NEAR_AHEAD
-from traffic_gym.roads.convoy.rules import (
-    BOLD_ACCEL,
-    BRAKE,
-    LEAST_GAP,
-    MARGIN,
-    OVER_TOP,
-    THROTTLE,
-    bold_driver,
-    boldest,
-    closing_up,
-    far_gap,
-)
+from traffic_gym.roads.convoy import observer, rules
+from traffic_gym.roads.convoy.gradient.forward import GAPS, SPEEDS, Actor, Tape
+from traffic_gym.roads.convoy.gradient.penalties import Penalties, penalty_gradient
+from traffic_gym.roads.convoy.rules import BRAKE, LEAST_GAP, MARGIN, OVER_TOP, THROTTLE
 from traffic_gym.roads.convoy.state import (
     ACCEL,
     BRAKING,
@@ -42,104 +22,30 @@ from traffic_gym.roads.convoy.state import (
     MIN_GAP,
     TAU,
     Setup,
-    looped,
+    loop_length,
 )
-from traffic_gym.roads.parts.fuel import inertia, khoudari_slopes, truck_limit, truck_limit_slope
+from traffic_gym.roads.parts.fuel import inertia, khoudari_gradient, truck_limit, truck_limit_grad
 from traffic_gym.roads.parts.idm import idm_share
 
-
-@inlined
-def idm_slopes(
-    speed: float, ahead: float, gap: float, min_gap: float, tau: float, braking: float
-) -> tuple[float, float, float]:
-    """The derivatives of `idm_share` by the speed, the speed ahead and the gap."""
-    headway, over_gap = tau + (speed - ahead) * braking, f32(1) / max(gap, f32(LEAST_GAP))
-    crowded = (min_gap + max(speed * headway, f32(0))) * over_gap
-    by_need = where(headway > 0, f32(-2) * crowded * over_gap, f32(0))
-    by_free = f32(-4 * OVER_TOP**4) * speed * speed * speed
-    return (
-        by_free + by_need * (headway + speed * braking),
-        -by_need * speed * braking,
-        where(gap > f32(LEAST_GAP), f32(2) * crowded * crowded * over_gap, f32(0)),
-    )
+# Rows of `Gradients.state`. D_SPEED_AHEAD is what a vehicle adds to the D_SPEED of the one ahead.
+# D_COMMAND is by the acceleration before the speed is clipped at 0.
+D_SPEED, D_GAP, D_ACCELERATION, D_SPEED_AHEAD, D_COMMAND = STATE_ROWS = range(5)
+# Rows of `Gradients.agents`: by a car's upper bound, and by its previous acceleration.
+D_BOUND, D_PREVIOUS = AGENT_ROWS = range(2)
+_PREVIEW = len(observer.IN_LANE)  # The preview's first column.
+_COL_NEAR, _COL_FAR = _PREVIEW + observer.COL_NEAR, _PREVIEW + observer.COL_FAR
 
 
-@inlined
-def _seen(tape: Tape, step: int, car: int) -> tuple[float, float, float]:
-    now = tape.road[step]
-    return now[SPEEDS, car], now[SPEEDS, car - u64(1)], now[GAPS, car]
+class Gradients(NamedTuple):
+    """Accumulators that start at 0. The first two are the result."""
 
-
-@inlined
-def add_own_costs(setup: Setup, tape: Tape, driven: Array, step: int, slopes: Slopes) -> None:
-    """Add a step's margin and jerk costs to the slopes of its accelerations."""
-    per_second = f32(1 / setup.step_seconds)
-    of_margin = f32(2 * setup.margin_price * setup.step_seconds / len(driven))
-    of_jerk = f32(2 * setup.jerk_price / len(driven)) * per_second
-    for agent in range(len(driven)):
-        car = u64(driven[agent])
-        speed, ahead, gap = _seen(tape, step, car)
-        acceleration = (tape.road[step + 1, SPEEDS, car] - speed) * per_second
-        last = (speed - tape.road[max(step - 1, 0), SPEEDS, car]) * per_second
-        within = acceleration - boldest(setup, speed, ahead, gap) + f32(MARGIN)
-        margin, jerk = of_margin * within * (0 < within < MARGIN), of_jerk * (acceleration - last)
-        slopes.of_places[BY_ACCELERATION, car] += margin + jerk
-        slopes.of_own[BY_BOUND, agent], slopes.of_own[BY_LAST, agent] = -margin, -jerk
-
-
-@inlined
-def through_bounds(
-    setup: Setup, tape: Tape, driven: Array, step: int, penalties: Penalties, slopes: Slopes
-) -> None:
-    """From the slopes of a step's bounded accelerations to those of its actions."""
-    places, weight = slopes.of_places, f32(setup.step_seconds / len(driven))
-    for agent in range(len(driven)):
-        car, action = u64(driven[agent]), tape.actions[step, agent]
-        (speed, ahead, gap), unit = _seen(tape, step, car), f32(THROTTLE if action > 0 else BRAKE)
-        asked, most, far = action * unit, boldest(setup, speed, ahead, gap), f32(far_gap(speed))
-        least = f32(closing_up(speed, ahead) if gap > far else -BRAKE)
-        bounded = min(max(min(asked, f32(THROTTLE)), least), most)
-        taken_off = weight * f32(2 * penalties.overridden) * (asked - bounded)
-        by_bounded = places[BY_REQUEST, car] - taken_off
-        slopes.of_pushes[step, agent] = unit * (by_bounded if bounded == asked else taken_off)
-        by_most = slopes.of_own[BY_BOUND, agent] + by_bounded * (bounded == most)
-        by_share = f32(BOLD_ACCEL) * by_most
-        bold = idm_slopes(speed, ahead, gap, *bold_driver(setup))
-        own = penalty_slopes(penalties, speed, ahead, gap)
-        places[BY_SPEED, car] += by_share * bold[0] + weight * own[0]
-        places[BY_SPEED, car - u64(1)] += by_share * bold[1] + weight * own[1]
-        places[BY_GAP, car] += by_share * bold[2] + weight * own[2]
-        places[BY_ACCELERATION, car] = slopes.of_own[BY_LAST, agent]
-
-
-_LEADER = len(IN_LANE)  # The preview's first column.
-_AHEAD = _LEADER + 1 + FORECASTS
-
-
-@inlined
-def through_observation(
-    setup: Setup, tape: Tape, driven: Array, step: int, delay: int, slopes: Slopes
-) -> None:
-    """From the slopes of what the cars measured before a step to those of the road's state."""
-    by_speed, by_gap = slopes.of_places[BY_SPEED], slopes.of_places[BY_GAP]
-    for agent in range(len(driven)):
-        car, seen = u64(driven[agent]), slopes.of_observations[step + delay, agent]
-        for column in range(len(seen)):  # Outside its range, a column has no slope.
-            seen[column] *= setup.scales[column] * (abs(tape.observations[step, agent, column]) < 1)
-        behind = min(car + u64(1), u64(setup.cars))  # With no follower, a car sees its own speed.
-        over_speed = f32(1) / (tape.road[step, SPEEDS, car] + f32(2))
-        by_time_gap = seen[5] * over_speed
-        by_speed[car] += seen[0] - seen[4] - by_time_gap * tape.road[step, GAPS, car] * over_speed
-        by_gap[car] += seen[1] + by_time_gap
-        slopes.of_places[BY_ACCELERATION, car] += seen[2]
-        by_speed[car - u64(1)] += seen[3] + seen[4]
-        by_speed[behind] += seen[6]
-        by_gap[behind] += seen[7] * (behind != car)
-        if len(seen) > _LEADER:  # No car moves the leader, so its slope is never read.
-            for column in range(_LEADER, _AHEAD + 2):
-                by_speed[car] -= seen[column]
-            by_speed[max(driven[agent] - NEAR_AHEAD, 0)] += seen[_AHEAD]
-            by_speed[max(driven[agent] - FAR_AHEAD, 0)] += seen[_AHEAD + 1]
+    weights: Array
+    action_offsets: Array
+    state: Array  # (row, place)
+    agents: Array  # (row, agent)
+    observations: Array  # (step + delay, agent, column): by the step in which they were acted on.
+    means: Array  # (agent, mean)
+    units: Array  # (layer, input)
 
 
 @kernel
@@ -150,53 +56,187 @@ def backward(
     actor: Actor,
     tape: Tape,
     penalties: Penalties,
-    slopes: Slopes,
+    grads: Gradients,
 ) -> None:
-    """`vehicles` gives the lengths and the drivers. Only a human's `accel` may be above 0."""
+    """Fill `grads`. `vehicles` gives lengths and drivers, with an ACCEL of 0 for all but humans."""
     # The fuel that is stored as motion adds up to a function of the last speeds.
     for car in range(1, setup.cars + 1 if setup.is_v1 else 0):
         stored = inertia(tape.road[-1, SPEEDS, car], vehicles[LENGTH, car] > CAR)
-        slopes.of_places[BY_SPEED, car] = -stored / setup.cars
+        grads.state[D_SPEED, car] = -stored / setup.cars
     for step in range(len(tape.actions) - 1, -1, -1):
         if setup.is_v1:
-            add_own_costs(setup, tape, driven, step, slopes)
-        _through_moves(setup, vehicles, tape.road[step], tape.road[step + 1], slopes.of_places)
-        through_bounds(setup, tape, driven, step, penalties, slopes)
-        through_actor(actor, tape, step, slopes)
-        through_observation(setup, tape, driven, step, actor.delay, slopes)
+            _margin_and_jerk_backward(setup, tape, driven, step, grads)
+        _move_backward(setup, vehicles, tape.road[step], tape.road[step + 1], grads.state)
+        _command_backward(setup, tape, driven, step, penalties, grads)
+        _act_backward(actor, tape, step, grads)
+        _observe_backward(setup, tape, driven, step, actor.delay, grads)
 
 
 @inlined
-def _through_moves(
-    setup: Setup, vehicles: Array, before: Array, after: Array, slopes: Array
+def _observe_backward(
+    setup: Setup, tape: Tape, driven: Array, step: int, delay: int, grads: Gradients
 ) -> None:
-    """From the slopes after a step to those before it: its costs, the moves and the humans."""
+    """Propagate from the observations measured before a step to the road's state."""
+    d_speed, d_gap = grads.state[D_SPEED], grads.state[D_GAP]
+    for agent in range(len(driven)):
+        car, d_obs = u64(driven[agent]), grads.observations[step + delay, agent]
+        for col in range(len(d_obs)):  # A clipped column has no gradient.
+            d_obs[col] *= setup.scales[col] * (abs(tape.observations[step, agent, col]) < 1)
+        behind = min(car + u64(1), u64(setup.cars))  # With no follower, a car sees its own speed.
+        over_speed = f32(1) / (tape.road[step, SPEEDS, car] + f32(2))
+        gap, d_difference = tape.road[step, GAPS, car], d_obs[observer.COL_DIFFERENCE]
+        d_ratio = d_obs[observer.COL_TIME_GAP] * over_speed
+        d_speed[car] += d_obs[observer.COL_SPEED] - d_difference - d_ratio * gap * over_speed
+        d_gap[car] += d_obs[observer.COL_GAP] + d_ratio
+        grads.state[D_ACCELERATION, car] += d_obs[observer.COL_ACCELERATION]
+        d_speed[car - u64(1)] += d_obs[observer.COL_AHEAD_SPEED] + d_difference
+        d_speed[behind] += d_obs[observer.COL_BEHIND_SPEED]
+        d_gap[behind] += d_obs[observer.COL_BEHIND_GAP] * (behind != car)
+        if len(d_obs) > _PREVIEW:  # No car affects the leader, so its gradient is never read.
+            for col in range(_PREVIEW, _COL_FAR + 1):
+                d_speed[car] -= d_obs[col]
+            d_speed[max(driven[agent] - observer.NEAR_AHEAD, 0)] += d_obs[_COL_NEAR]
+            d_speed[max(driven[agent] - observer.FAR_AHEAD, 0)] += d_obs[_COL_FAR]
+
+
+@inlined
+def _act_backward(actor: Actor, tape: Tape, step: int, grads: Gradients) -> None:
+    """Propagate from a step's actions to the weights, running means and observations."""
+    columns, d_inputs = tape.observations.shape[2], grads.units[0]
+    for agent in range(tape.actions.shape[1]):
+        units, d_obs = tape.units[step, agent], grads.observations[step, agent]
+        _network_backward(actor, units, grads.action_offsets[step, agent], grads)
+        for mean in range(len(actor.mean_columns)):
+            grad = grads.means[agent, mean] + d_inputs[columns + mean]
+            d_inputs[u64(actor.mean_columns[mean])] += actor.mean_rates[mean] * grad
+            grads.means[agent, mean] = grad - actor.mean_rates[mean] * grad
+        for column in range(columns):
+            d_obs[column] = d_inputs[column] * (abs(units[0, column]) < 1)
+
+
+@inlined
+def _network_backward(actor: Actor, units: Array, d_output: float, grads: Gradients) -> None:
+    last, d_units = len(actor.widths) - 1, grads.units
+    # The last layer's gradient is stored transposed, so that its one unit fills a row.
+    d_last = grads.weights[last, 0]
+    grads.weights[last, -1, 0] += d_output
+    for at in range(0, actor.widths[last], VECTOR):
+        store(d_last, at, load(d_last, at) + load(units[last], at) * d_output)
+        store(d_units[last], at, load(actor.transposed[last, 0], at) * d_output)
+    for layer in range(last - 1, -1, -1):
+        d_weights, after = grads.weights[layer], d_units[layer + 1]
+        for at in range(0, actor.widths[layer + 1], VECTOR):
+            grad = where(load(units[layer + 1], at) > 0, load(after, at), f32(0))
+            store(after, at, grad)
+            store(d_weights[-1], at, load(d_weights[-1], at) + grad)
+            for source in range(u64(actor.widths[layer])):
+                row = d_weights[source]
+                store(row, at, load(row, at) + grad * units[layer, source])
+        for at in range(0, actor.widths[layer], VECTOR):
+            total = filled(f32(0))
+            for unit in range(u64(actor.widths[layer + 1])):
+                total += load(actor.transposed[layer, unit], at) * after[unit]
+            store(d_units[layer], at, total)
+
+
+@inlined
+def _command_backward(
+    setup: Setup, tape: Tape, driven: Array, step: int, penalties: Penalties, grads: Gradients
+) -> None:
+    """Propagate from the bounded accelerations to the actions, and add the penalties."""
+    d_state, weight = grads.state, f32(setup.step_seconds / len(driven))
+    for agent in range(len(driven)):
+        car, action = u64(driven[agent]), tape.actions[step, agent]
+        (speed, ahead, gap), unit = _speeds_and_gap(tape, step, car), f32(rules.action_unit(action))
+        request, most = action * unit, rules.upper_bound(setup, speed, ahead, gap)
+        clipped, far = max(min(request, f32(THROTTLE)), f32(-BRAKE)), f32(rules.far_gap(speed))
+        bounded = min(rules.close_up(clipped, gap > far, speed, ahead), most)
+        d_override = weight * f32(2 * penalties.overridden) * (request - bounded)
+        d_bounded = d_state[D_COMMAND, car] - d_override
+        grads.action_offsets[step, agent] = unit * (d_bounded if bounded == request else d_override)
+        d_most = grads.agents[D_BOUND, agent] + d_bounded * (bounded == most)
+        d_share = f32(rules.BOLD_ACCEL) * d_most
+        bold = _idm_gradient(speed, ahead, gap, *rules.bold_driver(setup))
+        penalty = penalty_gradient(penalties, speed, ahead, gap)
+        d_state[D_SPEED, car] += d_share * bold[0] + weight * penalty[0]
+        d_state[D_SPEED, car - u64(1)] += d_share * bold[1] + weight * penalty[1]
+        d_state[D_GAP, car] += d_share * bold[2] + weight * penalty[2]
+        d_state[D_ACCELERATION, car] = grads.agents[D_PREVIOUS, agent]
+
+
+@inlined
+def _move_backward(
+    setup: Setup, vehicles: Array, before: Array, after: Array, d_state: Array
+) -> None:
+    """Propagate through the moves and the humans' IDM, and add the fuel, delay and space costs."""
     seconds, per_second = f32(setup.step_seconds), f32(1 / setup.step_seconds)
     weight = f32(setup.step_seconds / setup.cars)
-    of_space, of_delay = weight * f32(setup.space_price), f32(setup.delay_price)
+    space_weight, delay_price = weight * f32(setup.space_price), f32(setup.delay_price)
     speed = filled(f32(0))
-    for at in range(0, looped(before[SPEEDS]), VECTOR):
+    for at in range(0, loop_length(before[SPEEDS]), VECTOR):
         earlier, speed, new = speed, load(before[SPEEDS], at), load(after[SPEEDS], at)
         follows, is_truck = load(vehicles[FOLLOWS], at), load(vehicles[LENGTH], at) > CAR
-        fuel = khoudari_slopes(0.5 * (speed + new), (new - speed) * per_second, is_truck)
-        by_gap = load(slopes[BY_GAP], at) + of_space * follows
-        by_gap_behind = load(slopes[BY_GAP], at + 1) + of_space * load(vehicles[FOLLOWS], at + 1)
-        by_mean = 0.5 * (weight * (fuel[0] - of_delay) + seconds * (by_gap_behind - by_gap))
-        by_change = per_second * (weight * fuel[1] + load(slopes[BY_ACCELERATION], at))
-        by_new = load(slopes[BY_SPEED], at) + load(slopes[THROUGH_FOLLOWER], at + 1)
-        by_new = where(new > 0, (by_new + by_mean + by_change) * follows, f32(0))
+        fuel = khoudari_gradient(0.5 * (speed + new), (new - speed) * per_second, is_truck)
+        d_gap = load(d_state[D_GAP], at) + space_weight * follows
+        d_gap_behind = load(d_state[D_GAP], at + 1) + space_weight * load(vehicles[FOLLOWS], at + 1)
+        d_mean = 0.5 * (weight * (fuel[0] - delay_price) + seconds * (d_gap_behind - d_gap))
+        d_change = per_second * (weight * fuel[1] + load(d_state[D_ACCELERATION], at))
+        d_new = load(d_state[D_SPEED], at) + load(d_state[D_SPEED_AHEAD], at + 1)
+        d_new = where(new > 0, (d_new + d_mean + d_change) * follows, f32(0))
 
-        seen = speed, shifted(earlier, speed), load(before[GAPS], at)
+        ahead, gap = shifted(earlier, speed), load(before[GAPS], at)
         driver = load(vehicles[MIN_GAP], at), load(vehicles[TAU], at), load(vehicles[BRAKING], at)
-        accel, by_request = load(vehicles[ACCEL], at), by_new * seconds
-        own, by_share = idm_slopes(*seen, *driver), accel * by_request
-        by_speed = by_mean - by_change + by_new
+        accel, d_command = load(vehicles[ACCEL], at), d_new * seconds
+        idm, d_share = _idm_gradient(speed, ahead, gap, *driver), accel * d_command
+        d_speed = d_mean - d_change + d_new
         if setup.is_v1 and setup.trucks:
-            share = idm_share(speed, seen[1], max(seen[2], LEAST_GAP), f32(OVER_TOP), *driver)
+            share = idm_share(speed, ahead, max(gap, LEAST_GAP), f32(OVER_TOP), *driver)
             limited = is_truck & (accel * share > truck_limit(speed))
-            by_speed += where(limited, by_request * truck_limit_slope(speed), f32(0))
-            by_share = where(limited, f32(0), by_share)
-        store(slopes[BY_SPEED], at, by_speed + by_share * own[0])
-        store(slopes[THROUGH_FOLLOWER], at, by_share * own[1])
-        store(slopes[BY_GAP], at, by_gap + by_share * own[2])
-        store(slopes[BY_REQUEST], at, by_request)
+            d_speed += where(limited, d_command * truck_limit_grad(speed), f32(0))
+            d_share = where(limited, f32(0), d_share)
+        store(d_state[D_SPEED], at, d_speed + d_share * idm[0])
+        store(d_state[D_SPEED_AHEAD], at, d_share * idm[1])
+        store(d_state[D_GAP], at, d_gap + d_share * idm[2])
+        store(d_state[D_COMMAND], at, d_command)
+
+
+@inlined
+def _margin_and_jerk_backward(
+    setup: Setup, tape: Tape, driven: Array, step: int, grads: Gradients
+) -> None:
+    """Add the gradients of a step's margin and jerk costs."""
+    per_second = f32(1 / setup.step_seconds)
+    margin_weight = f32(2 * setup.margin_price * setup.step_seconds / len(driven))
+    jerk_weight = f32(2 * setup.jerk_price / len(driven)) * per_second
+    for agent in range(len(driven)):
+        car = u64(driven[agent])
+        speed, ahead, gap = _speeds_and_gap(tape, step, car)
+        acceleration = (tape.road[step + 1, SPEEDS, car] - speed) * per_second
+        last = (speed - tape.road[max(step - 1, 0), SPEEDS, car]) * per_second
+        within = acceleration - rules.upper_bound(setup, speed, ahead, gap) + f32(MARGIN)
+        margin = margin_weight * within * (0 < within < MARGIN)
+        jerk = jerk_weight * (acceleration - last)
+        grads.state[D_ACCELERATION, car] += margin + jerk
+        grads.agents[D_BOUND, agent], grads.agents[D_PREVIOUS, agent] = -margin, -jerk
+
+
+@inlined
+def _idm_gradient(
+    speed: float, ahead: float, gap: float, min_gap: float, tau: float, braking: float
+) -> tuple[float, float, float]:
+    """Return the derivatives of `idm_share` by the speed, the speed ahead and the gap."""
+    headway, over_gap = tau + (speed - ahead) * braking, f32(1) / max(gap, f32(LEAST_GAP))
+    gap_ratio = (min_gap + max(speed * headway, f32(0))) * over_gap
+    d_desired = where(headway > 0, f32(-2) * gap_ratio * over_gap, f32(0))
+    d_free = f32(-4 * OVER_TOP**4) * speed * speed * speed
+    return (
+        d_free + d_desired * (headway + speed * braking),
+        -d_desired * speed * braking,
+        where(gap > f32(LEAST_GAP), f32(2) * gap_ratio * gap_ratio * over_gap, f32(0)),
+    )
+
+
+@inlined
+def _speeds_and_gap(tape: Tape, step: int, car: int) -> tuple[float, float, float]:
+    now = tape.road[step]
+    return now[SPEEDS, car], now[SPEEDS, car - u64(1)], now[GAPS, car]

@@ -1,4 +1,4 @@
-"""Playing one episode under a network, and differentiating its cost."""
+"""A differentiable rollout: the arrays and the calls of the forward and backward passes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,37 +11,19 @@ from traffic_gym.engine.runtime.memory import aligned_zeros
 from traffic_gym.engine.task.config import disturbances
 from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.variants.episode_noise import EpisodeNoise
-from traffic_gym.roads.convoy.gradient.backward import backward
-from traffic_gym.roads.convoy.gradient.forward import (
-    OWN_ROWS,
-    SLOPE_ROWS,
-    TAPE_ROWS,
-    Actor,
-    Penalties,
-    Slopes,
-    Tape,
-    forward,
-)
+from traffic_gym.roads.convoy.gradient.backward import AGENT_ROWS, STATE_ROWS, Gradients, backward
+from traffic_gym.roads.convoy.gradient.forward import TAPE_ROWS, Actor, Tape, forward
+from traffic_gym.roads.convoy.gradient.penalties import Penalties
 from traffic_gym.roads.convoy.state import ACCEL, Convoys
 
 Layers = Sequence[tuple[Array, Array]]  # Weights of shape (inputs, outputs), and biases.
 _NO_MEANS = np.zeros(0, np.int64), np.zeros(0, np.float32)
 
 
-def linear_rule(task: Task[Any], gains: dict[str, tuple[float, float]]) -> tuple[Array, Array]:
-    """The layer whose action is, for each named column, a gain times its excess over a value."""
-    weights, bias = np.zeros((len(task.features), 1), np.float32), 0.0
-    for name, (gain, aim) in gains.items():
-        column = task.feature_names.index(name)
-        low, high = task.features[column].low, task.features[column].high
-        weights[column], bias = gain * (high - low) / 2, bias + gain * ((high + low) / 2 - aim)
-    return weights, np.array([bias], np.float32)
-
-
 class Passes:
-    """Room for one of a task's episodes. `means` are the columns and seconds of running means.
+    """One episode under a network. `means` has the running means' columns and seconds.
 
-    `pushes` are added to the network's actions, and may be changed between episodes.
+    `action_offsets` are added to the network's actions, and may be changed between episodes.
     """
 
     def __init__(self, task: Any, layers: Layers, means: tuple[Array, Array] = _NO_MEANS) -> None:
@@ -50,38 +32,37 @@ class Passes:
         self._scratch = task.new_scratch(1, aligned_zeros)
         self._widths = widths = np.array([len(weights) for weights, _ in layers])
         steps, agents, columns = task.config.horizon, task.agents, len(task.features)
-        room, places = -(-int(widths.max()) // VECTOR) * VECTOR, self._roads.position.shape[1]
+        padded, places = -(-int(widths.max()) // VECTOR) * VECTOR, self._roads.position.shape[1]
         delay = self._sensors.get("sensor_delay", 0)
         tape = (
             (steps + 1, len(TAPE_ROWS), places),
             (steps, agents, columns),
-            (steps, agents, len(layers), room),
+            (steps, agents, len(layers), padded),
             (steps, agents),
         )
         size, advice = 4 * sum(np.prod(s, dtype=float) for s in tape), "Use a shorter episode."
         check_size("The backward pass through an episode", int(size), MAX_BATCH_BYTES, advice)
-        slopes = (
-            (len(layers), room + 1, room),
+        grads = (
+            (len(layers), padded + 1, padded),
             (steps, agents),
-            (len(SLOPE_ROWS), places),
-            (len(OWN_ROWS), agents),
+            (len(STATE_ROWS), places),
+            (len(AGENT_ROWS), agents),
             (steps + delay, agents, columns),
             (agents, len(means[0])),
-            (len(layers), room),
+            (len(layers), padded),
         )
-        self.tape, self._slopes = Tape(*map(_zeros, tape)), Slopes(*map(_zeros, slopes))
-        self.pushes, weights = _zeros((steps, agents)), _zeros(slopes[0])
+        self.tape, self._grads = Tape(*map(_zeros, tape)), Gradients(*map(_zeros, grads))
+        self.action_offsets = offsets = _zeros((steps, agents))
+        weights = _zeros(grads[0])
         for own, (given, biases) in zip(weights, layers, strict=True):
             own[: len(given), : len(biases)], own[-1, : len(biases)] = given, biases
         transposed = np.ascontiguousarray(weights[:, :-1].swapaxes(1, 2))
-        shares = np.minimum(np.float32(task.config.step_seconds) / means[1], 1)
+        rates = np.minimum(np.float32(task.config.step_seconds) / means[1], 1)
         noise = _zeros((steps * ("sensor_noise" in self._sensors), agents, columns))
-        self._actor = Actor(
-            widths, weights, transposed, self.pushes, means[0], shares, noise, delay
-        )
+        self._actor = Actor(widths, weights, transposed, offsets, means[0], rates, noise, delay)
 
     def play(self, starts: Convoys, road: int) -> None:
-        """The episode that this road begins. `starts` stays as it is."""
+        """Run an episode from a copy of this road of `starts`, and record it on the tape."""
         for own, given in zip(self._roads, starts, strict=True):
             own[0] = given[road]
         if len(noise := self._actor.noise):
@@ -92,17 +73,27 @@ class Passes:
         forward(self._task.road, self._roads, self._scratch, self._actor, self.tape, actions)
 
     def differentiate(self, penalties: Penalties) -> tuple[Layers, Array]:
-        """The derivatives of the last episode's cost, by the layers and by the pushes."""
+        """Return the gradients of the last episode's cost, by the layers and the action offsets."""
         vehicles, driven = self._roads.vehicles[0].copy(), self._roads.driven[0]
         vehicles[ACCEL, [0, *driven]] = 0
-        for slopes in self._slopes:
-            slopes[:] = 0
-        backward(self._task.road, vehicles, driven, self._actor, self.tape, penalties, self._slopes)
-        (*hidden, last), widths = self._slopes.of_weights.copy(), self._widths
+        for grads in self._grads:
+            grads[:] = 0
+        backward(self._task.road, vehicles, driven, self._actor, self.tape, penalties, self._grads)
+        (*hidden, last), widths = self._grads.weights.copy(), self._widths
         sizes = zip(hidden, widths, widths[1:], strict=False)
         layers = [(own[:inputs, :units], own[-1, :units]) for own, inputs, units in sizes]
         layers.append((last[0, : widths[-1], None], last[-1, :1]))
-        return layers, self._slopes.of_pushes.copy()
+        return layers, self._grads.action_offsets.copy()
+
+
+def linear_rule(task: Task[Any], gains: dict[str, tuple[float, float]]) -> tuple[Array, Array]:
+    """Return a layer that computes the sum of gain * (column - target), over columns in SI."""
+    weights, bias = np.zeros((len(task.features), 1), np.float32), 0.0
+    for name, (gain, target) in gains.items():
+        column = task.feature_names.index(name)
+        low, high = task.features[column].low, task.features[column].high
+        weights[column], bias = gain * (high - low) / 2, bias + gain * ((high + low) / 2 - target)
+    return weights, np.array([bias], np.float32)
 
 
 def _zeros(shape: tuple[int, ...]) -> Array:

@@ -1,1 +1,1 @@
-"""Freeway's lane changes: a car's neighbours in other lanes, MOBIL, and the order of the cars."""
+"""Freeway's lane changes by MOBIL, and the search for neighbours in other lanes."""

@@ -1,61 +1,44 @@
 """Lane changes by MOBIL, car by car from the front of the road to its back.
 
-Few cars change in a step. So all are first screened on the road as it is, and only those that want
-to change, or whose neighbours then change, are taken in turn. A change is only noted in links, and
-`reordering` carries out all of a step's at once, so the time grows in step with the cars.
+Few cars change in a step. So `screen` first marks as *due* those that may want to, and only they,
+and cars whose neighbours then change, take a turn. Changes are recorded in `Scratch.links`, and
+`_reorder` applies them all at once, so a step's time is linear in the number of cars.
 """
 
 import math
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiler.jit import f32, inlined, kernel, u64
-from traffic_gym.roads.convoy.lanes.neighbours import (
-    SAFE_BRAKING,
-    SAFE_GAP,
-    last_ahead,
-    screen,
-)
-from traffic_gym.roads.convoy.lanes.order import next_marked, reorder
-from traffic_gym.roads.convoy.rules import idm
+from traffic_gym.engine.compiler.jit import VECTOR, f32, inlined, kernel, u64
+from traffic_gym.engine.compiler.simd import bits, load, store, trailing_zeros
+from traffic_gym.roads.convoy.lanes.neighbours import SAFE_BRAKING, SAFE_GAP, last_ahead, screen
+from traffic_gym.roads.convoy.rules import idm, measure_gaps
 from traffic_gym.roads.convoy.state import (
     AGENT,
     DUE,
     FOLLOWED_BY,
     FREE_AT,
-    GROWTH,
-    LAST_IN,
     LEFT_BEHIND,
     LENGTH,
-    NEXT_DUE,
-    NEXT_NEAR,
     NO_AGENT,
     SPEED,
     TOUCHED,
     Convoys,
     Scratch,
     Setup,
+    find_places,
 )
 from traffic_gym.roads.parts.idm import mobil_gain
 
-STEERING = 1 / 3  # An action's second number steers once it is past this.
-
-
-@inlined
-def _following(position: Array, vehicles: Array, car: int, ahead: int) -> tuple[float, float]:
-    """The gap and the acceleration that a car has, or would have, behind another."""
-    gap = f32(position[u64(ahead)] - position[u64(car)] - vehicles[LENGTH, u64(ahead)])
-    return gap, idm(vehicles, u64(car), vehicles[SPEED, u64(ahead)], gap)
-
-
-@inlined
-def may_follow(position: Array, vehicles: Array, car: int, ahead: int) -> bool:
-    gap, acceleration = _following(position, vehicles, car, ahead)
-    return (gap > SAFE_GAP) & (acceleration > SAFE_BRAKING)
+STEERING = 1 / 3  # An action's second number asks for a lane change beyond +- this.
+# Rows of `Scratch.cursors`. For each lane: the next car that is due, the next that has not had its
+# turn, the last that has entered the lane, and the net number of cars that have entered.
+NEXT_DUE, NEXT_NEAR, LAST_IN, GROWTH = CURSOR_ROWS = range(4)
+_SOURCE, _COUNT = range(2)  # Rows of `Scratch.runs`: each run's first old place, and its length.
 
 
 @kernel
 def change_lanes(setup: Setup, roads: Convoys, road: int, scratch: Scratch, actions: Array) -> int:
-    """Returns their number. `follow` must have filled the scratch. `actions` is flat."""
+    """Make a step's lane changes, and return how many. Call `follow` first. `actions` is flat."""
     position, tags, first = roads.position[road], roads.tags[road], roads.first[road]
     links, cursors = scratch.links, scratch.cursors
     screen(setup, position, roads.vehicles[road], first, scratch)
@@ -66,31 +49,31 @@ def change_lanes(setup: Setup, roads: Convoys, road: int, scratch: Scratch, acti
         links[DUE, car] = steers * scratch.safe[u64(steering > 0), car]
     for lane in range(setup.lanes):
         cursors[NEXT_NEAR, lane], cursors[LAST_IN, lane] = first[lane] + 1, first[lane]
-        cursors[NEXT_DUE, lane] = next_marked(links[DUE], first[lane] + 1, first[lane + 1])
-    changes, changed_to = 0, math.inf  # As far back as that, cars have new neighbours.
+        cursors[NEXT_DUE, lane] = _next_marked(links[DUE], first[lane] + 1, first[lane + 1])
+    changes, changed_to = 0, math.inf  # Cars as far back as `changed_to` have new neighbours.
     lane, car = _next_turn(position, first, cursors, changed_to)
     while lane >= 0:
         cursors[NEXT_NEAR, lane] = car + 1
         if car == cursors[NEXT_DUE, lane]:
             links[DUE, car] = 0
-            cursors[NEXT_DUE, lane] = next_marked(links[DUE], car + 1, first[lane + 1])
+            cursors[NEXT_DUE, lane] = _next_marked(links[DUE], car + 1, first[lane + 1])
         if tags[FREE_AT, car] <= roads.step[road]:
-            target, ahead, behind = _choice(setup, roads, road, scratch, actions, lane, car)
+            target, ahead, behind = _choose_lane(setup, roads, road, scratch, actions, lane, car)
             if target != lane:
                 tags[FREE_AT, car], changes = roads.step[road] + setup.waiting_steps, changes + 1
-                _note_change(position, first, scratch, lane, car, target, ahead)
+                _record_change(position, first, scratch, lane, car, target, ahead)
                 old = position[car + 1] if car + 1 < first[lane + 1] else -math.inf
                 new = position[behind] if behind < first[target + 1] else -math.inf
                 changed_to = min(changed_to, old, new)
         lane, car = _next_turn(position, first, cursors, changed_to)
     if changes:
-        reorder(setup, roads, road, scratch)
+        _reorder(setup, roads, road, scratch)
     return changes
 
 
 @inlined
 def _next_turn(position: Array, first: Array, cursors: Array, changed_to: float) -> tuple[int, int]:
-    """The lane and place of the foremost car that is due, or -1. The right one wins a tie."""
+    """Return the lane (or -1) and place of the foremost car due a turn. Ties go to the right."""
     chosen, foremost, front = -1, 0, -math.inf
     for lane in range(len(first) - 1):
         near = cursors[NEXT_NEAR, lane]
@@ -102,24 +85,24 @@ def _next_turn(position: Array, first: Array, cursors: Array, changed_to: float)
 
 @inlined
 def _first_behind(position: Array, first: Array, cursors: Array, lane: int, front: float) -> int:
-    """The lane's first place that is not ahead of the car whose turn it is."""
-    start = cursors[NEXT_NEAR, lane] - 1  # All that lie before it have had theirs.
+    """Return the lane's first place that is not ahead of `front`, the current car's position."""
+    start = cursors[NEXT_NEAR, lane] - 1  # The cars before this place have had their turns.
     return last_ahead(position, start, first[lane + 1], front) + 1
 
 
 @inlined
-def _now_last(position: Array, scratch: Scratch, lane: int, place: int) -> int:
-    """After the changes so far, the lane's last vehicle up to the one that was in this place."""
+def _rearmost(position: Array, scratch: Scratch, lane: int, place: int) -> int:
+    """Return the lane's rearmost vehicle at or ahead of `place`, given the changes so far."""
     left, entered = scratch.links[LEFT_BEHIND, u64(place)], scratch.cursors[LAST_IN, lane]
     stayed = left - 1 if left else place
     return entered if position[u64(entered)] < position[u64(stayed)] else stayed
 
 
 @inlined
-def _choice(
+def _choose_lane(
     setup: Setup, roads: Convoys, road: int, scratch: Scratch, actions: Array, lane: int, car: int
 ) -> tuple[int, int, int]:
-    """The lane that a car takes, and the places of the vehicles ahead and behind there."""
+    """Return a car's lane by MOBIL or by its action, and the places ahead and behind there."""
     position, vehicles, first = roads.position[road], roads.vehicles[road], roads.first[road]
     agent = roads.tags[road, AGENT, car] if setup.obeys else NO_AGENT
     best, chosen = setup.lane_change_gain if agent == NO_AGENT else -math.inf, (lane, 0, 0)
@@ -132,29 +115,43 @@ def _choice(
         behind = _first_behind(position, first, scratch.cursors, other, position[u64(car)])
         if behind == first[other]:
             continue
-        ahead = _now_last(position, scratch, other, behind - 1)
-        behind += behind < end and scratch.links[LEFT_BEHIND, behind] > 0  # It was abreast.
-        if not may_follow(position, vehicles, car, ahead):
+        ahead = _rearmost(position, scratch, other, behind - 1)
+        behind += behind < end and scratch.links[LEFT_BEHIND, behind] > 0  # Abreast, and gone.
+        if not is_safe_behind(position, vehicles, car, ahead):
             continue
         own = _following(position, vehicles, car, ahead)[1]
-        here = _following(position, vehicles, car, _now_last(position, scratch, lane, car - 1))[1]
+        here = _following(position, vehicles, car, _rearmost(position, scratch, lane, car - 1))[1]
         gain = own - here
         if behind < end:
-            if not may_follow(position, vehicles, behind, car):
+            if not is_safe_behind(position, vehicles, behind, car):
                 continue
-            theirs = _following(position, vehicles, behind, car)[1]
+            follower = _following(position, vehicles, behind, car)[1]
             before = _following(position, vehicles, behind, ahead)[1]
-            gain = mobil_gain(own, here, theirs, before, f32(setup.politeness))
+            gain = mobil_gain(own, here, follower, before, f32(setup.politeness))
         if gain > best:
             best, chosen = gain, (other, ahead, behind)
     return chosen
 
 
 @inlined
-def _note_change(
+def _following(position: Array, vehicles: Array, car: int, ahead: int) -> tuple[float, float]:
+    """Return the gap and the IDM acceleration that `car` would have behind the place `ahead`."""
+    gap = f32(position[u64(ahead)] - position[u64(car)] - vehicles[LENGTH, u64(ahead)])
+    return gap, idm(vehicles, u64(car), vehicles[SPEED, u64(ahead)], gap)
+
+
+@inlined
+def is_safe_behind(position: Array, vehicles: Array, car: int, ahead: int) -> bool:
+    """MOBIL's safety criterion, with a minimum gap, for `car` behind the place `ahead`."""
+    gap, acceleration = _following(position, vehicles, car, ahead)
+    return (gap > SAFE_GAP) & (acceleration > SAFE_BRAKING)
+
+
+@inlined
+def _record_change(
     position: Array, first: Array, scratch: Scratch, lane: int, car: int, target: int, ahead: int
 ) -> None:
-    """Link a car behind `ahead`, and go on with the cars right behind it in every lane."""
+    """Link `car` behind `ahead`, and move every lane's cursor to the first car behind `car`."""
     links, cursors, front = scratch.links, scratch.cursors, position[car]
     links[LEFT_BEHIND, car] = links[LEFT_BEHIND, car - 1] or car
     links[FOLLOWED_BY, ahead], cursors[LAST_IN, target] = car, car
@@ -164,6 +161,61 @@ def _note_change(
     for other in range(len(first) - 1):
         end = first[other + 1]
         near = max(_first_behind(position, first, cursors, other, front), first[other] + 1)
-        cursors[NEXT_NEAR, other] = near + (
-            near < end and position[near] == front and other <= lane
-        )
+        had_turn = near < end and position[near] == front and other <= lane
+        cursors[NEXT_NEAR, other] = near + had_turn
+
+
+@inlined
+def _next_marked(marks: Array, start: int, end: int) -> int:
+    """Return the first place from `start` on whose mark is not 0, or `end`."""
+    for at in range(start, end, VECTOR):
+        found = bits(load(marks, at) != 0)
+        if found:
+            return min(at + trailing_zeros(found), end)
+    return end
+
+
+@kernel
+def _reorder(setup: Setup, roads: Convoys, road: int, scratch: Scratch) -> None:
+    """Sort the vehicles by lane and position after lane changes, and clear `links`."""
+    links, runs, first = scratch.links, scratch.runs, roads.first[road]
+    start = source = place = _next_marked(links[TOUCHED], 0, first[-1])
+    count = 0
+    while place < first[-1]:  # The new order, as runs of places that stay together.
+        has_left = links[LEFT_BEHIND, place] > 0
+        runs[_SOURCE, count], runs[_COUNT, count] = source, place + 1 - has_left - source
+        source, count = place + 1, count + 1
+        links[TOUCHED, place] = links[LEFT_BEHIND, place] = 0
+        while not has_left and links[FOLLOWED_BY, place]:
+            entered = links[FOLLOWED_BY, place]
+            runs[_SOURCE, count], runs[_COUNT, count], count = entered, 1, count + 1
+            links[FOLLOWED_BY, place], place = 0, entered
+        place = _next_marked(links[TOUCHED], source, first[-1])
+    runs[_SOURCE, count], runs[_COUNT, count] = source, VECTOR  # Repairs the last copy's overshoot.
+    _copy_runs(roads.position[road : road + 1], scratch.old_position, runs, count + 1, start)
+    _copy_runs(roads.vehicles[road], scratch.old_vehicles, runs, count + 1, start)
+    _copy_runs(roads.tags[road], scratch.old_tags, runs, count + 1, start)
+    grown = 0
+    for lane in range(setup.lanes):
+        grown += scratch.cursors[GROWTH, lane]
+        first[lane + 1], scratch.cursors[GROWTH, lane] = first[lane + 1] + grown, 0
+    measure_gaps(roads.position[road], roads.vehicles[road])
+    find_places(setup, roads, road)
+
+
+@inlined
+def _copy_runs(rows: Array, old: Array, runs: Array, count: int, start: int) -> None:
+    """Rewrite `rows` from `start` on in the order of `runs`, through the buffer `old`."""
+    end = runs[_SOURCE, count - 1]
+    for group in range(0, len(rows), len(old)):
+        block, target = rows[group:], start
+        for row in range(len(old)):
+            for at in range(start, end, VECTOR):
+                store(old[row], at, load(block[row], at))
+            store(old[row], end, load(block[row], end))
+        for run in range(count):
+            for done in range(0, runs[_COUNT, run], VECTOR):
+                source = runs[_SOURCE, run] + done
+                for row in range(len(old)):
+                    store(block[row], target + done, load(old[row], source))
+            target += runs[_COUNT, run]

@@ -1,4 +1,4 @@
-"""Finding a car's neighbours in another lane, and the few cars that may move there."""
+"""The search for a car's neighbours in another lane, and a SIMD screen for lane changes."""
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import VECTOR, f32, i32, inlined, kernel, u64
@@ -29,24 +29,24 @@ from traffic_gym.roads.convoy.state import (
     TAU,
     Scratch,
     Setup,
-    looped,
+    loop_length,
 )
 from traffic_gym.roads.parts.idm import idm_share
 
-SAFE_GAP, SAFE_BRAKING = 2.0, -2.0
+SAFE_GAP, SAFE_BRAKING = 2.0, -2.0  # A change must leave gaps (m) and IDMs (m/s^2) above these.
 _ROUNDING = 0.01  # Leeway for the screen, in m and m/s^2, since it must miss no car.
-_ENDLESS = 1e9
-# What `as_follower` says of a vehicle, were a car at the speed u to move in ahead of it. It would
-# need a gap of (_NEED - _RELIEF * u) / sqrt(accel). It now has _GAP, which takes _CROWDING off the
-# acceleration _FREE.
-_NEED, _RELIEF, _GAP, _CROWDING, _FREE = FOLLOWER_ROWS = range(5)
+_INFINITE = 1e9
+# Rows of `Scratch.as_follower`. If a car at the speed u cut in ahead of a vehicle, that vehicle's
+# desired gap would be (_NEED - _RELIEF * u) / sqrt(accel). Its present gap is _GAP, and its present
+# acceleration is the IDM's free-road term _FREE minus the interaction term _INTERACT.
+_NEED, _RELIEF, _GAP, _INTERACT, _FREE = FOLLOWER_ROWS = range(5)
 
 
 @inlined
 def last_ahead(position: Array, first: int, end: int, front: float) -> int:
-    """The last place from `first` up to `end` that is ahead of `front`, or `first` - 1.
+    """Return the last place in [first, end) that is ahead of `front`, or `first` - 1.
 
-    Its time grows with the distance from `first`, and not with the lane.
+    It is a galloping search, whose time grows with the distance from `first`, not with the lane.
     """
     reach = 8 * VECTOR
     while first + reach < end and position[u64(first + reach)] > front:
@@ -61,22 +61,22 @@ def last_ahead(position: Array, first: int, end: int, front: float) -> int:
 
 @kernel
 def screen(setup: Setup, position: Array, vehicles: Array, first: Array, scratch: Scratch) -> None:
-    """Note who may safely move right or left, and mark as due who gains by it, and few others."""
-    its = scratch.as_follower
-    for at in range(0, looped(position), VECTOR):
+    """Fill `scratch.safe`, and mark as DUE all cars that gain by a change, and only a few more."""
+    rows = scratch.as_follower
+    for at in range(0, loop_length(position), VECTOR):
         speed, accel = load(vehicles[SPEED], at), load(vehicles[ACCEL], at)
         root, square = square_root(accel), (speed * OVER_TOP) * (speed * OVER_TOP)
         relief = root * load(vehicles[BRAKING], at) * speed
         kept = load(vehicles[MIN_GAP], at) + speed * load(vehicles[TAU], at)
-        store(its[_NEED], at, root * kept + relief * speed)
-        store(its[_RELIEF], at, relief)
-        store(its[_GAP], at, load(vehicles[GAP], at))
-        store(its[_CROWDING], at, load(scratch.crowding, at))
-        store(its[_FREE], at, accel * (1 - square * square))
-    for lane in range(setup.lanes):  # The last vehicle of a lane is followed by no leader.
+        store(rows[_NEED], at, root * kept + relief * speed)
+        store(rows[_RELIEF], at, relief)
+        store(rows[_GAP], at, load(vehicles[GAP], at))
+        store(rows[_INTERACT], at, load(scratch.interaction, at))
+        store(rows[_FREE], at, accel * (1 - square * square))
+    for lane in range(setup.lanes):  # The next lane's leader does not follow this lane's last car.
         end = first[lane + 1]
-        its[_NEED, end] = its[_RELIEF, end] = its[_CROWDING, end] = its[_FREE, end] = 0
-        its[_GAP, end] = _ENDLESS
+        rows[_NEED, end] = rows[_RELIEF, end] = rows[_INTERACT, end] = rows[_FREE, end] = 0
+        rows[_GAP, end] = _INFINITE
     for lane in range(setup.lanes):
         for other in range(lane - 1 if lane else 1, min(lane + 2, setup.lanes), 2):
             own, theirs = (first[lane] + 1, first[lane + 1]), (first[other], first[other + 1])
@@ -94,36 +94,36 @@ def _screen_lane(
     other: tuple[int, int],
     safe: Array,
 ) -> None:
-    """MOBIL, but a little bolder: the new follower's need may fall below its least gap."""
-    its, due, start = scratch.as_follower, scratch.links[DUE], other[0]
+    """Test MOBIL's criteria leniently: the new follower's desired gap may fall below minGap."""
+    rows, due, start = scratch.as_follower, scratch.links[DUE], other[0]
     for at in range(own[0], own[1], VECTOR):
         origin, last = position[u64(at)], position[u64(min(at + VECTOR, own[1]) - 1)]
         front = cast(load(position, at) - origin, f32)
-        back = ahead_speed = need = relief = its_gap = crowding = free = filled(f32(-_ENDLESS))
+        back = ahead_speed = need = relief = old_gap = interaction = free = filled(f32(-_INFINITE))
         while True:  # Each car keeps the last of the other lane's vehicles that is ahead of it.
             fronts = cast(load(position, start) - origin, f32)
-            ahead = _last_past(where(counting() < other[1] - start, fronts, -_ENDLESS), front)
+            ahead = _last_above(where(counting() < other[1] - start, fronts, -_INFINITE), front)
             found = front < f32(position[u64(start)] - origin)
             back = where(found, picked(fronts - load(vehicles[LENGTH], start), ahead), back)
             ahead_speed = where(found, picked(load(vehicles[SPEED], start), ahead), ahead_speed)
-            need = where(found, picked(load(its[_NEED], start + 1), ahead), need)
-            relief = where(found, picked(load(its[_RELIEF], start + 1), ahead), relief)
-            its_gap = where(found, picked(load(its[_GAP], start + 1), ahead), its_gap)
-            crowding = where(found, picked(load(its[_CROWDING], start + 1), ahead), crowding)
-            free = where(found, picked(load(its[_FREE], start + 1), ahead), free)
+            need = where(found, picked(load(rows[_NEED], start + 1), ahead), need)
+            relief = where(found, picked(load(rows[_RELIEF], start + 1), ahead), relief)
+            old_gap = where(found, picked(load(rows[_GAP], start + 1), ahead), old_gap)
+            interaction = where(found, picked(load(rows[_INTERACT], start + 1), ahead), interaction)
+            free = where(found, picked(load(rows[_FREE], start + 1), ahead), free)
             if start + pickable() >= other[1] or position[u64(start + pickable())] <= last:
                 break
             start += pickable()
         gap, speed = back - front, load(vehicles[SPEED], at)
-        rear = its_gap - gap - load(vehicles[LENGTH], at)
+        rear = old_gap - gap - load(vehicles[LENGTH], at)
         driver = load(vehicles[MIN_GAP], at), load(vehicles[TAU], at), load(vehicles[BRAKING], at)
         share = idm_share(speed, ahead_speed, max(gap, LEAST_GAP), f32(OVER_TOP), *driver)
         there = load(vehicles[ACCEL], at) * share
-        theirs = max(need - relief * speed, 0) / max(rear, LEAST_GAP)
-        gain = there - load(its[_FREE], at) + load(its[_CROWDING], at)
-        gain += setup.politeness * (crowding - theirs * theirs)
+        ratio = max(need - relief * speed, 0) / max(rear, LEAST_GAP)
+        gain = there - load(rows[_FREE], at) + load(rows[_INTERACT], at)
+        gain += setup.politeness * (interaction - ratio * ratio)
         is_safe = (min(gap, rear) > SAFE_GAP - _ROUNDING) & (counting() < own[1] - at)
-        is_safe &= min(there, free - theirs * theirs) > SAFE_BRAKING - _ROUNDING
+        is_safe &= min(there, free - ratio * ratio) > SAFE_BRAKING - _ROUNDING
         store(safe, at, cast(is_safe, i32))
         gains = is_safe & (gain > setup.lane_change_gain - _ROUNDING)
         store(due, at, load(due, at) | cast(gains, i32))
@@ -133,8 +133,8 @@ def _screen_lane(
 
 
 @inlined
-def _last_past(falling: Vector, limit: Vector) -> Vector:
-    """For each limit, the last pickable place in `falling` that lies past it, or 0. It bisects."""
+def _last_above(falling: Vector, limit: Vector) -> Vector:
+    """For each limit, bisect for the last pickable index where `falling` exceeds it, or 0."""
     found = filled(i32(0))
     for half in (8, 4, 2, 1):
         if half < pickable():
