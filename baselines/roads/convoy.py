@@ -1,6 +1,6 @@
-"""A human driver, and the field's controllers, as accelerations behind a drive.
+"""The rule baselines of Convoy and Freeway: a human driver, and published controllers.
 
-On Freeway each keeps its lane, or steers by MOBIL where its constant `steers` is above a half.
+On Freeway a controller keeps its lane, or steers by MOBIL if its constant `steers` is above 0.5.
 """
 
 from dataclasses import replace
@@ -38,14 +38,14 @@ def rules(task: Convoy) -> dict[str, Rule]:
     for name, ranges in _GENTLE_RANGES.items() if task.road.is_v1 else ():
         named[name] = replace(named[name], ranges={**named[name].ranges, **ranges})
     if task.action_numbers > 1:
-        steering = partial(_able_to_steer, task.scenery.lanes > 1)
+        steering = partial(_with_steering, task.scenery.lanes > 1)
         keeping = {name: steering(rule, 0) for name, rule in named.items()}
         named = keeping | {f"{name}-mobil": steering(rule, 1) for name, rule in named.items()}
     return {"published": _human, **named}
 
 
-def _able_to_steer(has_lanes: bool, rule: Tunable, steers: float) -> Tunable:
-    """One that keeps its lane may be tuned to steer. One that steers always does."""
+def _with_steering(has_lanes: bool, rule: Tunable, steers: float) -> Tunable:
+    """Add the constant `steers`. Tuning may turn steering on, but never off."""
     values = {**rule.constants, "steers": steers}
     ranges = {**rule.ranges, "steers": (0.6 * steers, 1)} if has_lanes else rule.ranges
     return replace(rule, ranges=ranges, first_guess=values, constants=values)
@@ -54,27 +54,27 @@ def _able_to_steer(has_lanes: bool, rule: Tunable, steers: float) -> Tunable:
 def _idm(view: View, speed: Array, ahead: Array, gap: Array) -> Array:
     idm = view.task.config.idm
     driver = idm["minGap"], idm["tau"], 0.5 / np.sqrt(idm["accel"] * idm["decel"])
-    seen = speed, ahead, np.maximum(gap, LEAST_GAP)
-    return idm["accel"] * _idm_share(*seen, 1 / TOP_SPEED, *driver)
+    situation = speed, ahead, np.maximum(gap, LEAST_GAP)
+    return idm["accel"] * _idm_share(*situation, 1 / TOP_SPEED, *driver)
 
 
 def _mobil(view: View, politeness: float, least_gain: float) -> Array:
-    """1 for left, -1 for right or 0. It takes its neighbours for drivers like itself."""
+    """Return MOBIL's choice: 1 left, -1 right or 0. Neighbours are assumed to drive as the car."""
     speed, gains = view["speed"], []
     here = _idm(view, speed, view["ahead_speed"], view["gap"])
     for side in ("left", "right"):
         ahead, behind = view[f"{side}_speed_ahead"], view[f"{side}_speed_behind"]
         front, rear = view[f"{side}_gap_ahead"], view[f"{side}_gap_behind"]
-        theirs = _idm(view, behind, speed, rear), _idm(view, behind, ahead, rear + CAR + front)
-        gain = _mobil_gain(_idm(view, speed, ahead, front), here, *theirs, politeness)
+        follower = _idm(view, behind, speed, rear), _idm(view, behind, ahead, rear + CAR + front)
+        gain = _mobil_gain(_idm(view, speed, ahead, front), here, *follower, politeness)
         gains.append(np.where(view[f"{side}_free"] == 1, gain, -np.inf))
     left, right = gains
     return np.where(np.maximum(left, right) > least_gain, np.where(left > right, 1, -1), 0)
 
 
 def _action(view: View, acceleration: ArrayLike, steers: ArrayLike) -> Array:
-    asked = np.broadcast_to(acceleration, view.shape)
-    pedal = np.clip(asked / np.where(asked > 0, THROTTLE, BRAKE), -1, 1)
+    request = np.broadcast_to(acceleration, view.shape)
+    pedal = np.clip(request / np.where(request > 0, THROTTLE, BRAKE), -1, 1)
     if "lane" not in view:
         return pedal
     may_steer = np.greater(steers, 0.5)
@@ -83,7 +83,7 @@ def _action(view: View, acceleration: ArrayLike, steers: ArrayLike) -> Array:
 
 
 def _human(view: View) -> Array:
-    """On Freeway it accelerates for the lane that it steers to, as the humans do."""
+    """Drive by the IDM and MOBIL. Like the humans, it accelerates for the lane it steers to."""
     ahead, gap = view["ahead_speed"], view["gap"]
     if "lane" not in view:
         return _action(view, _idm(view, view["speed"], ahead, gap), 0)
@@ -98,7 +98,7 @@ def _human(view: View) -> Array:
 
 @tunable(pull=(0, 1.5, 0.1))
 def _constant(view: View, pull: Array, steers: ArrayLike = 0) -> Array:
-    """Always the same acceleration, so that the road's bounds do the driving."""
+    """Ask for a constant acceleration, so that the road's bounds do the driving."""
     return _action(view, pull, steers)
 
 
@@ -107,21 +107,20 @@ def _acc(
     view: View, k1: Array, s0: Array, headway: Array, k2: Array, steers: ArrayLike = 0
 ) -> Array:
     """Adaptive cruise control with a constant time headway."""
-    room = view["gap"] - s0 - headway * view["speed"]
-    return _action(view, k1 * room + k2 * view["speed_difference"], steers)
+    gap_error = view["gap"] - s0 - headway * view["speed"]
+    return _action(view, k1 * gap_error + k2 * view["speed_difference"], steers)
 
 
 @tunable(kd=(0, 0.05, 1), kv=(0, 1.5, 1), kc=(0, 1.5, 1), seconds=(0.5, 60, 16))
 def _bilateral(
     view: View, kd: Array, kv: Array, kc: Array, seconds: Array, steers: ArrayLike = 0
 ) -> Array:
-    """Keep midway between the car ahead and the one behind, near the mean speed ahead."""
+    """Keep midway between the cars ahead and behind, near the running mean of the speed ahead."""
     speed = view["speed"]
     centring = kd * (view["gap"] - view["behind_gap"])
     damping = kv * (view["speed_difference"] - (speed - view["behind_speed"]))
-    return _action(
-        view, centring + damping + kc * (view.mean("ahead_speed", seconds) - speed), steers
-    )
+    cruising = kc * (view.mean("ahead_speed", seconds) - speed)
+    return _action(view, centring + damping + cruising, steers)
 
 
 @tunable(
@@ -136,7 +135,7 @@ def _follower_stopper(
     catch: Array,
     steers: ArrayLike = 0,
 ) -> Array:
-    """Its desired speed blends two means of the speed ahead, and rises by `catch` with the gap."""
+    """The desired speed blends two means of the speed ahead, and rises by `catch` per m of gap."""
     gap, speed, ahead = view["gap"], view["speed"], view["ahead_speed"]
     usual = (1 - recent) * view.mean(ahead, seconds) + recent * view.mean(ahead, 4)
     desired = np.maximum(usual + above + catch * gap, 0)
