@@ -28,14 +28,14 @@ def make_sb3_env(
     render_mode: str | None = None,
     **fields: FieldValue,
 ) -> "TrafficVecEnv":
-    """A native SB3 VecEnv with a row for each controlled car. All rows train one shared policy.
+    """Make a native SB3 VecEnv with a row for each controlled car, to train one shared policy.
 
     Args:
         env: A task's name or id, or an env without wrappers, whose settings are taken over.
         num_envs: The number of roads.
         seed: Road i starts from `seed` + i.
-        reward: "team", the default, or "local": a row's own car and those behind it.
-        hold: Repeats each action for that many steps (by default 1), and pays their mean reward.
+        reward: "team", the default, or "local", which counts a row's car and the cars behind it.
+        hold: Repeats each action for that many steps (by default 1). The reward is their mean.
         interleave: Makes neighbouring rows different roads, as `evaluate_policy` and
             `EvalCallback` need. Otherwise the cars of a road lie together.
         threads: Shares each step among threads, and changes no result.
@@ -49,10 +49,9 @@ def make_sb3_env(
     from traffic_gym.train.sb3_env import TrafficVecEnv
 
     given = read_env(env, fields)
-    how = reward or given.reward, given.hold if hold is None else hold, threads
-    rows = TrafficVecEnv(
-        given.bare_task(), num_envs, *how, render_mode or given.render_mode, interleave
-    )
+    reward, hold = reward or given.reward, given.hold if hold is None else hold
+    mode = render_mode or given.render_mode
+    rows = TrafficVecEnv(given.bare_task(), num_envs, reward, hold, threads, mode, interleave)
     if seed is not None:
         rows.seed(seed)
     return rows

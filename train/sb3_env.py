@@ -1,4 +1,4 @@
-"""The native Stable-Baselines3 VecEnv: a row a controlled car."""
+"""The native Stable-Baselines3 VecEnv, in which each controlled car is one env (a row)."""
 
 import time
 import warnings
@@ -21,7 +21,7 @@ from traffic_gym.envs.shell import ManyRoadShell, render_metadata
 
 
 class TrafficVecEnv(ManyRoadShell, VecEnv):
-    """Row `road * cars + car`, or `car * roads + road` if interleaved.
+    """An SB3 VecEnv whose rows are cars: `road * cars + car`, or interleaved `car * roads + road`.
 
     All roads end together, and restart within that same step. Where rows are slots, a row is also
     done when its car leaves or a new one arrives, so that no memory or value passes between cars.
@@ -49,11 +49,8 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
 
     def reset(self) -> Array:
         options = self._options[0]
-        if not all(
-            data_equivalence(other, options)
-            for other in self._options
-            if other is not options and (other or options)
-        ):
+        others = (other for other in self._options if other is not options and (other or options))
+        if not all(data_equivalence(other, options) for other in others):
             raise InputError("options: give all rows the same reset options.")
         # seed() numbers the rows; road i takes the i-th number, as in the Gymnasium vector env.
         observations, measures = self._restart(self._seeds[: self._batch.size], options)
@@ -91,9 +88,10 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
         return self._rows.of(observations)
 
     def _close_slots(self, rows: Array, infos: list[dict[str, Any]]) -> Array:
-        """The rows whose car has changed. They go on, for SB3's values, as empty slots.
+        """Truncate the rows whose car has changed, and return their mask.
 
-        Ending them for good would teach a car to stay on the road while rewards are positive.
+        SB3 bootstraps their value from an empty slot's observation. Terminating them would teach a
+        car to stay on the road while rewards are positive.
         """
         before, self._car_ids = self._car_ids, self._cars_by_row()
         changed = before != self._car_ids
@@ -105,26 +103,26 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
 
     def _row_infos(self, measures: Array) -> list[dict[str, Any]]:
         infos = self._infos(measures)
-        return (
-            infos if len(infos) == self.num_envs else [infos[r].copy() for r in self._road_of_row]
-        )
+        if len(infos) == self.num_envs:
+            return infos
+        return [infos[road].copy() for road in self._road_of_row]
 
     def _close_episodes(self, rows: Array, infos: list[dict[str, Any]]) -> None:
         returns = self._returns[self._road_of_row].tolist()
         seconds = time.monotonic() - self._opened_at
         for info, row, total in zip(infos, rows, returns, strict=True):
-            # SB3 bootstraps past the horizon only if it finds both of the first two.
+            # SB3 bootstraps past the horizon only if it finds both of these keys.
             info["terminal_observation"], info["TimeLimit.truncated"] = row, True
             info["episode"] = {"r": total, "l": self._steps, "t": seconds}
 
     def get_images(self) -> Sequence[Array | None]:
-        """One picture a road."""
+        """Return one image for each road, not for each row."""
         return self._pictures() if self.render_mode == "rgb_array" else [None] * self._batch.size
 
     def render(self, mode: str | None = None) -> Any:
-        return (
-            self._pictures()[0] if self.render_mode in ("ansi", "human") else super().render(mode)
-        )
+        if self.render_mode in ("ansi", "human"):
+            return self._pictures()[0]
+        return super().render(mode)
 
     def close(self) -> None:
         self._viewer.close()
@@ -149,7 +147,7 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
         indices: VecEnvIndices = None,
     ) -> list[bool]:
         cars, roads = self._batch.task.agents, self._batch.size
-        # evaluate_policy asks this as it starts, and is the only sign of it.
+        # This query is the only sign that SB3's evaluate_policy is starting.
         if wrapper_class is Monitor and cars > 1 and not (self._rows.interleave and roads > 1):
             warnings.warn(
                 f"evaluate_policy and EvalCallback count each row as an episode, but here {cars} "

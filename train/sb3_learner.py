@@ -28,7 +28,7 @@ from traffic_gym.storage.files import Files
 from traffic_gym.storage.run_folder import MODEL_FILE
 from traffic_gym.train.common.imitation import imitate
 from traffic_gym.train.common.learner import (
-    Caution,
+    FineTuning,
     episode_seed,
     input_moments,
     on_scaled_inputs,
@@ -39,42 +39,42 @@ from traffic_gym.train.common.recipe import OffPolicyRecipe, OnPolicyRecipe, Sb3
 from traffic_gym.train.common.training_roads import Practice
 from traffic_gym.train.sb3_env import TrafficVecEnv
 from traffic_gym.train.sb3_networks import (
-    acting_layers,
+    actor_layers,
     export,
     load_layers,
     policy_settings,
-    slow_down,
+    scale_actor_updates,
 )
 
-ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC}
+_ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC}
 _MEMORY_FILE = "memory.pickle"
 
 
 class Sb3Learner:
     def __init__(
         self,
-        practice: Practice,
+        roads: Practice,
         recipe: Sb3Recipe,
         seed: int,
         saved: Files,
         logs: Path,
-        start: Network | None = None,
+        start: Network | None,
     ) -> None:
         torch.set_num_threads(1)  # Faster for networks this small, and repeatable.
-        self._practice, self._recipe, self._logs = practice, recipe, logs
-        task = practice.informed(practice.usual)
+        self._roads, self._recipe, self._logs = roads, recipe, logs
+        task = roads.with_context(roads.usual)
         if isinstance(recipe, OnPolicyRecipe):
-            kept = recipe.envs * task.agents * recipe.n_steps
+            transitions = recipe.envs * task.agents * recipe.n_steps
         else:
-            kept = getattr(recipe, "buffer_size", 0)
-        needed = kept * 8 * (practice.inputs + 4)
+            transitions = getattr(recipe, "buffer_size", 0)
+        needed = transitions * 8 * (roads.inputs + 4)
         check_size("The rollout buffer", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
         rows = _DrawingVecEnv(task, recipe.envs, recipe.reward, recipe.hold, 1, None)
-        inputs = _WithMeans(rows, practice) if practice.means.width else rows
+        inputs = _WithMeans(rows, roads) if roads.means.width else rows
         self._env = _CentredRewards(inputs, norm_obs=False, gamma=recipe.gamma)
         self._model: Any
         if saved:
-            algorithm = ALGORITHMS[recipe.algorithm]
+            algorithm = _ALGORITHMS[recipe.algorithm]
             self._model = algorithm.load(io.BytesIO(saved[MODEL_FILE]), self._env, device="cpu")
             self._env.ret_rms, replay = pickle.loads(saved[_MEMORY_FILE])
             if replay is not None:
@@ -82,47 +82,46 @@ class Sb3Learner:
         else:
             self._model = self._new_model(task, seed, start)
         if start and hasattr(self._model.policy, "log_std"):
-            caution = Caution.of(start, practice, seed)
-            slow_down(self._model, caution.pace)
+            fine_tuning = FineTuning.of(start, roads, seed)
+            scale_actor_updates(self._model, fine_tuning.rate_factor)
             if not saved:
-                self._model.policy.log_std.data.fill_(caution.log_spread)
+                self._model.policy.log_std.data.fill_(fine_tuning.log_std)
         if not saved and (log_std := getattr(recipe, "log_std_init", None)) is not None:
             self._model.policy.log_std.data.fill_(log_std)
-        # After SB3's own seeding, which would reuse the small seeds that people evaluate on.
+        # Override SB3's own seeding, which would train on the small seeds that people evaluate on.
         self._env.seed(episode_seed(seed, 1 + self._model.num_timesteps))
-        if practice.is_random:
-            rows.draw = partial(
-                practice.draw, np.random.default_rng([seed, self._model.num_timesteps, 2])
-            )
+        if roads.is_random:
+            random = np.random.default_rng([seed, self._model.num_timesteps, 2])
+            rows.draw = partial(roads.draw, random)
 
     def _new_model(self, task: Task[Any], seed: int, start: Network | None) -> Any:
         recipe = self._recipe
-        mean, spread = input_moments(self._practice, seed, recipe.standardize)
+        mean, std = input_moments(self._roads, seed, recipe.standardize)
         settings = recipe.model_dump(exclude={*Sb3Recipe.model_fields, "imitation", "log_std_init"})
         if isinstance(recipe, OffPolicyRecipe):
             settings["train_freq"] = 1
         activation = start.activation if start else "relu"
-        model = ALGORITHMS[recipe.algorithm](
+        model = _ALGORITHMS[recipe.algorithm](
             "MlpPolicy",
             self._env,
             learning_rate=partial(_learning_rate, recipe.learning_rate),
             gamma=recipe.gamma,
-            policy_kwargs=policy_settings(recipe.hidden, mean, spread, activation),
+            policy_kwargs=policy_settings(recipe.hidden, mean, std, activation),
             seed=seed,
             device="cpu",
             **settings,
         )
         if recipe.start_fast:
-            prefer_top_speed(acting_layers(model)[-1].bias.data, task)
+            prefer_top_speed(actor_layers(model)[-1].bias.data, task)
         if start:
-            load_layers(acting_layers(model), on_scaled_inputs(start.layers, mean, spread))
+            load_layers(actor_layers(model), on_scaled_inputs(start.layers, mean, std))
             if hasattr(model, "q_net_target"):
                 model.q_net_target.load_state_dict(model.q_net.state_dict())
         if isinstance(recipe, OnPolicyRecipe) and recipe.imitation:
             policy = model.policy
             parts = policy.features_extractor, policy.mlp_extractor.policy_net, policy.action_net
             actor = torch.nn.Sequential(*parts)
-            imitate(self._practice, actor, actor.parameters(), recipe.imitation, seed)
+            imitate(self._roads, actor, actor.parameters(), recipe.imitation, seed)
         return model
 
     def learn(self, report: Callable[[int], None]) -> None:
@@ -137,7 +136,7 @@ class Sb3Learner:
             )
             report(self._model.num_timesteps)
         except ValueError as error:
-            if "of distribution" not in str(error):  # torch, about NaN logits or a zero spread.
+            if "of distribution" not in str(error):  # torch's error for NaN logits or a zero std.
                 raise
             raise refused("learning_rate", "training diverged. Lower it.") from error
         finally:
@@ -149,8 +148,8 @@ class Sb3Learner:
     def model_files(self) -> Files:
         file = io.BytesIO()
         self._model.save(file)
-        practice = self._practice
-        return {MODEL_FILE: labelled(file.getvalue(), practice.real, practice.told, practice.means)}
+        roads = self._roads
+        return {MODEL_FILE: labelled(file.getvalue(), roads.real, roads.told, roads.means)}
 
     def snapshot(self) -> Files:
         memory = self._env.ret_rms, getattr(self._model, "replay_buffer", None)
@@ -158,7 +157,7 @@ class Sb3Learner:
 
 
 class _DrawingVecEnv(TrafficVecEnv):
-    """With `draw`, all its roads take new fields for each episode."""
+    """Domain randomisation: if `draw` is set, all roads share a new draw in each episode."""
 
     draw: Callable[[], Task[Any]] | None = None
 
@@ -171,19 +170,19 @@ class _DrawingVecEnv(TrafficVecEnv):
 
 
 class _WithMeans(VecEnvWrapper):
-    """Shows each row's running means too. A row that is done starts afresh."""
+    """Add running means to each row's observation, and reset them when the row is done."""
 
-    def __init__(self, rows: TrafficVecEnv, practice: Practice) -> None:
-        super().__init__(rows, practice.input_space)
-        self._practice = practice
-        self._seconds = practice.usual.scenery.step_seconds * rows._held_steps
+    def __init__(self, rows: TrafficVecEnv, roads: Practice) -> None:
+        super().__init__(rows, roads.input_space)
+        self._roads = roads
+        self._seconds = roads.usual.scenery.step_seconds * rows._held_steps
 
     def reset(self) -> Array:
         self._means = RunningMeans(self._seconds)
         return self._inputs(self.venv.reset(), self._means)
 
     def step_wait(self) -> Any:
-        seen, rewards, dones, infos = self.venv.step_wait()
+        observations, rewards, dones, infos = self.venv.step_wait()
         if (done := np.flatnonzero(dones)).size:
             last = np.array([infos[row]["terminal_observation"] for row in done])
             ending = RunningMeans(self._seconds, [self._means.kept[0][done]])
@@ -191,18 +190,18 @@ class _WithMeans(VecEnvWrapper):
             for row, inputs in zip(done, self._inputs(last, ending), strict=True):
                 infos[row]["terminal_observation"] = inputs
             self._means.forget(dones)
-        return self._inputs(seen, self._means), rewards, dones, infos
+        return self._inputs(observations, self._means), rewards, dones, infos
 
-    def _inputs(self, seen: Any, means: RunningMeans) -> Array:
-        inputs = self._practice.with_means(seen.reshape(len(seen), -1), means)
+    def _inputs(self, observations: Any, means: RunningMeans) -> Array:
+        inputs = self._roads.with_means(observations.reshape(len(observations), -1), means)
         means.end_step()
         return inputs
 
 
 class _CentredRewards(VecNormalize):
-    """Also takes off the mean reward, which the critic would otherwise spend long learning.
+    """Normalise rewards and subtract their mean, which the critic would take long to learn.
 
-    No episode terminates, so a constant changes no policy's rank.
+    No episode terminates, so a constant offset does not change which policy is best.
     """
 
     def normalize_reward(self, reward: Array) -> Array:
@@ -210,12 +209,12 @@ class _CentredRewards(VecNormalize):
 
 
 def _learning_rate(first: float, remaining: float) -> float:
-    """Saved models name this function: it must stay importable from here."""
+    """SB3's learning-rate schedule. Saved models name it, so it must stay importable from here."""
     return tapered(first, 1 - remaining)
 
 
 class _Reporter(BaseCallback):
-    """Reports between an update and the next rollout, when no experience is half used."""
+    """Report progress between an update and the next rollout, when no experience is half used."""
 
     def __init__(self, report: Callable[[int], None]) -> None:
         super().__init__()

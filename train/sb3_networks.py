@@ -1,4 +1,4 @@
-"""Between an SB3 model's torch modules and a plain-array network."""
+"""Converting between an SB3 model's torch modules and a `Network` of NumPy arrays."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -38,6 +38,24 @@ class Standardize(BaseFeaturesExtractor):
         return (observations.flatten(1) - self.mean) / self.spread
 
 
+def export(model: Any) -> Network:
+    """Convert a model's deterministic policy, which must be a plain MLP, to a `Network`."""
+    extractor, *modules = _actor_modules(model)
+    if type(extractor) not in (Standardize, FlattenExtractor):
+        raise InputError(f"its features extractor, {type(extractor).__name__}, is no dense layer.")
+    between = {type(module) for module in modules} - {torch.nn.Linear}
+    activations = [name for name, kind in _ACTIVATIONS.items() if between <= {kind}]
+    if not activations:
+        kinds = " and ".join(sorted(kind.__name__ for kind in between))
+        raise InputError(f"it has {kinds} between its layers. Only ReLU or Tanh can be taken.")
+    linear = _linear_layers(modules)
+    layers = tuple((_array(layer.weight).T, _array(layer.bias)) for layer in linear)
+    if isinstance(extractor, Standardize):
+        layers = on_raw_inputs(layers, _array(extractor.mean), _array(extractor.spread))
+    head = "argmax" if isinstance(model.action_space, spaces.Discrete) else "clip"
+    return Network(layers, activations[0], "tanh" if isinstance(model, SAC) else head)
+
+
 def policy_settings(
     hidden: Sequence[int], mean: Array, spread: Array, activation: str = "relu"
 ) -> dict[str, Any]:
@@ -49,54 +67,19 @@ def policy_settings(
     }
 
 
-def dense(modules: Iterable[Any]) -> list[torch.nn.Linear]:
-    return [module for module in modules if isinstance(module, torch.nn.Linear)]
+def actor_layers(model: Any) -> list[torch.nn.Linear]:
+    """Return the linear layers between the features extractor and the action."""
+    return _linear_layers(_actor_modules(model)[1:])
 
 
-def acting_layers(model: Any) -> list[torch.nn.Linear]:
-    """The dense layers from the features to the action."""
-    return dense(_acting_modules(model)[1:])
-
-
-def _acting_modules(model: Any) -> list[Any]:
-    """All from the observation to the action, the features extractor first."""
-    policy = model.policy
-    if type(policy) is DQNPolicy:
-        return [policy.q_net.features_extractor, *policy.q_net.q_net]
-    if type(policy) is SACPolicy and not model.use_sde:
-        return [policy.actor.features_extractor, *policy.actor.latent_pi, policy.actor.mu]
-    if type(policy) is ActorCriticPolicy and not policy.squash_output:
-        return [policy.pi_features_extractor, *policy.mlp_extractor.policy_net, policy.action_net]
-    raise InputError(
-        f"its {type(policy).__name__} is not the plain MlpPolicy of PPO, A2C, DQN or SAC."
-    )
-
-
-def export(model: Any) -> Network:
-    """The deterministic policy of a model, which must be a plain MLP."""
-    extractor, *modules = _acting_modules(model)
-    if type(extractor) not in (Standardize, FlattenExtractor):
-        raise InputError(f"its features extractor, {type(extractor).__name__}, is no dense layer.")
-    between = {type(module) for module in modules} - {torch.nn.Linear}
-    activations = [name for name, kind in _ACTIVATIONS.items() if between <= {kind}]
-    if not activations:
-        kinds = " and ".join(sorted(kind.__name__ for kind in between))
-        raise InputError(f"it has {kinds} between its layers. Only ReLU or Tanh can be taken.")
-    layers = tuple((_array(layer.weight).T, _array(layer.bias)) for layer in dense(modules))
-    if isinstance(extractor, Standardize):
-        layers = on_raw_inputs(layers, _array(extractor.mean), _array(extractor.spread))
-    head = "argmax" if isinstance(model.action_space, spaces.Discrete) else "clip"
-    return Network(layers, activations[0], "tanh" if isinstance(model, SAC) else head)
-
-
-def slow_down(model: Any, pace: float) -> None:
-    """Make the acting layers take only that share of each of the optimizer's steps."""
-    weights = [part for layer in acting_layers(model) for part in layer.parameters()]
+def scale_actor_updates(model: Any, factor: float) -> None:
+    """Scale each optimizer step of the actor's layers by `factor`."""
+    weights = [part for layer in actor_layers(model) for part in layer.parameters()]
     before = [part.detach().clone() for part in weights]
 
     def shorten(*step: Any) -> None:
         for part, earlier in zip(weights, before, strict=True):
-            part.data.copy_(earlier.lerp_(part.data, pace))
+            part.data.copy_(earlier.lerp_(part.data, factor))
 
     model.policy.optimizer.register_step_post_hook(shorten)
 
@@ -104,6 +87,23 @@ def slow_down(model: Any, pace: float) -> None:
 def load_layers(modules: Sequence[torch.nn.Linear], layers: Sequence[Layer]) -> None:
     for module, (weights, biases) in zip(modules, layers, strict=True):
         module.load_state_dict({"weight": torch.tensor(weights.T), "bias": torch.tensor(biases)})
+
+
+def _actor_modules(model: Any) -> list[Any]:
+    """Return all modules from the observation to the action, the features extractor first."""
+    policy = model.policy
+    if type(policy) is DQNPolicy:
+        return [policy.q_net.features_extractor, *policy.q_net.q_net]
+    if type(policy) is SACPolicy and not model.use_sde:
+        return [policy.actor.features_extractor, *policy.actor.latent_pi, policy.actor.mu]
+    if type(policy) is ActorCriticPolicy and not policy.squash_output:
+        return [policy.pi_features_extractor, *policy.mlp_extractor.policy_net, policy.action_net]
+    kind = type(policy).__name__
+    raise InputError(f"its {kind} is not the plain MlpPolicy of PPO, A2C, DQN or SAC.")
+
+
+def _linear_layers(modules: Iterable[Any]) -> list[torch.nn.Linear]:
+    return [module for module in modules if isinstance(module, torch.nn.Linear)]
 
 
 def _array(tensor: torch.Tensor) -> Any:

@@ -1,1 +1,1 @@
-"""What all algorithms share: their settings, their roads and their place in the loop."""
+"""What all algorithms share: recipes, training roads, network inputs and `Learner`."""

@@ -1,4 +1,7 @@
-"""What a learner's network takes after the observation: context values and running means."""
+"""The inputs that follow the observation in a network: its running means, then the context.
+
+The context (`told`) is the values of the config fields that training draws at random.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,12 +21,12 @@ from traffic_gym.storage.files import PathLike
 
 
 def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
-    """What a run's model.zip reads: the observation, its means, and its context (`told`).
+    """Return an observation function that gives a run's model.zip its means and context (`told`).
 
-    The means are those of the true observation, so sensor noise and delay come after them here.
+    The running means are of the true observation: sensor noise and delay are applied after them.
 
     Args:
-        model: The zip.
+        model: The path of the model.zip.
 
     Example:
         register("Told", base="PaceCar", observation=told_observation("runs/told/model.zip"))
@@ -52,15 +55,15 @@ def _with_means(inputs: MeanInputs, told: Context, traffic: Traffic) -> Array:
 
 
 class BatchMemory:
-    """For one episode. `steps_held` of the road's steps pass between two of the policy's."""
+    """The running means of a batch's cars in one episode. Enter it once per policy step."""
 
-    def __init__(self, batch: Batch, steps_held: int = 1) -> None:
+    def __init__(self, batch: Batch, action_repeat: int = 1) -> None:
         self._batch = batch
-        self._means = RunningMeans(batch.task.scenery.step_seconds * steps_held)
+        self._means = RunningMeans(batch.task.scenery.step_seconds * action_repeat)
         self._car_ids: Array | None = None
 
     def __enter__(self) -> RunningMeans:
-        """The means for the present step, in which each new car starts afresh."""
+        """Return the means, after resetting those of slots that hold a new car."""
         is_first = self._car_ids is None
         if self._batch.task.has_slots and (is_first or self._means.kept):
             before, self._car_ids = self._car_ids, cars_in_slots(self._batch.roads).ravel()

@@ -1,5 +1,6 @@
-"""What the training loop needs from an algorithm, and what all algorithms share."""
+"""The `Learner` protocol, and the seeds, input scaling and state files that learners share."""
 
+import io
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, Self
@@ -17,141 +18,153 @@ from traffic_gym.train.common.inputs import BatchMemory
 from traffic_gym.train.common.training_roads import Practice
 
 MAX_SEED = 2**32 - 1
-# Exploration round an imitation of a continuous expert. From scratch it is 0.
-CAREFUL_LOG_SPREAD = -2.5
-_PREFERENCE = 3.0  # Logits.
+_TOP_SPEED_BONUS = 3.0  # In logits.
 _ROADS_FOR_MOMENTS = 12
-_LEAST_SPREAD = 0.01
+_MIN_ACTION_STD = 0.01
 
 
 class Learner(Protocol):
     def learn(self, report: Callable[[int], None]) -> None:
-        """Train to the recipe's end, reporting the steps done whenever it is safe to save."""
+        """Train to the recipe's end. Call `report(steps done)` whenever it is safe to save."""
 
     def network(self) -> Network:
-        """The present policy, without exploration."""
+        """Return the current policy, without exploration."""
 
     def model_files(self) -> Files:
-        """What a run folder keeps of the present policy, beside its plain arrays."""
+        """Return the files, such as model.zip, that a run keeps beside the policy's weights."""
+        return {}
 
     def snapshot(self) -> Files:
-        """What the learner's constructor needs to go on from here."""
+        """Return the files from which the constructor resumes, as its argument `saved`."""
 
 
 def episode_seed(seed: int, stream: int) -> int:
-    """The first of 2^24 env seeds that a run owns. Stream 0 validates; the others train.
+    """Return the first of a stream's 2^24 env seeds. Stream 0 validates; the others train.
 
-    They lie far above the benchmark's seeds and any that a user would evaluate on.
+    These seeds lie far above the benchmark's, and any that a user would evaluate on.
     """
     return (1 << 96) + (seed << 64) + (stream << 24)
 
 
 def input_moments(
-    practice: Practice,
+    roads: Practice,
     seed: int,
     standardize: bool,
-    driven_by: Network | None = None,
+    driver: Network | None = None,
     basis: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The mean and spread by which to scale each input, or each column of `inputs @ basis`.
+    """Return the mean and standard deviation of each input, or each column of `inputs @ basis`.
 
-    They are those under the task's first reference, unless the cars are `driven_by` a network.
+    They are measured while `driver` drives or, without one, the task's first reference baseline.
     """
-    columns, random = practice.inputs, np.random.default_rng([seed, 0, 0])
+    columns, random = roads.inputs, np.random.default_rng([seed, 0, 0])
     if not standardize:
         return np.zeros(columns, np.float32), np.ones(columns, np.float32)
     sums, count = np.zeros((2, columns)), 0
-    for _ in range(_ROADS_FOR_MOMENTS if practice.is_random else 1):
-        task = practice.informed(practice.draw(random))
+    for _ in range(_ROADS_FOR_MOMENTS if roads.is_random else 1):
+        task = roads.with_context(roads.draw(random))
         policy = baselines.make(baselines.references(task)[0], task)
-        batch = Batch(
-            task if driven_by else policy.acting_task(task), 2 if practice.is_random else 16
-        )
-        actor = acting(driven_by, practice, batch) if driven_by else policy
+        envs = 2 if roads.is_random else 16
+        batch = Batch(task if driver else policy.acting_task(task), envs)
+        actor = network_actor(driver, roads, batch) if driver else policy
         memory = BatchMemory(batch)
         for _, observations, _ in play_batch(batch, actor, episode_seed(seed, 0)):
-            seen = observations.reshape(batch.size * task.agents, -1)
+            observed = observations.reshape(batch.size * task.agents, -1)
             with memory as means:
-                rows = practice.with_means(seen, means).astype(float)
-            rows = rows[seen.any(axis=1)] if task.has_slots else rows
+                rows = roads.with_means(observed, means).astype(float)
+            rows = rows[observed.any(axis=1)] if task.has_slots else rows
             rows = rows if basis is None else rows @ basis
             sums += rows.sum(axis=0), (rows**2).sum(axis=0)
             count += len(rows)
     mean, mean_square = sums / max(count, 1)
-    spread = np.sqrt(np.maximum(mean_square - mean**2, 0))
-    return mean.astype(np.float32), np.where(spread < 1e-3, 1, spread).astype(np.float32)
+    std = np.sqrt(np.maximum(mean_square - mean**2, 0))
+    return mean.astype(np.float32), np.where(std < 1e-3, 1, std).astype(np.float32)
 
 
-def input_basis(practice: Practice) -> Array:
-    """A matrix that keeps a column's slowest mean, and takes the next slower one from each other.
+def input_basis(roads: Practice) -> Array:
+    """Return the matrix that decorrelates the inputs, as `inputs @ basis`.
 
-    The means themselves move almost as one, and a learner would hardly tell them apart. An ignored
-    column becomes 0.
+    A column and its running means move almost as one, so a learner would hardly tell them apart.
+    Each but the slowest mean becomes its difference from the next slower. Ignored columns become 0.
     """
-    basis, (seconds, columns) = np.eye(practice.inputs, dtype=np.float32), practice.means
+    basis, (seconds, columns) = np.eye(roads.inputs, dtype=np.float32), roads.means
     faster = np.array(columns)
     for index in np.argsort(seconds):
-        own = practice.observed + index * len(columns) + np.arange(len(columns))
-        basis[own, faster], faster = -1, own
-    basis[:, practice.ignored] = 0
+        slower = roads.observed + index * len(columns) + np.arange(len(columns))
+        basis[slower, faster], faster = -1, slower
+    basis[:, roads.ignored] = 0
     return basis
 
 
 def on_basis(basis: Array, weights: Array) -> Array:
-    """The weights that do to `inputs @ basis` what these do to the inputs."""
+    """Convert weights for the raw inputs into equivalent weights for `inputs @ basis`."""
     unused = np.diag(~basis.any(axis=0))
     return np.linalg.solve(basis + unused, weights)
 
 
-def acting(
-    network: Callable[[Array], Array], practice: Practice, batch: Batch
+def network_actor(
+    network: Callable[[Array], Array], roads: Practice, batch: Batch
 ) -> Callable[[Array], Array]:
-    """The network as a function of the observations of an `informed` batch, for one episode."""
-    memory, seen = BatchMemory(batch), len(batch.task.observation_names)
+    """Wrap a network as a policy for one episode of `batch`, adding the running means."""
+    memory, columns = BatchMemory(batch), len(batch.task.observation_names)
 
     def act(observations: Array) -> Array:
         with memory as means:
-            rows = practice.with_means(observations.reshape(-1, seen), means)
+            rows = roads.with_means(observations.reshape(-1, columns), means)
         return network(rows).reshape(batch.no_actions.shape)
 
     return act
 
 
-class Caution(NamedTuple):
-    """How to go on from a continuous policy without wrecking it.
+class FineTuning(NamedTuple):
+    """The exploration and learning rate with which to fine-tune a continuous policy.
 
-    The settings of a run suit actions that fill [-1, 1]. Platoon's `pretrained` uses a thirtieth
-    of that, so such noise would drown its actions, and such steps its weights.
+    A recipe's settings suit actions that fill [-1, 1]. Platoon's `pretrained` uses a thirtieth of
+    that range, so the usual noise would drown its actions, and the usual updates its weights.
     """
 
-    log_spread: float  # Of the first exploration.
-    pace: float  # The share of the learning rate that the policy's layers get.
+    log_std: float  # Of the exploration noise at the start.
+    rate_factor: float  # The share of the learning rate that the policy's layers get.
 
     @classmethod
-    def of(cls, start: Network, practice: Practice, seed: int) -> Self:
-        """A quarter of the spread of its own actions, and their variance."""
-        task = practice.usual
+    def of(cls, start: Network, roads: Practice, seed: int) -> Self:
+        """Measure the std of `start`'s actions: explore by std / 4, and scale the rate by std^2."""
+        task = roads.usual
         steps = play_batch(Batch(task, 16), NetworkPolicy(start, task), episode_seed(seed, 0))
-        spread = max(float(np.std([actions for actions, _, _ in steps][1:])), _LEAST_SPREAD)
-        return cls(math.log(spread / 4), spread**2)
+        std = max(float(np.std([actions for actions, _, _ in steps][1:])), _MIN_ACTION_STD)
+        return cls(math.log(std / 4), std**2)
 
 
-def on_raw_inputs(layers: Sequence[Layer], mean: Array, spread: Array) -> tuple[Layer, ...]:
-    """The layers that do to x what `layers` do to (x - mean) / spread."""
+def on_raw_inputs(layers: Sequence[Layer], mean: Array, std: Array) -> tuple[Layer, ...]:
+    """Fold the scaling (x - mean) / std into the first layer, so that the layers take x."""
     (weights, biases), *later = layers
-    weights = weights / spread[:, None]
+    weights = weights / std[:, None]
     return (weights, biases - (mean @ weights).reshape(biases.shape)), *later
 
 
-def on_scaled_inputs(layers: Sequence[Layer], mean: Array, spread: Array) -> tuple[Layer, ...]:
-    """The inverse of `on_raw_inputs`."""
-    return on_raw_inputs(layers, -mean / spread, 1 / spread)
+def on_scaled_inputs(layers: Sequence[Layer], mean: Array, std: Array) -> tuple[Layer, ...]:
+    """Convert layers that take x into layers that take (x - mean) / std."""
+    return on_raw_inputs(layers, -mean / std, 1 / std)
 
 
 def prefer_top_speed(last_biases: Any, task: Task[Any]) -> None:
-    last_biases[task.action_parts[-1] - 1] += _PREFERENCE
+    last_biases[task.action_parts[-1] - 1] += _TOP_SPEED_BONUS
 
 
 def tapered(first: float, progress: float) -> float:
-    """Falls linearly from `first` to a tenth of it as `progress` goes from 0 to 1."""
+    """Decay linearly from `first` to a tenth of it, as `progress` goes from 0 to 1."""
     return first * (1 - 0.9 * min(progress, 1))
+
+
+def array_file(**arrays: Any) -> bytes:
+    file = io.BytesIO()
+    np.savez(file, **arrays)
+    return file.getvalue()
+
+
+def read_arrays(saved: Files, name: str) -> dict[str, Array]:
+    """Return the arrays that `array_file` stored under `name`. A new run has none."""
+    if name not in saved:
+        return {}
+    with np.load(io.BytesIO(saved[name]), allow_pickle=False) as state:
+        return dict(state)

@@ -1,4 +1,4 @@
-"""Recipes: typed training settings, one class an algorithm, with shipped values a task."""
+"""Recipes: the typed hyperparameters of each algorithm, and each task's own values for them."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -188,39 +188,36 @@ RECIPES: dict[str, type[Recipe]] = {
     "es": EsRecipe,
     "gradient": GradientRecipe,
 }
-_NEEDED_BY = {"running_means": "running_means_of", "linear_first": "starts"}
-_OF_ACTIONS = ("imitation", "start_fast", "log_std_init")
+_DEPENDENT_SETTINGS = {"running_means": "running_means_of", "linear_first": "starts"}
 _FALLBACK = {"algorithm": "batch-ppo"}
 
 
 def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
-    """`settings` laid over the task's own recipe for the algorithm that they name."""
+    """Return the task's own recipe for the chosen algorithm, overridden by `settings`."""
     algorithm = chosen_algorithm(task, settings)
-    shipped = _own_recipes(task).get(algorithm, {})
+    shipped = _task_recipes(task).get(algorithm, {})
     if "randomize" in settings and isinstance(shipped.get("told"), list | tuple):
-        shipped = {k: v for k, v in shipped.items() if k not in ("told", "separate")}  # Its draws'.
-    for setting, needing in _NEEDED_BY.items():
+        shipped = _without(shipped, "told", "separate")  # They refer to the replaced draws.
+    for setting, dependent in _DEPENDENT_SETTINGS.items():
         if not settings.get(setting, True):
-            shipped = {name: value for name, value in shipped.items() if name != needing}
+            shipped = _without(shipped, dependent)
     for name in set(map(field_of, settings)) - set(RECIPES[algorithm].model_fields):
-        if takers := [other for other, kind in RECIPES.items() if name in kind.model_fields]:
-            raise refused(
-                name, f"this recipe's {algorithm} has no such setting; {', '.join(takers)} do."
-            )
+        if others := [other for other, kind in RECIPES.items() if name in kind.model_fields]:
+            problem = f"this recipe's {algorithm} has no such setting"
+            raise refused(name, f"{problem}; {', '.join(others)} do.")
     recipe = RECIPES[algorithm].parse({**shipped, **settings, "algorithm": algorithm})
-    _check_fit(recipe, task)
+    _check_compatible(recipe, task)
     return recipe
 
 
 def chosen_algorithm(task: Task[Any], settings: Mapping[str, Any]) -> str:
-    return choose("algorithm", settings.get("algorithm", next(iter(_own_recipes(task)))), RECIPES)
+    return choose("algorithm", settings.get("algorithm", next(iter(_task_recipes(task)))), RECIPES)
 
 
 def recipe_source(task: Task[Any], algorithm: str) -> Any:
-    """The file or the mapping that holds the task's own recipe for `algorithm`, or None."""
-    return next(
-        (s for s in _sources(task) if (_FALLBACK | _read(s))["algorithm"] == algorithm), None
-    )
+    """Return the file or mapping that holds the task's own recipe for `algorithm`, or None."""
+    matching = (s for s in _sources(task) if (_FALLBACK | _read(s))["algorithm"] == algorithm)
+    return next(matching, None)
 
 
 def _sources(task: Task[Any]) -> Iterable[Any]:
@@ -232,22 +229,26 @@ def _read(source: Any) -> dict[str, Any]:
     return read_config(source).train if isinstance(source, str | Path) else dict(source)
 
 
-def _own_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
-    """The task's recipes by algorithm, the default first: `es` where `gradient` cannot apply."""
+def _task_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
+    """Return the task's recipes by algorithm, the default first (`es` if `gradient` cannot run)."""
     recipes: dict[str, dict[str, Any]] = {}
     for source in _sources(task):
         recipe = _read(source)
         if task.entry.payer and not task.has_local_reward:
             recipe.pop("reward", None)
-        if task.entry.observer:  # It names the base's columns.
+        if task.entry.observer:  # A variant's own observation lacks the base task's columns.
             recipe.pop("running_means_of", None)
-        if task.entry.actor:  # These speak of the base's actions.
-            recipe = {k: v for k, v in recipe.items() if k not in _OF_ACTIONS}
+        if task.entry.actor:  # These settings assume the base task's actions.
+            recipe = _without(recipe, "imitation", "start_fast", "log_std_init")
         algorithm = choose("algorithm", recipe.get("algorithm", _FALLBACK["algorithm"]), RECIPES)
         recipes.setdefault(algorithm, recipe)
     if next(iter(recipes)) == "gradient" and _why_no_gradient(task):
         return {"es": {}} | recipes
     return recipes
+
+
+def _without(settings: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name not in names}
 
 
 def _why_no_gradient(task: Task[Any]) -> str | None:
@@ -257,15 +258,14 @@ def _why_no_gradient(task: Task[Any]) -> str | None:
     return why_no_gradient(task) or (own and f"its own {own} has no backward pass")
 
 
-def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
+def _check_compatible(recipe: Recipe, task: Task[Any]) -> None:
     if not task.agents:
         raise refused("controlled", "training needs at least 1 controlled car.")
-    unfit, kind = ("sac", "discrete") if task.action_count else ("dqn", "continuous")
-    if recipe.algorithm == unfit:
-        others = ", ".join(name for name in RECIPES if name not in (unfit, "gradient"))
-        raise refused(
-            "algorithm", f"{unfit} cannot take {task.name}'s {kind} actions. Use {others}."
-        )
+    unsuited, kind = ("sac", "discrete") if task.action_count else ("dqn", "continuous")
+    if recipe.algorithm == unsuited:
+        others = ", ".join(name for name in RECIPES if name not in (unsuited, "gradient"))
+        problem = f"{unsuited} cannot take {task.name}'s {kind} actions."
+        raise refused("algorithm", f"{problem} Use {others}.")
     if isinstance(recipe, GradientRecipe) and (why := _why_no_gradient(task)):
         raise refused("algorithm", f"gradient cannot train {task.name}: {why}. Use es.")
     checked_reward(getattr(recipe, "reward", "team"), task)
@@ -278,10 +278,10 @@ def _check_fit(recipe: Recipe, task: Task[Any]) -> None:
         raise refused("log_std_init", f"{task.name}'s actions are discrete. Leave it out.")
     if recipe.start_fast and not task.action_count:
         raise refused("start_fast", f"{task.name} has no desired speed to prefer. Use false.")
-    for setting, needing in _NEEDED_BY.items():
-        default = getattr(type(recipe).model_fields.get(needing), "default", None)
-        if getattr(recipe, needing, None) != default and not getattr(recipe, setting):
-            raise refused(needing, f"it has no effect without {setting}.")
+    for setting, dependent in _DEPENDENT_SETTINGS.items():
+        default = getattr(type(recipe).model_fields.get(dependent), "default", None)
+        if getattr(recipe, dependent, None) != default and not getattr(recipe, setting):
+            raise refused(dependent, f"it has no effect without {setting}.")
     if isinstance(recipe, SearchRecipe) and recipe.linear_first:
         if recipe.imitation or getattr(recipe, "separate", False):
             raise refused("linear_first", "it cannot go with imitation or separate. Use 0.")

@@ -1,1 +1,1 @@
-"""`batch-ppo`, which needs no torch."""
+"""The `batch-ppo` algorithm: PPO in NumPy and numba, without torch."""

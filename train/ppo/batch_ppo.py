@@ -1,271 +1,164 @@
-"""PPO that takes the batch as arrays. All controlled cars share one policy.
+"""PPO on a whole batch of roads, with one policy for all controlled cars.
 
-The advantages, the minibatches, the loss and its gradient are SB3's, and the tests hold them to
-that. The scaling of rewards is our own. The networks take rows in pieces that fit the CPU's cache,
-and their outputs lie as (action, row), which vectorises.
+`BatchPpoLearner.learn` alternates `BatchPpo.collect` and `BatchPpo.update`. The advantages and
+minibatches are SB3's, and tests compare them; the scaling of rewards is our own. A row is one
+controlled car, or one slot that cars pass through.
 """
 
 import math
-from collections.abc import Sequence
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
 from statistics import fmean
-from typing import NamedTuple
 
 import numpy as np
 
 from traffic_gym.baselines.networks.adam import Adam
+from traffic_gym.baselines.networks.network import Layer, Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
-from traffic_gym.engine.compiler.jit import VECTOR, f32, kernel, u32
-from traffic_gym.engine.compiler.transpose import transpose
+from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
+from traffic_gym.engine.batch.rows import CarRows
+from traffic_gym.policies.sb3_zip import labelled
+from traffic_gym.storage.files import Files
+from traffic_gym.storage.run_folder import MODEL_FILE
+from traffic_gym.train.common.learner import (
+    FineTuning,
+    array_file,
+    input_moments,
+    on_raw_inputs,
+    on_scaled_inputs,
+    prefer_top_speed,
+    read_arrays,
+    tapered,
+)
 from traffic_gym.train.common.recipe import BatchPpoRecipe
-from traffic_gym.train.ppo.dense import Dense, softmax
+from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.ppo.actor_critic import (
+    CLIP_RANGE,
+    MAX_GRAD_NORM,
+    ActorCritic,
+    Losses,
+    Samples,
+    slices,
+)
+from traffic_gym.train.ppo.ppo_zip import ppo_zip
+from traffic_gym.train.ppo.scalar_log import ScalarLog
 from traffic_gym.train.ppo.training_rows import TrainingRows
 
-CLIP_RANGE, VALUE_WEIGHT, MAX_GRADIENT = 0.2, 0.5, 0.5
-_LOG_ROOT_TAU = math.log(math.tau) / 2
+_STATE_FILE = "batch-ppo.npz"
+_CRITIC_WARMUP = 0.05  # The share of a run for which a pretrained actor is frozen.
+_IMITATION_LOG_STD = -2.5  # Of the exploration after imitating an expert. From scratch it is 0.
 
 
-class Samples(NamedTuple):
-    rows: Array  # (row, input), scaled.
-    actions: Array
-    log_probabilities: Array
-    advantages: Array
-    returns: Array
-
-    def part(self, rows: slice) -> "Samples":
-        return Samples(*[column[rows] for column in self])
-
-
-class Losses(NamedTuple):
-    """Under the names of SB3's logs."""
-
-    loss: float
-    policy_gradient_loss: float
-    value_loss: float
-    entropy_loss: float
-    approx_kl: float
-    clip_fraction: float
-
-
-class ActorCritic:
-    """Scores `choices` actions or, with none, gives the means of `numbers` Gaussian ones.
-
-    With `shared` layers the actor is also the critic: its last output is the value. Otherwise the
-    critic may have `critic_only` more inputs, which come last in a row.
-    """
-
+class BatchPpoLearner:
     def __init__(
         self,
-        inputs: int,
-        hidden: Sequence[int],
-        choices: int,
-        shared: bool,
-        random: np.random.Generator,
-        critic_only: int = 0,
-        activation: str = "relu",
-        numbers: int = 1,
+        roads: Practice,
+        recipe: BatchPpoRecipe,
+        seed: int,
+        saved: Files,
+        logs: Path,
+        start: Network | None,
     ) -> None:
-        self.inputs, self.choices, self.outputs = inputs, choices, choices or numbers
-        self.action_axes = (numbers,) if numbers > 1 else ()
-        gains = [0.01] * self.outputs, [1.0]
-        heads = [gains[0] + gains[1]] if shared else gains
-        shapes = [[inputs + critic_only * i, *hidden, len(head)] for i, head in enumerate(heads)]
-        ends = np.cumsum([Dense.size(shape) for shape in shapes])
-        self.weights, self.gradient, self._of_piece = np.zeros((3, ends[-1] + numbers), np.float32)
-        *weights, self.log_spread = np.split(self.weights, ends)
-        *gradients, self._log_spread_gradient = np.split(self._of_piece, ends)
-        networks = [
-            Dense(*parts, activation) for parts in zip(shapes, weights, gradients, strict=True)
-        ]
-        for network, head in zip(networks, heads, strict=True):
-            network.initialize(np.array(head), random)
-        self.actor, self.critic = networks[0], networks[-1]
-
-    def actor_layers(self) -> list[tuple[Array, Array]]:
-        """Views of the (outputs, inputs) weights and the biases that lead to the action."""
-        *hidden, (weights, biases) = self.actor.layers
-        return [*hidden, (weights[: self.outputs], biases[: self.outputs])]
-
-    def critic_layers(self) -> list[tuple[Array, Array]]:
-        """The same for the value, with the critic's own inputs held at 0."""
-        *hidden, (weights, biases) = self.critic.layers
-        (weights, biases), *later = *hidden, (weights[-1:], biases[-1:])
-        return [(weights[:, : self.inputs], biases), *later]
-
-    def of_actor(self) -> Array:
-        """Which of `weights` lie in `actor_layers`."""
-        kept, self.weights[:] = self.weights.copy(), 0
-        for weights, biases in self.actor_layers():
-            weights[:] = biases[:] = 1
-        marked, self.weights[:] = self.weights == 1, kept
-        return marked
-
-    def _pieces(self, count: int) -> list[slice]:
-        pieces = -(-count // min(self.actor.most_rows, self.critic.most_rows))
-        return _slices(count, -(-count // (pieces * VECTOR)) * VECTOR)
-
-    def _forward(self, rows: Array) -> tuple[Array, Array]:
-        """A piece's (action, row) scores or (number, row) means, and its values."""
-        columns = np.empty(rows.shape[::-1], np.float32)
-        transpose(rows, columns)
-        outputs = self.actor.forward(columns[: self.inputs])
-        values = (outputs if self.critic is self.actor else self.critic.forward(columns))[-1]
-        return outputs[: self.outputs], values
-
-    def act(self, rows: Array, random: np.random.Generator) -> tuple[Array, Array, Array]:
-        """For each row a drawn action, its log-probability, and the value."""
-        shape = len(rows), *self.action_axes
-        actions = np.zeros(shape, np.int64 if self.choices else np.float32)
-        log_probabilities, values = np.empty((2, len(rows)), np.float32)
-        draws = (random.random if self.choices else random.standard_normal)(shape, np.float32)
-        for piece in self._pieces(len(rows)):
-            outputs, values[piece] = self._forward(rows[piece])
-            if self.choices:
-                _choose(softmax(outputs), draws[piece], actions[piece])
-            else:
-                means = outputs.T.reshape(-1, *self.action_axes)
-                actions[piece] = means + np.exp(self.log_spread) * draws[piece]
-            log_probabilities[piece] = self._log_probabilities(outputs, actions[piece])
-        return actions, log_probabilities, values
-
-    def _log_probabilities(self, outputs: Array, actions: Array) -> Array:
-        if not self.choices:
-            log_spread = self.log_spread[:, None]
-            distance = (actions.T - outputs) * np.exp(-log_spread)
-            return (-(distance**2) / 2 - log_spread - _LOG_ROOT_TAU).sum(axis=0)
-        picked = np.empty(len(actions), np.float32)
-        _pick(outputs, actions, picked)
-        return picked
-
-    def differentiate(self, batch: Samples, ent_coef: float, actor_weight: float = 1) -> Losses:
-        """PPO's clipped loss on a minibatch. Its gradient is left in `gradient`."""
-        count, sums = len(batch.rows), np.zeros(len(Losses._fields) - 1)
-        if count > 1:
-            centred = batch.advantages - batch.advantages.sum() / count
-            spread = math.sqrt(centred @ centred / (count - 1))
-            batch = batch._replace(advantages=centred / (spread + 1e-8))
-        self.gradient[:] = 0
-        for piece in self._pieces(count):
-            self._differentiate_piece(batch.part(piece), ent_coef, actor_weight, sums)
-            self.gradient += self._of_piece
-        self.gradient /= count
-        policy, value, entropy, *drift = (sums / count).tolist()
-        loss = policy + VALUE_WEIGHT * value + ent_coef * entropy
-        return Losses(loss, policy, value, entropy, *drift)
-
-    def _differentiate_piece(
-        self, piece: Samples, ent_coef: float, actor_weight: float, sums: Array
-    ) -> None:
-        (outputs, values), count = self._forward(piece.rows), len(piece.rows)
-        chances = softmax(outputs) if self.choices else None
-        log_ratios = self._log_probabilities(outputs, piece.actions) - piece.log_probabilities
-        # The loss's slope in each output and in the value; and in each row's log-probability.
-        slope, gain_slope = np.empty((self.outputs + 1, count), np.float32), np.exp(log_ratios)
-        _clip(gain_slope, log_ratios, piece.advantages, values, piece.returns, slope[-1], sums)
-        gain_slope *= actor_weight
-        bonus = ent_coef * actor_weight
-        if chances is not None:
-            entropies = np.zeros(count, np.float32)
-            _through_softmax(
-                outputs, chances, piece.actions, gain_slope, f32(bonus), entropies, slope
-            )
-            sums[2] -= entropies.sum()
-        else:
-            offsets, precision = piece.actions.T - outputs, np.exp(-2 * self.log_spread)[:, None]
-            slope[:-1] = gain_slope * offsets * precision
-            self._log_spread_gradient[:] = (offsets**2 * precision - 1) @ gain_slope - bonus * count
-            sums[2] -= (self.log_spread + _LOG_ROOT_TAU + 0.5).sum() * count
-        if self.critic is self.actor:
-            self.actor.backward(slope)
-        else:
-            self.actor.backward(slope[:-1])
-            self.critic.backward(slope[-1:])
-
-
-def _slices(count: int, size: int) -> list[slice]:
-    return [slice(first, first + size) for first in range(0, count, size)]
-
-
-@kernel
-def _choose(chances: Array, draws: Array, actions: Array) -> None:
-    """Count the actions that each uniform draw outlasts."""
-    for action in range(len(chances) - 1):
-        for row in range(len(draws)):
-            draws[row] -= chances[action, row]
-            actions[row] += draws[row] >= 0
-
-
-@kernel
-def _pick(outputs: Array, actions: Array, picked: Array) -> None:
-    for row in range(len(actions)):
-        picked[row] = outputs[u32(actions[row]), row]
-
-
-@kernel
-def _clip(
-    gain_slope: Array,
-    log_ratios: Array,
-    advantages: Array,
-    values: Array,
-    returns: Array,
-    value_slope: Array,
-    sums: Array,
-) -> None:
-    """Turn `gain_slope` from each row's ratio into its slope, which is 0 where it is clipped."""
-    policy = value = drift = outside = f32(0)
-    for row in range(len(gain_slope)):
-        ratio, error = gain_slope[row], values[row] - returns[row]
-        bounded = min(max(ratio, f32(1 - CLIP_RANGE)), f32(1 + CLIP_RANGE))
-        gain, clipped = ratio * advantages[row], bounded * advantages[row]
-        gain_slope[row], value_slope[row] = (
-            -gain * f32(gain <= clipped),
-            f32(2 * VALUE_WEIGHT) * error,
+        self._roads, self._recipe, self._seed, self._logs = roads, recipe, seed, logs
+        needed = recipe.envs * roads.most_agents * recipe.n_steps * 8 * (roads.inputs + 8)
+        check_size("The rollout", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
+        task, self._steps = roads.usual, 0
+        self._envs = TrainingRows(roads, recipe.envs, CarRows(recipe.reward, recipe.hold))
+        self._moments = input_moments(roads, seed, recipe.standardize)
+        random = np.random.default_rng([seed, 0, 3])
+        activation = start.activation if start else "relu"
+        critic_only, choices = len(roads.critic_told.names), task.action_count
+        self._ppo = ppo = BatchPpo(
+            recipe, choices, *self._moments, random, critic_only, activation, task.action_numbers
         )
-        policy -= min(gain, clipped)
-        value += error * error
-        drift += ratio - f32(1) - log_ratios[row]
-        outside += f32(ratio != bounded)
-    sums[0] += policy
-    sums[1] += value
-    sums[3] += drift
-    sums[4] += outside
+        if start and not task.action_count:
+            ppo.model.log_std[:], rate_factor = FineTuning.of(start, roads, seed)
+            ppo.optimizer.paces[ppo.model.actor_mask()] = rate_factor
+        elif recipe.imitation:
+            ppo.model.log_std[:] = _IMITATION_LOG_STD
+        if recipe.log_std_init is not None:
+            ppo.model.log_std[:] = recipe.log_std_init
+        self._is_pretrained = bool(start or recipe.imitation)
+        if saved:
+            state = read_arrays(saved, _STATE_FILE)
+            ppo.model.weights[:], ppo.optimizer.moments[:] = state["weights"], state["moments"]
+            self._steps, ppo.optimizer.steps = state["steps"].tolist()
+            ppo.reward_sums[:] = state["reward_sums"]
+            return
+        if start:
+            layers = on_scaled_inputs(start.layers, *self._moments)
+            for (weights, biases), trained in zip(self._actor, layers, strict=True):
+                weights[:], biases[:] = trained
+        if recipe.start_fast:
+            prefer_top_speed(self._actor[-1][1], task)
+        if recipe.imitation:
+            self._imitate()
 
+    def learn(self, report: Callable[[int], None]) -> None:
+        recipe, envs, ppo = self._recipe, self._envs, self._ppo
+        first, started = self._steps, time.monotonic()
+        with closing(ScalarLog(self._logs)) as log:
+            while self._steps < recipe.steps:
+                if not envs.steps_left:
+                    envs.restart(self._seed, self._steps)
+                steps, progress = min(recipe.n_steps, envs.steps_left), self._steps / recipe.steps
+                random = np.random.default_rng([self._seed, self._steps, 4])
+                frozen = self._is_pretrained and not recipe.shared and progress < _CRITIC_WARMUP
+                rate = tapered(recipe.learning_rate, progress)
+                with np.errstate(all="ignore"):  # `update` reports divergence itself.
+                    samples = ppo.collect(envs, steps, random)
+                    if len(samples.rows):
+                        log.add("train", **ppo.update(samples, rate, frozen, random)._asdict())
+                self._steps += steps * len(envs.rows)
+                if not envs.steps_left:
+                    horizon = self._roads.usual.config.horizon
+                    log.add("rollout", ep_rew_mean=envs.mean_return, ep_len_mean=horizon)
+                if not envs.steps_left or self._steps >= recipe.steps:
+                    log.add("train", learning_rate=rate, clip_range=CLIP_RANGE)
+                    log.add("train", explained_variance=_explained_variance(samples))
+                    log.add("time", fps=(self._steps - first) / (time.monotonic() - started))
+                    log.write(self._steps)
+                report(self._steps)
 
-@kernel
-def _through_softmax(
-    logs: Array,
-    chances: Array,
-    actions: Array,
-    gain_slope: Array,
-    bonus: float,
-    entropies: Array,
-    slope: Array,
-) -> None:
-    """The slope in the scores, of the clipped gain and of the entropy bonus."""
-    for action in range(len(chances)):
-        for row in range(len(gain_slope)):
-            entropies[row] -= chances[action, row] * logs[action, row]
-    for action in range(len(chances)):
-        for row in range(len(gain_slope)):
-            of_all = (logs[action, row] + entropies[row]) * bonus - gain_slope[row]
-            slope[action, row] = chances[action, row] * of_all
-    for row in range(len(gain_slope)):
-        slope[u32(actions[row]), row] += gain_slope[row]
+    def network(self) -> Network:
+        head = "argmax" if self._roads.real.action_count else "clip"
+        layers = [(weights.copy(), biases.copy()) for weights, biases in self._actor]
+        activation = self._ppo.model.actor.activation
+        return Network(on_raw_inputs(layers, *self._moments), activation, head)
 
+    def model_files(self) -> Files:
+        roads = self._roads
+        model = ppo_zip(self._ppo.model, *self._moments, roads, self._recipe, self._steps)
+        return {MODEL_FILE: labelled(model, roads.real, roads.told, roads.means)}
 
-def advantages_of(
-    rewards: Array, values: Array, goes_on: Array, gamma: float, gae_lambda: float
-) -> Array:
-    """Generalised advantages. All are (step, row), but `values` has one more step.
+    def snapshot(self) -> Files:
+        ppo, adam = self._ppo, self._ppo.optimizer
+        state = {"weights": ppo.model.weights, "moments": adam.moments}
+        file = array_file(**state, steps=[self._steps, adam.steps], reward_sums=ppo.reward_sums)
+        return {_STATE_FILE: file}
 
-    `goes_on` is false where a car has left. A rollout never crosses the end of an episode, so
-    the last values bootstrap past the horizon too.
-    """
-    discounts = np.float32(gamma) * goes_on
-    advantages = rewards + discounts * values[1:] - values[:-1]
-    for step in reversed(range(len(rewards) - 1)):
-        advantages[step] += gae_lambda * discounts[step] * advantages[step + 1]
-    return advantages
+    @property
+    def _actor(self) -> list[Layer]:
+        """Views of the actor's layers, with (inputs, outputs) weights as in a `Network`."""
+        return [(weights.T, biases) for weights, biases in self._ppo.model.actor_layers()]
+
+    def _imitate(self) -> None:
+        import torch
+
+        from traffic_gym.train.common.imitation import imitate, relu_forward
+
+        # The tensors share their memory with the actor.
+        layers = [[torch.from_numpy(a).requires_grad_() for a in layer] for layer in self._actor]
+        mean, std = map(torch.from_numpy, self._moments)
+        weights = [part for layer in layers for part in layer]
+
+        def forward(rows: torch.Tensor) -> torch.Tensor:
+            return relu_forward(layers, (rows - mean) / std)
+
+        imitate(self._roads, forward, weights, self._recipe.imitation, self._seed)
 
 
 class BatchPpo:
@@ -274,71 +167,89 @@ class BatchPpo:
         recipe: BatchPpoRecipe,
         choices: int,
         mean: Array,
-        spread: Array,
+        std: Array,
         random: np.random.Generator,
         critic_only: int = 0,
         activation: str = "relu",
         numbers: int = 1,
     ) -> None:
-        """`mean` and `spread` scale the actor's inputs. The critic's own stay as they are."""
+        """`mean` and `std` standardise the actor's inputs, but not the `critic_only` ones."""
         self._recipe, self._mean = recipe, np.pad(mean, (0, critic_only))
-        self._spread = np.pad(spread, (0, critic_only), constant_values=1)
+        self._std = np.pad(std, (0, critic_only), constant_values=1)
         network = len(mean), recipe.hidden, choices, recipe.shared
         self.model = ActorCritic(*network, random, critic_only, activation, numbers)
         self.optimizer = Adam(len(self.model.weights))
-        self.reward_sums = np.zeros(3)  # Of 1, the reward and its square, over the whole run.
+        self.reward_sums = np.zeros(3)  # The count, sum and sum of squares of the run's rewards.
 
-    def collect(self, roads: TrainingRows, steps: int, random: np.random.Generator) -> Samples:
-        """Take `steps` steps. Empty slots are left out of the samples."""
-        recipe, model, (count, inputs) = self._recipe, self.model, roads.rows.shape
+    def collect(self, envs: TrainingRows, steps: int, random: np.random.Generator) -> Samples:
+        """Roll the policy out for `steps` steps, and return the samples of all filled rows."""
+        recipe, model, (count, inputs) = self._recipe, self.model, envs.rows.shape
         rows = np.empty((steps + 1, count, inputs), np.float32)
         values = np.empty((steps + 1, count), np.float32)
         filled, stayed = np.empty((2, steps + 1, count), bool)
-        actions = np.empty(
-            (steps, count, *model.action_axes), np.int64 if model.choices else np.float32
-        )
-        log_probabilities, rewards = np.empty((2, steps, count), np.float32)
-        mean, scale = np.tile(self._mean, (count, 1)), np.tile(1 / self._spread, (count, 1))
+        action_type = np.int64 if model.choices else np.float32
+        actions = np.empty((steps, count, *model.action_axes), action_type)
+        log_probs, rewards = np.empty((2, steps, count), np.float32)
+        mean, scale = np.tile(self._mean, (count, 1)), np.tile(1 / self._std, (count, 1))
         for step in range(steps + 1):
-            np.multiply(np.subtract(roads.rows, mean, rows[step]), scale, rows[step])
-            filled[step], stayed[step] = roads.filled, roads.stayed
-            chosen, log_probability, values[step] = model.act(rows[step], random)
+            np.multiply(np.subtract(envs.rows, mean, rows[step]), scale, rows[step])
+            filled[step], stayed[step] = envs.filled, envs.stayed
+            chosen, log_prob, values[step] = model.act(rows[step], random)
             if step < steps:
-                actions[step], log_probabilities[step] = chosen, log_probability
-                rewards[step] = roads.step(
-                    chosen if model.choices else chosen.clip(-1, 1).astype(float)
-                )
+                actions[step], log_probs[step] = chosen, log_prob
+                allowed = chosen if model.choices else chosen.clip(-1, 1).astype(float)
+                rewards[step] = envs.step(allowed)
         rewards = self._standardized(rewards, filled[:-1])
         advantages = advantages_of(rewards, values, stayed[1:], recipe.gamma, recipe.gae_lambda)
-        parts = rows[:-1], actions, log_probabilities, advantages, advantages + values[:-1]
+        parts = rows[:-1], actions, log_probs, advantages, advantages + values[:-1]
         kept = slice(None) if filled.all() else np.flatnonzero(filled[:-1])
         return Samples(*(part.reshape(-1, *part.shape[2:])[kept] for part in parts))
 
+    def update(
+        self, samples: Samples, rate: float, freeze_actor: bool, random: np.random.Generator
+    ) -> Losses:
+        """Run the recipe's epochs of minibatch updates on one rollout."""
+        recipe, model, count = self._recipe, self.model, len(samples.rows)
+        minibatches, losses = slices(count, recipe.batch_size), []
+        for _ in range(recipe.n_epochs):
+            order = random.permutation(count)
+            for rows in minibatches:
+                batch = Samples(*[column.take(order[rows], 0, mode="clip") for column in samples])
+                losses.append(model.differentiate(batch, recipe.ent_coef, 0 if freeze_actor else 1))
+                norm = math.sqrt(model.gradient @ model.gradient)
+                if not math.isfinite(norm):
+                    raise refused("learning_rate", "training diverged. Lower it.")
+                model.gradient *= min(MAX_GRAD_NORM / (norm + 1e-6), 1)
+                self.optimizer.step(model.weights, model.gradient, rate)
+        # SB3 logs means, but the last minibatch's loss and the last epoch's divergence.
+        divergence = fmean(each.approx_kl for each in losses[-len(minibatches) :])
+        return Losses(*np.mean(losses, axis=0))._replace(loss=losses[-1].loss, approx_kl=divergence)
+
     def _standardized(self, rewards: Array, filled: Array) -> Array:
-        """Centred, so that a car that leaves meets an average future, and scaled for the critic."""
-        paid = rewards[filled].astype(float)
-        self.reward_sums += len(paid), paid.sum(), paid @ paid
+        """Centre the rewards, so that a leaving car's future counts as average, and scale them."""
+        earned = rewards[filled].astype(float)
+        self.reward_sums += len(earned), earned.sum(), earned @ earned
         mean, square = self.reward_sums[1:] / max(self.reward_sums[0], 1)
         # Returns grow as 1 / (1 - gamma) where rewards persist, and as its root where they do not.
         scale = max(1 - self._recipe.gamma, 1e-3) ** 0.75 / math.sqrt(max(square - mean**2, 1e-12))
         return (rewards - np.float32(mean)) * np.float32(scale)
 
-    def update(
-        self, samples: Samples, learning_rate: float, actor_waits: bool, random: np.random.Generator
-    ) -> Losses:
-        """Learn from one rollout."""
-        recipe, model, count = self._recipe, self.model, len(samples.rows)
-        minibatches, losses = _slices(count, recipe.batch_size), []
-        for _ in range(recipe.n_epochs):
-            order = random.permutation(count)
-            for rows in minibatches:
-                batch = Samples(*[column.take(order[rows], 0, mode="clip") for column in samples])
-                losses.append(model.differentiate(batch, recipe.ent_coef, 0 if actor_waits else 1))
-                length = math.sqrt(model.gradient @ model.gradient)
-                if not math.isfinite(length):
-                    raise refused("learning_rate", "training diverged. Lower it.")
-                model.gradient *= min(MAX_GRADIENT / (length + 1e-6), 1)
-                self.optimizer.step(model.weights, model.gradient, learning_rate)
-        # SB3 logs means, but the last minibatch's loss and the last epoch's divergence.
-        divergence = fmean(each.approx_kl for each in losses[-len(minibatches) :])
-        return Losses(*np.mean(losses, axis=0))._replace(loss=losses[-1].loss, approx_kl=divergence)
+
+def advantages_of(
+    rewards: Array, values: Array, continues: Array, gamma: float, gae_lambda: float
+) -> Array:
+    """Return generalised advantage estimates. Arrays are (step, row); `values` has one more step.
+
+    `continues` is false where a car has left. A rollout never crosses the end of an episode, so the
+    last values bootstrap past the horizon too.
+    """
+    discounts = np.float32(gamma) * continues
+    advantages = rewards + discounts * values[1:] - values[:-1]
+    for step in reversed(range(len(rewards) - 1)):
+        advantages[step] += gae_lambda * discounts[step] * advantages[step + 1]
+    return advantages
+
+
+def _explained_variance(samples: Samples) -> float:
+    variance = samples.returns.var() if len(samples.rows) else 0
+    return 1 - samples.advantages.var() / variance if variance else np.nan

@@ -1,4 +1,4 @@
-"""A TensorBoard log of numbers. SB3's logger would import torch, which takes seconds."""
+"""A TensorBoard log of scalars. SB3's logger would import torch, which takes seconds."""
 
 import sys
 from collections import defaultdict

@@ -13,75 +13,73 @@ from traffic_gym.train.common.inputs import BatchMemory
 from traffic_gym.train.common.learner import episode_seed
 from traffic_gym.train.common.training_roads import Practice
 
-_FEWEST_DRAWN, _MOST_DRAWN = 4, 32
+_MIN_BATCHES, _MAX_BATCHES = 4, 32
 
 
 class TrainingRows:
-    """One batch of `envs` roads or, where roads are drawn, up to 32 smaller ones.
+    """One batch of `envs` roads or, under domain randomisation, up to 32 smaller, drawn batches.
 
-    A row is the inputs of a car's policy, and what the critic alone is told.
-    All episodes end together. The number of rows may change then.
+    `rows` holds each car's policy inputs, then the critic's extra inputs. `filled` is false for an
+    empty slot, and `stayed` is true where a row holds the same car as before the step (a slot can
+    be refilled at once). All episodes end together, and the number of rows may then change.
     """
 
-    def __init__(self, practice: Practice, envs: int, stepping: CarRows) -> None:
-        self._practice, self._stepping = practice, stepping
-        # A batch of less than a vector of envs would be slow.
-        drawn = min(max(envs // VECTOR, _FEWEST_DRAWN), _MOST_DRAWN, envs)
-        parts = drawn if practice.is_random else 1
+    def __init__(self, roads: Practice, envs: int, car_rows: CarRows) -> None:
+        self._roads, self._car_rows = roads, car_rows
+        # A batch with fewer envs than a SIMD vector holds would be slow.
+        drawn = min(max(envs // VECTOR, _MIN_BATCHES), _MAX_BATCHES, envs)
+        parts = drawn if roads.is_random else 1
         self._sizes = [len(part) for part in np.array_split(range(envs), parts)]
         self._batches: list[Batch] = []
-        self._columns = practice.observed + practice.means.width
+        self._columns = roads.observed + roads.means.width
 
     def restart(self, seed: int, stream: int) -> None:
-        """Begin the episodes that belong to this point of the run."""
-        practice, random = self._practice, np.random.default_rng([seed, stream, 2])
-        if practice.is_random or not self._batches:
-            self._batches = [Batch(practice.draw(random), size) for size in self._sizes]
+        """Start new episodes, whose roads and seeds depend only on `seed` and `stream`."""
+        roads, random = self._roads, np.random.default_rng([seed, stream, 2])
+        if roads.is_random or not self._batches:
+            self._batches = [Batch(roads.draw(random), size) for size in self._sizes]
         ends = [0, *accumulate(batch.size * batch.task.agents for batch in self._batches)]
         self._parts = [slice(*pair) for pair in pairwise(ends)]
-        inputs = practice.inputs + len(practice.critic_told.names)
+        inputs = roads.inputs + len(roads.critic_told.names)
         self.rows = np.empty((ends[-1], inputs), np.float32)
         self.filled, self.stayed = np.ones((2, ends[-1]), bool)
         self._car_ids = np.full(ends[-1], -1)
-        self._earned = 0.0
-        self._memories = {batch: BatchMemory(batch, self._stepping.hold) for batch in self._batches}
+        self._team_return = 0.0
+        self._memories = {batch: BatchMemory(batch, self._car_rows.hold) for batch in self._batches}
         first = episode_seed(seed, 1 + stream)
         for batch, part in zip(self._batches, self._parts, strict=True):
-            told = [t.inputs(batch.task.config) for t in (practice.told, practice.critic_told)]
+            told = [t.inputs(batch.task.config) for t in (roads.told, roads.critic_told)]
             self.rows[part, self._columns :] = np.concatenate(told)
-            self._show(batch, part, batch.reset(first)[0])
+            self._write_rows(batch, part, batch.reset(first)[0])
             first += batch.size
 
     @property
     def steps_left(self) -> int:
-        """Calls of `step` until the episodes end."""
-        batch = self._batches[0] if self._batches else None
-        return (
-            -((batch.elapsed(0) - batch.task.config.horizon) // self._stepping.hold) if batch else 0
-        )
+        """The number of calls of `step` until the episodes end."""
+        if not self._batches:
+            return 0
+        batch = self._batches[0]
+        return -((batch.elapsed(0) - batch.task.config.horizon) // self._car_rows.hold)
 
     @property
     def mean_return(self) -> float:
-        """The team's, in these episodes so far."""
-        return self._earned / sum(self._sizes)
+        """The team return of the current episodes so far, averaged over the roads."""
+        return self._team_return / sum(self._sizes)
 
     def step(self, actions: Array) -> Array:
-        """Each row's reward. `rows` and `filled` are overwritten with what comes next.
-
-        `stayed` then says which rows still hold the same car: a slot can be refilled at once.
-        """
+        """Step all roads, update `rows`, `filled` and `stayed`, and return each row's reward."""
         rewards = np.empty(len(actions), np.float32)
         for batch, part in zip(self._batches, self._parts, strict=True):
-            observations, rewards[part], _, team = self._stepping.step(batch, actions[part])
-            self._earned += team.sum()
-            self._show(batch, part, observations)
+            observations, rewards[part], _, team = self._car_rows.step(batch, actions[part])
+            self._team_return += team.sum()
+            self._write_rows(batch, part, observations)
         return rewards
 
-    def _show(self, batch: Batch, part: slice, observations: Array) -> None:
-        rows = observations.reshape(-1, self._practice.observed)
-        if self._practice.means.width:
+    def _write_rows(self, batch: Batch, part: slice, observations: Array) -> None:
+        rows = observations.reshape(-1, self._roads.observed)
+        if self._roads.means.width:
             with self._memories[batch] as means:
-                rows = self._practice.with_means(rows, means)
+                rows = self._roads.with_means(rows, means)
         self.rows[part, : self._columns] = rows
         if batch.task.has_slots:
             base = batch.base_observations() if batch.task.entry.observer else observations

@@ -1,1 +1,1 @@
-"""A run from its plan to its folder, and sweeps of many."""
+"""Training runs, from a checked plan to a run folder, and sweeps of many runs."""

@@ -1,4 +1,4 @@
-"""The validations and the closing evaluation of a run, and its pictures."""
+"""A run's validations, its closing evaluation and its plots."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -27,19 +27,19 @@ from traffic_gym.train.runs.plan import Plan
 
 
 def validate(
-    plan: Plan, roads: list[Task[Any]], make: Callable[[Task[Any]], Any]
+    plan: Plan, roads: list[Task[Any]], policy_for: Callable[[Task[Any]], Any]
 ) -> dict[str, float]:
-    """Each metric's mean over the validation roads, which share the episodes out."""
+    """Return each metric's mean over `roads`, which divide the validation episodes among them."""
     episodes, first = -(-plan.recipe.validation_episodes // len(roads)), episode_seed(plan.seed, 0)
     results = [
-        score(road, make(road), episodes, first + i * episodes, False)
+        score(road, policy_for(road), episodes, first + i * episodes, False)
         for i, road in enumerate(roads)
     ]
     return {m: float(np.mean([result[m].mean for result in results])) for m in results[0]}
 
 
 def assess(plan: Plan, folder: RunFolder, episodes: int) -> dict[str, Evaluation]:
-    """Score the run's agent beside the task's references on unseen seeds, and save that."""
+    """Evaluate the run's agent and the reference baselines on unseen seeds; save the results."""
     task = plan.task
     policies = {name: baselines.shipped_policy(name, task) for name in baselines.shown_beside(task)}
     policies["agent"] = NetworkPolicy.from_file(folder.policy_file(), task)
@@ -64,12 +64,11 @@ def draw_pictures(plan: Plan, folder: RunFolder, policies: dict[str, Any]) -> No
     if curve := folder.curve():
         levels, roads = {}, plan.practice.validation_roads(plan.seed)
         for name in baselines.shown_beside(task):
-            with suppress(InputError):  # A drawn road may lack it.
-                levels[name] = validate(plan, roads, partial(baselines.shipped_policy, name))[
-                    "return"
-                ]
+            with suppress(InputError):  # A drawn road may lack this baseline.
+                means = validate(plan, roads, partial(baselines.shipped_policy, name))
+                levels[name] = means["return"]
         title = f"{task.name}, {plan.recipe.algorithm}, seed {plan.seed}"
         steps, returns = ([point[name] for point in curve] for name in ("steps", "return"))
-        kept = plan.start is not None, bool(plan.practice.penalties)
-        figure = learning_curve(title, steps, returns, levels, *kept)
+        has_start, keeps_last = plan.start is not None, bool(plan.practice.penalties)
+        figure = learning_curve(title, steps, returns, levels, has_start, keeps_last)
         folder.write({CURVE_PICTURE_FILE: png_bytes(figure)}, essential=False)

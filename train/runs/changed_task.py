@@ -1,4 +1,4 @@
-"""Runs of a user's task whose code has changed since they were trained."""
+"""Handling runs whose task is a user's own, and whose code has changed since training."""
 
 import warnings
 from collections.abc import Callable
@@ -13,12 +13,12 @@ from traffic_gym.storage.files import read_bytes
 from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint
 
 _OUTDATED = "outdated"
-# From a function that makes the policy for a road to its mean metrics.
-Validate = Callable[[Callable[[Task[Any]], Any]], dict[str, float]]
+# Takes a function that makes a policy for a road, and returns that policy's mean metrics.
+_Validate = Callable[[Callable[[Task[Any]], Any]], dict[str, float]]
 
 
-def revalidate(checkpoint: Checkpoint, task: Task[Any], validate: Validate) -> None:
-    """If the task has changed, start the curve again from what the best policy earns now."""
+def revalidate(checkpoint: Checkpoint, task: Task[Any], validate: _Validate) -> None:
+    """If the task has changed, validate the best policy again and restart the curve from there."""
     weights = checkpoint.best.get(POLICY_FILE)
     if not weights or not (parts := changes_since(weights, task)):
         return
@@ -34,8 +34,8 @@ def revalidate(checkpoint: Checkpoint, task: Task[Any], validate: Validate) -> N
 
 
 def set_aside_if_outdated(run: Path, task: Task[Any]) -> None:
-    """Move a sweep's finished run into a folder below, so that its job is done again."""
-    if parts := changes_in(run, task):
+    """If the task has changed, move a sweep's finished run to outdated/, so that it runs again."""
+    if parts := _changed_parts(run, task):
         places = (run.parent / _OUTDATED / f"{run.name}-{number}" for number in count(1))
         place = next(place for place in places if not place.exists())
         place.parent.mkdir(exist_ok=True)
@@ -48,7 +48,7 @@ def set_aside_if_outdated(run: Path, task: Task[Any]) -> None:
 
 
 def warn_if_trained_on_other_code(run: Path, task: Task[Any]) -> None:
-    if parts := changes_in(run, task):
+    if parts := _changed_parts(run, task):
         warnings.warn(
             f"The workers' {task.name} differs from this process's, in its {parts}. They import "
             "its module themselves: restart whichever has the older one.",
@@ -56,6 +56,6 @@ def warn_if_trained_on_other_code(run: Path, task: Task[Any]) -> None:
         )
 
 
-def changes_in(run: Path, task: Task[Any]) -> str:
+def _changed_parts(run: Path, task: Task[Any]) -> str:
     weights = run / POLICY_FILE
     return changes_since(read_bytes(weights), task) if weights.is_file() else ""

@@ -57,11 +57,11 @@ def train(
         out: The run folder.
         recipe: Settings that replace those of the task's own recipe.
         seed: The training seed; 0 unless given.
-        start_from: A run folder, a weights file, an SB3 zip or "pretrained", to train on.
+        start_from: A run folder, a weights file, an SB3 zip or "pretrained", to fine-tune.
         resume: Continue the run in `out`. It keeps its own settings, and refuses others.
         overwrite: Replace the run in `out`.
-        episodes: Those of the closing evaluation.
-        on_progress: Called with the steps done, all steps, and the best validated return.
+        episodes: The number of episodes in the closing evaluation.
+        on_progress: Called with the steps done, the total steps, and the best validated return.
         **fields: Config fields.
 
     Example:
@@ -102,12 +102,10 @@ def _learn(plan: Plan, folder: RunFolder, resume: bool, on_progress: OnProgress 
         learner = make_learner(plan, checkpoint.learner, folder.logs)
         if not resume:
             folder.begin(plan.as_dict(), plan.start.weights if plan.start else None)
-        supervisor = _Supervisor(plan, learner, checkpoint, folder, on_progress)
-        if (
-            not checkpoint.curve
-        ):  # The curve starts here. A run with a start ends no worse than that.
-            supervisor.validate_and_save(0)
-        learner.learn(supervisor.report)
+        checkpointer = _Checkpointer(plan, learner, checkpoint, folder, on_progress)
+        if not checkpoint.curve:  # So that a fine-tuned run ends no worse than it began.
+            checkpointer.validate_and_save(0)
+        learner.learn(checkpointer.report)
     folder.finish(checkpoint)
 
 
@@ -123,17 +121,17 @@ def make_learner(plan: Plan, saved: Files, logs: Path) -> Learner:
 
         return GradientLearner(plan.practice, recipe, plan.seed, saved, start)
     if isinstance(recipe, BatchPpoRecipe):
-        from traffic_gym.train.ppo.batch_learner import BatchLearner
+        from traffic_gym.train.ppo.batch_ppo import BatchPpoLearner
 
-        return BatchLearner(plan.practice, recipe, plan.seed, saved, logs, start)
+        return BatchPpoLearner(plan.practice, recipe, plan.seed, saved, logs, start)
     from traffic_gym.train.sb3_learner import Sb3Learner
 
     assert isinstance(recipe, Sb3Recipe)
     return Sb3Learner(plan.practice, recipe, plan.seed, saved, logs, start)
 
 
-class _Supervisor:
-    """Validates and saves each time the learner has done another share of its steps."""
+class _Checkpointer:
+    """Validate and save the learner at each of the recipe's evenly spaced checkpoints."""
 
     def __init__(
         self,
@@ -145,38 +143,36 @@ class _Supervisor:
     ) -> None:
         self._plan, self._learner, self._checkpoint = plan, learner, checkpoint
         self._folder, self._on_progress = folder, on_progress
-        self._roads = plan.practice.validation_roads(plan.seed)
-        revalidate(checkpoint, plan.task, partial(validate, plan, self._roads))
+        self._validation_roads = plan.practice.validation_roads(plan.seed)
+        revalidate(checkpoint, plan.task, partial(validate, plan, self._validation_roads))
         earlier = checkpoint.curve[-1]["seconds"] if checkpoint.curve else 0
         self._started = time.monotonic() - earlier
 
     def report(self, steps: int) -> None:
         curve = self._checkpoint.curve
-        if self._shares(steps) > self._shares(curve[-1]["steps"] if curve else 0):
+        if self._checkpoints_due(steps) > self._checkpoints_due(curve[-1]["steps"] if curve else 0):
             self.validate_and_save(steps)
         if self._on_progress:
             self._on_progress(steps, self._plan.recipe.steps, self._best_return())
 
-    def _shares(self, steps: float) -> float:
+    def _checkpoints_due(self, steps: float) -> float:
         return steps * self._plan.recipe.checkpoints // self._plan.recipe.steps
 
     def _best_return(self) -> float | None:
-        """Of the policies that may be kept, which an untrained one is not."""
+        """Return the best validation return, leaving out the untrained policy."""
         trained = (point for point in self._checkpoint.curve if point["steps"] or self._plan.start)
         return max((point["return"] for point in trained), default=None)
 
     def validate_and_save(self, steps: int) -> None:
-        plan, checkpoint = self._plan, self._checkpoint
-        network = replace(
-            self._learner.network(), told=plan.practice.told, means=plan.practice.means
-        )
-        means = validate(plan, self._roads, partial(NetworkPolicy, network))
+        plan, roads, checkpoint = self._plan, self._plan.practice, self._checkpoint
+        network = replace(self._learner.network(), told=roads.told, means=roads.means)
+        metrics = validate(plan, self._validation_roads, partial(NetworkPolicy, network))
         best = self._best_return()
-        # The return leaves the recipe's own costs out, and would prefer a policy that flouts them.
-        if best is None or means["return"] > best or plan.practice.penalties:
-            arrays = network.to_bytes(plan.task)
-            checkpoint.best = {POLICY_FILE: arrays, **self._learner.model_files()}
+        # With penalties keep the last policy: the return omits them, so it favours violations.
+        if best is None or metrics["return"] > best or roads.penalties:
+            weights = network.to_bytes(plan.task)
+            checkpoint.best = {POLICY_FILE: weights, **self._learner.model_files()}
         seconds = round(time.monotonic() - self._started, 1)
-        checkpoint.curve.append({"steps": steps, "seconds": seconds, **means})
+        checkpoint.curve.append({"steps": steps, "seconds": seconds, **metrics})
         checkpoint.learner = self._learner.snapshot()
         self._folder.save(checkpoint)

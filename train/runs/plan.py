@@ -1,4 +1,4 @@
-"""All that decides a run, checked before anything is written."""
+"""A run's plan: task, recipe, seed and initial weights, checked before any file is written."""
 
 import warnings
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ from traffic_gym.train.common.recipe import (
 from traffic_gym.train.common.training_roads import Practice
 from traffic_gym.train.runs.start import Start
 
-# Stored only where they are used, so that a sweep still knows the jobs that it did without them.
+# Not stored at their defaults, so that sweep jobs from before these settings keep their names.
 _OPTIONAL = (
     "log_std_init",
     *("randomize", "told", "critic_told", "running_means", "running_means_of"),
@@ -51,38 +51,30 @@ class Plan:
         if start:
             settings = start.settings(task, chosen_algorithm(task, settings), dict(settings))
         recipe = resolve_recipe(task, settings)
-        practice = Practice(task, recipe)
-        fixed_rows = isinstance(recipe, Sb3Recipe) and not isinstance(recipe, BatchPpoRecipe)
-        if fixed_rows and practice.cars_vary:
+        roads = Practice(task, recipe)
+        if _uses_sb3(recipe) and roads.cars_vary:
             raise refused(
                 "randomize",
                 f"it changes the number of controlled cars, which {recipe.algorithm} cannot "
                 "follow. Use batch-ppo or cem.",
             )
-        if isinstance(recipe, GradientRecipe) and "compliance" in {
-            *practice.drawn,
-            *recipe.practice,
-        }:
+        changed = {*roads.drawn, *recipe.practice}
+        if isinstance(recipe, GradientRecipe) and "compliance" in changed:
             raise refused("algorithm", "gradient has no backward pass for compliance. Use es.")
         if start:
-            start.network(practice)
-        return cls(task, recipe, whole_number("seed", seed, 0, MAX_SEED), start, practice)
+            start.network(roads)  # Raises if the weights do not fit.
+        return cls(task, recipe, whole_number("seed", seed, 0, MAX_SEED), start, roads)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any], start: Start | None) -> Self:
-        task = remade(
-            TASKS[stored_task_name(stored["env"], stored.get("module"))], stored["config"]
-        )
-        unused = _unused(RECIPES[chosen_algorithm(task, stored["recipe"])])
-        return cls.resolve(task, unused | stored["recipe"], stored["seed"], start)
+        entry = TASKS[stored_task_name(stored["env"], stored.get("module"))]
+        task = remade(entry, stored["config"])
+        defaults = _optional_defaults(RECIPES[chosen_algorithm(task, stored["recipe"])])
+        return cls.resolve(task, defaults | stored["recipe"], stored["seed"], start)
 
     def as_dict(self) -> dict[str, Any]:
-        unused = _unused(type(self.recipe)).items()
-        left_out = {
-            name
-            for name, default in unused
-            if getattr(self.recipe, name) in (default, default or ())
-        }
+        defaults = _optional_defaults(type(self.recipe)).items()
+        left_out = {name for name, d in defaults if getattr(self.recipe, name) in (d, d or ())}
         plan = {
             "env": env_id(self.task.name),
             "config": stored_fields(self.task),
@@ -96,13 +88,9 @@ class Plan:
     def check_installed(self) -> None:
         if getattr(self.recipe, "imitation", 0):
             require_extra("train", "Imitating the expert", "torch")
-        if isinstance(self.recipe, Sb3Recipe) and not isinstance(self.recipe, BatchPpoRecipe):
+        if _uses_sb3(self.recipe):
             feature = f"Training with {self.recipe.algorithm}"
             require_extra("train", feature, "stable_baselines3", "tensorboard")
-
-
-def _unused(kind: type[Recipe]) -> dict[str, Any]:
-    return {name: field.default for name, field in kind.model_fields.items() if name in _OPTIONAL}
 
 
 def make_plan(
@@ -113,6 +101,7 @@ def make_plan(
     start_from: PathLike | None = None,
     resumed: RunFolder | None = None,
 ) -> Plan:
+    """Plan a new run, or read the plan in `resumed` and check that the arguments agree with it."""
     argument = read_env(env, {} if resumed else fields)
     for name, value in argument.settings().items():
         if recipe.get(name, value) != value:
@@ -123,15 +112,13 @@ def make_plan(
     if not resumed:
         plan = Plan.resolve(task, recipe, 0 if seed is None else seed, start)
         for name in sorted(plan.practice.drawn & {*map(field_of, fields), *fields}):
-            note = (
-                f"randomize draws {name}, so its given value holds only in the closing evaluation."
-            )
-            warnings.warn(note, stacklevel=3)
+            note = "so its given value holds only in the closing evaluation."
+            warnings.warn(f"randomize draws {name}, {note}", stacklevel=3)
         return plan
     run, weights = resumed.read(), resumed.start_weights()
     with blaming(resumed.path):
-        first = Start(run["start_from"]["source"], weights) if weights else None
-        stored = Plan.from_dict(run, first)
+        stored_start = Start(run["start_from"]["source"], weights) if weights else None
+        stored = Plan.from_dict(run, stored_start)
         _check_files_unchanged(run["config"], stored.task)
         if task.name != stored.task.name:
             raise InputError(f"the run trains {stored.task.name}, not {task.name}.")
@@ -153,9 +140,15 @@ def _check_unchanged(stored: Plan, task: Task[Any], recipe: Mapping[str, Any], s
     same_algorithm = str(recipe.get("algorithm", "")).lower() in ("", stored.recipe.algorithm)
     settings = {**(dict(stored.recipe) if same_algorithm else {}), **recipe}
     asked = Plan.resolve(task, settings, stored.seed if seed is None else seed)
-    ours, theirs = (
-        {"seed": p.seed, **dict(p.task.config), **dict(p.recipe)} for p in (asked, stored)
-    )
-    for name, kept in theirs.items():
-        if ours.get(name, kept) != kept:
+    new, old = ({"seed": p.seed, **dict(p.task.config), **dict(p.recipe)} for p in (asked, stored))
+    for name, kept in old.items():
+        if new.get(name, kept) != kept:
             raise InputError(f"a resumed run keeps its {name}, which is {kept!r}.", name)
+
+
+def _optional_defaults(kind: type[Recipe]) -> dict[str, Any]:
+    return {name: field.default for name, field in kind.model_fields.items() if name in _OPTIONAL}
+
+
+def _uses_sb3(recipe: Recipe) -> bool:
+    return isinstance(recipe, Sb3Recipe) and not isinstance(recipe, BatchPpoRecipe)

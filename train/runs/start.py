@@ -1,4 +1,4 @@
-"""Starting a run from trained weights."""
+"""The trained weights that a run starts from (`start_from`), and the settings that they imply."""
 
 from dataclasses import dataclass, replace
 from hashlib import sha256
@@ -19,9 +19,9 @@ from traffic_gym.storage.run_folder import RunFolder
 from traffic_gym.train.common.recipe import RECIPES
 from traffic_gym.train.common.training_roads import Practice
 
-# A search that spreads as widely as from scratch would undo what it starts from.
-_NEARBY = {"spread": 0.05, "extra_spread": 0.02}
-_RATES = {"es": 0.02, "gradient": 0.005}
+# Defaults for fine-tuning. Searching as widely as from scratch would undo the trained weights.
+_FINE_SPREADS = {"spread": 0.05, "extra_spread": 0.02}
+_FINE_RATES = {"es": 0.02, "gradient": 0.005}
 
 
 @dataclass(frozen=True)
@@ -33,11 +33,11 @@ class Start:
 
     @classmethod
     def read(cls, source: PathLike, task: Task[Any]) -> Self:
-        """From a run folder, an SB3 zip, a weights file, or a baseline that is one."""
-        own = {name.lower(): baseline for name, baseline in task.baselines().items()}
+        """Read the weights of a run folder, an SB3 zip, a weights file or a trained baseline."""
+        baselines = {name.lower(): baseline for name, baseline in task.baselines().items()}
         with blaming("start_from"):
-            path, kind = Path(source), kind_of(source, own)
-            named = own[str(source).lower()] if kind is Kind.BASELINE else None
+            path, kind = Path(source), kind_of(source, baselines)
+            named = baselines[str(source).lower()] if kind is Kind.BASELINE else None
             if isinstance(named, Path):
                 path = named
             elif named or kind is Kind.TUNED:
@@ -52,12 +52,11 @@ class Start:
         return {"source": self.source, "sha256": sha256(self.weights).hexdigest()}
 
     def settings(self, task: Task[Any], algorithm: str, asked: dict[str, Any]) -> dict[str, Any]:
-        """The recipe settings that follow from these weights, with `asked` laid over them."""
-        network, takes = self._network(task), RECIPES[algorithm].model_fields
+        """Return the recipe settings that these weights imply, overridden by `asked`."""
+        network, known = self._network(task), RECIPES[algorithm].model_fields
         if algorithm in ("es", "gradient") and network.activation != "relu":
-            raise refused(
-                "algorithm", f"{algorithm} cannot go on from {network.activation} layers. Use cem."
-            )
+            kind = f"{network.activation} layers"
+            raise refused("algorithm", f"{algorithm} cannot go on from {kind}. Use cem.")
         if (network.head == "tanh") != (algorithm == "sac"):
             kind = f"weights with the head {network.head!r}"
             raise refused("algorithm", f"{algorithm} cannot go on from {kind}.")
@@ -69,27 +68,26 @@ class Start:
         for name, value in fixed.items():
             if not np.array_equal(asked.get(name, value), value):
                 raise refused(name, f"the weights to start from decide this: it is {value}.")
-        nearby = _NEARBY | {"learning_rate": _RATES[algorithm]} if algorithm in _RATES else _NEARBY
-        return {name: v for name, v in {**fixed, **nearby}.items() if name in takes} | asked
+        rate = {"learning_rate": _FINE_RATES[algorithm]} if algorithm in _FINE_RATES else {}
+        implied = fixed | _FINE_SPREADS | rate
+        return {name: value for name, value in implied.items() if name in known} | asked
 
-    def network(self, practice: Practice) -> Network:
-        """The network with the inputs of `practice`, acting as it did."""
-        network, told = self._network(practice.real), practice.told
-        if network.means != practice.means:  # It has none: `settings` saw to that.
-            outputs = practice.real.action_kind.outputs
-            network = network.widened(practice.observed, practice.means.width, outputs)
-            network = replace(network, means=practice.means)
-        if read := [c for c in practice.ignored if network.layers[0][0][c].any()]:
-            name = practice.real.observation_names[read[0]]
+    def network(self, roads: Practice) -> Network:
+        """Return the network, adapted to the run's inputs without changing its actions."""
+        network, told = self._network(roads.real), roads.told
+        if network.means != roads.means:  # Then it has no means: `settings` keeps any it has.
+            outputs = roads.real.action_kind.outputs
+            network = network.widened(roads.observed, roads.means.width, outputs)
+            network = replace(network, means=roads.means)
+        if read := [c for c in roads.ignored if network.layers[0][0][c].any()]:
+            name = roads.real.observation_names[read[0]]
             raise refused("ignored", f"the weights to start from read {name}. Leave it out.")
         if network.told == told:
             return network
-        if network.told.names and practice.is_random:
-            raise refused(
-                "randomize",
-                f"the weights have the context {network.told._asdict()}. Draw it, with told=true.",
-            )
-        (weights, biases), *later = network.for_config(practice.usual.config).layers
+        if network.told.names and roads.is_random:
+            problem = f"the weights have the context {network.told._asdict()}."
+            raise refused("randomize", f"{problem} Draw it, with told=true.")
+        (weights, biases), *later = network.for_config(roads.usual.config).layers
         weights = np.pad(weights, ((0, len(told.names)), (0, 0)))
         return replace(network, layers=((weights, biases), *later), told=told)
 

@@ -1,4 +1,4 @@
-"""Many training runs, on local processes or a Dask cluster. Workers need no shared disk."""
+"""Sweeps: many training runs, on local processes or a Dask cluster. Workers need no shared disk."""
 
 import json
 import secrets
@@ -76,10 +76,10 @@ def sweep(
         fields: Config fields for all jobs.
         recipe: Recipe settings for all jobs.
         start_from: As in `train`, for all jobs.
-        episodes: Those of each closing evaluation.
+        episodes: The number of episodes in each closing evaluation.
         workers: Local processes; by default, one for each core.
-        scheduler: In place of those, a Dask scheduler's address.
-        on_progress: Called with the jobs that have ended, and all jobs.
+        scheduler: A Dask scheduler's address, to use in place of local processes.
+        on_progress: Called with the number of jobs that have ended, and the total.
 
     Example:
         jobs = sweep(["PaceCar"], "runs/sweep", range(3), {"cars": [14, 16]})
@@ -87,25 +87,16 @@ def sweep(
     folder, episodes = Path(out), whole_number("episodes", episodes, 1, MAX_ENVS)
     workers = checked_workers(workers, scheduler)
     names: Any = tasks if np.iterable(tasks) and not isinstance(tasks, str) else [tasks]
-    planned = list(
-        _jobs(
-            names,
-            limited("seeds", seeds),
-            vary or {},
-            fields or {},
-            recipe or {},
-            start_from,
-            episodes,
-            folder,
-        )
-    )
+    seed_list, vary = limited("seeds", seeds), vary or {}
+    fields, recipe = fields or {}, recipe or {}
+    planned = list(_jobs(names, seed_list, vary, fields, recipe, start_from, episodes, folder))
     jobs, roads = {j.name: j for j, _ in planned}, {j.name: task for j, task in planned}
     if not jobs:
         raise InputError("A sweep needs at least one task and one seed.")
     files.prepare_folder(folder)
     for name in jobs:
         set_aside_if_outdated(folder / name, roads[name])
-    ended = {name: _finished(job, folder) for name, job in jobs.items() if (folder / name).exists()}
+    ended = {n: _with_metrics(job, folder) for n, job in jobs.items() if (folder / n).exists()}
     pending = {name: job.plan for name, job in jobs.items() if name not in ended}
     if on_progress:
         on_progress(len(ended), len(jobs))
@@ -116,11 +107,12 @@ def sweep(
             else:
                 _store(outcome, folder / name)
                 warn_if_trained_on_other_code(folder / name, roads[name])
-                ended[name] = _finished(jobs[name], folder)
+                ended[name] = _with_metrics(jobs[name], folder)
             if on_progress:
                 on_progress(len(ended), len(jobs))
     done = [ended[name] for name in jobs]
-    files.write_files({folder / "sweep.csv": csv_text(map(_as_row, done), FORMAT)}, essential=False)
+    table = csv_text(map(_csv_row, done), FORMAT)
+    files.write_files({folder / "sweep.csv": table}, essential=False)
     return done
 
 
@@ -142,13 +134,11 @@ def _jobs(
     check_points("vary", len(seeds) * prod(map(len, vary.values())))
     for task, values, seed in product(tasks, product(*vary.values()), seeds):
         varied = dict(zip(vary, map(plain, values), strict=True))
-        own_fields = {k: v for k, v in varied.items() if not k.startswith(_RECIPE_PREFIX)}
-        settings = {
-            k.removeprefix(_RECIPE_PREFIX): v for k, v in varied.items() if k not in own_fields
-        }
-        plan = make_plan(task, {**fields, **own_fields}, {**recipe, **settings}, seed, start_from)
-        name = _name(plan, plan.as_dict(), episodes)
-        former = _name(plan, as_formerly(plan, {*recipe, *settings}), episodes)
+        config = {k: v for k, v in varied.items() if not k.startswith(_RECIPE_PREFIX)}
+        settings = {k.removeprefix(_RECIPE_PREFIX): v for k, v in varied.items() if k not in config}
+        plan = make_plan(task, {**fields, **config}, {**recipe, **settings}, seed, start_from)
+        name = _job_name(plan, plan.as_dict(), episodes)
+        former = _job_name(plan, as_formerly(plan, {*recipe, *settings}), episodes)
         if not (folder / name).exists() and (folder / former).exists():
             name = former
             warnings.warn(
@@ -159,13 +149,26 @@ def _jobs(
         yield Job(name, plan.task.name, plan.seed, varied, job_of(plan)), plan.task
 
 
-def _name(plan: Plan, stored: dict[str, Any], episodes: int) -> str:
-    """It covers every setting, so a rerun skips only what is really the same."""
+def _job_name(plan: Plan, stored: dict[str, Any], episodes: int) -> str:
+    """Name a job's folder, by a digest of every setting: a rerun skips only identical jobs."""
     digest = sha256(json.dumps([stored, episodes], sort_keys=True).encode()).hexdigest()[:8]
     return f"{plan.task.name}-{plan.recipe.algorithm}-seed{plan.seed}-{digest}"
 
 
-def _finished(job: Job, folder: Path) -> Job:
+def as_formerly(plan: Plan, asked: Collection[str]) -> dict[str, Any]:
+    """Return `plan.as_dict()` as the task's earlier shipped recipe would have made it.
+
+    A sweep thus recognises jobs finished under that recipe. `asked` names the user's settings.
+    """
+    source, stored = recipe_source(plan.task, plan.recipe.algorithm), plan.as_dict()
+    changed, recipes = read_toml(configs.FOLDER / "former-recipes.toml"), configs.FOLDER / "recipes"
+    former: Any = next((old for file, old in changed.items() if recipes / file == source), {})
+    given = {*asked, "hidden"} if plan.start else asked  # The start decides the layers.
+    stored["recipe"] |= {name: value for name, value in former.items() if name not in given}
+    return stored
+
+
+def _with_metrics(job: Job, folder: Path) -> Job:
     RunFolder(folder / job.name).read()
     path = folder / job.name / EVALUATION_FILE
     policies = files.read_json(path, results.FORMAT, ["policies"])["policies"]
@@ -175,7 +178,7 @@ def _finished(job: Job, folder: Path) -> Job:
 
 
 def _store(contents: Files, folder: Path) -> None:
-    """The folder appears whole or not at all, so its presence means that the job finished."""
+    """Write a job's folder atomically, so that its presence means that the job finished."""
     aside = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.partial")
     try:
         files.write_files({aside / name: content for name, content in contents.items()})
@@ -185,25 +188,8 @@ def _store(contents: Files, folder: Path) -> None:
         shutil.rmtree(aside, ignore_errors=True)
 
 
-def _as_row(job: Job) -> dict[str, Any]:
-    numbers = {
-        f"{m}_{end}": value for m, ends in job.metrics.items() for end, value in ends.items()
-    }
-    return {
-        "run": job.name,
-        "task": job.task,
-        "seed": job.seed,
-        **job.varied,
-        **numbers,
-        "error": job.error,
-    }
-
-
-def as_formerly(plan: Plan, asked: Collection[str]) -> dict[str, Any]:
-    """`plan.as_dict()` under the former recipe. `asked` are the settings that the user gave."""
-    source, stored = recipe_source(plan.task, plan.recipe.algorithm), plan.as_dict()
-    changed, recipes = read_toml(configs.FOLDER / "former-recipes.toml"), configs.FOLDER / "recipes"
-    former: Any = next((old for file, old in changed.items() if recipes / file == source), {})
-    given = {*asked, "hidden"} if plan.start else asked  # The start decides the layers.
-    stored["recipe"] |= {name: value for name, value in former.items() if name not in given}
-    return stored
+def _csv_row(job: Job) -> dict[str, Any]:
+    row = {"run": job.name, "task": job.task, "seed": job.seed, **job.varied}
+    for metric, statistics in job.metrics.items():
+        row |= {f"{metric}_{name}": value for name, value in statistics.items()}
+    return row | {"error": job.error}

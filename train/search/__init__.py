@@ -1,1 +1,1 @@
-"""The searches without gradients."""
+"""Gradient-free searches, for a network's weights or a rule's constants."""

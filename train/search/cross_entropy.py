@@ -1,4 +1,4 @@
-"""Cross-entropy search over small networks. A whole generation is one batch of envs."""
+"""The cross-entropy method (`cem`) on small networks. A whole generation is one batch of envs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,18 +9,62 @@ import numpy as np
 from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.storage.files import Files
-from traffic_gym.train.common.learner import episode_seed, tapered
+from traffic_gym.train.common.learner import Learner, array_file, episode_seed, read_arrays, tapered
 from traffic_gym.train.common.recipe import CemRecipe
 from traffic_gym.train.common.training_roads import Practice
 from traffic_gym.train.search.population import generation_cost, mean_returns
-from traffic_gym.train.search.search_space import SearchSpace, array_file, read_arrays
+from traffic_gym.train.search.search_space import SearchSpace
 
 _STATE_FILE = "search.npz"
 
 
+class CrossEntropyLearner(Learner):
+    def __init__(
+        self,
+        roads: Practice,
+        recipe: CemRecipe,
+        seed: int,
+        saved: Files,
+        start: Network | None,
+        linear: Network | None = None,
+    ) -> None:
+        self._roads, self._recipe, self._seed = roads, recipe, seed
+        state = read_arrays(saved, _STATE_FILE)
+        self._space = SearchSpace(roads, recipe, seed, start, state, linear)
+        self._generation = int(state.get("generation", 0))
+        if state:
+            self._search = Gaussian(state["mean"], state["variance"])
+        else:
+            variance = np.full(self._space.size, recipe.spread**2)
+            self._search = Gaussian(self._space.first_vector(), variance)
+
+    def learn(self, report: Callable[[int], None]) -> None:
+        recipe, cost = self._recipe, generation_cost(self._roads, self._recipe)
+        while self._generation * cost < recipe.steps:
+            extra = tapered(recipe.extra_spread, self._generation * cost / recipe.steps)
+            self._generation += 1
+            random = np.random.default_rng([self._seed, self._generation])
+            returns_of = partial(self._returns, random)
+            self._search.improve(returns_of, recipe.population, recipe.elite, random, extra)
+            report(self._generation * cost)
+
+    def network(self) -> Network:
+        return self._space.networks(self._search.mean)
+
+    def snapshot(self) -> Files:
+        state = {"mean": self._search.mean, "variance": self._search.covariance}
+        file = array_file(generation=self._generation, **state, unit=self._space.unit)
+        return {_STATE_FILE: file}
+
+    def _returns(self, random: np.random.Generator, candidates: Array) -> Array:
+        first = episode_seed(self._seed, self._generation)
+        seeds = range(first, first + self._recipe.episodes)
+        return mean_returns(self._roads, self._space.networks(candidates), seeds, random)
+
+
 @dataclass
 class Gaussian:
-    """The search's distribution. `covariance` is a matrix, or only its diagonal."""
+    """The sampling distribution. `covariance` is a full matrix, or only its diagonal."""
 
     mean: Array
     covariance: Array
@@ -33,7 +77,7 @@ class Gaussian:
         random: np.random.Generator,
         extra_spread: float = 0.0,
     ) -> None:
-        """One generation of `count` candidates. Only a diagonal takes an `extra_spread`."""
+        """Sample `count` candidates, and refit to the best. A full matrix takes no extra spread."""
         noise, is_full = random.standard_normal((count, len(self.mean))), self.covariance.ndim == 2
         if is_full:
             steps = noise @ np.linalg.cholesky(self.covariance).T
@@ -41,58 +85,10 @@ class Gaussian:
             steps = noise * np.sqrt(self.covariance + extra_spread**2)
         ranking = np.argsort(-returns_of(self.mean + steps), kind="stable")
         elite = steps[ranking[: max(round(elite_share * count), 2)]]
-        # What is left of the old distribution averages out a generation's luck.
-        if is_full:  # Taken about the old mean, it stretches along the way that it moves.
+        # Moving only part of the way to the elite averages out a generation's luck.
+        if is_full:  # Taken about the old mean, the covariance stretches along the mean's path.
             self.covariance += 0.25 * (elite.T @ elite / len(elite) - self.covariance)
             self.covariance += 1e-9 * np.eye(len(self.mean))
         else:
             self.covariance += 0.5 * (elite.var(axis=0) - self.covariance)
         self.mean = self.mean + (0.7 if is_full else 0.5) * elite.mean(axis=0)
-
-
-class CrossEntropyLearner:
-    def __init__(
-        self,
-        practice: Practice,
-        recipe: CemRecipe,
-        seed: int,
-        saved: Files,
-        start: Network | None,
-        linear: Network | None = None,
-    ) -> None:
-        """With a `start`, it searches for changes to that network."""
-        self._practice, self._recipe, self._seed = practice, recipe, seed
-        state = read_arrays(saved, _STATE_FILE)
-        self._space = SearchSpace(practice, recipe, seed, start, state, linear)
-        self._generation = int(state.get("generation", 0))
-        if state:
-            self._search = Gaussian(state["mean"], state["variance"])
-        else:
-            variance = np.full(self._space.size, recipe.spread**2)
-            self._search = Gaussian(self._space.first_vector(), variance)
-
-    def learn(self, report: Callable[[int], None]) -> None:
-        recipe, cost = self._recipe, generation_cost(self._practice, self._recipe)
-        while self._generation * cost < recipe.steps:
-            extra = tapered(recipe.extra_spread, self._generation * cost / recipe.steps)
-            self._generation += 1
-            random = np.random.default_rng([self._seed, self._generation])
-            returns_of = partial(self._returns, random)
-            self._search.improve(returns_of, recipe.population, recipe.elite, random, extra)
-            report(self._generation * cost)
-
-    def network(self) -> Network:
-        return self._space.networks(self._search.mean)
-
-    def model_files(self) -> Files:
-        return {}
-
-    def snapshot(self) -> Files:
-        state = {"mean": self._search.mean, "variance": self._search.covariance}
-        file = array_file(generation=self._generation, **state, unit=self._space.unit)
-        return {_STATE_FILE: file}
-
-    def _returns(self, random: np.random.Generator, candidates: Array) -> Array:
-        first = episode_seed(self._seed, self._generation)
-        seeds = range(first, first + self._recipe.episodes)
-        return mean_returns(self._practice, self._space.networks(candidates), seeds, random)

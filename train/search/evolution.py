@@ -1,7 +1,7 @@
-"""An evolution strategy (Salimans et al., 2017): mirrored noise on weights gives a gradient.
+"""An evolution strategy (`es`; Salimans et al., 2017), with mirrored noise on the weights.
 
-It scores the very policy that is kept, with no random actions, which matters on roads where any
-needless change of speed grows into a jam. Its small steps average over many drawn roads.
+It scores deterministic policies, like the one that is kept. That matters on roads where any
+needless change of speed grows into a jam. Its small steps average over many randomised roads.
 """
 
 from collections.abc import Callable
@@ -11,30 +11,30 @@ import numpy as np
 from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.storage.files import Files
-from traffic_gym.train.common.learner import episode_seed, tapered
+from traffic_gym.train.common.learner import Learner, array_file, episode_seed, read_arrays, tapered
 from traffic_gym.train.common.recipe import EsRecipe
 from traffic_gym.train.common.training_roads import Practice
 from traffic_gym.train.search.population import generation_cost, play_networks
-from traffic_gym.train.search.search_space import SearchSpace, array_file, read_arrays
+from traffic_gym.train.search.search_space import SearchSpace
 from traffic_gym.train.search.specialists import joined
 
 _STATE_FILE = "evolution.npz"
-_MOMENTUM, _SCALE_MEMORY = 0.8, 0.95
-_LAST_LAYERS_PACE = 0.3  # All its inputs are positive, so its weights pull together.
+_MOMENTUM, _SCALE_DECAY = 0.8, 0.95
+_LAST_LAYER_STEP = 0.3  # That layer's inputs are all positive, so its weights' changes add up.
 
 
-class EvolutionLearner:
+class EvolutionLearner(Learner):
     def __init__(
         self,
-        practice: Practice,
+        roads: Practice,
         recipe: EsRecipe,
         seed: int,
         saved: Files,
         start: Network | None,
         linear: Network | None = None,
     ) -> None:
-        self._practice, self._recipe, self._seed = practice, recipe, seed
-        state, parts = read_arrays(saved, _STATE_FILE), practice.by_kind()
+        self._roads, self._recipe, self._seed = roads, recipe, seed
+        state, parts = read_arrays(saved, _STATE_FILE), roads.by_kind()
         self._spaces = [SearchSpace(part, recipe, seed, start, state, linear) for part in parts]
         if state:
             self._generation, self._scale = int(state["generation"]), float(state["scale"])
@@ -48,32 +48,28 @@ class EvolutionLearner:
                 if not (start or linear or recipe.imitation):
                     space.add_linear_path(vector)
             self._average = self._mean.copy()
-        self._paces = np.ones(self._spaces[0].size)
-        self._paces[self._spaces[0].last_layer] = _LAST_LAYERS_PACE
+        self._step_sizes = np.ones(self._spaces[0].size)
+        self._step_sizes[self._spaces[0].last_layer] = _LAST_LAYER_STEP
 
     def learn(self, report: Callable[[int], None]) -> None:
-        recipe, cost = self._recipe, generation_cost(self._practice, self._recipe)
+        recipe, cost = self._recipe, generation_cost(self._roads, self._recipe)
         while self._generation * cost < recipe.steps:
             progress = self._generation * cost / recipe.steps
             self._generation += 1
             gradient = self._gradient(tapered(recipe.spread, 0.8 * progress))
-            # As Adam, but with one scale for all weights: one that does not matter stays put.
+            # Adam, but with one scale for all weights, so that an irrelevant weight stays put.
             self._velocity += (1 - _MOMENTUM) * (gradient - self._velocity)
-            self._scale += (1 - _SCALE_MEMORY) * (np.mean(gradient**2, 1).sum() - self._scale)
-            scale = np.sqrt(self._scale / (1 - _SCALE_MEMORY**self._generation)) + 1e-12
-            self._mean += (
-                tapered(recipe.learning_rate, progress) * self._paces * self._velocity / scale
-            )
-            kept = 1 - cost / max(recipe.averaged * recipe.steps, cost)
-            self._average = kept * self._average + (1 - kept) * self._mean
+            self._scale += (1 - _SCALE_DECAY) * (np.mean(gradient**2, 1).sum() - self._scale)
+            scale = np.sqrt(self._scale / (1 - _SCALE_DECAY**self._generation)) + 1e-12
+            rate = tapered(recipe.learning_rate, progress)
+            self._mean += rate * self._step_sizes * self._velocity / scale
+            decay = 1 - cost / max(recipe.averaged * recipe.steps, cost)
+            self._average = decay * self._average + (1 - decay) * self._mean
             report(self._generation * cost)
 
     def network(self) -> Network:
-        each = [space.networks(v) for space, v in zip(self._spaces, self._average, strict=True)]
-        return joined(each, self._practice.kinds) if self._practice.kinds else each[0]
-
-    def model_files(self) -> Files:
-        return {}
+        networks = [space.networks(v) for space, v in zip(self._spaces, self._average, strict=True)]
+        return joined(networks, self._roads.kinds) if self._roads.kinds else networks[0]
 
     def snapshot(self) -> Files:
         counts = {"generation": self._generation, "scale": self._scale}
@@ -81,16 +77,16 @@ class EvolutionLearner:
         return {_STATE_FILE: array_file(**vectors, **counts, unit=self._spaces[0].unit)}
 
     def _gradient(self, spread: float) -> Array:
-        """Each episode has a road and candidates of its own, which all meet the same traffic."""
+        """Estimate the gradient. Each episode has its own candidates, all in the same traffic."""
         random = np.random.default_rng([self._seed, self._generation])
         first, gradient = episode_seed(self._seed, self._generation), np.zeros_like(self._mean)
         for seed in range(first, first + self._recipe.episodes):
-            half = random.standard_normal((self._recipe.population // 2, len(self._paces)))
-            noise, road = np.vstack([half, -half]), self._practice.draw(random)
-            kind = self._practice.kind_of(road)
-            candidates = self._mean[kind] + spread * self._paces * noise
+            half = random.standard_normal((self._recipe.population // 2, len(self._step_sizes)))
+            noise, road = np.vstack([half, -half]), self._roads.draw(random)
+            kind = self._roads.kind_of(road)
+            candidates = self._mean[kind] + spread * self._step_sizes * noise
             networks = self._spaces[kind].networks(candidates)
-            returns = play_networks(self._practice, road, networks, [seed])[:, 0]
-            usual = returns.std() + self._recipe.small_difference * abs(returns.mean()) + 1e-12
-            gradient[kind] += (returns - returns.mean()) / usual @ noise
+            returns = play_networks(self._roads, road, networks, [seed])[:, 0]
+            std = returns.std() + self._recipe.small_difference * abs(returns.mean()) + 1e-12
+            gradient[kind] += (returns - returns.mean()) / std @ noise
         return gradient

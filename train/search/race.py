@@ -1,8 +1,8 @@
-"""A search for the best point of a unit cube, where each score is noisy.
+"""A racing search for the best point of a unit cube, whose scores are noisy.
 
 The best constants often lie near a cliff: a little further, and the jam comes back in a few
-episodes. So each round plays new episodes, on which the last round's best must prove themselves
-again, and later rounds play many more. SciPy's optimisers keep a point's first, lucky score.
+episodes. So each round plays new episodes, on which the last round's best points compete again, and
+later rounds play many more. SciPy's optimisers would keep a point's first, lucky score.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,20 +13,20 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.progress import progress_bar
 
-# From (point, coordinate) and a range of episodes to a score for each pair.
+# Maps (point, coordinate) points and a range of episodes to (point, episode) scores.
 Scores = Callable[[Array, range], Array]
 _PAIRS_AT_ONCE = 512
 
 
 class Round(NamedTuple):
-    kept: int  # The best of the last round.
+    kept: int  # How many of the last round's best points go on.
     new: int
     episodes: int
 
 
 class Winner(NamedTuple):
     point: Array
-    score: float  # Its mean in the last round.
+    score: float  # The point's mean score in the last round.
 
 
 def episodes_of(rounds: Sequence[Round]) -> int:
@@ -36,13 +36,13 @@ def episodes_of(rounds: Sequence[Round]) -> int:
 def race(
     scores: Scores, rounds: Sequence[Round], first: Array, random: np.random.Generator, title: str
 ) -> Winner:
-    """The winner of the last round. The first round tries the points `first`."""
+    """Play the rounds, starting with the points `first`, and return the last round's winner."""
     points, sizes = first, [len(first), *(one.kept + one.new for one in rounds[1:])]
     work = np.cumsum([0, *(size * one.episodes for size, one in zip(sizes, rounds, strict=True))])
     with progress_bar(title) as update:
         for number, (kept, new, count) in enumerate(rounds):
             if number:
-                points = np.vstack([points[:kept], _near(points[:kept], new, random)])
+                points = np.vstack([points[:kept], _mutate(points[:kept], new, random)])
             points, start = points.clip(0, 1), episodes_of(rounds[:number])
             means: list[float] = []
             at_once = max(min(_PAIRS_AT_ONCE // count, -(-len(points) // 2)), 1)
@@ -54,10 +54,10 @@ def race(
     return Winner(points[0], max(means))
 
 
-def _near(ranked: Array, count: int, random: np.random.Generator) -> Array:
-    """Differential evolution: a step from one of the better points, by a difference of two.
+def _mutate(ranked: Array, count: int, random: np.random.Generator) -> Array:
+    """Make new points by differential evolution: a good point plus the difference of two others.
 
-    Half of the steps start from the mean of the better half, in which their luck cancels.
+    Half of them start from the mean of the better half, in which those points' luck cancels.
     """
     base = ranked[(len(ranked) * random.uniform(size=count) ** 2).astype(int)]
     base[::2] = ranked[: max(len(ranked) // 2, 1)].mean(axis=0)

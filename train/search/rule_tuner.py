@@ -1,10 +1,10 @@
-"""Searching the constants of a rule for a task's return."""
+"""`tune`: searching a rule's constants for the highest return on a task."""
 
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -27,28 +27,99 @@ from traffic_gym.train.search.race import Round, race
 
 _DIGITS = 4  # Candidates are rounded, so printed constants give the same return.
 _LARGEST = 1e100
-_WIDE = 1000  # On a linear scale, a search would hardly see the lower decades of such a range.
+_LOG_RATIO = 1000  # From this high / low on, a linear scale would hide the lower decades.
+_MAX_EFFORT = 100
+_BYTES_AT_ONCE = 256 * 2**20
+_STREAM = 2**36  # The stream of seeds, above those of any training run.
 
 
-class Span(NamedTuple):
-    """A constant is fixed if both ends are the same."""
+def tune(
+    env: EnvLike,
+    rule: RuleLike,
+    /,
+    ranges: Mapping[str, float | Sequence[float | str]] | None = None,
+    *,
+    seed: int = 0,
+    effort: float = 1,
+    **fields: FieldValue,
+) -> TunedRule:
+    """Search a rule's constants for the highest return, on seeds that no evaluation uses.
+
+    Args:
+        env: A task's name or id, or an env without wrappers.
+        rule: A baseline's name, or a function `rule(view, **constants)` that returns actions. Each
+            constant is an array of `view.shape`, since every env tries another candidate.
+        ranges: The lowest and highest value of each constant. A baseline brings its own, which
+            these replace. One number holds a constant fixed. `(low, high, "log")` is searched on a
+            log scale, as is any range whose high is at least 1,000 times a positive low.
+        seed: The seed of the search.
+        effort: Scales the search's rounds and episodes. At 1 it plays about 15,000 episodes.
+        **fields: Config fields.
+
+    Example:
+        def steady(view, level):
+            return np.rint(level).astype(int)
+
+        best = traffic_gym.tune("SmallRing", steady, {"level": (0, 15)})
+        traffic_gym.evaluate("SmallRing", best)
+    """
+    return tune_task(task_of(env, fields), rule, ranges, seed, effort)
+
+
+def tune_task(
+    task: Task[Any], rule: RuleLike, ranges: Any, seed: int, effort: float, **about: Any
+) -> TunedRule:
+    """Do what `tune` does, for a task that is already made. `about` goes into the result's file."""
+    seed, rounds = whole_number("seed", seed, 0, MAX_SEED), _rounds(effort)
+    if not task.agents:
+        raise refused("controlled", "tuning needs at least 1 controlled car.")
+    function, spans, guess = _resolve_rule(task, rule, {} if ranges is None else ranges)
+    rule = rule.lower() if isinstance(rule, str) else rule
+    actor = None if isinstance(rule, str) else task.entry.actor
+    warn_of_faults(task)
+    played, searched = acting_as(task, actor), [n for n, s in spans.items() if s.low < s.high]
+
+    def constants(points: Array) -> dict[str, Array]:
+        shares = dict(zip(searched, points.T, strict=True))
+        return {name: s.at(shares.get(name, np.zeros(len(points)))) for name, s in spans.items()}
+
+    def returns(points: Array, episodes: range) -> Array:
+        first = episode_seed(seed, _STREAM)
+        at_once = max(_BYTES_AT_ONCE // batch_bytes(played, len(points)), 1)
+        parts = (episodes[at : at + at_once] for at in range(0, len(episodes), at_once))
+        seeds = (range(first + part.start, first + part.stop) for part in parts)
+        return np.hstack([_play(played, function, constants(points), some) for some in seeds])
+
+    random = np.random.default_rng(seed)
+    guessed = [spans[name].share_of(guess[name]) if name in guess else 0.5 for name in searched]
+    first = _first_points(np.array(guessed), rounds[0].new, random)
+    winner = race(returns, rounds, first, random, f"Tuning on {task.name}")
+    best = {name: float(value[0]) for name, value in constants(winner.point[None]).items()}
+    for name in (name for name in searched if name in (ranges or ())):
+        spans[name].warn_at_an_edge(name, best[name])
+    about = {"env": env_id(task.name), **about, "config": stored_fields(task)}
+    about["ranges"] = {name: span.stored() for name, span in spans.items()}
+    about |= {"seed": seed, "effort": effort, "return": winner.score}
+    own = {"module": task.entry.module, "actions": actor}
+    return TunedRule(task, rule, best, about | {key: v for key, v in own.items() if v})
+
+
+class _Range(NamedTuple):
+    """The values that tuning tries for one constant. Equal ends hold it fixed."""
 
     low: float
     high: float
     is_log: bool = False
 
     @classmethod
-    def read(cls, name: str, given: Any) -> "Span":
+    def read(cls, name: str, given: Any) -> Self:
         ends: list[Any] = list(given) if isinstance(given, tuple | list | np.ndarray) else [given]
         if is_log := len(ends) == 3 and str(ends[2]).lower() == "log":
             ends.pop()
         are_real = all(isinstance(e, Real) and not isinstance(e, bool) for e in ends)
         numbers = are_real and all(abs(e) <= _LARGEST for e in ends)
-        if (
-            not numbers
-            or len(ends) not in (1, 2)
-            or not (ends[-1] - ends[0] >= 1 / _LARGEST or ends[0] == ends[-1])
-        ):
+        is_range = numbers and len(ends) in (1, 2)
+        if not (is_range and (ends[-1] - ends[0] >= 1 / _LARGEST or ends[0] == ends[-1])):
             raise refused(
                 "ranges",
                 f"{name}: {given!r} is no range. Use two finite numbers, rising and within "
@@ -57,10 +128,10 @@ class Span(NamedTuple):
         low, high = float(ends[0]), float(ends[-1])
         if is_log and low <= 0:
             raise refused("ranges", f"{name}: a log scale needs two numbers above 0.")
-        return cls(low, high, is_log or 0 < _WIDE * low <= high)
+        return cls(low, high, is_log or 0 < _LOG_RATIO * low <= high)
 
     def at(self, shares: Array) -> Array:
-        """The values at these shares of the way from low to high."""
+        """Map `shares` from 0 to 1 onto rounded values from `low` to `high`."""
         low, high = self.low, self.high
         if low == high:
             return np.full(len(shares), low)
@@ -93,96 +164,17 @@ class Span(NamedTuple):
         return _DIGITS - math.ceil(math.log10(self.high - self.low))
 
 
-_MOST_EFFORT = 100
-_BYTES_AT_ONCE = 256 * 2**20
-_STREAM = 2**36  # Of seeds, above those of any training run.
-
-
-def tune(
-    env: EnvLike,
-    rule: RuleLike,
-    /,
-    ranges: Mapping[str, float | Sequence[float | str]] | None = None,
-    *,
-    seed: int = 0,
-    effort: float = 1,
-    **fields: FieldValue,
-) -> TunedRule:
-    """Search a rule's constants for the highest return, on seeds that no evaluation uses.
-
-    Args:
-        env: A task's name or id, or an env without wrappers.
-        rule: A baseline's name, or a function `rule(view, **constants)` that returns actions. Each
-            constant is an array of `view.shape`, since every env tries another candidate.
-        ranges: The lowest and highest value of each constant. A baseline brings its own, which
-            these replace. One number holds a constant fixed. `(low, high, "log")` is searched on a
-            log scale, as is any range whose high is at least 1,000 times a positive low.
-        seed: The search's.
-        effort: Scales its rounds and episodes. At 1 it plays about 15,000 episodes.
-        **fields: Config fields.
-
-    Example:
-        def steady(view, level):
-            return np.rint(level).astype(int)
-
-        best = traffic_gym.tune("SmallRing", steady, {"level": (0, 15)})
-        traffic_gym.evaluate("SmallRing", best)
-    """
-    return tune_task(task_of(env, fields), rule, ranges, seed, effort)
-
-
-def tune_task(
-    task: Task[Any], rule: RuleLike, ranges: Any, seed: int, effort: float, **about: Any
-) -> TunedRule:
-    """`about` goes into the result's file."""
-    seed, rounds = whole_number("seed", seed, 0, MAX_SEED), _rounds(effort)
-    if not task.agents:
-        raise refused("controlled", "tuning needs at least 1 controlled car.")
-    function, spans, guess = _resolved(task, rule, {} if ranges is None else ranges)
-    rule = rule.lower() if isinstance(rule, str) else rule
-    actor = None if isinstance(rule, str) else task.entry.actor
-    warn_of_faults(task)
-    played, searched = acting_as(task, actor), [n for n, s in spans.items() if s.low < s.high]
-
-    def constants(points: Array) -> dict[str, Array]:
-        shares = dict(zip(searched, points.T, strict=True))
-        return {name: s.at(shares.get(name, np.zeros(len(points)))) for name, s in spans.items()}
-
-    def returns(points: Array, episodes: range) -> Array:
-        first = episode_seed(seed, _STREAM)
-        at_once = max(_BYTES_AT_ONCE // batch_bytes(played, len(points)), 1)
-        parts = (episodes[at : at + at_once] for at in range(0, len(episodes), at_once))
-        seeds = (range(first + part.start, first + part.stop) for part in parts)
-        return np.hstack([_play(played, function, constants(points), some) for some in seeds])
-
-    random = np.random.default_rng(seed)
-    guessed = [spans[name].share_of(guess[name]) if name in guess else 0.5 for name in searched]
-    first = _first_points(np.array(guessed), rounds[0].new, random)
-    winner = race(returns, rounds, first, random, f"Tuning on {task.name}")
-    best = {name: float(value[0]) for name, value in constants(winner.point[None]).items()}
-    for name in (name for name in searched if name in (ranges or ())):
-        spans[name].warn_at_an_edge(name, best[name])
-    about = {"env": env_id(task.name), **about, "config": stored_fields(task)}
-    about["ranges"] = {name: span.stored() for name, span in spans.items()}
-    about |= {"seed": seed, "effort": effort, "return": winner.score}
-    own = {"module": task.entry.module, "actions": actor}
-    return TunedRule(task, rule, best, about | {key: v for key, v in own.items() if v})
-
-
 def _first_points(guess: Array, count: int, random: np.random.Generator) -> Array:
-    """The guess, a quarter of the points near it, and the others anywhere."""
+    """Return the first round's points: the guess, a quarter near it, and the rest uniform."""
     points = random.uniform(size=(count, len(guess)))
     points[: count // 4] = guess + 0.3 * (points[: count // 4] - guess)
     points[0] = guess
     return points
 
 
-def _rounds(effort: object) -> list[Round]:
-    if (
-        isinstance(effort, bool)
-        or not isinstance(effort, Real)
-        or not 0 < float(effort) <= _MOST_EFFORT
-    ):
+def _rounds(effort: float) -> list[Round]:
+    is_number = isinstance(effort, Real) and not isinstance(effort, bool)
+    if not (is_number and 0 < float(effort) <= _MAX_EFFORT):
         raise refused("effort", f"{effort!r} is not allowed. Use a number above 0, up to 100.")
     root = math.sqrt(effort)
 
@@ -197,20 +189,20 @@ def _rounds(effort: object) -> list[Round]:
     ]
 
 
-def _resolved(
+def _resolve_rule(
     task: Task[Any], rule: RuleLike, ranges: Any
-) -> tuple[Callable[..., Array], dict[str, Span], Mapping[str, float]]:
-    """The rule's function, the range of each constant, and its values before any tuning."""
+) -> tuple[Callable[..., Array], dict[str, _Range], Mapping[str, float]]:
+    """Return the rule's function, each constant's range, and the constants' untuned values."""
     if not isinstance(ranges, Mapping):
         raise refused("ranges", f'{ranges!r} is not allowed. Use a dict, such as {{"a": (0, 1)}}.')
-    spans = {name: Span.read(name, given) for name, given in ranges.items()}
+    spans = {name: _Range.read(name, given) for name, given in ranges.items()}
     guess: Mapping[str, float] = {}
     if isinstance(rule, str):
         shipped = shipped_rule(task, rule)
         for name in spans.keys() - shipped.ranges.keys():
             check_constants(shipped.function, {**shipped.ranges, **spans})
             raise refused("ranges", f"{name} has no effect on this {task.name}. Leave it out.")
-        own = {n: Span(float(r[0]), float(r[1]), "log" in r) for n, r in shipped.ranges.items()}
+        own = {n: _Range(float(r[0]), float(r[1]), "log" in r) for n, r in shipped.ranges.items()}
         rule, spans, guess = shipped.function, own | spans, shipped.first_guess
     if not callable(rule):
         raise InputError(f"rule: {rule!r} is not allowed. Use a baseline's name, or a function.")
@@ -223,15 +215,15 @@ def _resolved(
 def _play(
     task: Task[Any], function: Callable[..., Array], constants: dict[str, Array], seeds: range
 ) -> Array:
-    """(candidate, episode) returns. Each constant has a value for each candidate."""
+    """Return the (candidate, episode) returns. `constants` has a value for each candidate."""
     by_env = {name: values.repeat(len(seeds)) for name, values in constants.items()}
     batch = Batch(task, len(next(iter(by_env.values()))))
     by_car = {name: read_only(v[:, None].repeat(task.agents, 1)) for name, v in by_env.items()}
     random, name = np.random.default_rng(seeds.start), getattr(function, "__name__", "it")
 
     def act(observations: Array, means: RunningMeans) -> Array:
-        seen = batch.base_observations() if task.entry.observer else observations
-        actions = function(View(task, seen, random, means), **by_car)
+        inputs = batch.base_observations() if task.entry.observer else observations
+        actions = function(View(task, inputs, random, means), **by_car)
         try:
             return batch.check(actions)
         except InputError as error:
