@@ -1,19 +1,17 @@
 """traffic-gym render"""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from traffic_gym.cli import options
 from traffic_gym.core.errors import choose, whole_number
 from traffic_gym.core.limits import MAX_STEPS
-from traffic_gym.engine.task.task import Task
-from traffic_gym.evaluation.traces import trace_of
-from traffic_gym.plots.canvas import picture_bytes
-from traffic_gym.plots.diagram import comparison
 from traffic_gym.storage import files
+
+if TYPE_CHECKING:
+    from traffic_gym.engine.task.task import Task
 
 
 def command(
@@ -61,12 +59,11 @@ def command(
 
 
 def write_diagrams(
-    out: Path,
-    task: Task[Any],
-    policies: Mapping[str, Any],
-    seed: int,
-    units: Any,
-    frame: str | None,
+    out: Path, task: "Task[Any]", policies: dict[str, Any], seed: int, units: Any, frame: str | None
 ) -> None:
+    from traffic_gym.evaluation.traces import trace_of
+    from traffic_gym.plots.canvas import picture_bytes
+    from traffic_gym.plots.diagram import comparison
+
     traces = {name: trace_of(task, policy, seed) for name, policy in policies.items()}
     files.write_files({out: picture_bytes(comparison(traces, units, frame), out.suffix)})
