@@ -1,4 +1,4 @@
-"""Putting agents on the frozen suite, beside every baseline."""
+"""Scoring agents on a benchmark suite, beside every baseline."""
 
 from traffic_gym.benchmark.results import Results, load
 from traffic_gym.benchmark.runner import run

@@ -1,4 +1,4 @@
-"""How much is left to gain on a case, and whether an agent has beaten its tuned rule."""
+"""A case's ceiling (the most return there is to gain), and whether the case is still open."""
 
 import math
 import warnings
@@ -12,16 +12,16 @@ from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.registry import stored_task_name
 from traffic_gym.evaluation.intervals import Interval
 
-_NOTHING_LEFT = 0.01  # Of the reference's return.
+_NEGLIGIBLE = 0.01  # A gain, as a share of the reference's return.
 
 
 class CaseCeiling(NamedTuple):
     gain: float  # In return, over the case's reference.
-    words: str
+    words: str  # Where the ceiling comes from, as shown in tables.
     is_known: bool = True  # False if it is only the best result so far.
 
     def share(self, row: Data) -> float:
-        """Of the way from the reference to the ceiling. It is NaN if there is no way to go."""
+        """Return a policy's gain as a share of the ceiling's, or NaN if that is not positive."""
         return gain_of(row) / self.gain if self.gain > 0 else math.nan
 
     def share_text(self, row: Data) -> str:
@@ -33,7 +33,7 @@ def gain_of(row: Data) -> float:
 
 
 def ceiling_of(case: Data) -> CaseCeiling:
-    """From the task's rules, or else from the best result on the case."""
+    """Return the task's own ceiling, else the gain of `foresight`, else the best gain so far."""
     rows = case["policies"]
     with suppress(InputError), warnings.catch_warnings(action="ignore"):  # It may be a user's task.
         task = make_task(stored_task_name(case["env"]), case["config"])
@@ -43,9 +43,8 @@ def ceiling_of(case: Data) -> CaseCeiling:
             gain = own.reward * task.config.horizon - _reference_return(case)
             return CaseCeiling(gain, f"{kind}: {own.why}")
     if "foresight" in rows and "foresight" not in entries_of(case):
-        return CaseCeiling(
-            gain_of(rows["foresight"]), "No bound: `foresight`, which knows the future"
-        )
+        gain = gain_of(rows["foresight"])
+        return CaseCeiling(gain, "No bound: `foresight`, which knows the future")
     best = max(rows, key=lambda name: gain_of(rows[name]))
     return CaseCeiling(gain_of(rows[best]), f"No bound: the best known result, `{best}`'s", False)
 
@@ -55,23 +54,23 @@ def _reference_return(case: Data) -> float:
 
 
 def is_open(case: Data) -> bool:
-    """Whether something is left to gain over the scripted rules, and no agent has gained any."""
+    """Whether there is return to gain over the scripted rules, and no agent has yet gained any."""
     rows, ceiling = case["policies"], ceiling_of(case)
     reference = rows[case.get("reference", "published")]
     opponent = next((key for key in ("minus_tuned", "minus_expert") if key in reference), "")
     scripted = max(-reference[opponent]["mean"], 0) if opponent else 0
-    if ceiling.is_known and ceiling.gain - scripted < _NOTHING_LEFT * abs(_reference_return(case)):
+    if ceiling.is_known and ceiling.gain - scripted < _NEGLIGIBLE * abs(_reference_return(case)):
         return False
 
     def wins(row: Data) -> bool:
         low = Interval.read(row["minus_published"]["return"]).low
-        if opponent and opponent not in row:  # Without its paired difference, the margins add up.
+        if opponent and opponent not in row:  # No paired difference is stored: add the margins.
             return low > 0 and low + Interval.read(reference[opponent]).low > 0
         return low > 0 and (not opponent or Interval.read(row[opponent]).low > 0)
 
-    return not any(wins(rows[name]) for name in trained_in(case))
+    return not any(wins(rows[name]) for name in trained_agents(case))
 
 
-def trained_in(case: Data) -> list[str]:
+def trained_agents(case: Data) -> list[str]:
     trained = {*entries_of(case), *of_kind("weights")} - {"tuned", *of_kind("by name")}
     return [name for name in case["policies"] if name in trained]

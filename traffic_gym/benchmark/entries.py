@@ -1,4 +1,4 @@
-"""From what a user hands in to a list of training runs, each with the tasks it can drive."""
+"""Expanding an entry (a user's agent) into its training runs, and the tasks each can drive."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -25,13 +25,13 @@ from traffic_gym.storage.run_folder import POLICY_FILE, RunFolder
 class Run(NamedTuple):
     label: str
     make: Callable[[Task[Any]], Any]
-    tasks: tuple[str, ...] | None = None  # None is all.
-    training: dict[str, Any] | None = None  # Of a run folder: its recipe in words, and its minutes.
-    users_code: object = None  # The source, unless that is a baseline or weights.
+    tasks: tuple[str, ...] | None = None  # None means every task.
+    training: dict[str, Any] | None = None  # A run folder's recipe in words, and training minutes.
+    users_code: object = None  # The policy's source, or None for a baseline or weights.
 
     def drives(self, task: Task[Any]) -> bool:
-        alike = None if task.entry.observer else task.entry.base
-        return self.tasks is None or task.name in self.tasks or alike in self.tasks
+        base_task = None if task.entry.observer else task.entry.base
+        return self.tasks is None or task.name in self.tasks or base_task in self.tasks
 
 
 def runs_of(sources: Any) -> list[Run]:
@@ -45,9 +45,8 @@ def _expand(source: Any) -> Iterator[Run]:
         yield Run(type(source).__name__, partial(load, source), users_code=source)
         return
     if callable(source):
-        yield Run(
-            getattr(source, "__name__", "factory"), partial(call_factory, source), users_code=source
-        )
+        label = getattr(source, "__name__", "factory")
+        yield Run(label, partial(call_factory, source), users_code=source)
         return
     if not isinstance(source, str | os.PathLike):
         raise InputError(
@@ -56,14 +55,16 @@ def _expand(source: Any) -> Iterator[Run]:
         )
     source = without_module(source)
     text, path = os.fspath(source), Path(source)
-    names = {task: _names(task, path) for task in TASKS} if isinstance(source, str) else {}
+    names = {t: _baseline_names(t, path) for t in TASKS} if isinstance(source, str) else {}
     known = dict.fromkeys(name for listed in names.values() for name in listed)
     kind = kind_of(source, known)
     if kind is Kind.BASELINE:
         offering = tuple(task for task in names if text.lower() in map(str.lower, names[task]))
         yield Run(text, partial(load, text), offering)
     elif kind is Kind.FOLDER:
-        yield from _runs_in(path)
+        for folder, run in runs_in(path).items():
+            tasks = tasks_driven(folder / POLICY_FILE)
+            yield Run(str(folder), partial(load, folder), tasks, _training_summary(folder, run))
     elif path.suffix.lower() == ".npz":
         yield Run(text, partial(load, path), tasks_driven(path))
     elif kind is Kind.TUNED:
@@ -77,18 +78,12 @@ def _expand(source: Any) -> Iterator[Run]:
         raise unknown("policy", text, [*known, "a file", "a folder", "module:factory"])
 
 
-def _names(task: str, path: Path) -> list[str]:
+def _baseline_names(task: str, path: Path) -> list[str]:
     made = make_task(task, {})
     return [*baselines.names(made), *(() if path.exists() else played_by_name(made))]
 
 
-def _runs_in(path: Path) -> Iterator[Run]:
-    for folder, run in runs_in(path).items():
-        tasks = tasks_driven(folder / POLICY_FILE)
-        yield Run(str(folder), partial(load, folder), tasks, _training(folder, run))
-
-
-def _training(folder: Path, run: dict[str, Any]) -> dict[str, Any] | None:
+def _training_summary(folder: Path, run: dict[str, Any]) -> dict[str, Any] | None:
     curve, recipe = RunFolder(folder).curve(), run["recipe"]
     start = "an imitation of the expert" if recipe.get("imitation") else "scratch"
     start = Path(run["start_from"]["source"]).name if "start_from" in run else start

@@ -1,10 +1,10 @@
-"""The leaderboard, as a page made from results files."""
+"""The leaderboard: a Markdown page built from benchmark results."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from traffic_gym.baselines.privileged import NONE
-from traffic_gym.benchmark.ceilings import ceiling_of, gain_of, is_open, trained_in
+from traffic_gym.benchmark.ceilings import ceiling_of, gain_of, is_open, trained_agents
 from traffic_gym.benchmark.lookups import Data, entries_of, other_groups, reference_of, scores_gain
 from traffic_gym.benchmark.results import Results
 from traffic_gym.benchmark.suite import MAIN, OWN
@@ -26,17 +26,25 @@ _INTRODUCTION = """# Leaderboard
 `traffic-gym leaderboard` writes this page from the benchmark's results. Intervals are 95%, and
 include the variance between training runs. Minutes are the median time to train a run.
 """
-_OPEN = """A case is open until a trained agent significantly beats both the reference and `{}`.
+_OPEN_MEANING = """\
+A case is open until a trained agent significantly beats both the reference and `{}`.
 It is also closed if either of those is within 1% of the ceiling."""
 _HEADER = ["Case and measure", "Policy", "Result", "Score", "Runs", "Minutes", "Training"]
+_SOLVED = 0.9
+ROOM_HEADER = ["Task", "tuned", "Best agent", "Verdict", "Ceiling"]
+_ROOM_MEANING = f"""\
+A share is how far a policy's return has come on the way from the reference to the
+ceiling. At {_SOLVED:.0%}, a task is all but solved. No policy need be able to reach its ceiling,
+so the room may be smaller than it looks. Where the best known result is the only ceiling, the room
+is unknown."""
 
 
 def leaderboard(results: Sequence[Results], pictures: Mapping[int, str]) -> str:
-    """`pictures` has the files of the performance profiles, by the index of their results."""
+    """Return the page. `pictures` maps an index of `results` to its performance profiles' file."""
     parts = [_INTRODUCTION]
-    if left := room_rows([one.data for one in results]):
-        table = markdown_table(ROOM_HEADER, left)
-        parts.append(f"## Where there is room\n\n{ROOM_MEANING}\n\n{table}")
+    if room := room_rows([one.data for one in results]):
+        table = markdown_table(ROOM_HEADER, room)
+        parts.append(f"## Where there is room\n\n{_ROOM_MEANING}\n\n{table}")
     for index, data in enumerate(one.data for one in results):
         about = f"{data['episodes']} episodes per case."
         if reference_of(data) == UNDISTURBED:
@@ -45,9 +53,9 @@ def leaderboard(results: Sequence[Results], pictures: Mapping[int, str]) -> str:
             about += " Gains and harm are measured against `none`."
         parts.append(f"## {markdown_text(data['suite'])}\n\n{about}\n")
         if scores_gain(data):
-            meaning = _OPEN.format("tuned" if _has_tuned(data) else "expert")
+            meaning = _OPEN_MEANING.format("tuned" if _has_tuned(data) else "expert")
             parts.append(f"### Open cases\n\n{meaning}\n\n{_open_cases(data)}")
-        cases = Table("Cases", _HEADER, list(_rows(data)))
+        cases = Table("Cases", _HEADER, list(_case_rows(data)))
         groups = (group_table(data, group) for group in other_groups(data))
         for title, header, rows in (cases, *summaries(data), *groups, *ceiling_and_safety(data)):
             parts.append(f"### {title}\n\n{markdown_table(header, rows)}")
@@ -57,9 +65,8 @@ def leaderboard(results: Sequence[Results], pictures: Mapping[int, str]) -> str:
 
 
 def _has_tuned(data: Data) -> bool:
-    return any(
-        "minus_tuned" in row for c in data["cases"].values() for row in c["policies"].values()
-    )
+    rows = (row for case in data["cases"].values() for row in case["policies"].values())
+    return any("minus_tuned" in row for row in rows)
 
 
 def _open_cases(data: Data) -> str:
@@ -74,7 +81,7 @@ def _open_cases(data: Data) -> str:
     return "".join(f"- {line}\n" for line in named) or "None.\n"
 
 
-def _rows(data: Data) -> Iterator[list[str]]:
+def _case_rows(data: Data) -> Iterator[list[str]]:
     for name, case in data["cases"].items():
         if case["group"] not in (MAIN, OWN, "hard"):
             continue
@@ -82,53 +89,39 @@ def _rows(data: Data) -> Iterator[list[str]]:
         title, entries = f"{name}: {headline_label(headline)}", entries_of(case)
         usual = NONE, UNDISTURBED, *of_kind("reference", "weights"), "foresight"
         shown = [*(name for name in usual if name in rows and name not in entries), *entries]
-        for who in shown:
-            row, training = rows[who], rows[who].get("training", {})
+        for policy in shown:
+            row, training = rows[policy], rows[policy].get("training", {})
             if headline == "reward":
                 ends = Interval.read(row["metrics"]["return"])
                 result = Interval(*(end / case["config"]["horizon"] for end in ends))
             else:
                 result = Interval.read(row["metrics"][headline])
             minutes = f"{training['minutes']:.1f}" if training else ""
-            runs = str(row["runs"]) if who in entries else ""
-            yield [
-                title,
-                who + " (knows the future)" * (who == "foresight" and who not in entries),
-                str(result),
-                score_text(data, row["score"]),
-                runs,
-                minutes,
-                training.get("recipe", ""),
-            ]
+            runs = str(row["runs"]) if policy in entries else ""
+            is_planner = policy == "foresight" and policy not in entries
+            label = policy + " (knows the future)" * is_planner
+            score, recipe = score_text(data, row["score"]), training.get("recipe", "")
+            yield [title, label, str(result), score, runs, minutes, recipe]
             title = ""
-        if headline == "fuel":  # Every controller pays for its fuel in flow.
-            for index, who in enumerate(shown):
-                flow = str(Interval.read(rows[who]["metrics"]["flow"]))
-                yield ["" if index else f"{name}: flow", who, flow, "", "", "", ""]
-
-
-_SOLVED = 0.9
-ROOM_HEADER = ["Task", "tuned", "Best agent", "Verdict", "Ceiling"]
-ROOM_MEANING = f"""\
-A share is how far a policy's return has come on the way from the reference to the
-ceiling. At {_SOLVED:.0%}, a task is all but solved. No policy need be able to reach its ceiling,
-so the room may be smaller than it looks. Where the best known result is the only ceiling, the room
-is unknown."""
+        if headline == "fuel":  # Saving fuel costs flow, so show both.
+            for index, policy in enumerate(shown):
+                flow = str(Interval.read(rows[policy]["metrics"]["flow"]))
+                yield ["" if index else f"{name}: flow", policy, flow, "", "", "", ""]
 
 
 def room_rows(results: Sequence[Data]) -> list[list[str]]:
-    """One for each task at its defaults, from the first results that have it."""
+    """Return the room left on each task at its defaults, from the first results that have it."""
     found: dict[str, list[str]] = {}
     for data in filter(scores_gain, results):
         for name, case in data["cases"].items():
             if case["group"] in (MAIN, OWN) and name not in found:
-                found[name] = [name, *_cells(case)]
+                found[name] = [name, *_room_cells(case)]
     return list(found.values())
 
 
-def _cells(case: Data) -> list[str]:
+def _room_cells(case: Data) -> list[str]:
     policies, ceiling = case["policies"], ceiling_of(case)
-    agent = max(trained_in(case), key=lambda name: gain_of(policies[name]), default=None)
+    agent = max(trained_agents(case), key=lambda name: gain_of(policies[name]), default=None)
     shown = [policies.get(name) for name in ("tuned", agent)]
     best = max((ceiling.share(row) for row in shown if row), default=0.0)
     verdict = "All but solved" if best >= _SOLVED else f"Room: up to {1 - best:.0%}"

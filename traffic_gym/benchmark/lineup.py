@@ -1,4 +1,4 @@
-"""Who plays which case of a suite."""
+"""Which runs and baselines are scored on each case of a suite, and the trials that score them."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,65 +16,66 @@ from traffic_gym.evaluation.grid.trials import Trial
 from traffic_gym.evaluation.scores import UNDISTURBED
 from traffic_gym.policies.loader import load_asked
 
-OPPONENT = "tuned, as the opponent"
+OPPONENT = "tuned, as the opponent"  # Scored only for paired differences: it gets no row.
 
 
-class Starter(NamedTuple):
+class Participant(NamedTuple):
     name: str
     run: Run
-    trial: int  # Its index in the lineup's trials.
+    trial: int  # An index into `Lineup.trials`.
 
 
 class Lineup:
-    """`starters` has a list for each case. A rule plays a road once, whatever its names."""
+    """The participants of each case. Baselines that are the same rule share one trial per road."""
 
     def __init__(self, suite: Suite, entries: dict[str, list[Run]]) -> None:
         self._suite, self._entries = suite, entries
         self.trials: list[Trial] = []
-        self._known: dict[object, int] = {}
+        self._trial_of: dict[object, int] = {}
         self.starters = [self._starters(case) for case in suite.cases]
 
-    def _starters(self, case: Case) -> list[Starter]:
+    def _starters(self, case: Case) -> list[Participant]:
         task, starters = case.task, []
-        own = offered(task)
+        rules = offered(task)
         for name, runs in self._entries.items():
             for run in (run for run in runs if run.drives(task)):
-                make = partial(_made_for_user, run, task)
-                starters.append(Starter(name, run, self._add(case, task, make, run.users_code)))
+                make = partial(_make_users_policy, run, task)
+                trial = self._add_trial(case, task, make, run.users_code)
+                starters.append(Participant(name, run, trial))
         if self._suite.reference_of(task) == UNDISTURBED:
             starters.append(self._baseline(UNDISTURBED, "published", case, undisturbed(task)))
         for name in (n for n in self._suite.baselines_of(task) if n not in self._entries):
-            if name not in own:  # It is played by name, and uses no sensors.
+            if name not in rules:  # No control, or a planner: neither uses sensors.
                 starters.append(self._baseline(name, name, case, undisturbed(task)))
             elif case.group in (MAIN, OWN) or record_of(name).kind != "rule":
-                first = next(other for other in own if own[other] is own[name])
+                first = next(other for other in rules if rules[other] is rules[name])
                 starters.append(self._baseline(name, first, case, task))
-        # A suite that is older than `tuned` has no row for it, but its cases are judged against it.
+        # Suites that predate `tuned` have no row for it, but their cases are judged against it.
         has_row = "tuned" in self._suite.baselines_of(task) and "tuned" not in self._entries
-        if self._suite.scores_gain and "tuned" in own and not has_row:
+        if self._suite.scores_gain and "tuned" in rules and not has_row:
             starters.append(self._baseline(OPPONENT, "tuned", case, task))
         return starters
 
-    def _baseline(self, label: str, name: str, case: Case, task: Task[Any]) -> Starter:
+    def _baseline(self, label: str, name: str, case: Case, task: Task[Any]) -> Participant:
         key = task.name, repr(task.config), self._is_detailed(case), name
-        if key not in self._known:
-            self._known[key] = self._add(case, task, partial(shipped_policy, name, task))
-        return Starter(label, Run(label, partial(shipped_policy, name)), self._known[key])
+        if key not in self._trial_of:
+            self._trial_of[key] = self._add_trial(case, task, partial(shipped_policy, name, task))
+        return Participant(label, Run(label, partial(shipped_policy, name)), self._trial_of[key])
 
     def _is_detailed(self, case: Case) -> bool:
-        """That takes the most time."""
+        """Whether a case needs the detailed metrics, which take most of the time."""
         suite = self._suite
         return case.group in (MAIN, OWN) or not suite.scores_gain or suite.reports_safety
 
-    def _add(self, case: Case, task: Task[Any], make: Any, users_code: object = None) -> int:
+    def _add_trial(self, case: Case, task: Task[Any], make: Any, users_code: object = None) -> int:
         suite, detailed = self._suite, self._is_detailed(case)
         ignored = (SlotsRanOut,) if suite.frozen and case.group != OWN else ()
-        played = EnvArgument(task), make, suite.episodes, suite.seed, detailed
-        self.trials.append(Trial(*played, users_code=users_code, ignored=ignored))
+        arguments = EnvArgument(task), make, suite.episodes, suite.seed, detailed
+        self.trials.append(Trial(*arguments, users_code=users_code, ignored=ignored))
         return len(self.trials) - 1
 
 
-def _made_for_user(run: Run, task: Task[Any]) -> Any:
+def _make_users_policy(run: Run, task: Task[Any]) -> Any:
     policy = run.make(task)
     load_asked(policy, task)
     return policy

@@ -1,4 +1,4 @@
-"""Reading the content of a results file."""
+"""Lookups in the content of results.json, which docs/formats.md describes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,22 +11,23 @@ Data = Mapping[str, Any]
 
 
 def scores_gain(data: Data) -> bool:
+    """Whether scores are relative gains over the reference, not scaled to put `expert` at 1."""
     return "summary" in data
 
 
 def reference_of(data: Data) -> str:
-    """In words, what the scores are measured against."""
+    """Return the name of the policy that the scores are measured against."""
     references = {case.get("reference") for case in data["cases"].values()}
     return next((name for name in (NONE, UNDISTURBED) if name in references), "published")
 
 
 def other_groups(data: Data) -> list[str]:
-    """The groups of suite `robust`, or of a user's, but for the tasks at their defaults."""
+    """Return the groups of cases with no special role, as in suite `robust` or a user's suite."""
     groups = dict.fromkeys(case["group"] for case in data["cases"].values())
     return [group for group in groups if group not in (MAIN, OWN, "transfer", "wide", "hard")]
 
 
 def entries_of(case: Data) -> list[str]:
-    """The users' policies, which come before the baselines."""
+    """Return the names of the user's policies, which a case lists before its baselines."""
     listed = list(case["policies"])
     return listed[: listed.index(case.get("reference", "published"))]

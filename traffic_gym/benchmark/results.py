@@ -1,4 +1,4 @@
-"""A benchmark's results, and the files made of them."""
+"""A benchmark's results: loading them, and saving them as JSON, Markdown and pictures."""
 
 import warnings
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ import numpy as np
 from traffic_gym.benchmark.lookups import other_groups, reference_of, scores_gain
 from traffic_gym.benchmark.scores import middle_half
 from traffic_gym.benchmark.suite import MAIN, OWN
-from traffic_gym.benchmark.tables import Table, all_tables, interquartile_means, once_each
+from traffic_gym.benchmark.tables import Table, all_tables, interquartile_means, merged_rows
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.registry import short_name
 from traffic_gym.evaluation.intervals import Interval
@@ -19,12 +19,12 @@ from traffic_gym.evaluation.scores import UNDISTURBED
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import markdown_table, markdown_text
 
-FORMAT = 4  # It has the reference `none`. Other results are still written as formats 1 to 3.
+FORMAT = 4  # Adds the reference `none`. Results without it are still written as formats 1 to 3.
 _KEYS = ("suite", "episodes", "seed", "iqm", "cases", "failures")
 
 
 class Results:
-    """What `benchmark.run` returns.
+    """The scores and metrics of a benchmark, as `benchmark.run` returns them.
 
     Attributes:
         data: The content of results.json, which docs/formats.md describes.
@@ -38,15 +38,15 @@ class Results:
 
     @property
     def failures(self) -> list[dict[str, str]]:
-        """The policy, run, task and error of everything that did not finish."""
+        """The policy, run, task and error of each evaluation that did not finish."""
         return self.data["failures"]
 
     def tables(self, detailed: bool = False) -> Iterator[Table]:
-        """The scores; if `detailed`, also every metric and its paired difference."""
+        """Yield the tables of scores and, if `detailed`, of every metric and paired difference."""
         return all_tables(self.data, detailed)
 
     def markdown(self, detailed: bool = False) -> str:
-        """`tables`, as a page."""
+        """Return the tables as one Markdown page."""
         zero = reference_of(self.data).split()[-1]
         meaning = f"`{zero}` scores 0 and `expert` 1."
         if scores_gain(self.data):
@@ -62,18 +62,14 @@ class Results:
         return "\n".join(parts)
 
     def save(self, folder: files.PathLike) -> None:
-        """Write results.json, results.md and scores.png; where a score is a gain, profiles.png."""
-        # The numbers first, so that no trouble in drawing can lose them.
+        """Write results.json, results.md and scores.png, and profiles.png if scores are gains."""
+        # Write the numbers first, so that an error in drawing cannot lose them.
         texts = {"results.json": files.json_text(self.data), "results.md": self.markdown(True)}
-        files.write_in_turn(
-            [
-                lambda: {Path(folder, name): text for name, text in texts.items()},
-                lambda: self._pictures(Path(folder)),
-            ]
-        )
+        numbers = {Path(folder, name): text for name, text in texts.items()}
+        files.write_in_turn([lambda: numbers, lambda: self._pictures(Path(folder))])
 
     def _pictures(self, folder: Path) -> dict[Path, bytes]:
-        with suppress(OSError):  # An earlier result's would pass for this one's.
+        with suppress(OSError):  # A stale picture would pass for part of these results.
             (folder / "profiles.png").unlink()
         pictures = {folder / "scores.png": self._scores_png()}
         if scores_gain(self.data):
@@ -85,7 +81,7 @@ class Results:
         from traffic_gym.plots.scores import score_figure
 
         scores = {
-            name: {who: Interval.read(row["score"]) for who, row in once_each(case).items()}
+            name: {label: Interval.read(row["score"]) for label, row in merged_rows(case).items()}
             for name, case in self.data["cases"].items()
             if case["group"] in (MAIN, OWN)
         }
@@ -95,7 +91,7 @@ class Results:
 
 
 def profiles_png(data: dict[str, Any]) -> bytes:
-    """A panel for each task's wide cases and each other group; with none, for the main cases."""
+    """Draw performance profiles by group, and by task for wide cases; else of the main cases."""
     from traffic_gym.plots.canvas import png_bytes
     from traffic_gym.plots.scores import profile_figure
 
@@ -105,14 +101,14 @@ def profiles_png(data: dict[str, Any]) -> bytes:
     for case in cases or data["cases"].values():
         task = short_name(case["env"])
         panel = gains.setdefault(f"wide, {task}" if case["group"] == "wide" else case["group"], {})
-        for who, row in case["policies"].items():
-            if who not in (case.get("reference", "published"), "random"):
-                panel.setdefault(who, []).append(Interval.read(row["score"]).mean)
+        for policy, row in case["policies"].items():
+            if policy not in (case.get("reference", "published"), "random"):
+                panel.setdefault(policy, []).append(Interval.read(row["score"]).mean)
     return png_bytes(profile_figure(gains, reference_of(data)))
 
 
 def load(path: files.PathLike) -> Results:
-    """Results saved earlier, from their folder or their results.json.
+    """Load saved results from their folder or their results.json.
 
     Example:
         benchmark.load("results").data["iqm"]["main"]
@@ -121,23 +117,21 @@ def load(path: files.PathLike) -> Results:
     results = Results(files.read_json(file, FORMAT, _KEYS))
     try:
         results.markdown(detailed=True)
-        _warn_of_cut_means(file, results.data)
+        _warn_of_inexact_iqm(file, results.data)
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise InputError(f"{file}: a part is missing or of the wrong kind ({error}).") from None
     return results
 
 
-def _warn_of_cut_means(file: Path, data: dict[str, Any]) -> None:
-    """Version 0.1.0 cut off whole scores, where a quartile fell within one."""
+def _warn_of_inexact_iqm(file: Path, data: dict[str, Any]) -> None:
+    """Warn of interquartile means from 0.1.0, which cut off whole scores at the quartiles."""
     for group, means in data["iqm"].items():
         for policy, stored in means.items():
             cases = (case for case in data["cases"].values() if case["group"] == group)
             runs = [np.array(case["policies"][policy]["run_scores"], float) for case in cases]
             weights = np.concatenate([np.full(len(own), 1 / len(own)) for own in runs])
-            exact, found = (
-                float(middle_half(np.concatenate(runs), weights)),
-                Interval.read(stored).mean,
-            )
+            exact = float(middle_half(np.concatenate(runs), weights))
+            found = Interval.read(stored).mean
             if abs(exact - found) > 1e-4 * max(abs(exact), 1):
                 warnings.warn(
                     f"{file}: the interquartile mean of {policy} ({group}) is stored as "

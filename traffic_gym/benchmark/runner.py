@@ -1,4 +1,4 @@
-"""Running entries and baselines over a suite."""
+"""`benchmark.run`: scoring a user's agents (the entries) and the baselines on a suite."""
 
 import warnings
 from collections import defaultdict
@@ -12,7 +12,7 @@ from traffic_gym.benchmark.entries import Run, runs_of
 from traffic_gym.benchmark.lineup import Lineup
 from traffic_gym.benchmark.results import FORMAT, Results
 from traffic_gym.benchmark.suite import MOST_EPISODES, Suite, load_suite
-from traffic_gym.benchmark.summary import Tally
+from traffic_gym.benchmark.summary import ResultsBuilder
 from traffic_gym.configs.records import record_of
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.version import __version__
@@ -36,20 +36,20 @@ def run(
     scheduler: str | None = None,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> Results:
-    """Score policies beside the baselines. One that fails is listed, and the rest goes on.
+    """Score policies beside the baselines. A policy that fails is listed, and the others go on.
 
     Args:
         policies: For each name: a function that takes an env and returns a policy, an `Agent`, a
             torch module, an object with `predict`, anything that `load_policy` takes, a sweep's
             folder, or a list of these, one for each training run.
-        tasks: Only these. One that is not in the suite is added to it, at its defaults.
+        tasks: Run only these tasks. A task that the suite lacks is added, at its defaults.
         suite: "v1", "v2", "robust", "waves", "waves-v2", or the path of your own TOML file.
-        transfer: False leaves out all but the tasks at their defaults.
-        episodes: In place of the suite's number; the results then say so.
-        workers: The processes that play, this one among them. By default, long jobs use all
-            cores, and your own code is played here.
-        scheduler: In place of those, a Dask scheduler's address.
-        on_progress: Called with the cases done, and all cases.
+        transfer: If False, run only the tasks at their defaults.
+        episodes: Episodes per case, in place of the suite's number. The results then say so.
+        workers: The number of processes, including this one. By default, long jobs use all
+            cores, and your own code runs in this process.
+        scheduler: A Dask scheduler's address, to use in place of local workers.
+        on_progress: Called with the number of cases done and their total.
 
     Example:
         benchmark.run({"mine": "runs/pace"}, ["PaceCar"], suite="v2").save("results")
@@ -59,27 +59,27 @@ def run(
         episodes = whole_number("episodes", episodes, 2, MOST_EPISODES)
         chosen = chosen._replace(name=f"{chosen.name} (changed episodes)", episodes=episodes)
     entries = _checked_entries(policies or {}, chosen)
-    lineup, tally = Lineup(chosen, entries), Tally(chosen, entries)
+    lineup, builder = Lineup(chosen, entries), ResultsBuilder(chosen, entries)
     outcomes: list[Evaluation | Exception] = []
-    with closing(play_all(lineup.trials, workers, scheduler)) as playing:
+    with closing(play_all(lineup.trials, workers, scheduler)) as pending:
         for done, (case, starters) in enumerate(zip(chosen.cases, lineup.starters, strict=True)):
             if on_progress:
                 on_progress(done, len(chosen.cases))
-            played = defaultdict(list)
+            evaluations = defaultdict(list)
             for name, entry, trial in starters:
                 if trial == len(outcomes):
-                    outcomes.append(next(playing))
+                    outcomes.append(next(pending))
                 if isinstance(outcome := outcomes[trial], Exception):
-                    tally.note(name, entry, case, outcome, is_baseline=name not in entries)
+                    builder.add_failure(name, entry, case, outcome)
                 else:
-                    played[name].append((entry, outcome))
-            tally.add(case, played)
+                    evaluations[name].append((entry, outcome))
+            builder.add_case(case, evaluations)
     setting = {"version": __version__, "episodes": chosen.episodes, "seed": chosen.seed}
-    content = tally.content()
+    content = builder.content()
     references = {case["reference"] for case in content["cases"].values()}
-    number = 3 if UNDISTURBED in references or not chosen.is_early else 1 + chosen.scores_gain
-    number = FORMAT if NONE in references else number
-    return Results({"format": number, "suite": chosen.name, **setting, **content})
+    is_legacy = chosen.has_legacy_format and UNDISTURBED not in references
+    file_format = FORMAT if NONE in references else 1 + chosen.scores_gain if is_legacy else 3
+    return Results({"format": file_format, "suite": chosen.name, **setting, **content})
 
 
 def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, list[Run]]:
@@ -90,10 +90,10 @@ def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, lis
         if name == UNDISTURBED and any(undisturbed_reference(case.task) for case in suite.cases):
             raise InputError(f"policy: {name!r} is the reference's name. Choose another.")
         if any(str(name).lower() in suite.baselines_of(case.task) for case in suite.cases):
-            newer = not record_of(name).reserved and name != suite.reference
-            if sources in (name, [name]) and not (newer and Path(name).is_dir()):
-                continue  # It runs anyway.
-            if not newer:
+            may_shadow = not record_of(name).reserved and name != suite.reference
+            if sources in (name, [name]) and not (may_shadow and Path(name).is_dir()):
+                continue  # The baseline itself, which runs anyway.
+            if not may_shadow:
                 raise InputError(f"policy: {name!r} is a baseline's name. Choose another.")
             warnings.warn(f"{name} is your entry here, not the baseline.", stacklevel=3)
         entries[name] = runs_of(sources)

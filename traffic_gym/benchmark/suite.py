@@ -1,4 +1,7 @@
-"""The frozen suites, and users' own."""
+"""Loading a benchmark suite from TOML: one of the frozen (shipped) suites, or a user's own.
+
+A case is a task with some fields changed. Each belongs to a group; `main` changes no fields.
+"""
 
 import os
 from collections import Counter
@@ -20,11 +23,11 @@ from traffic_gym.storage.config_file import with_none
 from traffic_gym.storage.files import PathLike, check_format, read_toml
 
 FORMAT = 1
-MAIN, OWN = "main", "own"  # The second holds the tasks that a user adds to a suite.
+MAIN, OWN = "main", "own"  # Groups. OWN holds the tasks that a user adds to a suite.
 MOST_EPISODES = 10_000
 _FROZEN, _PREFIX = ("v1", "v2", "robust", "waves", "waves-v2"), "traffic_gym-"
 _SETTINGS = ("format", "name", "episodes", "seed", "score", MAIN)
-_CONTENTS = ("baselines", "metrics", "reference")  # A table of such a name is a group of cases.
+_SELECTIONS = ("baselines", "metrics", "reference")  # A TOML table so named is a group of cases.
 _EXAMPLE = "such as PaceCar = [{ cars = 12 }, { cars = 16 }]"
 
 
@@ -39,15 +42,15 @@ class Suite(NamedTuple):
     episodes: int
     seed: int
     cases: list[Case]
-    scores_gain: bool  # Whether a score is the relative gain, or has the expert at 1.
-    frozen: str | None  # Which of the package's suites it is.
-    baselines: dict[str, list[str]]  # By task. One that is not listed has all its own.
+    scores_gain: bool  # True if a score is the relative gain, False if the expert scores 1.
+    frozen: str | None  # The shipped suite's short name, such as "v2"; None for a user's.
+    baselines: dict[str, list[str]]  # By task. A task that is not listed runs all its baselines.
     metrics: list[str] | None
     reference: str | None
 
     def baselines_of(self, task: Task[Any]) -> list[str]:
         own = baselines.names(task)
-        # A frozen suite speaks of the shipped tasks, even if a user's has taken such a name.
+        # A frozen suite means the shipped tasks, even if a user's task has taken one's name.
         keys = [task.name] * (not self.frozen) + [task.entry.road] * bool(task.entry.shipped)
         listed = next((self.baselines[key] for key in keys if key in self.baselines), own)
         wanted = {*listed, self._usual_reference(task)}
@@ -75,49 +78,50 @@ class Suite(NamedTuple):
         return bool({*SAFETY_METRICS} & {*(self.metrics or ())})
 
     @property
-    def is_early(self) -> bool:
-        """The results of v1 and v2 keep their first formats."""
+    def has_legacy_format(self) -> bool:
+        """Whether results keep the format that the suite was released with, as for v1 and v2."""
         return self.frozen in ("v1", "v2")
 
 
 def load_suite(
     tasks: Iterable[str] | None = None, transfer: bool = True, suite: PathLike = "v1"
 ) -> Suite:
-    """The cases of `tasks`, or of all. Without `transfer`, only those at their defaults."""
+    """Load the cases of `tasks`, or of all tasks. Without `transfer`, only those at defaults."""
     wanted = list(dict.fromkeys(map(task_name, tasks or ())))  # This imports a task's module.
-    path, frozen = _file_of(suite)
+    path, frozen = _suite_file(suite)
     stored = read_toml(path)
     check_format(path, stored.get("format", FORMAT), FORMAT)
     with blaming(path):
         name, episodes, seed, scores_gain = _settings(stored, path, frozen)
-        contents = {k: stored.pop(k) for k in _CONTENTS if not isinstance(stored.get(k, {}), dict)}
-        listed = list(_listed(stored))
+        given = [key for key in _SELECTIONS if not isinstance(stored.get(key, {}), dict)]
+        selections = {key: stored.pop(key) for key in given}
+        listed = list(_listed_cases(stored))
         chosen = [one for one in listed if not wanted or one[1] in wanted]
-        cases = [_case(*one) for one in chosen if transfer or one[0] == MAIN]
+        cases = [_make_case(*one) for one in chosen if transfer or one[0] == MAIN]
         counts = Counter(case.name for case in cases)
         if twice := [case for case, count in counts.items() if count > 1]:
             raise InputError(f"the case {twice[0]} is listed twice.")
         present = {task for _, task, _ in listed}
-        cases += [_case(OWN, task, {}) for task in wanted if task not in present]
+        cases += [_make_case(OWN, task, {}) for task in wanted if task not in present]
         if not cases:
             advice = f"Add main, or a table with a line {_EXAMPLE}."
             advice = "These tasks stand only with changed fields." if listed else advice
             raise InputError(f"no case is left to run. {advice}")
-        if contents and not frozen:
-            _check_contents(contents, [_case(*one).task for one in listed])
-    rows, metrics, reference = (contents.get(key) for key in _CONTENTS)
+        if selections and not frozen:
+            _check_selections(selections, [_make_case(*one).task for one in listed])
+    rows, metrics, reference = (selections.get(key) for key in _SELECTIONS)
     names = {task: row["names"] for row in rows or () for task in row["tasks"]}
     return Suite(name, episodes, seed, cases, scores_gain, frozen, names, metrics, reference)
 
 
-def _check_contents(contents: dict[str, Any], tasks: list[Task[Any]]) -> None:
-    if (reference := contents.get("reference", "published")) not in ("published", NONE):
+def _check_selections(selections: dict[str, Any], tasks: list[Task[Any]]) -> None:
+    if (reference := selections.get("reference", "published")) not in ("published", NONE):
         raise unknown("reference", reference, ["published", NONE])
     for task in (task for task in tasks if reference == NONE and not task.entry.shipped):
         raise InputError(f'reference: {task.name} has no {NONE}. Use "published".')
     measured = [*TRAJECTORY_METRICS, *(metric.name for task in tasks for metric in task.metrics)]
-    _check_names("metric", contents.get("metrics", []), ["return", *measured, *SAFETY_METRICS])
-    rows, known = contents.get("baselines", []), [n for t in tasks for n in baselines.names(t)]
+    _check_names("metric", selections.get("metrics", []), ["return", *measured, *SAFETY_METRICS])
+    rows, known = selections.get("baselines", []), [n for t in tasks for n in baselines.names(t)]
     for row in rows if isinstance(rows, list) else [rows]:
         if not isinstance(row, dict) or row.keys() != {"tasks", "names"}:
             raise InputError('baselines: use [{ tasks = ["PaceCar"], names = ["tuned"] }, ...].')
@@ -133,7 +137,7 @@ def _check_names(kind: str, names: object, known: list[str]) -> None:
         raise unknown(kind, name, known)
 
 
-def _file_of(suite: PathLike) -> tuple[Path, str | None]:
+def _suite_file(suite: PathLike) -> tuple[Path, str | None]:
     word = str(suite).removeprefix(_PREFIX).lower()
     if word in _FROZEN:
         return configs.FOLDER / f"benchmark-{word}.toml", word
@@ -149,7 +153,7 @@ def _settings(stored: dict[str, Any], path: Path, frozen: str | None) -> tuple[s
         raise InputError(f"name: {name!r} is not allowed. Use text.")
     if garbled := [text for text in (name, *stored) if "\N{REPLACEMENT CHARACTER}" in text]:
         raise InputError(f"{garbled[0]!r} is in a legacy code page. Save the file as UTF-8.")
-    if not frozen and name.lower().startswith(_PREFIX):  # A changed copy must not pass for it.
+    if not frozen and name.lower().startswith(_PREFIX):  # A copy must not pass for a frozen suite.
         name += f" (from {path.name})"
     score = stored.get("score", "expert" if "tasks" in stored else "gain")
     return (
@@ -160,12 +164,12 @@ def _settings(stored: dict[str, Any], path: Path, frozen: str | None) -> tuple[s
     )
 
 
-def _listed(stored: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, Any]]]:
-    """Each case's group, task and fields. v1's [tasks] lists the main and the transfer cases."""
+def _listed_cases(stored: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """Yield each case's group, task and fields. v1's [tasks] holds its main and transfer cases."""
     groups = {key: table for key, table in stored.items() if key not in _SETTINGS}
     for key, table in groups.items():
         if not isinstance(table, dict):
-            raise unknown("setting", key, [*_SETTINGS, *_CONTENTS, "a [table] of cases"])
+            raise unknown("setting", key, [*_SETTINGS, *_SELECTIONS, "a [table] of cases"])
         if key == OWN:
             raise InputError(f"[{OWN}] is kept for tasks that are added to a suite. Rename it.")
     main = stored.get(MAIN, list(groups.get("tasks", ())))
@@ -175,19 +179,19 @@ def _listed(stored: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, Any]]]
     for key, table in groups.items():
         for name, changes in table.items():
             if not isinstance(changes, list) or not all(isinstance(c, dict) for c in changes):
-                where = " Settings must stand above the first table." * (
-                    name in _SETTINGS + _CONTENTS
-                )
+                is_setting = name in _SETTINGS + _SELECTIONS
+                where = " Settings must stand above the first table." * is_setting
                 raise InputError(f"[{key}] {name}: use a list of tables, {_EXAMPLE}.{where}")
             group = "transfer" if key == "tasks" else key
             yield from ((group, _task_named(name), with_none(fields)) for fields in changes)
 
 
 def _task_named(name: str) -> str:
-    return stored_task_name(name) if ":" in name else task_name(name)  # A file imports nothing.
+    # A suite's file must not cause a module to be imported.
+    return stored_task_name(name) if ":" in name else task_name(name)
 
 
-def _case(group: str, task: str, fields: dict[str, Any]) -> Case:
+def _make_case(group: str, task: str, fields: dict[str, Any]) -> Case:
     name = " ".join([task, *(f"{key}={value}" for key, value in fields.items())])
     with blaming(name):
         return Case(name, make_task(task, fields), group)

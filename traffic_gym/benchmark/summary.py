@@ -1,4 +1,4 @@
-"""From evaluations to the content of results.json."""
+"""Building the content of results.json from the evaluations of each case."""
 
 import warnings
 import zlib
@@ -19,7 +19,7 @@ from traffic_gym.engine.task.registry import env_id
 from traffic_gym.evaluation.results import Evaluation, across_runs
 
 
-class Tally:
+class ResultsBuilder:
     def __init__(self, suite: Suite, entries: Collection[str]) -> None:
         self._suite, self._entries = suite, entries
         self._cases: dict[str, Any] = {}
@@ -27,38 +27,40 @@ class Tally:
         self._left_out: list[dict[str, str]] = []
         self._failed: set[tuple[str, str]] = set()
         self._ran: set[tuple[str, str]] = set()
-        # For each policy and case on which none of its runs failed.
+        # Bootstrap scores by policy and case, where none of the policy's runs failed.
         self._resampled: dict[str, dict[str, Array]] = defaultdict(dict)
-        # The share of its runs that do harm. Judged together, runs that vary would look safe.
+        # By policy and case, the share of runs that do harm. Pooled, varying runs would look safe.
         self._harm: dict[tuple[str, str], float] = {}
 
-    def note(self, policy: str, run: Run, case: Case, error: Exception, is_baseline: bool) -> None:
-        """A run that failed, or whose weights do not fit the case's columns or actions."""
+    def add_failure(self, policy: str, run: Run, case: Case, error: Exception) -> None:
+        """Record a run that failed, or leave out one whose weights do not fit the case."""
         cause = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
         entry = {"policy": policy, "run": run.label, "task": case.name, "error": cause}
+        is_baseline = policy not in self._entries
         unfit = getattr(error, "field", None) in (OTHER_COLUMNS, OTHER_ACTIONS)
         if unfit and (is_baseline or self._suite.scores_gain):
             self._left_out.append(entry)
-            self._ran |= {(policy, run.label)} if is_baseline else set()  # Nobody entered it.
+            if is_baseline:  # Nobody entered it, so it is no failure even if it fits no case.
+                self._ran.add((policy, run.label))
         else:
             self._failures.append(entry)
             self._failed.add((policy, case.name))
 
-    def add(self, case: Case, played: dict[str, list[tuple[Run, Evaluation]]]) -> None:
+    def add_case(self, case: Case, evaluations: dict[str, list[tuple[Run, Evaluation]]]) -> None:
         task, reference = case.task, self._suite.reference_of(case.task)
-        if reference not in played:
+        if reference not in evaluations:
             raise InputError(f"{case.name}'s {reference} failed: {self._failures[-1]['error']}")
-        # The scripted opponents. A user's entry may have the name of one.
+        # The scripted opponents. A user's entry with the same name does not count.
         opponents: dict[str, Evaluation] = {
-            name: played[name][0][1]
+            name: evaluations[name][0][1]
             for name in ("expert", "tuned")
-            if name in played and name not in self._entries
+            if name in evaluations and name not in self._entries
         }
-        if OPPONENT in played:
-            opponents["tuned"] = played.pop(OPPONENT)[0][1]
-        rows, zero = {}, played[reference][0][1]
+        if OPPONENT in evaluations:
+            opponents["tuned"] = evaluations.pop(OPPONENT)[0][1]
+        rows, zero = {}, evaluations[reference][0][1]
         one = self._returns_that_score_one(case, zero, opponents.get("expert"))
-        for name, runs in played.items():
+        for name, runs in evaluations.items():
             results = [result for _, result in runs]
             rows[name], resampled = self._row(case, results, zero, one, opponents)
             harms = [(result - zero)["return"].high < 0 for result in results]
@@ -69,13 +71,10 @@ class Tally:
                 rows[name]["training"] = {**trainings[0], "minutes": minutes}
             if (name, case.name) not in self._failed:
                 self._resampled[name][case.name] = resampled
-        described = {
+        self._cases[case.name] = {
             "env": env_id(task.name),
             "config": task.config.model_dump(mode="json"),
             "group": case.group,
-        }
-        self._cases[case.name] = {
-            **described,
             "headline": task.headline,
             "reference": reference,
             "policies": rows,
@@ -84,7 +83,7 @@ class Tally:
     def _returns_that_score_one(
         self, case: Case, reference: Evaluation, expert: Evaluation | None
     ) -> Array:
-        """NaN where there is no gain to divide by: a negative one would reverse the ranking."""
+        """Return, by episode, the return that scores 1. NaN means no gain to divide by."""
         zero = reference.samples["return"]
         if self._suite.scores_gain:
             one, why = zero + zero * np.sign(zero.mean()), "the reference's return is 0"
@@ -92,7 +91,7 @@ class Tally:
             one = expert.samples["return"] if expert else zero
             why = "v1 needs an expert that beats published. Use suite v2"
             why = why if self._suite.frozen else 'no expert beats published. Use score = "gain"'
-        if one.mean() > zero.mean():
+        if one.mean() > zero.mean():  # Dividing by a negative gain would reverse the ranking.
             return one
         warnings.warn(f"{case.name} has no scores: {why}.", stacklevel=4)
         return np.full_like(zero, np.nan)
@@ -107,7 +106,7 @@ class Tally:
     ) -> tuple[dict[str, Any], Array]:
         returns = np.array([run.samples["return"] for run in runs])
         zero = reference.samples["return"]
-        # One seed a task: its cases share their runs and episodes, so they are redrawn together.
+        # One seed per task: its cases share runs and episodes, so they are resampled together.
         resampled = scores.resampled_scores(returns, zero, one, zlib.crc32(case.task.name.encode()))
         metrics = [metric for metric in reference if self._suite.reports(metric, case)]
         row = {
@@ -135,10 +134,10 @@ class Tally:
             }
             for group, cases in groups.items()
         }
-        # What fits no case at all has failed.
-        never = [one for one in self._left_out if (one["policy"], one["run"]) not in self._ran]
-        content = {"iqm": iqm, "cases": self._cases, "failures": self._failures + never}
         left_out = [one for one in self._left_out if (one["policy"], one["run"]) in self._ran]
+        # A run that fits no case at all counts as a failure.
+        never_fit = [one for one in self._left_out if one not in left_out]
+        content = {"iqm": iqm, "cases": self._cases, "failures": self._failures + never_fit}
         if not self._suite.scores_gain:
             return content | ({"left_out": left_out} if left_out else {})
         for case in self._suite.cases:
@@ -155,7 +154,7 @@ class Tally:
         return {**content, "summary": summary, "left_out": left_out}
 
     def _summary(self, policy: str, cases: list[str]) -> dict[str, Any]:
-        """Over those of `cases` that the policy finished, and that have scores."""
+        """Summarise a policy over those of `cases` that it finished and that have scores."""
         finished = [case for case in cases if case in self._resampled[policy]]
         scored = [case for case in finished if np.isfinite(self._resampled[policy][case][0]).all()]
         rows = {case: self._cases[case]["policies"][policy] for case in scored or finished}

@@ -1,4 +1,4 @@
-"""The tables of a benchmark's results."""
+"""The tables of a benchmark's results, with their cells formatted as text."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -26,87 +26,9 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
-def group_table(data: Data, group: str) -> Table:
-    """A row for each case, and a column of scores for each policy."""
-    cases = {name: case for name, case in data["cases"].items() if case["group"] == group}
-    listed = {
-        who for case in cases.values() for who in case["policies"] if who != case["reference"]
-    }
-    shown = dict.fromkeys([*_entries_and_common(data), *of_kind("by name")])
-    names = [who for who in shown if who in listed]
-    noted = {who for c in cases.values() for who, row in c["policies"].items() if "notes" in row}
-    marked = [who + " *" * (who in noted) for who in names]
-    lines = [
-        [name, *(score_text(data, rows[who]["score"]) if who in rows else "" for who in names)]
-        for name, rows in ((name, case["policies"]) for name, case in cases.items())
-    ]
-    measure = "gain over" if scores_gain(data) else "score against"
-    return Table(f"{group.capitalize()}: {measure} {reference_of(data)}", ["case", *marked], lines)
-
-
-def ceiling_and_safety(data: Data) -> Iterator[Table]:
-    """Of a suite that measures against no control: a row for each case, and a column a policy."""
-    if reference_of(data) != NONE:
-        return
-    cases = data["cases"]
-    listed = {who for case in cases.values() for who in case["policies"]}
-    names = [who for who in _entries_and_common(data) if who in listed]
-
-    def lines(shown: list[str], cell: Callable[[str, Data], str]) -> list[list[str]]:
-        rows = {name: case["policies"] for name, case in cases.items()}
-        return [
-            [n, *(cell(n, own[w]) if w in own else "" for w in shown)] for n, own in rows.items()
-        ]
-
-    ceilings = {name: ceiling_of(case) for name, case in cases.items()}
-    shares = lines(names, lambda case, row: ceilings[case].share_text(row))
-    shares = [[*line, ceilings[line[0]].words] for line in shares]
-    yield Table(
-        "Share of the way from no control to the ceiling", ["case", *names, "ceiling"], shares
-    )
-    for metric, title in _SAFETY_TITLES.items():
-        means = lines([NONE, *names], partial(_mean_text, metric))
-        if any(cell for line in means for cell in line[1:]):
-            yield Table(title, ["case", NONE, *names], means)
-
-
-def _mean_text(metric: str, case: str, row: Data) -> str:
-    return f"{Interval.read(row['metrics'][metric]).mean:#.3g}" if metric in row["metrics"] else ""
-
-
-def score_text(data: Data, stored: Data) -> str:
-    interval = Interval.read(stored)
-    if not scores_gain(data) or math.isnan(interval.mean):
-        return str(interval)
-    percent = Interval(*(round(100 * end, 5) for end in interval))  # The rest is rounding.
-    mean, low, high = (f"{end:+z.{percent.decimals(1)}f}" for end in percent)
-    return f"{mean}% [{low}, {high}]"
-
-
-def once_each(case: Data) -> dict[str, Any]:
-    """A case's policies, with baselines that drive alike under one name: `published = nasch`."""
-    names: list[list[str]] = []
-    rows, first_baseline = case["policies"], len(entries_of(case))
-    for name in rows:
-        twins = (
-            same
-            for same in names[first_baseline:]
-            if _outcome(rows[same[0]]) == _outcome(rows[name])
-        )
-        if twin := next(twins, None):
-            twin.append(name)
-        else:
-            names.append([name])
-    return {" = ".join(same): rows[same[0]] for same in names}
-
-
-def _outcome(row: Data) -> Any:
-    return row["metrics"]["return"], row["metrics"]["flow"]
-
-
 def all_tables(data: Data, detailed: bool) -> Iterator[Table]:
     for name, case in data["cases"].items():
-        yield from _of_case(data, name, case, detailed)
+        yield from _case_tables(data, name, case, detailed)
     # v2's wide cases are too many to read one by one.
     for group in ("transfer", "hard", *["wide"] * detailed):
         hidden = ("random", *["expert"] * (not scores_gain(data)))
@@ -133,9 +55,105 @@ def all_tables(data: Data, detailed: bool) -> Iterator[Table]:
             yield Table(title, ["policy", "run", "task", "error"], lines)
 
 
+def _case_tables(data: Data, name: str, case: Data, detailed: bool) -> Iterator[Table]:
+    rows, reference = merged_rows(case), case.get("reference", "published")
+    if case["group"] in (MAIN, OWN):
+        lines = [
+            [
+                who + " *" * ("notes" in row),
+                str(row["runs"]),
+                score_text(data, row["score"]),
+                str(Interval.read(row["minus_published"]["return"])),
+            ]
+            for who, row in rows.items()
+        ]
+        yield Table(name, ["policy", "runs", "score", f"return - {reference}"], lines)
+    parts = {"metrics": "metrics", "minus_published": f"minus {reference}"}
+    for part, words in parts.items() if detailed else ():
+        metrics = list(case["policies"][reference][part])
+        lines = [
+            [who, *(str(Interval.read(r[part][m])) for m in metrics)] for who, r in rows.items()
+        ]
+        yield Table(f"{name}: {words}", ["policy", *metrics], lines)
+
+
+def group_table(data: Data, group: str) -> Table:
+    """Tabulate a group's scores, with a row for each case and a column for each policy."""
+    cases = {name: case for name, case in data["cases"].items() if case["group"] == group}
+    listed = {
+        who for case in cases.values() for who in case["policies"] if who != case["reference"]
+    }
+    shown = dict.fromkeys([*_summarised_policies(data), *of_kind("by name")])
+    names = [who for who in shown if who in listed]
+    noted = {who for c in cases.values() for who, row in c["policies"].items() if "notes" in row}
+    marked = [who + " *" * (who in noted) for who in names]
+    lines = [
+        [name, *(score_text(data, rows[who]["score"]) if who in rows else "" for who in names)]
+        for name, rows in ((name, case["policies"]) for name, case in cases.items())
+    ]
+    measure = "gain over" if scores_gain(data) else "score against"
+    return Table(f"{group.capitalize()}: {measure} {reference_of(data)}", ["case", *marked], lines)
+
+
+def ceiling_and_safety(data: Data) -> Iterator[Table]:
+    """Yield tables of ceiling shares and safety metrics, if the reference is no control."""
+    if reference_of(data) != NONE:
+        return
+    cases = data["cases"]
+    listed = {who for case in cases.values() for who in case["policies"]}
+    names = [who for who in _summarised_policies(data) if who in listed]
+
+    def lines(shown: list[str], cell: Callable[[str, Data], str]) -> list[list[str]]:
+        rows = {name: case["policies"] for name, case in cases.items()}
+        return [
+            [n, *(cell(n, own[w]) if w in own else "" for w in shown)] for n, own in rows.items()
+        ]
+
+    ceilings = {name: ceiling_of(case) for name, case in cases.items()}
+    shares = lines(names, lambda case, row: ceilings[case].share_text(row))
+    shares = [[*line, ceilings[line[0]].words] for line in shares]
+    header = ["case", *names, "ceiling"]
+    yield Table("Share of the way from no control to the ceiling", header, shares)
+    for metric, title in _SAFETY_TITLES.items():
+        means = lines([NONE, *names], partial(_mean_text, metric))
+        if any(cell for line in means for cell in line[1:]):
+            yield Table(title, ["case", NONE, *names], means)
+
+
+def _mean_text(metric: str, case: str, row: Data) -> str:
+    return f"{Interval.read(row['metrics'][metric]).mean:#.3g}" if metric in row["metrics"] else ""
+
+
+def score_text(data: Data, stored: Data) -> str:
+    interval = Interval.read(stored)
+    if not scores_gain(data) or math.isnan(interval.mean):
+        return str(interval)
+    percent = Interval(*(round(100 * end, 5) for end in interval))  # Drop rounding noise.
+    mean, low, high = (f"{end:+z.{percent.decimals(1)}f}" for end in percent)
+    return f"{mean}% [{low}, {high}]"
+
+
+def merged_rows(case: Data) -> dict[str, Any]:
+    """Return a case's rows, with identical baselines merged as in `published = nasch`."""
+    names: list[list[str]] = []
+    rows, first_baseline = case["policies"], len(entries_of(case))
+    for name in rows:
+        merged = names[first_baseline:]
+        twins = (same for same in merged if _outcome(rows[same[0]]) == _outcome(rows[name]))
+        if twin := next(twins, None):
+            twin.append(name)
+        else:
+            names.append([name])
+    return {" = ".join(same): rows[same[0]] for same in names}
+
+
+def _outcome(row: Data) -> Any:
+    return row["metrics"]["return"], row["metrics"]["flow"]
+
+
 def interquartile_means(data: Data) -> dict[str, dict[str, Any]]:
-    """By group and policy. In v2, one that finished only some cases says how many."""
-    shown = {*_entries_and_common(data), "published", "random"}
+    """Return the IQM by group and policy. A policy that lacks cases is labelled `(3 of 5)`."""
+    shown = {*_summarised_policies(data), "published", "random"}
     if not scores_gain(data):
         return {g: {n: m for n, m in rows.items() if n in shown} for g, rows in data["iqm"].items()}
     return {
@@ -158,7 +176,7 @@ def summaries(data: Data) -> Iterator[Table]:
         ]
         yield Table("Interquartile mean of the scores", ["policy", *groups], lines)
         return
-    shown = _entries_and_common(data)
+    shown = _summarised_policies(data)
     lines = [
         [
             group,
@@ -181,31 +199,9 @@ def _is_disturbed(data: Data, group: str) -> bool:
     return any(case.get("reference") == UNDISTURBED for case in cases)
 
 
-def _entries_and_common(data: Data) -> list[str]:
-    """The policies worth summing up: not one road's own rules, nor what the score is made of."""
+def _summarised_policies(data: Data) -> list[str]:
+    """Return the entries and the baselines common to all roads, less the scores' reference."""
     names = [name for case in data["cases"].values() for name in entries_of(case)]
     names += ["published"] * (reference_of(data) == UNDISTURBED)
     names += [name for name in of_kind("reference", "weights") if name != "published"]
     return list(dict.fromkeys(names))
-
-
-def _of_case(data: Data, name: str, case: Data, detailed: bool) -> Iterator[Table]:
-    rows, reference = once_each(case), case.get("reference", "published")
-    if case["group"] in (MAIN, OWN):
-        lines = [
-            [
-                who + " *" * ("notes" in row),
-                str(row["runs"]),
-                score_text(data, row["score"]),
-                str(Interval.read(row["minus_published"]["return"])),
-            ]
-            for who, row in rows.items()
-        ]
-        yield Table(name, ["policy", "runs", "score", f"return - {reference}"], lines)
-    parts = {"metrics": "metrics", "minus_published": f"minus {reference}"}
-    for part, words in parts.items() if detailed else ():
-        metrics = list(case["policies"][reference][part])
-        lines = [
-            [who, *(str(Interval.read(r[part][m])) for m in metrics)] for who, r in rows.items()
-        ]
-        yield Table(f"{name}: {words}", ["policy", *metrics], lines)
