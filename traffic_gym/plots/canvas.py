@@ -1,4 +1,4 @@
-"""Figures that need no display and leave Matplotlib's global state alone."""
+"""Figures, line styles and image files, with no display and no global Matplotlib state."""
 
 import io
 import zlib
@@ -15,7 +15,7 @@ from traffic_gym.render.palette import OTHER_POLICIES, POLICIES, SERIES
 def panels(
     rows: int, columns: int, size: tuple[float, float] = (4.6, 3.4), **shared: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A figure and its axes, row by row. `size` is one panel's, in inches."""
+    """Return a figure and its axes, row by row. `size` is that of one panel, in inches."""
     figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for ax in axes:
@@ -33,7 +33,7 @@ def axes_or_current(ax: Axes | None) -> Axes:
 
 
 def next_style(ax: Axes, policy: str | None = None) -> dict[str, Any]:
-    """A colour and a dash pattern for one more line, so that colour is never the only cue."""
+    """Return a colour and dash pattern for the next line, so colour is never the only cue."""
     style = style_of(len(ax.lines))
     if policy:
         style["color"] = colour_of(policy, [line.get_color() for line in ax.lines])
@@ -45,9 +45,9 @@ def style_of(line: int) -> dict[str, Any]:
 
 
 def colour_of(policy: str, taken: Collection[Any] = ()) -> str:
-    """A policy's colour, which is the same in every picture unless another has `taken` it there.
+    """Return a policy's colour, which is the same in every picture unless it is `taken`.
 
-    A baseline has its own. Any other name picks one of the rest.
+    A baseline has a colour of its own. Any other name is hashed to one of the remaining colours.
     """
     first = zlib.crc32(policy.encode(errors="replace")) % len(OTHER_POLICIES)
     choices = [*OTHER_POLICIES[first:], *OTHER_POLICIES[:first]]
@@ -68,7 +68,7 @@ def png_bytes(figure: Figure) -> bytes:
 
 
 def picture_bytes(figure: Figure, ending: str) -> bytes:
-    """In a PDF or an SVG, only a space-time diagram's paths are pixels. Fonts are TrueType."""
+    """Encode a figure. PDF and SVG rasterise only space-time paths, and PDF fonts are TrueType."""
     file, kind = io.BytesIO(), ending.lower().removeprefix(".")
     with rc_context({"pdf.fonttype": 42}):
         figure.savefig(file, format=kind, dpi=130 if kind == "png" else 300)

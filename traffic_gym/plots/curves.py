@@ -1,4 +1,4 @@
-"""Line plots."""
+"""Line plots: fundamental diagrams, speeds over time, learning curves and string gains."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +18,7 @@ from traffic_gym.evaluation.string_stability import StringGain
 from traffic_gym.plots.canvas import axes_or_current, colours_of, next_style, panels, style_of
 
 DENSITY_LABEL, FLOW_LABEL, TIME_LABEL = "density (veh/cell)", "flow (veh/step)", "time (steps)"
+_COLUMNS = 3  # Panels per row in `gain_figure`.
 
 
 def fundamental_diagram(
@@ -27,37 +28,35 @@ def fundamental_diagram(
     per_lane: bool = False,
     units: Units = "cells",
 ) -> Axes:
-    """Flow against density, with its 95% band.
+    """Plot flow against density, with its 95% band.
 
     Args:
         sweep: From `traffic_gym.density_sweep`.
         ax: The axes to draw on; by default the current ones.
         label: The line's name in the legend.
-        per_lane: Draws the flow of one lane, as the density is, in place of all lanes' sum.
+        per_lane: Draw the flow per lane, like the density, instead of the sum over all lanes.
         units: "cells", which keeps the road's own, or "si" for veh/h and veh/km.
 
     Example:
         plots.fundamental_diagram(traffic_gym.density_sweep("PaceCar", "expert", [0.1, 0.2]))
     """
-    road = sweep.scenery or _road_of(sweep)
+    road = sweep.scenery or _default_scenery(sweep)
     road, lanes = (replace(road, flow_per_lane=True), sweep.lanes) if per_lane else (road, 1)
-    up, across = (
-        unit_of("flow", road, units),
-        unit_of("density", road, "si" if road.in_metres else units),
-    )
+    y_unit = unit_of("flow", road, units)
+    x_unit = unit_of("density", road, "si" if road.in_metres else units)
     ax = axes_or_current(ax)
-    style, density = next_style(ax, label), sweep.density * across.factor
-    flow, low, high = (values * up.factor / lanes for values in (sweep.flow, sweep.low, sweep.high))
+    style, density = next_style(ax, label), sweep.density * x_unit.factor
+    flow, low, high = (ys * y_unit.factor / lanes for ys in (sweep.flow, sweep.low, sweep.high))
     ax.plot(density, flow, marker=".", markersize=4, label=label, **style)
     ax.fill_between(density, low, high, color=style["color"], alpha=0.25, lw=0)
-    ax.set(xlabel=_label("density", across), ylabel=_label("flow", up))
+    ax.set(xlabel=_label("density", x_unit), ylabel=_label("flow", y_unit))
     if label:
         ax.legend(frameon=False)
     return ax
 
 
-def _road_of(sweep: DensitySweep) -> Scenery:
-    """For a sweep that a user has put together."""
+def _default_scenery(sweep: DensitySweep) -> Scenery:
+    """Return a stand-in scenery for a sweep that a user built without one."""
     in_metres: Any = {"speed_unit": "m/s", "cell_metres": 1, "measures_in_si": True}
     return Scenery(1, 1, sweep.lanes, **(in_metres if sweep.in_metres else {}))
 
@@ -74,7 +73,7 @@ def speeds(
     car: int | None = None,
     units: Units = "cells",
 ) -> Axes:
-    """The mean speed over time, or that of one car.
+    """Plot the mean speed over time, or the speed of one car.
 
     Args:
         trace: From `traffic_gym.record`.
@@ -98,10 +97,8 @@ def speeds(
         steps, speed = (trace.id == car).nonzero()[0], trace.speed[trace.id == car]
     ax = axes_or_current(ax)
     ax.plot(steps * seconds, speed * unit.factor, label=label, **next_style(ax, label))
-    ax.set(
-        xlabel="time (s)" if units == "si" else TIME_LABEL,
-        ylabel=unit.label("mean speed" if car is None else "speed"),
-    )
+    ax.set_xlabel("time (s)" if units == "si" else TIME_LABEL)
+    ax.set_ylabel(unit.label("mean speed" if car is None else "speed"))
     if label:
         ax.legend(frameon=False)
     return ax
@@ -115,7 +112,7 @@ def learning_curve(
     has_start: bool,
     keeps_last: bool,
 ) -> Figure:
-    """The validated return over the steps, and each reference's level on the same episodes."""
+    """Plot validation return against training steps, beside each reference's on those episodes."""
     figure, (ax,) = panels(1, 1, (7, 3.8))
     ax.plot(steps, returns, marker="o", markersize=3, label="agent", **next_style(ax, "agent"))
     for name, level in references.items():
@@ -130,15 +127,13 @@ def learning_curve(
     return figure
 
 
-_COLUMNS = 3
-
-
-def gain_figure(found: Mapping[str, StringGain]) -> Figure:
-    first, colours = next(iter(found.values())), colours_of(found)
+def gain_figure(gains: Mapping[str, StringGain]) -> Figure:
+    """Plot each policy's string gain against the leader's period, with a panel for each speed."""
+    first, colours = next(iter(gains.values())), colours_of(gains)
     count, order = len(first.speeds), np.argsort(first.periods)
     figure, axes = panels(-(-count // _COLUMNS), min(count, _COLUMNS), (4.0, 3.4), sharey=True)
     for row, (ax, speed) in enumerate(zip(axes, first.speeds, strict=False)):
-        for line, (name, one) in enumerate(found.items()):
+        for line, (name, one) in enumerate(gains.items()):
             style = style_of(line) | {"color": colours[name], "label": name.replace("$", r"\$")}
             ax.semilogx(one.periods[order], one.gain[row, order], marker="o", ms=3, **style)
         ax.axhline(1, color="0.5", linewidth=0.8, zorder=0)
@@ -150,7 +145,7 @@ def gain_figure(found: Mapping[str, StringGain]) -> Figure:
     for ax in axes[count:]:
         ax.set_visible(False)
     axes[0].set_ylim(0, max(axes[0].get_ylim()[1], 1.1))
-    lines = axes[0].lines[: len(found)]
+    lines = axes[0].lines[: len(gains)]
     labels = [str(line.get_label()) for line in lines]
     figure.legend(lines, labels, loc="outside lower center", ncols=_COLUMNS, frameon=False)
     return figure

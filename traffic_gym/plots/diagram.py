@@ -21,9 +21,9 @@ from traffic_gym.plots.curves import TIME_LABEL
 from traffic_gym.render import palette
 from traffic_gym.render.text import headline_text
 
-_SPEEDS = LinearSegmentedColormap.from_list("speed", np.array(palette.SPEED_RAMP) / 255)
-_MOST_MOVES = 400_000  # Beyond that, only every so-many-th uncontrolled car is drawn.
-_FEW = 12
+_SPEED_COLOURS = LinearSegmentedColormap.from_list("speed", np.array(palette.SPEED_RAMP) / 255)
+_MOST_MOVES = 400_000  # With more line segments, only every n-th uncontrolled car is drawn.
+_MOST_MARKED = 12  # With more controlled cars, only some are marked.
 Frame = Literal["leader", "road"]
 
 
@@ -34,18 +34,18 @@ def space_time(
     units: Units = "cells",
     frame: Frame | None = None,
 ) -> Axes:
-    """The path of each car in one lane, coloured by its speed, so that jams show as dark bands.
+    """Plot each car's path in one lane, coloured by speed, so that jams show as dark bands.
 
-    Controlled cars are marked, unless all are; of more than a dozen, only some. Of a very large
-    trace it draws every controlled car and only some of the others, and says so.
+    Controlled cars are marked, unless all cars are controlled; above a dozen, only some are. A very
+    large trace is thinned to the controlled cars and some of the others, and the legend says so.
 
     Args:
         trace: From `traffic_gym.record`.
         ax: The axes to draw on; by default the current ones.
         lane: 0 is the right lane.
         units: "cells", which keeps the road's own, or "si" for seconds, metres and m/s.
-        frame: On a lane without an end, "leader" shows how far behind it each car is, which is
-            the default there. "road" shows true positions.
+        frame: On a lane without an end, "leader" (the default there) shows how far each car is
+            behind the leader. "road" shows true positions.
 
     Example:
         plots.space_time(traffic_gym.record("PaceCar", "expert", horizon=300))
@@ -54,52 +54,44 @@ def space_time(
     si, ax = is_si(units) or scenery.in_metres, axes_or_current(ax)
     metres, seconds, speed_unit = trace.scales("si" if si else "cells")
     lane = whole_number("lane", lane, 0, scenery.lanes - 1)
-    paths, step, car, thinned = _paths(trace, lane, behind_leader)
+    paths, step, car, thinned = _segments(trace, lane, behind_leader)
     speed, cells = trace.speed[step, car], scenery.length or paths[..., 1].max() + 5
     first = 0 if scenery.length else min(paths[..., 1].min(), 0) - 5
-    paths, order = paths * (seconds, metres), np.argsort(-speed, kind="stable")  # The slow on top.
-    width = (
-        float(np.clip(200 * scenery.car_cells / cells, 0.5, 1.3))
-        if scenery.length
-        else 1.8
-        if behind_leader
-        else 0.5
-    )
+    paths, order = paths * (seconds, metres), np.argsort(-speed, kind="stable")  # Slow cars on top.
+    if scenery.length:
+        width = float(np.clip(200 * scenery.car_cells / cells, 0.5, 1.3))
+    else:
+        width = 1.8 if behind_leader else 0.5
     norm = Normalize(0, scenery.top_speed * speed_unit)
     lines = LineCollection(
-        list(paths[order]), cmap=_SPEEDS, norm=norm, linewidths=width, rasterized=True
+        list(paths[order]), cmap=_SPEED_COLOURS, norm=norm, linewidths=width, rasterized=True
     )
     if behind_leader:  # Moves shorter than a pixel must overlap, or their seams show as bands.
         lines.set_capstyle("projecting")
     lines.set_array(speed[order] * speed_unit)
     ax.add_collection(lines)
 
-    keys: list[Patch | Line2D] = []
+    handles: list[Patch | Line2D] = []
     if scenery.noisy_cells:
         section = (cells - scenery.noisy_cells) * metres, cells * metres
-        keys.append(ax.axhspan(*section, color=palette.NOISY, zorder=0, label="noisy section"))
+        handles.append(ax.axhspan(*section, color=palette.NOISY, zorder=0, label="noisy section"))
     for _, first, count in (entrance for entrance in scenery.entrances if entrance.cells):
         section = first * metres, (first + count) * metres
-        keys.append(ax.axhspan(*section, color=palette.RAMP, zorder=0, label="ramp"))
+        handles.append(ax.axhspan(*section, color=palette.RAMP, zorder=0, label="ramp"))
     if 0 < trace.controlled.sum() < (trace.id != ABSENT).sum():
         ids = np.unique(trace.id[trace.controlled & (trace.lane == lane)])
-        few, every = len(ids) <= _FEW, max(len(ids) // 12, 8)
+        few, every = len(ids) <= _MOST_MARKED, max(len(ids) // 12, 8)
         marked = paths[np.isin(trace.id[step, car], ids if few else ids[::every])]
-        ax.add_collection(
-            LineCollection(
-                list(marked),
-                colors=palette.CONTROLLED,
-                linewidths=min(width + 0.5, 1.8 if scenery.length else 1),
-                rasterized=True,
-            )
-        )
+        thicker, colour = min(width + 0.5, 1.8 if scenery.length else 1), palette.CONTROLLED
+        marks = LineCollection(list(marked), colors=colour, linewidths=thicker, rasterized=True)
+        ax.add_collection(marks)
         label = "controlled" if few else "some controlled cars"
-        keys.append(Line2D([], [], color=palette.CONTROLLED, label=label))
+        handles.append(Line2D([], [], color=colour, label=label))
     if thinned:
-        keys.append(Line2D([], [], linestyle="none", label=thinned))
-    if keys:
+        handles.append(Line2D([], [], linestyle="none", label=thinned))
+    if handles:
         ax.legend(
-            handles=keys,
+            handles=handles,
             ncols=3,
             frameon=False,
             fontsize="small",
@@ -112,14 +104,13 @@ def space_time(
     ax.set(xlim=(0, (len(trace.id) - 1) * seconds), ylim=(first * metres, cells * metres))
     if behind_leader:
         ax.invert_yaxis()
-    ax.figure.colorbar(
-        lines, ax=ax, label=f"speed ({'m/s' if si else scenery.speed_unit})", pad=0.01
-    )
+    speed_label = f"speed ({'m/s' if si else scenery.speed_unit})"
+    ax.figure.colorbar(lines, ax=ax, label=speed_label, pad=0.01)
     return ax
 
 
 def check_frame(scenery: Scenery, frame: str | None) -> bool:
-    """Whether it is the leader's."""
+    """Validate `frame`, and return whether positions are drawn relative to the leader."""
     endless = scenery.length is None
     asked = endless if frame is None else choose("frame", frame, ("leader", "road")) == "leader"
     if asked and not endless:
@@ -127,10 +118,10 @@ def check_frame(scenery: Scenery, frame: str | None) -> bool:
     return asked
 
 
-def _paths(trace: Trace, lane: int, behind_leader: bool) -> tuple[Array, Array, Array, str]:
-    """Each move in a lane as ((step, cell), (step, cell)), with the row and column of its end.
+def _segments(trace: Trace, lane: int, behind_leader: bool) -> tuple[Array, Array, Array, str]:
+    """Return each move in a lane as a line segment ((step, cell), (step, cell)).
 
-    The text says which cars are left out, if any.
+    Also return the trace's row and column for each segment's end, and a note if cars are left out.
     """
     cell, ring = trace.position + 0.5 * (not trace.scenery.in_metres), trace.scenery.ring_cells
     if behind_leader:
@@ -154,7 +145,7 @@ def _paths(trace: Trace, lane: int, behind_leader: bool) -> tuple[Array, Array, 
 
 
 def comparison(traces: Mapping[str, Trace], units: Units = "cells", frame: Any = None) -> Figure:
-    """A row of space-time diagrams for each name, with a column for each lane."""
+    """Draw a row of space-time diagrams for each trace, with a column for each lane."""
     scenery = next(iter(traces.values())).scenery
     lanes, columns = scenery.lanes, scenery.lanes + bool(scenery.entrances)
     widths = [3] * lanes + [1] * (columns - lanes)
@@ -167,23 +158,23 @@ def comparison(traces: Mapping[str, Trace], units: Units = "cells", frame: Any =
     for index, (name, trace) in enumerate(traces.items()):
         for lane in range(lanes):
             ax = space_time(trace, axes[index * columns + lane], lane, units, frame)
-            title = f"{name}: {_result(trace, units)}"
+            title = f"{name}: {_headline(trace, units)}"
             if lanes > 1:
                 side = f"{('right', 'left')[lane]} lane" if lanes == 2 else f"lane {lane}"
-                title = f"{name}, all lanes: {_result(trace, units)}\n" * (lane == 0) + side
+                title = f"{name}, all lanes: {_headline(trace, units)}\n" * (lane == 0) + side
             ax.set_title(title, loc="left", parse_math=False)
             diagrams.append(ax)
     if setting := next(iter(traces.values())).setting:
         figure.suptitle(f"An episode {setting}", x=0.01, ha="left", parse_math=False)
-    if scenery.length is None:  # On one scale, they show how much road each policy takes up.
+    if scenery.length is None:  # A shared scale shows how much road each policy takes up.
         ends = [end for ax in diagrams for end in ax.get_ylim()]
         for ax in diagrams:
             ax.set_ybound(min(ends), max(ends))
     return figure
 
 
-def _result(trace: Trace, units: Units) -> str:
-    """The headline metric over the time shown. Beside fuel, it gives the flow."""
+def _headline(trace: Trace, units: Units) -> str:
+    """Describe the headline metric over the time shown. Fuel comes with the flow."""
     label, values = trace.headline_values()
     if is_fuel(trace.headline, trace.scenery):
         flow = trace.info["flow"][1:].mean()

@@ -1,4 +1,4 @@
-"""Recorded and fitted gaps over time, above a histogram of each fitted parameter."""
+"""A calibration's figure: recorded and fitted gaps, above a histogram of each IDM parameter."""
 
 import textwrap
 from collections.abc import Sequence
@@ -41,9 +41,8 @@ def fit_figure(gaps: Sequence[Gaps], spreads: Sequence[Spread]) -> Figure:
         name = textwrap.fill(one.pair, 42).replace("$", r"\$")
         ax.set_title(f"{one.title}\n{name}", fontsize="medium")
         ax.set(xlabel="Time (s)", ylabel="Gap (m)", ylim=(0, None))
-    figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
-    )
+    handles, labels = ax.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
     axes = below.subplots(1, len(spreads), sharey=True)
     for ax, spread in zip(axes, spreads, strict=True):
         ax.hist(spread.values.clip(*spread.ends), bins=20, range=spread.ends, **_FITTED)

@@ -1,4 +1,4 @@
-"""A metric against a field, for several policies."""
+"""Plots of a comparison: a metric against a varied config field, for several policies."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -17,10 +17,10 @@ from traffic_gym.plots.canvas import axes_or_current, colours_of, panels, style_
 from traffic_gym.render.palette import OTHER_POLICIES, POLICIES
 
 _MARKERS = "os^Dv<>PX"
-# A colour brings its marker and dashes, so a policy looks the same in every picture, in grey too.
+# Each colour has its own marker and dashes, so a policy looks the same everywhere, even in grey.
 _USUAL = ("published", "expert", "tuned", "pretrained", "agent", "undisturbed published")
 _COLOURS = [*dict.fromkeys([*map(POLICIES.get, _USUAL), *POLICIES.values(), *OTHER_POLICIES])]
-_LONG_LABELS = 50  # Characters along the axis, past which they are slanted.
+_LONG_LABELS = 50  # Tick labels are slanted if they have more characters than this in all.
 
 
 def comparison(
@@ -31,9 +31,9 @@ def comparison(
     units: Units = "cells",
     minus: str | None = None,
 ) -> Axes:
-    """A metric against a varied field, with 95% bands; or bars, if the values are not numbers.
+    """Plot a metric against a varied field, with 95% bands, or error bars if it is not numeric.
 
-    A policy has a colour, and a line for each combination of the other varied fields.
+    Each policy has one colour, and a line for each combination of the other varied fields.
 
     Args:
         found: From `traffic_gym.compare`.
@@ -58,7 +58,7 @@ def comparison(
 def comparison_figure(
     found: Comparison, metrics: Sequence[str], units: Units = "cells", minus: str | None = None
 ) -> Figure:
-    """A panel for each metric and each combination of all varied fields but the first."""
+    """Draw a panel for each metric and each combination of the varied fields after the first."""
     x = next(iter(found.fields), None)
     slices = _slices(found, x)
     wanted = [(metric, title) for metric in metrics for title in slices]
@@ -85,12 +85,11 @@ def comparison_figure(
 
 
 def _slices(found: Comparison, x: str | None) -> dict[str, list[int]]:
-    """The points that differ only in `x`, by what they share."""
+    """Group the indices of points that differ only in `x`, under a label of what they share."""
     slices = defaultdict(list)
     for index, point in enumerate(found.points):
-        slices[point_text({name: value for name, value in point.items() if name != x})].append(
-            index
-        )
+        shared = {name: value for name, value in point.items() if name != x}
+        slices[point_text(shared)].append(index)
     return slices
 
 
@@ -104,18 +103,18 @@ def _draw(
     minus: str | None,
 ) -> None:
     values: list[Any] = found.values(x, units) if x else [""] * len(found.points)
-    numeric, words = all(map(is_number, values)), list(dict.fromkeys(map(value_text, values)))
-    places = np.array(values if numeric else [words.index(value_text(v)) for v in values])
-    across = found.unit(x or "", units)
-    if numeric and across.name == "veh/m":
-        places, across = 1000 * places, found.unit("density", "si")
+    numeric, categories = all(map(is_number, values)), list(dict.fromkeys(map(value_text, values)))
+    xs = np.array(values if numeric else [categories.index(value_text(v)) for v in values])
+    x_unit = found.unit(x or "", units)
+    if numeric and x_unit.name == "veh/m":
+        xs, x_unit = 1000 * xs, found.unit("density", "si")
     names = found.compared_with(minus)
     lines, notes = len(names) * len(slices), found.notes
     colours = colours_of(names, [line.get_color() for line in ax.lines])
     for row, name in enumerate(names):
         ends = np.array(found.intervals(name, metric, units, minus))
         for turn, (shared, indices) in enumerate(slices.items()):
-            order = sorted(indices, key=lambda index: places[index])
+            order = sorted(indices, key=lambda index: xs[index])
             mean, low, high = ends[order].T
             kind = turn if len(slices) > 1 else _COLOURS.index(colours[name])
             # Matplotlib leaves a label that starts with an underscore out of the legend.
@@ -127,33 +126,34 @@ def _draw(
                 "label": f"{label}, {shared}" if shared else label,
             }
             if numeric and len(order) > 1:
-                ax.plot(places[order], mean, linestyle=style_of(kind)["linestyle"], **style)
-                ax.fill_between(places[order], low, high, color=style["color"], alpha=0.25, lw=0)
+                ax.plot(xs[order], mean, linestyle=style_of(kind)["linestyle"], **style)
+                ax.fill_between(xs[order], low, high, color=style["color"], alpha=0.25, lw=0)
             else:
-                aside = 0 if numeric else 0.5 * ((row * len(slices) + turn + 0.5) / lines - 0.5)
-                ax.plot(places[order] + aside, mean, linestyle="none", **style)
-                ax.vlines(places[order] + aside, low, high, color=style["color"])
+                offset = 0 if numeric else 0.5 * ((row * len(slices) + turn + 0.5) / lines - 0.5)
+                ax.plot(xs[order] + offset, mean, linestyle="none", **style)
+                ax.vlines(xs[order] + offset, low, high, color=style["color"])
     if not numeric:
-        slant = {"rotation": 20, "ha": "right"} if len("".join(words)) > _LONG_LABELS else {}
-        ticks = words if x else []
+        slant = {"rotation": 20, "ha": "right"} if len("".join(categories)) > _LONG_LABELS else {}
+        ticks = categories if x else []
         ax.set_xticks(range(len(ticks)), ticks, parse_math=False, **slant)  # type: ignore[arg-type]
-        ax.set_xlim(-0.5, len(words) - 0.5)
-    elif places.dtype.kind == "i":
+        ax.set_xlim(-0.5, len(categories) - 0.5)
+    elif xs.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    up = found.unit(metric, units).label(metric) + LESS_IS_BETTER * is_fuel(metric, found.scenery)
+    y_label = found.unit(metric, units).label(metric)
+    y_label += LESS_IS_BETTER * is_fuel(metric, found.scenery)
     if minus is not None:
-        up += f"\nminus {minus}, paired"
+        y_label += f"\nminus {minus}, paired"
         ax.axhline(0, color="0.75", linewidth=1, zorder=0)
-    ax.set_xlabel(across.label(x) if x else "")
-    ax.set_ylabel(up, parse_math=False)
+    ax.set_xlabel(x_unit.label(x) if x else "")
+    ax.set_ylabel(y_label, parse_math=False)
     if numeric and x == "controlled" and not ax.child_axes:
         _add_penetration_rate(ax, found)
 
 
 def _add_penetration_rate(ax: Axes, found: Comparison) -> None:
-    """Along the top, where one number of cars turns every count into a share."""
+    """Add a top axis with the share of controlled cars, if the number of cars is fixed."""
     configs = [run.config for own in found.evaluations.values() for runs in own for run in runs]
     counts = {dict(c).get("cars") if hasattr(c, "agents") else None for c in configs}
     if len(counts) == 1 and (cars := counts.pop()):
-        both_ways: Any = (lambda count: 100 * count / cars, lambda rate: rate * cars / 100)
-        ax.secondary_xaxis("top", functions=both_ways).set_xlabel("penetration rate (%)")
+        conversions: Any = (lambda count: 100 * count / cars, lambda rate: rate * cars / 100)
+        ax.secondary_xaxis("top", functions=conversions).set_xlabel("penetration rate (%)")

@@ -1,4 +1,4 @@
-"""Benchmark scores with their intervals."""
+"""Figures of a benchmark: scores with their intervals, and performance profiles."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,7 +16,7 @@ _LONGEST_NAME = 32
 
 
 def _label(name: str) -> str:
-    """Both ends are kept: paths differ at the end, and merged baselines lead with `published`."""
+    """Shorten a name in the middle: paths differ at the end, and merged names at the start."""
     half = _LONGEST_NAME // 2
     name += " (knows the future)" * (name == "foresight")
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
@@ -30,7 +30,7 @@ def _mark_in_percent(ax: Axes) -> None:
 def score_figure(
     scores: Mapping[str, Mapping[str, Interval]], as_gain: bool, reference: str
 ) -> Figure:
-    """A panel for each title, and in it a line for each policy."""
+    """Draw a panel for each title in `scores`, with an interval for each policy."""
     columns = min(len(scores), 2 if len(scores) == 4 else 3)
     height = 1 + 0.24 * max(map(len, scores.values()))
     figure, axes = panels(-(-len(scores) // columns), columns, (4.6, height))
@@ -39,7 +39,7 @@ def score_figure(
             ax.axvline(anchor, color="0.75", linewidth=1)
         ends = [end for one in rows.values() if one.mean >= _FLOOR for end in one]
         least, most = np.nanmin([0, *ends]), np.nanmax([0, *ends])
-        edge = max(least - (0.4 * (most - least) or 1), _FLOOR)  # Of what is off the scale.
+        edge = max(least - (0.4 * (most - least) or 1), _FLOOR)  # Where off-scale scores go.
         for row, (name, (mean, low, high)) in enumerate(rows.items()):
             colour = colour_of(name.partition(" = ")[0])
             if mean < _FLOOR:
@@ -61,11 +61,9 @@ def score_figure(
 
 
 def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]], reference: str) -> Figure:
-    """Performance profiles: the share of a panel's cases on which a policy gains at least x."""
-    columns, names = (
-        min(len(gains), 4),
-        list(dict.fromkeys(n for rows in gains.values() for n in rows)),
-    )
+    """Draw performance profiles: the share of cases on which a policy gains at least x."""
+    columns = min(len(gains), 4)
+    names = list(dict.fromkeys(name for rows in gains.values() for name in rows))
     figure, axes = panels(-(-len(gains) // columns), columns, (3.6, 2.9), sharey=True)
     lines, colours = {}, colours_of(names)
     for ax, (title, rows) in zip(axes, gains.items(), strict=False):
@@ -80,13 +78,8 @@ def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]], reference
         _mark_in_percent(ax)
     figure.supylabel("share of cases with at least that gain", fontsize="medium")
     if lines:
-        legend = figure.legend(
-            lines.values(),
-            [_label(name) for name in lines],
-            loc="outside upper center",
-            ncols=5,
-            frameon=False,
-        )
+        handles, labels = lines.values(), [_label(name) for name in lines]
+        legend = figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
         for text in legend.get_texts():
             text.set_parse_math(False)
     for ax in axes[len(gains) :]:
