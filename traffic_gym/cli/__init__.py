@@ -19,7 +19,7 @@ from typer.core import TyperCommand
 from traffic_gym.core.errors import InputError, MissingExtraError
 from traffic_gym.core.version import __version__
 
-_OBJECTS_A_COLLECTION = 50_000
+_GC_THRESHOLD = 50_000
 _COMMANDS = (
     "list train tune calibrate evaluate stability record render reproduce benchmark leaderboard "
     "sweep sumo export"
@@ -50,8 +50,8 @@ def _options(
     pass
 
 
-def _telling_the_cause(command: Callable[..., None]) -> Callable[..., None]:
-    """Typer takes any EOFError for a closed prompt, and says only "Aborted!"."""
+def _reporting_eof_errors(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command to report its EOFError, for which Typer would only say "Aborted!"."""
 
     @wraps(command)
     def guarded(**arguments: Any) -> None:
@@ -59,27 +59,26 @@ def _telling_the_cause(command: Callable[..., None]) -> Callable[..., None]:
             command(**arguments)
         except EOFError as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
-            raise OSError(
-                f"EOFError: {error} (in {place.filename}, line {place.lineno})"
-            ) from error
+            where = f"{place.filename}, line {place.lineno}"
+            raise OSError(f"EOFError: {error} (in {where})") from error
 
     return guarded
 
 
 class _Command(TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """The later of two values for an option wins, as scripts expect, but not in silence."""
+        """Warn of an option that is given twice. The later value wins, as scripts expect."""
         *_, given = self.make_parser(ctx).parse_args(list(args))
         for option, count in Counter(given).items():
             if count > 1 and not option.multiple and not getattr(option, "is_flag", False):
-                words = f"{option.opts[0]} is given {count} times: only the last value is used."
-                warnings.warn(words, stacklevel=1)
+                message = f"{option.opts[0]} is given {count} times: only the last value is used."
+                warnings.warn(message, stacklevel=1)
         return super().parse_args(ctx, args)
 
 
 for _name in _COMMANDS.split():
     _module = import_module(f"{__name__}.{'listing' if _name == 'list' else _name}")
-    app.command(_name, cls=_Command)(_telling_the_cause(_module.command))
+    app.command(_name, cls=_Command)(_reporting_eof_errors(_module.command))
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -88,13 +87,13 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run a command. What the user can mend ends in a message, not a traceback."""
+    """Run a command. An error that the user can fix ends in a message, not a traceback."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A legacy code page lacks most characters.
             stream.reconfigure(errors="backslashreplace")
-    # Collections find nothing while libraries load, nor at exit, and slow a short command.
+    # Garbage collection frees nothing during imports or at exit, and slows a short command.
     usual = gc.get_threshold()
-    gc.set_threshold(_OBJECTS_A_COLLECTION, *usual[1:])
+    gc.set_threshold(_GC_THRESHOLD, *usual[1:])
     atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():

@@ -36,9 +36,8 @@ def command(
         entries[name].append(source)
     with holding(out):
         if (out / "results.json").exists():
-            options.warn(
-                f"The results in {out} will be replaced. To keep them, give another --out."
-            )
+            advice = "To keep them, give another --out."
+            options.warn(f"The results in {out} will be replaced. {advice}")
         with progress_bar("Benchmark") as update:
             results = benchmark.run(
                 entries,

@@ -1,4 +1,4 @@
-"""What `traffic-gym evaluate` does with --vary or --out."""
+"""The comparison that `traffic-gym evaluate` runs for --vary, --metric, --minus or --out."""
 
 import sys
 import warnings
@@ -24,11 +24,11 @@ from traffic_gym.storage import files
 _ENDINGS = (".csv", ".md", ".json", *options.PICTURES)
 
 
-class Shown(NamedTuple):
+class Report(NamedTuple):
     metrics: list[str]
     units: Units
-    minus: str | None
-    only_in_tables: tuple[str, ...] = ()
+    minus: str | None  # The policy that paired differences are taken from.
+    only_in_tables: tuple[str, ...] = ()  # Further metrics, which are not drawn.
 
     @property
     def in_tables(self) -> list[str]:
@@ -38,12 +38,12 @@ class Shown(NamedTuple):
 def compare_and_show(
     points: list[Point],
     policies: list[str],
-    asked: Shown,
+    asked: Report,
     outs: list[Path],
     as_json: bool,
-    **playing: Any,
+    **scoring: Any,
 ) -> None:
-    if metrics := asked.metrics:  # A wrong name is told before the wait.
+    if metrics := asked.metrics:  # Reject an unknown metric before the long evaluation.
         brief = with_fields(points[0].on.task, {"horizon": 1})
         with warnings.catch_warnings(action="ignore"):
             known = score(brief, "random", episodes=1, seed=0)
@@ -60,49 +60,50 @@ def compare_and_show(
         raise InputError("--minus: name a policy that has one run, and give another policy too.")
     # Whatever a user's policy prints must not end up in the JSON.
     with progress_bar("Evaluating") as update, redirect_stdout(sys.stderr):
-        found = compare_at(points, agents, on_progress=update, **playing)
-    usual = [found.headline, *["flow"] * is_fuel(found.headline, found.scenery)]
-    shown = asked._replace(metrics=list(dict.fromkeys(map(found.metric_named, metrics))) or usual)
+        result = compare_at(points, agents, on_progress=update, **scoring)
+    usual = [result.headline, *["flow"] * is_fuel(result.headline, result.scenery)]
+    named = list(dict.fromkeys(map(result.metric_named, metrics)))
+    report = asked._replace(metrics=named or usual)
     if len(usual) > 1 and not metrics and points[0].on.task._reads_in_si:
-        shown = shown._replace(only_in_tables=SAFETY_METRICS)
+        report = report._replace(only_in_tables=SAFETY_METRICS)
     try:
-        # The numbers first, so that no trouble in drawing can lose them.
+        # Write the numbers first, so that an error in drawing cannot lose them.
         in_order = sorted(outs, key=lambda out: out.suffix.lower() in options.PICTURES)
-        files.write_in_turn(partial(_file, found, shown, out) for out in in_order)
+        files.write_in_turn(partial(_file, result, report, out) for out in in_order)
     finally:
         if as_json:
-            print(_content(found, shown, ".json"), end="")
+            print(_encode(result, report, ".json"), end="")
         else:
-            _print(found, shown)
+            _print_tables(result, report)
     if outs and not as_json:
         print(f"Wrote {', '.join(map(str, outs))}")
 
 
-def _print(found: Comparison, shown: Shown) -> None:
-    below = []
+def _print_tables(result: Comparison, report: Report) -> None:
+    footnotes = []
     # At a single point, there is room for the means beside their differences.
-    references = [shown.minus] if found.fields else list(dict.fromkeys([None, shown.minus]))
-    for metric, minus in product(shown.in_tables, references):
-        title, header, rows, notes = found.grid(metric, shown.units, minus)
+    references = [report.minus] if result.fields else list(dict.fromkeys([None, report.minus]))
+    for metric, minus in product(report.in_tables, references):
+        title, header, rows, notes = result.grid(metric, report.units, minus)
         print_table(title, header, rows)
-        below += notes
-    for note in dict.fromkeys(below):
+        footnotes += notes
+    for note in dict.fromkeys(footnotes):
         print(note)
 
 
-def _file(found: Comparison, shown: Shown, out: Path) -> dict[Path, str | bytes]:
-    return {out: _content(found, shown, out.suffix.lower())}
+def _file(result: Comparison, report: Report, out: Path) -> dict[Path, str | bytes]:
+    return {out: _encode(result, report, out.suffix.lower())}
 
 
-def _content(found: Comparison, shown: Shown, ending: str) -> str | bytes:
-    metrics, units, minus, _ = shown
+def _encode(result: Comparison, report: Report, ending: str) -> str | bytes:
+    metrics, units, minus, _ = report
     if ending == ".csv":
-        return found.csv(None, units, minus)
+        return result.csv(None, units, minus)
     if ending == ".md":
-        return "\n".join(found.markdown(metric, units, minus) for metric in shown.in_tables)
+        return "\n".join(result.markdown(metric, units, minus) for metric in report.in_tables)
     if ending == ".json":
-        return files.json_text(found.as_dict(units, minus))
+        return files.json_text(result.as_dict(units, minus))
     from traffic_gym.plots.canvas import picture_bytes
     from traffic_gym.plots.metric_curves import comparison_figure
 
-    return picture_bytes(comparison_figure(found, metrics, units, minus), ending)
+    return picture_bytes(comparison_figure(result, metrics, units, minus), ending)

@@ -1,4 +1,4 @@
-"""Tables and progress bars. Names are shown as they are, never read as Rich markup."""
+"""Printing tables of results. Names are shown as they are, never read as Rich markup."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -24,19 +24,10 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     console.print(Text(title, "bold"), table, "", sep="\n")
 
 
-def _print_drives(results: Mapping[str, "Evaluation"], metrics: list[str]) -> None:
-    for name, result in results.items():
-        columns = [result.by_drive(metric) for metric in metrics]
-        rows = [[drive, *(str(column[drive]) for column in columns)] for drive in columns[0]]
-        rows.append(["over drives", *(str(result.over_drives(metric)) for metric in metrics)])
-        print_table(f"{name}, by drive", ["drive", *metrics], rows)
-    print("The first table holds for these drives alone. For others like them, read over drives.")
-
-
 def print_comparison(
     results: Mapping[str, "Evaluation"], task: "Task[Any]", units: str = "cells"
 ) -> None:
-    """Each metric of each policy, with its paired difference from no control, or the first."""
+    """Print each policy's metrics, and its paired differences from the reference policy."""
     from traffic_gym.engine.task.units import LESS_IS_BETTER, is_fuel, is_si, unit_of
     from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
     from traffic_gym.evaluation.results import footnotes
@@ -58,14 +49,23 @@ def print_comparison(
             rows.append([label, named, result.marked(metric, unit.factor), gain])
             label = ""
     header = ["metric", "policy", "mean [95% interval]", f"minus {reference}, paired"]
-    shown = 4 if len(results) > 1 else 3
+    columns = 4 if len(results) > 1 else 3
     title = f"{base.env}, {base.episodes_text()} from seed {base.seeds.start}"
-    print_table(title, header[:shown], [row[:shown] for row in rows])
+    print_table(title, header[:columns], [row[:columns] for row in rows])
     if base.drives is not None:
         others = {f"{n} minus {reference}": gain for n, gain in gains.items() if n != reference}
         _print_drives(others or results, main)
     for name, result in results.items():
         for note in result.notes:
             print(f"* {name} {note}.")
-    for note in footnotes([cell for row in rows for cell in row[2:shown]], len(base.seeds)):
+    for note in footnotes([cell for row in rows for cell in row[2:columns]], len(base.seeds)):
         print(note)
+
+
+def _print_drives(results: Mapping[str, "Evaluation"], metrics: list[str]) -> None:
+    for name, result in results.items():
+        columns = [result.by_drive(metric) for metric in metrics]
+        rows = [[drive, *(str(column[drive]) for column in columns)] for drive in columns[0]]
+        rows.append(["over drives", *(str(result.over_drives(metric)) for metric in metrics)])
+        print_table(f"{name}, by drive", ["drive", *metrics], rows)
+    print("The first table holds for these drives alone. For others like them, read over drives.")

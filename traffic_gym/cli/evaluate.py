@@ -55,43 +55,43 @@ def command(
     same NAME count as training runs of one agent.
     """
     from traffic_gym import baselines
-    from traffic_gym.cli.comparison import Shown, compare_and_show
+    from traffic_gym.cli.comparison import Report, compare_and_show
     from traffic_gym.core.overlay import overlaid
     from traffic_gym.evaluation.grid.points import points_of
     from traffic_gym.evaluation.results import summary
 
-    request, varied, own = options.Request(config, fields), options.parse_lists(vary), []
-    if run := options.run_named(task):
+    request, varied, agent = options.Request(config, fields), options.parse_lists(vary), []
+    if run := options.resolve_run(task):
         folder, task, stored = run
-        own = [f"agent={folder.absolute()}"]
+        agent = [f"agent={folder.absolute()}"]
         kind = TASKS[task].task_class.config_class
-        decided = {*varied, *["cars"] * ("density" in varied and "density" not in stored)}
-        kept = {name: value for name, value in stored.items() if name not in decided}
+        overridden = {*varied, *["cars"] * ("density" in varied and "density" not in stored)}
+        kept = {name: value for name, value in stored.items() if name not in overridden}
         request.fields = overlaid(kind, kept, request.fields)
         if "agent" in dict(options.named_policies(policy or [])):
             raise InputError(
                 "--policy: agent is given twice: it is the run's name. Choose another."
             )
-    playing: Any = {"episodes": episodes, "seed": seed, "workers": workers, "scheduler": scheduler}
+    scoring: Any = {"episodes": episodes, "seed": seed, "workers": workers, "scheduler": scheduler}
     si = choose("--units", units, ("cells", "si")) == "si"
     if picture and varied:
         raise InputError("--picture shows one road, so it cannot go with --vary.")
     if frame and not picture:
         raise InputError("--frame needs --picture.")
-    draw = _drawing(picture, request.task(task), seed, units, frame) if picture else None
+    draw = _prepare_picture(picture, request.task(task), seed, units, frame) if picture else None
     if varied or metric or out or minus:
-        with request.naming_file():
+        with request.blaming_file():
             points, _ = points_of(task, request.fields, varied)
         usual = [name for point in points for name in baselines.shown_beside(point.on.task)]
-        policies = [*(policy or usual), *own]
-        shown = Shown(metric or [], "si" if si else "cells", minus)
-        compare_and_show(points, policies, shown, out or [], json, **playing)
+        policies = [*(policy or usual), *agent]
+        report = Report(metric or [], "si" if si else "cells", minus)
+        compare_and_show(points, policies, report, out or [], json, **scoring)
     else:
         chosen = request.task(task)
-        policies = [*(policy or baselines.shown_beside(chosen)), *own] if own else policy or []
+        policies = [*(policy or baselines.shown_beside(chosen)), *agent] if agent else policy or []
         # Whatever a user's policy prints must not end up in the JSON.
         with redirect_stdout(sys.stderr):
-            results = _score_each(chosen, policies, **playing)
+            results = _score_each(chosen, policies, **scoring)
         if json:
             print(json_text(summary(results, chosen.scenery if si else None)), end="")
         else:
@@ -102,10 +102,10 @@ def command(
         print(f"Wrote {picture}", file=sys.stderr if json else None)
 
 
-def _drawing(
+def _prepare_picture(
     out: Path, task: "Task[Any]", seed: int, units: str, frame: str | None
 ) -> Callable[[list[str]], None]:
-    """All is checked now, before the wait. Of an agent's several runs, it draws the last."""
+    """Check --picture now, and return a function that draws it from each agent's last run."""
     from traffic_gym import baselines
     from traffic_gym.cli.render import write_diagrams
     from traffic_gym.engine.factory.tasks import with_fields
@@ -135,10 +135,8 @@ def _score_each(
     def trial(on: "Task[Any]", policy: Any, users_code: object = None) -> Trial:
         return Trial(EnvArgument(on), lambda: policy, episodes, seed, users_code=users_code)
 
-    sources, loaded = (
-        options.distinct_policies(policies or []),
-        options.load_policies(policies, task),
-    )
+    sources = options.distinct_policies(policies or [])
+    loaded = options.load_policies(policies, task)
     trials = {
         name: trial(task, one, users_code_in(sources.get(name))) for name, one in loaded.items()
     }

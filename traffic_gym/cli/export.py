@@ -28,11 +28,11 @@ def command(
     from traffic_gym.deployment.onnx_file import write_onnx
     from traffic_gym.engine.factory.tasks import make_task
 
-    request, run = options.Request(config, fields), options.run_named(task)
+    request, run = options.Request(config, fields), options.resolve_run(task)
     if run and policy:
         raise InputError(f"--policy: {task} is a run, and so is the policy. Give a task's name.")
     source, name, stored = run or (policy or "pretrained", task_name(task), {})
-    with request.naming_file():
+    with request.blaming_file():
         about = write_onnx(make_task(name, stored), source, out, request.fields)
     print(f"Wrote {out}, for {about['env']}. Run it every {about['step_seconds']:g} s.")
     for side in ("inputs", "outputs"):

@@ -16,8 +16,8 @@ def command(
     """Write a leaderboard from the benchmark's results, saying which cases are still open."""
     from traffic_gym import benchmark
     from traffic_gym.benchmark.leaderboard import leaderboard
+    from traffic_gym.benchmark.lookups import scores_gain
     from traffic_gym.benchmark.results import profiles_png
-    from traffic_gym.benchmark.tables import scores_gain
 
     choose("--out ending", out.suffix, [".md"])
     loaded = [benchmark.load(path) for path in results]

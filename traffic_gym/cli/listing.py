@@ -25,38 +25,36 @@ def command(
 
     names = (ENTRY.name.lower(), env_id(ENTRY.name).lower())
     made = make_task(ENTRY if task.lower() in names else task, {})
-    print_table(f"{env_id(made.name)}: {made.entry.summary}", ["part", "meaning"], _parts(made))
+    print_table(f"{env_id(made.name)}: {made.entry.summary}", ["part", "meaning"], _task_rows(made))
     fields = type(made.config).reference(made.entry.defaults)
     print_table("Fields", ["field", "default", "allowed", "meaning"], fields)
 
 
-def _parts(task: "Task[Any]") -> list[list[str]]:
+def _task_rows(task: "Task[Any]") -> list[list[str]]:
     from traffic_gym.envs import spaces
 
     features = ", ".join(f"{f.name} ({f.low:g} to {f.high:g})" for f in task.features)
-    seen, paid = f"Each scaled to [-1, 1]: {features}", task.reward_help
+    observation, reward = f"Each scaled to [-1, 1]: {features}", task.reward_help
     for change in task.entry.changes:
-        seen = _function_words(change.observation) if change.observation else seen
-        paid = _function_words(change.reward) if change.reward else paid
+        observation = _describe(change.observation) if change.observation else observation
+        reward = _describe(change.reward) if change.reward else reward
+    action = f"{spaces.action_space(task, 1)} a car, {task.agents} in all. {task.action_help}"
     return [
-        [
-            "action",
-            f"{spaces.action_space(task, 1)} a car, {task.agents} in all. {task.action_help}",
-        ],
-        ["observation", f"Shape {task.observation_shape} for each. {seen}"],
-        ["reward", paid],
+        ["action", action],
+        ["observation", f"Shape {task.observation_shape} for each. {observation}"],
+        ["reward", reward],
         ["info", ", ".join(metric.name for metric in task.metrics)],
         ["baselines", _baselines(task)],
     ]
 
 
-def _function_words(function: Any) -> str:
+def _describe(function: Any) -> str:
     first_line = (function.__doc__ or "").strip().partition("\n")[0]
     return f"The function {getattr(function, '__name__', function)}. {first_line}"
 
 
 def _baselines(task: "Task[Any]") -> str:
-    """With one rule's names together: `published = nasch`."""
+    """List a task's baselines, joining the names of one rule as in `published = nasch`."""
     from traffic_gym import baselines
 
     own = task.baselines()

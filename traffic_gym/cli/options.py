@@ -18,6 +18,7 @@ from traffic_gym.storage.config_file import ConfigFile, read_config, with_none
 if TYPE_CHECKING:
     from traffic_gym.engine.task.task import Task
 
+PICTURES = (".png", ".pdf", ".svg")
 TaskName = Annotated[str, typer.Argument(metavar="TASK", help="A name such as PaceCar, or an id.")]
 Fields = Annotated[
     list[str] | None, typer.Option("--set", metavar="FIELD=VALUE", help="Set a config field.")
@@ -41,7 +42,6 @@ Frame = Annotated[
     str | None,
     typer.Option(help="Behind a leader: leader, or road for true positions. [default: leader]"),
 ]
-PICTURES = (".png", ".pdf", ".svg")
 Episodes = Annotated[int, typer.Option(help="Episodes to evaluate on.")]
 Workers = Annotated[int | None, typer.Option(help="Local processes. [default: up to the cores]")]
 Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler's address.")]
@@ -55,8 +55,8 @@ Policies = Annotated[
 ]
 
 
-def parse_value(text: str) -> Any:
-    """A TOML value where the text is one, else the text itself."""
+def _parse_value(text: str) -> Any:
+    """Parse text as a TOML value or a float, or else keep it as text."""
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     try:
@@ -70,8 +70,8 @@ def parse_value(text: str) -> Any:
 
 
 def parse_values(text: str) -> list[Any]:
-    """Values between commas. Each may itself be a list or a table."""
-    listed = parse_value(f"[{text}]")
+    """Parse comma-separated values, each of which may be a list or a table."""
+    listed = _parse_value(f"[{text}]")
     if isinstance(listed, list):
         return listed
     values, depth = [""], 0
@@ -81,15 +81,15 @@ def parse_values(text: str) -> list[Any]:
             values.append("")
         else:
             values[-1] += letter
-    return [parse_value(value.strip()) for value in values]
+    return [_parse_value(value.strip()) for value in values]
 
 
 def parse_lists(pairs: list[str] | None, option: str = "--vary") -> dict[str, list[Any]]:
-    split = (split_pair(pair, option) for pair in pairs or ())
-    return last_of_each((name, parse_values(text)) for name, text in split)
+    split = (_split_pair(pair, option) for pair in pairs or ())
+    return _last_values((name, parse_values(text)) for name, text in split)
 
 
-def split_pair(text: str, option: str) -> tuple[str, str]:
+def _split_pair(text: str, option: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"{option}: {text!r} is not allowed. Use NAME=VALUE.")
@@ -100,8 +100,8 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=2)
 
 
-def last_of_each(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    """The later of two values for one name wins, as scripts expect, but not in silence."""
+def _last_values(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Make a dict in which a name's last value wins, as scripts expect, with a warning."""
     values: dict[str, Any] = {}
     for name, value in pairs:
         if name in values and values[name] != value:
@@ -111,23 +111,22 @@ def last_of_each(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _parse_pairs(pairs: list[str] | None, option: str) -> list[tuple[str, Any]]:
-    return [
-        (name, parse_value(text)) for name, text in (split_pair(p, option) for p in pairs or ())
-    ]
+    split = (_split_pair(pair, option) for pair in pairs or ())
+    return [(name, _parse_value(text)) for name, text in split]
 
 
 def named_policies(policies: list[str]) -> list[tuple[str, str]]:
-    """(name, source) pairs. Without NAME= a policy is called by its source."""
+    """Split --policy values into (name, source). Without NAME=, the source is the name."""
     plain = [text for text in policies if "=" not in text or Path(text).exists()]
-    pairs = [(text, text) if text in plain else split_pair(text, "--policy") for text in policies]
-    # Bytes that are no text in this locale would stop whatever draws the name.
+    pairs = [(text, text) if text in plain else _split_pair(text, "--policy") for text in policies]
+    # Escape bytes that this locale cannot decode: drawing the name would fail on them.
     return [(name.encode(errors="backslashreplace").decode(), source) for name, source in pairs]
 
 
 def load_policies(
     policies: list[str] | None, task: "Task[Any]", most: int | None = None
 ) -> dict[str, Any]:
-    """Without `policies`, the task's references: the first `most` of them."""
+    """Load policies by name. The default is the task's reference baselines, up to `most`."""
     from traffic_gym import baselines
     from traffic_gym.policies.loader import load_asked
 
@@ -157,9 +156,9 @@ class Request:
         **flags: Any,
     ) -> None:
         stored = read_config(config) if config else ConfigFile({}, {})
-        typed_fields = last_of_each(_parse_pairs(fields, "--set"))
+        typed_fields = _last_values(_parse_pairs(fields, "--set"))
         flagged = [(name, value) for name, value in flags.items() if value is not None]
-        typed_settings = last_of_each(_parse_pairs(settings, "--train") + flagged)
+        typed_settings = _last_values(_parse_pairs(settings, "--train") + flagged)
         self.fields, self.recipe = stored.env | typed_fields, stored.train | typed_settings
         self._config = config
         in_file, typed = {*stored.env, *stored.train}, {*typed_fields, *typed_settings}
@@ -169,12 +168,12 @@ class Request:
         from traffic_gym.engine.factory.tasks import make_task
 
         name = task_name(name)
-        with self.naming_file():
+        with self.blaming_file():
             return make_task(name, self.fields)
 
     @contextmanager
-    def naming_file(self) -> Iterator[None]:
-        """Add the file's name to an error that speaks of one of its keys."""
+    def blaming_file(self) -> Iterator[None]:
+        """Add the config file's name to any error about a key that came from that file."""
         try:
             yield
         except InputError as error:
@@ -183,8 +182,8 @@ class Request:
             raise
 
 
-def run_named(text: str) -> tuple[Path, str, dict[str, Any]] | None:
-    """The folder, task and fields of the run that `text` names, or None if it names a task."""
+def resolve_run(text: str) -> tuple[Path, str, dict[str, Any]] | None:
+    """Return the folder, task and fields of the run that `text` names, or None for a task."""
     from traffic_gym.storage.run_folder import RunFolder
 
     module, _, after = text.partition(":")

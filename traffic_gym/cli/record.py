@@ -71,7 +71,7 @@ def command(
 
 
 def _columns_parquet(columns: Mapping[str, Array], **constants: object) -> bytes:
-    """The columns of `columns_csv`, with their types and all their digits."""
+    """Encode the same columns as `columns_csv` in Parquet, with their types and full precision."""
     import pyarrow
     from pyarrow import parquet
 
@@ -82,7 +82,7 @@ def _columns_parquet(columns: Mapping[str, Array], **constants: object) -> bytes
 
 
 def _cell_at(place: float, size: float, length: float | None) -> int:
-    """`size` is a cell's, in the units of `place`."""
+    """Return the cell that contains `place`. `size` is a cell's length, in the same unit."""
     end = length * size if length else math.inf
     if not 0 <= place < end:
         span = f"0 to below {end:g}" if length else "0 or more"

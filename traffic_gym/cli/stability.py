@@ -41,28 +41,28 @@ def command(
     from traffic_gym.plots.canvas import picture_bytes
     from traffic_gym.plots.curves import gain_figure
 
-    request, run = options.Request(config, fields), options.run_named(task)
+    request, run = options.Request(config, fields), options.resolve_run(task)
     folder, name, stored = run or (None, task_name(task), {})
     policies = [*(policy or ["none", "tuned"]), *([f"agent={folder.absolute()}"] if folder else [])]
     road: Any = make_task(name, stored) if run else name
-    request.task(name)  # A field that is named like an argument is refused as a field.
+    request.task(name)  # Refuse now a --set name that `string_gain` would take as its argument.
     if out:
         choose("--out ending", out.suffix, options.PICTURES)
         prepare_folder(out.parent)
     lists = {"speeds": speeds, "periods": periods}
     asked: Any = {n: options.parse_values(text) for n, text in lists.items() if text is not None}
-    found = {}
+    gains = {}
     for label, source in options.distinct_policies(policies).items():
-        with request.naming_file(), redirect_stdout(sys.stderr):
-            found[label] = one = string_gain(road, source, seed=seed, **asked, **request.fields)
+        with request.blaming_file(), redirect_stdout(sys.stderr):
+            gains[label] = one = string_gain(road, source, seed=seed, **asked, **request.fields)
         header = ["speed", *(f"{period:g} s" for period in one.periods)]
         rows = (
             [f"{speed:g} m/s", *(f"{gain:.3f}" for gain in row)]
             for speed, row in zip(one.speeds, one.gain, strict=True)
         )
         print_table(f"{label}: the gain by the leader's speed and period", header, rows)
-    for label, one in found.items():
+    for label, one in gains.items():
         print(f"{label}: {one}")
     if out:
-        write_files({out: picture_bytes(gain_figure(found), out.suffix)})
+        write_files({out: picture_bytes(gain_figure(gains), out.suffix)})
         print(f"Wrote {out}")

@@ -15,7 +15,7 @@ from traffic_gym.core.progress import progress_bar
 from traffic_gym.storage import files
 
 _PICTURED_SECONDS = 600
-_BEHIND_A_DRIVE = (
+_CONVOY_FOOTNOTE = (
     "flow is in veh/h per lane. fuel is our model on SUMO's trajectories, and sumo_fuel "
     "SUMO's own, both in g/km."
 )
@@ -54,7 +54,7 @@ def command(
     from traffic_gym.plots.diagram import check_frame, comparison
     from traffic_gym.sumo.resolve import NONE, choose_road
     from traffic_gym.sumo.ring.stopper import FollowerStopper
-    from traffic_gym.sumo.ring.stopper_tuner import is_ring, tuned_for
+    from traffic_gym.sumo.ring.stopper_tuner import is_ring, tuned_stopper
     from traffic_gym.sumo.scores import evaluate_on, needs_tuning, record_on
     from traffic_gym.sumo.session import libsumo
 
@@ -63,8 +63,8 @@ def command(
     named = options.distinct_policies(policy or ["pretrained"])
     if named.setdefault(NONE, NONE).lower() != NONE:
         raise InputError("--policy: none is the all-human road's name. Choose another.")
-    with request.naming_file():
-        ring, other_ring = choose_road(task, request.fields, named.values())
+    with request.blaming_file():
+        ring, substitute = choose_road(task, request.fields, named.values())
     policies: dict[str, Any] = {NONE: NONE, **named}
     stoppers = [name for name, source in named.items() if needs_tuning(source, ring)]
     if stopper_speed is not None and not stoppers:
@@ -73,33 +73,33 @@ def command(
     libsumo()
     files.prepare_folder(out.parent)
     results: dict[str, Any] = {}
-    traces, notes = {}, [f"This is {other_ring}."] if other_ring else []
+    traces, notes = {}, [f"This is {substitute}."] if substitute else []
     shortened = {"seconds": min(ring.config.seconds, _PICTURED_SECONDS)}
     pictured = with_fields(ring, shortened if is_ring(ring) else {})
-    with redirect_stdout(sys.stderr), request.naming_file(), progress_bar("SUMO") as update:
+    with redirect_stdout(sys.stderr), request.blaming_file(), progress_bar("SUMO") as update:
         if stoppers:
-            stopper = tuned_for(ring) if stopper_speed is None else FollowerStopper(stopper_speed)
+            is_given = stopper_speed is not None
+            stopper = FollowerStopper(stopper_speed) if is_given else tuned_stopper(ring)
             policies |= dict.fromkeys(stoppers, stopper)
             tuned = f"tuned to this ring by {stopper.found_by}, on other drivers"
-            how = tuned if stopper_speed is None else "as given"
+            how = "as given" if is_given else tuned
             notes.append(f"follower-stopper's desired speed is {stopper}, {how}.")
         for name, one in policies.items():
             update(len(results), len(policies), name)
             results[name] = replace(evaluate_on(ring, one, episodes, seed), config=ring.config)
             trace = record_on(pictured, one, seed)
             traces[name] = getattr(trace, "in_metres", trace)
-    files.write_files(
-        {out: picture_bytes(comparison(traces, "si", frame), out.suffix)}, essential=False
-    )
+    picture = picture_bytes(comparison(traces, "si", frame), out.suffix)
+    files.write_files({out: picture}, essential=False)
     if json:
         print(files.json_text(summary(results)), end="")
     else:
         print_comparison(results, ring)
-        print(_setting_of(ring.config) if is_ring(ring) else _BEHIND_A_DRIVE)
+        print(_ring_footnote(ring.config) if is_ring(ring) else _CONVOY_FOOTNOTE)
     print(*notes, f"The diagrams are in {out}", sep="\n", file=sys.stderr if json else None)
 
 
-def _setting_of(config: Any) -> str:
+def _ring_footnote(config: Any) -> str:
     ring = f"{config.cars} cars on {config.length:g} m, at up to {config.top_speed:g} m/s"
     task = getattr(config, "task", "PaceCar")
     return (

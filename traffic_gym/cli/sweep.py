@@ -9,7 +9,7 @@ from traffic_gym.cli import options
 from traffic_gym.cli.display import print_table
 from traffic_gym.core.progress import progress_bar
 
-_SHOWN = ("return", "flow")
+_METRICS = ("return", "flow")
 
 
 def command(
@@ -37,7 +37,7 @@ def command(
 
     request = options.Request(config, fields, settings, algorithm=algorithm, steps=steps)
     varied = options.parse_lists(vary)
-    with request.naming_file(), progress_bar("Sweep") as update:
+    with request.blaming_file(), progress_bar("Sweep") as update:
         jobs = sweep(
             tasks,
             out,
@@ -53,10 +53,10 @@ def command(
         )
     rows = [
         [job.name, *map(str, job.varied.values())]
-        + ([job.error, ""] if job.error else [str(Interval.read(job.metrics[m])) for m in _SHOWN])
+        + ([job.error, ""] if job.error else [str(Interval.read(job.metrics[m])) for m in _METRICS])
         for job in jobs
     ]
-    print_table(f"Sweep, also in {out / 'sweep.csv'}", ["run", *varied, *_SHOWN], rows)
+    print_table(f"Sweep, also in {out / 'sweep.csv'}", ["run", *varied, *_METRICS], rows)
     if "steps" in request.recipe or "train.steps" in varied:
         for note in dict.fromkeys(RunFolder(out / j.name).rounding() for j in jobs if not j.error):
             print(note, end="")

@@ -42,14 +42,14 @@ def command(
     request = options.Request(config, fields, settings, algorithm=algorithm, steps=steps)
     if overwrite and out is None:
         raise InputError("--overwrite needs --out, to name the run to replace.")
-    resumed = RunFolder(out or _numbered(name, max(_highest(name), 1))) if resume else None
-    with request.naming_file():
+    resumed = RunFolder(out or _run_path(name, max(_last_run_number(name), 1))) if resume else None
+    with request.blaming_file():
         plan = make_plan(name, request.fields, request.recipe, seed, start_from, resumed)
     if not resumed:
         plan.check_installed()
     folder = resumed or RunFolder(out or _claim_folder(name))
     try:
-        with request.naming_file(), progress_bar(f"Training {name}") as update:
+        with request.blaming_file(), progress_bar(f"Training {name}") as update:
 
             def show(done: int, total: int, best: float | None) -> None:
                 update(done, total, "" if best is None else f"(best return {best:.1f})")
@@ -66,20 +66,20 @@ def command(
     print(f"The run is in {folder.path}; see {PICTURE_FILE} and {CURVE_PICTURE_FILE} there.")
 
 
-def _numbered(name: str, number: int) -> Path:
+def _run_path(name: str, number: int) -> Path:
     return Path("runs", f"{name}-{number}")
 
 
-def _highest(name: str) -> int:
+def _last_run_number(name: str) -> int:
     endings = (path.name.removeprefix(f"{name}-") for path in Path("runs").glob(f"{name}-*"))
     return max((int(ending) for ending in endings if ending.isdecimal()), default=0)
 
 
 def _claim_folder(name: str) -> Path:
-    """The next runs/NAME-N. Of two commands that try to create one, only one succeeds."""
+    """Create the next runs/NAME-N. Concurrent commands never get the same folder."""
     files.prepare_folder(Path("runs"))
     while True:
-        folder = _numbered(name, _highest(name) + 1)
+        folder = _run_path(name, _last_run_number(name) + 1)
         with suppress(FileExistsError):
             folder.mkdir()
             return folder

@@ -54,9 +54,9 @@ def command(
     flags = {"--rule": [rule], "--range": ranges, "--set": fields, "--config": config and [config]}
     words = [word for flag, given in flags.items() for one in given or () for word in (flag, one)]
     line = ["traffic-gym", "tune", task, *words, "--seed", seed, "--effort", f"{effort:g}"]
-    searched = _function(module, name) if module else rule
+    searched = _import_rule(module, name) if module else rule
     best = tune_task(chosen, searched, spans, seed, effort, command=shlex.join(map(str, line)))
-    print(best)  # Before a file or an evaluation can fail.
+    print(best)  # First, in case saving or evaluating fails.
     best.save(out)
     results = {name: score(chosen, name, episodes, 0) for name in baselines.shown_beside(chosen)}
     if reference := undisturbed_reference(chosen):
@@ -65,7 +65,7 @@ def command(
     print(f"Use it as --policy {f'{module}:' * bool(module)}{out}")
 
 
-def _function(module: str, name: str) -> Any:
+def _import_rule(module: str, name: str) -> Any:
     from traffic_gym.baselines.tuned_file import address_of
 
     function = getattr(import_users_module(module, f"rule {module}:{name}"), name, None)

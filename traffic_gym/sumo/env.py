@@ -10,12 +10,12 @@ from traffic_gym.sumo.session import Session, libsumo
 
 
 class SumoEnv(TrafficEnv):
-    """The SUMO ring, with its task's spaces. A process can have one in an episode at a time.
+    """The SUMO ring, with its task's spaces. Each process can run one episode at a time.
 
     Args:
         render_mode: None, "rgb_array", "ansi" or "human".
         task: As in `sumo.evaluate`.
-        **fields: Those of `SumoConfig`.
+        **fields: The fields of `SumoConfig`.
 
     Example:
         env = gymnasium.make("traffic_gym/SumoRing-v0", drivers="late", cars=44)
@@ -25,7 +25,7 @@ class SumoEnv(TrafficEnv):
         self, render_mode: str | None = None, task: str | None = None, **fields: Any
     ) -> None:
         libsumo()
-        ring = choose_road(task, fields).announced()
+        ring = choose_road(task, fields).road_after_warning()
         if not is_ring(ring):
             raise refused("task", f"this env is a ring. Score {task} with sumo.evaluate.")
         super().__init__(ring, render_mode)

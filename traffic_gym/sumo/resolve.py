@@ -1,4 +1,4 @@
-"""Which road SUMO builds, for a task, the runs among the policies, and a user's fields."""
+"""Choosing the road that SUMO builds, from a task, the policies' own tasks and a user's fields."""
 
 import os
 import pkgutil
@@ -24,15 +24,15 @@ from traffic_gym.storage.run_folder import RunFolder
 
 NONE, STOPPER = "none", "follower-stopper"
 _NAMES = (NONE, STOPPER, *(name for name, record in records().items() if record.common))
-_DEFAULT = "PaceCar"  # Weights that read its columns need no task, and its variants do not run.
+_DEFAULT = "PaceCar"  # Weights with its observation need no task. Its variants cannot run.
 
 
-class Chosen(NamedTuple):
+class RoadChoice(NamedTuple):
     road: Task[Any]
-    note: str = ""  # Why this is not the task's own ring, if it is not.
+    note: str = ""  # If another ring stands in for the task's own: which, and why.
 
-    def announced(self) -> Task[Any]:
-        """The road, for a caller whose result has no place for the note."""
+    def road_after_warning(self) -> Task[Any]:
+        """Return the road and issue the note as a warning, for results that cannot carry notes."""
         if self.note:
             warnings.warn(f"This is {self.note}.", stacklevel=3)
         return self.road
@@ -40,19 +40,19 @@ class Chosen(NamedTuple):
 
 def choose_road(
     task: str | None, fields: Mapping[str, Any], policies: Iterable[Any] = ()
-) -> Chosen:
-    """Without `task`, it is that of the runs and tuned rules among `policies`, or else PaceCar."""
+) -> RoadChoice:
+    """Build the road for `task`: by default that of the runs and tuned rules, or else PaceCar."""
     if task is not None:
         entries = [TASKS[task_name(task)]]
     else:
-        entries = [entry for entry in map(_brought_by, policies) if entry] or [TASKS[_DEFAULT]]
-    first, *others = (_road_of(entry, fields) for entry in entries)
+        entries = [entry for entry in map(_task_of_policy, policies) if entry] or [TASKS[_DEFAULT]]
+    first, *others = (_build_road(entry, fields) for entry in entries)
     if any(other.road.config != first.road.config for other in others):
         raise refused("task", "the runs differ in their task or fields. Name the task for all.")
     return first
 
 
-def _road_of(entry: Entry, fields: Mapping[str, Any]) -> Chosen:
+def _build_road(entry: Entry, fields: Mapping[str, Any]) -> RoadChoice:
     if entry.name != _DEFAULT and not _is_in_metres(entry):
         others = ", ".join(row.name for row in CATALOG if row.in_sumo and row.name != _DEFAULT)
         raise refused(
@@ -61,22 +61,23 @@ def _road_of(entry: Entry, fields: Mapping[str, Any]) -> Chosen:
             f"those. A policy that reads {_DEFAULT}'s columns needs no task.",
         )
     assert entry.shipped
-    return Chosen(*pkgutil.resolve_name(f"traffic_gym.sumo.{entry.shipped.in_sumo}")(entry, fields))
+    build = pkgutil.resolve_name(f"traffic_gym.sumo.{entry.shipped.in_sumo}")
+    return RoadChoice(*build(entry, fields))
 
 
 def _is_in_metres(entry: Entry) -> bool:
-    """Whether SUMO runs it as it is, with its own fields."""
+    """Whether SUMO runs a task with the task's own fields, which it does not for PaceCar."""
     return bool(entry.shipped and entry.shipped.in_sumo) and entry.road != _DEFAULT
 
 
-def _brought_by(policy: Any) -> Entry | None:
-    """A run's task, with the run's fields as defaults. None unless that is in metres."""
+def _task_of_policy(policy: Any) -> Entry | None:
+    """Return a run's or tuned rule's task with its fields as defaults, if it is in metres."""
     source = policy.policy if isinstance(policy, Agent) else policy
     if not isinstance(source, str | os.PathLike):
         return None
     source = without_module(source)
     if kind_of(source, _NAMES) is Kind.TUNED:
-        return _tuned_on(Path(source))
+        return _task_of_tuned_rule(Path(source))
     folder = RunFolder(Path(source))
     if not folder.holds_run or kind_of(source, _NAMES) is not Kind.FOLDER:
         return None
@@ -98,7 +99,7 @@ def _brought_by(policy: Any) -> Entry | None:
     return entry
 
 
-def _tuned_on(path: Path) -> Entry | None:
+def _task_of_tuned_rule(path: Path) -> Entry | None:
     stored = read_tuned(path)
     with blaming(path):
         entry = TASKS[stored_task_name(stored["env"], stored.get("module"))]

@@ -1,4 +1,4 @@
-"""Scoring policies in SUMO."""
+"""Evaluating, recording and tuning policies in SUMO."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -23,7 +23,7 @@ from traffic_gym.sumo.resolve import NONE, STOPPER, choose_road
 from traffic_gym.sumo.ring.config import SumoRoadConfig
 from traffic_gym.sumo.ring.simulation import Simulation
 from traffic_gym.sumo.ring.stopper import FollowerStopper, StopperTask
-from traffic_gym.sumo.ring.stopper_tuner import TUNING_SEED, check_ring, is_ring, tuned_for
+from traffic_gym.sumo.ring.stopper_tuner import TUNING_SEED, check_ring, is_ring, tuned_stopper
 from traffic_gym.sumo.ring.trace import LatticeTrace
 from traffic_gym.sumo.session import Session, libsumo
 
@@ -38,26 +38,26 @@ def evaluate(
     task: str | None = None,
     **fields: SumoValue,
 ) -> Evaluation:
-    """Each metric's mean and 95% interval in SUMO. Subtract two for their paired difference.
+    """Score a policy in SUMO, with 95% intervals. Subtract two results for a paired difference.
 
     Args:
         policy: Any kind of policy for `task`, "none" for the all-human road, or "follower-stopper".
-        episodes: How many to play. They differ in their drivers, by `spread`.
+        episodes: The number of episodes. They differ in their drivers, by `spread`.
         seed: The first episode's seed.
-        task: PaceCar; or RingRoad, SmallRing, Convoy, Freeway or a variant of those. SUMO takes
-            its baselines, action and observation, and its road too if the drivers are the IDM's.
-            A run or a tuned rule in metres brings its task along; else the default is PaceCar.
-        **fields: On a ring, those of `SumoConfig`, and `levels` for a task in metres. Behind a
-            drive, the task's own.
+        task: PaceCar; or RingRoad, SmallRing, Convoy, Freeway or a variant of those. SUMO uses
+            its baselines, action and observation, and its road too if its drivers follow the IDM.
+            The default is the task of a run or tuned rule in metres, or else PaceCar.
+        **fields: On a ring, the fields of `SumoConfig`, and `levels` for a task in metres. For
+            Convoy and Freeway, the task's own fields.
 
     Example:
         gain = sumo.evaluate("pretrained", cars=30) - sumo.evaluate("none", cars=30)
     """
     libsumo()
-    ring, other_ring = choose_road(task, fields, [policy])
-    notes = [f"ran on {other_ring}"] if other_ring else []
+    ring, substitute = choose_road(task, fields, [policy])
+    notes = [f"ran on {substitute}"] if substitute else []
     if needs_tuning(policy, ring):
-        policy = tuned_for(ring)
+        policy = tuned_stopper(ring)
         notes.append(f"has the desired speed {policy}, from {policy.found_by}")
     result = evaluate_on(ring, policy, episodes, seed)
     return replace(result, notes=(*result.notes, *notes))
@@ -70,50 +70,50 @@ def record(
     task: str | None = None,
     **fields: SumoValue,
 ) -> Trace:
-    """One episode in its task's units, with the arguments of `evaluate`.
+    """Record one episode in SUMO, in its task's units. The arguments are as in `evaluate`.
 
-    For PaceCar those are cells, and fifths of the top speed. `table(units="si")` always has SUMO's
+    PaceCar's units are cells and fifths of the top speed. `table(units="si")` always has SUMO's
     own positions, speeds and accelerations.
 
     Example:
         plots.space_time(sumo.record("pretrained", seconds=600), units="si")
     """
     libsumo()
-    ring = choose_road(task, fields, [policy]).announced()
-    return record_on(ring, tuned_for(ring) if needs_tuning(policy, ring) else policy, seed)
+    ring = choose_road(task, fields, [policy]).road_after_warning()
+    return record_on(ring, tuned_stopper(ring) if needs_tuning(policy, ring) else policy, seed)
 
 
 def tune_schedule(
     *, task: str | None = None, seed: int = 0, **fields: SumoValue
 ) -> FollowerStopper:
-    """The FollowerStopper whose schedule gives a ring its highest mean flow.
+    """Search for the FollowerStopper schedule that gives a ring its highest mean flow.
 
-    For drivers that RingRoad's IDM models, the search runs there, in a few seconds. For others, and
-    with imperfect sensors or compliance, it plays about 200 episodes in SUMO. The result's
-    `found_by` says which.
+    If RingRoad's IDM can model the drivers, the search runs on RingRoad, in a few seconds. For
+    other drivers, and with imperfect sensors or compliance, it runs about 200 episodes in SUMO.
+    The result's `found_by` says which.
 
     Args:
         task: As in `evaluate`.
-        seed: The search's. Whichever it is, it meets no drivers of a scored episode.
+        seed: The search's seed. No seed gives it the drivers of an evaluation episode.
         **fields: As in `evaluate`.
 
     Example:
         print(sumo.tune_schedule(task="SmallRing"))
     """
-    return tuned_for(choose_road(task, fields).announced(), seed)
+    return tuned_stopper(choose_road(task, fields).road_after_warning(), seed)
 
 
 def tune_stopper(**fields: SumoValue) -> float:
-    """The whole, constant speed at which FollowerStopper gives a ring its highest flow.
+    """Return the constant speed, in whole m/s, at which FollowerStopper gives the highest flow.
 
-    Each is tried for one episode, on drivers that no scored episode has. A schedule from
+    Each speed is tried for one episode, on drivers that no evaluation episode has. A schedule from
     `tune_schedule` does far better.
 
     Example:
         sumo.evaluate(sumo.FollowerStopper(sumo.tune_stopper(cars=30)), cars=30)
     """
     given: dict[str, Any] = dict(fields)
-    ring = choose_road(given.pop("task", None), given).announced()
+    ring = choose_road(given.pop("task", None), given).road_after_warning()
     check_ring(ring)
     speeds = range(1, math.ceil(ring.config.top_speed) + 1)
     flows = {u: evaluate_on(ring, FollowerStopper(u), 1, TUNING_SEED)["flow"].mean for u in speeds}
@@ -121,7 +121,7 @@ def tune_stopper(**fields: SumoValue) -> float:
 
 
 def needs_tuning(policy: object, road: Task[Any]) -> bool:
-    """Behind a drive, "follower-stopper" is the task's own baseline."""
+    """Whether `policy` is an untuned FollowerStopper on a ring. Convoy has its own baseline."""
     if not is_ring(road):
         return False
     if isinstance(policy, FollowerStopper):
@@ -130,25 +130,25 @@ def needs_tuning(policy: object, road: Task[Any]) -> bool:
 
 
 def evaluate_on(ring: Task[Any], policy: Any, episodes: int, seed: int) -> Evaluation:
-    with _playing(ring, policy) as (task, loaded):
+    with _task_and_policy(ring, policy) as (task, loaded):
         return score(task, loaded, episodes, seed, detailed=not is_ring(ring), safety=True)
 
 
 def record_on(ring: Task[Any], policy: Any, seed: int) -> Trace:
-    with _playing(ring, policy) as (task, loaded):
+    with _task_and_policy(ring, policy) as (task, loaded):
         if isinstance(ring.config, SumoRoadConfig) or not is_ring(ring):
             return trace_of(task, loaded, seed)
-        with Simulation.keeping() as kept:
+        with Simulation.recording() as readings:
             trace = trace_of(task, loaded, seed)
-    fronts, speeds = map(np.array, zip(*kept, strict=True))
+    fronts, speeds = map(np.array, zip(*readings, strict=True))
     return LatticeTrace.of(trace, fronts, speeds, ring.config)
 
 
 @contextmanager
-def _playing(ring: Task[Any], policy: Any) -> Iterator[tuple[Task[Any], Any]]:
+def _task_and_policy(ring: Task[Any], policy: Any) -> Iterator[tuple[Task[Any], Any]]:
     libsumo()
     if isinstance(policy, str) and policy.lower() == NONE:
-        # Version 0 of a task keeps its former meaning of no control in SUMO.
+        # For version 0 of a task, "none" still means a road with no controlled cars.
         if not name_and_version(ring.entry.road)[1]:
             ring, policy = with_fields(ring, {"controlled": 0}), None
     elif not ring.agents:

@@ -1,4 +1,4 @@
-"""The one libsumo simulation that a process can have, and SUMO's XML. It opens no socket."""
+"""The one libsumo simulation that a process can hold, and an XML helper. No socket is opened."""
 
 import os
 import sys
@@ -18,7 +18,7 @@ _OPTIONS = {
     "time-to-teleport": -1,
     "collision.action": "warn",
     "collision.mingap-factor": 0,  # Only bumpers that touch collide.
-    "route-steps": 0,  # All files are read at the start, and can then go.
+    "route-steps": 0,  # Read all routes at the start, so that their file can be deleted.
     "xml-validation": "never",
     "xml-validation.routes": "never",
     "no-step-log": "true",
@@ -28,15 +28,15 @@ _OPTIONS = {
 @cache
 def libsumo() -> Any:
     require_extra("sumo", "SUMO", "libsumo")
-    with redirect_stdout(sys.stderr):  # It may greet, and standard output may be JSON.
+    with redirect_stdout(sys.stderr):  # The import may print, and stdout may be meant for JSON.
         import libsumo
 
     return libsumo
 
 
 @contextmanager
-def errors_into(log: Path) -> Iterator[None]:
-    """SUMO gives its reasons only on the process's standard error."""
+def stderr_to(log: Path) -> Iterator[None]:
+    """Redirect file descriptor 2 to `log`: SUMO explains its errors nowhere else."""
     kept = os.dup(2)
     try:
         with log.open("wb") as file:
@@ -48,7 +48,7 @@ def errors_into(log: Path) -> Iterator[None]:
 
 
 def _folder_without_comma() -> str:
-    """SUMO takes a path with a comma for two paths."""
+    """Return a writable folder with no comma in its path, which SUMO would read as two paths."""
     usual = Path(tempfile.gettempdir())
     for folder in (usual, Path("/tmp"), Path.cwd(), Path.home(), *usual.parents):
         if "," not in str(folder) and os.access(folder, os.W_OK):
@@ -56,18 +56,18 @@ def _folder_without_comma() -> str:
     raise InputError(f"SUMO cannot read files in {usual}. Set TMPDIR to a path without a comma.")
 
 
-def _lines(log: Path, kind: str) -> list[str]:
+def _logged(log: Path, kind: str) -> list[str]:
     said = log.read_text(errors="replace").splitlines()
     return list(dict.fromkeys(line.removeprefix(kind) for line in said if line.startswith(kind)))
 
 
 class Session(ABC):
-    """A running scenario, for as long as its `owner` lives."""
+    """A running SUMO scenario, which is closed when its `owner` is garbage-collected."""
 
     _running: ClassVar["Session | None"] = None
     _process: int
     _owner: weakref.ref[object]
-    ended: bool  # At its horizon, it gives way to any other.
+    ended: bool  # Set at the horizon. Another session may then replace this one.
 
     def __init__(self, owner: object, step_seconds: float) -> None:
         other = Session._running
@@ -84,7 +84,7 @@ class Session(ABC):
         self._start()
         self._owner = weakref.ref(owner, lambda _: Session._running is self and Session.close())
         self._process, self.ended = os.getpid(), False
-        self._touching: set[str] = set()
+        self._colliding: set[str] = set()
         Session._running = self
 
     @classmethod
@@ -101,7 +101,7 @@ class Session(ABC):
     @staticmethod
     @contextmanager
     def borrowed() -> Iterator[None]:
-        """Close whatever is started meanwhile, even if an error ends its episode."""
+        """Close any session that starts in this block, even if an error ends its episode."""
         before = Session._running
         try:
             yield
@@ -116,7 +116,7 @@ class Session(ABC):
     def _load(
         self, network: bytes, routes: bytes, vehicles: int, options: Mapping[str, Any]
     ) -> list[str]:
-        """Put the vehicles on the road. Returns SUMO's warnings."""
+        """Start SUMO, put the vehicles on the road, and return SUMO's warnings."""
         sumo = self._sumo
         with tempfile.TemporaryDirectory(dir=_folder_without_comma()) as folder:
             net, cars, log = (Path(folder, name) for name in ("net.xml", "routes.xml", "log"))
@@ -125,26 +125,26 @@ class Session(ABC):
             own = {"step-length": self._step_seconds, "net-file": net, "route-files": cars}
             flags = [f"--{name}={value}" for name, value in {**_OPTIONS, **own, **options}.items()]
             try:
-                with errors_into(log):
+                with stderr_to(log):
                     sumo.start(["sumo", *flags])
                     sumo.simulationStep()
                 if sumo.vehicle.getIDCount() < vehicles:
                     raise sumo.TraCIException("not all cars could be put on the road")
             except (sumo.TraCIException, sumo.FatalTraCIError) as error:
                 sumo.close()
-                reason = [*_lines(log, "Error: "), str(error)][0].replace(folder + os.sep, "")
+                reason = [*_logged(log, "Error: "), str(error)][0].replace(folder + os.sep, "")
                 raise refused("drivers", f"SUMO refuses them. {reason}") from None
-            return _lines(log, "Warning: ")
+            return _logged(log, "Warning: ")
 
     def _advance(self) -> int:
-        """One step. Returns the collisions that began in it."""
+        """Take one step, and return the number of collisions that began in it."""
         self._sumo.simulationStep()
-        before = self._touching
-        self._touching = {collision.collider for collision in self._sumo.simulation.getCollisions()}
-        return len(self._touching - before)
+        before, collisions = self._colliding, self._sumo.simulation.getCollisions()
+        self._colliding = {collision.collider for collision in collisions}
+        return len(self._colliding - before)
 
-    def _emitted_on(self, edges: Sequence[str]) -> tuple[float, float]:
-        """The grams of fuel and of CO2 in the last step. SUMO gives mg/s."""
+    def _emissions_on(self, edges: Sequence[str]) -> tuple[float, float]:
+        """Return the grams of fuel and of CO2 in the last step. SUMO reports mg/s."""
         edge, scale = self._sumo.edge, self._step_seconds / 1000
         fuel, co2 = (sum(map(of, edges)) for of in (edge.getFuelConsumption, edge.getCO2Emission))
         return fuel * scale, co2 * scale

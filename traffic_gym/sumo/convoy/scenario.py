@@ -1,4 +1,4 @@
-"""The straight road and its vehicles as SUMO's XML."""
+"""SUMO's XML for the straight road of Convoy and Freeway, and for its vehicles."""
 
 from xml.etree.ElementTree import Element, tostring
 
@@ -13,7 +13,7 @@ from traffic_gym.sumo.session import add_element
 
 EDGE = "road"
 _LANE_WIDTH = 3.2
-_ANY_BRAKING = 1000  # m/s^2: as on our own road, nothing limits it.
+_EMERGENCY_DECEL = 1000  # m/s^2: in effect no limit, as in Convoy's own kernel.
 
 
 def network(lanes: int, metres: float) -> bytes:
@@ -31,10 +31,10 @@ def network(lanes: int, metres: float) -> bytes:
 
 
 def routes(setup: Setup, cars: Cars, drivers: dict[str, Array], origin: float) -> bytes:
-    """A type for each of `cars`, with its own IDM values. Our position 0 is `origin`."""
+    """Return the routes file, with IDM parameters per car. Our position 0 is `origin` in SUMO."""
     root = Element("routes")
     shared = {"carFollowModel": "IDM", "stepping": setup.step_seconds, "speedDev": 0}
-    shared |= {"emergencyDecel": _ANY_BRAKING, "maxSpeed": TOP_SPEED, "lcKeepRight": 0}
+    shared |= {"emergencyDecel": _EMERGENCY_DECEL, "maxSpeed": TOP_SPEED, "lcKeepRight": 0}
     truck = {"emissionClass": "HBEFA4/TT_AT_gt34-40t_Euro-VI_A-C"}
     if setup.is_v1:
         speeds = np.arange(0, TOP_SPEED + 1, 0.5)

@@ -1,4 +1,4 @@
-"""The straight road, running in SUMO."""
+"""The running SUMO simulation of Convoy's and Freeway's straight road."""
 
 import numpy as np
 
@@ -9,17 +9,17 @@ from traffic_gym.sumo.convoy import scenario
 from traffic_gym.sumo.session import Session
 
 _NO_CHECKS = _NO_CHANGES = 0  # SUMO's speed mode and lane change mode.
-_OWN_CHANGES = 1621  # Its usual one.
-_BEHIND_THE_LEADERS = 20  # Metres. A human who is not so far back keeps its lane.
+_DEFAULT_MODE = 1621  # SUMO's default lane change mode.
+_LEADER_CLEARANCE = 20  # Metres. A human who is closer behind the leaders keeps its lane.
 
 
 class Simulation(Session):
-    """A vehicle's name is its id. The leaders and the controlled cars follow our commands."""
+    """A simulation in which we command the leaders and controlled cars, and SUMO the rest."""
 
     def __init__(
         self, owner: object, setup: Setup, cars: Cars, drivers: dict[str, Array], seed: int
     ) -> None:
-        """`drivers` has each id's IDM values, under SUMO's names."""
+        """`drivers` holds the IDM parameters under SUMO's names, each as an array by car id."""
         self._setup, self._cars, self._drivers, self._seed = setup, cars, drivers, seed
         self._names = list(map(str, cars.id.tolist()))
         self._origin = TRUCK - float(cars.position.min())
@@ -29,7 +29,7 @@ class Simulation(Session):
 
     def _start(self) -> None:
         setup, cars = self._setup, self._cars
-        # Twice as far as any can get, so that one which is stepped past the horizon stays.
+        # Twice as far as any car can get, so none leaves if the env is stepped past its horizon.
         metres = self._origin + cars.position.max() + 2 * TOP_SPEED * (setup.seconds + 60)
         files = (
             scenario.network(setup.lanes, metres),
@@ -42,9 +42,9 @@ class Simulation(Session):
             self._sumo.vehicle.setSpeedMode(self._names[car], _NO_CHECKS)
 
     def step(self, position: Array, lane: Array, changed: Array, speed: Array) -> int:
-        """Put the `changed` cars in their lanes, and move. Returns the collisions that began.
+        """Move the `changed` cars to `lane`, take a step, and return the number of new collisions.
 
-        All arrays are by id. Of `speed`, only that of the vehicles that are `commanded` counts.
+        All arrays are by car id. `speed` applies only to the `commanded` vehicles.
         """
         vehicle, names = self._sumo.vehicle, self._names
         for car in np.flatnonzero(changed).tolist():
@@ -52,15 +52,15 @@ class Simulation(Session):
         for car in np.flatnonzero(self.commanded).tolist():
             vehicle.setSpeed(names[car], float(speed[car]))
         rearmost = position[: self._setup.lanes].min()  # No follower may pass a leader.
-        keeps_lane = self.commanded | (position > rearmost - _BEHIND_THE_LEADERS)
+        keeps_lane = self.commanded | (position > rearmost - _LEADER_CLEARANCE)
         keeps_lane |= self._setup.lane_change_gain == np.inf
         for car in np.flatnonzero(keeps_lane != self._keeps_lane).tolist():
-            vehicle.setLaneChangeMode(names[car], _NO_CHANGES if keeps_lane[car] else _OWN_CHANGES)
+            vehicle.setLaneChangeMode(names[car], _NO_CHANGES if keeps_lane[car] else _DEFAULT_MODE)
         self._keeps_lane = keeps_lane
         return self._advance()
 
     def read(self) -> tuple[Array, Array, Array]:
-        """Each id's position, speed and lane."""
+        """Return the positions, speeds and lanes, by car id."""
         vehicle, names = self._sumo.vehicle, self._names
         position = np.array(list(map(vehicle.getLanePosition, names))) - self._origin
         speed = np.array(list(map(vehicle.getSpeed, names)))
@@ -69,6 +69,6 @@ class Simulation(Session):
         return position, speed, lane
 
     def followers_fuel(self) -> float:
-        """The grams of the last step, by SUMO's own model."""
+        """Return the grams of fuel that the followers used in the last step, by SUMO's model."""
         leaders = sum(map(self._sumo.vehicle.getFuelConsumption, self._names[: self._setup.lanes]))
-        return self._emitted_on([scenario.EDGE])[0] - leaders * self._step_seconds / 1000
+        return self._emissions_on([scenario.EDGE])[0] - leaders * self._step_seconds / 1000

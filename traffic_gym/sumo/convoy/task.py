@@ -1,7 +1,7 @@
 """Convoy and Freeway with SUMO's drivers.
 
-Our road's own code starts the episode, bounds the controlled cars, observes and measures. SUMO
-moves all vehicles, and decides what the humans do.
+Convoy's own kernels start the episode, bound the controlled cars' commands, observe and measure.
+SUMO moves all vehicles, and decides what the humans do.
 """
 
 import math
@@ -29,11 +29,11 @@ from traffic_gym.roads.parts.idm import CIRCLES
 from traffic_gym.sumo.convoy.simulation import Simulation
 
 _MOST_CARS = 10_000
-_OF_MOBIL = ("politeness", "lane_change_gain")
+_MOBIL_FIELDS = ("politeness", "lane_change_gain")
 
 
 class InSumo(Convoy):
-    """What SUMO changes of a task behind a drive."""
+    """A mixin that replaces the dynamics of Convoy, or of a subclass, with SUMO's."""
 
     most_envs = 1
     start_options: ClassVar[tuple[str, ...]] = ()
@@ -43,7 +43,7 @@ class InSumo(Convoy):
             raise refused("cars", f"{config.cars} is not allowed in SUMO. Use at most 10,000.")
         if abs(1000 * config.step_seconds - round(1000 * config.step_seconds)) > 1e-6:
             raise refused("step_seconds", "SUMO needs a whole number of milliseconds.")
-        for name, value, usual in zip(_OF_MOBIL, config.mobil, MOBIL, strict=True):
+        for name, value, usual in zip(_MOBIL_FIELDS, config.mobil, MOBIL, strict=True):
             if value not in (usual, math.inf):
                 raise refused(name, "SUMO's humans change lanes by its own model. Leave it out.")
         super().__init__(config)
@@ -54,14 +54,13 @@ class InSumo(Convoy):
 
     def start_kernel(self, roads: Convoys, scratch: Scratch, first: int, last: int) -> None:
         initial_state.start(self.road, roads, scratch, first, last)
-        if len(roads.key) > 1:  # No batch is so large: a variant's function is being tried.
+        if len(roads.key) > 1:  # A real batch has one env, so this is a variant's probe.
             return
         road, cars = self.road, self.cars(roads).row(0)
-        by_id = [
-            initial_state.driver_of(road, roads, 0, at, False) for at in self._places_by_id(roads)
-        ]
+        slots = self._slots_by_id(roads)
+        by_id = [initial_state.driver_of(road, roads, 0, slot, False) for slot in slots]
         drivers = dict(zip(CIRCLES, np.transpose(by_id), strict=True))
-        for name in ("accel", "tau"):  # As our road keeps them.
+        for name in ("accel", "tau"):  # Convoy stores these in single precision.
             drivers[name] = drivers[name].astype(np.float32).astype(float)
         Simulation(roads.key, road, cars, drivers, int(roads.key[0]) % 2**31)
 
@@ -90,12 +89,11 @@ class InSumo(Convoy):
             raise ResetNeeded("This env's simulation is closed, or it is a copy. Call reset().")
         totals, before = roads.totals[0], self.cars(roads)
         kernel.decide(self.road, roads, 0, scratch, actions)
-        places = self._places_by_id(roads)
-        steered = np.searchsorted(roads.first[0], places, "right") - 1
-        changed, wanted = steered != before.lane[0], scratch.new_speed[places]
-        totals[state.EMERGENCY_STOPS] += simulation.step(
-            before.position[0], steered, changed, wanted
-        )
+        slots = self._slots_by_id(roads)
+        steered = np.searchsorted(roads.first[0], slots, "right") - 1
+        changed, wanted = steered != before.lane[0], scratch.new_speed[slots]
+        collisions = simulation.step(before.position[0], steered, changed, wanted)
+        totals[state.EMERGENCY_STOPS] += collisions
         position, speed, lane = simulation.read()
         totals[state.LANE_CHANGES] += (lane != steered).sum()
         totals[state.SUMO_GRAMS] += simulation.followers_fuel()
@@ -107,7 +105,7 @@ class InSumo(Convoy):
         roads.step[:] += 1
         simulation.ended = roads.step[0] >= self.config.horizon
 
-    def _places_by_id(self, roads: Convoys) -> Array:
+    def _slots_by_id(self, roads: Convoys) -> Array:
         return np.argsort(roads.tags[0, state.ID, : self._count])
 
     def extract(self, roads: Convoys, envs: Array) -> dict[str, Array]:
@@ -115,7 +113,7 @@ class InSumo(Convoy):
 
 
 @cache
-def _in_sumo(task: type[Convoy]) -> type[Convoy]:
+def _sumo_subclass(task: type[Convoy]) -> type[Convoy]:
     # SUMO makes no emergency stops: its vehicles collide.
     own = (Metric("collisions", "last") if m.name == "emergency_stops" else m for m in task.metrics)
     parts = {"metrics": (*own, Metric("sumo_fuel", "last")), "__doc__": task.__doc__}
@@ -123,8 +121,8 @@ def _in_sumo(task: type[Convoy]) -> type[Convoy]:
 
 
 def behind_a_drive(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
-    """The task, or a variant of it, in SUMO."""
+    """Build Convoy, Freeway or a variant in SUMO, with an empty note for `RoadChoice`."""
     warn_of_faults(make_task(entry, fields))
-    name, source = f"Sumo{entry.road}", _in_sumo(entry.task_class)
+    name, source = f"Sumo{entry.road}", _sumo_subclass(entry.task_class)
     in_sumo = replace(entry, name=name, source=source, module=None, base=entry.road)
     return make_task(in_sumo, fields), ""

@@ -1,1 +1,1 @@
-"""The ring's scenario, and FollowerStopper."""
+"""The ring road in SUMO, and the FollowerStopper controller for it."""

@@ -1,4 +1,4 @@
-"""The attributes of a user's drivers that SUMO would pass over without a word."""
+"""Checks for vehicle-type attributes in a user's `drivers` that SUMO would silently ignore."""
 
 import re
 from difflib import get_close_matches
@@ -10,18 +10,17 @@ from traffic_gym.core.errors import refused
 from traffic_gym.sumo.ring.config import SumoConfig
 
 _XSD = "{http://www.w3.org/2001/XMLSchema}"
-_OF_A_CLASS = ("length", "minGap", "accel", "decel", "speedDev")
-# Those of the two models that the presets use. A table gets the IDM unless it names another.
-_MODELS = {"IDM": "cfIDMType", "Krauss": "cfKraussType"}
-_OF_ALL_MODELS = {"emergencyDecel", "maxAccelProfile", "desAccelProfile"}
+_SET_BY_VCLASS = ("length", "minGap", "accel", "decel", "speedDev")
+# The presets' two car-following models. A user's table gets the IDM unless it names another.
+_SCHEMA_TYPES = {"IDM": "cfIDMType", "Krauss": "cfKraussType"}
+_USED_BY_ALL_MODELS = {"emergencyDecel", "maxAccelProfile", "desAccelProfile"}
 # The ring has one lane, no crossings, stops or passengers, and rules of its own for collisions.
-_IDLE_ON_THE_RING = re.compile(
+_UNUSED_ON_THE_RING = re.compile(
     r"(lc|jm|boarding|timeToTeleport).*|.*(Lat|Capacity)|collisionMinGapFactor|probability|refId"
     r"|laneChangeModel|latAlignment|impatience|loadingDuration|maneuverAngleTimes|parkingBadges"
     r"|speedFactorPremature"
 )
-# These hold under every car-following model.
-_OF_A_VEHICLE = re.compile(
+_MODEL_INDEPENDENT = re.compile(
     r"length|minGap|desiredMaxSpeed|speedFactor|speedDev|vClass|emissionClass|guiShape|width|height"
     r"|mass|color|imgFile|osgFile|accel|decel|apparentDecel|tau|actionStepLength|carFollowModel"
     r"|hasDriverState|startupDelay|scale"
@@ -30,7 +29,7 @@ _OF_A_VEHICLE = re.compile(
 
 @cache
 def _schema(sumo_home: str) -> dict[str, list[str]]:
-    """The attributes of each type in SUMO's schema."""
+    """Return the attribute names of each type in SUMO's XML schema."""
     schema = parse(Path(sumo_home, "data", "xsd", "types", "route.xsd"))
     return {
         kind.attrib["name"]: [found.attrib["name"] for found in kind.findall(f"{_XSD}attribute")]
@@ -46,18 +45,18 @@ def check_names(config: SumoConfig, sumo_home: str) -> None:
         raise refused("drivers", f"SUMO's vehicle types have no attribute {name!r}.{hint}")
 
 
-def without_effect(config: SumoConfig, sumo_home: str) -> list[str]:
-    """A sentence for each part of a table of attributes that the ring's own settings undo."""
+def ignored_attribute_notes(config: SumoConfig, sumo_home: str) -> list[str]:
+    """Return a sentence for each kind of attribute in `config.drivers` that has no effect."""
     given, used = set(config.drivers), config.vehicle_type
     schema, model, notes = _schema(sumo_home), used["carFollowModel"], []
-    if idle := set(filter(_IDLE_ON_THE_RING.fullmatch, given)):
+    if idle := set(filter(_UNUSED_ON_THE_RING.fullmatch, given)):
         notes.append(f"the ring does not use {', '.join(sorted(idle))}.")
-    if model in _MODELS:
-        of_models = {name for name in given - idle if not _OF_A_VEHICLE.fullmatch(name)}
-        if unused := of_models - _OF_ALL_MODELS - set(schema[_MODELS[model]]):
+    if model in _SCHEMA_TYPES:
+        specific = {name for name in given - idle if not _MODEL_INDEPENDENT.fullmatch(name)}
+        if unused := specific - _USED_BY_ALL_MODELS - set(schema[_SCHEMA_TYPES[model]]):
             names = ", ".join(sorted(unused))
             notes.append(f"{model} does not use {names}. Name a carFollowModel that does.")
-    ours = [f"{name} {used[name]}" for name in _OF_A_CLASS if name in used and name not in given]
+    ours = [f"{name} {used[name]}" for name in _SET_BY_VCLASS if name in used and name not in given]
     if used.get("vClass", "passenger") != "passenger" and ours:
         notes.append(
             f"the ring's {', '.join(ours)} replace those of vClass {used['vClass']}. "

@@ -1,4 +1,4 @@
-"""The fields of the SUMO ring."""
+"""The fields of the SUMO ring, and those of the PaceCar or RingRoad that a policy sees it as."""
 
 import math
 import re
@@ -21,17 +21,17 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "late": {"carFollowModel": "IDM", "accel": 1, "tau": 1, "startupDelay": 2},
     "krauss": {"carFollowModel": "Krauss", "accel": 2.6, "decel": 4.5, "tau": 1},
 }
-_OWN_DRIVERS = {"carFollowModel": "IDM", "accel": 2.6, "tau": 1}
+_CUSTOM_DEFAULTS = {"carFollowModel": "IDM", "accel": 2.6, "tau": 1}
 _MOST_SPEED_FACTOR = 10
-_OF_THE_IDM = ("accel", "decel", "tau", "minGap", "startupDelay")
-_AS_MODELLED = {"carFollowModel": "IDM", "length": 5, "speedDev": 0, "speedFactor": 1, "delta": 4}
-_NOT_DRIVING = ("maxSpeed", "emissionClass", "mass", "color", "guiShape", "width", "height")
-SAME_ON_THE_ROAD = ("length", "cars", "controlled", "top_speed", "spread", "broadcast")
+_IDM_ATTRIBUTES = ("accel", "decel", "tau", "minGap", "startupDelay")
+_FIXED_IDM = {"carFollowModel": "IDM", "length": 5, "speedDev": 0, "speedFactor": 1, "delta": 4}
+_NOT_DYNAMICS = ("maxSpeed", "emissionClass", "mass", "color", "guiShape", "width", "height")
+RING_ROAD_FIELDS = ("length", "cars", "controlled", "top_speed", "spread", "broadcast")
 Seconds = Annotated[float, Field(ge=0, le=1_000_000)]
 
 
 def as_number(value: object) -> float | None:
-    """None for what only Python takes for a number, or nobody. SUMO then says what is wrong."""
+    """Parse a number as SUMO would. Return None for anything else, which is left to SUMO."""
     try:
         return None if isinstance(value, bool) or "_" in str(value) else float(str(value))
     except ValueError:
@@ -62,8 +62,8 @@ class SumoConfig(Imperfections):
     broadcast: bool = True
     """Whether cars also observe road-wide V2X information, as on PaceCar."""
 
-    _tables: ClassVar = {"drivers": Table(_ALL_DRIVERS | _OWN_DRIVERS, _PRESETS)}
-    # What PaceCar's rules ask of a config.
+    _tables: ClassVar = {"drivers": Table(_ALL_DRIVERS | _CUSTOM_DEFAULTS, _PRESETS)}
+    # PaceCar's baselines read these from a config.
     v_max: ClassVar[int] = 5
     share: ClassVar[int] = 0
     rule: ClassVar[str] = "nasch"
@@ -79,9 +79,8 @@ class SumoConfig(Imperfections):
 
     @property
     def vehicle_type(self) -> dict[str, Any]:
-        own = (
-            _PRESETS[self.drivers] if isinstance(self.drivers, str) else _OWN_DRIVERS | self.drivers
-        )
+        drivers = self.drivers
+        own = _PRESETS[drivers] if isinstance(drivers, str) else _CUSTOM_DEFAULTS | drivers
         attributes = {**_ALL_DRIVERS, **own, "maxSpeed": self.max_speed}
         if as_number(own.get("speedFactor", 1)) is None and "speedDev" not in own:
             del attributes["speedDev"]  # It would replace the distribution's own deviation.
@@ -89,13 +88,13 @@ class SumoConfig(Imperfections):
 
     @property
     def max_speed(self) -> float:
-        """What no car can exceed. It leaves room for speed factors, if the drivers have any."""
+        """The m/s that no car can exceed, with room for the drivers' speed factors, if any."""
         varied = isinstance(self.drivers, dict) and {"speedFactor", "speedDev"} & set(self.drivers)
         return self.top_speed * (_MOST_SPEED_FACTOR if varied else 1)
 
     @property
     def spacing(self) -> float:
-        """Metres from front to front in the queue."""
+        """The metres from front to front in the starting queue."""
         length, gap = (as_number(self.vehicle_type[name]) for name in ("length", "minGap"))
         return CELL_METRES if length is None or gap is None else length + gap + 0.1
 
@@ -105,40 +104,40 @@ class SumoConfig(Imperfections):
 
     @property
     def standing_metres(self) -> float:
-        """From front to front, where a policy sees a gap of 0. For PaceCar's, it is a cell."""
+        """The front-to-front distance that a policy sees as a gap of 0: one cell for PaceCar."""
         return self.car_metres + CELL_METRES - _ALL_DRIVERS["length"]
 
     @property
     def queue(self) -> Array:
-        """Where each car's front starts."""
+        """The starting position of each car's front, in metres."""
         return self.spacing * np.arange(1, self.cars + 1) - 0.1
 
     @property
     def idm(self) -> dict[str, float | None]:
         """The drivers' attributes that RingRoad's IDM has too."""
-        return {name: as_number(self.vehicle_type.get(name, 0)) for name in _OF_THE_IDM}
+        return {name: as_number(self.vehicle_type.get(name, 0)) for name in _IDM_ATTRIBUTES}
 
     @property
     def is_modelled(self) -> bool:
-        """Whether `idm` is all that decides how the drivers move."""
-        others = self.vehicle_type.keys() - {*_OF_THE_IDM, *_NOT_DRIVING}
-        return all(self.vehicle_type[name] == _AS_MODELLED.get(name) for name in others)
+        """Whether the attributes in `idm` alone decide how the drivers move."""
+        others = self.vehicle_type.keys() - {*_IDM_ATTRIBUTES, *_NOT_DYNAMICS}
+        return all(self.vehicle_type[name] == _FIXED_IDM.get(name) for name in others)
 
     def road(self, drivers: str | dict[str, Any]) -> dict[str, Any]:
-        """The fields of a RingRoad like this ring."""
-        same = {name: getattr(self, name) for name in SAME_ON_THE_ROAD}
+        """Return the fields of a RingRoad like this ring."""
+        same = {name: getattr(self, name) for name in RING_ROAD_FIELDS}
         times = {"horizon": math.ceil(self.seconds), "warmup": round(self.warmup)}
         return {**same, **times, "drivers": drivers}
 
     @property
     def lattice(self) -> dict[str, Any]:
-        """The fields of the PaceCar ring that a policy takes this one for."""
+        """The fields of the PaceCar ring that a policy sees this ring as."""
         same = {"cars": self.cars, "controlled": self.controlled, "broadcast": self.broadcast}
         cells = max(round(self.length / self.standing_metres), self.cars)
         return {"length": cells, "warmup": 0, **same, **disturbances(self)}
 
     def number(self, name: str) -> float:
-        """A policy's context input: the lattice's values, with PaceCar's own noise."""
+        """Return a field's value for a policy's context input, from the `lattice` PaceCar."""
         return PaceCarConfig.parse(self.lattice).number(name)
 
     @model_validator(mode="after")
@@ -155,9 +154,8 @@ class SumoConfig(Imperfections):
             if (value := getattr(self, name)) % step:
                 raise refused(name, f"{value} is not allowed. Use a multiple of {step:g}.")
         for name in () if isinstance(self.drivers, str) else self.drivers:
-            if name in ("id", "maxSpeed") or not re.fullmatch(
-                r"(?!xml)[A-Za-z]\w*", name, re.ASCII
-            ):
+            is_xml_name = re.fullmatch(r"(?!xml)[A-Za-z]\w*", name, re.ASCII)
+            if name in ("id", "maxSpeed") or not is_xml_name:
                 hint = " Use top_speed." if name == "maxSpeed" else ""
                 raise refused("drivers", f"{name!r} is no attribute that can be set.{hint}")
         return self
@@ -175,11 +173,11 @@ class SumoRoadConfig(SumoConfig):
 
     @property
     def spacing(self) -> float:
-        return max(super().spacing, CELL_METRES + 0.1)  # As RingRoad's queue.
+        return max(super().spacing, CELL_METRES + 0.1)  # As in RingRoad's queue.
 
     @property
     def seen_as(self) -> RingRoadConfig:
-        """The RingRoad that a policy takes this ring for, with the nearest drivers it can have."""
+        """The RingRoad that a policy sees this ring as, with the nearest drivers it allows."""
         own = {"levels": self.levels, **disturbances(self)}
         try:
             return RingRoadConfig.parse(self.road(self.idm) | own)

@@ -1,4 +1,4 @@
-"""Which ring SUMO builds, for a task and a user's fields."""
+"""Building the SUMO ring for a task and a user's fields. `catalog.py` names these functions."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,10 +10,10 @@ from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task
 from traffic_gym.roads.ring_road.config import FUNCTION, RingRoadConfig
-from traffic_gym.sumo.ring.config import SAME_ON_THE_ROAD, SumoRoadConfig
+from traffic_gym.sumo.ring.config import RING_ROAD_FIELDS, SumoRoadConfig
 from traffic_gym.sumo.ring.task import ENTRY, SumoRoadTask
 
-_OF_THE_RING = {*SAME_ON_THE_ROAD, "drivers", "seconds", "warmup"} - {"broadcast"}
+_LAYOUT_FIELDS = {*RING_ROAD_FIELDS, "drivers", "seconds", "warmup"} - {"broadcast"}
 
 
 def lattice_ring(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
@@ -21,24 +21,24 @@ def lattice_ring(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], st
 
 
 def ring_in_metres(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
-    """The ring, and why it is not the task's own, if it is not."""
+    """Build a ring like the task's own. The note says if the default ring had to stand in."""
     own: RingRoadConfig = entry.config({})
     if own.model == FUNCTION:
         raise refused("task", f"{entry.name}'s cars follow its driver function; SUMO's cannot.")
     warn_of_faults(make_task(entry, {}))
-    taken = {**own.model_dump(), "seconds": own.seconds}
-    taken, note = {name: taken[name] for name in taken.keys() & SumoRoadConfig.model_fields}, ""
+    inherited = {**own.model_dump(), "seconds": own.seconds}
+    inherited, note = {n: inherited[n] for n in inherited.keys() & SumoRoadConfig.model_fields}, ""
     if own.model != "idm" and not _are_idm(fields.get("drivers")):
-        taken = {name: value for name, value in taken.items() if name not in _OF_THE_RING}
+        inherited = {name: value for name, value in inherited.items() if name not in _LAYOUT_FIELDS}
         note = f"SumoRing's default ring, as SUMO has no {own.model} drivers"
     given = _in_seconds(fields)
     if own.model != "idm":
-        taken.pop("drivers", None)
-    if {**taken, **given}.get("top_speed", 0) is None:  # The drivers' own is SumoRing's default.
-        taken.pop("top_speed", None)
+        inherited.pop("drivers", None)
+    if {**inherited, **given}.get("top_speed", 0) is None:  # Use SumoRing's default.
+        inherited.pop("top_speed", None)
         given.pop("top_speed", None)
     in_sumo = replace(entry, name=ENTRY.name, source=SumoRoadTask, module=None, base=entry.road)
-    return make_task(replace(in_sumo, defaults={**taken, "task": entry.name}), given), note
+    return make_task(replace(in_sumo, defaults={**inherited, "task": entry.name}), given), note
 
 
 def _are_idm(drivers: object) -> bool:
@@ -48,11 +48,9 @@ def _are_idm(drivers: object) -> bool:
 
 
 def _in_seconds(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """RingRoad's `horizon` is another name for `seconds`."""
+    """Return `fields` with RingRoad's `horizon` converted to `seconds`."""
     given = dict(fields)
     if "horizon" in given:
-        times: dict[str, Any] = {
-            name: given.pop(name) for name in ("horizon", "seconds") if name in given
-        }
+        times: Any = {name: given.pop(name) for name in ("horizon", "seconds") if name in given}
         given["seconds"] = RingRoadConfig.parse(times).seconds
     return given

@@ -1,4 +1,4 @@
-"""The task that a policy takes the SUMO ring for.
+"""Observing the SUMO ring as the task that a policy was made for: PaceCar or RingRoad.
 
 SUMO's cars are placed on that task's road, whose own kernel then observes them, so that the two
 observations cannot differ.
@@ -37,10 +37,10 @@ class Observer(ABC):
 
     @abstractmethod
     def cars(self, fronts: Array, speeds: Array) -> tuple[Array, Array]:
-        """Positions and speeds in the task's units, from SUMO's metres and m/s."""
+        """Convert SUMO's metres and m/s to positions and speeds in the task's units."""
 
 
-class AsPaceCar(Observer):
+class _AsPaceCar(Observer):
     def __init__(self, config: SumoConfig) -> None:
         super().__init__(config, make_task("PaceCar", config.lattice))
         self._cells, self._fifth = self.task.config.length, config.top_speed / config.v_max
@@ -55,16 +55,16 @@ class AsPaceCar(Observer):
         )
 
     def cars(self, fronts: Array, speeds: Array) -> tuple[Array, Array]:
-        """Each car's cell and its speed in fifths. Of two in one cell, the front one moves up."""
+        """Round to cells and fifths of top speed. A car in a taken cell is moved forward."""
         config, order = self._config, np.arange(self._config.cars)
         cells = np.floor(fronts * (self._cells / config.length)).astype(np.int64)
         slack = np.maximum.accumulate(cells - order)
-        slack = np.maximum(slack, slack[-1] - (self._cells - config.cars))  # Round the end.
+        slack = np.maximum(slack, slack[-1] - (self._cells - config.cars))  # Wrap around.
         fifths = np.minimum(np.rint(speeds / self._fifth), config.v_max)
         return (slack + order) % self._cells, fifths.astype(np.int64)
 
 
-class AsRingRoad(Observer):
+class _AsRingRoad(Observer):
     def __init__(self, config: SumoRoadConfig) -> None:
         road = make_task(RING_ROAD, {**config.seen_as.model_dump(), "warmup": 0})
         road.setup = road.setup._replace(standing=float(config.standing_metres))
@@ -76,4 +76,4 @@ class AsRingRoad(Observer):
 
 
 def observer_for(config: SumoConfig) -> Observer:
-    return AsRingRoad(config) if isinstance(config, SumoRoadConfig) else AsPaceCar(config)
+    return _AsRingRoad(config) if isinstance(config, SumoRoadConfig) else _AsPaceCar(config)

@@ -1,4 +1,4 @@
-"""The ring, running in SUMO."""
+"""The running SUMO simulation of the ring."""
 
 import os
 import warnings
@@ -12,33 +12,33 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.sumo.ring import attributes, scenario
 from traffic_gym.sumo.ring.config import STEP_SECONDS, SumoConfig
-from traffic_gym.sumo.session import Session, errors_into
+from traffic_gym.sumo.session import Session, stderr_to
 
-_HOLDING_BACK = 2.0  # m/s^2: a cap never asks for harder braking.
+_MAX_CAP_DECEL = 2.0  # m/s^2: a speed cap never asks for harder braking.
 _TRIAL_STEPS = 10
 
 
 class Simulation(Session):
-    """Car i + 1 is ahead of car i."""
+    """A simulation of the ring, in which car i + 1 is ahead of car i."""
 
-    _kept: ClassVar[list[tuple[Array, list[float]]] | None] = None
+    _readings: ClassVar[list[tuple[Array, list[float]]] | None] = None
 
     def __init__(self, owner: object, config: SumoConfig, factors: Array, seed: int) -> None:
         self._config, self._factors, self._seed = config, factors, seed
         self._cars, self._fronts = [str(car) for car in range(config.cars)], config.queue
         super().__init__(owner, STEP_SECONDS)
-        if self._kept:
-            self._kept.clear()
+        if self._readings:
+            self._readings.clear()
 
     @classmethod
     @contextmanager
-    def keeping(cls) -> Iterator[list[tuple[Array, list[float]]]]:
-        """Yields a list of all that `read` returns in the last episode that starts meanwhile."""
-        cls._kept = []
+    def recording(cls) -> Iterator[list[tuple[Array, list[float]]]]:
+        """Yield a list that collects each result of `read` in the block's last episode."""
+        cls._readings = []
         try:
-            yield cls._kept
+            yield cls._readings
         finally:
-            cls._kept = None
+            cls._readings = None
 
     def _start(self) -> None:
         sumo, config = self._sumo, self._config
@@ -50,21 +50,21 @@ class Simulation(Session):
         self._load_ring({"no-warnings": "true"})
 
     def _try_drivers(self) -> list[str]:
-        """What a user should know of a table of attributes, from a short run with warnings on."""
+        """Run a user's drivers briefly with SUMO's warnings on, and return notes for the user."""
         sumo, config = self._sumo, self._config
-        said, fuel = self._load_ring({}), 0.0
+        logged, fuel = self._load_ring({}), 0.0
         try:
             fastest = max(map(sumo.vehicle.getSpeedFactor, self._cars)) * config.top_speed
-            with errors_into(Path(os.devnull)):
+            with stderr_to(Path(os.devnull)):
                 for _ in range(_TRIAL_STEPS):
                     sumo.simulationStep()
-                    fuel += self.emitted()[0]
+                    fuel += self.emissions()[0]
         finally:
             sumo.close()
-        notes = attributes.without_effect(config, sumo.SUMO_DATA_HOME)
-        # Each car has a type of its own, so SUMO says the same of each.
+        notes = attributes.ignored_attribute_notes(config, sumo.SUMO_DATA_HOME)
+        # Each car has a type of its own, so SUMO repeats each warning for every car.
         notes += [
-            f"SUMO warns: {line}" for line in said if "'type-0'" in line or "type-" not in line
+            f"SUMO warns: {line}" for line in logged if "'type-0'" in line or "type-" not in line
         ]
         if fastest > config.max_speed:
             notes.append(f"a speedFactor asks for more than the ring's {config.max_speed:g} m/s.")
@@ -83,23 +83,23 @@ class Simulation(Session):
             self._sumo.simulationStep(self._sumo.simulation.getTime() + seconds)
 
     def step(self, caps: dict[int, float]) -> int:
-        """One step, with a maximum speed for some cars. Returns the collisions that began in it."""
+        """Step with speed caps in m/s by car, and return the number of new collisions."""
         vehicle = self._sumo.vehicle
         for car, cap in caps.items():
-            gentle = vehicle.getSpeed(self._cars[car]) - _HOLDING_BACK * STEP_SECONDS
+            gentle = vehicle.getSpeed(self._cars[car]) - _MAX_CAP_DECEL * STEP_SECONDS
             vehicle.setMaxSpeed(self._cars[car], max(cap, gentle, 1e-3))
         return self._advance()
 
     def read(self) -> tuple[Array, list[float]]:
-        """Each car's metres from the ring's start, counting on through the laps, and its m/s."""
+        """Return each car's position in metres, not wrapped at the ring's end, and its m/s."""
         vehicle = self._sumo.vehicle
         fronts = self._fronts + list(map(vehicle.getDistance, self._cars))
         cars = fronts, list(map(vehicle.getSpeed, self._cars))
-        if self._kept is not None:
-            self._kept.append(cars)
+        if self._readings is not None:
+            self._readings.append(cars)
         return cars
 
-    def emitted(self) -> tuple[float, float]:
-        """The grams of fuel and of CO2 in the last step."""
-        fuel, co2 = self._emitted_on(scenario.EDGES)
+    def emissions(self) -> tuple[float, float]:
+        """Return the grams of fuel and of CO2 in the last step."""
+        fuel, co2 = self._emissions_on(scenario.EDGES)
         return fuel if self._burns_fuel else np.nan, co2

@@ -26,10 +26,10 @@ class FollowerStopper:
 
     Args:
         speed: Its desired speed in m/s. With None, `tune_schedule` tunes it for each ring.
-        to: The desired speed in the end, if that is another.
+        to: The final desired speed, if it differs from `speed`.
         after: The seconds for which it holds `speed`, from the end of the warm-up.
-        over: The seconds in which it then goes to `to`, linearly.
-        found_by: The search that made this schedule, if one did.
+        over: The seconds over which the desired speed then changes linearly to `to`.
+        found_by: The search that found this schedule, if any.
 
     Example:
         sumo.evaluate(sumo.FollowerStopper(2.2, to=10.1, after=20, over=221))
@@ -45,13 +45,13 @@ class FollowerStopper:
     def __post_init__(self) -> None:
         scheduled = self.to is not None
         if self.speed is not None:
-            _check("stopper_speed", self.speed, "m/s", zero=scheduled)
+            _check_number("stopper_speed", self.speed, "m/s", zero=scheduled)
         elif scheduled:
             raise refused("to", "a schedule needs its first speed too: FollowerStopper(2, to=10).")
         if scheduled:
-            _check("to", self.to, "m/s", zero=False)
+            _check_number("to", self.to, "m/s", zero=False)
         for name in ("after", "over"):
-            _check(name, getattr(self, name), "seconds", zero=True)
+            _check_number(name, getattr(self, name), "seconds", zero=True)
             if getattr(self, name) and not scheduled:
                 raise refused(name, "it needs `to`, the speed that the schedule leads to.")
 
@@ -63,14 +63,14 @@ class FollowerStopper:
         return f"{self.speed:g} m/s for {self.after:g} s, then to {self.to:g} over {self.over:g} s"
 
     def desired_speed(self, time: float) -> float:
-        """In m/s, `time` seconds after the warm-up."""
+        """Return the desired speed in m/s, `time` seconds after the warm-up."""
         if self.speed is None:
             raise refused("stopper_speed", "there is none yet. sumo.tune_schedule finds one.")
         to = self.speed if self.to is None else self.to
         return desired_speed(*map(float, (self.speed, to, self.after, self.over, time)))
 
 
-def _check(name: str, value: object, unit: str, zero: bool) -> None:
+def _check_number(name: str, value: object, unit: str, zero: bool) -> None:
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (0 < number < math.inf or (zero and number == 0)):
         least = "from 0 up" if zero else "above 0"
@@ -78,7 +78,7 @@ def _check(name: str, value: object, unit: str, zero: bool) -> None:
 
 
 class StopperTask(SumoTask):
-    """Its controlled cars take no actions: the rule needs metres and m/s, at every half step."""
+    """The ring with FollowerStopper built in, as the rule needs SI readings every half second."""
 
     def __init__(self, ring: Task[Any], stopper: FollowerStopper) -> None:
         super().__init__(ring.config)
@@ -88,7 +88,7 @@ class StopperTask(SumoTask):
         gap_view = highs["gap"] * self.scenery.cell_metres
         self._ranges = np.array([gap_view, config.top_speed, config.top_speed])
         half_steps = round(config.sensor_delay * config.step_seconds / STEP_SECONDS)
-        shape = 1, len(self._driven), len(self._ranges)
+        shape = 1, len(self._controlled), len(self._ranges)
         self._sensors = Sensors(shape, range(shape[2]), config.sensor_noise, half_steps)
 
     def cars(self, state: Ring) -> Cars:
@@ -99,23 +99,23 @@ class StopperTask(SumoTask):
 
     def _caps(self, state: Ring, actions: Array, time: float) -> list[float]:
         desired = self._stopper.desired_speed(time)
-        readings = self._measured(self._true_readings(state), state.key, time)
+        readings = self._sensor_readings(self._true_readings(state), state.key, time)
         caps = [follower_stopper(gap, own, ahead, desired) for gap, own, ahead in readings.tolist()]
         if self.config.compliance == 1:
             return caps
-        # The very draws that decide whether a policy's car complies.
+        # The same draws that decide whether a policy's car complies.
         draws = EpisodeNoise(state.key, state.step, "compliance").uniform(len(caps))[0]
         return list(np.where(draws < self.config.compliance, caps, self.config.max_speed).tolist())
 
     def _true_readings(self, state: Ring) -> Array:
-        """For each controlled car: its gap, its speed and the leader's speed."""
-        front, speed, own = state.front[0], state.speed[0], self._driven
+        """Return a row for each controlled car: its gap, its speed and its leader's speed."""
+        front, speed, own = state.front[0], state.speed[0], self._controlled
         ahead = (own + 1) % self.config.cars
         gap = (front[ahead] - front[own]) % self.config.length - self.config.car_metres
         return np.column_stack([gap, speed[own], speed[ahead]])
 
-    def _measured(self, true: Array, key: Array, time: float) -> Array:
-        """As noisy and as old as a policy's observation of the same things, at every half step."""
+    def _sensor_readings(self, true: Array, key: Array, time: float) -> Array:
+        """Add the noise and delay that a policy's observation has, at every half second."""
         if not (self.config.sensor_noise or self.config.sensor_delay):
             return true
         noise = EpisodeNoise(key, np.array([round(time / STEP_SECONDS)]), "sensors")

@@ -1,4 +1,7 @@
-"""Tuning FollowerStopper for a ring, on drivers that no scored episode has."""
+"""Tuning FollowerStopper's schedule for a ring, on drivers that no evaluation episode has.
+
+A schedule is (speed, to, after, over), as in `FollowerStopper`.
+"""
 
 import json
 from collections.abc import Sequence
@@ -20,7 +23,7 @@ from traffic_gym.sumo.ring.stopper import FollowerStopper, StopperTask
 from traffic_gym.sumo.session import Session, libsumo
 from traffic_gym.train.search.race import Round, Scores, episodes_of, race
 
-TUNING_SEED = 2**80  # Far from any that a user scores on.
+TUNING_SEED = 2**80  # Far from any seed that a user evaluates on.
 ON_THE_IDM = (
     Round(0, 767, 1),
     *[Round(32, 96, 2)] * 5,
@@ -29,15 +32,18 @@ ON_THE_IDM = (
     *[Round(10, 6, 128)] * 2,
     Round(6, 0, 512),
 )
-_IN_SUMO = (
+_SUMO_ROUNDS = (
     Round(0, 12, 1),
     *[Round(5, 11, 1)] * 4,
     Round(4, 4, 2),
     Round(4, 0, 6),
     Round(2, 0, 40),
 )
-# Slow, then faster and faster: in shares of the top speed, and seconds.
+# Schedules that start slowly and speed up, in shares of the top speed and in seconds.
 _GUESSES = [(0.1, to, 60, over) for to in (0.4, 0.55, 0.7, 0.85, 1) for over in (100, 400)]
+_LOWEST_POINT = np.array([0.01, 0.01, 0, 0])  # A search point is a schedule scaled to [0, 1].
+_POWER = np.array([1, 1, 2, 2])  # So that short times are searched as finely as long ones.
+_NO_CONTROL = (1.0, 1.0, 0.0, 0.0)
 
 
 def is_ring(road: Task[Any]) -> bool:
@@ -53,25 +59,26 @@ def check_ring(road: Task[Any]) -> None:
         )
 
 
-def tuned_for(ring: Task[Any], seed: int = 0) -> FollowerStopper:
-    """The best schedule for a SUMO ring, from a model of it if there is one."""
+def tuned_stopper(ring: Task[Any], seed: int = 0) -> FollowerStopper:
+    """Search for a ring's best schedule: on RingRoad if that models the ring, else in SUMO."""
     check_ring(ring)
     if not ring.agents:
         raise refused("controlled", "FollowerStopper needs at least 1 car.")
     config, seed = ring.config, whole_number("seed", seed, 0, 2**32)
-    nearest = _on_nearest_idm(config.__class__, config.model_dump_json(), seed)
+    nearest = _tune_on_ring_road(config.__class__, config.model_dump_json(), seed)
     if config.is_modelled and nearest and not disturbances(config):
         return _stopper(nearest, "a search on RingRoad's IDM")
     libsumo()
     top_speed = config.top_speed * (as_number(config.vehicle_type.get("speedFactor")) or 1)
     guesses = [(first * top_speed, to * top_speed, *times) for first, to, *times in _GUESSES]
     guesses += [nearest] if nearest else []
-    best = best_schedule(_in_sumo(ring, seed), _IN_SUMO, top_speed, config.seconds, seed, guesses)
+    scores = _sumo_scores(ring, seed)
+    best = best_schedule(scores, _SUMO_ROUNDS, top_speed, config.seconds, seed, guesses)
     return _stopper(best.tolist(), "a bounded search in SUMO")
 
 
 def on_the_idm(config: SumoConfig, seed: int) -> Scores:
-    """Flows on a RingRoad with this ring's IDM parameters, and its very queue."""
+    """Return a scorer of schedules by flow, on a RingRoad with this ring's IDM and queue."""
     road: Any = make_task(RING_ROAD, config.road(config.idm))
     road.setup = road.setup._replace(first_front=float(config.queue[0]), spacing=config.spacing)
     rings = StopperRings(road, episodes_of(ON_THE_IDM), _first_seed(seed))
@@ -79,7 +86,7 @@ def on_the_idm(config: SumoConfig, seed: int) -> Scores:
 
 
 @lru_cache(64)  # So that `evaluate` and `record` on one ring search once.
-def _on_nearest_idm(kind: type[SumoConfig], fields: str, seed: int) -> tuple[float, ...] | None:
+def _tune_on_ring_road(kind: type[SumoConfig], fields: str, seed: int) -> tuple[float, ...] | None:
     config = kind.parse(json.loads(fields))
     try:
         scores = on_the_idm(config, seed)
@@ -88,7 +95,7 @@ def _on_nearest_idm(kind: type[SumoConfig], fields: str, seed: int) -> tuple[flo
     return tuple(best_schedule(scores, ON_THE_IDM, config.top_speed, config.seconds, seed).tolist())
 
 
-def _in_sumo(ring: Task[Any], seed: int) -> Scores:
+def _sumo_scores(ring: Task[Any], seed: int) -> Scores:
     def flows(schedule: Sequence[float], episodes: range) -> Array:
         task, first = StopperTask(ring, _stopper(schedule)), _first_seed(seed) + episodes.start
         with Session.borrowed():
@@ -102,15 +109,10 @@ def _first_seed(seed: int) -> int:
 
 
 def _stopper(schedule: Sequence[float], found_by: str = "") -> FollowerStopper:
-    """Rounded, so that the schedule as it is printed gives the same flow."""
+    """Build a FollowerStopper, rounded so that its printed schedule gives the same flow."""
     speed, to, after, over = schedule
     times = {"after": round(after, 1), "over": round(over, 1)}
     return FollowerStopper(round(speed, 2), to=round(to, 2), **times, found_by=found_by)
-
-
-_LEAST = np.array([0.01, 0.01, 0, 0])  # The speeds are shares of the top speed.
-_POWER = np.array([1, 1, 2, 2])  # So that short times are searched as finely as long ones.
-_NO_CONTROL = (1.0, 1.0, 0.0, 0.0)
 
 
 def best_schedule(
@@ -121,20 +123,20 @@ def best_schedule(
     seed: int,
     guesses: Sequence[Sequence[float]] = (),
 ) -> Array:
-    """`speed`, `to`, `after` and `over`. It also tries `guesses`, and the top speed alone."""
+    """Race random schedules, `guesses` and the constant top speed, and return the winner."""
     random, scale = np.random.default_rng(seed), np.array([top_speed] * 2 + [seconds] * 2)
 
     def schedules(points: Array) -> Array:
-        return np.maximum(points, _LEAST) ** _POWER * scale
+        return np.maximum(points, _LOWEST_POINT) ** _POWER * scale
 
     given = [_NO_CONTROL, *((guess / scale) ** (1 / _POWER) for guess in guesses)]
-    first = np.vstack([given, _anywhere(rounds[0].new, random)])
+    first = np.vstack([given, _random_points(rounds[0].new, random)])
     title = "Tuning FollowerStopper"
     winner = race(lambda points, on: scores(schedules(points), on), rounds, first, random, title)
     return schedules(winner.point)
 
 
-def _anywhere(count: int, random: np.random.Generator) -> Array:
-    """Schedules that rise, and that hold their first speed for at most a quarter of the time."""
+def _random_points(count: int, random: np.random.Generator) -> Array:
+    """Draw schedules that rise, and hold their first speed for at most a quarter of the time."""
     first, last, after, over = random.uniform(size=(4, count))
     return np.column_stack([first * last, last, after / 2, over])

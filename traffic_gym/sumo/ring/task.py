@@ -1,4 +1,4 @@
-"""The SUMO ring as a task whose policies take it for PaceCar, or for RingRoad."""
+"""The SUMO ring as a task, which a policy sees as PaceCar or as RingRoad."""
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -21,17 +21,17 @@ from traffic_gym.sumo.ring.observers import observer_for
 from traffic_gym.sumo.ring.scenario import VARIED
 from traffic_gym.sumo.ring.simulation import Simulation
 
-_STANDING = 0.1  # m/s
+_STOPPED_SPEED = 0.1  # m/s
 
 
 class Ring(NamedTuple):
-    """What was last read from SUMO. The first axis is the one env."""
+    """The state last read from SUMO. The first axis is the env, of which there is only one."""
 
     key: Array
     step: Array
-    front: Array  # Metres, counting on through the laps.
+    front: Array  # Metres, not wrapped at the ring's end.
     speed: Array  # m/s
-    spent: Array  # Since the warm-up: km, and grams of fuel and of CO2.
+    spent: Array  # Totals since the warm-up: km driven, grams of fuel, grams of CO2.
     collisions: Array
 
 
@@ -55,14 +55,14 @@ class SumoTask(Task[Any]):
         self.setup, self.agents, self.scenery = self, config.agents, self._observer.scenery
         self.features = self._observer.task.features
         self.action_parts = self._observer.task.action_parts
-        self._driven = np.arange(self.agents) * config.cars // max(self.agents, 1)
+        self._controlled = np.arange(self.agents) * config.cars // max(self.agents, 1)
 
     @property
     def fractional_features(self) -> Collection[str]:
         return self._observer.task.fractional_features
 
     def baselines(self) -> Mapping[str, Rule | Path]:
-        """Those of its task. PaceCar's rules are left out: SUMO's drivers have their own."""
+        """Return the observed task's baselines, less PaceCar's human rule: SUMO has its own."""
         if self.entry.shipped:
             return super().baselines()
         own = self._observer.task.baselines()
@@ -87,7 +87,7 @@ class SumoTask(Task[Any]):
         )
 
     def start_kernel(self, state: Ring, scratch: object, first: int, last: int) -> None:
-        if len(state.key) > 1:  # No batch is so large: a variant's function is being tried.
+        if len(state.key) > 1:  # A real batch has one env, so this is a variant's probe.
             state.front[:] = self.config.queue
             return
         config, random = self.config, np.random.default_rng(int(state.key[0]))
@@ -114,10 +114,8 @@ class SumoTask(Task[Any]):
         if self.agents:
             observations[:] = self._observer.observations(state.front[0], state.speed[0])
         mean_speed, (kilometres, *grams) = state.speed.mean(), state.spent[0]
-        flow, stopped = (
-            3600 * mean_speed * config.cars / config.length,
-            (state.speed < _STANDING).mean(),
-        )
+        flow = 3600 * mean_speed * config.cars / config.length
+        stopped = (state.speed < _STOPPED_SPEED).mean()
         emitted = [per_km(spent, 1000 * kilometres) for spent in grams]
         metrics = flow, mean_speed, stopped, *emitted, state.collisions[0]
         measures.T[:] = mean_speed / config.top_speed, *metrics
@@ -129,15 +127,15 @@ class SumoTask(Task[Any]):
         state.collisions[:] = 0
         for part in np.arange(0, self.config.step_seconds, STEP_SECONDS).tolist():
             time = int(state.step[0]) * self.config.step_seconds + part
-            caps = zip(self._driven.tolist(), self._caps(state, actions, time), strict=True)
+            caps = zip(self._controlled.tolist(), self._caps(state, actions, time), strict=True)
             state.collisions[:] += simulation.step(dict(caps))
             state.front[:], state.speed[:] = simulation.read()
-            state.spent[:] += state.speed.sum() * STEP_SECONDS / 1000, *simulation.emitted()
+            state.spent[:] += state.speed.sum() * STEP_SECONDS / 1000, *simulation.emissions()
         state.step[:] += 1
         simulation.ended = state.step[0] >= self.config.horizon
 
     def _caps(self, state: Ring, actions: Array, time: float) -> list[float]:
-        """Each controlled car's maximum speed in the next half second. The top action sets none."""
+        """Return each controlled car's speed cap for half a second. The top action sets none."""
         top, free = self.action_count - 1, self.config.max_speed
         share = self.config.top_speed / top
         return [free if action == top else action * share for action in actions.tolist()]
@@ -145,7 +143,7 @@ class SumoTask(Task[Any]):
     def cars(self, state: Ring) -> Cars:
         cars = self._observer.cars(state.front[0], state.speed[0])
         position, speed = (np.tile(values, (len(state.key), 1)) for values in cars)
-        return Cars.fixed(position, speed, self._driven)
+        return Cars.fixed(position, speed, self._controlled)
 
     @property
     def _reads_in_si(self) -> bool:
@@ -153,7 +151,7 @@ class SumoTask(Task[Any]):
 
     def read_controlled(self, state: Ring, out: Array) -> None:
         sizes = float(self.config.length), float(self.config.car_metres)
-        read_on_rings(state.front[..., None], state.speed[..., None], self._driven, *sizes, out)
+        read_on_rings(state.front[..., None], state.speed[..., None], self._controlled, *sizes, out)
 
     def extract(self, state: Ring, envs: Array) -> dict[str, Array]:
         raise InputError("The SUMO ring's state cannot be saved. Plan on its task.")

@@ -14,7 +14,7 @@ from traffic_gym.sumo.ring.config import SumoConfig
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LatticeTrace(Trace):
-    """Its arrays hold cells and fifths of the top speed. What it gives in SI units is unrounded.
+    """A trace in cells and fifths of the top speed, whose results in SI units are unrounded.
 
     Attributes:
         in_metres: The same episode with SUMO's own positions and speeds.
@@ -24,7 +24,7 @@ class LatticeTrace(Trace):
 
     @classmethod
     def of(cls, trace: Trace, fronts: Array, speeds: Array, config: SumoConfig) -> "LatticeTrace":
-        """`fronts` and `speeds` are (step, car), as `Simulation.read` gives them."""
+        """Add SUMO's `fronts` and `speeds`, both (step, car), to a trace in cells."""
         scenery = Scenery(
             config.length,
             config.top_speed,
