@@ -1,1 +1,1 @@
-"""Steps any task in batches. It knows no road, and nothing of Gymnasium."""
+"""The simulation engine: it steps any task in batches, and knows neither roads nor Gymnasium."""

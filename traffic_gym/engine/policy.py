@@ -1,4 +1,4 @@
-"""What the package's own policies share: baselines and weights."""
+"""`Policy`: the base class of the package's own policies, both rules and trained weights."""
 
 import copy
 import warnings
@@ -19,20 +19,20 @@ State = tuple[Array, ...] | None
 
 
 class Policy(ABC):
-    """Acts for each row of an observation on its own, so it drives any number of cars.
+    """A policy that acts on each observation row separately, so it drives any number of cars.
 
-    One that has running means keeps them between plain calls, until `reset`.
+    If it uses running means, it keeps them between direct calls until `reset`.
     """
 
-    # Whether it reads the road's own observation, whatever a variant shows in its place.
+    # Whether the policy reads the road's own observation, even where a variant replaces it.
     sees_base = True
     is_reference = False  # Whether it only stands for the road without control.
-    why_by_name = ""  # Why it is no function of the observation, if it is none.
+    why_by_name = ""  # Set if the policy is not a function of the observation: the reason.
     actor: str | None = None  # The variant whose own actions it gives, if not the road's.
-    samples = False  # Whether `predict` can be told not to be deterministic.
+    samples = False  # Whether `predict` supports `deterministic=False`.
     _kept: State
     _car_ids: Array | None
-    _shape: object  # Of the observations that `_kept` is for.
+    _shape: object  # The shape of the observations that `_kept` belongs to.
 
     def __init__(self, task: Task[Any]) -> None:
         self._shells: tuple[BatchEnv, ...] = ()
@@ -44,7 +44,7 @@ class Policy(ABC):
         return {**self.__dict__, "_shells": ()}
 
     def __call__(self, observation: ArrayLike) -> Any:
-        """The action for an observation with any leading batch axes."""
+        """Return the actions for an observation with any leading batch axes."""
         if self._kept and self._shape != np.shape(observation):
             warnings.warn(
                 "policy: its running means start afresh, as the observations have another shape. "
@@ -64,18 +64,18 @@ class Policy(ABC):
         return actions
 
     def begin(self, roads: Any) -> None:
-        """Take in the state in which a batch's episodes start. Only a planner has a use for it."""
+        """Receive a batch's roads at the start of their episodes. Only planners use them."""
         return None
 
     def reset(self) -> None:
-        """Forget the running means of plain calls. Call it when a new episode begins."""
+        """Forget the running means of direct calls. Call it when a new episode begins."""
         self._kept = self._car_ids = None
 
     def _cars_in_slots(self) -> Array | None:
-        """By row, where its envs show that. A slot can pass to a new car within one step."""
+        """Return the followed envs' car id for each row. A slot can change cars within one step."""
         if not (self._task.has_slots and self._shells):
             return None
-        if self._kept is None and self._car_ids is not None:  # It has acted, and keeps nothing.
+        if self._kept is None and self._car_ids is not None:  # The policy has no memory.
             return self._car_ids
         return np.concatenate([shell._cars_by_row() for shell in self._shells])
 
@@ -122,14 +122,14 @@ class Policy(ABC):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Any, State]:
-        """SB3's way to call a policy. The state holds its running means, and is None without any.
+        """Return actions and a state, as SB3's `predict` does. The state is running means or None.
 
         `episode_start` marks the envs, or the rows, in which an episode or a new car begins.
         """
         return self._decide(observation, state, episode_start)
 
     def notes(self, task: Task[Any]) -> tuple[str, ...]:
-        """What a reader of its scores on `task` must know."""
+        """Return the caveats to print with this policy's scores on `task`."""
         road, notes = task.entry.road, []
         if self.sees_base and task.entry.observer:
             notes += [f"reads {road}'s own observation, not the one that {task.name} shows"]
@@ -138,18 +138,18 @@ class Policy(ABC):
         return tuple(notes) if task.agents else ()
 
     def acting_task(self, task: Task[Any]) -> Task[Any]:
-        """`task`, without the `action` functions that this policy passes by."""
+        """Return `task` without the `action` functions that this policy bypasses."""
         return acting_as(task, self.actor)
 
     def following(self, shells: tuple[BatchEnv, ...]) -> Self:
-        """Keep to the fields of these envs, and look there for what a variant does not show."""
+        """Follow the envs `shells`: track their fields, and read base observations from them."""
         self._shells = shells
         return self
 
     def fitted_to(self, task: Task[Any], shells: tuple[BatchEnv, ...] = ()) -> Self:
-        """A copy for `task`, if that is the same road: its fields scale the observation.
+        """Return a copy, refitted if `task` is the same road, since fields scale the observation.
 
-        Without `shells` to look at, the copy must be handed the observation that it reads.
+        Without envs to follow (`shells`), the copy must be given the observation that it reads.
         """
         twin = copy.copy(self).following(shells)
         twin._given_base = not shells
@@ -159,7 +159,7 @@ class Policy(ABC):
         return twin
 
     def _present_task(self) -> Task[Any]:
-        """The one that it was made for, unless a reset has changed its env's fields."""
+        """Return the policy's task, after refitting if a reset has changed its envs' fields."""
         if self._shells:
             task, *others = (shell._batch.task for shell in self._shells)
             if any(other is not task and other.config != task.config for other in others):
@@ -176,7 +176,7 @@ class Policy(ABC):
         self._task, self._asked_for = acting, task
 
     def _base_of(self, rows: Array) -> Array:
-        """The road's own observation of the moment that a variant shows as `rows`."""
+        """Return the road's own observation for the step at which a variant shows `rows`."""
         task, batches = self._task, [shell._started("a baseline") for shell in self._shells]
         shown = [batch.observations() for batch in batches]
         if not np.array_equal(rows.ravel(), np.ravel(shown)):
@@ -197,7 +197,7 @@ class Policy(ABC):
 
 
 def _by_row(starts: Any, rows: int) -> Array:
-    """A flag for an env holds for all its cars."""
+    """Expand `episode_start` to one flag per row: an env's flag holds for all its cars."""
     flags = np.asarray(starts, bool).ravel()
     if not len(flags) or rows % len(flags):
         raise InputError(f"episode_start: {len(flags)} flags do not fit the state's {rows} rows.")

@@ -1,4 +1,7 @@
-"""Trying a user's task on short fixed episodes: is it repeatable, and has its code changed?"""
+"""Probing a user's task on short fixed episodes: is it repeatable, and has its code changed?
+
+A fingerprint is a few sums of those episodes' outputs, stored so that a later change shows.
+"""
 
 import json
 import warnings
@@ -28,19 +31,19 @@ _ALONE = (
     "gives other results for an env alone than in a batch. Look for a mean, sum or maximum "
     "without its axis."
 )
-# For each entry, with and without controlled cars.
+# The warnings for each entry, keyed by whether the task has controlled cars.
 _FINDINGS: WeakKeyDictionary[Entry, dict[bool, list[str]]] = WeakKeyDictionary()
 
 
 class Outputs(NamedTuple):
-    """What a task gave, as (step, env, ...)."""
+    """A task's outputs in the probe's episodes, each as (step, env, ...)."""
 
     observation: Array
     reward: Array
 
 
 def warn_of_faults(task: Task[Any]) -> None:
-    """For all that starts to use a task. An entry is probed once."""
+    """Warn if a user's task is not repeatable, or depends on its batch. Each is probed once."""
     if not task.entry.has_users_code:
         return
     known, driven = _FINDINGS.setdefault(task.entry, {}), task.agents > 0
@@ -51,7 +54,7 @@ def warn_of_faults(task: Task[Any]) -> None:
 
 
 def repeatable_outputs(task: Task[Any]) -> dict[str, Array]:
-    """Those of the task's `Outputs` that come out the same twice. None, if it cannot be tried."""
+    """Return the outputs that are the same in two runs, or {} if the task cannot be probed."""
     if not (twice := _played(task, range(_ENVS), batches=2)):
         return {}
     parts = zip(Outputs._fields, *twice, strict=True)
@@ -77,12 +80,12 @@ def _culprit(entry: Entry, part: str) -> str:
 
 
 def _alike(first: Array, second: Array) -> bool:
-    """But for rounding, which can depend on the size of a batch."""
+    """Compare two arrays up to rounding, which can depend on the size of a batch."""
     return np.allclose(first, second, rtol=0, atol=1e-5 * np.abs(first).max(initial=0))
 
 
 def _played(task: Task[Any], envs: range, batches: int = 1) -> list[Outputs]:
-    """Batches of one copy of the task, stepped in turns through the same episodes; or none."""
+    """Step `batches` batches of one copy of the task in turns, on the same seeds. [] on failure."""
     try:
         with unnoticed():
             copy = copy_of_task(task)
@@ -91,7 +94,7 @@ def _played(task: Task[Any], envs: range, batches: int = 1) -> list[Outputs]:
             plays = [_play(Batch(copy, len(envs)), envs) for _ in range(batches)]
             by_batch = zip(*zip(*plays, strict=True), strict=True)
             return [Outputs(*map(np.array, zip(*steps, strict=True))) for steps in by_batch]
-    except Exception:  # The real run reports what is wrong, if it meets that too.
+    except Exception:  # The real run reports the error, if it occurs there too.
         return []
 
 
@@ -104,9 +107,9 @@ def _play(batch: Batch, envs: range) -> Iterator[tuple[Array, Array]]:
 
 
 def _actions(task: Task[Any]) -> Array:
-    """(step, env, agent). Stored fingerprints rest on these, so they must stay as they are.
+    """Return the probe's (step, env, agent) actions. Stored fingerprints depend on these values.
 
-    One env takes the highest action, one the highest and the lowest in turns, and the others any.
+    Env 0 takes the highest action, env 1 the lowest and highest in turns, the rest arbitrary ones.
     """
     shape = min(task.config.horizon, _STEPS), _ENVS, task.agents, *task.action_kind.axes
     shares = (np.arange(np.prod(shape)).reshape(shape) ** 2 * 7919 % 1009) / 1009
@@ -120,14 +123,14 @@ _ROUNDING = 1e-5  # A hash would take another machine's last digits for a change
 
 
 def fingerprint_of(task: Task[Any]) -> str:
-    """As JSON. It is empty for a shipped task, or if it cannot be taken."""
+    """Return the task's fingerprint as JSON, or "" if it is shipped or cannot be probed."""
     outputs = repeatable_outputs(task) if task.entry.by_user else {}
     sums = {part: _sums(values).tolist() for part, values in outputs.items()}
     return json.dumps({"config": stored_fields(task), **sums}) if sums else ""
 
 
 def changed_parts(fingerprint: str, task: Task[Any]) -> list[str]:
-    """Which of "observation" and "reward" differ, under the fields that it was taken with."""
+    """List which of "observation" and "reward" differ from a fingerprint, under its own fields."""
     if not fingerprint:
         return []
     try:
@@ -142,7 +145,7 @@ def changed_parts(fingerprint: str, task: Task[Any]) -> list[str]:
 
 
 def _sums(values: Array) -> Array:
-    """The norm, then sums under weights that tell each place from the others."""
+    """Return the norm of `values`, then weighted sums that are sensitive to their order."""
     flat = values.ravel().astype(float)
     places = np.arange(len(flat)) ** 2 % 1_000_003
     return np.array([np.linalg.norm(flat), *(flat @ np.cos(places * k) for k in range(1, _SUMS))])

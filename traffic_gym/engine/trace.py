@@ -40,13 +40,13 @@ class Trace(Cars):
     info: dict[str, Array]
     scenery: Scenery
     headline: str = "flow"
-    setting: str = ""  # For titles, after the word "episode".
+    setting: str = ""  # A phrase that follows the word "episode" in titles.
 
     def table(self, units: Units = "cells") -> dict[str, Array]:
-        """A row for each car and step, as a dict of columns.
+        """Return a dict of columns, with a row for each car and step.
 
         The columns are `step`, `time`, `id`, `lane`, `position`, `speed`, `acceleration`,
-        `controlled`, `agent` and `action`. The last is what the car was asked in the step that led
+        `controlled`, `agent` and `action`. The last is the car's action in the step that led
         to the row. It is NaN where there was none, as is the acceleration in a car's first row.
         An action's further numbers follow as `action_2` and so on.
 
@@ -89,7 +89,7 @@ class Trace(Cars):
         }
 
     def to_frame(self, units: Units = "cells") -> "DataFrame":
-        """`table` as a pandas frame. It needs the `pandas` extra."""
+        """Return `table` as a pandas frame. It needs the `pandas` extra."""
         return data_frame(self.table(units))
 
     def _gaps_and_leaders(self) -> tuple[Array, Array]:
@@ -102,7 +102,7 @@ class Trace(Cars):
     def detector(
         self, cell: int, window: int = 60, lane: int | None = None, units: Units = "cells"
     ) -> dict[str, Array]:
-        """What a loop in the road at `cell` measures, with a row for each window of steps.
+        """Return the readings of a loop detector at `cell`, with a row for each window of steps.
 
         The columns are `step` and `time` (the window's start), `steps` (its length; the last may
         be shorter), `count` (cars whose front reached or passed the cell), `flow` (the count a
@@ -114,7 +114,7 @@ class Trace(Cars):
 
         Args:
             cell: Where the loop lies; on RingRoad, in metres.
-            window: Steps in a row.
+            window: The number of steps in each window.
             lane: One lane, or None for all.
             units: As in `table`.
 
@@ -155,12 +155,12 @@ class Trace(Cars):
         }
 
     def headline_values(self) -> tuple[str, Array]:
-        """The task's headline metric in words, and its value in each row."""
+        """Return the label of the headline metric, and its value at the start and each step."""
         values = self.info.get(self.headline, np.concatenate([[0], self.reward]))
         return headline_label(self.headline), values
 
     def scales(self, units: str) -> tuple[float, float, float]:
-        """The size of a cell, a step and a unit of speed."""
+        """Return the size in `units` of a cell, a step and the road's unit of speed."""
         return si_scales(self.scenery) if is_si(units) else (1, 1, 1)
 
     def __repr__(self) -> str:
@@ -188,21 +188,27 @@ def headline_label(headline: str) -> str:
 
 
 def over_loop(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Array]:
-    """For the car that ends a step in each column. A new one comes from a cell further back."""
+    """Return each car's passes of a loop detector, and the share of the step that it covers it.
+
+    Both are (step, car), in the columns after the step. A new car comes from one cell further back.
+    """
     now, ring = cars.position[1:].astype(float), scenery.ring_cells
     before = carried_over(cars.position[:-1], columns_in(cars.id[:-1], cars.id[1:]), now - 1)
     body = cars.lengths(scenery)[1:]
     if not ring:
         return _crossing(before - loop, now - loop, 0, body, ring)
     move = (now - before + 1) % ring - 1  # Rounding to cells can put a car back by one.
-    if not scenery.speed_in_si:  # Only a speed in cells tells of a car that laps the ring.
+    if not scenery.speed_in_si:  # Only a speed in cells reveals a car that laps the ring.
         move += ring * np.rint((cars.speed[1:] - move) / ring).clip(0)
     before, after = (before - loop) % ring, (now - loop) % ring
     return _crossing(before, after, np.rint((before + move - after) / ring), body, ring)
 
 
 def leaving_over_loop(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Array]:
-    """For the car that begins a step in each column and leaves in it, at its last speed or more."""
+    """Return passes and coverage of the cars that leave the road, in the columns before the step.
+
+    Such a car is taken to move at its last speed, or faster if it needs that to leave.
+    """
     gone = (columns_in(cars.id[1:], cars.id[:-1]) == ABSENT) & (cars.id[:-1] != ABSENT)
     before = cars.position[:-1].astype(float)
     metres_a_step = (scenery.speed_in_si or 0) * scenery.step_seconds
@@ -216,7 +222,7 @@ def leaving_over_loop(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, A
 def _crossing(
     before: Array, after: Array, laps: Array | int, body: Array, ring: float
 ) -> tuple[Array, Array]:
-    """Fronts are counted from the loop, and go `laps` times past it on a ring."""
+    """Return passes and coverage, from fronts measured from the loop and the `laps` past it."""
     move = after - before + laps * ring
     passes = laps + ((before < 0) & (after >= 0))
     under = after.clip(0, body) - before.clip(0, body) + laps * body

@@ -1,4 +1,4 @@
-"""Finding the mistakes that authors of roads make."""
+"""`check_task`, which finds the common mistakes in a user's road."""
 
 import warnings
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ _ENVS, _STEPS = 20, 200
 
 
 def check_task(task: type[Task[Any]] | str, **fields: FieldValue) -> None:
-    """Drive a road at random, slowly and at full speed, and say what is wrong with it.
+    """Drive a road at random, slowly and at full speed, and raise an error if it is faulty.
 
     It looks for numbers left unwritten or out of range, results that depend on the batch, on an
     earlier episode or on a generator of the road's own, cars off the road or in one cell,
@@ -53,7 +53,7 @@ def check_task(task: type[Task[Any]] | str, **fields: FieldValue) -> None:
 
 
 class _MarkedRoads(BareRoads):
-    """Its outputs start as NaN, so that what a kernel does not write shows."""
+    """Roads whose outputs start as NaN, which reveals any value that a kernel does not write."""
 
     def _blanks(self) -> tuple[Array, Array]:
         observations, measures = super()._blanks()
@@ -120,7 +120,7 @@ def _crawling_is_not_counted(task: Task[Any], cars: Cars, measures: Array) -> bo
 
 
 def _actions(task: Task[Any]) -> Array:
-    """(step, env, agent): at random, but one env takes only the lowest and one the highest."""
+    """Return random (step, env, agent) actions, with the lowest in env 0, the highest in env 1."""
     shape = min(task.config.horizon, _STEPS), _ENVS, task.agents, *task.action_kind.axes
     random, count = np.random.default_rng(0), task.action_count
     actions = random.integers(count, size=shape) if count else random.uniform(-1, 1, shape)
@@ -140,7 +140,7 @@ def _play(
 
 def _in_rules(batch: Batch, seen: list[Array]) -> Iterator[tuple[str, str]]:
     task, random = batch.task, np.random.default_rng(0)
-    is_passed_by = task.entry.observer or task.entry.actor  # The rules are the base task's.
+    is_passed_by = task.entry.observer or task.entry.actor  # The rules fit only the base task.
     if not task.agents or is_passed_by or not np.isfinite(seen).all():
         return
     for name, rule in task.baselines().items():
@@ -187,7 +187,7 @@ def _in_cars(task: Task[Any], batch_of_cars: Cars) -> Iterator[tuple[str, str]]:
                 "cell",
                 f"Two cars are in one cell: {cars.id[one]} and {cars.id[other]}, in {where}",
             )
-        short = 1e-9 if cars.position.dtype.kind == "f" else 1  # Of the road's end.
+        short = 1e-9 if cars.position.dtype.kind == "f" else 1  # The margin before the road's end.
         ends = (0, scenery.length - short) if scenery.length else (-np.inf, np.inf)
         for name, (low, high) in {
             "position": ends,

@@ -1,4 +1,4 @@
-"""A road in plain NumPy."""
+"""`Road`: the base class for a road written in plain NumPy, with its `State` and `Noise`."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ class State(SimpleNamespace):
 
 
 class Noise:
-    """Draws for `envs` episodes, each decided by that episode's seed and step alone.
+    """Random draws for `envs` episodes, each decided by that episode's seed and step alone.
 
     Draw in the same order in every step, whatever the cars do: then two policies meet the same
     noise, and their difference has a narrow interval.
@@ -39,14 +39,14 @@ class Noise:
         self._keys, self._steps, self._calls = keys, steps, 0
 
     def uniform(self, count: int) -> Array:
-        """(env, count) numbers from [0, 1)."""
+        """Draw (env, count) numbers from [0, 1)."""
         draws = np.empty((self.envs, count))
         self._calls += 1
         _draw_uniform(self._keys, self._steps, self._calls, draws)
         return draws
 
     def cells(self, length: int, count: int) -> Array:
-        """(env, count) different cells below `length`, in rising order."""
+        """Draw (env, count) distinct cells below `length`, in rising order."""
         if not 0 <= count <= length:
             raise InputError(f"cells: {count} different ones do not fit into {length}.")
         picks = np.empty((self.envs, count), np.int64)
@@ -80,7 +80,7 @@ class Road(Task[Config]):
 
     @abstractmethod
     def start(self, noise: Noise) -> Mapping[str, ArrayLike]:
-        """The arrays of `noise.envs` new episodes, by name. They keep these shapes and types."""
+        """Return the state arrays of `noise.envs` new episodes by name. Shapes and dtypes stay."""
 
     @abstractmethod
     def move(self, state: State, actions: Array, noise: Noise) -> None:
@@ -91,18 +91,18 @@ class Road(Task[Config]):
 
     @abstractmethod
     def observe(self, state: State) -> Mapping[str, ArrayLike]:
-        """Each feature by name, as (env, agent), in the road's units and within its range."""
+        """Return each feature by name, as (env, agent), in the road's units and in its range."""
 
     @abstractmethod
     def reward(self, state: State) -> ArrayLike:
-        """(env,): the reward for the step that led to `state`."""
+        """Return the reward for the step that led to `state`, as (env,)."""
 
     @abstractmethod
     def cars(self, state: State) -> Cars:
-        """The cars, a row an env, from `Cars.fixed` or `Cars.passing`."""
+        """Return the cars as (env, car) arrays, built by `Cars.fixed` or `Cars.passing`."""
 
     def measure(self, state: State) -> Mapping[str, ArrayLike]:
-        """Each metric by name, as (env,). A road with metrics of its own adds them to these."""
+        """Return each metric by name, as (env,). Extend this to add a road's own metrics."""
         cars = self.cars(state)
         present, total = cars.id != ABSENT, cars.speed.sum(axis=1)
         count = np.maximum(present.sum(axis=1), 1)
@@ -125,7 +125,7 @@ class Road(Task[Config]):
 
     @cached_property
     def fractional_features(self) -> set[str]:
-        """Those that `observe` gives as floats."""
+        """The names of the features that `observe` returns as floats."""
         state = State(**self._sample, key=np.zeros(1, np.uint64), step=np.zeros(1, np.int64))
         seen = self.observe(state)
         return {name for name, values in seen.items() if np.asarray(values).dtype.kind == "f"}

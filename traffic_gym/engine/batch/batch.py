@@ -1,4 +1,4 @@
-"""Many episodes of one task, stepped by one compiled call. Every shell is built on this."""
+"""`Batch`: many episodes of one task, stepped by one compiled call. Every env class wraps one."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,10 +23,10 @@ Options = Mapping[str, Any] | None
 
 
 class Batch:
-    """`size` episodes. `reset` and `step` return new arrays: observations and measures.
+    """`size` episodes of a task, with their seeds, horizon and any variant or imperfect sensors.
 
-    Observations are (env, agent, ...). Measures are (row, env): the reward, then the task's
-    metrics. Variants and imperfect sensors and drivers are put in here, under all shells.
+    `reset` and `step` return new arrays: observations of shape (env, agent, ...), and measures of
+    shape (row, env), whose rows are the reward and then the task's metrics.
     """
 
     roads_class = BareRoads
@@ -38,8 +38,8 @@ class Batch:
         self.started = False
         self._envs = np.arange(self.size)
         self._streams: Streams | None = None  # Drawn at the first reset, so that copies differ.
-        self._own_streams: Streams | None = None  # While `set_state` has lent it other seeds.
-        # One clock and a deadline an env spare each step a pass over the batch.
+        self._own_streams: Streams | None = None  # Saved while `set_state` overrides the seeds.
+        # With one clock and a deadline per env, a step need not update a counter for each env.
         self._clock = 0
         self._deadlines = np.zeros(self.size, np.int64)
         self._first_deadline = 0
@@ -56,7 +56,7 @@ class Batch:
     def reset(
         self, seed: Seeds = None, options: Options = None, mask: Array | None = None
     ) -> tuple[Array, Array]:
-        """Start new episodes, everywhere or where `mask` is set. An int seed means seed + i."""
+        """Start new episodes in all envs, or those in `mask`. Env i gets an int `seed` + i."""
         task, start = self._parse(options or {})
         envs = self._envs if mask is None else np.flatnonzero(mask)
         whole = len(envs) == self.size
@@ -77,11 +77,11 @@ class Batch:
         return self._outer.first_look(envs)
 
     def forget_seeds(self) -> None:
-        """Let the next reset draw new ones."""
+        """Replace every env's seed with fresh entropy, for the next reset."""
         self._streams = Streams.unseeded(self.size)
 
     def check(self, actions: Any, single: bool = False) -> Array:
-        """`actions` in the form that `step` takes, or an InputError."""
+        """Validate `actions`, and return them in the form that `step` takes."""
         leading = () if single else (self.size,)
         return check_actions(actions, leading, self.task.agents, self.action_kind)
 
@@ -106,7 +106,7 @@ class Batch:
         )
 
     def set_state(self, state: RoadState, seed: Seeds = None) -> Array:
-        """Go on from `state`, with its noise or that of `seed`. One road is copied to all envs."""
+        """Restore a state, with its own noise or that of `seed`. One road is copied to all envs."""
         check_fits(state, self.task, self.size)
         own = self._own_streams or self._streams
         if state.of_vector_env and len(state.elapsed) == self.size:
@@ -132,26 +132,26 @@ class Batch:
         return self._deadlines <= self._clock if self.any_truncated else np.zeros(self.size, bool)
 
     def elapsed(self, env: int) -> int:
-        """Steps since this env's reset."""
+        """Return the number of steps since an env's reset."""
         return int(self._clock - self._deadlines[env] + self.task.config.horizon)
 
     def cars(self) -> Cars:
         return self.roads.cars()
 
     def observations(self) -> Array:
-        """The present observations, again."""
+        """Return the current observations without stepping."""
         return self._outer.observations()
 
     def base_observations(self) -> Array:
-        """The road's own as the sensors give them, whatever a variant shows in their place."""
+        """Return the road's own observations through the sensors, ignoring a variant's."""
         return self._outer.base_observations()
 
     def local_rewards(self) -> Array:
-        """(env, agent): those of the last step."""
+        """Return each car's reward for the last step, as (env, agent)."""
         return self._outer.local_rewards()
 
     def _parse(self, options: Mapping[str, Any]) -> tuple[Task[Any], Any]:
-        """The task that reset options ask for, and its exact start or None."""
+        """Return the task that reset options ask for, and its exact start or None."""
         task, placing = self.task, {k: v for k, v in options.items() if k != "fields"}
         for name in placing:
             if name not in task.start_options:
@@ -167,19 +167,19 @@ class Batch:
 
 
 class BatchEnv:
-    """What the package's envs are to the layers below them: the holder of a batch."""
+    """The base of the package's env classes, through which lower layers reach an env's batch."""
 
     _batch: Batch
 
     def _started(self, call: str) -> Batch:
-        """The batch, for a `call` that needs an episode to be under way."""
+        """Return the batch, or raise an error naming `call` if no episode is under way."""
         raise NotImplementedError
 
     @property
     def _held_steps(self) -> int:
-        """How many of the road's steps one of its own takes."""
+        """The number of road steps in one step of this env."""
         raise NotImplementedError
 
     def _cars_by_row(self) -> Array:
-        """The id of the car behind each row of its observation, or -1."""
+        """Return the id of the car behind each row of the observation, or -1."""
         raise NotImplementedError

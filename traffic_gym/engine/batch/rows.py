@@ -1,4 +1,4 @@
-"""Stepping a batch as a table with a row for each controlled car, as shared policies train."""
+"""A batch as a table with one row per controlled car, for training a policy that cars share."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -18,25 +18,25 @@ Reward = Literal["team", "local"]
 class RowStep(NamedTuple):
     observations: Array  # (row, ...)
     rewards: Array  # (row,): the mean over the repeated steps.
-    measures: Array  # A column a road. Repeated steps are summed up as an evaluation does.
+    measures: Array  # (measure, road), aggregated over the repeated steps as in evaluation.
     team_rewards: Array  # (road,): the sum over the repeated steps.
 
 
 @dataclass(frozen=True)
 class CarRows:
-    """Row `road * cars + car`, or `car * roads + road` if interleaved."""
+    """The layout of the rows: `road * cars + car`, or `car * roads + road` if interleaved."""
 
     reward: Reward = "team"
     hold: int = 1
     interleave: bool = False
 
     def of(self, by_car: Array) -> Array:
-        """(road, car, ...) as (row, ...)."""
+        """Flatten (road, car, ...) to (row, ...)."""
         by_car = by_car.swapaxes(0, 1) if self.interleave else by_car
         return by_car.reshape(-1, *by_car.shape[2:])
 
     def step(self, batch: Batch, actions: Array) -> RowStep:
-        """Repeat checked actions, one a row, for `hold` steps or to the horizon."""
+        """Repeat validated actions, one per row, for `hold` steps or until the horizon."""
         if self.interleave:
             by_car = actions.reshape(batch.task.agents, batch.size, -1)
             actions = np.ascontiguousarray(by_car.swapaxes(0, 1))

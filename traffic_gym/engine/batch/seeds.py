@@ -1,4 +1,4 @@
-"""From the seeds that users give to the key of each episode."""
+"""Users' seeds, and the 64-bit key that they give each episode. The key decides all its noise."""
 
 import secrets
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ Seeds = int | Sequence[int | None] | None
 
 
 class Streams(NamedTuple):
-    """Each env's seed, and the episodes that it has started since it got that."""
+    """Each env's seed, and the number of episodes that the env has started since it was seeded."""
 
     seeds: Array
     episodes: Array
@@ -26,11 +26,11 @@ class Streams(NamedTuple):
         return cls(entropy, np.zeros(envs, np.int64))
 
     def fanned_out(self, envs: int) -> "Streams":
-        """Streams for `envs` envs from those of one: env i gets its seed + i."""
+        """Expand one env's stream to `envs` envs: env i gets the seed + i."""
         return Streams(self.seeds + np.arange(envs, dtype=np.uint64), self.episodes.repeat(envs))
 
     def reseeded(self, seed: Any, envs: Array) -> "Streams":
-        """A copy in which `envs` have their part of `seed`. An int means seed + i."""
+        """Return a copy with `envs` reseeded. Env i gets an int `seed` + i, or a list's entry i."""
         seeds, episodes, size = self.seeds.copy(), self.episodes.copy(), len(self.seeds)
         if seed is not None:
             if not np.iterable(seed):
@@ -44,14 +44,14 @@ class Streams(NamedTuple):
         return Streams(seeds, episodes)
 
     def keys(self, envs: Array, ahead: int = 0) -> Array:
-        """The keys of the next episodes of `envs`, or of those `ahead` of them."""
+        """Return the key of the next episode of each of `envs`, or of the one `ahead` after it."""
         keys = np.empty(len(envs), np.uint64)
         episode_keys(self.seeds[envs], self.episodes[envs] + ahead, keys)
         return keys
 
 
 def seeded_envs(seed: Any, envs: int) -> Array:
-    """Which of `envs` envs get a seed from `seed`."""
+    """Return a mask of the envs for which `seed` gives a seed."""
     return np.array([s is not None for s in (seed if np.iterable(seed) else [seed] * envs)])
 
 

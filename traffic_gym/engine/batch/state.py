@@ -1,4 +1,4 @@
-"""A saved road."""
+"""A snapshot of a batch, and the check that it fits the env that restores it."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,10 +13,10 @@ from traffic_gym.engine.task.task import Task
 
 @dataclass(frozen=True, eq=False)
 class RoadState:
-    """What `get_state` returns and `set_state` takes: one road, or all those of a vector env.
+    """A snapshot from `get_state`, for `set_state`: one road, or all those of a vector env.
 
-    It can be used any number of times, and sent to other processes. It is no file format: another
-    release need not take it.
+    It can be restored any number of times, and sent to other processes. It is not a file format:
+    another release may reject it.
     """
 
     road: str
@@ -26,7 +26,7 @@ class RoadState:
     streams: Streams = field(repr=False)
     # What a variant's functions and the sensors hold from earlier steps.
     kept: dict[str, Array] = field(repr=False)
-    # Only a vector env's state brings the seeds of later episodes back.
+    # Only a vector env's state restores the seeds of later episodes.
     of_vector_env: bool = field(default=False, repr=False)
 
 

@@ -1,4 +1,4 @@
-"""What a kernel's cached machine code depends on. numba itself watches only the kernel's file."""
+"""The key of a kernel's cached machine code. numba itself watches only the kernel's own file."""
 
 import ast
 import sys
@@ -17,10 +17,10 @@ _LIBRARIES = [Path(sysconfig.get_path(name)) for name in ("purelib", "platlib")]
 
 
 def cache_key(function: Callable[..., Any]) -> str | None:
-    """A digest of every file that a kernel can call, or None if it must not be cached.
+    """Return a digest of every file that a kernel can call, or None if it must not be cached.
 
-    Those are the files beside it, the compiler's own, and all that its module imports, directly
-    or through other modules.
+    The digest covers the files in the kernel's folder, those in this folder, and all that the
+    kernel's module imports, directly or through other modules.
     """
     if not Path(function.__globals__.get("__file__") or "").is_file():
         return None  # As in a notebook, where no file says what the other cells hold.
@@ -34,7 +34,7 @@ def _key_of(module: str, file: Path) -> str | None:
         reached = _reached_from(module, file)
         for source in sorted({*reached, *file.parent.glob("*.py"), *_HERE.glob("*.py")}):
             digest.update(source.read_bytes())
-            if _is_installed(source):  # An upgrade writes it anew, whichever file changes.
+            if _is_installed(source):  # Any upgrade of its package changes this time.
                 digest.update(str(source.stat().st_mtime_ns).encode())
     except OSError as error:
         warnings.warn(
@@ -67,7 +67,7 @@ def _is_installed(source: Path) -> bool:
 
 @cache
 def _imports(module: str, file: Path) -> list[tuple[str, Path]]:
-    """The modules that this one imports as it loads, with their files."""
+    """Return the name and file of each non-stdlib module that `module` imports as it loads."""
     package = module if file.stem == "__init__" else module.rpartition(".")[0]
     names: list[str] = []
     for node in _run_on_import(ast.parse(file.read_bytes())):
@@ -89,7 +89,7 @@ def _run_on_import(node: ast.AST) -> Iterator[ast.AST]:
 
 
 def _file_of(module: str) -> Path | None:
-    """None for a name within a module, and for an optional module that is not installed."""
+    """Return a module's file, or None if the name is no module or is not installed."""
     try:
         spec = find_spec(module)
     except (ImportError, ValueError):

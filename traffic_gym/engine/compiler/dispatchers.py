@@ -1,4 +1,7 @@
-"""numba's side of a kernel. Where `shortcuts` no longer fit numba, it is a plain `njit`."""
+"""Building kernels' numba dispatchers, and telling a user at a terminal when compiling is slow.
+
+If `shortcuts` does not fit the installed numba, a kernel falls back to a plain `njit`.
+"""
 
 import os
 import sys
@@ -15,16 +18,19 @@ import numba
 from numba.core import event
 
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.compiler import vector_type as vector_type  # It must come before typing.
+from traffic_gym.engine.compiler import vector_type as vector_type  # Registers a numba type.
 
-PATIENCE = 2.0  # Seconds of compiling, over all kernels.
+PATIENCE = 2.0  # Seconds of compiling, over all kernels, before the notice is printed.
 _NOTICE = (
     "traffic_gym is compiling for this machine. It keeps the result, so later runs start fast."
 )
 
 
 class _Notice(event.Listener):
-    """numba compiles under one lock, so the events of different threads do not interleave."""
+    """Prints `_NOTICE` once `kernels` have compiled for `PATIENCE`. Cache loads do not count.
+
+    numba compiles under one lock, so the events of different threads do not interleave.
+    """
 
     def __init__(self) -> None:
         self.kernels: WeakSet[Any] = WeakSet()
@@ -65,7 +71,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
 def for_python(function: Callable[..., Any], key: str | None, inline: bool) -> Any:
-    """An ordinary dispatcher, cached under `key` if there is one."""
+    """Return a dispatcher that Python can call, cached on disk under `key` if there is one."""
     if numba.config.DISABLE_JIT:
         return _cannot_run
     # numba would not notice a change of bounds checking.
@@ -78,13 +84,13 @@ def for_python(function: Callable[..., Any], key: str | None, inline: bool) -> A
         with suppress(RuntimeError):  # There is no writable cache folder.
             try:
                 shortcuts.cache_forgivingly(compiled)
-            except (AttributeError, TypeError):  # There are none, or numba's cache has changed.
+            except (AttributeError, TypeError):  # No shortcuts, or numba's cache has changed.
                 compiled.enable_caching()
     return compiled
 
 
 def for_kernels(function: Callable[..., Any], inline: bool) -> Any:
-    """A dispatcher that only other kernels call."""
+    """Return a dispatcher that only other kernels can call."""
     options, shortcuts = {**_OPTIONS, "forceinline": inline}, _shortcuts()
     if shortcuts and _callees_work():
         return shortcuts.callee(function, options)
@@ -101,7 +107,7 @@ def _shortcuts() -> Any:
 
 @cache
 def _callees_work() -> bool:
-    """Tried on a tiny pair, which only a process that compiles anyway pays for."""
+    """Test `shortcuts.callee` on a tiny function. Only a process that compiles anyway runs this."""
     try:
         inner = _shortcuts().callee(lambda x: 2 * x, _OPTIONS)
         return bool(numba.njit(lambda x: inner(x) + 1)(20) == 41)

@@ -1,4 +1,4 @@
-"""Declaring kernels. numba is slow to import, so that waits for the first call."""
+"""Decorators that declare numba kernels. numba is slow to import, so the first call imports it."""
 
 import gc
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from traffic_gym.engine.compiler.cache_key import cache_key
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # numba widens integer arithmetic to 64 bits. Casting back doubles the width of a vector loop,
-# and an unsigned index spares the test for a negative one.
+# and an unsigned index avoids the check for a negative index.
 i16: Any = np.int16
 i32: Any = np.int32
 i64: Any = np.int64
@@ -25,7 +25,7 @@ f64: Any = np.float64
 
 
 class _Kernel:
-    """Stands for a dispatcher, and has its attributes."""
+    """A lazy proxy for a numba dispatcher, which is built on first use."""
 
     def __init__(self, function: Callable[..., Any], inline: bool) -> None:
         update_wrapper(self, function)
@@ -51,15 +51,15 @@ class _Kernel:
 
     @cached_property
     def _numba_type_(self) -> Any:
-        """What numba takes it for within another kernel."""
+        """The type that numba gives this object when another kernel calls it."""
         from traffic_gym.engine.compiler.dispatchers import for_kernels
 
-        self._callee = for_kernels(self._function, self._inline)  # The type's link is a weak one.
+        self._callee = for_kernels(self._function, self._inline)  # The type holds it weakly.
         return self._callee._numba_type_
 
 
 class Intrinsic:
-    """`numba.extending.intrinsic`, put off until a kernel that calls it is compiled."""
+    """A lazy `numba.extending.intrinsic`, defined when a kernel that calls it is compiled."""
 
     def __init__(self, define: Callable[..., Any]) -> None:
         self._define = define
@@ -84,17 +84,17 @@ def _compile(function: Function, inline: bool) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    """Compile with numba on first call. A kernel cannot allocate: its arrays are handed in."""
+    """Compile a function with numba on its first call. It cannot allocate: pass its arrays in."""
     return _compile(function, inline=False)
 
 
 def inlined(function: Function) -> Function:
-    """A kernel that is merged into its callers, for work done once a car."""
+    """Declare a kernel that is inlined into its callers, for work that is done once per car."""
     return _compile(function, inline=True)
 
 
 def on_arrays(formula: Any) -> Callable[..., Any]:
-    """A kernel of plain arithmetic, `min` and `max`, as a NumPy function: one source for both."""
+    """Turn a kernel of plain arithmetic, `min` and `max` into a NumPy function of arrays."""
     source = formula.__wrapped__
     names = {**source.__globals__, "min": np.minimum, "max": np.maximum}
     return FunctionType(source.__code__, names)
@@ -102,14 +102,14 @@ def on_arrays(formula: Any) -> Callable[..., Any]:
 
 @inlined
 def whole_vectors(count: int) -> int:
-    """`count` rounded up, so that a loop needs no slow tail. Its arrays must have the room."""
+    """Round `count` up to whole vectors, so that a loop has no slow tail. Arrays need the room."""
     return (count + VECTOR - 1) & -VECTOR
 
 
 def entry_point(compiled: Any, arguments: tuple[Any, ...]) -> Callable[..., None]:
-    """A kernel's machine code, for a caller that always passes arguments of the same types.
+    """Compile a kernel for the types of `arguments`. Every call of the result must pass those.
 
-    Working out the types of named tuples on each call takes longer than a small road's step.
+    Inferring the types of named tuples on each call takes longer than a small road's step.
     """
     if not hasattr(compiled, "compile"):
         return compiled

@@ -1,7 +1,7 @@
 """Counter-based noise: every draw is a hash of (episode key, step, index).
 
 No draw depends on another, so an episode is the same in any batch and on any thread, and two
-policies meet the same noise.
+policies meet the same noise. A salt is the hash of key and step, which a step's draws share.
 """
 
 import math
@@ -15,7 +15,7 @@ _GOLDEN = u64(0x9E3779B97F4A7C15)
 
 @inlined
 def salt(key: int, counter: int) -> int:
-    """64 mixed bits (SplitMix64). Steps count from 0 up; start states use negative counters."""
+    """Hash a key and a counter to 64 bits (SplitMix64). Steps count from 0, start states below."""
     bits = u64(key) + u64(counter + 1) * _GOLDEN
     bits = (bits ^ (bits >> u64(30))) * u64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> u64(27))) * u64(0x94D049BB133111EB)
@@ -34,13 +34,13 @@ def _hash(low: int, high: int, index: int) -> int:
 
 @inlined
 def uniform(step_salt: int, index: int) -> float:
-    """A draw from [0, 1) with 24 bits."""
+    """Return draw number `index` of a step: uniform on [0, 1), with 24 bits."""
     return cast(_hash(u32(step_salt), u32(u64(step_salt) >> u64(32)), index), f32) * f32(2.0**-24)
 
 
 @kernel
 def next_salts(keys: Array, steps: Array, halves: Array) -> None:
-    """Salt this step of many episodes, as two rows of 32 bits, and count the step."""
+    """Write each episode's salt into `halves` (2, episode), 32 bits each, and advance `steps`."""
     for episode in range(len(keys)):
         bits = salt(keys[episode], steps[episode])
         halves[0, episode], halves[1, episode] = u32(bits), u32(u64(bits) >> u64(32))
@@ -49,13 +49,13 @@ def next_salts(keys: Array, steps: Array, halves: Array) -> None:
 
 @inlined
 def uniform_of(halves: Array, episode: int, index: int) -> float:
-    """`uniform`, for one of the episodes that `next_salts` salted."""
+    """Return a 24-bit draw from [0, 1) for one episode, given the `halves` from `next_salts`."""
     return f32(draw_of(halves, episode, index)) * f32(2.0**-24)
 
 
 @inlined
 def draw_of(halves: Array, episode: int, index: int) -> int:
-    """That draw as a whole number. It is below `draws_below(p)` with the chance p."""
+    """Return a 24-bit integer draw, which is below `draws_below(p)` with probability p."""
     return _hash(halves[0, episode], halves[1, episode], index)
 
 
@@ -65,7 +65,7 @@ def draws_below(chance: float) -> int:
 
 @inlined
 def between(step_salt: int, index: int, low: float, high: float) -> float:
-    """A draw from [low, high) with 53 bits."""
+    """Return a uniform draw from [low, high), with 53 bits."""
     return low + (high - low) * (u64(salt(step_salt, index)) >> u64(11)) * 2.0**-53
 
 
@@ -81,6 +81,6 @@ def pick_sorted(step_salt: int, population: int, picks: Array) -> None:
 
 @kernel
 def episode_keys(seeds: Array, episodes: Array, keys: Array) -> None:
-    """The key of each env's episode: `episodes` counts those since it was seeded."""
+    """Fill `keys` from each env's seed and its number of episodes since it was seeded."""
     for env in range(len(keys)):
         keys[env] = salt(salt(seeds[env], 0), episodes[env])

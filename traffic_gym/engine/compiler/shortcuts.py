@@ -1,4 +1,4 @@
-"""All that leans on numba's private classes. `dispatchers` does without it if it fails."""
+"""Speed-ups that rely on numba's private classes. `dispatchers` does without them if they fail."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -22,16 +22,16 @@ def cache_forgivingly(dispatcher: Any) -> None:
 
 
 def callee(function: Callable[..., Any], options: Mapping[str, Any]) -> Any:
-    """A dispatcher that stops at LLVM's IR, which each caller links into its own code.
+    """Return a dispatcher that stops at LLVM's IR, which each caller links into its own code.
 
-    An ordinary one also wraps it for Python, optimises it and makes machine code. Every caller
-    repeats the last two, which nearly doubles the time that a road takes to compile.
+    An ordinary dispatcher also wraps the function for Python, optimises it and emits machine code.
+    Every caller repeats the last two, which nearly doubles the time that a road takes to compile.
     """
     return _Callee(function, {}, {**options, **OPTIONS, "nopython": True}, _StoppingAtIr)
 
 
 class _ForgivingCache(FunctionCache):
-    """A cache only saves time, so one that is damaged or full must not stop anything."""
+    """A cache that ignores errors: it only saves time, so a damaged or full one must not raise."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -48,11 +48,11 @@ class _ForgivingCache(FunctionCache):
 
 class _Callee(CPUDispatcher):
     def get_call_template(self, arguments: Any, named: Any) -> Any:
-        """numba would compile it again for each constant that a caller passes."""
+        """Drop literal types, or numba would compile again for each constant that is passed."""
         return super().get_call_template(tuple(map(unliteral, arguments)), named)
 
     def add_overload(self, result: Any) -> None:
-        key = object()  # Callers look it up by its entry point, and it has none.
+        key = object()  # Overloads are looked up by entry point, and this one has none.
         self.targetctx.insert_user_function(key, result.fndesc, [result.library])
         self.overloads[tuple(result.signature.args)] = result._replace(entry_point=key)
 

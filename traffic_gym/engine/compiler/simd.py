@@ -1,7 +1,8 @@
-"""Working on VECTOR cars at once, for loops that LLVM would not vectorise, or not well.
+"""Explicit SIMD over VECTOR cars at once, for loops that LLVM would not vectorise well.
 
 `load` gives a vector. Arithmetic, comparisons, `min` and `max` act on each of its entries, so one
 formula serves a car and a vector of cars alike. A comparison gives a mask, for `where` and `bits`.
+Kernels call these intrinsics without the first argument, which is numba's typing context.
 """
 
 from typing import Any
@@ -15,7 +16,7 @@ Vector = Any  # In kernels' annotations.
 
 @Intrinsic
 def load(typing: Any, values: Any, at: Any) -> Any:
-    """values[at : at + VECTOR], of a contiguous array."""
+    """Return `values[at : at + VECTOR]` of a contiguous array as a vector."""
     from numba import types
 
     from traffic_gym.engine.compiler.vector_type import VectorType, address
@@ -30,7 +31,7 @@ def load(typing: Any, values: Any, at: Any) -> Any:
 
 @Intrinsic
 def store(typing: Any, values: Any, at: Any, vector: Any) -> Any:
-    """values[at : at + VECTOR] = vector, in a contiguous array."""
+    """Set `values[at : at + VECTOR] = vector` in a contiguous array."""
     from numba import types
 
     from traffic_gym.engine.compiler.vector_type import VectorType, address
@@ -45,7 +46,7 @@ def store(typing: Any, values: Any, at: Any, vector: Any) -> Any:
 
 @Intrinsic
 def filled(typing: Any, value: Any) -> Any:
-    """A vector with this number in every entry."""
+    """Return a vector with `value` in every entry."""
     from numba import types
 
     from traffic_gym.engine.compiler.vector_type import VectorType
@@ -56,7 +57,7 @@ def filled(typing: Any, value: Any) -> Any:
 
 @Intrinsic
 def counting(typing: Any) -> Any:
-    """0, 1, 2 and so on, as int32."""
+    """Return the int32 vector 0, 1, 2 and so on."""
     from numba import types
 
     from traffic_gym.engine.compiler.vector_type import VectorType
@@ -69,7 +70,7 @@ def counting(typing: Any) -> Any:
 
 @Intrinsic
 def cast(typing: Any, value: Any, kind: Any) -> Any:
-    """A number or a vector as another kind, such as `f32`."""
+    """Convert a number or a vector to another dtype, such as `f32`."""
     from traffic_gym.engine.compiler.vector_type import VectorType
 
     result = VectorType(kind.instance_type) if isinstance(value, VectorType) else kind.instance_type
@@ -77,13 +78,13 @@ def cast(typing: Any, value: Any, kind: Any) -> Any:
 
 
 def _unchanged(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """numba has already converted the argument to the signature's type."""
+    """Emit no code: numba has already converted the argument to the signature's type."""
     return arguments[0]
 
 
 @Intrinsic
 def where(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
-    """`chosen if condition else other`, without a branch, for a mask or for one truth value."""
+    """Select `chosen if condition else other` without a branch, by a mask or a single bool."""
     from traffic_gym.engine.compiler.vector_type import VectorType
 
     vectors = [kind for kind in (chosen, other) if isinstance(kind, VectorType)]
@@ -100,13 +101,13 @@ def where(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
 
 
 def _permutable(context: Any) -> int:
-    """x86 permutes 16 numbers in one instruction with AVX-512, and 8 with AVX2."""
+    """Return how many numbers x86 permutes in one instruction: 16 with AVX-512, 8 with AVX2."""
     return VECTOR if "+avx512f" in context.codegen().magic_tuple()[2] else VECTOR // 2
 
 
 @Intrinsic
 def pickable(typing: Any) -> Any:
-    """How many of a vector's first entries `picked` can reach. No result may depend on it."""
+    """Return how many entries `picked` can index on this CPU. No result may depend on it."""
     from numba import types
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -117,7 +118,7 @@ def pickable(typing: Any) -> Any:
 
 @Intrinsic
 def picked(typing: Any, vector: Any, places: Any) -> Any:
-    """vector[places], for a vector of places below `pickable()`."""
+    """Return `vector[places]`, for a vector of indices below `pickable()`."""
     from traffic_gym.engine.compiler.vector_type import permuted
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -128,7 +129,7 @@ def picked(typing: Any, vector: Any, places: Any) -> Any:
 
 @Intrinsic
 def shifted(typing: Any, before: Any, vector: Any) -> Any:
-    """Each entry's predecessor, where the vector `before` comes first."""
+    """Shift `vector` up by one entry, and fill the first with the last entry of `before`."""
     from traffic_gym.engine.compiler.vector_type import shuffled
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -141,7 +142,7 @@ def shifted(typing: Any, before: Any, vector: Any) -> Any:
 
 @Intrinsic
 def summed(typing: Any, vector: Any) -> Any:
-    """The sum of the entries, always in the same order."""
+    """Sum a vector's entries, in the same order on every CPU."""
     from llvmlite import ir
     from numba import types
 
@@ -173,7 +174,7 @@ def square_root(typing: Any, vector: Any) -> Any:
 
 @Intrinsic
 def bits(typing: Any, mask: Any) -> Any:
-    """A mask as a whole number, whose lowest bit is its first entry."""
+    """Pack a mask into an integer, whose lowest bit is the mask's first entry."""
     from llvmlite import ir
     from numba import types
 
@@ -184,7 +185,7 @@ def bits(typing: Any, mask: Any) -> Any:
 
 
 def _bit_counter(instruction: str) -> Any:
-    """One of LLVM's bit-counting instructions, which numba has no public name for."""
+    """Wrap one of LLVM's bit-counting instructions, for which numba has no public name."""
 
     def define(typing: Any, value: Any) -> Any:
         from numba import types
@@ -203,7 +204,7 @@ trailing_zeros, leading_zeros, ones = map(_bit_counter, ("cttz", "ctlz", "ctpop"
 
 @Intrinsic
 def prefetch(typing: Any, values: Any, at: Any) -> Any:
-    """Ask for the cache line `at` entries into a contiguous array. It may lie past the end."""
+    """Prefetch the cache line of `values[at]` in a contiguous array. `at` may lie past the end."""
     from llvmlite import ir
     from numba import types
     from numba.core import cgutils
@@ -221,7 +222,7 @@ def prefetch(typing: Any, values: Any, at: Any) -> Any:
 
 @Intrinsic
 def slide(typing: Any, values: Any, source: Any, target: Any, count: Any) -> Any:
-    """values[target : target + count] = values[source : source + count], in a contiguous array."""
+    """Move `count` entries of a contiguous array from `source` to `target`. They may overlap."""
     from numba import types
     from numba.core import cgutils
 

@@ -1,6 +1,6 @@
-"""Turning a block's (feature, env) columns into the (env, feature) rows that users expect.
+"""Transposing a kernel's (feature, env) observations into the (env, feature) that users expect.
 
-Done one number at a time, this costs more than the physics.
+It works on tiles, since copying one number at a time costs more than the physics.
 """
 
 from collections.abc import Iterable
@@ -15,9 +15,9 @@ _ZIPS = (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)  # Within each 
 
 @Intrinsic
 def _transpose_tile(typing_context: Any, source: Any, target: Any, row: Any, column: Any) -> Any:
-    """target[column + j, row + i] = source[row + i, column + j], for 8 x 8 float32 in registers.
+    """Transpose the 8 x 8 float32 tile at `source[row, column]` into `target[column, row]`.
 
-    Both arrays have contiguous rows.
+    Both arrays must have contiguous rows.
     """
     from llvmlite import ir
     from numba import types

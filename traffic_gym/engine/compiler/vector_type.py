@@ -1,7 +1,7 @@
-"""numba's side of `simd`: a type for VECTOR numbers, with the operators of one number.
+"""The numba type behind `simd`: a vector of VECTOR numbers, with the operators of one number.
 
-A number beside a vector counts for each of its entries, and takes its precision. The code is LLVM's
-own vector code, which it compiles for any CPU, with the same results.
+A scalar operand is broadcast to every entry, and takes the vector's precision. The operators emit
+LLVM's generic vector code, which compiles for any CPU with the same results.
 """
 
 import operator
@@ -49,7 +49,7 @@ def shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
 
 
 def permuted(builder: Any, values: Any, places: Any, width: int) -> Any:
-    """values[places], for places below `width`, which is all of a vector or half of it."""
+    """Emit `values[places]`, for indices below `width`, which is VECTOR or half of it."""
     source, parts = _part(builder, values, 0, width), []
     for start in range(0, VECTOR, width):
         own = _part(builder, places, start, width)
@@ -93,7 +93,7 @@ def _converted(
 
 
 def address(context: Any, builder: Any, kind: Any, array: Any, at: Any, count: int) -> Any:
-    """Of `count` entries of a contiguous array of one axis."""
+    """Emit a pointer to the vector at index `at` of a contiguous 1-D array of type `kind`."""
     array = context.make_array(kind)(context, builder, array)
     for index in (at, builder.add(at, at.type(count - 1))) if context.enable_boundscheck else ():
         cgutils.do_boundscheck(context, builder, index, array.nitems)
@@ -108,7 +108,7 @@ def _compared(builder: Any, dtype: Any, sign: str, values: Any) -> Any:
 
 
 def _define(function: Any, count: int, emit: Callable[..., Any], is_test: bool = False) -> None:
-    """`emit(builder, dtype, values)` makes the code of a function of `count` like vectors."""
+    """Overload `function` for `count` vectors of one type, with `emit(builder, dtype, values)`."""
 
     @infer_global(function)
     class Typing(AbstractTemplate):

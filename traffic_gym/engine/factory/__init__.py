@@ -1,1 +1,1 @@
-"""From a name and fields to a task."""
+"""Building tasks from names and fields, and copying them."""

@@ -1,4 +1,4 @@
-"""Copies of users' code that share no state with it.
+"""Copying a task so that a trial run shares no state with the user's code.
 
 `copy.deepcopy` shares functions and classes, and so their globals, closures and attributes. Here
 all that a user wrote is pickled by value. Libraries are shared.
@@ -52,7 +52,7 @@ def copy_by_value(value: Copied, homes: set[str]) -> Copied:
 
 @contextmanager
 def unnoticed() -> Iterator[None]:
-    """Meanwhile nothing is printed, and afterwards the global generators are where they were."""
+    """Silence output and warnings, and restore the global random generators afterwards."""
     with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
@@ -65,6 +65,7 @@ def unnoticed() -> Iterator[None]:
 
 
 def _users_modules(homes: set[str]) -> set[str]:
+    """Return the loaded modules of the user: those not installed, and the packages `homes`."""
     installed = sysconfig.get_path("stdlib"), "site-packages", "dist-packages"
     found = set()
     for name, module in list(sys.modules.items()):
@@ -92,7 +93,7 @@ class _Pickler(cloudpickle.Pickler):
         self.shared: list[Any] = []
 
     def persistent_id(self, value: Any) -> int | None:
-        """What holds no state is shared. Copies of kernels and their types would compile again."""
+        """Share stateless objects, as copies of kernels and their types would compile again."""
         fixed_type = isinstance(value, type) and issubclass(value, tuple | Enum | BaseModel)
         if not fixed_type and not isinstance(value, self._stateless):
             return None
@@ -107,7 +108,7 @@ class _Pickler(cloudpickle.Pickler):
             if (_names_in(value.__code__) & self._modules) - value.__globals__.keys():
                 raise pickle.PicklingError("An import within it would reach the original.")
         elif reduced[0].__name__ == "_make_skeleton_class":
-            # Without its tracking id, or cloudpickle would load it into the original class.
+            # Drop the tracking id, or cloudpickle would load the copy into the original class.
             *parts, _, extra = reduced[1]
             return reduced[0], (*parts, None, extra), *reduced[2:]
         return reduced

@@ -1,4 +1,4 @@
-"""Drawing a task's fields at random."""
+"""Domain randomisation: drawing a task's config fields at random."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,11 +17,11 @@ Kind = dict[str, tuple[Any, ...]]  # The options of each field, on one kind of r
 
 
 class Draws:
-    """For each field a range [low, high], or a choice among values and ranges.
+    """A distribution over fields: for each a range [low, high], or a choice of values and ranges.
 
-    A `choice` in place of a field lists tables of fields, which are drawn together. In such a
-    table, and in one that is a field's value, a plain value stands for itself. On a closed road,
-    `density` may stand in for `cars`.
+    A `choice` in place of a field lists tables of fields, one for each kind of road, which are
+    drawn together. In such a table, and in a table that is a field's value, a plain value is a
+    constant. On a closed road, `density` may stand in for `cars`.
     """
 
     def __init__(self, task: Task[Any], asked: Mapping[str, Any]) -> None:
@@ -48,13 +48,13 @@ class Draws:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The possible context inputs: the fields, and `FIELD.KEY` for each key of their tables."""
+        """The names that a policy can take as context: the fields, and `FIELD.KEY` in tables."""
         options = ((name, o) for kind in self._kinds for name in kind for o in kind[name])
         keys = {f"{name}.{key}" for name, o in options if isinstance(o, Mapping) for key in o}
         return tuple(sorted({*self.fields, *keys}))
 
     def draw(self, random: np.random.Generator, config: Any = None) -> dict[str, Any]:
-        """Fields to lay over `config`, which is by default the task's."""
+        """Draw the fields that override `config`, which is by default the task's."""
         kind = self._kinds[random.integers(len(self._kinds)) if len(self._kinds) > 1 else 0]
         fields = {}
         for name, options in kind.items():
@@ -75,7 +75,7 @@ class Draws:
         return fields
 
     def span(self, name: str) -> tuple[float, float]:
-        """The least and the most that one of `names` can be, as `TaskConfig.number` gives it."""
+        """Return the minimum and maximum of one of `names`, as `TaskConfig.number` gives it."""
         numbers = [number for kind in self._kinds for number in self._ends(kind, name)]
         return float(min(numbers)), float(max(numbers))
 
@@ -139,7 +139,7 @@ class Draws:
         return options
 
     def _check_value(self, name: str, value: Any) -> None:
-        """What drawing itself would trip over. The config checks the rest."""
+        """Reject a value that would break the drawing itself. The config checks the rest."""
         number = type(value) in (int, float)
         for key, part in value.items() if isinstance(value, Mapping) else ():
             if isinstance(part, tuple) and not (
@@ -152,7 +152,7 @@ class Draws:
             raise InputError(f"{name}: {value!r} is not allowed. Use {self._allowed(name)}.")
 
     def _is_range(self, name: str, option: Any) -> bool:
-        """Two numbers, unless the field itself holds several."""
+        """Return whether `option` is a pair of numbers, for a field that holds a single number."""
         return _is_pair(option) and self._allowed(name).startswith(("an integer", "a number"))
 
     def _is_whole(self, name: str) -> bool:

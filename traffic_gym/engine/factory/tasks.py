@@ -1,4 +1,4 @@
-"""Making tasks, from a name or from another task."""
+"""Making tasks from a name or from another task. A variant is a task plus users' functions."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -31,7 +31,7 @@ def make_task(name: str | Entry, fields: Mapping[str, Any]) -> Task[Any]:
 
 
 def remade(entry: Entry, fields: Mapping[str, Any]) -> Task[Any]:
-    """`make_task`, for fields that a task has had before."""
+    """Build a task without `make_task`'s warnings, for fields that a task has had before."""
     task = assemble(entry, fields)
     if entry.observer and task.agents:
         task.observation_shape = _observation_shape(task)
@@ -42,7 +42,7 @@ def remade(entry: Entry, fields: Mapping[str, Any]) -> Task[Any]:
 
 
 def with_fields(task: Task[Any], fields: Mapping[str, Any]) -> Task[Any]:
-    """The same task with some fields changed."""
+    """Return the task with some fields changed."""
     if not fields:
         return task
     kind, below = type(task.config), all_fields(task.config)
@@ -52,12 +52,12 @@ def with_fields(task: Task[Any], fields: Mapping[str, Any]) -> Task[Any]:
 
 
 def undisturbed(task: Task[Any]) -> Task[Any]:
-    """The task with perfect sensors, and cars that always comply."""
+    """Return the task with perfect sensors, and cars that always comply."""
     return with_fields(task, without_disturbances(task.config) if disturbances(task.config) else {})
 
 
 def acting_as(task: Task[Any], actor: str | None) -> Task[Any]:
-    """The task with the actions of its variant `actor`, or of its road, and no later ones."""
+    """Return the task without the `action` functions after variant `actor` (None: the road)."""
     changes = task.entry.changes
     if actor == task.entry.actor:
         return task
@@ -78,14 +78,14 @@ def without_control(task: Task[Any]) -> Task[Any]:
 
 
 def stored_fields(task: Task[Any]) -> dict[str, Any]:
-    """For files: without the optional ones that are off, unless a variant's defaults have them."""
+    """Return the fields to save, without optional ones that are off and not a variant's default."""
     optional = without_disturbances(task.config) | unused_later_fields(task.config)
     off = {name: value for name, value in optional.items() if name in task.entry.defaults}
     return off | task.config.model_dump(mode="json")
 
 
 def _trial_roads(task: Task[Any]) -> VariedRoads:
-    """Started, without sensors, and with any shape of observation allowed."""
+    """Start a few roads with perfect sensors, on which any shape of observation is allowed."""
     trial = assemble(task.entry, all_fields(task.config) | without_disturbances(task.config))
     trial.observation_shape = ()
     envs = 2 if task.agents != 2 else 3  # So that swapped axes show.
@@ -95,26 +95,26 @@ def _trial_roads(task: Task[Any]) -> VariedRoads:
 
 
 def _observation_shape(task: Task[Any]) -> tuple[int, ...]:
-    """The shape of what a variant's function lets one car observe."""
+    """Find the shape of one car's observation by calling the variant's function."""
     roads = _trial_roads(task)
     return roads.first_look(np.arange(roads.roads.size))[0].shape[2:]
 
 
 def _reward_terms(task: Task[Any]) -> dict[str, bool]:
-    """Found in one step of a copy, so that a function which keeps state does not notice."""
+    """Find the reward's terms by stepping a copy, which leaves a stateful function untouched."""
     try:
         with unnoticed():
             copy = copy_of_task(task)
             roads = _trial_roads(copy)
             roads.first_look(np.arange(roads.roads.size))
             roads.step(no_actions(copy, roads.roads.size))
-    except Exception:  # The real run reports what is wrong, if it meets that too.
+    except Exception:  # The real run reports the error, if it occurs there too.
         return {}
     return copy.entry.reward_terms
 
 
 def with_same_spaces(task: Task[Any], fields: object) -> Task[Any]:
-    """The task with other fields, if an env of it could go on with those."""
+    """Return the task with other fields, or raise if they would change an env's spaces."""
     if not isinstance(fields, Mapping):
         raise InputError(
             f'fields: {fields!r} is not allowed. Use a dict, such as {{"horizon": 50}}.'

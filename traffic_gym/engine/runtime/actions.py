@@ -1,4 +1,4 @@
-"""Checks that turn whatever a policy returned into the array that a kernel trusts."""
+"""Validating a policy's actions, and converting them to the array that a kernel trusts."""
 
 from typing import Any
 
@@ -9,19 +9,19 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.features import ActionKind
 from traffic_gym.engine.task.task import Task
 
-_largest = np.maximum.reduce  # `max`, without the Python round it.
+_largest = np.maximum.reduce  # `np.max` without its Python wrapper's overhead.
 
 
 def no_actions(task: Task[Any], envs: int) -> Array:
-    """Zeros in the form of a batch's actions."""
+    """Return zeros with the shape and dtype of a batch's actions."""
     shape = envs, task.agents, *task.action_kind.axes
     return np.zeros(shape, np.int64 if task.action_count else float)
 
 
 def check_actions(actions: Any, leading: tuple[int, ...], agents: int, one: ActionKind) -> Array:
-    """`actions` as a contiguous (env, agent, ...) array, where each car's is of the kind `one`.
+    """Validate `actions`, and return them as a contiguous (env, agent, ...) array.
 
-    `leading` is the batch shape that the caller promised: () for a single env.
+    `leading` is the expected batch shape: () for a single env. `one` describes one car's action.
     """
     try:
         values = np.asarray(actions)

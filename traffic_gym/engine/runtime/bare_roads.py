@@ -18,7 +18,7 @@ from traffic_gym.engine.task.task import Task
 
 
 class BareRoads:
-    """`size` roads as the task's kernels see them: without seeds, a horizon or a variant."""
+    """The state arrays of `size` roads and their kernels, without seeds, a horizon or a variant."""
 
     def __init__(self, task: Task[Any], size: int, threads: int = 1) -> None:
         limits.check_size(
@@ -52,7 +52,7 @@ class BareRoads:
             self.task.place(self.state, exact)
 
     def restart(self, envs: Array, keys: Array, exact: Any = None) -> None:
-        """`start`, for only some of the envs."""
+        """Begin new episodes in `envs` only."""
         fresh = BareRoads(self.task, len(envs), self.threads)
         fresh.start(keys, exact)
         self.insert(envs, fresh.extract())
@@ -64,17 +64,17 @@ class BareRoads:
         self.task.insert(self.state, envs, rows)
 
     def step(self, actions: Array, moving: bool = True) -> tuple[Array, Array]:
-        """New arrays of observations and measures."""
+        """Run the step kernel, and return new arrays of observations and measures."""
         observations, measures = self._blanks()
         self._step_kernel(moving, actions, observations, measures)
         return observations, measures
 
     def look(self) -> tuple[Array, Array]:
-        """The present observations and measures, without a step."""
+        """Return the current observations and measures without stepping."""
         return self.step(self.no_actions, moving=False)
 
     def first_look(self, envs: Array) -> tuple[Array, Array]:
-        """`look`, after `envs` have started. No step has earned a reward."""
+        """Return the observations and measures after a reset of `envs`. The reward is 0."""
         observations, measures = self.look()
         measures[REWARD] = 0
         return observations, measures
@@ -89,7 +89,7 @@ class BareRoads:
         return cars if len(cars.id) == self.size else cars.rows(slice(self.size))
 
     def car_array(self, name: str) -> Array:
-        """One of the task's `car_arrays`, without the cost of the others."""
+        """Return one of the task's `car_arrays` as (env, car), without building the others."""
         array = getattr(self.state, name)
         return self.task.by_env(array, wide_type(array))[: self.size]
 
@@ -108,7 +108,7 @@ class BareRoads:
         return self._bound(type(self.task).step_kernel, True, self.no_actions, *self._blanks())
 
     def _bound(self, kernel: Callable[..., None], *sample: Any) -> Callable[..., None]:
-        """The kernel over all roads, as a function of last arguments that are like `sample`."""
+        """Compile `kernel` and bind it to all roads. `sample` types the arguments that remain."""
         setup, state, scratches = self.task.setup, self.state, self._scratches
         units = len(state.key)
         compiled = entry_point(kernel, (setup, state, scratches[0], 0, units, *sample))

@@ -13,7 +13,7 @@ from traffic_gym.engine.task.task import Task
 
 
 def batch_bytes(task: Task[Any], envs: int, threads: int = 1) -> int:
-    """The memory of a batch and one step's output, found without allocating any."""
+    """Estimate the memory of a batch and one step's output, without allocating them."""
 
     def phantom(shape: tuple[int, ...], dtype: Any) -> Array:
         return np.broadcast_to(np.zeros((), dtype), shape)
@@ -28,9 +28,9 @@ def batch_bytes(task: Task[Any], envs: int, threads: int = 1) -> int:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Zeros that start on a cache line, so that no vector load straddles two.
+    """Allocate zeros that start on a cache line, so that no vector load straddles two.
 
-    The room after them keeps one thread's prefetches out of another's scratch.
+    The padding after them keeps one thread's prefetches out of another thread's scratch arrays.
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 1024, np.uint8)
@@ -43,7 +43,7 @@ _LEAST_BYTES = 32 * 2**20
 
 
 class Recycler:
-    """Makes float32 arrays of one shape. Memory is used again once no view of it is left."""
+    """An allocator of float32 arrays of one shape, which reuses large ones that have no views."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._shape, self._is_large = shape, 4 * math.prod(shape) >= _LEAST_BYTES

@@ -1,4 +1,4 @@
-"""Roads whose agents are slots, which passing cars fill."""
+"""Slots: on an open road each agent is a slot, which passing cars fill one after another."""
 
 import warnings
 
@@ -16,7 +16,7 @@ class SlotsRanOut(UserWarning):
 
 
 def cars_in_slots(roads: BareRoads) -> Array:
-    """(env, agent): the id of each slot's car, or -1."""
+    """Return the id of the car in each slot, or -1, as (env, agent)."""
     cars, ids = roads.cars(), np.full(roads.no_actions.shape[:2], ABSENT)
     env, car = np.nonzero(cars.agent != ABSENT)
     ids[env, cars.agent[env, car]] = cars.id[env, car]

@@ -20,10 +20,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def share_out(work: Callable[[Any, int, int], None], scratches: Sequence[Any], units: int) -> None:
-    """Call `work(scratch, first, last)` until all units are done, on a thread for each scratch.
+    """Call `work(scratch, first, last)` over `range(units)`, on one thread per scratch.
 
-    A thread works through its own share, which its core has cached, in small parts. Then it takes
-    parts from the others, so that a late or slow thread holds nobody up.
+    Each thread works through its own share, which its core has cached, in small chunks. Then it
+    steals chunks from the others, so that a late or slow thread does not delay the step.
     """
     threads = len(scratches)
     count = min(units, _PARTS_A_THREAD * threads)

@@ -1,1 +1,1 @@
-"""What a road says about itself."""
+"""How a road describes itself to the engine: `Task`, its config, features and cars."""

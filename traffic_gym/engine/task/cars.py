@@ -1,4 +1,4 @@
-"""Plain copies of a road and its cars, for users, analysis and pictures."""
+"""Plain descriptions of a road and its cars, and finding a car's leader or earlier column."""
 
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
@@ -22,16 +22,15 @@ class Entrance(NamedTuple):
 
 @dataclass(frozen=True)
 class Scenery:
-    """What is needed to draw and measure a road, beside its cars."""
+    """A road's geometry and units: what is needed to draw and measure it, beside its cars."""
 
     length: float | None  # In cells. None for a lane without an end.
     top_speed: float
     lanes: int = 1
     periodic: bool = True
     noisy_cells: int = 0  # At the end of the road; 0 unless only a section is noisy.
-    car_cells: float = (
-        1  # A car's length, unless `Cars` gives each its own. `position` is its front.
-    )
+    # A car's length, unless `Cars` gives each its own. `position` is its front.
+    car_cells: float = 1
     speed_unit: str = "cells/step"
     cell_metres: float = 7.5
     step_seconds: float = 1.0
@@ -39,19 +38,19 @@ class Scenery:
     hard_braking: float = 3  # The least loss of speed in one step that counts as hard.
     entrances: tuple[Entrance, ...] = ()
     has_jams: bool | None = None  # Whether to track jams. None tracks them on a periodic road.
-    stopped_below: float = 0  # In a jam, a car stands or is slower than this.
-    jam_gap: float = 1  # In a jam, its gap is less than this.
+    stopped_below: float = 0  # A jammed car stands, or is slower than this.
+    jam_gap: float = 1  # A jammed car's gap is less than this.
     # On a `kit.Road`, the metric `stopped` counts the cars slower than this. None counts speed 0.
     halted_below: float | None = None
     # The veh/h of a `flow` of 1, if the flow is not the road's own speed times its density.
     flow_in_si: float | None = None
-    measures_in_si: bool = False  # Whether metrics are in veh/h, m/s and g/km as they are.
+    measures_in_si: bool = False  # Whether metrics are already in veh/h, m/s and g/km.
     flow_per_lane: bool = False  # Whether `flow` is one lane's, and not the sum of all.
-    leaders: int = 1  # On lanes without an end, the first cars: one for all lanes, or one each.
+    leaders: int = 1  # Lead cars on an endless road: one for all lanes, or one per lane.
 
     @property
     def jam_cells(self) -> float:
-        """The length of the ring on which jams are tracked, or 0. An open road's has a gap."""
+        """The length of the ring on which jams are tracked, or 0. An open road is padded to one."""
         if self.has_jams is False or not (self.periodic or self.has_jams):
             return 0
         return self.ring_cells or (self.length or _ENDLESS) + self.car_cells + self.jam_gap
@@ -68,7 +67,7 @@ class Scenery:
         return is_per_second and (self.cell_metres, self.speed_unit) == (1, "m/s")
 
     def stretch(self, cars: "Cars") -> tuple[int, float]:
-        """The first cell and the number of cells to show. On an endless lane it follows car 0."""
+        """Return the first cell and number of cells to draw, following car 0 on an endless lane."""
         if self.length is not None:
             return 0, self.length
         end = int(cars.position.max()) + 10
@@ -78,7 +77,7 @@ class Scenery:
 
 @dataclass(frozen=True, eq=False)
 class Cars:
-    """Arrays whose last axis is the car. Where rows differ in length, id -1 pads them.
+    """The cars' state, as arrays whose last axis is the car. Short rows are padded with id -1.
 
     Attributes:
         position: The car's cell; on RingRoad, the metres to its front.
@@ -107,7 +106,7 @@ class Cars:
         lane: Array | int = 0,
         length: Array | None = None,
     ) -> Self:
-        """The cars of a road that none enters or leaves. `agent_car` lists each action's car."""
+        """Build the cars of a closed road. `agent_car` lists the car that each action drives."""
         blank = np.zeros(position.shape, np.int32)
         agent, ids = blank + ABSENT, blank + np.arange(position.shape[-1], dtype=np.int32)
         agent[np.arange(len(agent))[:, None], agent_car] = np.arange(agent_car.shape[-1])
@@ -124,7 +123,7 @@ class Cars:
         lane: Array | int = 0,
         length: Array | None = None,
     ) -> Self:
-        """The cars of an open road. What stands where `id` is -1 does not matter."""
+        """Build the cars of an open road. Values are ignored where `id` is -1."""
         present = id != ABSENT
         agent = np.where(present, agent, ABSENT).astype(np.int32)
         position, speed = np.where(present, position, ABSENT), widened(speed * present)
@@ -132,7 +131,7 @@ class Cars:
         return cls(*arrays, length=_of_each(length, id))
 
     def arrays(self) -> dict[str, Array]:
-        """By name. `length` is among them only if it was given."""
+        """Return the arrays by name. `length` is among them only if it was given."""
         return {name: array for name in _ARRAYS if (array := getattr(self, name)) is not None}
 
     def lengths(self, scenery: Scenery) -> Array:
@@ -141,14 +140,14 @@ class Cars:
         return self.length
 
     def with_lengths(self, scenery: Scenery) -> Self:
-        """As users get them."""
+        """Return a copy with `length` filled in from the scenery, as users receive it."""
         return replace(self, length=self.lengths(scenery))
 
     def rows(self, index: slice | tuple[slice, slice]) -> "Cars":
         return Cars(**{name: array[index] for name, array in self.arrays().items()})
 
     def row(self, index: int) -> "Cars":
-        """The cars present in one env of a batch, or at one step of a trace."""
+        """Return the cars present in one env of a batch, or at one step of a trace."""
         present = self.id[index] != ABSENT
         return Cars(**{name: array[index][present] for name, array in self.arrays().items()})
 
@@ -161,7 +160,7 @@ def _of_each(length: Array | None, like: Array) -> Any:
 
 
 def wide_type(values: Array) -> np.dtype[Any]:
-    """The dtype in which users' arithmetic on them does not overflow."""
+    """Return a dtype of at least 32 bits, so that users' arithmetic on `values` cannot overflow."""
     return np.promote_types(values.dtype, np.int32)
 
 
@@ -170,9 +169,9 @@ def widened(values: Array) -> Array:
 
 
 def ahead_in_lane(cars: Cars, scenery: Scenery) -> tuple[Array, Array]:
-    """(env, car): the gap to the next car's rear in the lane, and its speed. Absent cars get zeros.
+    """Return each car's bumper-to-bumper gap and its leader's speed, both as (env, car).
 
-    The front car of an open road has an infinite gap, and its own speed.
+    The front car of an open road gets an infinite gap and its own speed. Absent cars get zeros.
     """
     present = cars.id != ABSENT
     lane = np.where(present, cars.lane, scenery.lanes)
@@ -193,14 +192,14 @@ def ahead_in_lane(cars: Cars, scenery: Scenery) -> tuple[Array, Array]:
 
 
 def columns_in(others: Array, ids: Array) -> Array:
-    """For each of the (row, car) `ids`, its column in that row of `others`, or -1."""
+    """Find each of the (row, car) `ids` in the same row of `others`. Return its column, or -1."""
     columns = np.empty(ids.shape, np.int64)
     _match(np.array(others, np.int64, order="C"), np.array(ids, np.int64, order="C"), columns)
     return columns
 
 
 def carried_over(values: Array, columns: Array, for_new_cars: Array | float) -> Array:
-    """The `values` in the `columns` that `columns_in` found."""
+    """Gather each row's `values` at `columns`, with `for_new_cars` where the column is -1."""
     carried = np.full(columns.shape, for_new_cars, np.result_type(values, for_new_cars))
     _carry(values, columns, carried)
     return carried
@@ -218,7 +217,7 @@ def _carry(values: Array, columns: Array, carried: Array) -> None:
 def _match(others: Array, ids: Array, columns: Array) -> None:
     width = others.shape[1]
     for row in range(len(ids)):
-        guess = 0  # Cars mostly keep their order, so the search goes on from the last find.
+        guess = 0  # Cars mostly keep their order, so the search resumes at the last match.
         for car in range(ids.shape[1]):
             columns[row, car] = ABSENT
             for _ in range(width if ids[row, car] != ABSENT else 0):

@@ -1,4 +1,4 @@
-"""What the fields of all tasks have in common."""
+"""The config classes that tasks share. Disturbances are sensor noise, delay and compliance."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
@@ -44,7 +44,7 @@ class Imperfections(Settings):
     compliance: Probability = 1.0
     """Chance in each step that a controlled car takes its action, and not `published`'s."""
 
-    # Fields that came after the task's release. At their defaults they stay out of files.
+    # Fields added after the task's release. At their defaults they stay out of saved files.
     _later_fields: ClassVar[tuple[str, ...]] = ()
 
     @model_serializer(mode="wrap")
@@ -57,7 +57,7 @@ class Imperfections(Settings):
         return {name: value for name, value in serialize(self).items() if name not in off}
 
     def _setting(self, drive: str | None = None) -> str:
-        """For titles, after the word "episodes": what a reader must know of them."""
+        """Return a phrase that describes the episodes, to follow the word "episodes" in titles."""
         return ""
 
     def _left_unsaid(self) -> set[str]:
@@ -65,7 +65,7 @@ class Imperfections(Settings):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
-        """A road's own property or method of such a name stays one, and is no field's default."""
+        """Keep a subclass's property or method named like a disturbance from becoming a default."""
         for name in {"sensor_noise", "sensor_delay", "compliance"} & cls.model_fields.keys():
             if hasattr(default := cls.model_fields[name].default, "__get__"):
                 del cls.model_fields[name]
@@ -79,7 +79,7 @@ class Imperfections(Settings):
 
 @cache
 def _not_taken(kind: type) -> dict[str, Any]:
-    """Those three fields and their defaults, less any name that a road uses for its own ends."""
+    """Return the disturbance fields' defaults, except names that the config class redefines."""
     below = (vars(parent) for parent in kind.__mro__ if not issubclass(Imperfections, parent))
     own = {name for names in below for name in (*names, *names.get("__annotations__", ()))}
     fields = Imperfections.model_fields.items() if issubclass(kind, Imperfections) else ()
@@ -87,13 +87,13 @@ def _not_taken(kind: type) -> dict[str, Any]:
 
 
 def disturbances(config: Settings) -> dict[str, Any]:
-    """Those of `sensor_noise`, `sensor_delay` and `compliance` that are on."""
+    """Return those of `sensor_noise`, `sensor_delay` and `compliance` that are on."""
     defaults = _not_taken(type(config)).items()
     return {name: value for name, off in defaults if (value := getattr(config, name)) != off}
 
 
 def without_disturbances(config: Settings) -> dict[str, Any]:
-    """The fields that turn them all off."""
+    """Return the field values that turn all disturbances off."""
     return dict(_not_taken(type(config)))
 
 
@@ -103,7 +103,7 @@ def unused_later_fields(config: Settings) -> dict[str, Any]:
 
 
 def all_fields(config: Settings) -> dict[str, Any]:
-    """The fields that give this config, whatever they are laid over."""
+    """Return every field, even disturbances that are off, so as to override any defaults."""
     return {**without_disturbances(config), **config.model_dump()}
 
 
@@ -116,7 +116,7 @@ class TaskConfig(Imperfections):
     _tables: ClassVar[Mapping[str, Table]] = {}
 
     def number(self, name: str) -> float:
-        """A field as one number, for a policy's context. For a range, that is its middle."""
+        """Return a field as one number, for a policy's context. A range gives its middle."""
         field, _, entry = name.partition(".")
         value = getattr(self, field) if field in type(self).model_fields else None
         if entry:
@@ -166,7 +166,7 @@ class ClosedRoadConfig(TaskConfig):
 
 
 def count_controlled(controlled: int | Literal["all"], available: int) -> int:
-    """How many cars a `controlled` field asks for, if that many are available."""
+    """Return the number of cars that `controlled` asks for, or raise if too few are available."""
     if controlled == "all":
         return available
     if controlled > available:

@@ -1,4 +1,4 @@
-"""Checking the reset options of an exact start."""
+"""Parsing the reset options of an exact start, in which the user places every car."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,9 +18,9 @@ def per_car(
     default: float | None = None,
     least: int = 0,
 ) -> Array:
-    """The option `name` as a number for each of `cars` cars (None: any number of them).
+    """Parse the option `name` as one number for each of `cars` cars (None: any number of cars).
 
-    The numbers are whole, unless `most` is a float.
+    The numbers must be integers, unless `most` is a float.
     """
     whole = isinstance(most, int)
     if name not in options and default is not None:
@@ -38,7 +38,7 @@ def per_car(
 
 
 def chosen_cars(options: Mapping[str, Any], cars: int, fewest: int, most: int) -> Array:
-    """The option `controlled`: each action's car, from a list of cars or a flag for each."""
+    """Parse the option `controlled`, a list of cars or a flag per car, into each action's car."""
     listed = plain(options.get("controlled", ()))
     if isinstance(listed, tuple) and len(listed) == cars and {*map(type, listed)} == {bool}:
         listed = np.flatnonzero(listed)
@@ -50,7 +50,7 @@ def chosen_cars(options: Mapping[str, Any], cars: int, fewest: int, most: int) -
 
 
 def lane_of_cars(options: Mapping[str, Any], length: int, top_speed: int, slots: int) -> Array:
-    """An open lane's start: rows of position, speed and slot (or -1), with the front car first."""
+    """Parse an open lane's start into rows of position, speed and slot (or -1), front car first."""
     position = per_car(options, "position", None, length - 1)
     if len(set(position)) < len(position):
         raise InputError("position: the cells must all differ.")

@@ -19,7 +19,7 @@ class Feature(NamedTuple):
 
 
 class Metric(NamedTuple):
-    """One number in `info`, and how evaluation sums it up over an episode."""
+    """One number in `info`, and how evaluation aggregates it over an episode."""
 
     name: str
     # "per_car" is a running mean over the cars that have left, which `flow` must count.
@@ -27,12 +27,12 @@ class Metric(NamedTuple):
 
 
 COMMON_METRICS = (Metric("flow"), Metric("mean_speed"), Metric("stopped"))
-# As a task's first feature, it makes the agents slots that may be empty. Those observe zeros.
+# As a task's first feature, this makes its agents slots that cars fill. An empty slot observes 0.
 FILLED = Feature("filled", 1)
 
 
 def summed_up(metrics: Sequence[Metric], sums: Array, last: Array, steps: int) -> Array:
-    """The measures of several steps as one: the mean reward, and each metric in its own way."""
+    """Aggregate the measures of several steps: the mean reward, and metrics by `over_episode`."""
     rows = sums / steps
     for row, metric in enumerate(metrics, start=FIRST_METRIC):
         if metric.over_episode != "mean":
@@ -43,7 +43,7 @@ def summed_up(metrics: Sequence[Metric], sums: Array, last: Array, steps: int) -
 def comfort_metrics(
     steps: Array | int, car_steps: Array, changes: Array, squares: Array, brakings: Array
 ) -> dict[str, Array]:
-    """The sums are over cars and steps: of the changes of speed, their squares, and hard ones."""
+    """Return comfort metrics from totals of speed changes, their squares and hard brakings."""
     mean, square = np.array([changes, squares]) / np.maximum(car_steps, 1)
     return {
         "hard_braking": brakings / np.maximum(car_steps / steps, 1),
@@ -55,7 +55,7 @@ MOST_NUMBERS = 64
 
 
 class ActionKind(NamedTuple):
-    """A discrete action with digits of the sizes `parts` or, with none, `numbers` in [-1, 1]."""
+    """One car's action: discrete with digits of the sizes `parts`, or else `numbers` in [-1, 1]."""
 
     parts: tuple[int, ...]
     numbers: int = 1
@@ -67,10 +67,10 @@ class ActionKind(NamedTuple):
 
     @property
     def axes(self) -> tuple[int, ...]:
-        """What follows (env, agent) in the shape of a batch's actions."""
+        """The axes that follow (env, agent) in a batch's actions."""
         return (self.numbers,) if self.numbers > 1 else ()
 
     @property
     def outputs(self) -> int:
-        """Those of a network that chooses it."""
+        """The number of outputs of a policy network for this action."""
         return self.count or self.numbers

@@ -1,4 +1,4 @@
-"""What the controlled cars of a road in metres measure, in SI units and without sensor errors."""
+"""Readings: each controlled car's true speed, gap and leader's speed, on a road in SI units."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ CAR_ID, OWN_SPEED, GAP_AHEAD, SPEED_AHEAD = READINGS = range(4)
 
 
 def read_from_cars(cars: Cars, gaps: Array, speeds_ahead: Array, out: Array) -> None:
-    """The plain way, for any road. `cars` may have spare envs at the end."""
+    """Fill `out` with the readings of any road. `cars` may have spare envs at the end."""
     env, car = np.nonzero(cars.agent[: out.shape[1]] >= 0)
     out[CAR_ID] = np.nan
     for row, values in enumerate((cars.id, cars.speed, gaps, speeds_ahead)):
@@ -22,7 +22,7 @@ def read_from_cars(cars: Cars, gaps: Array, speeds_ahead: Array, out: Array) -> 
 def read_on_rings(
     front: Array, speed: Array, driven: Array, ring: float, car_metres: float, out: Array
 ) -> None:
-    """Arrays are (block, car, env in the block), and car i + 1 is ahead of car i."""
+    """Fill `out` from a ring's (block, car, env) arrays, in which car i + 1 leads car i."""
     _, cars, width = front.shape
     for env in range(out.shape[1]):
         fronts, speeds = front[env // width, :, env % width], speed[env // width, :, env % width]

@@ -1,4 +1,7 @@
-"""The registered tasks. A road's code is imported, and compiled, only when it is used."""
+"""The registered tasks: roads, and variants that add users' functions to a base task.
+
+A road's code is imported, and compiled, only when it is used.
+"""
 
 import pickle
 import pkgutil
@@ -21,16 +24,16 @@ Function = Callable[[Any], Any]
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """What one variant changes of the task below it. Each function takes a `Traffic`."""
+    """The functions that one variant puts on top of its base task. Each takes a `Traffic`."""
 
     name: str
     reward: Function | None = None
     observation: Function | None = None
     action: Callable[[Any, Any], Any] | None = None
-    action_kind: ActionKind | None = None  # Of `action`, if not as below.
+    action_kind: ActionKind | None = None  # What `action` takes, if not the base task's kind.
     driver: Function | None = None
-    told: int = 0  # How many of the observation's last columns come from no sensor.
-    # What trying `reward` has shown: under "terms", whether each is one for each car.
+    told: int = 0  # The number of context columns that end the observation, free of sensor noise.
+    # Under "terms", the reward terms that a trial call found, and whether each is per car.
     found: dict[str, dict[str, bool]] = field(default_factory=dict)
 
     @property
@@ -60,7 +63,7 @@ class Shipped(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """All that `register` was told. A variant also has what its base was told."""
+    """A registered task: the arguments of `register`, with those of its base for a variant."""
 
     name: str
     source: type | str  # The class, or "module:Class" to import it when needed.
@@ -70,7 +73,7 @@ class Entry:
     changes: tuple[Change, ...] = ()
     shipped: Shipped | None = None
     by_user: bool = False  # Whether it came through `register`.
-    without_control: bool = False  # Whether the background's drivers sit in the controlled cars.
+    without_control: bool = False  # Whether the road's own driver model drives the controlled cars.
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # Users' functions are often lambdas, which pickle does not take.
@@ -109,7 +112,7 @@ class Entry:
 
     @property
     def payer(self) -> Change | None:
-        """The change whose reward this task pays, if not the road's own."""
+        """The change whose reward function this task uses, or None for the road's own reward."""
         return next((c for c in reversed(self.changes) if c.reward), None)
 
     @property
@@ -119,7 +122,7 @@ class Entry:
 
     @property
     def reward_terms(self) -> dict[str, bool]:
-        """The names of its own reward's terms, and whether each is one for each car."""
+        """The names of the reward function's terms, and whether each is per car."""
         return self.payer.found.get("terms", {}) if self.payer else {}
 
     @property
@@ -144,7 +147,7 @@ def env_id(name: str) -> str:
 
 
 def short_name(name: object) -> str:
-    """The name in `TASKS`. Version 0 goes without its number, so a bare name always means that."""
+    """Return a name's key in `TASKS`. Version 0 has no suffix, so a bare name always means v0."""
     bare, version = name_and_version(name)
     return f"{bare}-v{version}" if version else bare
 
@@ -155,7 +158,7 @@ def name_and_version(name: object) -> tuple[str, int]:
 
 
 def task_name(name: str) -> str:
-    """The short name for a name, an id or `module:Name`, in any letter case."""
+    """Resolve a name, an id or `module:Name`, in any letter case, to its key in `TASKS`."""
     module, _, spelt = str(name).rpartition(":")
     if module:
         import_users_module(module, f"task {name}")
@@ -163,10 +166,10 @@ def task_name(name: str) -> str:
 
 
 def stored_task_name(env: object, module: object = None) -> str:
-    """The task that a file names. Files are data: this never imports what they say."""
+    """Resolve the task that a file names. Files are data, so this never imports their module."""
     short = short_name(str(env).rpartition(":")[2])
     known = [name for name in TASKS if name.lower() == short.lower()]
-    # A file with a module is of a user's task, whatever has been shipped under that name since.
+    # A file that names a module means a user's task, even if one has since shipped under its name.
     if known and (TASKS[known[0]].by_user or not module):
         return known[0]
     module = module or str(env).rpartition(":")[0]

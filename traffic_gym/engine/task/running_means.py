@@ -1,4 +1,4 @@
-"""A policy's memory: running means of what each of its cars has seen."""
+"""A policy's memory: exponential running means of what each of its cars has observed."""
 
 from collections.abc import Sequence
 
@@ -10,10 +10,10 @@ from traffic_gym.engine.compiler.jit import f32, kernel, u64
 
 
 class RunningMeans:
-    """In each step, a mean moves toward its value by the share min(1, step / seconds).
+    """Running means, each of which moves toward its input by min(1, step / seconds) per step.
 
     `kept` has a (row, mean) array for each call of `update` within a step. NaN marks a row that
-    starts afresh, whose mean is then its value.
+    starts afresh, whose next mean is its input.
     """
 
     def __init__(self, step_seconds: float, kept: Sequence[Array] = ()) -> None:
@@ -21,7 +21,7 @@ class RunningMeans:
         self._is_new = not self.kept
 
     def update(self, values: Array, columns: Array, seconds: Array) -> Array:
-        """(row, mean): those of `values[:, columns]`. `seconds` is (row, mean) or (1, mean)."""
+        """Update and return the means of `values[:, columns]`. `seconds` is (row or 1, mean)."""
         means = np.empty((len(values), len(columns)), np.float32)
         if self._is_new:
             self.kept.append(np.full_like(means, np.nan))
@@ -43,7 +43,7 @@ class RunningMeans:
         self._calls, self._is_new = 0, False
 
     def forget(self, rows: Array) -> None:
-        """Let the rows of this mask start afresh."""
+        """Restart the means of the rows in a mask."""
         if rows.any():
             self.kept = [np.where(rows[:, None], f32(np.nan), means) for means in self.kept]
 

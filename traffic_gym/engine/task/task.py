@@ -1,4 +1,4 @@
-"""What a task tells the generic batch, env shells, evaluation and training about itself."""
+"""`Task`: the interface between a road and the batch, envs, evaluation and training."""
 
 import math
 from abc import ABC, abstractmethod
@@ -33,7 +33,7 @@ Config = TypeVar("Config", bound=TaskConfig)
 
 
 class Task(ABC, Generic[Config]):
-    """A road under one config, stepped by compiled kernels. `kit.Road` is the plain way to one.
+    """A road under one config, stepped by compiled kernels. `kit.Road` needs only NumPy.
 
     A task holds no state. A state is a named tuple of arrays, among them `key` (uint64), whose
     first axis is the env. Two kernels act on the envs from `first` up to `last`:
@@ -51,18 +51,18 @@ class Task(ABC, Generic[Config]):
     config_class: ClassVar[type[TaskConfig]]
     start_kernel: ClassVar[Callable[..., None]]
     step_kernel: ClassVar[Callable[..., None]]
-    #: The common three, then the road's own.
+    #: `COMMON_METRICS`, then the road's own.
     metrics: ClassVar[tuple[Metric, ...]] = COMMON_METRICS
     #: What titles and tables show: a metric, or "reward" for the reward per step.
     headline: ClassVar[str] = "flow"
-    #: As many steps as a picture shows clearly.
+    #: The number of steps that a picture can show clearly.
     clear_steps: ClassVar[int] = 300
     #: Training settings, or TOML files of them: the default, then one for each other algorithm.
     recipes: Sequence[Mapping[str, Any] | Path] = ()
-    #: For `traffic-gym list TASK`.
+    #: Descriptions of the action and the reward, for `traffic-gym list TASK`.
     action_help: ClassVar[str] = ""
     reward_help: ClassVar[str] = ""
-    #: The reset options of an exact start, which `parse_start` checks and `place` carries out.
+    #: The reset options of an exact start, which `parse_start` checks and `place` applies.
     start_options: ClassVar[tuple[str, ...]] = ()
     # Arrays of the state that equal those of `cars()`, so that one can be read without the rest.
     car_arrays: ClassVar[tuple[str, ...]] = ()
@@ -70,10 +70,10 @@ class Task(ABC, Generic[Config]):
     trajectory_metrics: ClassVar[tuple[str, ...]] = ()
     # The share of a continuous action's range that good policies use, and searches start with.
     usual_action: ClassVar[float] = 1.0
-    # A road whose columns and action are the first of this one's, so that its weights run here.
+    # A road whose features and action are a prefix of this road's, so that its weights run here.
     takes_weights_of: ClassVar[str | None] = None
     most_envs: ClassVar[int] = MAX_ENVS
-    # The fields under which a user's function drives, through `take_speeds`. None if none can.
+    # The field values that let a user's `driver` drive through `take_speeds`. None if unsupported.
     driver_fields: ClassVar[Mapping[str, Any] | None] = None
 
     agents: int
@@ -87,7 +87,7 @@ class Task(ABC, Generic[Config]):
 
     # Set when a registered task is made.
     entry: Entry
-    observation_shape: tuple[int, ...]  # One car's. A variant's may have any.
+    observation_shape: tuple[int, ...]  # For one car. A variant's can have any shape.
     _unvaried: "Task[Any] | None" = None
 
     def __init__(self, config: Config) -> None:
@@ -109,12 +109,12 @@ class Task(ABC, Generic[Config]):
 
     @property
     def fractional_features(self) -> Collection[str]:
-        """Those that a rule's view must not round."""
+        """The names of the features that a rule's `View` must not round to integers."""
         return ()
 
     @property
     def observation_names(self) -> tuple[str, ...]:
-        """The features, or the flattened entries of a variant's own observation."""
+        """The names of the features, or of the flattened entries of a variant's observation."""
         if observer := self.entry.observer:
             return tuple(f"{observer}{list(at)}" for at in np.ndindex(self.observation_shape))
         return self.feature_names
@@ -144,19 +144,19 @@ class Task(ABC, Generic[Config]):
         return self._unvaried or self
 
     def feature_scales(self) -> Array:
-        """What a kernel multiplies each feature by."""
+        """Return 2 / range for each feature, by which a kernel scales it to [-1, 1]."""
         return np.float32(2) / np.array([f.high - f.low for f in self.features], np.float32)
 
     def baselines(self) -> Mapping[str, Rule | Path]:
-        """Rules and weights files by name. `published` and `expert` anchor the comparisons."""
+        """Return rules and weights files by name. `published` and `expert` anchor comparisons."""
         return self.entry.shipped.baselines(self) if self.entry.shipped else {}
 
     def why_missing(self, baseline: str) -> str | None:
-        """Why this config lacks a baseline that others have."""
+        """Return the reason that this config lacks a baseline that other configs have, if any."""
         return self.entry.shipped.why_missing(baseline, self) if self.entry.shipped else None
 
     def uncontrolled_rule(self) -> Rule | None:
-        """How a controlled car drives while it does not comply."""
+        """Return the rule by which a controlled car drives while it does not comply."""
         rule = self.baselines().get("published")
         return rule if callable(rule) else None
 
@@ -165,52 +165,52 @@ class Task(ABC, Generic[Config]):
         self.setup = self.setup._replace(obeys=False)
 
     def drives_played(self, state: Any) -> Array | None:
-        """By env, the name of its recorded drive, if there are several."""
+        """Return the name of the recorded drive that each env replays, if there are several."""
         return None
 
     @property
     def _seen_by_rules(self) -> "Task[Any]":
-        """The task whose fields are in the units of the observation."""
+        """The task that rules are shown, whose fields are in the units of the observation."""
         return self
 
     def fields_told(self, trained_on: str) -> Any:
-        """The config that gives a policy from that road its context, if their units differ."""
+        """Return the config for the context inputs of a policy, in the units of `trained_on`."""
         return self.config
 
     def hint_for_actions(self, count: int) -> str:
-        """How a policy with `count` discrete actions could be made to fit."""
+        """Return advice on making a policy with `count` discrete actions fit this task."""
         return ""
 
     @abstractmethod
     def new_state(self, envs: int, zeros: Zeros) -> Any:
-        """The state of `envs` episodes. All its arrays come from `zeros(shape, dtype)`."""
+        """Allocate the state of `envs` episodes. Every array comes from `zeros(shape, dtype)`."""
 
     def new_scratch(self, envs: int, zeros: Zeros) -> Any:
-        """One thread's working arrays, as a tuple."""
+        """Allocate one thread's working arrays, as a tuple."""
         return ()
 
     @abstractmethod
     def cars(self, state: Any) -> Cars:
-        """The cars, a row an env, from `Cars.fixed` or `Cars.passing`."""
+        """Return the cars as (env, car) arrays, built by `Cars.fixed` or `Cars.passing`."""
 
     def local_rewards(self, state: Any, scratch: Any) -> Array:
-        """(env, agent): the last step's reward, counting only a car and those behind it."""
+        """Return the last step's (env, agent) rewards, counting only a car and those behind it."""
         raise NotImplementedError
 
     def trajectory_metrics_of(self, state: Any) -> dict[str, Array]:
-        """An evaluation's metrics of single cars, by env, on a road whose kernel sums them up."""
+        """Return the trajectory metrics by env, on a road whose kernel accumulates them."""
         raise NotImplementedError
 
     def share_without_slot(self, state: Any) -> float:
-        """Of the cars that were to be controlled in these episodes, those that found no slot."""
+        """Return the share of the cars meant to be controlled that found no free slot."""
         return 0.0
 
     def parse_start(self, options: Mapping[str, Any]) -> Any:
-        """The exact start that `options` ask for, checked, in the form that `place` takes."""
+        """Validate the reset options of an exact start, and return what `place` takes."""
         raise NotImplementedError
 
     def place(self, state: Any, start: Any) -> None:
-        """Put every episode of a started state at what `parse_start` returned."""
+        """Overwrite every episode of a started state with what `parse_start` returned."""
         raise NotImplementedError
 
     def gaps_and_speeds_ahead(self, cars: Cars) -> tuple[Array, Array]:
@@ -218,11 +218,11 @@ class Task(ABC, Generic[Config]):
 
     @property
     def _reads_in_si(self) -> bool:
-        """Whether it offers `read_controlled`."""
+        """Whether the task supports `read_controlled`."""
         return self.scenery.in_metres
 
     def read_controlled(self, state: Any, out: Array) -> None:
-        """Fill in the controlled cars' true `readings`. A road may have a faster way."""
+        """Fill `out` with the controlled cars' true speeds and gaps, laid out as in `readings`."""
         cars = self.cars(state)
         read_from_cars(cars, *ahead_in_lane(cars, self.scenery), out)
 
@@ -232,28 +232,28 @@ class Task(ABC, Generic[Config]):
         return False
 
     def fields_behind_a_leader(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Those that put a controlled car behind a `drive` of arrays. `given` are the user's."""
+        """Return fields that put a controlled car behind a `drive` of arrays, given the user's."""
         raise InputError(
             f"{self.name} has no leader whose speed can be set. Use Convoy, Freeway or a variant."
         )
 
     def take_speeds(self, state: Any, speeds: Array) -> None:
-        """Keep the (env, car) speeds that a user's `driver` wants in the next step."""
+        """Store the (env, car) speeds that a user's `driver` wants in the next step."""
         raise NotImplementedError
 
     def end_warmup(self, state: Any) -> None:
         """Forget what was counted while a user's `driver` drove the warm-up."""
 
     def by_env(self, array: Array, copy_as: Any = None) -> Array:
-        """An array of the state with a row an env; with `copy_as`, a copy of that dtype."""
+        """View a state array with the env as its first axis, or copy it to the dtype `copy_as`."""
         return array if copy_as is None else array.astype(copy_as)
 
     def extract(self, state: Any, envs: Array) -> dict[str, Array]:
-        """Copies of all that `envs` hold, a row an env."""
+        """Copy the state of `envs` into arrays whose first axis is the env."""
         return {name: array[envs] for name, array in state._asdict().items()}
 
     def insert(self, state: Any, envs: Array, rows: Mapping[str, Array]) -> None:
-        """Overwrite `envs` with rows of `extract`, or with one row for all."""
+        """Overwrite the state of `envs` with rows from `extract`, or with one row for all."""
         for name, values in rows.items():
             getattr(state, name)[envs] = values
 
@@ -261,7 +261,7 @@ class Task(ABC, Generic[Config]):
 def assemble(
     entry: Entry, fields: Mapping[str, Any], observation_shape: tuple[int, ...] | None = None
 ) -> Task[Any]:
-    """The entry's task. A variant's `observation_shape` is known only once it has been tried."""
+    """Build and check an entry's task. A variant's `observation_shape` comes from a trial call."""
     task: Task[Any] = entry.task_class(entry.config(fields))
     _check_described(task)
     task.entry, task.observation_shape = entry, observation_shape or (len(task.features),)

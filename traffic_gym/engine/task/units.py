@@ -13,7 +13,7 @@ LESS_IS_BETTER = ", less is better"
 
 
 class Unit(NamedTuple):
-    """What to multiply the road's own number by, and what it is in then."""
+    """A unit's name, and the factor that converts the road's own number to it."""
 
     factor: float = 1
     name: str = ""
@@ -27,18 +27,18 @@ def is_si(units: object) -> bool:
 
 
 def is_fuel(metric: str, road: Scenery) -> bool:
-    """Less of it is better, and it can be saved by giving up flow: show the two together."""
+    """Return whether a metric is fuel or CO2, which is shown with flow as the two trade off."""
     return road.measures_in_si and metric in _GRAMS_A_KM
 
 
 def si_scales(road: Scenery) -> tuple[float, float, float]:
-    """The metres of a cell, the seconds of a step, and the m/s of the road's unit of speed."""
+    """Return the metres of a cell, the seconds of a step, and the m/s of the road's speed unit."""
     metres, seconds = road.cell_metres, road.step_seconds
     return metres, seconds, road.speed_in_si or metres / seconds
 
 
 def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
-    """Of a metric or a field. One that not all roads agree on keeps its number, and has no name."""
+    """Return the unit of a metric or field, or a nameless factor of 1 if roads disagree on it."""
     metres, seconds, speed = si_scales(road)
     flow = 1 if road.measures_in_si else road.flow_in_si or 3600 * speed / metres
     if is_si(units):

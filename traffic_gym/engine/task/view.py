@@ -1,4 +1,4 @@
-"""An observation read back into the road's units, for rules to act on."""
+"""`View`: an observation converted back to the road's units, for rule-based policies to act on."""
 
 import math
 from collections.abc import Callable, Collection
@@ -14,12 +14,12 @@ from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.features import ActionKind, Feature
 from traffic_gym.engine.task.running_means import RunningMeans
 
-_FLOAT32_ERROR = 2e-7  # Of a feature's range. Whole numbers come back within it.
+_FLOAT32_ERROR = 2e-7  # The rounding error of an observed value, as a share of its range.
 _ONE_COLUMN = np.zeros(1, np.int64)
 
 
 class Observed(Protocol):
-    """What a rule may ask of its task."""
+    """The part of a task that a rule may read."""
 
     config: Any
     features: tuple[Feature, ...]
@@ -36,7 +36,7 @@ class Observed(Protocol):
 
 
 class View:
-    """What a rule gets: `view["gap"]` is that feature of every car that it acts for.
+    """A rule's input: `view["gap"]` is that feature for every car that the rule drives.
 
     Attributes:
         task: The task, with its `config`.
@@ -58,17 +58,17 @@ class View:
         return name in self._columns
 
     def __getitem__(self, name: str) -> Array:
-        """A feature as whole numbers, unless the task names it in `fractional_features`."""
+        """Return a feature as integers, unless the task names it in `fractional_features`."""
         if name not in self.task.fractional_features:
             return self._read(name, np.int32, math.inf)
         return self._read(name, np.float64, 2 * _FLOAT32_ERROR)
 
     def measure(self, name: str) -> Array:
-        """A feature, unrounded."""
+        """Return a feature without rounding."""
         return self._read(name, np.float64, 0.0)
 
     def mean(self, of: str | Array, seconds: float | Array) -> Array:
-        """Each car's running mean of a feature, or of an array, with that time constant.
+        """Return each car's running mean of a feature or an array, with time constant `seconds`.
 
         It starts as the present value, in a new episode and for each new car. Ask for the same
         means, in the same order, in every step.
@@ -101,7 +101,7 @@ class View:
 
 @lru_cache(256)
 def _columns_of(features: tuple[Feature, ...]) -> dict[str, tuple[int, float, float]]:
-    """Each feature's column, half its range and its middle."""
+    """Map each feature's name to its column, half its range, and its midpoint."""
     numbered = enumerate(features)
     return {f.name: (at, (f.high - f.low) / 2, (f.high + f.low) / 2) for at, f in numbered}
 

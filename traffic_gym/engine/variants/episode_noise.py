@@ -1,4 +1,4 @@
-"""Draws beside the traffic's own, which an episode's key and step alone decide."""
+"""Random draws for variants and sensors, decided by an episode's key and step alone."""
 
 import zlib
 from functools import cache
@@ -12,12 +12,12 @@ from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.engine.compiler.jit import f32, inlined, kernel, u32
 from traffic_gym.engine.compiler.noise import between, salt, uniform
 
-_FIRST_PURPOSE = -(2**33)  # The roads' counters lie above it.
+_FIRST_PURPOSE = -(2**33)  # Below all counters that the roads' own noise uses.
 _QUANTILES = 2**14
 
 
 class EpisodeNoise:
-    """Each call gives new numbers, with the env as their first axis."""
+    """A step's noise for one `purpose`. Each call gives new draws, whose first axis is the env."""
 
     def __init__(self, keys: Array, steps: Array, purpose: str) -> None:
         self._keys, self._steps, self._calls = keys, steps, 0
@@ -44,7 +44,7 @@ class EpisodeNoise:
 
 
 class EpisodeGenerator:
-    """Stands in for the NumPy generator of a rule's view, where draws must follow the episode."""
+    """A stand-in for the NumPy generator of a rule's `View`, which draws from episode noise."""
 
     def __init__(self, noise: EpisodeNoise) -> None:
         self._noise = noise
@@ -82,7 +82,7 @@ class EpisodeGenerator:
 
 @cache
 def _normal_quantiles() -> Array:
-    """Looking one up is several times faster than a logarithm and a cosine. They end at 4 SD."""
+    """Tabulate normal quantiles to 4 SD. A lookup is several times faster than Box-Muller."""
     quantile = NormalDist().inv_cdf
     return np.array([quantile((k + 0.5) / _QUANTILES) for k in range(_QUANTILES)], np.float32)
 

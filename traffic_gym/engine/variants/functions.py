@@ -1,4 +1,4 @@
-"""Calling a variant's functions, and checking what they return."""
+"""Calling a variant's reward, observation, action and driver functions, and checking results."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -22,12 +22,12 @@ _ROUNDING = 1e-5
 
 class Paid(NamedTuple):
     team: Array  # (env,)
-    terms: dict[str, Array]  # What each adds to the team's.
-    local: Array | None  # (env, agent), if a term is one for each car.
+    terms: dict[str, Array]  # (env,) each: the parts of the team reward.
+    local: Array | None  # (env, agent), if any term is per car.
 
 
 def rewards(change: Change, traffic: Traffic, filled: Array) -> Paid:
-    """`filled` is (env, agent). What the first named terms are is noted on the change."""
+    """Call a reward function, and note its terms on `change`. `filled` masks (env, agent) slots."""
     result = change.reward(traffic)  # type: ignore[misc]
     if not isinstance(result, Mapping):
         if change.found.get("terms"):
@@ -72,7 +72,7 @@ def _term(change: Change, result: Any, where: str, filled: Array, per_car: bool)
         )
     if not np.isfinite(values).all():
         raise wrong_result(change, "reward", f"NaN or an infinity{where}")
-    return values.astype(float)  # A copy: the function may write to its own again.
+    return values.astype(float)  # Copy, as the function may reuse its array.
 
 
 def observations(change: Change, traffic: Traffic, empty: Array | None) -> Array:
@@ -93,7 +93,7 @@ def observations(change: Change, traffic: Traffic, empty: Array | None) -> Array
 def actions(
     change: Change, traffic: Traffic, given: Array, below: ActionKind, empty: Array | None
 ) -> Array:
-    """The actions of the task below."""
+    """Call an action function, and return validated actions for the base task."""
     values = _numbers(change, "action", change.action(traffic, read_only(given)))  # type: ignore[misc]
     if empty is not None and values.shape == (*empty.shape, *below.axes):
         values = np.where(empty[..., None] if below.axes else empty, 0, values)

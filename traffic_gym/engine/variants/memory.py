@@ -9,11 +9,11 @@ from traffic_gym.engine.task.cars import ABSENT, columns_in
 
 
 class Memory:
-    """Named arrays with a row an env. Zeros stand for an episode that has kept nothing."""
+    """Named arrays, one row per env, that a variant keeps between steps. Zeros mean "not set"."""
 
     def __init__(self, envs: int) -> None:
         self.arrays: dict[str, Array] = {}
-        self.writing: Array | None = None  # A mask, while only some envs begin an episode.
+        self.writing: Array | None = None  # During a reset, the mask of the envs to write.
         self._envs = envs
 
     def keep(self, name: str, values: Array) -> None:
@@ -27,7 +27,7 @@ class Memory:
             )
 
     def swap(self, name: str, values: Array, start: Any, ids: Array | None) -> Array:
-        """Keep `values`, and return the last ones. With `ids`, each column follows its car."""
+        """Store `values` and return the last ones, or `start`. With `ids`, values follow cars."""
         old = self.arrays.get(name, values)
         known = self.arrays.get(f"{name} is known", np.zeros(self._envs, bool))
         if old.shape != values.shape:
@@ -45,7 +45,7 @@ class Memory:
         return found
 
     def replace(self, envs: Array, rows: dict[str, Array]) -> None:
-        """Give `envs` these rows, or one row for all, and nothing else."""
+        """Replace all that `envs` have stored with `rows`, which may be one row for all."""
         for name in self.arrays.keys() | rows.keys():
             like = rows[name] if name in rows else self.arrays[name]
             array = np.zeros((self._envs, *like.shape[1:]), like.dtype)

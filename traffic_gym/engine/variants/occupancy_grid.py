@@ -49,7 +49,7 @@ def _fill(
 
 @kernel
 def _mark(view: Array, lane: int, column: int, speed: float, ring_cells: int) -> None:
-    """A view that is longer than its ring shows a car more than once."""
+    """Mark one occupied cell, more than once if the view is longer than its ring."""
     width = view.shape[2]
     if ring_cells:
         column %= ring_cells

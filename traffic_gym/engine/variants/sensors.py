@@ -1,4 +1,4 @@
-"""Observations that are noisy and late."""
+"""Imperfect sensors: noisy and delayed observations."""
 
 import numpy as np
 
@@ -7,23 +7,23 @@ from traffic_gym.engine.variants.episode_noise import EpisodeNoise
 
 
 class Sensors:
-    """Measures (env, agent, ...) observations with noise, and hands each on `delay` steps later."""
+    """Adds noise to (env, agent, ...) observations, and returns each `delay` steps later."""
 
     def __init__(self, shape: tuple[int, ...], columns: range, noise: float, delay: int) -> None:
-        """`columns` are those of a car's flattened observation that get noise."""
+        """`columns` are the columns of a car's flattened observation that get noise."""
         self._columns, self._noise = columns, noise
-        self._readings = np.zeros((delay + 1, *shape), np.float32)  # A circular list.
+        self._readings = np.zeros((delay + 1, *shape), np.float32)  # A ring buffer.
         self._newest = 0
 
     def read(
         self, true: Array, noise: EpisodeNoise, new_cars: Array | None, empty: Array | None
     ) -> None:
-        """Take in a step's observations. Both masks are (env, agent)."""
+        """Record a step's true observations. The masks `new_cars` and `empty` are (env, agent)."""
         self._newest = (self._newest + 1) % len(self._readings)
         reading = self._measured(true, noise, self._readings[self._newest])
         if empty is not None:
             reading[empty] = 0
-        if new_cars is not None:  # So they see their first reading until there is an older one.
+        if new_cars is not None:  # A new car sees its first reading until the delay has passed.
             self._readings[:, new_cars] = reading[new_cars]
 
     def restart(self, true: Array, noise: EpisodeNoise, envs: Array, empty: Array | None) -> None:
@@ -36,7 +36,7 @@ class Sensors:
         return self._readings[(self._newest + 1) % len(self._readings)].copy()
 
     def extract(self) -> Array:
-        """(env, age, agent, ...), the newest first."""
+        """Return the buffered readings as (env, age, agent, ...), the newest first."""
         ages = self._newest - np.arange(len(self._readings))
         return self._readings[ages].swapaxes(0, 1)
 

@@ -1,4 +1,4 @@
-"""What a variant's reward and observation functions are given."""
+"""`Traffic`, the argument of a variant's functions, and the `Memory` that they keep state in."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -21,7 +21,7 @@ Columns = Literal["car", "agent", "column"]
 
 
 class Before(NamedTuple):
-    """The cars before a step. Where they keep their columns or their lane, those are None."""
+    """The cars before a step. `id` or `lane` is None if cars keep their columns or their lanes."""
 
     speed: Array
     id: Array | None
@@ -55,10 +55,10 @@ class Traffic:
     """
 
     def __init__(self, roads: BareRoads, moment: Moment, scope: str, purpose: str) -> None:
-        """`scope` keeps one function's memory from another's, and `purpose` its draws."""
+        """`scope` separates one function's memory from another's, and `purpose` its draws."""
         self._roads: BareRoads | None = roads
         self._task, self._moment, self._scope, self._purpose = roads.task, moment, scope, purpose
-        self._reward = moment.measures[REWARD].copy()  # The variant's will take its place.
+        self._reward = moment.measures[REWARD].copy()  # The variant's reward overwrites it.
         self._remembered: set[str] = set()
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -76,17 +76,17 @@ class Traffic:
 
     @cached_property
     def action(self) -> Array:
-        """(env, agent, ...): the road's own actions, as the controlled cars took them."""
-        return read_only(self._moment.actions.copy())  # Callers reuse theirs.
+        """The road's own actions as the controlled cars took them, as (env, agent, ...)."""
+        return read_only(self._moment.actions.copy())  # Callers reuse their array.
 
     @cached_property
     def observation(self) -> Array:
-        """(env, agent, feature): the base task's."""
+        """The base task's observation, as (env, agent, feature)."""
         return read_only(self._moment.observations.copy())
 
     @property
     def reward(self) -> Array:
-        """(env,): the base task's."""
+        """The base task's reward, as (env,)."""
         return read_only(self._reward)
 
     @cached_property
@@ -118,7 +118,7 @@ class Traffic:
 
     @cached_property
     def last_speed(self) -> Array:
-        """Each car's speed before this step. For one that has just entered, its present one."""
+        """Each car's speed before this step, or its current speed if it has just entered."""
         before = self._moment.before
         return self._earlier(before.speed if before else None, self.speed)
 
@@ -153,15 +153,15 @@ class Traffic:
 
     @property
     def step(self) -> Array:
-        """(env,): the steps since the reset. A `driver` also sees the warm-up's, below 0."""
+        """The steps since the reset, as (env,). A `driver` sees negative ones in the warm-up."""
         return read_only(self._moment.steps)
 
     def uniform(self, *shape: int) -> Array:
-        """`(env, *shape)` draws from [0, 1), new in each call, which seed and step decide."""
+        """Draw `(env, *shape)` numbers from [0, 1), new in each call, decided by seed and step."""
         return self._noise.uniform(*shape)
 
     def normal(self, *shape: int) -> Array:
-        """`(env, *shape)` standard normal draws, as `uniform` gives uniform ones."""
+        """Draw `(env, *shape)` standard normal numbers, decided by seed and step like `uniform`."""
         return self._noise.normal(*shape)
 
     def remember(
@@ -170,7 +170,7 @@ class Traffic:
         """Keep `value`, and return what this function kept under `name` a step ago.
 
         Args:
-            name: One for each value.
+            name: A different name for each value that the function keeps.
             value: An array whose first axis is the env.
             start: What to return in a new episode.
             by: Where cars come and go, what the second axis is. With "car" or "agent" each value
@@ -195,14 +195,14 @@ class Traffic:
 
     @cached_property
     def agent_car(self) -> Array:
-        """(env, agent): the column of each action's car, or -1 for an empty slot."""
+        """The column of the car that each action drives, or -1 for an empty slot: (env, agent)."""
         agent, columns = self._of_cars("agent"), np.full(self._moment.actions.shape[:2], ABSENT)
         env, car = np.nonzero(agent != ABSENT)
         columns[env, agent[env, car]] = car
         return read_only(columns)
 
     def grid(self, ahead: int = 20, behind: int = 5) -> Array:
-        """The cells round each controlled car, as (env, agent, 2, lane, behind + 1 + ahead).
+        """Return the cells round each controlled car: (env, agent, 2, lane, behind + 1 + ahead).
 
         Channel 0 is 1 where a car stands, and channel 1 its speed over the top speed. Lane 0 is
         the right lane, and the car itself is in column `behind`. Empty cells, cells off the road
@@ -214,7 +214,7 @@ class Traffic:
         return occupancy_grid(self._task.scenery, self._cars, self.agent_car, *reach)
 
     def _carried(self, name: str, start: Array, update: Callable[[Array], Array]) -> Array:
-        """`remember` by agent, for a value that `update` makes of the last one."""
+        """Apply `update` to a value that is remembered for each agent, and return the result."""
         ids, key = self._ids_along(name, start, "agent"), f"{self._scope} {name}"
         value = update(self._moment.memory.swap(key, start, start, ids))
         self._moment.memory.swap(key, value, start, ids)

@@ -34,7 +34,7 @@ def is_varied(task: Task[Any]) -> bool:
 
 
 class VariedRoads:
-    """Stands in for the bare `roads` in a batch, so that a plain task pays nothing for all this."""
+    """A wrapper with the interface of `BareRoads`. A plain task skips it, and so pays nothing."""
 
     def __init__(self, task: Task[Any], roads: BareRoads) -> None:
         self.task, self.roads = task, roads
@@ -48,7 +48,7 @@ class VariedRoads:
         self._local: Array | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_rule": None}  # It may be a lambda.
+        return {**vars(self), "_rule": None}  # A lambda would not pickle.
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update({name: owned(value) for name, value in saved.items()})
@@ -61,7 +61,7 @@ class VariedRoads:
             self._warm_up()
 
     def restart(self, envs: Array, keys: Array, exact: Any = None) -> None:
-        """`start`, for only some of the envs."""
+        """Begin new episodes in `envs` only."""
         fresh = VariedRoads(self.task, BareRoads(self.task, len(envs), self.roads.threads))
         fresh.start(keys, exact)
         self.roads.insert(envs, fresh.roads.extract())
@@ -69,7 +69,7 @@ class VariedRoads:
         self._memory.replace(envs, fresh._memory.arrays)
 
     def first_look(self, envs: Array) -> tuple[Array, Array]:
-        """The observations and measures after `envs` have started. The others' stay."""
+        """Return observations and measures after a reset of `envs`. Others keep their memory."""
         self._memory.writing = np.isin(self._envs, envs)
         try:
             observations, measures = self._varied(
@@ -117,13 +117,13 @@ class VariedRoads:
         return self.roads.local_rewards() if self._local is None else self._local
 
     def extract(self) -> dict[str, Array]:
-        """Copies of all that is kept beside the roads' own state, a row an env."""
+        """Copy the variant's memory and the sensors' buffers, with the env as the first axis."""
         kept = {name: array.copy() for name, array in self._memory.arrays.items()}
         readings = {self._key(f"{n} sensors"): s.extract() for n, s in self._sensors.items()}
         return {**kept, **readings, self._key("is whole"): np.ones(self.roads.size, bool)}
 
     def resume(self, keys: Array, steps: Array, kept: Mapping[str, Array]) -> Array:
-        """Go on from what `extract` gave, after the roads have got their state."""
+        """Restore what `extract` returned, once the roads have their state, and observe."""
         self._keys, self._steps = (
             np.resize(keys, self.roads.size),
             np.resize(steps, self.roads.size),
@@ -131,7 +131,7 @@ class VariedRoads:
         self._memory.replace(
             self._envs, {n: a for n, a in kept.items() if not n.endswith(" sensors")}
         )
-        if self._key("is whole") not in kept:  # It is another variant's, or the base's.
+        if self._key("is whole") not in kept:  # Saved by another variant, or by the base task.
             return self.first_look(self._envs)[0]
         self._note_base(self.roads.look()[0])
         for name, sensors in self._sensors.items():
@@ -171,7 +171,7 @@ class VariedRoads:
     def _varied(
         self, before: Before | None, actions: Array, observations: Array, measures: Array
     ) -> tuple[Array, Array]:
-        """The variant's observations and measures. `before` is None after a reset."""
+        """Apply the reward and observation functions. `before` is None after a reset."""
         self._note_base(observations)
         if self._sensors and self.task.has_slots:
             self._memory.keep("cars in slots", cars_in_slots(self.roads))
@@ -191,7 +191,7 @@ class VariedRoads:
                 with self._traffic(index, "observation", moment) as traffic:
                     seen = functions.observations(change, traffic, self._empty)
                 moment = moment._replace(observations=seen)
-            if team is not None:  # Only now: both functions see the reward of the task below.
+            if team is not None:  # Written last, so that both functions see the base's reward.
                 measures[REWARD] = team
         if self._observes:
             self._keep_shown(moment.observations)
@@ -211,7 +211,7 @@ class VariedRoads:
         self._memory.keep(self._key(_SHOWN), observations)
 
     def _keep(self, index: int, moment: Moment) -> None:
-        """For the functions that are called as the next step begins."""
+        """Save a moment for the action and driver functions, which run before the next step."""
         before = moment.before or self._before()
         parts = {**before._asdict(), "actions": moment.actions, "observations": moment.observations}
         for name, values in {**parts, "measures": moment.measures.T}.items():
@@ -253,7 +253,7 @@ class VariedRoads:
         self._rule = self._rule or task.uncontrolled_rule()
         random: Any = EpisodeGenerator(noise)
         usual = np.asarray(self._rule(View(task, self._base, random)))
-        if not task.action_count:  # As a policy hands it in.
+        if not task.action_count:  # Round as a policy's actions are rounded.
             usual = usual.astype(np.float32)
         usual = check_actions(usual, (self.roads.size,), task.agents, task.action_kind)
         return np.where(complies[..., None] if usual.ndim == 3 else complies, actions, usual)
@@ -267,7 +267,7 @@ class VariedRoads:
         self.roads.task.take_speeds(self.roads.state, speeds)
 
     def _warm_up(self) -> None:
-        """The kernel cannot call a user's driver, so the warm-up without control is driven here."""
+        """Run the uncontrolled warm-up from Python, since a kernel cannot call a user's driver."""
         roads, index = self.roads, max(i for i, change in enumerate(self._changes) if change.driver)
         free, before = roads.no_actions + roads.task.action_count - 1, None
         seen = roads.look()
@@ -281,7 +281,7 @@ class VariedRoads:
 
 
 def _sensors(task: Task[Any], envs: int, on: Mapping[str, Any]) -> dict[str, Sensors]:
-    """Those of the road's own observation, which baselines read, and of a variant's."""
+    """Build sensors for the road's own observation, which baselines read, and for a variant's."""
     how = on.get("sensor_noise", 0), on.get("sensor_delay", 0)
     if not any(how):
         return {}
