@@ -1,4 +1,4 @@
-"""NaSch, ExNS and GNS (Ishikawa and Arai) as desired speeds, and two experts."""
+"""NaSch, ExNS and GNS as policies, and experts that absorb jams or meter the noisy section."""
 
 import re
 from functools import partial
@@ -9,7 +9,7 @@ from traffic_gym.baselines.roads.ceiling import Ceiling
 from traffic_gym.baselines.tunable import tunable
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.view import Rule, View
-from traffic_gym.roads.cell_ring.observer import SECTION_VIEW
+from traffic_gym.roads.cell_ring.kernel import SECTION_VIEW
 from traffic_gym.roads.cell_ring.task import RingTask
 
 
@@ -30,12 +30,9 @@ def rules(task: RingTask) -> dict[str, Rule]:
 def why_missing(name: str, task: RingTask) -> str | None:
     if depth := re.fullmatch(r"gns-(\d+)", name):
         return f"{name} needs share of at least {depth[1]}; it is {task.config.share}."
-    needs_broadcast = name in ("expert", "tuned")
-    return (
-        f"{name} needs broadcast=True: it acts on road-wide V2X information."
-        if needs_broadcast
-        else None
-    )
+    if name in ("expert", "tuned"):
+        return f"{name} needs broadcast=True: it acts on road-wide V2X information."
+    return None
 
 
 def _desired_speed(view: View, car: str) -> Array:
@@ -43,16 +40,16 @@ def _desired_speed(view: View, car: str) -> Array:
 
 
 def _nasch(view: View) -> Array:
-    return np.minimum(_desired_speed(view, ""), view["gap"])
+    return np.minimum(_desired_speed(view, ""), view["gap"])  # Malerczyk et al., eqs. 1 and 2.
 
 
 def _gns(view: View, depth: int) -> Array:
-    """The paper's recursion, from the farthest car that it consults back to this one."""
+    """Unroll CHANGE SPEED (Ishikawa and Arai, Fig. 4), from the farthest car consulted backward."""
     cars = ["", *(f"ahead{k}_" for k in range(1, depth + 2))]
     desired, gaps = [_desired_speed(view, car) for car in cars], [view[f"{car}gap"] for car in cars]
-    speed = np.minimum(desired[-1], gaps[-1])
+    speed = np.minimum(desired[-1], gaps[-1])  # Step II-b, whose 1 is subtracted below.
     for k in reversed(range(depth + 1)):
-        if k < depth:  # Sharing ends at the first car that is not connected.
+        if k < depth:  # Step II-a, which ends at the first car that is not connected.
             unshared = np.minimum(desired[k + 1], gaps[k + 1])
             speed = np.where(view[f"{cars[k + 1]}connected"], speed, unshared)
         speed = np.minimum(desired[k], gaps[k] + np.maximum(speed - 1, 0))
@@ -69,7 +66,7 @@ def _any_stopped(view: View) -> Array:
 
 @tunable(slow=(0, 5, 2))
 def _absorption(view: View, slow: Array) -> Array:
-    """Jam absorption: starve the jam of cars until it is gone."""
+    """Absorb a jam: drive `slow` while any car stands, so that few cars join the jam."""
     return _as_speed(view, np.where(_any_stopped(view), slow, view.task.config.v_max))
 
 
@@ -77,14 +74,14 @@ def _absorption(view: View, slow: Array) -> Array:
 def _absorption_by_distance(
     view: View, slow: Array, far: Array, share: Array, gap: Array, own: Array
 ) -> Array:
-    """While a car stands, drive the slower, the nearer and the longer the jam is."""
+    """Absorb a jam at a speed that is linear in its distance and size, the gap and own speed."""
     config = view.task.config
     room = (far * view["stopped_distance"] + gap * view["gap"]) / config.length
     speed = slow + room + share * view["stopped_share"] + own * view["speed"]
     return _as_speed(view, np.where(_any_stopped(view), speed, config.v_max))
 
 
-def _to_section(view: View) -> Array:
+def _section_distance(view: View) -> Array:
     near = view["section_near"]
     return np.where(near < SECTION_VIEW, near, view["section_distance"])
 
@@ -92,7 +89,7 @@ def _to_section(view: View) -> Array:
 @tunable(crowded=(0, 5, 2), hold_back=(0, 15, 5))
 def _metering(view: View, crowded: Array, hold_back: Array) -> Array:
     """While the section is crowded, wait short of it, with room for a run-up."""
-    room = _to_section(view) - np.rint(hold_back)
+    room = _section_distance(view) - np.rint(hold_back)
     waits = (view["section_slowest"] <= crowded) & (view["section_cars"] > 0) & (room >= 0)
     return _as_speed(view, np.where(waits, room, view.task.config.v_max))
 
@@ -123,7 +120,7 @@ def _spaced_metering(
 ) -> Array:
     """Meter as the expert does, and keep a distance until `reach` cells before the section."""
     following = _as_speed(view, base + gap * view["gap"] + ahead * view["ahead1_speed"])
-    applies = (_to_section(view) >= reach) & (view["in_section"] == 0)
+    applies = (_section_distance(view) >= reach) & (view["in_section"] == 0)
     desired = _metering.function(view, crowded, hold_back)
     return np.where(applies, np.minimum(desired, following), desired)
 

@@ -1,5 +1,6 @@
 """One periodic lane: NaSch, VDR, and the ExNS and GNS rules of Ishikawa and Arai.
 
+Step numbers are those of their Fig. 2 (ExNS), and Roman ones those of their Fig. 4 (GNS).
 Rings are stored in blocks of shape (car, ring). Every inner loop runs over the rings of a
 block, which LLVM vectorises, and a block fits the first-level cache.
 """
@@ -10,7 +11,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import i16, i32, inlined, kernel
 from traffic_gym.engine.compiler.noise import draw_of, next_salts
 
-SPREAD, PLATOON, RANDOM, EVEN, QUEUE = range(5)
+SPREAD, PLATOON, RANDOM, EVEN, QUEUE = range(5)  # The config's `placement` and `start`.
 GAP_CAP = 10_000  # No rule or observation tells longer gaps apart, so 16 bits hold them.
 
 
@@ -18,20 +19,20 @@ class RingRules(NamedTuple):
     length: int
     v_max: int
     anticipates: bool  # False for NaSch, whose cars never count on the car ahead moving on.
-    noisy_from: int
-    unlucky_draws: int  # `p`, as `draws_below` gives it.
-    unlucky_draws_standing: int  # `p0`, likewise.
+    noisy_from: int  # The first cell in which cars slow down at random (section 3.1).
+    p_threshold: int  # `draws_below(p)`: a moving car slows down if its draw is lower.
+    p0_threshold: int  # `draws_below(p0)`, for a standing car.
 
 
 class RingSetup(NamedTuple):
     rules: RingRules
     scales: Array
-    depth: int  # Of sharing, among connected cars.
-    background_depth: int
+    depth: int  # GNS's sharing depth among connected cars.
+    background_depth: int  # That depth while no car takes actions.
     all_connected: bool
-    cars_seen: int
+    leaders_observed: int
     broadcast: bool
-    section: bool
+    section: bool  # Whether the broadcast describes a noisy section.
     placement: int
     start: int
     start_gap: int
@@ -41,7 +42,7 @@ class RingSetup(NamedTuple):
 
 
 class Rings(NamedTuple):
-    """Arrays of shape (block, ring) or (block, car, ring). Car i + 1 is ahead of car i."""
+    """State arrays of shape (block, ring) or (block, car, ring). Car i + 1 is ahead of car i."""
 
     key: Array
     step: Array
@@ -56,13 +57,12 @@ class RingScratch(NamedTuple):
     salts: Array
     desired: Array
     limit: Array
-    deeper: Array
-    unlucky: Array
-    # For the observer:
-    tally: Array
-    part: Array  # The tally's first rows, over some of the cars.
+    deeper: Array  # The limit at the next sharing depth.
+    slowdown: Array
+    tally: Array  # (row, ring): what observations and measures need of each whole ring.
+    partial_tally: Array  # The tally's first rows over some of the cars, in 16 bits.
     next_stopped: Array
-    columns: Array
+    columns: Array  # (feature, ring): some agents' observations, before they are transposed.
 
 
 @kernel
@@ -80,7 +80,7 @@ def measure_gaps(rules: RingRules, rings: Rings, block: int) -> None:
 
 @kernel
 def accelerate(rules: RingRules, rings: Rings, block: int, scratch: RingScratch) -> None:
-    """Set every car's desired speed. The caller may lower them before `advance`."""
+    """Set the desired speeds (steps 1 and I). The caller may lower them before `advance`."""
     speed, desired, v_max = rings.speed[block], scratch.desired, i16(rules.v_max)
     for car in range(speed.shape[0]):
         for ring in range(speed.shape[1]):
@@ -88,8 +88,8 @@ def accelerate(rules: RingRules, rings: Rings, block: int, scratch: RingScratch)
 
 
 @kernel
-def _limit(rules: RingRules, gap: Array, desired: Array, limit: Array) -> None:
-    """NaSch's or ExNS's speed limit."""
+def _limit_speeds(rules: RingRules, gap: Array, desired: Array, limit: Array) -> None:
+    """Limit the speeds by the gap (NaSch), or also by the leader's least move (steps 2, II-b)."""
     # Cars count on the desired speed of the car ahead, so one that brakes at will is never hit.
     cars, width = gap.shape
     for car in range(cars):
@@ -99,55 +99,59 @@ def _limit(rules: RingRules, gap: Array, desired: Array, limit: Array) -> None:
                 limit[car, ring] = min(desired[car, ring], gap[car, ring])
             continue
         for ring in range(width):
-            sure_move = i16(min(gap[ahead, ring], desired[ahead, ring]) - 1)
-            limit[car, ring] = min(desired[car, ring], i16(gap[car, ring] + max(sure_move, i16(0))))
+            least_move = i16(min(gap[ahead, ring], desired[ahead, ring]) - 1)
+            limit[car, ring] = min(
+                desired[car, ring], i16(gap[car, ring] + max(least_move, i16(0)))
+            )
 
 
 @kernel
-def _share(gap: Array, desired: Array, connected: Array, limit: Array, deeper: Array) -> None:
-    """One level of GNS's recursion: connected cars count on the limit of the car ahead."""
+def _share_limits(
+    gap: Array, desired: Array, connected: Array, limit: Array, deeper: Array
+) -> None:
+    """Unroll one level of GNS's step II-a: connected cars count on their leader's limit."""
     cars, width = gap.shape
     for car in range(cars):
         ahead = car + 1 if car + 1 < cars else 0
         for ring in range(width):
-            sure_move = max(i16(limit[ahead, ring] - 1), i16(0))
-            raised = min(desired[car, ring], i16(gap[car, ring] + sure_move))
+            least_move = max(i16(limit[ahead, ring] - 1), i16(0))
+            raised = min(desired[car, ring], i16(gap[car, ring] + least_move))
             linked = connected[car, ring] & connected[ahead, ring]
             deeper[car, ring] = max(limit[car, ring], i16(raised & -linked))
 
 
 @inlined
-def _draw(rules: RingRules, salts: Array, car: int, speed: Array, unlucky: Array) -> None:
-    """A loop of its own, since the hash alone needs 32 bits."""
-    moving, standing = rules.unlucky_draws, rules.unlucky_draws_standing
+def _draw_slowdown(rules: RingRules, salts: Array, car: int, speed: Array, slowdown: Array) -> None:
+    """Draw one car's random slowdown. This loop stands apart, since only the hash needs 32 bits."""
+    moving, standing = rules.p_threshold, rules.p0_threshold
     if moving == standing:
         for ring in range(len(speed)):
-            unlucky[ring] = draw_of(salts, ring, car) < moving
+            slowdown[ring] = draw_of(salts, ring, car) < moving
         return
-    for ring in range(len(speed)):
+    for ring in range(len(speed)):  # VDR (Malerczyk et al., eq. 5).
         chance = standing if speed[ring] == 0 else moving
-        unlucky[ring] = draw_of(salts, ring, car) < chance
+        slowdown[ring] = draw_of(salts, ring, car) < chance
 
 
 @kernel
 def advance(rules: RingRules, rings: Rings, block: int, scratch: RingScratch, depth: int) -> None:
     """Limit the speeds, sharing over `depth` connected cars; then slow at random, and move."""
     limit, deeper = scratch.limit, scratch.deeper
-    _limit(rules, rings.gap[block], scratch.desired, limit)
+    _limit_speeds(rules, rings.gap[block], scratch.desired, limit)
     for _ in range(depth):
-        _share(rings.gap[block], scratch.desired, rings.connected[block], limit, deeper)
+        _share_limits(rings.gap[block], scratch.desired, rings.connected[block], limit, deeper)
         limit, deeper = deeper, limit
     position, speed = rings.position[block], rings.speed[block]
     (cars, width), cell_type = position.shape, position.dtype.type
     next_salts(rings.key[block], rings.step[block], scratch.salts)
     length, noisy_from = cell_type(rules.length), cell_type(rules.noisy_from)
     for car in range(cars):
-        _draw(rules, scratch.salts, car, speed[car], scratch.unlucky)
+        _draw_slowdown(rules, scratch.salts, car, speed[car], scratch.slowdown)
         for ring in range(width):
             cell = position[car, ring]
-            slows = i16(scratch.unlucky[ring] & (cell >= noisy_from))
-            move = max(i16(limit[car, ring] - slows), i16(0))
-            cell = cell_type(cell + move)
+            slows = i16(scratch.slowdown[ring] & (cell >= noisy_from))
+            move = max(i16(limit[car, ring] - slows), i16(0))  # Step 3.
+            cell = cell_type(cell + move)  # Step 4.
             speed[car, ring] = move
             position[car, ring] = cell_type(cell - cell_type(length & -(cell >= length)))
     if rules.v_max > rules.length:  # Only then can a car go round more than once.

@@ -13,7 +13,7 @@ from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.engine.task.exact_starts import per_car
 from traffic_gym.engine.task.features import Feature
 from traffic_gym.engine.task.task import Zeros
-from traffic_gym.roads.cell_ring import kernel, observer, rules
+from traffic_gym.roads.cell_ring import kernel, rules
 from traffic_gym.roads.cell_ring.config import (
     BottleneckConfig,
     CooperativeConfig,
@@ -22,9 +22,9 @@ from traffic_gym.roads.cell_ring.config import (
 )
 from traffic_gym.roads.cell_ring.rules import GAP_CAP, RingRules, Rings, RingScratch, measure_gaps
 
-_MANY_AGENTS = 1000  # From here on, narrow blocks keep the observer's work in the CPU's cache.
+_MANY_AGENTS = 1000  # From here on, narrow blocks keep the observations in the CPU's cache.
 _FEW_CARS = 32  # Up to here, wide blocks fit that cache, and spread each loop's fixed cost.
-_MEANS = ("stopped_share", "mean_speed")  # The kernel hands in their sums over the cars.
+_MEANS = ("stopped_share", "mean_speed")  # The kernel scales these from sums over the cars.
 _PAPERS_CELL_METRES = 5  # Ishikawa and Arai's.
 
 
@@ -56,21 +56,14 @@ class RingTask(BlockedTask[RingConfig]):
         )
         self.features = self._features()
         anticipates, all_connected = config.rule != "nasch", config.rule == "gns"
-        p0 = config.p if config.p0 is None else config.p0
+        thresholds = draws_below(config.p), draws_below(config.number("p0"))
         self.setup = rules.RingSetup(
-            RingRules(
-                config.length,
-                config.v_max,
-                anticipates,
-                config.length - noisy,
-                draws_below(config.p),
-                draws_below(p0),
-            ),
+            RingRules(config.length, config.v_max, anticipates, config.length - noisy, *thresholds),
             scales=self._scales(),
             depth=config.share if anticipates else 0,
             background_depth=config.share if all_connected else 0,
             all_connected=all_connected,
-            cars_seen=config.share + 1,
+            leaders_observed=config.share + 1,
             broadcast=config.broadcast,
             section="in_section" in self.feature_names,
             placement=getattr(rules, config.placement.upper()),
@@ -93,7 +86,7 @@ class RingTask(BlockedTask[RingConfig]):
             highs |= {
                 "in_section": 1,
                 "section_distance": config.length,
-                "section_near": observer.SECTION_VIEW,
+                "section_near": kernel.SECTION_VIEW,
                 "section_slowest": v_max,
                 "section_cars": self.scenery.noisy_cells,
             }
@@ -126,9 +119,9 @@ class RingTask(BlockedTask[RingConfig]):
             desired=zeros(per_car, np.int16),
             limit=zeros(per_car, np.int16),
             deeper=zeros(per_car, np.int16),
-            unlucky=zeros((width,), np.int16),
-            tally=zeros((observer.TALLIES, width), np.int32),
-            part=zeros((observer.NEXT_STOPPED, width), np.int16),
+            slowdown=zeros((width,), np.int16),
+            tally=zeros((kernel.TALLIES, width), np.int32),
+            partial_tally=zeros((kernel.PARTIAL_TALLIES, width), np.int16),
             next_stopped=zeros((self.config.cars + 1, width), self._cell_type),
             columns=zeros((group * len(self.features), width), np.float32),
         )
@@ -143,11 +136,11 @@ class RingTask(BlockedTask[RingConfig]):
 
     def local_rewards(self, state: Rings, scratch: RingScratch) -> Array:
         rewards = np.empty((len(state.key), self.agents, state.key.shape[1]))
-        observer.local_rewards(state, self.config.v_max, self.setup.placement, rewards)
+        kernel.local_rewards(state, self.config.v_max, self.setup.placement, rewards)
         return self.by_env(rewards)
 
     def cruise(self, state: Rings, envs: int, steps: int) -> Array:
-        """Each ring's mean flow over `steps` of the road's own rule, in one compiled call."""
+        """Run `steps` without control in compiled code, and return each ring's mean flow."""
         distance, scratch = np.zeros(state.key.shape, np.int64), self.new_scratch(envs, np.zeros)
         for block, covered in enumerate(distance):
             kernel.cruise(self.setup, state, scratch, block, steps, covered)
