@@ -1,1 +1,1 @@
-"""A folder for each road: its `config`, the paper's `rules`, the `kernel` and the `task`."""
+"""The roads. Each folder has a `config`, the drivers' `rules`, the `kernel` and the `task`."""

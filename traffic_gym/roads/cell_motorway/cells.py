@@ -1,4 +1,4 @@
-"""Both lanes as one row of bytes, so that one vector shows the cells around a car.
+"""The occupancy grid: both lanes in one row of bytes, so that one load shows a car's surroundings.
 
 A cell holds 1 + its car's speed, or 0. Each lane repeats its end before its start, and its start
 after its end, so that no view has to wrap. The row is all zero between uses, but for those repeats.
@@ -8,14 +8,14 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import VECTOR, i32, inlined, kernel, u64
 from traffic_gym.engine.compiler.simd import bits, leading_zeros, load, store, trailing_zeros
 
-BEHIND, AHEAD = VECTOR, 30  # What a car can see.
-STANDING = 1
-AFTER = 2 * VECTOR
+BEHIND, AHEAD = VECTOR, 30  # How many cells a car can see.
+AFTER = 2 * VECTOR  # The cells repeated after a lane's end. BEHIND are repeated before its start.
+_STOPPED = 1
 
 
 @kernel
 def fill(cells: Array, length: int, lane: Array, position: Array, speed: Array, at: Array) -> None:
-    """Put the cars in the cells, and leave their places in `at`."""
+    """Write the cars into `cells`, and each car's index in that row into `at`."""
     size = i32(len(cells) >> 1)
     for car in range(len(position)):
         at[car] = i32(lane[car] * size) + i32(position[car] + i32(BEHIND))
@@ -32,8 +32,8 @@ def fill(cells: Array, length: int, lane: Array, position: Array, speed: Array, 
 
 
 @inlined
-def wipe(cells: Array, at: Array) -> None:
-    """Undo `fill`, at a cost that the number of cars bounds however long the road is."""
+def clear(cells: Array, at: Array) -> None:
+    """Undo `fill`, in a time that grows with the number of cars and not with the road's length."""
     if len(cells) < VECTOR * len(at):
         for cell in range(len(cells)):
             cells[cell] = 0
@@ -43,33 +43,33 @@ def wipe(cells: Array, at: Array) -> None:
 
 
 @inlined
-def beside(cells: Array, place: int, lane: int) -> int:
-    """The same cell of the other lane."""
+def adjacent(cells: Array, place: int, lane: int) -> int:
+    """Return the index of the cell beside `place`, in the other lane."""
     return place + (len(cells) >> 1) * (1 - 2 * lane)
 
 
 @inlined
-def taken(cells: Array, first: int) -> int:
-    """A bit for each of VECTOR cells from `first` on."""
+def occupancy(cells: Array, first: int) -> int:
+    """Return a bit mask of the occupied cells among the VECTOR cells from `first` on."""
     return bits(load(cells, first) != 0)
 
 
 @inlined
 def view_ahead(cells: Array, place: int) -> tuple[int, int]:
-    """A bit for each of the AHEAD cells ahead: whether it is taken, and whether its car stands."""
+    """Return two bit masks of the AHEAD cells ahead of `place`: all cars, and stopped cars."""
     near, far = load(cells, place + 1), load(cells, place + 1 + VECTOR)
     cars = bits(near != 0) | bits(far != 0) << VECTOR
-    standing = bits(near == STANDING) | bits(far == STANDING) << VECTOR
+    standing = bits(near == _STOPPED) | bits(far == _STOPPED) << VECTOR
     return cars & (1 << AHEAD) - 1, standing & (1 << AHEAD) - 1
 
 
 @inlined
-def first_of(view: int) -> int:
-    """The empty cells before a view's first car, or AHEAD if it has none."""
-    return trailing_zeros(view | 1 << AHEAD)
+def gap_in(mask: int) -> int:
+    """Count the empty cells before the first car of a bit mask, up to AHEAD."""
+    return trailing_zeros(mask | 1 << AHEAD)
 
 
 @inlined
 def gap_behind(cells: Array, place: int) -> int:
-    """Empty cells behind, or BEHIND if no car is in view."""
-    return leading_zeros(taken(cells, place - BEHIND) << 1 | 1) - (63 - BEHIND)
+    """Count the empty cells behind `place`, up to BEHIND."""
+    return leading_zeros(occupancy(cells, place - BEHIND) << 1 | 1) - (63 - BEHIND)

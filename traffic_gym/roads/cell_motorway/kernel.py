@@ -16,12 +16,12 @@ from traffic_gym.engine.compiler.simd import cast, load, ones, prefetch, store, 
 from traffic_gym.roads.cell_motorway.cells import (
     AHEAD,
     BEHIND,
-    beside,
+    adjacent,
+    clear,
     fill,
-    first_of,
     gap_behind,
+    gap_in,
     view_ahead,
-    wipe,
 )
 from traffic_gym.roads.cell_motorway.rules import (
     HUMAN,
@@ -32,7 +32,10 @@ from traffic_gym.roads.cell_motorway.rules import (
 )
 
 SPEEDS = TOP_SPEED + 1
-SPEED_RATIO = FIRST_OWN_METRIC
+_SPEED_RATIO = FIRST_OWN_METRIC
+# The observation's columns. The last two each begin the six columns of one lane.
+_SPEED, _V_MAX, _LANE, _BESIDE_FREE, _OWN_LANE, _OTHER_LANE = 0, 1, 2, 3, 4, 10
+_GAP_AHEAD, _SPEED_AHEAD, _GAP_BEHIND, _SPEED_BEHIND, _STOPPED_AHEAD, _STOPPED_DISTANCE = range(6)
 
 
 class MotorwaySetup(NamedTuple):
@@ -46,7 +49,7 @@ class MotorwaySetup(NamedTuple):
 
 
 @kernel
-def _line_up(length: int, noise: int, position: Array, speed: Array) -> None:
+def _place_lane(length: int, noise: int, position: Array, speed: Array) -> None:
     """Space one lane's cars at random, each with a gap of at least its speed."""
     cars = len(position)
     spare = length - cars
@@ -76,7 +79,7 @@ def start(
         key, position, speed = roads.key[road], roads.position[road], roads.speed[road]
         roads.step[road] = 0
         traits = salt(key, -2)
-        for car in range(cars):
+        for car in range(cars):  # Each driver's parameters (Malerczyk et al., section 2.5).
             draw, v_max = between(traits, 4 * car, 0, 1), 0
             for below in range(TOP_SPEED):
                 v_max += draw >= setup.v_max_cumulative[below]
@@ -87,9 +90,9 @@ def start(
             roads.p_change[road, car] = between(traits, 4 * car + 3, low, high)
             roads.lane[road, car] = car >= on_right
             roads.failed_starts[road, car] = 0
-        _line_up(setup.length, salt(key, -3), position[:on_right], speed[:on_right])
+        _place_lane(setup.length, salt(key, -3), position[:on_right], speed[:on_right])
         if cars > 1:
-            _line_up(setup.length, salt(key, -4), position[on_right:], speed[on_right:])
+            _place_lane(setup.length, salt(key, -4), position[on_right:], speed[on_right:])
         pick_sorted(salt(key, -5), cars, roads.agent_car[road])
 
 
@@ -97,18 +100,18 @@ def start(
 def _observe(
     setup: MotorwaySetup, roads: Motorways, road: int, scratch: MotorwayScratch, out: Array
 ) -> None:
-    """A car's features are one vector."""
+    """Write one road's observations. A car's 16 features are scaled as one vector."""
     cells, lane, speed = scratch.cells, roads.lane[road], roads.speed[road]
     fill(cells, setup.length, lane, roads.position[road], speed, scratch.at)
     for agent in range(len(out)):
         car, row = u64(roads.agent_car[road, agent]), scratch.observed[agent]
-        own, other = scratch.at[car], beside(cells, scratch.at[car], lane[car])
-        row[0], row[1], row[2] = speed[car], roads.v_max[road, car], lane[car]
-        row[3] = cells[u64(other)] == 0
-        _observe_lane(cells, own, row[4:])
-        _observe_lane(cells, other, row[10:])
+        own, other = scratch.at[car], adjacent(cells, scratch.at[car], lane[car])
+        row[_SPEED], row[_V_MAX], row[_LANE] = speed[car], roads.v_max[road, car], lane[car]
+        row[_BESIDE_FREE] = cells[u64(other)] == 0
+        _observe_lane(cells, own, row[_OWN_LANE:])
+        _observe_lane(cells, other, row[_OTHER_LANE:])
         prefetch(out, out.size + agent * VECTOR)
-    wipe(cells, scratch.at)
+    clear(cells, scratch.at)
     for agent in range(len(out)):
         numbers = max(load(scratch.observed[agent], 0), 0)
         store(out[agent], 0, cast(numbers, f32) * load(setup.scales, 0) - 1)
@@ -116,18 +119,18 @@ def _observe(
 
 @inlined
 def _observe_lane(cells: Array, place: int, row: Array) -> None:
-    """It has no branch, which the CPU would often guess wrong. No follower has the speed -1."""
+    """Write the columns of one lane, without branches, which the CPU would often mispredict."""
     cars, standing = view_ahead(cells, place)
-    ahead, behind = first_of(cars), gap_behind(cells, place)
+    ahead, behind = gap_in(cars), gap_behind(cells, place)
     leader, follower = cells[u64(place + ahead + 1)], cells[u64(place - min(behind + 1, BEHIND))]
-    row[0], row[1] = ahead, where(ahead < AHEAD, leader - 1, TOP_SPEED)
-    row[2], row[3] = behind, follower - 1
-    row[4], row[5] = ones(standing), first_of(standing) + 1
+    row[_GAP_AHEAD], row[_SPEED_AHEAD] = ahead, where(ahead < AHEAD, leader - 1, TOP_SPEED)
+    row[_GAP_BEHIND], row[_SPEED_BEHIND] = behind, follower - 1  # -1 if none, later raised to 0.
+    row[_STOPPED_AHEAD], row[_STOPPED_DISTANCE] = ones(standing), gap_in(standing) + 1
 
 
 @inlined
-def _fetch_next(roads: Motorways, road: int) -> None:
-    """A large batch does not fit the cache, so ask for the next road's cars in good time."""
+def _prefetch_next_road(roads: Motorways, road: int) -> None:
+    """Prefetch the next road's cars, since a large batch does not fit the cache."""
     cars = roads.position.shape[1]
     for at in range(cars, 2 * cars, VECTOR):
         prefetch(roads.position[road], at)
@@ -157,7 +160,7 @@ def step(
                 driven, action = u64(roads.agent_car[road, agent]), actions[road, agent]
                 scratch.steering[driven], scratch.cap[driven] = divmod(u64(action), u64(SPEEDS))
             advance(setup.length, roads, road, scratch)
-            _fetch_next(roads, road)
+            _prefetch_next_road(roads, road)
         if agents:
             _observe(setup, roads, road, scratch, observations[road])
         speed, v_max = roads.speed[road], roads.v_max[road]
@@ -171,20 +174,20 @@ def step(
         measures[FLOW, road] = total / setup.length
         measures[MEAN_SPEED, road] = total / cars
         measures[STOPPED, road] = stopped / cars
-        measures[SPEED_RATIO, road] = ratio / (420 * cars)
+        measures[_SPEED_RATIO, road] = ratio / (420 * cars)
 
 
 @kernel
 def local_rewards(length: int, roads: Motorways, scratch: MotorwayScratch, out: Array) -> None:
-    """The mean speed of the cars, on both lanes, beside a car or in its view behind."""
+    """Write the scaled mean speed of both lanes, from each agent's cell to BEHIND cells back."""
     for road in range(len(out)):
         cells, at = scratch.cells, scratch.at
         fill(cells, length, roads.lane[road], roads.position[road], roads.speed[road], at)
         for agent in range(out.shape[1]):
             car, total, cars = roads.agent_car[road, agent], 0, 0
-            own, other = at[car], beside(cells, at[car], roads.lane[road, car])
+            own, other = at[car], adjacent(cells, at[car], roads.lane[road, car])
             for back in range(min(BEHIND + 1, length)):
                 here, there = cells[u64(own - back)], cells[u64(other - back)]
                 total, cars = total + here + there, cars + (here > 0) + (there > 0)
             out[road, agent] = (total - cars) / (cars * TOP_SPEED)
-        wipe(cells, at)
+        clear(cells, at)

@@ -5,17 +5,17 @@ from typing import NamedTuple
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import i32, inlined, kernel
 from traffic_gym.engine.compiler.noise import salt, uniform
-from traffic_gym.roads.cell_motorway.cells import beside, fill, first_of, taken, wipe
+from traffic_gym.roads.cell_motorway.cells import adjacent, clear, fill, gap_in, occupancy
 
 TOP_SPEED = 7
 RIGHT_LANE = 0
-KEEP, GO_LEFT, GO_RIGHT, HUMAN = 0, 1, 2, 3
-ROOM_AHEAD_LEFT, ROOM_BEHIND_LEFT, ROOM_BEHIND_RIGHT = 3, 4, 3
-PATIENCE = 4  # Failed starts after which a driver pulls away as readily as a moving one.
+KEEP, GO_LEFT, GO_RIGHT, HUMAN = 0, 1, 2, 3  # Steering. HUMAN leaves it to the paper's rule.
+ROOM_AHEAD_LEFT, ROOM_BEHIND_LEFT, ROOM_BEHIND_RIGHT = 3, 4, 3  # Eqs. 7, 8 and 11; section 2.5.
+PATIENCE = 4  # After this many failed starts, a driver's `p` replaces its `p0` (section 2.5).
 
 
 class Motorways(NamedTuple):
-    """Arrays of shape (road,) or (road, car)."""
+    """The state of a batch of motorways, as arrays of shape (road,) or (road, car)."""
 
     key: Array
     step: Array
@@ -33,22 +33,22 @@ class Motorways(NamedTuple):
 class MotorwayScratch(NamedTuple):
     steering: Array  # Each car's KEEP, GO_LEFT, GO_RIGHT or HUMAN.
     cap: Array  # Each car's desired speed.
-    cells: Array  # See `cells`.
-    at: Array  # Each car's place there.
+    cells: Array  # The occupancy grid of `cells.py`.
+    at: Array  # Each car's index in the grid.
     gap: Array
-    other_lane: Array  # A bit for each cell, from ROOM_BEHIND_LEFT behind the car on.
-    observed: Array  # (agent, feature): before they are scaled.
+    other_lane: Array  # Each car's bit mask of the other lane, from ROOM_BEHIND_LEFT cells back.
+    observed: Array  # (agent, feature): the observations, before scaling.
 
 
 @inlined
 def _is_empty(other_lane: int, first: int, count: int) -> bool:
-    """Whether `count` cells are, from the one that lies `first` ahead of the car."""
+    """Return whether `count` cells of the other lane are empty, from `first` ahead of the car."""
     return i32(i32(other_lane >> i32(ROOM_BEHIND_LEFT + first)) & i32((i32(1) << count) - 1)) == 0
 
 
 @kernel
 def advance(length: int, roads: Motorways, road: int, scratch: MotorwayScratch) -> None:
-    """One step of one road, given every car's steering and speed cap in `scratch`."""
+    """Change lanes, then move the cars of one road, under the steering and caps in `scratch`."""
     position, lane, speed = roads.position[road], roads.lane[road], roads.speed[road]
     v_max, failed_starts = roads.v_max[road], roads.failed_starts[road]
     p, p0, p_change = roads.p[road], roads.p0[road], roads.p_change[road]
@@ -60,10 +60,11 @@ def advance(length: int, roads: Motorways, road: int, scratch: MotorwayScratch) 
     # Look-ups stand in loops of their own, which leaves the rules free to vectorise.
     fill(cells, length, lane, position, speed, at)
     for car in range(cars):
-        gap[car] = first_of(taken(cells, at[car] + 1))
-        scratch.other_lane[car] = taken(cells, beside(cells, at[car], lane[car]) - ROOM_BEHIND_LEFT)
-    wipe(cells, at)
-    for car in range(cars):
+        gap[car] = gap_in(occupancy(cells, at[car] + 1))
+        neighbour = adjacent(cells, at[car], lane[car])
+        scratch.other_lane[car] = occupancy(cells, neighbour - ROOM_BEHIND_LEFT)
+    clear(cells, at)
+    for car in range(cars):  # Lane changes: eqs. 6-9 to the left, and 10-12 to the right.
         desired, other = min(i32(speed[car] + 1), i32(v_max[car])), scratch.other_lane[car]
         room_left = _is_empty(other, -ROOM_BEHIND_LEFT, ROOM_BEHIND_LEFT + 1 + ROOM_AHEAD_LEFT)
         room_right = _is_empty(other, -ROOM_BEHIND_RIGHT, i32(ROOM_BEHIND_RIGHT + 1 + desired))
@@ -75,18 +76,17 @@ def advance(length: int, roads: Motorways, road: int, scratch: MotorwayScratch) 
 
     fill(cells, length, lane, position, speed, at)
     for car in range(cars):
-        gap[car] = first_of(taken(cells, at[car] + 1))
-    wipe(cells, at)
+        gap[car] = gap_in(occupancy(cells, at[car] + 1))
+    clear(cells, at)
     for car in range(cars):
-        allowed = min(
-            min(i32(speed[car] + 1), i32(v_max[car])), min(i32(scratch.cap[car]), gap[car])
-        )
+        accelerated = min(i32(speed[car] + 1), i32(v_max[car]))  # Eq. 1.
+        allowed = min(accelerated, min(i32(scratch.cap[car]), gap[car]))  # Eq. 2.
         standing, failures = speed[car] == 0, failed_starts[car]
         cruising_p, starting_p = p[car], p0[car]
-        chance = starting_p if standing & (failures < PATIENCE) else cruising_p
+        chance = starting_p if standing & (failures < PATIENCE) else cruising_p  # Eq. 5.
         slows = (steering[car] == HUMAN) & (allowed > 0) & (uniform(noise, 2 * car + 1) < chance)
-        move = i32(allowed - slows)
+        move = i32(allowed - slows)  # Eq. 3.
         failed = min(i32(failures + (standing & slows)), i32(PATIENCE))
         failed_starts[car], speed[car] = i32(0) if move > 0 else failed, move
-        cell = i32(position[car] + move)
+        cell = i32(position[car] + move)  # Eq. 4.
         position[car] = i32(cell - length) if cell >= i32(length) else cell

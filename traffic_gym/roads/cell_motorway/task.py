@@ -121,11 +121,11 @@ class MotorwayTask(Task[MotorwayConfig]):
 
 
 def _v_max_cumulative(config: MotorwayConfig) -> Array:
-    """The distribution that redrawing a rounded normal until it is in range comes to."""
+    """Return the CDF of the top speed: a rounded normal draw, truncated to `v_max_range`."""
     low, high = config.v_max_range
     chances = np.zeros(TOP_SPEED + 1)
     for speed in range(low, high + 1):
-        # By symmetry, from the upper tail, which stays accurate far from the mean.
+        # The normal is symmetric, so use its upper tail, which stays accurate far from the mean.
         distance, unit = abs(speed - config.v_max_mean), config.v_max_sd * sqrt(2)
         chances[speed] = erfc((distance - 0.5) / unit) - erfc((distance + 0.5) / unit)
     cumulative = chances.cumsum()

@@ -1,1 +1,1 @@
-"""Merge: an on-ramp on an open lane. It is written with `traffic_gym.kit` and `simd`."""
+"""Merge: an on-ramp on an open lane. An example of a road built on `traffic_gym.kit` and `simd`."""

@@ -16,11 +16,11 @@ from traffic_gym.engine.compiler.simd import (
 )
 from traffic_gym.kit import REWARD, Array, inlined, kernel, put, u64
 from traffic_gym.roads.merge.rules import (
+    AGENTS,
     DEPARTED,
     ENTRANCE_QUEUE,
     FAR,
     FRONT,
-    HOLDERS,
     RAMP_QUEUE,
     TIME_SPENT,
     MergeRules,
@@ -37,7 +37,7 @@ from traffic_gym.roads.parts.travel_times import (
 )
 
 GAP_VIEW, MOST_COUNTED = 20, 40
-LOCAL_FOLLOWERS = 8
+_LOCAL_FOLLOWERS = 8
 AT_ENTRANCE, ON_RAMP, JOURNEY_TIME, CONTROLLED_SHARE = range(TRAVEL_TIME + 1, TRAVEL_TIME + 5)
 
 
@@ -55,29 +55,29 @@ def start(setup: MergeSetup, roads: Merges, scratch: MergeScratch, first: int, l
         roads.slot_taken[road] = False
         roads.position[road, FRONT - 1], roads.position[road, FRONT] = FAR, -FAR
         for _ in range(setup.warmup):
-            _ask(setup, roads, road, scratch, roads.tally[road], False)
+            _set_desired(setup, roads, road, scratch, roads.tally[road], False)  # Dummy actions.
             advance(setup.rules, roads, road, scratch.desired)
         roads.tally[road, TRAVELLED] = roads.tally[road, TIMED] = 0
         roads.tally[road, TIME_SPENT] = roads.tally[road, DEPARTED] = 0
 
 
 @inlined
-def _holders(roads: Merges, road: int, at: int) -> int:
-    """A bit for each car of the vector at this place that holds a slot."""
+def _agent_mask(roads: Merges, road: int, at: int) -> int:
+    """Return a bit mask of the controlled cars among the VECTOR cars from index `at` on."""
     present = counting() < FRONT + roads.on_road[road] - at
     return bits(present & (load(roads.slot[road], at) != NO_SLOT))
 
 
 @inlined
-def _ask(
+def _set_desired(
     setup: MergeSetup, roads: Merges, road: int, scratch: MergeScratch, actions: Array, obeys: bool
 ) -> None:
-    """Set each car's desired speed."""
+    """Set each car's desired speed: its action if it is controlled and `obeys`, else `v_max`."""
     for at in range(FRONT, FRONT + roads.on_road[road], VECTOR):
         store(scratch.desired, at, setup.rules.v_max)
-        holders = _holders(roads, road, at) * obeys
-        while holders:
-            car, holders = u64(at + trailing_zeros(holders)), holders & (holders - 1)
+        agents = _agent_mask(roads, road, at) * obeys
+        while agents:
+            car, agents = u64(at + trailing_zeros(agents)), agents & (agents - 1)
             scratch.desired[car] = actions[u64(roads.slot[road, car])]
 
 
@@ -91,12 +91,12 @@ def _observe(setup: MergeSetup, roads: Merges, road: int, out: Array) -> None:
         prefetch(flat, column)
     for at in range(FRONT, end, VECTOR):
         stopped += ones(bits((counting() < end - at) & (load(speed, at) == 0)))
-    counted, nearest = 0, FAR  # Of the stopped cars in the vectors so far.
+    counted, nearest = 0, FAR  # The stopped cars of earlier vectors: how many, and the last's cell.
     for at in range(FRONT, end, VECTOR):
-        standing, holders = bits(load(speed, at) == 0), _holders(roads, road, at)
-        while holders:
-            before, car = standing & (holders - 1) & ~holders, u64(at + trailing_zeros(holders))
-            row, holders = out[u64(roads.slot[road, car])], holders & (holders - 1)
+        standing, agents = bits(load(speed, at) == 0), _agent_mask(roads, road, at)
+        while agents:
+            before, car = standing & (agents - 1) & ~agents, u64(at + trailing_zeros(agents))
+            row, agents = out[u64(roads.slot[road, car])], agents & (agents - 1)
             cell, ahead, behind = position[car], car - u64(1), car + u64(1)
             jam = where(before != 0, position[u64(at + 63 - leading_zeros(before | 1))], nearest)
             stopped_ahead = counted + ones(before)
@@ -113,9 +113,8 @@ def _observe(setup: MergeSetup, roads: Merges, road: int, out: Array) -> None:
             column = put(row, scales, column, min(stopped_behind, MOST_COUNTED))
             put(row, scales, column, min(roads.tally[road, RAMP_QUEUE], MOST_COUNTED))
         counted += ones(standing)
-        nearest = where(
-            standing != 0, position[u64(at + 63 - leading_zeros(standing | 1))], nearest
-        )
+        last_stopped = position[u64(at + 63 - leading_zeros(standing | 1))]
+        nearest = where(standing != 0, last_stopped, nearest)
 
 
 @kernel
@@ -132,7 +131,7 @@ def step(
 ) -> None:
     for road in range(first, last):
         if moving:
-            _ask(setup, roads, road, scratch, actions[road], setup.obeys)
+            _set_desired(setup, roads, road, scratch, actions[road], setup.obeys)
             advance(setup.rules, roads, road, scratch.desired)
         _observe(setup, roads, road, observations[road])
         tally = roads.tally[road]
@@ -141,15 +140,15 @@ def step(
         measures[AT_ENTRANCE, road] = tally[ENTRANCE_QUEUE]
         measures[ON_RAMP, road] = tally[RAMP_QUEUE]
         measures[JOURNEY_TIME, road] = tally[TIME_SPENT] / tally[DEPARTED] if tally[DEPARTED] else 0
-        measures[CONTROLLED_SHARE, road] = tally[HOLDERS] / max(roads.on_road[road], 1)
+        measures[CONTROLLED_SHARE, road] = tally[AGENTS] / max(roads.on_road[road], 1)
 
 
 @kernel
 def local_rewards(v_max: int, roads: Merges, out: Array) -> None:
-    """The mean speed of a car and the next few behind it, over `v_max`. `out` starts as zeros."""
+    """Write the mean speed of each agent and its next few followers, over `v_max`, into zeros."""
     for road in range(len(out)):
         end = FRONT + roads.on_road[road]
         for car in range(FRONT, end):
             if roads.slot[road, car] != NO_SLOT:
-                group = roads.speed[road, car : min(car + LOCAL_FOLLOWERS + 1, end)]
+                group = roads.speed[road, car : min(car + _LOCAL_FOLLOWERS + 1, end)]
                 out[road, roads.slot[road, car]] = group.sum() / (len(group) * v_max)

@@ -1,4 +1,8 @@
-"""How the cars of the merge move, leave, queue and enter."""
+"""How Merge's cars move, leave, queue and enter.
+
+A place is an index into a road's arrays, where the cars lie front to back between two sentinels.
+A slot is a row of the actions and observations, which a controlled car holds until it leaves.
+"""
 
 from typing import NamedTuple
 
@@ -30,13 +34,13 @@ from traffic_gym.roads.parts.travel_times import (
     time_trip,
 )
 
-FAR = 2**29  # Where the stand-ins lie that make the first and the last gap unlimited.
-FRONT = 1  # The first car's place, after the stand-in.
-# Its own columns of `tally`. TIME_SPENT is the episode's car-steps on the road and in the queues,
-# DEPARTED its cars that have left, and HOLDERS the slots in use.
+FAR = 2**29  # The sentinels stand at +-FAR, which makes the first and the last gap unlimited.
+FRONT = 1  # The first car's place, after the front sentinel.
+# This road's own columns of `tally`. TIME_SPENT is the episode's car-steps on the road and in the
+# queues, DEPARTED counts the cars that have left, and AGENTS the controlled cars on the road.
 TALLIES = FIRST_OWN_TALLY + 6
-ENTRANCE_QUEUE, RAMP_QUEUE, NEXT_ID, TIME_SPENT, DEPARTED, HOLDERS = range(FIRST_OWN_TALLY, TALLIES)
-_AT_ENTRANCE, _AT_RAMP, _FOR_SLOT = -1, -2, -3  # Draws that belong to no car.
+ENTRANCE_QUEUE, RAMP_QUEUE, NEXT_ID, TIME_SPENT, DEPARTED, AGENTS = range(FIRST_OWN_TALLY, TALLIES)
+_ENTRANCE_DRAW, _RAMP_DRAW, _SLOT_DRAW = -1, -2, -3  # Noise indices that no car's id takes.
 
 
 class MergeRules(NamedTuple):
@@ -54,7 +58,7 @@ class MergeRules(NamedTuple):
 
 
 class Merges(NamedTuple):
-    """Arrays of shape (road,), (road, place) or (road, slot). Cars lie front to back."""
+    """The state of a batch of roads, as arrays of shape (road,), (road, place) or (road, slot)."""
 
     key: Array
     step: Array
@@ -71,20 +75,17 @@ class Merges(NamedTuple):
 
 
 class MergeScratch(NamedTuple):
-    desired: Array  # One number a place.
+    desired: Array  # (place,): each car's desired speed.
 
 
 @inlined
-def _drive(rules: MergeRules, roads: Merges, road: int, desired: Array, noise: int) -> None:
+def _move_cars(rules: MergeRules, roads: Merges, road: int, desired: Array, noise: int) -> None:
+    """Move the cars by NaSch with VDR (Malerczyk et al., eqs. 1-5), a vector of cars at a time."""
     position, speed, end = roads.position[road], roads.speed[road], FRONT + roads.on_road[road]
     cell, moved, served, stood = filled(i32(FAR)), filled(i32(0)), filled(0.0), 0
     for at in range(FRONT, end, VECTOR):
-        before, cell, old, present = (
-            cell,
-            load(position, at),
-            load(speed, at),
-            counting() < end - at,
-        )
+        before, cell = cell, load(position, at)
+        old, present = load(speed, at), counting() < end - at
         allowed = min(min(old + 1, load(desired, at)), shifted(before, cell) - cell - 1)
         chance = where(old == 0, f32(rules.p0), f32(rules.p))
         slows = uniform(noise, load(roads.id[road], at)) < chance
@@ -94,14 +95,14 @@ def _drive(rules: MergeRules, roads: Merges, road: int, desired: Array, noise: i
         on_the_road = where(present, min(move, rules.length - cell), 0)
         served += cast(on_the_road, f64) * cast(load(roads.trip_share[road], at), f64)
         moved, stood = moved + move, stood + ones(bits(present & (move == 0)))
-        _fetch_next(roads, road, at)
+        _prefetch_next_road(roads, road, at)
     tally, roads.served[road] = roads.tally[road], summed(served)
     tally[MOVERS], tally[CELLS_MOVED], tally[STOOD] = roads.on_road[road], summed(moved), stood
 
 
 @inlined
-def _fetch_next(roads: Merges, road: int, place: int) -> None:
-    """A large batch does not fit the cache, so ask for the next road's cars in good time."""
+def _prefetch_next_road(roads: Merges, road: int, place: int) -> None:
+    """Prefetch the next road's cars, since a large batch does not fit the cache."""
     place += roads.position.shape[1]
     prefetch(roads.position[road], place)
     prefetch(roads.speed[road], place)
@@ -113,9 +114,9 @@ def _fetch_next(roads: Merges, road: int, place: int) -> None:
 
 @inlined
 def _shift_cars(roads: Merges, road: int, first: int, by: int) -> None:
-    """Move the cars from the place `first` on one forward (-1) or one backward (1)."""
+    """Shift the cars from `first` on by one place, to drop a car (-1) or make room for one (1)."""
     target, count = first + by, FRONT + roads.on_road[road] - first
-    slide(roads.position[road], first, target, count + 1)  # With the stand-in behind.
+    slide(roads.position[road], first, target, count + 1)  # With the rear sentinel.
     if count:
         slide(roads.speed[road], first, target, count)
         slide(roads.id[road], first, target, count)
@@ -133,7 +134,7 @@ def _leave(length: int, roads: Merges, road: int) -> None:
         slot, entered_at = roads.slot[road, FRONT], roads.entered_at[road, FRONT]
         if slot != NO_SLOT:
             roads.slot_taken[road, slot] = False
-            tally[HOLDERS] -= 1
+            tally[AGENTS] -= 1
         time_trip(tally, entered_at, roads.step[road])
         tally[JUST_LEFT] += 1
         tally[DEPARTED] += 1
@@ -147,16 +148,14 @@ def _insert(
     _shift_cars(roads, road, place, 1)
     roads.position[road, place], roads.speed[road, place] = cell, speed
     roads.id[road, place], roads.slot[road, place] = roads.tally[road, NEXT_ID], slot
-    roads.entered_at[road, place], roads.trip_share[road, place] = (
-        roads.step[road],
-        1 / (length - cell),
-    )
+    roads.entered_at[road, place] = roads.step[road]
+    roads.trip_share[road, place] = 1 / (length - cell)
     roads.tally[road, NEXT_ID] += 1
 
 
 @inlined
 def _merge(rules: MergeRules, roads: Merges, road: int) -> None:
-    """Put the ramp's first car where it has most room: the furthest on, in a tie."""
+    """Merge the ramp's first car where it has most room. A tie goes to the downstream cell."""
     position, best, best_place, best_cell = roads.position[road], rules.ramp_clearance - 1, 0, 0
     for place in range(FRONT, FRONT + roads.on_road[road] + 1):
         ahead, behind = position[place - 1], position[place]
@@ -181,22 +180,22 @@ def _enter(rules: MergeRules, roads: Merges, road: int, noise: int) -> None:
     if gap < roads.speed[road, last]:
         return
     slot = NO_SLOT
-    if uniform(noise, _FOR_SLOT) < f32(rules.p_controlled):
+    if uniform(noise, _SLOT_DRAW) < f32(rules.p_controlled):
         slot = take_slot(taken, roads.tally[road])
-        roads.tally[road, HOLDERS] += slot != NO_SLOT
+        roads.tally[road, AGENTS] += slot != NO_SLOT
     _insert(rules.length, roads, road, last + 1, 0, min(rules.v_max, gap), slot)
     roads.tally[road, ENTRANCE_QUEUE] -= 1
 
 
 @inlined
 def advance(rules: MergeRules, roads: Merges, road: int, desired: Array) -> None:
-    """One step of one road, given each car's `desired` speed."""
+    """Step one road: move the cars at up to their `desired` speeds; let cars leave and join."""
     noise, tally = salt(roads.key[road], roads.step[road]), roads.tally[road]
     tally[TIME_SPENT] += roads.on_road[road] + tally[ENTRANCE_QUEUE] + tally[RAMP_QUEUE]
-    _drive(rules, roads, road, desired, noise)
+    _move_cars(rules, roads, road, desired, noise)
     _leave(rules.length, roads, road)
-    tally[ENTRANCE_QUEUE] += uniform(noise, _AT_ENTRANCE) < f32(rules.p_entrance)
-    tally[RAMP_QUEUE] += uniform(noise, _AT_RAMP) < f32(rules.p_ramp)
+    tally[ENTRANCE_QUEUE] += uniform(noise, _ENTRANCE_DRAW) < f32(rules.p_entrance)
+    tally[RAMP_QUEUE] += uniform(noise, _RAMP_DRAW) < f32(rules.p_ramp)
     if tally[RAMP_QUEUE]:
         _merge(rules, roads, road)
     if tally[ENTRANCE_QUEUE]:

@@ -7,21 +7,12 @@ import numpy as np
 
 from traffic_gym import kit
 from traffic_gym.engine.compiler.simd import VECTOR
-from traffic_gym.roads.merge import kernel
+from traffic_gym.roads.merge import kernel, rules
 from traffic_gym.roads.merge.config import MergeConfig
-from traffic_gym.roads.merge.rules import (
-    FAR,
-    FRONT,
-    HOLDERS,
-    NEXT_ID,
-    TALLIES,
-    MergeRules,
-    Merges,
-    MergeScratch,
-)
+from traffic_gym.roads.merge.rules import FAR, FRONT, MergeRules, Merges, MergeScratch
 from traffic_gym.roads.parts.travel_times import UNTIMED, share_refused
 
-_SPARE = 2 + VECTOR  # Places for the two stand-ins, and for the last vector to reach past them.
+_SPARE = 2 + VECTOR  # Places for the two sentinels, and for the last vector to reach past them.
 
 
 class MergeTask(kit.Task[MergeConfig]):
@@ -69,8 +60,8 @@ class MergeTask(kit.Task[MergeConfig]):
         }
         self.features = (kit.FILLED, *(kit.Feature(name, high) for name, high in highs.items()))
         named = config.model_dump(include=set(MergeRules._fields))
-        rules = MergeRules(**named, ramp_first=config.ramp_start, ramp_last=ramp_last)
-        self.setup = kernel.MergeSetup(rules, self.feature_scales(), config.warmup)
+        road = MergeRules(**named, ramp_first=config.ramp_start, ramp_last=ramp_last)
+        self.setup = kernel.MergeSetup(road, self.feature_scales(), config.warmup)
 
     def new_state(self, envs: int, zeros: kit.Zeros) -> Merges:
         places = envs, self.config.length + _SPARE
@@ -85,7 +76,7 @@ class MergeTask(kit.Task[MergeConfig]):
             entered_at=zeros(places, np.int32),
             trip_share=zeros(places, np.float32),
             slot_taken=zeros((envs, self.agents), np.bool_),
-            tally=zeros((envs, TALLIES), np.int64),
+            tally=zeros((envs, rules.TALLIES), np.int64),
             served=zeros((envs,), np.float64),
         )
 
@@ -94,12 +85,10 @@ class MergeTask(kit.Task[MergeConfig]):
 
     def cars(self, state: Merges) -> kit.Cars:
         places = slice(FRONT, FRONT + self.config.length)
-        ids = np.where(
-            np.arange(self.config.length) < state.on_road[:, None], state.id[:, places], -1
-        )
-        return kit.Cars.passing(
-            state.position[:, places], state.speed[:, places], ids, state.slot[:, places]
-        )
+        present = np.arange(self.config.length) < state.on_road[:, None]
+        position, speed = state.position[:, places], state.speed[:, places]
+        ids = np.where(present, state.id[:, places], -1)
+        return kit.Cars.passing(position, speed, ids, state.slot[:, places])
 
     def local_rewards(self, state: Merges, scratch: object) -> kit.Array:
         rewards = np.zeros(state.slot_taken.shape)
@@ -113,16 +102,16 @@ class MergeTask(kit.Task[MergeConfig]):
         return kit.lane_of_cars(options, self.config.length, self.config.v_max, self.agents)
 
     def place(self, state: Merges, start: kit.Array) -> None:
-        """The queues are empty, and these cars count as having come through the entrance."""
+        """Start with empty queues, and count the given cars as having come through the entrance."""
         position, speed, slot = start
         places = slice(FRONT, FRONT + len(position))
         for array in state:
             if array is not state.key:
                 array[:] = 0
-        state.on_road[:] = state.tally[:, NEXT_ID] = len(position)
+        state.on_road[:] = state.tally[:, rules.NEXT_ID] = len(position)
         state.position[:, places.start - 1], state.position[:, places.stop] = FAR, -FAR
         state.position[:, places], state.speed[:, places] = position, speed
         state.id[:, places], state.slot[:, places] = np.arange(len(position)), slot
         state.entered_at[:, places], state.trip_share[:, places] = UNTIMED, 1 / self.config.length
         state.slot_taken[:, slot[slot >= 0]] = True
-        state.tally[:, HOLDERS] = (slot >= 0).sum()
+        state.tally[:, rules.AGENTS] = (slot >= 0).sum()

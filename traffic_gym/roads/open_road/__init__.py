@@ -1,1 +1,1 @@
-"""OpenRoad: manners and speeds of passing cars on a lane that is open at both ends."""
+"""OpenRoad: passing cars choose a speed and a movement rule, on a lane with open ends."""

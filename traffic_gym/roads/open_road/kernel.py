@@ -7,9 +7,9 @@ from traffic_gym.engine.compiler.jit import inlined, kernel, u64
 from traffic_gym.engine.compiler.noise import salt
 from traffic_gym.engine.compiler.outputs import REWARD, put
 from traffic_gym.roads.open_road.rules import (
+    DEPARTED,
     FAR,
     FIRST_PLACE,
-    LEFT,
     PLAIN,
     SPEED_CHANGES,
     SPEEDS,
@@ -18,7 +18,7 @@ from traffic_gym.roads.open_road.rules import (
     OpenRoads,
     OpenRoadScratch,
     advance,
-    draw,
+    draw_choices,
     draw_speed,
 )
 from traffic_gym.roads.parts.travel_times import (
@@ -30,10 +30,10 @@ from traffic_gym.roads.parts.travel_times import (
     measure_passing,
 )
 
-FEATURES = 6
+_FEATURES = 6
 GAP_VIEW = 8
-LOCAL_FOLLOWERS = 8
-CONTROLLED_SHARE = TRAVEL_TIME + 1
+_LOCAL_FOLLOWERS = 8
+_CONTROLLED_SHARE = TRAVEL_TIME + 1
 
 
 class OpenRoadSetup(NamedTuple):
@@ -44,7 +44,7 @@ class OpenRoadSetup(NamedTuple):
 
 
 @inlined
-def _score(cars: int, cells_moved: int, speed_changes: int) -> float:
+def _summed_reward(cars: int, cells_moved: int, speed_changes: int) -> float:
     return cells_moved - 0.5 * cars - 0.5 * speed_changes
 
 
@@ -57,8 +57,8 @@ def start(
         roads.slot_taken[road] = False
         roads.front[road], roads.position[road, FIRST_PLACE] = FIRST_PLACE, -FAR
         for _ in range(setup.warmup):
-            draw(setup.rules, roads, road, scratch.choice)
-            noise, first_id = salt(roads.key[road], roads.step[road]), roads.tally[road, LEFT]
+            draw_choices(setup.rules, roads, road, scratch.choice)
+            noise, first_id = salt(roads.key[road], roads.step[road]), roads.tally[road, DEPARTED]
             for holder in range(roads.holders[road] * setup.obeys):  # Controlled cars drive nb-nf.
                 car = roads.holder_car[road, holder]
                 scratch.choice[u64(car)] = PLAIN * SPEEDS + draw_speed(noise, first_id + car, 0)
@@ -71,7 +71,7 @@ def _observe(scales: Array, roads: OpenRoads, road: int, out: Array) -> None:
     position, last_move, front = roads.position[road], roads.last_move[road], roads.front[road]
     holder_car, holder_slot = roads.holder_car[road], roads.holder_slot[road]
     for slot in range(len(out)):
-        for column in range(FEATURES):
+        for column in range(_FEATURES):
             out[slot, column] = 0
     for holder in range(roads.holders[road]):
         place, row = u64(front + holder_car[holder]), out[u64(holder_slot[holder])]
@@ -99,42 +99,43 @@ def step(
     length = setup.rules.length
     for road in range(first, last):
         if moving:
-            draw(setup.rules, roads, road, scratch.choice)
+            draw_choices(setup.rules, roads, road, scratch.choice)
             holder_car, holder_slot = roads.holder_car[road], roads.holder_slot[road]
             for holder in range(roads.holders[road] * setup.obeys):
                 scratch.choice[u64(holder_car[holder])] = actions[road, u64(holder_slot[holder])]
             advance(setup.rules, roads, road, scratch)
         _observe(setup.scales, roads, road, observations[road])
         tally = roads.tally[road]
-        measures[REWARD, road] = (
-            _score(tally[MOVERS], tally[CELLS_MOVED], tally[SPEED_CHANGES]) / length
-        )
+        total = _summed_reward(tally[MOVERS], tally[CELLS_MOVED], tally[SPEED_CHANGES])
+        measures[REWARD, road] = total / length
         measure_passing(tally, roads.on_road[road] / length, measures, road)
-        measures[CONTROLLED_SHARE, road] = roads.holders[road] / max(roads.on_road[road], 1)
+        measures[_CONTROLLED_SHARE, road] = roads.holders[road] / max(roads.on_road[road], 1)
 
 
 @kernel
 def local_rewards(roads: OpenRoads, out: Array) -> None:
-    """The mean score of a car and the next few behind it. `out` must start as zeros."""
+    """Write the mean reward of each agent and its next few followers. `out` must start as zeros."""
     for road in range(len(out)):
         for holder in range(roads.holders[road]):
             car = roads.holder_car[road, holder]
-            group = min(LOCAL_FOLLOWERS + 1, roads.on_road[road] - car)
+            group = min(_LOCAL_FOLLOWERS + 1, roads.on_road[road] - car)
             moved = changes = 0
             for place in range(roads.front[road] + car, roads.front[road] + car + group):
                 moved += roads.last_move[road, place]
                 changes += roads.change[road, place]
-            out[road, roads.holder_slot[road, holder]] = _score(group, moved, changes) / group
+            out[road, roads.holder_slot[road, holder]] = (
+                _summed_reward(group, moved, changes) / group
+            )
 
 
 @kernel
 def list_cars(roads: OpenRoads, position: Array, speed: Array, ids: Array, agent: Array) -> None:
-    """Fill the front of each row with the cars present."""
+    """Copy each road's cars, front to back, to the start of its row in the (road, car) outputs."""
     for road in range(len(ids)):
         for car in range(roads.on_road[road]):
             place = roads.front[road] + car
             position[road, car] = roads.position[road, place]
             speed[road, car] = roads.last_move[road, place]
-            ids[road, car] = roads.tally[road, LEFT] + car
+            ids[road, car] = roads.tally[road, DEPARTED] + car
         for holder in range(roads.holders[road]):
             agent[road, roads.holder_car[road, holder]] = roads.holder_slot[road, holder]

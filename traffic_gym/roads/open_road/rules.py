@@ -1,4 +1,8 @@
-"""One open lane, updated front to back, with the six running types of Yamamoto et al."""
+"""One open lane, updated front to back, with the six running types of Yamamoto et al.
+
+A car's manner is how it reacts to its neighbours: the paper's boundary effects, or none (PLAIN).
+A slot is a row of the actions and observations, which a controlled car holds until it leaves.
+"""
 
 from typing import NamedTuple
 
@@ -23,9 +27,9 @@ USUAL_SPEED = 2
 PLAIN, BOUNDARY, CLOSING_UP = 0, 1, 2
 SPEEDS = TOP_SPEED + 1
 FIRST_PLACE = 1
-FAR = 2**29  # The distance of the stand-ins ahead of the first car and behind the last.
+FAR = 2**29  # Sentinels stand at +-FAR, ahead of the first car and behind the last.
 
-# Each type's manner and its fluctuation k: the speed falls or rises by 1 with chance k/16 each.
+# Table I, as a manner and a fluctuation k: the speed falls or rises by 1 with chance k/16 each.
 RUNNING_TYPES = {
     "nb-nf": (PLAIN, 0),
     "nb-f": (PLAIN, 8),
@@ -35,11 +39,10 @@ RUNNING_TYPES = {
     "b-f-a": (CLOSING_UP, 8),
 }
 
-# Its own columns of `tally`: the last step's changes of speed, and all cars that have left.
+# This road's own columns of `tally`: the last step's changes of speed, and all cars that have left.
 TALLIES = FIRST_OWN_TALLY + 2
-SPEED_CHANGES, LEFT = range(FIRST_OWN_TALLY, TALLIES)
-
-_ENTRY_DRAW = -1
+SPEED_CHANGES, DEPARTED = range(FIRST_OWN_TALLY, TALLIES)
+_ENTRY_DRAW = -1  # A noise index that no car takes.
 
 
 class OpenRoadRules(NamedTuple):
@@ -50,10 +53,10 @@ class OpenRoadRules(NamedTuple):
 
 
 class OpenRoads(NamedTuple):
-    """Arrays of shape (road,), (road, place) or (road, slot).
+    """The state of a batch of roads, as arrays of shape (road,), (road, place) or (road, slot).
 
-    The `on_road` cars fill the places from `front` on, front to back, between two stand-ins.
-    Cars never overtake, so the i-th has the id tally[LEFT] + i, and controlled cars leave in
+    The `on_road` cars fill the places from `front` on, front to back, between two sentinels.
+    Cars never overtake, so the i-th has the id tally[DEPARTED] + i, and controlled cars leave in
     the order in which they came.
     """
 
@@ -66,75 +69,74 @@ class OpenRoads(NamedTuple):
     change: Array  # By how much the last move differed from the one before.
     entered_at: Array
     holders: Array  # How many cars hold a slot.
-    holder_car: Array  # Those cars, front to back, counted from the front car.
+    holder_car: Array  # The index of each such car, counted from the front car, in rising order.
     holder_slot: Array
     slot_taken: Array
     tally: Array
 
 
 class OpenRoadScratch(NamedTuple):
-    """One number a car."""
-
-    choice: Array  # manner * SPEEDS + speed
-    situation: Array  # Its row in the table of moves.
+    choice: Array  # Each car's manner * SPEEDS + speed.
+    situation: Array  # Each car's index into `_MOVES`.
     move: Array
 
 
 def places_needed(length: int) -> int:
-    """Spare places let the list of cars slide along instead of being shifted in every step."""
+    """Return the arrays' length, with room for the cars to slide along and seldom be shifted."""
     return length + length // 4 + VECTOR + 4
 
 
 @inlined
-def jitter(draw: float, sixteenths: float) -> int:
-    """-1 or +1, each with a chance of `sixteenths` in 16, else 0; from a uniform draw."""
+def _jitter(draw: float, sixteenths: float) -> int:
+    """Turn a uniform draw into -1 or +1, each with a chance of `sixteenths` in 16, or else 0."""
     chance = f32(sixteenths / 16)
     return i32(draw >= f32(1) - chance) - i32(draw < chance)
 
 
 @inlined
 def draw_speed(noise: int, car_id: int, fluctuation: float) -> int:
-    steady = USUAL_SPEED + jitter(uniform(noise, 2 * car_id), 1)
-    return steady + jitter(uniform(noise, 2 * car_id + 1), fluctuation)
+    steady = USUAL_SPEED + _jitter(uniform(noise, 2 * car_id), 1)  # Section III-A.
+    return steady + _jitter(uniform(noise, 2 * car_id + 1), fluctuation)  # Section III-B.
 
 
 @inlined
-def draw(rules: OpenRoadRules, roads: OpenRoads, road: int, choice: Array) -> None:
-    """Give every car the background's choice. The caller may replace some before `advance`."""
-    noise, first_id = salt(roads.key[road], roads.step[road]), roads.tally[road, LEFT]
+def draw_choices(rules: OpenRoadRules, roads: OpenRoads, road: int, choice: Array) -> None:
+    """Draw every car's choice as a background car. The caller may replace some before `advance`."""
+    noise, first_id = salt(roads.key[road], roads.step[road]), roads.tally[road, DEPARTED]
     for car in range(whole_vectors(roads.on_road[road])):
         choice[car] = rules.manner * SPEEDS + draw_speed(noise, first_id + car, rules.fluctuation)
 
 
-def _move(manner: int, speed: int, pressed: int, gap: int) -> int:
+def _move(manner: int, speed: int, tailgated: int, gap: int) -> int:
+    """Return a car's move, given its `gap` after the car ahead has moved (section III-A)."""
     if manner == PLAIN:
         return min(speed, gap)
-    if gap == 1 and speed >= 1:
+    if gap == 1 and speed >= 1:  # The minimal boundary effect (Fig. 5).
         return 1 if manner == CLOSING_UP else 0
-    if pressed and gap >= 2:
+    if tailgated and gap >= 2:  # The boundary effect behind (Fig. 4).
         speed = min(speed + 1, TOP_SPEED)
-    return max(gap - 1, 0) if speed > gap else speed
+    return max(gap - 1, 0) if speed > gap else speed  # The boundary effect in front (Fig. 3).
 
 
-# The rule as a table by (choice, cell behind taken, gap before the car ahead moved), with four
-# bits for each move of that car. A car then waits for the one ahead through a single shift.
+# `_move` as a table by (choice, cell behind taken, gap before the car ahead moved), with four bits
+# for each move of the car ahead. Only a bit shift then has to wait for that car's result.
 _MOVES = np.array(
     [
-        sum(_move(manner, speed, pressed, gap + ahead) << 4 * ahead for ahead in range(SPEEDS))
-        for manner, speed, pressed, gap in np.ndindex(3, SPEEDS, 2, SPEEDS)
+        sum(_move(manner, speed, tailgated, gap + ahead) << 4 * ahead for ahead in range(SPEEDS))
+        for manner, speed, tailgated, gap in np.ndindex(3, SPEEDS, 2, SPEEDS)
     ]
 )
 
 
 @inlined
-def _drive(roads: OpenRoads, road: int, scratch: OpenRoadScratch) -> None:
+def _move_cars(roads: OpenRoads, road: int, scratch: OpenRoadScratch) -> None:
     front, count, move = roads.front[road], roads.on_road[road], scratch.move
     position, last_move = roads.position[road, front:], roads.last_move[road, front:]
     ahead, behind = roads.position[road, front - 1 :], roads.position[road, front + 1 :]
     for car in range(whole_vectors(count)):
-        pressed = i32(position[car] - behind[car]) == 1
+        tailgated = i32(position[car] - behind[car]) == 1
         gap = min(i32(ahead[car] - position[car] - 1), i32(TOP_SPEED))
-        scratch.situation[car] = (scratch.choice[car] * 2 + pressed) * SPEEDS + gap
+        scratch.situation[car] = (scratch.choice[car] * 2 + tailgated) * SPEEDS + gap
     cells = 0
     for car in range(count):
         cells = (_MOVES[u64(scratch.situation[car])] >> 4 * cells) & 15
@@ -163,17 +165,13 @@ def _shift(values: Array, source: int, target: int, count: int) -> None:
 
 @inlined
 def _leave(length: int, roads: OpenRoads, road: int) -> None:
-    tally, holder_car, holder_slot = (
-        roads.tally[road],
-        roads.holder_car[road],
-        roads.holder_slot[road],
-    )
-    front, gone = roads.front[road], 0
+    holder_car, holder_slot = roads.holder_car[road], roads.holder_slot[road]
+    tally, front, gone = roads.tally[road], roads.front[road], 0
     while roads.position[road, front + gone] >= length:
         time_trip(tally, roads.entered_at[road, front + gone], roads.step[road])
         gone += 1
     tally[JUST_LEFT] = gone
-    tally[LEFT] += gone
+    tally[DEPARTED] += gone
     roads.front[road] += gone
     roads.on_road[road] -= gone
     holders, freed = roads.holders[road], 0
@@ -203,7 +201,7 @@ def _enter(rules: OpenRoadRules, roads: OpenRoads, road: int) -> None:
 @inlined
 def advance(rules: OpenRoadRules, roads: OpenRoads, road: int, scratch: OpenRoadScratch) -> None:
     """Move the cars as `scratch.choice` says; then let cars leave and enter."""
-    _drive(roads, road, scratch)
+    _move_cars(roads, road, scratch)
     _leave(rules.length, roads, road)
     position, front, count = roads.position[road], roads.front[road], roads.on_road[road]
     if front + count + VECTOR + 2 > len(position):
@@ -213,7 +211,7 @@ def advance(rules: OpenRoadRules, roads: OpenRoads, road: int, scratch: OpenRoad
         _shift(roads.entered_at[road], front, FIRST_PLACE, count)
         roads.front[road] = front = FIRST_PLACE
     position[front - 1] = FAR
-    if position[front + count - 1] > 0:
+    if position[front + count - 1] > 0:  # The first cell is empty (section III-A).
         _enter(rules, roads, road)
     position[front + roads.on_road[road]] = -FAR
     roads.step[road] += 1

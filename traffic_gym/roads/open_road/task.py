@@ -10,20 +10,9 @@ from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 from traffic_gym.engine.task.exact_starts import lane_of_cars
 from traffic_gym.engine.task.features import COMMON_METRICS, FILLED, Feature, Metric
 from traffic_gym.engine.task.task import Task, Zeros
-from traffic_gym.roads.open_road import kernel
+from traffic_gym.roads.open_road import kernel, rules
 from traffic_gym.roads.open_road.config import OpenRoadConfig
-from traffic_gym.roads.open_road.rules import (
-    FAR,
-    FIRST_PLACE,
-    RUNNING_TYPES,
-    SPEEDS,
-    TALLIES,
-    TOP_SPEED,
-    OpenRoadRules,
-    OpenRoads,
-    OpenRoadScratch,
-    places_needed,
-)
+from traffic_gym.roads.open_road.rules import FAR, FIRST_PLACE, TOP_SPEED, OpenRoads
 from traffic_gym.roads.parts.travel_times import UNTIMED, share_refused
 
 
@@ -41,7 +30,7 @@ class OpenRoadTask(Task[OpenRoadConfig]):
     )
     headline = "reward"
     start_options = ("position", "speed", "controlled")
-    action_parts = (3, SPEEDS)
+    action_parts = (3, rules.SPEEDS)
     action_help = "5 x manner (0 plain, 1 boundary, 2 closing up) + the speed, from 0 to 4."
     reward_help = "The sum over the cars of move - 0.5 - 0.5 |change of move|, over the length."
 
@@ -57,12 +46,12 @@ class OpenRoadTask(Task[OpenRoadConfig]):
             Feature("behind_taken", 1),
             Feature("position", config.length),
         )
-        (manner, _), fluctuation = RUNNING_TYPES[config.rule], float(config.number("fluctuation"))
-        rules = OpenRoadRules(config.length, manner, fluctuation, config.p_controlled)
-        self.setup = kernel.OpenRoadSetup(rules, self.feature_scales(), config.warmup)
+        manner, fluctuation = rules.RUNNING_TYPES[config.rule][0], config.number("fluctuation")
+        road = rules.OpenRoadRules(config.length, manner, float(fluctuation), config.p_controlled)
+        self.setup = kernel.OpenRoadSetup(road, self.feature_scales(), config.warmup)
 
     def new_state(self, envs: int, zeros: Zeros) -> OpenRoads:
-        places, slots = (envs, places_needed(self.config.length)), (envs, self.agents)
+        places, slots = (envs, rules.places_needed(self.config.length)), (envs, self.agents)
         return OpenRoads(
             key=zeros((envs,), np.uint64),
             step=zeros((envs,), np.int64),
@@ -76,12 +65,13 @@ class OpenRoadTask(Task[OpenRoadConfig]):
             holder_car=zeros(slots, np.int32),
             holder_slot=zeros(slots, np.int32),
             slot_taken=zeros(slots, np.bool_),
-            tally=zeros((envs, TALLIES), np.int64),
+            tally=zeros((envs, rules.TALLIES), np.int64),
         )
 
-    def new_scratch(self, envs: int, zeros: Zeros) -> OpenRoadScratch:
-        shape = (places_needed(self.config.length),)
-        return OpenRoadScratch(*(zeros(shape, np.int32) for _ in OpenRoadScratch._fields))
+    def new_scratch(self, envs: int, zeros: Zeros) -> rules.OpenRoadScratch:
+        shape = (rules.places_needed(self.config.length),)
+        arrays = (zeros(shape, np.int32) for _ in rules.OpenRoadScratch._fields)
+        return rules.OpenRoadScratch(*arrays)
 
     def cars(self, state: OpenRoads) -> Cars:
         position, speed, ids, agent = np.full((4, len(state.key), self.config.length), ABSENT)

@@ -29,20 +29,20 @@ from traffic_gym.roads.platoon.rules import (
 )
 
 DECELERATION = 4.8
-LEADERS_SEEN = 4
-PAPER_START_SPEED = 40.0
-NEAREST_GAP, FARTHEST_GAP = 10, 50
-GAP_COST, BLOCKED_COST = 0.1, 10.0
-SPEED_DROP, BLOCKED_MOVES = FIRST_OWN_METRIC, FIRST_OWN_METRIC + 1
-SPEED_SUM, STOPPED_CARS, BLOCKED, ROUGHNESS, SPACING = range(5)
-SUMS = 5
+LEADERS_OBSERVED = 4
+PAPER_START_SPEED = 40.0  # The first car's km/h in Shimizu et al., section 6.
+_NEAREST_GAP, _FARTHEST_GAP = 10, 50
+_GAP_COST, _BLOCKED_COST = 0.1, 10.0
+_SPEED_DROP, _BLOCKED_MOVES = FIRST_OWN_METRIC, FIRST_OWN_METRIC + 1
+SUMS = 5  # The rows of `scratch.sums`. _ROUGHNESS is the sum of squared accelerations.
+_SPEED_SUM, _STOPPED_CARS, _BLOCKED, _ROUGHNESS, _SPACING = range(SUMS)
 
 
 class PlatoonSetup(NamedTuple):
     rules: PlatoonRules
     scales: Array
     agent_car: Array
-    scored_car: Array  # The controlled cars, or a stand-in if there is none.
+    scored_car: Array  # The cars that the reward treats as controlled, even if none is.
     start_gap: int
     obeys: bool = True
 
@@ -69,56 +69,52 @@ def start(
 
 @inlined
 def _spacing_cost(position: Array, blocked: Array, car: int, platoon: int) -> float:
-    # Without this cost, pushing on at top speed would be free.
+    """Penalise a bad gap and a blocked move, without which holding top speed would cost nothing."""
     gap = position[car - 1, platoon] - position[car, platoon] - CAR_CELLS
-    outside = max(NEAREST_GAP - gap, gap - FARTHEST_GAP, 0)
-    return GAP_COST * outside + BLOCKED_COST * blocked[car, platoon]
+    outside = max(_NEAREST_GAP - gap, gap - _FARTHEST_GAP, 0)
+    return _GAP_COST * outside + _BLOCKED_COST * blocked[car, platoon]
 
 
 @kernel
 def _observe(setup: PlatoonSetup, platoons: Platoons, block: int, out: Array) -> None:
-    position, seen, scales = platoons.position[block], platoons.speed[block], setup.scales
+    position, speeds, scales = platoons.position[block], platoons.speed[block], setup.scales
     delayed, moment = platoons.past_speed.shape[1] > 0, platoons.oldest[block]
     if delayed:
-        seen = platoons.past_speed[block, moment]
+        speeds = platoons.past_speed[block, moment]
     for agent in range(out.shape[1]):
         car = setup.agent_car[agent]
         for platoon in range(out.shape[0]):
-            row, speed = out[platoon, agent], seen[car, platoon]
-            for leader in range(LEADERS_SEEN):
-                lead = seen[car - 1 - leader, platoon] - speed if leader < car else 0.0
-                put(row, scales, leader, lead + TOP_SPEED)
+            row, speed = out[platoon, agent], speeds[car, platoon]
+            for leader in range(LEADERS_OBSERVED):
+                difference = speeds[car - 1 - leader, platoon] - speed if leader < car else 0.0
+                put(row, scales, leader, difference + TOP_SPEED)
             gap = position[car - 1, platoon] - position[car, platoon] - CAR_CELLS
             if delayed:
                 gap = platoons.past_gap[block, moment, agent, platoon]
-            column = put(row, scales, LEADERS_SEEN, min(gap, FREE_GAP))
+            column = put(row, scales, LEADERS_OBSERVED, min(gap, FREE_GAP))
             column = put(row, scales, column, speed)
             acceleration = platoons.acceleration[block, car, platoon]
             put(row, scales, column, max(acceleration + DECELERATION, 0.0))
 
 
 @kernel
-def _add_up(platoons: Platoons, block: int, front: int, agent_car: Array, sums: Array) -> None:
-    position, speed, blocked = (
-        platoons.position[block],
-        platoons.speed[block],
-        platoons.blocked[block],
-    )
-    cars, width = speed.shape
+def _fill_sums(platoons: Platoons, block: int, front: int, agent_car: Array, sums: Array) -> None:
+    position, speed = platoons.position[block], platoons.speed[block]
+    (cars, width), blocked = speed.shape, platoons.blocked[block]
     sums[:] = 0
     for car in range(cars):
         for platoon in range(width):
-            sums[SPEED_SUM, platoon] += speed[car, platoon]
-            sums[STOPPED_CARS, platoon] += speed[car, platoon] == 0
-            sums[BLOCKED, platoon] += blocked[car, platoon]
-    for car in range(front, cars):
+            sums[_SPEED_SUM, platoon] += speed[car, platoon]
+            sums[_STOPPED_CARS, platoon] += speed[car, platoon] == 0
+            sums[_BLOCKED, platoon] += blocked[car, platoon]
+    for car in range(front, cars):  # Only the first scored car and those behind it count.
         acceleration = platoons.acceleration[block, car]
         for platoon in range(width):
-            sums[ROUGHNESS, platoon] += acceleration[platoon] * acceleration[platoon]
+            sums[_ROUGHNESS, platoon] += acceleration[platoon] * acceleration[platoon]
     for agent in range(len(agent_car)):
         car = agent_car[agent]
         for platoon in range(width):
-            sums[SPACING, platoon] += _spacing_cost(position, blocked, car, platoon)
+            sums[_SPACING, platoon] += _spacing_cost(position, blocked, car, platoon)
 
 
 @kernel
@@ -142,37 +138,37 @@ def step(
         low = block * width
         high = min(low + width, len(actions))  # The last block may end in spare platoons.
         if moving:
-            follow(setup.rules, platoons, block, scratch.wanted)
-            asked = actions[low:high]
+            follow(setup.rules, platoons, block, scratch.desired)
+            block_actions = actions[low:high]
             for agent in range(agents):
-                wanted = scratch.wanted[setup.agent_car[agent]]
-                for platoon in range(len(asked)):
-                    action = asked[platoon, agent]
-                    wanted[platoon] = action * (ACCELERATION if action > 0 else DECELERATION)
+                desired = scratch.desired[setup.agent_car[agent]]
+                for platoon in range(len(block_actions)):
+                    action = block_actions[platoon, agent]
+                    desired[platoon] = action * (ACCELERATION if action > 0 else DECELERATION)
             advance(setup.rules, platoons, block, scratch, setup.agent_car)
         _observe(setup, platoons, block, observations[low:high])
-        _add_up(platoons, block, front, setup.scored_car, sums)
+        _fill_sums(platoons, block, front, setup.scored_car, sums)
         out, position = measures[:, low:high], platoons.position[block]
         for platoon in range(high - low):
-            roughness = sums[ROUGHNESS, platoon] * (1 / (cars - front))
-            mean_speed = sums[SPEED_SUM, platoon] * (1 / cars)
+            roughness = sums[_ROUGHNESS, platoon] * (1 / (cars - front))
+            mean_speed = sums[_SPEED_SUM, platoon] * (1 / cars)
             density = (cars - 1) / (position[0, platoon] - position[cars - 1, platoon])
-            out[REWARD, platoon] = -roughness - sums[SPACING, platoon] * (1 / scored)
+            out[REWARD, platoon] = -roughness - sums[_SPACING, platoon] * (1 / scored)
             out[FLOW, platoon] = density * mean_speed * (1 / setup.rules.cell_speed)
             out[MEAN_SPEED, platoon] = mean_speed
-            out[STOPPED, platoon] = sums[STOPPED_CARS, platoon] / cars
-            out[SPEED_DROP, platoon] = TOP_SPEED - platoons.slowest[block, platoon]
-            out[BLOCKED_MOVES, platoon] = sums[BLOCKED, platoon]
+            out[STOPPED, platoon] = sums[_STOPPED_CARS, platoon] / cars
+            out[_SPEED_DROP, platoon] = TOP_SPEED - platoons.slowest[block, platoon]
+            out[_BLOCKED_MOVES, platoon] = sums[_BLOCKED, platoon]
 
 
 @kernel
 def local_rewards(setup: PlatoonSetup, platoons: Platoons, sums: Array, out: Array) -> None:
-    """The reward that each controlled car would get if it were the only one."""
+    """Write the reward that each controlled car would get if it were the only one."""
     blocks, cars, width = platoons.position.shape
     for block in range(blocks):
         for agent in range(out.shape[1]):
             car = setup.agent_car[agent]
-            _add_up(platoons, block, car, setup.agent_car[agent : agent + 1], sums)
+            _fill_sums(platoons, block, car, setup.agent_car[agent : agent + 1], sums)
             for platoon in range(min(width, len(out) - block * width)):
-                roughness = sums[ROUGHNESS, platoon] / (cars - car)
-                out[block * width + platoon, agent] = -roughness - sums[SPACING, platoon]
+                roughness = sums[_ROUGHNESS, platoon] / (cars - car)
+                out[block * width + platoon, agent] = -roughness - sums[_SPACING, platoon]

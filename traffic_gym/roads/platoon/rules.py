@@ -1,7 +1,7 @@
 """Chandler-type following of several leaders on stochastic-velocity cells (Shimizu et al.).
 
-Speeds are in km/h, accelerations in m/s^2, gains in 1/s. Car 0 leads. As on the ring, platoons
-are stored in blocks of shape (car, platoon) and inner loops run over the platoons.
+Speeds are in km/h, accelerations in m/s^2, gains in 1/s. Car 0 leads. Platoons are stored in
+blocks of shape (car, platoon), so that the inner loops run over the platoons and vectorise.
 """
 
 from typing import NamedTuple
@@ -15,8 +15,9 @@ CAR_CELLS = 2
 KMH_PER_MS = 3.6
 TOP_SPEED = 80.0
 ACCELERATION = 2.4
-FREE_GAP = 200
-BRAKING, HOLDING, RETURNING, CRUISING = 0, 1, 2, 3
+FREE_GAP = 200  # From this many cells on, a car ignores its leaders and accelerates.
+BRAKING, HOLDING, RETURNING, CRUISING = 0, 1, 2, 3  # The first car's phases.
+_KMH_PER_STEP = STEP_SECONDS * KMH_PER_MS  # The change of speed in a step at 1 m/s^2.
 
 # The paper's Table 1, by the number of leaders followed.
 PAPER_GAINS = {
@@ -26,8 +27,6 @@ PAPER_GAINS = {
     4: (0.16, 0.12, 0.08, 0.04),
 }
 
-_KMH_PER_STEP = STEP_SECONDS * KMH_PER_MS
-
 
 class PlatoonRules(NamedTuple):
     gains: Array
@@ -36,19 +35,16 @@ class PlatoonRules(NamedTuple):
 
 
 class Platoons(NamedTuple):
-    """Arrays of shape (block, platoon), (block, car, platoon) or (block, moment, car, platoon).
-
-    The moments are a circular record of the `delay` steps before the present.
-    """
+    """The state, as arrays of shape (block, platoon) or (block, car, platoon)."""
 
     key: Array
     step: Array
     position: Array
     speed: Array
     acceleration: Array  # As realised in the last step.
-    blocked: Array
-    past_speed: Array
-    past_gap: Array  # Of the controlled cars only.
+    blocked: Array  # Whether the car's last move found its cell taken.
+    past_speed: Array  # (block, moment, car, platoon): a circular buffer over the reaction delay.
+    past_gap: Array  # (block, moment, agent, platoon): the same for the controlled cars' gaps.
     oldest: Array  # (block,): the moment that drivers react to.
     slowest: Array  # The last car's lowest speed so far.
     phase: Array
@@ -57,15 +53,15 @@ class Platoons(NamedTuple):
 
 class PlatoonScratch(NamedTuple):
     salts: Array
-    wanted: Array
+    desired: Array  # (car, platoon): the desired accelerations.
     sums: Array
 
 
 @kernel
-def _lead(rules: PlatoonRules, platoons: Platoons, block: int, wanted: Array) -> None:
-    """The leader brakes, holds, returns to top speed and cruises, in turn."""
+def _drive_first_car(rules: PlatoonRules, platoons: Platoons, block: int, desired: Array) -> None:
+    """Set the first car's acceleration: it brakes, holds, regains top speed and cruises in turn."""
     phases, goals, speeds = platoons.phase[block], platoons.phase_goal[block], platoons.speed[block]
-    for platoon in range(len(wanted)):
+    for platoon in range(len(desired)):
         phase, goal = phases[platoon], goals[platoon]
         speed, step = speeds[0, platoon], platoons.step[block, platoon]
         slowed = (phase == BRAKING) & (speed <= goal + 1e-9)
@@ -81,50 +77,45 @@ def _lead(rules: PlatoonRules, platoons: Platoons, block: int, wanted: Array) ->
             elif phase == CRUISING:
                 goal = step + between(noise, 0, 5.0, 25.0) / STEP_SECONDS
             phases[platoon], goals[platoon] = phase, goal
-    for platoon in range(len(wanted)):
+    for platoon in range(len(desired)):
         braking = max(-ACCELERATION, (goals[platoon] - speeds[0, platoon]) / _KMH_PER_STEP)
         otherwise = ACCELERATION if phases[platoon] == RETURNING else 0.0
-        wanted[platoon] = braking if phases[platoon] == BRAKING else otherwise
+        desired[platoon] = braking if phases[platoon] == BRAKING else otherwise
 
 
 @kernel
-def follow(rules: PlatoonRules, platoons: Platoons, block: int, wanted: Array) -> None:
-    """Set the acceleration that every car wants. The caller may replace some before `advance`."""
-    position, seen = platoons.position[block], platoons.speed[block]
+def follow(rules: PlatoonRules, platoons: Platoons, block: int, desired: Array) -> None:
+    """Set every car's desired acceleration. The caller may replace some before `advance`."""
+    position, delayed_speed = platoons.position[block], platoons.speed[block]
     if platoons.past_speed.shape[1]:
-        seen = platoons.past_speed[block, platoons.oldest[block]]
+        delayed_speed = platoons.past_speed[block, platoons.oldest[block]]
     cars, width = position.shape
-    _lead(rules, platoons, block, wanted[0])
+    _drive_first_car(rules, platoons, block, desired[0])
     for car in range(1, cars):
-        own, acceleration = seen[car], wanted[car]
+        own, acceleration = delayed_speed[car], desired[car]
         for platoon in range(width):
             acceleration[platoon] = 0
-        for leader in range(min(car, len(rules.gains))):
-            gain, ahead = rules.gains[leader] / KMH_PER_MS, seen[car - 1 - leader]
+        for leader in range(min(car, len(rules.gains))):  # Eq. 2.
+            gain, ahead = rules.gains[leader] / KMH_PER_MS, delayed_speed[car - 1 - leader]
             for platoon in range(width):
                 acceleration[platoon] += gain * (ahead[platoon] - own[platoon])
-        for platoon in range(width):
-            gap, following = (
-                position[car - 1, platoon] - position[car, platoon],
-                acceleration[platoon],
-            )
+        for platoon in range(width):  # Section 5.3.2, steps 1 and 2.
+            gap = position[car - 1, platoon] - position[car, platoon]
+            following = acceleration[platoon]
             acceleration[platoon] = ACCELERATION if i32(gap - CAR_CELLS) >= FREE_GAP else following
 
 
 @kernel
-def _remember(platoons: Platoons, block: int, watched: Array) -> None:
-    """Overwrite the oldest moment with the present."""
-    moment, position, speed = (
-        platoons.oldest[block],
-        platoons.position[block],
-        platoons.speed[block],
-    )
+def _record_history(platoons: Platoons, block: int, agent_car: Array) -> None:
+    """Overwrite the oldest moment of the delay buffers with the present speeds and gaps."""
+    moment = platoons.oldest[block]
+    position, speed = platoons.position[block], platoons.speed[block]
     speeds, gaps = platoons.past_speed[block, moment], platoons.past_gap[block, moment]
     for car in range(speed.shape[0]):
         for platoon in range(speed.shape[1]):
             speeds[car, platoon] = speed[car, platoon]
-    for row in range(len(watched)):
-        ahead, own = position[watched[row] - 1], position[watched[row]]
+    for row in range(len(agent_car)):
+        ahead, own = position[agent_car[row] - 1], position[agent_car[row]]
         for platoon in range(len(own)):
             gaps[row, platoon] = ahead[platoon] - own[platoon] - CAR_CELLS
     platoons.oldest[block] = (moment + 1) % platoons.past_speed.shape[1]
@@ -132,28 +123,24 @@ def _remember(platoons: Platoons, block: int, watched: Array) -> None:
 
 @kernel
 def advance(
-    rules: PlatoonRules, platoons: Platoons, block: int, scratch: PlatoonScratch, watched: Array
+    rules: PlatoonRules, platoons: Platoons, block: int, scratch: PlatoonScratch, agent_car: Array
 ) -> None:
-    """Change the speeds, then move the cars front to back. Gaps are recorded for `watched`."""
+    """Record the present for the delay, change the speeds, and move the cars front to back."""
     if platoons.past_speed.shape[1]:
-        _remember(platoons, block, watched)
-    position, speed, blocked = (
-        platoons.position[block],
-        platoons.speed[block],
-        platoons.blocked[block],
-    )
+        _record_history(platoons, block, agent_car)
+    position, speed = platoons.position[block], platoons.speed[block]
     acceleration, slowest = platoons.acceleration[block], platoons.slowest[block]
-    cars, width = position.shape
+    (cars, width), blocked = position.shape, platoons.blocked[block]
     next_salts(platoons.key[block], platoons.step[block], scratch.salts)
     for car in range(cars):
-        for platoon in range(width):
+        for platoon in range(width):  # Eq. 25.
             before = speed[car, platoon]
-            after = min(max(before + scratch.wanted[car, platoon] * _KMH_PER_STEP, 0.0), TOP_SPEED)
+            after = min(max(before + scratch.desired[car, platoon] * _KMH_PER_STEP, 0.0), TOP_SPEED)
             acceleration[car, platoon] = (after - before) * (1 / _KMH_PER_STEP)
             speed[car, platoon] = after
-        for platoon in range(width):
+        for platoon in range(width):  # Eq. 26. Until the next loop, `blocked` holds the attempts.
             draw = uniform_of(scratch.salts, platoon, car)
-            blocked[car, platoon] = draw * rules.cell_speed < speed[car, platoon]  # So far: tries.
+            blocked[car, platoon] = draw * rules.cell_speed < speed[car, platoon]
         own, ahead = position[car], position[car - 1 if car else cars - 1]
         for platoon in range(width):
             tries = blocked[car, platoon]

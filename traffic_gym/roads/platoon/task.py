@@ -14,19 +14,9 @@ from traffic_gym.engine.task.config import count_controlled
 from traffic_gym.engine.task.exact_starts import per_car
 from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
 from traffic_gym.engine.task.task import Zeros
-from traffic_gym.roads.platoon import kernel
+from traffic_gym.roads.platoon import kernel, rules
 from traffic_gym.roads.platoon.config import PlatoonConfig
-from traffic_gym.roads.platoon.rules import (
-    CAR_CELLS,
-    FREE_GAP,
-    KMH_PER_MS,
-    PAPER_GAINS,
-    STEP_SECONDS,
-    TOP_SPEED,
-    PlatoonRules,
-    Platoons,
-    PlatoonScratch,
-)
+from traffic_gym.roads.platoon.rules import CAR_CELLS, STEP_SECONDS, TOP_SPEED, Platoons
 
 _HARD_BRAKING = 3.0  # m/s^2
 
@@ -56,16 +46,16 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
         speed_unit="km/h",
         cell_metres=3,
         step_seconds=STEP_SECONDS,
-        speed_in_si=1 / KMH_PER_MS,
+        speed_in_si=1 / rules.KMH_PER_MS,
         flow_in_si=3600 / STEP_SECONDS,
-        hard_braking=_HARD_BRAKING * STEP_SECONDS * KMH_PER_MS,
+        hard_braking=_HARD_BRAKING * STEP_SECONDS * rules.KMH_PER_MS,
     )
     features = (
         *(
             Feature(f"ahead{k + 1}_speed_difference", TOP_SPEED, -TOP_SPEED)
-            for k in range(kernel.LEADERS_SEEN)
+            for k in range(kernel.LEADERS_OBSERVED)
         ),
-        Feature("gap", FREE_GAP),
+        Feature("gap", rules.FREE_GAP),
         Feature("speed", TOP_SPEED),
         Feature("acceleration", kernel.DECELERATION, -kernel.DECELERATION),
     )
@@ -74,13 +64,12 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
         super().__init__(config)
         agent_car = _controlled_cars(config.controlled, config.cars)
         self.agents = len(agent_car)
-        gains = np.array(config.gains or PAPER_GAINS[config.leaders], np.float64)
-        rules = PlatoonRules(gains, config.cell_speed, config.leader == "random")
+        gains = np.array(config.gains or rules.PAPER_GAINS[config.leaders], np.float64)
+        road = rules.PlatoonRules(gains, config.cell_speed, config.leader == "random")
         # The all-human road is scored as if one car were controlled, so that returns compare.
         scored_car = agent_car if self.agents else _controlled_cars(1, config.cars)
-        self.setup = kernel.PlatoonSetup(
-            rules, self.feature_scales(), agent_car, scored_car, config.gap
-        )
+        scales = self.feature_scales()
+        self.setup = kernel.PlatoonSetup(road, scales, agent_car, scored_car, config.gap)
 
     def new_state(self, envs: int, zeros: Zeros) -> Platoons:
         blocks, width = block_shape(envs)
@@ -100,11 +89,11 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
             phase_goal=zeros((blocks, width), np.float64),
         )
 
-    def new_scratch(self, envs: int, zeros: Zeros) -> PlatoonScratch:
+    def new_scratch(self, envs: int, zeros: Zeros) -> rules.PlatoonScratch:
         width = block_shape(envs)[1]
-        return PlatoonScratch(
+        return rules.PlatoonScratch(
             salts=zeros((2, width), np.uint32),
-            wanted=zeros((self.config.cars, width), np.float64),
+            desired=zeros((self.config.cars, width), np.float64),
             sums=zeros((kernel.SUMS, width), np.float64),
         )
 
@@ -112,7 +101,7 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
         position, speed = map(self.by_env, (state.position, state.speed))
         return Cars.fixed(position, speed, self.setup.agent_car)
 
-    def local_rewards(self, state: Platoons, scratch: PlatoonScratch) -> Array:
+    def local_rewards(self, state: Platoons, scratch: rules.PlatoonScratch) -> Array:
         rewards = np.empty((state.key.size, self.agents))
         kernel.local_rewards(self.setup, state, scratch.sums, rewards)
         return rewards
@@ -130,24 +119,24 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
         return position, speed
 
     def place(self, state: Platoons, start: tuple[Array, Array]) -> None:
-        """Drivers remember having driven just so for as long as they take to react."""
+        """Place the cars, and fill the delay buffers with the same speeds and gaps."""
         position, speed = start
-        watched = self.setup.agent_car
+        agent_car = self.setup.agent_car
         state.position[:] = position[:, None]
         state.speed[:] = state.past_speed[:] = speed[:, None]
-        state.past_gap[:] = (position[watched - 1] - position[watched] - CAR_CELLS)[:, None]
+        state.past_gap[:] = (position[agent_car - 1] - position[agent_car] - CAR_CELLS)[:, None]
         state.slowest[:] = speed[-1]
 
     def extract(self, state: Platoons, envs: Array) -> dict[str, Array]:
-        return self._turned(super().extract(state, envs), state, envs, 1)
+        return self._rotate(super().extract(state, envs), state, envs, 1)
 
     def insert(self, state: Platoons, envs: Array, rows: Mapping[str, Array]) -> None:
-        super().insert(state, envs, self._turned(dict(rows), state, envs, -1))
+        super().insert(state, envs, self._rotate(dict(rows), state, envs, -1))
 
-    def _turned(
+    def _rotate(
         self, rows: dict[str, Array], state: Platoons, envs: Array, direction: int
     ) -> dict[str, Array]:
-        """A block's circular record starts anywhere. Outside it, the oldest moment comes first."""
+        """Rotate the delay buffers from a block's order to oldest first (1), or back (-1)."""
         moments = state.past_speed.shape[1]
         if moments and "past_speed" in rows:
             oldest = state.oldest[envs // state.key.shape[1]]

@@ -1,4 +1,4 @@
-"""The fields of RingRoad and SmallRing."""
+"""The fields of RingRoad and SmallRing. A lattice is a cellular automaton: KKW or brake-light."""
 
 import warnings
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -65,25 +65,25 @@ class RingRoadConfig(ClosedRoadConfig):
 
     @property
     def idm(self) -> dict[str, float]:
-        """All five parameters, under SUMO's names."""
+        """The IDM's five parameters, under SUMO's names, with the defaults filled in."""
         own = _IDM_PRESETS.get(self.drivers, {}) if isinstance(self.drivers, str) else self.drivers
         return {name: float(value) for name, value in {**_IDM_DEFAULTS, **own}.items()}
 
     @property
     def metres(self) -> float:
-        """The length that the cars drive."""
+        """The ring's length, rounded to whole cells on a lattice."""
         cell = CELL_METRES.get(self.model)
         return round(self.length / cell) * cell if cell else self.length
 
     @property
     def spacing(self) -> float:
-        """Metres from front to front in the first queue."""
+        """Metres from front to front in the starting queue."""
         if self.model in CELL_METRES:
             return STANDING_METRES
         return max(CAR_METRES + self.idm["minGap"], STANDING_METRES) + 0.1
 
     def number(self, name: str) -> float:
-        """`drivers` counts as its model, and `drivers.tau` as that parameter of the IDM."""
+        """Return a field as a number: `drivers` is its model's index; `drivers.tau`, the IDM's."""
         if name == "drivers":  # A function's cars are on no lattice either, so it counts as IDM.
             return _MODELS.index(self.model) if self.model in _MODELS else 0
         part = name.removeprefix("drivers.")
@@ -91,7 +91,7 @@ class RingRoadConfig(ClosedRoadConfig):
 
     @field_serializer("top_speed")
     def _only_if_given(self, top_speed: float) -> float | None:
-        """So that a copy of these fields with other drivers gets those drivers' own."""
+        """Dump a default top speed as None, so that a copy with other drivers gets their own."""
         return None if self._drivers_own_speed else top_speed
 
     @model_validator(mode="before")

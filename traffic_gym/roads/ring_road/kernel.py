@@ -30,16 +30,19 @@ from traffic_gym.roads.ring_road.rules import (
 
 GAP_VIEW = 150.0
 SLOW = 0.1  # Below this share of the top speed, a car is observed as stopped.
-FUEL = FIRST_OWN_METRIC
-_METRES, _GRAMS = range(2)
-_SPEED_SUM, _HALTED_CARS, _SLOW_CARS, _NEAREST_SLOW = TALLIES = range(4)
+_FUEL = FIRST_OWN_METRIC
+_METRES, _GRAMS = range(2)  # The rows of `rings.spent`.
+_SPEED_SUM, _HALTED_CARS, _SLOW_CARS, _NEAREST_SLOW = TALLIES = range(4)  # Of `scratch.tally`.
+# The observation's columns. Each of the first three is a car's speed, and is followed by its gap.
+_OWN, _AHEAD, _BEHIND, _CONNECTED = 0, 2, 5, 4
+_STOPPED_DISTANCE, _STOPPED_SHARE, _MEAN_SPEED = range(7, 10)
 
 
 class Setup(NamedTuple):
     rules: RoadRules
     caps: Array  # The m/s of each action.
     agent_car: Array
-    first_front: float
+    first_front: float  # Car 0's position in the starting queue.
     spacing: float
     accel: float
     decel: float
@@ -98,7 +101,9 @@ def _burn_fuel(old_speed: Array, speed: Array, spent: Array) -> None:
 
 
 @kernel
-def _drive(setup: Setup, rings: Rings, block: int, scratch: Scratch, actions: Array) -> None:
+def _advance_with_actions(
+    setup: Setup, rings: Rings, block: int, scratch: Scratch, actions: Array
+) -> None:
     speed = rings.speed[block]
     for car in range(speed.shape[0]):
         for ring in range(speed.shape[1]):
@@ -112,7 +117,7 @@ def _drive(setup: Setup, rings: Rings, block: int, scratch: Scratch, actions: Ar
 
 
 @kernel
-def _add_up(speed: Array, slow: float, tally: Array) -> None:
+def _fill_tally(speed: Array, slow: float, tally: Array) -> None:
     _fill(tally, 0.0)
     total, halted, slow_cars = tally[_SPEED_SUM], tally[_HALTED_CARS], tally[_SLOW_CARS]
     for car in range(speed.shape[0]):
@@ -125,7 +130,7 @@ def _add_up(speed: Array, slow: float, tally: Array) -> None:
 
 @kernel
 def _find_slow(rules: RoadRules, rings: Rings, block: int, nearest: Array, metres: Array) -> None:
-    """Each car's `metres` to the next slow one, by walking backward twice round the ring."""
+    """Write each car's `metres` to the next slow car, by walking backward twice round the ring."""
     speed, distance, slow = rings.speed[block], rings.distance[block], SLOW * rules.top_speed
     cars, width = speed.shape
     for ring in range(width):
@@ -147,7 +152,7 @@ def _scaled(share: float) -> float:
 def _observe(setup: Setup, rings: Rings, block: int, scratch: Scratch, out: Array) -> None:
     speed, distance, tally = rings.speed[block], rings.distance[block], scratch.tally
     cars, agents, rules = len(speed), len(setup.agent_car), setup.rules
-    a_speed, a_gap, to_slow = 1 / rules.top_speed, 1 / GAP_VIEW, scratch.new_speed
+    speed_scale, gap_scale, to_slow = 1 / rules.top_speed, 1 / GAP_VIEW, scratch.new_speed
     if setup.broadcast and agents:
         _find_slow(rules, rings, block, tally[_NEAREST_SLOW], to_slow)
     for agent in range(agents):
@@ -156,14 +161,14 @@ def _observe(setup: Setup, rings: Rings, block: int, scratch: Scratch, out: Arra
         connected = _scaled(1.0 if setup.agent_car[(agent + 1) % agents] == ahead else 0.0)
         for ring in range(len(out)):
             row = out[ring, agent]
-            for column, seen in ((0, car), (2, ahead), (5, behind)):
-                row[column] = _scaled(speed[seen, ring] * a_speed)
-                row[column + 1] = _scaled((distance[seen, ring] - setup.standing) * a_gap)
-            row[4] = connected
+            for column, other in ((_OWN, car), (_AHEAD, ahead), (_BEHIND, behind)):
+                row[column] = _scaled(speed[other, ring] * speed_scale)
+                row[column + 1] = _scaled((distance[other, ring] - setup.standing) * gap_scale)
+            row[_CONNECTED] = connected
             if setup.broadcast:
-                row[7] = _scaled(to_slow[car, ring] / rules.length)
-                row[8] = _scaled(tally[_SLOW_CARS, ring] / cars)
-                row[9] = _scaled(tally[_SPEED_SUM, ring] / cars * a_speed)
+                row[_STOPPED_DISTANCE] = _scaled(to_slow[car, ring] / rules.length)
+                row[_STOPPED_SHARE] = _scaled(tally[_SLOW_CARS, ring] / cars)
+                row[_MEAN_SPEED] = _scaled(tally[_SPEED_SUM, ring] / cars * speed_scale)
 
 
 @kernel
@@ -184,8 +189,8 @@ def step(
         low, spent = block * width, rings.spent[block]
         high = min(low + width, len(actions))  # The last block may end in spare rings.
         if moving:
-            _drive(setup, rings, block, scratch, actions[low:high])
-        _add_up(rings.speed[block], SLOW * rules.top_speed, tally)
+            _advance_with_actions(setup, rings, block, scratch, actions[low:high])
+        _fill_tally(rings.speed[block], SLOW * rules.top_speed, tally)
         _observe(setup, rings, block, scratch, observations[low:high])
         for ring in range(high - low):
             total = tally[_SPEED_SUM, ring]
@@ -194,4 +199,4 @@ def step(
             measures[FLOW, low + ring] = 3600 * total / rules.length
             measures[MEAN_SPEED, low + ring] = total / cars
             measures[STOPPED, low + ring] = tally[_HALTED_CARS, ring] / cars
-            measures[FUEL, low + ring] = per_km(spent[_GRAMS, ring], spent[_METRES, ring])
+            measures[_FUEL, low + ring] = per_km(spent[_GRAMS, ring], spent[_METRES, ring])

@@ -1,8 +1,8 @@
-"""How RingRoad's drivers move: KKW, the brake-light model, the IDM, or at speeds handed in.
+"""How RingRoad's drivers move: KKW, the brake-light model, the IDM, or a user's function.
 
-All work in metres and m/s. The lattices' cells of 0.5 m and 1.5 m are exact in floating point, so
-their cars stay on them. Rings lie in blocks of shape (car, ring), and a loop over the rings
-writes one array at a time, which is what lets LLVM vectorise it.
+All work in metres and m/s. The first two are lattices, whose cells of 0.5 m and 1.5 m are exact in
+floating point, so cars stay on them. Rings lie in blocks of shape (car, ring), and a loop over the
+rings writes one array at a time, which is what lets LLVM vectorise it.
 """
 
 import math
@@ -15,10 +15,11 @@ from traffic_gym.engine.compiler.jit import f32, inlined, kernel
 from traffic_gym.engine.compiler.noise import next_salts, uniform_of
 from traffic_gym.roads.parts.idm import idm_share
 
-KKW, BRAKE_LIGHT, IDM, GIVEN = range(4)
+KKW, BRAKE_LIGHT, IDM, USER_FUNCTION = range(4)
 CAR, STANDING = 5.0, 7.5  # Metres: a car's body, and what it takes up in a lattice's queue.
 HALTED = 0.1  # m/s: at or below this, SUMO takes a car to stand.
-HALF_STEP = 0.5
+HALF_STEP = 0.5  # Seconds: SUMO's step, and so the IDM's.
+ACCEL, TAU, BRAKING = TRAITS = range(3)  # Rows of `traits`. BRAKING is 1 / (2 sqrt(accel decel)).
 
 
 class RoadRules(NamedTuple):
@@ -30,25 +31,21 @@ class RoadRules(NamedTuple):
 
 
 class Rings(NamedTuple):
-    """Arrays of shape (block, ring) or (block, car, ring). Car i + 1 is ahead of car i."""
+    """State arrays of shape (block, ring) or (block, car, ring). Car i + 1 is ahead of car i."""
 
     key: Array
     step: Array
-    position: Array  # Of the front.
+    position: Array  # The front bumper's.
     speed: Array
     distance: Array  # From front to front.
-    # The brake light; for the IDM, its wait and its delay; else the speed handed in.
-    memory: Array
-    traits: Array  # (block, trait, car, ring): an IDM driver's, and none for other drivers.
+    memory: Array  # By model: the brake light, the IDM's start-up counters, or the user's speed.
+    traits: Array  # (block, trait, car, ring): each IDM driver's parameters. Empty otherwise.
     spent: Array  # (block, 2, ring): metres and grams of fuel since the warm-up.
-
-
-ACCEL, TAU, BRAKING = TRAITS = range(3)  # BRAKING is 1 / (2 sqrt(accel decel)).
 
 
 class Scratch(NamedTuple):
     salts: Array
-    cap: Array  # (car, ring): the top speed, or what a controlled car was told.
+    cap: Array  # (car, ring): the top speed, or a controlled car's action in m/s.
     new_speed: Array
     spare: Array  # The new brake lights, or 1 over the IDM's top speed.
     old_speed: Array
@@ -79,7 +76,7 @@ def _move(rules: RoadRules, rings: Rings, block: int, new_speed: Array, seconds:
 
 @kernel
 def _kkw(rings: Rings, block: int, scratch: Scratch) -> None:
-    """Kerner, Klenov and Wolf's KKW-1. A cell is 0.5 m."""
+    """Set the new speeds by Kerner, Klenov and Wolf's KKW-1, on cells of 0.5 m."""
     speed, distance, cell = rings.speed[block], rings.distance[block], 0.5
     cars, width = speed.shape
     for car in range(cars):
@@ -87,8 +84,8 @@ def _kkw(rings: Rings, block: int, scratch: Scratch) -> None:
         for ring in range(width):
             v, gap = speed[car, ring], distance[car, ring] - STANDING
             limit = min(max(scratch.cap[car, ring], v - 2), gap)
-            adapted = v + max(min(speed[ahead, ring] - v, cell), -cell)
-            desired = min(v + cell if gap > 2.55 * v else adapted, limit)
+            adapted = v + max(min(speed[ahead, ring] - v, cell), -cell)  # Speed adaptation.
+            desired = min(v + cell if gap > 2.55 * v else adapted, limit)  # Synchronisation gap.
             draw = uniform_of(scratch.salts, ring, car)
             slower, faster = 0.425 if v == 0 else 0.04, 0.2 if v < 28 * cell else 0.052
             noise = -cell if draw < slower else cell if draw < slower + faster else 0.0
@@ -97,25 +94,20 @@ def _kkw(rings: Rings, block: int, scratch: Scratch) -> None:
 
 @kernel
 def _brake_light(rings: Rings, block: int, scratch: Scratch) -> None:
-    """Knospe, Santen, Schadschneider and Schreckenberg's model. A cell is 1.5 m."""
-    speed, distance, light, cell = (
-        rings.speed[block],
-        rings.distance[block],
-        rings.memory[block],
-        1.5,
-    )
+    """Set the new speeds and lights by Knospe et al.'s brake-light model, on cells of 1.5 m."""
+    speed, distance, light = rings.speed[block], rings.distance[block], rings.memory[block]
     cars, width = speed.shape
-    new_speed, new_light = scratch.new_speed, scratch.spare
+    new_speed, new_light, cell = scratch.new_speed, scratch.spare, 1.5
     for car in range(cars):
         ahead = car + 1 if car + 1 < cars else 0
-        for ring in range(width):
+        for ring in range(width):  # Acceleration, and braking that anticipates the leader's move.
             v, gap = speed[car, ring], distance[car, ring] - STANDING
             close = cell * gap < v * min(v, 6 * cell)
             holds = close & (light[car, ring] + light[ahead, ring] > 0)
             top = max(scratch.cap[car, ring], v - 3)
-            sure_move = min(distance[ahead, ring] - STANDING, speed[ahead, ring]) - 7 * cell
-            new_speed[car, ring] = min(v if holds else v + cell, top, gap + max(sure_move, 0.0))
-        for ring in range(width):
+            least_move = min(distance[ahead, ring] - STANDING, speed[ahead, ring]) - 7 * cell
+            new_speed[car, ring] = min(v if holds else v + cell, top, gap + max(least_move, 0.0))
+        for ring in range(width):  # Random slowdown, and the new brake lights.
             v, gap, desired = speed[car, ring], distance[car, ring] - STANDING, new_speed[car, ring]
             warned = (cell * gap < v * min(v, 6 * cell)) & (light[ahead, ring] > 0)
             chance = f32(0.94) if warned else f32(0.5) if v == 0 else f32(0.1)
@@ -128,8 +120,8 @@ def _brake_light(rings: Rings, block: int, scratch: Scratch) -> None:
 
 
 @kernel
-def _follow(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> None:
-    """The IDM's speed after half a second, which SUMO finds in two quarters.
+def _idm(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> None:
+    """Set the IDM's speeds after half a second, in two Euler steps of a quarter, as SUMO does.
 
     Each quarter is a pass of its own: in one loop, the second would wait for the first's division.
     """
@@ -143,20 +135,20 @@ def _follow(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> Non
         ahead = car + 1 if car + 1 < cars else 0
         for ring in range(width):
             state = speed[car, ring], speed[ahead, ring], distance[car, ring] - CAR
-            new_speed[car, ring] = _quarter(rules, traits, car, ring, over_top[car, ring], *state)
+            new_speed[car, ring] = _substep(rules, traits, car, ring, over_top[car, ring], *state)
     for car in range(cars):
         ahead = car + 1 if car + 1 < cars else 0
         for ring in range(width):
             w, leader, bumpers = new_speed[car, ring], speed[ahead, ring], distance[car, ring] - CAR
             gap = bumpers - max(0.25 * (w - leader), 0.0)
-            w = _quarter(rules, traits, car, ring, over_top[car, ring], w, leader, gap)
+            w = _substep(rules, traits, car, ring, over_top[car, ring], w, leader, gap)
             top = max(scratch.cap[car, ring], speed[car, ring] - 1)
-            # The last bound is ours. It holds only drivers so reckless that they would collide.
+            # The last bound is ours. It binds only for drivers so reckless that they would collide.
             new_speed[car, ring] = min(w, top, max(bumpers - 1e-3, 0.0) / HALF_STEP)
 
 
 @inlined
-def _quarter(
+def _substep(
     rules: RoadRules,
     traits: Array,
     car: int,
@@ -173,7 +165,7 @@ def _quarter(
 
 @kernel
 def _delay_starts(rules: RoadRules, rings: Rings, block: int, new_speed: Array) -> None:
-    """SUMO's `startupDelay`. It holds a car that has waited for more than 2 s, and would start.
+    """Apply SUMO's `startupDelay`, which holds back a car that starts after more than 2 s.
 
     `memory` is 8 times the half steps of delay that are left, plus those waited, up to 5.
     """
@@ -193,26 +185,26 @@ def _delay_starts(rules: RoadRules, rings: Rings, block: int, new_speed: Array) 
 
 @kernel
 def idm_half_step(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> None:
-    """Half a second of the IDM, under the caps in `scratch.cap`."""
-    _follow(rules, rings, block, scratch)
+    """Advance a block by half a second of the IDM, under the caps in `scratch.cap`."""
+    _idm(rules, rings, block, scratch)
     if rules.startup_delay:
         _delay_starts(rules, rings, block, scratch.new_speed)
     _move(rules, rings, block, scratch.new_speed, HALF_STEP)
 
 
 @kernel
-def _as_given(rings: Rings, block: int, scratch: Scratch) -> None:
-    wanted, distance = rings.memory[block], rings.distance[block]
-    for car in range(wanted.shape[0]):
-        for ring in range(wanted.shape[1]):
+def _user_speeds(rings: Rings, block: int, scratch: Scratch) -> None:
+    desired, distance = rings.memory[block], rings.distance[block]
+    for car in range(desired.shape[0]):
+        for ring in range(desired.shape[1]):
             top = max(scratch.cap[car, ring], rings.speed[block, car, ring] - 2)
-            held = min(wanted[car, ring], top, distance[car, ring] - STANDING)
+            held = min(desired[car, ring], top, distance[car, ring] - STANDING)
             scratch.new_speed[car, ring] = max(held, 0.0)
 
 
 @kernel
 def advance(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> None:
-    """One second, under the caps in `scratch.cap`."""
+    """Advance a block by one second, under the caps in `scratch.cap`."""
     next_salts(rings.key[block], rings.step[block], scratch.salts)
     if rules.model == IDM:
         idm_half_step(rules, rings, block, scratch)
@@ -223,5 +215,5 @@ def advance(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> Non
     elif rules.model == BRAKE_LIGHT:
         _brake_light(rings, block, scratch)
     else:
-        _as_given(rings, block, scratch)
+        _user_speeds(rings, block, scratch)
     _move(rules, rings, block, scratch.new_speed, 1.0)

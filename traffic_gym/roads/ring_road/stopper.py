@@ -1,8 +1,8 @@
-"""FollowerStopper on this road's IDM, unrounded and at every half step, as it drives in SUMO.
+"""Fast trials of FollowerStopper on RingRoad's IDM, unrounded and at every half step, as in SUMO.
 
-It is the controller of Stern et al., "Dissipation of stop-and-go waves via control of autonomous
-vehicles" (2018). A schedule is four numbers: it holds the desired speed `speed` for `after`
-seconds, and then goes to `to` in `over` seconds.
+The controller is from Stern et al., "Dissipation of stop-and-go waves via control of autonomous
+vehicles" (2018). A schedule is four numbers: the desired speed is `speed` for `after` seconds,
+and then changes linearly to `to` in `over` seconds.
 """
 
 import numpy as np
@@ -17,8 +17,8 @@ from traffic_gym.roads.ring_road.kernel import Setup
 from traffic_gym.roads.ring_road.rules import CAR, HALF_STEP, Rings, Scratch, idm_half_step
 from traffic_gym.roads.ring_road.task import RingRoad
 
-SPEED, TO, AFTER, OVER = range(4)
-_AT_ONCE = 32  # One block, small enough to stay in the first-level cache.
+_SPEED, _TO, _AFTER, _OVER = range(4)
+_WIDTH = 32  # Rings in the one block, few enough to stay in the first-level cache.
 
 
 @inlined
@@ -29,18 +29,18 @@ def desired_speed(speed: float, to: float, after: float, over: float, time: floa
 
 
 @kernel
-def _drive(
-    setup: Setup, rings: Rings, scratch: Scratch, plans: Array, half_steps: int, total: Array
+def _run_block(
+    setup: Setup, rings: Rings, scratch: Scratch, schedules: Array, half_steps: int, total: Array
 ) -> None:
-    """Add up all speeds of each ring of one block, under its column of `plans`."""
+    """Run one block under (4, ring) `schedules`, and add every speed to its ring's `total`."""
     speed, distance, top = rings.speed[0], rings.distance[0], setup.rules.top_speed
     cars, width = speed.shape
     for step in range(half_steps):
         for car in setup.agent_car:
             ahead = (car + 1) % cars
             for ring in range(width):
-                first, last = plans[SPEED, ring], plans[TO, ring]
-                after, over = plans[AFTER, ring], plans[OVER, ring]
+                first, last = schedules[_SPEED, ring], schedules[_TO, ring]
+                after, over = schedules[_AFTER, ring], schedules[_OVER, ring]
                 desired = desired_speed(first, last, after, over, step * HALF_STEP)
                 gap = distance[car, ring] - CAR
                 cap = follower_stopper(gap, speed[car, ring], speed[ahead, ring], desired)
@@ -58,19 +58,19 @@ class StopperRings:
         batch = Batch(task, episodes)
         batch.reset(seed)
         self._task, self._warm = task, batch.roads.state
-        self._rings = BareRoads(task, _AT_ONCE).state
-        self._scratch = task.new_scratch(_AT_ONCE, aligned_zeros)
+        self._rings = BareRoads(task, _WIDTH).state
+        self._scratch = task.new_scratch(_WIDTH, aligned_zeros)
         self._scratch.cap[:] = task.scenery.top_speed
 
     def flows(self, schedules: Array, episodes: Array) -> Array:
-        """(schedule, episode): veh/h. `schedules` is (schedule, 4)."""
+        """Return the (schedule, episode) flows in veh/h. `schedules` is (schedule, 4)."""
         task, config, shape = self._task, self._task.config, (len(schedules), len(episodes))
         pairs, half_steps = np.indices(shape).reshape(2, -1), round(config.horizon / HALF_STEP)
-        totals = np.zeros((-(-pairs.shape[1] // _AT_ONCE), _AT_ONCE))
+        totals = np.zeros((-(-pairs.shape[1] // _WIDTH), _WIDTH))
         for block, total in enumerate(totals):
-            runs = np.arange(_AT_ONCE) + block * _AT_ONCE
+            runs = np.arange(_WIDTH) + block * _WIDTH
             schedule, episode = pairs.take(runs, axis=1, mode="clip")
-            task.insert(self._rings, runs % _AT_ONCE, task.extract(self._warm, episodes[episode]))
-            plans = np.ascontiguousarray(schedules[schedule].T, float)
-            _drive(task.setup, self._rings, self._scratch, plans, half_steps, total)
+            task.insert(self._rings, runs % _WIDTH, task.extract(self._warm, episodes[episode]))
+            by_ring = np.ascontiguousarray(schedules[schedule].T, float)
+            _run_block(task.setup, self._rings, self._scratch, by_ring, half_steps, total)
         return totals.ravel()[: pairs.shape[1]].reshape(shape) * 3600 / half_steps / config.length

@@ -28,7 +28,7 @@ _MODELS = {
     "kkw": rules.KKW,
     "brake-light": rules.BRAKE_LIGHT,
     "idm": rules.IDM,
-    FUNCTION: rules.GIVEN,
+    FUNCTION: rules.USER_FUNCTION,
 }
 _LOCAL_FOLLOWERS = 4
 _WIDEST = 64  # Envs in a block. Its arrays of float64 then stay in the cache.
@@ -72,10 +72,9 @@ class RingRoad(BlockedTask[RingRoadConfig]):
             highs |= {"stopped_distance": config.metres, "stopped_share": 1, "mean_speed": top}
         self.features = tuple(Feature(name, high) for name, high in highs.items())
         caps = np.arange(config.levels + 1) * top / config.levels
+        model = _MODELS[config.model]
         self.setup = kernel.Setup(
-            RoadRules(
-                _MODELS[config.model], config.metres, top, idm["minGap"], idm["startupDelay"]
-            ),
+            RoadRules(model, config.metres, top, idm["minGap"], idm["startupDelay"]),
             caps=np.rint(caps / self._cell) * self._cell if self._cell else caps,
             agent_car=np.arange(self.agents) * config.cars // max(self.agents, 1),
             first_front=0.0 if self._cell else config.spacing - 0.1,
@@ -93,7 +92,7 @@ class RingRoad(BlockedTask[RingRoadConfig]):
         return self.feature_names
 
     def fields_told(self, trained_on: str) -> Any:
-        return _AsLattice(self.config) if trained_on == "PaceCar" else self.config
+        return _PaceCarFields(self.config) if trained_on == "PaceCar" else self.config
 
     def hint_for_actions(self, count: int) -> str:
         return f" Give it levels={count - 1}." if count > 1 else ""
@@ -170,15 +169,15 @@ class RingRoad(BlockedTask[RingRoadConfig]):
         return position, speed
 
     def place(self, state: Rings, start: tuple[Array, Array]) -> None:
-        """No brake light is on, and a car that stands starts without delay."""
+        """Place the cars, with no brake light on and no start-up delay pending."""
         state.position[:], state.speed[:] = (values[:, None] for values in start)
         state.step[:] = state.spent[:] = state.memory[:] = 0
         for block in range(len(state.key)):
             rules.measure_distances(self.setup.rules, state, block)
 
 
-class _AsLattice(NamedTuple):
-    """The ring in cells of 7.5 m, with PaceCar's own noise and top speed."""
+class _PaceCarFields(NamedTuple):
+    """The config as a PaceCar policy reads it: cells of 7.5 m, and PaceCar's noise and `v_max`."""
 
     config: RingRoadConfig
 
