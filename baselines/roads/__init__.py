@@ -1,1 +1,1 @@
-"""The scripted rules of each road, in a module named like the road's folder."""
+"""Each road's scripted `rules` and its reward `ceiling`, in a module named like its folder."""

@@ -1,9 +1,9 @@
-"""What a task's rules say of the most that any policy can earn."""
+"""The highest reward that a task's dynamics allow any policy."""
 
 from typing import NamedTuple
 
 
 class Ceiling(NamedTuple):
-    reward: float  # The mean of a step, in the long run.
+    reward: float  # The long-run mean reward per step.
     why: str
-    is_bound: bool = True
+    is_bound: bool = True  # False for a reference value that a policy might exceed.

@@ -1,5 +1,7 @@
 """The autonomous cars of Malerczyk et al., and an expert that eases off before jams."""
 
+from typing import Any
+
 import numpy as np
 
 from traffic_gym.baselines.roads.ceiling import Ceiling
@@ -28,16 +30,20 @@ def rules(task: MotorwayTask) -> dict[str, Rule]:
 
 
 def _steer(view: View) -> tuple[Array, Array]:
-    """The speed a car would like, and a lane change that makes no follower brake."""
+    """Return the desired speed (eq. 1) and the steering, by eqs. 6, 7 and 10."""
     desired = np.minimum(view["speed"] + 1, view["v_max"])
+    return desired, _change_lane(view, desired, view["own_gap_ahead"] < desired, desired, 0)
+
+
+def _change_lane(view: View, desired: Array, held_up: Array, right_gap: Array, slack: Any) -> Array:
+    """Go left if `held_up`, and right into a gap of `right_gap`, unless a follower must brake."""
     on_right, ahead = view["lane"] == RIGHT_LANE, view["other_gap_ahead"]
-    overtakes = (view["own_gap_ahead"] < desired) & (ahead >= ROOM_AHEAD_LEFT)
-    wants = np.where(on_right, overtakes, ahead >= desired)
+    wants = np.where(on_right, held_up & (ahead >= ROOM_AHEAD_LEFT), ahead >= right_gap)
     follower = view["other_speed_behind"]
-    slack = view["other_gap_behind"] - follower
-    polite = (slack >= 0) & (slack + np.minimum(desired, ahead) >= follower)
+    margin = view["other_gap_behind"] - follower  # Section 2.5 looks at this step and the next.
+    polite = (margin >= 0) & (margin + np.minimum(desired, ahead) >= follower + slack)
     changes = wants & polite & (view["beside_free"] == 1)
-    return desired, np.where(changes, np.where(on_right, GO_LEFT, GO_RIGHT), KEEP)
+    return np.where(changes, np.where(on_right, GO_LEFT, GO_RIGHT), KEEP)
 
 
 def _on_chosen_lane(view: View, steering: Array, name: str) -> Array:
@@ -45,6 +51,7 @@ def _on_chosen_lane(view: View, steering: Array, name: str) -> Array:
 
 
 def _autonomous(view: View) -> Array:
+    """Adapt to a close leader's speed: our reading of section 2.5, which gives no formula."""
     desired, steering = _steer(view)
     gap, leader = (_on_chosen_lane(view, steering, name) for name in ("gap_ahead", "speed_ahead"))
     adapted = np.minimum(desired, np.maximum(leader, 1))
@@ -52,7 +59,7 @@ def _autonomous(view: View) -> Array:
 
 
 def _time_to_collision(view: View) -> Array:
-    """Another reading of the paper: take the leader's speed when it is two steps from being hit."""
+    """Take the leader's speed within two steps of a collision: another reading of section 2.5."""
     desired, steering = _steer(view)
     gap, leader = (_on_chosen_lane(view, steering, name) for name in ("gap_ahead", "speed_ahead"))
     closing = (desired > leader) & (gap <= 2 * (desired - leader))
@@ -89,25 +96,17 @@ def _anticipating(
     slack: Array,
     sorting: Array,
 ) -> Array:
-    """The expert's form. Fast cars also lean to the left lane, and all shun a lane with a jam."""
-    desired, on_right = np.minimum(view["speed"] + 1, view["v_max"]), view["lane"] == RIGHT_LANE
-    ahead, follower = view["other_gap_ahead"], view["other_speed_behind"]
-    shunned = jam * np.sign(view["other_stopped_ahead"] - view["own_stopped_ahead"])
-    leftward = sorting * (view["v_max"] - 5)
-    overtakes = (view["own_gap_ahead"] < desired + early + leftward - shunned) & (
-        ahead >= ROOM_AHEAD_LEFT
-    )
-    wants = np.where(on_right, overtakes, ahead >= desired + room + leftward + shunned)
-    behind = view["other_gap_behind"] - follower
-    polite = (behind >= 0) & (behind + np.minimum(desired, ahead) >= follower + slack)
-    changes = wants & polite & (view["beside_free"] == 1)
-    steering = np.where(changes, np.where(on_right, GO_LEFT, GO_RIGHT), KEEP)
+    """Ease off as the expert does. Fast cars also keep left, and all avoid a jammed lane."""
+    desired = np.minimum(view["speed"] + 1, view["v_max"])
+    jam_bias = jam * np.sign(view["other_stopped_ahead"] - view["own_stopped_ahead"])
+    left_bias = sorting * (view["v_max"] - 5)
+    held_up = view["own_gap_ahead"] < desired + early + left_bias - jam_bias
+    steering = _change_lane(view, desired, held_up, desired + room + left_bias + jam_bias, slack)
     stopped = _on_chosen_lane(view, steering, "stopped_ahead")
     distance = _on_chosen_lane(view, steering, "stopped_distance") - spare
     approach = np.maximum(distance / (steps_a_car * np.maximum(stopped, 1)), least)
-    return steering * SPEEDS + np.where(
-        stopped > 0, np.minimum(desired, np.rint(approach)), desired
-    )
+    speed = np.where(stopped > 0, np.minimum(desired, np.rint(approach)), desired)
+    return steering * SPEEDS + speed
 
 
 def ceiling(task: MotorwayTask) -> Ceiling:

@@ -1,4 +1,4 @@
-"""The merge's own drivers, and an expert that eases off before a jam."""
+"""Merge's uncontrolled driving as a policy, and experts that ease off before a jam."""
 
 import numpy as np
 

@@ -21,7 +21,7 @@ def rules(task: OpenRoadTask) -> dict[str, Rule]:
 
 def _running_type(view: View, manner: int, fluctuation: int) -> Array:
     speed = np.full(view.shape, USUAL_SPEED)
-    for sixteenths in (1, fluctuation):
+    for sixteenths in (1, fluctuation):  # The speed (section III-A), then its fluctuation (III-B).
         draw = view.random.integers(16, size=view.shape, dtype=np.int8)
         speed = speed + (draw >= 16 - sixteenths) - (draw < sixteenths)
     return manner * SPEEDS + speed
@@ -48,7 +48,7 @@ def _linear(
     entrance: Array,
     entering: Array,
 ) -> Array:
-    """A fitted linear rule: slow near the entrance, steady elsewhere."""
+    """Drive at a speed that is linear in the features, and fitted to be slow near the entrance."""
     place = view["position"] / view.task.config.length
     speed = (
         base

@@ -1,4 +1,4 @@
-"""PI with saturation, in metres and seconds. A gap lies between bumpers."""
+"""Stern et al.'s PI controller with saturation, in metres and seconds. A gap is between bumpers."""
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from traffic_gym.engine.task.view import View
 def pi_saturation_speed(
     view: View, gap: Array, ahead: Array, seconds: Array, catch: Array, near: Array, far: Array
 ) -> Array:
-    """The command of Stern et al.'s PI controller with saturation.
+    """Return the controller's commanded speed, behind a leader at the speed `ahead`.
 
-    It aims at the car's own mean speed over `seconds`, and at up to `catch` more as the gap grows
-    from `near` to `far`. Close behind its leader, it takes that one's speed.
+    The target is the car's own mean speed over `seconds`, plus up to `catch` as the gap grows
+    from `near` to `far`. At a short gap, the command blends into the leader's speed.
     """
     speed = view["speed"]
     catching_up = catch * np.clip((gap - near) / np.maximum(far - near, 1), 0, 1)

@@ -18,13 +18,8 @@ def rules(task: PlatoonTask) -> dict[str, Rule]:
     return {"published": named["chandler-4"], "expert": _expert, "tuned": _soft_spring, **named}
 
 
-def _lead(view: View, leader: int) -> Array:
+def _speed_diff(view: View, leader: int) -> Array:
     return view.measure(f"ahead{leader}_speed_difference")
-
-
-def _acceleration(view: View, gains: tuple[float, ...]) -> Array:
-    leads = [_lead(view, k + 1) for k in range(len(gains))]
-    return np.tensordot(gains, leads, axes=1) / KMH_PER_MS
 
 
 def _as_action(acceleration: Array) -> Array:
@@ -32,7 +27,9 @@ def _as_action(acceleration: Array) -> Array:
 
 
 def _chandler(view: View, gains: tuple[float, ...]) -> Array:
-    return _as_action(np.where(view["gap"] >= FREE_GAP, ACCELERATION, _acceleration(view, gains)))
+    differences = [_speed_diff(view, k + 1) for k in range(len(gains))]
+    following = np.tensordot(gains, differences, axes=1) / KMH_PER_MS  # Eq. 2.
+    return _as_action(np.where(view["gap"] >= FREE_GAP, ACCELERATION, following))  # Section 5.3.2.
 
 
 @tunable(
@@ -47,7 +44,9 @@ def _expert(
     view: View, first: Array, second: Array, third: Array, fourth: Array, spring: Array, gap: Array
 ) -> Array:
     gains = first, second, third, fourth
-    acceleration = sum(gain * _lead(view, k) for k, gain in enumerate(gains, start=1)) / KMH_PER_MS
+    acceleration = (
+        sum(gain * _speed_diff(view, k) for k, gain in enumerate(gains, start=1)) / KMH_PER_MS
+    )
     return _as_action(acceleration + spring * (view["gap"] - gap))
 
 
@@ -73,11 +72,10 @@ def _soft_spring(
     brake: Array,
 ) -> Array:
     """Keep near a cruising speed, and let the gap take up the waves until it gets short."""
-    acceleration = (
-        near * _lead(view, 1) + far * _lead(view, 4) + hold * (cruise - view.measure("speed"))
-    )
-    push = brake * np.maximum(closest - view["gap"], 0)
-    return _as_action(acceleration / KMH_PER_MS + spring * (view["gap"] - gap) - push)
+    following = near * _speed_diff(view, 1) + far * _speed_diff(view, 4)
+    acceleration = following + hold * (cruise - view.measure("speed"))
+    braking = brake * np.maximum(closest - view["gap"], 0)
+    return _as_action(acceleration / KMH_PER_MS + spring * (view["gap"] - gap) - braking)
 
 
 def ceiling(task: PlatoonTask) -> Ceiling:

@@ -1,4 +1,4 @@
-"""RingRoad's drivers left alone, and rules for a car with the broadcast and for one without."""
+"""RingRoad's rules: no control, jam absorption from road-wide features, and local controllers."""
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def _level(view: View, share_of_top_speed: Array) -> Array:
 
 @tunable(slow=(0, 1, 0.4))
 def _expert(view: View, slow: Array) -> Array:
-    """Jam absorption: starve the jam of cars until it is gone."""
+    """Absorb a jam: drive `slow` while any car stands, so that few cars join the jam."""
     stopped = np.rint(view["stopped_share"] * view.task.config.cars)
     return _level(view, np.where(stopped > 0, slow, 1))
 
@@ -83,8 +83,8 @@ def _by_own_mean(
 
 @tunable(seconds=(2, 200, 38), catch=(0, 12, 1), near=(-20, 30, 7), far=(5, 150, 30))
 def _pi_saturation(view: View, seconds: Array, catch: Array, near: Array, far: Array) -> Array:
-    seen = view["gap"] + STANDING_METRES - CAR_METRES, view["ahead1_speed"]
-    speed = pi_saturation_speed(view, *seen, seconds, catch, near, far)
+    bumper_gap = view["gap"] + STANDING_METRES - CAR_METRES
+    speed = pi_saturation_speed(view, bumper_gap, view["ahead1_speed"], seconds, catch, near, far)
     return _level(view, speed / view.task.scenery.top_speed)
 
 
