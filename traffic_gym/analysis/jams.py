@@ -1,9 +1,9 @@
-"""Following jams from step to step, on periodic and open roads.
+"""Tracks jams from step to step, on periodic and open roads.
 
-A jam starts when four or more stopped cars touch in a lane; the road's `Scenery` says what counts
-as stopped and as touching. A run of touching stopped cars of any size continues the oldest jam, not
-yet continued in this step, that one of its cars was in a step ago. Runs are taken lane by lane, by
-rising cell, and may wrap.
+A jam starts when four or more stopped cars touch in a lane (Malerczyk et al., section 3). The
+road's `Scenery` says what counts as stopped and as touching. A run of touching stopped cars of any
+size continues the oldest jam, not yet continued in this step, that one of its cars was in a step
+ago. Runs are taken lane by lane, by rising cell, and may wrap.
 """
 
 from typing import NamedTuple
@@ -18,15 +18,15 @@ from traffic_gym.engine.trace import Trace
 
 SMALLEST_JAM = 4
 _NO_JAM = -1
-Road = tuple[float, float, Array]  # Its length, the gap below which cars touch, and their lengths.
-_ENV, _ORIGIN, _LAST_SEEN, _WIDTH = range(4)
+_Road = tuple[float, float, Array]  # A lane's length, the gap below which cars touch, car lengths.
+_ENV, _ORIGIN, _LAST_SEEN, _WIDTH = range(4)  # The columns of the table of jams.
 
 
 class Jams(NamedTuple):
-    """One entry a jam, oldest first."""
+    """Jams as arrays with one entry for each jam, oldest first."""
 
     env: Array
-    origin: Array  # The step after which it first stood.
+    origin: Array  # The step that formed the jam.
     duration: Array  # Steps alive.
     width: Array  # The most cars that it held at once.
 
@@ -40,7 +40,7 @@ class JamTracker:
         self._ids: Array | None = None
 
     def update(self, cars: Cars) -> None:
-        """Take in the cars of every env after one more step."""
+        """Start, continue and end jams, given the cars of every env after one more step."""
         self._step += 1
         needed = self._count + cars.id.size // SMALLEST_JAM
         if needed > len(self._table):
@@ -54,10 +54,16 @@ class JamTracker:
         if cars.id is not self._ids:
             envs, width = cars.id.shape
             self._ids, self._lengths = cars.id, np.array(cars.lengths(self._scenery), float)
-            self._spare = np.empty(width), np.empty((2, width), np.int64), np.empty(envs, bool)
+            self._scratch = np.empty(width), np.empty((2, width), np.int64), np.empty(envs, bool)
         arrays = cars.id, cars.position, cars.speed, cars.lane, self._lengths, self._jam_of_car
-        self._count = _follow(
-            *arrays, self._may_jam, *self._spare, self._table, *self._road, self._step, self._count
+        self._count = _track(
+            *arrays,
+            self._may_jam,
+            *self._scratch,
+            self._table,
+            *self._road,
+            self._step,
+            self._count,
         )
 
     def jams(self) -> Jams:
@@ -66,7 +72,7 @@ class JamTracker:
 
 
 def find_jams(trace: Trace) -> Jams:
-    """Every jam of a recorded episode.
+    """Return every jam of a recorded episode.
 
     Example:
         find_jams(traffic_gym.record("PaceCar", "expert")).duration
@@ -80,8 +86,8 @@ def find_jams(trace: Trace) -> Jams:
 
 
 @inlined
-def _touch(place: Array, cars: Array, index: int, road: Road) -> bool:
-    """Whether a car stands right ahead of the one before it, in a lane's circular list."""
+def _touch(place: Array, cars: Array, index: int, road: _Road) -> bool:
+    """Return whether `cars[index]` touches the car behind it. The list of `cars` is circular."""
     length, gap, car_lengths = road
     index += len(cars) * (index < 0)
     car = cars[index]
@@ -91,7 +97,7 @@ def _touch(place: Array, cars: Array, index: int, road: Road) -> bool:
 
 @inlined
 def _oldest_jam(jam_of: Array, cars: Array, first: int, size: int, table: Array, step: int) -> int:
-    """The oldest jam that one of a run's cars was in, and that has not gone on in this step."""
+    """Return the oldest jam that held one of a run's cars and is not yet continued in this step."""
     oldest = _NO_JAM
     for index in range(first, first + size):
         jam = jam_of[cars[index]]
@@ -101,17 +107,17 @@ def _oldest_jam(jam_of: Array, cars: Array, first: int, size: int, table: Array,
 
 
 @kernel
-def _follow_lane(
+def _track_lane(
     place: Array,
     cars: Array,
     jam_of: Array,
     table: Array,
-    road: Road,
+    road: _Road,
     env: int,
     step: int,
     count: int,
 ) -> int:
-    """Continue or start a jam for each run of a lane's stopped `cars`; return the jams so far."""
+    """Continue or start a jam for each run of a lane's stopped `cars`, and return the new count."""
     first = 0  # A run that wraps comes first, and begins at the end of the list.
     while -first < len(cars) and _touch(place, cars, first, road):
         first -= 1
@@ -134,7 +140,7 @@ def _follow_lane(
 
 @inlined
 def _sort_by(place: Array, found: Array, cars: Array) -> None:
-    """Put the cars `found` into `cars`, by place. On a ring, a turn does it, and no car moves."""
+    """Sort the cars `found` by place into `cars`. On one ring, the first rotation is enough."""
     lowest, count, stride = 0, len(cars), 1
     for index in range(count):
         lowest = index if place[found[index]] < place[found[lowest]] else lowest
@@ -157,17 +163,17 @@ def _is_slow(speed: float, stopped_below: float) -> bool:
 
 
 @inlined
-def _screen(speed: Array, stopped_below: float, may_stop: Array) -> None:
-    """Rule out the envs without a slow car, where that runs in vectors."""
-    env_is_fast = speed.strides[0] == speed.itemsize
-    may_stop[:] = not env_is_fast
-    for car in range(speed.shape[1] if env_is_fast else 0):
+def _screen_envs(speed: Array, stopped_below: float, may_stop: Array) -> None:
+    """Clear `may_stop` for the envs with no slow car, if the layout lets this loop vectorise."""
+    envs_adjoin = speed.strides[0] == speed.itemsize
+    may_stop[:] = not envs_adjoin
+    for car in range(speed.shape[1] if envs_adjoin else 0):
         for env in range(len(speed)):
             may_stop[env] |= _is_slow(speed[env, car], stopped_below)
 
 
 @kernel
-def _follow(
+def _track(
     ids: Array,
     position: Array,
     speed: Array,
@@ -185,19 +191,19 @@ def _follow(
     step: int,
     count: int,
 ) -> int:
-    """Take each lane of each env in turn. A stopped car's place is lane * length + cell."""
-    _screen(speed, stopped_below, may_stop)
+    """Update every env's jams, and return their count. A car's `place` is lane * length + cell."""
+    _screen_envs(speed, stopped_below, may_stop)
     for env in range(len(ids)):
         if not (may_stop[env] or may_jam[env]):
             continue
-        jam_of, stopped, goes_on = jam_of_car[env], 0, False
+        jam_of, stopped, continues = jam_of_car[env], 0, False
         for car in range(ids.shape[1]):
             lists[0, u64(stopped)] = car
             if _is_slow(speed[env, car], stopped_below) and ids[env, car] != ABSENT:
-                stopped, goes_on = stopped + 1, goes_on | (jam_of[car] != _NO_JAM)
+                stopped, continues = stopped + 1, continues | (jam_of[car] != _NO_JAM)
             else:
                 jam_of[car] = _NO_JAM
-        may_jam[env] = goes_on or stopped >= SMALLEST_JAM
+        may_jam[env] = continues or stopped >= SMALLEST_JAM
         if not may_jam[env]:
             continue
         found, cars, first = lists[0, :stopped], lists[1, :stopped], 0
@@ -209,6 +215,6 @@ def _follow(
             while end < stopped and lane[env, cars[end]] == lane[env, cars[first]]:
                 end += 1
             road = length, gap, car_lengths[env]
-            count = _follow_lane(place, cars[first:end], jam_of, table, road, env, step, count)
+            count = _track_lane(place, cars[first:end], jam_of, table, road, env, step, count)
             first = end
     return count

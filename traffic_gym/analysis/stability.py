@@ -17,29 +17,29 @@ Method = Literal["exact", "taylor"]
 
 
 def critical_delay(gains: ArrayLike, wavenumbers: ArrayLike, method: Method = "exact") -> Array:
-    """The delay past which each wave grows. "taylor" is the paper's first-order form."""
+    """Return the delay past which each wave grows: "exact" from eq. 7, or "taylor" by eq. 12."""
     weights = _checked_gains(gains)
     leaders = np.arange(1, len(weights) + 1)
     angles = np.multiply.outer(np.asarray(wavenumbers, float), leaders)
-    cosines, sines = 2 * np.sin(angles / 2) ** 2 @ weights, np.sin(angles) @ weights
+    cosines, sines = 2 * np.sin(angles / 2) ** 2 @ weights, np.sin(angles) @ weights  # Eq. 10.
     with np.errstate(divide="ignore", invalid="ignore"):
         if choose("method", method, ("exact", "taylor")) == "exact":
             delay = np.arctan2(cosines, np.abs(sines)) / np.hypot(cosines, sines)
         else:
             delay = cosines / sines**2
-    long_wave = (leaders**2 @ weights) / (2 * (leaders @ weights) ** 2)  # Both forms' limit.
+    long_wave = (leaders**2 @ weights) / (2 * (leaders @ weights) ** 2)  # Eqs. 15, 17, 20 and 23.
     return np.where(angles[..., 0] == 0, long_wave, delay)
 
 
 def limit_curve(
     gains: ArrayLike, wavenumbers: ArrayLike, delay: float = 1.0, method: Method = "exact"
 ) -> Array:
-    """The largest first gain that damps each wave, with the other gains kept in proportion."""
+    """Return the largest first gain that damps each wave, with all gains in proportion (Fig. 1)."""
     return _checked_gains(gains)[0] * critical_delay(gains, wavenumbers, method) / _checked(delay)
 
 
 def long_wave_limit(gains: ArrayLike, delay: float = 1.0) -> Array:
-    """`gains`, scaled to where the longest waves stop being damped."""
+    """Return `gains`, scaled to the point where the longest waves stop being damped."""
     return _checked_gains(gains) * critical_delay(gains, 0.0) / _checked(delay)
 
 

@@ -1,4 +1,7 @@
-"""The papers' experiments, rerun on the kernels and baselines that the envs use."""
+"""The papers' experiments, rerun on the kernels and baselines that the envs use.
+
+Each paper's module lists its EXPERIMENTS, whose arguments come from configs/papers/PAPER.toml.
+"""
 
 from collections.abc import Callable, Iterable
 from importlib import import_module

@@ -76,16 +76,15 @@ def space_time(study: Study, shares: list[int], steps: int) -> None:
 
 def sharing_depth(study: Study, deepest: int, runs: int, steps: int) -> None:
     shares = range(deepest + 1)
-    # Seeds of its own for each depth: the test below needs independent groups.
+    # Each depth gets its own seeds, since the ANOVA below needs independent groups.
     samples = [flows(_gns(share=share), runs, steps, share * runs) for share in shares]
     means = np.array([mean_interval(sample) for sample in samples])
     for share, sample in zip(shares, samples, strict=True):
         study.note("sharing", share=share, flow=mean_interval(sample))
     for share in (1, 2):
         gain = mean_interval(samples[share] - samples[share - 1])
-        study.claim(
-            "Fig. 8", f"Flow gained from share {share - 1} to {share}", 0, gain, relation=">"
-        )
+        statement = f"Flow gained from share {share - 1} to {share}"
+        study.claim("Fig. 8", statement, 0, gain, relation=">")
     beyond = mean_interval(np.mean(samples[3:], axis=0) - samples[2])
     study.claim("Fig. 8", f"Flow gained from share 2 to shares 3..{deepest}", 0, beyond, 0.02)
     statement = f"No difference among shares 3..{deepest} at the 1% level: ANOVA's p-value"
@@ -106,19 +105,15 @@ def recovery(study: Study, deepest: int, steps: int) -> None:
     shares = range(deepest + 1)
     figure, (ax,) = panels(1, 1, (6, 3.4))
     times = {}
-    for label, start in (
-        ("queue", {"start": "queue", "start_gap": 1}),
-        ("even", {"start": "even"}),
-    ):
-        roads = [_gns(share=share, p=0.0, warmup=0, horizon=steps, **start) for share in shares]
+    for label, gap in (("queue", {"start_gap": 1}), ("even", {})):
+        roads = [_gns(share=k, p=0.0, warmup=0, horizon=steps, start=label, **gap) for k in shares]
         fast = [(trace_of(road, None, 0).speed == road.config.v_max).all(axis=1) for road in roads]
         times[label] = np.array([row.argmax() if row.any() else np.nan for row in fast])
         ax.plot(shares, times[label], marker="o", label=f"{label} start", **next_style(ax))
         for share, time in zip(shares, times[label], strict=True):
             study.note("recovery", start=label, share=share, steps=time)
-    ax.set(
-        xlabel=_SHARE_LABEL, ylabel="time to top speed (steps)", xticks=shares[::2], ylim=(0, None)
-    )
+    ylabel = "time to top speed (steps)"
+    ax.set(xlabel=_SHARE_LABEL, ylabel=ylabel, xticks=shares[::2], ylim=(0, None))
     ax.legend(frameon=False)
     queue = times["queue"]
     statement = f"Steps saved in clearing a queue, from share 0 to {deepest}"

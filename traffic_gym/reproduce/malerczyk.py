@@ -22,7 +22,7 @@ from traffic_gym.render.palette import SERIES
 from traffic_gym.reproduce.study import Study, exactly
 from traffic_gym.roads.cell_motorway.rules import RIGHT_LANE
 
-_SECOND = "time-to-collision"
+_SECOND_READING = "time-to-collision"  # The paper gives its autonomous rule only in words.
 _LABELS = {
     "jam_count": "change in jams (%)",
     "jam_duration": "jam duration (steps)",
@@ -44,7 +44,7 @@ _REASONS = {
 
 
 def _road(percent: int, reading: str = "autonomous") -> tuple[Any, Any]:
-    """The paper's road with that share of autonomous cars, and their policy."""
+    """Return the paper's road with `percent` autonomous cars, and their policy."""
     road = make_task("Motorway", {})
     task = with_fields(road, {"controlled": round(road.config.cars * percent / 100)})
     return task, baselines.make(reading, task)
@@ -53,8 +53,8 @@ def _road(percent: int, reading: str = "autonomous") -> tuple[Any, Any]:
 def table_1(study: Study, runs: int) -> None:
     percents = study.paper["percent"]
     results = [score(*_road(percent), runs, 0) for percent in percents]
-    # With no autonomous car, the readings are one road.
-    second = [results[0], *(score(*_road(p, _SECOND), runs, 0) for p in percents[1:])]
+    # With no autonomous car, both readings of the rule give the same result.
+    second = [results[0], *(score(*_road(p, _SECOND_READING), runs, 0) for p in percents[1:])]
     figure, axes = panels(2, 3, (3.8, 3))
     axes.pop().remove()
     for ax, (metric, label) in zip(axes, _LABELS.items(), strict=True):
@@ -62,38 +62,22 @@ def table_1(study: Study, runs: int) -> None:
         published, tolerance = study.paper[metric], study.paper["tolerance"][metric]
         others = [_table_value(metric, result, results[0]) for result in second]
         for percent, paper, value, other in zip(percents, published, ours, others, strict=True):
-            study.note(
-                "table1",
-                measure=label,
-                autonomous_percent=percent,
-                paper=paper,
-                ours=value,
-                time_to_collision=other,
-            )
+            row = {"paper": paper, "ours": value, "time_to_collision": other}
+            study.note("table1", measure=label, autonomous_percent=percent, **row)
             if percent or metric != "jam_count":
                 statement = f"{label.capitalize()}, {percent}% autonomous"
                 allowed = 0 if percent == 100 and metric.startswith("jam") else tolerance
-                study.claim(
-                    "Table 1",
-                    statement,
-                    paper,
-                    value,
-                    allowed,
-                    reason=_REASONS.get(metric, ""),
-                    beside=(_SECOND, other),
-                )
-        for name, values, marker in (("autonomous", ours, "o"), (_SECOND, others, "^")):
+                remarks = {"reason": _REASONS.get(metric, ""), "beside": (_SECOND_READING, other)}
+                study.claim("Table 1", statement, paper, value, allowed, **remarks)
+        for name, values, marker in (("autonomous", ours, "o"), (_SECOND_READING, others, "^")):
             (mean, low, high), style = np.transpose(values), next_style(ax)
             ax.plot(percents, mean, marker=marker, label=name, **style)
             ax.fill_between(percents, low, high, color=style["color"], alpha=0.25, linewidth=0)
         ax.plot(percents, published, marker="s", label="paper", **next_style(ax))
         ax.set(xlabel="autonomous cars (%)", ylabel=label)
     axes[0].legend(frameon=False)
-    study.show(
-        "table1",
-        figure,
-        "Table 1, as the paper has it and under two readings of its autonomous cars.",
-    )
+    caption = "Table 1, as the paper has it and under two readings of its autonomous cars."
+    study.show("table1", figure, caption)
 
 
 def _table_value(metric: str, result: Evaluation, human: Evaluation) -> Interval:
@@ -110,8 +94,8 @@ def speeds_and_origins(study: Study, percents: list[int], runs: int) -> None:
     origin_figure, origin_axes = panels(1, len(percents) - 1, sharey=True)
     for index, percent in enumerate(percents):
         task, policy = _road(percent)
-        config, batch = task.config, Batch(task, runs)
-        tracker, covered = (JamTracker(task.scenery), np.zeros((runs, config.cars)))
+        config, batch, title = task.config, Batch(task, runs), f"{percent}% autonomous"
+        tracker, covered = JamTracker(task.scenery), np.zeros((runs, config.cars))
         for _ in islice(play_batch(batch, policy, 0), 1, None):
             cars = batch.cars()
             tracker.update(cars)
@@ -119,20 +103,14 @@ def speeds_and_origins(study: Study, percents: list[int], runs: int) -> None:
         speeds, ax = covered.ravel() / config.horizon, speed_axes[index]
         weights = np.full(speeds.size, 100 / speeds.size)
         shares, edges, _ = ax.hist(speeds, np.linspace(0, 7, 36).tolist(), weights=weights)
-        ax.set(
-            xlabel="a car's mean speed (cells/step)",
-            ylabel="cars (%)",
-            title=f"{percent}% autonomous",
-        )
+        ax.set(xlabel="a car's mean speed (cells/step)", ylabel="cars (%)", title=title)
         for edge, share in zip(edges, np.asarray(shares), strict=False):
             study.note("speeds", autonomous_percent=percent, speed_from=edge, cars_percent=share)
         if index < len(origin_axes):  # The last road is all autonomous, and has no jams to count.
             origins, ax = tracker.jams().origin - 1, origin_axes[index]
             bins, weights = range(0, config.horizon + 1, 25), np.full(origins.size, 1 / runs)
             counts, edges, _ = ax.hist(origins, bins, weights=weights, rwidth=0.9)
-            ax.set(
-                xlabel="time of origin (steps)", ylabel="jams a run", title=f"{percent}% autonomous"
-            )
+            ax.set(xlabel="time of origin (steps)", ylabel="jams a run", title=title)
             for edge, count in zip(edges, np.asarray(counts), strict=False):
                 study.note("origins", autonomous_percent=percent, step_from=edge, jams_a_run=count)
             _claim_origins(study, percent, origins, config.horizon)
@@ -171,10 +149,8 @@ def fundamental_diagrams(
                 for weights in (None, trace.speed[1:][step, car])
             )
             ax.plot(density, flow, ".", color=SERIES[0], markersize=2, alpha=0.4)
-            for point in zip(density, flow, strict=True):
-                study.note(
-                    "fundamental", autonomous_percent=percent, density=point[0], flow=point[1]
-                )
+            for rho, q in zip(density, flow, strict=True):
+                study.note("fundamental", autonomous_percent=percent, density=rho, flow=q)
         ax.set(xlabel=DENSITY_LABEL, ylabel=FLOW_LABEL, title=f"{percent}% autonomous")
     caption = (
         f"Figs. 2 and 5. The right lane, measured in windows of {cells} cells by {steps} steps."

@@ -47,9 +47,8 @@ def two_branches(
         branches.append(flows(task, runs, steps))
     free, jammed = branches
     p, p0, where = road["p"], road["p0"], f"VDR at density {density}"
-    study.claim(
-        "VDR", f"{where}: free minus jammed flow", 0, mean_interval(free - jammed), relation=">"
-    )
+    statement = f"{where}: free minus jammed flow"
+    study.claim("VDR", statement, 0, mean_interval(free - jammed), relation=">")
     statement = f"{where}: free flow is density (5 - p)"
     study.claim("VDR", statement, round(density * (5 - p), 4), mean_interval(free), 0.01)
     statement = f"{where}: jammed flow is (1 - p0)(1 - density)"

@@ -1,4 +1,4 @@
-"""The jams of each driver model beside a motorway's, and what PaceCar's agent gains on them."""
+"""Each driver model's jams against real motorway figures, and what PaceCar's agent gains there."""
 
 from typing import Any, NamedTuple
 
@@ -20,8 +20,9 @@ from traffic_gym.plots.canvas import next_style, panels
 from traffic_gym.reproduce.study import Study
 from traffic_gym.roads.ring_road.task import RingRoad
 
-_STANDING, _LOOP = 7.5, 500  # Metres: from front to front in a queue; from its head to the loop.
-_APPROACHING, _ROOM = 37.5, 300  # Metres a car: before the queue; on a ring too long to lap.
+_STANDING, _APPROACHING = 7.5, 37.5  # Metres from front to front, in a queue and before it forms.
+_LOOP = 500  # Metres from the queue's head to the loop detector.
+_ROOM = 300  # Metres of ring for each car, so that no car laps the queue.
 _HALTED = 0.1  # m/s
 _PICTURED_CARS_A_KM, _PICTURED_SECONDS = 45, 400
 _RING_ROAD = Entry("RingRoad", RingRoad)
@@ -30,12 +31,12 @@ _FITTED = "The model keeps its published parameters. We did not fit them to this
 
 
 class Model(NamedTuple):
-    """Drivers on a ring. All that its methods take and give is in metres and seconds."""
+    """A driver model on a ring. Its methods take lengths in metres, whatever the road's unit."""
 
     name: str
     entry: Entry
     fields: dict[str, Any]
-    grain: float  # Positions and speeds are multiples of this.
+    resolution: float  # Positions and speeds are multiples of this.
     reason: str
 
     def ring(self, metres: float, cars: int, **fields: Any) -> Task[Any]:
@@ -44,11 +45,14 @@ class Model(NamedTuple):
         return make_task(self.entry, {**self.fields, **human, **fields})
 
     def start(self, task: Task[Any], spacing: float, moving: bool) -> dict[str, Array]:
-        """Evenly spaced cars that stand, or that are as fast as a headway of 1 s allows."""
+        """Return reset options for evenly spaced cars, at rest or as fast as a 1 s gap allows."""
         unit, cars = task.scenery.cell_metres, task.config.cars
-        speed = min(task.scenery.top_speed * unit, spacing - _STANDING - self.grain) * moving
+        speed = min(task.scenery.top_speed * unit, spacing - _STANDING - self.resolution) * moving
         exact = {"position": np.arange(cars) * spacing, "speed": np.full(cars, max(speed, 0))}
-        start = {name: values // self.grain * self.grain / unit for name, values in exact.items()}
+        start = {
+            name: values // self.resolution * self.resolution / unit
+            for name, values in exact.items()
+        }
         return start if self.entry is _RING_ROAD else {k: v.astype(int) for k, v in start.items()}
 
 
@@ -62,8 +66,8 @@ MODELS = (
 )
 
 
-def _release(model: Model, queue: int, runs: int) -> tuple[Array, Array]:
-    """Each run's km/h of the jam's front, and veh/h at the loop.
+def _release_queue(model: Model, queue: int, runs: int) -> tuple[Array, Array]:
+    """Release a queue, and return each run's jam front speed (km/h) and outflow (veh/h).
 
     The first car stops until all have queued up behind it, and then drives off.
     """
@@ -73,28 +77,27 @@ def _release(model: Model, queue: int, runs: int) -> tuple[Array, Array]:
     batch.reset(0, {name: np.roll(values, 1) for name, values in start.items()})  # Car 0 leads.
     while batch.roads.car_array("speed").max() * unit > _HALTED:
         batch.step(batch.no_actions)
-    # The cars between these two are counted.
-    two, cars = [queue - queue // 8, queue // 8], queue - 2 * (queue // 8)
+    # Two probe cars, near the queue's head and its tail, are timed. `cars` lie between them.
+    probes, cars = [queue - queue // 8, queue // 8], queue - 2 * (queue // 8)
     stood = batch.roads.car_array("position") * unit
-    loop, stood = stood[:, :1] + _LOOP, stood[:, two]
+    loop, stood = stood[:, :1] + _LOOP, stood[:, probes]
     waiting, coming = np.zeros((2, runs, 2))
     passed = np.zeros((runs, 2), bool)
     started = passed.copy()
     while not passed.all():
         batch.step(batch.no_actions + task.action_count - 1)
-        places = batch.roads.car_array("position")[:, two] * unit
+        places = batch.roads.car_array("position")[:, probes] * unit
         started, passed = started | (places > stood + _STANDING), passed | (places >= loop)
         waiting, coming = waiting + ~started, coming + ~passed
     return -3.6 * np.diff(stood)[:, 0] / np.diff(waiting)[:, 0], 3600 * cars / np.diff(coming)[:, 0]
 
 
 def _flows(model: Model, task: Task[Any], runs: int, times: range, jammed: bool) -> Array:
-    """Each run's veh/h during `times`."""
+    """Return each run's flow in veh/h during the steps `times`, from a queue or an even start."""
     batch, unit = Batch(task, runs), task.scenery.cell_metres
     metres = task.config.length * unit
-    batch.reset(
-        0, model.start(task, _STANDING if jammed else metres / task.config.cars, not jammed)
-    )
+    spacing = _STANDING if jammed else metres / task.config.cars
+    batch.reset(0, model.start(task, spacing, not jammed))
     speeds = [batch.step(batch.no_actions)[1][MEAN_SPEED] for _ in range(times.stop)]
     return 3600 * np.mean(speeds[times.start :], axis=0) * unit * task.config.cars / metres
 
@@ -117,10 +120,8 @@ def jams(
     diagrams, diagram_axes = panels(3, 2, (5, 3))
     pictures, picture_axes = panels(3, 2, (6.5, 3))
     counts = [round(density * metres / 1000) for density in cars_a_km]
-    densities, times = (
-        [1000 * cars / metres for cars in counts],
-        range(settling, settling + seconds),
-    )
+    densities = [1000 * cars / metres for cars in counts]
+    times = range(settling, settling + seconds)
     for model, diagram, picture in zip(MODELS, diagram_axes, picture_axes, strict=True):
         rings = [model.ring(metres, cars) for cars in counts]
         free, jammed = ([_flows(model, r, runs, times, j) for r in rings] for j in (False, True))
@@ -131,16 +132,18 @@ def jams(
         _draw_branch(diagram, "start: one queue", densities, jammed)
         diagram.set_title(model.name)
 
-        capacity, (speed, outflow) = np.mean(free, axis=1).max(), _release(model, queue, releases)
+        capacity, (speed, outflow) = (
+            np.mean(free, axis=1).max(),
+            _release_queue(model, queue, releases),
+        )
         for name, source, words, values in (
             ("jam_speed", "measured", "Jam speed (km/h)", speed),
             ("outflow", "quoted", "Outflow (veh/h)", outflow),
             ("capacity_drop", "quoted", "Capacity drop (%)", 100 * (1 - outflow / capacity)),
         ):
             (value, tolerance), ours = study.paper[name], mean_interval(values)
-            study.claim(
-                source, f"{words}, {model.name}", value, ours, tolerance, reason=model.reason
-            )
+            statement = f"{words}, {model.name}"
+            study.claim(source, statement, value, ours, tolerance, reason=model.reason)
 
         cars = round(_PICTURED_CARS_A_KM * metres / 1000)
         task = model.ring(metres, cars, horizon=_PICTURED_SECONDS)
@@ -152,7 +155,7 @@ def jams(
 
 
 def gains(study: Study, episodes: int) -> None:
-    """PaceCar's `pretrained`, as it is, against the same ring without control."""
+    """Compare PaceCar's `pretrained` agent, not retrained, with no control on three rings."""
     for name, entry, fields in (
         ("PaceCar", TASKS["PaceCar"], {}),
         ("PaceCar with p0=0.4 and 18 cars", TASKS["PaceCar"], {"p0": 0.4, "cars": 18}),

@@ -1,4 +1,4 @@
-"""The files of a reproduction, among them one self-contained HTML page."""
+"""The report of a reproduction: figures, CSV tables, claims and a self-contained HTML page."""
 
 import json
 from base64 import b64encode
@@ -61,7 +61,7 @@ def _record(study: Study, claim: Claim) -> dict[str, Any]:
 
 
 def claim_table(study: Study) -> tuple[list[str], list[list[str]]]:
-    """The header and a row a claim, with a column for a second reading if the study has one."""
+    """Return a header and one row for each claim. A second reading of the paper adds a column."""
     second = [claim.beside[0] for claim in study.claims if claim.beside][:1]
     header = [*_HEADER[:-1], *(f"Under {name}" for name in second), _HEADER[-1]]
     return header, [

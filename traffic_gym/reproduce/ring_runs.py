@@ -15,12 +15,12 @@ from traffic_gym.roads.cell_ring.task import RingTask
 
 
 def human_ring(fields: dict[str, Any]) -> Any:
-    """A ring with no controlled car. Fields not given are those of Ishikawa and Arai's road."""
+    """Make a ring with no controlled car. The defaults are those of Ishikawa and Arai's road."""
     return make_task("Bottleneck", {"controlled": 0, **fields})
 
 
 def flows(task: RingTask, runs: int, steps: int, seed: int = 0) -> Array:
-    """Each run's mean flow."""
+    """Return each run's mean flow, in cars per step."""
     batch = Batch(task, runs)
     batch.reset(seed)
     return task.cruise(batch.roads.state, runs, steps)
@@ -34,7 +34,7 @@ def flow_curve(
     runs: int,
     steps: int,
 ) -> DensitySweep:
-    """Flow against density, also noted in one of the study's tables."""
+    """Measure the flow at each density, and add the points to the study's `table`."""
     road, points = human_ring(fields), []
     for density in densities:
         task: Any = at_density(road, density)

@@ -25,27 +25,23 @@ def limit_curves(study: Study, delay: float, points: int) -> None:
         ax.plot(wavenumbers, exact, label="exact", **next_style(ax))
         ax.plot(wavenumbers, taylor, label="the paper's Taylor form", **next_style(ax))
         ax.fill_between(wavenumbers, exact, alpha=0.12, linewidth=0, label="stable")
-        ax.set(
-            xlabel="wavenumber (rad/car)", ylabel="first gain (1/s)", ylim=(0, 2), title=f"m = {m}"
-        )
+        ax.set(xlabel="wavenumber (rad/car)", ylabel="first gain (1/s)", ylim=(0, 2))
+        ax.set_title(f"m = {m}")
         for row in zip(wavenumbers, exact, taylor, strict=True):
             study.note("limits", m=m, wavenumber=row[0], exact=row[1], taylor=row[2])
     axes[0].legend(frameon=False)
     study.show("limits", figure, f"Fig. 1. Limit curves for a delay of {delay:g} s.")
     limits = [stability.long_wave_limit(gains, delay) for gains in PAPER_GAINS.values()]
-    for (m, _), limit, (source, paper) in zip(
-        PAPER_GAINS.items(), limits, study.paper["limits"], strict=True
-    ):
-        study.claim(
-            source, f"Long-wave limit of the first gain, m = {m}", paper, exactly(limit[0]), 0.001
-        )
+    for m, limit, (source, paper) in zip(PAPER_GAINS, limits, study.paper["limits"], strict=True):
+        statement = f"Long-wave limit of the first gain, m = {m}"
+        study.claim(source, statement, paper, exactly(limit[0]), 0.001)
     growth = np.diff([limit.sum() for limit in limits]).min()
     statement = "The stable zone grows with m: least rise in the limit of the sum of gains"
     study.claim("4.5", statement, 0, exactly(growth), relation=">")
 
 
 def _draw_trajectories(ax: Axes, cars: Cars, title: str) -> None:
-    """Unlike `plots.space_time`, from the roadside, and with colours spent on the small drop."""
+    """Draw trajectories as seen from the roadside, with colours that resolve the small drop."""
     steps = np.indices(cars.position.shape)[0]
     dots = ax.scatter(steps, cars.position, 1, cars.speed, cmap="viridis", vmin=65, vmax=82, lw=0)
     ax.figure.colorbar(dots, ax=ax, label="speed (km/h)", extend="min")
@@ -64,9 +60,8 @@ def braking_example(study: Study, road: dict[str, Any], runs: int, pictured_step
         plots.speeds(trace, speed_ax, f"m = {m}", car=task.config.cars - 1)
         for step, speed in enumerate(trace.speed[:, -1]):
             study.note("last-car", m=m, step=step, speed=speed)
-        study.claim(
-            "Fig. 5", f"The last car's largest speed drop (km/h), m = {m}", paper, drop, tolerance
-        )
+        statement = f"The last car's largest speed drop (km/h), m = {m}"
+        study.claim("Fig. 5", statement, paper, drop, tolerance)
         drops.append(drop.mean)
     statement = "The drop falls with m: least fall from one m to the next (km/h)"
     study.claim("Fig. 5", statement, 0, exactly(-np.diff(drops).max()), relation=">")

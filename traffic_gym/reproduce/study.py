@@ -1,4 +1,4 @@
-"""What rerunning one paper yields: claims with computed verdicts, figures and numbers."""
+"""The results of rerunning one paper: claims with computed verdicts, figures and tables."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from traffic_gym.plots.canvas import png_bytes
 
 @dataclass(frozen=True)
 class Claim:
-    """`paper` is a value to be met within `tolerance`, or a bound if `relation` is > or <."""
+    """Our result against the `paper`'s: a value to meet within `tolerance`, or a bound (> or <)."""
 
     source: str
     statement: str
@@ -31,7 +31,7 @@ class Claim:
 
     @property
     def holds(self) -> bool:
-        """A value holds if our mean is within the tolerance; a bound, if our whole interval is."""
+        """Whether our mean is within the tolerance, or our whole interval is beyond the bound."""
         if self.relation == "=":
             return abs(self.ours.mean - self.paper) <= self.tolerance + 1e-12
         return self.ours.low > self.paper if self.relation == ">" else self.ours.high < self.paper
@@ -57,7 +57,7 @@ class Claim:
 
 
 def exactly(value: Any) -> Interval:
-    """A number with no sampling error, or one read off the means."""
+    """Return an interval of no width, for an exact number or one read off a mean curve."""
     return Interval(float(value), float(value), float(value))
 
 
@@ -84,15 +84,11 @@ class Study:
         self.pictures[name] = Picture(caption, png_bytes(figure))
 
     def note(self, table: str, **row: Any) -> None:
-        """Add a row to a CSV file. An interval fills three columns."""
+        """Add a row to a table, which becomes a CSV file. An interval fills three columns."""
         flat: dict[str, Any] = {}
         for column, value in row.items():
             if isinstance(value, Interval):
-                flat |= {
-                    column: value.mean,
-                    f"{column}_low": value.low,
-                    f"{column}_high": value.high,
-                }
+                flat[column], flat[f"{column}_low"], flat[f"{column}_high"] = value
             else:
                 flat[column] = value
         self.tables.setdefault(table, []).append(flat)

@@ -17,13 +17,14 @@ from traffic_gym.plots.curves import DENSITY_LABEL
 from traffic_gym.render.palette import SERIES
 from traffic_gym.reproduce.study import Study, exactly
 
-# Each path's figure, and its running types without fluctuation and with all of it.
+# A path is the curve of (density, flow) as the fluctuation k grows from 0 to 8.
+# For each of the paper's figures, these are the running types at its path's two ends.
 _PATHS = {9: ("b-nf-a", "b-f-a"), 10: ("nb-nf", "nb-f"), 11: ("b-nf", "b-f")}
 _STRENGTHS = range(9)
 
 
 def _measure(fields: dict[str, Any], runs: int, cells: list[int], every: int) -> Array:
-    """Each run's density on `cells` (counted from 1), and the cars that left it."""
+    """Return two rows over the runs: the density on `cells` (from 1), and the cars that left."""
     batch = Batch(make_task("OpenRoad", {**fields, "controlled": 0}), runs)
     counts, left = [], np.zeros(runs)
     for step, (_, _, measures) in enumerate(islice(play_batch(batch, None, 0), 1, None)):
@@ -34,7 +35,7 @@ def _measure(fields: dict[str, Any], runs: int, cells: list[int], every: int) ->
     return np.array([np.mean(counts, axis=0) / (cells[1] - cells[0] + 1), left])
 
 
-def _mark(ax: Axes, samples: Array, steps: int, **style: Any) -> None:
+def _draw_point(ax: Axes, samples: Array, steps: int, **style: Any) -> None:
     density, flow = map(mean_interval, samples)
     style |= {"xerr": density.high - density.mean, "yerr": flow.high - flow.mean}
     ax.errorbar(density.mean, flow.mean, linestyle="none", **style)
@@ -48,18 +49,18 @@ def fluctuation_paths(
     types, (type_ax,) = panels(1, 1, (6, 4))
     figure, axes = panels(1, len(_PATHS), (4.2, 3.8))
     paths, markers = {}, iter("os^vDP")
-    for ax, (number, (steady, shaken)) in zip(axes, _PATHS.items(), strict=True):
+    for ax, (number, (steady, fluctuating)) in zip(axes, _PATHS.items(), strict=True):
         roads = [{**road, "rule": steady, "fluctuation": k} for k in _STRENGTHS]
         path = paths[steady] = np.array([_measure(fields, runs, cells, every) for fields in roads])
         ax.plot(*path.mean(axis=-1).T, color="0.7", zorder=0)
-        ax.set_title(f"Fig. {number}: {steady} to {shaken}")
+        ax.set_title(f"Fig. {number}: {steady} to {fluctuating}")
         for k, samples in zip(_STRENGTHS, path, strict=True):
-            _mark(ax, samples, road["horizon"], marker="o", markersize=4, color=SERIES[0])
+            _draw_point(ax, samples, road["horizon"], marker="o", markersize=4, color=SERIES[0])
             ax.annotate(str(k), tuple(samples.mean(axis=1)), (4, 4), textcoords="offset points")
             density, flow = map(mean_interval, samples)
             study.note("paths", rule=steady, fluctuation=k, density=density, flow=flow)
-        for samples, name in ((path[0], steady), (path[-1], shaken)):
-            _mark(type_ax, samples, road["horizon"], marker=next(markers), label=name)
+        for samples, name in ((path[0], steady), (path[-1], fluctuating)):
+            _draw_point(type_ax, samples, road["horizon"], marker=next(markers), label=name)
     type_ax.legend(frameon=False, loc="lower right", ncols=3)
     study.show("types", types, "Fig. 8. The six running types, with 95% intervals.")
     caption = "Figs. 9 to 11. From no fluctuation to all: each point is labelled with its k."
@@ -68,7 +69,7 @@ def fluctuation_paths(
 
 
 def _check_claims(study: Study, paths: dict[str, Array]) -> None:
-    """A path is (strength, density or flow, run)."""
+    """Add the claims of Figs. 9 to 11. Each path's axes are (k, density or flow, run)."""
     paper = study.paper
     for source, rule in (("Fig. 9", "b-nf-a"), ("Fig. 10", "nb-nf")):
         flow = mean_interval(paths[rule][0, 1])
