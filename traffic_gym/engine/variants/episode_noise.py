@@ -34,9 +34,8 @@ class EpisodeNoise:
 
     def blur(self, rows: Array, columns: range, spread: float) -> None:
         """Add normal noise to some columns of (env, agent, column), and clip them to [-1, 1]."""
-        _blur(
-            *self._next_call(), _normal_quantiles(), f32(spread), columns.start, columns.stop, rows
-        )
+        quantiles = _normal_quantiles()
+        _blur(*self._next_call(), quantiles, f32(spread), columns.start, columns.stop, rows)
 
     def _next_call(self) -> tuple[Array, Array, int, int]:
         self._calls += 1

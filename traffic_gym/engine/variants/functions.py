@@ -20,27 +20,28 @@ ActionFunction = Callable[[Traffic, Array], ArrayLike]
 _ROUNDING = 1e-5
 
 
-class Paid(NamedTuple):
+class Rewards(NamedTuple):
     team: Array  # (env,)
     terms: dict[str, Array]  # (env,) each: the parts of the team reward.
     local: Array | None  # (env, agent), if any term is per car.
 
 
-def rewards(change: Change, traffic: Traffic, filled: Array) -> Paid:
+def rewards(change: Change, traffic: Traffic, filled: Array) -> Rewards:
     """Call a reward function, and note its terms on `change`. `filled` masks (env, agent) slots."""
     result = change.reward(traffic)  # type: ignore[misc]
     if not isinstance(result, Mapping):
         if change.found.get("terms"):
             raise wrong_result(change, "reward", "an array, after named terms")
-        return Paid(_term(change, result, "", filled, per_car=False), {}, None)
+        return Rewards(_checked_term(change, result, "", filled, per_car=False), {}, None)
     if not result or not all(isinstance(name, str) and name.isidentifier() for name in result):
         raise wrong_result(change, "reward", f"the terms {list(result)}. Name each by one word")
     terms = {
-        name: _term(change, term, f" for {name}", filled, True) for name, term in result.items()
+        name: _checked_term(change, term, f" for {name}", filled, per_car=True)
+        for name, term in result.items()
     }
     kinds = {name: values.ndim == 2 for name, values in terms.items()}
     if change.found.setdefault("terms", kinds) not in (kinds, {}):
-        problem = f"the terms {_in_words(kinds)}, after {_in_words(change.found['terms'])}"
+        problem = f"the terms {_term_labels(kinds)}, after {_term_labels(change.found['terms'])}"
         raise wrong_result(change, "reward", problem)
     if not change.found["terms"]:
         warnings.warn(
@@ -51,32 +52,31 @@ def rewards(change: Change, traffic: Traffic, filled: Array) -> Paid:
     cars = np.maximum(filled.sum(axis=1), 1)
     team = {name: term.sum(axis=1) / cars if kinds[name] else term for name, term in terms.items()}
     own = [term if kinds[name] else term[:, None] for name, term in terms.items()]
-    return Paid(sum(team.values()), team, sum(own) * filled if any(kinds.values()) else None)  # type: ignore[arg-type]
+    return Rewards(sum(team.values()), team, sum(own) * filled if any(kinds.values()) else None)  # type: ignore[arg-type]
 
 
-def _in_words(kinds: Mapping[str, bool]) -> list[str]:
+def _term_labels(kinds: Mapping[str, bool]) -> list[str]:
     return [name + " (for each car)" * per_car for name, per_car in kinds.items()]
 
 
-def _term(change: Change, result: Any, where: str, filled: Array, per_car: bool) -> Array:
-    values = _numbers(change, "reward", result)
+def _checked_term(change: Change, result: Any, where: str, filled: Array, per_car: bool) -> Array:
+    values = _as_numbers(change, "reward", result)
     if per_car and values.shape == filled.shape:
         values = np.where(filled, values, 0)
     elif values.shape != filled.shape[:1]:
         way = "" if per_car else "a dict of named terms with "
-        raise wrong_result(
-            change,
-            "reward",
+        problem = (
             f"shape {values.shape}{where}. Return one number an env: shape {filled.shape[:1]}; or "
-            f"{way}one for each controlled car: {filled.shape}",
+            f"{way}one for each controlled car: {filled.shape}"
         )
+        raise wrong_result(change, "reward", problem)
     if not np.isfinite(values).all():
         raise wrong_result(change, "reward", f"NaN or an infinity{where}")
     return values.astype(float)  # Copy, as the function may reuse its array.
 
 
 def observations(change: Change, traffic: Traffic, empty: Array | None) -> Array:
-    values = _numbers(change, "observation", change.observation(traffic))  # type: ignore[misc]
+    values = _as_numbers(change, "observation", change.observation(traffic))  # type: ignore[misc]
     if values.shape[:2] != (rows := traffic.action.shape[:2]) or not values.size:
         problem = f"shape {values.shape}. Return (env, agent, ...), starting with {rows}"
         raise wrong_result(change, "observation", problem)
@@ -94,7 +94,7 @@ def actions(
     change: Change, traffic: Traffic, given: Array, below: ActionKind, empty: Array | None
 ) -> Array:
     """Call an action function, and return validated actions for the base task."""
-    values = _numbers(change, "action", change.action(traffic, read_only(given)))  # type: ignore[misc]
+    values = _as_numbers(change, "action", change.action(traffic, read_only(given)))  # type: ignore[misc]
     if empty is not None and values.shape == (*empty.shape, *below.axes):
         values = np.where(empty[..., None] if below.axes else empty, 0, values)
     try:
@@ -105,7 +105,7 @@ def actions(
 
 
 def speeds(change: Change, traffic: Traffic, shape: tuple[int, ...]) -> Array:
-    values = _numbers(change, "driver", change.driver(traffic))  # type: ignore[misc]
+    values = _as_numbers(change, "driver", change.driver(traffic))  # type: ignore[misc]
     if values.shape != shape:
         problem = f"shape {values.shape}. Return a speed for each car: (env, car), here {shape}"
         raise wrong_result(change, "driver", problem)
@@ -114,7 +114,7 @@ def speeds(change: Change, traffic: Traffic, shape: tuple[int, ...]) -> Array:
     return values
 
 
-def _numbers(change: Change, part: str, result: Any) -> Array:
+def _as_numbers(change: Change, part: str, result: Any) -> Array:
     try:
         values = np.asarray(result)
     except ValueError:  # Rows of different lengths.

@@ -20,17 +20,12 @@ class Sensors:
     ) -> None:
         """Record a step's true observations. The masks `new_cars` and `empty` are (env, agent)."""
         self._newest = (self._newest + 1) % len(self._readings)
-        reading = self._measured(true, noise, self._readings[self._newest])
-        if empty is not None:
-            reading[empty] = 0
+        reading = self._measure(true, noise, empty, self._readings[self._newest])
         if new_cars is not None:  # A new car sees its first reading until the delay has passed.
             self._readings[:, new_cars] = reading[new_cars]
 
     def restart(self, true: Array, noise: EpisodeNoise, envs: Array, empty: Array | None) -> None:
-        reading = self._measured(true, noise, np.empty_like(true))
-        if empty is not None:
-            reading[empty] = 0
-        self._readings[:, envs] = reading[envs]
+        self._readings[:, envs] = self._measure(true, noise, empty, np.empty_like(true))[envs]
 
     def shown(self) -> Array:
         return self._readings[(self._newest + 1) % len(self._readings)].copy()
@@ -43,8 +38,10 @@ class Sensors:
     def insert(self, readings: Array) -> None:
         self._readings[self._newest - np.arange(len(self._readings))] = readings.swapaxes(0, 1)
 
-    def _measured(self, true: Array, noise: EpisodeNoise, out: Array) -> Array:
+    def _measure(self, true: Array, noise: EpisodeNoise, empty: Array | None, out: Array) -> Array:
         out[...] = true
         if self._noise:
             noise.blur(out.reshape(*out.shape[:2], -1), self._columns, self._noise)
+        if empty is not None:
+            out[empty] = 0
         return out

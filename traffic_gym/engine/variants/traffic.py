@@ -15,7 +15,6 @@ from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
 from traffic_gym.engine.runtime.bare_roads import BareRoads
 from traffic_gym.engine.task.cars import ABSENT, Cars, ahead_in_lane, carried_over, columns_in
 from traffic_gym.engine.variants.episode_noise import EpisodeNoise
-from traffic_gym.engine.variants.memory import Memory
 
 Columns = Literal["car", "agent", "column"]
 
@@ -33,7 +32,7 @@ class Moment(NamedTuple):
 
     keys: Array
     steps: Array
-    memory: Memory
+    memory: "Memory"
     before: Before | None  # None after a reset.
     actions: Array
     observations: Array
@@ -98,35 +97,35 @@ class Traffic:
 
     @cached_property
     def position(self) -> Array:
-        return self._of_cars("position")
+        return self._car_array("position")
 
     @cached_property
     def speed(self) -> Array:
-        return self._of_cars("speed")
+        return self._car_array("speed")
 
     @cached_property
     def lane(self) -> Array:
-        return self._of_cars("lane")
+        return self._car_array("lane")
 
     @cached_property
     def controlled(self) -> Array:
-        return self._of_cars("controlled")
+        return self._car_array("controlled")
 
     @cached_property
     def id(self) -> Array:
-        return self._of_cars("id")
+        return self._car_array("id")
 
     @cached_property
     def last_speed(self) -> Array:
         """Each car's speed before this step, or its current speed if it has just entered."""
         before = self._moment.before
-        return self._earlier(before.speed if before else None, self.speed)
+        return self._previous(before.speed if before else None, self.speed)
 
     @cached_property
     def last_lane(self) -> Array:
         """Each car's lane before this step."""
         before = self._moment.before
-        return self._earlier(before.lane if before else None, self.lane)
+        return self._previous(before.lane if before else None, self.lane)
 
     @property
     def gap(self) -> Array:
@@ -196,7 +195,7 @@ class Traffic:
     @cached_property
     def agent_car(self) -> Array:
         """The column of the car that each action drives, or -1 for an empty slot: (env, agent)."""
-        agent, columns = self._of_cars("agent"), np.full(self._moment.actions.shape[:2], ABSENT)
+        agent, columns = self._car_array("agent"), np.full(self._moment.actions.shape[:2], ABSENT)
         env, car = np.nonzero(agent != ABSENT)
         columns[env, agent[env, car]] = car
         return read_only(columns)
@@ -241,14 +240,13 @@ class Traffic:
             )
         return None
 
-    def _earlier(self, values: Array | None, present: Array) -> Array:
+    def _previous(self, values: Array | None, present: Array) -> Array:
         before = self._moment.before
         if before is None or values is None:
             return present
-        ids = before.id
-        return read_only(
-            values if ids is None else carried_over(values, columns_in(ids, self.id), present)
-        )
+        if before.id is not None:
+            values = carried_over(values, columns_in(before.id, self.id), present)
+        return read_only(values)
 
     @cached_property
     def _noise(self) -> EpisodeNoise:
@@ -268,6 +266,52 @@ class Traffic:
     def _cars(self) -> Cars:
         return self._live.cars()
 
-    def _of_cars(self, name: str) -> Array:
+    def _car_array(self, name: str) -> Array:
         direct = name in self._task.car_arrays
         return read_only(self._live.car_array(name) if direct else getattr(self._cars, name))
+
+
+class Memory:
+    """Named arrays, one row per env, that a variant keeps between steps. Zeros mean "not set"."""
+
+    def __init__(self, envs: int) -> None:
+        self.arrays: dict[str, Array] = {}
+        self.writing: Array | None = None  # During a reset, the mask of the envs to write.
+        self._envs = envs
+
+    def keep(self, name: str, values: Array) -> None:
+        if self.writing is None:
+            self.arrays[name] = np.array(values)
+        else:
+            mask = self.writing.reshape(-1, *[1] * (values.ndim - 1))
+            old = self.arrays[name] if name in self.arrays else np.zeros_like(values)
+            self.arrays[name] = np.where(mask, values, old)
+
+    def swap(self, name: str, values: Array, start: Any, ids: Array | None) -> Array:
+        """Store `values` and return the last ones, or `start`. With `ids`, values follow cars."""
+        old = self.arrays.get(name, values)
+        known = self.arrays.get(f"{name} is known", np.zeros(self._envs, bool))
+        if old.shape != values.shape:
+            raise ValueError(f"its shape was {old.shape}, and is now {values.shape}")
+        if ids is not None:
+            columns = columns_in(self.arrays.get(f"{name} of cars", ids), ids)
+            old = old[np.arange(self._envs)[:, None], columns]
+            known = known[:, None] & (columns != ABSENT)
+            self.keep(f"{name} of cars", ids)
+        found = np.where(known.reshape(*known.shape, *[1] * (old.ndim - known.ndim)), old, start)
+        self.keep(name, values)
+        self.keep(f"{name} is known", np.ones(self._envs, bool))
+        return found
+
+    def replace(self, envs: Array, rows: dict[str, Array]) -> None:
+        """Replace all that `envs` have stored with `rows`, which may be one row for all."""
+        for name in self.arrays.keys() | rows.keys():
+            like = rows[name] if name in rows else self.arrays[name]
+            array = np.zeros((self._envs, *like.shape[1:]), like.dtype)
+            if len(envs) < self._envs and name in self.arrays:
+                old = self.arrays[name]
+                array = old.astype(np.promote_types(like.dtype, old.dtype))
+            array[envs] = rows.get(name, 0)
+            self.arrays[name] = array
+        if len(envs) == self._envs:
+            self.arrays = {name: self.arrays[name] for name in rows}

@@ -22,11 +22,10 @@ from traffic_gym.engine.task.task import Task, action_kind_under
 from traffic_gym.engine.task.view import View
 from traffic_gym.engine.variants import functions
 from traffic_gym.engine.variants.episode_noise import EpisodeGenerator, EpisodeNoise
-from traffic_gym.engine.variants.memory import Memory
 from traffic_gym.engine.variants.sensors import Sensors
-from traffic_gym.engine.variants.traffic import Before, Moment, Traffic
+from traffic_gym.engine.variants.traffic import Before, Memory, Moment, Traffic
 
-_SHOWN = "shown"
+_SHOWN = "shown"  # Names a variant's observation, as "base" names the road's own.
 
 
 def is_varied(task: Task[Any]) -> bool:
@@ -72,26 +71,25 @@ class VariedRoads:
         """Return observations and measures after a reset of `envs`. Others keep their memory."""
         self._memory.writing = np.isin(self._envs, envs)
         try:
-            observations, measures = self._varied(
-                None, self.roads.no_actions, *self.roads.first_look(envs)
-            )
+            outputs = self.roads.first_look(envs)
+            observations, measures = self._apply_functions(None, self.roads.no_actions, *outputs)
         finally:
             self._memory.writing = None
-        for name, true in self._true(observations):
+        for name, true in self._sensor_inputs(observations):
             self._sensors[name].restart(true, self._noise("sensors"), envs, self._empty)
         return self.observations(), measures
 
     def step(self, actions: Array) -> tuple[Array, Array]:
-        actions = self._obeyed(self._roads_actions(actions))
+        actions = self._apply_compliance(self._apply_action_functions(actions))
         if self.task.entry.driver:
-            self._hand_in_speeds()
+            self._apply_driver()
         before = self._before() if self._changes else None
         observations, measures = self.roads.step(actions)
         self._steps = self._steps + 1
-        drove = self._memory.arrays.get("cars in slots")
-        observations, measures = self._varied(before, actions, observations, measures)
-        new_cars = None if drove is None else drove != self._memory.arrays["cars in slots"]
-        for name, true in self._true(observations):
+        last_ids = self._memory.arrays.get("cars in slots")
+        observations, measures = self._apply_functions(before, actions, observations, measures)
+        new_cars = None if last_ids is None else last_ids != self._memory.arrays["cars in slots"]
+        for name, true in self._sensor_inputs(observations):
             self._sensors[name].read(true, self._noise("sensors"), new_cars, self._empty)
         if self._sensors:
             return self.observations(), measures
@@ -101,11 +99,9 @@ class VariedRoads:
     def observations(self) -> Array:
         if _SHOWN in self._sensors:
             return self._sensors[_SHOWN].shown()
-        return (
-            self._memory.arrays[self._key(_SHOWN)].copy()
-            if self._observes
-            else self.base_observations()
-        )
+        if self._observes:
+            return self._memory.arrays[self._key(_SHOWN)].copy()
+        return self.base_observations()
 
     def base_observations(self) -> Array:
         if self._sensors:
@@ -124,16 +120,13 @@ class VariedRoads:
 
     def resume(self, keys: Array, steps: Array, kept: Mapping[str, Array]) -> Array:
         """Restore what `extract` returned, once the roads have their state, and observe."""
-        self._keys, self._steps = (
-            np.resize(keys, self.roads.size),
-            np.resize(steps, self.roads.size),
-        )
-        self._memory.replace(
-            self._envs, {n: a for n, a in kept.items() if not n.endswith(" sensors")}
-        )
+        self._keys = np.resize(keys, self.roads.size)
+        self._steps = np.resize(steps, self.roads.size)
+        memory = {name: array for name, array in kept.items() if not name.endswith(" sensors")}
+        self._memory.replace(self._envs, memory)
         if self._key("is whole") not in kept:  # Saved by another variant, or by the base task.
             return self.first_look(self._envs)[0]
-        self._note_base(self.roads.look()[0])
+        self._set_base(self.roads.look()[0])
         for name, sensors in self._sensors.items():
             sensors.insert(kept[self._key(f"{name} sensors")])
         return self.observations()
@@ -152,36 +145,33 @@ class VariedRoads:
     def _noise(self, purpose: str) -> EpisodeNoise:
         return EpisodeNoise(self._keys, self._steps, purpose)
 
-    def _true(self, observations: Array) -> list[tuple[str, Array]]:
+    def _sensor_inputs(self, observations: Array) -> list[tuple[str, Array]]:
         return [(name, observations if name == _SHOWN else self._base) for name in self._sensors]
 
-    def _note_base(self, observations: Array) -> None:
+    def _set_base(self, observations: Array) -> None:
         self._base = observations
         self._empty = observations[..., 0] <= 0 if self.task.has_slots else None
 
     def _before(self) -> Before:
         roads, changes_lane = self.roads, self.task.scenery.lanes > 1
         if "speed" in self.task.car_arrays and (not changes_lane or "lane" in self.task.car_arrays):
-            return Before(
-                roads.car_array("speed"), None, roads.car_array("lane") if changes_lane else None
-            )
+            lane = roads.car_array("lane") if changes_lane else None
+            return Before(roads.car_array("speed"), None, lane)
         cars = roads.cars()
         return Before(cars.speed, cars.id, cars.lane)
 
-    def _varied(
+    def _apply_functions(
         self, before: Before | None, actions: Array, observations: Array, measures: Array
     ) -> tuple[Array, Array]:
         """Apply the reward and observation functions. `before` is None after a reset."""
-        self._note_base(observations)
+        self._set_base(observations)
         if self._sensors and self.task.has_slots:
             self._memory.keep("cars in slots", cars_in_slots(self.roads))
-        moment = Moment(
-            self._keys, self._steps, self._memory, before, actions, observations, measures
-        )
+        moment = self._moment(before, actions, observations, measures)
         terms: dict[str, Array] = {}
         for index, change in enumerate(self._changes):
             if change.action or change.driver:
-                self._keep(index, moment)
+                self._save_moment(index, moment)
             team = None
             if change.reward and before is not None:
                 filled = np.ones(actions.shape[:2], bool) if self._empty is None else ~self._empty
@@ -189,20 +179,18 @@ class VariedRoads:
                     team, terms, self._local = functions.rewards(change, traffic, filled)
             if change.observation and self.task.agents:
                 with self._traffic(index, "observation", moment) as traffic:
-                    seen = functions.observations(change, traffic, self._empty)
-                moment = moment._replace(observations=seen)
+                    observed = functions.observations(change, traffic, self._empty)
+                moment = moment._replace(observations=observed)
             if team is not None:  # Written last, so that both functions see the base's reward.
                 measures[REWARD] = team
         if self._observes:
-            self._keep_shown(moment.observations)
-        names = [
-            m.name.removeprefix("reward_")
-            for m in self.task.metrics[len(self.roads.task.metrics) :]
-        ]
+            self._save_shown(moment.observations)
+        term_metrics = self.task.metrics[len(self.roads.task.metrics) :]
+        names = [metric.name.removeprefix("reward_") for metric in term_metrics]
         rows = [terms.get(name, np.zeros(self.roads.size)) for name in names]
         return moment.observations, np.vstack([measures, *rows]) if rows else measures
 
-    def _keep_shown(self, observations: Array) -> None:
+    def _save_shown(self, observations: Array) -> None:
         shape = self.task.observation_shape
         if shape and observations.shape[2:] != shape:
             change = next(c for c in reversed(self._changes) if c.observation)
@@ -210,7 +198,7 @@ class VariedRoads:
             raise functions.wrong_result(change, "observation", problem)
         self._memory.keep(self._key(_SHOWN), observations)
 
-    def _keep(self, index: int, moment: Moment) -> None:
+    def _save_moment(self, index: int, moment: Moment) -> None:
         """Save a moment for the action and driver functions, which run before the next step."""
         before = moment.before or self._before()
         parts = {**before._asdict(), "actions": moment.actions, "observations": moment.observations}
@@ -218,49 +206,49 @@ class VariedRoads:
             if values is not None:
                 self._memory.keep(f"{self._changes[index].name} last {name}", values)
 
-    def _kept(self, index: int) -> Moment:
+    def _saved_moment(self, index: int) -> Moment:
         def last(name: str) -> Any:
             return self._memory.arrays.get(f"{self._changes[index].name} last {name}")
 
-        seen = last("actions"), last("observations"), last("measures").T
-        return Moment(
-            self._keys, self._steps, self._memory, Before(*map(last, Before._fields)), *seen
-        )
+        before = Before(*map(last, Before._fields))
+        return self._moment(before, last("actions"), last("observations"), last("measures").T)
+
+    def _moment(self, before: Before | None, *actions_and_outputs: Array) -> Moment:
+        return Moment(self._keys, self._steps, self._memory, before, *actions_and_outputs)
 
     @contextmanager
     def _traffic(self, index: int, part: str, moment: Moment) -> Iterator[Traffic]:
-        traffic = Traffic(
-            self.roads, moment, f"{self._changes[index].name}.{part}", f"{index} {part}"
-        )
+        scope = f"{self._changes[index].name}.{part}"
+        traffic = Traffic(self.roads, moment, scope, purpose=f"{index} {part}")
         yield traffic
         traffic.expire()
 
-    def _roads_actions(self, actions: Array) -> Array:
+    def _apply_action_functions(self, actions: Array) -> Array:
         if not (self._acts_first and self.task.agents):
             return actions if self.task.agents else self.roads.no_actions
         for index, change in reversed(list(enumerate(self._changes))):
             if change.action:
                 below = action_kind_under(self._changes[:index], self.roads.task.action_kind)
-                with self._traffic(index, "action", self._kept(index)) as traffic:
+                with self._traffic(index, "action", self._saved_moment(index)) as traffic:
                     actions = functions.actions(change, traffic, actions, below, self._empty)
         return actions
 
-    def _obeyed(self, actions: Array) -> Array:
+    def _apply_compliance(self, actions: Array) -> Array:
         if self._compliance == 1:
             return actions
         task, noise = self.roads.task, self._noise("compliance")
         complies = noise.uniform(task.agents) < self._compliance
         self._rule = self._rule or task.uncontrolled_rule()
         random: Any = EpisodeGenerator(noise)
-        usual = np.asarray(self._rule(View(task, self._base, random)))
+        fallback = np.asarray(self._rule(View(task, self._base, random)))
         if not task.action_count:  # Round as a policy's actions are rounded.
-            usual = usual.astype(np.float32)
-        usual = check_actions(usual, (self.roads.size,), task.agents, task.action_kind)
-        return np.where(complies[..., None] if usual.ndim == 3 else complies, actions, usual)
+            fallback = fallback.astype(np.float32)
+        fallback = check_actions(fallback, (self.roads.size,), task.agents, task.action_kind)
+        return np.where(complies[..., None] if fallback.ndim == 3 else complies, actions, fallback)
 
-    def _hand_in_speeds(self) -> None:
+    def _apply_driver(self) -> None:
         index = max(index for index, change in enumerate(self._changes) if change.driver)
-        moment = self._kept(index)
+        moment = self._saved_moment(index)
         assert moment.before
         with self._traffic(index, "driver", moment) as traffic:
             speeds = functions.speeds(self._changes[index], traffic, moment.before.speed.shape)
@@ -270,26 +258,26 @@ class VariedRoads:
         """Run the uncontrolled warm-up from Python, since a kernel cannot call a user's driver."""
         roads, index = self.roads, max(i for i, change in enumerate(self._changes) if change.driver)
         free, before = roads.no_actions + roads.task.action_count - 1, None
-        seen = roads.look()
+        outputs = roads.look()
         for step in range(-self.task.config.warmup, 0):
             self._steps = np.full(roads.size, step)
-            self._keep(index, Moment(self._keys, self._steps, self._memory, before, free, *seen))
-            self._hand_in_speeds()
-            before, seen = self._before(), roads.step(free)
+            self._save_moment(index, self._moment(before, free, *outputs))
+            self._apply_driver()
+            before, outputs = self._before(), roads.step(free)
         self._steps = np.zeros_like(self._steps)
         roads.task.end_warmup(roads.state)
 
 
 def _sensors(task: Task[Any], envs: int, on: Mapping[str, Any]) -> dict[str, Sensors]:
     """Build sensors for the road's own observation, which baselines read, and for a variant's."""
-    how = on.get("sensor_noise", 0), on.get("sensor_delay", 0)
-    if not any(how):
+    errors = on.get("sensor_noise", 0), on.get("sensor_delay", 0)
+    if not any(errors):
         return {}
     rows, features = (envs, task.agents), len(task.features)
-    found = {"base": Sensors((*rows, features), range(task.has_slots, features), *how)}
+    found = {"base": Sensors((*rows, features), range(task.has_slots, features), *errors)}
     if task.entry.observer:
         changes = task.entry.changes
         first = task.has_slots and not any(c.observation and not c.told for c in changes)
         last = math.prod(task.observation_shape) - sum(change.told for change in changes)
-        found[_SHOWN] = Sensors((*rows, *task.observation_shape), range(first, last), *how)
+        found[_SHOWN] = Sensors((*rows, *task.observation_shape), range(first, last), *errors)
     return found
