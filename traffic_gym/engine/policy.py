@@ -30,22 +30,22 @@ class Policy(ABC):
     why_by_name = ""  # Set if the policy is not a function of the observation: the reason.
     actor: str | None = None  # The variant whose own actions it gives, if not the road's.
     samples = False  # Whether `predict` supports `deterministic=False`.
-    _kept: State
+    _means_state: State
     _car_ids: Array | None
-    _shape: object  # The shape of the observations that `_kept` belongs to.
+    _shape: object  # The shape of the observations that `_means_state` belongs to.
 
     def __init__(self, task: Task[Any]) -> None:
-        self._shells: tuple[BatchEnv, ...] = ()
-        self._given_base = False
+        self._followed_envs: tuple[BatchEnv, ...] = ()
+        self._is_given_base = False
         self.reset()
         self._refit(task)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_shells": ()}
+        return {**self.__dict__, "_followed_envs": ()}
 
     def __call__(self, observation: ArrayLike) -> Any:
         """Return the actions for an observation with any leading batch axes."""
-        if self._kept and self._shape != np.shape(observation):
+        if self._means_state and self._shape != np.shape(observation):
             warnings.warn(
                 "policy: its running means start afresh, as the observations have another shape. "
                 "Give each env a policy of its own, and call reset() between episodes.",
@@ -54,13 +54,13 @@ class Policy(ABC):
             self.reset()
         before, ids = self._car_ids, self._cars_in_slots()
         new_cars = None if before is None or ids is None else before != ids
-        actions, kept = self._decide(observation, self._kept, new_cars)
+        actions, kept = self._decide(observation, self._means_state, new_cars)
         if kept and len(kept[0]) % self._task.agents:
             raise InputError(
                 f"policy: it has a memory, so show it all {self._task.agents} cars at once. Or "
                 "call predict, with a state for each car."
             )
-        self._kept, self._car_ids, self._shape = kept, ids, kept and np.shape(observation)
+        self._means_state, self._car_ids, self._shape = kept, ids, kept and np.shape(observation)
         return actions
 
     def begin(self, roads: Any) -> None:
@@ -69,26 +69,26 @@ class Policy(ABC):
 
     def reset(self) -> None:
         """Forget the running means of direct calls. Call it when a new episode begins."""
-        self._kept = self._car_ids = None
+        self._means_state = self._car_ids = None
 
     def _cars_in_slots(self) -> Array | None:
         """Return the followed envs' car id for each row. A slot can change cars within one step."""
-        if not (self._task.has_slots and self._shells):
+        if not (self._task.has_slots and self._followed_envs):
             return None
-        if self._kept is None and self._car_ids is not None:  # The policy has no memory.
+        if self._means_state is None and self._car_ids is not None:  # The policy has no memory.
             return self._car_ids
-        return np.concatenate([shell._cars_by_row() for shell in self._shells])
+        return np.concatenate([env._cars_by_row() for env in self._followed_envs])
 
     def _decide(self, observation: ArrayLike, kept: State, starts: Any) -> tuple[Any, State]:
-        rows, task = np.asarray(observation, np.float32), self._present_task()
+        rows, task = np.asarray(observation, np.float32), self._current_task()
         if task is not self._asked_for:
             raise InputError(
                 f"policy: it gives {self.actor or task.entry.road}'s actions, and {task.name}'s "
                 "envs take their own. Hand it to evaluate or record, which pass by the action "
                 "function."
             )
-        if self.sees_base and task.entry.observer and not self._given_base:
-            rows = self._base_of(rows)
+        if self.sees_base and task.entry.observer and not self._is_given_base:
+            rows = self._base_observation(rows)
         shape = (len(task.features),) if self.sees_base else task.observation_shape
         if rows.shape[-len(shape) :] != shape:
             raise InputError(
@@ -96,7 +96,7 @@ class Policy(ABC):
                 f"{task.name} config that this policy was made for."
             )
         rows = rows.reshape(*rows.shape[: -len(shape)], -1) if len(shape) > 1 else rows
-        held = self._shells[0]._held_steps if self._shells else 1
+        held = self._followed_envs[0]._held_steps if self._followed_envs else 1
         means = RunningMeans(task.scenery.step_seconds * held, kept or ())
         if kept and starts is not None:
             means.forget(_by_row(starts, len(kept[0])))
@@ -143,7 +143,7 @@ class Policy(ABC):
 
     def following(self, shells: tuple[BatchEnv, ...]) -> Self:
         """Follow the envs `shells`: track their fields, and read base observations from them."""
-        self._shells = shells
+        self._followed_envs = shells
         return self
 
     def fitted_to(self, task: Task[Any], shells: tuple[BatchEnv, ...] = ()) -> Self:
@@ -151,17 +151,17 @@ class Policy(ABC):
 
         Without envs to follow (`shells`), the copy must be given the observation that it reads.
         """
-        twin = copy.copy(self).following(shells)
-        twin._given_base = not shells
-        twin.reset()
+        clone = copy.copy(self).following(shells)
+        clone._is_given_base = not shells
+        clone.reset()
         if task.entry.road == self._task.entry.road:
-            twin._refit(task)
-        return twin
+            clone._refit(task)
+        return clone
 
-    def _present_task(self) -> Task[Any]:
+    def _current_task(self) -> Task[Any]:
         """Return the policy's task, after refitting if a reset has changed its envs' fields."""
-        if self._shells:
-            task, *others = (shell._batch.task for shell in self._shells)
+        if self._followed_envs:
+            task, *others = (env._batch.task for env in self._followed_envs)
             if any(other is not task and other.config != task.config for other in others):
                 raise InputError(
                     "env: its envs now differ in their fields. Make a policy for each."
@@ -175,9 +175,9 @@ class Policy(ABC):
         self._fit(acting)
         self._task, self._asked_for = acting, task
 
-    def _base_of(self, rows: Array) -> Array:
+    def _base_observation(self, rows: Array) -> Array:
         """Return the road's own observation for the step at which a variant shows `rows`."""
-        task, batches = self._task, [shell._started("a baseline") for shell in self._shells]
+        task, batches = self._task, [env._started("a baseline") for env in self._followed_envs]
         shown = [batch.observations() for batch in batches]
         if not np.array_equal(rows.ravel(), np.ravel(shown)):
             raise InputError(

@@ -15,19 +15,21 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.settings import plain
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.compiler.outputs import REWARD
-from traffic_gym.engine.factory.copies import copy_of_task, unnoticed
+from traffic_gym.engine.factory.copies import copy_of_task, isolated
 from traffic_gym.engine.factory.tasks import stored_fields
 from traffic_gym.engine.runtime.memory import batch_bytes
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task, assemble
 
 _ENVS, _STEPS, _HELD_STEPS = 4, 100, 15
-_MOST_BYTES = 2**22  # A larger road would keep its user waiting.
-_TWICE = (
+_MAX_BYTES = 2**22  # A larger road would keep its user waiting.
+_SUMS = 4  # The numbers in a fingerprint, for each output.
+_ROUNDING = 1e-5  # Sums are compared, not hashed, as their last digits vary between machines.
+_NOT_REPEATABLE = (
     "gives other results for the same traffic, so episodes cannot be repeated or compared. "
     "Keep state with traffic.remember, and draw with traffic.uniform or traffic.normal."
 )
-_ALONE = (
+_BATCH_DEPENDENT = (
     "gives other results for an env alone than in a batch. Look for a mean, sum or maximum "
     "without its axis."
 )
@@ -35,7 +37,7 @@ _ALONE = (
 _FINDINGS: WeakKeyDictionary[Entry, dict[bool, list[str]]] = WeakKeyDictionary()
 
 
-class Outputs(NamedTuple):
+class _Outputs(NamedTuple):
     """A task's outputs in the probe's episodes, each as (step, env, ...)."""
 
     observation: Array
@@ -53,23 +55,23 @@ def warn_of_faults(task: Task[Any]) -> None:
         warnings.warn(fault, stacklevel=1)
 
 
-def repeatable_outputs(task: Task[Any]) -> dict[str, Array]:
+def _repeatable_outputs(task: Task[Any]) -> dict[str, Array]:
     """Return the outputs that are the same in two runs, or {} if the task cannot be probed."""
-    if not (twice := _played(task, range(_ENVS), batches=2)):
+    if not (twice := _rollouts(task, range(_ENVS), batches=2)):
         return {}
-    parts = zip(Outputs._fields, *twice, strict=True)
-    return {part: first for part, first, second in parts if _alike(first, second)}
+    parts = zip(_Outputs._fields, *twice, strict=True)
+    return {part: first for part, first, second in parts if _close(first, second)}
 
 
 def _faults(task: Task[Any]) -> Iterator[str]:
-    if not (twice := _played(task, range(_ENVS), batches=2)):
+    if not (twice := _rollouts(task, range(_ENVS), batches=2)):
         return
-    alone = _played(task, range(_ENVS)[-1:])
-    for index, part in enumerate(Outputs._fields):
-        if not _alike(twice[0][index], twice[1][index]):
-            yield f"{_culprit(task.entry, part)} {_TWICE}"
-        elif alone and not _alike(twice[0][index][:, -1:], alone[0][index]):
-            yield f"{_culprit(task.entry, part)} {_ALONE}"
+    alone = _rollouts(task, range(_ENVS)[-1:])
+    for index, part in enumerate(_Outputs._fields):
+        if not _close(twice[0][index], twice[1][index]):
+            yield f"{_culprit(task.entry, part)} {_NOT_REPEATABLE}"
+        elif alone and not _close(twice[0][index][:, -1:], alone[0][index]):
+            yield f"{_culprit(task.entry, part)} {_BATCH_DEPENDENT}"
 
 
 def _culprit(entry: Entry, part: str) -> str:
@@ -79,26 +81,26 @@ def _culprit(entry: Entry, part: str) -> str:
     return f"{entry.name}'s {part}" + (f" function {names}" if names else "")
 
 
-def _alike(first: Array, second: Array) -> bool:
+def _close(first: Array, second: Array) -> bool:
     """Compare two arrays up to rounding, which can depend on the size of a batch."""
     return np.allclose(first, second, rtol=0, atol=1e-5 * np.abs(first).max(initial=0))
 
 
-def _played(task: Task[Any], envs: range, batches: int = 1) -> list[Outputs]:
-    """Step `batches` batches of one copy of the task in turns, on the same seeds. [] on failure."""
+def _rollouts(task: Task[Any], envs: range, batches: int = 1) -> list[_Outputs]:
+    """Step batches of one copy of the task in turns, on the same seeds. Return [] on failure."""
     try:
-        with unnoticed():
+        with isolated():
             copy = copy_of_task(task)
-            if batch_bytes(copy, 1) > _MOST_BYTES:
+            if batch_bytes(copy, 1) > _MAX_BYTES:
                 return []
-            plays = [_play(Batch(copy, len(envs)), envs) for _ in range(batches)]
-            by_batch = zip(*zip(*plays, strict=True), strict=True)
-            return [Outputs(*map(np.array, zip(*steps, strict=True))) for steps in by_batch]
+            rollouts = [_rollout(Batch(copy, len(envs)), envs) for _ in range(batches)]
+            by_batch = zip(*zip(*rollouts, strict=True), strict=True)
+            return [_Outputs(*map(np.array, zip(*steps, strict=True))) for steps in by_batch]
     except Exception:  # The real run reports the error, if it occurs there too.
         return []
 
 
-def _play(batch: Batch, envs: range) -> Iterator[tuple[Array, Array]]:
+def _rollout(batch: Batch, envs: range) -> Iterator[tuple[Array, Array]]:
     observations, measures = batch.reset(envs.start)
     yield observations, measures[REWARD]
     for actions in _actions(batch.task)[:, envs]:
@@ -118,13 +120,9 @@ def _actions(task: Task[Any]) -> Array:
     return np.minimum(shares * count, count - 1).astype(np.int64) if count else 2 * shares - 1
 
 
-_SUMS = 4
-_ROUNDING = 1e-5  # A hash would take another machine's last digits for a change.
-
-
 def fingerprint_of(task: Task[Any]) -> str:
     """Return the task's fingerprint as JSON, or "" if it is shipped or cannot be probed."""
-    outputs = repeatable_outputs(task) if task.entry.by_user else {}
+    outputs = _repeatable_outputs(task) if task.entry.by_user else {}
     sums = {part: _sums(values).tolist() for part, values in outputs.items()}
     return json.dumps({"config": stored_fields(task), **sums}) if sums else ""
 
@@ -135,10 +133,10 @@ def changed_parts(fingerprint: str, task: Task[Any]) -> list[str]:
         return []
     try:
         stored = json.loads(fingerprint)
-        with unnoticed():
+        with isolated():
             then = assemble(task.entry, plain(stored["config"]), task.observation_shape)
-        now = repeatable_outputs(then)
-        parts = [part for part in Outputs._fields if now and part in stored]
+        now = _repeatable_outputs(then)
+        parts = [part for part in _Outputs._fields if now and part in stored]
         return [p for p in parts if p not in now or _differ(np.array(stored[p]), _sums(now[p]))]
     except Exception:  # What cannot be compared counts as unchanged.
         return []

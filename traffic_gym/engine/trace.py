@@ -63,11 +63,11 @@ class Trace(Cars):
         metres, seconds, speed_unit = self.scales(units)
         columns = columns_in(self.id[:-1], self.id[1:])
         numbers = np.moveaxis(np.atleast_3d(self.action), 2, 0)
-        change, *asked = np.full((1 + len(numbers), *self.id.shape), np.nan)
+        change, *actions = np.full((1 + len(numbers), *self.id.shape), np.nan)
         change[1:] = self.speed[1:] - carried_over(self.speed[:-1], columns, np.nan)
         if self.action.size:
             agent = carried_over(self.agent[:-1], columns, ABSENT).astype(np.int64)
-            for by_car, by_agent in zip(asked, numbers, strict=True):
+            for by_car, by_agent in zip(actions, numbers, strict=True):
                 by_car[1:] = carried_over(by_agent, agent, np.nan)
         present = self.id != ABSENT
         step, (gap, leader) = present.nonzero()[0], self._gaps_and_leaders()
@@ -81,8 +81,8 @@ class Trace(Cars):
             "acceleration": change[present] * speed_unit / seconds,
             "controlled": self.controlled[present],
             "agent": self.agent[present],
-            "action": asked[0][present],
-            **{f"action_{k}": values[present] for k, values in enumerate(asked[1:], start=2)},
+            "action": actions[0][present],
+            **{f"action_{k}": values[present] for k, values in enumerate(actions[1:], start=2)},
             "length": self.lengths(self.scenery)[present] * metres,
             "gap": gap[present] * metres,
             "leader": leader[present],
@@ -122,9 +122,8 @@ class Trace(Cars):
             traffic_gym.record("Motorway", "expert").detector(200, window=30)["count"]
         """
         scenery, (_, seconds, speed_unit) = self.scenery, self.scales(units)
-        cell = whole_number(
-            "cell", cell, 0, math.ceil(scenery.length) - 1 if scenery.length else None
-        )
+        last_cell = math.ceil(scenery.length) - 1 if scenery.length else None
+        cell = whole_number("cell", cell, 0, last_cell)
         starts = np.arange(0, len(self.reward), whole_number("window", window, 1, MAX_STEPS))
         watched = self.id != ABSENT
         if lane is not None:
@@ -133,10 +132,8 @@ class Trace(Cars):
         def by_window(values: Array) -> Array:
             return np.add.reduceat(values.sum(axis=1), starts)
 
-        passes, covered = (part * watched[1:] for part in over_loop(self, scenery, cell))
-        left, left_covered = (
-            part * watched[:-1] for part in leaving_over_loop(self, scenery, cell)
-        )
+        passes, covered = (part * watched[1:] for part in _loop_crossings(self, scenery, cell))
+        left, left_covered = (part * watched[:-1] for part in _exit_crossings(self, scenery, cell))
         timed, speed = by_window(passes), self.speed[1:]
         count, steps = timed + by_window(left), np.diff(starts, append=len(self.reward))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -187,7 +184,7 @@ def headline_label(headline: str) -> str:
     return "reward per step" if headline == "reward" else headline.replace("_", " ")
 
 
-def over_loop(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Array]:
+def _loop_crossings(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Array]:
     """Return each car's passes of a loop detector, and the share of the step that it covers it.
 
     Both are (step, car), in the columns after the step. A new car comes from one cell further back.
@@ -204,7 +201,7 @@ def over_loop(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Array]:
     return _crossing(before, after, np.rint((before + move - after) / ring), body, ring)
 
 
-def leaving_over_loop(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Array]:
+def _exit_crossings(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Array]:
     """Return passes and coverage of the cars that leave the road, in the columns before the step.
 
     Such a car is taken to move at its last speed, or faster if it needs that to leave.

@@ -52,27 +52,25 @@ def check_task(task: type[Task[Any]] | str, **fields: FieldValue) -> None:
         raise InputError(f"{made.name} has faults:{lines}")
 
 
-class _MarkedRoads(BareRoads):
+class _NanRoads(BareRoads):
     """Roads whose outputs start as NaN, which reveals any value that a kernel does not write."""
 
-    def _blanks(self) -> tuple[Array, Array]:
-        observations, measures = super()._blanks()
+    def _new_outputs(self) -> tuple[Array, Array]:
+        observations, measures = super()._new_outputs()
         return np.full_like(observations, np.nan), np.full_like(measures, np.nan)
 
 
-class _Marked(Batch):
-    roads_class = _MarkedRoads
+class _NanBatch(Batch):
+    roads_class = _NanRoads
 
 
 def _problems(task: Task[Any]) -> Iterator[tuple[str, str]]:
-    actions, batch, record, crawls = _actions(task), _Marked(task, _ENVS), [], False
-    for step, (observations, measures) in enumerate(_play(batch, actions, 0)):
+    actions, batch, record, crawls = _actions(task), _NanBatch(task, _ENVS), [], False
+    for step, (observations, measures) in enumerate(_rollout(batch, actions, 0)):
         record.append((observations, measures))
         crawls = crawls or _crawling_is_not_counted(task, batch.cars(), measures)
-        for kind, problem in (
-            *_in_numbers(task, observations, measures),
-            *_in_cars(task, batch.cars()),
-        ):
+        found = *_output_problems(task, observations, measures), *_car_problems(task, batch.cars())
+        for kind, problem in found:
             yield kind, f"{problem} (first at step {step})."
 
     if crawls:
@@ -81,33 +79,28 @@ def _problems(task: Task[Any]) -> Iterator[tuple[str, str]]:
             "Give the threshold as Scenery(halted_below=...); stopped_below is for jams alone.",
             stacklevel=3,
         )
-    yield from _in_rules(batch, [observations for observations, _ in record])
+    yield from _rule_problems(batch, [observations for observations, _ in record])
 
     def differs(other: Batch, envs: slice, peeking: bool = False) -> bool:
-        replay = _play(other, actions[:, envs], envs.start, peeking)
+        replay = _rollout(other, actions[:, envs], envs.start, peeking)
         return any(
-            not np.array_equal(seen, observations[envs], equal_nan=True)
+            not np.array_equal(replayed, observations[envs], equal_nan=True)
             or not np.allclose(numbers, measures[:, envs], rtol=1e-9, atol=1e-12, equal_nan=True)
-            for (seen, numbers), (observations, measures) in zip(replay, record, strict=True)
+            for (replayed, numbers), (observations, measures) in zip(replay, record, strict=True)
         )
 
     everyone = slice(0, _ENVS)
-    if differs(_Marked(task, _ENVS), everyone):
+    if differs(_NanBatch(task, _ENVS), everyone):
         yield "seed", "The same seed gives other results. Draw only from the noise you are given."
         return
     if differs(batch, everyone):
         yield "reset", "An episode depends on the one before it. Set the whole state at the start."
-    if differs(_Marked(task, _ENVS), everyone, peeking=True):
+    if differs(_NanBatch(task, _ENVS), everyone, peeking=True):
         yield "peek", "Observing changes the state. Change it only while moving."
-    alone = differs(_Marked(task, 1), slice(_ENVS - 1, _ENVS))
-    if alone or differs(_Marked(task, _ENVS, threads=2), everyone):
-        yield (
-            "batch",
-            (
-                "An episode depends on the batch that it is in. Look for a sum, roll or sort "
-                "without its axis, or for something kept on the task."
-            ),
-        )
+    alone = differs(_NanBatch(task, 1), slice(_ENVS - 1, _ENVS))
+    if alone or differs(_NanBatch(task, _ENVS, threads=2), everyone):
+        advice = "Look for a sum, roll or sort without its axis, or for something kept on the task."
+        yield "batch", f"An episode depends on the batch that it is in. {advice}"
 
 
 def _crawling_is_not_counted(task: Task[Any], cars: Cars, measures: Array) -> bool:
@@ -128,7 +121,7 @@ def _actions(task: Task[Any]) -> Array:
     return actions
 
 
-def _play(
+def _rollout(
     batch: Batch, actions: Array, seed: int, peeking: bool = False
 ) -> Iterator[tuple[Array, Array]]:
     yield batch.reset(seed)
@@ -138,22 +131,24 @@ def _play(
         yield batch.step(np.ascontiguousarray(action))
 
 
-def _in_rules(batch: Batch, seen: list[Array]) -> Iterator[tuple[str, str]]:
+def _rule_problems(batch: Batch, history: list[Array]) -> Iterator[tuple[str, str]]:
     task, random = batch.task, np.random.default_rng(0)
-    is_passed_by = task.entry.observer or task.entry.actor  # The rules fit only the base task.
-    if not task.agents or is_passed_by or not np.isfinite(seen).all():
+    has_own_spaces = task.entry.observer or task.entry.actor  # The rules fit only the base task.
+    if not task.agents or has_own_spaces or not np.isfinite(history).all():
         return
     for name, rule in task.baselines().items():
         means = RunningMeans(task.scenery.step_seconds)
         try:
-            for observations in seen if callable(rule) else ():
+            for observations in history if callable(rule) else ():
                 batch.check(rule(View(task, observations, random, means)))  # type: ignore[operator]
                 means.end_step()
         except InputError as error:
             yield f"rule {name}", f"The baseline {name} fails: {error}"
 
 
-def _in_numbers(task: Task[Any], observations: Array, measures: Array) -> Iterator[tuple[str, str]]:
+def _output_problems(
+    task: Task[Any], observations: Array, measures: Array
+) -> Iterator[tuple[str, str]]:
     names = task.observation_names
     columns = observations.reshape(-1, len(names))
     for column in np.flatnonzero(~(np.abs(columns) <= 1).all(axis=0)):
@@ -163,30 +158,25 @@ def _in_numbers(task: Task[Any], observations: Array, measures: Array) -> Iterat
         else:
             _, high, low = task.features[column]
             value = low + (values[np.abs(values).argmax()] + 1) * (high - low) / 2
-            yield (
-                name,
-                f"The observed {name} is {value:.7g}, out of its range of {low:g} to {high:g}",
-            )
+            allowed = f"its range of {low:g} to {high:g}"
+            yield name, f"The observed {name} is {value:.7g}, out of {allowed}"
     for name, row in zip(["reward", *(m.name for m in task.metrics)], measures, strict=True):
         is_fuel = name == "fuel" and task.entry.shipped  # Where nothing moves, it is infinite.
         if (np.isnan(row) if is_fuel else ~np.isfinite(row)).any():
             yield f"measure {name}", f"The {name} is left unwritten, or is not finite"
 
 
-def _in_cars(task: Task[Any], batch_of_cars: Cars) -> Iterator[tuple[str, str]]:
+def _car_problems(task: Task[Any], batch_of_cars: Cars) -> Iterator[tuple[str, str]]:
     scenery = task.scenery
     for cars in map(batch_of_cars.row, range(_ENVS)):
         order = np.lexsort((cars.position, cars.lane))
-        close = (np.diff(cars.lane[order]) == 0) & (
-            np.diff(cars.position[order]) < cars.lengths(scenery)[order][1:] - 1e-9
-        )
+        overlaps = np.diff(cars.position[order]) < cars.lengths(scenery)[order][1:] - 1e-9
+        close = overlaps & (np.diff(cars.lane[order]) == 0)
         if close.any():
             one, other = order[close.argmax() :][:2]
             where = f"cell {cars.position[one]} of lane {cars.lane[one]}"
-            yield (
-                "cell",
-                f"Two cars are in one cell: {cars.id[one]} and {cars.id[other]}, in {where}",
-            )
+            pair = f"{cars.id[one]} and {cars.id[other]}"
+            yield "cell", f"Two cars are in one cell: {pair}, in {where}"
         short = 1e-9 if cars.position.dtype.kind == "f" else 1  # The margin before the road's end.
         ends = (0, scenery.length - short) if scenery.length else (-np.inf, np.inf)
         for name, (low, high) in {

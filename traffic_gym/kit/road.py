@@ -127,8 +127,8 @@ class Road(Task[Config]):
     def fractional_features(self) -> set[str]:
         """The names of the features that `observe` returns as floats."""
         state = State(**self._sample, key=np.zeros(1, np.uint64), step=np.zeros(1, np.int64))
-        seen = self.observe(state)
-        return {name for name, values in seen.items() if np.asarray(values).dtype.kind == "f"}
+        observed = self.observe(state)
+        return {name for name, values in observed.items() if np.asarray(values).dtype.kind == "f"}
 
     def _started(self, keys: Array) -> dict[str, Array]:
         found = self.start(Noise(keys, np.full(len(keys), _START_STEP)))
@@ -166,8 +166,8 @@ class Road(Task[Config]):
             self._write_observations(self.observe(part), observations[envs])
         measures[REWARD, envs] = self._fitted("reward", "the reward", self.reward(part), part.key)
         measured = self.measure(part)
-        if odd := set(measured) - {metric.name for metric in self.metrics}:
-            raise self._fault("measure", f"gave {min(odd)}, which is none of its metrics")
+        if extra := set(measured) - {metric.name for metric in self.metrics}:
+            raise self._fault("measure", f"gave {min(extra)}, which is none of its metrics")
         for row, (name, _) in enumerate(self.metrics, start=FIRST_METRIC):
             measures[row, envs] = self._fitted("measure", name, measured.get(name), part.key)
 
@@ -177,28 +177,23 @@ class Road(Task[Config]):
                 raise self._fault(method, f"sets {name}, which `start` does not name")
             target = getattr(state, name)[envs]
             if np.shape(values) != target.shape:
-                raise self._fault(
-                    method, f"gave {name} the shape {np.shape(values)}, not {target.shape}"
-                )
+                problem = f"gave {name} the shape {np.shape(values)}, not {target.shape}"
+                raise self._fault(method, problem)
             target[...] = values
-            if (
-                not np.can_cast(values.dtype, target.dtype)
-                and target.dtype.kind != "f"
-                and (target != values).any()
-            ):
+            may_lose = not np.can_cast(values.dtype, target.dtype) and target.dtype.kind != "f"
+            if may_lose and (target != values).any():
                 raise self._fault(method, f"gave {name} values that its {target.dtype} cannot hold")
 
-    def _write_observations(self, seen: Mapping[str, ArrayLike], out: Array) -> None:
-        if odd := set(seen) - set(self.feature_names):
-            raise self._fault("observe", f"gave {min(odd)}, which is none of its features")
-        empty = (
-            self.has_slots
-            and self._fitted("observe", "filled", seen.get("filled"), out[..., 0]) == 0
-        )
+    def _write_observations(self, observed: Mapping[str, ArrayLike], out: Array) -> None:
+        if extra := set(observed) - set(self.feature_names):
+            raise self._fault("observe", f"gave {min(extra)}, which is none of its features")
+
+        def feature(name: str) -> Array:
+            return self._fitted("observe", name, observed.get(name), out[..., 0])
+
+        empty = self.has_slots and feature("filled") == 0
         for column, (name, high, low) in enumerate(self.features):
-            values = np.where(
-                empty, low, self._fitted("observe", name, seen.get(name), out[..., 0])
-            )
+            values = np.where(empty, low, feature(name))
             if (outside := (values < low) | (values > high)).any():
                 problem = f"gave {name} the value {values[outside][0]:g}, out of its range"
                 raise self._fault("observe", f"{problem} of {low:g} to {high:g}")

@@ -57,7 +57,7 @@ class Batch:
         self, seed: Seeds = None, options: Options = None, mask: Array | None = None
     ) -> tuple[Array, Array]:
         """Start new episodes in all envs, or those in `mask`. Env i gets an int `seed` + i."""
-        task, start = self._parse(options or {})
+        task, start = self._parse_options(options or {})
         envs = self._envs if mask is None else np.flatnonzero(mask)
         whole = len(envs) == self.size
         if not whole and not self.started:
@@ -111,7 +111,7 @@ class Batch:
         own = self._own_streams or self._streams
         if state.of_vector_env and len(state.elapsed) == self.size:
             own = state.streams
-        own = own or state.streams.fanned_out(self.size)
+        own = own or state.streams.expand(self.size)
         streams, arrays = own.reseeded(seed, self._envs), dict(state.arrays)
         if seed is not None:
             # No reset uses episode -1, so a planner cannot meet the real future by its seed.
@@ -150,15 +150,15 @@ class Batch:
         """Return each car's reward for the last step, as (env, agent)."""
         return self._outer.local_rewards()
 
-    def _parse(self, options: Mapping[str, Any]) -> tuple[Task[Any], Any]:
+    def _parse_options(self, options: Mapping[str, Any]) -> tuple[Task[Any], Any]:
         """Return the task that reset options ask for, and its exact start or None."""
-        task, placing = self.task, {k: v for k, v in options.items() if k != "fields"}
-        for name in placing:
+        task, start_options = self.task, {k: v for k, v in options.items() if k != "fields"}
+        for name in start_options:
             if name not in task.start_options:
                 raise unknown(f"{task.name} reset option", name, ["fields", *task.start_options])
         if "fields" in options:
             task = with_same_spaces(task, options["fields"])
-        return task, task.parse_start(placing) if placing else None
+        return task, task.parse_start(start_options) if start_options else None
 
     def _set_elapsed(self, envs: Array, elapsed: Array | int) -> None:
         self._deadlines[envs] = self._clock - elapsed + self.task.config.horizon

@@ -41,18 +41,19 @@ class CarRows:
             by_car = actions.reshape(batch.task.agents, batch.size, -1)
             actions = np.ascontiguousarray(by_car.swapaxes(0, 1))
         actions, local = actions.reshape(batch.no_actions.shape), self.reward == "local"
-        own, held = np.zeros(actions.shape[:2] if local else 0), 0
+        local_sums, held = np.zeros(actions.shape[:2] if local else 0), 0
         sums: Any = 0.0
         while held == 0 or (held < self.hold and not batch.any_truncated):
             observations, measures = batch.step(actions)
             sums = sums + measures
             if local:
-                own += batch.local_rewards()
+                local_sums += batch.local_rewards()
             held += 1
         team = sums[REWARD]
         measures = measures if held == 1 else summed_up(batch.task.metrics, sums, measures, held)
-        earned = own / held if local else (team / held)[:, None].repeat(batch.task.agents, axis=1)
-        return RowStep(self.of(observations), self.of(earned), measures, team)
+        agents = batch.task.agents
+        rewards = local_sums / held if local else (team / held)[:, None].repeat(agents, axis=1)
+        return RowStep(self.of(observations), self.of(rewards), measures, team)
 
 
 def checked_reward(reward: str, task: Task[Any]) -> Reward:

@@ -25,7 +25,7 @@ class Streams(NamedTuple):
         entropy = np.frombuffer(secrets.token_bytes(8 * envs), np.uint64)
         return cls(entropy, np.zeros(envs, np.int64))
 
-    def fanned_out(self, envs: int) -> "Streams":
+    def expand(self, envs: int) -> "Streams":
         """Expand one env's stream to `envs` envs: env i gets the seed + i."""
         return Streams(self.seeds + np.arange(envs, dtype=np.uint64), self.episodes.repeat(envs))
 

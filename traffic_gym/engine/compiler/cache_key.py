@@ -31,7 +31,7 @@ def cache_key(function: Callable[..., Any]) -> str | None:
 def _key_of(module: str, file: Path) -> str | None:
     digest = sha256()
     try:
-        reached = _reached_from(module, file)
+        reached = _imported_files(module, file)
         for source in sorted({*reached, *file.parent.glob("*.py"), *_HERE.glob("*.py")}):
             digest.update(source.read_bytes())
             if _is_installed(source):  # Any upgrade of its package changes this time.
@@ -46,7 +46,7 @@ def _key_of(module: str, file: Path) -> str | None:
     return digest.hexdigest()[:10]
 
 
-def _reached_from(module: str, file: Path) -> set[Path]:
+def _imported_files(module: str, file: Path) -> set[Path]:
     followed = {_PACKAGE, module.partition(".")[0]}
     reached, waiting = {file}, [(module, file)]
     while waiting:
@@ -70,7 +70,7 @@ def _imports(module: str, file: Path) -> list[tuple[str, Path]]:
     """Return the name and file of each non-stdlib module that `module` imports as it loads."""
     package = module if file.stem == "__init__" else module.rpartition(".")[0]
     names: list[str] = []
-    for node in _run_on_import(ast.parse(file.read_bytes())):
+    for node in _import_time_nodes(ast.parse(file.read_bytes())):
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom) and (package or not node.level):
@@ -80,12 +80,12 @@ def _imports(module: str, file: Path) -> list[tuple[str, Path]]:
     return [(name, source) for name in own if (source := _file_of(name))]
 
 
-def _run_on_import(node: ast.AST) -> Iterator[ast.AST]:
+def _import_time_nodes(node: ast.AST) -> Iterator[ast.AST]:
     for child in ast.iter_child_nodes(node):
         for_types = isinstance(child, ast.If) and "TYPE_CHECKING" in ast.unparse(child.test)
         if not for_types and not isinstance(child, ast.FunctionDef | ast.expr):
             yield child
-            yield from _run_on_import(child)
+            yield from _import_time_nodes(child)
 
 
 def _file_of(module: str) -> Path | None:

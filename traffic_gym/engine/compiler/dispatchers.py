@@ -21,6 +21,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.compiler import vector_type as vector_type  # Registers a numba type.
 
 PATIENCE = 2.0  # Seconds of compiling, over all kernels, before the notice is printed.
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
 _NOTICE = (
     "traffic_gym is compiling for this machine. It keeps the result, so later runs start fast."
 )
@@ -34,14 +35,14 @@ class _Notice(event.Listener):
 
     def __init__(self) -> None:
         self.kernels: WeakSet[Any] = WeakSet()
-        self._spent, self._said = 0.0, False
+        self._spent, self._printed = 0.0, False
         self._outermost: Any = None
 
     def on_start(self, started: Any) -> None:
         ours = started.data["dispatcher"] in self.kernels
-        if ours and not self._outermost and not self._said and os.isatty(2):
+        if ours and not self._outermost and not self._printed and os.isatty(2):
             self._outermost, self._since = started.data, time.monotonic()
-            self._timer = Timer(PATIENCE - self._spent, self._say)
+            self._timer = Timer(PATIENCE - self._spent, self._print)
             self._timer.daemon = True
             self._timer.start()
 
@@ -52,8 +53,8 @@ class _Notice(event.Listener):
             self._spent += time.monotonic() - self._since
             self._outermost = None
 
-    def _say(self) -> None:
-        self._said = True
+    def _print(self) -> None:
+        self._printed = True
         with suppress(OSError, ValueError):
             print(_NOTICE, file=sys.stderr, flush=True)
 
@@ -62,15 +63,7 @@ _notice = _Notice()
 event.register("numba:compile", _notice)
 
 
-def tell_if_slow(kernel: Any) -> None:
-    """Count the time that this dispatcher takes to compile. Loading from the cache is none."""
-    _notice.kernels.add(kernel)
-
-
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
-
-
-def for_python(function: Callable[..., Any], key: str | None, inline: bool) -> Any:
+def python_dispatcher(function: Callable[..., Any], key: str | None, inline: bool) -> Any:
     """Return a dispatcher that Python can call, cached on disk under `key` if there is one."""
     if numba.config.DISABLE_JIT:
         return _cannot_run
@@ -79,7 +72,7 @@ def for_python(function: Callable[..., Any], key: str | None, inline: bool) -> A
     shortcuts = _shortcuts()
     options = {**_OPTIONS, **(shortcuts.OPTIONS if shortcuts else {})}
     compiled = numba.njit(forceinline=inline, **options)(function)
-    tell_if_slow(compiled)
+    _notice.kernels.add(compiled)
     if key:
         with suppress(RuntimeError):  # There is no writable cache folder.
             try:
@@ -89,7 +82,7 @@ def for_python(function: Callable[..., Any], key: str | None, inline: bool) -> A
     return compiled
 
 
-def for_kernels(function: Callable[..., Any], inline: bool) -> Any:
+def callee_dispatcher(function: Callable[..., Any], inline: bool) -> Any:
     """Return a dispatcher that only other kernels can call."""
     options, shortcuts = {**_OPTIONS, "forceinline": inline}, _shortcuts()
     if shortcuts and _callees_work():

@@ -17,7 +17,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # and an unsigned index avoids the check for a negative index.
 i16: Any = np.int16
 i32: Any = np.int32
-i64: Any = np.int64
 u32: Any = np.uint32
 u64: Any = np.uint64
 f32: Any = np.float32
@@ -45,16 +44,16 @@ class _Kernel:
 
     @cached_property
     def dispatcher(self) -> Any:
-        from traffic_gym.engine.compiler.dispatchers import for_python
+        from traffic_gym.engine.compiler.dispatchers import python_dispatcher
 
-        return for_python(self._function, self._cache_key, self._inline)
+        return python_dispatcher(self._function, self._cache_key, self._inline)
 
     @cached_property
     def _numba_type_(self) -> Any:
         """The type that numba gives this object when another kernel calls it."""
-        from traffic_gym.engine.compiler.dispatchers import for_kernels
+        from traffic_gym.engine.compiler.dispatchers import callee_dispatcher
 
-        self._callee = for_kernels(self._function, self._inline)  # The type holds it weakly.
+        self._callee = callee_dispatcher(self._function, self._inline)  # The type holds it weakly.
         return self._callee._numba_type_
 
 
@@ -78,9 +77,9 @@ class Intrinsic:
 
 
 def _compile(function: Function, inline: bool) -> Function:
-    waiting: Any = _Kernel(function, inline)
+    lazy: Any = _Kernel(function, inline)
     # A user's kernel may print, or be sent to a worker by value. That takes a real dispatcher.
-    return waiting if function.__module__.startswith("traffic_gym.") else waiting.dispatcher
+    return lazy if function.__module__.startswith("traffic_gym.") else lazy.dispatcher
 
 
 def kernel(function: Function) -> Function:

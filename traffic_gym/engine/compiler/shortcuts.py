@@ -27,7 +27,7 @@ def callee(function: Callable[..., Any], options: Mapping[str, Any]) -> Any:
     An ordinary dispatcher also wraps the function for Python, optimises it and emits machine code.
     Every caller repeats the last two, which nearly doubles the time that a road takes to compile.
     """
-    return _Callee(function, {}, {**options, **OPTIONS, "nopython": True}, _StoppingAtIr)
+    return _Callee(function, {}, {**options, **OPTIONS, "nopython": True}, _IrOnlyCompiler)
 
 
 class _ForgivingCache(FunctionCache):
@@ -57,14 +57,14 @@ class _Callee(CPUDispatcher):
         self.overloads[tuple(result.signature.args)] = result._replace(entry_point=key)
 
 
-class _StoppingAtIr(Compiler):
+class _IrOnlyCompiler(Compiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        self.state.library = _ForLinking(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = _IrOnlyLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.flags.no_compile = self.state.flags.no_cpython_wrapper = True
         return super().compile_extra(function)
 
 
-class _ForLinking(JITCodeLibrary):
+class _IrOnlyLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         pass
 

@@ -22,9 +22,7 @@ def load(typing: Any, values: Any, at: Any) -> Any:
     from traffic_gym.engine.compiler.vector_type import VectorType, address
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(
-            address(context, builder, values, arguments[0], arguments[1], VECTOR), align=1
-        )
+        return builder.load(address(context, builder, values, *arguments), align=1)
 
     return VectorType(values.dtype)(values, types.intp), emit
 
@@ -37,8 +35,7 @@ def store(typing: Any, values: Any, at: Any, vector: Any) -> Any:
     from traffic_gym.engine.compiler.vector_type import VectorType, address
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        target = address(context, builder, values, arguments[0], arguments[1], VECTOR)
-        builder.store(arguments[2], target, align=1)
+        builder.store(arguments[2], address(context, builder, values, *arguments[:2]), align=1)
         return context.get_dummy_value()
 
     return types.void(values, types.intp, VectorType(values.dtype)), emit
@@ -133,9 +130,7 @@ def shifted(typing: Any, before: Any, vector: Any) -> Any:
     from traffic_gym.engine.compiler.vector_type import shuffled
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return shuffled(
-            builder, arguments[0], arguments[1], list(range(VECTOR - 1, 2 * VECTOR - 1))
-        )
+        return shuffled(builder, arguments[0], arguments[1], range(VECTOR - 1, 2 * VECTOR - 1))
 
     return vector(vector, vector), emit
 

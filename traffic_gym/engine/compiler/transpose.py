@@ -27,9 +27,8 @@ def _transpose_tile(typing_context: Any, source: Any, target: Any, row: Any, col
             array = context.make_array(signature.args[which])(context, builder, arguments[which])
             stride = builder.extract_value(array.strides, 0)
             down = builder.mul(stride, builder.add(arguments[2 + which], stride.type(row)))
-            start = builder.gep(
-                array.data, [builder.add(arguments[3 - which], stride.type(column))]
-            )
+            across = builder.add(arguments[3 - which], stride.type(column))
+            start = builder.gep(array.data, [across])
             address = builder.add(builder.ptrtoint(start, stride.type), down)
             return builder.inttoptr(address, ir.VectorType(ir.FloatType(), lanes).as_pointer())
 

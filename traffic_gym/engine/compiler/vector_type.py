@@ -5,7 +5,7 @@ LLVM's generic vector code, which compiles for any CPU with the same results.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -44,31 +44,28 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(entry, VECTOR))
 
 
-def shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), VECTOR)(order))
+def shuffled(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
+    """Emit the entries of `first` and `second`, joined end to end, at the indices `order`."""
+    indices = ir.VectorType(ir.IntType(32), len(order))(list(order))
+    return builder.shuffle_vector(first, second, indices)
 
 
 def permuted(builder: Any, values: Any, places: Any, width: int) -> Any:
     """Emit `values[places]`, for indices below `width`, which is VECTOR or half of it."""
-    source, parts = _part(builder, values, 0, width), []
+    source, parts = shuffled(builder, values, values, range(width)), []
     for start in range(0, VECTOR, width):
-        own = _part(builder, places, start, width)
+        own = shuffled(builder, places, places, range(start, start + width))
         within, found = builder.and_(own, own.type([width - 1] * width)), source.type(None)
         for at in map(ir.IntType(32), range(width)):
             entry = builder.extract_element(source, builder.extract_element(within, at))
             found = builder.insert_element(found, entry, at)
         parts.append(found)
-    return shuffled(builder, parts[0], parts[-1], list(range(VECTOR)))
-
-
-def _part(builder: Any, vector: Any, start: int, width: int) -> Any:
-    order = ir.VectorType(ir.IntType(32), width)(list(range(start, start + width)))
-    return builder.shuffle_vector(vector, vector, order)
+    return shuffled(builder, parts[0], parts[-1], range(VECTOR))
 
 
 @lower_cast(types.Number, VectorType)
 @lower_cast(types.Boolean, VectorType)
-def _in_every_entry(context: Any, builder: Any, source: Any, target: VectorType, value: Any) -> Any:
+def _broadcast(context: Any, builder: Any, source: Any, target: VectorType, value: Any) -> Any:
     blank = context.get_value_type(target)(None)
     entry = context.cast(builder, value, source, target.dtype)
     first = builder.insert_element(blank, entry, ir.IntType(32)(0))
@@ -76,9 +73,7 @@ def _in_every_entry(context: Any, builder: Any, source: Any, target: VectorType,
 
 
 @lower_cast(VectorType, VectorType)
-def _converted(
-    context: Any, builder: Any, source: VectorType, target: VectorType, value: Any
-) -> Any:
+def _convert(context: Any, builder: Any, source: VectorType, target: VectorType, value: Any) -> Any:
     old, new = source.dtype, target.dtype
     grows = getattr(new, "bitwidth", 1) > getattr(old, "bitwidth", 1)
     signed = getattr(old, "signed", False)
@@ -92,16 +87,16 @@ def _converted(
     return value if kind == value.type else getattr(builder, name)(value, kind)
 
 
-def address(context: Any, builder: Any, kind: Any, array: Any, at: Any, count: int) -> Any:
+def address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
     """Emit a pointer to the vector at index `at` of a contiguous 1-D array of type `kind`."""
     array = context.make_array(kind)(context, builder, array)
-    for index in (at, builder.add(at, at.type(count - 1))) if context.enable_boundscheck else ():
+    for index in (at, builder.add(at, at.type(VECTOR - 1))) if context.enable_boundscheck else ():
         cgutils.do_boundscheck(context, builder, index, array.nitems)
-    entries = ir.VectorType(context.get_data_type(kind.dtype), count)
+    entries = ir.VectorType(context.get_data_type(kind.dtype), VECTOR)
     return builder.bitcast(builder.gep(array.data, [at]), entries.as_pointer())
 
 
-def _compared(builder: Any, dtype: Any, sign: str, values: Any) -> Any:
+def _compare(builder: Any, dtype: Any, sign: str, values: Any) -> Any:
     if isinstance(dtype, types.Float):
         return builder.fcmp_ordered(sign, *values)
     return (builder.icmp_signed if dtype.signed else builder.icmp_unsigned)(sign, *values)
@@ -133,11 +128,11 @@ def _instruction(names: tuple[Any, ...]) -> Callable[..., Any]:
 
 
 def _comparison(sign: str) -> Callable[..., Any]:
-    return lambda builder, dtype, values: _compared(builder, dtype, sign, values)
+    return lambda builder, dtype, values: _compare(builder, dtype, sign, values)
 
 
-def _choice(sign: str) -> Callable[..., Any]:
-    return lambda builder, dtype, both: builder.select(_compared(builder, dtype, sign, both), *both)
+def _selection(sign: str) -> Callable[..., Any]:
+    return lambda builder, dtype, both: builder.select(_compare(builder, dtype, sign, both), *both)
 
 
 for _name, _instructions in _ARITHMETIC.items():
@@ -145,7 +140,7 @@ for _name, _instructions in _ARITHMETIC.items():
         _define(getattr(operator, _form), 2, _instruction(_instructions))
 for _name, _sign in _COMPARISONS.items():
     _define(getattr(operator, _name), 2, _comparison(_sign), is_test=True)
-_define(min, 2, _choice("<"))
-_define(max, 2, _choice(">"))
+_define(min, 2, _selection("<"))
+_define(max, 2, _selection(">"))
 _define(operator.neg, 1, _instruction(("fneg", "neg", "neg")))
 _define(operator.invert, 1, lambda builder, _, one: builder.xor(*one, one[0].type([-1] * VECTOR)))

@@ -15,7 +15,7 @@ from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdo
 from dataclasses import replace
 from enum import Enum
 from types import CodeType, FunctionType
-from typing import Any, TypeVar
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -25,33 +25,26 @@ from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task, assemble
 
-Copied = TypeVar("Copied")
-
 
 def copy_of_task(task: Task[Any]) -> Task[Any]:
-    """With copies of its class and its functions. Raises if it cannot."""
+    """Rebuild a task from copies of its class and functions. Raise if they cannot be pickled."""
     entry = task.entry
     parts = [entry.task_class, *(part for change in entry.changes for part in change.functions)]
-    homes = {str(getattr(part, "__module__", "")).partition(".")[0] for part in parts}
-    source, changes = copy_by_value((entry.task_class, entry.changes), homes)
-    copied = replace(entry, source=source, changes=changes)
-    return assemble(copied, all_fields(task.config), task.observation_shape)
-
-
-def copy_by_value(value: Copied, homes: set[str]) -> Copied:
-    """Raises if it cannot. The packages `homes` count as the user's, even if they are installed."""
-    file, modules = io.BytesIO(), _users_modules(homes)
+    own_packages = {str(getattr(part, "__module__", "")).partition(".")[0] for part in parts}
+    file, modules = io.BytesIO(), _users_modules(own_packages)
     pickler = _Pickler(file, modules)
     with ExitStack() as stack:
         for name in modules - cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(sys.modules[name])
             stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-        pickler.dump(value)
-    return _Unpickler(file.getvalue(), pickler.shared).load()
+        pickler.dump((entry.task_class, entry.changes))
+    source, changes = _Unpickler(file.getvalue(), pickler.shared).load()
+    copied = replace(entry, source=source, changes=changes)
+    return assemble(copied, all_fields(task.config), task.observation_shape)
 
 
 @contextmanager
-def unnoticed() -> Iterator[None]:
+def isolated() -> Iterator[None]:
     """Silence output and warnings, and restore the global random generators afterwards."""
     with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
@@ -64,8 +57,8 @@ def unnoticed() -> Iterator[None]:
         yield
 
 
-def _users_modules(homes: set[str]) -> set[str]:
-    """Return the loaded modules of the user: those not installed, and the packages `homes`."""
+def _users_modules(own_packages: set[str]) -> set[str]:
+    """Return the user's loaded modules: those not installed, and those of `own_packages`."""
     installed = sysconfig.get_path("stdlib"), "site-packages", "dist-packages"
     found = set()
     for name, module in list(sys.modules.items()):
@@ -74,7 +67,7 @@ def _users_modules(homes: set[str]) -> set[str]:
         library = package == "traffic_gym" or package in sys.stdlib_module_names
         if library or own.get("__name__") != name or not file.endswith(".py"):
             continue
-        if package in homes - {"numpy"} or not any(place in file for place in installed):
+        if package in own_packages - {"numpy"} or not any(place in file for place in installed):
             found.add(name)
     return found
 

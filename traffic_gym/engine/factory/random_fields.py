@@ -24,7 +24,7 @@ class Draws:
     constant. On a closed road, `density` may stand in for `cars`.
     """
 
-    def __init__(self, task: Task[Any], asked: Mapping[str, Any]) -> None:
+    def __init__(self, task: Task[Any], spec: Mapping[str, Any]) -> None:
         self._config: TaskConfig = task.config
         fields = type(task.config).model_fields
         self._known = [
@@ -33,9 +33,9 @@ class Draws:
             if name not in names_for(task.config, "horizon") and not field.exclude
         ]
         self._known += ["density"] * isinstance(task.config, ClosedRoadConfig)
-        shared = dict(asked)
+        shared = dict(spec)
         tables: Any = ({},)
-        if "choice" in asked and "choice" not in fields:
+        if "choice" in spec and "choice" not in fields:
             tables = shared.pop("choice")
             if not (
                 isinstance(tables, tuple) and tables and all(isinstance(t, Mapping) for t in tables)
@@ -43,7 +43,7 @@ class Draws:
                 raise InputError(
                     "choice: use a list of tables, each with the fields of one kind of road."
                 )
-        self._kinds = [self._kind(shared, table) for table in tables]
+        self._kinds = [self._parse_kind(shared, table) for table in tables]
         self.fields = sorted({name for kind in self._kinds for name in kind})
 
     @property
@@ -59,7 +59,7 @@ class Draws:
         fields = {}
         for name, options in kind.items():
             option = options[random.integers(len(options))]
-            if self._is_range(name, option) and self._is_whole(name):
+            if self._is_range(name, option) and self._is_integer(name):
                 option = int(random.integers(option[0], option[1], endpoint=True))
             elif self._is_range(name, option):
                 option = float(random.uniform(*option))
@@ -76,10 +76,10 @@ class Draws:
 
     def span(self, name: str) -> tuple[float, float]:
         """Return the minimum and maximum of one of `names`, as `TaskConfig.number` gives it."""
-        numbers = [number for kind in self._kinds for number in self._ends(kind, name)]
+        numbers = [number for kind in self._kinds for number in self._extremes(kind, name)]
         return float(min(numbers)), float(max(numbers))
 
-    def _ends(self, kind: Kind, name: str) -> list[float]:
+    def _extremes(self, kind: Kind, name: str) -> list[float]:
         field = name if name in kind else field_of(name)
         ends: list[Any] = []
         for option in kind.get(field, ()):
@@ -98,43 +98,42 @@ class Draws:
 
     def _most_cars(self, kind: Kind) -> int:
         if "density" not in kind:
-            return int(max(self._ends(kind, "cars")))
+            return int(max(self._extremes(kind, "cars")))
         config: Any = self._config
-        return round(
-            max(self._ends(kind, "density")) * max(self._ends(kind, "length")) * config.lanes
-        )
+        density, length = (max(self._extremes(kind, name)) for name in ("density", "length"))
+        return round(density * length * config.lanes)
 
-    def _kind(self, shared: Mapping[str, Any], table: Mapping[str, Any]) -> Kind:
+    def _parse_kind(self, shared: Mapping[str, Any], table: Mapping[str, Any]) -> Kind:
         if twice := shared.keys() & table.keys():
             raise InputError(f"{min(twice)} is drawn both inside and outside the choice.")
-        asked = dict(shared)
+        spec = dict(shared)
         for name, value in table.items():
             plain = not isinstance(value, tuple | Mapping)
-            asked[name] = {"choice": (value,)} if plain else value
-        if "cars" in asked and "density" in asked:
+            spec[name] = {"choice": (value,)} if plain else value
+        if "cars" in spec and "density" in spec:
             raise InputError("cars and density decide the same thing. Give one.")
-        for name in asked:
+        for name in spec:
             if field_of(name) not in self._known:
                 raise unknown("field to draw", name, self._known)
-        return {name: self._options(name, asked[name]) for name in sorted(asked)}
+        return {name: self._parse_options(name, spec[name]) for name in sorted(spec)}
 
-    def _options(self, name: str, asked: Any) -> tuple[Any, ...]:
-        if isinstance(asked, Mapping) and list(asked) == ["choice"]:
-            options = asked["choice"]
-        elif isinstance(asked, Mapping) and self._allowed(name).endswith("a table"):
-            options = (asked,)
+    def _parse_options(self, name: str, spec: Any) -> tuple[Any, ...]:
+        if isinstance(spec, Mapping) and list(spec) == ["choice"]:
+            options = spec["choice"]
+        elif isinstance(spec, Mapping) and self._allowed(name).endswith("a table"):
+            options = (spec,)
         else:
-            listed = isinstance(asked, tuple) and all(isinstance(o, str | bool) for o in asked)
-            options = asked if listed else (asked,) if self._is_range(name, asked) else ()
+            listed = isinstance(spec, tuple) and all(isinstance(o, str | bool) for o in spec)
+            options = spec if listed else (spec,) if self._is_range(name, spec) else ()
         if not isinstance(options, tuple) or not options:
             use = _USE if self._is_range(name, (0, 1)) else _CHOOSE
-            raise InputError(f"{name}: {asked!r} is not allowed. {use}")
+            raise InputError(f"{name}: {spec!r} is not allowed. {use}")
         for option in options:
             for end in option if self._is_range(name, option) else (option,):
                 self._check_value(name, end)
         for low, high in (option for option in options if self._is_range(name, option)):
-            if not low <= high or (self._is_whole(name) and float in (type(low), type(high))):
-                kind = "integers" if self._is_whole(name) else "numbers"
+            if not low <= high or (self._is_integer(name) and float in (type(low), type(high))):
+                kind = "integers" if self._is_integer(name) else "numbers"
                 raise InputError(f"{name}: [{low}, {high}] is no range. Use two {kind}, rising.")
         return options
 
@@ -155,7 +154,7 @@ class Draws:
         """Return whether `option` is a pair of numbers, for a field that holds a single number."""
         return _is_pair(option) and self._allowed(name).startswith(("an integer", "a number"))
 
-    def _is_whole(self, name: str) -> bool:
+    def _is_integer(self, name: str) -> bool:
         return self._allowed(name).startswith("an integer")
 
     def _allowed(self, name: str) -> str:

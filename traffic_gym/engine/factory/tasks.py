@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.overlay import overlaid
 from traffic_gym.core.table_fields import warn_of_reset_entries
-from traffic_gym.engine.factory.copies import copy_of_task, unnoticed
+from traffic_gym.engine.factory.copies import copy_of_task, isolated
 from traffic_gym.engine.runtime.actions import no_actions
 from traffic_gym.engine.runtime.bare_roads import BareRoads
 from traffic_gym.engine.task.config import (
@@ -34,7 +35,8 @@ def remade(entry: Entry, fields: Mapping[str, Any]) -> Task[Any]:
     """Build a task without `make_task`'s warnings, for fields that a task has had before."""
     task = assemble(entry, fields)
     if entry.observer and task.agents:
-        task.observation_shape = _observation_shape(task)
+        _, observations = _start_trial(task)
+        task.observation_shape = observations.shape[2:]
     if entry.payer and "terms" not in entry.payer.found:
         entry.payer.found["terms"] = _reward_terms(task)
         task = assemble(entry, fields, task.observation_shape)
@@ -84,29 +86,22 @@ def stored_fields(task: Task[Any]) -> dict[str, Any]:
     return off | task.config.model_dump(mode="json")
 
 
-def _trial_roads(task: Task[Any]) -> VariedRoads:
-    """Start a few roads with perfect sensors, on which any shape of observation is allowed."""
+def _start_trial(task: Task[Any]) -> tuple[VariedRoads, Array]:
+    """Start a few roads with perfect sensors. Return them, and observations of any shape."""
     trial = assemble(task.entry, all_fields(task.config) | without_disturbances(task.config))
     trial.observation_shape = ()
     envs = 2 if task.agents != 2 else 3  # So that swapped axes show.
     roads = VariedRoads(trial, BareRoads(trial, envs))
     roads.start(np.arange(envs, dtype=np.uint64))
-    return roads
-
-
-def _observation_shape(task: Task[Any]) -> tuple[int, ...]:
-    """Find the shape of one car's observation by calling the variant's function."""
-    roads = _trial_roads(task)
-    return roads.first_look(np.arange(roads.roads.size))[0].shape[2:]
+    return roads, roads.first_look(np.arange(envs))[0]
 
 
 def _reward_terms(task: Task[Any]) -> dict[str, bool]:
     """Find the reward's terms by stepping a copy, which leaves a stateful function untouched."""
     try:
-        with unnoticed():
+        with isolated():
             copy = copy_of_task(task)
-            roads = _trial_roads(copy)
-            roads.first_look(np.arange(roads.roads.size))
+            roads, _ = _start_trial(copy)
             roads.step(no_actions(copy, roads.roads.size))
     except Exception:  # The real run reports the error, if it occurs there too.
         return {}

@@ -12,7 +12,7 @@ from traffic_gym.engine.compiler.jit import entry_point
 from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
 from traffic_gym.engine.runtime.actions import no_actions
 from traffic_gym.engine.runtime.memory import Recycler, aligned_zeros, batch_bytes
-from traffic_gym.engine.runtime.threads import share_out
+from traffic_gym.engine.runtime.threads import run_in_threads
 from traffic_gym.engine.task.cars import Cars, wide_type
 from traffic_gym.engine.task.task import Task
 
@@ -65,7 +65,7 @@ class BareRoads:
 
     def step(self, actions: Array, moving: bool = True) -> tuple[Array, Array]:
         """Run the step kernel, and return new arrays of observations and measures."""
-        observations, measures = self._blanks()
+        observations, measures = self._new_outputs()
         self._step_kernel(moving, actions, observations, measures)
         return observations, measures
 
@@ -96,24 +96,24 @@ class BareRoads:
     def local_rewards(self) -> Array:
         return self.task.local_rewards(self.state, self._scratches[0])[: self.size]
 
-    def _blanks(self) -> tuple[Array, Array]:
+    def _new_outputs(self) -> tuple[Array, Array]:
         return self._observations.empty(), np.empty(self._measure_shape)
 
     @cached_property
     def _start_kernel(self) -> Callable[..., None]:
-        return self._bound(type(self.task).start_kernel)
+        return self._bind(type(self.task).start_kernel)
 
     @cached_property
     def _step_kernel(self) -> Callable[..., None]:
-        return self._bound(type(self.task).step_kernel, True, self.no_actions, *self._blanks())
+        return self._bind(type(self.task).step_kernel, True, self.no_actions, *self._new_outputs())
 
-    def _bound(self, kernel: Callable[..., None], *sample: Any) -> Callable[..., None]:
+    def _bind(self, kernel: Callable[..., None], *sample: Any) -> Callable[..., None]:
         """Compile `kernel` and bind it to all roads. `sample` types the arguments that remain."""
         setup, state, scratches = self.task.setup, self.state, self._scratches
         units = len(state.key)
         compiled = entry_point(kernel, (setup, state, scratches[0], 0, units, *sample))
         if len(scratches) == 1:
             return partial(compiled, setup, state, scratches[0], 0, units)
-        return lambda *last: share_out(
+        return lambda *last: run_in_threads(
             lambda *part: compiled(setup, state, *part, *last), scratches, units
         )

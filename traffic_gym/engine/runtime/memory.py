@@ -11,15 +11,18 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.config import disturbances
 from traffic_gym.engine.task.task import Task
 
+# From this size on, malloc maps new pages each time. Clearing them takes half as long as a step.
+_LEAST_BYTES = 32 * 2**20
+
 
 def batch_bytes(task: Task[Any], envs: int, threads: int = 1) -> int:
     """Estimate the memory of a batch and one step's output, without allocating them."""
 
-    def phantom(shape: tuple[int, ...], dtype: Any) -> Array:
+    def unallocated(shape: tuple[int, ...], dtype: Any) -> Array:
         return np.broadcast_to(np.zeros((), dtype), shape)
 
-    state = sum(array.nbytes for array in task.new_state(envs, phantom)._asdict().values())
-    scratch = sum(array.nbytes for array in task.new_scratch(envs, phantom))
+    state = sum(array.nbytes for array in task.new_state(envs, unallocated)._asdict().values())
+    scratch = sum(array.nbytes for array in task.new_scratch(envs, unallocated))
     # An observation, the action, and the bounds that Gymnasium's batched spaces keep.
     per_agent = 16 * max(len(task.features), math.prod(task.observation_shape)) + 32
     if delay := disturbances(task.config).get("sensor_delay"):
@@ -36,10 +39,6 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     memory = np.zeros(size + 1024, np.uint8)
     skip = -memory.ctypes.data % 64
     return memory[skip : skip + size].view(dtype).reshape(shape)
-
-
-# From this size on, malloc maps new pages each time. Clearing them takes half as long as a step.
-_LEAST_BYTES = 32 * 2**20
 
 
 class Recycler:

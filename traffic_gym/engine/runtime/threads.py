@@ -9,7 +9,7 @@ from typing import Any
 
 from traffic_gym.core.limits import MAX_THREADS
 
-_PARTS_A_THREAD = 12
+_CHUNKS_PER_THREAD = 12
 
 
 @cache
@@ -19,22 +19,24 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="traffic_gym")
 
 
-def share_out(work: Callable[[Any, int, int], None], scratches: Sequence[Any], units: int) -> None:
+def run_in_threads(
+    work: Callable[[Any, int, int], None], scratches: Sequence[Any], units: int
+) -> None:
     """Call `work(scratch, first, last)` over `range(units)`, on one thread per scratch.
 
     Each thread works through its own share, which its core has cached, in small chunks. Then it
     steals chunks from the others, so that a late or slow thread does not delay the step.
     """
     threads = len(scratches)
-    count = min(units, _PARTS_A_THREAD * threads)
+    count = min(units, _CHUNKS_PER_THREAD * threads)
     shares: list[deque[tuple[int, int]]] = [deque() for _ in scratches]
-    for part in range(count):
-        shares[part * threads // count].append((units * part // count, units * (part + 1) // count))
+    for i in range(count):
+        shares[i * threads // count].append((units * i // count, units * (i + 1) // count))
 
     def drain(thread: int) -> None:
         for take in (shares[thread].popleft, *(share.pop for share in shares)):
-            while part := _next(take):
-                work(scratches[thread], *part)
+            while chunk := _next(take):
+                work(scratches[thread], *chunk)
 
     others = [_pool(os.getpid()).submit(drain, thread) for thread in range(1, threads)]
     try:

@@ -111,7 +111,7 @@ class Cars:
         agent, ids = blank + ABSENT, blank + np.arange(position.shape[-1], dtype=np.int32)
         agent[np.arange(len(agent))[:, None], agent_car] = np.arange(agent_car.shape[-1])
         arrays = position.copy(), widened(speed), blank + lane, agent != ABSENT, ids, agent
-        return cls(*arrays, length=_of_each(length, blank))
+        return cls(*arrays, length=_broadcast_lengths(length, blank))
 
     @classmethod
     def passing(
@@ -128,7 +128,7 @@ class Cars:
         agent = np.where(present, agent, ABSENT).astype(np.int32)
         position, speed = np.where(present, position, ABSENT), widened(speed * present)
         arrays = position, speed, present * np.int32(1) * lane, agent != ABSENT, id.copy(), agent
-        return cls(*arrays, length=_of_each(length, id))
+        return cls(*arrays, length=_broadcast_lengths(length, id))
 
     def arrays(self) -> dict[str, Array]:
         """Return the arrays by name. `length` is among them only if it was given."""
@@ -155,7 +155,7 @@ class Cars:
 _ARRAYS = tuple(one.name for one in fields(Cars))
 
 
-def _of_each(length: Array | None, like: Array) -> Any:
+def _broadcast_lengths(length: Array | None, like: Array) -> Any:
     return None if length is None else np.broadcast_to(length, like.shape).astype(float)
 
 

@@ -51,9 +51,8 @@ class Imperfections(Settings):
     def _without_those_off(
         self, serialize: Callable[[Self], dict[str, Any]], info: SerializationInfo
     ) -> dict[str, Any]:
-        off = self._left_unsaid() | (
-            unused_later_fields(self).keys() if info.mode == "json" else set()
-        )
+        unused = unused_later_fields(self).keys() if info.mode == "json" else set()
+        off = self._left_unsaid() | unused
         return {name: value for name, value in serialize(self).items() if name not in off}
 
     def _setting(self, drive: str | None = None) -> str:
@@ -61,7 +60,7 @@ class Imperfections(Settings):
         return ""
 
     def _left_unsaid(self) -> set[str]:
-        return _not_taken(type(self)).keys() - disturbances(self)
+        return _disturbance_defaults(type(self)).keys() - disturbances(self)
 
     @classmethod
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
@@ -74,11 +73,12 @@ class Imperfections(Settings):
 
     @classmethod
     def reference(cls, defaults: Mapping[str, Any] | None = None) -> list[list[str]]:
-        return sorted(super().reference(defaults), key=lambda row: row[0] in _not_taken(cls))
+        listed_last = _disturbance_defaults(cls)
+        return sorted(super().reference(defaults), key=lambda row: row[0] in listed_last)
 
 
 @cache
-def _not_taken(kind: type) -> dict[str, Any]:
+def _disturbance_defaults(kind: type) -> dict[str, Any]:
     """Return the disturbance fields' defaults, except names that the config class redefines."""
     below = (vars(parent) for parent in kind.__mro__ if not issubclass(Imperfections, parent))
     own = {name for names in below for name in (*names, *names.get("__annotations__", ()))}
@@ -88,13 +88,13 @@ def _not_taken(kind: type) -> dict[str, Any]:
 
 def disturbances(config: Settings) -> dict[str, Any]:
     """Return those of `sensor_noise`, `sensor_delay` and `compliance` that are on."""
-    defaults = _not_taken(type(config)).items()
+    defaults = _disturbance_defaults(type(config)).items()
     return {name: value for name, off in defaults if (value := getattr(config, name)) != off}
 
 
 def without_disturbances(config: Settings) -> dict[str, Any]:
     """Return the field values that turn all disturbances off."""
-    return dict(_not_taken(type(config)))
+    return dict(_disturbance_defaults(type(config)))
 
 
 def unused_later_fields(config: Settings) -> dict[str, Any]:
@@ -149,9 +149,8 @@ class ClosedRoadConfig(TaskConfig):
     def number(self, name: str) -> float:
         if name == "density":
             return self.cars / (self.lanes * self.length)
-        return (
-            self.cars if (name, self.controlled) == ("controlled", "all") else super().number(name)
-        )
+        is_all_cars = name == "controlled" and self.controlled == "all"
+        return self.cars if is_all_cars else super().number(name)
 
     @model_validator(mode="after")
     def _holds_its_cars(self) -> Self:

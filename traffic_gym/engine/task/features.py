@@ -9,6 +9,8 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.outputs import FIRST_METRIC
 
+MOST_NUMBERS = 64  # In one car's continuous action.
+
 
 class Feature(NamedTuple):
     """One observed number. Its range from `low` to `high` is mapped onto [-1, 1]."""
@@ -49,9 +51,6 @@ def comfort_metrics(
         "hard_braking": brakings / np.maximum(car_steps / steps, 1),
         "acceleration_sd": np.sqrt(np.maximum(square - mean**2, 0)),
     }
-
-
-MOST_NUMBERS = 64
 
 
 class ActionKind(NamedTuple):

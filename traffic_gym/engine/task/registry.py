@@ -17,9 +17,8 @@ from traffic_gym.core.user_modules import import_users_module
 from traffic_gym.engine.task.features import ActionKind
 
 _ID = re.compile(r"(?:traffic_gym/)?(.*?)(?:-v([0-9]{1,9}))?", re.IGNORECASE | re.DOTALL)
-
-
 Function = Callable[[Any], Any]
+TASKS: dict[str, "Entry"] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,9 +135,6 @@ class Entry:
 
 def _unpickled(parts: bytes) -> Entry:
     return Entry(**pickle.loads(parts))
-
-
-TASKS: dict[str, Entry] = {}
 
 
 def env_id(name: str) -> str:

@@ -26,7 +26,7 @@ class RunningMeans:
         if self._is_new:
             self.kept.append(np.full_like(means, np.nan))
         if self._calls >= len(self.kept):
-            raise _uneven()
+            raise _order_error()
         if (before := self.kept[self._calls]).shape != means.shape:
             raise InputError(
                 f"policy: it remembers {len(before)} cars, but is now shown {len(values)}. Call "
@@ -39,7 +39,7 @@ class RunningMeans:
 
     def end_step(self) -> None:
         if self._calls != len(self.kept):
-            raise _uneven()
+            raise _order_error()
         self._calls, self._is_new = 0, False
 
     def forget(self, rows: Array) -> None:
@@ -48,7 +48,7 @@ class RunningMeans:
             self.kept = [np.where(rows[:, None], f32(np.nan), means) for means in self.kept]
 
 
-def _uneven() -> InputError:
+def _order_error() -> InputError:
     return InputError("mean: a rule must ask for the same means, in the same order, in every step.")
 
 

@@ -27,8 +27,6 @@ from traffic_gym.engine.task.registry import Change, Entry
 from traffic_gym.engine.task.view import Rule
 
 Zeros = Callable[[tuple[int, ...], Any], Array]
-
-
 Config = TypeVar("Config", bound=TaskConfig)
 
 
@@ -263,7 +261,7 @@ def assemble(
 ) -> Task[Any]:
     """Build and check an entry's task. A variant's `observation_shape` comes from a trial call."""
     task: Task[Any] = entry.task_class(entry.config(fields))
-    _check_described(task)
+    _check_attributes(task)
     task.entry, task.observation_shape = entry, observation_shape or (len(task.features),)
     _check_drivers(task)
     if entry.without_control:
@@ -297,7 +295,7 @@ def _check_drivers(task: Task[Any]) -> None:
         )
 
 
-def _check_described(task: Task[Any]) -> None:
+def _check_attributes(task: Task[Any]) -> None:
     needed, name = ("agents", "features", "action_parts", "scenery", "setup"), type(task).__name__
     if missing := [part for part in needed if not hasattr(task, part)]:
         raise InputError(f"{name} does not set {', '.join(missing)}. See help(kit.Task).")

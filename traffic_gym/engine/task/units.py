@@ -69,7 +69,6 @@ def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
     unit = known.get(name, Unit())
     if unit.name and road.lanes > 1 and name in ("flow", "density"):
         per_lane = name == "density" or road.flow_per_lane
-        return unit._replace(
-            name=unit.name + (", per lane" if per_lane else f", all {road.lanes} lanes")
-        )
+        lanes = "per lane" if per_lane else f"all {road.lanes} lanes"
+        return Unit(unit.factor, f"{unit.name}, {lanes}")
     return unit
