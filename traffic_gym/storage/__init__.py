@@ -1,1 +1,1 @@
-"""Reading and writing files: configs, tables, atomic writes and locks."""
+"""Reading and writing files: configs, recorded drives, run folders, tables and locks."""

@@ -15,7 +15,7 @@ class ConfigFile(NamedTuple):
 
 
 def read_config(path: PathLike) -> ConfigFile:
-    """The tables `env` and `train` of a TOML config file.
+    """Read the `env` and `train` tables of a TOML config file.
 
     Example:
         gymnasium.make("traffic_gym/PaceCar-v0", **traffic_gym.read_config("my.toml").env)
@@ -32,7 +32,7 @@ def read_config(path: PathLike) -> ConfigFile:
 
 
 def with_none(value: Any) -> Any:
-    """TOML has no null, so the text "none" stands for it."""
+    """Replace the text "none" with None at any depth, since TOML has no null."""
     if isinstance(value, dict):
         return {key: with_none(item) for key, item in value.items()}
     if isinstance(value, list):

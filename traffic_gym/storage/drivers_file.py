@@ -10,12 +10,12 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.storage.files import json_text, parse_json, read_bytes, write_files
 
 FORMAT = 1
-_ABOUT_A_DRIVER = ("pair", "fit")  # For people to read. All else is a parameter.
+_METADATA_KEYS = ("pair", "fit")  # For people to read. A driver's other keys are parameters.
 
 
 class DriversFile(NamedTuple):
-    drivers: list[dict[str, Any]]  # Each one's parameters.
-    step_seconds: float  # The longest step of their fits. It is infinite if the file has none.
+    drivers: list[dict[str, Any]]  # Each driver's IDM parameters.
+    step_seconds: float  # The longest time step of the fits, or infinity if the file gives none.
     checksum: str
 
 
@@ -34,5 +34,5 @@ def read_drivers(path: Path) -> DriversFile:
         raise InputError(f"{path}: drivers must be a list of at least one table of IDM values.")
     if type(step) not in (int, float) or not step > 0:
         raise InputError(f"{path}: step_seconds is {step!r}. Use a number above 0.")
-    parameters = [{k: v for k, v in one.items() if k not in _ABOUT_A_DRIVER} for one in drivers]
+    parameters = [{k: v for k, v in d.items() if k not in _METADATA_KEYS} for d in drivers]
     return DriversFile(parameters, step, sha256(data).hexdigest())

@@ -1,4 +1,4 @@
-"""Reading files with clear errors, and writing them so that no earlier content is lost."""
+"""Reading files with clear errors, and writing them atomically."""
 
 import json
 import math
@@ -27,7 +27,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
 
 
-def _as_text(data: bytes) -> str:
+def _decode(data: bytes) -> str:
     # Keys and values are ASCII, so a legacy code page can only garble a comment.
     text = data.decode(json.detect_encoding(data), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
@@ -35,19 +35,19 @@ def _as_text(data: bytes) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(_as_text(read_bytes(path, MAX_CONFIG_BYTES)))
+        return tomllib.loads(_decode(read_bytes(path, MAX_CONFIG_BYTES)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}.") from None
 
 
 def read_json(path: Path, newest_format: int, keys: Iterable[str]) -> dict[str, Any]:
-    """A JSON object that this package wrote, with at least `keys`."""
+    """Read a JSON object that this package wrote, checking its format number and `keys`."""
     return parse_json(read_bytes(path), path, newest_format, keys)
 
 
 def parse_json(data: bytes, path: Path, newest_format: int, keys: Iterable[str]) -> dict[str, Any]:
     try:
-        content = json.loads(_as_text(data))
+        content = json.loads(_decode(data))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path}: truncated or not JSON: {error}.") from None
     check_format(path, content.get("format") if isinstance(content, dict) else None, newest_format)
@@ -64,44 +64,44 @@ def check_format(path: object, found: object, newest: int) -> None:
 
 
 def prepare_folder(folder: Path) -> None:
-    """Create `folder` and try writing there, so that long work does not fail at its end."""
+    """Create `folder` and check that it is writable, so that long work cannot fail at its end."""
     probe = folder / f".{secrets.token_hex(4)}.tmp"
     write_files({probe: b""})
     probe.unlink()
 
 
 def write_files(contents: Mapping[Path, bytes | str], essential: bool = True) -> None:
-    """Write all files aside, then move them into place: a full disk changes none of them.
+    """Write temporary files, then move them all into place, so a full disk changes no file.
 
-    Where another program holds a file, its new content is left beside it and the others are
+    If another program has a file locked, the new content is left beside it and the other files are
     still written. That ends in an error if the files are `essential`, else in a warning.
     """
     staged: dict[Path, Path] = {}
     try:
         for path, content in contents.items():
             path.parent.mkdir(parents=True, exist_ok=True)
-            aside = path.with_name(f".{secrets.token_hex(4)}.tmp")
-            with aside.open("xb") as file:
-                staged[path] = aside
+            temporary = path.with_name(f".{secrets.token_hex(4)}.tmp")
+            with temporary.open("xb") as file:
+                staged[path] = temporary
                 if isinstance(content, str):
                     content = content.encode(errors="backslashreplace")
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-        held = [_move_into_place(aside, path) for path, aside in staged.items()]
+        failures = [_move_into_place(temporary, path) for path, temporary in staged.items()]
     except OSError as error:
         raise type(error)(f"Cannot write {path}: {error.strerror}.") from None
     finally:
-        for aside in staged.values():
-            aside.unlink(missing_ok=True)
-    if problems := " ".join(filter(None, held)):
+        for temporary in staged.values():
+            temporary.unlink(missing_ok=True)
+    if problems := " ".join(filter(None, failures)):
         if essential:
             raise OSError(problems)
         warnings.warn(problems, stacklevel=1)
 
 
 def write_in_turn(makers: Iterable[Callable[[], Mapping[Path, bytes | str]]]) -> None:
-    """Make and write each group of files, even if an earlier one could not be written."""
+    """Build and write each group of files, and only then raise for any that failed."""
     problems = []
     for make in makers:
         try:
@@ -112,32 +112,32 @@ def write_in_turn(makers: Iterable[Callable[[], Mapping[Path, bytes | str]]]) ->
         raise type(problems[0])(" ".join(map(str, problems)))
 
 
-def _move_into_place(aside: Path, path: Path) -> str | None:
-    """What went wrong, if `path` could not be replaced."""
-    spare = path.with_stem(f"{path.stem}.unsaved")
+def _move_into_place(temporary: Path, path: Path) -> str | None:
+    """Replace `path` with `temporary`. Return a message if that fails, else None."""
+    fallback = path.with_stem(f"{path.stem}.unsaved")
     try:
-        aside.replace(path)
+        temporary.replace(path)
     except OSError as error:
         problem = f"Cannot write {path}: {error.strerror or error}. Is it open in another program?"
         with suppress(OSError):
-            aside.replace(spare)
-            problem += f" Its new content is in {spare.name}."
+            temporary.replace(fallback)
+            problem += f" Its new content is in {fallback.name}."
         return problem
     with suppress(OSError):
-        spare.unlink()
+        fallback.unlink()
     return None
 
 
 def json_text(content: Any) -> str:
-    """Strict JSON: an undefined number becomes null."""
+    """Serialize to strict JSON, in which NaN and infinities become null."""
 
-    def defined(value: Any) -> Any:
+    def jsonable(value: Any) -> Any:
         if isinstance(value, Mapping):
-            return {key: defined(item) for key, item in value.items()}
+            return {key: jsonable(item) for key, item in value.items()}
         if isinstance(value, os.PathLike):
             return os.fspath(value)
         if isinstance(value, list | tuple):
-            return [defined(item) for item in value]
+            return [jsonable(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    return json.dumps(defined(content), indent=2) + "\n"
+    return json.dumps(jsonable(content), indent=2) + "\n"

@@ -13,7 +13,7 @@ LOCK_FILE = ".lock"
 
 @contextmanager
 def holding(folder: Path) -> Iterator[None]:
-    """Create `folder` and refuse it to others meanwhile. A killed process's hold ends with it."""
+    """Create `folder` and lock it within the block. The lock ends if the process is killed."""
     from filelock import FileLock, Timeout
 
     prepare_folder(folder)

@@ -7,6 +7,7 @@ import platform
 import shutil
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -22,21 +23,14 @@ RUN_FILE, POLICY_FILE, CURVE_FILE = "run.json", "policy.npz", "curve.csv"
 EVALUATION_FILE, PICTURE_FILE, MODEL_FILE = "evaluation.json", "space-time.png", "model.zip"
 CURVE_PICTURE_FILE, _START_FILE = "curve.png", "start.npz"
 _CHECKPOINT_FILE, _PROGRESS = "checkpoint.zip", "progress.json"
-_RESULT_FILES = (
-    POLICY_FILE,
-    EVALUATION_FILE,
-    PICTURE_FILE,
-    MODEL_FILE,
-    CURVE_PICTURE_FILE,
-    _START_FILE,
-)
+_RESULT_FILES = POLICY_FILE, EVALUATION_FILE, PICTURE_FILE, MODEL_FILE, CURVE_PICTURE_FILE
 _PLAN_TYPES = {"env": str, "config": dict, "recipe": dict, "seed": int, "finished": bool}
 _PACKAGES = ("traffic-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "torch")
 
 
 @dataclass
 class Checkpoint:
-    """Everything that a run has reached. The folder's other files are derived from it."""
+    """A run's progress: its validation curve, and the best policy's and the learner's files."""
 
     curve: list[dict[str, float]] = field(default_factory=list)
     best: Files = field(default_factory=dict)
@@ -61,14 +55,14 @@ class RunFolder:
         return run
 
     def rounding(self) -> str:
-        """A line that says so, if the run took more steps than its recipe asked for."""
+        """Return a note if the run took more steps than its recipe asked for, else ""."""
         asked = self.read()["recipe"]["steps"]
         taken = int(max((point["steps"] for point in self.curve()), default=0))
         note = f"The {asked:,} steps were rounded up to whole updates: {taken:,}.\n"
         return note if taken > asked else ""
 
     def curve(self) -> list[dict[str, float]]:
-        """The validations, as far as curve.csv has them."""
+        """Return the rows of curve.csv, one for each validation, or [] if it cannot be read."""
         try:
             lines = (self.path / CURVE_FILE).read_text().splitlines()
             return [{k: float(v) for k, v in row.items()} for row in csv.DictReader(lines)]
@@ -81,11 +75,11 @@ class RunFolder:
         return self.path / POLICY_FILE
 
     def start_weights(self) -> bytes | None:
-        """Those that the run started from, if any."""
+        """Return the weights that the run started from, or None."""
         return files.read_bytes(self.path / _START_FILE) if "start_from" in self.read() else None
 
     def check_kind(self) -> None:
-        """Refuse a place that holds anything but a run."""
+        """Raise unless the path is unused, an empty folder or a run."""
         others = self.path.is_file() or any(self.path.glob("[!.]*"))
         if others and not self.holds_run:
             raise InputError(f"{self.path} is neither an empty folder nor a run. Choose another.")
@@ -98,17 +92,16 @@ class RunFolder:
             )
 
     def begin(self, plan: dict[str, Any], start: bytes | None) -> None:
-        """Start a run here, removing only what an earlier one wrote."""
-        # The curve first: if a spreadsheet holds it, the earlier run is still whole.
-        for name in (CURVE_FILE, _CHECKPOINT_FILE, *_RESULT_FILES):
+        """Start a run from the weights `start`, deleting only an earlier run's files."""
+        # The curve goes first: if a spreadsheet has it locked, the earlier run stays intact.
+        for name in (CURVE_FILE, _CHECKPOINT_FILE, *_RESULT_FILES, _START_FILE):
             (self.path / name).unlink(missing_ok=True)
         shutil.rmtree(self.logs, ignore_errors=True)
-        self._write_run(
-            {"format": FORMAT, **plan, "versions": _versions(), "finished": False}, start
-        )
+        run = {"format": FORMAT, **plan, "versions": _versions(), "finished": False}
+        self._write_run(run, start)
 
     def save(self, checkpoint: Checkpoint) -> None:
-        """The checkpoint is one file, replaced whole: a kill leaves the old one or the new."""
+        """Write the checkpoint as one file, atomically, with the files derived from it."""
         packed = io.BytesIO()
         with zipfile.ZipFile(packed, "w") as archive:
             progress = {"format": FORMAT, "plan": self._plan(), "curve": checkpoint.curve}
@@ -116,7 +109,7 @@ class RunFolder:
             for part, contents in (("best", checkpoint.best), ("learner", checkpoint.learner)):
                 for name, content in contents.items():
                     archive.writestr(f"{part}/{name}", content)
-        contents = {**_derived(checkpoint), _CHECKPOINT_FILE: packed.getvalue()}
+        contents = {**_derived_files(checkpoint), _CHECKPOINT_FILE: packed.getvalue()}
         self.write(contents, essential=False)  # The next save, or `finish`, writes them again.
 
     def write(self, contents: Mapping[str, bytes | str], essential: bool = True) -> None:
@@ -143,7 +136,7 @@ class RunFolder:
 
     def finish(self, checkpoint: Checkpoint) -> None:
         self.write(checkpoint.best)
-        self.write({CURVE_FILE: _derived(checkpoint)[CURVE_FILE]}, essential=False)
+        self.write({CURVE_FILE: _derived_files(checkpoint)[CURVE_FILE]}, essential=False)
         self._write_run({**self.read(), "finished": True})
         (self.path / _CHECKPOINT_FILE).unlink(missing_ok=True)
 
@@ -155,15 +148,13 @@ class RunFolder:
         self.write({**({_START_FILE: start} if start else {}), RUN_FILE: files.json_text(run)})
 
 
-def _derived(checkpoint: Checkpoint) -> Files:
+def _derived_files(checkpoint: Checkpoint) -> Files:
     return {**checkpoint.best, CURVE_FILE: csv_text(checkpoint.curve, _CURVE_FORMAT).encode()}
 
 
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
-        try:
+        with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
     return versions

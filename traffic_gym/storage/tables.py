@@ -1,4 +1,4 @@
-"""Tables as CSV and Markdown, in which any name stays text."""
+"""Writing tables as CSV and Markdown, escaped so that no cell is read as a formula or markup."""
 
 import csv
 import html
@@ -11,13 +11,13 @@ from traffic_gym.core.arrays import Array
 
 
 def csv_text(rows: Iterable[Mapping[str, Any]], format_number: int) -> str:
-    """A table with a `format` column. Text that a spreadsheet would run is quoted."""
+    """Return CSV with a leading `format` column. Text that looks like a formula is escaped."""
 
-    def inert(value: Any) -> Any:
+    def escape(value: Any) -> Any:
         risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{value}" if risky else value
 
-    table = [{"format": format_number, **{k: inert(v) for k, v in row.items()}} for row in rows]
+    table = [{"format": format_number, **{k: escape(v) for k, v in row.items()}} for row in rows]
     text = io.StringIO()
     columns = list(dict.fromkeys(["format", *(column for row in table for column in row)]))
     writer = csv.DictWriter(text, columns, lineterminator="\n")
@@ -27,7 +27,7 @@ def csv_text(rows: Iterable[Mapping[str, Any]], format_number: int) -> str:
 
 
 def columns_csv(columns: Mapping[str, Array], **constants: object) -> str:
-    """A long table of numbers, after columns that are the same in every row. NaN is left empty."""
+    """Return numeric columns as CSV, with the `constants` as leading columns. NaN is left empty."""
 
     def cells(values: Array) -> list[str]:
         return ["" if value != value else f"{value:.12g}" for value in values.tolist()]
@@ -40,7 +40,7 @@ def columns_csv(columns: Mapping[str, Array], **constants: object) -> str:
 
 
 def markdown_text(value: object) -> str:
-    """One line in which nothing is read as Markdown or HTML."""
+    """Return `value` as one line, with Markdown and HTML escaped."""
     line = " ".join(str(value).split())
     # An underscore inside a word and a bracket that opens no link are harmless, and common.
     line = re.sub(r"[\\|`*~$]|(?<![^\W_])_|_(?![^\W_])|(?<=\])\(", r"\\\g<0>", line)

@@ -1,1 +1,1 @@
-"""Reading recorded drives and leader-follower pairs from tables, as people save them."""
+"""Reading users' tables of recorded drives (one car's speeds) and leader-follower pairs."""

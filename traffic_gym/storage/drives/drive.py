@@ -1,4 +1,4 @@
-"""From a file to a drive's times and speeds."""
+"""Reading a recorded drive: one car's times and speeds, from a table of text."""
 
 import warnings
 from collections.abc import Mapping
@@ -12,13 +12,13 @@ from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.core.limits import MAX_DRIVE_BYTES
 from traffic_gym.storage.drives import checks
 from traffic_gym.storage.drives.headers import LENGTH, LENGTH_UNITS, SPEED, SPEED_UNITS
-from traffic_gym.storage.drives.samples import Timing, Values, read_samples
-from traffic_gym.storage.drives.table import Column, Wanted
+from traffic_gym.storage.drives.samples import Series, Timing, read_samples
+from traffic_gym.storage.drives.table import Column, ColumnSpec
 from traffic_gym.storage.files import PathLike, read_bytes
 
 _TABLES = (".txt", ".tsv", ".dat")
 _OTHER_DATA = (*_TABLES, ".gpx", ".xml", ".xls", ".xlsx", ".npy", ".npz", ".parquet", ".gz", ".zip")
-_NO_DATA = ("readme", "license", "licence", "notes")
+_NOT_DATA = ("readme", "license", "licence", "notes")
 
 
 class Reading(NamedTuple):
@@ -35,7 +35,7 @@ class Reading(NamedTuple):
 class Drive(NamedTuple):
     times: Array
     speeds: Array
-    doubts: list[str]  # To be warned of.
+    caveats: list[str]  # Warnings for the caller to issue.
 
 
 def read_drive(
@@ -48,12 +48,12 @@ def read_drive(
     select: Mapping[str | int, str | float] | None = None,
     position: str | int | None = None,
 ) -> tuple[Array, Array]:
-    """A recorded drive's times, in seconds from its start, and its speeds in m/s.
+    """Read a recorded drive's times, in seconds from its start, and its speeds in m/s.
 
     Args:
         path: A CSV file, or another table of text.
-        column: The speed's column, by its name or its number from 0, unless it alone has a usual
-            name.
+        column: The speed's column, by name or by number from 0. Not needed if exactly one column
+            has a usual name for a speed.
         units: "m/s", "km/h", "mph" or "ft/s", unless the header says them. They are never guessed.
             For positions, "m" or "ft".
         time: The time's column, likewise. It holds seconds, timestamps or, with a `rate`, frames.
@@ -67,56 +67,56 @@ def read_drive(
     data = read_bytes(Path(path), MAX_DRIVE_BYTES)
     with blaming(path):
         drive = parse_drive(data, Reading(column, units, time, rate, select, position))
-    for doubt in drive.doubts:
-        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    for caveat in drive.caveats:
+        warnings.warn(f"{path}: {caveat}", stacklevel=2)
     return drive.times, drive.speeds
 
 
 def parse_drive(data: bytes, reading: Reading, prefix: str = "") -> Drive:
-    """Errors name the other arguments with `prefix` in front."""
+    """Parse and check a drive file's bytes. Errors put `prefix` before the names of options."""
     by_position, option = reading.position is not None, f"{prefix}units"
     if by_position and reading.column is not None:
         raise InputError(f"{prefix}position takes the place of {prefix}column. Give one of them.")
-    given = given_unit(reading.units, option, by_position)
+    given = canonical_unit(reading.units, option, by_position)
     advice = f" If it has only positions, give their column as {prefix}position."
-    wanted = Wanted("speed", SPEED, reading.column, f"{prefix}column", advice=advice)
+    wanted = ColumnSpec("speed", SPEED, reading.column, f"{prefix}column", advice=advice)
     if by_position:
-        wanted = Wanted("position", LENGTH, reading.position, f"{prefix}position")
+        wanted = ColumnSpec("position", LENGTH, reading.position, f"{prefix}position")
     timing = Timing(reading.time, reading.rate, reading.select, prefix)
-    lines, times, (values,), doubts, _ = read_samples(data, [wanted], timing)
+    lines, times, (values,), caveats, _ = read_samples(data, [wanted], timing)
     assert values
     known = ~np.isnan(values.numbers)
     if known.sum() < 2:
         lack = f"a drive needs at least 2 samples, and {values.name} has {known.sum()}."
-        raise InputError(" ".join([lack, *doubts]))
+        raise InputError(" ".join([lack, *caveats]))
     times, where = times[known], checks.on_lines(lines[known])
     checks.check_times(times, where, f"{prefix}select")
     if problem := checks.hole(times, where):
         raise InputError(f"{problem} Split the drive there. {checks.TIME_ADVICE}")
     times = np.round(times - times[0], 6)
-    speeds = in_si(values, LENGTH_UNITS if by_position else SPEED_UNITS, given, option)[known]
+    speeds = to_si(values, LENGTH_UNITS if by_position else SPEED_UNITS, given, option)[known]
     if by_position:  # A road's mileposts may count down.
         speeds = np.gradient(speeds, times) * (1 if speeds[-1] >= speeds[0] else -1)
     speeds = checks.checked_speeds(speeds, where)
     if problem := checks.impossible_change(times, speeds, where):
         raise InputError(problem + " Smooth noisy positions first." * by_position)
-    return Drive(times, speeds, doubts)
+    return Drive(times, speeds, caveats)
 
 
-def given_unit(units: object, option: str, of_length: bool = False) -> str | None:
-    """As the package spells it. For a length, m/s and ft/s stand for m and ft."""
+def canonical_unit(units: object, option: str, of_length: bool = False) -> str | None:
+    """Return a unit's canonical spelling. For a length, m/s and ft/s stand for m and ft."""
     if units is None:
         return None
-    unit, allowed = SPEED.unit_named(str(units)), [*SPEED_UNITS]
+    unit, allowed = SPEED.parse_unit(str(units)), [*SPEED_UNITS]
     if of_length:
-        unit, allowed = LENGTH.unit_named(str(units).removesuffix("/s")), ["m", "ft"]
+        unit, allowed = LENGTH.parse_unit(str(units).removesuffix("/s")), ["m", "ft"]
     if unit not in allowed:
         raise InputError(f"{option}: {units!r} is not allowed. Use {', '.join(allowed)}.")
     return unit
 
 
-def in_si(values: Values, scales: Mapping[str, float], given: str | None, option: str) -> Array:
-    """By the unit that the header states or the one that was given, which must agree."""
+def to_si(values: Series, scales: Mapping[str, float], given: str | None, option: str) -> Array:
+    """Convert a column to SI from the header's unit or the `given` unit, which must agree."""
     name, (stated, factor) = values.name, values.stated or (None, 1.0)
     if stated and stated not in scales:
         raise InputError(f"{name} is in {stated}. Convert it to one of {', '.join(scales)}.")
@@ -133,24 +133,21 @@ def in_si(values: Values, scales: Mapping[str, float], given: str | None, option
 
 
 def tables_in(path: Path) -> list[Path]:
-    """A folder's .csv files or, if it has none, its other tables. A file stands for itself."""
+    """List a folder's .csv files or, if it has none, its other tables. A file gives `[path]`."""
     if not path.is_dir():
         return [path]
-    entries = [
-        one
-        for one in sorted(path.glob("[!.]*"))
-        if one.stem.lower() not in _NO_DATA or one.suffix.lower() == ".csv"
-    ]
-    for endings in ((".csv",), _TABLES):
-        if files := [one for one in entries if one.suffix.lower() in endings and one.is_file()]:
+    visible = sorted(path.glob("[!.]*"))
+    entries = [p for p in visible if p.stem.lower() not in _NOT_DATA or p.suffix.lower() == ".csv"]
+    for suffixes in ((".csv",), _TABLES):
+        if files := [p for p in entries if p.suffix.lower() in suffixes and p.is_file()]:
             break
     else:
         raise InputError(
             f"{path}: the folder holds no .csv file, nor a {', '.join(_TABLES)}. Folders in it are "
             "not searched."
         )
-    unread = (one for one in entries if one not in files)
-    if others := [one.name for one in unread if one.is_dir() or one.suffix.lower() in _OTHER_DATA]:
+    unread = (p for p in entries if p not in files)
+    if others := [p.name for p in unread if p.is_dir() or p.suffix.lower() in _OTHER_DATA]:
         read = ", ".join(sorted({file.suffix.lower() for file in files}))
         warnings.warn(f"Of {path}, only the {read} files are read, not {others}.", stacklevel=1)
     return files

@@ -1,4 +1,4 @@
-"""Which column a header's name stands for, and in which units."""
+"""Recognising a column's quantity (speed, time or length) and its unit from its name."""
 
 import re
 import unicodedata
@@ -13,7 +13,7 @@ TIME_UNITS = {"s": 1.0, "ds": 0.1, "cs": 0.01, "ms": 1e-3, "us": 1e-6, "ns": 1e-
 TIME_UNITS |= {"min": 60.0, "h": 3600.0, "d": 86400.0}
 LENGTH_UNITS = {"m": 1.0, "ft": 0.3048, "km": 1000.0, "mi": 1609.344, "cm": 0.01, "mm": 0.001}
 FRAMES = "frames"
-_WHOSE = r"(?:\d|vehicle|veh|car|ego|leader|lead|follower|gps|gnss|obd|can|ground|device|cyc)*"
+_QUALIFIER = r"(?:\d|vehicle|veh|car|ego|leader|lead|follower|gps|gnss|obd|can|ground|device|cyc)*"
 _FACTOR = r"(?P<over>1\s*/\s*)?(?P<factor>(?:\d*[.,])?\d+(?:e[-+]?\d+)?)"
 # Other ways to write a scale, which may mean times or divided by: x10, *100, /10, 10^-1, 0.01.
 _MULTIPLIED = (
@@ -22,67 +22,69 @@ _MULTIPLIED = (
 )
 
 
-class Stated(NamedTuple):
-    """What a header says of a column: its values count `factor` times this unit."""
+class Unit(NamedTuple):
+    """The unit that a header states. A value of 1 in the column means `factor` of `unit`."""
 
     unit: str
     factor: float = 1.0
 
 
 class Quantity(NamedTuple):
-    """Patterns for names in lower case, without anything but their letters and digits."""
+    """Regular expressions for column names, lower-cased and cut down to letters and digits."""
 
-    words: str
-    units: Mapping[str, str]
-    whose: str = _WHOSE
+    words: str  # The usual names.
+    units: Mapping[str, str]  # The spellings of each unit.
+    qualifier: str = _QUALIFIER  # Qualifiers that may stand before or after a name.
 
     def __hash__(self) -> int:
         return hash(self.words)
 
-    @lru_cache(1024)  # noqa: B019  (They are constants, and a folder's files share their names.)
-    def fits(self, name: str) -> bool:
-        """Whether it is one of the usual names, with or without a unit."""
+    @lru_cache(1024)  # noqa: B019  (Quantities are constants, and column names recur.)
+    def is_usual_name(self, name: str) -> bool:
+        """Whether `name` is a usual name for this quantity, with or without a unit."""
         unit = "|".join(self.units.values())
-        word = f"{self.whose}(?:(?:{self.words}){self.whose}(?:in)?(?:{unit})?)"
-        return bool(re.fullmatch(word, _compact(self._without_factor(name)[0])))
+        word = f"{self.qualifier}(?:(?:{self.words}){self.qualifier}(?:in)?(?:{unit})?)"
+        return bool(re.fullmatch(word, _compact(self._split_factor(name)[0])))
 
-    def unit_named(self, text: str) -> str | None:
-        spelt = _compact(text)
-        return next((unit for unit, form in self.units.items() if re.fullmatch(form, spelt)), None)
+    def parse_unit(self, text: str) -> str | None:
+        compact = _compact(text)
+        return next(
+            (unit for unit, form in self.units.items() if re.fullmatch(form, compact)), None
+        )
 
-    def stated_in(self, name: str) -> Stated | None:
-        """The unit in a column's name, as in `Speed (km/h)`, `cycMps` or `Time (0.1 s)`."""
-        bare, factor = self._without_factor(name)
+    def header_unit(self, name: str) -> Unit | None:
+        """Return the unit in a column's name, as in `Speed (km/h)`, `cycMps` or `Time (0.1 s)`."""
+        bare, factor = self._split_factor(name)
         if re.search(_MULTIPLIED, bare.lower()) or not factor:
             raise InputError(
                 f"{name!r} seems to have a scale that cannot be read. Write it before the unit, as "
                 "in `speed (0.1 km/h)`, or take it out of the name."
             )
         unit = self._unit_in(bare)
-        return Stated(unit, factor) if unit else None
+        return Unit(unit, factor) if unit else None
 
-    def _without_factor(self, name: str) -> tuple[str, float]:
-        """A number before a unit is its factor, unless it may as well be a car's: `v_10_mph`."""
-        name = _plain(name)
+    def _split_factor(self, name: str) -> tuple[str, float]:
+        """Split off the factor before a unit, unless it may be a car's number: `v_10_mph`."""
+        name = _normalize(name)
         for found in re.finditer(rf"(?<![\d.,^/-]){_FACTOR}[\s_]*(?P<unit>[^\d\s_][^)\]]*)", name):
             before, number = name[: found.start()].rstrip(), found["factor"].replace(",", ".")
             is_factor = not before or before[-1] in "([" or found["over"] or not number.isdecimal()
             is_factor = is_factor or (self.units is TIME.units and re.fullmatch("10+", number))
-            if is_factor and self.unit_named(found["unit"]):
+            if is_factor and self.parse_unit(found["unit"]):
                 factor = 1 / float(number) if found["over"] and float(number) else float(number)
                 return f"{before} {name[found.start('unit') :]}", factor
         return name, 1.0
 
     def _unit_in(self, name: str) -> str | None:
-        """The one that ends the name, or else the last one within it."""
-        spelt = _compact(name)
+        """Return the unit that ends `name`, or else the last unit within it."""
+        compact = _compact(name)
         for unit, form in self.units.items():
-            if re.fullmatch(f"{_WHOSE}(?:{self.words})?{_WHOSE}(?:in)?(?:{form})", spelt):
+            if re.fullmatch(f"{_QUALIFIER}(?:{self.words})?{_QUALIFIER}(?:in)?(?:{form})", compact):
                 return unit
         words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)
         ends = range(len(words), 1, -1)
         runs = ("".join(words[start:end]) for end in ends for start in range(1, end))
-        return next(filter(None, map(self.unit_named, runs)), None)
+        return next(filter(None, map(self.parse_unit, runs)), None)
 
 
 SPEED = Quantity(
@@ -92,7 +94,7 @@ SPEED = Quantity(
         "km/h": "kmh|kph|kmph|kmhr|kmh1|kmperh|kilomet(?:er|re)s?(?:per)?h(?:our)?",
         "mph": "mph|mih|mihr|miles?(?:per)?h(?:our|r)?",
         "ft/s": "fts|fps|ftps|ftsec|ftpers|f(?:ee|oo)t(?:per)?s(?:ec(?:ond)?)?",
-        # These are known only to be refused, in place of being read in the units given.
+        # Recognised only to be refused, so that they are not read in the user's `units`.
         "knots": "kn|kts?|knots?",
         "cm/s": "cms|cmps",
         "mm/s": "mms|mmps",
@@ -127,16 +129,16 @@ LENGTH = Quantity(
         "mi": "mi|miles?",
         "cm": "cm",
         "mm": "mm",
-        # These are known only to be refused.
+        # Recognised only to be refused.
         "degrees": "deg(?:rees?)?",
         "pixels": "px|pixels?",
     },
 )
 
 
-def _plain(name: str) -> str:
+def _normalize(name: str) -> str:
     return unicodedata.normalize("NFKC", name).replace("\N{GREEK SMALL LETTER MU}", "u")
 
 
 def _compact(name: str) -> str:
-    return re.sub(r"[\W_]", "", _plain(name).lower())
+    return re.sub(r"[\W_]", "", _normalize(name).lower())

@@ -1,4 +1,4 @@
-"""From files and arrays to leader-follower pairs. One that is unfit is named with its cause."""
+"""Reading leader-follower pairs from files and arrays. Unusable pairs are listed with a cause."""
 
 import os
 import warnings
@@ -12,22 +12,22 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, blaming
 from traffic_gym.core.limits import MAX_DRIVE_BYTES
 from traffic_gym.storage.drives import checks
-from traffic_gym.storage.drives.drive import given_unit, in_si, tables_in
+from traffic_gym.storage.drives.drive import canonical_unit, tables_in, to_si
 from traffic_gym.storage.drives.headers import LENGTH_UNITS, SPEED_UNITS
 from traffic_gym.storage.drives.pair_columns import Layout, pair_columns
-from traffic_gym.storage.drives.samples import Values, read_samples
-from traffic_gym.storage.drives.table import Table, table_of
+from traffic_gym.storage.drives.samples import Series, read_samples
+from traffic_gym.storage.drives.table import Table, table_from_arrays
 from traffic_gym.storage.files import read_bytes
 
-_SHORTEST = 5.0  # Seconds.
-_FEWEST_SAMPLES = 6
+_MIN_SECONDS = 5.0
+_MIN_SAMPLES = 6
 _STANDING = 0.5  # m/s
 _LONGEST_JUMP = 4.0  # Metres: a short car, and more than a sensor's noise.
 _LENGTH_NOISE = 1.0  # Metres.
 
 
 class Pair(NamedTuple):
-    """In s, m/s and m. The times start at 0, and the gap lies between bumpers."""
+    """A follower and its leader, in s, m/s and m. Times start at 0; the gap is bumper to bumper."""
 
     times: Array
     speed: Array
@@ -43,41 +43,41 @@ class Pairs(NamedTuple):
 def read_pairs(given: Any, layout: Layout, update: Callable[[int, int], None]) -> Pairs:
     layout.check()
     sources, pairs = _sources(given), Pairs({}, {})
-    doubts: dict[str, list[str]] = {}
+    caveats: dict[str, list[str]] = {}
     for done, (name, source) in enumerate(sources.items()):
         update(done, len(sources))
         data = read_bytes(source, MAX_DRIVE_BYTES) if isinstance(source, Path) else source
         try:
-            for doubt in _add_pairs(name, data, layout, pairs):
-                doubts.setdefault(doubt, []).append(name)
+            for caveat in _add_pairs(name, data, layout, pairs):
+                caveats.setdefault(caveat, []).append(name)
         except InputError as error:
             if error.field == "units":  # The call is at fault, and not the file.
                 raise InputError(f"{name}: {error}", error.field) from None
             pairs.left_out[name] = str(error)
-    for doubt, names in doubts.items():
-        warnings.warn(f"{_some_of(names)}: {doubt}", stacklevel=3)
+    for caveat, names in caveats.items():
+        warnings.warn(f"{_abridged(names)}: {caveat}", stacklevel=3)
     return pairs
 
 
 def causes(left_out: dict[str, str]) -> Iterator[str]:
-    """A line for each, with the names that it holds for."""
+    """Yield one line for each distinct cause, with the names of the pairs that it excluded."""
     for cause in dict.fromkeys(left_out.values()):
-        yield f"{_some_of([name for name in left_out if left_out[name] == cause])}: {cause}"
+        yield f"{_abridged([name for name in left_out if left_out[name] == cause])}: {cause}"
 
 
-def _some_of(names: list[str]) -> str:
+def _abridged(names: list[str]) -> str:
     return "; ".join(names[:10]) + f" and {len(names) - 10} more" * (len(names) > 10)
 
 
 def _sources(given: Any) -> dict[str, Path | Table]:
-    listed = list(given) if isinstance(given, list | tuple) else [given]
+    items = list(given) if isinstance(given, list | tuple) else [given]
     named: list[tuple[str, Path | Table]] = []
-    for one in listed:
-        if isinstance(one, str | os.PathLike):
-            named += [(file.name, file) for file in tables_in(Path(one).expanduser())]
+    for item in items:
+        if isinstance(item, str | os.PathLike):
+            named += [(file.name, file) for file in tables_in(Path(item).expanduser())]
         else:
             with blaming("pairs", "pairs"):
-                named.append(("table", table_of(one)))
+                named.append(("table", table_from_arrays(item)))
     names = [name for name, _ in named]
     return {
         name + f" ({number})" * (names.count(name) > 1): source
@@ -86,61 +86,58 @@ def _sources(given: Any) -> dict[str, Path | Table]:
 
 
 def _add_pairs(name: str, data: bytes | Table, layout: Layout, pairs: Pairs) -> list[str]:
-    """Returns what to warn of."""
+    """Add one table's pairs to `pairs`, and return the warnings to issue."""
     columns = pair_columns(data, layout)
     samples = read_samples(data, columns.wanted, layout.timing)
     if not samples.groups:
-        raise InputError(" ".join(["it has no samples.", *samples.doubts]))
-    for car, places in columns.cars.items():
-        read = [one for at in places if (one := samples.columns[at])]
-        values = _in_si(read, layout)
+        raise InputError(" ".join(["it has no samples.", *samples.caveats]))
+    for car, indices in columns.cars.items():
+        read = [column for i in indices if (column := samples.columns[i])]
+        values = _si_columns(read, layout)
         for group, rows in samples.groups.items():
-            own = ", ".join(filter(None, (name, group, car)))
+            label = ", ".join(filter(None, (name, group, car)))
             try:
-                _check_filled(read, rows)
-                pairs.found[own] = _pair(samples.lines[rows], samples.times[rows], values[:, rows])
+                if empty := [c.name for c in read if np.isnan(c.numbers[rows]).all()]:
+                    raise InputError(f"it has no values under {', '.join(empty)}.")
+                lines, times = samples.lines[rows], samples.times[rows]
+                pairs.found[label] = _checked_pair(lines, times, values[:, rows])
             except InputError as error:
-                pairs.left_out[own] = str(error)
-    return columns.doubts + samples.doubts
+                pairs.left_out[label] = str(error)
+    return columns.caveats + samples.caveats
 
 
-def _in_si(columns: list[Values], layout: Layout) -> Array:
-    """(column, row). Lengths whose header says no unit are in ft beside ft/s, and else in m."""
-    speeds, lengths, given = columns[:2], columns[2:], given_unit(layout.units, "units")
-    values = [in_si(column, SPEED_UNITS, given, "units") for column in speeds]
+def _si_columns(columns: list[Series], layout: Layout) -> Array:
+    """Return SI values as (column, row). Unlabelled lengths are ft if speeds are ft/s, else m."""
+    speeds, lengths, given = columns[:2], columns[2:], canonical_unit(layout.units, "units")
+    values = [to_si(column, SPEED_UNITS, given, "units") for column in speeds]
     stated = speeds[0].stated
-    usual = "ft" if (stated.unit if stated else given) == "ft/s" else "m"
-    unsaid = [column.name for column in lengths if not column.stated]
+    default = "ft" if (stated.unit if stated else given) == "ft/s" else "m"
+    unlabelled = [column.name for column in lengths if not column.stated]
     for column in lengths:
-        if unsaid and column.stated and column.stated.unit != usual:
+        if unlabelled and column.stated and column.stated.unit != default:
             raise InputError(
-                f"{column.name} is in {column.stated.unit}, but {unsaid[0]} would be read in "
-                f"{usual}. Say its unit in the header too."
+                f"{column.name} is in {column.stated.unit}, but {unlabelled[0]} would be read in "
+                f"{default}. Say its unit in the header too."
             )
-        values.append(in_si(column, LENGTH_UNITS, None if column.stated else usual, "units"))
+        values.append(to_si(column, LENGTH_UNITS, None if column.stated else default, "units"))
     if layout.car_length is not None:
         values.append(np.full(len(values[0]), float(layout.car_length)))
     return np.array(values)
 
 
-def _check_filled(columns: list[Values], rows: list[int]) -> None:
-    if empty := [one.name for one in columns if np.isnan(one.numbers[rows]).all()]:
-        raise InputError(f"it has no values under {', '.join(empty)}.")
-
-
-def _pair(lines: Array, times: Array, values: Array) -> Pair:
-    """Rows that lack a value are trimmed at either end, and bridged between."""
+def _checked_pair(lines: Array, times: Array, values: Array) -> Pair:
+    """Build and check a pair from (column, row) values, dropping rows that lack a value."""
     known = ~np.isnan(values).any(axis=0)
-    if known.sum() < _FEWEST_SAMPLES:
-        raise InputError(f"a fit needs {_FEWEST_SAMPLES} whole rows, and it has {known.sum()}.")
+    if known.sum() < _MIN_SAMPLES:
+        raise InputError(f"a fit needs {_MIN_SAMPLES} whole rows, and it has {known.sum()}.")
     times, where = np.round(times[known] - times[known][0], 6), checks.on_lines(lines[known])
     _check_times(times, where)
     speed, leader_speed, *distances = values[:, known]
     speeds = []
-    for whose, own in (("follower", speed), ("leader", leader_speed)):
-        with blaming(f"the {whose}"):
-            speeds.append(checks.checked_speeds(own, where))
-            if problem := checks.impossible_change(times, own, where):
+    for car, car_speed in (("follower", speed), ("leader", leader_speed)):
+        with blaming(f"the {car}"):
+            speeds.append(checks.checked_speeds(car_speed, where))
+            if problem := checks.impossible_change(times, car_speed, where):
                 raise InputError(problem)
     if speed.max() < _STANDING:
         raise InputError("the follower stands still throughout.")
@@ -157,8 +154,8 @@ def _check_times(times: Array, where: checks.Where) -> None:
         )
     if problem := checks.hole(times, where):
         raise InputError(f"{problem} Split the pair there. {checks.TIME_ADVICE}")
-    if times[-1] < _SHORTEST:
-        raise InputError(f"it lasts {times[-1]:g} s, and a fit needs {_SHORTEST:g} s.")
+    if times[-1] < _MIN_SECONDS:
+        raise InputError(f"it lasts {times[-1]:g} s, and a fit needs {_MIN_SECONDS:g} s.")
 
 
 def _gap_between(position: Array, leader_position: Array, length: Array) -> Array:
@@ -173,14 +170,14 @@ def _gap_between(position: Array, leader_position: Array, length: Array) -> Arra
 
 def _check_gap(pair: Pair, where: checks.Where) -> None:
     if (overlaps := pair.gap <= 0).any():
-        at = int(overlaps.argmax())
-        raise InputError(f"{where(at)}: the cars overlap, with a gap of {pair.gap[at]:.3g} m.")
-    opening, seconds = pair.leader_speed - pair.speed, np.diff(pair.times)
-    jumps = np.diff(pair.gap) - seconds * (opening[1:] + opening[:-1]) / 2
-    # Between two samples, the speeds may have differed by 1 m/s^2 more than these show.
+        i = int(overlaps.argmax())
+        raise InputError(f"{where(i)}: the cars overlap, with a gap of {pair.gap[i]:.3g} m.")
+    relative_speed, seconds = pair.leader_speed - pair.speed, np.diff(pair.times)
+    jumps = np.diff(pair.gap) - seconds * (relative_speed[1:] + relative_speed[:-1]) / 2
+    # Allow for a relative acceleration of 1 m/s^2 that the two samples do not show.
     if (wrong := np.abs(jumps) > _LONGEST_JUMP + seconds**2).any():
-        at = int(wrong.argmax())
+        i = int(wrong.argmax())
         raise InputError(
-            f"{where(at + 1)}: the gap jumps by {jumps[at]:+.3g} m, which the speeds do not "
+            f"{where(i + 1)}: the gap jumps by {jumps[i]:+.3g} m, which the speeds do not "
             "explain. If the leader changes there, split the pair."
         )

@@ -1,4 +1,4 @@
-"""The times and numbers in a table's wanted columns. Drives and pairs are both read so."""
+"""Reading the times and numbers in a table's requested columns, for both drives and pairs."""
 
 import math
 import re
@@ -14,11 +14,12 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.storage.drives.cells import Clock, is_value, number_in, plain_numbers
-from traffic_gym.storage.drives.headers import FRAMES, TIME, TIME_UNITS, Quantity, Stated
-from traffic_gym.storage.drives.table import Column, Table, Wanted, find_table, listed
+from traffic_gym.storage.drives.cells import TimeParser, is_value, parse_number, parse_plain_column
+from traffic_gym.storage.drives.headers import FRAMES, TIME, TIME_UNITS, Quantity, Unit
+from traffic_gym.storage.drives.table import Column, ColumnSpec, Table, find_table, quoted
 
-_A_TIME = (
+_Parse = Callable[[str], float]
+_EXPECTED_TIME = (
     "time, or not one like those above it. Write numbers, or h:mm:ss with or without a date. Two "
     "parts could be hours or minutes, so they need a fraction, as in 01:30.0"
 )
@@ -26,61 +27,62 @@ _SPREADSHEET_ERROR = re.compile(r"#[^\s\d]\S*[!?]|#N/?[ABDV]|###+", re.IGNORECAS
 
 
 class Timing(NamedTuple):
-    """Which rows to read, and how they are timed. Errors put `prefix` before these names."""
+    """Which rows to read, and how they are timed. Errors put `prefix` before option names."""
 
     time: Column | None = None
     rate: float | None = None
     select: Mapping[Column, Any] | None = None
     prefix: str = ""
-    names: Quantity = TIME  # The time's usual ones.
-    group: Wanted | None = None  # A column of ids that tells several recordings apart.
+    names: Quantity = TIME  # The usual names of the time column.
+    group: ColumnSpec | None = None  # A column of ids that tells several recordings apart.
 
 
-class Values(NamedTuple):
-    """One column. A missing value is NaN."""
+class Series(NamedTuple):
+    """One column's numbers, with NaN for a missing value, and the unit that its header states."""
 
     name: str
     numbers: Array
-    stated: Stated | None
+    stated: Unit | None
 
 
 class Samples(NamedTuple):
-    lines: Array
+    lines: Array  # The line number of each sample.
     times: Array  # In seconds.
-    columns: list[Values | None]  # Of each that was wanted.
-    doubts: list[str]  # To be warned of.
-    groups: dict[str, list[int]]  # The rows of each recording, by its column and id, or else by "".
+    columns: list[Series | None]  # One for each requested column.
+    caveats: list[str]  # Warnings for the caller to issue.
+    groups: dict[str, list[int]]  # The rows of each recording, keyed by "COLUMN ID" or by "".
 
 
-def read_samples(data: bytes | Table, wanted: Sequence[Wanted], timing: Timing) -> Samples:
-    """The selected rows that have a time. The first of `wanted` is a speed or a position."""
+def read_samples(data: bytes | Table, wanted: Sequence[ColumnSpec], timing: Timing) -> Samples:
+    """Read the selected rows that have a time. `wanted[0]` must be a speed or a position."""
     check_timing(timing)
     rate, prefix, select = timing.rate, timing.prefix, timing.select or {}
     advice = f" If it has none, give {prefix}rate, its samples per second."
-    time = Wanted("time", timing.names, timing.time, f"{prefix}time", not rate, advice)
-    keys = [Wanted("id", None, column, f"{prefix}select") for column in select]
+    time = ColumnSpec("time", timing.names, timing.time, f"{prefix}time", not rate, advice)
+    keys = [ColumnSpec("id", None, column, f"{prefix}select") for column in select]
     table = find_table(data, [*wanted, time, *keys, *filter(None, [timing.group])])
     read = [*wanted, time]
-    table, stated = _with_units(table, read)
+    table, stated = _find_units(table, read)
     reader = _RowReader(table, len(wanted), list(select.values()))
     lines, times, *numbers = reader.read(table.columns[-1] if timing.group else None)
-    doubts, groups = reader.doubts(), reader.groups
-    if (at := table.columns[len(wanted)]) is None:
+    caveats, groups = reader.caveats(), reader.groups
+    if (col := table.columns[len(wanted)]) is None:
         for rows in groups.values():
             times[rows] = np.arange(len(rows)) / (rate or 1)
     elif len(lines):
-        name, unit = table.header[at], Stated("s") if reader.clock.is_stamped else stated[-1]
-        times = _in_seconds(times, unit, table.name_of(at), timing)
-        if not (rate or unit or TIME.fits(name) or (times % 1).any()):
-            doubts.append(
-                f"{table.name_of(at)} is read as seconds, but may count frames. Give {prefix}rate: "
+        name, label = table.header[col], table.name_of(col)
+        unit = Unit("s") if reader.time_parser.is_stamped else stated[-1]
+        times = _to_seconds(times, unit, label, timing)
+        if not (rate or unit or TIME.is_usual_name(name) or (times % 1).any()):
+            caveats.append(
+                f"{label} is read as seconds, but may count frames. Give {prefix}rate: "
                 "the frames per second, or 1 if they are seconds."
             )
     columns = [
-        None if at is None else Values(table.name_of(at), own, unit)
-        for at, own, unit in zip(table.columns, numbers, stated, strict=False)
+        None if col is None else Series(table.name_of(col), values, unit)
+        for col, values, unit in zip(table.columns, numbers, stated, strict=False)
     ]
-    return Samples(lines.astype(int), times, columns, doubts, groups)
+    return Samples(lines.astype(int), times, columns, caveats, groups)
 
 
 def check_timing(timing: Timing) -> None:
@@ -89,15 +91,15 @@ def check_timing(timing: Timing) -> None:
     if rate is not None and not (is_number and 0 < rate <= 1e6):
         raise InputError(f"{prefix}rate: {rate!r} is not allowed. Use samples per second, above 0.")
     ids = select.values() if isinstance(select, Mapping) else [] if select is None else [None]
-    if not all(isinstance(one, str | Real) for one in ids):
+    if not all(isinstance(value, str | Real) for value in ids):
         raise InputError(
             f"{prefix}select: {select!r} is not allowed. Use a table with one value for each "
             'column, such as {"id": 468}.'
         )
 
 
-def _in_seconds(times: Array, stated: Stated | None, name: str, timing: Timing) -> Array:
-    """With a rate, whole numbers without a unit count frames. Any other times must agree."""
+def _to_seconds(times: Array, stated: Unit | None, name: str, timing: Timing) -> Array:
+    """Convert times to seconds. With a rate, unitless integers are frames; others must match it."""
     rate, option = timing.rate, f"{timing.prefix}rate"
     if stated and stated.unit == FRAMES and not rate:
         raise InputError(f"{name} counts frames. Give {option}, the frames per second.")
@@ -113,73 +115,73 @@ def _in_seconds(times: Array, stated: Stated | None, name: str, timing: Timing) 
     return times
 
 
-def _with_units(table: Table, wanted: Sequence[Wanted]) -> tuple[Table, list[Stated | None]]:
-    """Each column's, from its name or from a row of units below that."""
+def _find_units(table: Table, wanted: Sequence[ColumnSpec]) -> tuple[Table, list[Unit | None]]:
+    """Find each column's unit, in its name or in a row of units, which is then consumed."""
 
-    def stated_in(row: list[str]) -> list[Stated | None]:
+    def units_in(row: list[str]) -> list[Unit | None]:
         return [
-            one.quantity.stated_in(row[at]) if one.quantity and at is not None else None
-            for one, at in zip(wanted, table.columns, strict=False)
+            spec.quantity.header_unit(row[col]) if spec.quantity and col is not None else None
+            for spec, col in zip(wanted, table.columns, strict=False)
         ]
 
-    units = stated_in(table.header)
+    units = units_in(table.header)
     if not (first := next(table.rows, None)):
         return table, units
     line, row = first[0], first[1] + [""] * len(table.header)
     cell, quantity = row[table.columns[0] or 0], wanted[0].quantity
-    if is_value(cell) or not (quantity and quantity.stated_in(cell)) or row[0].startswith("# "):
+    if is_value(cell) or not (quantity and quantity.header_unit(cell)) or row[0].startswith("# "):
         return table._replace(rows=chain([first], table.rows)), units
-    below = stated_in(row)
-    if any(one and other and one != other for one, other in zip(units, below, strict=True)):
+    below = units_in(row)
+    if any(a and b and a != b for a, b in zip(units, below, strict=True)):
         raise InputError(f"line {line}: these units differ from those in the header.")
-    if (at := table.columns[len(wanted) - 1]) is not None and not below[-1]:
-        # What it says of the time is unknown, so the column no longer passes for seconds.
+    if (col := table.columns[len(wanted) - 1]) is not None and not below[-1]:
+        # Add an unrecognised time unit to the name, so that the column does not pass for seconds.
         header = [*table.header]
-        header[at] += f" ({row[at]})" * any(map(str.isalpha, row[at]))
+        header[col] += f" ({row[col]})" * any(map(str.isalpha, row[col]))
         table = table._replace(header=header)
-    return table, [one or other for one, other in zip(units, below, strict=True)]
+    return table, [a or b for a, b in zip(units, below, strict=True)]
 
 
 class _RowReader:
-    """The table's columns are `count` of numbers, then the time, then those that hold `ids`."""
+    """Parses rows. `table.columns` holds `count` numeric columns, the time, then the id columns."""
 
     def __init__(self, table: Table, count: int, ids: list[Any]) -> None:
         self._table, self._numbers, self._time = table, table.columns[:count], table.columns[count]
         self._ids = list(zip(table.columns[count + 1 :], ids, strict=False))
-        self._others: dict[str, None] = {}  # The ids that were not selected.
-        self.clock = Clock()
+        self._other_ids: dict[str, None] = {}  # The ids that were not selected.
+        self.time_parser = TimeParser()
         self.groups: dict[str, list[int]] = {}
         above = [line for line, row in table.above if self._is_a_sample(row)]
         self._left_out = {"stand above the header": above, "start with #": [], "have no time": []}
 
     def read(self, group: int | None) -> Array:
-        """(column, row): the line, the time, and the numbers. `group` is a column of ids."""
+        """Return the line numbers, times and values as (column, row). `group` is an id column."""
         lines, (stamps, ids, *cells) = self._cells([self._time, group, *self._numbers])
-        times = self._parsed(self.clock.time_in, lines, stamps, self._time, _A_TIME)
+        times = self._parse(self.time_parser.parse, lines, stamps, self._time, _EXPECTED_TIME)
         numbers = [
-            self._parsed(number_in, lines, own, at, "number")
-            for own, at in zip(cells, self._numbers, strict=True)
+            self._parse(parse_number, lines, column, col, "number")
+            for column, col in zip(cells, self._numbers, strict=True)
         ]
         samples = np.array([lines, times, *numbers], float)
         is_timed = ~np.isnan(samples[1]) | (self._time is None)
         untimed = np.flatnonzero(~is_timed & ~np.isnan(samples[2]))
         self._left_out["have no time"] = [lines[row] for row in untimed]
-        if self._others and not is_timed.any():
-            asked = ", ".join(f"{self._table.name_of(at or 0)} {one!r}" for at, one in self._ids)
-            raise InputError(f"no row has {asked}. Rows have {listed(list(self._others))}.")
+        if self._other_ids and not is_timed.any():
+            asked = ", ".join(f"{self._table.name_of(col or 0)} {id_!r}" for col, id_ in self._ids)
+            raise InputError(f"no row has {asked}. Rows have {quoted(list(self._other_ids))}.")
         for sample, row in enumerate(np.flatnonzero(is_timed).tolist()):
             self.groups.setdefault(self._group_of(lines[row], ids[row], group), []).append(sample)
         return samples[:, is_timed]
 
     def _cells(self, columns: list[int | None]) -> tuple[list[int], list[Sequence[str]]]:
-        """The selected rows' lines, and their cells in each of these columns."""
+        """Return the selected rows' line numbers, and their cells in each of `columns`."""
         lines, rows, width = [], [], len(self._table.header)
-        pick = itemgetter(*(width if at is None else at for at in columns))
+        pick = itemgetter(*(width if col is None else col for col in columns))
         padding = [""] * (width + 1)
         for line, row in self._table.rows:
             if "\n" in "".join(row):
                 self._check_quotes(line, row)
-            if row[0].startswith("#") and not self._is_an_error(row[0]):
+            if row[0].startswith("#") and not self._is_spreadsheet_error(row[0]):
                 if is_value(_cell(row, self._numbers[0]).lstrip("# ")) and len(row) >= width:
                     self._left_out["start with #"].append(line)
                 continue
@@ -193,7 +195,7 @@ class _RowReader:
                 rows.append(pick(row + padding))
         return lines, list(zip(*rows, strict=True)) or [()] * len(columns)
 
-    def doubts(self) -> list[str]:
+    def caveats(self) -> list[str]:
         name = self._table.name_of(self._numbers[0] or 0)
         return [
             f"{len(lines):,} rows with a value in {name} are left out, as they {why}. The first is "
@@ -202,22 +204,22 @@ class _RowReader:
             if lines
         ]
 
-    def _group_of(self, line: int, own: str, at: int | None) -> str:
-        if at is None:
+    def _group_of(self, line: int, group_id: str, col: int | None) -> str:
+        if col is None:
             return ""
-        if not own:
-            raise InputError(f"line {line}: it has no id under {self._table.name_of(at)}.")
-        return f"{self._table.header[at] or 'id'} {own}"
+        if not group_id:
+            raise InputError(f"line {line}: it has no id under {self._table.name_of(col)}.")
+        return f"{self._table.header[col] or 'id'} {group_id}"
 
-    def _is_an_error(self, first_cell: str) -> bool:
-        """A spreadsheet's, which starts as a comment does."""
+    def _is_spreadsheet_error(self, first_cell: str) -> bool:
+        """Whether the first cell is an error such as #REF! in an unused column, not a comment."""
         is_read = 0 in (self._time, *self._numbers) and first_cell.lower() != "#n/a"
         return bool(_SPREADSHEET_ERROR.fullmatch(first_cell)) and not is_read
 
     def _is_a_sample(self, row: list[str]) -> bool:
-        columns = (at for at in (self._time, self._numbers[0]) if at is not None)
+        columns = (col for col in (self._time, self._numbers[0]) if col is not None)
         fits = self._time is not None or len(row) == len(self._table.header)
-        return fits and all(is_value(_cell(row, at).strip()) for at in columns)
+        return fits and all(is_value(_cell(row, col).strip()) for col in columns)
 
     def _check_quotes(self, line: int, row: list[str]) -> None:
         for later in (text for cell in row if "\n" in cell for text in cell.split("\n")[1:]):
@@ -225,36 +227,31 @@ class _RowReader:
                 raise InputError(f'line {line}: a " is left open, and takes in the rows below it.')
 
     def _is_selected(self, row: list[str]) -> bool:
-        cells = [_cell(row, at) for at, _ in self._ids]
-        if all(_is_same(cell, one) for cell, (_, one) in zip(cells, self._ids, strict=True)):
+        cells = [_cell(row, col) for col, _ in self._ids]
+        if all(_matches_id(cell, id_) for cell, (_, id_) in zip(cells, self._ids, strict=True)):
             return True
-        self._others[" ".join(cells)] = None
+        self._other_ids[" ".join(cells)] = None
         return False
 
-    def _parsed(
-        self,
-        parse: Callable[[str], float],
-        lines: list[int],
-        cells: Sequence[str],
-        at: int | None,
-        what: str,
+    def _parse(
+        self, parse: _Parse, lines: list[int], cells: Sequence[str], col: int | None, what: str
     ) -> list[float]:
-        def value_in(line: int, cell: str) -> float:
+        def parse_cell(line: int, cell: str) -> float:
             with suppress(ValueError):
                 if not math.isinf(value := parse(cell)):
                     return value
-            name = self._table.name_of(at or 0)
+            name = self._table.name_of(col or 0)
             raise InputError(f"line {line}: {cell[:40]!r}, under {name}, is no {what}.")
 
-        return plain_numbers(cells) or list(map(value_in, lines, cells))
+        return parse_plain_column(cells) or list(map(parse_cell, lines, cells))
 
 
-def _cell(row: list[str], at: int | None) -> str:
-    return row[at] if at is not None and at < len(row) else ""
+def _cell(row: list[str], col: int | None) -> str:
+    return row[col] if col is not None and col < len(row) else ""
 
 
-def _is_same(cell: str, value: str | float) -> bool:
-    """Text must be the same text. A number is also 468.0, and is exact however long it is."""
+def _matches_id(cell: str, value: str | float) -> bool:
+    """Whether a cell holds an id. Text must match exactly; numbers compare as exact decimals."""
     try:
         return cell == str(value) or (
             not isinstance(value, str) and Decimal(cell.replace(",", ".")) == Decimal(str(value))

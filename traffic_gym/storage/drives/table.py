@@ -1,4 +1,4 @@
-"""Finding a table, its header if it has one, and the wanted columns in a file's text."""
+"""Locating a table's header and requested columns, in a file's text or in arrays."""
 
 from collections.abc import Sequence
 from itertools import chain, islice
@@ -9,37 +9,39 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from traffic_gym.core.errors import InputError
-from traffic_gym.storage.drives.cells import Rows, decoded, is_value, rows_of
+from traffic_gym.storage.drives.cells import Rows, decode_table, is_value, split_rows
 from traffic_gym.storage.drives.headers import LENGTH, SPEED, Quantity
 
 Column = str | int  # A name, or a number from 0.
 _SEPARATORS = ",;\t| "
-_MOST_ROWS_ABOVE = 500
+_MAX_HEADER_ROW = 500
+_USE = "Use a file, a folder, a data frame, a dict of columns, a 2-D array, or a list of those."
 
 
-class Wanted(NamedTuple):
-    """A column to find: as `given` with the `option`, or else by its usual names."""
+class ColumnSpec(NamedTuple):
+    """A column to find: the one that the user has `given`, or else one with a usual name."""
 
-    what: str
+    what: str  # Its meaning, for messages.
     quantity: Quantity | None
     given: Column | None
-    option: str
+    option: str  # The argument through which the user gives it.
     needed: bool = True
-    advice: str = ""  # For a file that has no such column.
+    advice: str = ""  # Added to the error if the file has no such column.
 
-    def among(self, header: list[str]) -> list[int]:
+    def matches(self, header: list[str]) -> list[int]:
         if self.given is None:
-            return [at for at, n in enumerate(header) if self.quantity and self.quantity.fits(n)]
+            quantity = self.quantity
+            return [col for col, n in enumerate(header) if quantity and quantity.is_usual_name(n)]
         name = self.given.strip() if isinstance(self.given, str) else None
-        exact = [at for at, own in enumerate(header) if own == name]
+        exact = [col for col, cell in enumerate(header) if cell == name]
         return exact or [
-            at for at, own in enumerate(header) if name and own.lower() == name.lower()
+            col for col, cell in enumerate(header) if name and cell.lower() == name.lower()
         ]
 
     def index_in(self, header: list[str], width: int) -> int | None:
-        found = self.among(header)
+        found = self.matches(header)
         if len(found) > 1:
-            names = listed([header[at] for at in found])
+            names = quoted([header[col] for col in found])
             raise InputError(
                 f"several columns may hold the {self.what}: {names}. Give {self.option}."
             )
@@ -55,31 +57,31 @@ class Wanted(NamedTuple):
                 f"for the {self.what}.{self.advice}"
             )
         if self.given is not None:
-            raise InputError(f"it has no column {self.given!r}. Its columns are {listed(header)}.")
+            raise InputError(f"it has no column {self.given!r}. Its columns are {quoted(header)}.")
         raise InputError(
-            f"no column has a usual name for the {self.what}. Give one of {listed(header)} as "
+            f"no column has a usual name for the {self.what}. Give one of {quoted(header)} as "
             f"{self.option}.{self.advice}"
         )
 
     @property
     def number(self) -> int | None:
-        """Digits count too, as a TOML table's keys are text."""
+        """The column number given, or None. A string of digits counts, as TOML keys are text."""
         return int(self.given or 0) if str(self.given).isdecimal() else None
 
 
 class Table(NamedTuple):
-    header: list[str]  # Without one, an empty name for each column.
-    columns: list[int | None]  # Of each that was wanted.
+    header: list[str]  # Empty names if the table has no header.
+    columns: list[int | None]  # The index of each requested column.
     rows: Rows
-    above: list[tuple[int, list[str]]]
+    above: list[tuple[int, list[str]]]  # The rows above the header.
     separator: str
 
     def name_of(self, column: int) -> str:
         return repr(self.header[column]) if self.header[column] else f"column {column}"
 
 
-def find_table(data: bytes | Table, wanted: Sequence[Wanted]) -> Table:
-    """The header is the first row that names the columns, or else the text above the numbers."""
+def find_table(data: bytes | Table, wanted: Sequence[ColumnSpec]) -> Table:
+    """Locate the header and `wanted` columns, by their names or else by the layout of the text."""
     for column in wanted:
         given = column.given
         is_number = isinstance(given, Integral) and column.number is not None
@@ -87,27 +89,25 @@ def find_table(data: bytes | Table, wanted: Sequence[Wanted]) -> Table:
             raise InputError(
                 f"{column.option}: {given!r} is not allowed. Use a name, or a number from 0."
             )
-    table = data if isinstance(data, Table) else _in_text(decoded(data), wanted)
+    table = data
+    if not isinstance(table, Table):
+        table = _find_by_names(text := decode_table(table), wanted) or _find_by_layout(text)
     columns = [column.index_in(table.header, len(table.header)) for column in wanted]
-    for later, at in enumerate(columns):
-        if at is not None and (first := columns.index(at)) < later and wanted[later].quantity:
+    for later, col in enumerate(columns):
+        if col is not None and (first := columns.index(col)) < later and wanted[later].quantity:
             both = f"the {wanted[first].what} and the {wanted[later].what}"
-            raise InputError(f"{table.name_of(at)} cannot hold both {both}.")
+            raise InputError(f"{table.name_of(col)} cannot hold both {both}.")
     return table._replace(columns=columns)
 
 
-def _in_text(text: str, wanted: Sequence[Wanted]) -> Table:
-    return _by_names(text, wanted) or _by_layout(text)
-
-
-def _by_names(text: str, wanted: Sequence[Wanted]) -> Table | None:
-    named = [one for one in wanted if one.number is None and (one.needed or one.given is not None)]
+def _find_by_names(text: str, wanted: Sequence[ColumnSpec]) -> Table | None:
+    named = [c for c in wanted if c.number is None and (c.needed or c.given is not None)]
     others_fit = False
     for separator in _SEPARATORS if len(named) > 1 else ():
-        rows = rows_of(text, separator)
+        rows = split_rows(text, separator)
         above: list[tuple[int, list[str]]] = []
-        for line, row in islice(rows, _MOST_ROWS_ABOVE):
-            found = sum(bool(column.among(row)) for column in named) * (len(row) > 1)
+        for line, row in islice(rows, _MAX_HEADER_ROW):
+            found = sum(bool(column.matches(row)) for column in named) * (len(row) > 1)
             if found == len(named) and not (separator == " " and others_fit):
                 return Table(row, [], rows, above, separator)
             others_fit |= found > 0 and separator != " "
@@ -115,58 +115,50 @@ def _by_names(text: str, wanted: Sequence[Wanted]) -> Table | None:
     return None
 
 
-def _by_layout(text: str) -> Table:
-    """The separator is the one that makes the most cells values. A comma may be a decimal one."""
-    starts = {one: list(islice(rows_of(text, one), _MOST_ROWS_ABOVE)) for one in ";\t|, "}
+def _find_by_layout(text: str) -> Table:
+    """Take the separator that yields the most values, and the text above them as the header."""
+    # The comma comes late and loses ties, because it may be a decimal mark.
+    starts = {sep: list(islice(split_rows(text, sep), _MAX_HEADER_ROW)) for sep in ";\t|, "}
     if not starts[","]:
         raise InputError("it is empty.")
-    separator = max(starts, key=lambda one: _tidiness([row for _, row in starts[one]]))
+    separator = max(starts, key=lambda sep: _separator_score([row for _, row in starts[sep]]))
     start = starts[separator]
     width = mode(_width(row) for _, row in reversed(start))
     has_values = [any(map(is_value, row)) and not row[0].startswith("#") for _, row in start]
-    full = (at for at, (_, row) in enumerate(start) if has_values[at] and _width(row) >= width)
-    texts = [at for at in range(next(full, len(start))) if not has_values[at]]
-    # The names are about as many as the columns. A row of units may follow them.
-    off = {
-        at: abs(_width(start[at][1]) - width)
-        for at in texts
-        if _width(start[at][1]) > 1 or width == 1
-    }
-    names = [at for at in off if off[at] == min(off.values())]
+    full = (i for i, (_, row) in enumerate(start) if has_values[i] and _width(row) >= width)
+    texts = [i for i in range(next(full, len(start))) if not has_values[i]]
+    # The header is the text row whose width is nearest to the table's. A row of units may follow.
+    widths = {i: _width(start[i][1]) for i in texts}
+    misfit = {i: abs(widths[i] - width) for i in texts if widths[i] > 1 or width == 1}
+    names = [i for i in misfit if misfit[i] == min(misfit.values())]
     if has_header := bool(names):
         row = start[names[-1]][1]
-        is_units = names[-2:-1] == [names[-1] - 1] and any(map(_is_a_unit, row))
+        has_units = any(SPEED.parse_unit(cell) or LENGTH.parse_unit(cell) for cell in row)
+        is_units = names[-2:-1] == [names[-1] - 1] and has_units
         texts = names[:-1] if is_units else names
     first = texts[-1] + 1 if texts else 0
     header = start[first - 1][1] if has_header else [""] * width
-    rows = chain(start[first:], islice(rows_of(text, separator), len(start), None))
+    rows = chain(start[first:], islice(split_rows(text, separator), len(start), None))
     return Table(header, [], rows, start[: first - has_header], separator)
 
 
-def _is_a_unit(cell: str) -> bool:
-    return bool(SPEED.unit_named(cell) or LENGTH.unit_named(cell))
-
-
 def _width(row: list[str]) -> int:
-    return max(at for at, cell in enumerate(row, 1) if cell)
+    return max(col for col, cell in enumerate(row, 1) if cell)
 
 
-def _tidiness(rows: list[list[str]]) -> tuple[bool, float]:
-    """Whether the last rows have several columns, and the share of their cells that are values."""
+def _separator_score(rows: list[list[str]]) -> tuple[bool, float]:
+    """Score a separator: whether the last rows have several cells, then their share of values."""
     cells = [cell for row in rows[-20:] for cell in row if cell]
     return len(cells) > 1.5 * len(rows[-20:]), round(sum(map(is_value, cells)) / len(cells), 1)
 
 
-def listed(names: Sequence[str]) -> str:
+def quoted(names: Sequence[str]) -> str:
     shown = [repr(name[:40]) for name in names if name]
     return ", ".join(shown[:30]) + f" and {len(shown) - 30} more" * (len(shown) > 30)
 
 
-_USE = "Use a file, a folder, a data frame, a dict of columns, a 2-D array, or a list of those."
-
-
-def table_of(data: Any) -> Table:
-    """Its lines are the rows' positions, from 0."""
+def table_from_arrays(data: Any) -> Table:
+    """Make a Table from a data frame, dict or array. Its line numbers are row indices from 0."""
     if hasattr(data, "keys") or hasattr(data, "columns"):
         names = list(data.columns if hasattr(data, "columns") else data.keys())
     elif isinstance(data, np.ndarray) and (data.dtype.names or data.ndim == 2):
