@@ -6,6 +6,6 @@ FOLDER = Path(__file__).parent
 
 
 def recipe_files(task: str) -> tuple[Path, ...]:
-    """A shipped task's default recipe, then those for other algorithms."""
+    """Return a shipped task's default recipe file, then its recipes for other algorithms."""
     recipes = FOLDER / "recipes"
     return *recipes.glob(f"{task}.toml"), *sorted(recipes.glob(f"{task}.*.toml"))

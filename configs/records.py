@@ -1,4 +1,4 @@
-"""What is known of each shipped baseline. baselines.toml explains the attributes."""
+"""The record of each shipped baseline, read from baselines.toml, which explains the attributes."""
 
 import re
 import tomllib
@@ -22,7 +22,7 @@ class Record(NamedTuple):
         return self.says if isinstance(self.says, str) else self.says.get(road, self.says["all"])
 
 
-_A_USERS = Record("A baseline of your own road", reserved=True)
+_USER_BASELINE = Record("A baseline of your own road", reserved=True)
 
 
 @cache
@@ -32,7 +32,7 @@ def records() -> dict[str, Record]:
 
 
 def forms_of(name: str) -> list[str]:
-    """A name, and the same with K in place of its number."""
+    """Return `name` and its generic form, in which K replaces a trailing number."""
     return [name, re.sub(r"-\d+$", "-K", name)]
 
 
@@ -40,7 +40,7 @@ def record_of(name: str) -> Record:
     known, forms = records(), forms_of(name := name.lower())
     forms += ["tuned-RULE"] * (name.removeprefix("tuned-") in known)
     forms += ["RULE-mobil"] * (name.removesuffix("-mobil") in known)
-    return next((known[form] for form in forms if form in known), _A_USERS)
+    return next((known[form] for form in forms if form in known), _USER_BASELINE)
 
 
 def of_kind(*kinds: str) -> list[str]:

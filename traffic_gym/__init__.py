@@ -1,4 +1,4 @@
-"""Gymnasium environments for controlling phantom traffic jams. Importing registers them.
+"""Gymnasium environments for controlling phantom traffic jams. They are registered on import.
 
 Example:
     env = gymnasium.make("traffic_gym/PaceCar-v0")
@@ -8,12 +8,12 @@ Example:
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from traffic_gym.core.checkout import stand_in_for_links
+from traffic_gym.core.checkout import install_link_fallback
 from traffic_gym.core.version import __version__ as __version__
 
-_MODULES = ("analysis", "baselines", "benchmark", "kit", "plots", "sumo", "train")
+_SUBPACKAGES = ("analysis", "baselines", "benchmark", "kit", "plots", "sumo", "train")
 
-_HOMES = {
+_MODULE_OF = {
     "Agent": "policies.agent",
     "Calibration": "calibration.result",
     "Comparison": "evaluation.comparison",
@@ -36,10 +36,10 @@ _HOMES = {
     "string_gain": "evaluation.string_stability",
     "tune": "train.search.rule_tuner",
 }
-__all__ = list(_HOMES)
+__all__ = list(_MODULE_OF)
 
-stand_in_for_links()
-import_module("traffic_gym.catalog").register_shipped()  # It needs the links.
+install_link_fallback()
+import_module("traffic_gym.catalog").register_shipped()  # Imports configs/, so it comes second.
 
 if TYPE_CHECKING:
     from traffic_gym import analysis as analysis
@@ -71,15 +71,15 @@ if TYPE_CHECKING:
     from traffic_gym.storage.drives.drive import read_drive as read_drive
     from traffic_gym.train.search.rule_tuner import tune as tune
 else:
-    # Loaded on first use, so that a process which needs none of them starts quickly. Type checkers
-    # must not see this, or they would accept any name.
+    # Public names load on first use, so that the import is quick. Type checkers must not see
+    # __getattr__, or they would accept any name.
     def __getattr__(name):
-        if name in _MODULES:
+        if name in _SUBPACKAGES:
             return import_module(f"{__name__}.{name}")
-        if name in _HOMES:
-            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        if name in _MODULE_OF:
+            return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, *_MODULES, *(name for name in globals() if name.startswith("__"))])
+    return sorted([*__all__, *_SUBPACKAGES, *(name for name in globals() if name.startswith("__"))])

@@ -1,4 +1,4 @@
-"""The shipped tasks. A road is imported, and compiled, only when it is used."""
+"""The shipped tasks, with their baselines and recipes. A road is imported on its first use."""
 
 from functools import cache
 from importlib import import_module
@@ -14,27 +14,28 @@ from traffic_gym.engine.task.registry import Entry
 from traffic_gym.envs.ids import adopt
 from traffic_gym.storage.config_file import read_config
 
-_WEIGHTS = Path(configs.__file__).parent.with_name("baselines") / "pretrained"
-TUNED = _WEIGHTS.with_name("tuned")
+_PRETRAINED = Path(configs.__file__).parent.with_name("baselines") / "pretrained"
+TUNED = _PRETRAINED.with_name("tuned")
 
 
 class Row(NamedTuple):
-    """A task: its class in `roads/ROAD/task.py`, and the rules of `baselines/roads/ROAD.py`."""
+    """A shipped task. Its class is in `roads/ROAD/task.py`, its rules in `baselines/roads/`."""
 
     name: str
     road: str
     task_class: str
-    in_sumo: str | None = None  # The function, within `sumo/`, that builds its road there.
+    in_sumo: str | None = None  # "module:function" within `sumo/` that builds the road in SUMO.
     against_none: bool = False  # Whether scores are measured against no control by default.
 
     def baselines(self, task: Any) -> dict[str, Any]:
-        own = (name for name, record in records().items() if self.name in record.weights)
-        trained = {n: weights_file(self.name, n) for n in own if not self.why_missing(n, task)}
+        """Return the hand-written rules, tuned rules and weight files that fit `task`, by name."""
+        names = (name for name, record in records().items() if self.name in record.weights)
+        trained = {n: weights_file(self.name, n) for n in names if not self.why_missing(n, task)}
         rules = self._rules.rules(task)
-        return {**rules, **_tuned(self.name, rules), **trained}
+        return {**rules, **_tuned_rules(self.name, rules), **trained}
 
     def planners(self) -> dict[str, Any]:
-        """The classes of its baselines that plan with the road's own state."""
+        """Return the classes of the baselines that plan with the road's true state, by name."""
         return getattr(self._rules, "PLANNERS", {})
 
     def why_missing(self, baseline: str, task: Any) -> str | None:
@@ -49,50 +50,21 @@ class Row(NamedTuple):
         return getattr(self._rules, "ceiling", lambda task: None)(task)
 
     def recipes(self, task: Any) -> tuple[Path, ...]:
-        """The default comes first. Drawn roads never replace one that the user has chosen."""
-        config, usual = task.config, type(task.config)()
-        blind = not getattr(config, "broadcast", True)
-        chosen = any(
-            getattr(config, name) != getattr(usual, name) for name in _drawn_for(self.name)
-        )
-        folders = ["no-broadcast/"] * blind + ["one-road/"] * chosen + [""]
+        """Return the recipe files, default first.
+
+        If the user has set a field that the default recipe randomizes, the `one-road/` recipes
+        lead, so that training keeps the user's value.
+        """
+        config, default = task.config, type(task.config)()
+        no_broadcast = not getattr(config, "broadcast", True)
+        randomized = _randomized_fields(self.name)
+        customized = any(getattr(config, name) != getattr(default, name) for name in randomized)
+        folders = ["no-broadcast/"] * no_broadcast + ["one-road/"] * customized + [""]
         return tuple(file for f in folders for file in configs.recipe_files(f + self.name))
 
     @property
     def _rules(self) -> Any:
         return import_module(f"traffic_gym.baselines.roads.{self.road}")
-
-
-def _tuned(task: str, rules: dict[str, Any]) -> dict[str, Any]:
-    """`tuned`, and `tuned-RULE` for each named rule that was tuned for the task's defaults."""
-    found: dict[str, Any] = {}
-    for is_best, name, constants in _stored_constants(task):
-        if name in rules:
-            labels = ["tuned"] * is_best + [f"tuned-{name}"] * (name != "tuned")
-            found |= dict.fromkeys(labels, rules[name].with_constants(constants))
-    if found:  # Where the best rule cannot run, as without the broadcast, the next stands in.
-        found.setdefault("tuned", next(iter(found.values())))
-    return found
-
-
-@cache
-def _stored_constants(task: str) -> list[tuple[bool, str, dict[str, float]]]:
-    from traffic_gym.baselines.tuned_file import read_tuned
-
-    best = TUNED / f"{task}.json"
-    stored = {
-        file: read_tuned(file)
-        for file in (*TUNED.glob(best.name), *sorted(TUNED.glob(f"{task}.*.json")))
-    }
-    return [(file == best, one["rule"], one["constants"]) for file, one in stored.items()]
-
-
-@cache
-def _drawn_for(task: str) -> set[str]:
-    """The fields that a task's default recipe draws at random."""
-    drawn = read_config(configs.recipe_files(task)[0]).train.get("randomize", {})
-    names = {name for table in (drawn, *drawn.get("choice", ())) for name in table} - {"choice"}
-    return {"cars" if name == "density" else field_of(name) for name in names}
 
 
 _AS_LATTICE, _AS_RING = "ring.factory:lattice_ring", "ring.factory:ring_in_metres"
@@ -117,16 +89,46 @@ CATALOG = (
 def weights_file(task: str, baseline: str = "pretrained") -> Path:
     if other := records()[baseline].weights[task].get("of"):
         return weights_file(other)
-    return _WEIGHTS / (f"{task}.npz" if baseline == "pretrained" else f"{task}-{baseline}.npz")
+    return _PRETRAINED / (f"{task}.npz" if baseline == "pretrained" else f"{task}-{baseline}.npz")
 
 
 def register_shipped() -> None:
     for row in CATALOG:
         adopt(Entry(row.name, f"traffic_gym.roads.{row.road}.task:{row.task_class}", shipped=row))
-    # One simulation per process makes no batch, so this ring is an env and a command, not a task.
+    # SUMO runs one simulation per process and cannot be batched, so this is an env but not a task.
     gymnasium.register(
         "traffic_gym/SumoRing-v0",
         "traffic_gym.sumo.env:SumoEnv",
         order_enforce=False,
         disable_env_checker=True,
     )
+
+
+def _tuned_rules(task: str, rules: dict[str, Any]) -> dict[str, Any]:
+    """Return `tuned`, and `tuned-RULE` for each rule with stored constants for this task."""
+    found: dict[str, Any] = {}
+    for is_best, name, constants in _stored_constants(task):
+        if name in rules:
+            labels = ["tuned"] * is_best + [f"tuned-{name}"] * (name != "tuned")
+            found |= dict.fromkeys(labels, rules[name].with_constants(constants))
+    if found:  # Where the best rule cannot run, as without the broadcast, the next stands in.
+        found.setdefault("tuned", next(iter(found.values())))
+    return found
+
+
+@cache
+def _stored_constants(task: str) -> list[tuple[bool, str, dict[str, float]]]:
+    from traffic_gym.baselines.tuned_file import read_tuned
+
+    best = TUNED / f"{task}.json"
+    files = *TUNED.glob(best.name), *sorted(TUNED.glob(f"{task}.*.json"))
+    stored = {file: read_tuned(file) for file in files}
+    return [(file == best, tuned["rule"], tuned["constants"]) for file, tuned in stored.items()]
+
+
+@cache
+def _randomized_fields(task: str) -> set[str]:
+    """Return the config fields that a task's default recipe draws at random."""
+    drawn = read_config(configs.recipe_files(task)[0]).train.get("randomize", {})
+    names = {name for table in (drawn, *drawn.get("choice", ())) for name in table} - {"choice"}
+    return {"cars" if name == "density" else field_of(name) for name in names}

@@ -1,1 +1,1 @@
-"""What everything else stands on: errors, limits, typed settings and the array type."""
+"""The bottom layer: errors, limits, typed settings, worker processes and the array type."""

@@ -1,4 +1,4 @@
-"""The type of every array in the package, and who may write to one."""
+"""The package's array type, the SIMD width, and read-only and writable arrays."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+VECTOR = 16  # The SIMD width: how many cars, or envs, a kernel works on at once.
 
 
 def read_only(array: Array) -> Array:
@@ -15,8 +16,5 @@ def read_only(array: Array) -> Array:
 
 
 def owned(value: Any) -> Any:
-    """An unpickled array as a copy of its own. joblib hands large ones over read-only."""
+    """Copy `value` if it is an array: joblib unpickles large arrays as read-only memory maps."""
     return np.array(value) if isinstance(value, np.ndarray) else value
-
-
-VECTOR = 16  # The cars, or envs, that kernels work on at once.

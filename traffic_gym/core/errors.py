@@ -1,4 +1,4 @@
-"""The errors that users can mend, and helpers that word them."""
+"""The errors that bad input raises, and helpers that word their messages."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -19,7 +19,7 @@ class InputError(ValueError):
 
 
 class KeywordError(InputError, TypeError):
-    """A keyword that is no field. Clients that probe an env for keywords expect a TypeError."""
+    """An unknown keyword. Libraries that probe an env for keywords expect a TypeError."""
 
 
 class MissingExtraError(ImportError):
@@ -27,30 +27,30 @@ class MissingExtraError(ImportError):
 
 
 def refused(field: str, reason: str) -> InputError:
-    """The error for a field or setting, with its name in front."""
+    """Return the error for a bad field or setting. Its message starts with the field's name."""
     return InputError(f"{field}: {reason}", field)
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
-    """The error for a name that is none of `choices`, suggesting the nearest."""
-    spelled = {choice.lower(): choice for choice in choices}
-    nearest = get_close_matches(str(name).lower(), spelled, n=1, cutoff=0.6)
-    hint = f" Did you mean {spelled[nearest[0]]!r}?" if nearest else ""
-    allowed = ", ".join(spelled.values()) or "none"
+    """Return the error for a name that is not among `choices`, suggesting the nearest."""
+    by_lowercase = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(str(name).lower(), by_lowercase, n=1, cutoff=0.6)
+    hint = f" Did you mean {by_lowercase[nearest[0]]!r}?" if nearest else ""
+    allowed = ", ".join(by_lowercase.values()) or "none"
     field = str(name) if kind == "field" else kind
     return InputError(f"Unknown {kind} {name!r}.{hint} Allowed: {allowed}.", field)
 
 
 def choose(kind: str, name: object, choices: Iterable[str]) -> str:
-    """The choice that `name` spells, ignoring letter case."""
-    spelled = {choice.lower(): choice for choice in choices}
-    if str(name).lower() not in spelled:
-        raise unknown(kind, name, spelled.values())
-    return spelled[str(name).lower()]
+    """Return the choice that matches `name` in any letter case, or raise InputError."""
+    by_lowercase = {choice.lower(): choice for choice in choices}
+    if str(name).lower() not in by_lowercase:
+        raise unknown(kind, name, by_lowercase.values())
+    return by_lowercase[str(name).lower()]
 
 
 def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:
-    """`value` as an int, if it is one from `low` to `high`."""
+    """Return `value` as an int, or raise unless it is an integer from `low` to `high`."""
     if isinstance(value, Integral) and not isinstance(value, bool):
         number = int(value)
         if low <= number and (high is None or number <= high):
@@ -61,7 +61,7 @@ def whole_number(name: str, value: object, low: int, high: int | None = None) ->
 
 @contextmanager
 def blaming(source: object, field: str | None = None) -> Iterator[None]:
-    """Put the name of the file or setting that the input came from before any InputError."""
+    """Prefix any InputError raised in the block with `source`, the file or setting at fault."""
     try:
         yield
     except InputError as error:
@@ -69,7 +69,7 @@ def blaming(source: object, field: str | None = None) -> Iterator[None]:
 
 
 def require_extra(extra: str, feature: str, *modules: str) -> None:
-    """Say which extra to install if one of `modules` is missing."""
+    """Raise MissingExtraError, naming the extra to install, if any of `modules` is missing."""
     for module in modules:
         if find_spec(module) is None:
             raise MissingExtraError(

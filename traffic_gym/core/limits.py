@@ -1,4 +1,4 @@
-"""Sizes past which input is refused. Below them no 32-bit state overflows."""
+"""The largest input sizes that are accepted. Within them, no 32-bit state overflows."""
 
 from collections.abc import Iterable
 from itertools import islice
@@ -22,7 +22,7 @@ MAX_FILE_BYTES = 2**30
 
 
 def check_size(what: str, size: int, limit: int, advice: str = "") -> None:
-    """Refuse `size` bytes if that is over `limit`."""
+    """Raise InputError if `size` exceeds `limit`. Both are in bytes."""
     if size > limit:
         raise InputError(
             f"{what} takes {size / 2**20:,.1f} MiB; the limit is {limit / 2**20:,.0f} MiB. "
@@ -36,7 +36,7 @@ def check_points(name: str, count: int) -> None:
 
 
 def limited(name: str, values: Iterable[Any]) -> list[Any]:
-    """`values` as a list. Too many are refused before they are all made."""
+    """Return `values` as a list, refusing more than MAX_POINTS without consuming the rest."""
     listed = list(islice(values, MAX_POINTS + 1))
     if len(listed) > MAX_POINTS:
         raise refused(name, f"that makes too many points; the limit is {MAX_POINTS:,}.")

@@ -13,14 +13,14 @@ if TYPE_CHECKING:
 def html_table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[str]], notes: Iterable[str] = ()
 ) -> str:
-    """For `_repr_html_`. Any name stays text."""
+    """Return a table for `_repr_html_`, with all text escaped."""
 
-    def line(tag: str, cells: Iterable[str]) -> str:
+    def elements(tag: str, cells: Iterable[str]) -> str:
         return "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
 
-    body = "".join(f"<tr>{line('td', row)}</tr>" for row in rows)
-    table = f"<table><thead><tr>{line('th', header)}</tr></thead><tbody>{body}</tbody></table>"
-    return f"<div>{line('p', [title])}{table}{line('p', notes)}</div>"
+    body = "".join(f"<tr>{elements('td', row)}</tr>" for row in rows)
+    table = f"<table><thead><tr>{elements('th', header)}</tr></thead><tbody>{body}</tbody></table>"
+    return f"<div>{elements('p', [title])}{table}{elements('p', notes)}</div>"
 
 
 def data_frame(columns: Mapping[str, Any]) -> "DataFrame":

@@ -8,25 +8,25 @@ from contextvars import ContextVar
 from typing import Any
 
 _LOG_SECONDS = 10
-_SHOWN: ContextVar[Any] = ContextVar("bars", default=None)  # Bars within bars share a display.
+_DISPLAY: ContextVar[Any] = ContextVar("bars", default=None)  # Nested bars share a display.
 
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[..., None]]:
-    """Yields update(done, total, note). Without a terminal, it logs a line now and then."""
+    """Yield `update(done, total, note)`. Without a terminal, log a line now and then instead."""
     with ExitStack() as stack:
-        bars = _SHOWN.get()
+        bars = _DISPLAY.get()
         if bars is None:
             bars = stack.enter_context(_display())
-            stack.callback(_SHOWN.reset, _SHOWN.set(bars))
-        bar, logged = bars.add_task(title, total=None), time.monotonic()
+            stack.callback(_DISPLAY.reset, _DISPLAY.set(bars))
+        bar, last_log = bars.add_task(title, total=None), time.monotonic()
         stack.callback(bars.remove_task, bar)
 
         def update(done: int, total: int, note: str = "") -> None:
-            nonlocal logged
+            nonlocal last_log
             bars.update(bar, completed=done, total=total, description=f"{title} {note}")
-            if bars.disable and time.monotonic() - logged > _LOG_SECONDS:
-                logged = time.monotonic()
+            if bars.disable and time.monotonic() - last_log > _LOG_SECONDS:
+                last_log = time.monotonic()
                 with suppress(OSError):  # A closed pipe or a full log is no reason to stop.
                     print(f"{title} {min(done / total, 1):.0%} {note}", file=sys.stderr)
 
@@ -47,5 +47,5 @@ def _display() -> Iterator[Any]:
     try:
         yield bars
     finally:
-        with suppress(OSError):  # The work is done, and must not be lost with the terminal.
+        with suppress(OSError):  # A closed terminal must not discard the finished work.
             bars.stop()

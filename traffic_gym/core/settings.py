@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from traffic_gym.core.errors import InputError, refused, unknown
-from traffic_gym.core.table_fields import with_entries_set
+from traffic_gym.core.table_fields import expand_dotted_fields
 
 Probability = Annotated[float, Field(ge=0, le=1)]
 
@@ -28,21 +28,21 @@ class Settings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _plain_values(cls, fields: Any) -> Any:
-        whole = with_entries_set(cls, fields)
-        return {name: cls._spelt(name, plain(value)) for name, value in whole.items()}
+    def _normalize(cls, fields: Any) -> Any:
+        expanded = expand_dotted_fields(cls, fields)
+        return {name: cls._canonical_case(name, plain(value)) for name, value in expanded.items()}
 
     @classmethod
-    def _spelt(cls, name: str, value: Any) -> Any:
-        """A choice as its field spells it, whatever the letter case."""
+    def _canonical_case(cls, name: str, value: Any) -> Any:
+        """Return a string choice in the letter case that its field declares."""
         if not isinstance(value, str) or name not in cls.model_fields:
             return value
-        words = _words(cls.model_fields[name].annotation)
-        return next((word for word in words if word.lower() == value.lower()), value)
+        choices = _literal_strings(cls.model_fields[name].annotation)
+        return next((choice for choice in choices if choice.lower() == value.lower()), value)
 
     @classmethod
     def parse(cls, fields: Mapping[str, Any]) -> Self:
-        """Validate `fields`, raising InputError for the first that is wrong."""
+        """Validate `fields`, and raise InputError for the first invalid field."""
         try:
             return cls.model_validate(dict(fields))
         except ValidationError as error:
@@ -55,15 +55,15 @@ class Settings(BaseModel):
             raise unknown("field", name, cls.model_fields)
         if problem["type"] == "value_error":  # A validator of one field gave its own reason.
             raise refused(name, str(problem["ctx"]["error"]))
-        fields = with_entries_set(cls, fields)
+        fields = expand_dotted_fields(cls, fields)
         found = f"{fields[name]!r} is not allowed" if name in fields else "this field is missing"
         raise refused(name, f"{found}. Use {cls.allowed(name)}.")
 
     @classmethod
     @cache
     def allowed(cls, name: str) -> str:
-        """The values that a field accepts, in words."""
-        return _describe(cls.model_json_schema()["properties"][name])
+        """Describe in words the values that a field accepts."""
+        return _describe_schema(cls.model_json_schema()["properties"][name])
 
     @classmethod
     def meaning(cls, name: str) -> str:
@@ -73,7 +73,7 @@ class Settings(BaseModel):
 
     @classmethod
     def reference(cls, defaults: Mapping[str, Any] | None = None) -> list[list[str]]:
-        """Each field's name, default, allowed values and meaning."""
+        """Return a row for each field: its name, default, allowed values and meaning."""
         rows = []
         for name, field in cls.model_fields.items():
             default = "" if field.is_required() else repr((defaults or {}).get(name, field.default))
@@ -92,7 +92,7 @@ class Settings(BaseModel):
 
 
 def plain(value: Any) -> Any:
-    """NumPy values as Python ones, at any depth, and lists as tuples, which cannot change later."""
+    """Convert NumPy values to Python values, and lists to immutable tuples, at any depth."""
     if isinstance(value, np.generic | np.ndarray):
         kind = value.dtype.kind  # Times in nanoseconds would come out as plain integers.
         value = (value.astype(f"{kind}8[us]") if kind in "Mm" else value).tolist()
@@ -101,25 +101,25 @@ def plain(value: Any) -> Any:
     return tuple(map(plain, value)) if isinstance(value, list | tuple | range) else value
 
 
-def _words(annotation: Any) -> list[str]:
+def _literal_strings(annotation: Any) -> list[str]:
     if isinstance(annotation, str):
         return [annotation]
-    return [word for part in get_args(annotation) for word in _words(part)]
+    return [word for part in get_args(annotation) for word in _literal_strings(part)]
 
 
-def _describe(schema: dict[str, Any]) -> str:
+def _describe_schema(schema: dict[str, Any]) -> str:
     if "words" in schema:
         return schema["words"]
     if "anyOf" in schema:
-        return ", or ".join(map(_describe, schema["anyOf"]))
+        return ", or ".join(map(_describe_schema, schema["anyOf"]))
     if "const" in schema or "enum" in schema:
         return " or ".join(map(repr, schema.get("enum") or [schema["const"]]))
     kind = schema.get("type")
     if kind == "array":
         if "prefixItems" in schema:
-            return f"a pair, each {_describe(schema['prefixItems'][0])}"
+            return f"a pair, each {_describe_schema(schema['prefixItems'][0])}"
         most = f" of 1 to {schema['maxItems']}" if {"minItems", "maxItems"} <= set(schema) else ""
-        return f"a list{most}, each {_describe(schema['items'])}"
+        return f"a list{most}, each {_describe_schema(schema['items'])}"
     if kind not in ("integer", "number"):
         words = {"boolean": "true or false", "null": "None", "string": "text"}
         return words.get(str(kind), "a table")

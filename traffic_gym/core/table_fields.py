@@ -1,4 +1,4 @@
-"""Fields that hold a table, and dotted fields such as `drivers.tau`, which set one entry."""
+"""Config fields that hold a table (a dict), and dotted names that set one entry: `drivers.tau`."""
 
 import warnings
 from collections.abc import Mapping
@@ -8,10 +8,10 @@ from traffic_gym.core.errors import refused
 
 
 class Table(NamedTuple):
-    """What a config says of such a field, in its `_tables`."""
+    """The declaration of a table field, which a config class lists in `_tables`."""
 
-    defaults: Mapping[str, Any]  # Of the entries that a table leaves out.
-    presets: Mapping[str, Mapping[str, Any]]  # The words that stand for a table.
+    defaults: Mapping[str, Any]  # Values for the entries that a table leaves out.
+    presets: Mapping[str, Mapping[str, Any]]  # Named tables, which may be given by name.
 
 
 class TableResetsEntries(UserWarning):
@@ -23,28 +23,28 @@ def field_of(name: str) -> str:
 
 
 def is_stored_file(value: Any) -> bool:
-    """A config stores a field that names a file as a table with the file's checksum."""
+    """Whether `value` is a file reference, which a config stores as a table with a checksum."""
     return isinstance(value, Mapping) and "sha256" in value
 
 
-def with_entries_set(kind: Any, fields: Mapping[str, Any]) -> dict[str, Any]:
-    """`fields`, with each dotted one put into its field's table, or into the default one."""
+def expand_dotted_fields(kind: Any, fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `fields` with each dotted name merged into its field's given or default table."""
     known = getattr(kind, "model_fields", {})
     dotted = [name for name in fields if "." in str(name) and field_of(name) in known]
-    whole = {name: value for name, value in fields.items() if name not in dotted}
+    expanded = {name: value for name, value in fields.items() if name not in dotted}
     for name in dotted:
         field, _, entry = name.partition(".")
-        value = whole.get(field, known[field].get_default(call_default_factory=True))
+        value = expanded.get(field, known[field].get_default(call_default_factory=True))
         if (table := _as_table(kind, field, value)) is None:
-            presets = ", ".join(_declared(kind, field).presets)
+            presets = ", ".join(_declaration(kind, field).presets)
             advice = f" Also set {field} to a table, or to one of {presets}." * bool(presets)
             raise refused(field, f"it is {value!r}, which has no entry {entry} to set.{advice}")
-        whole[field] = {**table, entry: fields[name]}
-    return whole
+        expanded[field] = {**table, entry: fields[name]}
+    return expanded
 
 
 def warn_of_reset_entries(kind: Any, below: Mapping[str, Any], given: Mapping[str, Any]) -> None:
-    """Where the defaults of a `given` table change what the fields `below` had."""
+    """Warn if a table in `given` omits entries, and so resets the values they had in `below`."""
     for field, table in getattr(kind, "_tables", {}).items():
         old = _as_table(kind, field, below.get(field, kind.model_fields[field].default))
         if old is None or not isinstance(new := given.get(field), Mapping) or is_stored_file(new):
@@ -66,11 +66,11 @@ def warn_of_reset_entries(kind: Any, below: Mapping[str, Any], given: Mapping[st
             )
 
 
-def _declared(kind: Any, field: str) -> Table:
+def _declaration(kind: Any, field: str) -> Table:
     return getattr(kind, "_tables", {}).get(field, Table({}, {}))
 
 
 def _as_table(kind: Any, field: str, value: Any) -> Mapping[str, Any] | None:
     if isinstance(value, str):
-        return _declared(kind, field).presets.get(value.lower())
+        return _declaration(kind, field).presets.get(value.lower())
     return value if isinstance(value, Mapping) and not is_stored_file(value) else None

@@ -1,4 +1,4 @@
-"""Calling a function elsewhere: in local processes, or on a Dask cluster."""
+"""Running jobs in local worker processes or on a Dask cluster."""
 
 import multiprocessing
 import operator
@@ -19,15 +19,15 @@ from typing import Any
 
 from traffic_gym.core.errors import InputError, require_extra, whole_number
 
-Submit = Callable[..., Future[Any]]  # Takes the function's arguments.
+Submit = Callable[..., Future[Any]]  # Starts a job, given the worker function's arguments.
 _CONNECT_SECONDS, _EXIT_SECONDS = 15, 5
-_STARTING, _IMPORTING_SCRIPT = threading.Lock(), threading.Event()
+_SPAWN_LOCK, _IMPORTING_SCRIPT = threading.Lock(), threading.Event()
 # Jobs set global generators and warning filters, so two on one Dask worker's threads would clash.
 ONE_AT_A_TIME = threading.Lock()
 
 
 class WorkerDiedError(Exception):
-    """The process, or the cluster, ended before it answered. The message says why."""
+    """A worker process, or the cluster, ended before its job returned. The message says why."""
 
 
 def checked_workers(workers: int | None, scheduler: str | None) -> int | None:
@@ -37,24 +37,25 @@ def checked_workers(workers: int | None, scheduler: str | None) -> int | None:
 
 
 def cores() -> int:
-    """A batch system may allow fewer than the machine has."""
+    """Count the usable cores. A batch system may allow fewer than the machine has."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return allowed or 1
 
 
 @contextmanager
 def local_workers(function: Callable[..., Any], count: int, run_script: bool) -> Iterator[Submit]:
-    """Processes that call `function`. One that dies fails only its own job.
+    """Start `count` processes that call `function`, and yield a function that submits a job.
 
-    With `run_script`, each first imports the user's script, which then needs a `__main__` guard.
-    Leaving does not wait for any job: Ctrl-C or a full disk must not sit them out.
+    A process that dies fails only its own job. With `run_script`, each process first imports the
+    user's script, which then needs a `__main__` guard. Leaving the block kills the processes, so
+    that Ctrl-C or a full disk does not wait for running jobs.
     """
     if _IMPORTING_SCRIPT.is_set():
         raise InputError(
             "Each worker imports your script, so start them only under "
             '`if __name__ == "__main__":`.'
         )
-    crew: list[_Worker] = []
+    workers: list[_Worker] = []
     idle: SimpleQueue[_Worker] = SimpleQueue()
     threads = ThreadPoolExecutor(count, "traffic_gym_worker")
 
@@ -67,77 +68,78 @@ def local_workers(function: Callable[..., Any], count: int, run_script: bool) ->
 
     try:
         for _ in range(count):
-            crew.append(_Worker(function, run_script))
-            idle.put(crew[-1])
+            workers.append(_Worker(function, run_script))
+            idle.put(workers[-1])
         yield lambda *arguments: threads.submit(call, *arguments)
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
-        for worker in crew:
-            worker.dismiss()
+        for worker in workers:
+            worker.close()
         threads.shutdown()
 
 
 class _Worker:
     def __init__(self, function: Callable[..., Any], run_script: bool) -> None:
         self._function, self._run_script = function, run_script
-        self._changing, self._dismissed = threading.Lock(), False
+        self._lock, self._closed = threading.Lock(), False
         self._start(hide_script=True)
 
     def _start(self, hide_script: bool) -> None:
-        """A hidden script is imported by `_serve`, which can say why that failed."""
+        """Spawn the process. With `hide_script`, `_serve` imports the script and reports errors."""
         context = multiprocessing.get_context("spawn")  # torch's threads do not survive a fork.
-        self._pipe, theirs = context.Pipe()
-        with theirs, _spawning():
-            asked = spawn.get_preparation_data("") if hide_script and self._run_script else {}
-            script = {key: value for key, value in asked.items() if key.startswith("init_main")}
-            work = pickle.dumps(self._function), script, theirs
-            self._process = context.Process(target=_serve, args=work)
+        self._pipe, child_pipe = context.Pipe()
+        with child_pipe, _spawning():
+            data = spawn.get_preparation_data("") if hide_script and self._run_script else {}
+            script = {key: value for key, value in data.items() if key.startswith("init_main")}
+            args = pickle.dumps(self._function), script, child_pipe
+            self._process = context.Process(target=_serve, args=args)
             with _script_hidden() if hide_script else nullcontext():
                 self._process.start()
-        self._trouble: str | None = None  # Why it could not start. It is "" once it has.
+        self._start_error: str | None = None  # None while starting, and "" after a good start.
 
     def call(self, arguments: tuple[Any, ...]) -> Any:
-        with self._changing:
+        with self._lock:
             # The script cannot be hidden again from this thread: its own code may be running.
-            died = not self._dismissed and self._trouble == "" and not self._process.is_alive()
+            died = not self._closed and self._start_error == "" and not self._process.is_alive()
             if died and self._run_script:
                 self._start(hide_script=False)
         try:
-            if self._trouble is None:
-                self._trouble = self._pipe.recv()
-            if self._trouble:
-                raise WorkerDiedError(f"The worker process could not start. {self._trouble}")
+            if self._start_error is None:
+                self._start_error = self._pipe.recv()
+            if self._start_error:
+                raise WorkerDiedError(f"The worker process could not start. {self._start_error}")
             self._pipe.send(arguments)
             return self._pipe.recv()
         except (EOFError, OSError):
             self._process.join(_EXIT_SECONDS)
             self._stop()
-            self._trouble, status = "", self._process.exitcode or 0
+            self._start_error, status = "", self._process.exitcode or 0
             cause = f"it exited with status {status}" if status >= 0 else "killed, or out of memory"
             raise WorkerDiedError(f"The worker process died: {cause}.") from None
 
-    def dismiss(self) -> None:
-        self._dismissed = True
+    def close(self) -> None:
+        self._closed = True
         self._stop()
 
     def _stop(self) -> None:
-        with self._changing:
+        with self._lock:
             self._process.kill()
             self._process.join()
 
 
 @contextmanager
 def _spawning() -> Iterator[None]:
-    """Starting a process would fix this one's start method, and hand it on, even if it is joblib's.
+    """Use the "spawn" start method and block Ctrl-C while a process starts, then restore both.
 
-    The new process also inherits that Ctrl-C is blocked: it is ended from here instead.
+    Starting a process would otherwise fix the parent's start method and pass it on, even if it is
+    joblib's. The child inherits the blocked Ctrl-C, and is killed by the parent instead.
     """
-    with _STARTING, ExitStack() as stack:
-        usual = multiprocessing.get_start_method(allow_none=True)
-        stack.callback(multiprocessing.set_start_method, usual, force=True)
+    with _SPAWN_LOCK, ExitStack() as stack:
+        previous = multiprocessing.get_start_method(allow_none=True)
+        stack.callback(multiprocessing.set_start_method, previous, force=True)
         multiprocessing.set_start_method("spawn", force=True)
         if hasattr(signal, "pthread_sigmask"):
-            resource_tracker.ensure_running()  # Starting it would lift the block.
+            resource_tracker.ensure_running()  # Starting the tracker later would unblock SIGINT.
             blocked = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
             stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, blocked)
         yield
@@ -145,7 +147,7 @@ def _spawning() -> Iterator[None]:
 
 @contextmanager
 def _script_hidden() -> Iterator[None]:
-    """multiprocessing has a new process run whatever it finds as `__main__`."""
+    """Replace `__main__` with an empty module, or multiprocessing would run it in the child."""
     script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
     try:
         yield
@@ -171,15 +173,15 @@ def _serve(pickled_function: bytes, script: dict[str, Any], pipe: Any) -> None:
         _IMPORTING_SCRIPT.clear()
         pipe.send("")
         while True:
-            answer = function(*pipe.recv())
-            for stream in filter(None, (sys.stdout, sys.stderr)):  # It will end by being killed.
+            result = function(*pipe.recv())
+            for stream in filter(None, (sys.stdout, sys.stderr)):  # A killed process never flushes.
                 stream.flush()
-            pipe.send(answer)
+            pipe.send(result)
 
 
 @contextmanager
 def cluster_workers(function: Callable[..., Any], scheduler: str) -> Iterator[Submit]:
-    """The workers of a Dask cluster, which runs a job again if its worker dies."""
+    """Yield a function that submits a job to a Dask cluster. Dask reruns a dead worker's job."""
     require_extra("cluster", "A scheduler", "distributed")
     import distributed
 
@@ -190,18 +192,18 @@ def cluster_workers(function: Callable[..., Any], scheduler: str) -> Iterator[Su
     with client:
         # The scheduler unpickles every task, and may lack this package: workers look it up.
         name = f"{function.__module__}:{function.__name__}"
-        found = client.submit(pkgutil.resolve_name, name, pure=False)
+        remote_function = client.submit(pkgutil.resolve_name, name, pure=False)
         executor = client.get_executor(pure=False)
 
         def submit(*arguments: Any) -> Future[Any]:
-            answer: Future[Any] = Future()
+            future: Future[Any] = Future()
             try:
-                job = executor.submit(operator.call, found, *arguments)
+                job = executor.submit(operator.call, remote_function, *arguments)
             except Exception as error:
                 job = Future()
                 job.set_exception(error)
-            job.add_done_callback(partial(_pass_on, answer, client, scheduler))
-            return answer
+            job.add_done_callback(partial(_forward_outcome, future, client, scheduler))
+            return future
 
         try:
             yield submit
@@ -209,13 +211,13 @@ def cluster_workers(function: Callable[..., Any], scheduler: str) -> Iterator[Su
             executor.shutdown(wait=False)
 
 
-def _pass_on(answer: Future[Any], client: Any, scheduler: str, job: Future[Any]) -> None:
-    """Dask cancels the jobs of a scheduler that closes, and gives no reason."""
+def _forward_outcome(future: Future[Any], client: Any, scheduler: str, job: Future[Any]) -> None:
+    """Copy a job's outcome to `future`. Dask cancels without a reason if the scheduler closes."""
     error = CancelledError() if job.cancelled() else job.exception()
     if error is None:
-        answer.set_result(job.result())
+        future.set_result(job.result())
     elif client.status == "running" and not isinstance(error, CancelledError):
-        answer.set_exception(error)
+        future.set_exception(error)
     else:
         lost = f"The scheduler at {scheduler} has closed, or cannot be reached."
-        answer.set_exception(WorkerDiedError(lost))
+        future.set_exception(WorkerDiedError(lost))

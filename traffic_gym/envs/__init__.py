@@ -1,1 +1,1 @@
-"""The Gymnasium, vector and PettingZoo shells, written once for every task."""
+"""The Gymnasium, vector and PettingZoo envs, which serve every task, and task registration."""

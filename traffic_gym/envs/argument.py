@@ -1,4 +1,4 @@
-"""The one place that decides what an `env` argument means."""
+"""Resolving an `env` argument (a name, an id, a task or a wrapped env) to its task and wrappers."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,7 +13,7 @@ from traffic_gym.engine.task.config import Fields
 from traffic_gym.engine.task.registry import TASKS, task_name
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.shell import Shell
-from traffic_gym.guards import Layer, Role, insides, layers_of
+from traffic_gym.guards import Layer, Role, inner_envs, layers_of
 
 
 class Steppable(Protocol):
@@ -32,21 +32,21 @@ EnvLike: TypeAlias = str | Steppable | Task
 
 @dataclass(frozen=True)
 class EnvArgument:
-    """The task of an argument, and all that its env does beyond that task."""
+    """A resolved `env` argument: the task, and all that the env adds to it."""
 
     task: Task[Any]
     env: Any = None
-    shells: tuple[Shell, ...] = ()
-    layers: tuple[Layer, ...] = ()  # Only those that do something, from the outside in.
+    shells: tuple[Shell, ...] = ()  # The unwrapped envs inside `env`.
+    layers: tuple[Layer, ...] = ()  # The wrappers that have an effect, outermost first.
     reward: Reward = "team"
-    hold: int = 1
+    hold: int = 1  # Action repeat.
 
     @property
     def render_mode(self) -> str | None:
         return self.shells[0].render_mode if self.shells else None
 
     def bare_task(self) -> Task[Any]:
-        """The task, for a caller that builds roads of its own and would drop the layers."""
+        """Return the task for a caller that builds its own envs. Refuse wrappers it would drop."""
         for layer in self.layers:
             if layer.role is not Role.FILMS:
                 raise InputError(
@@ -58,57 +58,56 @@ class EnvArgument:
         return self.task
 
     def settings(self) -> dict[str, Any]:
-        """The `reward` and `hold` that the env was made with, where they are not the defaults."""
+        """Return the env's `reward` and `hold`, where they differ from the defaults."""
         given = {"reward": self.reward, "hold": self.hold}
         return {name: value for name, value in given.items() if value not in ("team", 1)}
 
 
 def read_env(env: EnvLike, fields: Fields | None = None) -> EnvArgument:
-    """Take apart a name, an id or an env of this package. `fields` are laid over its own."""
+    """Resolve a name, an id, a task or an env. `fields` override the env's own config fields."""
     fields = dict(fields or {})
     if isinstance(env, str):
         return EnvArgument(make_task(env, fields))
     if isinstance(env, Task):
         return EnvArgument(with_fields(env, fields))
     layers = list(layers_of(env))
-    shells = tuple(_as_shell(layer.env) for layer in layers if not insides(layer.env))
-    kinds = [(s._batch.task.name, s.config, s._rows.reward, s._rows.hold) for s in shells]
+    shells = tuple(_as_shell(layer.env) for layer in layers if not inner_envs(layer.env))
+    setups = [(s._batch.task.name, s.config, s._rows.reward, s._rows.hold) for s in shells]
     limits = {_time_limit(branch) for branch in _branches(env)}
-    if any(kind != kinds[0] for kind in kinds) or len(limits) > 1:
+    if any(setup != setups[0] for setup in setups) or len(limits) > 1:
         raise InputError("env: its envs differ in their task or fields. Pass one of them.")
     task, (limit,) = shells[0]._batch.task, limits
     if limit is not None and "horizon" not in fields:
         fields["horizon"] = within_horizon(limit, task)
-    doing = tuple(layer for layer in layers if layer.role not in (Role.NOTHING, Role.LIMITS_TIME))
+    active = tuple(layer for layer in layers if layer.role not in (Role.NOTHING, Role.LIMITS_TIME))
     rows = shells[0]._rows
-    return EnvArgument(with_fields(task, fields), env, shells, doing, rows.reward, rows.hold)
+    return EnvArgument(with_fields(task, fields), env, shells, active, rows.reward, rows.hold)
 
 
 def read_env_and_start(
     env: EnvLike, fields: Fields, options: Options
 ) -> tuple[EnvArgument, Options]:
-    """The argument, with the fields of `options` too, and the rest of those."""
-    if not isinstance(options or {}, Mapping) or not isinstance(
-        (options or {}).get("fields", {}), Mapping
-    ):
+    """Resolve `env` with `options["fields"]` applied too, and return the other reset options."""
+    options = options or {}
+    if not isinstance(options, Mapping) or not isinstance(options.get("fields", {}), Mapping):
         raise InputError(f"options: {options!r} is not allowed. Use a dict, as reset takes.")
-    start = dict(options or {})
-    more = start.pop("fields", {})
-    if twice := [name for name in more if fields.get(name, more[name]) != more[name]]:
+    start = dict(options)
+    extra = start.pop("fields", {})
+    if twice := [name for name in extra if fields.get(name, extra[name]) != extra[name]]:
         raise InputError(f"{twice[0]}: it is given twice, as a keyword and in options.")
-    return read_env(env, {**more, **fields}), start
+    return read_env(env, {**extra, **fields}), start
 
 
 def task_of(env: EnvLike, fields: Fields | None = None) -> Task[Any]:
-    """The task, for a caller that takes over nothing else of an env. Anything else is refused."""
+    """Return an env's task. Refuse an env whose wrappers, `reward` or `hold` would be lost."""
     try:
         argument = read_env(env, fields)
     except InputError as error:
         if isinstance(env, str) and error.field in (fields or {}):
             known = TASKS[task_name(env)].task_class.config_class.model_fields
             if error.field not in known:
-                words = f"{error} (The env got an unexpected keyword argument {error.field!r}.)"
-                raise KeywordError(words, error.field) from None
+                message = f"{error} (The env got an unexpected keyword argument {error.field!r}.)"
+                raise KeywordError(message, error.field) from None
         raise
     if settings := argument.settings():
         raise InputError(f"env: it was made with {settings}, which cannot be taken over here.")
@@ -116,7 +115,7 @@ def task_of(env: EnvLike, fields: Fields | None = None) -> Task[Any]:
 
 
 def within_horizon(limit: int, task: Task[Any]) -> int:
-    """The steps that an episode has under a time limit."""
+    """Return the episode length under a time limit, and warn if the limit exceeds the horizon."""
     if limit > task.config.horizon:
         warnings.warn(
             f"max_episode_steps={limit} cannot lengthen an episode: it still ends at step "
@@ -138,8 +137,8 @@ def _as_shell(innermost: Any) -> Shell:
 
 
 def _branches(env: Any) -> list[Any]:
-    """The envs of the first layer that holds several, or else the env itself."""
-    return next((insides(e) for e, _ in layers_of(env) if len(insides(e)) > 1), [env])
+    """Return the sub-envs of the outermost layer that has several, or else `[env]`."""
+    return next((inner_envs(e) for e, _ in layers_of(env) if len(inner_envs(e)) > 1), [env])
 
 
 def _time_limit(env: Any) -> int | None:

@@ -1,4 +1,4 @@
-"""A task's Gymnasium id."""
+"""Entering tasks in the task registry and in Gymnasium's."""
 
 import gymnasium
 
@@ -6,18 +6,18 @@ from traffic_gym.engine.task.registry import TASKS, Entry, env_id
 
 
 def taken_id(name: str) -> str | None:
-    """The registered id of this name, in any letter case."""
+    """Return the Gymnasium id registered for a task name in any letter case, or None."""
     return next((id for id in gymnasium.registry if id.lower() == env_id(name).lower()), None)
 
 
 def adopt(entry: Entry) -> None:
-    """Register what `register` has checked, here or in the process that sent it."""
+    """Register an entry that `register` has checked, replacing any task of the same name."""
     for name in [name for name in TASKS if name.lower() == entry.name.lower()]:
         del TASKS[name]
     TASKS[entry.name] = entry
     if taken := taken_id(entry.name):
         del gymnasium.registry[taken]
-    # The envs check call order and actions themselves, so the wrappers would only cost time.
+    # The envs check call order and actions themselves, so Gymnasium's wrappers only cost time.
     gymnasium.register(
         env_id(entry.name),
         entry_point="traffic_gym.envs.single:TrafficEnv",

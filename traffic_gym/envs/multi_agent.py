@@ -1,4 +1,4 @@
-"""Making the PettingZoo env, which is an optional dependency."""
+"""`parallel_env`, kept apart from its env class because PettingZoo is an optional dependency."""
 
 from typing import TYPE_CHECKING
 
@@ -14,11 +14,11 @@ if TYPE_CHECKING:
 def parallel_env(
     env: EnvLike, reward: Reward | None = None, render_mode: str | None = None, **fields: FieldValue
 ) -> "TrafficParallelEnv":
-    """A PettingZoo ParallelEnv with an agent for each controlled car.
+    """Make a PettingZoo ParallelEnv with an agent for each controlled car.
 
     Args:
-        env: A task's name or id, or an env without wrappers, whose settings are taken over.
-        reward: "team", the default, or "local": an agent's own car and those behind it.
+        env: A task's name or id, or an env without wrappers, whose settings are copied.
+        reward: "team", the default, or "local": for an agent's own car and the cars behind it.
         render_mode: None, "rgb_array", "ansi" or "human".
         **fields: Config fields.
 

@@ -1,4 +1,4 @@
-"""The one way in for a task."""
+"""`register`, which checks and adds a user's road or a variant of a task."""
 
 import re
 import warnings
@@ -11,7 +11,7 @@ from traffic_gym import guards
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.overlay import overlaid
 from traffic_gym.core.settings import plain
-from traffic_gym.core.table_fields import field_of, warn_of_reset_entries, with_entries_set
+from traffic_gym.core.table_fields import expand_dotted_fields, field_of, warn_of_reset_entries
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.engine.task.features import MOST_NUMBERS, ActionKind
 from traffic_gym.engine.task.registry import (
@@ -26,11 +26,11 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.variants.functions import ActionFunction, RewardFunction, TrafficFunction
 from traffic_gym.envs.ids import adopt, taken_id
 
-# Keywords of the functions that also take fields as keywords.
+# No field may have these names: functions that take fields as keywords use them too.
 _KEYWORDS = """autoreset_mode densities env episodes hold interleave max_episode_steps num_envs
 on_progress options out overwrite policy recipe render_mode resume reward rows seed start_from task
 threads"""
-# Only the first releases' tasks keep their names. A user's task takes the name of any later one.
+# The first releases' task names are reserved. A user's task may replace any later shipped task.
 _RESERVED = "bottleneck cooperative merge motorway openroad pacecar platoon sumoring"
 _NOT_GIVEN: Any = object()
 
@@ -62,11 +62,11 @@ def register(
             that add up to it, each (env,) or (env, agent).
         observation: A function from a `Traffic` to (env, agent, ...), within [-1, 1].
         action: A function from a `Traffic` and (env, agent) actions to the base task's.
-        action_space: What one car hands to `action`: `Discrete(n)`, or `Box(-1, 1, (n,))`.
+        action_space: One car's input to `action`: `Discrete(n)`, or `Box(-1, 1, (n,))`.
             With n above 1, `action` gets (env, agent, n).
-        driver: On RingRoad, a function from a `Traffic` to every car's m/s in the next second.
-        **fields: New defaults for config fields. A road's own field called `action`,
-            `action_space` or `driver` is one of these.
+        driver: On RingRoad, a function from a `Traffic` to every car's next speed in m/s.
+        **fields: New defaults for config fields. If the road has a field called `action`,
+            `action_space` or `driver`, that argument sets the field.
 
     Example:
         def near(traffic):
@@ -77,31 +77,32 @@ def register(
     name = _checked_name(name)
     if (task is None) == (base is None):
         raise InputError("register needs one of task (a road's class) and base (a task's name).")
-    below = TASKS[task_name(base)] if base is not None else Entry(name, _checked_source(task))
+    parent = TASKS[task_name(base)] if base is not None else Entry(name, _checked_source(task))
     parts: dict[str, Any] = {"reward": reward, "observation": observation}
-    newer: dict[str, Any] = {"action": action, "action_space": action_space, "driver": driver}
-    for part, value in newer.items():
+    optional: dict[str, Any] = {"action": action, "action_space": action_space, "driver": driver}
+    for part, value in optional.items():
         if value is not _NOT_GIVEN:
-            is_field = part in getattr(_config_class(below), "model_fields", ())
+            is_field = part in getattr(_config_class(parent), "model_fields", ())
             (fields if is_field else parts)[part] = value
     change = _checked_change(name, **parts)
     changes = (change,) if change.functions else ()
     if change.driver:
-        fields = _with_driver_fields(below, fields)
-    kind = _config_class(below) if fields else None
+        fields = _with_driver_fields(parent, fields)
+    kind = _config_class(parent) if fields else None
     entry = replace(
-        below,
+        parent,
         name=name,
         module=guards.calling_module(),
         by_user=True,
-        base=below.base or (below.name if base else None),
-        defaults=with_entries_set(kind, overlaid(kind, below.defaults, plain(fields))),
-        changes=below.changes + changes,
+        base=parent.base or (parent.name if base else None),
+        defaults=expand_dotted_fields(kind, overlaid(kind, parent.defaults, plain(fields))),
+        changes=parent.changes + changes,
     )
     if fields or not isinstance(task, str):
         _check_fields(entry)
-    warn_of_reset_entries(kind, below.defaults, fields)
-    if _is_a_users(name):
+    warn_of_reset_entries(kind, parent.defaults, fields)
+    shipped = [known.lower() for known, old in TASKS.items() if not old.by_user]
+    if taken_id(name) is not None and name.lower() not in shipped:
         warnings.warn(f"{name} is registered again: the new task replaces the old.", stacklevel=2)
     adopt(entry)
 
@@ -134,10 +135,10 @@ def _checked_change(name: str, action_space: Any = None, **functions: Any) -> Ch
     )
 
 
-def _with_driver_fields(below: Entry, fields: dict[str, Any]) -> dict[str, Any]:
-    needed = below.task_class.driver_fields
+def _with_driver_fields(parent: Entry, fields: dict[str, Any]) -> dict[str, Any]:
+    needed = parent.task_class.driver_fields
     if needed is None:
-        raise InputError(f"driver: {below.name} takes none. Use base='RingRoad', or write a road.")
+        raise InputError(f"driver: {parent.name} takes none. Use base='RingRoad', or write a road.")
     if both := needed.keys() & set(map(field_of, fields)):
         raise InputError(f"{min(both)}: the driver function drives every car. Give one of them.")
     return {**fields, **needed}
@@ -145,8 +146,8 @@ def _with_driver_fields(below: Entry, fields: dict[str, Any]) -> dict[str, Any]:
 
 def _checked_name(name: str) -> str:
     bare = name_and_version(name)[0]
-    spelt = re.fullmatch(r"(?!.*-[vV]\d+$)[A-Za-z][\w-]*", bare, re.ASCII)
-    if not (isinstance(name, str) and spelt and name.startswith(bare)):
+    valid = re.fullmatch(r"(?!.*-[vV]\d+$)[A-Za-z][\w-]*", bare, re.ASCII)
+    if not (isinstance(name, str) and valid and name.startswith(bare)):
         raise InputError(
             f"name: {name!r} is not allowed. Use a letter, then letters, digits, _ and -, with at "
             "most one version at the end, such as -v1."
@@ -154,11 +155,6 @@ def _checked_name(name: str) -> str:
     if short_name(name).lower() in _RESERVED.split():
         raise InputError(f"name: {name} is taken: a task of that name is already registered.")
     return short_name(name)
-
-
-def _is_a_users(name: str) -> bool:
-    shipped = [known.lower() for known, entry in TASKS.items() if not entry.by_user]
-    return taken_id(name) is not None and name.lower() not in shipped
 
 
 def _checked_source(task: object) -> type[Task[Any]] | str:

@@ -1,4 +1,7 @@
-"""What every shell around a batch has in common."""
+"""The base classes of the envs. A shell is an unwrapped env: one library's API around a `Batch`.
+
+A batch returns observations as (road, agent, ...), and measures as (reward then metrics, road).
+"""
 
 import secrets
 from collections.abc import Iterator
@@ -29,11 +32,11 @@ def render_metadata() -> dict[str, Any]:
 
 
 class Shell(BatchEnv):
-    """Owns a batch and a viewer, and shows the task's config and column names."""
+    """An unwrapped env. It owns a batch and a viewer, and exposes the task's config and state."""
 
     render_mode: str | None
-    _seeded = False  # Whether its user has chosen its episodes.
-    _copied = False  # Whether it is a copy that has not been reset since.
+    _seeded = False  # Whether the user has ever given this env a seed.
+    _copied = False  # Whether this env is a copy that has not been reset yet.
 
     def _open(
         self,
@@ -60,12 +63,12 @@ class Shell(BatchEnv):
         self._batch = Batch(task, size, threads)
         warn_of_faults(task)
         self._viewer = Viewer(render_mode)
-        self._original = secrets.token_bytes(8)  # Its copies share this.
+        self._origin_id = secrets.token_bytes(8)  # Shared with copies of this env.
         self._metric_names = tuple(metric.name for metric in task.metrics)
-        self._explain()
+        self._update_help()
 
-    def _explain(self) -> None:
-        """What `help` shows for this env."""
+    def _update_help(self) -> None:
+        """Set `__doc__`, so that `help(env)` lists the current config."""
         task = self._batch.task
         self.__doc__ = (
             f"{task.name}: {task.entry.summary}.\n\n{task.config.explained(dict(task.config))}\n\n"
@@ -73,8 +76,8 @@ class Shell(BatchEnv):
         )
 
     def __setattr__(self, name: str, value: object) -> None:
-        ours = type(self).__module__.startswith("traffic_gym.")  # A subclass has its own names.
-        if ours and self._is_field(name):
+        # A user's subclass may have attributes named like fields.
+        if type(self).__module__.startswith("traffic_gym.") and self._is_field(name):
             raise guards.field_set_as_attribute(name, value)
         super().__setattr__(name, value)
 
@@ -101,19 +104,24 @@ class Shell(BatchEnv):
         """The name of each column of an observation."""
         return self._batch.task.observation_names
 
+    def cars(self) -> Cars:
+        """Return copies of the cars' arrays, each (road, car)."""
+        batch = self._ground_truth("cars")
+        return batch.cars().with_lengths(batch.task.scenery)
+
     def get_state(self) -> RoadState:
-        """A copy of all that decides how the road goes on, its noise included."""
-        return self._true_road("get_state").get_state()
+        """Return a copy of the road's full state, including that of its noise."""
+        return self._ground_truth("get_state").get_state()
 
     def set_state(self, state: RoadState, seed: Seeds = None) -> Any:
-        """Go on from a saved state, and return the observation there. Wrappers are not rewound.
+        """Restore a saved state, and return its observation. Wrappers are not rewound.
 
         Args:
             state: From `get_state` of an env with the same fields; only `horizon` may differ.
-                A vector env copies a single road into each of its own.
-            seed: None goes on with the saved noise. An int gives road i the new noise seed + i.
-                Without one, later episodes follow each env's own seed, unless the state is that
-                of a whole vector env.
+                A vector env copies a single road into each of its roads.
+            seed: None continues the saved noise. An int reseeds road i with seed + i.
+                With None, later episodes follow each env's own seed, unless the state came from
+                a whole vector env.
 
         Example:
             envs.unwrapped.set_state(env.unwrapped.get_state(), seed=1)
@@ -124,7 +132,7 @@ class Shell(BatchEnv):
         return self._resumed(observations)
 
     def _resumed(self, observations: Array) -> Any:
-        """The batch's observations in this shell's form, for an episode that goes on from them."""
+        """Convert the batch's observations to this env's format, as `set_state` returns them."""
         raise NotImplementedError
 
     def _restart(
@@ -134,18 +142,18 @@ class Shell(BatchEnv):
         if seeded_envs(seed, 1).any():
             self._seeded = True
         elif self._copied and self._batch.started and mask is None:
-            self._part_from_other_copies()
+            self._diverge_from_copies()
         results = self._batch.reset(seed, options, mask)
         self._copied = False
         if options and "fields" in options:
-            self._explain()
+            self._update_help()
         return results
 
-    def _part_from_other_copies(self) -> None:
-        """SuperSuit and others make many envs by copying one, which may have been reset."""
+    def _diverge_from_copies(self) -> None:
+        """Give an unseeded copy new seeds, or warn of identical ones. SuperSuit copies envs."""
         if self._seeded:
             streams = self._batch.get_state().streams
-            guards.note_restart_of_copy((self._original, *(part.tobytes() for part in streams)))
+            guards.note_restart_of_copy((self._origin_id, *(part.tobytes() for part in streams)))
         else:
             self._batch.forget_seeds()
 
@@ -162,18 +170,15 @@ class Shell(BatchEnv):
     def _cars_by_row(self) -> Array:
         return self._rows.of(cars_in_slots(self._batch.roads))
 
-    def _true_road(self, call: str) -> Batch:
+    def _ground_truth(self, call: str) -> Batch:
+        """Return the started batch, and warn if a policy is thereby bypassing imperfect sensors."""
         batch = self._started(call)
         if disturbances(batch.task.config).keys() - {"compliance"}:
             guards.warn_of_true_road(call)
         return batch
 
-    def _true_cars(self) -> Cars:
-        batch = self._true_road("cars")
-        return batch.cars().with_lengths(batch.task.scenery)
-
     def _infos(self, measures: Array) -> list[dict[str, Any]]:
-        """One dict of Python floats an env."""
+        """Return one info dict of Python floats for each road."""
         infos: list[dict[str, Any]] = [{} for _ in range(measures.shape[1])]
         for name, values in zip(self._metric_names, measures[FIRST_METRIC:].tolist(), strict=True):
             for info, value in zip(infos, values, strict=True):
@@ -182,17 +187,17 @@ class Shell(BatchEnv):
 
     @contextmanager
     def _rendering(self) -> Iterator[None]:
-        """Let `render` give frames meanwhile, unless the env has a render mode of its own."""
-        kept = self.render_mode, self._viewer
+        """Render in "rgb_array" mode within the block, unless the env already has a mode."""
+        previous = self.render_mode, self._viewer
         if not self.render_mode:
             self.render_mode, self._viewer = "rgb_array", Viewer("rgb_array")
         try:
             yield
         finally:
-            self.render_mode, self._viewer = kept
+            self.render_mode, self._viewer = previous
 
     def _pictures(self) -> list[Any]:
-        """One picture an env. A window shows only the first."""
+        """Render one frame for each road. In "human" mode, show only the first road."""
         batch = self._started("render")
         task, cars, measures = batch.task, batch.cars(), batch.roads.look()[1]
         names = "reward", *(metric.name for metric in batch.roads.task.metrics)
@@ -209,11 +214,11 @@ class Shell(BatchEnv):
 
 
 class OneRoadShell(Shell):
-    """A shell around a batch of one."""
+    """An env whose batch holds one road."""
 
     def cars(self) -> Cars:
-        """Copies of every car's position, speed, lane, length and id, and its row in the action."""
-        return self._true_cars().row(0)
+        """Return copies of each car's position, speed, lane, length, id and row in the action."""
+        return super().cars().row(0)
 
     def render(self) -> Any:
         return self._pictures()[0] if self.render_mode else None
@@ -223,12 +228,8 @@ class OneRoadShell(Shell):
 
 
 class ManyRoadShell(Shell):
-    """A shell around a batch of any size."""
+    """An env whose batch holds any number of roads."""
 
     def get_state(self) -> RoadState:
-        """A copy of all that decides how the roads go on, and the seeds of later episodes."""
+        """Return a copy of every road's full state, and the seeds of later episodes."""
         return replace(super().get_state(), of_vector_env=True)
-
-    def cars(self) -> Cars:
-        """Copies of every car, a row a road."""
-        return self._true_cars()

@@ -1,4 +1,4 @@
-"""The Gymnasium env: a batch of one."""
+"""The Gymnasium env: a batch of one road."""
 
 import warnings
 from typing import Any
@@ -34,14 +34,14 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
     metadata = render_metadata()
 
     def __init__(self, task: EnvLike, render_mode: str | None = None, **fields: FieldValue) -> None:
-        described = task_of(task, fields)
-        self._open(described, 1, render_mode)
+        resolved = task_of(task, fields)
+        self._open(resolved, 1, render_mode)
         self.metadata = render_metadata()
-        self.observation_space = spaces.observation_space(described, described.agents)
-        self.action_space = spaces.action_space(described, described.agents)
-        self._own_row = (0, 0) if described.agents == 1 else 0
-        # One discrete action needs none of NumPy's checks, which cost more than the step.
-        self._quick_actions = described.action_count if described.agents == 1 else 0
+        self.observation_space = spaces.observation_space(resolved, resolved.agents)
+        self.action_space = spaces.action_space(resolved, resolved.agents)
+        self._observation_index = (0, 0) if resolved.agents == 1 else 0
+        # A single discrete action skips the array checks, which cost more than the step itself.
+        self._fast_action_count = resolved.action_count if resolved.agents == 1 else 0
         self._action = np.zeros((1, 1), np.int64)
 
     def reset(
@@ -52,16 +52,16 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
         if seed is not None:
             seed = whole_number("seed", seed, 0)
             super().reset(seed=seed)
-        elif not self._batch.started and self._np_random is not None:  # Its user may have set it.
+        elif not self._batch.started and self._np_random is not None:  # The user may have set it.
             seed = int(self.np_random.integers(2**63))
         observations, measures = self._restart(seed, options)
         if self.render_mode == "human":
             self.render()
-        return observations[self._own_row], self._infos(measures)[0]
+        return observations[self._observation_index], self._infos(measures)[0]
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         batch = self._started("step")
-        if type(action) in (int, np.int64) and 0 <= action < self._quick_actions:
+        if type(action) in (int, np.int64) and 0 <= action < self._fast_action_count:
             actions = self._action
             actions[0, 0] = action
         else:
@@ -71,7 +71,7 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
         if self.render_mode == "human":
             self.render()
         info = dict(zip(self._metric_names, metrics))  # noqa: B905  (strict is slow)
-        return observations[self._own_row], reward, False, batch.any_truncated, info
+        return observations[self._observation_index], reward, False, batch.any_truncated, info
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         if self._is_field(name) and name not in vars(self):
@@ -79,13 +79,13 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
         return super().set_wrapper_attr(name, value, force=force)
 
     def _resumed(self, observations: Array) -> Array:
-        return observations[self._own_row]
+        return observations[self._observation_index]
 
 
 def bare_env(task: Task[Any]) -> Any:
-    """The task's env, as a user would make it."""
-    if TASKS.get(task.name) is not task.entry:  # The name has been registered anew since.
+    """Make the task's unwrapped env, through `gymnasium.make` as a user would."""
+    if TASKS.get(task.name) is not task.entry:  # Another task has since taken the name.
         return TrafficEnv(task)
-    with warnings.catch_warnings(action="ignore", category=TableResetsEntries):  # Warned of before.
-        warnings.filterwarnings("ignore", ".*is out of date")  # The version was asked for.
+    with warnings.catch_warnings(action="ignore", category=TableResetsEntries):  # Already warned.
+        warnings.filterwarnings("ignore", ".*is out of date")  # The user chose this version.
         return gymnasium.make(env_id(task.name), **all_fields(task.config))

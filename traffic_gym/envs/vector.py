@@ -26,12 +26,12 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         task: A task's name or id.
         num_envs: The number of roads.
         render_mode: None, "rgb_array", "ansi" or "human".
-        threads: Shares the call among threads, and changes no result.
+        threads: The number of threads that share a step. It changes no result.
         autoreset_mode: "NextStep", "SameStep" or "Disabled".
         max_episode_steps: Shortens the horizon.
-        rows: Gives each controlled car an env of its own, number `road * cars + car`.
-        reward: With `rows`, "local" pays a car for itself and those behind it.
-        hold: Repeats each action for that many steps, and pays their mean reward.
+        rows: Makes each controlled car a sub-env, with index `road * cars + car`.
+        reward: With `rows`, "local" rewards a car for itself and the cars behind it.
+        hold: Repeats each action for that many steps, and returns their mean reward.
         **fields: Config fields.
 
     Example:
@@ -52,21 +52,22 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         hold: int = 1,
         **fields: FieldValue,
     ) -> None:
-        described = task_of(task, fields)
+        resolved = task_of(task, fields)
         if max_episode_steps not in (None, -1):  # make_vec leaves the time limit to the env.
             limit = whole_number("max_episode_steps", max_episode_steps, 1)
-            described = with_fields(described, {"horizon": within_horizon(limit, described)})
-        asked = getattr(autoreset_mode, "value", autoreset_mode)
+            resolved = with_fields(resolved, {"horizon": within_horizon(limit, resolved)})
+        requested = getattr(autoreset_mode, "value", autoreset_mode)
         modes = [mode.value for mode in AutoresetMode]
-        self.autoreset_mode = AutoresetMode(choose("autoreset_mode", asked, modes))
-        self._open(described, num_envs, render_mode, threads, reward, hold)
-        self._envs_a_road, self._cars = (described.agents, 1) if rows else (1, described.agents)
-        if self._rows.reward == "local" and self._cars > 1:
+        self.autoreset_mode = AutoresetMode(choose("autoreset_mode", requested, modes))
+        self._open(resolved, num_envs, render_mode, threads, reward, hold)
+        self._envs_per_road = resolved.agents if rows else 1
+        self._cars_per_env = 1 if rows else resolved.agents
+        if self._rows.reward == "local" and self._cars_per_env > 1:
             raise refused("reward", "the local one differs from car to car, so it needs rows=True.")
-        self.num_envs = self._batch.size * self._envs_a_road
+        self.num_envs = self._batch.size * self._envs_per_road
         self.metadata = {**render_metadata(), "autoreset_mode": self.autoreset_mode}
-        self.single_observation_space = spaces.observation_space(described, self._cars)
-        self.single_action_space = spaces.action_space(described, self._cars)
+        self.single_observation_space = spaces.observation_space(resolved, self._cars_per_env)
+        self.single_action_space = spaces.action_space(resolved, self._cars_per_env)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._shape = (self.num_envs, *self.single_observation_space.shape)
@@ -88,27 +89,27 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         batch = self._started("step")
-        checked = check_actions(actions, (self.num_envs,), self._cars, batch.action_kind)
+        checked = check_actions(actions, (self.num_envs,), self._cars_per_env, batch.action_kind)
         advance = self._step_and_restart if batch.any_truncated else self._advance
-        by_road = checked if self._envs_a_road == 1 else checked.reshape(batch.no_actions.shape)
+        by_road = checked if self._envs_per_road == 1 else checked.reshape(batch.no_actions.shape)
         observations, measures, rewards = advance(by_road)
         observations = observations.reshape(self._shape)
         truncated, final = batch.truncated(), {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and batch.any_truncated:
             final = self._final_info(observations, measures, truncated)
-            observations, first = batch.reset(mask=truncated)
-            measures = np.where(truncated, first, measures)
+            observations, initial = batch.reset(mask=truncated)
+            measures = np.where(truncated, initial, measures)
             observations = observations.reshape(self._shape)
         if self.render_mode == "human":
             self.render()
         terminated, info = np.zeros(self.num_envs, bool), self._info(measures)
         info.update(final)
-        return observations, rewards, terminated, self._by_row(truncated), info
+        return observations, rewards, terminated, self._per_env(truncated), info
 
     def render(self) -> Any:
         if not self.render_mode:
             return None
-        return tuple(picture for picture in self._pictures() for _ in range(self._envs_a_road))
+        return tuple(picture for picture in self._pictures() for _ in range(self._envs_per_road))
 
     def close_extras(self, **kwargs: Any) -> None:
         if hasattr(self, "_viewer"):  # Gymnasium also closes an env whose constructor raised.
@@ -117,15 +118,15 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
     def _resumed(self, observations: Array) -> Array:
         return observations.reshape(self._shape)
 
-    def _by_row(self, by_road: Array) -> Array:
-        return by_road if self._envs_a_road == 1 else by_road.repeat(self._envs_a_road, axis=-1)
+    def _per_env(self, by_road: Array) -> Array:
+        return by_road if self._envs_per_road == 1 else by_road.repeat(self._envs_per_road, axis=-1)
 
     def _advance(self, actions: Array) -> tuple[Array, Array, Array]:
         if self._rows.hold == 1 and self._rows.reward == "team":
             observations, measures = self._batch.step(actions)
-            return observations, measures, self._by_row(measures[REWARD])
+            return observations, measures, self._per_env(measures[REWARD])
         observations, rewards, measures, _ = self._rows.step(self._batch, actions)
-        return observations, measures, np.ascontiguousarray(rewards[:: self._cars])
+        return observations, measures, np.ascontiguousarray(rewards[:: self._cars_per_env])
 
     def _step_and_restart(self, actions: Array) -> tuple[Array, Array, Array]:
         if self.autoreset_mode is AutoresetMode.DISABLED:
@@ -134,41 +135,41 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         if ended.all():
             return *self._batch.reset(), np.zeros(self.num_envs)
         _, measures, rewards = self._advance(actions)
-        observations, first = self._batch.reset(mask=ended)
-        rewards = np.where(self._by_row(ended), 0, rewards)
-        return observations, np.where(ended, first, measures), rewards
+        observations, initial = self._batch.reset(mask=ended)
+        rewards = np.where(self._per_env(ended), 0, rewards)
+        return observations, np.where(ended, initial, measures), rewards
 
     def _info(self, measures: Array, mask: Array | None = None) -> dict[str, Any]:
         present = np.empty((len(measures), self.num_envs), bool)
         if mask is None:
             present.fill(True)
         else:
-            present[:], measures = self._by_row(mask), np.where(mask, measures, 0)
-        measures, info = self._by_row(measures), {}
-        for row, name, has_name in self._info_keys:
-            info[name], info[has_name] = measures[row], present[row]
+            present[:], measures = self._per_env(mask), np.where(mask, measures, 0)
+        measures, info = self._per_env(measures), {}
+        for row, name, mask_key in self._info_keys:
+            info[name], info[mask_key] = measures[row], present[row]
         return info
 
     def _final_info(self, observations: Array, measures: Array, ended: Array) -> dict[str, Any]:
-        last_seen, rows = np.full(self.num_envs, None, object), self._by_row(ended)
+        final_obs, rows = np.full(self.num_envs, None, object), self._per_env(ended)
         for row in np.flatnonzero(rows):
-            last_seen[row] = observations[row]
+            final_obs[row] = observations[row]
         return {
-            "final_obs": last_seen,
+            "final_obs": final_obs,
             "_final_obs": rows.copy(),
             "final_info": self._info(measures, ended),
             "_final_info": rows.copy(),
         }
 
     def _check_mask(self, mask: Any) -> Array:
-        """The roads that a mask of envs names."""
+        """Validate a reset mask over sub-envs, and return it as a mask over roads."""
         mask = np.asarray(mask)
         if mask.dtype != bool or mask.shape != (self.num_envs,) or not mask.any():
             raise InputError(
                 f"reset_mask: use {self.num_envs} booleans, at least one of them true."
             )
-        roads = mask[:: self._envs_a_road]
-        if (self._by_row(roads) != mask).any():
+        roads = mask[:: self._envs_per_road]
+        if (self._per_env(roads) != mask).any():
             raise InputError("reset_mask: the cars of one road are reset together.")
         if self._rows.hold > 1 and not roads.all():
             raise InputError("reset_mask: with hold, all roads keep in step. Reset them all.")

@@ -1,4 +1,4 @@
-"""Taking a wrapped env apart."""
+"""Listing the layers of an env (its wrappers and the envs inside), and what each one changes."""
 
 from collections.abc import Iterator
 from enum import Enum, auto
@@ -12,10 +12,10 @@ from traffic_gym.engine.batch.batch import BatchEnv
 class Role(Enum):
     """What one layer of an env does to an episode."""
 
-    NOTHING = auto()  # It counts, checks, or holds other envs.
-    FILMS = auto()
+    NOTHING = auto()  # Only keeps statistics, checks calls, or holds other envs.
+    FILMS = auto()  # Records or shows frames.
     LIMITS_TIME = auto()
-    PAYS = auto()  # It changes only the reward.
+    PAYS = auto()  # Changes only the reward.
     UNKNOWN = auto()
 
 
@@ -40,35 +40,35 @@ _ROLES = {
     }.items()
     for name in names.split()
 }
-# Where the wrappers of Gymnasium, SB3, PettingZoo and SuperSuit keep what they wrap.
-_INSIDES = ("env", "venv", "envs", "aec_env", "par_env", "vec_envs")
-_HARMLESS = {"close", "close_extras", "render"}
+# The attributes in which Gymnasium, SB3, PettingZoo and SuperSuit wrappers keep what they wrap.
+_INNER_ATTRIBUTES = ("env", "venv", "envs", "aec_env", "par_env", "vec_envs")
+_HARMLESS_METHODS = {"close", "close_extras", "render"}
 _REWARD_WRAPPERS = gymnasium.RewardWrapper, gymnasium.vector.VectorRewardWrapper
 
 
 def layers_of(env: Any) -> Iterator[Layer]:
-    """Every layer from the outside in. Each branch ends in a BatchEnv, or in something foreign."""
+    """Yield every layer, outermost first. Each branch ends in a BatchEnv or a foreign object."""
     yield Layer(env, _role(env))
-    for inner in insides(env):
+    for inner in inner_envs(env):
         yield from layers_of(inner)
 
 
-def insides(env: Any) -> list[Any]:
-    own = {} if isinstance(env, BatchEnv) else getattr(env, "__dict__", {})
-    inner: Any = next((own[name] for name in _INSIDES if name in own), [])
+def inner_envs(env: Any) -> list[Any]:
+    attributes = {} if isinstance(env, BatchEnv) else getattr(env, "__dict__", {})
+    inner: Any = next((attributes[name] for name in _INNER_ATTRIBUTES if name in attributes), [])
     return list(inner) if isinstance(inner, list | tuple) else [inner]
 
 
 def _role(env: Any) -> Role:
-    kind = type(env)
+    cls = type(env)
     if isinstance(env, BatchEnv):
-        ours = next(c for c in kind.__mro__ if c.__module__.startswith("traffic_gym."))
-        return Role.UNKNOWN if _overridden(env, ours) else Role.NOTHING
-    if kind.__module__.startswith(_LIBRARIES) and not _overridden(env, kind):
-        if kind.__name__ == "VecNormalize" and not env.norm_obs:
+        base = next(c for c in cls.__mro__ if c.__module__.startswith("traffic_gym."))
+        return Role.UNKNOWN if _overridden(env, base) else Role.NOTHING
+    if cls.__module__.startswith(_LIBRARIES) and not _overridden(env, cls):
+        if cls.__name__ == "VecNormalize" and not env.norm_obs:
             return Role.PAYS
-        if kind.__name__ in _ROLES:
-            return _ROLES[kind.__name__]
+        if cls.__name__ in _ROLES:
+            return _ROLES[cls.__name__]
     for parent in _REWARD_WRAPPERS:
         if isinstance(env, parent) and _overridden(env, parent) <= {"reward", "rewards"}:
             return Role.PAYS
@@ -76,10 +76,10 @@ def _role(env: Any) -> Role:
 
 
 def _overridden(env: Any, parent: type) -> set[str]:
-    """The methods of `parent` that a subclass, or the object itself, has replaced."""
+    """Return the methods of `parent` that the class of `env`, or `env` itself, replaces."""
     methods = {n for n in dir(parent) if not n.startswith("__") and callable(getattr(parent, n))}
     return {
         name
-        for name in methods - _HARMLESS
+        for name in methods - _HARMLESS_METHODS
         if name in vars(env) or getattr(type(env), name) != getattr(parent, name)
     }

@@ -1,4 +1,8 @@
-"""Telling whether a policy was trained on something else than the bare road shows."""
+"""Detecting preprocessing that a policy was trained with, or that an env's wrappers apply.
+
+"Raw" observations are the task's own, within [-1, 1]. An SB3 model does not record its wrappers, so
+they are inferred from its spaces, its last observations and its optimizer's state.
+"""
 
 import copy
 import warnings
@@ -12,104 +16,21 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.batch import BatchEnv
 from traffic_gym.engine.task.task import Task
-from traffic_gym.guards.layers import Role, insides, layers_of
+from traffic_gym.guards.layers import Role, inner_envs, layers_of
 
-_NEXT_TO_NOTHING = 1e-3
-
-
-class Inputs(Enum):
-    OWN = auto()  # The road's own; or nothing suggests otherwise.
-    NORMALISED = auto()
-    IN_DOUBT = auto()  # It had a VecNormalize, which may have scaled only the rewards.
-
-
-def inputs_of(model: Any, task: Task[Any], own: Array | None = None) -> Inputs:
-    """Judged by the first trace that tells. `own` are observations of the road, if at hand."""
-    if not hasattr(model, "_last_original_obs"):
-        return _by_gradients(model, own) or Inputs.OWN
-    last, original = model._last_obs, model._last_original_obs
-    if not isinstance(original, np.ndarray):  # It never had a VecNormalize.
-        unbounded = np.isinf(getattr(model.observation_space, "high", 1)).all()
-        return Inputs.NORMALISED if unbounded and _out_of_range(last) else Inputs.OWN
-    if _out_of_range(last):
-        return Inputs.NORMALISED
-    # Off-policy algorithms keep originals with or without a VecNormalize.
-    on_policy, ours = hasattr(model, "rollout_buffer"), _features_module(model.policy)
-    return (
-        _by_last_observations(last, original, task)
-        or _by_gradients(model.policy, original)
-        or (Inputs.IN_DOUBT if on_policy and not ours.startswith("traffic_gym.") else Inputs.OWN)
-    )
-
-
-def _out_of_range(observations: Any) -> bool:
-    return isinstance(observations, np.ndarray) and np.abs(observations).max() > 1
-
-
-def _by_last_observations(last: Any, original: Array, task: Task[Any]) -> Inputs | None:
-    """`load` with an env clears the last ones. The originals may be of another moment."""
-    if not isinstance(last, np.ndarray):
-        return None
-    if (np.abs(last) == 1).any() or np.isin(last[last != 0], original).any():
-        return Inputs.OWN
-    if _share_in_cells(original, task) < 0.5:  # These observations are unrounded, or noisy.
-        return None
-    return Inputs.OWN if _share_in_cells(last, task) else Inputs.NORMALISED
-
-
-def _share_in_cells(observations: Array, task: Task[Any]) -> float:
-    if task.entry.observer or observations.shape[-1] % len(task.features):
-        return 0
-    observations = observations.reshape(-1, len(task.features))  # Frames may be stacked.
-    cells = (observations + 1) / task.feature_scales()
-    whole = (np.abs(cells - np.rint(cells)) < 1e-4)[~np.isin(observations, (-1, 0, 1))]
-    return whole.sum() / max(whole.size, 1)
-
-
-def _by_gradients(policy: Any, own: Array | None) -> Inputs | None:
-    """A column that is always -1 or 1 tells, through the optimizer's mean squared gradients.
-
-    Its weights get the same as the biases. Normalised, it is 0, and they get next to none.
-    """
-    if own is None or not (squares := _first_squared_gradients(policy)):
-        return None
-    weights, biases = squares
-    if not biases.any() or own.size % weights.shape[1]:
-        return None
-    at_an_end = (np.abs(own.reshape(-1, weights.shape[1])) == 1).all(axis=0)
-    if (weights.sum(axis=0)[at_an_end] < _NEXT_TO_NOTHING * biases.sum()).any():
-        return Inputs.NORMALISED
-    alike = np.abs(weights - biases[:, None]).sum(axis=0) < _NEXT_TO_NOTHING * biases.sum()
-    return Inputs.OWN if alike.any() else None
-
-
-def _first_squared_gradients(policy: Any) -> tuple[Array, Array] | None:
-    """Of the weights and the biases of the layer that takes the observation as it is."""
-    if not _features_module(policy).startswith("stable_baselines3."):
-        return None
-    kept = getattr(getattr(policy, "optimizer", None), "state", {})
-    named = dict(policy.named_parameters())
-    for name, weights in named.items():
-        if weights.ndim == 2 and weights.shape[1] == np.prod(policy.observation_space.shape or 0):
-            both = (kept.get(p, {}) for p in (weights, named.get(name.replace("weight", "bias"))))
-            first, second = (state.get("exp_avg_sq", state.get("square_avg")) for state in both)
-            if first is not None and second is not None and second.ndim == 1:
-                return first.cpu().numpy(), second.cpu().numpy()
-            break
-    return None
-
-
-def _features_module(policy: Any) -> str:
-    """Where its features extractor is from. This package's own scales its inputs itself."""
-    return getattr(getattr(policy, "features_extractor_class", None), "__module__", "")
-
-
-_TRIAL_STEPS = 1000
 WAY_ROUND = "Declare its preprocessing with traffic_gym.Agent(model, wrap=lambda env: ...)."
+_TRIAL_STEPS = 1000
+_NEGLIGIBLE = 1e-3  # As a share of the biases' squared gradients.
+
+
+class _Inputs(Enum):
+    RAW = auto()  # Raw observations, or no evidence of anything else.
+    NORMALISED = auto()
+    UNSURE = auto()  # The model had a VecNormalize, which may have scaled only the rewards.
 
 
 def check_model(model: Any, task: Task[Any]) -> None:
-    """Refuse an SB3 model whose preprocessing would be left out. Other policies pass."""
+    """Raise if an SB3 model needs preprocessing that would be left out. Other policies pass."""
     env = model.get_env() if hasattr(model, "get_env") else None
     if env is None:
         if trained_on_changed_observations(model, task):
@@ -124,7 +45,7 @@ def check_model(model: Any, task: Task[Any]) -> None:
 
 
 def check_columns(model: Any, task: Task[Any]) -> None:
-    """Refuse a live model whose own env shows other columns, as a variant may."""
+    """Raise if the env that a model holds has other observation columns than `task`."""
     layers = layers_of(model.get_env()) if hasattr(model, "get_env") else ()
     trained = next((env._batch.task for env, _ in layers if isinstance(env, BatchEnv)), None)
     if trained and trained.observation_names != task.observation_names:
@@ -133,13 +54,13 @@ def check_columns(model: Any, task: Task[Any]) -> None:
         )
 
 
-def normalizer_for(model: Any, seen: Any, own: Array, task: Task[Any]) -> Any:
-    """The VecNormalize that a model holds, unless `seen` is no longer the road's `own`.
+def normalizer_for(model: Any, observed: Any, raw: Array, task: Task[Any]) -> Any:
+    """Return the model's VecNormalize, or None if it has none or wrappers have scaled `observed`.
 
-    A model that needs one and has none is refused.
+    `raw` is the same observation without wrappers. Raise if a needed VecNormalize is missing.
     """
     is_sb3 = hasattr(model, "get_env") or hasattr(model, "features_extractor_class")
-    if not is_sb3 or not _shows(seen, own):
+    if not is_sb3 or not _is_unscaled(observed, raw):
         return None
     normalizer = getattr(model, "get_vec_normalize_env", lambda: None)()
     if normalizer is not None and normalizer.norm_obs:
@@ -147,10 +68,10 @@ def normalizer_for(model: Any, seen: Any, own: Array, task: Task[Any]) -> Any:
             note = "This model's VecNormalize is new. Load the one that it was trained under."
             warnings.warn(note, stacklevel=1)
         return normalizer
-    inputs = inputs_of(model, task, own)
-    if inputs is Inputs.NORMALISED:
+    inputs = _training_inputs(model, task, raw)
+    if inputs is _Inputs.NORMALISED:
         raise InputError(f"policy: this model was trained on normalised observations. {WAY_ROUND}")
-    if inputs is Inputs.IN_DOUBT and normalizer is None:
+    if inputs is _Inputs.UNSURE and normalizer is None:
         warnings.warn(
             "This model was trained under a VecNormalize that it no longer holds. If that "
             f"normalised the observations, this score is wrong. {WAY_ROUND}",
@@ -159,50 +80,50 @@ def normalizer_for(model: Any, seen: Any, own: Array, task: Task[Any]) -> Any:
     return None
 
 
-def _shows(seen: Any, own: Array) -> bool:
-    """Whether wrappers have left the road's numbers unscaled. They may stack, drop or add some."""
-    if seen is own:
+def _is_unscaled(observed: Any, raw: Array) -> bool:
+    """Whether `observed` holds `raw`'s values unscaled. It may stack, drop or add some."""
+    if observed is raw:
         return True
-    if not isinstance(seen, np.ndarray) or np.abs(seen).max() > 1:
+    if not isinstance(observed, np.ndarray) or np.abs(observed).max() > 1:
         return False
-    return bool(np.isin(seen[seen != 0], own).any() or not (seen.any() or own.any()))
+    return bool(np.isin(observed[observed != 0], raw).any() or not (observed.any() or raw.any()))
 
 
 def trained_on_changed_observations(model: Any, task: Task[Any]) -> bool:
-    """Judged by what an SB3 model saves: its space, and its traces of what it saw."""
+    """Whether an SB3 model's saved space or training state shows preprocessed observations."""
     space = getattr(model, "observation_space", None)
     if not isinstance(space, gymnasium.spaces.Box):
         return False
-    if not hasattr(model, "_last_original_obs"):  # Of a model's policy, only the space is known.
+    if not hasattr(model, "_last_original_obs"):  # A bare SB3 policy has only its space.
         return hasattr(model, "features_extractor_class") and bool(np.isinf(space.high).all())
     if (space.low != -1).any() or (space.high != 1).any():
         return True
-    return inputs_of(model, task) is Inputs.NORMALISED
+    return _training_inputs(model, task) is _Inputs.NORMALISED
 
 
 def changing_layer(env: Any, applied: Any = None) -> str | None:
-    """The name of a layer that changes what a policy sees or does, other than `applied`."""
+    """Name a layer that changes observations or actions, ignoring `applied`, or return None."""
     layer = next(layers_of(env))
     if layer.role is not Role.UNKNOWN or env is applied:
-        return next(filter(None, (changing_layer(inner, applied) for inner in insides(env))), None)
+        return next(filter(None, (changing_layer(e, applied) for e in inner_envs(env))), None)
     if isinstance(env, gymnasium.Env) and isinstance(env.unwrapped, BatchEnv):
         try:
-            twin = _without_onlookers(env)
+            clone = _silent_copy(env)
         except Exception as error:  # Copying can raise anything.
-            return f"{_culprit(env)}, which cannot be copied to see what it changes ({error})"
-        return None if _passes_through(twin) else _culprit(env)
+            return f"{_suspects(env)}, which cannot be copied to see what it changes ({error})"
+        return None if _passes_through(clone) else _suspects(env)
     if type(env).__name__ == "SubprocVecEnv":
-        return _in_subprocess(env)
+        return _changing_layer_in_subprocess(env)
     foreign = not any(isinstance(inner, BatchEnv) for inner, _ in layers_of(env))
-    return None if foreign and not insides(env) else layer.name
+    return None if foreign and not inner_envs(env) else layer.name
 
 
-def _culprit(env: Any) -> str:
+def _suspects(env: Any) -> str:
     return " and ".join(layer.name for layer in layers_of(env) if layer.role is Role.UNKNOWN)
 
 
-def _without_onlookers(env: Any) -> Any:
-    """A copy that writes no logs and no videos."""
+def _silent_copy(env: Any) -> Any:
+    """Deep-copy `env` without the wrappers that write logs or videos."""
     copies: dict[int, Any] = {}
     for layer, role in reversed(list(layers_of(env))):
         if isinstance(layer, gymnasium.Wrapper) and role in (Role.NOTHING, Role.FILMS):
@@ -210,31 +131,31 @@ def _without_onlookers(env: Any) -> Any:
     return copy.deepcopy(env, copies)
 
 
-def _passes_through(twin: Any) -> bool:
-    """Whether observations and actions cross a copy's layers unchanged, in a trial episode."""
+def _passes_through(clone: Any) -> bool:
+    """Whether observations and actions cross an env copy's wrappers unchanged in a trial run."""
     try:
-        batch, taken = twin.unwrapped._batch, []
-        step, space = batch.step, twin.unwrapped.action_space
+        batch, taken = clone.unwrapped._batch, []
+        step, space = batch.step, clone.unwrapped.action_space
         batch.step = lambda actions: taken.append(actions.copy()) or step(actions)  # type: ignore[func-returns-value]
         space.seed(0)
-        seen, done = twin.reset(seed=0)[0], False
+        observed, done = clone.reset(seed=0)[0], False
         for _ in range(_TRIAL_STEPS):
-            if not np.array_equal(seen, twin.unwrapped._resumed(batch.observations())):
+            if not np.array_equal(observed, clone.unwrapped._resumed(batch.observations())):
                 return False
             if done:
                 break
             action = space.sample()
             taken.clear()
-            seen, _, terminated, truncated, _ = twin.step(action)
+            observed, _, terminated, truncated, _ = clone.step(action)
             if not np.array_equal(np.ravel(taken), np.ravel(action)):
                 return False
             done = terminated or truncated
-    except Exception:  # What cannot be driven like the bare env cannot be seen through.
+    except Exception:  # Wrappers that cannot be stepped like the bare env count as a change.
         return False
     return True
 
 
-def _in_subprocess(env: Any) -> str | None:
+def _changing_layer_in_subprocess(env: Any) -> str | None:
     space = env.observation_space
     if not isinstance(space, gymnasium.spaces.Box) or np.abs([space.low, space.high]).max() != 1:
         return "a wrapper that changes the observation"
@@ -246,11 +167,11 @@ def _in_subprocess(env: Any) -> str | None:
 
 
 def check_unscaled(env: Any, space: Any, task: Task[Any]) -> None:
-    """Refuse wrappers that would change what a baseline reads. `space` is what they show."""
-    raw = isinstance(space, gymnasium.spaces.Box) and np.abs([space.low, space.high]).max() == 1
+    """Raise if wrappers change the observations that a baseline reads. `space` is the env's."""
+    bounded = isinstance(space, gymnasium.spaces.Box) and np.abs([space.low, space.high]).max() == 1
     shapes = task.observation_shape, (task.agents, *task.observation_shape)
     scaled = any(getattr(layer.env, "norm_obs", False) for layer in layers_of(env))
-    if not raw or scaled or space.shape not in shapes:
+    if not bounded or scaled or space.shape not in shapes:
         raise InputError(
             "policy: baselines and weights read the road's own observation, but these "
             "wrappers change it. Score them on the task itself: the episodes are the same."
@@ -259,11 +180,95 @@ def check_unscaled(env: Any, space: Any, task: Task[Any]) -> None:
 
 def warn_of_moving_statistics(env: Any) -> None:
     for layer in layers_of(env):
-        own = vars(layer.env)
-        if "obs_rms" in own and (own.get("training") or own.get("_update_running_mean")):
-            switch = "training" if "training" in own else "update_running_mean"
+        attrs = vars(layer.env)
+        if "obs_rms" in attrs and (attrs.get("training") or attrs.get("_update_running_mean")):
+            switch = "training" if "training" in attrs else "update_running_mean"
             warnings.warn(
                 f"{layer.name} goes on changing its statistics while it is scored. To use those "
                 f"of the training, load them and set {switch} = False.",
                 stacklevel=1,
             )
+
+
+def _training_inputs(model: Any, task: Task[Any], raw: Array | None = None) -> _Inputs:
+    """Infer a model's training inputs from the first evidence. `raw` is a sample, if at hand."""
+    if not hasattr(model, "_last_original_obs"):
+        return _infer_from_gradients(model, raw) or _Inputs.RAW
+    last, original = model._last_obs, model._last_original_obs
+    if not isinstance(original, np.ndarray):  # The model never had a VecNormalize.
+        unbounded = np.isinf(getattr(model.observation_space, "high", 1)).all()
+        return _Inputs.NORMALISED if unbounded and _out_of_range(last) else _Inputs.RAW
+    if _out_of_range(last):
+        return _Inputs.NORMALISED
+    # Off-policy algorithms keep the originals with or without a VecNormalize.
+    on_policy = hasattr(model, "rollout_buffer")
+    scales_itself = _features_module(model.policy).startswith("traffic_gym.")
+    return (
+        _infer_from_observations(last, original, task)
+        or _infer_from_gradients(model.policy, original)
+        or (_Inputs.UNSURE if on_policy and not scales_itself else _Inputs.RAW)
+    )
+
+
+def _out_of_range(observations: Any) -> bool:
+    return isinstance(observations, np.ndarray) and np.abs(observations).max() > 1
+
+
+def _infer_from_observations(last: Any, original: Array, task: Task[Any]) -> _Inputs | None:
+    """Compare SB3's last observations with its originals, which may be from another step."""
+    if not isinstance(last, np.ndarray):  # `load` with an env clears them.
+        return None
+    if (np.abs(last) == 1).any() or np.isin(last[last != 0], original).any():
+        return _Inputs.RAW
+    if _share_on_lattice(original, task) < 0.5:  # These observations are unrounded, or noisy.
+        return None
+    return _Inputs.RAW if _share_on_lattice(last, task) else _Inputs.NORMALISED
+
+
+def _share_on_lattice(observations: Array, task: Task[Any]) -> float:
+    if task.entry.observer or observations.shape[-1] % len(task.features):
+        return 0
+    observations = observations.reshape(-1, len(task.features))  # Frames may be stacked.
+    cells = (observations + 1) / task.feature_scales()
+    whole = (np.abs(cells - np.rint(cells)) < 1e-4)[~np.isin(observations, (-1, 0, 1))]
+    return whole.sum() / max(whole.size, 1)
+
+
+def _infer_from_gradients(policy: Any, raw: Array | None) -> _Inputs | None:
+    """Infer the inputs from the optimizer's mean squared gradients, or return None.
+
+    The weights of a column that is always -1 or 1 get the same squared gradients as the biases.
+    Normalised, a constant column is 0, and its weights get almost none.
+    """
+    if raw is None or not (squares := _input_layer_moments(policy)):
+        return None
+    weights, biases = squares
+    if not biases.any() or raw.size % weights.shape[1]:
+        return None
+    saturated = (np.abs(raw.reshape(-1, weights.shape[1])) == 1).all(axis=0)
+    if (weights.sum(axis=0)[saturated] < _NEGLIGIBLE * biases.sum()).any():
+        return _Inputs.NORMALISED
+    alike = np.abs(weights - biases[:, None]).sum(axis=0) < _NEGLIGIBLE * biases.sum()
+    return _Inputs.RAW if alike.any() else None
+
+
+def _input_layer_moments(policy: Any) -> tuple[Array, Array] | None:
+    """Return the optimizer's mean squared gradients of the input layer's weights and biases."""
+    if not _features_module(policy).startswith("stable_baselines3."):
+        return None
+    optimizer_state = getattr(getattr(policy, "optimizer", None), "state", {})
+    parameters = dict(policy.named_parameters())
+    for name, weights in parameters.items():
+        if weights.ndim == 2 and weights.shape[1] == np.prod(policy.observation_space.shape or 0):
+            biases = parameters.get(name.replace("weight", "bias"))
+            states = (optimizer_state.get(p, {}) for p in (weights, biases))
+            of_weights, of_biases = (s.get("exp_avg_sq", s.get("square_avg")) for s in states)
+            if of_weights is not None and of_biases is not None and of_biases.ndim == 1:
+                return of_weights.cpu().numpy(), of_biases.cpu().numpy()
+            break
+    return None
+
+
+def _features_module(policy: Any) -> str:
+    """Return the features extractor's module. This package's extractor scales its own inputs."""
+    return getattr(getattr(policy, "features_extractor_class", None), "__module__", "")

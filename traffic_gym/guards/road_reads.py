@@ -1,7 +1,7 @@
-"""Noticing a policy that looks at an env which is not the one being played.
+"""Detecting a policy that reads an env other than the one being evaluated.
 
-Evaluation steps a batch of its own. A policy that reads `cars()` of the env it was given would
-see a road that never moves, so that read stops the evaluation, which starts again on that env.
+Evaluation steps a batch of its own. A policy that reads `cars()` of the user's env would see a road
+that never moves, so such a read aborts the evaluation, which then restarts on that env.
 """
 
 import warnings
@@ -16,17 +16,14 @@ Result = TypeVar("Result")
 
 
 class _RoadRead(BaseException):
-    """No Exception, so that a policy's own error handling lets it through."""
-
-    def __init__(self, shell: Any) -> None:
-        self.shell = shell
+    """Raised with the env that was read. A policy's `except Exception` does not catch it."""
 
 
 class ReadWatch:
-    """Knows the envs that a policy may read: those being played, and those that it drives."""
+    """The context of a policy call. The policy may read the evaluated envs, and any it steps."""
 
     def __init__(self, played: Iterable[Any] = (), outdated: Iterable[Any] = ()) -> None:
-        """The `outdated` envs have other fields than the road that is being played."""
+        """`played` are the envs being evaluated. `outdated` envs have a different config."""
         self.allowed: WeakSet[Any] = WeakSet(played)
         self.outdated = tuple(outdated)
 
@@ -37,7 +34,7 @@ class ReadWatch:
         _WATCH.reset(self._token)
 
     def forgetful(self) -> "ReadWatch":
-        """A copy, whose notes leave this one as it is."""
+        """Return a copy, so that envs allowed during one call are not remembered."""
         return ReadWatch(self.allowed, self.outdated)
 
 
@@ -45,16 +42,16 @@ class ReadWatch:
 _WATCH: ContextVar[ReadWatch | None] = ContextVar("watch", default=None)
 
 
-def note_use(shell: Any, writes: bool) -> None:
+def note_use(env: Any, writes: bool) -> None:
     if watch := _WATCH.get():
         if writes:
-            watch.allowed.add(shell)
-        elif shell not in watch.allowed:
-            raise _RoadRead(shell)
+            watch.allowed.add(env)
+        elif env not in watch.allowed:
+            raise _RoadRead(env)
 
 
 def warn_of_true_road(call: str) -> None:
-    """For an env with imperfect sensors, whose true cars are being read."""
+    """Warn if a policy is reading the true state of an env that has imperfect sensors."""
     if _WATCH.get():
         warnings.warn(
             f"policy: it reads {call}(), and so sees the true road, without the sensors' noise and "
@@ -63,19 +60,19 @@ def warn_of_true_road(call: str) -> None:
         )
 
 
-def note_config_read(shell: Any) -> None:
-    if (watch := _WATCH.get()) and shell in watch.outdated:
-        note_use(shell, writes=False)
+def note_config_read(env: Any) -> None:
+    if (watch := _WATCH.get()) and env in watch.outdated:
+        note_use(env, writes=False)
 
 
-def on_the_road_read(play: Callable[[], Result], play_on: Callable[[Any], Result | None]) -> Result:
-    """`play()` or, if its policy reads an env, `play_on(that env)`, which is None if it cannot."""
+def on_the_road_read(run: Callable[[], Result], run_on: Callable[[Any], Result | None]) -> Result:
+    """Return `run()` or, if the policy reads an env, `run_on(env)`, which gives None if unable."""
     try:
-        return play()
+        return run()
     except _RoadRead as read:
-        shell = read.shell
+        (env,) = read.args
     try:
-        result = play_on(shell)
+        result = run_on(env)
     except _RoadRead:
         result = None
     if result is None:

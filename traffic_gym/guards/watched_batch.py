@@ -1,4 +1,4 @@
-"""Measuring the bare road under whatever is wrapped round it."""
+"""Measuring episodes beneath an env's wrappers, by swapping in a batch that reports each step."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -21,45 +21,48 @@ class Watcher(Protocol):
 
 
 class WatchedBatch(Batch):
-    """Starts the episodes that it is told to, whatever seed reaches it, and reports each step."""
+    """A batch that runs the episodes being evaluated, and reports each step to a `Watcher`."""
 
     watcher: Any
     steps = 0
-    over = True
-    _begin: Callable[[Options], tuple[Array, Array]] | None = None
+    over = True  # Whether no watched episode is under way.
+    _forced_reset: Callable[[Options], tuple[Array, Array]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A planner's copy is a plain batch."""
+        """Copy or pickle as a plain Batch, so that a planner's copy reports nothing."""
         return Batch.__new__, (Batch,), {k: v for k, v in vars(self).items() if k != "watcher"}
 
     @contextmanager
     def starting(
         self, seed: int, options: Options, watch: Callable[[Batch], Watcher], own_starts: bool
     ) -> Iterator[None]:
-        """With `own_starts`, the wrappers may add an exact start to `options`."""
+        """Make resets within the block use `seed` and `options`, whatever the wrappers pass.
 
-        def begin(more: Options) -> tuple[Array, Array]:
-            if more and (not own_starts or "fields" in more):
+        With `own_starts`, the wrappers may add an exact start to `options`.
+        """
+
+        def forced_reset(extra: Options) -> tuple[Array, Array]:
+            if extra and (not own_starts or "fields" in extra):
                 raise InputError(
-                    f"A wrapper resets with the options {list(more)}, so the episodes would not "
+                    f"A wrapper resets with the options {list(extra)}, so the episodes would not "
                     "be those asked for. Pass fields and options to the evaluation itself."
                 )
-            observations, measures = Batch.reset(self, seed, {**(more or {}), **(options or {})})
+            observations, measures = Batch.reset(self, seed, {**(extra or {}), **(options or {})})
             self.watcher, self.steps, self.over = watch(self), 0, False
             self.watcher.see(self, self.no_actions, measures)
             return observations, measures
 
-        self._begin, self.over = begin, True
+        self._forced_reset, self.over = forced_reset, True
         try:
             yield
         finally:
-            self._begin = None
+            self._forced_reset = None
         if self.over and not self.steps:
             raise InputError("env: its reset did not reach the road.")
 
     @contextmanager
     def lent(self) -> Iterator[None]:
-        """Let the policy try moves on this road, if it puts the road back."""
+        """Stop reporting while the policy looks ahead on this road. It must restore the state."""
         over, elapsed, keys = self.over, self.elapsed(0), self.roads.state.key.copy()
         self.over = True
         yield
@@ -73,8 +76,8 @@ class WatchedBatch(Batch):
     def reset(
         self, seed: Seeds = None, options: Options = None, mask: Array | None = None
     ) -> tuple[Array, Array]:
-        if self._begin:
-            return self._begin(options)
+        if self._forced_reset:
+            return self._forced_reset(options)
         self.over = True
         return super().reset(seed, options, mask)
 
@@ -88,16 +91,16 @@ class WatchedBatch(Batch):
 
 
 @contextmanager
-def watching(shells: Sequence[BatchEnv], task: Task[Any]) -> Iterator[list[WatchedBatch]]:
-    """Put roads of `task` under the shells for a while. Their own stay as they are."""
-    own = [shell._batch for shell in shells]
-    for batch in own:
+def watching(envs: Sequence[BatchEnv], task: Task[Any]) -> Iterator[list[WatchedBatch]]:
+    """Swap each unwrapped env's batch for a WatchedBatch of `task`, within the block."""
+    originals = [env._batch for env in envs]
+    for batch in originals:
         with_same_spaces(batch.task, all_fields(task.config))
-    watched = [WatchedBatch(task, batch.size, batch.threads) for batch in own]
+    watched = [WatchedBatch(task, batch.size, batch.threads) for batch in originals]
     try:
-        for shell, batch in zip(shells, watched, strict=True):
-            shell._batch = batch
+        for env, batch in zip(envs, watched, strict=True):
+            env._batch = batch
         yield watched
     finally:
-        for shell, batch in zip(shells, own, strict=True):
-            shell._batch = batch
+        for env, batch in zip(envs, originals, strict=True):
+            env._batch = batch
