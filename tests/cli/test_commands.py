@@ -205,3 +205,14 @@ def test_a_difference_at_one_point_comes_with_both_means(cli):
     mean = traffic_gym.evaluate("PaceCar", "published", 4, horizon=20)["flow"]
     assert str(mean) in printed
     assert "minus published, paired" in printed
+
+
+def test_no_repeated_option_drops_a_value_in_silence(cli):
+    _, _, errors = cli("record PaceCar --set horizon=5 --out a.csv --out b.csv --seed 1 --seed 2")
+    assert "--out is given 2 times" in errors and "--seed is given 2 times" in errors
+
+
+def test_one_name_cannot_stand_for_a_run_and_a_baseline(cli):
+    assert cli(f"train PaceCar {TINY} --out run")[0] == 0
+    status, _, errors = cli("evaluate run --policy agent=random --vary cars=20")
+    assert status == 2 and "agent" in errors

@@ -6,6 +6,7 @@ import os
 
 import pytest
 
+import traffic_gym
 from tests.helpers import run_python
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import csv_text
@@ -112,3 +113,19 @@ for feature in (
     )
     assert output.split() == ["train", "train", "train", "multi", "window", "cluster", "sumo"]
     assert not (tmp_path / "run").exists()
+
+
+def test_a_file_that_cannot_be_written_costs_no_other(cli, tmp_path):
+    line = "evaluate PaceCar --policy expert --vary cars=9,10 --set horizon=9 --episodes 2"
+    with pytest.MonkeyPatch.context() as patch:
+        real = traffic_gym.storage.files.os.replace
+
+        def full_disk(source, target):
+            if str(target).endswith("a.csv"):
+                raise OSError(28, "No space left on device")
+            real(source, target)
+
+        patch.setattr(traffic_gym.storage.files.os, "replace", full_disk)
+        status, _, errors = cli(f"{line} --out a.csv --out b.json")
+    assert status != 0 and "a.csv" in errors
+    assert json.loads((tmp_path / "b.json").read_text())["rows"]

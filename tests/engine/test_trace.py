@@ -148,3 +148,17 @@ def test_hard_braking_and_the_spread_of_accelerations(task):
     result = evaluate(task, "random", 1, horizon=200)
     assert result["acceleration_sd"].mean == pytest.approx(change.std(), rel=1e-5)
     assert result["hard_braking"].mean == pytest.approx((change <= -hard).mean() * 200)
+
+
+def test_every_detector_is_written_and_si_takes_metres(cli, tmp_path):
+    def table(options):
+        assert cli(f"record Merge --set horizon=120 {options}")[0] == 0
+        with (tmp_path / "cars.csv").open() as file:
+            return list(csv.DictReader(file))
+
+    both, first = table("--detector 150 --detector 250"), table("--detector 150")
+    assert [row["detector"] for row in both] == ["150", "150", "250", "250"]
+    assert [row["count"] for row in both[:2]] == [row["count"] for row in first]
+    in_metres = table("--detector 1125 --units si")
+    assert [row["count"] for row in in_metres] == [row["count"] for row in first]
+    assert "Use 0 to below 2250" in cli("record Merge --detector 2250 --units si")[2]

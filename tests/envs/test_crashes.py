@@ -110,3 +110,12 @@ def test_the_manuals_way_to_a_longer_episode_that_knows_its_time():
     env.reset(seed=0)
     steps = [env.step(5) for _ in range(2000)]
     assert [step[3] for step in steps].index(True) == 1999 == steps[-1][0][-1] - 1
+
+
+def test_errors_name_the_cause():
+    with pytest.raises(InputError, match=r"Bottleneck needs one.* none, published, expert"):
+        evaluate("Bottleneck")
+    with pytest.raises(InputError, match="the limit of 1,000,000,000 steps"):
+        make("Convoy", seconds=1e9)
+    with pytest.raises(InputError, match=r"'lanes'\. Allowed"):
+        make("Bottleneck", lanes=4)

@@ -136,3 +136,13 @@ def test_the_narrow_blocks_of_a_crowded_ring_change_no_episode():
     many.reset(seed=0), one.reset(seed=69)
     actions = random_actions(many, 1)[0]
     assert_same(many.step(actions)[0][69], one.step(actions[69])[0])
+
+
+def test_held_info_is_combined_as_evaluation_combines_it():
+    def flows(hold):
+        env = make_vec("Merge", 1, hold=hold)
+        env.reset(seed=0)
+        action = np.full(env.action_space.shape, 5)
+        return sum(env.step(action)[-1]["flow"] for _ in range(400 // hold))
+
+    assert flows(4) == pytest.approx(flows(1) / 4)

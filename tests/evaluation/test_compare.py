@@ -159,3 +159,13 @@ def test_values_may_be_words_and_tables(cli):
     assert status == 0
     drivers = [row["drivers"] for row in json.loads(output)["rows"] if row["metric"] == "flow"]
     assert drivers[:2] == ["late", {"accel": 1, "tau": 1.2}]
+
+
+def test_too_many_points_are_refused_before_they_are_listed():
+    class Endless:
+        def __iter__(self):
+            yield from range(300, 10**6)
+            raise AssertionError("The whole range was read.")
+
+    with pytest.raises(InputError, match="vary"):
+        compare("RingRoad", ["published"], {"length": Endless()})

@@ -5,7 +5,10 @@ from scipy import stats
 
 import traffic_gym
 from tests.helpers import controller, make, one_action
-from traffic_gym import InputError, baselines
+from traffic_gym import InputError, baselines, evaluate
+from traffic_gym.evaluation.intervals import Interval
+
+BLOCKED = {"controlled": "all", "warmup": 0}
 
 
 def test_evaluate_and_record_play_the_envs_episode(task):
@@ -122,3 +125,27 @@ def test_the_all_human_platoon_is_scored_like_the_controlled_one():
     human = traffic_gym.evaluate("Platoon", controlled=0, episodes=10)["return"]
     driven = traffic_gym.evaluate("Platoon", "chandler-1", 10)["return"]
     assert driven.mean == pytest.approx(human.mean, rel=0.01)
+
+
+def standing(seen):
+    return np.zeros(seen.shape[:-1], int)
+
+
+def test_fuel_is_infinite_where_nothing_moves(cli):
+    assert evaluate("RingRoad", "published", 2, cars=300, horizon=20)["fuel"].mean == np.inf
+    still = evaluate("SmallRing", standing, 2, horizon=20, **BLOCKED)
+    assert (
+        not (still - evaluate("SmallRing", "published", 2, horizon=20, **BLOCKED))["fuel"].mean < 0
+    )
+    table = cli("evaluate RingRoad --policy published --set cars=300 --set horizon=9 --episodes 2")
+    assert "inf" in table[1]
+
+
+def test_an_interval_stays_within_what_is_possible():
+    found = evaluate("SmallRing", "published", 20)
+    assert found["jam_duration"].mean == found["jam_duration"].high == 600
+    assert found["jam_alive"].mean == 1
+
+
+def test_a_small_metric_has_the_digits_to_show_its_interval():
+    assert "0.0052" in str(Interval(0.0052, 0.0050, 0.0054))

@@ -6,6 +6,9 @@ from matplotlib.figure import Figure
 
 from traffic_gym import InputError, compare, density_sweep, evaluate, plots, record
 
+TIMES = np.arange(300)
+WAVES = TIMES, 15 + 8 * np.sin(TIMES / 4)
+
 
 def test_si_units_scale_metrics_and_fields():
     found = compare("PaceCar", ["expert"], {"density": [0.1, 0.2]}, 3, horizon=30)
@@ -63,3 +66,15 @@ def test_lane_changes_and_close_calls_are_those_of_the_record():
     gap = (np.roll(trace.position, -1, 1) - trace.position) % 260 - 5
     close = (gap < 4 * (trace.speed - np.roll(trace.speed, -1, 1)))[1:].mean()
     assert evaluate("SmallRing", "published", 1, horizon=60)["low_ttc"].mean == close > 0
+
+
+def test_si_units_do_not_count_steps():
+    steps = {"step_seconds": [0.2, 0.1]}
+    found = compare("Convoy", "random", steps, 8, drive=WAVES, cars=10, controlled=0, seconds=100)
+    coarse, fine = found.intervals("random", "fuel_cost", "si")
+    assert coarse.mean == pytest.approx(fine.mean, rel=0.1)
+    stop = [0, 5, 9, 13, 17], [30, 30, 0, 0, 0]
+    found = compare("Convoy", "random", steps, 8, drive=stop, cars=4, controlled=0)
+    coarse, fine = found.intervals("random", "hard_braking", "si")
+    assert coarse.mean == pytest.approx(fine.mean, rel=0.1) and fine.mean > 1
+    assert set(found.table("flow", "si")["unit"]) == {"cars/h"}  # As programs have read it.

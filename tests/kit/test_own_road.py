@@ -225,3 +225,21 @@ def test_a_road_without_jams_counts_none(monkeypatch):
     traffic_gym.register("Jamless", task=Jamless)
     assert np.isnan(evaluate("Jamless", "random", 2, horizon=20)["jam_count"].mean)
     assert evaluate("Fukui", "random", 2, horizon=20)["jam_count"].mean >= 0
+
+
+def test_check_task_tells_of_two_meanings_of_stopped(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    fukui = __import__("fukui")
+
+    class Creeping(fukui.FukuiTask):
+        def cars(self, state):
+            return kit.Cars.fixed(state.position, 0.5 * state.speed, self.driven)
+
+    class Declared(Creeping):
+        def __init__(self, config):
+            super().__init__(config)
+            self.scenery = replace(self.scenery, halted_below=1)
+
+    kit.check_task(Declared)
+    with pytest.warns(UserWarning, match="halted_below"):
+        kit.check_task(Creeping)

@@ -18,7 +18,7 @@ from tests.helpers import (
     random_actions,
     rollout,
 )
-from traffic_gym import plots
+from traffic_gym import plots, record
 from traffic_gym.plots.diagram import comparison
 from traffic_gym.render import palette
 
@@ -144,3 +144,10 @@ def test_the_fundamental_diagram_plots_the_sweep():
     sweep = traffic_gym.density_sweep("Motorway", "published", [0.05, 0.3], 2, horizon=20)
     line = plots.fundamental_diagram(sweep, Figure().subplots(), "published").lines[0]
     assert line.get_xydata().tolist() == np.transpose([[0.05, 0.3], sweep.flow]).tolist()
+
+
+def test_a_thinned_diagram_has_every_controlled_car_and_says_so():
+    trace = record("Platoon", "published", cars=101, controlled=[1, 26, 51, 76], horizon=6000)
+    ax = plots.space_time(trace, Figure().subplots())
+    assert len(ax.collections[1].get_segments()) == 4 * 6000
+    assert any("other" in text.get_text() for text in ax.get_legend().texts)

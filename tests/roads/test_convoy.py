@@ -184,3 +184,15 @@ def test_a_cost_that_can_be_negative_has_an_interval_below_zero():
     slowing = TIMES, 30 - TIMES / 10  # The followers close up, and so gain on their leader.
     mean, low, high = evaluate("Convoy", "published", 4, drive=slowing, cars=20)["delay_cost"]
     assert low < mean < high < 0
+
+
+def test_wave_gain_is_undefined_until_the_wave_has_reached_the_last_car():
+    def gain(**fields):
+        return evaluate("Convoy", "published", 2, drive=WAVES, **fields)["wave_gain"].mean
+
+    assert np.isnan(gain(seconds=76))
+    assert gain(seconds=76, cars=10) > 0.01
+
+
+def test_a_road_of_trucks_alone_runs():
+    assert evaluate("Convoy", "published", 2, cars=5, controlled=0, trucks=1.0)["fuel"].mean > 200

@@ -153,3 +153,8 @@ def test_bad_fields_are_refused(fields, message):
 def test_bad_starts_are_refused(start, message):
     with pytest.raises(InputError, match=message):
         make("RingRoad", cars=3).reset(options=start)
+
+
+def test_a_hint_names_a_top_speed_that_is_allowed():
+    with pytest.raises(InputError, match="Use 69"):
+        make("RingRoad", drivers="brake-light", top_speed=70)

@@ -54,3 +54,15 @@ def test_rings_report_the_controlled_cars_safety_too(task):
     found = sumo.evaluate("pretrained", 1, task=task)
     assert 0 < found["controlled_min_ttc"].mean <= 100
     assert 0 < found["controlled_jerk"].mean < 10
+
+
+def test_sumos_drivers_pass_on_the_right_as_ours_do():
+    libsumo = pytest.importorskip("libsumo")
+    from traffic_gym.engine.batch.batch import Batch
+    from traffic_gym.sumo.resolve import choose_road
+    from traffic_gym.sumo.session import Session
+
+    with Session.borrowed():
+        batch = Batch(choose_road("Freeway", {"cars": 30}).road, 1)
+        batch.reset(0)
+        assert libsumo.simulation.getOption("lanechange.overtake-right") == "true"

@@ -210,3 +210,12 @@ def test_the_command(cli, tmp_path):
     assert (printed["config"]["controlled"], printed["config"]["drivers"]) == (1, "krauss")
     assert "tuned to this ring" in errors
     assert (tmp_path / "sumo.png").stat().st_size > 10_000
+
+
+def test_sumo_runs_with_a_comma_in_the_temporary_folders_path(tmp_path, monkeypatch):
+    pytest.importorskip("libsumo")
+    from traffic_gym import sumo
+
+    (tmp_path / "a,b").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "a,b"))
+    assert sumo.evaluate("none", 1, seconds=5)["flow"].mean > 0

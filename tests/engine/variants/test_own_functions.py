@@ -286,3 +286,43 @@ def test_bad_drivers_are_refused(driver, fields, message):
         register("Both", base="RingRoad", driver=driver, drivers="kkw")
     with pytest.raises(InputError, match="needs one"):
         make("RingRoad", drivers="function")
+
+
+def two_terms(traffic):
+    return {"speed": traffic.speed.mean(axis=1), "stops": -(traffic.speed == 0).mean(axis=1)}
+
+
+def test_a_cap_slows_a_users_driver_by_two_metres_a_second():
+    register("Eager", base="RingRoad", driver=lambda traffic: traffic.speed + 1)
+    env, speeds = make("Eager", cars=3), []
+    env.reset(seed=0, options={"position": [0, 700, 1400], "speed": [30, 30, 30]})
+    for _ in range(3):
+        speeds.append(env.unwrapped.cars().speed[0])
+        env.step(0)
+    assert speeds == [30, 28, 26]
+
+
+def test_held_terms_add_up_to_the_reward():
+    register("Terms", base="PaceCar", reward=two_terms)
+    env = make_vec("Terms", 1, hold=4)
+    env.reset(seed=0)
+    for _ in range(10):
+        _, reward, _, _, info = env.step([2])
+        assert info["reward_speed"] + info["reward_stops"] == pytest.approx(reward)
+
+
+def test_an_autoreset_keeps_the_other_envs_terms():
+    register("Terms", base="PaceCar", reward=two_terms)
+    env = make_vec("Terms", 2, horizon=4)
+    env.reset(seed=0)
+    env.step([5, 5])
+    env.reset(options={"reset_mask": np.array([False, True])})
+    for _ in range(4):
+        _, rewards, _, _, info = env.step([5, 5])
+    assert rewards[0] == 0 != rewards[1]
+    assert info["reward_speed"][1] + info["reward_stops"][1] == pytest.approx(rewards[1])
+
+
+def test_bumper_gap_is_the_true_one():
+    register("Gaps", base="SmallRing", reward=lambda t: t.bumper_gap.sum(axis=1))
+    assert evaluate("Gaps", "published", 2, horizon=10)["return"].mean == pytest.approx(1500)

@@ -65,3 +65,13 @@ def test_ordinary_drivers_get_no_warning(drivers, capfd):
     with warnings.catch_warnings(action="error"):
         sumo.evaluate("none", 1, **dotted(drivers), **FREE)
     assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("drivers", [{"collisionMinGapFactor": 3}, {"probability": 0.3}])
+def test_sumo_warns_of_unused_attributes(drivers):
+    pytest.importorskip("libsumo")
+    with pytest.warns(UserWarning) as told:
+        sumo.evaluate("none", 1, seconds=2, warmup=0, drivers=drivers)
+    assert any(
+        next(iter(drivers)) in str(w.message) and "does not use" in str(w.message) for w in told
+    )

@@ -13,6 +13,7 @@ from traffic_gym import Agent, InputError, baselines, catalog, sumo
 pytest.importorskip("libsumo")
 SHORT = {"seconds": 30, "warmup": 60}
 LATE = {"drivers": "late", "length": 750, "cars": 44, "top_speed": 12.5}
+BLOCKED = {"controlled": "all", "warmup": 0}
 
 
 @pytest.mark.slow
@@ -157,3 +158,22 @@ def test_a_run_brings_its_task_along(cli):
     assert sumo.evaluate("small", 1).config.model_dump() == config
     assert "default ring" in cli("sumo --policy ring --episodes 1 --set seconds=5")[1]
     assert "runs differ" in cli("sumo --policy ring --policy small")[2]
+
+
+def standing(seen):
+    return np.zeros(seen.shape[:-1], int)
+
+
+def test_fuel_is_infinite_in_sumo_too():
+    pytest.importorskip("libsumo")
+    found = sumo.evaluate(standing, 1, task="SmallRing", seconds=5, **BLOCKED)
+    assert found["fuel"].mean == np.inf
+
+
+def test_a_policy_in_sumo_sees_the_gap_behind_long_cars():
+    libsumo = pytest.importorskip("libsumo")
+    fields = {"task": "RingRoad", "drivers": {"length": 12}, "cars": 20, "warmup": 0}
+    with gym.make("traffic_gym/SumoRing-v0", **fields) as env:
+        seen = env.reset(seed=0)[0]
+        gap = libsumo.vehicle.getLeader(libsumo.vehicle.getIDList()[0])[1]
+    assert 75 * (seen[1] + 1) == pytest.approx(gap, abs=0.01)

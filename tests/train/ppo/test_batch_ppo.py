@@ -1,8 +1,6 @@
 """batch-ppo's numbers against SB3's, on the same rollout."""
 
 import io
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -126,17 +124,6 @@ def test_sb3_trains_on_from_the_zip_and_tensorboard_reads_the_log(name, tmp_path
     log = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     assert {"rollout/ep_rew_mean", "train/approx_kl", "time/fps"} < set(log.Tags()["scalars"])
     assert log.Scalars("rollout/ep_len_mean")[0].value == 10
-
-
-@pytest.mark.slow
-def test_a_run_does_not_wait_for_torch(tmp_path):
-    script = (
-        "import sys; from traffic_gym.train import train; "
-        f"train('PaceCar', sys.argv[1], {TINY['batch-ppo']}, horizon=10, episodes=2); "
-        "sys.exit('torch' in sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
-    assert (tmp_path / "model.zip").exists()
 
 
 def test_the_gradient_through_shared_layers_is_the_losss():

@@ -244,3 +244,14 @@ def test_a_folder_named_like_a_baseline_is_still_the_run(tmp_path, monkeypatch):
     run = train("PaceCar", "expert", tiny("cem"), horizon=10)
     assert evaluate("PaceCar", run, 4) == evaluate("PaceCar", run.resolve(), 4)
     assert evaluate("PaceCar", run, 4) != evaluate("PaceCar", "expert", 4)
+
+
+@pytest.mark.parametrize("task", ["Convoy", "Freeway"])
+@pytest.mark.parametrize("length", [{}, {"seconds": 10}])
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_recipes_own_shortening_never_lengthens_an_episode(task, length, tmp_path):
+    recipe = {**TINY["es"], "linear_first": 0.0}
+    drive = np.arange(50), 15 + 5 * np.sin(np.arange(50) / 8)
+    assert (
+        train(task, tmp_path, recipe, drive=drive, episodes=2, **length) / "policy.npz"
+    ).exists()

@@ -2,11 +2,12 @@
 
 from itertools import pairwise
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
 from tests.helpers import TINY
-from traffic_gym import InputError, evaluate
+from traffic_gym import InputError, evaluate, register
 from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.settings import plain
 from traffic_gym.engine.batch.batch import Batch
@@ -157,3 +158,15 @@ def test_ring_roads_default_recipe_never_replaces_a_ring_that_was_given():
     assert not recipe(drivers="late").randomize
     assert not recipe(cars=60).randomize
     assert recipe({"randomize": {"cars": [50, 60]}}).told is False
+
+
+@pytest.mark.slow
+def test_es_searches_a_continuous_action_over_its_range(tmp_path):
+    def level(traffic, actions):
+        return np.rint((actions + 1) * 7.5).astype(int)
+
+    register("Dial", base="SmallRing", action=level, action_space=gym.spaces.Box(-1, 1, (1,)))
+    run = train(
+        "Dial", tmp_path, recipe={"algorithm": "es", "steps": 3_000_000}, seed=1, horizon=300
+    )
+    assert evaluate("Dial", run, 20, horizon=300)["flow"].mean > 1250

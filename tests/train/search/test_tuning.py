@@ -76,3 +76,46 @@ def test_tuned_beats_the_hand_set_rules(task):
     tuned = evaluate(task, "tuned", 200)
     for name in {"published", "expert"} & set(baselines.names(task)):
         assert (tuned - evaluate(task, name, 200))["return"].low > 0
+
+
+def near(view, gain, aim=0.037):
+    return -np.minimum(np.abs(np.log((gain + 1e-9) / aim)), 50) / 50
+
+
+def tuned(ranges):
+    """The return rises with the action, up to 0."""
+    from traffic_gym import register
+
+    register("Echo", base="Platoon", reward=lambda traffic: traffic.action[:, 0], horizon=1)
+    return tune("Echo", near, ranges, effort=0.3).constants
+
+
+@pytest.mark.filterwarnings("error:ranges")
+@pytest.mark.parametrize("span", [(0.001, 1000), (0.01, 1, "log")])
+def test_a_wide_range_is_searched_on_a_log_scale(span):
+    assert tuned({"gain": span})["gain"] == pytest.approx(0.037, rel=0.02)
+
+
+@pytest.mark.parametrize("span", [(0, 1000), (0.05, 0.1)])
+def test_a_constant_at_an_edge_is_warned_of(span):
+    with pytest.warns(UserWarning, match="gain ended at .* the edge"):
+        tuned({"gain": span})
+
+
+def test_a_constant_can_be_held_fixed():
+    assert tuned({"gain": (0, 1), "aim": 0.5}) == pytest.approx({"gain": 0.5, "aim": 0.5}, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("task", "ranges", "fields", "words"),
+    [
+        ("Convoy", {"steers": (0, 1)}, {}, "steers has no effect"),
+        ("Freeway", {"steers": (0, 1)}, {"lanes": 1}, "steers has no effect"),
+        ("Convoy", {"k1": (-1e308, 1e308)}, {}, "is no range"),
+        ("Convoy", {"k1": (0, 1e-320)}, {}, "is no range"),
+        ("Convoy", {"k1": (0, 1, "log")}, {}, "above 0"),
+    ],
+)
+def test_a_range_that_cannot_be_searched_is_refused(task, ranges, fields, words):
+    with pytest.raises(InputError, match=words):
+        tune(task, "acc", ranges, effort=0.001, seconds=1, **fields)

@@ -6,7 +6,7 @@ import warnings
 import pytest
 
 from tests.helpers import TINY, make, make_vec
-from traffic_gym import InputError, benchmark, compare, evaluate, sumo
+from traffic_gym import benchmark, compare, evaluate, sumo
 from traffic_gym.train import sweep, train
 
 LONGER_TAU = {"drivers.tau": 1.2}
@@ -63,28 +63,3 @@ def test_sumo_takes_it_too():
         sumo.evaluate("none", 1, seconds=5, drivers={"color": "red"})
     flow = sumo.evaluate("none", 2, seconds=300, **{"drivers.color": "red"})["flow"].mean
     assert flow == pytest.approx(921, abs=5)
-
-
-@pytest.mark.parametrize("drivers", [{"collisionMinGapFactor": 3}, {"probability": 0.3}])
-def test_sumo_warns_of_unused_attributes(drivers):
-    pytest.importorskip("libsumo")
-    with pytest.warns(UserWarning) as told:
-        sumo.evaluate("none", 1, seconds=2, warmup=0, drivers=drivers)
-    assert any(
-        next(iter(drivers)) in str(w.message) and "does not use" in str(w.message) for w in told
-    )
-
-
-def test_a_hint_names_a_top_speed_that_is_allowed():
-    with pytest.raises(InputError, match="Use 69"):
-        make("RingRoad", drivers="brake-light", top_speed=70)
-
-
-def test_too_many_points_are_refused_before_they_are_listed():
-    class Endless:
-        def __iter__(self):
-            yield from range(300, 10**6)
-            raise AssertionError("The whole range was read.")
-
-    with pytest.raises(InputError, match="vary"):
-        compare("RingRoad", ["published"], {"length": Endless()})
