@@ -72,14 +72,10 @@ def test_the_local_reward_is_a_car_and_eight_behind():
 
 
 def test_it_needs_nothing_but_the_kit_the_shared_parts_and_vector_code():
-    for path in [*(ROOT / "traffic_gym/roads/merge").glob("*.py"), ROOT / "baselines/merge.py"]:
+    for path in [*ROOT.glob("traffic_gym/roads/merge/*.py"), ROOT / "baselines/roads/merge.py"]:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("traffic_gym"):
                 parts = [*node.module.split("."), node.names[0].name]
-                is_shared = parts[1] == "kit" or parts[2] in (
-                    "merge",
-                    "parts",
-                    "tunable",
-                    "ceiling",
-                )
-                assert is_shared or node.module.endswith("compiling.simd"), path
+                place = parts[3] if parts[1:3] == ["baselines", "roads"] else parts[2]
+                is_shared = parts[1] == "kit" or place in ("merge", "parts", "tunable", "ceiling")
+                assert is_shared or node.module.endswith("compiler.simd"), path
