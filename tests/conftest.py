@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from tests.helpers import SHIPPED
+from tests.helpers import ONE_PER_KERNEL, ONE_PER_SPACE, SHIPPED
 from traffic_gym.cli import main
 from traffic_gym.engine.task.registry import TASKS, env_id
 from traffic_gym.envs.ids import adopt
@@ -32,10 +32,15 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
-@pytest.fixture(params=SHIPPED)
-def task(request):
-    """Runs a test once for every shipped task."""
-    return request.param
+def pytest_generate_tests(metafunc):
+    """Runs a test that takes `task` on every shipped task, unless a mark chooses fewer."""
+    marks = {mark.name for mark in metafunc.definition.iter_markers()}
+    listed = (mark.args[0] for mark in metafunc.definition.iter_markers("parametrize"))
+    if "task" in metafunc.fixturenames and not any(
+        names == "task" or (not isinstance(names, str) and "task" in names) for names in listed
+    ):
+        fewer = {"each_kernel": ONE_PER_KERNEL, "each_space": ONE_PER_SPACE}
+        metafunc.parametrize("task", next((fewer[m] for m in fewer if m in marks), SHIPPED))
 
 
 @pytest.fixture(autouse=True)

@@ -17,6 +17,12 @@ ROOT = Path(__file__).parent.parent
 SHIPPED = list(TASKS)
 BEHIND_A_DRIVE = tuple(row.name for row in CATALOG if row.road == "convoy")
 IN_METRES = tuple(name for name in SHIPPED if make_task(name, {}).scenery.in_metres)
+# For a feature that does not depend on the road. A road's last task is its newest.
+ONE_PER_KERNEL = tuple(
+    ({row.road: row.name for row in CATALOG} | {"cell_ring": "PaceCar"}).values()
+)
+# For one that sees only the spaces: discrete, continuous, slots, and several numbers a car.
+ONE_PER_SPACE = ("PaceCar", "Platoon", "Merge", "Freeway-v1")
 
 # Recipes that finish in a moment.
 _TINY = {"checkpoints": 2, "validation_episodes": 2, "hidden": [8]}

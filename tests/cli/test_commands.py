@@ -44,6 +44,7 @@ def test_a_run_is_evaluated_by_its_folder_alone(cli, tmp_path):
     assert json.loads(cli("evaluate run --set cars=7 --json")[1])["config"]["cars"] == 7
 
 
+@pytest.mark.each_kernel
 def test_evaluate_prints_only_json(cli, task):
     status, output, _ = cli(
         f"evaluate {task} --policy {controller(task)} --episodes 3 --seed 5 "
@@ -74,6 +75,7 @@ def test_every_kind_of_policy(cli, tmp_path):
 
 @pytest.mark.slow_except("PaceCar")
 @pytest.mark.pictures
+@pytest.mark.each_kernel
 def test_train_ends_with_the_table_and_the_picture(cli, task, tmp_path):
     status, output, _ = cli(f"train {task} {TINY}")
     run = tmp_path / "runs" / f"{task}-1"
@@ -96,6 +98,7 @@ def test_training_again_takes_a_new_folder(cli, tmp_path):
     assert sorted(path.name for path in (tmp_path / "runs").iterdir()) == ["PaceCar-1", "PaceCar-2"]
 
 
+@pytest.mark.each_kernel
 def test_render(cli, task, tmp_path):
     both = "--policy published --policy pretrained" if task == "SmallRing" else ""
     assert cli(f"render {task} {both} --steps 6 --every 2 --out a.gif")[0] == 0

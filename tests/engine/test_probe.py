@@ -93,6 +93,7 @@ def test_the_global_generator_and_the_screen_are_left_alone(capsys):
 
 @pytest.mark.slow_except("PaceCar")
 @pytest.mark.parametrize("use", [make, traffic_gym.parallel_env, lambda name: make_vec(name, 2)])
+@pytest.mark.each_kernel
 def test_a_mean_without_its_axis_is_told(task, use):
     register("Pays", base=task, reward=lambda t: t.reward - 0.1 * t.speed.mean())
     register("Shows", base=task, observation=lambda t: (t.observation - t.observation.mean()) / 2)
@@ -101,6 +102,7 @@ def test_a_mean_without_its_axis_is_told(task, use):
             use(name)
 
 
+@pytest.mark.each_kernel
 def test_sound_functions_pass(task):
     log = []
 

@@ -19,6 +19,7 @@ def paths_of(table):
     return paths.values()
 
 
+@pytest.mark.each_kernel
 def test_the_table_has_a_row_for_each_car_and_step(task):
     trace = record(task, "random", horizon=60, controlled=3)
     table = trace.table()

@@ -24,6 +24,7 @@ def saved(task):
     return env.get_state()
 
 
+@pytest.mark.each_kernel
 def test_envs_keep_their_own_seeds_after_one_roads_state(task):
     envs, untouched = make_vec(task, 8), make_vec(task, 8)
     for each in (envs, untouched):

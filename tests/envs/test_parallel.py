@@ -9,6 +9,7 @@ pettingzoo_test = pytest.importorskip("pettingzoo.test")
 
 
 @pytest.mark.parametrize("reward", ["team", "local"])
+@pytest.mark.each_kernel
 def test_pettingzoo_checks(task, reward):
     with pytest.warns(UserWarning, match="Ignoring unknown reset options") as caught:
         pettingzoo_test.parallel_api_test(parallel_env(task, reward, horizon=20), 25)
@@ -16,6 +17,7 @@ def test_pettingzoo_checks(task, reward):
     pettingzoo_test.parallel_seed_test(lambda: parallel_env(task, reward, horizon=20))
 
 
+@pytest.mark.each_kernel
 def test_it_is_the_gymnasium_env_split_by_car(task):
     multi, single = parallel_env(task, controlled=3, horizon=9), make(task, controlled=3, horizon=9)
     multi.reset(seed=4)
@@ -56,6 +58,7 @@ def test_the_local_reward_on_the_ring_is_a_car_and_four_behind():
     assert env.step({"car_0": 5})[1]["car_0"] == pytest.approx((1 + 4 + 3 + 2 + 1) / 5 / 5)
 
 
+@pytest.mark.each_space
 def test_a_missing_agent_is_named(task):
     env = parallel_env(task, controlled=2)
     env.reset()

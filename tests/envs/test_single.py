@@ -80,6 +80,7 @@ def test_no_observed_number_is_constant_unless_the_config_fixes_it(task):
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 @pytest.mark.parametrize("mode", ["rgb_array", "human"])
+@pytest.mark.each_kernel
 def test_a_copy_continues_identically_and_independently(task, clone, mode, monkeypatch):
     pytest.importorskip("pygame")
     monkeypatch.setattr("traffic_gym.render.viewer.RENDER_FPS", 1000)
@@ -168,6 +169,7 @@ def test_a_bad_action_raises_and_changes_nothing(task, controlled):
     assert pickle.dumps(env) == before
 
 
+@pytest.mark.each_kernel
 def test_calls_before_reset_say_so(task):
     for env in (make(task, render_mode="ansi"), make_vec(task, 2, render_mode="ansi")):
         for call in (
@@ -186,6 +188,7 @@ def test_cars_are_copies(task):
     assert env.unwrapped.cars().position.max() >= 0
 
 
+@pytest.mark.each_kernel
 def test_bad_reset_arguments(task):
     with pytest.raises(InputError, match="reset option 'nonsense'"):
         make(task).reset(options={"nonsense": 1})
@@ -205,6 +208,7 @@ def test_an_exact_start_on_the_ring():
         env.reset(options={"position": [1, 2, 3], "speed": [0, 0, 6]})
 
 
+@pytest.mark.each_kernel
 def test_common_wrappers(task):
     env = gym.wrappers.RecordEpisodeStatistics(make(task, max_episode_steps=6))
     for wrapper in (

@@ -168,6 +168,7 @@ def test_cars_name_their_row(task):
         assert speeds == pytest.approx(cars.speed[cars.controlled], abs=1e-5)
 
 
+@pytest.mark.each_kernel
 def test_rows_equal_the_sb3_adapters(task):
     pytest.importorskip("stable_baselines3")
     settings = {"controlled": 3, "horizon": 5, "reward": "local", "hold": 2}

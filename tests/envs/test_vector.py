@@ -22,6 +22,7 @@ def both(task, mode=AutoresetMode.NEXT_STEP, **fields):
 
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
 @pytest.mark.parametrize("limit", ["horizon", "max_episode_steps"])
+@pytest.mark.each_kernel
 def test_native_equals_sync_across_episode_ends(task, mode, limit):
     native, sync = both(task, mode, **{limit: 13})
     assert (native.observation_space, native.action_space) == (
@@ -41,6 +42,7 @@ def test_native_equals_sync_across_episode_ends(task, mode, limit):
             assert "reset_mask" in options
 
 
+@pytest.mark.each_space
 def test_disabled_autoreset_waits_for_a_reset(task):
     env = make_vec(task, 2, horizon=2, autoreset_mode="Disabled")
     truncated = rollout(env, 2)[-1][3]
@@ -67,6 +69,7 @@ def test_an_episode_depends_on_neither_batch_size_nor_threads(task, envs, thread
             assert rewards[index] == reward
 
 
+@pytest.mark.each_kernel
 def test_a_threaded_env_can_be_copied(task):
     env = make_vec(task, 300, threads=2)
     rollout(env, 3)
@@ -79,11 +82,13 @@ def test_a_threaded_env_can_be_copied(task):
         assert_same(twin.step(actions), expected)
 
 
+@pytest.mark.each_kernel
 def test_two_calls_share_no_memory(task):
     _, first, second = ([*step[:-1], *step[-1].values()] for step in rollout(make_vec(task, 2), 2))
     assert not any(np.shares_memory(a, b) for a in first for b in second)
 
 
+@pytest.mark.each_kernel
 def test_actions_in_any_memory_layout(task):
     env = make_vec(task, 4, controlled=3)
     actions = env.action_space.sample()
@@ -102,6 +107,7 @@ def test_actions_in_any_memory_layout(task):
     assert all(data_equivalence(result, results[0], exact=True) for result in results)
 
 
+@pytest.mark.each_space
 def test_bad_arguments(task):
     for name, value in (("threads", 0), ("autoreset_mode", "soon"), ("render_mode", "vr")):
         with pytest.raises(InputError, match=name):
@@ -118,10 +124,12 @@ def test_bad_arguments(task):
         env.step(env.action_space.sample()[:1])
 
 
+@pytest.mark.each_space
 def test_metadata_is_the_instances_own(task):
     assert make_vec(task, 1).metadata is not make_vec(task, 1).metadata
 
 
+@pytest.mark.each_kernel
 def test_common_wrappers(task):
     wrappers = gym.wrappers.vector
     env = wrappers.RecordEpisodeStatistics(make_vec(task, 2, horizon=4))

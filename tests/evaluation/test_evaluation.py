@@ -28,6 +28,7 @@ def test_evaluate_and_record_play_the_envs_episode(task):
     assert trace.action.shape[0] == trace.position.shape[0] - 1 == 40
 
 
+@pytest.mark.each_kernel
 def test_results_repeat_even_for_a_random_policy(task):
     policy = baselines.make("random", task)
     first, second = (traffic_gym.evaluate(task, policy, 3, horizon=20) for _ in range(2))
@@ -67,6 +68,7 @@ def test_travel_time_obeys_littles_law():
     assert result["travel_time"].mean == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.each_kernel
 def test_recurrent_policies_start_afresh_with_the_episode(task):
     class Predictor:
         def __init__(self):

@@ -44,6 +44,7 @@ def from_the_oldest_frame(task, **fields):
 
 
 @pytest.mark.parametrize("controlled", [1, 3])
+@pytest.mark.each_kernel
 def test_wrappers_give_the_scores_of_the_fast_path(task, controlled):
     fields = {"controlled": controlled, "horizon": 30}
     on_frames, late = from_the_oldest_frame(task, **fields)

@@ -57,6 +57,7 @@ def test_text_shows_step_flow_and_every_speed():
     )
 
 
+@pytest.mark.each_kernel
 def test_the_window_shows_the_frame(task):
     pygame = pytest.importorskip("pygame")
     shown, drawn = make(task, render_mode="human"), make(task, render_mode="rgb_array")
@@ -69,6 +70,7 @@ def test_the_window_shows_the_frame(task):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("vector", [False, True])
+@pytest.mark.each_space
 def test_record_video_writes_a_readable_file(task, vector, tmp_path):
     moviepy = pytest.importorskip("moviepy")
     fields = {"render_mode": "rgb_array", "horizon": 6}

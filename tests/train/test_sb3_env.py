@@ -20,6 +20,7 @@ def test_sb3_checker(task):
     check_env(make(task))
 
 
+@pytest.mark.each_kernel
 def test_rows_equal_the_vector_env_with_same_step_autoreset(task):
     fields = {"controlled": 3, "horizon": 4}
     rows, vector = (
@@ -60,6 +61,7 @@ def test_a_held_action_stops_at_the_horizon():
 
 
 @pytest.mark.filterwarnings("ignore:evaluate_policy and EvalCallback")
+@pytest.mark.each_kernel
 def test_scores_use_the_team_reward_even_when_training_is_local(task):
     env = make_sb3_env(task, 2, 0, reward="local", controlled=2, horizon=30)
     mean, _ = evaluate_policy(baselines.make(controller(task), env), env, n_eval_episodes=4)
@@ -85,6 +87,7 @@ def test_reset_options_reach_the_ring():
 @pytest.mark.slow_except("PaceCar", "Platoon")
 @pytest.mark.filterwarnings("ignore:evaluate_policy and EvalCallback")
 @pytest.mark.parametrize("native", [True, False])
+@pytest.mark.each_space
 def test_sb3_tools_need_no_glue(task, native, tmp_path):
     def build():
         fields = {"horizon": 6, "controlled": 2}

@@ -118,6 +118,7 @@ def test_every_field_refuses_nonsense_by_name(task):
                 make(task, **{name: value})
 
 
+@pytest.mark.each_kernel
 def test_an_unknown_field_suggests_the_nearest(task):
     with pytest.raises(InputError, match=r"'horizn'\. Did you mean 'horizon'"):
         make(task, horizn=5)
@@ -153,6 +154,7 @@ def test_a_gap_without_a_queue_warns():
         make("PaceCar", start_gap=1)
 
 
+@pytest.mark.each_kernel
 def test_configs_are_frozen_and_take_numpy_values(task):
     config = make(task, horizon=np.int64(5)).unwrapped.config
     assert type(config.horizon) is int

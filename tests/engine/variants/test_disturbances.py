@@ -25,6 +25,7 @@ def slot_ids(env):
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.each_kernel
 def test_a_delay_is_a_shift_that_starts_at_each_cars_first_observation(task, noise):
     now, late = (make(task, controlled=3, sensor_noise=noise, sensor_delay=d) for d in (0, 3))
     history = [(now.reset(seed=1)[0], slot_ids(now))]
@@ -37,6 +38,7 @@ def test_a_delay_is_a_shift_that_starts_at_each_cars_first_observation(task, noi
             assert (shown[slot] == (own[0] if car >= 0 else 0)).all()
 
 
+@pytest.mark.each_kernel
 def test_noise_has_its_spread_and_leaves_the_traffic_alone(task):
     clean, noisy = (make_vec(task, 64, controlled=2, sensor_noise=sd) for sd in (0, 0.05))
     true, blurred = (rollout(env, 40) for env in (clean, noisy))
@@ -71,6 +73,7 @@ def test_compliance_is_the_share_of_actions_that_are_taken():
     assert (trace.speed[1:, 0] == 0).mean() == pytest.approx(0.7, abs=0.02)
 
 
+@pytest.mark.each_kernel
 def test_the_draws_follow_the_episodes_seed_through_partial_resets(task):
     envs, alone = make_vec(task, 3, controlled=2, **ALL), make(task, controlled=2, **ALL)
     envs.reset(seed=5)
@@ -85,6 +88,7 @@ def test_the_draws_follow_the_episodes_seed_through_partial_resets(task):
         assert (shown[2] == expected).all()
 
 
+@pytest.mark.each_kernel
 def test_states_and_copies_hold_the_readings_on_their_way(task):
     env, futures = make(task, controlled=2, **ALL), make_vec(task, 2, controlled=2, **ALL)
     last, state = rollout(env, 7)[-1][0], env.get_state()

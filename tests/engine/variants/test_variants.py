@@ -28,6 +28,7 @@ def last_action(traffic):
     "same", [{}, {"reward": lambda t: t.reward, "observation": lambda t: t.observation}]
 )
 @pytest.mark.filterwarnings("ignore:.*own observation")
+@pytest.mark.each_kernel
 def test_a_variant_without_changes_replays_its_base(task, same):
     register("Same", base=task, **same)
     assert data_equivalence(rollout(make("Same")), rollout(make(task)), exact=True)
@@ -60,6 +61,7 @@ def test_the_traffic_is_what_a_recording_shows(task):
         assert now["agent_car"].tolist() == [columns.get(agent, -1) for agent in range(3)]
 
 
+@pytest.mark.each_kernel
 def test_every_shell_honours_a_variant(task):
     pytest.importorskip("stable_baselines3")
     register("Own", base=task, reward=braking, observation=near, controlled=2, horizon=12)

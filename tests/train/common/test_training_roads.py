@@ -46,6 +46,7 @@ def test_roads_are_drawn_from_their_ranges():
 
 
 @pytest.mark.parametrize("algorithm", ["batch-ppo", "cem"])
+@pytest.mark.each_kernel
 def test_a_told_policy_takes_its_values_from_the_env(task, algorithm, tmp_path):
     draws = DRAWS.get(task, {"sensor_noise": [0.0, 0.1]})
     recipe = {**TINY[algorithm], "randomize": draws, "told": True, "checkpoints": 1}

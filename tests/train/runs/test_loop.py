@@ -36,6 +36,7 @@ def stop_halfway(done, total, best):
 
 @pytest.mark.slow_except("PaceCar", "Platoon")
 @pytest.mark.parametrize("algorithm", TINY)
+@pytest.mark.each_kernel
 def test_every_algorithm_trains_where_the_action_space_fits(task, algorithm, tmp_path):
     recipe, fields = tiny(algorithm), {"horizon": 10, "controlled": 2}
     if algorithm == ("sac" if make_task(task, {}).action_count else "dqn"):
