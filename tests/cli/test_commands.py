@@ -44,6 +44,7 @@ def test_a_run_is_evaluated_by_its_folder_alone(cli, tmp_path):
     assert json.loads(cli("evaluate run --set cars=7 --json")[1])["config"]["cars"] == 7
 
 
+@pytest.mark.each_kernel
 def test_evaluate_prints_only_json(cli, task):
     status, output, _ = cli(
         f"evaluate {task} --policy {controller(task)} --episodes 3 --seed 5 "
@@ -74,6 +75,7 @@ def test_every_kind_of_policy(cli, tmp_path):
 
 @pytest.mark.slow_except("PaceCar")
 @pytest.mark.pictures
+@pytest.mark.each_kernel
 def test_train_ends_with_the_table_and_the_picture(cli, task, tmp_path):
     status, output, _ = cli(f"train {task} {TINY}")
     run = tmp_path / "runs" / f"{task}-1"
@@ -96,6 +98,7 @@ def test_training_again_takes_a_new_folder(cli, tmp_path):
     assert sorted(path.name for path in (tmp_path / "runs").iterdir()) == ["PaceCar-1", "PaceCar-2"]
 
 
+@pytest.mark.each_kernel
 def test_render(cli, task, tmp_path):
     both = "--policy published --policy pretrained" if task == "SmallRing" else ""
     assert cli(f"render {task} {both} --steps 6 --every 2 --out a.gif")[0] == 0
@@ -205,3 +208,14 @@ def test_a_difference_at_one_point_comes_with_both_means(cli):
     mean = traffic_gym.evaluate("PaceCar", "published", 4, horizon=20)["flow"]
     assert str(mean) in printed
     assert "minus published, paired" in printed
+
+
+def test_no_repeated_option_drops_a_value_in_silence(cli):
+    _, _, errors = cli("record PaceCar --set horizon=5 --out a.csv --out b.csv --seed 1 --seed 2")
+    assert "--out is given 2 times" in errors and "--seed is given 2 times" in errors
+
+
+def test_one_name_cannot_stand_for_a_run_and_a_baseline(cli):
+    assert cli(f"train PaceCar {TINY} --out run")[0] == 0
+    status, _, errors = cli("evaluate run --policy agent=random --vary cars=20")
+    assert status == 2 and "agent" in errors
