@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from traffic_gym.baselines.networks.network import OTHER_COLUMNS, NetworkPolicy
-from traffic_gym.baselines.privileged import played_by_name
-from traffic_gym.baselines.rule_policy import RulePolicy, offered
+from traffic_gym.baselines.privileged import privileged_baselines
+from traffic_gym.baselines.rule_policy import RulePolicy, baseline_table
 from traffic_gym.configs.records import of_kind, records
-from traffic_gym.core.errors import InputError, blaming, choose
+from traffic_gym.core.errors import InputError, choose, prefix_errors
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
@@ -27,7 +27,7 @@ def names(env: EnvLike) -> list[str]:
     Example:
         baselines.names("PaceCar")
     """
-    own = offered(read_env(env).task)
+    own = baseline_table(read_env(env).task)
     common = (name for name, record in records().items() if record.common and name in own)
     return list(dict.fromkeys([*common, *own]))
 
@@ -44,28 +44,28 @@ def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
         action = baselines.make("expert", env)(observation)
     """
     argument = read_env(env)
-    task, own = argument.task, offered(argument.task)
+    task, own = argument.task, baseline_table(argument.task)
     if (word := str(name).lower()) not in map(str.lower, own):
-        if word in (by_name := played_by_name(task)):
-            return bound_to(by_name[word](task), argument)
+        if word in (by_name := privileged_baselines(task)):
+            return bind_to_env(by_name[word](task), argument)
         if why := task.why_missing(word):
             raise InputError(why, OTHER_COLUMNS)
     name = choose(f"{task.name} baseline", name, names(task))
     if isinstance(source := own[name], Path):
-        with blaming(name):
+        with prefix_errors(name):
             # Benchmarks store error messages, which must not depend on the install path.
             shown = source.name if task.entry.shipped else source
-            return bound_to(NetworkPolicy.from_bytes(read_bytes(source), shown, task), argument)
-    return bound_to(RulePolicy(task, name, seed), argument)
+            return bind_to_env(NetworkPolicy.from_bytes(read_bytes(source), shown, task), argument)
+    return bind_to_env(RulePolicy(task, name, seed), argument)
 
 
 def shipped_policy(name: str, task: Task[Any]) -> Policy:
     """Like `make`, but also return the privileged baselines, which only `evaluate`'s loop runs."""
-    by_name = {} if name in offered(task) else played_by_name(task)
+    by_name = {} if name in baseline_table(task) else privileged_baselines(task)
     return by_name[name](task) if name in by_name else make(name, task)
 
 
-def bound_to(policy: Policy, argument: EnvArgument) -> Policy:
+def bind_to_env(policy: Policy, argument: EnvArgument) -> Policy:
     """Attach a policy to an env that the user will step. Refuse wrappers that alter the road."""
     if policy.why_by_name:
         raise InputError(
@@ -83,10 +83,10 @@ def bound_to(policy: Policy, argument: EnvArgument) -> Policy:
 def references(task: Task[Any]) -> list[str]:
     """Return the reference baselines' names. Other policies are compared with the first."""
     usual = of_kind("reference") if task.agents else ["published"]
-    return [name for name in usual if name in offered(task)] or ["random"]
+    return [name for name in usual if name in baseline_table(task)] or ["random"]
 
 
-def shown_beside(task: Task[Any]) -> list[str]:
+def default_names(task: Task[Any]) -> list[str]:
     """Return the `references`, preceded by "none" if the task is scored against no control."""
     shipped = task.entry.shipped
     return ["none"] * bool(shipped and shipped.against_none and task.agents) + references(task)

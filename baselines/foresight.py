@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.baselines.networks.adam import Adam, annealed
+from traffic_gym.baselines.networks.adam import Adam, cosine_decay
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.progress import progress_bar
@@ -18,7 +18,7 @@ from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.roads.convoy.gradient import why_no_gradient
 from traffic_gym.roads.convoy.gradient.penalties import BOUND_PENALTIES
-from traffic_gym.roads.convoy.gradient.rollout import Passes, linear_rule
+from traffic_gym.roads.convoy.gradient.rollout import DifferentiableRollout, linear_rule
 from traffic_gym.roads.convoy.state import Convoys
 
 # Without feedback, an offset would displace a car for good. The rule must be string-stable.
@@ -36,7 +36,7 @@ class Foresight(Policy):
 
     def begin(self, roads: Convoys) -> None:
         task, plans = undisturbed(self._task), []
-        rollout = Passes(task, [linear_rule(task, _RULE)])
+        rollout = DifferentiableRollout(task, [linear_rule(task, _RULE)])
         with progress_bar("Planning") as update:
             for road in range(len(roads.key)):
                 update(road, len(roads.key))
@@ -51,7 +51,7 @@ class Foresight(Policy):
         return next(self._actions).reshape(rows.shape[:-1])
 
 
-def _plan(rollout: Passes, roads: Convoys, road: int, step_seconds: float) -> Array:
+def _plan(rollout: DifferentiableRollout, roads: Convoys, road: int, step_seconds: float) -> Array:
     """Optimise one road's offsets, and return the resulting (step, agent) actions."""
     from scipy.interpolate import BSpline
 
@@ -62,7 +62,7 @@ def _plan(rollout: Passes, roads: Convoys, road: int, step_seconds: float) -> Ar
     adam = Adam(offsets.size)
     for update in range(_UPDATES + 1):
         rollout.action_offsets[:] = spline @ offsets
-        rollout.play(roads, road)
+        rollout.run(roads, road)
         gradient = transposed @ rollout.differentiate(BOUND_PENALTIES)[1]
-        adam.step(offsets.ravel(), gradient.ravel(), annealed(_RATE, update / _UPDATES))
+        adam.step(offsets.ravel(), gradient.ravel(), cosine_decay(_RATE, update / _UPDATES))
     return rollout.tape.actions.clip(-1, 1)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.factory.tasks import acting_as, without_control
+from traffic_gym.engine.factory.tasks import with_actions_of, without_control
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
@@ -20,7 +20,7 @@ class NoControl(Policy):
     why_by_name = "the road's own drivers take the controlled cars' places, and no action does that"
 
     def acting_task(self, task: Task[Any]) -> Task[Any]:
-        return without_control(acting_as(task, None))
+        return without_control(with_actions_of(task, None))
 
     def notes(self, task: Task[Any]) -> tuple[str, ...]:
         return ()
@@ -32,6 +32,6 @@ class NoControl(Policy):
         return np.zeros((*rows.shape[:-1], *self._task.action_kind.axes))
 
 
-def played_by_name(task: Task[Any]) -> dict[str, type[Policy]]:
+def privileged_baselines(task: Task[Any]) -> dict[str, type[Policy]]:
     shipped = task.entry.shipped
     return {NONE: NoControl, **shipped.planners()} if shipped else {}

@@ -13,7 +13,7 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.task.view import Rule, View
 
 
-def offered(task: Task[Any]) -> dict[str, Rule | Path]:
+def baseline_table(task: Task[Any]) -> dict[str, Rule | Path]:
     return {"random": _act_at_random, **task.baselines()}
 
 
@@ -27,7 +27,7 @@ class RulePolicy(Policy):
         return () if self._rule is _act_at_random else super().notes(task)
 
     def acting_task(self, task: Task[Any]) -> Task[Any]:
-        is_random = offered(task).get(self._name) is _act_at_random
+        is_random = baseline_table(task).get(self._name) is _act_at_random
         return task if is_random else super().acting_task(task)
 
     def reseed(self, seed: int) -> None:
@@ -38,10 +38,10 @@ class RulePolicy(Policy):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update(saved)
-        self._refit(self._asked_for)
+        self._refit(self._requested_task)
 
     def _fit(self, task: Task[Any]) -> None:
-        rule = offered(task).get(self._name)
+        rule = baseline_table(task).get(self._name)
         if not callable(rule):
             raise InputError(
                 task.why_missing(self._name) or f"{task.name} has no rule {self._name}."
@@ -49,7 +49,7 @@ class RulePolicy(Policy):
         self._rule: Rule = rule
 
     def _act(self, rows: Array, means: RunningMeans) -> Array:
-        return self._rule(View(self._task._seen_by_rules, rows, self._random, means))
+        return self._rule(View(self._task._task_for_rules, rows, self._random, means))
 
 
 def _act_at_random(view: View) -> Array:

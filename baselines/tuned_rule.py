@@ -10,7 +10,7 @@ import numpy as np
 from traffic_gym.baselines.tunable import Tunable
 from traffic_gym.baselines.tuned_file import FORMAT, address_of, function_at, read_tuned
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, blaming, choose, refused
+from traffic_gym.core.errors import InputError, choose, prefix_errors, refused
 from traffic_gym.core.notebook import data_frame, html_table
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.task.running_means import RunningMeans
@@ -55,7 +55,7 @@ class TunedRule(Policy):
                 f"{path}: its rule is the function {name}, and a file imports no code. Import "
                 f"{module} first; on the command line, give the policy as {module}:{path}."
             )
-        with blaming(path):
+        with prefix_errors(path):
             return cls(task, rule, constants, stored)
 
     def save(self, path: PathLike) -> None:
@@ -101,7 +101,7 @@ class TunedRule(Policy):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update(saved)
-        self._refit(self._asked_for)
+        self._refit(self._requested_task)
 
     def _fit(self, task: Task[Any]) -> None:
         rule = self._rule
@@ -109,7 +109,7 @@ class TunedRule(Policy):
         check_constants(self._function, self.constants)
 
     def _act(self, rows: Array, means: RunningMeans) -> Array:
-        return self.act_on(View(self._task._seen_by_rules, rows, self._random, means))
+        return self.act_on(View(self._task._task_for_rules, rows, self._random, means))
 
     def act_on(self, view: View) -> Array:
         constants = self.constants

@@ -114,7 +114,7 @@ def over_runs(size: int, failing: float = 0) -> Iterator[Kind]:
     many = score_of(factors(np.random.default_rng(1), 10**6))
     yield Kind(
         f"Interquartile mean of 3 tasks{note}",
-        float(scores.middle_half(many, np.ones(len(many)))),
+        float(scores.weighted_iqm(many, np.ones(len(many)))),
         lambda *a: scores.interquartile_mean([resampled(*a) for _ in range(3)]),
         sizes,
     )

@@ -15,7 +15,7 @@ from traffic_gym.plots.diagram import comparison
 from traffic_gym.roads.parts.idm import steady_speed
 from traffic_gym.roads.parts.stopper import follower_stopper
 from traffic_gym.sumo.resolve import choose_road
-from traffic_gym.sumo.ring.stopper_tuner import ON_THE_IDM, best_schedule, on_the_idm
+from traffic_gym.sumo.ring.stopper_tuner import IDM_ROUNDS, best_schedule, ring_road_scores
 
 EPISODES = 40
 RINGS: dict[str, dict[str, Any]] = {
@@ -56,7 +56,7 @@ def uniform_flow(config: Any) -> float:
 @cache
 def schedule_for_all() -> list[float]:
     """The best for the mean share of the limit on the jammed rings. Speeds are shares too."""
-    rings = [(config, on_the_idm(config, 0)) for config in map(config_of, JAMMED)]
+    rings = [(config, ring_road_scores(config, 0)) for config in map(config_of, JAMMED)]
 
     def shares(schedules: Array, episodes: range) -> Array:
         each = [
@@ -65,7 +65,7 @@ def schedule_for_all() -> list[float]:
         ]
         return np.mean(each, axis=0)
 
-    return best_schedule(shares, ON_THE_IDM, 1, rings[0][0].seconds, 0).round(3).tolist()
+    return best_schedule(shares, IDM_ROUNDS, 1, rings[0][0].seconds, 0).round(3).tolist()
 
 
 def scored(name: str, policy: Any, task: str | None = None, **more: Any) -> dict[str, Any]:

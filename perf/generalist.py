@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.factory.random_fields import Draws
+from traffic_gym.engine.factory.random_fields import FieldSampler
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.evaluation.scores import score
 from traffic_gym.policies.loader import load
@@ -32,7 +32,7 @@ RANGES: dict[str, dict[str, Any]] = {
 
 def flows(task: str, policies: Iterable[Any], seed: int, episodes: int) -> Array:
     """(policy, ring): the mean flow on each of the rings that `seed` draws."""
-    draws, random = Draws(make_task(task, {}), RANGES[task]), np.random.default_rng(seed)
+    draws, random = FieldSampler(make_task(task, {}), RANGES[task]), np.random.default_rng(seed)
     rings = [make_task(task, draws.draw(random)) for _ in range(RINGS)]
     return np.array(
         [

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from tests.helpers import ONE_PER_KERNEL, ONE_PER_SPACE, SHIPPED
 from traffic_gym.cli import main
 from traffic_gym.engine.task.registry import TASKS, env_id
-from traffic_gym.envs.ids import adopt
+from traffic_gym.envs.ids import register_entry
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -53,7 +53,7 @@ def forget_registered_tasks():
             del gymnasium.registry[env_id(name)]
         TASKS.clear()
         for entry in shipped.values():
-            adopt(entry)
+            register_entry(entry)
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ from traffic_gym import configs
 from traffic_gym.configs.records import record_of, records
 from traffic_gym.core.table_fields import field_of
 from traffic_gym.engine.task.registry import Entry
-from traffic_gym.envs.ids import adopt
+from traffic_gym.envs.ids import register_entry
 from traffic_gym.storage.config_file import read_config
 
 _PRETRAINED = Path(configs.__file__).parent.with_name("baselines") / "pretrained"
@@ -68,7 +68,7 @@ class Row(NamedTuple):
 
 
 _AS_LATTICE, _AS_RING = "ring.factory:lattice_ring", "ring.factory:ring_in_metres"
-_BEHIND_A_DRIVE = "convoy.task:behind_a_drive"
+_BEHIND_A_DRIVE = "convoy.task:convoy_in_sumo"
 CATALOG = (
     Row("PaceCar", "cell_ring", "PaceCar", _AS_LATTICE),
     Row("Bottleneck", "cell_ring", "Bottleneck"),
@@ -94,7 +94,9 @@ def weights_file(task: str, baseline: str = "pretrained") -> Path:
 
 def register_shipped() -> None:
     for row in CATALOG:
-        adopt(Entry(row.name, f"traffic_gym.roads.{row.road}.task:{row.task_class}", shipped=row))
+        register_entry(
+            Entry(row.name, f"traffic_gym.roads.{row.road}.task:{row.task_class}", shipped=row)
+        )
     # SUMO runs one simulation per process and cannot be batched, so this is an env but not a task.
     gymnasium.register(
         "traffic_gym/SumoRing-v0",

@@ -11,26 +11,27 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.baselines.networks.adam import Adam, annealed
+from traffic_gym.baselines.networks.adam import Adam, cosine_decay
 from traffic_gym.baselines.networks.network import Layer, Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.factory.tasks import with_fields
 from traffic_gym.engine.task.task import Task
 from traffic_gym.roads.convoy.gradient.penalties import BOUND_PENALTIES
-from traffic_gym.roads.convoy.gradient.rollout import Layers, Passes, linear_rule
+from traffic_gym.roads.convoy.gradient.rollout import DifferentiableRollout, Layers, linear_rule
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import (
+    array_file,
     episode_seed,
+    factor_out_scaling,
+    fold_in_scaling,
     input_basis,
     input_moments,
-    on_basis,
-    on_raw_inputs,
-    on_scaled_inputs,
+    read_arrays,
+    weights_in_basis,
 )
 from traffic_gym.train.common.recipe import GradientRecipe
-from traffic_gym.train.common.training_roads import Practice
-from traffic_gym.train.search.search_space import array_file, read_arrays
+from traffic_gym.train.common.training_roads import TrainingRoads
 
 _INITIAL_GAINS = {"gap": (0.004, 50.0), "speed": (-0.08, 0.0), "ahead_speed": (0.08, 0.0)}
 _OUT_SCALE = 0.1  # The action of an output of 1. Good policies use a small part of its range.
@@ -43,16 +44,16 @@ _DRAWN_ROADS = 4  # Per update. Making a road takes about as long as running its
 class GradientLearner:
     def __init__(
         self,
-        practice: Practice,
+        roads: TrainingRoads,
         recipe: GradientRecipe,
         seed: int,
         saved: Files,
         start: Network | None,
     ) -> None:
-        self._practice, self._recipe, self._seed = practice, recipe, seed
-        self._model = _Model(practice, recipe, seed, start)
+        self._roads, self._recipe, self._seed = roads, recipe, seed
+        self._model = _Model(roads, recipe, seed, start)
         self._adam = Adam(len(self._model.weights))
-        self._penalties = BOUND_PENALTIES._replace(**practice.penalties)
+        self._penalties = BOUND_PENALTIES._replace(**roads.penalties)
         self._norms = np.zeros(2)  # The median gradient norm: on the road, and in the string.
         if state := read_arrays(saved, _STATE_FILE):
             self._model.weights[:], self._adam.moments[:] = state["weights"], state["moments"]
@@ -60,10 +61,10 @@ class GradientLearner:
             self._norms = state["lengths"]
 
     def learn(self, report: Callable[[int], None]) -> None:
-        recipe, task = self._recipe, self._practice.usual
+        recipe, task = self._recipe, self._roads.nominal
         update_steps = recipe.episodes * task.agents * task.config.horizon
         while (done := self._adam.steps * update_steps) < recipe.steps:
-            rate = annealed(recipe.learning_rate, done / recipe.steps)
+            rate = cosine_decay(recipe.learning_rate, done / recipe.steps)
             self._adam.step(self._model.weights, self._gradient(self._adam.steps + 1), rate)
             report(done + update_steps)
 
@@ -79,15 +80,15 @@ class GradientLearner:
         return {_STATE_FILE: array_file(weights=weights, **state)}
 
     def _gradient(self, update: int) -> Array:
-        practice, recipe = self._practice, self._recipe
+        roads, recipe = self._roads, self._recipe
         random, seed = np.random.default_rng([self._seed, update]), episode_seed(self._seed, update)
-        roads = [practice.usual]
-        if practice.is_random:
-            roads = [practice.draw(random) for _ in range(min(_DRAWN_ROADS, recipe.episodes))]
-        roads = [self._with_min_noise(road) for road in roads]
+        tasks = [roads.nominal]
+        if roads.is_random:
+            tasks = [roads.draw(random) for _ in range(min(_DRAWN_ROADS, recipe.episodes))]
+        tasks = [self._with_min_noise(road) for road in tasks]
         own: list[Array] = []
-        for index, road in enumerate(roads):
-            episodes = (recipe.episodes + index) // len(roads)
+        for index, road in enumerate(tasks):
+            episodes = (recipe.episodes + index) // len(tasks)
             own += self.gradients(road, road, seed + len(own), episodes)
         if not recipe.string_weight:
             return self._clipped_mean(own, 0)
@@ -104,13 +105,13 @@ class GradientLearner:
         self, road: Task[Any], source: Task[Any], seed: int, episodes: int
     ) -> list[Array]:
         """Return each episode's gradient of the cost per second. Context inputs are `source`'s."""
-        practice, batch, found = self._practice, Batch(road, episodes), []
+        roads, batch, found = self._roads, Batch(road, episodes), []
         batch.reset(seed)
-        network = replace(self.network(), told=practice.told).for_config(source.config)
-        (columns, seconds), context = practice.means.flat, practice.told.inputs(source.config)
-        rollout = Passes(road, network.layers, (columns, seconds[0]))
+        network = replace(self.network(), told=roads.told).for_config(source.config)
+        (columns, seconds), context = roads.means.flat, roads.told.inputs(source.config)
+        rollout = DifferentiableRollout(road, network.layers, (columns, seconds[0]))
         for env in range(episodes):
-            rollout.play(batch.roads.state, env)
+            rollout.run(batch.roads.state, env)
             ((weights, biases), *later), _ = rollout.differentiate(self._penalties)
             first = np.vstack([weights, np.outer(context, biases)]), biases
             found.append(self._model.gradient([first, *later]) / road.config.seconds)
@@ -131,15 +132,15 @@ class _Model:
     """The policy network, with its weights as one flat vector on standardised inputs."""
 
     def __init__(
-        self, practice: Practice, recipe: GradientRecipe, seed: int, start: Network | None
+        self, roads: TrainingRoads, recipe: GradientRecipe, seed: int, start: Network | None
     ) -> None:
-        first = start or _initial_policy(practice)
-        self._basis = input_basis(practice)
-        self._moments = input_moments(practice, seed, recipe.standardize, first, self._basis)
-        self._shapes = list(pairwise([practice.inputs, *recipe.hidden, 1]))
+        first = start or _initial_policy(roads)
+        self._basis = input_basis(roads)
+        self._moments = input_moments(roads, seed, recipe.standardize, first, self._basis)
+        self._shapes = list(pairwise([roads.inputs, *recipe.hidden, 1]))
         (weights, biases), *later = first.layers
-        unmixed = on_basis(self._basis, weights), biases
-        layers = _rescaled(on_scaled_inputs([unmixed, *later], *self._moments), 1 / _OUT_SCALE)
+        unmixed = weights_in_basis(self._basis, weights), biases
+        layers = _rescaled(factor_out_scaling([unmixed, *later], *self._moments), 1 / _OUT_SCALE)
         self.weights = _flatten(layers if start else self._initial_layers(layers[0], seed))
 
     def network(self) -> Network:
@@ -148,7 +149,7 @@ class _Model:
         for inputs, units in self._shapes:
             weights, biases, flat = np.split(flat, [inputs * units, (inputs + 1) * units])
             layers.append((weights.reshape(inputs, units), biases))
-        (weights, biases), *later = on_raw_inputs(_rescaled(layers, _OUT_SCALE), *self._moments)
+        (weights, biases), *later = fold_in_scaling(_rescaled(layers, _OUT_SCALE), *self._moments)
         return Network(((self._basis @ weights, biases), *later), "relu", "clip")
 
     def gradient(self, by_layer: Layers) -> Array:
@@ -170,14 +171,14 @@ class _Model:
         return [*layers, (carried, bias)]
 
 
-def _initial_policy(practice: Practice) -> Network:
+def _initial_policy(roads: TrainingRoads) -> Network:
     """Return the initial linear policy. For an ignored column it reads the fastest running mean."""
-    rule, biases = linear_rule(practice.real, _INITIAL_GAINS)
-    weights = np.pad(rule, ((0, practice.inputs - practice.observed), (0, 0)))
-    columns, (seconds,) = practice.means.flat
-    for column in practice.ignored:
+    rule, biases = linear_rule(roads.real, _INITIAL_GAINS)
+    weights = np.pad(rule, ((0, roads.inputs - roads.observed), (0, 0)))
+    columns, (seconds,) = roads.means.flat
+    for column in roads.ignored:
         own = np.flatnonzero(columns == column)
-        weights[practice.observed + own[seconds[own].argsort()[:1]]] = rule[column]
+        weights[roads.observed + own[seconds[own].argsort()[:1]]] = rule[column]
         weights[column] = 0
     return Network(((weights, biases),), "relu", "clip")
 

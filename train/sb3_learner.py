@@ -23,20 +23,20 @@ from traffic_gym.core.table_fields import TableResetsEntries
 from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
-from traffic_gym.policies.sb3_zip import labelled
+from traffic_gym.policies.sb3_zip import add_label
 from traffic_gym.storage.files import Files
 from traffic_gym.storage.run_folder import MODEL_FILE
 from traffic_gym.train.common.imitation import imitate
 from traffic_gym.train.common.learner import (
     FineTuning,
     episode_seed,
+    factor_out_scaling,
     input_moments,
-    on_scaled_inputs,
     prefer_top_speed,
     tapered,
 )
 from traffic_gym.train.common.recipe import OffPolicyRecipe, OnPolicyRecipe, Sb3Recipe
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.sb3_env import TrafficVecEnv
 from traffic_gym.train.sb3_networks import (
     actor_layers,
@@ -53,7 +53,7 @@ _MEMORY_FILE = "memory.pickle"
 class Sb3Learner:
     def __init__(
         self,
-        roads: Practice,
+        roads: TrainingRoads,
         recipe: Sb3Recipe,
         seed: int,
         saved: Files,
@@ -62,7 +62,7 @@ class Sb3Learner:
     ) -> None:
         torch.set_num_threads(1)  # Faster for networks this small, and repeatable.
         self._roads, self._recipe, self._logs = roads, recipe, logs
-        task = roads.with_context(roads.usual)
+        task = roads.with_context(roads.nominal)
         if isinstance(recipe, OnPolicyRecipe):
             transitions = recipe.envs * task.agents * recipe.n_steps
         else:
@@ -114,7 +114,7 @@ class Sb3Learner:
         if recipe.start_fast:
             prefer_top_speed(actor_layers(model)[-1].bias.data, task)
         if start:
-            load_layers(actor_layers(model), on_scaled_inputs(start.layers, mean, std))
+            load_layers(actor_layers(model), factor_out_scaling(start.layers, mean, std))
             if hasattr(model, "q_net_target"):
                 model.q_net_target.load_state_dict(model.q_net.state_dict())
         if isinstance(recipe, OnPolicyRecipe) and recipe.imitation:
@@ -149,7 +149,7 @@ class Sb3Learner:
         file = io.BytesIO()
         self._model.save(file)
         roads = self._roads
-        return {MODEL_FILE: labelled(file.getvalue(), roads.real, roads.told, roads.means)}
+        return {MODEL_FILE: add_label(file.getvalue(), roads.real, roads.told, roads.means)}
 
     def snapshot(self) -> Files:
         memory = self._env.ret_rms, getattr(self._model, "replay_buffer", None)
@@ -172,10 +172,10 @@ class _DrawingVecEnv(TrafficVecEnv):
 class _WithMeans(VecEnvWrapper):
     """Add running means to each row's observation, and reset them when the row is done."""
 
-    def __init__(self, rows: TrafficVecEnv, roads: Practice) -> None:
+    def __init__(self, rows: TrafficVecEnv, roads: TrainingRoads) -> None:
         super().__init__(rows, roads.input_space)
         self._roads = roads
-        self._seconds = roads.usual.scenery.step_seconds * rows._held_steps
+        self._seconds = roads.nominal.scenery.step_seconds * rows._held_steps
 
     def reset(self) -> Array:
         self._means = RunningMeans(self._seconds)

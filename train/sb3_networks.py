@@ -15,7 +15,7 @@ from stable_baselines3.sac.policies import SACPolicy
 from traffic_gym.baselines.networks.network import Layer, Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.train.common.learner import on_raw_inputs
+from traffic_gym.train.common.learner import fold_in_scaling
 
 _ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
 
@@ -51,7 +51,7 @@ def export(model: Any) -> Network:
     linear = _linear_layers(modules)
     layers = tuple((_array(layer.weight).T, _array(layer.bias)) for layer in linear)
     if isinstance(extractor, Standardize):
-        layers = on_raw_inputs(layers, _array(extractor.mean), _array(extractor.spread))
+        layers = fold_in_scaling(layers, _array(extractor.mean), _array(extractor.spread))
     head = "argmax" if isinstance(model.action_space, spaces.Discrete) else "clip"
     return Network(layers, activations[0], "tanh" if isinstance(model, SAC) else head)
 

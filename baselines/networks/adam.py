@@ -11,7 +11,7 @@ BETAS, EPSILON = (0.9, 0.999), 1e-5
 _FINAL_SHARE = 0.02
 
 
-def annealed(rate: float, progress: float) -> float:
+def cosine_decay(rate: float, progress: float) -> float:
     """Return `rate` after cosine decay, which reaches a fiftieth of it when `progress` is 1."""
     return rate * (_FINAL_SHARE + (1 - _FINAL_SHARE) * (1 + math.cos(math.pi * progress)) / 2)
 
@@ -19,20 +19,20 @@ def annealed(rate: float, progress: float) -> float:
 class Adam:
     def __init__(self, size: int) -> None:
         self.moments, self.steps = np.zeros((2, size), np.float32), 0
-        self.paces = np.ones(size, np.float32)  # Each weight's share of the learning rate.
+        self.scales = np.ones(size, np.float32)  # Each weight's share of the learning rate.
 
     def step(self, weights: Array, gradient: Array, learning_rate: float) -> None:
         self.steps += 1
         first, second = (1 - beta**self.steps for beta in BETAS)  # Bias corrections.
-        _adam(weights, gradient, self.moments, self.paces, learning_rate / first, 1 / second)
+        _adam(weights, gradient, self.moments, self.scales, learning_rate / first, 1 / second)
 
 
 @kernel
 def _adam(
-    weights: Array, gradient: Array, moments: Array, paces: Array, rate: float, unbias: float
+    weights: Array, gradient: Array, moments: Array, scales: Array, rate: float, unbias: float
 ) -> None:
     for i in range(len(weights)):
         moments[0, i] += f32(1 - BETAS[0]) * (gradient[i] - moments[0, i])
         moments[1, i] += f32(1 - BETAS[1]) * (gradient[i] * gradient[i] - moments[1, i])
         length = math.sqrt(moments[1, i] * f32(unbias)) + f32(EPSILON)
-        weights[i] -= f32(rate) * paces[i] * moments[0, i] / length
+        weights[i] -= f32(rate) * scales[i] * moments[0, i] / length

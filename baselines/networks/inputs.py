@@ -39,7 +39,7 @@ class Context(NamedTuple):
         scaled = (2 * values - low - high) / np.where(high > low, high - low, np.inf)
         return scaled.clip(-1, 1).astype(np.float32)
 
-    def appended(self, rows: Array, config: TaskConfig) -> Array:
+    def append_to(self, rows: Array, config: TaskConfig) -> Array:
         """Return (..., feature) rows with the context inputs appended."""
         inputs = np.broadcast_to(self.inputs(config), (*rows.shape[:-1], len(self.names)))
         return np.concatenate([rows, inputs], axis=-1)
@@ -81,7 +81,7 @@ class MeanInputs(NamedTuple):
         """Update `means` with (row, column) observations, and return them as (row, mean)."""
         return means.update(np.ascontiguousarray(rows), *_flat(self))
 
-    def inserted(self, rows: Array, means: RunningMeans, observed: int | None = None) -> Array:
+    def insert_in(self, rows: Array, means: RunningMeans, observed: int | None = None) -> Array:
         """Update the means, and insert them after the first `observed` columns, or after all."""
         if not self.width:
             return rows

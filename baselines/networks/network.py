@@ -14,7 +14,7 @@ import numpy as np
 from traffic_gym.baselines.networks.inputs import Context, MeanInputs
 from traffic_gym.baselines.networks.layers import add_and_argmax, add_and_rectify
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, blaming
+from traffic_gym.core.errors import InputError, prefix_errors
 from traffic_gym.core.limits import MAX_FILE_BYTES, check_size
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.probe import changed_parts, fingerprint_of
@@ -70,7 +70,7 @@ class Network:
         biases = biases + (self.told.inputs(config) @ context).reshape(biases.shape)
         return replace(self, layers=((kept, biases), *later), told=_NO_CONTEXT)
 
-    def widened(self, observed: int, columns: int, outputs: int) -> "Network":
+    def widen(self, observed: int, columns: int, outputs: int) -> "Network":
         """Add `columns` ignored inputs after the `observed` ones, and pad the outputs with 0."""
         layers = list(self.layers)
         layers[0] = np.insert(layers[0][0], [observed] * columns, 0, axis=0), layers[0][1]
@@ -160,7 +160,7 @@ class NetworkPolicy(Policy):
         env, actor = str(arrays["env"]), str(arrays.get("actions", "")) or None
         road = short_name(arrays.get("base", env))
         trained = _Origin(env, names, str(arrays.get("module", "")), actor, road)
-        with blaming(path):
+        with prefix_errors(path):
             policy = cls(_network_of(arrays, len(names)), task, trained)
         warn_if_changed(data, path, task)
         return policy
@@ -170,7 +170,7 @@ class NetworkPolicy(Policy):
         self.network = self._as_trained
         if road == task.takes_weights_of and names == task.feature_names[: len(names)]:
             more = len(task.features) - len(names)
-            self.network = self.network.widened(len(names), more, task.action_numbers)
+            self.network = self.network.widen(len(names), more, task.action_numbers)
             names = task.feature_names
         self.sees_base = names == task.feature_names
         if not self.sees_base and names != task.observation_names:
@@ -193,7 +193,9 @@ class NetworkPolicy(Policy):
         self._fitted = self.network.for_config(task.fields_told(road))
 
     def _act(self, rows: Array, means: RunningMeans) -> Array:
-        actions = self._fitted(self.network.means.inserted(rows.reshape(-1, rows.shape[-1]), means))
+        actions = self._fitted(
+            self.network.means.insert_in(rows.reshape(-1, rows.shape[-1]), means)
+        )
         return actions.reshape((*rows.shape[:-1], *actions.shape[1:]))
 
 
@@ -202,7 +204,7 @@ def read_network(content: bytes) -> Network:
     return _network_of(arrays, arrays["observation_names"].size)
 
 
-def changes_since(content: bytes, task: Task[Any]) -> str:
+def task_changes(content: bytes, task: Task[Any]) -> str:
     """Name the parts of the task that changed since the weights were trained, or return ''."""
     arrays = _read_arrays(content, "weights")
     fingerprint, names = str(arrays.get("fingerprint", "")), arrays["observation_names"].tolist()
@@ -214,7 +216,7 @@ def changes_since(content: bytes, task: Task[Any]) -> str:
 
 
 def warn_if_changed(content: bytes, path: object, task: Task[Any]) -> None:
-    if parts := changes_since(content, task):
+    if parts := task_changes(content, task):
         warnings.warn(
             f"{path}: the task {task.name} has changed since this was trained, in its {parts}. "
             "Train again, or register the old task under its name.",
@@ -222,12 +224,12 @@ def warn_if_changed(content: bytes, path: object, task: Task[Any]) -> None:
         )
 
 
-def tasks_driven(path: Path) -> tuple[str, ...]:
+def compatible_tasks(path: Path) -> tuple[str, ...]:
     """Return the task that weights were trained on, and its base task if they fit that too."""
     arrays = _read_arrays(read_bytes(path), path)
     found = [stored_task_name(arrays["base"])] if "base" in arrays else []
     try:
-        with blaming(path):
+        with prefix_errors(path):
             return (stored_task_name(arrays["env"], str(arrays.get("module", ""))), *found)
     except InputError:
         if not found:

@@ -112,9 +112,9 @@ def test_a_frozen_suite_holds_what_its_stored_results_do(name):
     suite, stored = load_suite(suite=name), benchmark.load(ROOT / f"docs/results/{name}.json").data
     assert [case.name for case in suite.cases] == list(stored["cases"])
     left_out = {(row["task"], row["policy"]) for row in stored.get("left_out", ())}
-    for case, starters in zip(suite.cases, Lineup(suite, {}).starters, strict=True):
+    for case, participants in zip(suite.cases, Lineup(suite, {}).participants, strict=True):
         rows = stored["cases"][case.name]["policies"]
-        named = (one.name for one in starters if one.name != OPPONENT)
+        named = (one.name for one in participants if one.name != OPPONENT)
         playing = [name for name in named if (case.name, name) not in left_out]
         assert playing == list(rows)[len(entries_of(stored["cases"][case.name])) :]
         assert all(suite.reports(metric, case) for metric in rows["published"]["metrics"])

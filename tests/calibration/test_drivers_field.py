@@ -14,7 +14,7 @@ from traffic_gym import InputError, benchmark, compare, evaluate, sumo, tune
 from traffic_gym.engine.factory.tasks import make_task, stored_fields, with_fields
 from traffic_gym.roads.convoy import state
 from traffic_gym.train import train
-from traffic_gym.train.runs.jobs import job_of, run_job
+from traffic_gym.train.runs.jobs import run_job, serialize_plan
 from traffic_gym.train.runs.plan import make_plan
 
 SMALL = {"cars": 12, "controlled": 3, "seconds": 10}
@@ -80,7 +80,7 @@ def test_stored_fields_have_the_checksum_and_notice_a_change(file):
 
 def test_a_worker_needs_no_file(file):
     plan = make_plan("Convoy-v1", {**SMALL, "drivers": file}, TINY["es"], 0)
-    job, expected = pickle.dumps(job_of(plan)), as_stored(file)
+    job, expected = pickle.dumps(serialize_plan(plan)), as_stored(file)
     file.unlink()
     written = run_job(pickle.loads(job), 2)
     for name in ("run.json", "evaluation.json"):

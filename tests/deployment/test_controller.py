@@ -7,7 +7,7 @@ from gymnasium import spaces
 from tests.deployment.episodes import by_step, played, shipped
 from tests.helpers import BEHIND_A_DRIVE, IN_METRES, ROOT, SHIPPED, TINY
 from traffic_gym import Agent, InputError, baselines, controller, register, tune
-from traffic_gym.baselines.privileged import played_by_name
+from traffic_gym.baselines.privileged import privileged_baselines
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.train import train
 
@@ -175,7 +175,7 @@ def test_other_cellular_roads_are_refused(task):
 
 
 def test_what_needs_more_than_readings_is_refused():
-    for name in played_by_name(make_task("Convoy-v1", {})):
+    for name in privileged_baselines(make_task("Convoy-v1", {})):
         with pytest.raises(InputError, match="no function of the observation"):
             controller("Convoy-v1", name)
     for policy, fields, words in (

@@ -8,7 +8,7 @@ from gymnasium import spaces
 from tests.deployment.episodes import by_step, networks, played
 from tests.helpers import IN_METRES, ROOT, SHIPPED, TINY, make, run_python
 from traffic_gym import InputError, controller, export, load_policy, register
-from traffic_gym.baselines.privileged import played_by_name
+from traffic_gym.baselines.privileged import privileged_baselines
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.train import make_sb3_env, train
 
@@ -145,7 +145,7 @@ def test_the_command_exports_a_run_under_its_own_fields(cli, tmp_path):
 
 
 def test_what_is_no_network_is_refused_with_the_cause(tmp_path):
-    by_name = dict.fromkeys(played_by_name(make_task("Convoy-v1", {})), "no function of the")
+    by_name = dict.fromkeys(privileged_baselines(make_task("Convoy-v1", {})), "no function of the")
     rules = dict.fromkeys(["tuned", ROOT / "baselines/tuned/Convoy-v1.json"], "only a network")
     for policy, words in (by_name | rules | {np.sign: "code of its own"}).items():
         with pytest.raises(InputError, match=words):

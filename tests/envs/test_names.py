@@ -9,7 +9,7 @@ import pytest
 from tests.helpers import TINY, make
 from traffic_gym import Agent, InputError, benchmark, evaluate, parallel_env, register
 from traffic_gym.engine.task.registry import TASKS, stored_task_name
-from traffic_gym.envs.ids import adopt
+from traffic_gym.envs.ids import register_entry
 from traffic_gym.train import train
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -37,7 +37,7 @@ def test_the_first_releases_names_are_refused(name):
 
 
 def test_a_task_that_is_shipped_later_takes_no_name_from_a_user():
-    adopt(replace(TASKS["Motorway"], name="Later"))
+    register_entry(replace(TASKS["Motorway"], name="Later"))
     with pytest.raises(InputError, match="Import my_tasks"):
         stored_task_name("traffic_gym/Later-v0", "my_tasks")
     register("Later", base="PaceCar")

@@ -5,7 +5,7 @@ import pytest
 
 from checks import intervals
 from traffic_gym import evaluate
-from traffic_gym.benchmark.scores import middle_half
+from traffic_gym.benchmark.scores import weighted_iqm
 
 SIZE = 1000
 
@@ -48,4 +48,4 @@ def test_the_middle_half_is_exact():
     scores = np.random.default_rng(0).normal(size=7)
     weights = np.array([1, 1, 1, 2, 2, 4, 1])
     expected = np.sort(scores.repeat(weights))[3:9].mean()
-    assert middle_half(scores, weights) == pytest.approx(expected)
+    assert weighted_iqm(scores, weights) == pytest.approx(expected)

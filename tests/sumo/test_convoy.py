@@ -62,7 +62,7 @@ def test_sumos_drivers_pass_on_the_right_as_ours_do():
     from traffic_gym.sumo.resolve import choose_road
     from traffic_gym.sumo.session import Session
 
-    with Session.borrowed():
+    with Session.scoped():
         batch = Batch(choose_road("Freeway", {"cars": 30}).road, 1)
         batch.reset(0)
         assert libsumo.simulation.getOption("lanechange.overtake-right") == "true"

@@ -7,9 +7,9 @@ import pytest
 
 from traffic_gym.baselines.networks.network import NetworkPolicy
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.evaluation.episodes import play_batch
-from traffic_gym.roads.convoy.gradient.forward import Penalties
-from traffic_gym.roads.convoy.gradient.rollout import Passes
+from traffic_gym.evaluation.episodes import roll_out_batch
+from traffic_gym.roads.convoy.gradient.penalties import Penalties
+from traffic_gym.roads.convoy.gradient.rollout import DifferentiableRollout
 from traffic_gym.train.runs.loop import make_learner
 from traffic_gym.train.runs.plan import make_plan
 from traffic_gym.train.search.population import play_networks
@@ -45,7 +45,7 @@ def learner_of(case):
     recipe |= {"ttc_weight": 0, **settings}
     plan = make_plan(name, {"seconds": 60, "cars": 20, "controlled": 3, **fields}, recipe, 0)
     learner = make_learner(plan, {}, None)
-    learner._penalties = Penalties(**plan.practice.penalties)
+    learner._penalties = Penalties(**plan.roads.penalties)
     weights = learner._model.weights
     weights += 0.03 * np.random.default_rng(0).standard_normal(len(weights))
     return plan, learner
@@ -62,9 +62,7 @@ def test_the_gradient_is_that_of_the_real_return(case):
         weights[:] = first + change
         network = learner.network()
         layers = tuple((w[None], b[None, None]) for w, b in network.layers)
-        return -play_networks(
-            plan.practice, road, replace(network, layers=layers), range(EPISODES)
-        )[0]
+        return -play_networks(plan.roads, road, replace(network, layers=layers), range(EPISODES))[0]
 
     size = 5e-5 if case == "stops" else 2e-4  # The fuel rate jumps wherever a car comes to stand.
     for direction in size * np.random.default_rng(1).standard_normal((4, len(weights))):
@@ -77,11 +75,11 @@ def test_the_gradient_is_that_of_the_real_return(case):
 @pytest.mark.parametrize("case", ["v0", "trucks", "preview", "sensors", "two layers"])
 def test_the_forward_pass_plays_the_roads_own_episode(case):
     plan, learner = learner_of(case)
-    network, batch = replace(learner.network(), means=plan.practice.means), Batch(plan.task, 2)
+    network, batch = replace(learner.network(), means=plan.roads.means), Batch(plan.task, 2)
     columns, seconds = network.means.flat
-    passes = Passes(plan.task, network.layers, (columns, seconds[0]))
+    rollout = DifferentiableRollout(plan.task, network.layers, (columns, seconds[0]))
     batch.reset(5)
-    passes.play(batch.roads.state, 1)
-    played = play_batch(batch, NetworkPolicy(network, plan.task), 5)
+    rollout.run(batch.roads.state, 1)
+    played = roll_out_batch(batch, NetworkPolicy(network, plan.task), 5)
     speeds = np.array([batch.cars().speed[1] for _ in played])
-    np.testing.assert_allclose(passes.tape.road[:, 0, : speeds.shape[1]], speeds, atol=2e-3)
+    np.testing.assert_allclose(rollout.tape.road[:, 0, : speeds.shape[1]], speeds, atol=2e-3)

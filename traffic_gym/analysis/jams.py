@@ -13,7 +13,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.compiler.jit import inlined, kernel, u64
-from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery, carried_over, columns_in
+from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery, gather_columns, match_columns
 from traffic_gym.engine.trace import Trace
 
 SMALLEST_JAM = 4
@@ -49,8 +49,8 @@ class JamTracker:
             self._jam_of_car = np.full(cars.id.shape, _NO_JAM)
             self._may_jam = np.zeros(len(cars.id), bool)  # False where no car is in a jam.
         elif cars.id is not self._ids:
-            columns = columns_in(self._ids, cars.id)
-            self._jam_of_car = carried_over(self._jam_of_car, columns, _NO_JAM)
+            columns = match_columns(self._ids, cars.id)
+            self._jam_of_car = gather_columns(self._jam_of_car, columns, _NO_JAM)
         if cars.id is not self._ids:
             envs, width = cars.id.shape
             self._ids, self._lengths = cars.id, np.array(cars.lengths(self._scenery), float)

@@ -37,7 +37,9 @@ def ceiling_of(case: Data) -> CaseCeiling:
     rows = case["policies"]
     with suppress(InputError), warnings.catch_warnings(action="ignore"):  # It may be a user's task.
         task = make_task(stored_task_name(case["env"]), case["config"])
-        own = task.entry.shipped and not task.entry.payer and task.entry.shipped.ceiling(task)
+        own = (
+            task.entry.shipped and not task.entry.reward_change and task.entry.shipped.ceiling(task)
+        )
         if own:
             kind = "A bound" if own.is_bound else "No bound"
             gain = own.reward * task.config.horizon - _reference_return(case)

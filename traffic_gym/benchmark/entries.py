@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from traffic_gym import baselines
-from traffic_gym.baselines.networks.network import tasks_driven
-from traffic_gym.baselines.privileged import played_by_name
+from traffic_gym.baselines.networks.network import compatible_tasks
+from traffic_gym.baselines.privileged import privileged_baselines
 from traffic_gym.baselines.tuned_file import read_tuned
-from traffic_gym.core.errors import InputError, blaming, unknown
+from traffic_gym.core.errors import InputError, prefix_errors, unknown
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.registry import TASKS, stored_task_name
 from traffic_gym.engine.task.task import Task
@@ -18,7 +18,7 @@ from traffic_gym.evaluation.grid.runs import runs_in, users_code_in
 from traffic_gym.policies.agent import Agent
 from traffic_gym.policies.caller import is_torch_module
 from traffic_gym.policies.loader import call_factory, load
-from traffic_gym.policies.sources import Kind, kind_of, without_module
+from traffic_gym.policies.sources import Kind, kind_of, strip_module
 from traffic_gym.storage.run_folder import POLICY_FILE, RunFolder
 
 
@@ -53,7 +53,7 @@ def _expand(source: Any) -> Iterator[Run]:
             f"policy: {source!r} is not allowed. Use a function that takes an env and returns a "
             "policy, or a path."
         )
-    source = without_module(source)
+    source = strip_module(source)
     text, path = os.fspath(source), Path(source)
     names = {t: _baseline_names(t, path) for t in TASKS} if isinstance(source, str) else {}
     known = dict.fromkeys(name for listed in names.values() for name in listed)
@@ -63,13 +63,13 @@ def _expand(source: Any) -> Iterator[Run]:
         yield Run(text, partial(load, text), offering)
     elif kind is Kind.FOLDER:
         for folder, run in runs_in(path).items():
-            tasks = tasks_driven(folder / POLICY_FILE)
+            tasks = compatible_tasks(folder / POLICY_FILE)
             yield Run(str(folder), partial(load, folder), tasks, _training_summary(folder, run))
     elif path.suffix.lower() == ".npz":
-        yield Run(text, partial(load, path), tasks_driven(path))
+        yield Run(text, partial(load, path), compatible_tasks(path))
     elif kind is Kind.TUNED:
         stored = read_tuned(path)
-        with blaming(path):
+        with prefix_errors(path):
             task = stored_task_name(stored["env"], stored.get("module"))
         yield Run(text, partial(load, path), (task,), users_code=users_code_in(path))
     elif kind is Kind.FACTORY or path.exists():
@@ -80,7 +80,7 @@ def _expand(source: Any) -> Iterator[Run]:
 
 def _baseline_names(task: str, path: Path) -> list[str]:
     made = make_task(task, {})
-    return [*baselines.names(made), *(() if path.exists() else played_by_name(made))]
+    return [*baselines.names(made), *(() if path.exists() else privileged_baselines(made))]
 
 
 def _training_summary(folder: Path, run: dict[str, Any]) -> dict[str, Any] | None:

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from traffic_gym.baselines import shipped_policy
-from traffic_gym.baselines.rule_policy import offered
+from traffic_gym.baselines.rule_policy import baseline_table
 from traffic_gym.benchmark.entries import Run
 from traffic_gym.benchmark.suite import MAIN, OWN, Case, Suite
 from traffic_gym.configs.records import record_of
@@ -14,7 +14,7 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument
 from traffic_gym.evaluation.grid.trials import Trial
 from traffic_gym.evaluation.scores import UNDISTURBED
-from traffic_gym.policies.loader import load_asked
+from traffic_gym.policies.loader import load_and_warn
 
 OPPONENT = "tuned, as the opponent"  # Scored only for paired differences: it gets no row.
 
@@ -32,29 +32,29 @@ class Lineup:
         self._suite, self._entries = suite, entries
         self.trials: list[Trial] = []
         self._trial_of: dict[object, int] = {}
-        self.starters = [self._starters(case) for case in suite.cases]
+        self.participants = [self._participants(case) for case in suite.cases]
 
-    def _starters(self, case: Case) -> list[Participant]:
-        task, starters = case.task, []
-        rules = offered(task)
+    def _participants(self, case: Case) -> list[Participant]:
+        task, participants = case.task, []
+        rules = baseline_table(task)
         for name, runs in self._entries.items():
             for run in (run for run in runs if run.drives(task)):
                 make = partial(_make_users_policy, run, task)
                 trial = self._add_trial(case, task, make, run.users_code)
-                starters.append(Participant(name, run, trial))
+                participants.append(Participant(name, run, trial))
         if self._suite.reference_of(task) == UNDISTURBED:
-            starters.append(self._baseline(UNDISTURBED, "published", case, undisturbed(task)))
+            participants.append(self._baseline(UNDISTURBED, "published", case, undisturbed(task)))
         for name in (n for n in self._suite.baselines_of(task) if n not in self._entries):
             if name not in rules:  # No control, or a planner: neither uses sensors.
-                starters.append(self._baseline(name, name, case, undisturbed(task)))
+                participants.append(self._baseline(name, name, case, undisturbed(task)))
             elif case.group in (MAIN, OWN) or record_of(name).kind != "rule":
                 first = next(other for other in rules if rules[other] is rules[name])
-                starters.append(self._baseline(name, first, case, task))
+                participants.append(self._baseline(name, first, case, task))
         # Suites that predate `tuned` have no row for it, but their cases are judged against it.
         has_row = "tuned" in self._suite.baselines_of(task) and "tuned" not in self._entries
         if self._suite.scores_gain and "tuned" in rules and not has_row:
-            starters.append(self._baseline(OPPONENT, "tuned", case, task))
-        return starters
+            participants.append(self._baseline(OPPONENT, "tuned", case, task))
+        return participants
 
     def _baseline(self, label: str, name: str, case: Case, task: Task[Any]) -> Participant:
         key = task.name, repr(task.config), self._is_detailed(case), name
@@ -77,5 +77,5 @@ class Lineup:
 
 def _make_users_policy(run: Run, task: Task[Any]) -> Any:
     policy = run.make(task)
-    load_asked(policy, task)
+    load_and_warn(policy, task)
     return policy

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.benchmark.lookups import other_groups, reference_of, scores_gain
-from traffic_gym.benchmark.scores import middle_half
+from traffic_gym.benchmark.scores import weighted_iqm
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.benchmark.tables import Table, all_tables, interquartile_means, merged_rows
 from traffic_gym.core.errors import InputError
@@ -66,7 +66,7 @@ class Results:
         # Write the numbers first, so that an error in drawing cannot lose them.
         texts = {"results.json": files.json_text(self.data), "results.md": self.markdown(True)}
         numbers = {Path(folder, name): text for name, text in texts.items()}
-        files.write_in_turn([lambda: numbers, lambda: self._pictures(Path(folder))])
+        files.write_each([lambda: numbers, lambda: self._pictures(Path(folder))])
 
     def _pictures(self, folder: Path) -> dict[Path, bytes]:
         with suppress(OSError):  # A stale picture would pass for part of these results.
@@ -130,7 +130,7 @@ def _warn_of_inexact_iqm(file: Path, data: dict[str, Any]) -> None:
             cases = (case for case in data["cases"].values() if case["group"] == group)
             runs = [np.array(case["policies"][policy]["run_scores"], float) for case in cases]
             weights = np.concatenate([np.full(len(own), 1 / len(own)) for own in runs])
-            exact = float(middle_half(np.concatenate(runs), weights))
+            exact = float(weighted_iqm(np.concatenate(runs), weights))
             found = Interval.read(stored).mean
             if abs(exact - found) > 1e-4 * max(abs(exact), 1):
                 warnings.warn(

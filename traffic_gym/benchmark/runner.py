@@ -16,7 +16,7 @@ from traffic_gym.benchmark.summary import ResultsBuilder
 from traffic_gym.configs.records import record_of
 from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.version import __version__
-from traffic_gym.evaluation.grid.trials import play_all
+from traffic_gym.evaluation.grid.trials import run_trials
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.evaluation.scores import UNDISTURBED, undisturbed_reference
 from traffic_gym.policies.agent import PolicyLike
@@ -61,12 +61,14 @@ def run(
     entries = _checked_entries(policies or {}, chosen)
     lineup, builder = Lineup(chosen, entries), ResultsBuilder(chosen, entries)
     outcomes: list[Evaluation | Exception] = []
-    with closing(play_all(lineup.trials, workers, scheduler)) as pending:
-        for done, (case, starters) in enumerate(zip(chosen.cases, lineup.starters, strict=True)):
+    with closing(run_trials(lineup.trials, workers, scheduler)) as pending:
+        for done, (case, participants) in enumerate(
+            zip(chosen.cases, lineup.participants, strict=True)
+        ):
             if on_progress:
                 on_progress(done, len(chosen.cases))
             evaluations = defaultdict(list)
-            for name, entry, trial in starters:
+            for name, entry, trial in participants:
                 if trial == len(outcomes):
                     outcomes.append(next(pending))
                 if isinstance(outcome := outcomes[trial], Exception):

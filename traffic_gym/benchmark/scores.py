@@ -86,10 +86,10 @@ def _fieller(gains: Array, units: Array, score: float) -> Interval:
 def interquartile_mean(scores_by_case: Sequence[Array]) -> Interval:
     """Return the mean of the middle half of all scores, with equal weight for each case."""
     weights = np.concatenate([np.full(s.shape[1], 1 / s.shape[1]) for s in scores_by_case])
-    return _percentiles(middle_half(np.hstack(scores_by_case), weights))
+    return _percentiles(weighted_iqm(np.hstack(scores_by_case), weights))
 
 
-def middle_half(scores: Array, weights: Array) -> Array:
+def weighted_iqm(scores: Array, weights: Array) -> Array:
     """Return each row's weighted interquartile mean. A score across a quartile counts in part."""
     order = np.argsort(scores, axis=-1)
     ends = (weights[order].cumsum(axis=-1) / weights.sum()).clip(0.25, 0.75)

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from traffic_gym import baselines, configs
-from traffic_gym.baselines.privileged import NONE, played_by_name
+from traffic_gym.baselines.privileged import NONE, privileged_baselines
 from traffic_gym.configs.records import forms_of, records
-from traffic_gym.core.errors import InputError, blaming, choose, unknown, whole_number
+from traffic_gym.core.errors import InputError, choose, prefix_errors, unknown, whole_number
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.registry import TASKS, stored_task_name, task_name
 from traffic_gym.engine.task.task import Task
@@ -54,7 +54,9 @@ class Suite(NamedTuple):
         keys = [task.name] * (not self.frozen) + [task.entry.road] * bool(task.entry.shipped)
         listed = next((self.baselines[key] for key in keys if key in self.baselines), own)
         wanted = {*listed, self._usual_reference(task)}
-        by_name = [name for name in played_by_name(task) if name in wanted and name not in own]
+        by_name = [
+            name for name in privileged_baselines(task) if name in wanted and name not in own
+        ]
         others = [name for name in own if wanted & {*forms_of(name)}]
         # The reference comes first, and a planner last.
         return sorted([*others, *by_name], key=lambda name: name != self.reference == NONE)
@@ -64,7 +66,7 @@ class Suite(NamedTuple):
         return UNDISTURBED if usual != NONE and undisturbed_reference(task) else usual
 
     def _usual_reference(self, task: Task[Any]) -> str:
-        if self.reference == NONE and NONE in played_by_name(task):
+        if self.reference == NONE and NONE in privileged_baselines(task):
             return NONE
         usual = baselines.references(task)
         return self.reference if self.reference in usual else usual[0]
@@ -91,7 +93,7 @@ def load_suite(
     path, frozen = _suite_file(suite)
     stored = read_toml(path)
     check_format(path, stored.get("format", FORMAT), FORMAT)
-    with blaming(path):
+    with prefix_errors(path):
         name, episodes, seed, scores_gain = _settings(stored, path, frozen)
         given = [key for key in _SELECTIONS if not isinstance(stored.get(key, {}), dict)]
         selections = {key: stored.pop(key) for key in given}
@@ -193,5 +195,5 @@ def _task_named(name: str) -> str:
 
 def _make_case(group: str, task: str, fields: dict[str, Any]) -> Case:
     name = " ".join([task, *(f"{key}={value}" for key, value in fields.items())])
-    with blaming(name):
+    with prefix_errors(name):
         return Case(name, make_task(task, fields), group)

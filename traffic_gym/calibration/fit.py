@@ -14,7 +14,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.core.progress import progress_bar
 from traffic_gym.roads.parts.idm import CIRCLES
 from traffic_gym.storage.drives.pair_columns import Layout
-from traffic_gym.storage.drives.pairs import causes, read_pairs
+from traffic_gym.storage.drives.pairs import describe_causes, read_pairs
 from traffic_gym.storage.files import PathLike
 
 _DEFAULT = np.array([CIRCLES[name] for name in RANGES])
@@ -74,7 +74,7 @@ def calibrate(
     with progress_bar("Reading") as update:
         found, left_out = read_pairs(pairs, layout, update)
     if not found:
-        lines = list(causes(left_out)) or ["pairs: the list is empty."]
+        lines = list(describe_causes(left_out)) or ["pairs: the list is empty."]
         more = [f"There are {len(lines) - _MOST_CAUSES} more causes."] * (len(lines) > _MOST_CAUSES)
         raise InputError("\n".join(["No pair can be fitted.", *lines[:_MOST_CAUSES], *more]))
     for name, cause in left_out.items():

@@ -29,12 +29,12 @@ def command(
     agent. The exit status is 1 if any of them failed.
     """
     from traffic_gym import benchmark
-    from traffic_gym.storage.locks import holding
+    from traffic_gym.storage.locks import lock_folder
 
     entries = defaultdict(list)
     for name, source in options.named_policies(policy or []):
         entries[name].append(source)
-    with holding(out):
+    with lock_folder(out):
         if (out / "results.json").exists():
             advice = "To keep them, give another --out."
             options.warn(f"The results in {out} will be replaced. {advice}")

@@ -69,7 +69,7 @@ def compare_and_show(
     try:
         # Write the numbers first, so that an error in drawing cannot lose them.
         in_order = sorted(outs, key=lambda out: out.suffix.lower() in options.PICTURES)
-        files.write_in_turn(partial(_file, result, report, out) for out in in_order)
+        files.write_each(partial(_file, result, report, out) for out in in_order)
     finally:
         if as_json:
             print(_encode(result, report, ".json"), end="")

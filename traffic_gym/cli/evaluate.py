@@ -56,7 +56,7 @@ def command(
     """
     from traffic_gym import baselines
     from traffic_gym.cli.comparison import Report, compare_and_show
-    from traffic_gym.core.overlay import overlaid
+    from traffic_gym.core.overlay import merge_fields
     from traffic_gym.evaluation.grid.points import points_of
     from traffic_gym.evaluation.results import summary
 
@@ -67,7 +67,7 @@ def command(
         kind = TASKS[task].task_class.config_class
         overridden = {*varied, *["cars"] * ("density" in varied and "density" not in stored)}
         kept = {name: value for name, value in stored.items() if name not in overridden}
-        request.fields = overlaid(kind, kept, request.fields)
+        request.fields = merge_fields(kind, kept, request.fields)
         if "agent" in dict(options.named_policies(policy or [])):
             raise InputError(
                 "--policy: agent is given twice: it is the run's name. Choose another."
@@ -82,13 +82,13 @@ def command(
     if varied or metric or out or minus:
         with request.blaming_file():
             points, _ = points_of(task, request.fields, varied)
-        usual = [name for point in points for name in baselines.shown_beside(point.on.task)]
+        usual = [name for point in points for name in baselines.default_names(point.on.task)]
         policies = [*(policy or usual), *agent]
         report = Report(metric or [], "si" if si else "cells", minus)
         compare_and_show(points, policies, report, out or [], json, **scoring)
     else:
         chosen = request.task(task)
-        policies = [*(policy or baselines.shown_beside(chosen)), *agent] if agent else policy or []
+        policies = [*(policy or baselines.default_names(chosen)), *agent] if agent else policy or []
         # Whatever a user's policy prints must not end up in the JSON.
         with redirect_stdout(sys.stderr):
             results = _score_each(chosen, policies, **scoring)
@@ -118,7 +118,7 @@ def _prepare_picture(
     short = with_fields(task, {"horizon": pictured_steps(task)})
 
     def draw(policies: list[str]) -> None:
-        named = dict(options.named_policies(policies or baselines.shown_beside(task)))
+        named = dict(options.named_policies(policies or baselines.default_names(task)))
         write_diagrams(out, short, named, seed, units, frame)
 
     return draw
@@ -129,7 +129,7 @@ def _score_each(
 ) -> dict[str, "Evaluation"]:
     from traffic_gym.envs.argument import EnvArgument
     from traffic_gym.evaluation.grid.runs import users_code_in
-    from traffic_gym.evaluation.grid.trials import Trial, play_all
+    from traffic_gym.evaluation.grid.trials import Trial, run_trials
     from traffic_gym.evaluation.scores import UNDISTURBED, undisturbed_reference
 
     def trial(on: "Task[Any]", policy: Any, users_code: object = None) -> Trial:
@@ -143,7 +143,7 @@ def _score_each(
     if reference := undisturbed_reference(task):
         trials = {UNDISTURBED: trial(reference, "published"), **trials}
     results = {}
-    with closing(play_all(list(trials.values()), **parallel)) as outcomes:
+    with closing(run_trials(list(trials.values()), **parallel)) as outcomes:
         for name, outcome in zip(trials, outcomes, strict=True):
             if isinstance(outcome, Exception):
                 raise outcome

@@ -128,12 +128,12 @@ def load_policies(
 ) -> dict[str, Any]:
     """Load policies by name. The default is the task's reference baselines, up to `most`."""
     from traffic_gym import baselines
-    from traffic_gym.policies.loader import load_asked
+    from traffic_gym.policies.loader import load_and_warn
 
     if policies and not task.agents:
         warn("With no controlled car, no policy acts: this is the all-human road.")
-    named = distinct_policies(policies or baselines.shown_beside(task)[:most])
-    return {name: load_asked(source, task) for name, source in named.items()}
+    named = distinct_policies(policies or baselines.default_names(task)[:most])
+    return {name: load_and_warn(source, task) for name, source in named.items()}
 
 
 def distinct_policies(policies: list[str]) -> dict[str, str]:

@@ -51,7 +51,9 @@ def command(
     if window is not None and not detector:
         raise InputError("--window needs --detector.")
     chosen = options.Request(config, fields).task(task)
-    (loaded,) = options.load_policies(policy or baselines.shown_beside(chosen)[:1], chosen).values()
+    (loaded,) = options.load_policies(
+        policy or baselines.default_names(chosen)[:1], chosen
+    ).values()
     scenery = chosen.scenery
     shown: Units = "si" if si else "cells"
     size = scenery.cell_metres if si else 1

@@ -29,7 +29,7 @@ def command(
     config: options.Config = None,
 ) -> None:
     """Draw policies side by side on the same noise (by default published and expert)."""
-    from traffic_gym.core.overlay import names_for
+    from traffic_gym.core.overlay import synonyms_of
     from traffic_gym.engine.factory.tasks import with_fields
     from traffic_gym.evaluation.traces import pictured_steps, trace_of
     from traffic_gym.render.animation import check_gif_size, gif_bytes
@@ -37,7 +37,7 @@ def command(
     kind = choose("--out ending", out.suffix, (".gif", *options.PICTURES))
     request = options.Request(config, fields)
     chosen = request.task(task)
-    has_horizon = bool(names_for(type(chosen.config), "horizon") & request.fields.keys())
+    has_horizon = bool(synonyms_of(type(chosen.config), "horizon") & request.fields.keys())
     if steps is None:
         steps = chosen.config.horizon if has_horizon else pictured_steps(chosen)
     elif has_horizon and chosen.config.horizon != steps:

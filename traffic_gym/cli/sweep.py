@@ -58,7 +58,9 @@ def command(
     ]
     print_table(f"Sweep, also in {out / 'sweep.csv'}", ["run", *varied, *_METRICS], rows)
     if "steps" in request.recipe or "train.steps" in varied:
-        for note in dict.fromkeys(RunFolder(out / j.name).rounding() for j in jobs if not j.error):
+        for note in dict.fromkeys(
+            RunFolder(out / j.name).rounding_note() for j in jobs if not j.error
+        ):
             print(note, end="")
     if any(job.error for job in jobs):
         raise typer.Exit(1)

@@ -33,7 +33,7 @@ def command(
 ) -> None:
     """Train an agent, then compare it with published, expert and tuned on unseen seeds."""
     from traffic_gym.storage.run_folder import CURVE_PICTURE_FILE, PICTURE_FILE, RunFolder
-    from traffic_gym.train.runs.loop import carry_out
+    from traffic_gym.train.runs.loop import run_plan
     from traffic_gym.train.runs.plan import make_plan
 
     name = task_name(task)
@@ -54,7 +54,7 @@ def command(
             def show(done: int, total: int, best: float | None) -> None:
                 update(done, total, "" if best is None else f"(best return {best:.1f})")
 
-            results = carry_out(plan, folder, episodes, resume, overwrite, show)
+            results = run_plan(plan, folder, episodes, resume, overwrite, show)
     except KeyboardInterrupt:
         if folder.holds_run:
             again = f'traffic-gym train {task} --out "{folder.path}" --resume'
@@ -62,7 +62,7 @@ def command(
         raise typer.Exit(130) from None
     print_comparison(results, plan.task, units)
     if "steps" in request.recipe:
-        print(folder.rounding(), end="")
+        print(folder.rounding_note(), end="")
     print(f"The run is in {folder.path}; see {PICTURE_FILE} and {CURVE_PICTURE_FILE} there.")
 
 

@@ -58,7 +58,7 @@ def command(
     best = tune_task(chosen, searched, spans, seed, effort, command=shlex.join(map(str, line)))
     print(best)  # First, in case saving or evaluating fails.
     best.save(out)
-    results = {name: score(chosen, name, episodes, 0) for name in baselines.shown_beside(chosen)}
+    results = {name: score(chosen, name, episodes, 0) for name in baselines.default_names(chosen)}
     if reference := undisturbed_reference(chosen):
         results = {UNDISTURBED: score(reference, "published", episodes, 0), **results}
     print_comparison({**results, out.name: score(chosen, best, episodes, 0)}, chosen, units)

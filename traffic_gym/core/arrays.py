@@ -15,6 +15,6 @@ def read_only(array: Array) -> Array:
     return view
 
 
-def owned(value: Any) -> Any:
+def writable_copy(value: Any) -> Any:
     """Copy `value` if it is an array: joblib unpickles large arrays as read-only memory maps."""
     return np.array(value) if isinstance(value, np.ndarray) else value

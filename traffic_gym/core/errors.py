@@ -60,7 +60,7 @@ def whole_number(name: str, value: object, low: int, high: int | None = None) ->
 
 
 @contextmanager
-def blaming(source: object, field: str | None = None) -> Iterator[None]:
+def prefix_errors(source: object, field: str | None = None) -> Iterator[None]:
     """Prefix any InputError raised in the block with `source`, the file or setting at fault."""
     try:
         yield

@@ -35,7 +35,7 @@ def check_points(name: str, count: int) -> None:
         raise refused(name, f"that makes {count:,} points; the limit is {MAX_POINTS:,}.")
 
 
-def limited(name: str, values: Iterable[Any]) -> list[Any]:
+def limited_list(name: str, values: Iterable[Any]) -> list[Any]:
     """Return `values` as a list, refusing more than MAX_POINTS without consuming the rest."""
     listed = list(islice(values, MAX_POINTS + 1))
     if len(listed) > MAX_POINTS:

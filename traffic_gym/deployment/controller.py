@@ -121,7 +121,7 @@ class Controller:
         if isinstance(policy, PlainNetwork):
             observe(self._columns)
             inputs = policy.normalized(rows).astype(np.float32, copy=False)
-            chosen = policy.network(policy.network.means.inserted(inputs, means))
+            chosen = policy.network(policy.network.means.insert_in(inputs, means))
         else:
             view = _LazyView(policy._task, rows, self._random, means)
             view.observe = observe

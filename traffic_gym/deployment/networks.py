@@ -8,7 +8,7 @@ import numpy as np
 from traffic_gym import guards
 from traffic_gym.baselines.networks.network import Network, NetworkPolicy
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, blaming
+from traffic_gym.core.errors import InputError, prefix_errors
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.task.task import Task
@@ -77,7 +77,7 @@ def network_of(policy: Any, task: Task[Any]) -> PlainNetwork:
 def _layers_of(model: Any) -> Network:
     from traffic_gym.train.sb3_networks import export
 
-    with blaming("policy"):
+    with prefix_errors("policy"):
         return export(model)
 
 

@@ -12,7 +12,7 @@ from traffic_gym.core.errors import InputError, choose, require_extra
 from traffic_gym.deployment.networks import PlainNetwork
 from traffic_gym.deployment.resolve import choose_policy, choose_road
 from traffic_gym.deployment.si_units import COMMAND_UNITS, LAST_SPEED, Conversion, OnDemand
-from traffic_gym.engine.factory.tasks import acting_as, stored_fields
+from traffic_gym.engine.factory.tasks import stored_fields, with_actions_of
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.engine.task.registry import env_id
 from traffic_gym.engine.task.task import Task
@@ -96,7 +96,10 @@ def _build_raw_graph(graph: "Graph", plain: PlainNetwork, task: Task[Any]) -> di
     flat = graph.constant([-1, math.prod(shape)], np.int64)
     rows = graph.node("Reshape", graph.input("observation", shape), flat)
     memory = _Memory(graph, plain.network.means, task.scenery.step_seconds, False)
-    action, kind = _action(graph, plain, rows, memory), acting_as(task, plain.actor).action_kind
+    action, kind = (
+        _action(graph, plain, rows, memory),
+        with_actions_of(task, plain.actor).action_kind,
+    )
     action = action.columns(0) if not kind.count and not kind.axes else action
     graph.output("action", action, np.int64 if kind.count else np.float32, kind.axes)
     if task.has_slots:
@@ -144,7 +147,7 @@ class _Memory:
         return np.where(self._is_known.columns(0), self._state.columns(1), speed)
 
     def with_means(self, rows: "Tensor") -> Any:
-        """Append the updated running means to `rows`, as `MeanInputs.inserted` does."""
+        """Append the updated running means to `rows`, as `MeanInputs.insert_in` does."""
         if not self._means.width:
             return rows
         columns, seconds = self._means.flat

@@ -18,7 +18,7 @@ from traffic_gym.engine.task.config import Fields, disturbances
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, task_of
 from traffic_gym.policies.agent import Agent, PolicyLike
-from traffic_gym.policies.loader import load_asked
+from traffic_gym.policies.loader import load_and_warn
 from traffic_gym.roads.cell_ring.task import PaceCar
 from traffic_gym.roads.convoy.task import Convoy
 from traffic_gym.roads.ring_road.task import RingRoad
@@ -53,7 +53,7 @@ def choose_policy(
     source: PolicyLike, task: Task[Any], conversion: Conversion | None, fields: Fields
 ) -> PlainNetwork | AnyRule:
     """Load a policy as a network or a rule, or refuse it. `fields` are those the user gave."""
-    policy = load_asked(source, task)
+    policy = load_and_warn(source, task)
     if isinstance(policy, Agent):
         if policy.wrap or not policy.deterministic:
             raise InputError(
@@ -62,7 +62,7 @@ def choose_policy(
             )
         policy = policy.policy
     if isinstance(policy, Policy):
-        policy = baselines.bound_to(policy, EnvArgument(task)).fitted_to(task)
+        policy = baselines.bind_to_env(policy, EnvArgument(task)).fitted_to(task)
         fitted, road = policy._task.as_kernels_see_it, task.as_kernels_see_it
         if (fitted.features, fitted.action_kind) != (road.features, road.action_kind):
             raise InputError(

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.batch import BatchEnv
-from traffic_gym.engine.factory.tasks import acting_as
+from traffic_gym.engine.factory.tasks import with_actions_of
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 
@@ -81,7 +81,7 @@ class Policy(ABC):
 
     def _decide(self, observation: ArrayLike, kept: State, starts: Any) -> tuple[Any, State]:
         rows, task = np.asarray(observation, np.float32), self._current_task()
-        if task is not self._asked_for:
+        if task is not self._requested_task:
             raise InputError(
                 f"policy: it gives {self.actor or task.entry.road}'s actions, and {task.name}'s "
                 "envs take their own. Hand it to evaluate or record, which pass by the action "
@@ -139,7 +139,7 @@ class Policy(ABC):
 
     def acting_task(self, task: Task[Any]) -> Task[Any]:
         """Return `task` without the `action` functions that this policy bypasses."""
-        return acting_as(task, self.actor)
+        return with_actions_of(task, self.actor)
 
     def following(self, shells: tuple[BatchEnv, ...]) -> Self:
         """Follow the envs `shells`: track their fields, and read base observations from them."""
@@ -166,14 +166,14 @@ class Policy(ABC):
                 raise InputError(
                     "env: its envs now differ in their fields. Make a policy for each."
                 )
-            if task is not self._asked_for:
+            if task is not self._requested_task:
                 self._refit(task)
         return self._task
 
     def _refit(self, task: Task[Any]) -> None:
         acting = self.acting_task(task)
         self._fit(acting)
-        self._task, self._asked_for = acting, task
+        self._task, self._requested_task = acting, task
 
     def _base_observation(self, rows: Array) -> Array:
         """Return the road's own observation for the step at which a variant shows `rows`."""

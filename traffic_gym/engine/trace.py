@@ -15,8 +15,8 @@ from traffic_gym.engine.task.cars import (
     Cars,
     Scenery,
     ahead_in_lane,
-    carried_over,
-    columns_in,
+    gather_columns,
+    match_columns,
 )
 from traffic_gym.engine.task.units import Units, is_si, si_scales
 
@@ -61,14 +61,14 @@ class Trace(Cars):
             traffic_gym.record("PaceCar", "expert").table(units="si")["gap"]
         """
         metres, seconds, speed_unit = self.scales(units)
-        columns = columns_in(self.id[:-1], self.id[1:])
+        columns = match_columns(self.id[:-1], self.id[1:])
         numbers = np.moveaxis(np.atleast_3d(self.action), 2, 0)
         change, *actions = np.full((1 + len(numbers), *self.id.shape), np.nan)
-        change[1:] = self.speed[1:] - carried_over(self.speed[:-1], columns, np.nan)
+        change[1:] = self.speed[1:] - gather_columns(self.speed[:-1], columns, np.nan)
         if self.action.size:
-            agent = carried_over(self.agent[:-1], columns, ABSENT).astype(np.int64)
+            agent = gather_columns(self.agent[:-1], columns, ABSENT).astype(np.int64)
             for by_car, by_agent in zip(actions, numbers, strict=True):
-                by_car[1:] = carried_over(by_agent, agent, np.nan)
+                by_car[1:] = gather_columns(by_agent, agent, np.nan)
         present = self.id != ABSENT
         step, (gap, leader) = present.nonzero()[0], self._gaps_and_leaders()
         return {
@@ -190,7 +190,7 @@ def _loop_crossings(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Arr
     Both are (step, car), in the columns after the step. A new car comes from one cell further back.
     """
     now, ring = cars.position[1:].astype(float), scenery.ring_cells
-    before = carried_over(cars.position[:-1], columns_in(cars.id[:-1], cars.id[1:]), now - 1)
+    before = gather_columns(cars.position[:-1], match_columns(cars.id[:-1], cars.id[1:]), now - 1)
     body = cars.lengths(scenery)[1:]
     if not ring:
         return _crossing(before - loop, now - loop, 0, body, ring)
@@ -206,7 +206,7 @@ def _exit_crossings(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Arr
 
     Such a car is taken to move at its last speed, or faster if it needs that to leave.
     """
-    gone = (columns_in(cars.id[1:], cars.id[:-1]) == ABSENT) & (cars.id[:-1] != ABSENT)
+    gone = (match_columns(cars.id[1:], cars.id[:-1]) == ABSENT) & (cars.id[:-1] != ABSENT)
     before = cars.position[:-1].astype(float)
     metres_a_step = (scenery.speed_in_si or 0) * scenery.step_seconds
     move = cars.speed[:-1] * (metres_a_step / scenery.cell_metres or 1)

@@ -48,7 +48,7 @@ class EnvArgument:
     def bare_task(self) -> Task[Any]:
         """Return the task for a caller that builds its own envs. Refuse wrappers it would drop."""
         for layer in self.layers:
-            if layer.role is not Role.FILMS:
+            if layer.role is not Role.RENDERS:
                 raise InputError(
                     f"env: this builds roads of its own, so {layer.name} would be ignored. Pass "
                     "the task's name, and wrap what you get back; or make the change a variant, "

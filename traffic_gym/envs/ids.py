@@ -10,7 +10,7 @@ def taken_id(name: str) -> str | None:
     return next((id for id in gymnasium.registry if id.lower() == env_id(name).lower()), None)
 
 
-def adopt(entry: Entry) -> None:
+def register_entry(entry: Entry) -> None:
     """Register an entry that `register` has checked, replacing any task of the same name."""
     for name in [name for name in TASKS if name.lower() == entry.name.lower()]:
         del TASKS[name]

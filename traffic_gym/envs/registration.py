@@ -9,7 +9,7 @@ from gymnasium.spaces import Box, Discrete, Space
 
 from traffic_gym import guards
 from traffic_gym.core.errors import InputError
-from traffic_gym.core.overlay import overlaid
+from traffic_gym.core.overlay import merge_fields
 from traffic_gym.core.settings import plain
 from traffic_gym.core.table_fields import expand_dotted_fields, field_of, warn_of_reset_entries
 from traffic_gym.engine.task.config import FieldValue
@@ -24,7 +24,7 @@ from traffic_gym.engine.task.registry import (
 )
 from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.variants.functions import ActionFunction, RewardFunction, TrafficFunction
-from traffic_gym.envs.ids import adopt, taken_id
+from traffic_gym.envs.ids import register_entry, taken_id
 
 # No field may have these names: functions that take fields as keywords use them too.
 _KEYWORDS = """autoreset_mode densities env episodes hold interleave max_episode_steps num_envs
@@ -95,7 +95,7 @@ def register(
         module=guards.calling_module(),
         by_user=True,
         base=parent.base or (parent.name if base else None),
-        defaults=expand_dotted_fields(kind, overlaid(kind, parent.defaults, plain(fields))),
+        defaults=expand_dotted_fields(kind, merge_fields(kind, parent.defaults, plain(fields))),
         changes=parent.changes + changes,
     )
     if fields or not isinstance(task, str):
@@ -104,7 +104,7 @@ def register(
     shipped = [known.lower() for known, old in TASKS.items() if not old.by_user]
     if taken_id(name) is not None and name.lower() not in shipped:
         warnings.warn(f"{name} is registered again: the new task replaces the old.", stacklevel=2)
-    adopt(entry)
+    register_entry(entry)
 
 
 def _config_class(entry: Entry) -> Any:

@@ -12,7 +12,7 @@ from typing import Any
 from gymnasium.error import ResetNeeded
 
 from traffic_gym import guards
-from traffic_gym.core.arrays import Array, owned
+from traffic_gym.core.arrays import Array, writable_copy
 from traffic_gym.core.errors import choose, refused, whole_number
 from traffic_gym.engine.batch.batch import Batch, BatchEnv, Options
 from traffic_gym.engine.batch.rows import CarRows, checked_reward
@@ -89,7 +89,7 @@ class Shell(BatchEnv):
         return self.__dict__
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        self.__dict__.update({name: owned(value) for name, value in saved.items()})
+        self.__dict__.update({name: writable_copy(value) for name, value in saved.items()})
         self._copied = True
         guards.note_use(self, writes=True)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.core.limits import limited
+from traffic_gym.core.limits import limited_list
 from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs.argument import EnvLike, read_env
@@ -61,7 +61,7 @@ def density_sweep(
     """
     if "cars" in fields:
         raise InputError("cars: the densities decide how many there are.", "cars")
-    argument, densities = read_env(env, fields), limited("densities", densities)
+    argument, densities = read_env(env, fields), limited_list("densities", densities)
     roads = [replace(argument, task=at_density(argument.task, density)) for density in densities]
     points = [Point({"density": on.task.config.number("density")}, on) for on in roads]
     flows = []

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from traffic_gym import baselines, guards
-from traffic_gym.baselines.privileged import played_by_name
+from traffic_gym.baselines.privileged import privileged_baselines
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.progress import progress_bar
@@ -58,7 +58,7 @@ def _rollout(runner: Runner, caller: PolicyCaller | None, seed: int) -> Iterator
         yield
 
 
-def play_batch(
+def roll_out_batch(
     batch: Batch, policy: Any, seed: int, options: Options = None, outdated: Sequence[Shell] = ()
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield (actions, observations, measures) for the reset and for each step to the horizon."""
@@ -71,13 +71,13 @@ def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Outc
     """Run a policy's episodes in the fastest way that it and the env's wrappers allow."""
     task = argument.task
     warn_of_faults(task)
-    only_records = all(layer.role is Role.FILMS for layer in argument.layers)
+    only_records = all(layer.role is Role.RENDERS for layer in argument.layers)
     if not task.agents:
         if not only_records:
             raise InputError("controlled: episodes through wrappers need a controlled car.")
         return _run_in_batches(argument, None, episodes)
     if policy is None:
-        names = ", ".join([*played_by_name(task), *baselines.names(task)])
+        names = ", ".join([*privileged_baselines(task), *baselines.names(task)])
         raise InputError(f"policy: {task.name} needs one. Give your own, or a baseline: {names}.")
     agent = as_agent(policy)
     if isinstance(agent.policy, Policy) and agent.policy.why_by_name:
@@ -107,7 +107,7 @@ def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Outc
         return _run_through_env(replace(argument, env=shell, shells=(shell,)), agent, episodes)
 
     with repeatable(agent, episodes.seed):
-        return guards.on_the_road_read(lambda: run(argument, agent, episodes), run_on)
+        return guards.retry_on_env_read(lambda: run(argument, agent, episodes), run_on)
 
 
 def _run_in_batches(argument: EnvArgument, agent: Agent | None, episodes: Episodes) -> Outcome:
@@ -118,8 +118,8 @@ def _run_in_batches(argument: EnvArgument, agent: Agent | None, episodes: Episod
     for done in range(0, episodes.count, batch_size):
         batch = Batch(task, min(batch_size, episodes.count - done))
         watcher, seed = episodes.watch(batch), episodes.seed + done
-        for actions, _, measures in play_batch(batch, agent, seed, episodes.options, outdated):
-            watcher.see(batch, actions, measures)
+        for actions, _, measures in roll_out_batch(batch, agent, seed, episodes.options, outdated):
+            watcher.on_step(batch, actions, measures)
         watchers.append(watcher)
     return Outcome(watchers, None)
 
@@ -140,6 +140,6 @@ def _run_through_env(argument: EnvArgument, agent: Agent, episodes: Episodes) ->
             check_time_limits(argument)
     if argument.layers and (counter or runner.adapter.units == runner.roads):
         return Outcome(watchers, np.concatenate(returns)[: episodes.count])
-    if any(layer.role is Role.PAYS for layer in argument.layers):
+    if any(layer.role is Role.REWARDS for layer in argument.layers):
         warnings.warn("Scores are the bare road's: the wrappers' reward is not used.", stacklevel=1)
     return Outcome(watchers, None)

@@ -25,7 +25,7 @@ from traffic_gym.evaluation.metrics.totals import Totals
 from traffic_gym.evaluation.metrics.trajectories import JAM_METRICS
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.policies.agent import PolicyLike
-from traffic_gym.policies.loader import load, load_asked, notes_on
+from traffic_gym.policies.loader import load, load_and_warn, notes_on
 
 # The baseline `published` can be far worse under imperfect sensors or drivers, which would flatter
 # every other policy. Gains are then measured against its score on the undisturbed road.
@@ -61,7 +61,7 @@ def evaluate(
         print((expert - traffic_gym.evaluate("PaceCar", "published", cars=16))["flow"])
     """
     argument, start = read_env_and_start(env, fields, options)
-    return score(argument, load_asked(policy, argument), episodes, seed, options=start)
+    return score(argument, load_and_warn(policy, argument), episodes, seed, options=start)
 
 
 def score(

@@ -21,7 +21,7 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
 from traffic_gym.evaluation.episodes import Episodes, run_episodes
 from traffic_gym.policies.agent import PolicyLike
-from traffic_gym.policies.loader import load, load_asked
+from traffic_gym.policies.loader import load, load_and_warn
 
 AMPLITUDE = 0.5  # m/s
 SPEEDS, PERIODS = (5, 15, 28), (4, 6, 10, 20, 40, 80, 160, 320)
@@ -114,7 +114,7 @@ def string_gain(
             phase = 2 * np.pi * times / period
             drive = {"drive": (times, speed + AMPLITUDE * np.sin(phase)), "horizon": len(times) - 1}
             on = EnvArgument(with_fields(task, {**fixed, **drive}), hold=argument.hold)
-            loaded = (load if responses else load_asked)(policy, on)
+            loaded = (load if responses else load_and_warn)(policy, on)
             (watcher,) = run_episodes(on, loaded, Episodes(1, seed, None, _SpeedRecorder)).watchers
             responses.append(_fit_response(phase[-measured:], np.array(watcher.speeds[-measured:])))
     if isinstance(loaded, NoControl) and task.draws_drivers:
@@ -142,7 +142,7 @@ class _SpeedRecorder:
         self._readings = np.zeros((len(READINGS), batch.size, self._task.agents))
         self.speeds: list[float] = []
 
-    def see(self, batch: Batch, actions: Array, measures: Array) -> None:
+    def on_step(self, batch: Batch, actions: Array, measures: Array) -> None:
         self._task.read_controlled(batch.roads.state, self._readings)
         self.speeds.append(self._readings[OWN_SPEED, 0, 0])
 

@@ -16,7 +16,7 @@ from traffic_gym.engine.trace import Trace
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env_and_start
 from traffic_gym.evaluation.episodes import Episodes, run_episodes
 from traffic_gym.policies.agent import PolicyLike
-from traffic_gym.policies.loader import load, load_asked
+from traffic_gym.policies.loader import load, load_and_warn
 
 
 def record(
@@ -39,7 +39,7 @@ def record(
         table = traffic_gym.record("PaceCar", "expert", horizon=300).table(units="si")
     """
     argument, start = read_env_and_start(env, fields, options)
-    return trace_of(argument, load_asked(policy, argument), seed, start)
+    return trace_of(argument, load_and_warn(policy, argument), seed, start)
 
 
 def trace_of(on: Task[Any] | EnvArgument, policy: Any, seed: int, options: Options = None) -> Trace:
@@ -63,7 +63,7 @@ class _Recorder:
         self._task, self._step = batch.task, 0
         self._tables: list[Array] = []
 
-    def see(self, batch: Batch, actions: Array, measures: Array) -> None:
+    def on_step(self, batch: Batch, actions: Array, measures: Array) -> None:
         self._cars = batch.cars().arrays()
         values = [*(array[0] for array in self._cars.values()), actions[0], measures[:, 0]]
         if not self._tables:

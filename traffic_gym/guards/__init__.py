@@ -20,7 +20,7 @@ from traffic_gym.guards.call_stack import (
 from traffic_gym.guards.copies import note_restart_of_copy
 from traffic_gym.guards.layers import Layer, Role, inner_envs, layers_of
 from traffic_gym.guards.preprocessing import (
-    WAY_ROUND,
+    WRAP_HINT,
     changing_layer,
     check_columns,
     check_model,
@@ -33,7 +33,7 @@ from traffic_gym.guards.road_reads import (
     ReadWatch,
     note_config_read,
     note_use,
-    on_the_road_read,
+    retry_on_env_read,
     warn_of_true_road,
 )
 from traffic_gym.guards.watched_batch import WatchedBatch, Watcher, watching

@@ -13,9 +13,9 @@ class Role(Enum):
     """What one layer of an env does to an episode."""
 
     NOTHING = auto()  # Only keeps statistics, checks calls, or holds other envs.
-    FILMS = auto()  # Records or shows frames.
+    RENDERS = auto()  # Records or shows frames.
     LIMITS_TIME = auto()
-    PAYS = auto()  # Changes only the reward.
+    REWARDS = auto()  # Changes only the reward.
     UNKNOWN = auto()
 
 
@@ -34,9 +34,9 @@ _ROLES = {
     for role, names in {
         Role.NOTHING: "DictInfoToList DummyVecEnv Monitor OrderEnforcing PassiveEnvChecker "
         "RecordEpisodeStatistics SyncVectorEnv VecCheckNan VecMonitor",
-        Role.FILMS: "HumanRendering RecordVideo RenderCollection VecVideoRecorder",
+        Role.RENDERS: "HumanRendering RecordVideo RenderCollection VecVideoRecorder",
         Role.LIMITS_TIME: "TimeLimit",
-        Role.PAYS: "NormalizeReward",
+        Role.REWARDS: "NormalizeReward",
     }.items()
     for name in names.split()
 }
@@ -66,12 +66,12 @@ def _role(env: Any) -> Role:
         return Role.UNKNOWN if _overridden(env, base) else Role.NOTHING
     if cls.__module__.startswith(_LIBRARIES) and not _overridden(env, cls):
         if cls.__name__ == "VecNormalize" and not env.norm_obs:
-            return Role.PAYS
+            return Role.REWARDS
         if cls.__name__ in _ROLES:
             return _ROLES[cls.__name__]
     for parent in _REWARD_WRAPPERS:
         if isinstance(env, parent) and _overridden(env, parent) <= {"reward", "rewards"}:
-            return Role.PAYS
+            return Role.REWARDS
     return Role.UNKNOWN
 
 

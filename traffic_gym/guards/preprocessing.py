@@ -18,7 +18,7 @@ from traffic_gym.engine.batch.batch import BatchEnv
 from traffic_gym.engine.task.task import Task
 from traffic_gym.guards.layers import Role, inner_envs, layers_of
 
-WAY_ROUND = "Declare its preprocessing with traffic_gym.Agent(model, wrap=lambda env: ...)."
+WRAP_HINT = "Declare its preprocessing with traffic_gym.Agent(model, wrap=lambda env: ...)."
 _TRIAL_STEPS = 1000
 _NEGLIGIBLE = 1e-3  # As a share of the biases' squared gradients.
 
@@ -37,10 +37,10 @@ def check_model(model: Any, task: Task[Any]) -> None:
             raise InputError(
                 "policy: this model was trained on normalised or otherwise changed observations, "
                 "and does not hold what changed them (for VecNormalize, a file of its own). "
-                + WAY_ROUND
+                + WRAP_HINT
             )
     elif name := changing_layer(env, applied=model.get_vec_normalize_env()):
-        raise InputError(f"policy: this model was trained under {name}. {WAY_ROUND}")
+        raise InputError(f"policy: this model was trained under {name}. {WRAP_HINT}")
     check_columns(model, task)
 
 
@@ -70,11 +70,11 @@ def normalizer_for(model: Any, observed: Any, raw: Array, task: Task[Any]) -> An
         return normalizer
     inputs = _training_inputs(model, task, raw)
     if inputs is _Inputs.NORMALISED:
-        raise InputError(f"policy: this model was trained on normalised observations. {WAY_ROUND}")
+        raise InputError(f"policy: this model was trained on normalised observations. {WRAP_HINT}")
     if inputs is _Inputs.UNSURE and normalizer is None:
         warnings.warn(
             "This model was trained under a VecNormalize that it no longer holds. If that "
-            f"normalised the observations, this score is wrong. {WAY_ROUND}",
+            f"normalised the observations, this score is wrong. {WRAP_HINT}",
             stacklevel=1,
         )
     return None
@@ -126,7 +126,7 @@ def _silent_copy(env: Any) -> Any:
     """Deep-copy `env` without the wrappers that write logs or videos."""
     copies: dict[int, Any] = {}
     for layer, role in reversed(list(layers_of(env))):
-        if isinstance(layer, gymnasium.Wrapper) and role in (Role.NOTHING, Role.FILMS):
+        if isinstance(layer, gymnasium.Wrapper) and role in (Role.NOTHING, Role.RENDERS):
             copies[id(layer)] = copy.deepcopy(layer.env, copies)
     return copy.deepcopy(env, copies)
 

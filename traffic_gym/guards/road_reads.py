@@ -33,7 +33,7 @@ class ReadWatch:
     def __exit__(self, *error: object) -> None:
         _WATCH.reset(self._token)
 
-    def forgetful(self) -> "ReadWatch":
+    def copy(self) -> "ReadWatch":
         """Return a copy, so that envs allowed during one call are not remembered."""
         return ReadWatch(self.allowed, self.outdated)
 
@@ -65,7 +65,7 @@ def note_config_read(env: Any) -> None:
         note_use(env, writes=False)
 
 
-def on_the_road_read(run: Callable[[], Result], run_on: Callable[[Any], Result | None]) -> Result:
+def retry_on_env_read(run: Callable[[], Result], run_on: Callable[[Any], Result | None]) -> Result:
     """Return `run()` or, if the policy reads an env, `run_on(env)`, which gives None if unable."""
     try:
         return run()

@@ -16,7 +16,7 @@ from traffic_gym.engine.task.task import Task
 
 
 class Watcher(Protocol):
-    def see(self, batch: Batch, actions: Array, measures: Array) -> None:
+    def on_step(self, batch: Batch, actions: Array, measures: Array) -> None:
         """Called after the reset, and after each step to the horizon."""
 
 
@@ -33,7 +33,7 @@ class WatchedBatch(Batch):
         return Batch.__new__, (Batch,), {k: v for k, v in vars(self).items() if k != "watcher"}
 
     @contextmanager
-    def starting(
+    def forced_start(
         self, seed: int, options: Options, watch: Callable[[Batch], Watcher], own_starts: bool
     ) -> Iterator[None]:
         """Make resets within the block use `seed` and `options`, whatever the wrappers pass.
@@ -49,7 +49,7 @@ class WatchedBatch(Batch):
                 )
             observations, measures = Batch.reset(self, seed, {**(extra or {}), **(options or {})})
             self.watcher, self.steps, self.over = watch(self), 0, False
-            self.watcher.see(self, self.no_actions, measures)
+            self.watcher.on_step(self, self.no_actions, measures)
             return observations, measures
 
         self._forced_reset, self.over = forced_reset, True
@@ -61,7 +61,7 @@ class WatchedBatch(Batch):
             raise InputError("env: its reset did not reach the road.")
 
     @contextmanager
-    def lent(self) -> Iterator[None]:
+    def lookahead(self) -> Iterator[None]:
         """Stop reporting while the policy looks ahead on this road. It must restore the state."""
         over, elapsed, keys = self.over, self.elapsed(0), self.roads.state.key.copy()
         self.over = True
@@ -84,7 +84,7 @@ class WatchedBatch(Batch):
     def step(self, actions: Array) -> tuple[Array, Array]:
         observations, measures = super().step(actions)
         if not self.over:
-            self.watcher.see(self, actions, measures)
+            self.watcher.on_step(self, actions, measures)
             self.steps += 1
             self.over = self.any_truncated
         return observations, measures

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import choose, refused, whole_number
-from traffic_gym.engine.task.cars import ABSENT, Scenery, carried_over, columns_in
+from traffic_gym.engine.task.cars import ABSENT, Scenery, gather_columns, match_columns
 from traffic_gym.engine.task.units import LESS_IS_BETTER, Units, is_fuel, is_si, unit_of
 from traffic_gym.engine.trace import Trace
 from traffic_gym.plots.canvas import axes_or_current, next_style, panels
@@ -126,7 +126,7 @@ def _segments(trace: Trace, lane: int, behind_leader: bool) -> tuple[Array, Arra
     cell, ring = trace.position + 0.5 * (not trace.scenery.in_metres), trace.scenery.ring_cells
     if behind_leader:
         cell = cell[:, [min(lane, trace.scenery.leaders - 1)]] - cell
-    before = carried_over(cell[:-1], columns_in(trace.id[:-1], trace.id[1:]), np.nan)
+    before = gather_columns(cell[:-1], match_columns(trace.id[:-1], trace.id[1:]), np.nan)
     drawn = ~np.isnan(before) & (trace.lane[1:] == lane)
     if ring:  # Rounding SUMO's cars to cells can shift a whole standing queue by one.
         before = np.where((trace.speed[1:] == 0) & (not trace.scenery.in_metres), cell[1:], before)

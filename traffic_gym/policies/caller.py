@@ -62,7 +62,7 @@ class PolicyCaller:
         if hasattr(self._policy, "get_env") and expects not in (one_car, (task.agents, *one_car)):
             raise InputError(
                 f"policy: it takes observations of shape {expects}, but {task.name} has "
-                f"{task.agents} of shape {one_car}. {guards.WAY_ROUND}"
+                f"{task.agents} of shape {one_car}. {guards.WRAP_HINT}"
             )
         guards.check_model(self._policy, task)
         # A model that was trained on one row per car must be called that way too.
@@ -90,7 +90,7 @@ class PolicyCaller:
         if ((unit_is_road and agent.rows) or wrong_shape) and not self._by_car:
             wanted = f"observations of shape {expects}" if expects else "a row a car"
             raise InputError(
-                f"policy: it takes {wanted}, but the env's have {shape}. {guards.WAY_ROUND}"
+                f"policy: it takes {wanted}, but the env's have {shape}. {guards.WRAP_HINT}"
             )
         guards.warn_of_moving_statistics(adapter.outermost)
         self._units, self._choices = adapter.units, adapter.choices
@@ -105,7 +105,7 @@ class PolicyCaller:
         self._normalizer = guards.normalizer_for(policy, obs, bare_obs, runner.task)
         self._state: Any = None
         self._car_ids: Array | None = None
-        with self._watch.forgetful():  # A policy that resets an env here does not yet own it.
+        with self._watch.copy():  # A policy that resets an env here does not yet own it.
             if hasattr(policy, "reseed"):
                 policy.reseed(seed)
             if hasattr(policy, "reset"):

@@ -13,7 +13,7 @@ import numpy as np
 
 from traffic_gym import baselines, guards
 from traffic_gym.baselines.networks.network import NetworkPolicy, warn_if_changed
-from traffic_gym.baselines.privileged import played_by_name
+from traffic_gym.baselines.privileged import privileged_baselines
 from traffic_gym.baselines.tuned_rule import TunedRule
 from traffic_gym.core.errors import InputError, require_extra
 from traffic_gym.core.user_modules import import_users_module
@@ -23,7 +23,7 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
 from traffic_gym.envs.single import bare_env
 from traffic_gym.policies.agent import Agent, PolicySource
-from traffic_gym.policies.sources import Kind, gives_a_policy, kind_of, without_module
+from traffic_gym.policies.sources import Kind, gives_a_policy, kind_of, strip_module
 from traffic_gym.storage.files import read_bytes
 from traffic_gym.storage.run_folder import MODEL_FILE, POLICY_FILE, RunFolder
 
@@ -50,16 +50,16 @@ def load_policy(source: PolicySource, env: EnvLike) -> Any:
         action = traffic_gym.load_policy("runs/pace", env)(observation)
     """
     argument = read_env(env)
-    policy = load_asked(source, argument)
+    policy = load_and_warn(source, argument)
     if isinstance(policy, Policy):
-        return baselines.bound_to(policy, argument)
+        return baselines.bind_to_env(policy, argument)
     if not argument.layers and guards.trained_on_changed_observations(policy, argument.task):
-        note = f"{source} was trained on changed observations. {guards.WAY_ROUND}"
+        note = f"{source} was trained on changed observations. {guards.WRAP_HINT}"
         warnings.warn(note, stacklevel=2)
     return policy
 
 
-def load_asked(policy: Any, on: Task[Any] | EnvArgument) -> Any:
+def load_and_warn(policy: Any, on: Task[Any] | EnvArgument) -> Any:
     """Load a policy that a user asked for, and raise its caveats as warnings."""
     loaded, task = load(policy, on), on.task if isinstance(on, EnvArgument) else on
     if not getattr(_unwrap_agent(loaded), "is_reference", False):
@@ -87,14 +87,14 @@ def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any
         return replace(policy, policy=loaded)
     if not isinstance(policy, str | os.PathLike):
         return policy
-    policy = without_module(policy)
+    policy = strip_module(policy)
     argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
     task, path = argument.task, Path(policy)
     if not task.agents and "controlled" in type(task.config).model_fields:
         with suppress(InputError):  # Nothing will act, but wrong names and weights are refused.
             task = with_fields(task, {"controlled": 1})
     match kind_of(policy, baselines.names(task)):
-        case Kind.UNKNOWN if str(policy).lower() in (by_name := played_by_name(task)):
+        case Kind.UNKNOWN if str(policy).lower() in (by_name := privileged_baselines(task)):
             return by_name[str(policy).lower()](task)
         case Kind.BASELINE | Kind.UNKNOWN:
             return baselines.make(str(policy), task)  # Its error lists the names.

@@ -59,7 +59,7 @@ class EnvRunner:
         batches: Sequence[guards.WatchedBatch],
         start: tuple[Options, Callable[[Batch], guards.Watcher], bool],
     ) -> None:
-        """`start` holds the arguments of `WatchedBatch.starting` that follow the seed."""
+        """`start` holds the arguments of `WatchedBatch.forced_start` that follow the seed."""
         self.adapter, self.shells, self.batches, self._start = adapter, shells, batches, start
         self.task, self.roads = batches[0].task, sum(batch.size for batch in batches)
 
@@ -67,7 +67,7 @@ class EnvRunner:
         self.returns, first = np.zeros(self.adapter.units), seed
         with ExitStack() as stack:
             for batch in self.batches:
-                stack.enter_context(batch.starting(first, *self._start))
+                stack.enter_context(batch.forced_start(first, *self._start))
                 first += batch.size
             return self.adapter.reset(seed)
 
@@ -91,7 +91,7 @@ class EnvRunner:
     def policy_turn(self) -> Iterator[None]:
         with ExitStack() as stack:
             for batch in self.batches:
-                stack.enter_context(batch.lent())
+                stack.enter_context(batch.lookahead())
             yield
 
 

@@ -14,12 +14,12 @@ from typing import Any
 from traffic_gym.baselines.networks.inputs import Context, MeanInputs
 from traffic_gym.baselines.networks.network import FORMAT, OTHER_COLUMNS, lowest_format
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, blaming
+from traffic_gym.core.errors import InputError, prefix_errors
 from traffic_gym.engine.policy import Policy, State
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
-from traffic_gym.guards import WAY_ROUND
+from traffic_gym.guards import WRAP_HINT
 from traffic_gym.storage.files import check_format, json_text, read_bytes
 
 _LABEL_FILE = "traffic_gym.json"
@@ -45,7 +45,7 @@ _BY_SETTING = {
 _USE_A_FACTORY = "Load it yourself in a function, and pass that as module:factory."
 
 
-def labelled(model: bytes, task: Task[Any], context: Context, means: MeanInputs) -> bytes:
+def add_label(model: bytes, task: Task[Any], context: Context, means: MeanInputs) -> bytes:
     """Return a model's zip with a label added. The label has the weights file's format number."""
     file = io.BytesIO(model)
     with zipfile.ZipFile(file, "a") as archive:
@@ -79,7 +79,7 @@ def _read(path: Path) -> tuple[bytes, dict[str, Any], dict[str, Any]]:
 def added_inputs(path: Path) -> tuple[MeanInputs, Context]:
     """Return the running means and context that follow the observation in a model's inputs."""
     *_, label = _read(path)
-    with blaming(path):
+    with prefix_errors(path):
         return _added_inputs(label)
 
 
@@ -93,7 +93,7 @@ def load_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
     """Load a zip as a policy. Unless it will be `wrapped`, it must fit one car or the whole env."""
     model = load_bare_model(path, task, wrapped)
     *_, label = _read(path)
-    with blaming(path):
+    with prefix_errors(path):
         return _LabelledModel(model, label, task) if _needs_adapting(label, task) else model
 
 
@@ -159,8 +159,8 @@ class _LabelledModel(Policy):
             )
 
     def _act(self, rows: Array, means: RunningMeans) -> Array:
-        inputs = self._means.inserted(rows.reshape(-1, rows.shape[-1]), means)
-        inputs = self._told.appended(inputs, self._task.fields_told(self._road))
+        inputs = self._means.insert_in(rows.reshape(-1, rows.shape[-1]), means)
+        inputs = self._told.append_to(inputs, self._task.fields_told(self._road))
         actions, _ = self._model.predict(inputs, deterministic=self._deterministic)
         return actions.reshape((*rows.shape[:-1], *self._task.action_kind.axes))
 
@@ -191,7 +191,7 @@ def _check_fit(path: Path, model: Any, task: Task[Any]) -> None:
         raise InputError(
             f"{path}: trained on observations of shape {model.observation_space.shape} and "
             f"{model.action_space}, but a {task.name} car has {fitting[0][0]} and {fitting[0][1]}."
-            f"{_hint(model, task)} If it was trained under wrappers, they are missing. {WAY_ROUND}",
+            f"{_hint(model, task)} If it was trained under wrappers, they are missing. {WRAP_HINT}",
             OTHER_COLUMNS if model.observation_space.shape != fitting[0][0] else None,
         )
 

@@ -22,7 +22,7 @@ class Kind(Enum):
     UNKNOWN = auto()  # A bare word, which was probably meant as a baseline.
 
 
-def without_module(source: PolicySource) -> PolicySource:
+def strip_module(source: PolicySource) -> PolicySource:
     """Reduce MODULE:PATH to its path, after importing the module that registers the run's task."""
     found = re.fullmatch(r"(\w[\w.]*):(.+)", source) if isinstance(source, str) else None
     if not found or Path(source).exists() or not Path(found[2]).exists():

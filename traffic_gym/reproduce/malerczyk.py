@@ -10,7 +10,7 @@ from traffic_gym.analysis.jams import JamTracker
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.factory.tasks import make_task, with_fields
-from traffic_gym.evaluation.episodes import play_batch
+from traffic_gym.evaluation.episodes import roll_out_batch
 from traffic_gym.evaluation.intervals import Interval, mean_interval
 from traffic_gym.evaluation.metrics.pooled import ratio_interval
 from traffic_gym.evaluation.results import Evaluation
@@ -96,7 +96,7 @@ def speeds_and_origins(study: Study, percents: list[int], runs: int) -> None:
         task, policy = _road(percent)
         config, batch, title = task.config, Batch(task, runs), f"{percent}% autonomous"
         tracker, covered = JamTracker(task.scenery), np.zeros((runs, config.cars))
-        for _ in islice(play_batch(batch, policy, 0), 1, None):
+        for _ in islice(roll_out_batch(batch, policy, 0), 1, None):
             cars = batch.cars()
             tracker.update(cars)
             covered += cars.speed

@@ -8,7 +8,8 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.factory.tasks import make_task
-from traffic_gym.evaluation.density import DensitySweep, at_density
+from traffic_gym.evaluation.density import DensitySweep
+from traffic_gym.evaluation.grid.points import at_density
 from traffic_gym.evaluation.intervals import mean_interval
 from traffic_gym.reproduce.study import Study
 from traffic_gym.roads.cell_ring.task import RingTask

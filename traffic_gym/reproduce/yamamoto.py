@@ -10,7 +10,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.compiler.outputs import FLOW
 from traffic_gym.engine.factory.tasks import make_task
-from traffic_gym.evaluation.episodes import play_batch
+from traffic_gym.evaluation.episodes import roll_out_batch
 from traffic_gym.evaluation.intervals import mean_interval
 from traffic_gym.plots.canvas import panels
 from traffic_gym.plots.curves import DENSITY_LABEL
@@ -27,7 +27,7 @@ def _measure(fields: dict[str, Any], runs: int, cells: list[int], every: int) ->
     """Return two rows over the runs: the density on `cells` (from 1), and the cars that left."""
     batch = Batch(make_task("OpenRoad", {**fields, "controlled": 0}), runs)
     counts, left = [], np.zeros(runs)
-    for step, (_, _, measures) in enumerate(islice(play_batch(batch, None, 0), 1, None)):
+    for step, (_, _, measures) in enumerate(islice(roll_out_batch(batch, None, 0), 1, None)):
         left += measures[FLOW]
         if step % every == 0:
             position = batch.cars().position

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from traffic_gym.core.errors import InputError, blaming, unknown
+from traffic_gym.core.errors import InputError, prefix_errors, unknown
 from traffic_gym.storage.files import PathLike, check_format, read_toml
 
 FORMAT = 1
@@ -22,7 +22,7 @@ def read_config(path: PathLike) -> ConfigFile:
     """
     content = read_toml(Path(path))
     check_format(path, content.pop("format", FORMAT), FORMAT)
-    with blaming(path):
+    with prefix_errors(path):
         for name, table in content.items():
             if not isinstance(table, dict):
                 raise InputError(f"{name} must stand in a table: [env] or [train].")

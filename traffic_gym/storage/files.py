@@ -100,7 +100,7 @@ def write_files(contents: Mapping[Path, bytes | str], essential: bool = True) ->
         warnings.warn(problems, stacklevel=1)
 
 
-def write_in_turn(makers: Iterable[Callable[[], Mapping[Path, bytes | str]]]) -> None:
+def write_each(makers: Iterable[Callable[[], Mapping[Path, bytes | str]]]) -> None:
     """Build and write each group of files, and only then raise for any that failed."""
     problems = []
     for make in makers:

@@ -12,7 +12,7 @@ LOCK_FILE = ".lock"
 
 
 @contextmanager
-def holding(folder: Path) -> Iterator[None]:
+def lock_folder(folder: Path) -> Iterator[None]:
     """Create `folder` and lock it within the block. The lock ends if the process is killed."""
     from filelock import FileLock, Timeout
 

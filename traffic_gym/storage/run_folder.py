@@ -54,7 +54,7 @@ class RunFolder:
             raise InputError(f"{self.path / RUN_FILE}: {wrong[0]} has the wrong type.")
         return run
 
-    def rounding(self) -> str:
+    def rounding_note(self) -> str:
         """Return a note if the run took more steps than its recipe asked for, else ""."""
         asked = self.read()["recipe"]["steps"]
         taken = int(max((point["steps"] for point in self.curve()), default=0))

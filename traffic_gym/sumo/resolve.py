@@ -12,13 +12,13 @@ from traffic_gym.baselines.networks.network import warn_if_changed
 from traffic_gym.baselines.tuned_file import read_tuned
 from traffic_gym.catalog import CATALOG
 from traffic_gym.configs.records import records
-from traffic_gym.core.errors import InputError, blaming, refused
+from traffic_gym.core.errors import InputError, prefix_errors, refused
 from traffic_gym.core.settings import plain
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.registry import TASKS, Entry, stored_task_name, task_name
 from traffic_gym.engine.task.task import Task
 from traffic_gym.policies.agent import Agent
-from traffic_gym.policies.sources import Kind, kind_of, without_module
+from traffic_gym.policies.sources import Kind, kind_of, strip_module
 from traffic_gym.storage.files import read_bytes
 from traffic_gym.storage.run_folder import RunFolder
 
@@ -75,7 +75,7 @@ def _task_of_policy(policy: Any) -> Entry | None:
     source = policy.policy if isinstance(policy, Agent) else policy
     if not isinstance(source, str | os.PathLike):
         return None
-    source = without_module(source)
+    source = strip_module(source)
     if kind_of(source, _NAMES) is Kind.TUNED:
         return _task_of_tuned_rule(Path(source))
     folder = RunFolder(Path(source))
@@ -101,7 +101,7 @@ def _task_of_policy(policy: Any) -> Entry | None:
 
 def _task_of_tuned_rule(path: Path) -> Entry | None:
     stored = read_tuned(path)
-    with blaming(path):
+    with prefix_errors(path):
         entry = TASKS[stored_task_name(stored["env"], stored.get("module"))]
     in_metres = _is_in_metres(entry)
     return replace(entry, defaults=plain(stored.get("config", {}))) if in_metres else None

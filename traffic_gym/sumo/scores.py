@@ -18,7 +18,7 @@ from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.evaluation.scores import score
 from traffic_gym.evaluation.traces import trace_of
 from traffic_gym.policies.agent import PolicyLike
-from traffic_gym.policies.loader import load_asked
+from traffic_gym.policies.loader import load_and_warn
 from traffic_gym.sumo.resolve import NONE, STOPPER, choose_road
 from traffic_gym.sumo.ring.config import SumoRoadConfig
 from traffic_gym.sumo.ring.simulation import Simulation
@@ -156,5 +156,5 @@ def _task_and_policy(ring: Task[Any], policy: Any) -> Iterator[tuple[Task[Any], 
     elif isinstance(policy, FollowerStopper):
         check_ring(ring)
         ring, policy = StopperTask(ring, policy), None
-    with Session.borrowed():
-        yield ring, load_asked(policy, ring)
+    with Session.scoped():
+        yield ring, load_and_warn(policy, ring)

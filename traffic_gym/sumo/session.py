@@ -100,7 +100,7 @@ class Session(ABC):
 
     @staticmethod
     @contextmanager
-    def borrowed() -> Iterator[None]:
+    def scoped() -> Iterator[None]:
         """Close any session that starts in this block, even if an error ends its episode."""
         before = Session._running
         try:

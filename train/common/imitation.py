@@ -10,10 +10,10 @@ from torch.nn.functional import cross_entropy, mse_loss
 from traffic_gym import baselines
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.evaluation.episodes import play_batch
+from traffic_gym.evaluation.episodes import roll_out_batch
 from traffic_gym.train.common.inputs import BatchMemory
 from traffic_gym.train.common.learner import episode_seed, network_actor, tapered
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 
 _ROUNDS = 5
 _SAMPLES_PER_ROUND = 200_000
@@ -24,7 +24,7 @@ _LABEL_SMOOTHING = 0.02  # Keeps every action possible, so that the RL that foll
 
 
 def imitate(
-    roads: Practice,
+    roads: TrainingRoads,
     forward: Callable[[torch.Tensor], torch.Tensor],
     parameters: Iterable[torch.Tensor],
     updates: int,
@@ -42,7 +42,7 @@ def imitate(
         return (outputs.argmax(-1) if task.action_count else outputs.clamp(-1, 1)).numpy()
 
     torch.set_num_threads(1)
-    task = roads.with_context(roads.usual)
+    task = roads.with_context(roads.nominal)
     expert, random = baselines.make("expert", task), np.random.default_rng(seed)
     teacher, columns = expert.fitted_to(task), len(task.observation_names)
     optimizer = torch.optim.Adam(parameters)
@@ -52,7 +52,7 @@ def imitate(
         first_seed = episode_seed(seed, 0) + (1 + round_) * 2**21  # Past the validation seeds.
         driver = network_actor(student, roads, batch) if round_ else expert
         memory = BatchMemory(batch)
-        for _, observations, _ in play_batch(batch, driver, first_seed):
+        for _, observations, _ in roll_out_batch(batch, driver, first_seed):
             with memory as means:
                 all_inputs.append(roads.with_means(observations.reshape(-1, columns), means))
             expert_inputs.append(batch.base_observations() if task.entry.observer else observations)
@@ -80,7 +80,7 @@ def relu_forward(layers: Iterable[Any], rows: torch.Tensor) -> torch.Tensor:
 
 
 def fit_to_expert(
-    roads: Practice, start: Array, layers_of: Callable[..., Any], updates: int, seed: int
+    roads: TrainingRoads, start: Array, layers_of: Callable[..., Any], updates: int, seed: int
 ) -> Array:
     """Train the flat vector `start` by imitation. `layers_of(vector, convert)` gives its layers."""
     # Adam's steps have one size for all, and a search's parameters are larger than usual weights.

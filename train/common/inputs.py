@@ -39,7 +39,9 @@ def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
 
 
 def with_inputs(told: Context, traffic: Traffic) -> Array:
-    return told.appended(traffic.observation.reshape(*traffic.action.shape[:2], -1), traffic.config)
+    return told.append_to(
+        traffic.observation.reshape(*traffic.action.shape[:2], -1), traffic.config
+    )
 
 
 def _with_means(inputs: MeanInputs, told: Context, traffic: Traffic) -> Array:
@@ -50,8 +52,10 @@ def _with_means(inputs: MeanInputs, told: Context, traffic: Traffic) -> Array:
         means = RunningMeans(traffic._task.scenery.step_seconds, [last.reshape(-1, inputs.width)])
         return inputs.of(seen.reshape(-1, seen.shape[-1]), means).reshape(last.shape)
 
-    means = traffic._carried("means", np.full((*by_car, inputs.width), np.nan, np.float32), updated)
-    return told.appended(np.concatenate([seen, means], axis=-1), traffic.config)
+    means = traffic._update_memory(
+        "means", np.full((*by_car, inputs.width), np.nan, np.float32), updated
+    )
+    return told.append_to(np.concatenate([seen, means], axis=-1), traffic.config)
 
 
 class BatchMemory:

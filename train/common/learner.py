@@ -12,10 +12,10 @@ from traffic_gym.baselines.networks.network import Layer, Network, NetworkPolicy
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.task.task import Task
-from traffic_gym.evaluation.episodes import play_batch
+from traffic_gym.evaluation.episodes import roll_out_batch
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.inputs import BatchMemory
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 
 MAX_SEED = 2**32 - 1
 _TOP_SPEED_BONUS = 3.0  # In logits.
@@ -47,7 +47,7 @@ def episode_seed(seed: int, stream: int) -> int:
 
 
 def input_moments(
-    roads: Practice,
+    roads: TrainingRoads,
     seed: int,
     standardize: bool,
     driver: Network | None = None,
@@ -68,7 +68,7 @@ def input_moments(
         batch = Batch(task if driver else policy.acting_task(task), envs)
         actor = network_actor(driver, roads, batch) if driver else policy
         memory = BatchMemory(batch)
-        for _, observations, _ in play_batch(batch, actor, episode_seed(seed, 0)):
+        for _, observations, _ in roll_out_batch(batch, actor, episode_seed(seed, 0)):
             observed = observations.reshape(batch.size * task.agents, -1)
             with memory as means:
                 rows = roads.with_means(observed, means).astype(float)
@@ -81,7 +81,7 @@ def input_moments(
     return mean.astype(np.float32), np.where(std < 1e-3, 1, std).astype(np.float32)
 
 
-def input_basis(roads: Practice) -> Array:
+def input_basis(roads: TrainingRoads) -> Array:
     """Return the matrix that decorrelates the inputs, as `inputs @ basis`.
 
     A column and its running means move almost as one, so a learner would hardly tell them apart.
@@ -96,14 +96,14 @@ def input_basis(roads: Practice) -> Array:
     return basis
 
 
-def on_basis(basis: Array, weights: Array) -> Array:
+def weights_in_basis(basis: Array, weights: Array) -> Array:
     """Convert weights for the raw inputs into equivalent weights for `inputs @ basis`."""
     unused = np.diag(~basis.any(axis=0))
     return np.linalg.solve(basis + unused, weights)
 
 
 def network_actor(
-    network: Callable[[Array], Array], roads: Practice, batch: Batch
+    network: Callable[[Array], Array], roads: TrainingRoads, batch: Batch
 ) -> Callable[[Array], Array]:
     """Wrap a network as a policy for one episode of `batch`, adding the running means."""
     memory, columns = BatchMemory(batch), len(batch.task.observation_names)
@@ -127,24 +127,24 @@ class FineTuning(NamedTuple):
     rate_factor: float  # The share of the learning rate that the policy's layers get.
 
     @classmethod
-    def of(cls, start: Network, roads: Practice, seed: int) -> Self:
+    def of(cls, start: Network, roads: TrainingRoads, seed: int) -> Self:
         """Measure the std of `start`'s actions: explore by std / 4, and scale the rate by std^2."""
-        task = roads.usual
-        steps = play_batch(Batch(task, 16), NetworkPolicy(start, task), episode_seed(seed, 0))
+        task = roads.nominal
+        steps = roll_out_batch(Batch(task, 16), NetworkPolicy(start, task), episode_seed(seed, 0))
         std = max(float(np.std([actions for actions, _, _ in steps][1:])), _MIN_ACTION_STD)
         return cls(math.log(std / 4), std**2)
 
 
-def on_raw_inputs(layers: Sequence[Layer], mean: Array, std: Array) -> tuple[Layer, ...]:
+def fold_in_scaling(layers: Sequence[Layer], mean: Array, std: Array) -> tuple[Layer, ...]:
     """Fold the scaling (x - mean) / std into the first layer, so that the layers take x."""
     (weights, biases), *later = layers
     weights = weights / std[:, None]
     return (weights, biases - (mean @ weights).reshape(biases.shape)), *later
 
 
-def on_scaled_inputs(layers: Sequence[Layer], mean: Array, std: Array) -> tuple[Layer, ...]:
+def factor_out_scaling(layers: Sequence[Layer], mean: Array, std: Array) -> tuple[Layer, ...]:
     """Convert layers that take x into layers that take (x - mean) / std."""
-    return on_raw_inputs(layers, -mean / std, 1 / std)
+    return fold_in_scaling(layers, -mean / std, 1 / std)
 
 
 def prefer_top_speed(last_biases: Any, task: Task[Any]) -> None:

@@ -234,7 +234,7 @@ def _task_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
     recipes: dict[str, dict[str, Any]] = {}
     for source in _sources(task):
         recipe = _read(source)
-        if task.entry.payer and not task.has_local_reward:
+        if task.entry.reward_change and not task.has_local_reward:
             recipe.pop("reward", None)
         if task.entry.observer:  # A variant's own observation lacks the base task's columns.
             recipe.pop("running_means_of", None)

@@ -11,11 +11,11 @@ from gymnasium.spaces import Box
 
 from traffic_gym.baselines.networks.inputs import Context, MeanInputs
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, blaming, choose, refused, unknown
-from traffic_gym.core.overlay import names_for
+from traffic_gym.core.errors import InputError, choose, prefix_errors, refused, unknown
+from traffic_gym.core.overlay import synonyms_of
 from traffic_gym.core.table_fields import field_of
-from traffic_gym.engine.factory.random_fields import Draws
-from traffic_gym.engine.factory.tasks import remade, with_fields
+from traffic_gym.engine.factory.random_fields import FieldSampler
+from traffic_gym.engine.factory.tasks import rebuild_task, with_fields
 from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.registry import Change
 from traffic_gym.engine.task.running_means import RunningMeans
@@ -29,7 +29,7 @@ _VALIDATION_ROADS = 24
 _MAX_KINDS = 8
 
 
-class Practice:
+class TrainingRoads:
     """A task under a recipe's training overrides (`practice`) and domain randomisation.
 
     A policy's inputs are the observation, its running means, and then the context (`told`), which
@@ -39,21 +39,24 @@ class Practice:
 
     def __init__(self, task: Task[Any], recipe: Recipe) -> None:
         self.real = task  # As it is evaluated.
-        with blaming("practice", "practice"):
+        with prefix_errors("practice", "practice"):
             overridden = _compatible(task, _capped_at_horizon(recipe.practice, task))
         # Training episodes are never longer than the real ones.
         horizon = min(overridden.config.horizon, task.config.horizon)
-        self.usual = with_fields(overridden, {"horizon": horizon})  # Before any random draw.
-        with blaming("randomize", "randomize"):
-            self._draws, self.is_random = Draws(task, recipe.randomize), bool(recipe.randomize)
+        self.nominal = with_fields(overridden, {"horizon": horizon})  # Before any random draw.
+        with prefix_errors("randomize", "randomize"):
+            self._draws, self.is_random = (
+                FieldSampler(task, recipe.randomize),
+                bool(recipe.randomize),
+            )
             self.drawn = {"cars" if name == "density" else name for name in self._draws.fields}
             if twice := self.drawn & {*recipe.practice, *map(field_of, recipe.practice)}:
                 raise InputError(f"{min(twice)} is also a training override (practice).")
             trials = self._trial_roads()
             if any(road.config.horizon != horizon for road in trials):
                 raise InputError("it changes the number of steps in an episode, which must stay.")
-        self.cars_vary = len({road.agents for road in (self.usual, *trials)}) > 1
-        self.most_agents = max(road.agents for road in (self.usual, *trials))
+        self.cars_vary = len({road.agents for road in (self.nominal, *trials)}) > 1
+        self.most_agents = max(road.agents for road in (self.nominal, *trials))
         told = recipe.told if isinstance(recipe.told, tuple) else self._draws.names
         self.told = self._context("told", told) if recipe.told else Context()
         self.means = _mean_inputs(task, recipe)
@@ -73,9 +76,9 @@ class Practice:
 
     def draw(self, random: np.random.Generator, like: Task[Any] | None = None) -> Task[Any]:
         """Draw the randomised fields onto `like`, or the training road. Retry invalid draws."""
-        road = self._valid_draw(random, like or self.usual)
+        road = self._valid_draw(random, like or self.nominal)
         while self._only_kind not in (None, self.kind_of(road)):
-            road = self._valid_draw(random, like or self.usual)
+            road = self._valid_draw(random, like or self.nominal)
         return road
 
     def validation_roads(self, seed: int) -> list[Task[Any]]:
@@ -90,7 +93,7 @@ class Practice:
             return road
         change = Change("told", None, partial(with_inputs, self.told), told=len(self.told.names))
         entry = replace(road.entry, changes=(*road.entry.changes, change))
-        return remade(entry, all_fields(road.config))
+        return rebuild_task(entry, all_fields(road.config))
 
     @property
     def input_space(self) -> Box:
@@ -100,7 +103,7 @@ class Practice:
 
     def with_means(self, rows: Array, means: RunningMeans) -> Array:
         """Insert the running means into (row, column) observations, before any context."""
-        return self.means.inserted(rows, means, self.observed)
+        return self.means.insert_in(rows, means, self.observed)
 
     def kind_of(self, road: Task[Any]) -> int:
         if not self.kinds:
@@ -126,7 +129,7 @@ class Practice:
     def _context(self, setting: str, names: Collection[str]) -> Context:
         if not self.is_random:
             raise refused(setting, "context inputs are drawn values, so they need randomize.")
-        with blaming(setting, setting):
+        with prefix_errors(setting, setting):
             for name in set(names) - set(self._draws.names):
                 raise unknown("drawn field", name, self._draws.names)
             return Context(tuple(names), *zip(*map(self._draws.span, names), strict=True))
@@ -140,7 +143,7 @@ class Practice:
         raise problem
 
     def _trial_roads(self) -> list[Task[Any]]:
-        random, task = np.random.default_rng(0), self.usual
+        random, task = np.random.default_rng(0), self.nominal
         draws = (self._draws.draw(random, task.config) for _ in range(_TRIAL_DRAWS))
         return [_compatible(task, fields) for fields in draws] if self.is_random else []
 
@@ -158,7 +161,7 @@ def _compatible(task: Task[Any], fields: dict[str, Any]) -> Task[Any]:
 
 def _capped_at_horizon(overrides: dict[str, Any], task: Task[Any]) -> dict[str, Any]:
     """Cap overrides of the episode's length at the task's own: a recorded drive may end sooner."""
-    real = {name: getattr(task.config, name) for name in names_for(task.config, "horizon")}
+    real = {name: getattr(task.config, name) for name in synonyms_of(task.config, "horizon")}
     numbers = {name: value for name, value in overrides.items() if type(value) in (int, float)}
     too_long = [name for name, value in numbers.items() if value > (real.get(name) or value)]
     return overrides | {name: real[name] for name in too_long}
@@ -182,5 +185,5 @@ def _mean_inputs(task: Task[Any], recipe: Recipe) -> MeanInputs:
 
 def _columns(task: Task[Any], setting: str, chosen: Collection[str]) -> list[int]:
     names = task.observation_names
-    with blaming(setting, setting):
+    with prefix_errors(setting, setting):
         return [names.index(choose("column", name, names)) for name in chosen]

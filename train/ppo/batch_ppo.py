@@ -20,21 +20,21 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.batch.rows import CarRows
-from traffic_gym.policies.sb3_zip import labelled
+from traffic_gym.policies.sb3_zip import add_label
 from traffic_gym.storage.files import Files
 from traffic_gym.storage.run_folder import MODEL_FILE
 from traffic_gym.train.common.learner import (
     FineTuning,
     array_file,
+    factor_out_scaling,
+    fold_in_scaling,
     input_moments,
-    on_raw_inputs,
-    on_scaled_inputs,
     prefer_top_speed,
     read_arrays,
     tapered,
 )
 from traffic_gym.train.common.recipe import BatchPpoRecipe
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.ppo.actor_critic import (
     CLIP_RANGE,
     MAX_GRAD_NORM,
@@ -55,7 +55,7 @@ _IMITATION_LOG_STD = -2.5  # Of the exploration after imitating an expert. From 
 class BatchPpoLearner:
     def __init__(
         self,
-        roads: Practice,
+        roads: TrainingRoads,
         recipe: BatchPpoRecipe,
         seed: int,
         saved: Files,
@@ -65,7 +65,7 @@ class BatchPpoLearner:
         self._roads, self._recipe, self._seed, self._logs = roads, recipe, seed, logs
         needed = recipe.envs * roads.most_agents * recipe.n_steps * 8 * (roads.inputs + 8)
         check_size("The rollout", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
-        task, self._steps = roads.usual, 0
+        task, self._steps = roads.nominal, 0
         self._envs = TrainingRows(roads, recipe.envs, CarRows(recipe.reward, recipe.hold))
         self._moments = input_moments(roads, seed, recipe.standardize)
         random = np.random.default_rng([seed, 0, 3])
@@ -76,7 +76,7 @@ class BatchPpoLearner:
         )
         if start and not task.action_count:
             ppo.model.log_std[:], rate_factor = FineTuning.of(start, roads, seed)
-            ppo.optimizer.paces[ppo.model.actor_mask()] = rate_factor
+            ppo.optimizer.scales[ppo.model.actor_mask()] = rate_factor
         elif recipe.imitation:
             ppo.model.log_std[:] = _IMITATION_LOG_STD
         if recipe.log_std_init is not None:
@@ -89,7 +89,7 @@ class BatchPpoLearner:
             ppo.reward_sums[:] = state["reward_sums"]
             return
         if start:
-            layers = on_scaled_inputs(start.layers, *self._moments)
+            layers = factor_out_scaling(start.layers, *self._moments)
             for (weights, biases), trained in zip(self._actor, layers, strict=True):
                 weights[:], biases[:] = trained
         if recipe.start_fast:
@@ -114,7 +114,7 @@ class BatchPpoLearner:
                         log.add("train", **ppo.update(samples, rate, frozen, random)._asdict())
                 self._steps += steps * len(envs.rows)
                 if not envs.steps_left:
-                    horizon = self._roads.usual.config.horizon
+                    horizon = self._roads.nominal.config.horizon
                     log.add("rollout", ep_rew_mean=envs.mean_return, ep_len_mean=horizon)
                 if not envs.steps_left or self._steps >= recipe.steps:
                     log.add("train", learning_rate=rate, clip_range=CLIP_RANGE)
@@ -127,12 +127,12 @@ class BatchPpoLearner:
         head = "argmax" if self._roads.real.action_count else "clip"
         layers = [(weights.copy(), biases.copy()) for weights, biases in self._actor]
         activation = self._ppo.model.actor.activation
-        return Network(on_raw_inputs(layers, *self._moments), activation, head)
+        return Network(fold_in_scaling(layers, *self._moments), activation, head)
 
     def model_files(self) -> Files:
         roads = self._roads
         model = ppo_zip(self._ppo.model, *self._moments, roads, self._recipe, self._steps)
-        return {MODEL_FILE: labelled(model, roads.real, roads.told, roads.means)}
+        return {MODEL_FILE: add_label(model, roads.real, roads.told, roads.means)}
 
     def snapshot(self) -> Files:
         ppo, adam = self._ppo, self._ppo.optimizer
@@ -200,7 +200,7 @@ class BatchPpo:
                 allowed = chosen if model.choices else chosen.clip(-1, 1).astype(float)
                 rewards[step] = envs.step(allowed)
         rewards = self._standardized(rewards, filled[:-1])
-        advantages = advantages_of(rewards, values, stayed[1:], recipe.gamma, recipe.gae_lambda)
+        advantages = gae_advantages(rewards, values, stayed[1:], recipe.gamma, recipe.gae_lambda)
         parts = rows[:-1], actions, log_probs, advantages, advantages + values[:-1]
         kept = slice(None) if filled.all() else np.flatnonzero(filled[:-1])
         return Samples(*(part.reshape(-1, *part.shape[2:])[kept] for part in parts))
@@ -235,7 +235,7 @@ class BatchPpo:
         return (rewards - np.float32(mean)) * np.float32(scale)
 
 
-def advantages_of(
+def gae_advantages(
     rewards: Array, values: Array, continues: Array, gamma: float, gae_lambda: float
 ) -> Array:
     """Return generalised advantage estimates. Arrays are (step, row); `values` has one more step.

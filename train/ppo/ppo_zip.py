@@ -22,7 +22,7 @@ from traffic_gym.core.version import __version__
 from traffic_gym.envs import spaces
 from traffic_gym.train.common.learner import tapered
 from traffic_gym.train.common.recipe import BatchPpoRecipe
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.ppo.actor_critic import CLIP_RANGE, MAX_GRAD_NORM, VF_COEF, ActorCritic
 
 _POLICIES = "stable_baselines3.common.policies"
@@ -39,7 +39,12 @@ class _Ref:
 
 
 def ppo_zip(
-    model: ActorCritic, mean: Array, std: Array, roads: Practice, recipe: BatchPpoRecipe, steps: int
+    model: ActorCritic,
+    mean: Array,
+    std: Array,
+    roads: TrainingRoads,
+    recipe: BatchPpoRecipe,
+    steps: int,
 ) -> bytes:
     """Return a zip that `PPO.load` reads. `mean` and `std` standardise the model's inputs."""
     learning_rate = tapered(recipe.learning_rate, 1)
@@ -54,7 +59,7 @@ def ppo_zip(
         "policy_class": policy_class | {"__module__": _POLICIES},
         "policy_kwargs": _serialized(network),
         "observation_space": _serialized(roads.input_space),
-        "action_space": _serialized(spaces.action_space(roads.usual, 1)),
+        "action_space": _serialized(spaces.action_space(roads.nominal, 1)),
         "verbose": 0,
         "n_envs": 1,
         "num_timesteps": steps,

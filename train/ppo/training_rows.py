@@ -11,7 +11,7 @@ from traffic_gym.engine.compiler.jit import VECTOR
 from traffic_gym.engine.runtime.slots import cars_in_slots
 from traffic_gym.train.common.inputs import BatchMemory
 from traffic_gym.train.common.learner import episode_seed
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 
 _MIN_BATCHES, _MAX_BATCHES = 4, 32
 
@@ -24,7 +24,7 @@ class TrainingRows:
     be refilled at once). All episodes end together, and the number of rows may then change.
     """
 
-    def __init__(self, roads: Practice, envs: int, car_rows: CarRows) -> None:
+    def __init__(self, roads: TrainingRoads, envs: int, car_rows: CarRows) -> None:
         self._roads, self._car_rows = roads, car_rows
         # A batch with fewer envs than a SIMD vector holds would be slow.
         drawn = min(max(envs // VECTOR, _MIN_BATCHES), _MAX_BATCHES, envs)

@@ -41,7 +41,9 @@ def validate(
 def assess(plan: Plan, folder: RunFolder, episodes: int) -> dict[str, Evaluation]:
     """Evaluate the run's agent and the reference baselines on unseen seeds; save the results."""
     task = plan.task
-    policies = {name: baselines.shipped_policy(name, task) for name in baselines.shown_beside(task)}
+    policies = {
+        name: baselines.shipped_policy(name, task) for name in baselines.default_names(task)
+    }
     policies["agent"] = NetworkPolicy.from_file(folder.policy_file(), task)
     results = {name: score(task, policy, episodes, 0) for name, policy in policies.items()}
     if reference := undisturbed_reference(task):
@@ -62,13 +64,13 @@ def draw_pictures(plan: Plan, folder: RunFolder, policies: dict[str, Any]) -> No
     traces = {name: trace_of(short, policies[name], 0) for name in (next(iter(policies)), "agent")}
     folder.write({PICTURE_FILE: png_bytes(comparison(traces))}, essential=False)
     if curve := folder.curve():
-        levels, roads = {}, plan.practice.validation_roads(plan.seed)
-        for name in baselines.shown_beside(task):
+        levels, roads = {}, plan.roads.validation_roads(plan.seed)
+        for name in baselines.default_names(task):
             with suppress(InputError):  # A drawn road may lack this baseline.
                 means = validate(plan, roads, partial(baselines.shipped_policy, name))
                 levels[name] = means["return"]
         title = f"{task.name}, {plan.recipe.algorithm}, seed {plan.seed}"
         steps, returns = ([point[name] for point in curve] for name in ("steps", "return"))
-        has_start, keeps_last = plan.start is not None, bool(plan.practice.penalties)
+        has_start, keeps_last = plan.start is not None, bool(plan.roads.penalties)
         figure = learning_curve(title, steps, returns, levels, has_start, keeps_last)
         folder.write({CURVE_PICTURE_FILE: png_bytes(figure)}, essential=False)

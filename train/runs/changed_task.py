@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from traffic_gym.baselines.networks.network import NetworkPolicy, changes_since, read_network
+from traffic_gym.baselines.networks.network import NetworkPolicy, read_network, task_changes
 from traffic_gym.engine.task.task import Task
 from traffic_gym.storage.files import read_bytes
 from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint
@@ -20,7 +20,7 @@ _Validate = Callable[[Callable[[Task[Any]], Any]], dict[str, float]]
 def revalidate(checkpoint: Checkpoint, task: Task[Any], validate: _Validate) -> None:
     """If the task has changed, validate the best policy again and restart the curve from there."""
     weights = checkpoint.best.get(POLICY_FILE)
-    if not weights or not (parts := changes_since(weights, task)):
+    if not weights or not (parts := task_changes(weights, task)):
         return
     warnings.warn(
         f"{task.name} has changed since this run was stopped, in its {parts}. The best policy so "
@@ -58,4 +58,4 @@ def warn_if_trained_on_other_code(run: Path, task: Task[Any]) -> None:
 
 def _changed_parts(run: Path, task: Task[Any]) -> str:
     weights = run / POLICY_FILE
-    return changes_since(read_bytes(weights), task) if weights.is_file() else ""
+    return task_changes(read_bytes(weights), task) if weights.is_file() else ""

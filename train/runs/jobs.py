@@ -16,10 +16,10 @@ from traffic_gym.core.workers import (
     local_workers,
 )
 from traffic_gym.engine.task.config import all_fields
-from traffic_gym.envs.ids import adopt
+from traffic_gym.envs.ids import register_entry
 from traffic_gym.storage.files import Files
 from traffic_gym.storage.run_folder import RunFolder
-from traffic_gym.train.runs.loop import carry_out
+from traffic_gym.train.runs.loop import run_plan
 from traffic_gym.train.runs.plan import Plan
 from traffic_gym.train.runs.start import Start
 
@@ -27,7 +27,7 @@ Jobs = Mapping[str, dict[str, Any]]  # By name.
 Outcomes = Generator[tuple[str, Files | str], None, None]  # A job's name, and its files or error.
 
 
-def job_of(plan: Plan) -> dict[str, Any]:
+def serialize_plan(plan: Plan) -> dict[str, Any]:
     """Serialise a plan, with the task's registration for a worker that lacks it."""
     return {
         **plan.as_dict(),
@@ -63,10 +63,12 @@ def run_job(job: dict[str, Any], episodes: int) -> Files | str:
             folder = Path(temporary)
             if module := job.get("module"):
                 import_users_module(module, f"the worker needs {module}")
-            adopt(pickle.loads(job["entry"]))  # A known entry may date from an earlier sweep.
+            register_entry(
+                pickle.loads(job["entry"])
+            )  # A known entry may date from an earlier sweep.
             start = job["weights"] and Start(job["start_from"]["source"], job["weights"])
             plan = Plan.from_dict({**job, "config": pickle.loads(job["fields"])}, start)
-            carry_out(plan, RunFolder(folder), episodes)
+            run_plan(plan, RunFolder(folder), episodes)
             paths = (path for path in folder.rglob("[!.]*") if path.is_file())
             return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
     except Exception as error:  # Returned as text, which every process can unpickle.

@@ -16,7 +16,7 @@ from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs.argument import EnvLike
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.storage.files import Files, PathLike
-from traffic_gym.storage.locks import holding
+from traffic_gym.storage.locks import lock_folder
 from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint, RunFolder
 from traffic_gym.train.common.learner import Learner
 from traffic_gym.train.common.recipe import (
@@ -69,11 +69,11 @@ def train(
     """
     folder = RunFolder(Path(out))
     plan = make_plan(env, fields, recipe or {}, seed, start_from, folder if resume else None)
-    carry_out(plan, folder, episodes, resume, overwrite, on_progress)
+    run_plan(plan, folder, episodes, resume, overwrite, on_progress)
     return folder.path
 
 
-def carry_out(
+def run_plan(
     plan: Plan,
     folder: RunFolder,
     episodes: int,
@@ -88,7 +88,7 @@ def carry_out(
     folder.check_kind()
     if not (resume and folder.read()["finished"]):
         plan.check_installed()
-    with holding(folder.path):
+    with lock_folder(folder.path):
         if not resume:
             folder.check_free(overwrite)
         if not (resume and folder.read()["finished"]):
@@ -110,24 +110,24 @@ def _learn(plan: Plan, folder: RunFolder, resume: bool, on_progress: OnProgress 
 
 
 def make_learner(plan: Plan, saved: Files, logs: Path) -> Learner:
-    recipe, start = plan.recipe, plan.start.network(plan.practice) if plan.start else None
+    recipe, start = plan.recipe, plan.start.network(plan.roads) if plan.start else None
     if isinstance(recipe, SearchRecipe):
         search: Any = CrossEntropyLearner if isinstance(recipe, CemRecipe) else EvolutionLearner
         if recipe.linear_first:
-            return LinearFirst(search, plan.practice, recipe, plan.seed, saved)
-        return search(plan.practice, recipe, plan.seed, saved, start)
+            return LinearFirst(search, plan.roads, recipe, plan.seed, saved)
+        return search(plan.roads, recipe, plan.seed, saved, start)
     if isinstance(recipe, GradientRecipe):
         from traffic_gym.train.gradient import GradientLearner
 
-        return GradientLearner(plan.practice, recipe, plan.seed, saved, start)
+        return GradientLearner(plan.roads, recipe, plan.seed, saved, start)
     if isinstance(recipe, BatchPpoRecipe):
         from traffic_gym.train.ppo.batch_ppo import BatchPpoLearner
 
-        return BatchPpoLearner(plan.practice, recipe, plan.seed, saved, logs, start)
+        return BatchPpoLearner(plan.roads, recipe, plan.seed, saved, logs, start)
     from traffic_gym.train.sb3_learner import Sb3Learner
 
     assert isinstance(recipe, Sb3Recipe)
-    return Sb3Learner(plan.practice, recipe, plan.seed, saved, logs, start)
+    return Sb3Learner(plan.roads, recipe, plan.seed, saved, logs, start)
 
 
 class _Checkpointer:
@@ -143,7 +143,7 @@ class _Checkpointer:
     ) -> None:
         self._plan, self._learner, self._checkpoint = plan, learner, checkpoint
         self._folder, self._on_progress = folder, on_progress
-        self._validation_roads = plan.practice.validation_roads(plan.seed)
+        self._validation_roads = plan.roads.validation_roads(plan.seed)
         revalidate(checkpoint, plan.task, partial(validate, plan, self._validation_roads))
         earlier = checkpoint.curve[-1]["seconds"] if checkpoint.curve else 0
         self._started = time.monotonic() - earlier
@@ -164,7 +164,7 @@ class _Checkpointer:
         return max((point["return"] for point in trained), default=None)
 
     def validate_and_save(self, steps: int) -> None:
-        plan, roads, checkpoint = self._plan, self._plan.practice, self._checkpoint
+        plan, roads, checkpoint = self._plan, self._plan.roads, self._checkpoint
         network = replace(self._learner.network(), told=roads.told, means=roads.means)
         metrics = validate(plan, self._validation_roads, partial(NetworkPolicy, network))
         best = self._best_return()

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from traffic_gym.core.errors import InputError, blaming, refused, require_extra, whole_number
+from traffic_gym.core.errors import InputError, prefix_errors, refused, require_extra, whole_number
 from traffic_gym.core.table_fields import field_of
-from traffic_gym.engine.factory.tasks import remade, stored_fields, with_fields
+from traffic_gym.engine.factory.tasks import rebuild_task, stored_fields, with_fields
 from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.engine.task.config import Fields
 from traffic_gym.engine.task.registry import TASKS, env_id, stored_task_name
@@ -25,7 +25,7 @@ from traffic_gym.train.common.recipe import (
     chosen_algorithm,
     resolve_recipe,
 )
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.runs.start import Start
 
 # Not stored at their defaults, so that sweep jobs from before these settings keep their names.
@@ -42,7 +42,7 @@ class Plan:
     recipe: Recipe
     seed: int
     start: Start | None
-    practice: Practice
+    roads: TrainingRoads
 
     @classmethod
     def resolve(
@@ -51,7 +51,7 @@ class Plan:
         if start:
             settings = start.settings(task, chosen_algorithm(task, settings), dict(settings))
         recipe = resolve_recipe(task, settings)
-        roads = Practice(task, recipe)
+        roads = TrainingRoads(task, recipe)
         if _uses_sb3(recipe) and roads.cars_vary:
             raise refused(
                 "randomize",
@@ -68,7 +68,7 @@ class Plan:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any], start: Start | None) -> Self:
         entry = TASKS[stored_task_name(stored["env"], stored.get("module"))]
-        task = remade(entry, stored["config"])
+        task = rebuild_task(entry, stored["config"])
         defaults = _optional_defaults(RECIPES[chosen_algorithm(task, stored["recipe"])])
         return cls.resolve(task, defaults | stored["recipe"], stored["seed"], start)
 
@@ -111,12 +111,12 @@ def make_plan(
     start = None if start_from is None else Start.read(start_from, task)
     if not resumed:
         plan = Plan.resolve(task, recipe, 0 if seed is None else seed, start)
-        for name in sorted(plan.practice.drawn & {*map(field_of, fields), *fields}):
+        for name in sorted(plan.roads.drawn & {*map(field_of, fields), *fields}):
             note = "so its given value holds only in the closing evaluation."
             warnings.warn(f"randomize draws {name}, {note}", stacklevel=3)
         return plan
     run, weights = resumed.read(), resumed.start_weights()
-    with blaming(resumed.path):
+    with prefix_errors(resumed.path):
         stored_start = Start(run["start_from"]["source"], weights) if weights else None
         stored = Plan.from_dict(run, stored_start)
         _check_files_unchanged(run["config"], stored.task)

@@ -9,7 +9,7 @@ import numpy as np
 
 from traffic_gym import guards
 from traffic_gym.baselines.networks.network import Network, NetworkPolicy
-from traffic_gym.core.errors import InputError, blaming, refused, require_extra
+from traffic_gym.core.errors import InputError, prefix_errors, refused, require_extra
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.policies.sb3_zip import added_inputs, check_own_actions, load_bare_model
@@ -17,7 +17,7 @@ from traffic_gym.policies.sources import Kind, kind_of
 from traffic_gym.storage.files import PathLike, read_bytes
 from traffic_gym.storage.run_folder import RunFolder
 from traffic_gym.train.common.recipe import RECIPES
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 
 # Defaults for fine-tuning. Searching as widely as from scratch would undo the trained weights.
 _FINE_SPREADS = {"spread": 0.05, "extra_spread": 0.02}
@@ -35,7 +35,7 @@ class Start:
     def read(cls, source: PathLike, task: Task[Any]) -> Self:
         """Read the weights of a run folder, an SB3 zip, a weights file or a trained baseline."""
         baselines = {name.lower(): baseline for name, baseline in task.baselines().items()}
-        with blaming("start_from"):
+        with prefix_errors("start_from"):
             path, kind = Path(source), kind_of(source, baselines)
             named = baselines[str(source).lower()] if kind is Kind.BASELINE else None
             if isinstance(named, Path):
@@ -72,12 +72,12 @@ class Start:
         implied = fixed | _FINE_SPREADS | rate
         return {name: value for name, value in implied.items() if name in known} | asked
 
-    def network(self, roads: Practice) -> Network:
+    def network(self, roads: TrainingRoads) -> Network:
         """Return the network, adapted to the run's inputs without changing its actions."""
         network, told = self._network(roads.real), roads.told
         if network.means != roads.means:  # Then it has no means: `settings` keeps any it has.
             outputs = roads.real.action_kind.outputs
-            network = network.widened(roads.observed, roads.means.width, outputs)
+            network = network.widen(roads.observed, roads.means.width, outputs)
             network = replace(network, means=roads.means)
         if read := [c for c in roads.ignored if network.layers[0][0][c].any()]:
             name = roads.real.observation_names[read[0]]
@@ -87,7 +87,7 @@ class Start:
         if network.told.names and roads.is_random:
             problem = f"the weights have the context {network.told._asdict()}."
             raise refused("randomize", f"{problem} Draw it, with told=true.")
-        (weights, biases), *later = network.for_config(roads.usual.config).layers
+        (weights, biases), *later = network.for_config(roads.nominal.config).layers
         weights = np.pad(weights, ((0, len(told.names)), (0, 0)))
         return replace(network, layers=((weights, biases), *later), told=told)
 
@@ -106,7 +106,7 @@ def _network_in_zip(path: Path, task: Task[Any]) -> Network:
 
     check_own_actions(path, task)
     model, (means, told) = load_bare_model(path, task), added_inputs(path)
-    with blaming(path):
+    with prefix_errors(path):
         if model.action_space != spaces.action_space(task, 1):
             raise InputError(f"it takes {model.action_space}, not one {task.name} car's action.")
         if guards.trained_on_changed_observations(model, task):

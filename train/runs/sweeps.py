@@ -17,7 +17,7 @@ import numpy as np
 
 from traffic_gym import configs
 from traffic_gym.core.errors import InputError, whole_number
-from traffic_gym.core.limits import MAX_ENVS, check_points, limited
+from traffic_gym.core.limits import MAX_ENVS, check_points, limited_list
 from traffic_gym.core.settings import plain
 from traffic_gym.core.workers import checked_workers
 from traffic_gym.engine.task.task import Task
@@ -29,7 +29,7 @@ from traffic_gym.storage.run_folder import EVALUATION_FILE, RunFolder
 from traffic_gym.storage.tables import csv_text
 from traffic_gym.train.common.recipe import recipe_source
 from traffic_gym.train.runs.changed_task import set_aside_if_outdated, warn_if_trained_on_other_code
-from traffic_gym.train.runs.jobs import job_of, run_jobs
+from traffic_gym.train.runs.jobs import run_jobs, serialize_plan
 from traffic_gym.train.runs.plan import Plan, make_plan
 
 FORMAT = 1
@@ -87,7 +87,7 @@ def sweep(
     folder, episodes = Path(out), whole_number("episodes", episodes, 1, MAX_ENVS)
     workers = checked_workers(workers, scheduler)
     names: Any = tasks if np.iterable(tasks) and not isinstance(tasks, str) else [tasks]
-    seed_list, vary = limited("seeds", seeds), vary or {}
+    seed_list, vary = limited_list("seeds", seeds), vary or {}
     fields, recipe = fields or {}, recipe or {}
     planned = list(_jobs(names, seed_list, vary, fields, recipe, start_from, episodes, folder))
     jobs, roads = {j.name: j for j, _ in planned}, {j.name: task for j, task in planned}
@@ -138,7 +138,7 @@ def _jobs(
         settings = {k.removeprefix(_RECIPE_PREFIX): v for k, v in varied.items() if k not in config}
         plan = make_plan(task, {**fields, **config}, {**recipe, **settings}, seed, start_from)
         name = _job_name(plan, plan.as_dict(), episodes)
-        former = _job_name(plan, as_formerly(plan, {*recipe, *settings}), episodes)
+        former = _job_name(plan, former_plan(plan, {*recipe, *settings}), episodes)
         if not (folder / name).exists() and (folder / former).exists():
             name = former
             warnings.warn(
@@ -146,7 +146,7 @@ def _jobs(
                 "New jobs follow today's; each run.json has its settings.",
                 stacklevel=3,
             )
-        yield Job(name, plan.task.name, plan.seed, varied, job_of(plan)), plan.task
+        yield Job(name, plan.task.name, plan.seed, varied, serialize_plan(plan)), plan.task
 
 
 def _job_name(plan: Plan, stored: dict[str, Any], episodes: int) -> str:
@@ -155,7 +155,7 @@ def _job_name(plan: Plan, stored: dict[str, Any], episodes: int) -> str:
     return f"{plan.task.name}-{plan.recipe.algorithm}-seed{plan.seed}-{digest}"
 
 
-def as_formerly(plan: Plan, asked: Collection[str]) -> dict[str, Any]:
+def former_plan(plan: Plan, asked: Collection[str]) -> dict[str, Any]:
     """Return `plan.as_dict()` as the task's earlier shipped recipe would have made it.
 
     A sweep thus recognises jobs finished under that recipe. `asked` names the user's settings.

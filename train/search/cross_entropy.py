@@ -11,7 +11,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import Learner, array_file, episode_seed, read_arrays, tapered
 from traffic_gym.train.common.recipe import CemRecipe
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.search.population import generation_cost, mean_returns
 from traffic_gym.train.search.search_space import SearchSpace
 
@@ -21,7 +21,7 @@ _STATE_FILE = "search.npz"
 class CrossEntropyLearner(Learner):
     def __init__(
         self,
-        roads: Practice,
+        roads: TrainingRoads,
         recipe: CemRecipe,
         seed: int,
         saved: Files,

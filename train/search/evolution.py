@@ -13,10 +13,10 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import Learner, array_file, episode_seed, read_arrays, tapered
 from traffic_gym.train.common.recipe import EsRecipe
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.search.population import generation_cost, play_networks
 from traffic_gym.train.search.search_space import SearchSpace
-from traffic_gym.train.search.specialists import joined
+from traffic_gym.train.search.specialists import join_networks
 
 _STATE_FILE = "evolution.npz"
 _MOMENTUM, _SCALE_DECAY = 0.8, 0.95
@@ -26,7 +26,7 @@ _LAST_LAYER_STEP = 0.3  # That layer's inputs are all positive, so its weights' 
 class EvolutionLearner(Learner):
     def __init__(
         self,
-        roads: Practice,
+        roads: TrainingRoads,
         recipe: EsRecipe,
         seed: int,
         saved: Files,
@@ -69,7 +69,7 @@ class EvolutionLearner(Learner):
 
     def network(self) -> Network:
         networks = [space.networks(v) for space, v in zip(self._spaces, self._average, strict=True)]
-        return joined(networks, self._roads.kinds) if self._roads.kinds else networks[0]
+        return join_networks(networks, self._roads.kinds) if self._roads.kinds else networks[0]
 
     def snapshot(self) -> Files:
         counts = {"generation": self._generation, "scale": self._scale}

@@ -16,7 +16,7 @@ from traffic_gym.core.errors import refused
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import Learner, array_file, episode_seed, read_arrays
 from traffic_gym.train.common.recipe import SearchRecipe
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.search.cross_entropy import Gaussian
 from traffic_gym.train.search.population import generation_cost, mean_returns
 from traffic_gym.train.search.search_space import SearchSpace
@@ -31,7 +31,7 @@ class LinearFirst(Learner):
     def __init__(
         self,
         search: Callable[..., Learner],
-        roads: Practice,
+        roads: TrainingRoads,
         recipe: SearchRecipe,
         seed: int,
         saved: Files,

@@ -23,31 +23,31 @@ from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.train.common.inputs import BatchMemory
 from traffic_gym.train.common.recipe import SearchRecipe
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 
 _CARS_AT_ONCE = 4  # Cars of an env that share one load of the weights.
 # Maps a batch's observations and its cars' running means to valid actions.
 _Act = Callable[[Array, RunningMeans], Array]
 
 
-def generation_cost(roads: Practice, recipe: SearchRecipe) -> int:
+def generation_cost(roads: TrainingRoads, recipe: SearchRecipe) -> int:
     """Return the number of actions in a generation, which is how a recipe counts `steps`."""
-    task = roads.usual
+    task = roads.nominal
     return recipe.population * recipe.episodes * task.agents * task.config.horizon
 
 
 def mean_returns(
-    roads: Practice, networks: Network, seeds: Sequence[int], random: np.random.Generator
+    roads: TrainingRoads, networks: Network, seeds: Sequence[int], random: np.random.Generator
 ) -> Array:
     """Return each network's mean return over `seeds`. Randomised roads are drawn for each seed."""
     if not roads.is_random:
-        return play_networks(roads, roads.usual, networks, seeds).mean(axis=1)
+        return play_networks(roads, roads.nominal, networks, seeds).mean(axis=1)
     each = [play_networks(roads, roads.draw(random), networks, [seed]) for seed in seeds]
     return np.hstack(each).mean(axis=1)
 
 
 def play_networks(
-    roads: Practice, road: Task[Any], networks: Network, seeds: Sequence[int]
+    roads: TrainingRoads, road: Task[Any], networks: Network, seeds: Sequence[int]
 ) -> Array:
     """Return the (network, episode) returns of a stack of networks on one road."""
     networks = replace(networks, told=roads.told, means=roads.means).for_config(road.config)
@@ -74,12 +74,12 @@ def play_candidates(
 
 def _penalizer(batch: Batch, asked: dict[str, float]) -> Callable[[Array], None]:
     """Return a function that subtracts one step's training penalties from each env's return."""
-    from traffic_gym.roads.convoy.gradient import forward
+    from traffic_gym.roads.convoy.gradient.penalties import Penalties, subtract_penalties
 
-    task, weights = batch.task, forward.Penalties(**asked)
+    task, weights = batch.task, Penalties(**asked)
     readings = np.zeros((len(READINGS), batch.size, task.agents))
     arguments = weights, float(task.scenery.step_seconds), readings
-    compiled = entry_point(forward.charge, (*arguments, np.zeros(batch.size)))
+    compiled = entry_point(subtract_penalties, (*arguments, np.zeros(batch.size)))
 
     def charge(returns: Array) -> None:
         task.read_controlled(batch.roads.state, readings)

@@ -12,7 +12,7 @@ from traffic_gym.baselines.tuned_rule import RuleLike, TunedRule, check_constant
 from traffic_gym.core.arrays import Array, read_only
 from traffic_gym.core.errors import InputError, refused, whole_number
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.factory.tasks import acting_as, stored_fields
+from traffic_gym.engine.factory.tasks import stored_fields, with_actions_of
 from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.engine.runtime.memory import batch_bytes
 from traffic_gym.engine.task.config import FieldValue
@@ -77,7 +77,7 @@ def tune_task(
     rule = rule.lower() if isinstance(rule, str) else rule
     actor = None if isinstance(rule, str) else task.entry.actor
     warn_of_faults(task)
-    played, searched = acting_as(task, actor), [n for n, s in spans.items() if s.low < s.high]
+    played, searched = with_actions_of(task, actor), [n for n, s in spans.items() if s.low < s.high]
 
     def constants(points: Array) -> dict[str, Array]:
         shares = dict(zip(searched, points.T, strict=True))

@@ -11,16 +11,14 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.task.task import Task
 from traffic_gym.train.common.learner import (
-    array_file,  # noqa: F401
+    factor_out_scaling,
+    fold_in_scaling,
     input_basis,
     input_moments,
-    on_basis,
-    on_raw_inputs,
-    on_scaled_inputs,
-    read_arrays,  # noqa: F401
+    weights_in_basis,
 )
 from traffic_gym.train.common.recipe import SearchRecipe
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 
 _PATH_WEIGHTS = np.array([0.6, -0.6])
 _FORMER_UNIT = 0.1  # The `unit` of continuous actions in older checkpoints, which store none.
@@ -35,14 +33,14 @@ class SearchSpace:
 
     def __init__(
         self,
-        roads: Practice,
+        roads: TrainingRoads,
         recipe: SearchRecipe,
         seed: int,
         start: Network | None,
         saved: Mapping[str, Array] | None = None,
         linear: Network | None = None,
     ) -> None:
-        self.task = task = roads.usual
+        self.task = task = roads.nominal
         self._roads, self._recipe, self._seed = roads, recipe, seed
         self._start, self._linear = start, linear
         default_unit = 1.0 if task.entry.actor else task.usual_action
@@ -105,8 +103,8 @@ class SearchSpace:
 
     def _embed_linear(self, vector: Array, linear: Network) -> None:
         ((weights, biases),), (decode, offset) = linear.layers, self.decoder
-        weights = weights if self._basis is None else on_basis(self._basis, weights)
-        ((weights, biases),) = on_scaled_inputs([(weights, biases - offset)], *self._moments)
+        weights = weights if self._basis is None else weights_in_basis(self._basis, weights)
+        ((weights, biases),) = factor_out_scaling([(weights, biases - offset)], *self._moments)
         columns = np.vstack([weights * len(weights) ** 0.5, 2 * biases]) @ np.linalg.pinv(decode)
         if len(self._shapes) == 1:
             vector[:] = columns.ravel()
@@ -124,7 +122,7 @@ class SearchSpace:
             used += rows * columns
         (weights, biases), (decode, offset) = layers.pop(), map(convert, self.decoder)
         layers.append((weights @ decode, biases @ decode + offset))
-        (weights, biases), *later = on_raw_inputs(layers, *map(convert, self._moments))
+        (weights, biases), *later = fold_in_scaling(layers, *map(convert, self._moments))
         return (weights if self._basis is None else convert(self._basis) @ weights, biases), *later
 
 

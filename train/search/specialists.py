@@ -9,7 +9,7 @@ from traffic_gym.baselines.networks.network import Layer, Network
 from traffic_gym.core.arrays import Array
 
 
-def joined(networks: Sequence[Network], values: Sequence[float]) -> Network:
+def join_networks(networks: Sequence[Network], values: Sequence[float]) -> Network:
     """Return one network that acts as the ReLU network whose value is nearest to the last input.
 
     `values` must rise. The networks lie side by side. Each gets two more units, which measure how

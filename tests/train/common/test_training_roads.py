@@ -10,7 +10,7 @@ from traffic_gym import InputError, baselines, evaluate, load_policy
 from traffic_gym.catalog import weights_file
 from traffic_gym.engine.batch.rows import CarRows
 from traffic_gym.train import sweep, train
-from traffic_gym.train.ppo.batch_ppo import ActorCritic
+from traffic_gym.train.ppo.actor_critic import ActorCritic
 from traffic_gym.train.ppo.training_rows import TrainingRows
 from traffic_gym.train.runs.plan import make_plan
 
@@ -29,18 +29,16 @@ DRAWS = {
 
 
 def test_roads_are_drawn_from_their_ranges():
-    practice = make_plan(
-        "PaceCar", {}, {"randomize": {**RING, "start": ["even", "queue"]}}, 0
-    ).practice
+    roads = make_plan("PaceCar", {}, {"randomize": {**RING, "start": ["even", "queue"]}}, 0).roads
     random = np.random.default_rng(0)
-    configs = [practice.draw(random).config for _ in range(300)]
+    configs = [roads.draw(random).config for _ in range(300)]
     assert 60 <= min(c.length for c in configs) < 70 < 290 < max(c.length for c in configs) <= 300
     assert all(
         0.06 < c.cars / c.length < 0.21 and (c.p == 1 / 64 or 0.1 <= c.p <= 0.2) for c in configs
     )
     assert 120 < sum(c.p == 1 / 64 for c in configs) < 180
     assert {c.start for c in configs} == {"even", "queue"}
-    validation = practice.validation_roads(0)
+    validation = roads.validation_roads(0)
     assert len({road.config.length for road in validation}) > 15
     assert {road.config.horizon for road in validation} == {1000}
 
@@ -82,9 +80,9 @@ def test_sb3_trains_on_drawn_roads_too(tmp_path, monkeypatch):
 
 def test_a_density_is_drawn_for_the_practice_road():
     recipe = {"practice": {"length": 400}, "randomize": {"density": [0.15, 0.2]}}
-    practice = make_plan("PaceCar", {}, recipe, 0).practice
-    assert practice.draw(np.random.default_rng(0)).config.cars >= 60
-    assert max(road.config.cars for road in practice.validation_roads(0)) <= 20
+    roads = make_plan("PaceCar", {}, recipe, 0).roads
+    assert roads.draw(np.random.default_rng(0)).config.cars >= 60
+    assert max(road.config.cars for road in roads.validation_roads(0)) <= 20
 
 
 def test_a_told_zip_follows_the_fields_as_its_weights_do(tmp_path):
@@ -203,7 +201,7 @@ def test_weights_that_do_not_fit_are_refused(name, start, recipe, message, tmp_p
 @pytest.mark.parametrize("cars", [{"cars": [10, 30]}, {"density": [0.1, 0.3]}])
 def test_all_cars_are_told_up_to_the_most_that_are_drawn(cars):
     recipe = {"randomize": {"controlled": {"choice": ["all", [1, 4]]}, **cars}, "told": True}
-    names, _, high = make_plan("Cooperative", {}, recipe, 0).practice.told
+    names, _, high = make_plan("Cooperative", {}, recipe, 0).roads.told
     assert high[names.index("controlled")] == 30
 
 
@@ -224,9 +222,9 @@ def test_a_told_critic_leaves_the_policy_its_own_inputs(told, tmp_path):
 
 def test_only_the_critic_reads_what_it_is_told():
     plan, random = make_plan("PaceCar", {}, CRITIC_TOLD, 0), np.random.default_rng(0)
-    roads = TrainingRows(plan.practice, 8, CarRows())
+    roads = TrainingRows(plan.roads, 8, CarRows())
     roads.restart(0, 0)
-    assert plan.practice.critic_told.names == ("density", "length", "p")
+    assert plan.roads.critic_told.names == ("density", "length", "p")
     assert len(np.unique(roads.rows[:, 10:], axis=0)) == 4
     model, middle = ActorCritic(10, [8], 6, False, random, 3), roads.rows.copy()
     middle[:, 10:] = 0

@@ -10,7 +10,8 @@ from traffic_gym import evaluate
 from traffic_gym.engine.batch.rows import CarRows
 from traffic_gym.train import make_sb3_env, train
 from traffic_gym.train.common.learner import episode_seed, input_moments
-from traffic_gym.train.ppo.batch_ppo import BatchPpo, Samples, advantages_of
+from traffic_gym.train.ppo.actor_critic import Samples
+from traffic_gym.train.ppo.batch_ppo import BatchPpo, gae_advantages
 from traffic_gym.train.ppo.ppo_zip import ppo_zip
 from traffic_gym.train.ppo.training_rows import TrainingRows
 from traffic_gym.train.runs.plan import make_plan
@@ -26,9 +27,9 @@ from traffic_gym.train.sb3_networks import policy_settings  # noqa: E402
 
 def learner_and_fleet(task, **recipe):
     plan = make_plan(task, {}, {"algorithm": "batch-ppo", **recipe}, 0)
-    unscaled = input_moments(plan.practice, 0, standardize=False)
+    unscaled = input_moments(plan.roads, 0, standardize=False)
     ppo = BatchPpo(plan.recipe, plan.task.action_count, *unscaled, np.random.default_rng(0))
-    roads = TrainingRows(plan.practice, plan.recipe.envs, CarRows())
+    roads = TrainingRows(plan.roads, plan.recipe.envs, CarRows())
     roads.restart(0, 0)
     return ppo, roads
 
@@ -63,7 +64,7 @@ def test_advantages_losses_and_updates_equal_sb3s(name, activation, envs, batch_
     plan = make_plan(
         name, {}, {"algorithm": "batch-ppo", "hidden": hidden, "shared": False, **settings}, 0
     )
-    unscaled, random = input_moments(plan.practice, 0, False), np.random.default_rng(0)
+    unscaled, random = input_moments(plan.roads, 0, False), np.random.default_rng(0)
     ours = BatchPpo(plan.recipe, plan.task.action_count, *unscaled, random, 0, activation)
     network = policy_settings(hidden, *unscaled, activation)
     theirs = sb3.PPO(
@@ -71,7 +72,7 @@ def test_advantages_losses_and_updates_equal_sb3s(name, activation, envs, batch_
     )
 
     def copy_to_sb3():
-        zipped = ppo_zip(ours.model, *unscaled, plan.practice, plan.recipe, 0)
+        zipped = ppo_zip(ours.model, *unscaled, plan.roads, plan.recipe, 0)
         theirs.policy.load_state_dict(sb3.PPO.load(io.BytesIO(zipped)).policy.state_dict())
 
     copy_to_sb3()
@@ -80,7 +81,7 @@ def test_advantages_losses_and_updates_equal_sb3s(name, activation, envs, batch_
     theirs.collect_rollouts(theirs.env, callback, buffer := theirs.rollout_buffer, 16)
 
     values = np.vstack([buffer.values, ours.model.act(theirs._last_obs, random)[2]])
-    advantages = advantages_of(buffer.rewards, values, np.ones((16, envs), bool), 0.9, 0.95)
+    advantages = gae_advantages(buffer.rewards, values, np.ones((16, envs), bool), 0.9, 0.95)
     np.testing.assert_allclose(advantages, buffer.advantages, atol=1e-4)
 
     actions = buffer.actions.astype(np.int64 if ours.model.choices else np.float32)
@@ -165,7 +166,7 @@ def test_a_slot_that_is_refilled_at_once_holds_another_car():
 
 def test_a_car_that_leaves_takes_no_later_reward():
     rewards, goes_on = np.float32([[1], [1], [100]]), np.array([[True], [False], [True]])
-    assert advantages_of(rewards, np.zeros((4, 1), np.float32), goes_on, 1, 1)[:2, 0].tolist() == [
+    assert gae_advantages(rewards, np.zeros((4, 1), np.float32), goes_on, 1, 1)[:2, 0].tolist() == [
         2,
         1,
     ]

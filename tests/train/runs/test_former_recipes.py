@@ -7,7 +7,7 @@ import pytest
 from tests.helpers import ROOT
 from traffic_gym.train import sweep, train
 from traffic_gym.train.runs.plan import make_plan
-from traffic_gym.train.runs.sweeps import as_formerly
+from traffic_gym.train.runs.sweeps import former_plan
 
 
 def swept(name, folder, **settings):
@@ -45,5 +45,5 @@ def test_a_job_of_an_unchanged_recipe_has_its_old_name(name, settings, tmp_path)
 
 def test_a_start_decided_the_layers_then_too(tmp_path):
     start = train("Cooperative", tmp_path, {"steps": 1, "hidden": [8]}, episodes=1, horizon=20)
-    recipe = as_formerly(make_plan("Cooperative", {}, {}, 0, start), ())["recipe"]
+    recipe = former_plan(make_plan("Cooperative", {}, {}, 0, start), ())["recipe"]
     assert (recipe["hidden"], recipe["envs"]) == ([8], 48)

@@ -205,8 +205,8 @@ def test_shipped_recipes_are_valid_and_are_those_used(path):
 
 @pytest.mark.parametrize("given", [{"length": 3000}, {"cars": 80}, {"drivers": "late"}])
 def test_drawn_roads_never_replace_a_chosen_one(given):
-    assert make_plan("RingRoad", {"warmup": 100}, {}, 0).practice.is_random
-    assert not make_plan("RingRoad", given, {}, 0).practice.is_random
+    assert make_plan("RingRoad", {"warmup": 100}, {}, 0).roads.is_random
+    assert not make_plan("RingRoad", given, {}, 0).roads.is_random
 
 
 @pytest.mark.parametrize(

@@ -11,15 +11,15 @@ from traffic_gym import InputError, evaluate, register
 from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.settings import plain
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.factory.random_fields import Draws
+from traffic_gym.engine.factory.random_fields import FieldSampler
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.train import train
 from traffic_gym.train.common.recipe import resolve_recipe
-from traffic_gym.train.common.training_roads import Practice
+from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.search.evolution import EvolutionLearner
 from traffic_gym.train.search.population import Population
-from traffic_gym.train.search.specialists import joined
+from traffic_gym.train.search.specialists import join_networks
 
 KINDS = {
     "controlled": [1, 2],
@@ -55,11 +55,11 @@ def test_joined_networks_act_as_the_one_for_the_last_input(widths):
     networks, seen = [network() for _ in places], random.uniform(-1, 1, (300, 7))
     for place, own in zip(places, networks, strict=True):
         seen[:, -1] = place
-        np.testing.assert_array_equal(joined(networks, places)(seen), own(seen))
+        np.testing.assert_array_equal(join_networks(networks, places)(seen), own(seen))
 
 
 def test_fields_of_one_kind_are_drawn_together():
-    draws, random = Draws(make_task("RingRoad", {}), plain(KINDS)), np.random.default_rng(0)
+    draws, random = FieldSampler(make_task("RingRoad", {}), plain(KINDS)), np.random.default_rng(0)
     drawn = [draws.draw(random) for _ in range(200)]
     lattice, idm = ([d for d in drawn if (d["drivers"] == "kkw") == side] for side in (True, False))
     assert 70 < len(lattice) < 130
@@ -101,7 +101,7 @@ def test_bad_settings_are_refused(settings, message, tmp_path):
 def learner(saved=None, **settings):
     task = make_task("PaceCar", {"horizon": 10})
     recipe = resolve_recipe(task, {**TINY["es"], "steps": 640, **settings})
-    return EvolutionLearner(Practice(task, recipe), recipe, 0, saved or {}, None)
+    return EvolutionLearner(TrainingRoads(task, recipe), recipe, 0, saved or {}, None)
 
 
 def first_layers(learner):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core import limits
-from traffic_gym.core.arrays import Array, owned
+from traffic_gym.core.arrays import Array, writable_copy
 from traffic_gym.core.errors import InputError, unknown, whole_number
 from traffic_gym.engine.batch.seeds import Seeds, Streams, seeded_envs
 from traffic_gym.engine.batch.state import RoadState, check_fits
@@ -51,7 +51,7 @@ class Batch:
         self.no_actions = no_actions(task, self.size)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        self.__dict__.update({name: owned(value) for name, value in saved.items()})
+        self.__dict__.update({name: writable_copy(value) for name, value in saved.items()})
 
     def reset(
         self, seed: Seeds = None, options: Options = None, mask: Array | None = None

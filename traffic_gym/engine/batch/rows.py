@@ -9,7 +9,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import choose, refused
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.compiler.outputs import REWARD
-from traffic_gym.engine.task.features import summed_up
+from traffic_gym.engine.task.features import aggregate_measures
 from traffic_gym.engine.task.task import Task
 
 Reward = Literal["team", "local"]
@@ -50,7 +50,9 @@ class CarRows:
                 local_sums += batch.local_rewards()
             held += 1
         team = sums[REWARD]
-        measures = measures if held == 1 else summed_up(batch.task.metrics, sums, measures, held)
+        measures = (
+            measures if held == 1 else aggregate_measures(batch.task.metrics, sums, measures, held)
+        )
         agents = batch.task.agents
         rewards = local_sums / held if local else (team / held)[:, None].repeat(agents, axis=1)
         return RowStep(self.of(observations), self.of(rewards), measures, team)
@@ -59,7 +61,7 @@ class CarRows:
 def checked_reward(reward: str, task: Task[Any]) -> Reward:
     if choose("reward", reward, ("team", "local")) == "team":
         return "team"
-    if task.entry.payer and not task.has_local_reward:
+    if task.entry.reward_change and not task.has_local_reward:
         raise refused(
             "reward",
             f"the local one would replace {task.name}'s own. Use 'team', or give that a term for "

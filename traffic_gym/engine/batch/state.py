@@ -5,7 +5,7 @@ from typing import Any
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.core.overlay import names_for
+from traffic_gym.core.overlay import synonyms_of
 from traffic_gym.engine.batch.seeds import Streams
 from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.task import Task
@@ -36,7 +36,10 @@ def check_fits(state: object, task: Task[Any], envs: int) -> None:
     if state.road != task.entry.road:
         raise InputError(f"state: it was saved from {state.road}, but this is {task.name}.")
     for name, value in all_fields(task.config).items():
-        if name not in names_for(task.config, "horizon") and (saved := state.fields[name]) != value:
+        if (
+            name not in synonyms_of(task.config, "horizon")
+            and (saved := state.fields[name]) != value
+        ):
             raise InputError(
                 f"state: it was saved with {name}={saved!r}, but this env has {value!r}. "
                 f'First reset with options={{"fields": {{"{name}": {saved!r}}}}}.'

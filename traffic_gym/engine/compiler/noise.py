@@ -55,11 +55,11 @@ def uniform_of(halves: Array, episode: int, index: int) -> float:
 
 @inlined
 def draw_of(halves: Array, episode: int, index: int) -> int:
-    """Return a 24-bit integer draw, which is below `draws_below(p)` with probability p."""
+    """Return a 24-bit integer draw, which is below `draw_threshold(p)` with probability p."""
     return _hash(halves[0, episode], halves[1, episode], index)
 
 
-def draws_below(chance: float) -> int:
+def draw_threshold(chance: float) -> int:
     return i32(math.ceil(float(f32(chance)) * 2**24))  # In 32 bits, as the draws are.
 
 

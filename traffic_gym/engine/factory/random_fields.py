@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.errors import InputError, unknown
-from traffic_gym.core.overlay import names_for
+from traffic_gym.core.overlay import synonyms_of
 from traffic_gym.core.table_fields import field_of
 from traffic_gym.engine.task.config import ClosedRoadConfig, TaskConfig
 from traffic_gym.engine.task.task import Task
@@ -16,7 +16,7 @@ _CHOOSE = "This field is no single number. Use a list of words, or { choice = [V
 Kind = dict[str, tuple[Any, ...]]  # The options of each field, on one kind of road.
 
 
-class Draws:
+class FieldSampler:
     """A distribution over fields: for each a range [low, high], or a choice of values and ranges.
 
     A `choice` in place of a field lists tables of fields, one for each kind of road, which are
@@ -30,7 +30,7 @@ class Draws:
         self._known = [
             name
             for name, field in fields.items()
-            if name not in names_for(task.config, "horizon") and not field.exclude
+            if name not in synonyms_of(task.config, "horizon") and not field.exclude
         ]
         self._known += ["density"] * isinstance(task.config, ClosedRoadConfig)
         shared = dict(spec)

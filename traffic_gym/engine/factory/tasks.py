@@ -8,7 +8,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.core.overlay import overlaid
+from traffic_gym.core.overlay import merge_fields
 from traffic_gym.core.table_fields import warn_of_reset_entries
 from traffic_gym.engine.factory.copies import copy_of_task, isolated
 from traffic_gym.engine.runtime.actions import no_actions
@@ -26,19 +26,19 @@ from traffic_gym.engine.variants.varied_roads import VariedRoads
 
 def make_task(name: str | Entry, fields: Mapping[str, Any]) -> Task[Any]:
     entry = name if isinstance(name, Entry) else TASKS[task_name(name)]
-    task = remade(entry, fields)
+    task = rebuild_task(entry, fields)
     warn_of_reset_entries(type(task.config), entry.defaults, fields)
     return task
 
 
-def remade(entry: Entry, fields: Mapping[str, Any]) -> Task[Any]:
+def rebuild_task(entry: Entry, fields: Mapping[str, Any]) -> Task[Any]:
     """Build a task without `make_task`'s warnings, for fields that a task has had before."""
     task = assemble(entry, fields)
     if entry.observer and task.agents:
         _, observations = _start_trial(task)
         task.observation_shape = observations.shape[2:]
-    if entry.payer and "terms" not in entry.payer.found:
-        entry.payer.found["terms"] = _reward_terms(task)
+    if entry.reward_change and "terms" not in entry.reward_change.found:
+        entry.reward_change.found["terms"] = _reward_terms(task)
         task = assemble(entry, fields, task.observation_shape)
     return task
 
@@ -48,7 +48,7 @@ def with_fields(task: Task[Any], fields: Mapping[str, Any]) -> Task[Any]:
     if not fields:
         return task
     kind, below = type(task.config), all_fields(task.config)
-    changed = remade(task.entry, overlaid(kind, below, fields))
+    changed = rebuild_task(task.entry, merge_fields(kind, below, fields))
     warn_of_reset_entries(kind, below, fields)
     return changed
 
@@ -58,7 +58,7 @@ def undisturbed(task: Task[Any]) -> Task[Any]:
     return with_fields(task, without_disturbances(task.config) if disturbances(task.config) else {})
 
 
-def acting_as(task: Task[Any], actor: str | None) -> Task[Any]:
+def with_actions_of(task: Task[Any], actor: str | None) -> Task[Any]:
     """Return the task without the `action` functions after variant `actor` (None: the road)."""
     changes = task.entry.changes
     if actor == task.entry.actor:

@@ -191,14 +191,14 @@ def ahead_in_lane(cars: Cars, scenery: Scenery) -> tuple[Array, Array]:
     return np.where(present, distance - length, 0), speed * present
 
 
-def columns_in(others: Array, ids: Array) -> Array:
+def match_columns(others: Array, ids: Array) -> Array:
     """Find each of the (row, car) `ids` in the same row of `others`. Return its column, or -1."""
     columns = np.empty(ids.shape, np.int64)
     _match(np.array(others, np.int64, order="C"), np.array(ids, np.int64, order="C"), columns)
     return columns
 
 
-def carried_over(values: Array, columns: Array, for_new_cars: Array | float) -> Array:
+def gather_columns(values: Array, columns: Array, for_new_cars: Array | float) -> Array:
     """Gather each row's `values` at `columns`, with `for_new_cars` where the column is -1."""
     carried = np.full(columns.shape, for_new_cars, np.result_type(values, for_new_cars))
     _carry(values, columns, carried)

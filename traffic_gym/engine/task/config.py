@@ -52,14 +52,14 @@ class Imperfections(Settings):
         self, serialize: Callable[[Self], dict[str, Any]], info: SerializationInfo
     ) -> dict[str, Any]:
         unused = unused_later_fields(self).keys() if info.mode == "json" else set()
-        off = self._left_unsaid() | unused
+        off = self._omitted_fields() | unused
         return {name: value for name, value in serialize(self).items() if name not in off}
 
     def _setting(self, drive: str | None = None) -> str:
         """Return a phrase that describes the episodes, to follow the word "episodes" in titles."""
         return ""
 
-    def _left_unsaid(self) -> set[str]:
+    def _omitted_fields(self) -> set[str]:
         return _disturbance_defaults(type(self)).keys() - disturbances(self)
 
     @classmethod

@@ -33,7 +33,7 @@ COMMON_METRICS = (Metric("flow"), Metric("mean_speed"), Metric("stopped"))
 FILLED = Feature("filled", 1)
 
 
-def summed_up(metrics: Sequence[Metric], sums: Array, last: Array, steps: int) -> Array:
+def aggregate_measures(metrics: Sequence[Metric], sums: Array, last: Array, steps: int) -> Array:
     """Aggregate the measures of several steps: the mean reward, and metrics by `over_episode`."""
     rows = sums / steps
     for row, metric in enumerate(metrics, start=FIRST_METRIC):

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from traffic_gym.core.errors import InputError, choose
-from traffic_gym.core.overlay import overlaid
+from traffic_gym.core.overlay import merge_fields
 from traffic_gym.core.user_modules import import_users_module
 from traffic_gym.engine.task.features import ActionKind
 
@@ -110,7 +110,7 @@ class Entry:
         return next((c.name for c in reversed(self.changes) if c.action), None)
 
     @property
-    def payer(self) -> Change | None:
+    def reward_change(self) -> Change | None:
         """The change whose reward function this task uses, or None for the road's own reward."""
         return next((c for c in reversed(self.changes) if c.reward), None)
 
@@ -122,7 +122,7 @@ class Entry:
     @property
     def reward_terms(self) -> dict[str, bool]:
         """The names of the reward function's terms, and whether each is per car."""
-        return self.payer.found.get("terms", {}) if self.payer else {}
+        return self.reward_change.found.get("terms", {}) if self.reward_change else {}
 
     @property
     def has_users_code(self) -> bool:
@@ -130,7 +130,7 @@ class Entry:
 
     def config(self, fields: Mapping[str, Any]) -> Any:
         kind = self.task_class.config_class
-        return kind.parse(overlaid(kind, self.defaults, fields))
+        return kind.parse(merge_fields(kind, self.defaults, fields))
 
 
 def _unpickled(parts: bytes) -> Entry:

@@ -132,7 +132,7 @@ class Task(ABC, Generic[Config]):
 
     @property
     def has_local_reward(self) -> bool:
-        if self.entry.payer:
+        if self.entry.reward_change:
             return any(self.entry.reward_terms.values())
         return type(self).local_rewards is not Task.local_rewards
 
@@ -167,7 +167,7 @@ class Task(ABC, Generic[Config]):
         return None
 
     @property
-    def _seen_by_rules(self) -> "Task[Any]":
+    def _task_for_rules(self) -> "Task[Any]":
         """The task that rules are shown, whose fields are in the units of the observation."""
         return self
 

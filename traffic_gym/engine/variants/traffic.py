@@ -13,7 +13,7 @@ from traffic_gym.core.arrays import Array, read_only
 from traffic_gym.core.errors import InputError, choose, whole_number
 from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
 from traffic_gym.engine.runtime.bare_roads import BareRoads
-from traffic_gym.engine.task.cars import ABSENT, Cars, ahead_in_lane, carried_over, columns_in
+from traffic_gym.engine.task.cars import ABSENT, Cars, ahead_in_lane, gather_columns, match_columns
 from traffic_gym.engine.variants.episode_noise import EpisodeNoise
 
 Columns = Literal["car", "agent", "column"]
@@ -212,7 +212,7 @@ class Traffic:
         reach = whole_number("ahead", ahead, 0, 10_000), whole_number("behind", behind, 0, 10_000)
         return occupancy_grid(self._task.scenery, self._cars, self.agent_car, *reach)
 
-    def _carried(self, name: str, start: Array, update: Callable[[Array], Array]) -> Array:
+    def _update_memory(self, name: str, start: Array, update: Callable[[Array], Array]) -> Array:
         """Apply `update` to a value that is remembered for each agent, and return the result."""
         ids, key = self._ids_along(name, start, "agent"), f"{self._scope} {name}"
         value = update(self._moment.memory.swap(key, start, start, ids))
@@ -221,7 +221,7 @@ class Traffic:
 
     def _ids_along(self, name: str, values: Array, by: Columns | None) -> Array | None:
         if by is not None and choose("by", by, get_args(Columns)) != "column":
-            of_agents = carried_over(self.id, self.agent_car, ABSENT)
+            of_agents = gather_columns(self.id, self.agent_car, ABSENT)
             ids = self.id if by.lower() == "car" else of_agents
             if values.shape[:2] != ids.shape:
                 raise InputError(
@@ -245,7 +245,7 @@ class Traffic:
         if before is None or values is None:
             return present
         if before.id is not None:
-            values = carried_over(values, columns_in(before.id, self.id), present)
+            values = gather_columns(values, match_columns(before.id, self.id), present)
         return read_only(values)
 
     @cached_property
@@ -294,7 +294,7 @@ class Memory:
         if old.shape != values.shape:
             raise ValueError(f"its shape was {old.shape}, and is now {values.shape}")
         if ids is not None:
-            columns = columns_in(self.arrays.get(f"{name} of cars", ids), ids)
+            columns = match_columns(self.arrays.get(f"{name} of cars", ids), ids)
             old = old[np.arange(self._envs)[:, None], columns]
             known = known[:, None] & (columns != ABSENT)
             self.keep(f"{name} of cars", ids)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from traffic_gym.core.arrays import Array, owned
+from traffic_gym.core.arrays import Array, writable_copy
 from traffic_gym.engine.compiler.outputs import REWARD
 from traffic_gym.engine.runtime.actions import check_actions
 from traffic_gym.engine.runtime.bare_roads import BareRoads
@@ -50,7 +50,7 @@ class VariedRoads:
         return {**vars(self), "_rule": None}  # A lambda would not pickle.
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        vars(self).update({name: owned(value) for name, value in saved.items()})
+        vars(self).update({name: writable_copy(value) for name, value in saved.items()})
 
     def start(self, keys: Array, exact: Any = None) -> None:
         self.roads.start(keys, exact)

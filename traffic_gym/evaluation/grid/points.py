@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from traffic_gym import baselines
-from traffic_gym.baselines.networks.network import tasks_driven
+from traffic_gym.baselines.networks.network import compatible_tasks
 from traffic_gym.core.errors import InputError, refused, whole_number
-from traffic_gym.core.limits import MAX_ENVS, check_points, limited
-from traffic_gym.core.overlay import overlaid
+from traffic_gym.core.limits import MAX_ENVS, check_points, limited_list
+from traffic_gym.core.overlay import merge_fields
 from traffic_gym.core.settings import plain
 from traffic_gym.engine.batch.batch import Options
 from traffic_gym.engine.factory.tasks import with_fields
@@ -27,11 +27,11 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env, read_env_and_start
 from traffic_gym.evaluation.comparison import Comparison
 from traffic_gym.evaluation.grid.runs import folders_in, runs_in, users_code_in
-from traffic_gym.evaluation.grid.trials import Trial, play_all
+from traffic_gym.evaluation.grid.trials import Trial, run_trials
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.policies.agent import PolicyLike
-from traffic_gym.policies.loader import load, load_asked
-from traffic_gym.policies.sources import Kind, kind_of, without_module
+from traffic_gym.policies.loader import load, load_and_warn
+from traffic_gym.policies.sources import Kind, kind_of, strip_module
 from traffic_gym.storage.run_folder import POLICY_FILE, RunFolder
 
 Policies = (
@@ -107,7 +107,7 @@ def points_of(
     for combination in product(*values.values()):
         point = dict(zip(values, combination, strict=True))
         own = {name: value for name, value in point.items() if not by_density or name != "density"}
-        argument, start = read_env_and_start(env, overlaid(config, fields, own), options)
+        argument, start = read_env_and_start(env, merge_fields(config, fields, own), options)
         if by_density:
             argument = replace(argument, task=at_density(argument.task, point["density"]))
             point["density"] = argument.task.config.number("density")
@@ -126,7 +126,7 @@ def _checked_values(vary: Mapping[str, Any]) -> dict[str, list[Any]]:
     values = {}
     for name, given in vary.items():
         is_list = np.iterable(given) and not isinstance(given, str | Mapping)
-        values[name] = list(map(plain, limited("vary", given))) if is_list else []
+        values[name] = list(map(plain, limited_list("vary", given))) if is_list else []
         if not values[name]:
             raise refused("vary", f"give {name} a list of at least one value.")
     check_points("vary", prod(map(len, values.values())))
@@ -166,11 +166,11 @@ def compare_at(
     trials = []
     for _, index, run in cells:
         on = points[index].on
-        make = partial(load_asked, run, on)
+        make = partial(load_and_warn, run, on)
         trials.append(Trial(on, make, episodes, seed, not brief, options, users_code_in(run)))
     evaluations: dict[str, list[list[Evaluation]]] = {name: [[] for _ in points] for name in agents}
     errors: dict[tuple[str, int], InputError] = {}
-    with closing(play_all(trials, workers, scheduler)) as outcomes:
+    with closing(run_trials(trials, workers, scheduler)) as outcomes:
         for done, ((name, index, _), outcome) in enumerate(zip(cells, outcomes, strict=True), 1):
             if isinstance(outcome, InputError) and not brief:
                 errors.setdefault((name, index), outcome)
@@ -204,7 +204,7 @@ def compare_at(
 def _runs_by_agent(policies: Policies, points: Sequence[Point]) -> dict[str, list[Any]]:
     """Return the training runs of each named agent, from any form of `policies`."""
     if policies is None:
-        policies = [name for point in points for name in baselines.shown_beside(point.on.task)]
+        policies = [name for point in points for name in baselines.default_names(point.on.task)]
     if isinstance(policies, str | os.PathLike):
         policies = [policies]
     if isinstance(policies, list | tuple) and all(
@@ -229,12 +229,14 @@ def _expand_runs(source: Any, points: Sequence[Point]) -> list[Any]:
     task = points[0].on.task
     if not isinstance(source, str | os.PathLike):
         return [source]
-    source = without_module(source)
+    source = strip_module(source)
     with warnings.catch_warnings(action="ignore"):  # The evaluation repeats these warnings.
         is_folder = kind_of(source, baselines.names(task)) is Kind.FOLDER
         if is_folder and not RunFolder(Path(source)).holds_run and folders_in(Path(source)):
             roads = {task.name, task.entry.road}
-            runs = [r for r in runs_in(Path(source)) if roads & {*tasks_driven(r / POLICY_FILE)}]
+            runs = [
+                r for r in runs_in(Path(source)) if roads & {*compatible_tasks(r / POLICY_FILE)}
+            ]
             if not runs:
                 raise InputError(f"{source}: none of its runs was trained on {task.name}.")
             return runs

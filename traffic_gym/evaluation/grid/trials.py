@@ -66,7 +66,7 @@ class Trial:
             return score(self.on, policy, self.episodes, self.seed, self.detailed, self.options)
 
 
-def play_all(
+def run_trials(
     trials: Sequence[Trial], workers: int | None = None, scheduler: str | None = None
 ) -> Generator[Evaluation | Exception, None, None]:
     """Yield each trial's result or error, in order. Close the generator to stop the workers.

@@ -6,7 +6,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
 from traffic_gym.engine.task.cars import ABSENT, Cars
-from traffic_gym.engine.task.features import summed_up
+from traffic_gym.engine.task.features import aggregate_measures
 from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS, Safety
 from traffic_gym.evaluation.metrics.trajectories import Tracker, trackers
@@ -26,7 +26,7 @@ class Totals:
         self._viewed: object = None  # The state of which `_cars` holds views.
         self._sums = np.zeros((FIRST_METRIC + len(batch.task.metrics), batch.size))
 
-    def see(self, batch: Batch, actions: Array, measures: Array) -> None:
+    def on_step(self, batch: Batch, actions: Array, measures: Array) -> None:
         if self._started:
             self._sums += measures
         else:
@@ -64,7 +64,9 @@ class Totals:
 
     def by_episode(self) -> dict[str, Array]:
         task, sums = self._task, self._sums
-        rows = summed_up(task.metrics, sums, self._last, task.config.horizon)[FIRST_METRIC:]
+        rows = aggregate_measures(task.metrics, sums, self._last, task.config.horizon)[
+            FIRST_METRIC:
+        ]
         own = dict(zip((metric.name for metric in task.metrics), rows, strict=True))
         totals = {"return": sums[REWARD], **own, **self._kernel_metrics}
         for tracker in self._trackers:

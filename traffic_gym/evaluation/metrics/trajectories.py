@@ -8,7 +8,7 @@ from traffic_gym.analysis.jams import JamTracker
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import i32, inlined, kernel
 from traffic_gym.engine.compiler.outputs import LOW_TTC_SECONDS
-from traffic_gym.engine.task.cars import Cars, carried_over, columns_in
+from traffic_gym.engine.task.cars import Cars, gather_columns, match_columns
 from traffic_gym.engine.task.features import comfort_metrics
 from traffic_gym.engine.task.task import Task
 from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
@@ -48,7 +48,7 @@ class _Comfort:
 
     def update(self, cars: Cars) -> None:
         if cars.id is not self._ids:
-            self._speed = carried_over(self._speed, columns_in(self._ids, cars.id), np.nan)
+            self._speed = gather_columns(self._speed, match_columns(self._ids, cars.id), np.nan)
             self._ids = cars.id
         self._steps += 1
         this_step = np.zeros(self._totals.shape)

@@ -20,8 +20,8 @@ class RingRules(NamedTuple):
     v_max: int
     anticipates: bool  # False for NaSch, whose cars never count on the car ahead moving on.
     noisy_from: int  # The first cell in which cars slow down at random (section 3.1).
-    p_threshold: int  # `draws_below(p)`: a moving car slows down if its draw is lower.
-    p0_threshold: int  # `draws_below(p0)`, for a standing car.
+    p_threshold: int  # `draw_threshold(p)`: a moving car slows down if its draw is lower.
+    p0_threshold: int  # `draw_threshold(p0)`, for a standing car.
 
 
 class RingSetup(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.compiler.noise import draws_below
+from traffic_gym.engine.compiler.noise import draw_threshold
 from traffic_gym.engine.task.blocks import BlockedTask, block_shape
 from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.engine.task.exact_starts import per_car
@@ -56,7 +56,7 @@ class RingTask(BlockedTask[RingConfig]):
         )
         self.features = self._features()
         anticipates, all_connected = config.rule != "nasch", config.rule == "gns"
-        thresholds = draws_below(config.p), draws_below(config.number("p0"))
+        thresholds = draw_threshold(config.p), draw_threshold(config.number("p0"))
         self.setup = rules.RingSetup(
             RingRules(config.length, config.v_max, anticipates, config.length - noisy, *thresholds),
             scales=self._scales(),

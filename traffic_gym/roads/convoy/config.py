@@ -20,7 +20,7 @@ from pydantic import (
 )
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import blaming, refused
+from traffic_gym.core.errors import prefix_errors, refused
 from traffic_gym.core.limits import MAX_STEPS
 from traffic_gym.core.settings import Probability
 from traffic_gym.core.table_fields import Table, is_stored_file
@@ -142,9 +142,9 @@ class ConvoyConfig(TaskConfig):
     def _setting(self, drive: str | None = None) -> str:
         return f"of {self.seconds:g} s behind {drive or self.drive.title}" if self.drive else ""
 
-    def _left_unsaid(self) -> set[str]:
+    def _omitted_fields(self) -> set[str]:
         """Omit a derived duration too, so that a copy with another drive or step finds its own."""
-        return super()._left_unsaid() | {"seconds", "horizon"} - {self._duration_given_as}
+        return super()._omitted_fields() | {"seconds", "horizon"} - {self._duration_given_as}
 
     @field_serializer("drive", when_used="json-unless-none")
     def _serialize_drive(self, drive: Drives) -> dict[str, Any]:
@@ -165,7 +165,7 @@ class ConvoyConfig(TaskConfig):
         given = {name: getattr(self, f"drive_{name}") for name in Reading._fields}
         reading = Reading(**given)._replace(select=self.drive_select or None)
         if self.drive is not None:
-            with blaming("drive", "drive"):
+            with prefix_errors("drive", "drive"):
                 vars(self)["drive"] = load_drives(self.drive, reading)
         elif unused := [f"drive_{n}" for n, one in reading._asdict().items() if one is not None]:
             warnings.warn(f"{', '.join(unused)} can have no effect without a drive.", stacklevel=1)

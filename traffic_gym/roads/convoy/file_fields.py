@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, blaming
+from traffic_gym.core.errors import InputError, prefix_errors
 from traffic_gym.core.limits import MAX_DRIVE_BYTES
 from traffic_gym.roads.parts.idm import CIRCLES, check_drivers
 from traffic_gym.storage.drivers_file import read_drivers
@@ -134,7 +134,7 @@ def _from_files(paths: list[Path], reading: Reading) -> Drives:
     names = [file.name for file in files]
     for number, file in enumerate(files, start=1):
         data = read_bytes(file, MAX_DRIVE_BYTES)
-        with blaming(file):
+        with prefix_errors(file):
             times, speeds, problems = _parse_cached(data, pickle.dumps(reading))
         for problem in problems:
             warnings.warn(f"drive: {file}: {problem}", stacklevel=1)
@@ -168,7 +168,7 @@ def _from_arrays(value: Any, reading: Reading) -> Drives:
         raise InputError(f"{_sample_name(int(wrong.argmax()))}: it is not a finite number.")
     checks.check_times(times, _sample_name)
     times, speeds = times - times[0], checks.checked_speeds(speeds, _sample_name)
-    if problem := checks.hole(times, _sample_name):
+    if problem := checks.describe_hole(times, _sample_name):
         advice = "A straight line bridges it. If the times are not seconds, convert them."
         warnings.warn(f"drive: {problem} {advice}", stacklevel=1)
     if problem := checks.impossible_change(times, speeds, _sample_name):  # It may be a stress test.

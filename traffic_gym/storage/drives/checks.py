@@ -45,7 +45,7 @@ def check_times(times: Array, where: Where, select: str = "") -> None:
         )
 
 
-def hole(times: Array, where: Where) -> str | None:
+def describe_hole(times: Array, where: Where) -> str | None:
     """Describe the first gap between samples that is too long to interpolate, or return None."""
     if not (holes := np.diff(times) > _LONGEST_HOLE + 1e-6).any():
         return None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, blaming
+from traffic_gym.core.errors import InputError, prefix_errors
 from traffic_gym.core.limits import MAX_DRIVE_BYTES
 from traffic_gym.storage.drives import checks
 from traffic_gym.storage.drives.headers import LENGTH, LENGTH_UNITS, SPEED, SPEED_UNITS
@@ -65,7 +65,7 @@ def read_drive(
         traffic_gym.read_drive("us101.csv", "v_Vel", "ft/s", "Frame_ID", rate=10, select={"ID": 4})
     """
     data = read_bytes(Path(path), MAX_DRIVE_BYTES)
-    with blaming(path):
+    with prefix_errors(path):
         drive = parse_drive(data, Reading(column, units, time, rate, select, position))
     for caveat in drive.caveats:
         warnings.warn(f"{path}: {caveat}", stacklevel=2)
@@ -91,7 +91,7 @@ def parse_drive(data: bytes, reading: Reading, prefix: str = "") -> Drive:
         raise InputError(" ".join([lack, *caveats]))
     times, where = times[known], checks.on_lines(lines[known])
     checks.check_times(times, where, f"{prefix}select")
-    if problem := checks.hole(times, where):
+    if problem := checks.describe_hole(times, where):
         raise InputError(f"{problem} Split the drive there. {checks.TIME_ADVICE}")
     times = np.round(times - times[0], 6)
     speeds = to_si(values, LENGTH_UNITS if by_position else SPEED_UNITS, given, option)[known]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import InputError, blaming
+from traffic_gym.core.errors import InputError, prefix_errors
 from traffic_gym.core.limits import MAX_DRIVE_BYTES
 from traffic_gym.storage.drives import checks
 from traffic_gym.storage.drives.drive import canonical_unit, tables_in, to_si
@@ -59,7 +59,7 @@ def read_pairs(given: Any, layout: Layout, update: Callable[[int, int], None]) -
     return pairs
 
 
-def causes(left_out: dict[str, str]) -> Iterator[str]:
+def describe_causes(left_out: dict[str, str]) -> Iterator[str]:
     """Yield one line for each distinct cause, with the names of the pairs that it excluded."""
     for cause in dict.fromkeys(left_out.values()):
         yield f"{_abridged([name for name in left_out if left_out[name] == cause])}: {cause}"
@@ -76,7 +76,7 @@ def _sources(given: Any) -> dict[str, Path | Table]:
         if isinstance(item, str | os.PathLike):
             named += [(file.name, file) for file in tables_in(Path(item).expanduser())]
         else:
-            with blaming("pairs", "pairs"):
+            with prefix_errors("pairs", "pairs"):
                 named.append(("table", table_from_arrays(item)))
     names = [name for name, _ in named]
     return {
@@ -135,7 +135,7 @@ def _checked_pair(lines: Array, times: Array, values: Array) -> Pair:
     speed, leader_speed, *distances = values[:, known]
     speeds = []
     for car, car_speed in (("follower", speed), ("leader", leader_speed)):
-        with blaming(f"the {car}"):
+        with prefix_errors(f"the {car}"):
             speeds.append(checks.checked_speeds(car_speed, where))
             if problem := checks.impossible_change(times, car_speed, where):
                 raise InputError(problem)
@@ -152,7 +152,7 @@ def _check_times(times: Array, where: checks.Where) -> None:
             f"{where(int(stalls.argmax()) + 1)}: the time does not rise. If this holds several "
             "pairs, give the column of their ids as pair."
         )
-    if problem := checks.hole(times, where):
+    if problem := checks.describe_hole(times, where):
         raise InputError(f"{problem} Split the pair there. {checks.TIME_ADVICE}")
     if times[-1] < _MIN_SECONDS:
         raise InputError(f"it lasts {times[-1]:g} s, and a fit needs {_MIN_SECONDS:g} s.")

@@ -120,7 +120,7 @@ def _sumo_subclass(task: type[Convoy]) -> type[Convoy]:
     return type(f"{task.__name__}InSumo", (InSumo, task), parts)
 
 
-def behind_a_drive(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
+def convoy_in_sumo(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
     """Build Convoy, Freeway or a variant in SUMO, with an empty note for `RoadChoice`."""
     warn_of_faults(make_task(entry, fields))
     name, source = f"Sumo{entry.road}", _sumo_subclass(entry.task_class)

@@ -24,7 +24,7 @@ from traffic_gym.sumo.session import Session, libsumo
 from traffic_gym.train.search.race import Round, Scores, episodes_of, race
 
 TUNING_SEED = 2**80  # Far from any seed that a user evaluates on.
-ON_THE_IDM = (
+IDM_ROUNDS = (
     Round(0, 767, 1),
     *[Round(32, 96, 2)] * 5,
     *[Round(24, 40, 8)] * 5,
@@ -77,11 +77,11 @@ def tuned_stopper(ring: Task[Any], seed: int = 0) -> FollowerStopper:
     return _stopper(best.tolist(), "a bounded search in SUMO")
 
 
-def on_the_idm(config: SumoConfig, seed: int) -> Scores:
+def ring_road_scores(config: SumoConfig, seed: int) -> Scores:
     """Return a scorer of schedules by flow, on a RingRoad with this ring's IDM and queue."""
     road: Any = make_task(RING_ROAD, config.road(config.idm))
     road.setup = road.setup._replace(first_front=float(config.queue[0]), spacing=config.spacing)
-    rings = StopperRings(road, episodes_of(ON_THE_IDM), _first_seed(seed))
+    rings = StopperRings(road, episodes_of(IDM_ROUNDS), _first_seed(seed))
     return lambda schedules, episodes: rings.flows(schedules, np.array(episodes))
 
 
@@ -89,23 +89,23 @@ def on_the_idm(config: SumoConfig, seed: int) -> Scores:
 def _tune_on_ring_road(kind: type[SumoConfig], fields: str, seed: int) -> tuple[float, ...] | None:
     config = kind.parse(json.loads(fields))
     try:
-        scores = on_the_idm(config, seed)
+        scores = ring_road_scores(config, seed)
     except InputError:  # RingRoad takes no such parameters.
         return None
-    return tuple(best_schedule(scores, ON_THE_IDM, config.top_speed, config.seconds, seed).tolist())
+    return tuple(best_schedule(scores, IDM_ROUNDS, config.top_speed, config.seconds, seed).tolist())
 
 
 def _sumo_scores(ring: Task[Any], seed: int) -> Scores:
     def flows(schedule: Sequence[float], episodes: range) -> Array:
         task, first = StopperTask(ring, _stopper(schedule)), _first_seed(seed) + episodes.start
-        with Session.borrowed():
+        with Session.scoped():
             return score(task, None, len(episodes), first, detailed=False).samples["flow"]
 
     return lambda schedules, episodes: np.array([flows(s, episodes) for s in schedules.tolist()])
 
 
 def _first_seed(seed: int) -> int:
-    return TUNING_SEED + seed * episodes_of(ON_THE_IDM)
+    return TUNING_SEED + seed * episodes_of(IDM_ROUNDS)
 
 
 def _stopper(schedule: Sequence[float], found_by: str = "") -> FollowerStopper:

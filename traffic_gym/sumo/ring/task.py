@@ -69,7 +69,7 @@ class SumoTask(Task[Any]):
         return {name: baseline for name, baseline in own.items() if name != "published"}
 
     @property
-    def _seen_by_rules(self) -> Task[Any]:
+    def _task_for_rules(self) -> Task[Any]:
         return self if self.entry.shipped else self._observer.task  # PaceCar's length is in cells.
 
     def uncontrolled_rule(self) -> Rule:

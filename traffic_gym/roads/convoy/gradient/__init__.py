@@ -15,7 +15,7 @@ def why_no_gradient(task: Task[Any]) -> str | None:
         return "Freeway's lane changes have no backward pass"
     if task.setup is not task.road:
         return "SUMO has no backward pass"
-    if task.entry.payer:
+    if task.entry.reward_change:
         return f"{task.name}'s own reward has no backward pass"
     if "compliance" in disturbances(task.config):
         return "a car that does not always comply has no backward pass"

@@ -20,7 +20,7 @@ Layers = Sequence[tuple[Array, Array]]  # Weights of shape (inputs, outputs), an
 _NO_MEANS = np.zeros(0, np.int64), np.zeros(0, np.float32)
 
 
-class Passes:
+class DifferentiableRollout:
     """One episode under a network. `means` has the running means' columns and seconds.
 
     `action_offsets` are added to the network's actions, and may be changed between episodes.
@@ -61,7 +61,7 @@ class Passes:
         noise = _zeros((steps * ("sensor_noise" in self._sensors), agents, columns))
         self._actor = Actor(widths, weights, transposed, offsets, means[0], rates, noise, delay)
 
-    def play(self, starts: Convoys, road: int) -> None:
+    def run(self, starts: Convoys, road: int) -> None:
         """Run an episode from a copy of this road of `starts`, and record it on the tape."""
         for own, given in zip(self._roads, starts, strict=True):
             own[0] = given[road]
