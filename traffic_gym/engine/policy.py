@@ -24,11 +24,12 @@ class Policy(ABC):
     If it uses running means, it keeps them between direct calls until `reset`.
     """
 
-    # Whether the policy reads the road's own observation, even where a variant replaces it.
+    # Whether the policy reads the road's own observation, even where a variant (a task that adds
+    # users' functions to a road) replaces it.
     sees_base = True
-    is_reference = False  # Whether it only stands for the road without control.
-    why_by_name = ""  # Set if the policy is not a function of the observation: the reason.
-    actor: str | None = None  # The variant whose own actions it gives, if not the road's.
+    is_reference = False  # Whether it is a placeholder that means "no control".
+    why_by_name = ""  # Why it can only be run by name, if it is no function of the observation.
+    actor: str | None = None  # The name of the variant whose action space it uses, if any.
     samples = False  # Whether `predict` supports `deterministic=False`.
     _means_state: State
     _car_ids: Array | None
@@ -72,7 +73,7 @@ class Policy(ABC):
         self._means_state = self._car_ids = None
 
     def _cars_in_slots(self) -> Array | None:
-        """Return the followed envs' car id for each row. A slot can change cars within one step."""
+        """Return the id of each row's car on an open road, where a row can pass to a new car."""
         if not (self._task.has_slots and self._followed_envs):
             return None
         if self._means_state is None and self._car_ids is not None:  # The policy has no memory.
@@ -142,14 +143,15 @@ class Policy(ABC):
         return with_actions_of(task, self.actor)
 
     def following(self, shells: tuple[BatchEnv, ...]) -> Self:
-        """Follow the envs `shells`: track their fields, and read base observations from them."""
+        """Attach the envs `shells`, to track their config and read the road's own observation."""
         self._followed_envs = shells
         return self
 
     def fitted_to(self, task: Task[Any], shells: tuple[BatchEnv, ...] = ()) -> Self:
         """Return a copy, refitted if `task` is the same road, since fields scale the observation.
 
-        Without envs to follow (`shells`), the copy must be given the observation that it reads.
+        If no envs (`shells`) are attached, the caller must pass the observation that the policy
+        reads: the road's own if `sees_base`, and otherwise the variant's.
         """
         clone = copy.copy(self).following(shells)
         clone._is_given_base = not shells

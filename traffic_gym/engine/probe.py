@@ -21,7 +21,8 @@ from traffic_gym.engine.runtime.memory import batch_bytes
 from traffic_gym.engine.task.registry import Entry
 from traffic_gym.engine.task.task import Task, assemble
 
-_ENVS, _STEPS, _HELD_STEPS = 4, 100, 15
+_ENVS, _STEPS = 4, 100
+_HELD_STEPS = 15  # How long env 1 holds an action before it switches to the other extreme.
 _MAX_BYTES = 2**22  # A larger road would keep its user waiting.
 _SUMS = 4  # The numbers in a fingerprint, for each output.
 _ROUNDING = 1e-5  # Sums are compared, not hashed, as their last digits vary between machines.
@@ -121,14 +122,14 @@ def _actions(task: Task[Any]) -> Array:
 
 
 def fingerprint_of(task: Task[Any]) -> str:
-    """Return the task's fingerprint as JSON, or "" if it is shipped or cannot be probed."""
+    """Return the task's fingerprint as JSON, or "" if it is built in or cannot be probed."""
     outputs = _repeatable_outputs(task) if task.entry.by_user else {}
     sums = {part: _sums(values).tolist() for part, values in outputs.items()}
     return json.dumps({"config": stored_fields(task), **sums}) if sums else ""
 
 
 def changed_parts(fingerprint: str, task: Task[Any]) -> list[str]:
-    """List which of "observation" and "reward" differ from a fingerprint, under its own fields."""
+    """List which of "observation" and "reward" changed, probing with the fingerprint's config."""
     if not fingerprint:
         return []
     try:

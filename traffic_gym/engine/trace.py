@@ -187,7 +187,8 @@ def headline_label(headline: str) -> str:
 def _loop_crossings(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Array]:
     """Return each car's passes of a loop detector, and the share of the step that it covers it.
 
-    Both are (step, car), in the columns after the step. A new car comes from one cell further back.
+    Both are (step, car), with cars in the order that they have after the step. A car that has just
+    entered is taken to come from one cell further back.
     """
     now, ring = cars.position[1:].astype(float), scenery.ring_cells
     before = gather_columns(cars.position[:-1], match_columns(cars.id[:-1], cars.id[1:]), now - 1)
@@ -202,14 +203,14 @@ def _loop_crossings(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Arr
 
 
 def _exit_crossings(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Array]:
-    """Return passes and coverage of the cars that leave the road, in the columns before the step.
+    """Return what `_loop_crossings` does for cars that leave, in their order before the step.
 
     Such a car is taken to move at its last speed, or faster if it needs that to leave.
     """
     gone = (match_columns(cars.id[1:], cars.id[:-1]) == ABSENT) & (cars.id[:-1] != ABSENT)
     before = cars.position[:-1].astype(float)
-    metres_a_step = (scenery.speed_in_si or 0) * scenery.step_seconds
-    move = cars.speed[:-1] * (metres_a_step / scenery.cell_metres or 1)
+    metres_per_step = (scenery.speed_in_si or 0) * scenery.step_seconds
+    move = cars.speed[:-1] * (metres_per_step / scenery.cell_metres or 1)
     body = cars.lengths(scenery)[:-1]
     after = np.maximum(before + move, scenery.length or loop + body)
     passes, covered = _crossing(before - loop, after - loop, 0, body, scenery.ring_cells)
@@ -219,7 +220,7 @@ def _exit_crossings(cars: Cars, scenery: Scenery, loop: int) -> tuple[Array, Arr
 def _crossing(
     before: Array, after: Array, laps: Array | int, body: Array, ring: float
 ) -> tuple[Array, Array]:
-    """Return passes and coverage, from fronts measured from the loop and the `laps` past it."""
+    """Return passes and coverage. `before` and `after` are cars' fronts, relative to the loop."""
     move = after - before + laps * ring
     passes = laps + ((before < 0) & (after >= 0))
     under = after.clip(0, body) - before.clip(0, body) + laps * body

@@ -177,8 +177,10 @@ def _car_problems(task: Task[Any], batch_of_cars: Cars) -> Iterator[tuple[str, s
             where = f"cell {cars.position[one]} of lane {cars.lane[one]}"
             pair = f"{cars.id[one]} and {cars.id[other]}"
             yield "cell", f"Two cars are in one cell: {pair}, in {where}"
-        short = 1e-9 if cars.position.dtype.kind == "f" else 1  # The margin before the road's end.
-        ends = (0, scenery.length - short) if scenery.length else (-np.inf, np.inf)
+        end_margin = (
+            1e-9 if cars.position.dtype.kind == "f" else 1
+        )  # The margin before the road's end.
+        ends = (0, scenery.length - end_margin) if scenery.length else (-np.inf, np.inf)
         for name, (low, high) in {
             "position": ends,
             "lane": (0, scenery.lanes - 1),

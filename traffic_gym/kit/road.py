@@ -17,7 +17,7 @@ from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
 from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.engine.task.task import Config, Task, Zeros
 
-_START_STEP = -2
+_START_STEP = -2  # The step number that seeds the draws of `start`, apart from any real step's.
 
 
 class State(SimpleNamespace):
@@ -30,8 +30,8 @@ class State(SimpleNamespace):
 class Noise:
     """Random draws for `envs` episodes, each decided by that episode's seed and step alone.
 
-    Draw in the same order in every step, whatever the cars do: then two policies meet the same
-    noise, and their difference has a narrow interval.
+    Draw in the same order in every step, whatever the cars do. Then two policies meet the same
+    noise, which narrows the confidence interval of their difference.
     """
 
     def __init__(self, keys: Array, steps: Array) -> None:
@@ -80,7 +80,7 @@ class Road(Task[Config]):
 
     @abstractmethod
     def start(self, noise: Noise) -> Mapping[str, ArrayLike]:
-        """Return the state arrays of `noise.envs` new episodes by name. Shapes and dtypes stay."""
+        """Return `noise.envs` new episodes' state arrays by name. Shapes and dtypes are fixed."""
 
     @abstractmethod
     def move(self, state: State, actions: Array, noise: Noise) -> None:

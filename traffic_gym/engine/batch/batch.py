@@ -37,8 +37,8 @@ class Batch:
         self._allocate(task)
         self.started = False
         self._envs = np.arange(self.size)
-        self._streams: Streams | None = None  # Drawn at the first reset, so that copies differ.
-        self._own_streams: Streams | None = None  # Saved while `set_state` overrides the seeds.
+        self._streams: Streams | None = None  # Seeds. Drawn at the first reset, so copies differ.
+        self._saved_streams: Streams | None = None  # Saved while `set_state` overrides the seeds.
         # With one clock and a deadline per env, a step need not update a counter for each env.
         self._clock = 0
         self._deadlines = np.zeros(self.size, np.int64)
@@ -72,7 +72,7 @@ class Batch:
         else:
             self._outer.restart(envs, streams.keys(envs), start)
         streams.episodes[envs] += 1
-        self._streams, self._own_streams = streams, None
+        self._streams, self._saved_streams = streams, None
         self._set_elapsed(envs, 0)
         return self._outer.first_look(envs)
 
@@ -108,17 +108,17 @@ class Batch:
     def set_state(self, state: RoadState, seed: Seeds = None) -> Array:
         """Restore a state, with its own noise or that of `seed`. One road is copied to all envs."""
         check_fits(state, self.task, self.size)
-        own = self._own_streams or self._streams
+        own = self._saved_streams or self._streams
         if state.of_vector_env and len(state.elapsed) == self.size:
             own = state.streams
         own = own or state.streams.expand(self.size)
         streams, arrays = own.reseeded(seed, self._envs), dict(state.arrays)
         if seed is not None:
-            # No reset uses episode -1, so a planner cannot meet the real future by its seed.
+            # No reset uses episode -1, so a planner never draws a real episode's future noise.
             new_keys = streams.keys(self._envs, ahead=-1)
             arrays["key"] = np.where(seeded_envs(seed, self.size), new_keys, arrays["key"])
         self.roads.insert(self._envs, arrays)
-        self._streams, self._own_streams = streams, own
+        self._streams, self._saved_streams = streams, own
         self._set_elapsed(self._envs, state.elapsed)
         if isinstance(self._outer, VariedRoads):
             return self._outer.resume(arrays["key"], state.elapsed, state.kept)
@@ -151,7 +151,7 @@ class Batch:
         return self._outer.local_rewards()
 
     def _parse_options(self, options: Mapping[str, Any]) -> tuple[Task[Any], Any]:
-        """Return the task that reset options ask for, and its exact start or None."""
+        """Return the task that reset options ask for, and the cars' start if they give one."""
         task, start_options = self.task, {k: v for k, v in options.items() if k != "fields"}
         for name in start_options:
             if name not in task.start_options:
@@ -181,5 +181,5 @@ class BatchEnv:
         raise NotImplementedError
 
     def _cars_by_row(self) -> Array:
-        """Return the id of the car behind each row of the observation, or -1."""
+        """Return the id of the car that each row of the observation belongs to, or -1."""
         raise NotImplementedError

@@ -27,7 +27,7 @@ class CarRows:
     """The layout of the rows: `road * cars + car`, or `car * roads + road` if interleaved."""
 
     reward: Reward = "team"
-    hold: int = 1
+    hold: int = 1  # The number of steps for which an action is repeated.
     interleave: bool = False
 
     def of(self, by_car: Array) -> Array:

@@ -44,7 +44,7 @@ class Streams(NamedTuple):
         return Streams(seeds, episodes)
 
     def keys(self, envs: Array, ahead: int = 0) -> Array:
-        """Return the key of the next episode of each of `envs`, or of the one `ahead` after it."""
+        """Return the key of each env's next episode, with `ahead` added to its episode number."""
         keys = np.empty(len(envs), np.uint64)
         episode_keys(self.seeds[envs], self.episodes[envs] + ahead, keys)
         return keys

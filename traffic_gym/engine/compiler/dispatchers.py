@@ -1,6 +1,6 @@
 """Building kernels' numba dispatchers, and telling a user at a terminal when compiling is slow.
 
-If `shortcuts` does not fit the installed numba, a kernel falls back to a plain `njit`.
+If the speed-ups in `shortcuts.py` do not fit the installed numba, kernels use a plain `njit`.
 """
 
 import os
@@ -67,7 +67,7 @@ def python_dispatcher(function: Callable[..., Any], key: str | None, inline: boo
     """Return a dispatcher that Python can call, cached on disk under `key` if there is one."""
     if numba.config.DISABLE_JIT:
         return _cannot_run
-    # numba would not notice a change of bounds checking.
+    # The name goes into the cache's file name. numba itself would miss a change of bounds checking.
     function.__qualname__ += f"_{key}" * bool(key) + "_checked" * bool(numba.config.BOUNDSCHECK)
     shortcuts = _shortcuts()
     options = {**_OPTIONS, **(shortcuts.OPTIONS if shortcuts else {})}
@@ -100,7 +100,7 @@ def _shortcuts() -> Any:
 
 @cache
 def _callees_work() -> bool:
-    """Test `shortcuts.callee` on a tiny function. Only a process that compiles anyway runs this."""
+    """Test `shortcuts.callee` on a tiny function. This runs only if kernels must be compiled."""
     try:
         inner = _shortcuts().callee(lambda x: 2 * x, _OPTIONS)
         return bool(numba.njit(lambda x: inner(x) + 1)(20) == 41)

@@ -29,7 +29,7 @@ class _Kernel:
     def __init__(self, function: Callable[..., Any], inline: bool) -> None:
         update_wrapper(self, function)
         self._function, self._inline = function, inline
-        self._cache_key = cache_key(function)  # Now, while the files are as they were imported.
+        self._cache_key = cache_key(function)  # Hash the files now, before they can be edited.
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         return self.dispatcher(*arguments, **named)
@@ -101,7 +101,7 @@ def on_arrays(formula: Any) -> Callable[..., Any]:
 
 @inlined
 def whole_vectors(count: int) -> int:
-    """Round `count` up to whole vectors, so that a loop has no slow tail. Arrays need the room."""
+    """Round `count` up to a multiple of VECTOR, to spare a loop its scalar tail. Pad arrays too."""
     return (count + VECTOR - 1) & -VECTOR
 
 

@@ -15,7 +15,7 @@ _GOLDEN = u64(0x9E3779B97F4A7C15)
 
 @inlined
 def salt(key: int, counter: int) -> int:
-    """Hash a key and a counter to 64 bits (SplitMix64). Steps count from 0, start states below."""
+    """Hash a key and a counter to 64 bits (SplitMix64). Start states use negative counters."""
     bits = u64(key) + u64(counter + 1) * _GOLDEN
     bits = (bits ^ (bits >> u64(30))) * u64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> u64(27))) * u64(0x94D049BB133111EB)
@@ -24,7 +24,7 @@ def salt(key: int, counter: int) -> int:
 
 @inlined
 def _hash(low: int, high: int, index: int) -> int:
-    # 24 bits, in 32-bit arithmetic, so that loops over it vectorise.
+    # The result has 24 bits. The arithmetic is 32-bit, so that loops over it vectorise.
     bits = cast(u32(low) + cast(index, u32) * u32(0x9E3779B9), u32)
     bits = cast((bits ^ (bits >> u32(16))) * u32(0x7FEB352D), u32)
     bits = cast(bits ^ (bits >> u32(15)) ^ u32(high), u32)

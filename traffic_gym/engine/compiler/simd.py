@@ -209,7 +209,8 @@ def prefetch(typing: Any, values: Any, at: Any) -> Any:
         line = builder.bitcast(builder.gep(start, [arguments[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [line, *map(cgutils.int32_t, (0, 2, 1))])  # To read, for a while.
+        # The flags mean: for reading, with moderate locality, into the data cache.
+        builder.call(function, [line, *map(cgutils.int32_t, (0, 2, 1))])
         return context.get_dummy_value()
 
     return types.void(values, types.intp), emit

@@ -9,8 +9,10 @@ from typing import Any
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import Intrinsic, kernel
 
-TILE, _HALF = 8, 4
-_ZIPS = (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)  # Within each half.
+TILE = 8
+_HALF = 4
+# Shuffle orders that interleave two vectors within each half: the low pairs, then the high pairs.
+_ZIPS = (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)
 
 
 @Intrinsic
@@ -59,5 +61,5 @@ def transpose(columns: Array, rows: Array) -> None:
         return
     for env in range(0, envs, TILE):
         for feature in range(0, features, TILE):
-            # Each way, the last tile overlaps the one before.
+            # Along each axis, the last tile overlaps the one before it.
             _transpose_tile(columns, rows, min(feature, features - TILE), min(env, envs - TILE))

@@ -86,7 +86,7 @@ class _Pickler(cloudpickle.Pickler):
         self.shared: list[Any] = []
 
     def persistent_id(self, value: Any) -> int | None:
-        """Share stateless objects, as copies of kernels and their types would compile again."""
+        """Share stateless objects. Copies of kernels and their types would be compiled again."""
         fixed_type = isinstance(value, type) and issubclass(value, tuple | Enum | BaseModel)
         if not fixed_type and not isinstance(value, self._stateless):
             return None

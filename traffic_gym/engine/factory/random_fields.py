@@ -11,8 +11,10 @@ from traffic_gym.core.table_fields import field_of
 from traffic_gym.engine.task.config import ClosedRoadConfig, TaskConfig
 from traffic_gym.engine.task.task import Task
 
-_USE = "Use a range [low, high], a list of words, or { choice = [...] }."
-_CHOOSE = "This field is no single number. Use a list of words, or { choice = [VALUE, ...] }."
+_NUMBER_ADVICE = "Use a range [low, high], a list of words, or { choice = [...] }."
+_CHOICE_ADVICE = (
+    "This field is no single number. Use a list of words, or { choice = [VALUE, ...] }."
+)
 Kind = dict[str, tuple[Any, ...]]  # The options of each field, on one kind of road.
 
 
@@ -48,7 +50,7 @@ class FieldSampler:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The names that a policy can take as context: the fields, and `FIELD.KEY` in tables."""
+        """The values that a policy can take as extra inputs: fields, and `FIELD.KEY` in tables."""
         options = ((name, o) for kind in self._kinds for name in kind for o in kind[name])
         keys = {f"{name}.{key}" for name, o in options if isinstance(o, Mapping) for key in o}
         return tuple(sorted({*self.fields, *keys}))
@@ -126,7 +128,7 @@ class FieldSampler:
             listed = isinstance(spec, tuple) and all(isinstance(o, str | bool) for o in spec)
             options = spec if listed else (spec,) if self._is_range(name, spec) else ()
         if not isinstance(options, tuple) or not options:
-            use = _USE if self._is_range(name, (0, 1)) else _CHOOSE
+            use = _NUMBER_ADVICE if self._is_range(name, (0, 1)) else _CHOICE_ADVICE
             raise InputError(f"{name}: {spec!r} is not allowed. {use}")
         for option in options:
             for end in option if self._is_range(name, option) else (option,):

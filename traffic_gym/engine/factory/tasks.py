@@ -59,7 +59,7 @@ def undisturbed(task: Task[Any]) -> Task[Any]:
 
 
 def with_actions_of(task: Task[Any], actor: str | None) -> Task[Any]:
-    """Return the task without the `action` functions after variant `actor` (None: the road)."""
+    """Return the task without `action` functions added after the variant `actor` (None: all)."""
     changes = task.entry.changes
     if actor == task.entry.actor:
         return task
@@ -80,7 +80,7 @@ def without_control(task: Task[Any]) -> Task[Any]:
 
 
 def stored_fields(task: Task[Any]) -> dict[str, Any]:
-    """Return the fields to save, without optional ones that are off and not a variant's default."""
+    """Return the fields to save. Unused optional ones are left out, unless a variant sets them."""
     optional = without_disturbances(task.config) | unused_later_fields(task.config)
     off = {name: value for name, value in optional.items() if name in task.entry.defaults}
     return off | task.config.model_dump(mode="json")

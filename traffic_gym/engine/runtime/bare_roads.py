@@ -18,7 +18,7 @@ from traffic_gym.engine.task.task import Task
 
 
 class BareRoads:
-    """The state arrays of `size` roads and their kernels, without seeds, a horizon or a variant."""
+    """The state arrays of `size` roads and their kernels, without seeds or users' functions."""
 
     def __init__(self, task: Task[Any], size: int, threads: int = 1) -> None:
         limits.check_size(
@@ -108,7 +108,7 @@ class BareRoads:
         return self._bind(type(self.task).step_kernel, True, self.no_actions, *self._new_outputs())
 
     def _bind(self, kernel: Callable[..., None], *sample: Any) -> Callable[..., None]:
-        """Compile `kernel` and bind it to all roads. `sample` types the arguments that remain."""
+        """Compile `kernel` and bind it to all roads. `sample` has examples of further arguments."""
         setup, state, scratches = self.task.setup, self.state, self._scratches
         units = len(state.key)
         compiled = entry_point(kernel, (setup, state, scratches[0], 0, units, *sample))

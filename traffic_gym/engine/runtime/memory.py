@@ -12,7 +12,7 @@ from traffic_gym.engine.task.config import disturbances
 from traffic_gym.engine.task.task import Task
 
 # From this size on, malloc maps new pages each time. Clearing them takes half as long as a step.
-_LEAST_BYTES = 32 * 2**20
+_MIN_RECYCLED_BYTES = 32 * 2**20
 
 
 def batch_bytes(task: Task[Any], envs: int, threads: int = 1) -> int:
@@ -45,14 +45,14 @@ class Recycler:
     """An allocator of float32 arrays of one shape, which reuses large ones that have no views."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self._shape, self._is_large = shape, 4 * math.prod(shape) >= _LEAST_BYTES
+        self._shape, self._is_large = shape, 4 * math.prod(shape) >= _MIN_RECYCLED_BYTES
         self._spare: deque[Array] = deque(maxlen=2)
 
     def empty(self) -> Array:
         if not self._is_large:
             return np.empty(self._shape, np.float32)
         memory = self._spare.pop() if self._spare else np.empty(math.prod(self._shape), np.float32)
-        # Across a memoryview, NumPy makes this array the base of every later view.
+        # Going through a memoryview makes `flat` the base of every later view, so it dies last.
         flat = np.frombuffer(memory.data, np.float32)
         weakref.finalize(flat, self._spare.append, memory)
         return flat.reshape(self._shape)

@@ -8,7 +8,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.runtime.bare_roads import BareRoads
 from traffic_gym.engine.task.cars import ABSENT
 
-_TOLERATED = 0.1  # A dense jam can take all slots for a while, on any road.
+_TOLERATED = 0.1  # The share of cars that may find no slot: a jam can fill all slots for a while.
 
 
 class SlotsRanOut(UserWarning):

@@ -1,4 +1,4 @@
-"""Tasks whose state arrays are (block, ..., env), so that kernels vectorise over envs."""
+"""Tasks that group envs in blocks: state arrays are (block, ..., env), to vectorise over envs."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,7 @@ from traffic_gym.engine.task.task import Config, Task
 
 
 def block_shape(envs: int, widest: int = 256) -> tuple[int, int]:
-    """Return the number and width of the blocks. Spare envs at the end fill up whole vectors."""
+    """Return the number and width of the blocks. Unused envs pad the last to whole SIMD vectors."""
     blocks = -(-envs // widest)
     width = -(-envs // blocks)
     if width > VECTOR // 2:
@@ -20,7 +20,7 @@ def block_shape(envs: int, widest: int = 256) -> tuple[int, int]:
 
 
 class BlockedTask(Task[Config]):
-    """A task whose kernels take a range of blocks. Its arrays by env may end in spare envs."""
+    """A task whose kernels take a range of blocks. `by_env` may end in unused padding envs."""
 
     def by_env(self, array: Array, copy_as: Any = None) -> Array:
         # The env stays the fast axis, along which NumPy's sums over cars vectorise too.

@@ -1,4 +1,4 @@
-"""Plain descriptions of a road and its cars, and finding a car's leader or earlier column."""
+"""Descriptions of a road and its cars, and finding a car's leader or its column in another step."""
 
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
@@ -9,7 +9,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import kernel
 
 ABSENT = -1
-_ENDLESS = 2**40
+_ENDLESS = 2**40  # The length in cells that stands in for a lane without an end.
 
 
 class Entrance(NamedTuple):
@@ -38,7 +38,7 @@ class Scenery:
     hard_braking: float = 3  # The least loss of speed in one step that counts as hard.
     entrances: tuple[Entrance, ...] = ()
     has_jams: bool | None = None  # Whether to track jams. None tracks them on a periodic road.
-    stopped_below: float = 0  # A jammed car stands, or is slower than this.
+    stopped_below: float = 0  # A jammed car stands still, or is slower than this.
     jam_gap: float = 1  # A jammed car's gap is less than this.
     # On a `kit.Road`, the metric `stopped` counts the cars slower than this. None counts speed 0.
     halted_below: float | None = None
@@ -67,7 +67,7 @@ class Scenery:
         return is_per_second and (self.cell_metres, self.speed_unit) == (1, "m/s")
 
     def stretch(self, cars: "Cars") -> tuple[int, float]:
-        """Return the first cell and number of cells to draw, following car 0 on an endless lane."""
+        """Return the first cell and number of cells to draw. An endless lane shows all its cars."""
         if self.length is not None:
             return 0, self.length
         end = int(cars.position.max()) + 10

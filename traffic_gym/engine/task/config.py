@@ -30,7 +30,7 @@ Fields = Mapping[str, FieldValue]
 Horizon = Annotated[int, Field(ge=1, le=MAX_STEPS)]
 Warmup = Annotated[int, Field(ge=0, le=MAX_STEPS)]
 Length = Annotated[int, Field(ge=1, le=MAX_LENGTH)]
-SomeCars = Annotated[int, Field(ge=1, le=MAX_CARS)]
+SomeCars = Annotated[int, Field(ge=1, le=MAX_CARS)]  # A count of cars that cannot be 0.
 CarCount = Annotated[int, Field(ge=0, le=MAX_CARS)]
 
 
@@ -48,15 +48,15 @@ class Imperfections(Settings):
     _later_fields: ClassVar[tuple[str, ...]] = ()
 
     @model_serializer(mode="wrap")
-    def _without_those_off(
+    def _dump_without_unused_fields(
         self, serialize: Callable[[Self], dict[str, Any]], info: SerializationInfo
     ) -> dict[str, Any]:
         unused = unused_later_fields(self).keys() if info.mode == "json" else set()
-        off = self._omitted_fields() | unused
-        return {name: value for name, value in serialize(self).items() if name not in off}
+        omitted = self._omitted_fields() | unused
+        return {name: value for name, value in serialize(self).items() if name not in omitted}
 
     def _setting(self, drive: str | None = None) -> str:
-        """Return a phrase that describes the episodes, to follow the word "episodes" in titles."""
+        """Return words to follow "episodes" in titles. `drive` names a lead car's speed record."""
         return ""
 
     def _omitted_fields(self) -> set[str]:
@@ -64,7 +64,10 @@ class Imperfections(Settings):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
-        """Keep a subclass's property or method named like a disturbance from becoming a default."""
+        """Let a subclass define a property or method with the name of a disturbance field.
+
+        pydantic would otherwise take it for the inherited field's new default value.
+        """
         for name in {"sensor_noise", "sensor_delay", "compliance"} & cls.model_fields.keys():
             if hasattr(default := cls.model_fields[name].default, "__get__"):
                 del cls.model_fields[name]
@@ -80,14 +83,14 @@ class Imperfections(Settings):
 @cache
 def _disturbance_defaults(kind: type) -> dict[str, Any]:
     """Return the disturbance fields' defaults, except names that the config class redefines."""
-    below = (vars(parent) for parent in kind.__mro__ if not issubclass(Imperfections, parent))
-    own = {name for names in below for name in (*names, *names.get("__annotations__", ()))}
+    subclasses = (vars(cls) for cls in kind.__mro__ if not issubclass(Imperfections, cls))
+    own = {name for names in subclasses for name in (*names, *names.get("__annotations__", ()))}
     fields = Imperfections.model_fields.items() if issubclass(kind, Imperfections) else ()
     return {name: field.default for name, field in fields if name not in own}
 
 
 def disturbances(config: Settings) -> dict[str, Any]:
-    """Return those of `sensor_noise`, `sensor_delay` and `compliance` that are on."""
+    """Return those of `sensor_noise`, `sensor_delay` and `compliance` not at their defaults."""
     defaults = _disturbance_defaults(type(config)).items()
     return {name: value for name, off in defaults if (value := getattr(config, name)) != off}
 
@@ -98,6 +101,7 @@ def without_disturbances(config: Settings) -> dict[str, Any]:
 
 
 def unused_later_fields(config: Settings) -> dict[str, Any]:
+    """Return the fields that were added after the task's release and are at their defaults."""
     usual = {n: type(config).model_fields[n].default for n in getattr(config, "_later_fields", ())}
     return {name: value for name, value in usual.items() if getattr(config, name) == value}
 
@@ -116,7 +120,7 @@ class TaskConfig(Imperfections):
     _tables: ClassVar[Mapping[str, Table]] = {}
 
     def number(self, name: str) -> float:
-        """Return a field as one number, for a policy's context. A range gives its middle."""
+        """Return a field as a number to append to a policy's input. A range gives its middle."""
         field, _, entry = name.partition(".")
         value = getattr(self, field) if field in type(self).model_fields else None
         if entry:

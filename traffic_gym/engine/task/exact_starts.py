@@ -38,7 +38,7 @@ def per_car(
 
 
 def chosen_cars(options: Mapping[str, Any], cars: int, fewest: int, most: int) -> Array:
-    """Parse the option `controlled`, a list of cars or a flag per car, into each action's car."""
+    """Return the car that each action drives. `controlled` lists cars, or has a flag per car."""
     listed = plain(options.get("controlled", ()))
     if isinstance(listed, tuple) and len(listed) == cars and {*map(type, listed)} == {bool}:
         listed = np.flatnonzero(listed)
@@ -50,7 +50,7 @@ def chosen_cars(options: Mapping[str, Any], cars: int, fewest: int, most: int) -
 
 
 def lane_of_cars(options: Mapping[str, Any], length: int, top_speed: int, slots: int) -> Array:
-    """Parse an open lane's start into rows of position, speed and slot (or -1), front car first."""
+    """Parse an open lane's start into rows of position, speed and agent (or -1), front first."""
     position = per_car(options, "position", None, length - 1)
     if len(set(position)) < len(position):
         raise InputError("position: the cells must all differ.")

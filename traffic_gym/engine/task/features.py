@@ -9,7 +9,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.outputs import FIRST_METRIC
 
-MOST_NUMBERS = 64  # In one car's continuous action.
+MOST_NUMBERS = 64  # The largest dimension of one car's continuous action.
 
 
 class Feature(NamedTuple):
@@ -29,12 +29,13 @@ class Metric(NamedTuple):
 
 
 COMMON_METRICS = (Metric("flow"), Metric("mean_speed"), Metric("stopped"))
-# As a task's first feature, this makes its agents slots that cars fill. An empty slot observes 0.
+# If this is a task's first feature, each agent is a slot that passing cars fill one after another.
+# An empty slot observes zeros.
 FILLED = Feature("filled", 1)
 
 
 def aggregate_measures(metrics: Sequence[Metric], sums: Array, last: Array, steps: int) -> Array:
-    """Aggregate the measures of several steps: the mean reward, and metrics by `over_episode`."""
+    """Aggregate (row, env) measures over steps: average the reward, and follow `over_episode`."""
     rows = sums / steps
     for row, metric in enumerate(metrics, start=FIRST_METRIC):
         if metric.over_episode != "mean":
@@ -54,10 +55,10 @@ def comfort_metrics(
 
 
 class ActionKind(NamedTuple):
-    """One car's action: discrete with digits of the sizes `parts`, or else `numbers` in [-1, 1]."""
+    """One car's action space."""
 
-    parts: tuple[int, ...]
-    numbers: int = 1
+    parts: tuple[int, ...]  # The sizes of the choices that one discrete action encodes, if any.
+    numbers: int = 1  # The dimension of a continuous action, whose entries are in [-1, 1].
 
     @property
     def count(self) -> int:  # type: ignore[override]

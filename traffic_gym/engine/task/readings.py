@@ -11,7 +11,7 @@ CAR_ID, OWN_SPEED, GAP_AHEAD, SPEED_AHEAD = READINGS = range(4)
 
 
 def read_from_cars(cars: Cars, gaps: Array, speeds_ahead: Array, out: Array) -> None:
-    """Fill `out` with the readings of any road. `cars` may have spare envs at the end."""
+    """Fill `out` with the readings of any road. `cars` may end in padding envs."""
     env, car = np.nonzero(cars.agent[: out.shape[1]] >= 0)
     out[CAR_ID] = np.nan
     for row, values in enumerate((cars.id, cars.speed, gaps, speeds_ahead)):

@@ -23,7 +23,7 @@ TASKS: dict[str, "Entry"] = {}
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """The functions that one variant puts on top of its base task. Each takes a `Traffic`."""
+    """The functions that one variant adds to its base task. Each takes a `Traffic`."""
 
     name: str
     reward: Function | None = None
@@ -31,8 +31,10 @@ class Change:
     action: Callable[[Any, Any], Any] | None = None
     action_kind: ActionKind | None = None  # What `action` takes, if not the base task's kind.
     driver: Function | None = None
-    told: int = 0  # The number of context columns that end the observation, free of sensor noise.
-    # Under "terms", the reward terms that a trial call found, and whether each is per car.
+    # How many config values (a policy's context) end the observation. They get no sensor noise.
+    told: int = 0
+    # found["terms"] maps each named term that `reward` returns to whether it is per car. It is
+    # filled in when the task is first built, by calling a copy of the function once.
     found: dict[str, dict[str, bool]] = field(default_factory=dict)
 
     @property
@@ -41,13 +43,15 @@ class Change:
 
 
 class Shipped(Protocol):
-    """What the catalog adds to one of the package's roads."""
+    """What `traffic_gym.catalog`, the table of the package's own roads, knows about one road."""
 
     @property
-    def in_sumo(self) -> str | None: ...
+    def in_sumo(self) -> str | None:
+        """The "module:function" within `sumo/` that builds the road in SUMO, if there is one."""
 
     @property
-    def against_none(self) -> bool: ...
+    def against_none(self) -> bool:
+        """Whether scores are by default compared with those of the road without control."""
 
     def baselines(self, task: Any) -> Mapping[str, Any]: ...
 
@@ -62,12 +66,12 @@ class Shipped(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """A registered task: the arguments of `register`, with those of its base for a variant."""
+    """A registered task: the arguments of `register`. A variant also holds its base task's."""
 
     name: str
     source: type | str  # The class, or "module:Class" to import it when needed.
     module: str | None = None  # The user's module whose import registers it.
-    base: str | None = None  # The task at the bottom of a variant.
+    base: str | None = None  # For a variant, the road that it is ultimately built on.
     defaults: Mapping[str, Any] = field(default_factory=dict)
     changes: tuple[Change, ...] = ()
     shipped: Shipped | None = None
@@ -96,17 +100,17 @@ class Entry:
 
     @property
     def road(self) -> str:
-        """The task at the bottom, whose traffic all its variants share."""
+        """The name of the underlying road: the task itself, unless it is a variant."""
         return self.base or self.name
 
     @property
     def observer(self) -> str | None:
-        """The variant whose observation this task has, if not the road's own."""
+        """The name of the last variant that replaces the observation, or None if none does."""
         return next((c.name for c in reversed(self.changes) if c.observation), None)
 
     @property
     def actor(self) -> str | None:
-        """The variant whose actions this task takes, if not the road's own."""
+        """The name of the last variant with an `action` function, or None if none has one."""
         return next((c.name for c in reversed(self.changes) if c.action), None)
 
     @property
@@ -165,7 +169,7 @@ def stored_task_name(env: object, module: object = None) -> str:
     """Resolve the task that a file names. Files are data, so this never imports their module."""
     short = short_name(str(env).rpartition(":")[2])
     known = [name for name in TASKS if name.lower() == short.lower()]
-    # A file that names a module means a user's task, even if one has since shipped under its name.
+    # A file that names a module means a user's task, never a built-in task of the same name.
     if known and (TASKS[known[0]].by_user or not module):
         return known[0]
     module = module or str(env).rpartition(":")[0]

@@ -12,8 +12,8 @@ from traffic_gym.engine.compiler.jit import f32, kernel, u64
 class RunningMeans:
     """Running means, each of which moves toward its input by min(1, step / seconds) per step.
 
-    `kept` has a (row, mean) array for each call of `update` within a step. NaN marks a row that
-    starts afresh, whose next mean is its input.
+    `kept` has a (row, mean) array for each call of `update` within a step. A row of NaN has no
+    history, so its next mean is its input.
     """
 
     def __init__(self, step_seconds: float, kept: Sequence[Array] = ()) -> None:
@@ -59,7 +59,8 @@ def _blend(
     for row in range(len(values)):
         for mean in range(len(columns)):
             means[row, mean] = values[row, u64(columns[mean])]
-        own = seconds[min(row, len(seconds) - 1)]
+        row_seconds = seconds[min(row, len(seconds) - 1)]
         for mean in range(len(columns)):
-            value, last, share = means[row, mean], before[row, mean], min(step / own[mean], f32(1))
+            value, last = means[row, mean], before[row, mean]
+            share = min(step / row_seconds[mean], f32(1))
             means[row, mean] = value if last != last else last + (value - last) * share

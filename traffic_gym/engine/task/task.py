@@ -60,28 +60,28 @@ class Task(ABC, Generic[Config]):
     #: Descriptions of the action and the reward, for `traffic-gym list TASK`.
     action_help: ClassVar[str] = ""
     reward_help: ClassVar[str] = ""
-    #: The reset options of an exact start, which `parse_start` checks and `place` applies.
+    #: The reset options that set every car's start. `parse_start` checks them, `place` applies.
     start_options: ClassVar[tuple[str, ...]] = ()
     # Arrays of the state that equal those of `cars()`, so that one can be read without the rest.
     car_arrays: ClassVar[tuple[str, ...]] = ()
     # Metrics that evaluation adds from the cars' trajectories: "lane_changes" or "low_ttc".
     trajectory_metrics: ClassVar[tuple[str, ...]] = ()
-    # The share of a continuous action's range that good policies use, and searches start with.
+    # The share of a continuous action's range that good policies use. It scales policy searches.
     usual_action: ClassVar[float] = 1.0
-    # A road whose features and action are a prefix of this road's, so that its weights run here.
+    # A road whose policies also run here, as its features and action are a prefix of this road's.
     takes_weights_of: ClassVar[str | None] = None
     most_envs: ClassVar[int] = MAX_ENVS
-    # The field values that let a user's `driver` drive through `take_speeds`. None if unsupported.
+    # The field values under which a variant's `driver` function drives all cars. None if it cannot.
     driver_fields: ClassVar[Mapping[str, Any] | None] = None
 
     agents: int
     features: tuple[Feature, ...]
-    #: The sizes of the digits of a discrete action, the desired speed last. Empty if continuous.
+    #: The sizes of the choices in one discrete action, the desired speed last. Empty if continuous.
     action_parts: tuple[int, ...]
     #: How many numbers a car's continuous action has. With several, actions have one more axis.
     action_numbers: int = 1
     scenery: Scenery
-    setup: Any
+    setup: Any  # The constants that the kernels take as their first argument.
 
     # Set when a registered task is made.
     entry: Entry
@@ -146,7 +146,11 @@ class Task(ABC, Generic[Config]):
         return np.float32(2) / np.array([f.high - f.low for f in self.features], np.float32)
 
     def baselines(self) -> Mapping[str, Rule | Path]:
-        """Return rules and weights files by name. `published` and `expert` anchor comparisons."""
+        """Return rules and weights files by name.
+
+        Scores are compared with two of them: `published`, the road's uncontrolled driving rule,
+        and `expert`.
+        """
         return self.entry.shipped.baselines(self) if self.entry.shipped else {}
 
     def why_missing(self, baseline: str) -> str | None:
@@ -159,11 +163,11 @@ class Task(ABC, Generic[Config]):
         return rule if callable(rule) else None
 
     def ignore_actions(self) -> None:
-        """Let a shipped road's own drivers drive the controlled cars, which are still scored."""
+        """Let a built-in road's driver model drive the controlled cars, which are still scored."""
         self.setup = self.setup._replace(obeys=False)
 
     def drives_played(self, state: Any) -> Array | None:
-        """Return the name of the recorded drive that each env replays, if there are several."""
+        """Return the name of the speed record that each env's lead car replays, if they vary."""
         return None
 
     @property
@@ -172,7 +176,7 @@ class Task(ABC, Generic[Config]):
         return self
 
     def fields_told(self, trained_on: str) -> Any:
-        """Return the config for the context inputs of a policy, in the units of `trained_on`."""
+        """Return the config that a policy takes as input, in the units of the road `trained_on`."""
         return self.config
 
     def hint_for_actions(self, count: int) -> str:
@@ -204,7 +208,7 @@ class Task(ABC, Generic[Config]):
         return 0.0
 
     def parse_start(self, options: Mapping[str, Any]) -> Any:
-        """Validate the reset options of an exact start, and return what `place` takes."""
+        """Validate the reset options that set every car's start, and return what `place` takes."""
         raise NotImplementedError
 
     def place(self, state: Any, start: Any) -> None:
@@ -226,11 +230,11 @@ class Task(ABC, Generic[Config]):
 
     @property
     def draws_drivers(self) -> bool:
-        """Whether the humans behind a leader differ from seed to seed, even without `spread`."""
+        """Whether human drivers' parameters are random, even with the field `spread` at 0."""
         return False
 
     def fields_behind_a_leader(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Return fields that put a controlled car behind a `drive` of arrays, given the user's."""
+        """Return the fields for a string stability test, given the user's own fields."""
         raise InputError(
             f"{self.name} has no leader whose speed can be set. Use Convoy, Freeway or a variant."
         )
@@ -259,7 +263,7 @@ class Task(ABC, Generic[Config]):
 def assemble(
     entry: Entry, fields: Mapping[str, Any], observation_shape: tuple[int, ...] | None = None
 ) -> Task[Any]:
-    """Build and check an entry's task. A variant's `observation_shape` comes from a trial call."""
+    """Build and check an entry's task. Pass `observation_shape` if a variant changes it."""
     task: Task[Any] = entry.task_class(entry.config(fields))
     _check_attributes(task)
     task.entry, task.observation_shape = entry, observation_shape or (len(task.features),)
@@ -276,6 +280,7 @@ def assemble(
 
 
 def action_kind_under(changes: Sequence[Change], own: ActionKind) -> ActionKind:
+    """Return the action space after the variants' `changes`, where the road's is `own`."""
     given = (c.action_kind for c in reversed(changes) if c.action and c.action_kind is not None)
     return next(given, own)
 

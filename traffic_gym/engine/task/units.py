@@ -7,7 +7,7 @@ from traffic_gym.engine.task.cars import Scenery
 
 Units = Literal["cells", "si"]
 _TIMES = ("sensor_delay", "horizon", "jam_origin", "jam_duration", "travel_time", "journey_time")
-_GRAMS_A_KM = ("fuel", "co2", "sumo_fuel")
+_GRAMS_PER_KM = ("fuel", "co2", "sumo_fuel")
 _COSTS = tuple(f"{part}_cost" for part in ("fuel", "delay", "space", "motion", "margin", "jerk"))
 LESS_IS_BETTER = ", less is better"
 
@@ -27,8 +27,8 @@ def is_si(units: object) -> bool:
 
 
 def is_fuel(metric: str, road: Scenery) -> bool:
-    """Return whether a metric is fuel or CO2, which is shown with flow as the two trade off."""
-    return road.measures_in_si and metric in _GRAMS_A_KM
+    """Return whether a metric is fuel or CO2. Both trade off against flow, so it is shown too."""
+    return road.measures_in_si and metric in _GRAMS_PER_KM
 
 
 def si_scales(road: Scenery) -> tuple[float, float, float]:
@@ -38,7 +38,7 @@ def si_scales(road: Scenery) -> tuple[float, float, float]:
 
 
 def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
-    """Return the unit of a metric or field, or a nameless factor of 1 if roads disagree on it."""
+    """Return the unit of a metric or field. An unknown one has no name, and a factor of 1."""
     metres, seconds, speed = si_scales(road)
     flow = 1 if road.measures_in_si else road.flow_in_si or 3600 * speed / metres
     if is_si(units):
@@ -64,7 +64,7 @@ def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
             **dict.fromkeys(_TIMES, Unit(1, "s" if road.in_metres and seconds == 1 else "steps")),
         }
     if road.measures_in_si:
-        known |= {"top_speed": Unit(1, "m/s"), **dict.fromkeys(_GRAMS_A_KM, Unit(1, "g/km"))}
+        known |= {"top_speed": Unit(1, "m/s"), **dict.fromkeys(_GRAMS_PER_KM, Unit(1, "g/km"))}
     known |= {"controlled_min_ttc": Unit(1, "s"), "controlled_jerk": Unit(1, "m/s³")}
     unit = known.get(name, Unit())
     if unit.name and road.lanes > 1 and name in ("flow", "density"):

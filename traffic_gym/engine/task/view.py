@@ -64,7 +64,7 @@ class View:
         return self._read(name, np.float64, 2 * _FLOAT32_ERROR)
 
     def measure(self, name: str) -> Array:
-        """Return a feature without rounding."""
+        """Return a feature as floats, where `view[name]` may round it to integers."""
         return self._read(name, np.float64, 0.0)
 
     def mean(self, of: str | Array, seconds: float | Array) -> Array:

@@ -1,4 +1,4 @@
-"""Random draws for variants and sensors, decided by an episode's key and step alone."""
+"""Random draws for users' functions and sensors. They depend only on episode key and step."""
 
 import zlib
 from functools import cache
@@ -81,7 +81,7 @@ class EpisodeGenerator:
 
 @cache
 def _normal_quantiles() -> Array:
-    """Tabulate normal quantiles to 4 SD. A lookup is several times faster than Box-Muller."""
+    """Tabulate normal quantiles, out to 4 SD. A lookup is several times faster than Box-Muller."""
     quantile = NormalDist().inv_cdf
     return np.array([quantile((k + 0.5) / _QUANTILES) for k in range(_QUANTILES)], np.float32)
 

@@ -27,7 +27,7 @@ class Rewards(NamedTuple):
 
 
 def rewards(change: Change, traffic: Traffic, filled: Array) -> Rewards:
-    """Call a reward function, and note its terms on `change`. `filled` masks (env, agent) slots."""
+    """Call a reward function and record its terms. `filled` marks the agents that have a car."""
     result = change.reward(traffic)  # type: ignore[misc]
     if not isinstance(result, Mapping):
         if change.found.get("terms"):

@@ -28,7 +28,7 @@ class Before(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """What a batch holds between two steps, beside its roads."""
+    """A batch's inputs, outputs and memory at one step: what `Traffic` shows besides the cars."""
 
     keys: Array
     steps: Array
@@ -54,7 +54,7 @@ class Traffic:
     """
 
     def __init__(self, roads: BareRoads, moment: Moment, scope: str, purpose: str) -> None:
-        """`scope` separates one function's memory from another's, and `purpose` its draws."""
+        """`scope` names the calling function's memory, and `purpose` its stream of random draws."""
         self._roads: BareRoads | None = roads
         self._task, self._moment, self._scope, self._purpose = roads.task, moment, scope, purpose
         self._reward = moment.measures[REWARD].copy()  # The variant's reward overwrites it.
@@ -172,8 +172,8 @@ class Traffic:
             name: A different name for each value that the function keeps.
             value: An array whose first axis is the env.
             start: What to return in a new episode.
-            by: Where cars come and go, what the second axis is. With "car" or "agent" each value
-                follows its car, and a new car gets `start`. With "column" it stays where it is.
+            by: What the second axis is, on a road where cars come and go. With "car" or "agent" a
+                value follows its car, and a new car gets `start`. With "column" it stays put.
 
         Example:
             jerk = change - traffic.remember("change", change)

@@ -1,7 +1,8 @@
-"""Roads under a variant's functions, imperfect sensors, and drivers who do not always comply.
+"""Roads with a variant's (user's) functions, imperfect sensors, and drivers who may not comply.
 
-An action passes the variants' `action` functions, from the outermost in, and then compliance.
-An observation passes their `observation` functions, from the innermost out, and then the sensors.
+Variants can be stacked. An action goes through their `action` functions, the last variant's first,
+and is then replaced for cars that do not comply. An observation goes through their `observation`
+functions in the opposite order, and then through the sensors.
 """
 
 import math
@@ -39,20 +40,21 @@ class VariedRoads:
         self.task, self.roads = task, roads
         self._keys, self._steps = np.zeros(roads.size, np.uint64), np.zeros(roads.size, np.int64)
         self._memory, self._envs = Memory(roads.size), np.arange(roads.size)
-        on = disturbances(task.config) if task.agents else {}
-        self._compliance = on.get("compliance", 1)
-        self._rule: Any = None
-        self._sensors = _sensors(task, roads.size, on)
-        self._acts_first = bool(task.entry.actor or task.entry.driver)
-        self._local: Array | None = None
+        active = disturbances(task.config) if task.agents else {}
+        self._compliance = active.get("compliance", 1)
+        self._fallback_rule: Any = None  # Drives the cars that do not comply.
+        self._sensors = _sensors(task, roads.size, active)
+        self._has_action_or_driver = bool(task.entry.actor or task.entry.driver)
+        self._local_rewards: Array | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_rule": None}  # A lambda would not pickle.
+        return {**vars(self), "_fallback_rule": None}  # A lambda would not pickle.
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update({name: writable_copy(value) for name, value in saved.items()})
 
     def start(self, keys: Array, exact: Any = None) -> None:
+        """Begin an episode for each key. `exact` places every car, as parsed by `parse_start`."""
         self.roads.start(keys, exact)
         self._keys, self._steps = keys.copy(), np.zeros_like(self._steps)
         self._memory.arrays.clear()
@@ -76,7 +78,7 @@ class VariedRoads:
         finally:
             self._memory.writing = None
         for name, true in self._sensor_inputs(observations):
-            self._sensors[name].restart(true, self._noise("sensors"), envs, self._empty)
+            self._sensors[name].restart(true, self._noise("sensors"), envs, self._empty_slots)
         return self.observations(), measures
 
     def step(self, actions: Array) -> tuple[Array, Array]:
@@ -90,7 +92,7 @@ class VariedRoads:
         observations, measures = self._apply_functions(before, actions, observations, measures)
         new_cars = None if last_ids is None else last_ids != self._memory.arrays["cars in slots"]
         for name, true in self._sensor_inputs(observations):
-            self._sensors[name].read(true, self._noise("sensors"), new_cars, self._empty)
+            self._sensors[name].read(true, self._noise("sensors"), new_cars, self._empty_slots)
         if self._sensors:
             return self.observations(), measures
         read_again = observations is self._base and self._compliance < 1
@@ -99,24 +101,26 @@ class VariedRoads:
     def observations(self) -> Array:
         if _SHOWN in self._sensors:
             return self._sensors[_SHOWN].shown()
-        if self._observes:
+        if self._has_own_observation:
             return self._memory.arrays[self._key(_SHOWN)].copy()
         return self.base_observations()
 
     def base_observations(self) -> Array:
         if self._sensors:
             return self._sensors["base"].shown()
-        # Without a variant's observation, the caller of `step` was given `_base` to keep.
-        return self._base.copy() if self._observes else self.roads.observations()
+        # Unless a variant replaces it, `step` gives `_base` to a caller who may change it. So
+        # observe again in that case.
+        return self._base.copy() if self._has_own_observation else self.roads.observations()
 
     def local_rewards(self) -> Array:
-        return self.roads.local_rewards() if self._local is None else self._local
+        return self.roads.local_rewards() if self._local_rewards is None else self._local_rewards
 
     def extract(self) -> dict[str, Array]:
         """Copy the variant's memory and the sensors' buffers, with the env as the first axis."""
         kept = {name: array.copy() for name, array in self._memory.arrays.items()}
         readings = {self._key(f"{n} sensors"): s.extract() for n, s in self._sensors.items()}
-        return {**kept, **readings, self._key("is whole"): np.ones(self.roads.size, bool)}
+        marker = self._key("is whole")  # Tells `resume` that this same variant saved the state.
+        return {**kept, **readings, marker: np.ones(self.roads.size, bool)}
 
     def resume(self, keys: Array, steps: Array, kept: Mapping[str, Array]) -> Array:
         """Restore what `extract` returned, once the roads have their state, and observe."""
@@ -136,7 +140,7 @@ class VariedRoads:
         return self.task.entry.changes
 
     @property
-    def _observes(self) -> bool:
+    def _has_own_observation(self) -> bool:
         return bool(self.task.entry.observer and self.task.agents)
 
     def _key(self, name: str) -> str:
@@ -150,7 +154,7 @@ class VariedRoads:
 
     def _set_base(self, observations: Array) -> None:
         self._base = observations
-        self._empty = observations[..., 0] <= 0 if self.task.has_slots else None
+        self._empty_slots = observations[..., 0] <= 0 if self.task.has_slots else None
 
     def _before(self) -> Before:
         roads, changes_lane = self.roads, self.task.scenery.lanes > 1
@@ -174,16 +178,20 @@ class VariedRoads:
                 self._save_moment(index, moment)
             team = None
             if change.reward and before is not None:
-                filled = np.ones(actions.shape[:2], bool) if self._empty is None else ~self._empty
+                filled = (
+                    np.ones(actions.shape[:2], bool)
+                    if self._empty_slots is None
+                    else ~self._empty_slots
+                )
                 with self._traffic(index, "reward", moment) as traffic:
-                    team, terms, self._local = functions.rewards(change, traffic, filled)
+                    team, terms, self._local_rewards = functions.rewards(change, traffic, filled)
             if change.observation and self.task.agents:
                 with self._traffic(index, "observation", moment) as traffic:
-                    observed = functions.observations(change, traffic, self._empty)
+                    observed = functions.observations(change, traffic, self._empty_slots)
                 moment = moment._replace(observations=observed)
             if team is not None:  # Written last, so that both functions see the base's reward.
                 measures[REWARD] = team
-        if self._observes:
+        if self._has_own_observation:
             self._save_shown(moment.observations)
         term_metrics = self.task.metrics[len(self.roads.task.metrics) :]
         names = [metric.name.removeprefix("reward_") for metric in term_metrics]
@@ -199,7 +207,7 @@ class VariedRoads:
         self._memory.keep(self._key(_SHOWN), observations)
 
     def _save_moment(self, index: int, moment: Moment) -> None:
-        """Save a moment for the action and driver functions, which run before the next step."""
+        """Keep this step's inputs and outputs, for action and driver functions in the next step."""
         before = moment.before or self._before()
         parts = {**before._asdict(), "actions": moment.actions, "observations": moment.observations}
         for name, values in {**parts, "measures": moment.measures.T}.items():
@@ -224,13 +232,13 @@ class VariedRoads:
         traffic.expire()
 
     def _apply_action_functions(self, actions: Array) -> Array:
-        if not (self._acts_first and self.task.agents):
+        if not (self._has_action_or_driver and self.task.agents):
             return actions if self.task.agents else self.roads.no_actions
         for index, change in reversed(list(enumerate(self._changes))):
             if change.action:
                 below = action_kind_under(self._changes[:index], self.roads.task.action_kind)
                 with self._traffic(index, "action", self._saved_moment(index)) as traffic:
-                    actions = functions.actions(change, traffic, actions, below, self._empty)
+                    actions = functions.actions(change, traffic, actions, below, self._empty_slots)
         return actions
 
     def _apply_compliance(self, actions: Array) -> Array:
@@ -238,9 +246,9 @@ class VariedRoads:
             return actions
         task, noise = self.roads.task, self._noise("compliance")
         complies = noise.uniform(task.agents) < self._compliance
-        self._rule = self._rule or task.uncontrolled_rule()
+        self._fallback_rule = self._fallback_rule or task.uncontrolled_rule()
         random: Any = EpisodeGenerator(noise)
-        fallback = np.asarray(self._rule(View(task, self._base, random)))
+        fallback = np.asarray(self._fallback_rule(View(task, self._base, random)))
         if not task.action_count:  # Round as a policy's actions are rounded.
             fallback = fallback.astype(np.float32)
         fallback = check_actions(fallback, (self.roads.size,), task.agents, task.action_kind)
@@ -257,27 +265,29 @@ class VariedRoads:
     def _warm_up(self) -> None:
         """Run the uncontrolled warm-up from Python, since a kernel cannot call a user's driver."""
         roads, index = self.roads, max(i for i, change in enumerate(self._changes) if change.driver)
-        free, before = roads.no_actions + roads.task.action_count - 1, None
-        outputs = roads.look()
+        top_speed_actions = roads.no_actions + roads.task.action_count - 1
+        before, outputs = None, roads.look()
         for step in range(-self.task.config.warmup, 0):
             self._steps = np.full(roads.size, step)
-            self._save_moment(index, self._moment(before, free, *outputs))
+            self._save_moment(index, self._moment(before, top_speed_actions, *outputs))
             self._apply_driver()
-            before, outputs = self._before(), roads.step(free)
+            before, outputs = self._before(), roads.step(top_speed_actions)
         self._steps = np.zeros_like(self._steps)
         roads.task.end_warmup(roads.state)
 
 
-def _sensors(task: Task[Any], envs: int, on: Mapping[str, Any]) -> dict[str, Sensors]:
+def _sensors(task: Task[Any], envs: int, active: Mapping[str, Any]) -> dict[str, Sensors]:
     """Build sensors for the road's own observation, which baselines read, and for a variant's."""
-    errors = on.get("sensor_noise", 0), on.get("sensor_delay", 0)
+    errors = active.get("sensor_noise", 0), active.get("sensor_delay", 0)
     if not any(errors):
         return {}
     rows, features = (envs, task.agents), len(task.features)
-    found = {"base": Sensors((*rows, features), range(task.has_slots, features), *errors)}
+    sensors = {"base": Sensors((*rows, features), range(task.has_slots, features), *errors)}
     if task.entry.observer:
+        # Noise skips a leading `filled` flag, and the config values that end the row. `told`
+        # counts these. A change that only appends them leaves the flag in place.
         changes = task.entry.changes
-        first = task.has_slots and not any(c.observation and not c.told for c in changes)
-        last = math.prod(task.observation_shape) - sum(change.told for change in changes)
-        found[_SHOWN] = Sensors((*rows, *task.observation_shape), range(first, last), *errors)
-    return found
+        has_flag = task.has_slots and not any(c.observation and not c.told for c in changes)
+        end = math.prod(task.observation_shape) - sum(change.told for change in changes)
+        sensors[_SHOWN] = Sensors((*rows, *task.observation_shape), range(has_flag, end), *errors)
+    return sensors
