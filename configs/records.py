@@ -1,4 +1,4 @@
-"""The record of each shipped baseline, read from baselines.toml, which explains the attributes."""
+"""Facts about each shipped baseline, read from baselines.toml. Its header explains each one."""
 
 import re
 import tomllib
@@ -10,7 +10,7 @@ from traffic_gym.configs import FOLDER
 
 
 class Record(NamedTuple):
-    says: str | Mapping[str, str]
+    says: str | Mapping[str, str]  # A description: one sentence, or one for each road.
     kind: str = "rule"
     colour: str | None = None
     common: bool = False

@@ -19,13 +19,13 @@ TUNED = _PRETRAINED.with_name("tuned")
 
 
 class Row(NamedTuple):
-    """A shipped task. Its class is in `roads/ROAD/task.py`, its rules in `baselines/roads/`."""
+    """A shipped task, defined in `roads/ROAD/task.py`. Its baselines are in `baselines/roads/`."""
 
     name: str
     road: str
     task_class: str
     in_sumo: str | None = None  # "module:function" within `sumo/` that builds the road in SUMO.
-    against_none: bool = False  # Whether scores are measured against no control by default.
+    against_none: bool = False  # Whether `none` (no control) is the first default baseline.
 
     def baselines(self, task: Any) -> dict[str, Any]:
         """Return the hand-written rules, tuned rules and weight files that fit `task`, by name."""
@@ -52,8 +52,8 @@ class Row(NamedTuple):
     def recipes(self, task: Any) -> tuple[Path, ...]:
         """Return the recipe files, default first.
 
-        If the user has set a field that the default recipe randomizes, the `one-road/` recipes
-        lead, so that training keeps the user's value.
+        A recipe holds training settings. If the user has set a field that the default recipe
+        randomizes, the `one-road/` recipes come first, so that training keeps the user's value.
         """
         config, default = task.config, type(task.config)()
         no_broadcast = not getattr(config, "broadcast", True)
@@ -67,28 +67,29 @@ class Row(NamedTuple):
         return import_module(f"traffic_gym.baselines.roads.{self.road}")
 
 
-_AS_LATTICE, _AS_RING = "ring.factory:lattice_ring", "ring.factory:ring_in_metres"
-_BEHIND_A_DRIVE = "convoy.task:convoy_in_sumo"
+_SUMO_CELL_RING = "ring.factory:lattice_ring"
+_SUMO_RING = "ring.factory:ring_in_metres"
+_SUMO_CONVOY = "convoy.task:convoy_in_sumo"
 CATALOG = (
-    Row("PaceCar", "cell_ring", "PaceCar", _AS_LATTICE),
+    Row("PaceCar", "cell_ring", "PaceCar", _SUMO_CELL_RING),
     Row("Bottleneck", "cell_ring", "Bottleneck"),
     Row("Cooperative", "cell_ring", "Cooperative"),
     Row("Motorway", "cell_motorway", "MotorwayTask"),
     Row("Platoon", "platoon", "PlatoonTask"),
     Row("OpenRoad", "open_road", "OpenRoadTask"),
     Row("Merge", "merge", "MergeTask"),
-    Row("RingRoad", "ring_road", "RingRoad", _AS_RING),
-    Row("SmallRing", "ring_road", "SmallRing", _AS_RING),
-    Row("Convoy", "convoy", "Convoy", _BEHIND_A_DRIVE),
-    Row("Freeway", "convoy", "Freeway", _BEHIND_A_DRIVE),
-    Row("Convoy-v1", "convoy", "ConvoyV1", _BEHIND_A_DRIVE, against_none=True),
-    Row("Freeway-v1", "convoy", "FreewayV1", _BEHIND_A_DRIVE, against_none=True),
+    Row("RingRoad", "ring_road", "RingRoad", _SUMO_RING),
+    Row("SmallRing", "ring_road", "SmallRing", _SUMO_RING),
+    Row("Convoy", "convoy", "Convoy", _SUMO_CONVOY),
+    Row("Freeway", "convoy", "Freeway", _SUMO_CONVOY),
+    Row("Convoy-v1", "convoy", "ConvoyV1", _SUMO_CONVOY, against_none=True),
+    Row("Freeway-v1", "convoy", "FreewayV1", _SUMO_CONVOY, against_none=True),
 )
 
 
 def weights_file(task: str, baseline: str = "pretrained") -> Path:
-    if other := records()[baseline].weights[task].get("of"):
-        return weights_file(other)
+    if source_task := records()[baseline].weights[task].get("of"):
+        return weights_file(source_task)
     return _PRETRAINED / (f"{task}.npz" if baseline == "pretrained" else f"{task}-{baseline}.npz")
 
 
@@ -107,13 +108,13 @@ def register_shipped() -> None:
 
 
 def _tuned_rules(task: str, rules: dict[str, Any]) -> dict[str, Any]:
-    """Return `tuned`, and `tuned-RULE` for each rule with stored constants for this task."""
+    """Return each rule that has tuned constants as `tuned-RULE`, and the best as `tuned`."""
     found: dict[str, Any] = {}
     for is_best, name, constants in _stored_constants(task):
         if name in rules:
             labels = ["tuned"] * is_best + [f"tuned-{name}"] * (name != "tuned")
             found |= dict.fromkeys(labels, rules[name].with_constants(constants))
-    if found:  # Where the best rule cannot run, as without the broadcast, the next stands in.
+    if found:  # If the best rule does not fit this task's config, `tuned` is the next one.
         found.setdefault("tuned", next(iter(found.values())))
     return found
 

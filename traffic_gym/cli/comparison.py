@@ -27,7 +27,7 @@ _ENDINGS = (".csv", ".md", ".json", *options.PICTURES)
 class Report(NamedTuple):
     metrics: list[str]
     units: Units
-    minus: str | None  # The policy that paired differences are taken from.
+    minus: str | None  # The policy whose scores are subtracted from the others', per episode.
     only_in_tables: tuple[str, ...] = ()  # Further metrics, which are not drawn.
 
     @property
@@ -44,9 +44,9 @@ def compare_and_show(
     **scoring: Any,
 ) -> None:
     if metrics := asked.metrics:  # Reject an unknown metric before the long evaluation.
-        brief = with_fields(points[0].on.task, {"horizon": 1})
+        one_step = with_fields(points[0].on.task, {"horizon": 1})
         with warnings.catch_warnings(action="ignore"):
-            known = score(brief, "random", episodes=1, seed=0)
+            known = score(one_step, "random", episodes=1, seed=0)
         metrics = [choose("metric", metric, known) for metric in metrics]
     for out in outs:
         choose("--out ending", out.suffix, _ENDINGS)
@@ -61,10 +61,10 @@ def compare_and_show(
     # Whatever a user's policy prints must not end up in the JSON.
     with progress_bar("Evaluating") as update, redirect_stdout(sys.stderr):
         result = compare_at(points, agents, on_progress=update, **scoring)
-    usual = [result.headline, *["flow"] * is_fuel(result.headline, result.scenery)]
+    default_metrics = [result.headline, *["flow"] * is_fuel(result.headline, result.scenery)]
     named = list(dict.fromkeys(map(result.metric_named, metrics)))
-    report = asked._replace(metrics=named or usual)
-    if len(usual) > 1 and not metrics and points[0].on.task._reads_in_si:
+    report = asked._replace(metrics=named or default_metrics)
+    if len(default_metrics) > 1 and not metrics and points[0].on.task._reads_in_si:
         report = report._replace(only_in_tables=SAFETY_METRICS)
     try:
         # Write the numbers first, so that an error in drawing cannot lose them.
@@ -81,7 +81,7 @@ def compare_and_show(
 
 def _print_tables(result: Comparison, report: Report) -> None:
     footnotes = []
-    # At a single point, there is room for the means beside their differences.
+    # If no field is varied, there is room for the means as well as their differences.
     references = [report.minus] if result.fields else list(dict.fromkeys([None, report.minus]))
     for metric, minus in product(report.in_tables, references):
         title, header, rows, notes = result.grid(metric, report.units, minus)

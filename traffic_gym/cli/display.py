@@ -38,8 +38,9 @@ def print_comparison(
     reference = next(n for n in (*no_control, UNDISTURBED, "published", *results) if n in results)
     base = results[reference]
     gains = {name: result - base for name, result in results.items()}
-    main, rows = [task.headline, "flow", *(name for name in SAFETY_METRICS if name in base)], []
-    for metric in dict.fromkeys([*["return", *main] * saves_fuel, *base]):
+    main_metrics = [task.headline, "flow", *(name for name in SAFETY_METRICS if name in base)]
+    rows = []
+    for metric in dict.fromkeys([*["return", *main_metrics] * saves_fuel, *base]):
         unit = unit_of(metric, road, units)
         label = unit.label(metric) if is_si(units) or saves_fuel else metric
         label += LESS_IS_BETTER * (saves_fuel and metric == task.headline)
@@ -54,7 +55,7 @@ def print_comparison(
     print_table(title, header[:columns], [row[:columns] for row in rows])
     if base.drives is not None:
         others = {f"{n} minus {reference}": gain for n, gain in gains.items() if n != reference}
-        _print_drives(others or results, main)
+        _print_drives(others or results, main_metrics)
     for name, result in results.items():
         for note in result.notes:
             print(f"* {name} {note}.")

@@ -60,14 +60,15 @@ def command(
     from traffic_gym.evaluation.grid.points import points_of
     from traffic_gym.evaluation.results import summary
 
-    request, varied, agent = options.Request(config, fields), options.parse_lists(vary), []
+    request = options.Request(config, fields)
+    varied, run_policy = options.parse_lists(vary), []
     if run := options.resolve_run(task):
         folder, task, stored = run
-        agent = [f"agent={folder.absolute()}"]
-        kind = TASKS[task].task_class.config_class
+        run_policy = [f"agent={folder.absolute()}"]
+        config_class = TASKS[task].task_class.config_class
         overridden = {*varied, *["cars"] * ("density" in varied and "density" not in stored)}
         kept = {name: value for name, value in stored.items() if name not in overridden}
-        request.fields = merge_fields(kind, kept, request.fields)
+        request.fields = merge_fields(config_class, kept, request.fields)
         if "agent" in dict(options.named_policies(policy or [])):
             raise InputError(
                 "--policy: agent is given twice: it is the run's name. Choose another."
@@ -82,13 +83,15 @@ def command(
     if varied or metric or out or minus:
         with request.blaming_file():
             points, _ = points_of(task, request.fields, varied)
-        usual = [name for point in points for name in baselines.default_names(point.on.task)]
-        policies = [*(policy or usual), *agent]
+        defaults = [name for point in points for name in baselines.default_names(point.on.task)]
+        policies = [*(policy or defaults), *run_policy]
         report = Report(metric or [], "si" if si else "cells", minus)
         compare_and_show(points, policies, report, out or [], json, **scoring)
     else:
         chosen = request.task(task)
-        policies = [*(policy or baselines.default_names(chosen)), *agent] if agent else policy or []
+        policies = policy or []
+        if run_policy:
+            policies = [*(policy or baselines.default_names(chosen)), *run_policy]
         # Whatever a user's policy prints must not end up in the JSON.
         with redirect_stdout(sys.stderr):
             results = _score_each(chosen, policies, **scoring)
@@ -105,7 +108,7 @@ def command(
 def _prepare_picture(
     out: Path, task: "Task[Any]", seed: int, units: str, frame: str | None
 ) -> Callable[[list[str]], None]:
-    """Check --picture now, and return a function that draws it from each agent's last run."""
+    """Check --picture now, and return a function to draw it. It shows one policy per name."""
     from traffic_gym import baselines
     from traffic_gym.cli.render import write_diagrams
     from traffic_gym.engine.factory.tasks import with_fields

@@ -21,10 +21,10 @@ def command(
 
     choose("--out ending", out.suffix, [".md"])
     loaded = [benchmark.load(path) for path in results]
-    with_gains = [index for index, one in enumerate(loaded) if scores_gain(one.data)]
+    scored_by_gain = [index for index, one in enumerate(loaded) if scores_gain(one.data)]
     pictures = {
         index: out.with_name(f"{out.stem}{f'-{number}' * (number > 1)}.png")
-        for number, index in enumerate(with_gains, start=1)
+        for number, index in enumerate(scored_by_gain, start=1)
     }
     page = leaderboard(loaded, {index: path.name for index, path in pictures.items()})
     contents: dict[Path, str | bytes] = {out: page}

@@ -54,7 +54,7 @@ def _describe(function: Any) -> str:
 
 
 def _baselines(task: "Task[Any]") -> str:
-    """List a task's baselines, joining the names of one rule as in `published = nasch`."""
+    """List a task's baselines, joining aliases of one controller as in `published = nasch`."""
     from traffic_gym import baselines
 
     own = task.baselines()

@@ -146,7 +146,7 @@ def distinct_policies(policies: list[str]) -> dict[str, str]:
 
 
 class Request:
-    """The fields and recipe settings of a command line, laid over those of its config file."""
+    """A command's config fields and training settings (`recipe`). Options override --config."""
 
     def __init__(
         self,
@@ -183,7 +183,10 @@ class Request:
 
 
 def resolve_run(text: str) -> tuple[Path, str, dict[str, Any]] | None:
-    """Return the folder, task and fields of the run that `text` names, or None for a task."""
+    """Return the folder, task and fields of the training run that `text` names.
+
+    `text` is a run folder, or MODULE:FOLDER to import MODULE first. A task's name gives None.
+    """
     from traffic_gym.storage.run_folder import RunFolder
 
     module, _, after = text.partition(":")

@@ -55,17 +55,19 @@ def command(
         policy or baselines.default_names(chosen)[:1], chosen
     ).values()
     scenery = chosen.scenery
-    shown: Units = "si" if si else "cells"
-    size = scenery.cell_metres if si else 1
-    cells = dict.fromkeys(_cell_at(place, size, scenery.length) for place in detector or ())
+    out_units: Units = "si" if si else "cells"
+    cell_size = scenery.cell_metres if si else 1
+    cells = dict.fromkeys(_cell_at(place, cell_size, scenery.length) for place in detector or ())
     trace = trace_of(chosen, loaded, seed)
-    loops = [trace.detector(cell, 60 if window is None else window, units=shown) for cell in cells]
-    table = loops[0] if loops else trace.table(shown)
+    loops = [
+        trace.detector(cell, 60 if window is None else window, units=out_units) for cell in cells
+    ]
+    table = loops[0] if loops else trace.table(out_units)
     if len(loops) > 1:
         table = {name: np.concatenate([loop[name] for loop in loops]) for name in table}
-        table["detector"] = np.repeat([cell * size for cell in cells], len(loops[0]["step"]))
+        table["detector"] = np.repeat([cell * cell_size for cell in cells], len(loops[0]["step"]))
     encode = _columns_parquet if is_parquet else columns_csv
-    files.write_files({out: encode(table, format=FORMAT, units=shown)})
+    files.write_files({out: encode(table, format=FORMAT, units=out_units)})
     scale = f"a cell is {scenery.cell_metres:g} m and a step {scenery.step_seconds:g} s"
     length = "m" if scenery.in_metres else "cells"
     used = "s, m and m/s" if si else f"steps, {length} and {scenery.speed_unit}"
@@ -83,13 +85,13 @@ def _columns_parquet(columns: Mapping[str, Array], **constants: object) -> bytes
     return file.getvalue()
 
 
-def _cell_at(place: float, size: float, length: float | None) -> int:
-    """Return the cell that contains `place`. `size` is a cell's length, in the same unit."""
-    end = length * size if length else math.inf
+def _cell_at(place: float, cell_size: float, length: float | None) -> int:
+    """Return the cell that contains `place`. `cell_size` is in the same unit as `place`."""
+    end = length * cell_size if length else math.inf
     if not 0 <= place < end:
         span = f"0 to below {end:g}" if length else "0 or more"
         raise InputError(f"--detector: {place:g} is not on the road. Use {span}.")
-    cell = math.floor(place / size + 1e-9)
-    if not math.isclose(cell * size, place):
-        options.warn(f"--detector {place:g} lies where its cell starts, at {cell * size:g}.")
+    cell = math.floor(place / cell_size + 1e-9)
+    if not math.isclose(cell * cell_size, place):
+        options.warn(f"--detector {place:g} lies where its cell starts, at {cell * cell_size:g}.")
     return cell

@@ -45,7 +45,7 @@ def command(
     folder, name, stored = run or (None, task_name(task), {})
     policies = [*(policy or ["none", "tuned"]), *([f"agent={folder.absolute()}"] if folder else [])]
     road: Any = make_task(name, stored) if run else name
-    request.task(name)  # Refuse now a --set name that `string_gain` would take as its argument.
+    request.task(name)  # Checks --set, so that `seed=1` cannot pass for an argument of string_gain.
     if out:
         choose("--out ending", out.suffix, options.PICTURES)
         prepare_folder(out.parent)

@@ -64,29 +64,29 @@ def command(
     if named.setdefault(NONE, NONE).lower() != NONE:
         raise InputError("--policy: none is the all-human road's name. Choose another.")
     with request.blaming_file():
-        ring, substitute = choose_road(task, request.fields, named.values())
+        road, substitute = choose_road(task, request.fields, named.values())
     policies: dict[str, Any] = {NONE: NONE, **named}
-    stoppers = [name for name, source in named.items() if needs_tuning(source, ring)]
+    stoppers = [name for name, source in named.items() if needs_tuning(source, road)]
     if stopper_speed is not None and not stoppers:
         raise InputError("--stopper-speed needs --policy follower-stopper, on a ring.")
-    check_frame(ring.scenery, frame)
+    check_frame(road.scenery, frame)
     libsumo()
     files.prepare_folder(out.parent)
     results: dict[str, Any] = {}
     traces, notes = {}, [f"This is {substitute}."] if substitute else []
-    shortened = {"seconds": min(ring.config.seconds, _PICTURED_SECONDS)}
-    pictured = with_fields(ring, shortened if is_ring(ring) else {})
+    shortened = {"seconds": min(road.config.seconds, _PICTURED_SECONDS)}
+    pictured = with_fields(road, shortened if is_ring(road) else {})
     with redirect_stdout(sys.stderr), request.blaming_file(), progress_bar("SUMO") as update:
         if stoppers:
             is_given = stopper_speed is not None
-            stopper = FollowerStopper(stopper_speed) if is_given else tuned_stopper(ring)
+            stopper = FollowerStopper(stopper_speed) if is_given else tuned_stopper(road)
             policies |= dict.fromkeys(stoppers, stopper)
             tuned = f"tuned to this ring by {stopper.found_by}, on other drivers"
             how = "as given" if is_given else tuned
             notes.append(f"follower-stopper's desired speed is {stopper}, {how}.")
         for name, one in policies.items():
             update(len(results), len(policies), name)
-            results[name] = replace(evaluate_on(ring, one, episodes, seed), config=ring.config)
+            results[name] = replace(evaluate_on(road, one, episodes, seed), config=road.config)
             trace = record_on(pictured, one, seed)
             traces[name] = getattr(trace, "in_metres", trace)
     picture = picture_bytes(comparison(traces, "si", frame), out.suffix)
@@ -94,8 +94,8 @@ def command(
     if json:
         print(files.json_text(summary(results)), end="")
     else:
-        print_comparison(results, ring)
-        print(_ring_footnote(ring.config) if is_ring(ring) else _CONVOY_FOOTNOTE)
+        print_comparison(results, road)
+        print(_ring_footnote(road.config) if is_ring(road) else _CONVOY_FOOTNOTE)
     print(*notes, f"The diagrams are in {out}", sep="\n", file=sys.stderr if json else None)
 
 

@@ -50,12 +50,12 @@ def command(
             raise InputError(f"{out} exists. To replace it, or to choose another file, give --out.")
     choose("--out ending", out.suffix, [".json"])
     files.prepare_folder(out.parent)
-    spans = options.parse_lists(ranges, "--range")
+    bounds = options.parse_lists(ranges, "--range")
     flags = {"--rule": [rule], "--range": ranges, "--set": fields, "--config": config and [config]}
     words = [word for flag, given in flags.items() for one in given or () for word in (flag, one)]
     line = ["traffic-gym", "tune", task, *words, "--seed", seed, "--effort", f"{effort:g}"]
     searched = _import_rule(module, name) if module else rule
-    best = tune_task(chosen, searched, spans, seed, effort, command=shlex.join(map(str, line)))
+    best = tune_task(chosen, searched, bounds, seed, effort, command=shlex.join(map(str, line)))
     print(best)  # First, in case saving or evaluating fails.
     best.save(out)
     results = {name: score(chosen, name, episodes, 0) for name in baselines.default_names(chosen)}

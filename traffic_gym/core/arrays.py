@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-VECTOR = 16  # The SIMD width: how many cars, or envs, a kernel works on at once.
+VECTOR = 16  # The SIMD width: how many cars, or envs, compiled code works on at once.
 
 
 def read_only(array: Array) -> Array:

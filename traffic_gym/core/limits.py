@@ -6,13 +6,13 @@ from typing import Any
 
 from traffic_gym.core.errors import InputError, refused
 
-MAX_LENGTH = 100_000_000
+MAX_LENGTH = 100_000_000  # Of a road, in cells.
 MAX_CARS = 10_000_000
 MAX_STEPS = 1_000_000_000
 MAX_ENVS = 10_000_000
 MAX_THREADS = 256
-MAX_DELAY = 1000
-MAX_POINTS = 100_000
+MAX_DELAY = 1000  # Of the sensors, in steps.
+MAX_POINTS = 100_000  # Values in a sweep, or combinations of values in a grid.
 MAX_BATCH_BYTES = 8 * 2**30
 MAX_TRACE_BYTES = 2 * 2**30
 MAX_ANIMATION_BYTES = 2**30

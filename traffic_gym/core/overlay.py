@@ -1,4 +1,4 @@
-"""Merging config fields. `import traffic_gym` needs this, so it avoids pydantic, which is slow."""
+"""Merging config fields, without importing pydantic, which would slow `import traffic_gym`."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -108,7 +108,7 @@ def _literal_strings(annotation: Any) -> list[str]:
 
 
 def _describe_schema(schema: dict[str, Any]) -> str:
-    if "words" in schema:
+    if "words" in schema:  # The field's type brings its own description.
         return schema["words"]
     if "anyOf" in schema:
         return ", or ".join(map(_describe_schema, schema["anyOf"]))

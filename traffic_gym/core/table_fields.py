@@ -11,7 +11,7 @@ class Table(NamedTuple):
     """The declaration of a table field, which a config class lists in `_tables`."""
 
     defaults: Mapping[str, Any]  # Values for the entries that a table leaves out.
-    presets: Mapping[str, Mapping[str, Any]]  # Named tables, which may be given by name.
+    presets: Mapping[str, Mapping[str, Any]]  # Ready-made tables that a user can choose by name.
 
 
 class TableResetsEntries(UserWarning):
@@ -27,26 +27,26 @@ def is_stored_file(value: Any) -> bool:
     return isinstance(value, Mapping) and "sha256" in value
 
 
-def expand_dotted_fields(kind: Any, fields: Mapping[str, Any]) -> dict[str, Any]:
+def expand_dotted_fields(cls: Any, fields: Mapping[str, Any]) -> dict[str, Any]:
     """Return `fields` with each dotted name merged into its field's given or default table."""
-    known = getattr(kind, "model_fields", {})
+    known = getattr(cls, "model_fields", {})
     dotted = [name for name in fields if "." in str(name) and field_of(name) in known]
     expanded = {name: value for name, value in fields.items() if name not in dotted}
     for name in dotted:
         field, _, entry = name.partition(".")
         value = expanded.get(field, known[field].get_default(call_default_factory=True))
-        if (table := _as_table(kind, field, value)) is None:
-            presets = ", ".join(_declaration(kind, field).presets)
+        if (table := _as_table(cls, field, value)) is None:
+            presets = ", ".join(_declaration(cls, field).presets)
             advice = f" Also set {field} to a table, or to one of {presets}." * bool(presets)
             raise refused(field, f"it is {value!r}, which has no entry {entry} to set.{advice}")
         expanded[field] = {**table, entry: fields[name]}
     return expanded
 
 
-def warn_of_reset_entries(kind: Any, below: Mapping[str, Any], given: Mapping[str, Any]) -> None:
-    """Warn if a table in `given` omits entries, and so resets the values they had in `below`."""
-    for field, table in getattr(kind, "_tables", {}).items():
-        old = _as_table(kind, field, below.get(field, kind.model_fields[field].default))
+def warn_of_reset_entries(cls: Any, below: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    """Warn if a table in `given` omits entries, and so resets their earlier values in `below`."""
+    for field, table in getattr(cls, "_tables", {}).items():
+        old = _as_table(cls, field, below.get(field, cls.model_fields[field].default))
         if old is None or not isinstance(new := given.get(field), Mapping) or is_stored_file(new):
             continue
         changes = [
@@ -66,11 +66,11 @@ def warn_of_reset_entries(kind: Any, below: Mapping[str, Any], given: Mapping[st
             )
 
 
-def _declaration(kind: Any, field: str) -> Table:
-    return getattr(kind, "_tables", {}).get(field, Table({}, {}))
+def _declaration(cls: Any, field: str) -> Table:
+    return getattr(cls, "_tables", {}).get(field, Table({}, {}))
 
 
-def _as_table(kind: Any, field: str, value: Any) -> Mapping[str, Any] | None:
+def _as_table(cls: Any, field: str, value: Any) -> Mapping[str, Any] | None:
     if isinstance(value, str):
-        return _declaration(kind, field).presets.get(value.lower())
+        return _declaration(cls, field).presets.get(value.lower())
     return value if isinstance(value, Mapping) and not is_stored_file(value) else None

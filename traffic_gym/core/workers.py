@@ -20,9 +20,11 @@ from typing import Any
 from traffic_gym.core.errors import InputError, require_extra, whole_number
 
 Submit = Callable[..., Future[Any]]  # Starts a job, given the worker function's arguments.
-_CONNECT_SECONDS, _EXIT_SECONDS = 15, 5
-_SPAWN_LOCK, _IMPORTING_SCRIPT = threading.Lock(), threading.Event()
-# Jobs set global generators and warning filters, so two on one Dask worker's threads would clash.
+_CONNECT_SECONDS = 15
+_EXIT_SECONDS = 5
+_SPAWN_LOCK = threading.Lock()
+_IMPORTING_SCRIPT = threading.Event()
+# Jobs set global random generators and warning filters, so a process must run only one at a time.
 ONE_AT_A_TIME = threading.Lock()
 
 
@@ -85,7 +87,8 @@ class _Worker:
         self._start(hide_script=True)
 
     def _start(self, hide_script: bool) -> None:
-        """Spawn the process. With `hide_script`, `_serve` imports the script and reports errors."""
+        """Spawn the process. With `hide_script`, `_serve` imports the user's script in place of
+        multiprocessing, so that it can report the script's errors."""
         context = multiprocessing.get_context("spawn")  # torch's threads do not survive a fork.
         self._pipe, child_pipe = context.Pipe()
         with child_pipe, _spawning():
@@ -99,7 +102,7 @@ class _Worker:
 
     def call(self, arguments: tuple[Any, ...]) -> Any:
         with self._lock:
-            # The script cannot be hidden again from this thread: its own code may be running.
+            # A restart must not swap out `__main__`: the main thread may be running its code.
             died = not self._closed and self._start_error == "" and not self._process.is_alive()
             if died and self._run_script:
                 self._start(hide_script=False)
@@ -190,7 +193,7 @@ def cluster_workers(function: Callable[..., Any], scheduler: str) -> Iterator[Su
     except (OSError, ValueError) as error:
         raise InputError(f"scheduler: cannot connect to {scheduler} ({error}).") from None
     with client:
-        # The scheduler unpickles every task, and may lack this package: workers look it up.
+        # Send the function by name: the scheduler unpickles tasks, and may lack this package.
         name = f"{function.__module__}:{function.__name__}"
         remote_function = client.submit(pkgutil.resolve_name, name, pure=False)
         executor = client.get_executor(pure=False)

@@ -38,7 +38,7 @@ class EnvArgument:
     env: Any = None
     shells: tuple[Shell, ...] = ()  # The unwrapped envs inside `env`.
     layers: tuple[Layer, ...] = ()  # The wrappers that have an effect, outermost first.
-    reward: Reward = "team"
+    reward: Reward = "team"  # Shared by all agents ("team"), or one for each ("local").
     hold: int = 1  # Action repeat.
 
     @property
@@ -46,7 +46,7 @@ class EnvArgument:
         return self.shells[0].render_mode if self.shells else None
 
     def bare_task(self) -> Task[Any]:
-        """Return the task for a caller that builds its own envs. Refuse wrappers it would drop."""
+        """Return the task, for a caller that builds its own envs. Raise if a wrapper is lost."""
         for layer in self.layers:
             if layer.role is not Role.RENDERS:
                 raise InputError(
@@ -93,8 +93,8 @@ def read_env_and_start(
         raise InputError(f"options: {options!r} is not allowed. Use a dict, as reset takes.")
     start = dict(options)
     extra = start.pop("fields", {})
-    if twice := [name for name in extra if fields.get(name, extra[name]) != extra[name]]:
-        raise InputError(f"{twice[0]}: it is given twice, as a keyword and in options.")
+    if conflicts := [name for name in extra if fields.get(name, extra[name]) != extra[name]]:
+        raise InputError(f"{conflicts[0]}: it is given twice, as a keyword and in options.")
     return read_env(env, {**extra, **fields}), start
 
 

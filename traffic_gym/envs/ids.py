@@ -1,4 +1,4 @@
-"""Entering tasks in the task registry and in Gymnasium's."""
+"""Adding tasks to this package's registry and to Gymnasium's."""
 
 import gymnasium
 

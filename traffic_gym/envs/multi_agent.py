@@ -18,7 +18,8 @@ def parallel_env(
 
     Args:
         env: A task's name or id, or an env without wrappers, whose settings are copied.
-        reward: "team", the default, or "local": for an agent's own car and the cars behind it.
+        reward: With "team" (the default), all agents share one reward. With "local", each agent
+            is rewarded for its own car and the cars behind it.
         render_mode: None, "rgb_array", "ansi" or "human".
         **fields: Config fields.
 
@@ -28,8 +29,8 @@ def parallel_env(
     require_extra("multi", "parallel_env", "pettingzoo")
     from traffic_gym.envs.parallel import TrafficParallelEnv
 
-    argument = read_env(env, fields)
-    if argument.hold > 1:
-        raise InputError(f"env: it has action repeat (hold={argument.hold}), which this has not.")
-    mode = render_mode or argument.render_mode
-    return TrafficParallelEnv(argument.bare_task(), reward or argument.reward, mode)
+    resolved = read_env(env, fields)
+    if resolved.hold > 1:
+        raise InputError(f"env: it has action repeat (hold={resolved.hold}), which this has not.")
+    mode = render_mode or resolved.render_mode
+    return TrafficParallelEnv(resolved.bare_task(), reward or resolved.reward, mode)

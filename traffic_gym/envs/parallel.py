@@ -24,7 +24,7 @@ _STATE_COLUMNS = 5
 
 
 class TrafficParallelEnv(OneRoadShell, ParallelEnv):
-    """One road. Its controlled cars are the agents `car_0`, `car_1`, ... until the horizon."""
+    """One road. Each controlled car is an agent (`car_0`, `car_1`, ...) for the whole episode."""
 
     def __init__(self, task: Task[Any], reward: Reward, render_mode: str | None) -> None:
         self._open(task, 1, render_mode, reward=reward)

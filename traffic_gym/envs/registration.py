@@ -27,11 +27,11 @@ from traffic_gym.engine.variants.functions import ActionFunction, RewardFunction
 from traffic_gym.envs.ids import register_entry, taken_id
 
 # No field may have these names: functions that take fields as keywords use them too.
-_KEYWORDS = """autoreset_mode densities env episodes hold interleave max_episode_steps num_envs
-on_progress options out overwrite policy recipe render_mode resume reward rows seed start_from task
-threads"""
+_RESERVED_FIELDS = """autoreset_mode densities env episodes hold interleave max_episode_steps
+num_envs on_progress options out overwrite policy recipe render_mode resume reward rows seed
+start_from task threads"""
 # The first releases' task names are reserved. A user's task may replace any later shipped task.
-_RESERVED = "bottleneck cooperative merge motorway openroad pacecar platoon sumoring"
+_RESERVED_TASK_NAMES = "bottleneck cooperative merge motorway openroad pacecar platoon sumoring"
 _NOT_GIVEN: Any = object()
 
 
@@ -53,15 +53,15 @@ def register(
     another process, and on the command line, it is `MODULE:NAME`.
 
     Args:
-        name: Letters, digits, `_` and `-`. `NAME-v1` is a later version, which stands beside the
-            others; the bare name is version 0. A task of yours with that name and version, in any
-            letter case, is replaced, with a warning.
+        name: Letters, digits, `_` and `-`. The bare name is version 0, and `NAME-v1` adds a
+            version without replacing it. If you have already registered this name and version, in
+            any letter case, that task is replaced, with a warning.
         task: A subclass of `kit.Road` or `kit.Task`, or "module:Class" to import it when needed.
         base: In place of `task`, the task to vary.
-        reward: A function from a `Traffic` to the reward of each env, or to a dict of named terms
-            that add up to it, each (env,) or (env, agent).
+        reward: A function from a `Traffic` (the state of all envs) to each env's reward, or to a
+            dict of named terms that add up to it. Each has the shape (env,) or (env, agent).
         observation: A function from a `Traffic` to (env, agent, ...), within [-1, 1].
-        action: A function from a `Traffic` and (env, agent) actions to the base task's.
+        action: A function from a `Traffic` and (env, agent) actions to the base task's actions.
         action_space: One car's input to `action`: `Discrete(n)`, or `Box(-1, 1, (n,))`.
             With n above 1, `action` gets (env, agent, n).
         driver: On RingRoad, a function from a `Traffic` to every car's next speed in m/s.
@@ -88,19 +88,21 @@ def register(
     changes = (change,) if change.functions else ()
     if change.driver:
         fields = _with_driver_fields(parent, fields)
-    kind = _config_class(parent) if fields else None
+    config_class = _config_class(parent) if fields else None
     entry = replace(
         parent,
         name=name,
         module=guards.calling_module(),
         by_user=True,
         base=parent.base or (parent.name if base else None),
-        defaults=expand_dotted_fields(kind, merge_fields(kind, parent.defaults, plain(fields))),
+        defaults=expand_dotted_fields(
+            config_class, merge_fields(config_class, parent.defaults, plain(fields))
+        ),
         changes=parent.changes + changes,
     )
     if fields or not isinstance(task, str):
         _check_fields(entry)
-    warn_of_reset_entries(kind, parent.defaults, fields)
+    warn_of_reset_entries(config_class, parent.defaults, fields)
     shipped = [known.lower() for known, old in TASKS.items() if not old.by_user]
     if taken_id(name) is not None and name.lower() not in shipped:
         warnings.warn(f"{name} is registered again: the new task replaces the old.", stacklevel=2)
@@ -152,7 +154,7 @@ def _checked_name(name: str) -> str:
             f"name: {name!r} is not allowed. Use a letter, then letters, digits, _ and -, with at "
             "most one version at the end, such as -v1."
         )
-    if short_name(name).lower() in _RESERVED.split():
+    if short_name(name).lower() in _RESERVED_TASK_NAMES.split():
         raise InputError(f"name: {name} is taken: a task of that name is already registered.")
     return short_name(name)
 
@@ -170,6 +172,6 @@ def _checked_source(task: object) -> type[Task[Any]] | str:
 def _check_fields(entry: Entry) -> None:
     if not hasattr(entry.task_class, "config_class"):
         raise InputError(f"task: {entry.task_class.__name__} does not name its config_class.")
-    if clash := set(_KEYWORDS.split()) & set(entry.task_class.config_class.model_fields):
+    if clash := set(_RESERVED_FIELDS.split()) & set(entry.task_class.config_class.model_fields):
         raise InputError(f"task: no field can be called {min(clash)}; functions use that keyword.")
     entry.config({})

@@ -1,6 +1,7 @@
 """The base classes of the envs. A shell is an unwrapped env: one library's API around a `Batch`.
 
-A batch returns observations as (road, agent, ...), and measures as (reward then metrics, road).
+A `Batch` simulates one or more roads together. It returns observations, as (road, agent, ...), and
+`measures`, which has a column for each road: the reward in its first row, then the metrics.
 """
 
 import secrets
@@ -95,7 +96,7 @@ class Shell(BatchEnv):
 
     @property
     def config(self) -> TaskConfig:
-        """The task's fields, frozen and typed. `reset` can change them for the next episode."""
+        """The task's config, frozen and typed. `reset` can change it for the next episode."""
         guards.note_config_read(self)
         return self._batch.task.config
 
@@ -120,8 +121,8 @@ class Shell(BatchEnv):
             state: From `get_state` of an env with the same fields; only `horizon` may differ.
                 A vector env copies a single road into each of its roads.
             seed: None continues the saved noise. An int reseeds road i with seed + i.
-                With None, later episodes follow each env's own seed, unless the state came from
-                a whole vector env.
+                With None, later episodes follow each env's own seed. A state from a vector env
+                is the exception: it also restores the seeds of later episodes.
 
         Example:
             envs.unwrapped.set_state(env.unwrapped.get_state(), seed=1)
@@ -150,7 +151,7 @@ class Shell(BatchEnv):
         return results
 
     def _diverge_from_copies(self) -> None:
-        """Give an unseeded copy new seeds, or warn of identical ones. SuperSuit copies envs."""
+        """Reseed a copied env (SuperSuit makes them). If the user seeded it, warn of repeats."""
         if self._seeded:
             streams = self._batch.get_state().streams
             guards.note_restart_of_copy((self._origin_id, *(part.tobytes() for part in streams)))
@@ -171,7 +172,7 @@ class Shell(BatchEnv):
         return self._rows.of(cars_in_slots(self._batch.roads))
 
     def _ground_truth(self, call: str) -> Batch:
-        """Return the started batch, and warn if a policy is thereby bypassing imperfect sensors."""
+        """Return the started batch, and warn if a policy reads it past noisy or late sensors."""
         batch = self._started(call)
         if disturbances(batch.task.config).keys() - {"compliance"}:
             guards.warn_of_true_road(call)

@@ -1,4 +1,4 @@
-"""The Gymnasium env: a batch of one road."""
+"""The Gymnasium env, which simulates one road."""
 
 import warnings
 from typing import Any
@@ -47,12 +47,12 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Start an episode. `options` takes `fields`, and an exact start such as `position`."""
+        """Start an episode. `options` may hold config `fields`, and start values (`position`)."""
         guards.check_calling_wrappers(type(self.config).model_fields)
         if seed is not None:
             seed = whole_number("seed", seed, 0)
             super().reset(seed=seed)
-        elif not self._batch.started and self._np_random is not None:  # The user may have set it.
+        elif not self._batch.started and self._np_random is not None:  # Set by the user.
             seed = int(self.np_random.integers(2**63))
         observations, measures = self._restart(seed, options)
         if self.render_mode == "human":

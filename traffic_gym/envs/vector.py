@@ -30,7 +30,8 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         autoreset_mode: "NextStep", "SameStep" or "Disabled".
         max_episode_steps: Shortens the horizon.
         rows: Makes each controlled car a sub-env, with index `road * cars + car`.
-        reward: With `rows`, "local" rewards a car for itself and the cars behind it.
+        reward: With `rows`, "local" gives each car its own reward, which covers that car and the
+            cars behind it. With "team", a road's cars share one reward.
         hold: Repeats each action for that many steps, and returns their mean reward.
         **fields: Config fields.
 
@@ -77,7 +78,7 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
     def reset(
         self, *, seed: Seeds = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Start episodes. Road i takes the seed `seed` + i, or the i-th of a list."""
+        """Start episodes. Road i is seeded with `seed + i`, or with `seed[i]` if it is a list."""
         options = dict(options or {})
         mask = self._check_mask(options.pop("reset_mask")) if "reset_mask" in options else None
         observations, measures = self._restart(seed, options, mask)

@@ -4,10 +4,10 @@ Each exists because a library offers no direct way to ask. Other folders import 
 
 - `layers`: wrappers do not declare what they change, so each is judged by its class.
 - `preprocessing`: an SB3 model does not record what scaled its inputs, so that is inferred.
-- `watched_batch`: wrappers may change seeds, rewards and steps, so scores are taken beneath them.
-- `road_reads`: a policy does not declare that it reads an env, so a read restarts the evaluation.
+- `watched_batch`: wrappers may change seeds, rewards and steps, so the inner env is scored.
+- `road_reads`: a policy does not declare which env it reads, so its reads are detected.
 - `copies`: copies of an env do not know of each other, so their resets are compared.
-- `call_stack`: an env has no link to its wrappers, nor `register` to its caller, but the stack has.
+- `call_stack`: an env's wrappers, and the module that calls `register`, are found on the stack.
 """
 
 # ruff: noqa: F401

@@ -21,7 +21,7 @@ def field_set_as_attribute(name: str, value: object) -> InputError:
 def check_calling_wrappers(fields: Collection[str]) -> None:
     """Raise if a config field was set as an attribute of a wrapper that never reads it.
 
-    SB3's `set_attr` does that to the outermost wrapper. Call this directly from an env's `reset`:
+    SB3's `set_attr` sets it on the outermost wrapper. Call this directly from an env's `reset`:
     an env has no link to its wrappers, but their `reset` calls are then on the stack.
     """
     frame: Any = sys._getframe(2)

@@ -8,7 +8,7 @@ _RECENT_STARTS: deque[Hashable] = deque(maxlen=64)
 
 
 def note_restart_of_copy(start: Hashable) -> None:
-    """Record a copy's unseeded reset, and warn of a repeat. `start` is its origin and seeds."""
+    """Record a copy's unseeded reset. Warn if `start`, its origin and random state, repeats."""
     if start in _RECENT_STARTS:
         warnings.warn(
             "Copies of one seeded env play the same episodes. Reset each with a seed of its own, "

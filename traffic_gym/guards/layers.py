@@ -47,7 +47,7 @@ _REWARD_WRAPPERS = gymnasium.RewardWrapper, gymnasium.vector.VectorRewardWrapper
 
 
 def layers_of(env: Any) -> Iterator[Layer]:
-    """Yield every layer, outermost first. Each branch ends in a BatchEnv or a foreign object."""
+    """Yield every layer, outermost first. The innermost are BatchEnvs, unless they are not ours."""
     yield Layer(env, _role(env))
     for inner in inner_envs(env):
         yield from layers_of(inner)

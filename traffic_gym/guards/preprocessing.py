@@ -20,7 +20,7 @@ from traffic_gym.guards.layers import Role, inner_envs, layers_of
 
 WRAP_HINT = "Declare its preprocessing with traffic_gym.Agent(model, wrap=lambda env: ...)."
 _TRIAL_STEPS = 1000
-_NEGLIGIBLE = 1e-3  # As a share of the biases' squared gradients.
+_NEGLIGIBLE = 1e-3  # A squared gradient counts as 0 below this share of the biases' total.
 
 
 class _Inputs(Enum):
@@ -55,7 +55,7 @@ def check_columns(model: Any, task: Task[Any]) -> None:
 
 
 def normalizer_for(model: Any, observed: Any, raw: Array, task: Task[Any]) -> Any:
-    """Return the model's VecNormalize, or None if it has none or wrappers have scaled `observed`.
+    """Return the VecNormalize to apply: None if the model has none, or `observed` is scaled.
 
     `raw` is the same observation without wrappers. Raise if a needed VecNormalize is missing.
     """
@@ -94,7 +94,7 @@ def trained_on_changed_observations(model: Any, task: Task[Any]) -> bool:
     space = getattr(model, "observation_space", None)
     if not isinstance(space, gymnasium.spaces.Box):
         return False
-    if not hasattr(model, "_last_original_obs"):  # A bare SB3 policy has only its space.
+    if not hasattr(model, "_last_original_obs"):  # A bare SB3 policy saves no observations.
         return hasattr(model, "features_extractor_class") and bool(np.isinf(space.high).all())
     if (space.low != -1).any() or (space.high != 1).any():
         return True
@@ -102,27 +102,27 @@ def trained_on_changed_observations(model: Any, task: Task[Any]) -> bool:
 
 
 def changing_layer(env: Any, applied: Any = None) -> str | None:
-    """Name a layer that changes observations or actions, ignoring `applied`, or return None."""
+    """Name a wrapper, other than `applied`, that changes observations or actions, or give None."""
     layer = next(layers_of(env))
     if layer.role is not Role.UNKNOWN or env is applied:
         return next(filter(None, (changing_layer(e, applied) for e in inner_envs(env))), None)
     if isinstance(env, gymnasium.Env) and isinstance(env.unwrapped, BatchEnv):
         try:
-            clone = _silent_copy(env)
+            clone = _copy_without_recorders(env)
         except Exception as error:  # Copying can raise anything.
-            return f"{_suspects(env)}, which cannot be copied to see what it changes ({error})"
-        return None if _passes_through(clone) else _suspects(env)
+            return f"{_suspect_names(env)}, which cannot be copied to see what it changes ({error})"
+        return None if _passes_through(clone) else _suspect_names(env)
     if type(env).__name__ == "SubprocVecEnv":
         return _changing_layer_in_subprocess(env)
     foreign = not any(isinstance(inner, BatchEnv) for inner, _ in layers_of(env))
     return None if foreign and not inner_envs(env) else layer.name
 
 
-def _suspects(env: Any) -> str:
+def _suspect_names(env: Any) -> str:
     return " and ".join(layer.name for layer in layers_of(env) if layer.role is Role.UNKNOWN)
 
 
-def _silent_copy(env: Any) -> Any:
+def _copy_without_recorders(env: Any) -> Any:
     """Deep-copy `env` without the wrappers that write logs or videos."""
     copies: dict[int, Any] = {}
     for layer, role in reversed(list(layers_of(env))):
@@ -191,7 +191,7 @@ def warn_of_moving_statistics(env: Any) -> None:
 
 
 def _training_inputs(model: Any, task: Task[Any], raw: Array | None = None) -> _Inputs:
-    """Infer a model's training inputs from the first evidence. `raw` is a sample, if at hand."""
+    """Infer whether a model trained on normalised inputs. `raw` is a sample raw observation."""
     if not hasattr(model, "_last_original_obs"):
         return _infer_from_gradients(model, raw) or _Inputs.RAW
     last, original = model._last_obs, model._last_original_obs
@@ -200,7 +200,7 @@ def _training_inputs(model: Any, task: Task[Any], raw: Array | None = None) -> _
         return _Inputs.NORMALISED if unbounded and _out_of_range(last) else _Inputs.RAW
     if _out_of_range(last):
         return _Inputs.NORMALISED
-    # Off-policy algorithms keep the originals with or without a VecNormalize.
+    # Saved originals imply a VecNormalize only on-policy: off-policy algorithms always keep them.
     on_policy = hasattr(model, "rollout_buffer")
     scales_itself = _features_module(model.policy).startswith("traffic_gym.")
     return (
@@ -215,17 +215,18 @@ def _out_of_range(observations: Any) -> bool:
 
 
 def _infer_from_observations(last: Any, original: Array, task: Task[Any]) -> _Inputs | None:
-    """Compare SB3's last observations with its originals, which may be from another step."""
+    """Compare a model's last observations with the unnormalised ones, maybe of another step."""
     if not isinstance(last, np.ndarray):  # `load` with an env clears them.
         return None
     if (np.abs(last) == 1).any() or np.isin(last[last != 0], original).any():
         return _Inputs.RAW
-    if _share_on_lattice(original, task) < 0.5:  # These observations are unrounded, or noisy.
+    if _share_of_whole_values(original, task) < 0.5:  # These observations are unrounded, or noisy.
         return None
-    return _Inputs.RAW if _share_on_lattice(last, task) else _Inputs.NORMALISED
+    return _Inputs.RAW if _share_of_whole_values(last, task) else _Inputs.NORMALISED
 
 
-def _share_on_lattice(observations: Array, task: Task[Any]) -> float:
+def _share_of_whole_values(observations: Array, task: Task[Any]) -> float:
+    """Return the share of values that were integers before scaling, leaving out -1, 0 and 1."""
     if task.entry.observer or observations.shape[-1] % len(task.features):
         return 0
     observations = observations.reshape(-1, len(task.features))  # Frames may be stacked.
@@ -237,8 +238,8 @@ def _share_on_lattice(observations: Array, task: Task[Any]) -> float:
 def _infer_from_gradients(policy: Any, raw: Array | None) -> _Inputs | None:
     """Infer the inputs from the optimizer's mean squared gradients, or return None.
 
-    The weights of a column that is always -1 or 1 get the same squared gradients as the biases.
-    Normalised, a constant column is 0, and its weights get almost none.
+    If a raw input is always -1 or 1, its weights get the same squared gradients as the biases.
+    Normalising turns a constant input into 0, so its weights then get almost no gradient.
     """
     if raw is None or not (squares := _input_layer_moments(policy)):
         return None

@@ -1,6 +1,6 @@
 """Detecting a policy that reads an env other than the one being evaluated.
 
-Evaluation steps a batch of its own. A policy that reads `cars()` of the user's env would see a road
+Evaluation steps envs of its own. A policy that reads `cars()` of the user's env would see a road
 that never moves, so such a read aborts the evaluation, which then restarts on that env.
 """
 
@@ -43,6 +43,7 @@ _WATCH: ContextVar[ReadWatch | None] = ContextVar("watch", default=None)
 
 
 def note_use(env: Any, writes: bool) -> None:
+    """During a policy call, abort if `env` is read but is neither evaluated nor written to."""
     if watch := _WATCH.get():
         if writes:
             watch.allowed.add(env)
@@ -66,7 +67,10 @@ def note_config_read(env: Any) -> None:
 
 
 def retry_on_env_read(run: Callable[[], Result], run_on: Callable[[Any], Result | None]) -> Result:
-    """Return `run()` or, if the policy reads an env, `run_on(env)`, which gives None if unable."""
+    """Return `run()`. If the policy reads another env meanwhile, return `run_on(env)` instead.
+
+    `run_on` returns None if it cannot evaluate on that env, which ends in an InputError.
+    """
     try:
         return run()
     except _RoadRead as read:

@@ -1,4 +1,7 @@
-"""Measuring episodes beneath an env's wrappers, by swapping in a batch that reports each step."""
+"""Measuring episodes inside an env's wrappers, where they cannot change the score.
+
+The env's simulator, a `Batch`, is swapped for one that reports each step's reward and metrics.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,7 +20,7 @@ from traffic_gym.engine.task.task import Task
 
 class Watcher(Protocol):
     def on_step(self, batch: Batch, actions: Array, measures: Array) -> None:
-        """Called after the reset, and after each step to the horizon."""
+        """Called after the reset, and after each step until the episode ends."""
 
 
 class WatchedBatch(Batch):
@@ -38,7 +41,7 @@ class WatchedBatch(Batch):
     ) -> Iterator[None]:
         """Make resets within the block use `seed` and `options`, whatever the wrappers pass.
 
-        With `own_starts`, the wrappers may add an exact start to `options`.
+        With `own_starts`, the wrappers may add start values, such as positions, to `options`.
         """
 
         def forced_reset(extra: Options) -> tuple[Array, Array]:
@@ -62,7 +65,7 @@ class WatchedBatch(Batch):
 
     @contextmanager
     def lookahead(self) -> Iterator[None]:
-        """Stop reporting while the policy looks ahead on this road. It must restore the state."""
+        """Stop reporting while the policy looks ahead here. The policy must undo its steps."""
         over, elapsed, keys = self.over, self.elapsed(0), self.roads.state.key.copy()
         self.over = True
         yield

@@ -1,4 +1,4 @@
-"""The file of fitted drivers, which `calibrate` writes and the field `drivers` reads."""
+"""The file of fitted IDM drivers. `calibrate` writes it; the config field `drivers` names it."""
 
 import math
 from collections.abc import Iterable, Mapping

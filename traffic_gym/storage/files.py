@@ -101,7 +101,7 @@ def write_files(contents: Mapping[Path, bytes | str], essential: bool = True) ->
 
 
 def write_each(makers: Iterable[Callable[[], Mapping[Path, bytes | str]]]) -> None:
-    """Build and write each group of files, and only then raise for any that failed."""
+    """Call each maker and write its files. Raise for failed writes only after trying them all."""
     problems = []
     for make in makers:
         try:

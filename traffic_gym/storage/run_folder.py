@@ -18,13 +18,14 @@ from traffic_gym.storage import files
 from traffic_gym.storage.files import Files
 from traffic_gym.storage.tables import csv_text
 
-FORMAT, _CURVE_FORMAT = 2, 1
+FORMAT = 2
+_CURVE_FORMAT = 1
 RUN_FILE, POLICY_FILE, CURVE_FILE = "run.json", "policy.npz", "curve.csv"
 EVALUATION_FILE, PICTURE_FILE, MODEL_FILE = "evaluation.json", "space-time.png", "model.zip"
 CURVE_PICTURE_FILE, _START_FILE = "curve.png", "start.npz"
-_CHECKPOINT_FILE, _PROGRESS = "checkpoint.zip", "progress.json"
+_CHECKPOINT_FILE, _PROGRESS_FILE = "checkpoint.zip", "progress.json"
 _RESULT_FILES = POLICY_FILE, EVALUATION_FILE, PICTURE_FILE, MODEL_FILE, CURVE_PICTURE_FILE
-_PLAN_TYPES = {"env": str, "config": dict, "recipe": dict, "seed": int, "finished": bool}
+_RUN_KEY_TYPES = {"env": str, "config": dict, "recipe": dict, "seed": int, "finished": bool}
 _PACKAGES = ("traffic-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "torch")
 
 
@@ -49,8 +50,8 @@ class RunFolder:
     def read(self) -> dict[str, Any]:
         if not self.holds_run:
             raise InputError(f"{self.path}: not a run folder; it has no {RUN_FILE}.")
-        run = files.read_json(self.path / RUN_FILE, FORMAT, _PLAN_TYPES)
-        if wrong := [key for key, kind in _PLAN_TYPES.items() if not isinstance(run[key], kind)]:
+        run = files.read_json(self.path / RUN_FILE, FORMAT, _RUN_KEY_TYPES)
+        if wrong := [key for key, kind in _RUN_KEY_TYPES.items() if not isinstance(run[key], kind)]:
             raise InputError(f"{self.path / RUN_FILE}: {wrong[0]} has the wrong type.")
         return run
 
@@ -80,8 +81,8 @@ class RunFolder:
 
     def check_kind(self) -> None:
         """Raise unless the path is unused, an empty folder or a run."""
-        others = self.path.is_file() or any(self.path.glob("[!.]*"))
-        if others and not self.holds_run:
+        occupied = self.path.is_file() or any(self.path.glob("[!.]*"))
+        if occupied and not self.holds_run:
             raise InputError(f"{self.path} is neither an empty folder nor a run. Choose another.")
 
     def check_free(self, overwrite: bool) -> None:
@@ -92,8 +93,8 @@ class RunFolder:
             )
 
     def begin(self, plan: dict[str, Any], start: bytes | None) -> None:
-        """Start a run from the weights `start`, deleting only an earlier run's files."""
-        # The curve goes first: if a spreadsheet has it locked, the earlier run stays intact.
+        """Delete an earlier run's files. Save the settings (`plan`) and any `start` weights."""
+        # Delete the curve first: if a spreadsheet has it locked, the earlier run stays intact.
         for name in (CURVE_FILE, _CHECKPOINT_FILE, *_RESULT_FILES, _START_FILE):
             (self.path / name).unlink(missing_ok=True)
         shutil.rmtree(self.logs, ignore_errors=True)
@@ -105,7 +106,7 @@ class RunFolder:
         packed = io.BytesIO()
         with zipfile.ZipFile(packed, "w") as archive:
             progress = {"format": FORMAT, "plan": self._plan(), "curve": checkpoint.curve}
-            archive.writestr(_PROGRESS, json.dumps(progress))
+            archive.writestr(_PROGRESS_FILE, json.dumps(progress))
             for part, contents in (("best", checkpoint.best), ("learner", checkpoint.learner)):
                 for name, content in contents.items():
                     archive.writestr(f"{part}/{name}", content)
@@ -122,7 +123,7 @@ class RunFolder:
         try:
             with zipfile.ZipFile(path) as archive:
                 members = {name: archive.read(name) for name in archive.namelist()}
-            progress = json.loads(members[_PROGRESS])
+            progress = json.loads(members[_PROGRESS_FILE])
         except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
             raise InputError(f"{path}: truncated, or not a checkpoint ({error}).") from None
         files.check_format(path, progress.get("format"), FORMAT)

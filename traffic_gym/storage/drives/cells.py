@@ -11,12 +11,12 @@ from datetime import UTC, datetime
 from traffic_gym.core.errors import InputError
 
 Rows = Iterator[tuple[int, list[str]]]  # (number of the first line, cells) for each row.
-_MARKS = "\ufeff\x1a"  # Byte order and end-of-file marks, which concatenated files contain.
-_AS_ARRAYS = "Load it in Python, and hand over its arrays, or save those as CSV."
+_FILE_MARKS = "\ufeff\x1a"  # Byte order and end-of-file marks, as in concatenated files.
+_ARRAYS_ADVICE = "Load it in Python, and hand over its arrays, or save those as CSV."
 _PICKLE = b"\x80\x04", b"\x80\x05"
 _BINARY_SIGNATURES = {
-    (b"\x93NUMPY",): f"a NumPy file. {_AS_ARRAYS}",
-    (b"\x89HDF", b"MATLAB", *_PICKLE): f"an HDF5, MATLAB or pickle file. {_AS_ARRAYS}",
+    (b"\x93NUMPY",): f"a NumPy file. {_ARRAYS_ADVICE}",
+    (b"\x89HDF", b"MATLAB", *_PICKLE): f"an HDF5, MATLAB or pickle file. {_ARRAYS_ADVICE}",
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"): "a workbook or an archive. Save it as CSV.",
     (b"PAR1", b"SQLite"): "a Parquet file or a database. Save its table as CSV.",
 }
@@ -26,19 +26,20 @@ _MARKUP_PATTERNS = {
         "SUMO's XML. Convert it with SUMO's tools/xml/xml2csv.py, and select one vehicle_id."
     ),
     r"<(?:\?xml|!doctype|\w+[\s>].*</)": "XML or HTML. Save its table as CSV.",
-    r'[\[\s]*\{\s*"|\[\s*\[': f"JSON. {_AS_ARRAYS}",
+    r'[\[\s]*\{\s*"|\[\s*\[': f"JSON. {_ARRAYS_ADVICE}",
 }
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"))
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_PLAIN = re.compile(r"[-+.0-9eE]*")
+_NUMBER_CHARACTERS = re.compile(r"[-+.0-9eE]*")
+# A number with thousands separators, such as 1,234.5.
 _GROUPED = re.compile(r"[-+]?\d{1,3}([ ,.'])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?", re.ASCII)
 _CLOCK = re.compile(
     r"(?:(?P<date>.*\S)[ T]+)?(?P<h>\d{1,3}):(?P<m>[0-5]\d):(?P<s>[0-5]\d(?:[.,]\d+)?)"
     r" ?(?P<half>[ap]m)?",
     re.IGNORECASE,
 )
-_MINUTES = re.compile(r"(\d+):([0-5]\d[.,]\d+)")  # Without a fraction, it could be h:mm.
-_DAY = 86_400
+_MINUTES_SECONDS = re.compile(r"(\d+):([0-5]\d[.,]\d+)")  # Without a fraction, it could be h:mm.
+_DAY = 86_400  # Seconds.
 
 
 def decode_table(data: bytes) -> str:
@@ -60,13 +61,13 @@ def decode_table(data: bytes) -> str:
 
 
 def split_rows(text: str, separator: str) -> Rows:
-    """Yield the non-empty rows. Rows that start with `#` are kept, as a header may do so."""
+    """Yield the non-empty rows. Rows that start with `#` are kept: one may be the header."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    line, has_marks = 1, any(mark in text for mark in _MARKS)
+    line, has_marks = 1, any(mark in text for mark in _FILE_MARKS)
     try:
         for row in reader:
             cells = list(map(str.strip, row))
-            if any(cells := [cell.strip(_MARKS) for cell in cells] if has_marks else cells):
+            if any(cells := [cell.strip(_FILE_MARKS) for cell in cells] if has_marks else cells):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
@@ -90,9 +91,9 @@ def parse_number(cell: str) -> float:
 
 
 def parse_plain_column(cells: Sequence[str]) -> list[float] | None:
-    """Parse a whole column at once, which is far faster. Return None unless all cells are plain."""
+    """Parse a column quickly. Return None unless every cell is a finite number like -1.5e3."""
     try:
-        numbers = list(map(float, cells)) if _PLAIN.fullmatch("".join(cells)) else None
+        numbers = list(map(float, cells)) if _NUMBER_CHARACTERS.fullmatch("".join(cells)) else None
     except ValueError:
         return None
     return numbers if numbers and math.isfinite(sum(numbers)) else None
@@ -129,7 +130,7 @@ class TimeParser:
     def _kind_and_seconds(self, cell: str) -> tuple[str, float]:
         if ":" not in cell:
             return "number", parse_number(cell)
-        if minutes := _MINUTES.fullmatch(cell):
+        if minutes := _MINUTES_SECONDS.fullmatch(cell):
             return "clock", 60 * int(minutes[1]) + parse_number(minutes[2])
         try:
             stamp = datetime.fromisoformat(cell.removesuffix(" UTC"))

@@ -10,7 +10,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 
 TOP_SPEED = 45.0  # m/s: the simulated drivers' desired speed. They cannot follow a faster leader.
-_LONGEST_HOLE = 5.0  # Seconds between samples.
+_MAX_HOLE_SECONDS = 5.0  # The longest time allowed between two samples.
 TIME_ADVICE = "If its times are not in seconds, say so in the header, as in `time (ms)`."
 _SENSOR_NOISE = 0.5  # m/s, by which a reading may be off.
 _MAX_ACCELERATION = 12.0  # m/s^2: more than tyres give.
@@ -47,12 +47,12 @@ def check_times(times: Array, where: Where, select: str = "") -> None:
 
 def describe_hole(times: Array, where: Where) -> str | None:
     """Describe the first gap between samples that is too long to interpolate, or return None."""
-    if not (holes := np.diff(times) > _LONGEST_HOLE + 1e-6).any():
+    if not (holes := np.diff(times) > _MAX_HOLE_SECONDS + 1e-6).any():
         return None
     i = int(holes.argmax()) + 1
     return (
         f"{where(i)}: {times[i] - times[i - 1]:g} s have passed without a speed, which is more "
-        f"than {_LONGEST_HOLE:g} s."
+        f"than {_MAX_HOLE_SECONDS:g} s."
     )
 
 
@@ -68,7 +68,7 @@ def checked_speeds(speeds: Array, where: Where) -> Array:
 
 
 def impossible_change(times: Array, speeds: Array, where: Where) -> str | None:
-    """Describe the first impossible acceleration, over a sample or a second, or return None."""
+    """Describe the first impossible speed change, to the next sample or within 1 s, if any."""
     ends = np.arange(1, len(times)), np.searchsorted(times, times[:-1] + 1).clip(max=len(times) - 1)
     for end in ends:
         change, seconds = speeds[end] - speeds[:-1], times[end] - times[:-1]

@@ -16,7 +16,7 @@ from traffic_gym.storage.drives.samples import Series, Timing, read_samples
 from traffic_gym.storage.drives.table import Column, ColumnSpec
 from traffic_gym.storage.files import PathLike, read_bytes
 
-_TABLES = (".txt", ".tsv", ".dat")
+_TABLES = (".txt", ".tsv", ".dat")  # Suffixes of text tables other than CSV.
 _OTHER_DATA = (*_TABLES, ".gpx", ".xml", ".xls", ".xlsx", ".npy", ".npz", ".parquet", ".gz", ".zip")
 _NOT_DATA = ("readme", "license", "licence", "notes")
 
@@ -56,7 +56,8 @@ def read_drive(
             has a usual name for a speed.
         units: "m/s", "km/h", "mph" or "ft/s", unless the header says them. They are never guessed.
             For positions, "m" or "ft".
-        time: The time's column, likewise. It holds seconds, timestamps or, with a `rate`, frames.
+        time: The time's column, given like `column`. It holds seconds or timestamps, or frame
+            numbers if `rate` is given.
         rate: Samples per second, for a column of frames or a file without times.
         select: The value that a row must have in each of these columns, such as one car's id.
         position: In place of `column`, a column of positions along the road.

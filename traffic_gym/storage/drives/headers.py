@@ -16,7 +16,7 @@ FRAMES = "frames"
 _QUALIFIER = r"(?:\d|vehicle|veh|car|ego|leader|lead|follower|gps|gnss|obd|can|ground|device|cyc)*"
 _FACTOR = r"(?P<over>1\s*/\s*)?(?P<factor>(?:\d*[.,])?\d+(?:e[-+]?\d+)?)"
 # Other ways to write a scale, which may mean times or divided by: x10, *100, /10, 10^-1, 0.01.
-_MULTIPLIED = (
+_AMBIGUOUS_SCALE = (
     r"(?<![a-z])x\s*10|\d0\s*x(?![a-z])|[*/\N{MULTIPLICATION SIGN}]\s*(?:10|0[.,])"
     r"|10\s*(?:\^|[-\N{MINUS SIGN}]\d)|\de-\d|0[.,]0*1(?!\d)|tenth|hundredth|thousandth"
 )
@@ -30,9 +30,9 @@ class Unit(NamedTuple):
 
 
 class Quantity(NamedTuple):
-    """Regular expressions for column names, lower-cased and cut down to letters and digits."""
+    """Patterns for a quantity's column names. They match only a name's letters and digits."""
 
-    words: str  # The usual names.
+    words: str  # The usual names, in lower case.
     units: Mapping[str, str]  # The spellings of each unit.
     qualifier: str = _QUALIFIER  # Qualifiers that may stand before or after a name.
 
@@ -55,7 +55,7 @@ class Quantity(NamedTuple):
     def header_unit(self, name: str) -> Unit | None:
         """Return the unit in a column's name, as in `Speed (km/h)`, `cycMps` or `Time (0.1 s)`."""
         bare, factor = self._split_factor(name)
-        if re.search(_MULTIPLIED, bare.lower()) or not factor:
+        if re.search(_AMBIGUOUS_SCALE, bare.lower()) or not factor:
             raise InputError(
                 f"{name!r} seems to have a scale that cannot be read. Write it before the unit, as "
                 "in `speed (0.1 km/h)`, or take it out of the name."
@@ -94,7 +94,7 @@ SPEED = Quantity(
         "km/h": "kmh|kph|kmph|kmhr|kmh1|kmperh|kilomet(?:er|re)s?(?:per)?h(?:our)?",
         "mph": "mph|mih|mihr|miles?(?:per)?h(?:our|r)?",
         "ft/s": "fts|fps|ftps|ftsec|ftpers|f(?:ee|oo)t(?:per)?s(?:ec(?:ond)?)?",
-        # Recognised only to be refused, so that they are not read in the user's `units`.
+        # Recognised only to be refused, so that such a column is not read in some other unit.
         "knots": "kn|kts?|knots?",
         "cm/s": "cms|cmps",
         "mm/s": "mms|mmps",

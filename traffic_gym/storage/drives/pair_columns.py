@@ -17,7 +17,7 @@ _LONGEST_CAR = 60  # Metres.
 
 
 def _quantity(words: str, like: Quantity, whose: str = "") -> Quantity:
-    """Return a quantity named by `words`, with the car (`whose`) before or after them."""
+    """Return a quantity in `like`'s units, named by `words` with `whose` before or after."""
     return Quantity(f"(?:{whose})(?:{words})|(?:{words})(?:{whose})", like.units, "")
 
 
@@ -82,7 +82,8 @@ class PairColumns(NamedTuple):
     """The columns to read. Distances are a gap, or two positions and maybe the leader's length."""
 
     wanted: list[ColumnSpec]
-    cars: dict[str, list[int]]  # By follower, indices in `wanted`: speed, leader speed, distances.
+    # For each follower, the indices in `wanted` of its speed, its leader's speed and the distances.
+    cars: dict[str, list[int]]
     caveats: list[str]  # Warnings for the caller to issue.
 
 

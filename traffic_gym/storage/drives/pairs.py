@@ -21,8 +21,8 @@ from traffic_gym.storage.files import read_bytes
 
 _MIN_SECONDS = 5.0
 _MIN_SAMPLES = 6
-_STANDING = 0.5  # m/s
-_LONGEST_JUMP = 4.0  # Metres: a short car, and more than a sensor's noise.
+_STANDING_SPEED = 0.5  # m/s
+_MAX_GAP_JUMP = 4.0  # Metres: a short car, and more than a sensor's noise.
 _LENGTH_NOISE = 1.0  # Metres.
 
 
@@ -37,7 +37,7 @@ class Pair(NamedTuple):
 
 class Pairs(NamedTuple):
     found: dict[str, Pair]
-    left_out: dict[str, str]  # The cause, by the name of the pair or of its whole table.
+    left_out: dict[str, str]  # Why each unusable pair, or whole table, was left out, by name.
 
 
 def read_pairs(given: Any, layout: Layout, update: Callable[[int, int], None]) -> Pairs:
@@ -139,7 +139,7 @@ def _checked_pair(lines: Array, times: Array, values: Array) -> Pair:
             speeds.append(checks.checked_speeds(car_speed, where))
             if problem := checks.impossible_change(times, car_speed, where):
                 raise InputError(problem)
-    if speed.max() < _STANDING:
+    if speed.max() < _STANDING_SPEED:
         raise InputError("the follower stands still throughout.")
     gap = distances[0] if len(distances) == 1 else _gap_between(*distances)
     _check_gap(pair := Pair(times, speeds[0], speeds[1], gap), where)
@@ -175,7 +175,7 @@ def _check_gap(pair: Pair, where: checks.Where) -> None:
     relative_speed, seconds = pair.leader_speed - pair.speed, np.diff(pair.times)
     jumps = np.diff(pair.gap) - seconds * (relative_speed[1:] + relative_speed[:-1]) / 2
     # Allow for a relative acceleration of 1 m/s^2 that the two samples do not show.
-    if (wrong := np.abs(jumps) > _LONGEST_JUMP + seconds**2).any():
+    if (wrong := np.abs(jumps) > _MAX_GAP_JUMP + seconds**2).any():
         i = int(wrong.argmax())
         raise InputError(
             f"{where(i + 1)}: the gap jumps by {jumps[i]:+.3g} m, which the speeds do not "

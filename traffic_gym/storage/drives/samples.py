@@ -1,4 +1,4 @@
-"""Reading the times and numbers in a table's requested columns, for both drives and pairs."""
+"""Reading the times and numbers in a table's requested columns, for one car or for pairs."""
 
 import math
 import re
@@ -50,7 +50,7 @@ class Samples(NamedTuple):
     times: Array  # In seconds.
     columns: list[Series | None]  # One for each requested column.
     caveats: list[str]  # Warnings for the caller to issue.
-    groups: dict[str, list[int]]  # The rows of each recording, keyed by "COLUMN ID" or by "".
+    groups: dict[str, list[int]]  # Each recording's rows, by a label like "pair 7" ("" if no ids).
 
 
 def read_samples(data: bytes | Table, wanted: Sequence[ColumnSpec], timing: Timing) -> Samples:
@@ -99,7 +99,7 @@ def check_timing(timing: Timing) -> None:
 
 
 def _to_seconds(times: Array, stated: Unit | None, name: str, timing: Timing) -> Array:
-    """Convert times to seconds. With a rate, unitless integers are frames; others must match it."""
+    """Convert times to seconds. If a rate is given, integers without a unit count frames."""
     rate, option = timing.rate, f"{timing.prefix}rate"
     if stated and stated.unit == FRAMES and not rate:
         raise InputError(f"{name} counts frames. Give {option}, the frames per second.")

@@ -15,7 +15,7 @@ from traffic_gym.storage.drives.headers import LENGTH, SPEED, Quantity
 Column = str | int  # A name, or a number from 0.
 _SEPARATORS = ",;\t| "
 _MAX_HEADER_ROW = 500
-_USE = "Use a file, a folder, a data frame, a dict of columns, a 2-D array, or a list of those."
+_ADVICE = "Use a file, a folder, a data frame, a dict of columns, a 2-D array, or a list of those."
 
 
 class ColumnSpec(NamedTuple):
@@ -102,21 +102,21 @@ def find_table(data: bytes | Table, wanted: Sequence[ColumnSpec]) -> Table:
 
 def _find_by_names(text: str, wanted: Sequence[ColumnSpec]) -> Table | None:
     named = [c for c in wanted if c.number is None and (c.needed or c.given is not None)]
-    others_fit = False
+    other_separator_fits = False
     for separator in _SEPARATORS if len(named) > 1 else ():
         rows = split_rows(text, separator)
         above: list[tuple[int, list[str]]] = []
         for line, row in islice(rows, _MAX_HEADER_ROW):
             found = sum(bool(column.matches(row)) for column in named) * (len(row) > 1)
-            if found == len(named) and not (separator == " " and others_fit):
+            if found == len(named) and not (separator == " " and other_separator_fits):
                 return Table(row, [], rows, above, separator)
-            others_fit |= found > 0 and separator != " "
+            other_separator_fits |= found > 0 and separator != " "
             above.append((line, row))
     return None
 
 
 def _find_by_layout(text: str) -> Table:
-    """Take the separator that yields the most values, and the text above them as the header."""
+    """Choose the separator that yields the most values. The text above them is the header."""
     # The comma comes late and loses ties, because it may be a decimal mark.
     starts = {sep: list(islice(split_rows(text, sep), _MAX_HEADER_ROW)) for sep in ";\t|, "}
     if not starts[","]:
@@ -147,7 +147,7 @@ def _width(row: list[str]) -> int:
 
 
 def _separator_score(rows: list[list[str]]) -> tuple[bool, float]:
-    """Score a separator: whether the last rows have several cells, then their share of values."""
+    """Return whether the last rows have several cells, and the share that are numbers or times."""
     cells = [cell for row in rows[-20:] for cell in row if cell]
     return len(cells) > 1.5 * len(rows[-20:]), round(sum(map(is_value, cells)) / len(cells), 1)
 
@@ -164,7 +164,7 @@ def table_from_arrays(data: Any) -> Table:
     elif isinstance(data, np.ndarray) and (data.dtype.names or data.ndim == 2):
         names = list(data.dtype.names or ())
     else:
-        raise InputError(f"{data!r:.60} is not allowed. {_USE}")
+        raise InputError(f"{data!r:.60} is not allowed. {_ADVICE}")
     columns = [np.asarray(data[name]) for name in names] or list(getattr(data, "T", ()))
     if len(shapes := {column.shape for column in columns}) != 1 or columns[0].ndim != 1:
         raise InputError(f"its columns must be of one length, but have the shapes {list(shapes)}.")
