@@ -1,1 +1,1 @@
-"""Each road's scripted `rules` and its reward `ceiling`, in a module named like its folder."""
+"""One module per road, with its scripted policies (`rules`) and its highest reward (`ceiling`)."""

@@ -36,7 +36,7 @@ def _steer(view: View) -> tuple[Array, Array]:
 
 
 def _change_lane(view: View, desired: Array, held_up: Array, right_gap: Array, slack: Any) -> Array:
-    """Go left if `held_up`, and right into a gap of `right_gap`, unless a follower must brake."""
+    """Steer left if `held_up`, or right if that gap is `right_gap` or more. Cut nobody off."""
     on_right, ahead = view["lane"] == RIGHT_LANE, view["other_gap_ahead"]
     wants = np.where(on_right, held_up & (ahead >= ROOM_AHEAD_LEFT), ahead >= right_gap)
     follower = view["other_speed_behind"]
@@ -66,7 +66,8 @@ def _time_to_collision(view: View) -> Array:
     return steering * SPEEDS + np.where(closing, leader, desired)
 
 
-@tunable(steps_a_car=(0.5, 8, 3))
+# `steps_a_car` is the steps that a jam takes to clear, per stopped car.
+@tunable(steps_a_car=(0.5, 8, 3))  # (low, high, value before tuning)
 def _expert(view: View, steps_a_car: Array) -> Array:
     desired, steering = _steer(view)
     stopped = _on_chosen_lane(view, steering, "stopped_ahead")
@@ -77,13 +78,13 @@ def _expert(view: View, steps_a_car: Array) -> Array:
 
 @tunable(
     steps_a_car=(0.5, 6, 3),
-    spare=(-3, 10, 1),
-    least=(0, 1.5, 1),
-    early=(-2, 10, 0),
-    room=(-2, 10, 0),
-    jam=(0, 12, 0),
-    slack=(-6, 3, 0),
-    sorting=(0, 8, 0),
+    spare=(-3, 10, 1),  # Cells short of the jam that the car aims for.
+    least=(0, 1.5, 1),  # The minimum speed when approaching a jam.
+    early=(-2, 10, 0),  # Extra cells of gap at which a car already wants to overtake.
+    room=(-2, 10, 0),  # Extra cells of gap that it needs to return to the right lane.
+    jam=(0, 12, 0),  # Cells of bias against the lane with more stopped cars.
+    slack=(-6, 3, 0),  # Extra cells left to the follower in the new lane.
+    sorting=(0, 8, 0),  # Cells of bias to the left lane, per unit of top speed above 5.
 )
 def _anticipating(
     view: View,

@@ -1,4 +1,8 @@
-"""NaSch, ExNS and GNS as policies, and experts that absorb jams or meter the noisy section."""
+"""NaSch, ExNS and GNS as policies, and experts that absorb jams or meter the noisy section.
+
+ExNS and GNS are Ishikawa and Arai's extensions of NaSch, in which a car anticipates its leaders'
+moves. The section is the stretch of the ring in which cars slow down at random.
+"""
 
 import re
 from functools import partial
@@ -18,13 +22,13 @@ def rules(task: RingTask) -> dict[str, Rule]:
     named: dict[str, Rule] = {"nasch": _nasch, "exns": partial(_gns, depth=0)}
     named["gns-0"] = named["exns"]
     named |= {f"gns-{k}": partial(_gns, depth=k) for k in range(1, config.share + 1)}
-    own = named[f"gns-{config.share}" if config.rule == "gns" else config.rule]
+    background_rule = named[f"gns-{config.share}" if config.rule == "gns" else config.rule]
     in_section = "in_section" in task.feature_names
     scripted = {"expert": _metering if in_section else _absorption}
     scripted["tuned"] = _absorption_by_distance
     if in_section:
         scripted["tuned"] = _spaced_metering if config.rule == "gns" else _metering_by_a_queue
-    return {"published": own, **(scripted if config.broadcast else {}), **named}
+    return {"published": background_rule, **(scripted if config.broadcast else {}), **named}
 
 
 def why_missing(name: str, task: RingTask) -> str | None:
@@ -35,8 +39,8 @@ def why_missing(name: str, task: RingTask) -> str | None:
     return None
 
 
-def _desired_speed(view: View, car: str) -> Array:
-    return np.minimum(view[f"{car}speed"] + 1, view.task.config.v_max)
+def _desired_speed(view: View, prefix: str) -> Array:
+    return np.minimum(view[f"{prefix}speed"] + 1, view.task.config.v_max)
 
 
 def _nasch(view: View) -> Array:
@@ -88,7 +92,7 @@ def _section_distance(view: View) -> Array:
 
 @tunable(crowded=(0, 5, 2), hold_back=(0, 15, 5))
 def _metering(view: View, crowded: Array, hold_back: Array) -> Array:
-    """While the section is crowded, wait short of it, with room for a run-up."""
+    """Wait `hold_back` cells before the section while a car in it has speed <= `crowded`."""
     room = _section_distance(view) - np.rint(hold_back)
     waits = (view["section_slowest"] <= crowded) & (view["section_cars"] > 0) & (room >= 0)
     return _as_speed(view, np.where(waits, room, view.task.config.v_max))
@@ -98,9 +102,11 @@ def _metering(view: View, crowded: Array, hold_back: Array) -> Array:
 def _metering_by_a_queue(
     view: View, crowded: Array, hold_back: Array, fast: Array, nearest: Array, span: Array
 ) -> Array:
-    """Meter as the expert does. Once all cars are fast, also stop far from the section.
+    """Meter as the expert does. At a mean speed above `fast`, also stop far from the section.
 
     The short queue behind then lets its cars out evenly spaced, as the section can take them.
+    `fast` is a fraction of `v_max`. The car stops between `nearest` and `nearest + span` of the
+    ring's length before the section.
     """
     config = view.task.config
     beyond = view["section_distance"] / config.length - nearest

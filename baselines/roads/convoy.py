@@ -25,7 +25,7 @@ from traffic_gym.roads.parts.stopper import follower_stopper
 
 _idm_share, _mobil_gain, _stopper_speed = map(on_arrays, (idm_share, mobil_gain, follower_stopper))
 PLANNERS = {"foresight": Foresight}
-# v1 prices jerk, so its best gains are small, and a linear scale would hardly try them.
+# The v1 tasks penalise jerk, so their best gains are small, and are searched on a log scale.
 _GENTLE_RANGES: dict[str, dict[str, Any]] = {
     "acc": {"k1": (0.001, 0.4, "log"), "k2": (0.02, 3, "log")},
     "bilateral": {"kd": (1e-6, 0.05, "log"), "kv": (0.005, 1.5, "log"), "kc": (0.001, 1.5, "log")},
@@ -59,7 +59,7 @@ def _idm(view: View, speed: Array, ahead: Array, gap: Array) -> Array:
 
 
 def _mobil(view: View, politeness: float, least_gain: float) -> Array:
-    """Return MOBIL's choice: 1 left, -1 right or 0. Neighbours are assumed to drive as the car."""
+    """Return MOBIL's choice: 1 left, -1 right or 0. It assumes one IDM for all the cars."""
     speed, gains = view["speed"], []
     here = _idm(view, speed, view["ahead_speed"], view["gap"])
     for side in ("left", "right"):
@@ -98,7 +98,7 @@ def _human(view: View) -> Array:
 
 @tunable(pull=(0, 1.5, 0.1))
 def _constant(view: View, pull: Array, steers: ArrayLike = 0) -> Array:
-    """Ask for a constant acceleration, so that the road's bounds do the driving."""
+    """Ask for a constant acceleration, and rely on the road's safety limits to restrain it."""
     return _action(view, pull, steers)
 
 
@@ -135,10 +135,14 @@ def _follower_stopper(
     catch: Array,
     steers: ArrayLike = 0,
 ) -> Array:
-    """The desired speed blends two means of the speed ahead, and rises by `catch` per m of gap."""
+    """Track FollowerStopper's command with gain `k`.
+
+    Its desired speed blends the leader's mean speed over `seconds` and, with weight `recent`,
+    over 4 s. To that it adds `above` m/s, and `catch` per metre of gap.
+    """
     gap, speed, ahead = view["gap"], view["speed"], view["ahead_speed"]
-    usual = (1 - recent) * view.mean(ahead, seconds) + recent * view.mean(ahead, 4)
-    desired = np.maximum(usual + above + catch * gap, 0)
+    blend = (1 - recent) * view.mean(ahead, seconds) + recent * view.mean(ahead, 4)
+    desired = np.maximum(blend + above + catch * gap, 0)
     return _action(view, k * (_stopper_speed(gap, speed, ahead, desired) - speed), steers)
 
 

@@ -1,4 +1,4 @@
-"""Merge's uncontrolled driving as a policy, and experts that ease off before a jam."""
+"""Merge's scripted policies: "published" is no control, and the others ease off before a jam."""
 
 import numpy as np
 
@@ -16,7 +16,8 @@ def _published(view: kit.View) -> kit.Array:
     return np.full(view.shape, view.task.config.v_max)
 
 
-@tunable(steps_a_car=(1, 10, 4))
+# `steps_a_car` is the steps that a jam takes to clear, per stopped car.
+@tunable(steps_a_car=(1, 10, 4))  # (low, high, value before tuning)
 def _expert(view: kit.View, steps_a_car: kit.Array) -> kit.Array:
     stopped, v_max = view["stopped_ahead"], view.task.config.v_max
     approach = view["stopped_distance"] // (steps_a_car * np.maximum(stopped, 1))
@@ -25,11 +26,11 @@ def _expert(view: kit.View, steps_a_car: kit.Array) -> kit.Array:
 
 @tunable(
     steps_a_car=(1, 12, 4),
-    steps=(0, 60, 0),
-    least=(0, 1.5, 1),
-    own=(0, 1, 0),
-    behind=(0, 0.3, 0),
-    reach=(40, 300, 300),
+    steps=(0, 60, 0),  # A fixed delay, added to the time that the jam takes to clear.
+    least=(0, 1.5, 1),  # The minimum speed.
+    own=(0, 1, 0),  # The gain on the car's own speed.
+    behind=(0, 0.3, 0),  # The gain on the number of stopped cars behind.
+    reach=(40, 300, 300),  # A jam this many cells away or more is ignored.
 )
 def _holding_back(
     view: kit.View,

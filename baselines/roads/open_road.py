@@ -1,4 +1,4 @@
-"""The six running types of Yamamoto et al., and an expert that meters the entrance."""
+"""Yamamoto et al.'s six driving rules ("running types"), and an expert that meters the entrance."""
 
 from functools import partial
 
@@ -28,14 +28,14 @@ def _running_type(view: View, manner: int, fluctuation: int) -> Array:
 
 
 @tunable(
-    base=(1.5, 4, 2.4),
+    base=(1.5, 4, 2.4),  # The intercept. The next five are gains on features.
     gap=(0, 1, 0.23),
     own=(0, 1, 0.32),
     ahead=(-0.6, 0.6, -0.13),
     behind=(-0.5, 1.5, 0.35),
     position=(-0.5, 3, 1.07),
-    entrance=(0, 0.2, 0),
-    entering=(0, 4, 2),
+    entrance=(0, 0.2, 0),  # The fraction of the road that counts as its entrance.
+    entering=(0, 4, 2),  # The fixed speed on that stretch.
 )
 def _linear(
     view: View,

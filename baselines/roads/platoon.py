@@ -33,12 +33,12 @@ def _chandler(view: View, gains: tuple[float, ...]) -> Array:
 
 
 @tunable(
-    first=(0, 0.1, 0.03),
+    first=(0, 0.1, 0.03),  # The gain on the speed difference to the first leader, and so on.
     second=(0, 0.1, 0.03),
     third=(0, 0.1, 0.03),
     fourth=(0, 0.2, 0.08),
-    spring=(0, 0.03, 0.015),
-    gap=(10, 50, 30),
+    spring=(0, 0.03, 0.015),  # The gain on the gap error.
+    gap=(10, 50, 30),  # The target gap, in cells.
 )
 def _expert(
     view: View, first: Array, second: Array, third: Array, fourth: Array, spring: Array, gap: Array
@@ -51,14 +51,14 @@ def _expert(
 
 
 @tunable(
-    near=(-0.03, 0.08),
-    far=(-0.03, 0.08),
+    near=(-0.03, 0.08),  # The gain on the speed difference to the first leader.
+    far=(-0.03, 0.08),  # The same for the fourth leader.
     spring=(0, 0.01),
     gap=(20, 50),
-    cruise=(55, 80),
-    hold=(0, 0.08),
-    closest=(5, 25),
-    brake=(0, 0.1),
+    cruise=(55, 80),  # The cruising speed, in km/h.
+    hold=(0, 0.08),  # The gain on the error from that speed.
+    closest=(5, 25),  # The gap below which the car brakes.
+    brake=(0, 0.1),  # The deceleration per cell of gap below `closest`.
 )
 def _soft_spring(
     view: View,

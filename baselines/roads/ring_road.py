@@ -31,7 +31,7 @@ def _published(view: View) -> Array:
     return np.full(view.shape, view.task.config.levels)
 
 
-def _level(view: View, share_of_top_speed: Array) -> Array:
+def _speed_cap_action(view: View, share_of_top_speed: Array) -> Array:
     return np.rint(np.clip(share_of_top_speed, 0, 1) * view.task.config.levels)
 
 
@@ -39,7 +39,7 @@ def _level(view: View, share_of_top_speed: Array) -> Array:
 def _expert(view: View, slow: Array) -> Array:
     """Absorb a jam: drive `slow` while any car stands, so that few cars join the jam."""
     stopped = np.rint(view["stopped_share"] * view.task.config.cars)
-    return _level(view, np.where(stopped > 0, slow, 1))
+    return _speed_cap_action(view, np.where(stopped > 0, slow, 1))
 
 
 @tunable(
@@ -48,21 +48,21 @@ def _expert(view: View, slow: Array) -> Array:
 def _two_laws(
     view: View, share: Array, slow: Array, far: Array, fast: Array, mean: Array, gap: Array
 ) -> Array:
-    """Crawl while more than a `share` of the cars stand. Then keep above the mean speed."""
+    """Crawl while more than a `share` of the cars stand. Otherwise keep above the mean speed."""
     road = view.task.scenery
     crawling = slow + far * view["stopped_distance"] / road.ring_cells
     flowing = fast + mean * view["mean_speed"] / road.top_speed + gap * view["gap"] / 100
-    return _level(view, np.where(view["stopped_share"] > share, crawling, flowing))
+    return _speed_cap_action(view, np.where(view["stopped_share"] > share, crawling, flowing))
 
 
 @tunable(
-    base=(-4, 6, 0),
-    own=(0, 1.6, 1),
+    base=(-4, 6, 0),  # The intercept, in m/s.
+    own=(0, 1.6, 1),  # The gain on the car's own mean speed over `seconds`.
     seconds=(2, 100, 20),
-    gap=(0, 0.6, 0.15),
-    ahead=(-0.5, 1.5, 0.3),
-    behind=(-1.5, 0.5, 0),
-    most=(4, 15, 15),
+    gap=(0, 0.6, 0.15),  # The gain on the gap ahead.
+    ahead=(-0.5, 1.5, 0.3),  # The gain on the leader's speed minus that mean.
+    behind=(-1.5, 0.5, 0),  # The gain on the gap behind.
+    most=(4, 15, 15),  # The maximum speed, in m/s.
 )
 def _by_own_mean(
     view: View,
@@ -78,14 +78,14 @@ def _by_own_mean(
     mean = view.mean("speed", seconds)
     speed = base + own * mean + ahead * (view["ahead1_speed"] - mean)
     speed += gap * view["gap"] + behind * view["behind_gap"]
-    return _level(view, np.minimum(speed, most) / view.task.scenery.top_speed)
+    return _speed_cap_action(view, np.minimum(speed, most) / view.task.scenery.top_speed)
 
 
 @tunable(seconds=(2, 200, 38), catch=(0, 12, 1), near=(-20, 30, 7), far=(5, 150, 30))
 def _pi_saturation(view: View, seconds: Array, catch: Array, near: Array, far: Array) -> Array:
     bumper_gap = view["gap"] + STANDING_METRES - CAR_METRES
     speed = pi_saturation_speed(view, bumper_gap, view["ahead1_speed"], seconds, catch, near, far)
-    return _level(view, speed / view.task.scenery.top_speed)
+    return _speed_cap_action(view, speed / view.task.scenery.top_speed)
 
 
 def ceiling(task: RingRoad) -> Ceiling:

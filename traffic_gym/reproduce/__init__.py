@@ -35,8 +35,8 @@ def reproduce(
         studies.append(study)
         for experiment in import_module(f"{__name__}.{name}").EXPERIMENTS:
             settings = dict(stored[experiment.__name__])
-            smaller = settings.pop("quick", {})
-            work.append((experiment, study, settings | smaller if quick else settings))
+            quick_settings = settings.pop("quick", {})
+            work.append((experiment, study, settings | quick_settings if quick else settings))
     for done, (experiment, study, settings) in enumerate(work):
         if on_progress:
             on_progress(done, len(work), f"{study.title}: {experiment.__name__.replace('_', ' ')}")

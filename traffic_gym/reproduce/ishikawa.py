@@ -1,4 +1,4 @@
-"""Ishikawa and Arai: sharing information between cars (GNS)."""
+"""Ishikawa and Arai: the GNS rule, in which a car hears from `share` cars ahead."""
 
 from itertools import product
 from typing import Any
@@ -62,9 +62,11 @@ def effect_of_start(study: Study, points: int, runs: int, steps: int) -> None:
         if share == 0:
             top = exactly(even.density[even.flow.argmax()])
             study.claim(source, f"{setting}: density of the highest flow", density, top, 0.005)
-        scattered = flows(_gns(p=0.0, share=share, cars=round(100 * density)), runs, steps)
+        random_start_flows = flows(_gns(p=0.0, share=share, cars=round(100 * density)), runs, steps)
         statement = f"{setting}: flow lost at density {density} by starting at random"
-        study.claim("7.3", statement, 0, mean_interval(even.flow[at] - scattered), relation=">")
+        study.claim(
+            "7.3", statement, 0, mean_interval(even.flow[at] - random_start_flows), relation=">"
+        )
     study.show("start", figure, "Section 7.3. Without noise, the start decides the flow.")
 
 

@@ -22,7 +22,8 @@ from traffic_gym.render.palette import SERIES
 from traffic_gym.reproduce.study import Study, exactly
 from traffic_gym.roads.cell_motorway.rules import RIGHT_LANE
 
-_SECOND_READING = "time-to-collision"  # The paper gives its autonomous rule only in words.
+# The paper gives its autonomous rule only in words. A "reading" is one interpretation of them.
+_SECOND_READING = "time-to-collision"
 _LABELS = {
     "jam_count": "change in jams (%)",
     "jam_duration": "jam duration (steps)",
@@ -30,7 +31,7 @@ _LABELS = {
     "mean_speed": "mean speed (cells/step)",
     "speed_ratio": "speed over top speed (%)",
 }
-_TOO_SLOW = (
+_WHY_TOO_SLOW = (
     "The paper's stated density gives lower speeds under these rules, with no autonomous car too."
 )
 _REASONS = {
@@ -38,8 +39,8 @@ _REASONS = {
     "by about 4 points, and describes its autonomous rule only in words.",
     "jam_width": "The paper does not say how it follows a jam from step to step, which decides "
     "its width. Here jams narrow as autonomous cars are added.",
-    "mean_speed": _TOO_SLOW,
-    "speed_ratio": _TOO_SLOW,
+    "mean_speed": _WHY_TOO_SLOW,
+    "speed_ratio": _WHY_TOO_SLOW,
 }
 
 

@@ -1,4 +1,4 @@
-"""Known results for the NaSch and VDR rules."""
+"""Known results for NaSch, and for its slow-to-start variant VDR."""
 
 import numpy as np
 

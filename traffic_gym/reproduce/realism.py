@@ -1,4 +1,4 @@
-"""Each driver model's jams against real motorway figures, and what PaceCar's agent gains there."""
+"""Compare each driver model's jams with real ones, and try PaceCar's agent on other rings."""
 
 from typing import Any, NamedTuple
 
@@ -20,11 +20,13 @@ from traffic_gym.plots.canvas import next_style, panels
 from traffic_gym.reproduce.study import Study
 from traffic_gym.roads.ring_road.task import RingRoad
 
-_STANDING, _APPROACHING = 7.5, 37.5  # Metres from front to front, in a queue and before it forms.
-_LOOP = 500  # Metres from the queue's head to the loop detector.
-_ROOM = 300  # Metres of ring for each car, so that no car laps the queue.
+_JAM_SPACING = 7.5  # Metres from front to front in a queue.
+_APPROACH_SPACING = 37.5  # The same before the queue forms.
+_DETECTOR_METRES = 500  # Metres from the queue's head to the loop detector.
+_METRES_PER_CAR = 300  # Metres of ring for each car, so that no car laps the queue.
 _HALTED = 0.1  # m/s
-_PICTURED_CARS_A_KM, _PICTURED_SECONDS = 45, 400
+_PICTURED_DENSITY = 45  # veh/km
+_PICTURED_SECONDS = 400
 _RING_ROAD = Entry("RingRoad", RingRoad)
 _NOT_FITTED = "These drivers were not fitted to traffic: their parameters were set to make jams."
 _FITTED = "The model keeps its published parameters. We did not fit them to this figure."
@@ -37,17 +39,19 @@ class Model(NamedTuple):
     entry: Entry
     fields: dict[str, Any]
     resolution: float  # Positions and speeds are multiples of this.
-    reason: str
+    reason: str  # Shown in the report where the model misses a real figure.
 
     def ring(self, metres: float, cars: int, **fields: Any) -> Task[Any]:
-        length = metres if self.entry is _RING_ROAD else round(metres / _STANDING)
+        length = metres if self.entry is _RING_ROAD else round(metres / _JAM_SPACING)
         human = {"length": length, "cars": cars, "controlled": 0, "warmup": 0}
         return make_task(self.entry, {**self.fields, **human, **fields})
 
     def start(self, task: Task[Any], spacing: float, moving: bool) -> dict[str, Array]:
         """Return reset options for evenly spaced cars, at rest or as fast as a 1 s gap allows."""
         unit, cars = task.scenery.cell_metres, task.config.cars
-        speed = min(task.scenery.top_speed * unit, spacing - _STANDING - self.resolution) * moving
+        speed = (
+            min(task.scenery.top_speed * unit, spacing - _JAM_SPACING - self.resolution) * moving
+        )
         exact = {"position": np.arange(cars) * spacing, "speed": np.full(cars, max(speed, 0))}
         start = {
             name: values // self.resolution * self.resolution / unit
@@ -57,8 +61,8 @@ class Model(NamedTuple):
 
 
 MODELS = (
-    Model("PaceCar", TASKS["PaceCar"], {}, _STANDING, _NOT_FITTED),
-    Model("PaceCar with p0=0.4", TASKS["PaceCar"], {"p0": 0.4}, _STANDING, _NOT_FITTED),
+    Model("PaceCar", TASKS["PaceCar"], {}, _JAM_SPACING, _NOT_FITTED),
+    Model("PaceCar with p0=0.4", TASKS["PaceCar"], {"p0": 0.4}, _JAM_SPACING, _NOT_FITTED),
     Model("kkw", _RING_ROAD, {"drivers": "kkw"}, 0.5, _FITTED),
     Model("brake-light", _RING_ROAD, {"drivers": "brake-light"}, 1.5, _FITTED),
     Model("sluggish IDM", _RING_ROAD, {"drivers": "sluggish"}, 2**-10, _NOT_FITTED),
@@ -71,32 +75,33 @@ def _release_queue(model: Model, queue: int, runs: int) -> tuple[Array, Array]:
 
     The first car stops until all have queued up behind it, and then drives off.
     """
-    task = model.ring(_ROOM * queue, queue, controlled=1)
+    task = model.ring(_METRES_PER_CAR * queue, queue, controlled=1)
     batch, unit = Batch(task, runs), task.scenery.cell_metres
-    start = model.start(task, _APPROACHING, moving=True)
+    start = model.start(task, _APPROACH_SPACING, moving=True)
     batch.reset(0, {name: np.roll(values, 1) for name, values in start.items()})  # Car 0 leads.
     while batch.roads.car_array("speed").max() * unit > _HALTED:
         batch.step(batch.no_actions)
     # Two probe cars, near the queue's head and its tail, are timed. `cars` lie between them.
     probes, cars = [queue - queue // 8, queue // 8], queue - 2 * (queue // 8)
     stood = batch.roads.car_array("position") * unit
-    loop, stood = stood[:, :1] + _LOOP, stood[:, probes]
-    waiting, coming = np.zeros((2, runs, 2))
+    loop, stood = stood[:, :1] + _DETECTOR_METRES, stood[:, probes]
+    steps_to_start, steps_to_detector = np.zeros((2, runs, 2))
     passed = np.zeros((runs, 2), bool)
     started = passed.copy()
     while not passed.all():
         batch.step(batch.no_actions + task.action_count - 1)
         places = batch.roads.car_array("position")[:, probes] * unit
-        started, passed = started | (places > stood + _STANDING), passed | (places >= loop)
-        waiting, coming = waiting + ~started, coming + ~passed
-    return -3.6 * np.diff(stood)[:, 0] / np.diff(waiting)[:, 0], 3600 * cars / np.diff(coming)[:, 0]
+        started, passed = started | (places > stood + _JAM_SPACING), passed | (places >= loop)
+        steps_to_start, steps_to_detector = steps_to_start + ~started, steps_to_detector + ~passed
+    front_speed = -3.6 * np.diff(stood)[:, 0] / np.diff(steps_to_start)[:, 0]
+    return front_speed, 3600 * cars / np.diff(steps_to_detector)[:, 0]
 
 
 def _flows(model: Model, task: Task[Any], runs: int, times: range, jammed: bool) -> Array:
     """Return each run's flow in veh/h during the steps `times`, from a queue or an even start."""
     batch, unit = Batch(task, runs), task.scenery.cell_metres
     metres = task.config.length * unit
-    spacing = _STANDING if jammed else metres / task.config.cars
+    spacing = _JAM_SPACING if jammed else metres / task.config.cars
     batch.reset(0, model.start(task, spacing, not jammed))
     speeds = [batch.step(batch.no_actions)[1][MEAN_SPEED] for _ in range(times.stop)]
     return 3600 * np.mean(speeds[times.start :], axis=0) * unit * task.config.cars / metres
@@ -132,10 +137,8 @@ def jams(
         _draw_branch(diagram, "start: one queue", densities, jammed)
         diagram.set_title(model.name)
 
-        capacity, (speed, outflow) = (
-            np.mean(free, axis=1).max(),
-            _release_queue(model, queue, releases),
-        )
+        capacity = np.mean(free, axis=1).max()
+        speed, outflow = _release_queue(model, queue, releases)
         for name, source, words, values in (
             ("jam_speed", "measured", "Jam speed (km/h)", speed),
             ("outflow", "quoted", "Outflow (veh/h)", outflow),
@@ -145,13 +148,13 @@ def jams(
             statement = f"{words}, {model.name}"
             study.claim(source, statement, value, ours, tolerance, reason=model.reason)
 
-        cars = round(_PICTURED_CARS_A_KM * metres / 1000)
+        cars = round(_PICTURED_DENSITY * metres / 1000)
         task = model.ring(metres, cars, horizon=_PICTURED_SECONDS)
-        trace = trace_of(task, None, 0, model.start(task, _STANDING, moving=False))
+        trace = trace_of(task, None, 0, model.start(task, _JAM_SPACING, moving=False))
         plots.space_time(trace, picture, units="si").set_title(model.name)
     diagram_axes[0].legend(frameon=False)
     study.show("flows", diagrams, f"Fundamental diagrams on a ring of {metres:,g} m.")
-    study.show("jams", pictures, f"A queue drives off, at {_PICTURED_CARS_A_KM} veh/km.")
+    study.show("jams", pictures, f"A queue drives off, at {_PICTURED_DENSITY} veh/km.")
 
 
 def gains(study: Study, episodes: int) -> None:

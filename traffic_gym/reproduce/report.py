@@ -9,7 +9,7 @@ from typing import Any
 from traffic_gym.reproduce.study import Claim, Study
 from traffic_gym.storage.tables import csv_text, markdown_table
 
-FORMAT = 1
+FORMAT = 1  # The version of the report's file format.
 _HEADER = ("Source", "Claim", "Paper ± tolerance", "Ours [95%]", "Verdict")
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #22252a; background: #fff;
@@ -61,7 +61,7 @@ def _record(study: Study, claim: Claim) -> dict[str, Any]:
 
 
 def claim_table(study: Study) -> tuple[list[str], list[list[str]]]:
-    """Return a header and one row for each claim. A second reading of the paper adds a column."""
+    """Return a header and one row for each claim. Another interpretation adds a column."""
     second = [claim.beside[0] for claim in study.claims if claim.beside][:1]
     header = [*_HEADER[:-1], *(f"Under {name}" for name in second), _HEADER[-1]]
     return header, [

@@ -1,4 +1,4 @@
-"""Long runs of the all-human ring, without a return to Python in every step."""
+"""Long runs of a ring with no controlled car, done wholly in compiled code."""
 
 from collections.abc import Iterable
 from typing import Any

@@ -1,4 +1,4 @@
-"""Shimizu et al.: following several leaders."""
+"""Shimizu et al.: following several leaders. As in the paper, m is their number."""
 
 from typing import Any
 

@@ -11,16 +11,16 @@ from traffic_gym.plots.canvas import png_bytes
 
 @dataclass(frozen=True)
 class Claim:
-    """Our result against the `paper`'s: a value to meet within `tolerance`, or a bound (> or <)."""
+    """A comparison of our result with a number from the paper."""
 
-    source: str
+    source: str  # Where the number is from, such as "Fig. 8".
     statement: str
     paper: float
     ours: Interval
     tolerance: float = 0.0
-    relation: str = "="
-    reason: str = ""  # Shown only if the claim differs.
-    beside: tuple[str, Interval] | None = None  # Another reading of the paper, and its result.
+    relation: str = "="  # "=" within `tolerance`, or ">" or "<" if `paper` is a bound on `ours`.
+    reason: str = ""  # Why our result may differ. It is shown only if the claim fails.
+    beside: tuple[str, Interval] | None = None  # Another interpretation's name and result.
 
     @property
     def other_reading(self) -> str:

@@ -18,13 +18,13 @@ from traffic_gym.render.palette import SERIES
 from traffic_gym.reproduce.study import Study, exactly
 
 # A path is the curve of (density, flow) as the fluctuation k grows from 0 to 8.
-# For each of the paper's figures, these are the running types at its path's two ends.
+# For each of the paper's figures, these are the driving rules ("running types") at k = 0 and 8.
 _PATHS = {9: ("b-nf-a", "b-f-a"), 10: ("nb-nf", "nb-f"), 11: ("b-nf", "b-f")}
-_STRENGTHS = range(9)
+_FLUCTUATIONS = range(9)
 
 
 def _measure(fields: dict[str, Any], runs: int, cells: list[int], every: int) -> Array:
-    """Return two rows over the runs: the density on `cells` (from 1), and the cars that left."""
+    """Return (2, run): the density within `cells` (counted from 1), and how many cars left."""
     batch = Batch(make_task("OpenRoad", {**fields, "controlled": 0}), runs)
     counts, left = [], np.zeros(runs)
     for step, (_, _, measures) in enumerate(islice(roll_out_batch(batch, None, 0), 1, None)):
@@ -50,11 +50,11 @@ def fluctuation_paths(
     figure, axes = panels(1, len(_PATHS), (4.2, 3.8))
     paths, markers = {}, iter("os^vDP")
     for ax, (number, (steady, fluctuating)) in zip(axes, _PATHS.items(), strict=True):
-        roads = [{**road, "rule": steady, "fluctuation": k} for k in _STRENGTHS]
+        roads = [{**road, "rule": steady, "fluctuation": k} for k in _FLUCTUATIONS]
         path = paths[steady] = np.array([_measure(fields, runs, cells, every) for fields in roads])
         ax.plot(*path.mean(axis=-1).T, color="0.7", zorder=0)
         ax.set_title(f"Fig. {number}: {steady} to {fluctuating}")
-        for k, samples in zip(_STRENGTHS, path, strict=True):
+        for k, samples in zip(_FLUCTUATIONS, path, strict=True):
             _draw_point(ax, samples, road["horizon"], marker="o", markersize=4, color=SERIES[0])
             ax.annotate(str(k), tuple(samples.mean(axis=1)), (4, 4), textcoords="offset points")
             density, flow = map(mean_interval, samples)

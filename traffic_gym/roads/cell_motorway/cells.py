@@ -1,7 +1,7 @@
-"""The occupancy grid: both lanes in one row of bytes, so that one load shows a car's surroundings.
+"""The occupancy grid: both lanes in one row of bytes, so a vector load reads nearby cells.
 
 A cell holds 1 + its car's speed, or 0. Each lane repeats its end before its start, and its start
-after its end, so that no view has to wrap. The row is all zero between uses, but for those repeats.
+after its end, so that no view has to wrap. Between uses, only those repeats may be nonzero.
 """
 
 from traffic_gym.core.arrays import Array

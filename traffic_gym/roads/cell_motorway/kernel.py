@@ -31,7 +31,7 @@ from traffic_gym.roads.cell_motorway.rules import (
     advance,
 )
 
-SPEEDS = TOP_SPEED + 1
+SPEEDS = TOP_SPEED + 1  # The number of speeds, 0 included.
 _SPEED_RATIO = FIRST_OWN_METRIC
 # The observation's columns. The last two each begin the six columns of one lane.
 _SPEED, _V_MAX, _LANE, _BESIDE_FREE, _OWN_LANE, _OTHER_LANE = 0, 1, 2, 3, 4, 10
@@ -40,12 +40,12 @@ _GAP_AHEAD, _SPEED_AHEAD, _GAP_BEHIND, _SPEED_BEHIND, _STOPPED_AHEAD, _STOPPED_D
 
 class MotorwaySetup(NamedTuple):
     length: int
-    scales: Array
+    scales: Array  # Each feature's factor for scaling it to [-1, 1].
     v_max_cumulative: Array  # The chance of a top speed of at most 0, 1, ..., TOP_SPEED.
-    p: tuple[float, float]
+    p: tuple[float, float]  # This and the next two are the config's ranges, as (low, high).
     p0: tuple[float, float]
     p_change: tuple[float, float]
-    obeys: bool = True
+    obeys: bool = True  # If False, actions are ignored.
 
 
 @kernel
@@ -179,7 +179,7 @@ def step(
 
 @kernel
 def local_rewards(length: int, roads: Motorways, scratch: MotorwayScratch, out: Array) -> None:
-    """Write the scaled mean speed of both lanes, from each agent's cell to BEHIND cells back."""
+    """Reward each agent by the mean speed in both lanes, from its cell to BEHIND cells back."""
     for road in range(len(out)):
         cells, at = scratch.cells, scratch.at
         fill(cells, length, roads.lane[road], roads.position[road], roads.speed[road], at)

@@ -10,23 +10,24 @@ from traffic_gym.roads.cell_motorway.cells import adjacent, clear, fill, gap_in,
 TOP_SPEED = 7
 RIGHT_LANE = 0
 KEEP, GO_LEFT, GO_RIGHT, HUMAN = 0, 1, 2, 3  # Steering. HUMAN leaves it to the paper's rule.
-ROOM_AHEAD_LEFT, ROOM_BEHIND_LEFT, ROOM_BEHIND_RIGHT = 3, 4, 3  # Eqs. 7, 8 and 11; section 2.5.
+# The empty cells that a change to the left or the right needs (eqs. 7, 8 and 11; section 2.5).
+ROOM_AHEAD_LEFT, ROOM_BEHIND_LEFT, ROOM_BEHIND_RIGHT = 3, 4, 3
 PATIENCE = 4  # After this many failed starts, a driver's `p` replaces its `p0` (section 2.5).
 
 
 class Motorways(NamedTuple):
     """The state of a batch of motorways, as arrays of shape (road,) or (road, car)."""
 
-    key: Array
+    key: Array  # The random seed of each road.
     step: Array
     position: Array
     lane: Array
     speed: Array
     failed_starts: Array
     v_max: Array
-    p: Array
-    p0: Array
-    p_change: Array
+    p: Array  # The driver's chance to slow down at random.
+    p0: Array  # Its chance to fail to start.
+    p_change: Array  # Its chance to take a possible lane change.
     agent_car: Array  # (road, agent): the car that each action drives.
 
 
@@ -57,7 +58,7 @@ def advance(length: int, roads: Motorways, road: int, scratch: MotorwayScratch) 
     noise = salt(roads.key[road], roads.step[road])
     roads.step[road] += 1
 
-    # Look-ups stand in loops of their own, which leaves the rules free to vectorise.
+    # Grid look-ups have loops of their own, so that the loops with the rules can be vectorised.
     fill(cells, length, lane, position, speed, at)
     for car in range(cars):
         gap[car] = gap_in(occupancy(cells, at[car] + 1))

@@ -17,7 +17,7 @@ from traffic_gym.roads.cell_motorway.cells import AFTER, AHEAD, BEHIND
 from traffic_gym.roads.cell_motorway.config import MotorwayConfig
 from traffic_gym.roads.cell_motorway.rules import TOP_SPEED, Motorways, MotorwayScratch
 
-_LANE_FEATURES = {
+_LANE_FEATURE_MAXIMA = {
     "gap_ahead": AHEAD,
     "speed_ahead": TOP_SPEED,
     "gap_behind": BEHIND,
@@ -34,7 +34,8 @@ class MotorwayTask(Task[MotorwayConfig]):
     start_kernel = kernel.start
     step_kernel = kernel.step
     metrics = (*COMMON_METRICS, Metric("speed_ratio"))
-    headline, trajectory_metrics = "mean_speed", ("lane_changes",)
+    headline = "mean_speed"  # The metric that titles and tables show.
+    trajectory_metrics = ("lane_changes",)
     start_options = ("position", "lane", "speed", "v_max", "controlled")
     car_arrays = ("position", "speed", "lane")
     action_help = "8 x steering (0 keep, 1 left, 2 right) + the desired speed, from 0 to 7."
@@ -48,7 +49,7 @@ class MotorwayTask(Task[MotorwayConfig]):
         *(
             Feature(f"{side}_{name}", high)
             for side in ("own", "other")
-            for name, high in _LANE_FEATURES.items()
+            for name, high in _LANE_FEATURE_MAXIMA.items()
         ),
     )
 

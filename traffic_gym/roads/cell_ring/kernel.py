@@ -21,10 +21,10 @@ from traffic_gym.roads.cell_ring.rules import (
     measure_gaps,
 )
 
-SECTION_VIEW = 20
-_LOCAL_FOLLOWERS = 4
+SECTION_VIEW = 20  # The most cells that the `section_near` feature shows.
+_LOCAL_FOLLOWERS = 4  # How many followers count in an agent's local reward.
 _CARS_IN_16_BITS = 300  # This many speeds sum within 16 bits, even at the highest `v_max`.
-# The rows of `scratch.tally`. The first PARTIAL_TALLIES are also those of `partial_tally`.
+# The rows of `scratch.tally`, which holds per-ring totals. `partial_tally` has the first four.
 PARTIAL_TALLIES, TALLIES = 4, 6
 _SPEED_SUM, _STOPPED_CARS, _SECTION_SLOWEST, _SECTION_CARS = range(PARTIAL_TALLIES)
 _NEXT_STOPPED, _OWN_CELL = range(PARTIAL_TALLIES, TALLIES)
@@ -116,7 +116,7 @@ def step(
 
 @kernel
 def _fill_tally(setup: RingSetup, rings: Rings, block: int, scratch: RingScratch) -> None:
-    """Fill `scratch.tally`. Groups of cars are summed in 16 bits, which takes half the vectors."""
+    """Fill `scratch.tally`. Groups of cars are summed in 16 bits, which is faster than 32."""
     speed, position, tally = rings.speed[block], rings.position[block], scratch.tally
     cars, width = speed.shape
     total, stopped = scratch.partial_tally[_SPEED_SUM], scratch.partial_tally[_STOPPED_CARS]
@@ -146,7 +146,8 @@ def _fill_tally(setup: RingSetup, rings: Rings, block: int, scratch: RingScratch
 def _find_stopped(rings: Rings, block: int, length: int, cell: Array) -> None:
     """Write into `cell` the position of each car's next stopped car, in one backward pass.
 
-    A car gets `length` if the pass has met none yet. Its answer is then in the extra last row.
+    A car gets `length` if the pass has met no stopped car yet. Its next stopped car is then the
+    one that the pass ends with, which is written to the extra last row.
     """
     speed, position = rings.speed[block], rings.position[block]
     cars, width = speed.shape
@@ -154,7 +155,7 @@ def _find_stopped(rings: Rings, block: int, length: int, cell: Array) -> None:
         cell[0, ring] = length
     for back in range(cars):
         car = -back % cars  # A plain falling range fails LLVM's overlap check and runs scalar.
-        # Into another row: in place, this is a masked store, which many CPUs are slow at.
+        # Write to another row. An update in place needs a masked store, which is often slow.
         behind = cell[cars - 1 - back if back < cars - 1 else cars]
         for ring in range(width):
             own, known = position[car, ring], cell[car, ring]
@@ -163,7 +164,7 @@ def _find_stopped(rings: Rings, block: int, length: int, cell: Array) -> None:
 
 @kernel
 def _gather(values: Array, agent_car: Array, ahead: int, same_car: bool, out: Array) -> None:
-    """Gather, from (car, ring) `values`, the car that is `ahead` places ahead of an agent's."""
+    """Copy to `out` each ring's value for the car `ahead` places in front of the agent's car."""
     if same_car:  # The agent drives the same car in every ring, so one row holds them all.
         row = values[(agent_car[0] + ahead) % len(values)]
         for ring in range(len(out)):

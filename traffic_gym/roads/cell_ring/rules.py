@@ -1,6 +1,7 @@
 """One periodic lane: NaSch, VDR, and the ExNS and GNS rules of Ishikawa and Arai.
 
-Step numbers are those of their Fig. 2 (ExNS), and Roman ones those of their Fig. 4 (GNS).
+ExNS anticipates the leader's move, and GNS the moves of several connected cars ahead.
+Step numbers refer to the paper's Fig. 2 (ExNS), and Roman numerals to its Fig. 4 (GNS).
 Rings are stored in blocks of shape (car, ring). Every inner loop runs over the rings of a
 block, which LLVM vectorises, and a block fits the first-level cache.
 """
@@ -12,7 +13,7 @@ from traffic_gym.engine.compiler.jit import i16, i32, inlined, kernel
 from traffic_gym.engine.compiler.noise import draw_of, next_salts
 
 SPREAD, PLATOON, RANDOM, EVEN, QUEUE = range(5)  # The config's `placement` and `start`.
-GAP_CAP = 10_000  # No rule or observation tells longer gaps apart, so 16 bits hold them.
+GAP_CAP = 10_000  # Gaps are capped here to fit 16 bits. No rule or observation looks further.
 
 
 class RingRules(NamedTuple):
@@ -26,25 +27,25 @@ class RingRules(NamedTuple):
 
 class RingSetup(NamedTuple):
     rules: RingRules
-    scales: Array
+    scales: Array  # Each feature's factor for scaling it to [-1, 1].
     depth: int  # GNS's sharing depth among connected cars.
     background_depth: int  # That depth while no car takes actions.
     all_connected: bool
     leaders_observed: int
-    broadcast: bool
-    section: bool  # Whether the broadcast describes a noisy section.
+    broadcast: bool  # Whether the observation has road-wide features.
+    section: bool  # Whether those features describe the stretch with random slowdown.
     placement: int
     start: int
     start_gap: int
     start_speed: int
     warmup: int
-    obeys: bool = True
+    obeys: bool = True  # If False, actions are ignored.
 
 
 class Rings(NamedTuple):
     """State arrays of shape (block, ring) or (block, car, ring). Car i + 1 is ahead of car i."""
 
-    key: Array
+    key: Array  # The random seed of each ring.
     step: Array
     position: Array
     speed: Array
@@ -54,9 +55,9 @@ class Rings(NamedTuple):
 
 
 class RingScratch(NamedTuple):
-    salts: Array
+    salts: Array  # The seeds of this step's random draws.
     desired: Array
-    limit: Array
+    limit: Array  # Each car's speed before the random slowdown.
     deeper: Array  # The limit at the next sharing depth.
     slowdown: Array
     tally: Array  # (row, ring): what observations and measures need of each whole ring.
@@ -122,7 +123,7 @@ def _share_limits(
 
 @inlined
 def _draw_slowdown(rules: RingRules, salts: Array, car: int, speed: Array, slowdown: Array) -> None:
-    """Draw one car's random slowdown. This loop stands apart, since only the hash needs 32 bits."""
+    """Draw one car's random slowdown. It is a separate loop, as only it needs 32 bits."""
     moving, standing = rules.p_threshold, rules.p0_threshold
     if moving == standing:
         for ring in range(len(speed)):

@@ -22,9 +22,9 @@ from traffic_gym.roads.cell_ring.config import (
 )
 from traffic_gym.roads.cell_ring.rules import GAP_CAP, RingRules, Rings, RingScratch, measure_gaps
 
-_MANY_AGENTS = 1000  # From here on, narrow blocks keep the observations in the CPU's cache.
-_FEW_CARS = 32  # Up to here, wide blocks fit that cache, and spread each loop's fixed cost.
-_MEANS = ("stopped_share", "mean_speed")  # The kernel scales these from sums over the cars.
+_MANY_AGENTS = 1000  # With this many or more, fewer rings per block keep observations in cache.
+_FEW_CARS = 32  # With this many or fewer, more rings per block still fit, and run faster.
+_MEAN_FEATURES = ("stopped_share", "mean_speed")  # The kernel scales these from sums over the cars.
 _PAPERS_CELL_METRES = 5  # Ishikawa and Arai's.
 
 
@@ -36,17 +36,18 @@ class RingTask(BlockedTask[RingConfig]):
     action_help = "The desired speed, from 0 to v_max."
     reward_help = "The mean speed of all cars over v_max."
     cell_metres = 7.5
-    fractional_features = _MEANS
+    fractional_features = _MEAN_FEATURES
 
     def __init__(self, config: RingConfig) -> None:
         super().__init__(config)
         noisy = config.length if config.noisy_cells is None else config.noisy_cells
         self.agents = config.agents
-        # In 16 bits, a vector holds twice as many cells. Users always get 32.
+        # A SIMD vector holds twice as many 16-bit positions. Users always get them as int32.
         self._cell_type = np.int16 if config.length <= GAP_CAP else np.int32
-        self._widest, self._agents_at_once = (256, 24) if self.agents < _MANY_AGENTS else (64, 48)
+        self._max_block_width = 256 if self.agents < _MANY_AGENTS else 64
+        self._agents_at_once = 24 if self.agents < _MANY_AGENTS else 48
         if self.agents <= 1 and config.cars <= _FEW_CARS:
-            self._widest = 512
+            self._max_block_width = 512
         self.action_parts = (config.v_max + 1,)
         self.scenery = Scenery(
             config.length,
@@ -94,12 +95,13 @@ class RingTask(BlockedTask[RingConfig]):
 
     def _scales(self) -> Array:
         highs = [
-            high * (self.config.cars if name in _MEANS else 1) for name, high, _ in self.features
+            high * (self.config.cars if name in _MEAN_FEATURES else 1)
+            for name, high, _ in self.features
         ]
         return np.float32(2) / np.array(highs, np.float32)
 
     def new_state(self, envs: int, zeros: Zeros) -> Rings:
-        blocks, width = block_shape(envs, self._widest)
+        blocks, width = block_shape(envs, self._max_block_width)
         per_car = blocks, self.config.cars, width
         return Rings(
             key=zeros((blocks, width), np.uint64),
@@ -112,7 +114,7 @@ class RingTask(BlockedTask[RingConfig]):
         )
 
     def new_scratch(self, envs: int, zeros: Zeros) -> RingScratch:
-        width = block_shape(envs, self._widest)[1]
+        width = block_shape(envs, self._max_block_width)[1]
         per_car, group = (self.config.cars, width), min(max(self.agents, 1), self._agents_at_once)
         return RingScratch(
             salts=zeros((2, width), np.uint32),

@@ -36,16 +36,17 @@ from traffic_gym.roads.parts.travel_times import (
     measure_passing,
 )
 
-GAP_VIEW, MOST_COUNTED = 20, 40
-_LOCAL_FOLLOWERS = 8
+GAP_VIEW = 20  # The longest gap that a car observes, in cells.
+MOST_COUNTED = 40  # The cap on an observed count of stopped or queued cars.
+_LOCAL_FOLLOWERS = 8  # How many followers count in an agent's local reward.
 AT_ENTRANCE, ON_RAMP, JOURNEY_TIME, CONTROLLED_SHARE = range(TRAVEL_TIME + 1, TRAVEL_TIME + 5)
 
 
 class MergeSetup(NamedTuple):
     rules: MergeRules
-    scales: Array
+    scales: Array  # Each feature's factor for scaling it to [-1, 1].
     warmup: int
-    obeys: bool = True
+    obeys: bool = True  # If False, actions are ignored.
 
 
 @kernel
@@ -91,7 +92,7 @@ def _observe(setup: MergeSetup, roads: Merges, road: int, out: Array) -> None:
         prefetch(flat, column)
     for at in range(FRONT, end, VECTOR):
         stopped += ones(bits((counting() < end - at) & (load(speed, at) == 0)))
-    counted, nearest = 0, FAR  # The stopped cars of earlier vectors: how many, and the last's cell.
+    counted, nearest = 0, FAR  # Stopped cars seen so far, and the cell of the latest one.
     for at in range(FRONT, end, VECTOR):
         standing, agents = bits(load(speed, at) == 0), _agent_mask(roads, road, at)
         while agents:
@@ -145,7 +146,7 @@ def step(
 
 @kernel
 def local_rewards(v_max: int, roads: Merges, out: Array) -> None:
-    """Write the mean speed of each agent and its next few followers, over `v_max`, into zeros."""
+    """Write (mean speed of each agent and its followers) / `v_max`. `out` must start as zeros."""
     for road in range(len(out)):
         end = FRONT + roads.on_road[road]
         for car in range(FRONT, end):

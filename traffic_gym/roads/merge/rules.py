@@ -40,7 +40,7 @@ FRONT = 1  # The first car's place, after the front sentinel.
 # queues, DEPARTED counts the cars that have left, and AGENTS the controlled cars on the road.
 TALLIES = FIRST_OWN_TALLY + 6
 ENTRANCE_QUEUE, RAMP_QUEUE, NEXT_ID, TIME_SPENT, DEPARTED, AGENTS = range(FIRST_OWN_TALLY, TALLIES)
-_ENTRANCE_DRAW, _RAMP_DRAW, _SLOT_DRAW = -1, -2, -3  # Noise indices that no car's id takes.
+_ENTRANCE_DRAW, _RAMP_DRAW, _SLOT_DRAW = -1, -2, -3  # Indices of random draws. Cars use ids >= 0.
 
 
 class MergeRules(NamedTuple):
@@ -60,7 +60,7 @@ class MergeRules(NamedTuple):
 class Merges(NamedTuple):
     """The state of a batch of roads, as arrays of shape (road,), (road, place) or (road, slot)."""
 
-    key: Array
+    key: Array  # The random seed of each road.
     step: Array
     on_road: Array
     position: Array
@@ -68,10 +68,10 @@ class Merges(NamedTuple):
     id: Array
     slot: Array
     entered_at: Array
-    trip_share: Array  # One cell over the length of the car's whole trip.
+    trip_share: Array  # 1 / (the length of the car's whole trip, in cells).
     slot_taken: Array
-    tally: Array
-    served: Array  # The last step's sum of moves, each over its car's whole trip.
+    tally: Array  # (road, column): counters for the queues and the metrics.
+    served: Array  # The reward: the fractions of their trips that cars drove in the last step.
 
 
 class MergeScratch(NamedTuple):
@@ -114,7 +114,7 @@ def _prefetch_next_road(roads: Merges, road: int, place: int) -> None:
 
 @inlined
 def _shift_cars(roads: Merges, road: int, first: int, by: int) -> None:
-    """Shift the cars from `first` on by one place, to drop a car (-1) or make room for one (1)."""
+    """Shift the car at `first` and all behind it: `by` is -1 to drop a car, or 1 to make room."""
     target, count = first + by, FRONT + roads.on_road[road] - first
     slide(roads.position[road], first, target, count + 1)  # With the rear sentinel.
     if count:
@@ -163,7 +163,7 @@ def _merge(rules: MergeRules, roads: Merges, road: int) -> None:
             break
         if behind >= rules.ramp_last:
             continue
-        # An empty road has no middle, and its first cell is taken.
+        # Aim for the gap's middle. On an empty road this gives the ramp's first cell.
         cell = min(max((ahead + behind) // 2, rules.ramp_first), rules.ramp_last)
         clearance = min(ahead - cell, cell - behind) - 1
         if clearance > best:

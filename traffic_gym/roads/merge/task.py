@@ -12,7 +12,7 @@ from traffic_gym.roads.merge.config import MergeConfig
 from traffic_gym.roads.merge.rules import FAR, FRONT, MergeRules, Merges, MergeScratch
 from traffic_gym.roads.parts.travel_times import UNTIMED, share_refused
 
-_SPARE = 2 + VECTOR  # Places for the two sentinels, and for the last vector to reach past them.
+_SPARE_PLACES = 2 + VECTOR  # Room for two sentinel cars, and for a SIMD load to read past them.
 
 
 class MergeTask(kit.Task[MergeConfig]):
@@ -30,7 +30,8 @@ class MergeTask(kit.Task[MergeConfig]):
         kit.Metric("journey_time", "per_car"),
         kit.Metric("controlled_share"),
     )
-    headline, clear_steps = "reward", 1000
+    headline = "reward"  # What titles and tables show.
+    clear_steps = 1000  # The most steps that a picture shows clearly.
     start_options = ("position", "speed", "controlled")
     action_help = "The desired speed, from 0 to v_max."
     reward_help = "The sum over the cars of their move, over the length of their whole trip."
@@ -64,7 +65,7 @@ class MergeTask(kit.Task[MergeConfig]):
         self.setup = kernel.MergeSetup(road, self.feature_scales(), config.warmup)
 
     def new_state(self, envs: int, zeros: kit.Zeros) -> Merges:
-        places = envs, self.config.length + _SPARE
+        places = envs, self.config.length + _SPARE_PLACES
         return Merges(
             key=zeros((envs,), np.uint64),
             step=zeros((envs,), np.int64),
@@ -81,7 +82,7 @@ class MergeTask(kit.Task[MergeConfig]):
         )
 
     def new_scratch(self, envs: int, zeros: kit.Zeros) -> MergeScratch:
-        return MergeScratch(zeros((self.config.length + _SPARE,), np.int32))
+        return MergeScratch(zeros((self.config.length + _SPARE_PLACES,), np.int32))
 
     def cars(self, state: Merges) -> kit.Cars:
         places = slice(FRONT, FRONT + self.config.length)

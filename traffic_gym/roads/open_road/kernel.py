@@ -30,17 +30,17 @@ from traffic_gym.roads.parts.travel_times import (
     measure_passing,
 )
 
-_FEATURES = 6
-GAP_VIEW = 8
-_LOCAL_FOLLOWERS = 8
+_FEATURE_COUNT = 6
+GAP_VIEW = 8  # The longest gap that a car observes, in cells.
+_LOCAL_FOLLOWERS = 8  # How many followers count in an agent's local reward.
 _CONTROLLED_SHARE = TRAVEL_TIME + 1
 
 
 class OpenRoadSetup(NamedTuple):
     rules: OpenRoadRules
-    scales: Array
+    scales: Array  # Each feature's factor for scaling it to [-1, 1].
     warmup: int
-    obeys: bool = True
+    obeys: bool = True  # If False, actions are ignored.
 
 
 @inlined
@@ -59,7 +59,7 @@ def start(
         for _ in range(setup.warmup):
             draw_choices(setup.rules, roads, road, scratch.choice)
             noise, first_id = salt(roads.key[road], roads.step[road]), roads.tally[road, DEPARTED]
-            for holder in range(roads.holders[road] * setup.obeys):  # Controlled cars drive nb-nf.
+            for holder in range(roads.holders[road] * setup.obeys):  # Agents use the nb-nf rule.
                 car = roads.holder_car[road, holder]
                 scratch.choice[u64(car)] = PLAIN * SPEEDS + draw_speed(noise, first_id + car, 0)
             advance(setup.rules, roads, road, scratch)
@@ -71,7 +71,7 @@ def _observe(scales: Array, roads: OpenRoads, road: int, out: Array) -> None:
     position, last_move, front = roads.position[road], roads.last_move[road], roads.front[road]
     holder_car, holder_slot = roads.holder_car[road], roads.holder_slot[road]
     for slot in range(len(out)):
-        for column in range(_FEATURES):
+        for column in range(_FEATURE_COUNT):
             out[slot, column] = 0
     for holder in range(roads.holders[road]):
         place, row = u64(front + holder_car[holder]), out[u64(holder_slot[holder])]

@@ -1,4 +1,4 @@
-"""One open lane, updated front to back, with the six running types of Yamamoto et al.
+"""One open lane, updated front to back, with Yamamoto et al.'s six rules ("running types").
 
 A car's manner is how it reacts to its neighbours: the paper's boundary effects, or none (PLAIN).
 A slot is a row of the actions and observations, which a controlled car holds until it leaves.
@@ -24,9 +24,9 @@ from traffic_gym.roads.parts.travel_times import (
 
 TOP_SPEED = 4
 USUAL_SPEED = 2
-PLAIN, BOUNDARY, CLOSING_UP = 0, 1, 2
-SPEEDS = TOP_SPEED + 1
-FIRST_PLACE = 1
+PLAIN, BOUNDARY, CLOSING_UP = 0, 1, 2  # The manners, which `_move` defines.
+SPEEDS = TOP_SPEED + 1  # The number of speeds, 0 included.
+FIRST_PLACE = 1  # A place is an index into a road's car arrays. Place 0 is for a sentinel.
 FAR = 2**29  # Sentinels stand at +-FAR, ahead of the first car and behind the last.
 
 # Table I, as a manner and a fluctuation k: the speed falls or rises by 1 with chance k/16 each.
@@ -42,7 +42,7 @@ RUNNING_TYPES = {
 # This road's own columns of `tally`: the last step's changes of speed, and all cars that have left.
 TALLIES = FIRST_OWN_TALLY + 2
 SPEED_CHANGES, DEPARTED = range(FIRST_OWN_TALLY, TALLIES)
-_ENTRY_DRAW = -1  # A noise index that no car takes.
+_ENTRY_DRAW = -1  # The index of a random draw. It is negative so that no car shares it.
 
 
 class OpenRoadRules(NamedTuple):
@@ -60,7 +60,7 @@ class OpenRoads(NamedTuple):
     the order in which they came.
     """
 
-    key: Array
+    key: Array  # The random seed of each road.
     step: Array
     front: Array
     on_road: Array
@@ -72,7 +72,7 @@ class OpenRoads(NamedTuple):
     holder_car: Array  # The index of each such car, counted from the front car, in rising order.
     holder_slot: Array
     slot_taken: Array
-    tally: Array
+    tally: Array  # (road, column): counters for the reward and the metrics.
 
 
 class OpenRoadScratch(NamedTuple):
@@ -82,7 +82,7 @@ class OpenRoadScratch(NamedTuple):
 
 
 def places_needed(length: int) -> int:
-    """Return the arrays' length, with room for the cars to slide along and seldom be shifted."""
+    """Return the car arrays' length. Spare places make it rare to copy the cars back."""
     return length + length // 4 + VECTOR + 4
 
 
@@ -118,8 +118,9 @@ def _move(manner: int, speed: int, tailgated: int, gap: int) -> int:
     return max(gap - 1, 0) if speed > gap else speed  # The boundary effect in front (Fig. 3).
 
 
-# `_move` as a table by (choice, cell behind taken, gap before the car ahead moved), with four bits
-# for each move of the car ahead. Only a bit shift then has to wait for that car's result.
+# `_move` as a table, indexed by (choice, cell behind taken, gap before the car ahead moved).
+# An entry packs one 4-bit result for each possible move of the car ahead. So the look-up does not
+# depend on that car's move, and only a bit shift has to wait for it.
 _MOVES = np.array(
     [
         sum(_move(manner, speed, tailgated, gap + ahead) << 4 * ahead for ahead in range(SPEEDS))

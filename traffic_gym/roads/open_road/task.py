@@ -28,7 +28,7 @@ class OpenRoadTask(Task[OpenRoadConfig]):
         Metric("travel_time", "per_car"),
         Metric("controlled_share"),
     )
-    headline = "reward"
+    headline = "reward"  # What titles and tables show.
     start_options = ("position", "speed", "controlled")
     action_parts = (3, rules.SPEEDS)
     action_help = "5 x manner (0 plain, 1 boundary, 2 closing up) + the speed, from 0 to 4."

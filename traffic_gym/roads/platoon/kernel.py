@@ -28,23 +28,23 @@ from traffic_gym.roads.platoon.rules import (
     follow,
 )
 
-DECELERATION = 4.8
+DECELERATION = 4.8  # m/s^2 at an action of -1.
 LEADERS_OBSERVED = 4
 PAPER_START_SPEED = 40.0  # The first car's km/h in Shimizu et al., section 6.
-_NEAREST_GAP, _FARTHEST_GAP = 10, 50
+_NEAREST_GAP, _FARTHEST_GAP = 10, 50  # A gap outside this range of cells is penalised.
 _GAP_COST, _BLOCKED_COST = 0.1, 10.0
 _SPEED_DROP, _BLOCKED_MOVES = FIRST_OWN_METRIC, FIRST_OWN_METRIC + 1
 SUMS = 5  # The rows of `scratch.sums`. _ROUGHNESS is the sum of squared accelerations.
-_SPEED_SUM, _STOPPED_CARS, _BLOCKED, _ROUGHNESS, _SPACING = range(SUMS)
+_SPEED_SUM, _STOPPED_CARS, _BLOCKED, _ROUGHNESS, _SPACING_COST = range(SUMS)
 
 
 class PlatoonSetup(NamedTuple):
     rules: PlatoonRules
-    scales: Array
+    scales: Array  # Each feature's factor for scaling it to [-1, 1].
     agent_car: Array
     scored_car: Array  # The cars that the reward treats as controlled, even if none is.
     start_gap: int
-    obeys: bool = True
+    obeys: bool = True  # If False, actions are ignored.
 
 
 @kernel
@@ -69,7 +69,7 @@ def start(
 
 @inlined
 def _spacing_cost(position: Array, blocked: Array, car: int, platoon: int) -> float:
-    """Penalise a bad gap and a blocked move, without which holding top speed would cost nothing."""
+    """Penalise a bad gap and a blocked move. Otherwise, holding top speed would cost nothing."""
     gap = position[car - 1, platoon] - position[car, platoon] - CAR_CELLS
     outside = max(_NEAREST_GAP - gap, gap - _FARTHEST_GAP, 0)
     return _GAP_COST * outside + _BLOCKED_COST * blocked[car, platoon]
@@ -78,9 +78,9 @@ def _spacing_cost(position: Array, blocked: Array, car: int, platoon: int) -> fl
 @kernel
 def _observe(setup: PlatoonSetup, platoons: Platoons, block: int, out: Array) -> None:
     position, speeds, scales = platoons.position[block], platoons.speed[block], setup.scales
-    delayed, moment = platoons.past_speed.shape[1] > 0, platoons.oldest[block]
+    delayed, oldest_row = platoons.past_speed.shape[1] > 0, platoons.oldest[block]
     if delayed:
-        speeds = platoons.past_speed[block, moment]
+        speeds = platoons.past_speed[block, oldest_row]
     for agent in range(out.shape[1]):
         car = setup.agent_car[agent]
         for platoon in range(out.shape[0]):
@@ -90,7 +90,7 @@ def _observe(setup: PlatoonSetup, platoons: Platoons, block: int, out: Array) ->
                 put(row, scales, leader, difference + TOP_SPEED)
             gap = position[car - 1, platoon] - position[car, platoon] - CAR_CELLS
             if delayed:
-                gap = platoons.past_gap[block, moment, agent, platoon]
+                gap = platoons.past_gap[block, oldest_row, agent, platoon]
             column = put(row, scales, LEADERS_OBSERVED, min(gap, FREE_GAP))
             column = put(row, scales, column, speed)
             acceleration = platoons.acceleration[block, car, platoon]
@@ -114,7 +114,7 @@ def _fill_sums(platoons: Platoons, block: int, front: int, agent_car: Array, sum
     for agent in range(len(agent_car)):
         car = agent_car[agent]
         for platoon in range(width):
-            sums[_SPACING, platoon] += _spacing_cost(position, blocked, car, platoon)
+            sums[_SPACING_COST, platoon] += _spacing_cost(position, blocked, car, platoon)
 
 
 @kernel
@@ -153,7 +153,7 @@ def step(
             roughness = sums[_ROUGHNESS, platoon] * (1 / (cars - front))
             mean_speed = sums[_SPEED_SUM, platoon] * (1 / cars)
             density = (cars - 1) / (position[0, platoon] - position[cars - 1, platoon])
-            out[REWARD, platoon] = -roughness - sums[_SPACING, platoon] * (1 / scored)
+            out[REWARD, platoon] = -roughness - sums[_SPACING_COST, platoon] * (1 / scored)
             out[FLOW, platoon] = density * mean_speed * (1 / setup.rules.cell_speed)
             out[MEAN_SPEED, platoon] = mean_speed
             out[STOPPED, platoon] = sums[_STOPPED_CARS, platoon] / cars
@@ -171,4 +171,4 @@ def local_rewards(setup: PlatoonSetup, platoons: Platoons, sums: Array, out: Arr
             _fill_sums(platoons, block, car, setup.agent_car[agent : agent + 1], sums)
             for platoon in range(min(width, len(out) - block * width)):
                 roughness = sums[_ROUGHNESS, platoon] / (cars - car)
-                out[block * width + platoon, agent] = -roughness - sums[_SPACING, platoon]
+                out[block * width + platoon, agent] = -roughness - sums[_SPACING_COST, platoon]

@@ -12,7 +12,7 @@ from traffic_gym.engine.compiler.noise import between, next_salts, salt, uniform
 
 STEP_SECONDS = 0.1
 CAR_CELLS = 2
-KMH_PER_MS = 3.6
+KMH_PER_MS = 3.6  # km/h in 1 m/s.
 TOP_SPEED = 80.0
 ACCELERATION = 2.4
 FREE_GAP = 200  # From this many cells on, a car ignores its leaders and accelerates.
@@ -37,24 +37,24 @@ class PlatoonRules(NamedTuple):
 class Platoons(NamedTuple):
     """The state, as arrays of shape (block, platoon) or (block, car, platoon)."""
 
-    key: Array
+    key: Array  # The random seed of each platoon.
     step: Array
     position: Array
     speed: Array
     acceleration: Array  # As realised in the last step.
     blocked: Array  # Whether the car's last move found its cell taken.
-    past_speed: Array  # (block, moment, car, platoon): a circular buffer over the reaction delay.
-    past_gap: Array  # (block, moment, agent, platoon): the same for the controlled cars' gaps.
-    oldest: Array  # (block,): the moment that drivers react to.
+    past_speed: Array  # (block, step, car, platoon): a circular buffer over the reaction delay.
+    past_gap: Array  # (block, step, agent, platoon): the same for the controlled cars' gaps.
+    oldest: Array  # (block,): the index of the buffers' oldest step, which drivers react to.
     slowest: Array  # The last car's lowest speed so far.
-    phase: Array
+    phase: Array  # The first car's: BRAKING, HOLDING, RETURNING or CRUISING.
     phase_goal: Array  # The speed to brake to, or the step at which a wait ends.
 
 
 class PlatoonScratch(NamedTuple):
-    salts: Array
+    salts: Array  # The seeds of this step's random draws.
     desired: Array  # (car, platoon): the desired accelerations.
-    sums: Array
+    sums: Array  # (row, platoon): sums over the cars, for the reward and the metrics.
 
 
 @kernel
@@ -107,10 +107,10 @@ def follow(rules: PlatoonRules, platoons: Platoons, block: int, desired: Array) 
 
 @kernel
 def _record_history(platoons: Platoons, block: int, agent_car: Array) -> None:
-    """Overwrite the oldest moment of the delay buffers with the present speeds and gaps."""
-    moment = platoons.oldest[block]
+    """Overwrite the oldest step of the delay buffers with the present speeds and gaps."""
+    oldest_row = platoons.oldest[block]
     position, speed = platoons.position[block], platoons.speed[block]
-    speeds, gaps = platoons.past_speed[block, moment], platoons.past_gap[block, moment]
+    speeds, gaps = platoons.past_speed[block, oldest_row], platoons.past_gap[block, oldest_row]
     for car in range(speed.shape[0]):
         for platoon in range(speed.shape[1]):
             speeds[car, platoon] = speed[car, platoon]
@@ -118,7 +118,7 @@ def _record_history(platoons: Platoons, block: int, agent_car: Array) -> None:
         ahead, own = position[agent_car[row] - 1], position[agent_car[row]]
         for platoon in range(len(own)):
             gaps[row, platoon] = ahead[platoon] - own[platoon] - CAR_CELLS
-    platoons.oldest[block] = (moment + 1) % platoons.past_speed.shape[1]
+    platoons.oldest[block] = (oldest_row + 1) % platoons.past_speed.shape[1]
 
 
 @kernel

@@ -28,10 +28,11 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
     start_kernel = kernel.start
     step_kernel = kernel.step
     metrics = (*COMMON_METRICS, Metric("speed_drop", "last"), Metric("blocked", "sum"))
-    headline, clear_steps = "reward", 1200
+    headline = "reward"  # What titles and tables show.
+    clear_steps = 1200  # The most steps that a picture shows clearly.
     start_options = ("position", "speed")
     car_arrays = ("position", "speed")
-    usual_action = 0.1
+    usual_action = 0.1  # The fraction of the action's range that good policies use.
     action_help = "An acceleration from -1 to 1: times 2.4 m/s^2 above zero, and 4.8 below."
     reward_help = (
         "Minus the mean squared acceleration from the first controlled car backward, and costs "
@@ -66,14 +67,14 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
         self.agents = len(agent_car)
         gains = np.array(config.gains or rules.PAPER_GAINS[config.leaders], np.float64)
         road = rules.PlatoonRules(gains, config.cell_speed, config.leader == "random")
-        # The all-human road is scored as if one car were controlled, so that returns compare.
+        # With no controlled car, score as if there were one, so that returns are comparable.
         scored_car = agent_car if self.agents else _controlled_cars(1, config.cars)
         scales = self.feature_scales()
         self.setup = kernel.PlatoonSetup(road, scales, agent_car, scored_car, config.gap)
 
     def new_state(self, envs: int, zeros: Zeros) -> Platoons:
         blocks, width = block_shape(envs)
-        cars, moments = self.config.cars, round(self.config.delay / STEP_SECONDS)
+        cars, delay_steps = self.config.cars, round(self.config.delay / STEP_SECONDS)
         return Platoons(
             key=zeros((blocks, width), np.uint64),
             step=zeros((blocks, width), np.int64),
@@ -81,8 +82,8 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
             speed=zeros((blocks, cars, width), np.float64),
             acceleration=zeros((blocks, cars, width), np.float64),
             blocked=zeros((blocks, cars, width), np.int32),
-            past_speed=zeros((blocks, moments, cars, width), np.float64),
-            past_gap=zeros((blocks, moments, self.agents, width), np.int32),
+            past_speed=zeros((blocks, delay_steps, cars, width), np.float64),
+            past_gap=zeros((blocks, delay_steps, self.agents, width), np.int32),
             oldest=zeros((blocks,), np.int64),
             slowest=zeros((blocks, width), np.float64),
             phase=zeros((blocks, width), np.int64),
@@ -137,10 +138,10 @@ class PlatoonTask(BlockedTask[PlatoonConfig]):
         self, rows: dict[str, Array], state: Platoons, envs: Array, direction: int
     ) -> dict[str, Array]:
         """Rotate the delay buffers from a block's order to oldest first (1), or back (-1)."""
-        moments = state.past_speed.shape[1]
-        if moments and "past_speed" in rows:
+        delay_steps = state.past_speed.shape[1]
+        if delay_steps and "past_speed" in rows:
             oldest = state.oldest[envs // state.key.shape[1]]
-            order = (np.arange(moments) + direction * oldest[:, None]) % moments
+            order = (np.arange(delay_steps) + direction * oldest[:, None]) % delay_steps
             for name in ("past_speed", "past_gap"):
                 rows[name] = np.take_along_axis(rows[name], order[..., None], axis=1)
         return rows

@@ -21,7 +21,8 @@ _IDM_PRESETS = {
     "late": {"accel": 1.0, "tau": 1.0, "startupDelay": 2.0},
 }
 _MODELS = ("idm", "kkw", "brake-light")
-_SPREAD, _FASTEST = 0.1, 70
+_DEFAULT_SPREAD = 0.1
+_FASTEST = 70  # m/s
 
 Drivers = Literal["kkw", "brake-light", "sluggish", "late", "function"] | dict[str, Any]
 Metres = Annotated[float, Field(ge=75, le=10_000_000)]
@@ -42,7 +43,7 @@ class RingRoadConfig(ClosedRoadConfig):
     """The speed limit in m/s. None means 15 for the IDM, and 30 for other drivers."""
     drivers: Drivers = "kkw"
     """A cellular automaton, an IDM preset or a table of IDM parameters; or a `driver` function."""
-    spread: Annotated[float, Field(ge=0, le=0.9)] = _SPREAD
+    spread: Annotated[float, Field(ge=0, le=0.9)] = _DEFAULT_SPREAD
     """Each IDM driver's `accel` and `tau` are scaled by a draw from 1 +- this."""
     seconds: Seconds = 1500.0
     """Another name for `horizon`."""
@@ -55,7 +56,7 @@ class RingRoadConfig(ClosedRoadConfig):
 
     _synonyms: ClassVar = ("seconds", "horizon")
     _tables: ClassVar = {"drivers": Table(_IDM_DEFAULTS, _IDM_PRESETS)}
-    _drivers_own_speed: bool = False
+    _drivers_own_speed: bool = False  # Whether `top_speed` was left to the drivers' default.
 
     @property
     def model(self) -> str:
@@ -83,22 +84,22 @@ class RingRoadConfig(ClosedRoadConfig):
         return max(CAR_METRES + self.idm["minGap"], STANDING_METRES) + 0.1
 
     def number(self, name: str) -> float:
-        """Return a field as a number: `drivers` is its model's index; `drivers.tau`, the IDM's."""
-        if name == "drivers":  # A function's cars are on no lattice either, so it counts as IDM.
+        """Return a field or IDM parameter as a number. `drivers` gives the index of its model."""
+        if name == "drivers":  # A user's function counts as the IDM, as neither has cells.
             return _MODELS.index(self.model) if self.model in _MODELS else 0
         part = name.removeprefix("drivers.")
         return self.idm[part] if part in _IDM_DEFAULTS else super().number(name)
 
     @field_serializer("top_speed")
     def _only_if_given(self, top_speed: float) -> float | None:
-        """Dump a default top speed as None, so that a copy with other drivers gets their own."""
+        """Dump a default top speed as None, so that it follows the drivers in a copy."""
         return None if self._drivers_own_speed else top_speed
 
     @model_validator(mode="before")
     @classmethod
     def _whole_seconds(cls, fields: Any) -> Any:
         whole = isinstance(warmup := fields.get("warmup"), float) and warmup.is_integer()
-        return {**fields, "warmup": int(warmup)} if whole else fields  # As SumoRing takes it.
+        return {**fields, "warmup": int(warmup)} if whole else fields  # SumoRing allows 200.0 too.
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
@@ -113,7 +114,7 @@ class RingRoadConfig(ClosedRoadConfig):
                 f"{self.model} has speeds in steps of {cell:g} m/s, so {self.top_speed:g} is not "
                 f"allowed. Use {nearest:g}.",
             )
-        if self.model != "idm" and self.spread not in (0, _SPREAD):
+        if self.model != "idm" and self.spread not in (0, _DEFAULT_SPREAD):
             warnings.warn("spread has no effect unless the drivers are the IDM's.", stacklevel=1)
         return self
 

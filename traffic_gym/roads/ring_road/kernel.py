@@ -28,11 +28,11 @@ from traffic_gym.roads.ring_road.rules import (
     measure_distances,
 )
 
-GAP_VIEW = 150.0
+GAP_VIEW = 150.0  # The longest gap that a car observes, in metres.
 SLOW = 0.1  # Below this share of the top speed, a car is observed as stopped.
 _FUEL = FIRST_OWN_METRIC
 _METRES, _GRAMS = range(2)  # The rows of `rings.spent`.
-_SPEED_SUM, _HALTED_CARS, _SLOW_CARS, _NEAREST_SLOW = TALLIES = range(4)  # Of `scratch.tally`.
+_SPEED_SUM, _HALTED_CARS, _SLOW_CARS, _NEAREST_SLOW = TALLIES = range(4)  # `scratch.tally`'s rows.
 # The observation's columns. Each of the first three is a car's speed, and is followed by its gap.
 _OWN, _AHEAD, _BEHIND, _CONNECTED = 0, 2, 5, 4
 _STOPPED_DISTANCE, _STOPPED_SHARE, _MEAN_SPEED = range(7, 10)
@@ -49,9 +49,9 @@ class Setup(NamedTuple):
     tau: float
     spread: float
     warmup: int
-    broadcast: bool
-    standing: float = STANDING  # From front to front, where the observed gap is 0.
-    obeys: bool = True
+    broadcast: bool  # Whether the observation has road-wide features.
+    standing: float = STANDING  # The front-to-front metres at which the observed gap is 0.
+    obeys: bool = True  # If False, actions are ignored.
 
 
 @kernel

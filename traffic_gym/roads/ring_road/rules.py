@@ -1,8 +1,8 @@
 """How RingRoad's drivers move: KKW, the brake-light model, the IDM, or a user's function.
 
-All work in metres and m/s. The first two are lattices, whose cells of 0.5 m and 1.5 m are exact in
-floating point, so cars stay on them. Rings lie in blocks of shape (car, ring), and a loop over the
-rings writes one array at a time, which is what lets LLVM vectorise it.
+All work in metres and m/s. The first two are cellular automata. Their cells of 0.5 m and 1.5 m are
+exact in floating point, so cars stay on them. Rings are stored in blocks of shape (car, ring). A
+loop over the rings writes one array at a time, which lets LLVM vectorise it.
 """
 
 import math
@@ -16,7 +16,8 @@ from traffic_gym.engine.compiler.noise import next_salts, uniform_of
 from traffic_gym.roads.parts.idm import idm_share
 
 KKW, BRAKE_LIGHT, IDM, USER_FUNCTION = range(4)
-CAR, STANDING = 5.0, 7.5  # Metres: a car's body, and what it takes up in a lattice's queue.
+CAR = 5.0  # A car's length in metres.
+STANDING = 7.5  # Metres from front to front in a queue, in the cellular automata.
 HALTED = 0.1  # m/s: at or below this, SUMO takes a car to stand.
 HALF_STEP = 0.5  # Seconds: SUMO's step, and so the IDM's.
 ACCEL, TAU, BRAKING = TRAITS = range(3)  # Rows of `traits`. BRAKING is 1 / (2 sqrt(accel decel)).
@@ -33,7 +34,7 @@ class RoadRules(NamedTuple):
 class Rings(NamedTuple):
     """State arrays of shape (block, ring) or (block, car, ring). Car i + 1 is ahead of car i."""
 
-    key: Array
+    key: Array  # The random seed of each ring.
     step: Array
     position: Array  # The front bumper's.
     speed: Array
@@ -44,12 +45,12 @@ class Rings(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    salts: Array
+    salts: Array  # The seeds of this step's random draws.
     cap: Array  # (car, ring): the top speed, or a controlled car's action in m/s.
     new_speed: Array
-    spare: Array  # The new brake lights, or 1 over the IDM's top speed.
+    spare: Array  # The new brake lights, or 1 / v0 for the IDM.
     old_speed: Array
-    tally: Array
+    tally: Array  # (row, ring): sums over the cars, for observations and metrics.
 
 
 @kernel
@@ -87,8 +88,9 @@ def _kkw(rings: Rings, block: int, scratch: Scratch) -> None:
             adapted = v + max(min(speed[ahead, ring] - v, cell), -cell)  # Speed adaptation.
             desired = min(v + cell if gap > 2.55 * v else adapted, limit)  # Synchronisation gap.
             draw = uniform_of(scratch.salts, ring, car)
-            slower, faster = 0.425 if v == 0 else 0.04, 0.2 if v < 28 * cell else 0.052
-            noise = -cell if draw < slower else cell if draw < slower + faster else 0.0
+            p_slower = 0.425 if v == 0 else 0.04
+            p_faster = 0.2 if v < 28 * cell else 0.052
+            noise = -cell if draw < p_slower else cell if draw < p_slower + p_faster else 0.0
             scratch.new_speed[car, ring] = max(min(desired + noise, v + cell, limit), 0.0)
 
 
@@ -126,24 +128,24 @@ def _idm(rules: RoadRules, rings: Rings, block: int, scratch: Scratch) -> None:
     Each quarter is a pass of its own: in one loop, the second would wait for the first's division.
     """
     speed, distance, traits = rings.speed[block], rings.distance[block], rings.traits[block]
-    new_speed, over_top = scratch.new_speed, scratch.spare
+    new_speed, inverse_v0 = scratch.new_speed, scratch.spare
     cars, width = speed.shape
     for car in range(cars):
         for ring in range(width):
-            over_top[car, ring] = 1 / max(scratch.cap[car, ring], speed[car, ring] - 1, 1e-9)
+            inverse_v0[car, ring] = 1 / max(scratch.cap[car, ring], speed[car, ring] - 1, 1e-9)
     for car in range(cars):
         ahead = car + 1 if car + 1 < cars else 0
         for ring in range(width):
             state = speed[car, ring], speed[ahead, ring], distance[car, ring] - CAR
-            new_speed[car, ring] = _substep(rules, traits, car, ring, over_top[car, ring], *state)
+            new_speed[car, ring] = _substep(rules, traits, car, ring, inverse_v0[car, ring], *state)
     for car in range(cars):
         ahead = car + 1 if car + 1 < cars else 0
         for ring in range(width):
             w, leader, bumpers = new_speed[car, ring], speed[ahead, ring], distance[car, ring] - CAR
             gap = bumpers - max(0.25 * (w - leader), 0.0)
-            w = _substep(rules, traits, car, ring, over_top[car, ring], w, leader, gap)
+            w = _substep(rules, traits, car, ring, inverse_v0[car, ring], w, leader, gap)
             top = max(scratch.cap[car, ring], speed[car, ring] - 1)
-            # The last bound is ours. It binds only for drivers so reckless that they would collide.
+            # The last limit is not SUMO's. It only restrains drivers that would collide.
             new_speed[car, ring] = min(w, top, max(bumpers - 1e-3, 0.0) / HALF_STEP)
 
 
@@ -153,21 +155,21 @@ def _substep(
     traits: Array,
     car: int,
     ring: int,
-    over_top: float,
+    inverse_v0: float,
     speed: float,
     leader: float,
     gap: float,
 ) -> float:
     driver = rules.min_gap, traits[TAU, car, ring], traits[BRAKING, car, ring]
-    share = idm_share(speed, leader, max(gap, 1e-3), over_top, *driver)
-    return max(speed + 0.25 * traits[ACCEL, car, ring] * share, 0.0)
+    accel_factor = idm_share(speed, leader, max(gap, 1e-3), inverse_v0, *driver)
+    return max(speed + 0.25 * traits[ACCEL, car, ring] * accel_factor, 0.0)
 
 
 @kernel
 def _delay_starts(rules: RoadRules, rings: Rings, block: int, new_speed: Array) -> None:
     """Apply SUMO's `startupDelay`, which holds back a car that starts after more than 2 s.
 
-    `memory` is 8 times the half steps of delay that are left, plus those waited, up to 5.
+    `memory` packs two counts of half steps: 8 * (delay left) + (time stood, capped at 5).
     """
     speed, memory, accel = rings.speed[block], rings.memory[block], rings.traits[block, ACCEL]
     delay = float(math.ceil(rules.startup_delay / HALF_STEP))

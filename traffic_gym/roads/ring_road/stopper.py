@@ -1,4 +1,4 @@
-"""Fast trials of FollowerStopper on RingRoad's IDM, unrounded and at every half step, as in SUMO.
+"""Fast trials of FollowerStopper among IDM drivers. As in SUMO, it acts every 0.5 s, unrounded.
 
 The controller is from Stern et al., "Dissipation of stop-and-go waves via control of autonomous
 vehicles" (2018). A schedule is four numbers: the desired speed is `speed` for `after` seconds,

@@ -30,10 +30,10 @@ _MODELS = {
     "idm": rules.IDM,
     FUNCTION: rules.USER_FUNCTION,
 }
-_LOCAL_FOLLOWERS = 4
-_WIDEST = 64  # Envs in a block. Its arrays of float64 then stay in the cache.
-_ONE_BLOCK = 25_000  # Up to this many cars in all, narrow blocks would lose more to spare envs.
-_JAM_SPACING = 15.0  # Slow cars whose fronts are closer than this are in one jam.
+_LOCAL_FOLLOWERS = 4  # How many followers count in an agent's local reward.
+_MAX_BLOCK_WIDTH = 64  # Envs in a block. Its arrays of float64 then stay in the cache.
+_ONE_BLOCK_CARS = 25_000  # A batch of up to this many cars may be one block, to save padding.
+_JAM_SPACING = 15.0  # Slow cars whose fronts are closer than this many metres are in one jam.
 
 
 class RingRoad(BlockedTask[RingRoadConfig]):
@@ -43,7 +43,8 @@ class RingRoad(BlockedTask[RingRoadConfig]):
     start_kernel = kernel.start
     step_kernel = kernel.step
     metrics = (*COMMON_METRICS, Metric("fuel", "last"))
-    clear_steps, trajectory_metrics = 600, ("low_ttc",)
+    clear_steps = 600  # The most steps that a picture shows clearly.
+    trajectory_metrics = ("low_ttc",)
     driver_fields: ClassVar = {"drivers": FUNCTION}
     start_options = ("position", "speed")
     car_arrays = ("position", "speed")
@@ -98,8 +99,8 @@ class RingRoad(BlockedTask[RingRoadConfig]):
         return f" Give it levels={count - 1}." if count > 1 else ""
 
     def _block_shape(self, envs: int) -> tuple[int, int]:
-        is_small = envs <= 4 * _WIDEST and envs * self.config.cars <= _ONE_BLOCK
-        return block_shape(envs, envs if is_small else _WIDEST)
+        is_small = envs <= 4 * _MAX_BLOCK_WIDTH and envs * self.config.cars <= _ONE_BLOCK_CARS
+        return block_shape(envs, envs if is_small else _MAX_BLOCK_WIDTH)
 
     def new_state(self, envs: int, zeros: Zeros) -> Rings:
         blocks, width = self._block_shape(envs)
