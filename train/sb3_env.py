@@ -21,10 +21,11 @@ from traffic_gym.envs.shell import ManyRoadShell, render_metadata
 
 
 class TrafficVecEnv(ManyRoadShell, VecEnv):
-    """An SB3 VecEnv whose rows are cars: `road * cars + car`, or interleaved `car * roads + road`.
+    """An SB3 VecEnv in which each env, or row, is one controlled car.
 
-    All roads end together, and restart within that same step. Where rows are slots, a row is also
-    done when its car leaves or a new one arrives, so that no memory or value passes between cars.
+    A car's row is `road * cars + car` or, if interleaved, `car * roads + road`. All roads end
+    together, and restart within that same step. On an open road, a row is a slot that holds one car
+    after another. It is also done when a car leaves or arrives, so no memory or value passes on.
     """
 
     def __init__(
@@ -52,7 +53,7 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
         others = (other for other in self._options if other is not options and (other or options))
         if not all(data_equivalence(other, options) for other in others):
             raise InputError("options: give all rows the same reset options.")
-        # seed() numbers the rows; road i takes the i-th number, as in the Gymnasium vector env.
+        # SB3 gives each row a seed. Road i takes the i-th, as in the Gymnasium vector env.
         observations, measures = self._restart(self._seeds[: self._batch.size], options)
         self._reset_seeds()
         self._reset_options()

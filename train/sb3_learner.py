@@ -47,7 +47,7 @@ from traffic_gym.train.sb3_networks import (
 )
 
 _ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC}
-_MEMORY_FILE = "memory.pickle"
+_MEMORY_FILE = "memory.pickle"  # The running statistics of returns, and any replay buffer.
 
 
 class Sb3Learner:
@@ -69,7 +69,7 @@ class Sb3Learner:
             transitions = getattr(recipe, "buffer_size", 0)
         needed = transitions * 8 * (roads.inputs + 4)
         check_size("The rollout buffer", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
-        rows = _DrawingVecEnv(task, recipe.envs, recipe.reward, recipe.hold, 1, None)
+        rows = _RandomizedVecEnv(task, recipe.envs, recipe.reward, recipe.hold, 1, None)
         inputs = _WithMeans(rows, roads) if roads.means.width else rows
         self._env = _CentredRewards(inputs, norm_obs=False, gamma=recipe.gamma)
         self._model: Any
@@ -156,7 +156,7 @@ class Sb3Learner:
         return {**self.model_files(), _MEMORY_FILE: pickle.dumps(memory)}
 
 
-class _DrawingVecEnv(TrafficVecEnv):
+class _RandomizedVecEnv(TrafficVecEnv):
     """Domain randomisation: if `draw` is set, all roads share a new draw in each episode."""
 
     draw: Callable[[], Task[Any]] | None = None
@@ -164,7 +164,7 @@ class _DrawingVecEnv(TrafficVecEnv):
     def reset(self) -> Array:
         if self.draw:
             self._options = [{"fields": all_fields(self.draw().config)}] * self.num_envs
-        # A drawn table is meant to replace the one that was drawn before.
+        # A field that is a dict is drawn whole, so do not warn that it replaces the last draw.
         with warnings.catch_warnings(action="ignore", category=TableResetsEntries):
             return super().reset()
 
@@ -186,7 +186,7 @@ class _WithMeans(VecEnvWrapper):
         if (done := np.flatnonzero(dones)).size:
             last = np.array([infos[row]["terminal_observation"] for row in done])
             ending = RunningMeans(self._seconds, [self._means.kept[0][done]])
-            ending.forget(np.all(last.reshape(len(last), -1) == 0, axis=1))  # Empty slots.
+            ending.forget(np.all(last.reshape(len(last), -1) == 0, axis=1))  # Rows with no car.
             for row, inputs in zip(done, self._inputs(last, ending), strict=True):
                 infos[row]["terminal_observation"] = inputs
             self._means.forget(dones)

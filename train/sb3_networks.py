@@ -27,7 +27,7 @@ class Standardize(BaseFeaturesExtractor):
     """
 
     mean: torch.Tensor
-    spread: torch.Tensor
+    spread: torch.Tensor  # The standard deviation.
 
     def __init__(self, space: spaces.Box, mean: list[float], spread: list[float]) -> None:
         super().__init__(space, len(mean))
@@ -77,11 +77,11 @@ def scale_actor_updates(model: Any, factor: float) -> None:
     weights = [part for layer in actor_layers(model) for part in layer.parameters()]
     before = [part.detach().clone() for part in weights]
 
-    def shorten(*step: Any) -> None:
+    def scale_step(*step: Any) -> None:
         for part, earlier in zip(weights, before, strict=True):
             part.data.copy_(earlier.lerp_(part.data, factor))
 
-    model.policy.optimizer.register_step_post_hook(shorten)
+    model.policy.optimizer.register_step_post_hook(scale_step)
 
 
 def load_layers(modules: Sequence[torch.nn.Linear], layers: Sequence[Layer]) -> None:

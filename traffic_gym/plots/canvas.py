@@ -68,8 +68,8 @@ def png_bytes(figure: Figure) -> bytes:
 
 
 def picture_bytes(figure: Figure, ending: str) -> bytes:
-    """Encode a figure. PDF and SVG rasterise only space-time paths, and PDF fonts are TrueType."""
+    """Encode a figure. PDF and SVG stay vector graphics, except for space-time paths."""
     file, kind = io.BytesIO(), ending.lower().removeprefix(".")
-    with rc_context({"pdf.fonttype": 42}):
+    with rc_context({"pdf.fonttype": 42}):  # 42 is TrueType.
         figure.savefig(file, format=kind, dpi=130 if kind == "png" else 300)
     return file.getvalue()

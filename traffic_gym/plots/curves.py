@@ -56,7 +56,7 @@ def fundamental_diagram(
 
 
 def _default_scenery(sweep: DensitySweep) -> Scenery:
-    """Return a stand-in scenery for a sweep that a user built without one."""
+    """Return stand-in road dimensions and units, for a sweep that a user built without them."""
     in_metres: Any = {"speed_unit": "m/s", "cell_metres": 1, "measures_in_si": True}
     return Scenery(1, 1, sweep.lanes, **(in_metres if sweep.in_metres else {}))
 
@@ -109,15 +109,15 @@ def learning_curve(
     steps: Sequence[float],
     returns: Sequence[float],
     references: Mapping[str, float],
-    has_start: bool,
-    keeps_last: bool,
+    has_start: bool,  # Whether the run began from trained weights, so that step 0 may be the best.
+    keeps_last: bool,  # Whether the run keeps its last policy instead of its best.
 ) -> Figure:
-    """Plot validation return against training steps, beside each reference's on those episodes."""
+    """Plot validation return against training steps, with a level line for each baseline."""
     figure, (ax,) = panels(1, 1, (7, 3.8))
     ax.plot(steps, returns, marker="o", markersize=3, label="agent", **next_style(ax, "agent"))
     for name, level in references.items():
         ax.axhline(level, label=name, **next_style(ax, name))
-    trained = [at for at, done in enumerate(steps) if done or has_start]
+    trained = [index for index, step in enumerate(steps) if step or has_start]
     best = -1 if keeps_last else max(trained, key=returns.__getitem__, default=0)
     ax.plot(steps[best], returns[best], "k*", markersize=11, label="the policy kept")
     ax.set(xlabel="training steps", ylabel="return in validation", xlim=(0, None))
@@ -128,7 +128,7 @@ def learning_curve(
 
 
 def gain_figure(gains: Mapping[str, StringGain]) -> Figure:
-    """Plot each policy's string gain against the leader's period, with a panel for each speed."""
+    """Plot each policy's string stability gain against the leader's period, a panel per speed."""
     first, colours = next(iter(gains.values())), colours_of(gains)
     count, order = len(first.speeds), np.argsort(first.periods)
     figure, axes = panels(-(-count // _COLUMNS), min(count, _COLUMNS), (4.0, 3.4), sharey=True)

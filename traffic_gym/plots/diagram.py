@@ -22,8 +22,8 @@ from traffic_gym.render import palette
 from traffic_gym.render.text import headline_text
 
 _SPEED_COLOURS = LinearSegmentedColormap.from_list("speed", np.array(palette.SPEED_RAMP) / 255)
-_MOST_MOVES = 400_000  # With more line segments, only every n-th uncontrolled car is drawn.
-_MOST_MARKED = 12  # With more controlled cars, only some are marked.
+_MAX_SEGMENTS = 400_000  # With more line segments, only every n-th uncontrolled car is drawn.
+_MAX_MARKED = 12  # With more controlled cars, only some are marked.
 Frame = Literal["leader", "road"]
 
 
@@ -54,7 +54,7 @@ def space_time(
     si, ax = is_si(units) or scenery.in_metres, axes_or_current(ax)
     metres, seconds, speed_unit = trace.scales("si" if si else "cells")
     lane = whole_number("lane", lane, 0, scenery.lanes - 1)
-    paths, step, car, thinned = _segments(trace, lane, behind_leader)
+    paths, step, car, note = _segments(trace, lane, behind_leader)
     speed, cells = trace.speed[step, car], scenery.length or paths[..., 1].max() + 5
     first = 0 if scenery.length else min(paths[..., 1].min(), 0) - 5
     paths, order = paths * (seconds, metres), np.argsort(-speed, kind="stable")  # Slow cars on top.
@@ -80,15 +80,15 @@ def space_time(
         handles.append(ax.axhspan(*section, color=palette.RAMP, zorder=0, label="ramp"))
     if 0 < trace.controlled.sum() < (trace.id != ABSENT).sum():
         ids = np.unique(trace.id[trace.controlled & (trace.lane == lane)])
-        few, every = len(ids) <= _MOST_MARKED, max(len(ids) // 12, 8)
-        marked = paths[np.isin(trace.id[step, car], ids if few else ids[::every])]
+        few, stride = len(ids) <= _MAX_MARKED, max(len(ids) // 12, 8)
+        marked = paths[np.isin(trace.id[step, car], ids if few else ids[::stride])]
         thicker, colour = min(width + 0.5, 1.8 if scenery.length else 1), palette.CONTROLLED
         marks = LineCollection(list(marked), colors=colour, linewidths=thicker, rasterized=True)
         ax.add_collection(marks)
         label = "controlled" if few else "some controlled cars"
         handles.append(Line2D([], [], color=colour, label=label))
-    if thinned:
-        handles.append(Line2D([], [], linestyle="none", label=thinned))
+    if note:
+        handles.append(Line2D([], [], linestyle="none", label=note))
     if handles:
         ax.legend(
             handles=handles,
@@ -130,10 +130,10 @@ def _segments(trace: Trace, lane: int, behind_leader: bool) -> tuple[Array, Arra
     drawn = ~np.isnan(before) & (trace.lane[1:] == lane)
     if ring:  # Rounding SUMO's cars to cells can shift a whole standing queue by one.
         before = np.where((trace.speed[1:] == 0) & (not trace.scenery.in_metres), cell[1:], before)
-    every, kept = -(-max(drawn.sum(), 1) // _MOST_MOVES), trace.controlled[1:]
-    keeps_controlled = (drawn & kept).sum() <= _MOST_MOVES
-    drawn &= (trace.id[1:] % every == 0) | (kept & keeps_controlled)
-    thinned = f"1 in {every} {'other cars' if keeps_controlled else 'cars'} drawn" * bool(every > 1)
+    stride, kept = -(-max(drawn.sum(), 1) // _MAX_SEGMENTS), trace.controlled[1:]
+    keeps_controlled = (drawn & kept).sum() <= _MAX_SEGMENTS
+    drawn &= (trace.id[1:] % stride == 0) | (kept & keeps_controlled)
+    note = f"1 in {stride} {'other cars' if keeps_controlled else 'cars'} drawn" * bool(stride > 1)
     step, car = drawn.nonzero()
     paths = np.stack([step, before[drawn], step + 1, cell[1:][drawn]], axis=1).reshape(-1, 2, 2)
     if ring:  # A move round the end is drawn twice: leaving at the top, and coming in below.
@@ -141,7 +141,7 @@ def _segments(trace: Trace, lane: int, behind_leader: bool) -> tuple[Array, Arra
         paths[wraps, 1, 1] += ring
         paths = np.concatenate([paths, paths[wraps] - (0, ring)])
         step, car = (np.concatenate([index, index[wraps]]) for index in (step, car))
-    return paths, step + 1, car, thinned
+    return paths, step + 1, car, note
 
 
 def comparison(traces: Mapping[str, Trace], units: Units = "cells", frame: Any = None) -> Figure:
@@ -174,7 +174,7 @@ def comparison(traces: Mapping[str, Trace], units: Units = "cells", frame: Any =
 
 
 def _headline(trace: Trace, units: Units) -> str:
-    """Describe the headline metric over the time shown. Fuel comes with the flow."""
+    """Describe the task's main metric over the time shown. If that is fuel, add the flow."""
     label, values = trace.headline_values()
     if is_fuel(trace.headline, trace.scenery):
         flow = trace.info["flow"][1:].mean()

@@ -16,17 +16,17 @@ _DEFAULT = {"color": SERIES[1], "linestyle": "--"}
 
 class Gaps(NamedTuple):
     title: str
-    pair: str
+    pair: str  # The name of the recorded leader-follower pair.
     times: Array
     recorded: Array
     fitted: Array
-    default: Array
+    default: Array  # The gaps with the IDM's default parameters.
 
 
 class Spread(NamedTuple):
     label: str
-    values: Array
-    ends: tuple[float, float]
+    values: Array  # One IDM parameter's fitted value for each pair.
+    ends: tuple[float, float]  # The histogram's range.
     default: float
 
 

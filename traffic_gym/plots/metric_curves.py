@@ -18,8 +18,10 @@ from traffic_gym.render.palette import OTHER_POLICIES, POLICIES
 
 _MARKERS = "os^Dv<>PX"
 # Each colour has its own marker and dashes, so a policy looks the same everywhere, even in grey.
-_USUAL = ("published", "expert", "tuned", "pretrained", "agent", "undisturbed published")
-_COLOURS = [*dict.fromkeys([*map(POLICIES.get, _USUAL), *POLICIES.values(), *OTHER_POLICIES])]
+_COMMON_POLICIES = ("published", "expert", "tuned", "pretrained", "agent", "undisturbed published")
+_COLOURS = [
+    *dict.fromkeys([*map(POLICIES.get, _COMMON_POLICIES), *POLICIES.values(), *OTHER_POLICIES])
+]
 _LONG_LABELS = 50  # Tick labels are slanted if they have more characters than this in all.
 
 
@@ -113,23 +115,23 @@ def _draw(
     colours = colours_of(names, [line.get_color() for line in ax.lines])
     for row, name in enumerate(names):
         ends = np.array(found.intervals(name, metric, units, minus))
-        for turn, (shared, indices) in enumerate(slices.items()):
+        for group, (shared, indices) in enumerate(slices.items()):
             order = sorted(indices, key=lambda index: xs[index])
             mean, low, high = ends[order].T
-            kind = turn if len(slices) > 1 else _COLOURS.index(colours[name])
+            style_index = group if len(slices) > 1 else _COLOURS.index(colours[name])
             # Matplotlib leaves a label that starts with an underscore out of the legend.
             label = " " * name.startswith("_") + name + " *" * (name in notes)
             style: dict[str, Any] = {
                 "color": colours[name],
-                "marker": _MARKERS[kind % len(_MARKERS)],
+                "marker": _MARKERS[style_index % len(_MARKERS)],
                 "markersize": 4,
                 "label": f"{label}, {shared}" if shared else label,
             }
             if numeric and len(order) > 1:
-                ax.plot(xs[order], mean, linestyle=style_of(kind)["linestyle"], **style)
+                ax.plot(xs[order], mean, linestyle=style_of(style_index)["linestyle"], **style)
                 ax.fill_between(xs[order], low, high, color=style["color"], alpha=0.25, lw=0)
             else:
-                offset = 0 if numeric else 0.5 * ((row * len(slices) + turn + 0.5) / lines - 0.5)
+                offset = 0 if numeric else 0.5 * ((row * len(slices) + group + 0.5) / lines - 0.5)
                 ax.plot(xs[order] + offset, mean, linestyle="none", **style)
                 ax.vlines(xs[order] + offset, low, high, color=style["color"])
     if not numeric:
@@ -152,7 +154,7 @@ def _draw(
 
 def _add_penetration_rate(ax: Axes, found: Comparison) -> None:
     """Add a top axis with the share of controlled cars, if the number of cars is fixed."""
-    configs = [run.config for own in found.evaluations.values() for runs in own for run in runs]
+    configs = [run.config for row in found.evaluations.values() for runs in row for run in runs]
     counts = {dict(c).get("cars") if hasattr(c, "agents") else None for c in configs}
     if len(counts) == 1 and (cars := counts.pop()):
         conversions: Any = (lambda count: 100 * count / cars, lambda rate: rate * cars / 100)

@@ -11,12 +11,12 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.plots.canvas import colour_of, colours_of, panels, style_of
 
-_FLOOR = -1.0  # Random driving can score -300, which would flatten everything else.
+_FLOOR = -1.0  # The lowest score drawn. Random driving's -300 would flatten the rest.
 _LONGEST_NAME = 32
 
 
 def _label(name: str) -> str:
-    """Shorten a name in the middle: paths differ at the end, and merged names at the start."""
+    """Shorten a long name in the middle, because names may differ at either end."""
     half = _LONGEST_NAME // 2
     name += " (knows the future)" * (name == "foresight")
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"

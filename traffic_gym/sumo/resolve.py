@@ -23,13 +23,13 @@ from traffic_gym.storage.files import read_bytes
 from traffic_gym.storage.run_folder import RunFolder
 
 NONE, STOPPER = "none", "follower-stopper"
-_NAMES = (NONE, STOPPER, *(name for name, record in records().items() if record.common))
-_DEFAULT = "PaceCar"  # Weights with its observation need no task. Its variants cannot run.
+_POLICY_NAMES = (NONE, STOPPER, *(name for name, record in records().items() if record.common))
+_PACE_CAR = "PaceCar"  # The default task. SUMO cannot run variants of it.
 
 
 class RoadChoice(NamedTuple):
     road: Task[Any]
-    note: str = ""  # If another ring stands in for the task's own: which, and why.
+    note: str = ""  # If another ring stands in for the task's own, this says which and why.
 
     def road_after_warning(self) -> Task[Any]:
         """Return the road and issue the note as a warning, for results that cannot carry notes."""
@@ -41,11 +41,11 @@ class RoadChoice(NamedTuple):
 def choose_road(
     task: str | None, fields: Mapping[str, Any], policies: Iterable[Any] = ()
 ) -> RoadChoice:
-    """Build the road for `task`: by default that of the runs and tuned rules, or else PaceCar."""
+    """Build the road for `task`. By default it is the policies' own task, or else PaceCar."""
     if task is not None:
         entries = [TASKS[task_name(task)]]
     else:
-        entries = [entry for entry in map(_task_of_policy, policies) if entry] or [TASKS[_DEFAULT]]
+        entries = [entry for entry in map(_task_of_policy, policies) if entry] or [TASKS[_PACE_CAR]]
     first, *others = (_build_road(entry, fields) for entry in entries)
     if any(other.road.config != first.road.config for other in others):
         raise refused("task", "the runs differ in their task or fields. Name the task for all.")
@@ -53,12 +53,12 @@ def choose_road(
 
 
 def _build_road(entry: Entry, fields: Mapping[str, Any]) -> RoadChoice:
-    if entry.name != _DEFAULT and not _is_in_metres(entry):
-        others = ", ".join(row.name for row in CATALOG if row.in_sumo and row.name != _DEFAULT)
+    if entry.name != _PACE_CAR and not _is_in_metres(entry):
+        others = ", ".join(row.name for row in CATALOG if row.in_sumo and row.name != _PACE_CAR)
         raise refused(
             "task",
-            f"SUMO cannot stand in for {entry.name}. Use {_DEFAULT}; or {others} or a variant of "
-            f"those. A policy that reads {_DEFAULT}'s columns needs no task.",
+            f"SUMO cannot stand in for {entry.name}. Use {_PACE_CAR}; or {others} or a variant of "
+            f"those. A policy that reads {_PACE_CAR}'s columns needs no task.",
         )
     assert entry.shipped
     build = pkgutil.resolve_name(f"traffic_gym.sumo.{entry.shipped.in_sumo}")
@@ -66,20 +66,20 @@ def _build_road(entry: Entry, fields: Mapping[str, Any]) -> RoadChoice:
 
 
 def _is_in_metres(entry: Entry) -> bool:
-    """Whether SUMO runs a task with the task's own fields, which it does not for PaceCar."""
-    return bool(entry.shipped and entry.shipped.in_sumo) and entry.road != _DEFAULT
+    """Whether SUMO can run this task and its lengths are in metres. PaceCar's are in cells."""
+    return bool(entry.shipped and entry.shipped.in_sumo) and entry.road != _PACE_CAR
 
 
 def _task_of_policy(policy: Any) -> Entry | None:
-    """Return a run's or tuned rule's task with its fields as defaults, if it is in metres."""
+    """Return the task, with its fields, that a policy was trained or tuned on, if in metres."""
     source = policy.policy if isinstance(policy, Agent) else policy
     if not isinstance(source, str | os.PathLike):
         return None
     source = strip_module(source)
-    if kind_of(source, _NAMES) is Kind.TUNED:
+    if kind_of(source, _POLICY_NAMES) is Kind.TUNED:
         return _task_of_tuned_rule(Path(source))
     folder = RunFolder(Path(source))
-    if not folder.holds_run or kind_of(source, _NAMES) is not Kind.FOLDER:
+    if not folder.holds_run or kind_of(source, _POLICY_NAMES) is not Kind.FOLDER:
         return None
     run = folder.read()
     try:

@@ -148,7 +148,7 @@ def record_on(ring: Task[Any], policy: Any, seed: int) -> Trace:
 def _task_and_policy(ring: Task[Any], policy: Any) -> Iterator[tuple[Task[Any], Any]]:
     libsumo()
     if isinstance(policy, str) and policy.lower() == NONE:
-        # For version 0 of a task, "none" still means a road with no controlled cars.
+        # In version 0 of a task, "none" means a road with no controlled cars.
         if not name_and_version(ring.entry.road)[1]:
             ring, policy = with_fields(ring, {"controlled": 0}), None
     elif not ring.agents:

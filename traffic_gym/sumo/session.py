@@ -37,14 +37,14 @@ def libsumo() -> Any:
 @contextmanager
 def stderr_to(log: Path) -> Iterator[None]:
     """Redirect file descriptor 2 to `log`: SUMO explains its errors nowhere else."""
-    kept = os.dup(2)
+    original_stderr = os.dup(2)
     try:
         with log.open("wb") as file:
             os.dup2(file.fileno(), 2)
             yield
     finally:
-        os.dup2(kept, 2)
-        os.close(kept)
+        os.dup2(original_stderr, 2)
+        os.close(original_stderr)
 
 
 def _folder_without_comma() -> str:
@@ -57,8 +57,8 @@ def _folder_without_comma() -> str:
 
 
 def _logged(log: Path, kind: str) -> list[str]:
-    said = log.read_text(errors="replace").splitlines()
-    return list(dict.fromkeys(line.removeprefix(kind) for line in said if line.startswith(kind)))
+    lines = log.read_text(errors="replace").splitlines()
+    return list(dict.fromkeys(line.removeprefix(kind) for line in lines if line.startswith(kind)))
 
 
 class Session(ABC):

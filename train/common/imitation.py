@@ -19,7 +19,7 @@ _ROUNDS = 5
 _SAMPLES_PER_ROUND = 200_000
 _BATCH_SIZE = 512
 _LEARNING_RATE = 0.01
-_VECTOR_SCALE = 4
+_VECTOR_SCALE = 4  # A search's parameters are divided by this while Adam trains them.
 _LABEL_SMOOTHING = 0.02  # Keeps every action possible, so that the RL that follows can explore.
 
 
@@ -83,7 +83,7 @@ def fit_to_expert(
     roads: TrainingRoads, start: Array, layers_of: Callable[..., Any], updates: int, seed: int
 ) -> Array:
     """Train the flat vector `start` by imitation. `layers_of(vector, convert)` gives its layers."""
-    # Adam's steps have one size for all, and a search's parameters are larger than usual weights.
+    # A search's parameters are larger than usual weights, and Adam's steps do not grow with them.
     scaled = torch.tensor(start / _VECTOR_SCALE, dtype=torch.float32, requires_grad=True)
 
     def outputs(rows: torch.Tensor) -> torch.Tensor:

@@ -1,6 +1,7 @@
-"""The inputs that follow the observation in a network: its running means, then the context.
+"""The inputs that are appended to an observation: its running means, and then the context.
 
-The context (`told`) is the values of the config fields that training draws at random.
+The context is the values of the config fields that training draws at random. Recipes call it
+`told`, because the policy is told those values.
 """
 
 from collections.abc import Callable
@@ -21,9 +22,10 @@ from traffic_gym.storage.files import PathLike
 
 
 def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
-    """Return an observation function that gives a run's model.zip its means and context (`told`).
+    """Return an observation function that appends the extra inputs that a trained model expects.
 
-    The running means are of the true observation: sensor noise and delay are applied after them.
+    These are running means of the observation, and the values of randomised config fields (the
+    recipe's `told`). The means are of the true observation: sensor noise and delay come after them.
 
     Args:
         model: The path of the model.zip.
@@ -32,19 +34,19 @@ def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
         register("Told", base="PaceCar", observation=told_observation("runs/told/model.zip"))
         PPO.load("runs/told/model.zip", make_sb3_env("Told", cars=16))
     """
-    means, told = added_inputs(Path(model))
-    if not (told.names or means.width):
+    means, context = added_inputs(Path(model))
+    if not (context.names or means.width):
         raise InputError(f"{model}: it has no context inputs (told). Give it the task's own env.")
-    return partial(_with_means, means, told) if means.width else partial(with_inputs, told)
+    return partial(_with_means, means, context) if means.width else partial(with_inputs, context)
 
 
-def with_inputs(told: Context, traffic: Traffic) -> Array:
-    return told.append_to(
+def with_inputs(context: Context, traffic: Traffic) -> Array:
+    return context.append_to(
         traffic.observation.reshape(*traffic.action.shape[:2], -1), traffic.config
     )
 
 
-def _with_means(inputs: MeanInputs, told: Context, traffic: Traffic) -> Array:
+def _with_means(inputs: MeanInputs, context: Context, traffic: Traffic) -> Array:
     by_car = traffic.action.shape[:2]
     seen = traffic.observation.reshape(*by_car, -1)
 
@@ -55,7 +57,7 @@ def _with_means(inputs: MeanInputs, told: Context, traffic: Traffic) -> Array:
     means = traffic._update_memory(
         "means", np.full((*by_car, inputs.width), np.nan, np.float32), updated
     )
-    return told.append_to(np.concatenate([seen, means], axis=-1), traffic.config)
+    return context.append_to(np.concatenate([seen, means], axis=-1), traffic.config)
 
 
 class BatchMemory:
@@ -67,7 +69,7 @@ class BatchMemory:
         self._car_ids: Array | None = None
 
     def __enter__(self) -> RunningMeans:
-        """Return the means, after resetting those of slots that hold a new car."""
+        """Return the means. On an open road, first reset each row that a new car has taken."""
         is_first = self._car_ids is None
         if self._batch.task.has_slots and (is_first or self._means.kept):
             before, self._car_ids = self._car_ids, cars_in_slots(self._batch.roads).ravel()

@@ -18,7 +18,7 @@ from traffic_gym.train.common.inputs import BatchMemory
 from traffic_gym.train.common.training_roads import TrainingRoads
 
 MAX_SEED = 2**32 - 1
-_TOP_SPEED_BONUS = 3.0  # In logits.
+_TOP_SPEED_BONUS = 3.0  # Added to the logit of the top-speed action by `prefer_top_speed`.
 _ROADS_FOR_MOMENTS = 12
 _MIN_ACTION_STD = 0.01
 
@@ -39,9 +39,10 @@ class Learner(Protocol):
 
 
 def episode_seed(seed: int, stream: int) -> int:
-    """Return the first of a stream's 2^24 env seeds. Stream 0 validates; the others train.
+    """Return the first seed of a stream, which is a block of 2^24 env seeds.
 
-    These seeds lie far above the benchmark's, and any that a user would evaluate on.
+    Stream 0 is for validation, and the others are for training. All lie far above the benchmark's
+    seeds, and any that a user would evaluate on.
     """
     return (1 << 96) + (seed << 64) + (stream << 24)
 
@@ -85,7 +86,8 @@ def input_basis(roads: TrainingRoads) -> Array:
     """Return the matrix that decorrelates the inputs, as `inputs @ basis`.
 
     A column and its running means move almost as one, so a learner would hardly tell them apart.
-    Each but the slowest mean becomes its difference from the next slower. Ignored columns become 0.
+    The column therefore becomes its difference from the fastest mean, and each mean its difference
+    from the next slower one. The slowest mean stays. Ignored columns become 0.
     """
     basis, (seconds, columns) = np.eye(roads.inputs, dtype=np.float32), roads.means
     faster = np.array(columns)
@@ -128,7 +130,7 @@ class FineTuning(NamedTuple):
 
     @classmethod
     def of(cls, start: Network, roads: TrainingRoads, seed: int) -> Self:
-        """Measure the std of `start`'s actions: explore by std / 4, and scale the rate by std^2."""
+        """Measure the std of `start`'s actions. The noise is std / 4, and `rate_factor` std^2."""
         task = roads.nominal
         steps = roll_out_batch(Batch(task, 16), NetworkPolicy(start, task), episode_seed(seed, 0))
         std = max(float(np.std([actions for actions, _, _ in steps][1:])), _MIN_ACTION_STD)

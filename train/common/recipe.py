@@ -188,8 +188,9 @@ RECIPES: dict[str, type[Recipe]] = {
     "es": EsRecipe,
     "gradient": GradientRecipe,
 }
+# Each value names a setting that has no effect unless the key's setting is on.
 _DEPENDENT_SETTINGS = {"running_means": "running_means_of", "linear_first": "starts"}
-_FALLBACK = {"algorithm": "batch-ppo"}
+_DEFAULT_RECIPE = {"algorithm": "batch-ppo"}
 
 
 def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
@@ -197,7 +198,7 @@ def resolve_recipe(task: Task[Any], settings: Mapping[str, Any]) -> Recipe:
     algorithm = chosen_algorithm(task, settings)
     shipped = _task_recipes(task).get(algorithm, {})
     if "randomize" in settings and isinstance(shipped.get("told"), list | tuple):
-        shipped = _without(shipped, "told", "separate")  # They refer to the replaced draws.
+        shipped = _without(shipped, "told", "separate")  # These name the old randomised fields.
     for setting, dependent in _DEPENDENT_SETTINGS.items():
         if not settings.get(setting, True):
             shipped = _without(shipped, dependent)
@@ -216,13 +217,13 @@ def chosen_algorithm(task: Task[Any], settings: Mapping[str, Any]) -> str:
 
 def recipe_source(task: Task[Any], algorithm: str) -> Any:
     """Return the file or mapping that holds the task's own recipe for `algorithm`, or None."""
-    matching = (s for s in _sources(task) if (_FALLBACK | _read(s))["algorithm"] == algorithm)
+    matching = (s for s in _sources(task) if (_DEFAULT_RECIPE | _read(s))["algorithm"] == algorithm)
     return next(matching, None)
 
 
 def _sources(task: Task[Any]) -> Iterable[Any]:
     shipped = task.entry.shipped
-    return task.recipes or (shipped and shipped.recipes(task)) or (_FALLBACK,)
+    return task.recipes or (shipped and shipped.recipes(task)) or (_DEFAULT_RECIPE,)
 
 
 def _read(source: Any) -> dict[str, Any]:
@@ -230,17 +231,19 @@ def _read(source: Any) -> dict[str, Any]:
 
 
 def _task_recipes(task: Task[Any]) -> dict[str, dict[str, Any]]:
-    """Return the task's recipes by algorithm, the default first (`es` if `gradient` cannot run)."""
+    """Return the recipes by algorithm, the default first. `es` replaces an unusable `gradient`."""
     recipes: dict[str, dict[str, Any]] = {}
     for source in _sources(task):
         recipe = _read(source)
         if task.entry.reward_change and not task.has_local_reward:
             recipe.pop("reward", None)
-        if task.entry.observer:  # A variant's own observation lacks the base task's columns.
+        if task.entry.observer:  # A custom observation lacks the base task's columns.
             recipe.pop("running_means_of", None)
-        if task.entry.actor:  # These settings assume the base task's actions.
+        if task.entry.actor:  # The actions are custom, and these settings assume the base task's.
             recipe = _without(recipe, "imitation", "start_fast", "log_std_init")
-        algorithm = choose("algorithm", recipe.get("algorithm", _FALLBACK["algorithm"]), RECIPES)
+        algorithm = choose(
+            "algorithm", recipe.get("algorithm", _DEFAULT_RECIPE["algorithm"]), RECIPES
+        )
         recipes.setdefault(algorithm, recipe)
     if next(iter(recipes)) == "gradient" and _why_no_gradient(task):
         return {"es": {}} | recipes

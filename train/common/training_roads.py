@@ -24,13 +24,13 @@ from traffic_gym.roads.convoy.config import ConvoyConfig
 from traffic_gym.train.common.inputs import with_inputs
 from traffic_gym.train.common.recipe import BatchPpoRecipe, EsRecipe, Recipe
 
-_TRIAL_DRAWS = 100
+_TRIAL_DRAWS = 100  # Draws made to check the randomisation, and the most tries for a valid one.
 _VALIDATION_ROADS = 24
-_MAX_KINDS = 8
+_MAX_KINDS = 8  # The most separate networks, one for each value of the context.
 
 
 class TrainingRoads:
-    """A task under a recipe's training overrides (`practice`) and domain randomisation.
+    """A task with a recipe's training overrides (`practice`) and domain randomisation applied.
 
     A policy's inputs are the observation, its running means, and then the context (`told`), which
     is the values of randomised fields. With the recipe's `separate`, `kinds` lists the values of
@@ -38,17 +38,15 @@ class TrainingRoads:
     """
 
     def __init__(self, task: Task[Any], recipe: Recipe) -> None:
-        self.real = task  # As it is evaluated.
+        self.real = task  # The task as it is evaluated, without the training overrides.
         with prefix_errors("practice", "practice"):
             overridden = _compatible(task, _capped_at_horizon(recipe.practice, task))
         # Training episodes are never longer than the real ones.
         horizon = min(overridden.config.horizon, task.config.horizon)
         self.nominal = with_fields(overridden, {"horizon": horizon})  # Before any random draw.
         with prefix_errors("randomize", "randomize"):
-            self._draws, self.is_random = (
-                FieldSampler(task, recipe.randomize),
-                bool(recipe.randomize),
-            )
+            self._draws = FieldSampler(task, recipe.randomize)
+            self.is_random = bool(recipe.randomize)
             self.drawn = {"cars" if name == "density" else name for name in self._draws.fields}
             if twice := self.drawn & {*recipe.practice, *map(field_of, recipe.practice)}:
                 raise InputError(f"{min(twice)} is also a training override (practice).")
@@ -62,7 +60,7 @@ class TrainingRoads:
         self.means = _mean_inputs(task, recipe)
         self.ignored = _columns(task, "ignored", getattr(recipe, "ignored", ()))
         self.penalties = _penalties(task, recipe)
-        self.observed = len(task.observation_names)
+        self.observed = len(task.observation_names)  # The number of observed columns.
         self.inputs = self.observed + self.means.width + len(self.told.names)
         self.critic_told = Context()  # The critic's extra inputs, after the policy's.
         if isinstance(recipe, BatchPpoRecipe) and recipe.critic_told:
@@ -75,7 +73,7 @@ class TrainingRoads:
         self._only_kind: int | None = None  # Set in the copies that `by_kind` makes.
 
     def draw(self, random: np.random.Generator, like: Task[Any] | None = None) -> Task[Any]:
-        """Draw the randomised fields onto `like`, or the training road. Retry invalid draws."""
+        """Return `like`, by default the training road, with its randomised fields drawn anew."""
         road = self._valid_draw(random, like or self.nominal)
         while self._only_kind not in (None, self.kind_of(road)):
             road = self._valid_draw(random, like or self.nominal)
@@ -98,8 +96,8 @@ class TrainingRoads:
     @property
     def input_space(self) -> Box:
         """The space of one car's inputs. With no added inputs, it has the observation's shape."""
-        is_plain = self.inputs == self.observed
-        return Box(-1, 1, self.real.observation_shape if is_plain else (self.inputs,), np.float32)
+        none_added = self.inputs == self.observed
+        return Box(-1, 1, self.real.observation_shape if none_added else (self.inputs,), np.float32)
 
     def with_means(self, rows: Array, means: RunningMeans) -> Array:
         """Insert the running means into (row, column) observations, before any context."""
@@ -111,7 +109,7 @@ class TrainingRoads:
         return int(np.abs(self.told.inputs(road.config) - self.kinds).argmin())
 
     def by_kind(self) -> list[Self]:
-        """Return a copy for each of the `kinds` that draws only that kind, or else `[self]`."""
+        """Return a copy for each of `kinds`, which draws only that kind. With none, `[self]`."""
         parts = [copy(self) for _ in self.kinds]
         for kind, part in enumerate(parts):
             part._only_kind = kind

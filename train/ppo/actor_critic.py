@@ -1,7 +1,7 @@
 """The actor and critic of `batch-ppo`, with PPO's loss and its hand-written gradient.
 
-The loss and its gradient are SB3's, and tests compare them. A row is one car's sample. Rows go
-through in chunks that fit the CPU's cache, and outputs are (action, row), which vectorises.
+The loss and its gradient are SB3's, and tests compare them. A row is one car's sample. Rows are
+processed in chunks that fit the CPU's cache. Outputs have the axes (action, row), for SIMD's sake.
 """
 
 import math
@@ -15,9 +15,11 @@ from traffic_gym.engine.compiler.jit import VECTOR, f32, kernel, u32
 from traffic_gym.engine.compiler.transpose import transpose
 from traffic_gym.train.ppo.dense import Dense, softmax
 
-CLIP_RANGE, VF_COEF, MAX_GRAD_NORM = 0.2, 0.5, 0.5
+CLIP_RANGE = 0.2
+VF_COEF = 0.5
+MAX_GRAD_NORM = 0.5
 _POLICY, _VALUE, _ENTROPY, _KL, _CLIPPED = range(5)  # Indices of `sums`, in the order of `Losses`.
-_LOG_ROOT_TAU = math.log(math.tau) / 2
+_LOG_SQRT_2PI = math.log(math.tau) / 2
 
 
 class Samples(NamedTuple):
@@ -43,10 +45,10 @@ class Losses(NamedTuple):
 
 
 class ActorCritic:
-    """A critic, and a policy over `choices` actions or else a Gaussian of `numbers` dimensions.
+    """A critic and a policy: categorical over `choices` actions, or Gaussian if `choices` is 0.
 
-    With `shared` layers the actor is also the critic: its last output is the value. Otherwise the
-    critic may have `critic_only` more inputs, which come last in a row.
+    `numbers` is the Gaussian's dimension. With `shared` layers, the actor's last output is the
+    value. Otherwise the critic may have `critic_only` more inputs, which come last in a row.
     """
 
     def __init__(
@@ -132,7 +134,8 @@ class ActorCritic:
         (outputs, values), count = self._forward(chunk.rows), len(chunk.rows)
         probs = softmax(outputs) if self.choices else None
         log_ratios = self._log_probs(outputs, chunk.actions) - chunk.log_probs
-        # `grad` is (output, row), with the value last. `logp_grad` starts as ratios.
+        # `grad` is (output, row), with the value last. `logp_grad` first holds the probability
+        # ratios, which `_clipped_loss` replaces with the gradient for the log-probabilities.
         grad, logp_grad = np.empty((self.outputs + 1, count), np.float32), np.exp(log_ratios)
         _clipped_loss(
             logp_grad, log_ratios, chunk.advantages, values, chunk.returns, grad[-1], sums
@@ -147,7 +150,7 @@ class ActorCritic:
             offsets, precision = chunk.actions.T - outputs, np.exp(-2 * self.log_std)[:, None]
             grad[:-1] = logp_grad * offsets * precision
             self._log_std_gradient[:] = (offsets**2 * precision - 1) @ logp_grad - bonus * count
-            sums[_ENTROPY] -= (self.log_std + _LOG_ROOT_TAU + 0.5).sum() * count
+            sums[_ENTROPY] -= (self.log_std + _LOG_SQRT_2PI + 0.5).sum() * count
         if self.critic is self.actor:
             self.actor.backward(grad)
         else:
@@ -170,7 +173,7 @@ class ActorCritic:
         if not self.choices:
             log_std = self.log_std[:, None]
             distance = (actions.T - outputs) * np.exp(-log_std)
-            return (-(distance**2) / 2 - log_std - _LOG_ROOT_TAU).sum(axis=0)
+            return (-(distance**2) / 2 - log_std - _LOG_SQRT_2PI).sum(axis=0)
         picked = np.empty(len(actions), np.float32)
         _gather(outputs, actions, picked)
         return picked
@@ -206,7 +209,7 @@ def _clipped_loss(
     sums: Array,
 ) -> None:
     """Add the losses to `sums`, and write their gradients. `logp_grad` enters as the ratios."""
-    policy = value = kl = outside = f32(0)
+    policy = value = kl = clipped_count = f32(0)
     for row in range(len(logp_grad)):
         ratio, error = logp_grad[row], values[row] - returns[row]
         bounded = min(max(ratio, f32(1 - CLIP_RANGE)), f32(1 + CLIP_RANGE))
@@ -216,11 +219,11 @@ def _clipped_loss(
         policy -= min(gain, clipped)
         value += error * error
         kl += ratio - f32(1) - log_ratios[row]
-        outside += f32(ratio != bounded)
+        clipped_count += f32(ratio != bounded)
     sums[_POLICY] += policy
     sums[_VALUE] += value
     sums[_KL] += kl
-    sums[_CLIPPED] += outside
+    sums[_CLIPPED] += clipped_count
 
 
 @kernel

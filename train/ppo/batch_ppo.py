@@ -2,7 +2,7 @@
 
 `BatchPpoLearner.learn` alternates `BatchPpo.collect` and `BatchPpo.update`. The advantages and
 minibatches are SB3's, and tests compare them; the scaling of rewards is our own. A row is one
-controlled car, or one slot that cars pass through.
+controlled car or, on an open road, a slot that holds one car after another.
 """
 
 import math
@@ -49,7 +49,7 @@ from traffic_gym.train.ppo.training_rows import TrainingRows
 
 _STATE_FILE = "batch-ppo.npz"
 _CRITIC_WARMUP = 0.05  # The share of a run for which a pretrained actor is frozen.
-_IMITATION_LOG_STD = -2.5  # Of the exploration after imitating an expert. From scratch it is 0.
+_IMITATION_LOG_STD = -2.5  # The first log std after imitating an expert. From scratch it is 0.
 
 
 class BatchPpoLearner:
@@ -182,7 +182,7 @@ class BatchPpo:
         self.reward_sums = np.zeros(3)  # The count, sum and sum of squares of the run's rewards.
 
     def collect(self, envs: TrainingRows, steps: int, random: np.random.Generator) -> Samples:
-        """Roll the policy out for `steps` steps, and return the samples of all filled rows."""
+        """Roll the policy out for `steps` steps, and return the samples of rows that hold a car."""
         recipe, model, (count, inputs) = self._recipe, self.model, envs.rows.shape
         rows = np.empty((steps + 1, count, inputs), np.float32)
         values = np.empty((steps + 1, count), np.float32)
@@ -221,16 +221,17 @@ class BatchPpo:
                     raise refused("learning_rate", "training diverged. Lower it.")
                 model.gradient *= min(MAX_GRAD_NORM / (norm + 1e-6), 1)
                 self.optimizer.step(model.weights, model.gradient, rate)
-        # SB3 logs means, but the last minibatch's loss and the last epoch's divergence.
+        # As in SB3, all are means, but the loss is the last minibatch's and KL the last epoch's.
         divergence = fmean(each.approx_kl for each in losses[-len(minibatches) :])
         return Losses(*np.mean(losses, axis=0))._replace(loss=losses[-1].loss, approx_kl=divergence)
 
     def _standardized(self, rewards: Array, filled: Array) -> Array:
-        """Centre the rewards, so that a leaving car's future counts as average, and scale them."""
+        """Centre and scale the rewards. A car that leaves then has an average future, of 0."""
         earned = rewards[filled].astype(float)
         self.reward_sums += len(earned), earned.sum(), earned @ earned
         mean, square = self.reward_sums[1:] / max(self.reward_sums[0], 1)
-        # Returns grow as 1 / (1 - gamma) where rewards persist, and as its root where they do not.
+        # Returns grow as 1 / (1 - gamma) if rewards are correlated in time, and as its square root
+        # if they are not. The power 0.75 lies between the two.
         scale = max(1 - self._recipe.gamma, 1e-3) ** 0.75 / math.sqrt(max(square - mean**2, 1e-12))
         return (rewards - np.float32(mean)) * np.float32(scale)
 

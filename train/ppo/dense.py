@@ -1,6 +1,6 @@
 """A small multilayer perceptron with its backward pass, and the softmax.
 
-At this size torch spends most of its time between operations. Here BLAS multiplies, and kernels do
+At this size torch spends most of its time between operations. Here BLAS multiplies, and numba does
 the rest. A row is a sample. Arrays are float32 (unit, row), so every loop runs along the rows.
 """
 
@@ -31,8 +31,8 @@ class Dense:
     ) -> None:
         self.activation = activation
         self.layers, self._gradients = _layer_views(widths, weights), _layer_views(widths, gradient)
-        small = _SMALL_PRODUCT // max(weights.size for weights, _ in self.layers) & -VECTOR
-        self.max_rows = min(small, _MAX_ROWS) if small >= _MIN_ROWS else _MAX_ROWS
+        fast_rows = _SMALL_PRODUCT // max(weights.size for weights, _ in self.layers) & -VECTOR
+        self.max_rows = min(fast_rows, _MAX_ROWS) if fast_rows >= _MIN_ROWS else _MAX_ROWS
         self._ones = np.ones(self.max_rows, np.float32)
         buffers = [[_aligned(width * self.max_rows) for width in widths[1:]] for _ in range(2)]
         self._views_for = lru_cache(8)(partial(_buffer_views, buffers, self.max_rows))

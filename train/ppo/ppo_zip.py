@@ -64,7 +64,7 @@ def ppo_zip(
         "n_envs": 1,
         "num_timesteps": steps,
         "learning_rate": learning_rate,
-        # Users who train further have few envs, and the recipe's short rollouts would wreck it.
+        # Users who train on have few envs, so the recipe's short rollouts would wreck the policy.
         "n_steps": 2048,
         "batch_size": 256,
         "clip_range": CLIP_RANGE,

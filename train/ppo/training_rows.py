@@ -17,18 +17,18 @@ _MIN_BATCHES, _MAX_BATCHES = 4, 32
 
 
 class TrainingRows:
-    """One batch of `envs` roads or, under domain randomisation, up to 32 smaller, drawn batches.
+    """`envs` roads in one batch. Domain randomisation splits it into up to 32, a draw for each.
 
-    `rows` holds each car's policy inputs, then the critic's extra inputs. `filled` is false for an
-    empty slot, and `stayed` is true where a row holds the same car as before the step (a slot can
-    be refilled at once). All episodes end together, and the number of rows may then change.
+    `rows` holds each car's policy inputs, then the critic's extra inputs. On an open road, cars
+    come and go: `filled` is true where a row holds a car, and `stayed` where it holds the same car
+    as before the step. All episodes end together, and the number of rows may then change.
     """
 
     def __init__(self, roads: TrainingRoads, envs: int, car_rows: CarRows) -> None:
         self._roads, self._car_rows = roads, car_rows
         # A batch with fewer envs than a SIMD vector holds would be slow.
-        drawn = min(max(envs // VECTOR, _MIN_BATCHES), _MAX_BATCHES, envs)
-        parts = drawn if roads.is_random else 1
+        random_batches = min(max(envs // VECTOR, _MIN_BATCHES), _MAX_BATCHES, envs)
+        parts = random_batches if roads.is_random else 1
         self._sizes = [len(part) for part in np.array_split(range(envs), parts)]
         self._batches: list[Batch] = []
         self._columns = roads.observed + roads.means.width
@@ -48,8 +48,8 @@ class TrainingRows:
         self._memories = {batch: BatchMemory(batch, self._car_rows.hold) for batch in self._batches}
         first = episode_seed(seed, 1 + stream)
         for batch, part in zip(self._batches, self._parts, strict=True):
-            told = [t.inputs(batch.task.config) for t in (roads.told, roads.critic_told)]
-            self.rows[part, self._columns :] = np.concatenate(told)
+            contexts = [c.inputs(batch.task.config) for c in (roads.told, roads.critic_told)]
+            self.rows[part, self._columns :] = np.concatenate(contexts)
             self._write_rows(batch, part, batch.reset(first)[0])
             first += batch.size
 
@@ -63,7 +63,7 @@ class TrainingRows:
 
     @property
     def mean_return(self) -> float:
-        """The team return of the current episodes so far, averaged over the roads."""
+        """The return of the road-wide reward in these episodes so far, averaged over the roads."""
         return self._team_return / sum(self._sizes)
 
     def step(self, actions: Array) -> Array:

@@ -64,13 +64,13 @@ def draw_pictures(plan: Plan, folder: RunFolder, policies: dict[str, Any]) -> No
     traces = {name: trace_of(short, policies[name], 0) for name in (next(iter(policies)), "agent")}
     folder.write({PICTURE_FILE: png_bytes(comparison(traces))}, essential=False)
     if curve := folder.curve():
-        levels, roads = {}, plan.roads.validation_roads(plan.seed)
+        baseline_returns, roads = {}, plan.roads.validation_roads(plan.seed)
         for name in baselines.default_names(task):
-            with suppress(InputError):  # A drawn road may lack this baseline.
+            with suppress(InputError):  # A randomised road may lack this baseline.
                 means = validate(plan, roads, partial(baselines.shipped_policy, name))
-                levels[name] = means["return"]
+                baseline_returns[name] = means["return"]
         title = f"{task.name}, {plan.recipe.algorithm}, seed {plan.seed}"
         steps, returns = ([point[name] for point in curve] for name in ("steps", "return"))
         has_start, keeps_last = plan.start is not None, bool(plan.roads.penalties)
-        figure = learning_curve(title, steps, returns, levels, has_start, keeps_last)
+        figure = learning_curve(title, steps, returns, baseline_returns, has_start, keeps_last)
         folder.write({CURVE_PICTURE_FILE: png_bytes(figure)}, essential=False)

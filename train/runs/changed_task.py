@@ -1,4 +1,4 @@
-"""Handling runs whose task is a user's own, and whose code has changed since training."""
+"""Handling runs on a user's own task, when that task's code has changed since training."""
 
 import warnings
 from collections.abc import Callable

@@ -31,7 +31,7 @@ def serialize_plan(plan: Plan) -> dict[str, Any]:
     """Serialise a plan, with the task's registration for a worker that lacks it."""
     return {
         **plan.as_dict(),
-        "fields": pickle.dumps(all_fields(plan.task.config)),  # Includes a recorded drive's data.
+        "fields": pickle.dumps(all_fields(plan.task.config)),  # With any recorded leader speeds.
         "entry": pickle.dumps(plan.task.entry),
         "weights": plan.start and plan.start.weights,
     }
@@ -63,9 +63,8 @@ def run_job(job: dict[str, Any], episodes: int) -> Files | str:
             folder = Path(temporary)
             if module := job.get("module"):
                 import_users_module(module, f"the worker needs {module}")
-            register_entry(
-                pickle.loads(job["entry"])
-            )  # A known entry may date from an earlier sweep.
+            # Always register the task: the worker may hold an older version from an earlier sweep.
+            register_entry(pickle.loads(job["entry"]))
             start = job["weights"] and Start(job["start_from"]["source"], job["weights"])
             plan = Plan.from_dict({**job, "config": pickle.loads(job["fields"])}, start)
             run_plan(plan, RunFolder(folder), episodes)

@@ -98,7 +98,7 @@ def run_plan(
 
 def _learn(plan: Plan, folder: RunFolder, resume: bool, on_progress: OnProgress | None) -> None:
     checkpoint = folder.load() if resume else Checkpoint()
-    with threadpool_limits(1):  # Small matrices gain nothing from threads, and sweeps lose.
+    with threadpool_limits(1):  # Threads do not help small matrices, and they slow a sweep.
         learner = make_learner(plan, checkpoint.learner, folder.logs)
         if not resume:
             folder.begin(plan.as_dict(), plan.start.weights if plan.start else None)
@@ -168,7 +168,8 @@ class _Checkpointer:
         network = replace(self._learner.network(), told=roads.told, means=roads.means)
         metrics = validate(plan, self._validation_roads, partial(NetworkPolicy, network))
         best = self._best_return()
-        # With penalties keep the last policy: the return omits them, so it favours violations.
+        # If training has penalties, keep the last policy. The validation return leaves them out,
+        # so the best return would favour a policy that incurs them.
         if best is None or metrics["return"] > best or roads.penalties:
             weights = network.to_bytes(plan.task)
             checkpoint.best = {POLICY_FILE: weights, **self._learner.model_files()}

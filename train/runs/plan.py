@@ -28,8 +28,9 @@ from traffic_gym.train.common.recipe import (
 from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.runs.start import Start
 
-# Not stored at their defaults, so that sweep jobs from before these settings keep their names.
-_OPTIONAL = (
+# Recipe settings (see common/recipe.py) that a stored plan omits while they are at their defaults.
+# A sweep names each job by a hash of its stored plan, so jobs older than them keep their names.
+_OMITTED_AT_DEFAULT = (
     "log_std_init",
     *("randomize", "told", "critic_told", "running_means", "running_means_of"),
     *("linear_first", "starts", "small_difference", "ignored", "ttc_weight", "longest_time_gap"),
@@ -41,7 +42,7 @@ class Plan:
     task: Task[Any]
     recipe: Recipe
     seed: int
-    start: Start | None
+    start: Start | None  # The trained weights to fine-tune, if any.
     roads: TrainingRoads
 
     @classmethod
@@ -58,7 +59,7 @@ class Plan:
                 f"it changes the number of controlled cars, which {recipe.algorithm} cannot "
                 "follow. Use batch-ppo or cem.",
             )
-        changed = {*roads.drawn, *recipe.practice}
+        changed = {*roads.drawn, *recipe.practice}  # Fields that training randomises or overrides.
         if isinstance(recipe, GradientRecipe) and "compliance" in changed:
             raise refused("algorithm", "gradient has no backward pass for compliance. Use es.")
         if start:
@@ -69,11 +70,11 @@ class Plan:
     def from_dict(cls, stored: Mapping[str, Any], start: Start | None) -> Self:
         entry = TASKS[stored_task_name(stored["env"], stored.get("module"))]
         task = rebuild_task(entry, stored["config"])
-        defaults = _optional_defaults(RECIPES[chosen_algorithm(task, stored["recipe"])])
+        defaults = _omitted_defaults(RECIPES[chosen_algorithm(task, stored["recipe"])])
         return cls.resolve(task, defaults | stored["recipe"], stored["seed"], start)
 
     def as_dict(self) -> dict[str, Any]:
-        defaults = _optional_defaults(type(self.recipe)).items()
+        defaults = _omitted_defaults(type(self.recipe)).items()
         left_out = {name for name, d in defaults if getattr(self.recipe, name) in (d, d or ())}
         plan = {
             "env": env_id(self.task.name),
@@ -102,11 +103,11 @@ def make_plan(
     resumed: RunFolder | None = None,
 ) -> Plan:
     """Plan a new run, or read the plan in `resumed` and check that the arguments agree with it."""
-    argument = read_env(env, {} if resumed else fields)
-    for name, value in argument.settings().items():
+    given_env = read_env(env, {} if resumed else fields)
+    for name, value in given_env.settings().items():
         if recipe.get(name, value) != value:
             raise refused(name, f"the env was made with {value!r}, but the recipe asks otherwise.")
-    task, recipe = argument.bare_task(), {**argument.settings(), **recipe}
+    task, recipe = given_env.bare_task(), {**given_env.settings(), **recipe}
     warn_of_faults(task)
     start = None if start_from is None else Start.read(start_from, task)
     if not resumed:
@@ -146,8 +147,12 @@ def _check_unchanged(stored: Plan, task: Task[Any], recipe: Mapping[str, Any], s
             raise InputError(f"a resumed run keeps its {name}, which is {kept!r}.", name)
 
 
-def _optional_defaults(kind: type[Recipe]) -> dict[str, Any]:
-    return {name: field.default for name, field in kind.model_fields.items() if name in _OPTIONAL}
+def _omitted_defaults(kind: type[Recipe]) -> dict[str, Any]:
+    return {
+        name: field.default
+        for name, field in kind.model_fields.items()
+        if name in _OMITTED_AT_DEFAULT
+    }
 
 
 def _uses_sb3(recipe: Recipe) -> bool:

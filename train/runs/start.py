@@ -20,8 +20,8 @@ from traffic_gym.train.common.recipe import RECIPES
 from traffic_gym.train.common.training_roads import TrainingRoads
 
 # Defaults for fine-tuning. Searching as widely as from scratch would undo the trained weights.
-_FINE_SPREADS = {"spread": 0.05, "extra_spread": 0.02}
-_FINE_RATES = {"es": 0.02, "gradient": 0.005}
+_FINE_TUNE_SPREADS = {"spread": 0.05, "extra_spread": 0.02}
+_FINE_TUNE_RATES = {"es": 0.02, "gradient": 0.005}
 
 
 @dataclass(frozen=True)
@@ -68,28 +68,30 @@ class Start:
         for name, value in fixed.items():
             if not np.array_equal(asked.get(name, value), value):
                 raise refused(name, f"the weights to start from decide this: it is {value}.")
-        rate = {"learning_rate": _FINE_RATES[algorithm]} if algorithm in _FINE_RATES else {}
-        implied = fixed | _FINE_SPREADS | rate
+        rate = (
+            {"learning_rate": _FINE_TUNE_RATES[algorithm]} if algorithm in _FINE_TUNE_RATES else {}
+        )
+        implied = fixed | _FINE_TUNE_SPREADS | rate
         return {name: value for name, value in implied.items() if name in known} | asked
 
     def network(self, roads: TrainingRoads) -> Network:
         """Return the network, adapted to the run's inputs without changing its actions."""
-        network, told = self._network(roads.real), roads.told
-        if network.means != roads.means:  # Then it has no means: `settings` keeps any it has.
+        network, context = self._network(roads.real), roads.told
+        if network.means != roads.means:  # It has no running means, or the run would share them.
             outputs = roads.real.action_kind.outputs
             network = network.widen(roads.observed, roads.means.width, outputs)
             network = replace(network, means=roads.means)
         if read := [c for c in roads.ignored if network.layers[0][0][c].any()]:
             name = roads.real.observation_names[read[0]]
             raise refused("ignored", f"the weights to start from read {name}. Leave it out.")
-        if network.told == told:
+        if network.told == context:
             return network
         if network.told.names and roads.is_random:
             problem = f"the weights have the context {network.told._asdict()}."
             raise refused("randomize", f"{problem} Draw it, with told=true.")
         (weights, biases), *later = network.for_config(roads.nominal.config).layers
-        weights = np.pad(weights, ((0, len(told.names)), (0, 0)))
-        return replace(network, layers=((weights, biases), *later), told=told)
+        weights = np.pad(weights, ((0, len(context.names)), (0, 0)))
+        return replace(network, layers=((weights, biases), *later), told=context)
 
     def _network(self, task: Task[Any]) -> Network:
         policy = NetworkPolicy.from_bytes(self.weights, self.source, task)
@@ -105,10 +107,10 @@ def _network_in_zip(path: Path, task: Task[Any]) -> Network:
     from traffic_gym.train.sb3_networks import export
 
     check_own_actions(path, task)
-    model, (means, told) = load_bare_model(path, task), added_inputs(path)
+    model, (means, context) = load_bare_model(path, task), added_inputs(path)
     with prefix_errors(path):
         if model.action_space != spaces.action_space(task, 1):
             raise InputError(f"it takes {model.action_space}, not one {task.name} car's action.")
         if guards.trained_on_changed_observations(model, task):
             raise InputError("it was trained on normalised or otherwise changed observations.")
-        return replace(export(model), told=told, means=means)
+        return replace(export(model), told=context, means=means)

@@ -32,7 +32,7 @@ from traffic_gym.train.runs.changed_task import set_aside_if_outdated, warn_if_t
 from traffic_gym.train.runs.jobs import run_jobs, serialize_plan
 from traffic_gym.train.runs.plan import Plan, make_plan
 
-FORMAT = 1
+FORMAT = 1  # The format version of sweep.csv.
 _RECIPE_PREFIX = "train."
 
 
@@ -43,7 +43,7 @@ class Job:
     name: str
     task: str
     seed: int
-    varied: dict[str, Any]
+    varied: dict[str, Any]  # This job's value of each field or setting that the sweep varies.
     plan: dict[str, Any] = field(repr=False, compare=False)
     metrics: dict[str, dict[str, float]] = field(default_factory=dict, repr=False)
     error: str | None = None
@@ -163,7 +163,7 @@ def former_plan(plan: Plan, asked: Collection[str]) -> dict[str, Any]:
     source, stored = recipe_source(plan.task, plan.recipe.algorithm), plan.as_dict()
     changed, recipes = read_toml(configs.FOLDER / "former-recipes.toml"), configs.FOLDER / "recipes"
     former: Any = next((old for file, old in changed.items() if recipes / file == source), {})
-    given = {*asked, "hidden"} if plan.start else asked  # The start decides the layers.
+    given = {*asked, "hidden"} if plan.start else asked  # Given weights fix the layers.
     stored["recipe"] |= {name: value for name, value in former.items() if name not in given}
     return stored
 
@@ -179,13 +179,13 @@ def _with_metrics(job: Job, folder: Path) -> Job:
 
 def _store(contents: Files, folder: Path) -> None:
     """Write a job's folder atomically, so that its presence means that the job finished."""
-    aside = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.partial")
+    staging = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.partial")
     try:
-        files.write_files({aside / name: content for name, content in contents.items()})
+        files.write_files({staging / name: content for name, content in contents.items()})
         if not folder.exists():  # Another sweep may have finished the same job meanwhile.
-            aside.rename(folder)
+            staging.rename(folder)
     finally:
-        shutil.rmtree(aside, ignore_errors=True)
+        shutil.rmtree(staging, ignore_errors=True)
 
 
 def _csv_row(job: Job) -> dict[str, Any]:

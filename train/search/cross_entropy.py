@@ -77,7 +77,7 @@ class Gaussian:
         random: np.random.Generator,
         extra_spread: float = 0.0,
     ) -> None:
-        """Sample `count` candidates, and refit to the best. A full matrix takes no extra spread."""
+        """Sample `count` candidates, and refit to the best. Only a diagonal uses `extra_spread`."""
         noise, is_full = random.standard_normal((count, len(self.mean))), self.covariance.ndim == 2
         if is_full:
             steps = noise @ np.linalg.cholesky(self.covariance).T

@@ -1,6 +1,6 @@
 """An evolution strategy (`es`; Salimans et al., 2017), with mirrored noise on the weights.
 
-It scores deterministic policies, like the one that is kept. That matters on roads where any
+It scores deterministic policies, as the final one will be. That matters on roads where any
 needless change of speed grows into a jam. Its small steps average over many randomised roads.
 """
 
@@ -19,8 +19,10 @@ from traffic_gym.train.search.search_space import SearchSpace
 from traffic_gym.train.search.specialists import join_networks
 
 _STATE_FILE = "evolution.npz"
-_MOMENTUM, _SCALE_DECAY = 0.8, 0.95
-_LAST_LAYER_STEP = 0.3  # That layer's inputs are all positive, so its weights' changes add up.
+_MOMENTUM = 0.8  # Adam's beta 1.
+_SCALE_DECAY = 0.95  # Adam's beta 2.
+# The last layer takes smaller steps: its inputs are all positive, so its weights' changes add up.
+_LAST_LAYER_STEP = 0.3
 
 
 class EvolutionLearner(Learner):

@@ -1,8 +1,8 @@
-"""Searching linear policies first, from several starts, and then adding hidden units to the best.
+"""Searching linear policies first, with several restarts, and then adding hidden units to the best.
 
 A car that sees only its neighbours must hold back for minutes before the jam clears. With many
-weights, a search settles on no control long before it finds that strategy. With a linear policy's
-few, the cross-entropy method can afford a full covariance, and finds it from some starts.
+weights, a search settles on no control long before it finds that strategy. A linear policy has so
+few that the cross-entropy method can afford a full covariance, and some of its restarts find it.
 """
 
 from collections.abc import Callable
@@ -22,9 +22,10 @@ from traffic_gym.train.search.population import generation_cost, mean_returns
 from traffic_gym.train.search.search_space import SearchSpace
 
 _STATE_FILE = "linear.npz"
-_FIRST_SPREAD, _ELITE = 0.6, 0.2
-_MAX_FINAL_EPISODES = 64  # Episodes on which the starts are compared.
-_FIRST_STREAM = 2**32  # The first stream of seeds, above those of the main search.
+_FIRST_SPREAD = 0.6  # The weights' standard deviation in the first generation.
+_ELITE = 0.2  # The share of a generation that the next is fitted to.
+_MAX_FINAL_EPISODES = 64  # Episodes on which the restarts' results are compared.
+_FIRST_STREAM = 2**32  # The first block of episode seeds, above those of the main search.
 
 
 class LinearFirst(Learner):

@@ -31,7 +31,7 @@ _Act = Callable[[Array, RunningMeans], Array]
 
 
 def generation_cost(roads: TrainingRoads, recipe: SearchRecipe) -> int:
-    """Return the number of actions in a generation, which is how a recipe counts `steps`."""
+    """Return the number of actions in a generation. A recipe's `steps` counts actions."""
     task = roads.nominal
     return recipe.population * recipe.episodes * task.agents * task.config.horizon
 
@@ -61,10 +61,10 @@ def play_candidates(
     """Return the (candidate, episode) returns. Env `candidate * len(seeds) + i` plays seed i."""
     observations, _ = batch.reset([*seeds] * (batch.size // len(seeds)))
     memory, returns = BatchMemory(batch), np.zeros(batch.size)
-    charge = _penalizer(batch, penalties) if penalties else None
+    penalize = _penalizer(batch, penalties) if penalties else None
     for _ in range(batch.task.config.horizon):
-        if charge:
-            charge(returns)
+        if penalize:
+            penalize(returns)
         with memory as means:
             actions = act(observations, means)
         observations, measures = batch.step(actions)
@@ -81,11 +81,11 @@ def _penalizer(batch: Batch, asked: dict[str, float]) -> Callable[[Array], None]
     arguments = weights, float(task.scenery.step_seconds), readings
     compiled = entry_point(subtract_penalties, (*arguments, np.zeros(batch.size)))
 
-    def charge(returns: Array) -> None:
+    def penalize(returns: Array) -> None:
         task.read_controlled(batch.roads.state, readings)
         compiled(*arguments, returns)
 
-    return charge
+    return penalize
 
 
 class Population:
@@ -134,14 +134,15 @@ def _act(
     observations: Array,
     means: Array,
 ) -> None:
-    (envs, agents, numbers), (queued, chosen) = actions.shape, (scratch[0], scratch[1])
+    envs, agents, action_size = actions.shape
+    queued, chosen = scratch[0], scratch[1]  # Agents that await a forward pass; each env's argmax.
     for block in range(len(weights)):
         first, cars = block * VECTOR, 0
         count = min(VECTOR, envs - first)
         for agent in range(agents):
             observed = units[cars, : observations.shape[2]]
             transpose(observations[first : first + count, agent], observed[:, :count])
-            if not (has_slots and _all_zero(observed)):  # An empty slot observes all zeros.
+            if not (has_slots and _all_zero(observed)):  # All zeros means that no car is here.
                 mean_inputs = units[cars, observations.shape[2] : widths[0], :count]
                 if means.shape[2]:
                     transpose(means[first : first + count, agent], mean_inputs)
@@ -152,7 +153,7 @@ def _act(
                     outputs = units[car, -widths[-1] :]
                     if discrete:
                         argmax_down(outputs, chosen)
-                    for number in range(numbers):
+                    for number in range(action_size):
                         for env in range(u64(count)):
                             action = (
                                 chosen[env] if discrete else min(max(outputs[number, env], -1), 1)

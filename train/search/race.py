@@ -15,13 +15,13 @@ from traffic_gym.core.progress import progress_bar
 
 # Maps (point, coordinate) points and a range of episodes to (point, episode) scores.
 Scores = Callable[[Array, range], Array]
-_PAIRS_AT_ONCE = 512
+_PAIRS_AT_ONCE = 512  # The (point, episode) pairs to score in one call.
 
 
 class Round(NamedTuple):
     kept: int  # How many of the last round's best points go on.
-    new: int
-    episodes: int
+    new: int  # How many new points join them.
+    episodes: int  # How many episodes each point plays.
 
 
 class Winner(NamedTuple):
@@ -57,7 +57,7 @@ def race(
 def _mutate(ranked: Array, count: int, random: np.random.Generator) -> Array:
     """Make new points by differential evolution: a good point plus the difference of two others.
 
-    Half of them start from the mean of the better half, in which those points' luck cancels.
+    Every second one starts instead from the mean of the best half, which averages out their luck.
     """
     base = ranked[(len(ranked) * random.uniform(size=count) ** 2).astype(int)]
     base[::2] = ranked[: max(len(ranked) // 2, 1)].mean(axis=0)

@@ -26,11 +26,11 @@ from traffic_gym.train.search.population import play_candidates
 from traffic_gym.train.search.race import Round, race
 
 _DIGITS = 4  # Candidates are rounded, so printed constants give the same return.
-_LARGEST = 1e100
-_LOG_RATIO = 1000  # From this high / low on, a linear scale would hide the lower decades.
+_LARGEST = 1e100  # The largest magnitude allowed for the end of a range.
+_LOG_RATIO = 1000  # A range whose high / low is at least this is searched on a log scale.
 _MAX_EFFORT = 100
 _BYTES_AT_ONCE = 256 * 2**20
-_STREAM = 2**36  # The stream of seeds, above those of any training run.
+_STREAM = 2**36  # Tuning's block of episode seeds, above those of any training run.
 
 
 def tune(
@@ -69,7 +69,7 @@ def tune(
 def tune_task(
     task: Task[Any], rule: RuleLike, ranges: Any, seed: int, effort: float, **about: Any
 ) -> TunedRule:
-    """Do what `tune` does, for a task that is already made. `about` goes into the result's file."""
+    """Do what `tune` does, for a task that is already made. `about` is saved with the result."""
     seed, rounds = whole_number("seed", seed, 0, MAX_SEED), _rounds(effort)
     if not task.agents:
         raise refused("controlled", "tuning needs at least 1 controlled car.")
@@ -141,10 +141,10 @@ class _Range(NamedTuple):
         return (low + shares * (high - low)).round(self._decimals).clip(low, high)
 
     def share_of(self, value: float) -> float:
-        low, high, own = self.low, self.high, value
+        low, high, scaled = self.low, self.high, value
         if self.is_log:
-            low, high, own = map(math.log, (low, high, max(value, low)))
-        return (own - low) / (high - low)
+            low, high, scaled = map(math.log, (low, high, max(value, low)))
+        return (scaled - low) / (high - low)
 
     def warn_at_an_edge(self, name: str, best: float) -> None:
         for end in (self.low, self.high):

@@ -20,15 +20,16 @@ from traffic_gym.train.common.learner import (
 from traffic_gym.train.common.recipe import SearchRecipe
 from traffic_gym.train.common.training_roads import TrainingRoads
 
-_PATH_WEIGHTS = np.array([0.6, -0.6])
+_PATH_WEIGHTS = np.array([0.6, -0.6])  # Two opposite ReLUs make a line: relu(x) - relu(-x) = x.
 _FORMER_UNIT = 0.1  # The `unit` of continuous actions in older checkpoints, which store none.
 
 
 class SearchSpace:
     """A mapping from vectors to networks, scaled so that all entries have a similar effect.
 
-    With a `start`, a vector is an offset from that network. With a `linear` network, the first
-    vector reproduces its actions, and inputs are standardised as they occur while it drives.
+    With a `start`, a vector is an offset from that network. With a `linear` network, the initial
+    vector reproduces its actions, and the inputs' means and stds are measured while it drives.
+    `unit` is the typical size of a continuous action, by which the outputs are multiplied.
     """
 
     def __init__(
@@ -87,9 +88,9 @@ class SearchSpace:
         return Network(layers, self._start.activation if self._start else "relu", head)
 
     def add_linear_path(self, vector: Array) -> None:
-        """Wire two units of a single hidden layer as a linear path to the speed, with zero gains.
+        """Make two hidden units a linear path from the inputs to the speed, with gains of 0.
 
-        With random features alone, a search finds the best constant speed before any feedback.
+        Without one, a search settles on the best constant speed before it finds any feedback.
         """
         if len(self._shapes) == 2 and self._shapes[0][1] > 2:
             output = 0 if self.task.action_numbers > 1 else -1

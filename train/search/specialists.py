@@ -1,4 +1,4 @@
-"""Joining networks that each serve one value of a context input (`told`) into one network."""
+"""Joining networks into one, when each was trained for one value of a randomised config field."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -10,10 +10,10 @@ from traffic_gym.core.arrays import Array
 
 
 def join_networks(networks: Sequence[Network], values: Sequence[float]) -> Network:
-    """Return one network that acts as the ReLU network whose value is nearest to the last input.
+    """Return one network that acts as `networks[i]` when its last input is nearest `values[i]`.
 
-    `values` must rise. The networks lie side by side. Each gets two more units, which measure how
-    far the last input is outside its interval, and a gate layer, which then zeroes its outputs.
+    `values` must rise. The ReLU networks run in parallel. Each gets two more units, which measure
+    how far the last input is outside its interval, and a gate layer, which then zeroes its outputs.
     """
     middles = [(low + high) / 2 for low, high in pairwise(values)]
     margin = min(np.diff(values)) / 2
@@ -27,8 +27,8 @@ def join_networks(networks: Sequence[Network], values: Sequence[float]) -> Netwo
         *((_block_diagonal(weights), np.hstack(biases)) for weights, biases in inner),
         (np.vstack(last[0]), np.sum(last[1], axis=0)),
     ]
-    single = tuple((w.astype(np.float32), b.astype(np.float32)) for w, b in layers)
-    return Network(single, "relu", networks[0].head)
+    as_float32 = tuple((w.astype(np.float32), b.astype(np.float32)) for w, b in layers)
+    return Network(as_float32, "relu", networks[0].head)
 
 
 def _gated(layers: Sequence[Layer], low: float, high: float, margin: float) -> list[Layer]:
@@ -42,8 +42,8 @@ def _gated(layers: Sequence[Layer], low: float, high: float, margin: float) -> l
     for w, b in layers[:-1]:
         bound = bound @ np.abs(w) + np.abs(b)
     # One more unit is always 1, and carries the biases of the outputs.
-    units, off = len(bound), -2 * np.append(bound, 1) / margin
-    gate = np.vstack([np.eye(units, units + 1), off, off]), np.eye(units + 1)[-1]
+    units, gate_weights = len(bound), -2 * np.append(bound, 1) / margin
+    gate = np.vstack([np.eye(units, units + 1), gate_weights, gate_weights]), np.eye(units + 1)[-1]
     return [*hidden, gate, (np.vstack([last_weights, last_biases]), np.zeros_like(last_biases))]
 
 

@@ -38,8 +38,8 @@ def routes(setup: Setup, cars: Cars, drivers: dict[str, Array], origin: float) -
     truck = {"emissionClass": "HBEFA4/TT_AT_gt34-40t_Euro-VI_A-C"}
     if setup.is_v1:
         speeds = np.arange(0, TOP_SPEED + 1, 0.5)
-        most = np.maximum(on_arrays(truck_limit)(speeds), 0)  # SUMO takes no limit below 0.
-        table = {"speedTable": speeds, "maxAccelProfile": most}
+        max_accel = np.maximum(on_arrays(truck_limit)(speeds), 0)  # SUMO takes no limit below 0.
+        table = {"speedTable": speeds, "maxAccelProfile": max_accel}
         truck |= {name: " ".join(map(str, values)) for name, values in table.items()}
     for car, length in enumerate(cars.length.tolist()):
         own = {"id": f"type-{car}", "length": length} | {n: v[car] for n, v in drivers.items()}

@@ -8,7 +8,8 @@ from traffic_gym.roads.convoy.state import TOP_SPEED, TRUCK, Setup
 from traffic_gym.sumo.convoy import scenario
 from traffic_gym.sumo.session import Session
 
-_NO_CHECKS = _NO_CHANGES = 0  # SUMO's speed mode and lane change mode.
+_NO_CHECKS = 0  # The SUMO speed mode in which a car obeys any commanded speed.
+_NO_CHANGES = 0  # The SUMO lane change mode in which a car keeps its lane.
 _DEFAULT_MODE = 1621  # SUMO's default lane change mode.
 _LEADER_CLEARANCE = 20  # Metres. A human who is closer behind the leaders keeps its lane.
 
@@ -22,7 +23,7 @@ class Simulation(Session):
         """`drivers` holds the IDM parameters under SUMO's names, each as an array by car id."""
         self._setup, self._cars, self._drivers, self._seed = setup, cars, drivers, seed
         self._names = list(map(str, cars.id.tolist()))
-        self._origin = TRUCK - float(cars.position.min())
+        self._origin = TRUCK - float(cars.position.min())  # Our position 0, on SUMO's road.
         self.commanded = cars.controlled & setup.obeys | (cars.id < setup.lanes)
         self._keeps_lane = np.zeros(len(cars.id), bool)
         super().__init__(owner, setup.step_seconds)

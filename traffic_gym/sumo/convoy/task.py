@@ -1,6 +1,6 @@
 """Convoy and Freeway with SUMO's drivers.
 
-Convoy's own kernels start the episode, bound the controlled cars' commands, observe and measure.
+Convoy's own code starts the episode, limits the controlled cars' commands, observes and measures.
 SUMO moves all vehicles, and decides what the humans do.
 """
 
@@ -54,7 +54,7 @@ class InSumo(Convoy):
 
     def start_kernel(self, roads: Convoys, scratch: Scratch, first: int, last: int) -> None:
         initial_state.start(self.road, roads, scratch, first, last)
-        if len(roads.key) > 1:  # A real batch has one env, so this is a variant's probe.
+        if len(roads.key) > 1:  # Real batches have one env. This one only tests a user's code.
             return
         road, cars = self.road, self.cars(roads).row(0)
         slots = self._slots_by_id(roads)
@@ -90,12 +90,12 @@ class InSumo(Convoy):
         totals, before = roads.totals[0], self.cars(roads)
         kernel.decide(self.road, roads, 0, scratch, actions)
         slots = self._slots_by_id(roads)
-        steered = np.searchsorted(roads.first[0], slots, "right") - 1
-        changed, wanted = steered != before.lane[0], scratch.new_speed[slots]
-        collisions = simulation.step(before.position[0], steered, changed, wanted)
+        chosen_lane = np.searchsorted(roads.first[0], slots, "right") - 1
+        changed, wanted = chosen_lane != before.lane[0], scratch.new_speed[slots]
+        collisions = simulation.step(before.position[0], chosen_lane, changed, wanted)
         totals[state.EMERGENCY_STOPS] += collisions
         position, speed, lane = simulation.read()
-        totals[state.LANE_CHANGES] += (lane != steered).sum()
+        totals[state.LANE_CHANGES] += (lane != chosen_lane).sum()
         totals[state.SUMO_GRAMS] += simulation.followers_fuel()
         ids = id_order.rearrange(self.road, roads, 0, position, lane)
         vehicles, seconds = roads.vehicles[0, :, : len(ids)], self.road.step_seconds
@@ -121,7 +121,7 @@ def _sumo_subclass(task: type[Convoy]) -> type[Convoy]:
 
 
 def convoy_in_sumo(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
-    """Build Convoy, Freeway or a variant in SUMO, with an empty note for `RoadChoice`."""
+    """Build Convoy, Freeway or a variant in SUMO, and an empty note: no other road stands in."""
     warn_of_faults(make_task(entry, fields))
     name, source = f"Sumo{entry.road}", _sumo_subclass(entry.task_class)
     in_sumo = replace(entry, name=name, source=source, module=None, base=entry.road)

@@ -49,17 +49,19 @@ def ignored_attribute_notes(config: SumoConfig, sumo_home: str) -> list[str]:
     """Return a sentence for each kind of attribute in `config.drivers` that has no effect."""
     given, used = set(config.drivers), config.vehicle_type
     schema, model, notes = _schema(sumo_home), used["carFollowModel"], []
-    if idle := set(filter(_UNUSED_ON_THE_RING.fullmatch, given)):
-        notes.append(f"the ring does not use {', '.join(sorted(idle))}.")
+    if irrelevant := set(filter(_UNUSED_ON_THE_RING.fullmatch, given)):
+        notes.append(f"the ring does not use {', '.join(sorted(irrelevant))}.")
     if model in _SCHEMA_TYPES:
-        specific = {name for name in given - idle if not _MODEL_INDEPENDENT.fullmatch(name)}
+        specific = {name for name in given - irrelevant if not _MODEL_INDEPENDENT.fullmatch(name)}
         if unused := specific - _USED_BY_ALL_MODELS - set(schema[_SCHEMA_TYPES[model]]):
             names = ", ".join(sorted(unused))
             notes.append(f"{model} does not use {names}. Name a carFollowModel that does.")
-    ours = [f"{name} {used[name]}" for name in _SET_BY_VCLASS if name in used and name not in given]
-    if used.get("vClass", "passenger") != "passenger" and ours:
+    overrides = [
+        f"{name} {used[name]}" for name in _SET_BY_VCLASS if name in used and name not in given
+    ]
+    if used.get("vClass", "passenger") != "passenger" and overrides:
         notes.append(
-            f"the ring's {', '.join(ours)} replace those of vClass {used['vClass']}. "
+            f"the ring's {', '.join(overrides)} replace those of vClass {used['vClass']}. "
             "Give them in the table too."
         )
     return notes

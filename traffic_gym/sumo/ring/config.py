@@ -1,4 +1,4 @@
-"""The fields of the SUMO ring, and those of the PaceCar or RingRoad that a policy sees it as."""
+"""The SUMO ring's config, and its translation into the PaceCar or RingRoad that a policy sees."""
 
 import math
 import re
@@ -14,7 +14,8 @@ from traffic_gym.engine.task.config import Imperfections, count_controlled, dist
 from traffic_gym.roads.cell_ring.config import PaceCarConfig
 from traffic_gym.roads.ring_road.config import RingRoadConfig
 
-CELL_METRES, STEP_SECONDS = 7.5, 0.5
+CELL_METRES = 7.5  # The length of one of PaceCar's cells.
+STEP_SECONDS = 0.5  # SUMO's time step.
 _ALL_DRIVERS = {"length": 5, "minGap": 2.5, "decel": 1.5, "speedDev": 0}
 _PRESETS: dict[str, dict[str, Any]] = {
     "sluggish": {"carFollowModel": "IDM", "accel": 0.5, "tau": 1.2},
@@ -22,7 +23,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "krauss": {"carFollowModel": "Krauss", "accel": 2.6, "decel": 4.5, "tau": 1},
 }
 _CUSTOM_DEFAULTS = {"carFollowModel": "IDM", "accel": 2.6, "tau": 1}
-_MOST_SPEED_FACTOR = 10
+_MAX_SPEED_FACTOR = 10
 _IDM_ATTRIBUTES = ("accel", "decel", "tau", "minGap", "startupDelay")
 _FIXED_IDM = {"carFollowModel": "IDM", "length": 5, "speedDev": 0, "speedFactor": 1, "delta": 4}
 _NOT_DYNAMICS = ("maxSpeed", "emissionClass", "mass", "color", "guiShape", "width", "height")
@@ -88,9 +89,9 @@ class SumoConfig(Imperfections):
 
     @property
     def max_speed(self) -> float:
-        """The m/s that no car can exceed, with room for the drivers' speed factors, if any."""
+        """The hard limit in m/s. It is above `top_speed` if the drivers have speed factors."""
         varied = isinstance(self.drivers, dict) and {"speedFactor", "speedDev"} & set(self.drivers)
-        return self.top_speed * (_MOST_SPEED_FACTOR if varied else 1)
+        return self.top_speed * (_MAX_SPEED_FACTOR if varied else 1)
 
     @property
     def spacing(self) -> float:
@@ -119,7 +120,7 @@ class SumoConfig(Imperfections):
 
     @property
     def is_modelled(self) -> bool:
-        """Whether the attributes in `idm` alone decide how the drivers move."""
+        """Whether RingRoad can model these drivers: only the attributes in `idm` affect them."""
         others = self.vehicle_type.keys() - {*_IDM_ATTRIBUTES, *_NOT_DYNAMICS}
         return all(self.vehicle_type[name] == _FIXED_IDM.get(name) for name in others)
 
@@ -131,13 +132,13 @@ class SumoConfig(Imperfections):
 
     @property
     def lattice(self) -> dict[str, Any]:
-        """The fields of the PaceCar ring that a policy sees this ring as."""
+        """The config fields of the equivalent PaceCar ring, which is a lattice of cells."""
         same = {"cars": self.cars, "controlled": self.controlled, "broadcast": self.broadcast}
         cells = max(round(self.length / self.standing_metres), self.cars)
         return {"length": cells, "warmup": 0, **same, **disturbances(self)}
 
     def number(self, name: str) -> float:
-        """Return a field's value for a policy's context input, from the `lattice` PaceCar."""
+        """Return a field's value in PaceCar's units, for a policy that takes it as an input."""
         return PaceCarConfig.parse(self.lattice).number(name)
 
     @model_validator(mode="after")
@@ -177,7 +178,7 @@ class SumoRoadConfig(SumoConfig):
 
     @property
     def seen_as(self) -> RingRoadConfig:
-        """The RingRoad that a policy sees this ring as, with the nearest drivers it allows."""
+        """The equivalent RingRoad's config, with "sluggish" drivers if it refuses this ring's."""
         own = {"levels": self.levels, **disturbances(self)}
         try:
             return RingRoadConfig.parse(self.road(self.idm) | own)

@@ -21,18 +21,18 @@ def lattice_ring(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], st
 
 
 def ring_in_metres(entry: Entry, fields: Mapping[str, Any]) -> tuple[Task[Any], str]:
-    """Build a ring like the task's own. The note says if the default ring had to stand in."""
-    own: RingRoadConfig = entry.config({})
-    if own.model == FUNCTION:
+    """Build a ring like the task's own. Also return a note if the default ring stands in."""
+    task_config: RingRoadConfig = entry.config({})
+    if task_config.model == FUNCTION:
         raise refused("task", f"{entry.name}'s cars follow its driver function; SUMO's cannot.")
     warn_of_faults(make_task(entry, {}))
-    inherited = {**own.model_dump(), "seconds": own.seconds}
+    inherited = {**task_config.model_dump(), "seconds": task_config.seconds}
     inherited, note = {n: inherited[n] for n in inherited.keys() & SumoRoadConfig.model_fields}, ""
-    if own.model != "idm" and not _are_idm(fields.get("drivers")):
+    if task_config.model != "idm" and not _are_idm(fields.get("drivers")):
         inherited = {name: value for name, value in inherited.items() if name not in _LAYOUT_FIELDS}
-        note = f"SumoRing's default ring, as SUMO has no {own.model} drivers"
+        note = f"SumoRing's default ring, as SUMO has no {task_config.model} drivers"
     given = _in_seconds(fields)
-    if own.model != "idm":
+    if task_config.model != "idm":
         inherited.pop("drivers", None)
     if {**inherited, **given}.get("top_speed", 0) is None:  # Use SumoRing's default.
         inherited.pop("top_speed", None)

@@ -1,6 +1,6 @@
 """Observing the SUMO ring as the task that a policy was made for: PaceCar or RingRoad.
 
-SUMO's cars are placed on that task's road, whose own kernel then observes them, so that the two
+SUMO's cars are placed on that task's road, and the task's own code observes them. Thus the two
 observations cannot differ.
 """
 
@@ -20,7 +20,7 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.roads.ring_road.task import RingRoad
 from traffic_gym.sumo.ring.config import STEP_SECONDS, SumoConfig, SumoRoadConfig
 
-# Not from the registry, where a user's task may have taken the name.
+# Built here, because a user may have registered another task as "RingRoad".
 RING_ROAD = Entry("RingRoad", RingRoad, shipped=next(r for r in CATALOG if r.name == "RingRoad"))
 
 
@@ -43,25 +43,26 @@ class Observer(ABC):
 class _AsPaceCar(Observer):
     def __init__(self, config: SumoConfig) -> None:
         super().__init__(config, make_task("PaceCar", config.lattice))
-        self._cells, self._fifth = self.task.config.length, config.top_speed / config.v_max
+        self._cells, self._speed_unit = self.task.config.length, config.top_speed / config.v_max
         self.scenery = Scenery(
             self._cells,
             config.v_max,
             speed_unit="fifths of top speed",
             cell_metres=config.standing_metres,
             step_seconds=STEP_SECONDS,
-            speed_in_si=self._fifth,
+            speed_in_si=self._speed_unit,
             measures_in_si=True,
         )
 
     def cars(self, fronts: Array, speeds: Array) -> tuple[Array, Array]:
-        """Round to cells and fifths of top speed. A car in a taken cell is moved forward."""
+        """Round to cells and fifths of top speed. A car in an occupied cell moves forward."""
         config, order = self._config, np.arange(self._config.cars)
         cells = np.floor(fronts * (self._cells / config.length)).astype(np.int64)
-        slack = np.maximum.accumulate(cells - order)
-        slack = np.maximum(slack, slack[-1] - (self._cells - config.cars))  # Wrap around.
-        fifths = np.minimum(np.rint(speeds / self._fifth), config.v_max)
-        return (slack + order) % self._cells, fifths.astype(np.int64)
+        free_behind = np.maximum.accumulate(cells - order)  # Empty cells behind each car.
+        # Cars that are pushed past the end of the ring push the first cars on in turn.
+        free_behind = np.maximum(free_behind, free_behind[-1] - (self._cells - config.cars))
+        fifths = np.minimum(np.rint(speeds / self._speed_unit), config.v_max)
+        return (free_behind + order) % self._cells, fifths.astype(np.int64)
 
 
 class _AsRingRoad(Observer):

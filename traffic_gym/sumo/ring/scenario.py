@@ -32,7 +32,7 @@ def network(config: SumoConfig) -> bytes:
 
 
 def routes(config: SumoConfig, fronts: Array, factors: Array) -> bytes:
-    """Return the routes file, with a car at each of `fronts`. `factors` is (car, VARIED)."""
+    """Return the routes file. Car i starts at `fronts[i]`, and `factors[i]` scales its VARIED."""
     root = Element("routes")
     for car, own_factors in enumerate(factors.tolist()):
         attributes = config.vehicle_type

@@ -33,7 +33,7 @@ class Simulation(Session):
     @classmethod
     @contextmanager
     def recording(cls) -> Iterator[list[tuple[Array, list[float]]]]:
-        """Yield a list that collects each result of `read` in the block's last episode."""
+        """Yield a list that collects the results of `read`. Each new episode empties it."""
         cls._readings = []
         try:
             yield cls._readings
@@ -83,15 +83,15 @@ class Simulation(Session):
             self._sumo.simulationStep(self._sumo.simulation.getTime() + seconds)
 
     def step(self, caps: dict[int, float]) -> int:
-        """Step with speed caps in m/s by car, and return the number of new collisions."""
+        """Take a step, and return the number of new collisions. `caps` maps cars to top m/s."""
         vehicle = self._sumo.vehicle
         for car, cap in caps.items():
-            gentle = vehicle.getSpeed(self._cars[car]) - _MAX_CAP_DECEL * STEP_SECONDS
-            vehicle.setMaxSpeed(self._cars[car], max(cap, gentle, 1e-3))
+            lowest_cap = vehicle.getSpeed(self._cars[car]) - _MAX_CAP_DECEL * STEP_SECONDS
+            vehicle.setMaxSpeed(self._cars[car], max(cap, lowest_cap, 1e-3))
         return self._advance()
 
     def read(self) -> tuple[Array, list[float]]:
-        """Return each car's position in metres, not wrapped at the ring's end, and its m/s."""
+        """Return each car's position in metres, not wrapped at the ring's end, and its speed."""
         vehicle = self._sumo.vehicle
         fronts = self._fronts + list(map(vehicle.getDistance, self._cars))
         cars = fronts, list(map(vehicle.getSpeed, self._cars))

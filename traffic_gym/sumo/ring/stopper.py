@@ -45,13 +45,13 @@ class FollowerStopper:
     def __post_init__(self) -> None:
         scheduled = self.to is not None
         if self.speed is not None:
-            _check_number("stopper_speed", self.speed, "m/s", zero=scheduled)
+            _check_number("stopper_speed", self.speed, "m/s", allow_zero=scheduled)
         elif scheduled:
             raise refused("to", "a schedule needs its first speed too: FollowerStopper(2, to=10).")
         if scheduled:
-            _check_number("to", self.to, "m/s", zero=False)
+            _check_number("to", self.to, "m/s", allow_zero=False)
         for name in ("after", "over"):
-            _check_number(name, getattr(self, name), "seconds", zero=True)
+            _check_number(name, getattr(self, name), "seconds", allow_zero=True)
             if getattr(self, name) and not scheduled:
                 raise refused(name, "it needs `to`, the speed that the schedule leads to.")
 
@@ -70,10 +70,10 @@ class FollowerStopper:
         return desired_speed(*map(float, (self.speed, to, self.after, self.over, time)))
 
 
-def _check_number(name: str, value: object, unit: str, zero: bool) -> None:
+def _check_number(name: str, value: object, unit: str, allow_zero: bool) -> None:
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not (0 < number < math.inf or (zero and number == 0)):
-        least = "from 0 up" if zero else "above 0"
+    if not (0 < number < math.inf or (allow_zero and number == 0)):
+        least = "from 0 up" if allow_zero else "above 0"
         raise refused(name, f"{value!r} is not allowed. Use {unit} {least}.")
 
 
@@ -85,15 +85,15 @@ class StopperTask(SumoTask):
         self.agents, self._stopper = 0, stopper
         self.entry, self.observation_shape = ring.entry, ring.observation_shape
         config, highs = ring.config, {feature.name: feature.high for feature in self.features}
-        gap_view = highs["gap"] * self.scenery.cell_metres
-        self._ranges = np.array([gap_view, config.top_speed, config.top_speed])
-        half_steps = round(config.sensor_delay * config.step_seconds / STEP_SECONDS)
+        gap_range = highs["gap"] * self.scenery.cell_metres
+        self._ranges = np.array([gap_range, config.top_speed, config.top_speed])
+        delay_steps = round(config.sensor_delay * config.step_seconds / STEP_SECONDS)
         shape = 1, len(self._controlled), len(self._ranges)
-        self._sensors = Sensors(shape, range(shape[2]), config.sensor_noise, half_steps)
+        self._sensors = Sensors(shape, range(shape[2]), config.sensor_noise, delay_steps)
 
     def cars(self, state: Ring) -> Cars:
         cars = super().cars(state)
-        if self.entry.changes:  # A variant's function would look for these agents' actions.
+        if self.entry.changes:  # A variant's code would look for actions, and there are none.
             cars.agent[:] = ABSENT
         return cars
 
@@ -103,7 +103,7 @@ class StopperTask(SumoTask):
         caps = [follower_stopper(gap, own, ahead, desired) for gap, own, ahead in readings.tolist()]
         if self.config.compliance == 1:
             return caps
-        # The same draws that decide whether a policy's car complies.
+        # These random numbers also decide whether a car obeys an ordinary policy.
         draws = EpisodeNoise(state.key, state.step, "compliance").uniform(len(caps))[0]
         return list(np.where(draws < self.config.compliance, caps, self.config.max_speed).tolist())
 

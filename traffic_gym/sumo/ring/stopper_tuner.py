@@ -24,6 +24,7 @@ from traffic_gym.sumo.session import Session, libsumo
 from traffic_gym.train.search.race import Round, Scores, episodes_of, race
 
 TUNING_SEED = 2**80  # Far from any seed that a user evaluates on.
+# The rounds of a search on RingRoad, each as (schedules kept, new schedules, episodes).
 IDM_ROUNDS = (
     Round(0, 767, 1),
     *[Round(32, 96, 2)] * 5,
@@ -42,8 +43,8 @@ _SUMO_ROUNDS = (
 # Schedules that start slowly and speed up, in shares of the top speed and in seconds.
 _GUESSES = [(0.1, to, 60, over) for to in (0.4, 0.55, 0.7, 0.85, 1) for over in (100, 400)]
 _LOWEST_POINT = np.array([0.01, 0.01, 0, 0])  # A search point is a schedule scaled to [0, 1].
-_POWER = np.array([1, 1, 2, 2])  # So that short times are searched as finely as long ones.
-_NO_CONTROL = (1.0, 1.0, 0.0, 0.0)
+_POWER = np.array([1, 1, 2, 2])  # Times are squared, so that short ones are searched more finely.
+_NO_CONTROL = (1.0, 1.0, 0.0, 0.0)  # The point that always asks for the top speed.
 
 
 def is_ring(road: Task[Any]) -> bool:
@@ -65,13 +66,13 @@ def tuned_stopper(ring: Task[Any], seed: int = 0) -> FollowerStopper:
     if not ring.agents:
         raise refused("controlled", "FollowerStopper needs at least 1 car.")
     config, seed = ring.config, whole_number("seed", seed, 0, 2**32)
-    nearest = _tune_on_ring_road(config.__class__, config.model_dump_json(), seed)
-    if config.is_modelled and nearest and not disturbances(config):
-        return _stopper(nearest, "a search on RingRoad's IDM")
+    idm_schedule = _tune_on_ring_road(config.__class__, config.model_dump_json(), seed)
+    if config.is_modelled and idm_schedule and not disturbances(config):
+        return _stopper(idm_schedule, "a search on RingRoad's IDM")
     libsumo()
     top_speed = config.top_speed * (as_number(config.vehicle_type.get("speedFactor")) or 1)
     guesses = [(first * top_speed, to * top_speed, *times) for first, to, *times in _GUESSES]
-    guesses += [nearest] if nearest else []
+    guesses += [idm_schedule] if idm_schedule else []
     scores = _sumo_scores(ring, seed)
     best = best_schedule(scores, _SUMO_ROUNDS, top_speed, config.seconds, seed, guesses)
     return _stopper(best.tolist(), "a bounded search in SUMO")
@@ -90,7 +91,7 @@ def _tune_on_ring_road(kind: type[SumoConfig], fields: str, seed: int) -> tuple[
     config = kind.parse(json.loads(fields))
     try:
         scores = ring_road_scores(config, seed)
-    except InputError:  # RingRoad takes no such parameters.
+    except InputError:  # RingRoad refuses these drivers' parameters.
         return None
     return tuple(best_schedule(scores, IDM_ROUNDS, config.top_speed, config.seconds, seed).tolist())
 
@@ -123,7 +124,7 @@ def best_schedule(
     seed: int,
     guesses: Sequence[Sequence[float]] = (),
 ) -> Array:
-    """Race random schedules, `guesses` and the constant top speed, and return the winner."""
+    """Search from random schedules, `guesses` and the constant top speed, and return the best."""
     random, scale = np.random.default_rng(seed), np.array([top_speed] * 2 + [seconds] * 2)
 
     def schedules(points: Array) -> Array:

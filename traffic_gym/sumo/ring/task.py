@@ -27,7 +27,7 @@ _STOPPED_SPEED = 0.1  # m/s
 class Ring(NamedTuple):
     """The state last read from SUMO. The first axis is the env, of which there is only one."""
 
-    key: Array
+    key: Array  # The episode's random key. The array also identifies the env's `Simulation`.
     step: Array
     front: Array  # Metres, not wrapped at the ring's end.
     speed: Array  # m/s
@@ -62,7 +62,7 @@ class SumoTask(Task[Any]):
         return self._observer.task.fractional_features
 
     def baselines(self) -> Mapping[str, Rule | Path]:
-        """Return the observed task's baselines, less PaceCar's human rule: SUMO has its own."""
+        """Return the observed task's baselines, less "published", PaceCar's human driving."""
         if self.entry.shipped:
             return super().baselines()
         own = self._observer.task.baselines()
@@ -87,7 +87,7 @@ class SumoTask(Task[Any]):
         )
 
     def start_kernel(self, state: Ring, scratch: object, first: int, last: int) -> None:
-        if len(state.key) > 1:  # A real batch has one env, so this is a variant's probe.
+        if len(state.key) > 1:  # Real batches have one env. This one only tests a user's code.
             state.front[:] = self.config.queue
             return
         config, random = self.config, np.random.default_rng(int(state.key[0]))
@@ -136,9 +136,9 @@ class SumoTask(Task[Any]):
 
     def _caps(self, state: Ring, actions: Array, time: float) -> list[float]:
         """Return each controlled car's speed cap for half a second. The top action sets none."""
-        top, free = self.action_count - 1, self.config.max_speed
-        share = self.config.top_speed / top
-        return [free if action == top else action * share for action in actions.tolist()]
+        top, no_cap = self.action_count - 1, self.config.max_speed
+        per_level = self.config.top_speed / top
+        return [no_cap if action == top else action * per_level for action in actions.tolist()]
 
     def cars(self, state: Ring) -> Cars:
         cars = self._observer.cars(state.front[0], state.speed[0])
