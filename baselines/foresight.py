@@ -21,9 +21,11 @@ from traffic_gym.roads.convoy.gradient.penalties import BOUND_PENALTIES
 from traffic_gym.roads.convoy.gradient.rollout import DifferentiableRollout, linear_rule
 from traffic_gym.roads.convoy.state import Convoys
 
-# Without feedback, an offset would displace a car for good. The rule must be string-stable.
+# The rule's (gain, target) for each observed column. Without its feedback, an offset would displace
+# a car for good. The rule must be string-stable.
 _RULE = {"gap": (0.005, 5.0), "speed": (-0.0125, 0.0), "speed_difference": (0.25, 0.0)}
-_UPDATES, _RATE, _KNOT_SECONDS = 250, 0.1, 1.0
+_UPDATES, _RATE = 250, 0.1  # Adam's number of steps, and its initial learning rate.
+_KNOT_SECONDS = 1.0  # The time between a plan's offsets, which are interpolated linearly.
 
 
 class Foresight(Policy):

@@ -33,12 +33,13 @@ from traffic_gym.train.common.learner import (
 from traffic_gym.train.common.recipe import GradientRecipe
 from traffic_gym.train.common.training_roads import TrainingRoads
 
+# The linear rule from which training starts: a (gain, target) for each observed column.
 _INITIAL_GAINS = {"gap": (0.004, 50.0), "speed": (-0.08, 0.0), "ahead_speed": (0.08, 0.0)}
 _OUT_SCALE = 0.1  # The action of an output of 1. Good policies use a small part of its range.
 _STATE_FILE = "gradient.npz"
 _STRING, _STRING_STEPS = {"cars": 20, "controlled": "all", "trucks": 0.0}, 800
-_MAX_NORM = 4  # Times the median episode's. Unclipped, one near miss would decide the update.
-_DRAWN_ROADS = 4  # Per update. Making a road takes about as long as running its episode.
+_MAX_NORM = 4  # In median gradient norms. Unclipped, one near miss would decide the update.
+_DRAWN_ROADS = 4  # Random configs per update. Building one takes as long as an episode on it.
 
 
 class GradientLearner:
@@ -104,7 +105,7 @@ class GradientLearner:
     def gradients(
         self, road: Task[Any], source: Task[Any], seed: int, episodes: int
     ) -> list[Array]:
-        """Return each episode's gradient of the cost per second. Context inputs are `source`'s."""
+        """Return each episode's gradient of the cost per second. Config inputs are `source`'s."""
         roads, batch, found = self._roads, Batch(road, episodes), []
         batch.reset(seed)
         network = replace(self.network(), told=roads.told).for_config(source.config)
@@ -159,7 +160,7 @@ class _Model:
         return _flatten(_rescaled([(weights, biases), *later], _OUT_SCALE))
 
     def _initial_layers(self, rule: Layer, seed: int) -> Layers:
-        """Initialise random hidden units with no effect yet, and two a layer that carry `rule`."""
+        """Return layers that compute `rule` with two units each. The others have no effect yet."""
         random, layers = np.random.default_rng([seed, 0]), []
         carried, bias = rule
         for inputs, units in self._shapes[:-1]:
@@ -172,7 +173,7 @@ class _Model:
 
 
 def _initial_policy(roads: TrainingRoads) -> Network:
-    """Return the initial linear policy. For an ignored column it reads the fastest running mean."""
+    """Return the first policy. If the recipe ignores a column, its fastest mean stands in."""
     rule, biases = linear_rule(roads.real, _INITIAL_GAINS)
     weights = np.pad(rule, ((0, roads.inputs - roads.observed), (0, 0)))
     columns, (seconds,) = roads.means.flat

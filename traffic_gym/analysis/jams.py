@@ -1,9 +1,9 @@
 """Tracks jams from step to step, on periodic and open roads.
 
 A jam starts when four or more stopped cars touch in a lane (Malerczyk et al., section 3). The
-road's `Scenery` says what counts as stopped and as touching. A run of touching stopped cars of any
-size continues the oldest jam, not yet continued in this step, that one of its cars was in a step
-ago. Runs are taken lane by lane, by rising cell, and may wrap.
+road's `Scenery` says what counts as stopped and as touching. A *run* is a row of touching stopped
+cars, of any size. It continues the oldest jam that held one of its cars a step ago, unless another
+run has already done so. Runs are taken lane by lane, by rising cell, and may wrap around a ring.
 """
 
 from typing import NamedTuple
@@ -140,7 +140,7 @@ def _track_lane(
 
 @inlined
 def _sort_by(place: Array, found: Array, cars: Array) -> None:
-    """Sort the cars `found` by place into `cars`. On one ring, the first rotation is enough."""
+    """Sort `found` by place into `cars`. It rotates them first, which alone sorts a single ring."""
     lowest, count, stride = 0, len(cars), 1
     for index in range(count):
         lowest = index if place[found[index]] < place[found[lowest]] else lowest
@@ -164,10 +164,10 @@ def _is_slow(speed: float, stopped_below: float) -> bool:
 
 @inlined
 def _screen_envs(speed: Array, stopped_below: float, may_stop: Array) -> None:
-    """Clear `may_stop` for the envs with no slow car, if the layout lets this loop vectorise."""
-    envs_adjoin = speed.strides[0] == speed.itemsize
-    may_stop[:] = not envs_adjoin
-    for car in range(speed.shape[1] if envs_adjoin else 0):
+    """Set `may_stop` to whether each env has a slow car, or to True if this cannot vectorise."""
+    envs_contiguous = speed.strides[0] == speed.itemsize
+    may_stop[:] = not envs_contiguous
+    for car in range(speed.shape[1] if envs_contiguous else 0):
         for env in range(len(speed)):
             may_stop[env] |= _is_slow(speed[env, car], stopped_below)
 

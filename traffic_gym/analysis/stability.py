@@ -1,6 +1,6 @@
 """Linear stability of a platoon that follows several leaders (Shimizu et al., eqs. 12-24).
 
-Gains are in 1/s, nearest leader first; delays in seconds; wavenumbers in radians a car.
+Gains are in 1/s, nearest leader first; delays in seconds; wavenumbers in radians per car.
 """
 
 from typing import Literal

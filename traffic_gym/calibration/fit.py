@@ -17,7 +17,7 @@ from traffic_gym.storage.drives.pair_columns import Layout
 from traffic_gym.storage.drives.pairs import describe_causes, read_pairs
 from traffic_gym.storage.files import PathLike
 
-_DEFAULT = np.array([CIRCLES[name] for name in RANGES])
+_DEFAULT_DRIVER = np.array([CIRCLES[name] for name in RANGES])
 _MOST_CAUSES = 20
 
 
@@ -80,7 +80,7 @@ def calibrate(
     for name, cause in left_out.items():
         warnings.warn(f"{name} is left out: {cause}", stacklevel=2)
     replays, fits = [Replay.of(one) for one in found.values()], []
-    # BLAS threads would only wait for each other over four numbers.
+    # With only four parameters to fit, more BLAS threads would just wait for each other.
     with progress_bar("Fitting") as update, threadpool_limits(1):
         for replay in replays:
             fits.append(_fit(replay))
@@ -99,6 +99,6 @@ def _fit(replay: Replay) -> tuple[Array, Array]:
     """Return the fitted driver, and its errors in the order of ERRORS."""
     first_half, second_half = replay.halves()
     driver = best_driver(replay)
-    whole = replay.errors(np.column_stack([driver, _DEFAULT]))[0]
-    held_out = second_half.errors(np.column_stack([best_driver(first_half), _DEFAULT]))[0]
+    whole = replay.errors(np.column_stack([driver, _DEFAULT_DRIVER]))[0]
+    held_out = second_half.errors(np.column_stack([best_driver(first_half), _DEFAULT_DRIVER]))[0]
     return driver, np.concatenate([whole, held_out])

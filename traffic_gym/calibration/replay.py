@@ -12,16 +12,17 @@ from traffic_gym.roads.convoy.rules import LEAST_GAP, OVER_TOP
 from traffic_gym.roads.parts.idm import idm_share
 from traffic_gym.storage.drives.pairs import Pair
 
-_STEPS = 0.01, 0.5  # Seconds: the shortest and the longest step that Convoy allows.
+_STEP_RANGE = 0.01, 0.5  # Seconds: the shortest and the longest step that Convoy allows.
 _SPEED, _LEADER_SPEED, _GAP = range(3)  # Rows of a recording.
 _MIN_RMS_SPEED = 0.1  # m/s: the least RMS by which a speed's error is divided.
 RANGES = {"accel": (0.3, 4.0), "decel": (0.5, 5.0), "tau": (0.3, 3.0), "minGap": (0.5, 8.0)}
 _LOW, _HIGH = np.array(list(RANGES.values())).T[:, :, None]
-_COUNT, _EPSILON = len(RANGES), 1e-4
-# The search runs in the unit cube, on a log scale. Its points are (parameter, point).
-_CUBE = Bounds(np.zeros(_COUNT), np.ones(_COUNT))
-_GRID = np.indices((5,) * _COUNT).reshape(_COUNT, -1) / 4
-_NEIGHBOURS = _EPSILON * np.hstack([np.eye(_COUNT), -np.eye(_COUNT)])
+_DIMENSIONS = len(RANGES)
+_EPSILON = 1e-4  # The step of the finite differences.
+# The search runs in the unit cube, on a log scale. Arrays of points are (parameter, point).
+_CUBE = Bounds(np.zeros(_DIMENSIONS), np.ones(_DIMENSIONS))
+_GRID = np.indices((5,) * _DIMENSIONS).reshape(_DIMENSIONS, -1) / 4
+_NEIGHBOURS = _EPSILON * np.hstack([np.eye(_DIMENSIONS), -np.eye(_DIMENSIONS)])
 
 
 class Replay:
@@ -35,9 +36,9 @@ class Replay:
 
     @classmethod
     def of(cls, pair: Pair) -> Self:
-        """Resample a pair at its own step, or at an integer fraction that the roads allow."""
+        """Resample a pair at its median step, split evenly if that is too long for Convoy."""
         usual = float(np.median(np.diff(pair.times)))
-        step = max(usual / math.ceil(usual / _STEPS[1] - 1e-3), _STEPS[0])
+        step = max(usual / math.ceil(usual / _STEP_RANGE[1] - 1e-3), _STEP_RANGE[0])
         times = step * np.arange(int(pair.times[-1] / step + 1e-3) + 1)
         return cls(step, np.array([np.interp(times, pair.times, values) for values in pair[1:]]))
 
@@ -50,7 +51,7 @@ class Replay:
         return [Replay(self.step, half) for half in np.array_split(self._recorded, 2, axis=1)]
 
     def errors(self, drivers: Array) -> Array:
-        """Return (2, driver): the RMSE of the gap and of the speed, each over its recorded RMS."""
+        """Return (2, driver): the gap's and the speed's RMSE, each divided by its recorded RMS."""
         return np.sqrt(self._simulate(drivers)[0]) / self._norms
 
     def gaps(self, driver: Array) -> Array:
@@ -64,7 +65,10 @@ class Replay:
 
 @kernel
 def _follow(step: float, recorded: Array, drivers: Array, cars: Array, gaps: Array) -> None:
-    """Move as on Convoy, in float64. `cars[:2]` sum squared errors, and `gaps` gets car 0's."""
+    """Simulate one car for each driver behind the recorded leader, as Convoy would but in float64.
+
+    `cars[:2]` get each car's summed squared gap and speed errors, and `gaps` gets car 0's gaps.
+    """
     gap_squares, speed_squares = cars[0], cars[1]
     speeds, car_gaps, braking = cars[2], cars[3], cars[4]
     accel, decel, tau, min_gap = drivers[0], drivers[1], drivers[2], drivers[3]
@@ -76,7 +80,7 @@ def _follow(step: float, recorded: Array, drivers: Array, cars: Array, gaps: Arr
     for at in range(1, len(gaps)):
         ahead, next_ahead = recorded[_LEADER_SPEED, at - 1], recorded[_LEADER_SPEED, at]
         true_speed, true_gap = recorded[_SPEED, at], recorded[_GAP, at]
-        # The leader's rear is where the recorded speeds and gaps put it, so a fit can meet both.
+        # Derive the leader's move from the recorded gaps and speeds, so a fit can match both.
         leader_move = true_gap - recorded[_GAP, at - 1]
         leader_move += step * (recorded[_SPEED, at - 1] + true_speed) / 2
         for car in range(len(car_gaps)):
@@ -100,7 +104,7 @@ def best_driver(replay: Replay) -> Array:
 
     def loss_and_gradient(point: Array) -> tuple[float, Array]:
         near = losses(point[:, None] + _NEIGHBOURS)
-        return near.mean(), (near[:_COUNT] - near[_COUNT:]) / (2 * _EPSILON)
+        return near.mean(), (near[:_DIMENSIONS] - near[_DIMENSIONS:]) / (2 * _EPSILON)
 
     start = _GRID[:, losses(_GRID).argmin()]
     found = minimize(loss_and_gradient, start, jac=True, method="SLSQP", bounds=_CUBE, tol=1e-6)

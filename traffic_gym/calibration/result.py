@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _UNITS = {"accel": "m/s^2", "decel": "m/s^2", "tau": "s", "minGap": "m"}
 ERRORS = "gap_error", "default_gap_error", "held_out_error", "default_held_out_error"
 _EDGE_TOLERANCE = 0.01  # Relative to the edge's value.
-_BRIEF = 30  # Seconds. A shorter pair gets a note in the report.
+_SHORT_PAIR = 30  # Seconds. A shorter pair gets a note in the report.
 _Table = list[list[str]]  # With its heading first.
 
 
@@ -28,8 +28,8 @@ _Table = list[list[str]]  # With its heading first.
 class Calibration:
     """A fitted IDM driver for each pair. `print` gives the report.
 
-    Each array has one value for each pair. A gap error is the RMSE of the gap over its recorded
-    root mean square, and the default driver is `drivers="circles"`.
+    Each array has one value for each pair. A gap error is the RMSE of the gap divided by the
+    recorded gap's root mean square, and the default driver is `drivers="circles"`.
 
     Attributes:
         pairs: The names of the pairs that were fitted.
@@ -164,8 +164,8 @@ class Calibration:
         ]
         if any(flags.any() for flags in self.at_edge.values()):
             notes.append("A value at an edge of its range was set by that range, not by the data.")
-        if brief := sum(one.times[-1] < _BRIEF for one in self._replays):
-            notes.append(f"Pairs under {_BRIEF} s, which say little of a driver: {brief}.")
+        if brief := sum(one.times[-1] < _SHORT_PAIR for one in self._replays):
+            notes.append(f"Pairs under {_SHORT_PAIR} s, which say little of a driver: {brief}.")
         return notes
 
 

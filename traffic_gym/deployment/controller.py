@@ -20,7 +20,9 @@ from traffic_gym.engine.task.view import View
 from traffic_gym.envs.argument import EnvLike
 from traffic_gym.policies.agent import PolicyLike
 
-_TRIAL_CARS = 64  # A trial step finds `inputs`. Among so many cars, a random rule steers too.
+# A trial step on dummy readings shows which of them the policy needs. It has this many cars, so
+# that a rule that acts at random asks for a lane change too.
+_TRIAL_CARS = 64
 
 
 def controller(env: EnvLike, policy: PolicyLike, **fields: FieldValue) -> "Controller":
@@ -59,7 +61,7 @@ class Controller:
         self._conversion, self._policy = conversion, policy
         self.step_seconds = conversion.step_seconds
         if isinstance(policy, PlainNetwork):
-            self._columns, self._numbers = policy.columns_read(), policy.numbers_used()
+            self._columns, self._action_dims = policy.columns_read(), policy.numbers_used()
         self.reset()
         trial = OnDemand(lambda name: np.ones(_TRIAL_CARS))
         self._decide(trial, _TRIAL_CARS, RunningMeans(self.step_seconds))
@@ -130,7 +132,7 @@ class Controller:
         kind = task.as_kernels_see_it.action_kind
         action = check_actions(chosen, (cars,), 1, kind) if cars else np.asarray(chosen, int)
         numbers = action.reshape(cars, kind.numbers).T
-        used = self._numbers if isinstance(policy, PlainNetwork) else 1 + numbers[1:].any()
+        used = self._action_dims if isinstance(policy, PlainNetwork) else 1 + numbers[1:].any()
         return conversion.commands(list(numbers[:used]), readings)
 
     def _check_reading(self, name: str, value: ArrayLike) -> Array:
@@ -145,11 +147,11 @@ class Controller:
         return InputError(f"step: this policy needs {', '.join(names)} too.", names[0])
 
     def _refuse(self, name: str) -> Array:
-        """Raise for a missing reading: a user's rule may ask for more than it did in the trial."""
+        """Raise for a missing reading: a user's rule may read more than in `__init__`'s trial."""
         raise self._missing_error(name)
 
     def _memory_of(self, names: Sequence[Hashable] | None, cars: int) -> list[Array]:
-        """Return the memory with one row for each of these cars, which is NaN for a new car."""
+        """Return the memory with one row for each of these cars. A new car's row is NaN."""
         if not self._memory:
             return [np.full((cars, 1), np.nan)]
         if (names is None) != isinstance(self._ids, range):

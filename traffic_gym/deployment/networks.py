@@ -24,11 +24,11 @@ class Normalization(NamedTuple):
 
 
 class PlainNetwork(NamedTuple):
-    """A network with its preprocessing. `sees_base` and `actor` mean what they do on `Policy`."""
+    """A trained network and its preprocessing, as NumPy arrays."""
 
-    network: Network  # Without context inputs.
-    sees_base: bool
-    actor: str | None
+    network: Network  # Any config values that it took as inputs are folded into its biases.
+    sees_base: bool  # Whether it reads the road's own observation, even if a variant replaces that.
+    actor: str | None  # The task variant whose actions it gives, or None if it gives the road's.
     normalization: Normalization | None = None
 
     def normalized(self, rows: Any) -> Any:
@@ -38,7 +38,7 @@ class PlainNetwork(NamedTuple):
         return np.minimum(np.maximum((rows - mean) / spread, -limit), limit)
 
     def columns_read(self) -> list[int]:
-        """Return the observation columns with a nonzero weight, on them or on their means."""
+        """Return the observation columns that have a nonzero weight, or whose running means do."""
         means, weights = self.network.means, self.network.layers[0][0]
         observed = range(len(weights) - means.width)
         source = np.array([*observed, *means.flat[0]])
@@ -54,7 +54,7 @@ class PlainNetwork(NamedTuple):
 def network_of(policy: Any, task: Task[Any]) -> PlainNetwork:
     if isinstance(policy, NetworkPolicy):
         return PlainNetwork(policy._fitted, policy.sees_base, policy.actor)
-    if isinstance(policy, Policy):  # A run's model.zip, with the inputs that its label lists.
+    if isinstance(policy, Policy):  # A run's model.zip, which may take more than the observation.
         labelled: Any = policy
         network = replace(_layers_of(labelled._model), told=labelled._told, means=labelled._means)
         fitted = network.for_config(task.fields_told(labelled._road))

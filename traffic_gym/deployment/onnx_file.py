@@ -1,4 +1,4 @@
-"""A network as one ONNX file, with its road's conversions, its memory and the road's bounds."""
+"""Export of a network as one ONNX file, with unit conversions, memory and acceleration limits."""
 
 import json
 import math
@@ -30,9 +30,10 @@ _STATE_UNIT = "zeros for a new car, then its next_state"
 def export(env: EnvLike, policy: PolicyLike, path: PathLike, **fields: FieldValue) -> None:
     """Write a network as one ONNX file, which runs without this package. It needs the `onnx` extra.
 
-    Where `controller` serves the road, the file has its readings, memory, bounds and commands. On
-    any other road it maps `observation` to `action`. Each array has a first axis of cars. Memory
-    is the input `state`, which is zeros for a new car, and the output `next_state`.
+    On Convoy, Freeway, RingRoad, SmallRing and PaceCar, the file does what `traffic_gym.controller`
+    does: it maps readings in SI units to commands, within the road's limits. On any other road it
+    maps `observation` to `action`. Each array has a first axis of cars. Memory is the input
+    `state`, which is zeros for a new car, and the output `next_state`.
 
     Args:
         env: As in `evaluate`.
@@ -53,17 +54,17 @@ def write_onnx(env: EnvLike, policy: PolicyLike, path: Path, fields: Any) -> dic
     from traffic_gym.deployment.onnx_graph import Graph
 
     task, conversion = choose_road(env, fields)
-    plain = choose_policy(policy, task, conversion, fields)
-    if not isinstance(plain, PlainNetwork):
+    model = choose_policy(policy, task, conversion, fields)
+    if not isinstance(model, PlainNetwork):
         raise InputError(
             "policy: it is a rule in Python, and only a network can be exported."
             + " traffic_gym.controller runs a rule in a loop of your own." * bool(conversion)
         )
     graph = Graph()
     if conversion:
-        metadata = _build_si_graph(graph, plain, conversion)
+        metadata = _build_si_graph(graph, model, conversion)
     else:
-        metadata = _build_raw_graph(graph, plain, task)
+        metadata = _build_raw_graph(graph, model, task)
     config = {**stored_fields(task), **(conversion.scale if conversion else {})}
     metadata = {"format": FORMAT, "env": env_id(task.name), "config": config, **metadata}
     texts = {key: v if isinstance(v, str) else json.dumps(v) for key, v in metadata.items()}
@@ -71,19 +72,19 @@ def write_onnx(env: EnvLike, policy: PolicyLike, path: Path, fields: Any) -> dic
     return metadata
 
 
-def _build_si_graph(graph: "Graph", plain: PlainNetwork, conversion: Conversion) -> dict[str, Any]:
-    features, read = conversion.task.feature_names, plain.columns_read()
+def _build_si_graph(graph: "Graph", model: PlainNetwork, conversion: Conversion) -> dict[str, Any]:
+    features, read = conversion.task.feature_names, model.columns_read()
     keeps_speed = any(features[column] == "acceleration" for column in read)
-    memory = _Memory(graph, plain.network.means, conversion.step_seconds, keeps_speed)
+    memory = _Memory(graph, model.network.means, conversion.step_seconds, keeps_speed)
     readings = OnDemand(graph.input)
     speed = readings["speed"]
     if keeps_speed:
         readings[LAST_SPEED] = memory.last_speed(speed)
-    # A column without a weight is filled with the speed, so that it needs no reading of its own.
+    # Where a column's weights are all 0, column 0 (the speed) stands in, which saves an input.
     rows = conversion.observed(readings, [c if c in read else 0 for c in range(len(features))])
-    action = _action(graph, plain, rows, memory)
-    is_discrete = plain.network.head == "argmax"
-    numbers = [action] if is_discrete else [*map(action.columns, range(plain.numbers_used()))]
+    action = _action(graph, model, rows, memory)
+    is_discrete = model.network.head == "argmax"
+    numbers = [action] if is_discrete else [*map(action.columns, range(model.numbers_used()))]
     commands = conversion.commands(numbers, readings)
     for name, value in commands.items():
         graph.output(name, value, np.int64 if name == "lane_change" else np.float32)
@@ -91,32 +92,31 @@ def _build_si_graph(graph: "Graph", plain: PlainNetwork, conversion: Conversion)
     return memory.finish(inputs, {name: COMMAND_UNITS[name] for name in commands})
 
 
-def _build_raw_graph(graph: "Graph", plain: PlainNetwork, task: Task[Any]) -> dict[str, Any]:
-    shape = (len(task.features),) if plain.sees_base else task.observation_shape
+def _build_raw_graph(graph: "Graph", model: PlainNetwork, task: Task[Any]) -> dict[str, Any]:
+    # With `sees_base`, the network reads the road's own observation, and not a task variant's.
+    shape = (len(task.features),) if model.sees_base else task.observation_shape
     flat = graph.constant([-1, math.prod(shape)], np.int64)
     rows = graph.node("Reshape", graph.input("observation", shape), flat)
-    memory = _Memory(graph, plain.network.means, task.scenery.step_seconds, False)
-    action, kind = (
-        _action(graph, plain, rows, memory),
-        with_actions_of(task, plain.actor).action_kind,
-    )
+    memory = _Memory(graph, model.network.means, task.scenery.step_seconds, False)
+    action = _action(graph, model, rows, memory)
+    kind = with_actions_of(task, model.actor).action_kind
     action = action.columns(0) if not kind.count and not kind.axes else action
     graph.output("action", action, np.int64 if kind.count else np.float32, kind.axes)
     if task.has_slots:
         memory.forget_where_empty(rows)
-    shows = task.entry.road if plain.sees_base else task.name
+    shows = task.entry.road if model.sees_base else task.name
     metadata = memory.finish(
         {"observation": f"one car's row, as {shows} shows it"},
-        {"action": f"one car's, as {plain.actor or task.entry.road} takes it"},
+        {"action": f"one car's, as {model.actor or task.entry.road} takes it"},
     )
-    names = task.feature_names if plain.sees_base else task.observation_names
+    names = task.feature_names if model.sees_base else task.observation_names
     return metadata | {"observation_names": names}
 
 
-def _action(graph: "Graph", plain: PlainNetwork, rows: Any, memory: "_Memory") -> "Tensor":
+def _action(graph: "Graph", model: PlainNetwork, rows: Any, memory: "_Memory") -> "Tensor":
     """Add the network's nodes, and return the action: (car,) if discrete, else (car, number)."""
-    network = plain.network
-    values = memory.with_means(plain.normalized(rows))
+    network = model.network
+    values = memory.with_means(model.normalized(rows))
     for depth, (weights, biases) in enumerate(network.layers):
         if depth:
             values = graph.node(network.activation.title(), values)
@@ -129,7 +129,10 @@ def _action(graph: "Graph", plain: PlainNetwork, rows: Any, memory: "_Memory") -
 
 
 class _Memory:
-    """The `state` tensor. A row holds 1 after the car's first step, its last speed, and means."""
+    """The `state` tensor, with a row for each car.
+
+    A row holds a flag that is 0 for a new car, the last speed if needed, and the running means.
+    """
 
     def __init__(
         self, graph: "Graph", means: MeanInputs, seconds: float, keeps_speed: bool
@@ -158,7 +161,7 @@ class _Memory:
         return np.concatenate([rows, self._kept[-1]], axis=1)
 
     def forget_where_empty(self, rows: "Tensor") -> None:
-        """Reset the memory of empty slots, which observe all zeros."""
+        """Reset the memory of agents that have no car at present, and so observe all zeros."""
         if self._width:
             largest = self._graph.node("ReduceMax", abs(rows), axes=[1])
             self._kept[0] = np.where(largest > 0, 1, 0)

@@ -95,7 +95,7 @@ class Tensor(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **more: Any) -> Any:
         if ufunc not in _OPERATORS or method != "__call__" or more:
             return NotImplemented
-        if ufunc is np.multiply:  # NumPy takes a truth value for 0 or 1, and ONNX does not.
+        if ufunc is np.multiply:  # NumPy multiplies booleans as 0 or 1, but ONNX needs a cast.
             operands = tuple(o.astype(np.float32) if _is_boolean(o) else o for o in operands)
         return self.graph.node(_OPERATORS[ufunc], *operands)
 

@@ -70,12 +70,12 @@ def choose_policy(
                 f"not {task.name}'s. Give its name or file."
             )
     chosen = policy if isinstance(policy, RulePolicy | TunedRule) else network_of(policy, task)
-    told = policy.network.told.names if isinstance(policy, NetworkPolicy) else ()
-    for name in disturbances(task.config).keys() & fields.keys() - {*told}:
+    context = policy.network.told.names if isinstance(policy, NetworkPolicy) else ()
+    for name in disturbances(task.config).keys() & fields.keys() - {*context}:
         raise refused(name, "only a simulation disturbs sensors and drivers. Leave it out.")
     if conversion:
         _check_convertible(chosen, task)
-        _warn_if_fields_differ(source, task, {*conversion.fields, *told} - fields.keys())
+        _warn_if_fields_differ(source, task, {*conversion.fields, *context} - fields.keys())
     return chosen
 
 
@@ -93,7 +93,7 @@ def _check_convertible(policy: PlainNetwork | AnyRule, task: Task[Any]) -> None:
 
 
 def _warn_if_fields_differ(source: PolicyLike, task: Task[Any], names: set[str]) -> None:
-    """Warn if a run was trained with other values. Unlike in `evaluate`, no score would show it."""
+    """Warn if a run was trained with other values of these fields. No score would reveal that."""
     if isinstance(source, str | os.PathLike) and (run := RunFolder(Path(source))).holds_run:
         trained, now = run.read()["config"], stored_fields(task)
         differing = (n for n in sorted(names & trained.keys()) if trained[n] != now.get(n))

@@ -24,7 +24,7 @@ LAST_SPEED = "last_speed"  # The one reading that comes from memory, and not fro
 COMMAND_UNITS = {"acceleration": "m/s^2", "lane_change": "lanes leftward", "desired_speed": "m/s"}
 _SIDES = {"left": 1, "right": -1}
 
-# The road's own bounds, as NumPy functions. What they call must run on arrays too.
+# Convoy's limits on acceleration, as NumPy functions. What they call must run on arrays too.
 _BOUNDS = [*map(on_arrays, (rules.action_unit, rules.far_gap, rules.close_up, rules.upper_bound))]
 _CALLEES = {"idm_share": on_arrays(idm_share), "bold_driver": on_arrays(rules.bold_driver)}
 for _formula in _BOUNDS:
@@ -54,7 +54,7 @@ class Conversion(ABC):
     """One road's conversion to and from SI units. Readings are named like observation columns."""
 
     fields: tuple[str, ...]  # The config fields on which the conversion depends.
-    scale: Mapping[str, float] = {}  # Settings that are no fields of the task, such as top_speed.
+    scale: Mapping[str, float] = {}  # Settings outside the task's config, such as top_speed.
     derived: tuple[str, ...] = ()  # The columns that are computed from other readings.
 
     def __init__(self, task: Task[Any]) -> None:
@@ -78,7 +78,7 @@ class Conversion(ABC):
 
     @abstractmethod
     def commands(self, action: Sequence[Values], readings: Readings) -> dict[str, Values]:
-        """Return SI commands. `action` has an array per dimension, less steering if none steers."""
+        """Return SI commands. `action` has an array per dimension, and may omit the steering."""
 
 
 def _reading(name: str, high: float) -> Reading:
@@ -147,19 +147,20 @@ class PaceCarUnits(Conversion):
     def __init__(self, task: Task[Any], ring: SumoConfig) -> None:
         super().__init__(task)
         self.step_seconds = STEP_SECONDS
-        self.scale, self._level = {"top_speed": ring.top_speed}, ring.top_speed / task.config.v_max
-        self._cell, self._car = ring.standing_metres, ring.car_metres
+        self.scale = {"top_speed": ring.top_speed}
+        self._speed_unit = ring.top_speed / task.config.v_max  # The m/s of one cell per step.
+        self._cell_metres, self._car_metres = ring.standing_metres, ring.car_metres
 
     def _column(self, name: str, readings: Readings) -> Values:
         value = readings[name]
         if name.endswith("gap"):
-            return np.rint((value + self._car) / self._cell) - 1
+            return np.rint((value + self._car_metres) / self._cell_metres) - 1
         if name.endswith("distance"):
-            return np.rint(value / self._cell)
+            return np.rint(value / self._cell_metres)
         if name == "mean_speed":
-            return value / self._level
-        return np.rint(value / self._level) if name.endswith("speed") else value
+            return value / self._speed_unit
+        return np.rint(value / self._speed_unit) if name.endswith("speed") else value
 
     def commands(self, action: Sequence[Values], readings: Readings) -> dict[str, Values]:
-        speeds = np.arange(self.task.action_count) * self._level
+        speeds = np.arange(self.task.action_count) * self._speed_unit
         return {"desired_speed": np.take_along_axis(speeds, action[0], axis=0)}

@@ -58,7 +58,7 @@ def gif_bytes(traces: Mapping[str, Trace], every: int = 1) -> bytes:
 
 
 def _smoothed_cars(trace: Trace, step: int) -> Cars:
-    """Return a step's cars. On a road in metres, instant lane changes are smoothed, to be seen."""
+    """Return a step's cars. On a road in metres, lane changes are slowed down to be visible."""
     cars, road = trace.row(step), trace.scenery
     if road.lanes == 1 or not road.measures_in_si:
         return cars

@@ -13,7 +13,7 @@ from traffic_gym.render import palette
 from traffic_gym.render.layouts import BOTTOM, MARGIN, QUEUE_ROOM, Layout, layout_of, rows_of
 
 _ZOOM = 2  # Drawn larger and then reduced, for smooth edges.
-_QUEUED_PIXELS = 4
+_QUEUED_CAR_PIXELS = 4
 _MAX_CARS = 4000  # More than this cannot be told apart.
 Points = list[tuple[float, float]]
 
@@ -86,10 +86,10 @@ def _draw_entrance(
     path = [(tail, across), (head, across)]
     path += [(first, -lane), (first + entrance.cells, -lane)] * bool(entrance.cells)
     _line(pen, [layout.point(*place) for place in path], palette.RAMP, lane)
-    for car in range(min(waiting, QUEUE_ROOM // _QUEUED_PIXELS - 2)):
-        cell = head - (car + 1) * _QUEUED_PIXELS * pixel
+    for car in range(min(waiting, QUEUE_ROOM // _QUEUED_CAR_PIXELS - 2)):
+        cell = head - (car + 1) * _QUEUED_CAR_PIXELS * pixel
         ends = [layout.point(cell, across + side * (lane - 5) / 2) for side in (-1, 1)]
-        _line(pen, ends, palette.WAITING, _QUEUED_PIXELS - 1)
+        _line(pen, ends, palette.WAITING, _QUEUED_CAR_PIXELS - 1)
     x, y = layout.point(tail, across - lane - 3)
     _write(pen, x, y, f"{'ramp' if entrance.cells else 'entrance'} queue: {waiting}", 11)
 
@@ -97,11 +97,8 @@ def _draw_entrance(
 def _draw_cars(
     pen: ImageDraw.ImageDraw, layout: Layout, scenery: Scenery, cars: Cars, shown: Array, first: int
 ) -> None:
-    lane_width, rim, lengths = (
-        layout.lane_width,
-        1.5 / layout.pixels_per_cell,
-        cars.lengths(scenery),
-    )
+    lane_width, lengths = layout.lane_width, cars.lengths(scenery)
+    rim = 1.5 / layout.pixels_per_cell  # How far a controlled car's marker sticks out, in cells.
     colours = palette.speed_colours(cars.speed[shown] / scenery.top_speed)
     for car, colour in zip(shown, colours, strict=True):
         middle = float(cars.position[car] - first + 1 - lengths[car] / 2)

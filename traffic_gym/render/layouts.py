@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from traffic_gym.engine.task.cars import Scenery
 
-MARGIN, TOP, BOTTOM = 16, 48, 32
-QUEUE_ROOM = 96
+MARGIN, TOP, BOTTOM = 16, 48, 32  # Pixels: at the sides, for the title, and for the legend.
+QUEUE_ROOM = 96  # Pixels left of an open road, for the cars that wait to enter.
 
 
 class _Circle:
@@ -70,7 +70,7 @@ class _Folded:
     lane_width, rows = 12, 3
 
     def __init__(self, cells: float, lanes: int) -> None:
-        self._pitch = self.lane_width * lanes + 28
+        self._pitch = self.lane_width * lanes + 28  # Pixels from one row to the next.
         height = TOP + self.rows * self._pitch + BOTTOM
         self.size, self.cells = (1120, height + -height % 16), cells / self.rows
         self.pixels_per_cell, self.row = (self.size[0] - 2 * MARGIN) / self.cells, 0

@@ -26,10 +26,10 @@ OTHER_POLICIES = (
     "#8C510A",
 )
 CONTROLLED = "#D55E00"
-NOISY = "#FBE0B3"
+NOISY = "#FBE0B3"  # The section of a road in which drivers brake at random.
 ROAD = "#E4E6EA"
-RAMP = "#CFDDF0"
-WAITING = "#440154"  # The speed ramp's colour for standing.
+RAMP = "#CFDDF0"  # An entrance or on-ramp.
+WAITING = "#440154"  # Queued cars: SPEED_RAMP's colour for standing.
 INK = "#22252A"
 
 

@@ -28,7 +28,7 @@ def headline_text(value: float) -> str:
 
 
 def draw(scenery: Scenery, cars: Cars, title: str) -> str:
-    """Draw each car as a digit for its speed, and each empty noisy cell as ~.
+    """Draw each car as a digit for its speed, and empty cells with random braking as ~.
 
     If speeds can exceed 9, a digit counts tens; on a road in metres, tenths of the top speed.
     """

@@ -100,7 +100,7 @@ class ConvoyConfig(TaskConfig):
 
     @property
     def last_lag(self) -> float:
-        """The seconds by which the last lane's leader is further on in the drive than lane 0's."""
+        """How many seconds the last lane's leader is ahead of lane 0's in the speed profile."""
         return 0.0
 
     @property
@@ -109,7 +109,7 @@ class ConvoyConfig(TaskConfig):
 
     @property
     def idm(self) -> dict[str, float]:
-        """The `published` baseline's IDM. Trucks and the bounds share its `decel` and `minGap`."""
+        """The uncontrolled baseline's IDM. Trucks and the safety limit use its decel and minGap."""
         return {name: float(value) for name, value in {**CIRCLES, **self.fixed_drivers}.items()}
 
     @property
@@ -119,7 +119,7 @@ class ConvoyConfig(TaskConfig):
 
     @property
     def fitted_drivers(self) -> Array:
-        """(driver, parameter) IDM values. If there are any, each human draws one row instead."""
+        """(driver, parameter) IDM values. If any, each human draws a row, not `driver_ranges`."""
         return np.zeros((0, len(CIRCLES)))
 
     @property
@@ -143,7 +143,7 @@ class ConvoyConfig(TaskConfig):
         return f"of {self.seconds:g} s behind {drive or self.drive.title}" if self.drive else ""
 
     def _omitted_fields(self) -> set[str]:
-        """Omit a derived duration too, so that a copy with another drive or step finds its own."""
+        """Also omit a derived duration, so a copy with another drive or step derives it anew."""
         return super()._omitted_fields() | {"seconds", "horizon"} - {self._duration_given_as}
 
     @field_serializer("drive", when_used="json-unless-none")

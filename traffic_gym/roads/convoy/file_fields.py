@@ -107,7 +107,7 @@ class Drives(Checksummed):
 
 
 def load_drives(value: Any, reading: Reading) -> Drives:
-    """Load drives from paths, from (times, speeds), or from the table that `stored()` gave."""
+    """Load drives from paths, from (times, speeds), or from the dict that `stored()` gave."""
     if isinstance(value, Drives):
         if value.reading == reading:
             return value

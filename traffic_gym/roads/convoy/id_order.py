@@ -46,11 +46,11 @@ def list_by_id(
     """Fill the five (road, id) arrays from the kernels' state."""
     for road in range(len(position)):
         vehicles, tags, first = roads.vehicles[road], roads.tags[road], roads.first[road]
-        for own in range(len(first) - 1):
-            for car in range(first[own], first[own + 1]):
+        for its_lane in range(len(first) - 1):
+            for car in range(first[its_lane], first[its_lane + 1]):
                 at = road, tags[ID, car]
                 position[at], speed[at] = roads.position[road, car], vehicles[SPEED, car]
-                length[at], lane[at], agent[at] = vehicles[LENGTH, car], own, tags[AGENT, car]
+                length[at], lane[at], agent[at] = vehicles[LENGTH, car], its_lane, tags[AGENT, car]
 
 
 @kernel
@@ -63,12 +63,12 @@ def read_controlled(vehicles: Array, tags: Array, driven: Array, out: Array) -> 
 
 
 def rearrange(setup: Setup, roads: Convoys, road: int, position: Array, lane: Array) -> Array:
-    """Give each id this position and lane, sort the state, and return the id in each place."""
+    """Give each id this position and lane, sort the state, and return the ids in the new order."""
     count = len(position)
     ids = np.lexsort((-position, np.arange(count) >= setup.lanes, lane))
-    old = np.argsort(roads.tags[road, ID, :count])[ids]
+    old_order = np.argsort(roads.tags[road, ID, :count])[ids]
     for rows in (roads.vehicles[road], roads.tags[road]):
-        rows[:, :count] = rows[:, old]
+        rows[:, :count] = rows[:, old_order]
     roads.position[road, :count] = position[ids]
     roads.first[road, 1:] = np.bincount(lane, minlength=setup.lanes).cumsum()
     measure_gaps(roads.position[road], roads.vehicles[road])

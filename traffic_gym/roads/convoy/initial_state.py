@@ -31,22 +31,22 @@ from traffic_gym.roads.convoy.state import (
 )
 
 TRUCK_ACCEL, TRUCK_TAU = 0.6, 1.5
-_TRUCK_NOISE, _DRIVER_NOISE, _EPISODE_NOISE, _FITTED_NOISE = -1, -2, -4, -7
+_TRUCK_NOISE, _DRIVER_NOISE, _EPISODE_NOISE, _FITTED_NOISE = -1, -2, -4, -7  # Random streams' ids.
 
 
 @kernel
 def start(setup: Setup, roads: Convoys, scratch: Scratch, first: int, last: int) -> None:
     """Reset these roads. The leaders get the first ids, then the followers, across the lanes."""
-    lanes, in_lane = setup.lanes, setup.cars // setup.lanes + 1
+    lanes, per_lane = setup.lanes, setup.cars // setup.lanes + 1
     for road in range(first, last):
         position, vehicles, tags = roads.position[road], roads.vehicles[road], roads.tags[road]
         roads.step[road] = 0
         position[:], vehicles[:], tags[:] = 0.0, 0.0, 0
         roads.totals[road], roads.waves[road], tags[AGENT] = 0.0, 0.0, NO_AGENT
         for lane in range(lanes + 1):
-            roads.first[road, lane] = lane * in_lane
-        for place in range(lanes * in_lane):
-            tags[ID, place] = place % in_lane * lanes + place // in_lane
+            roads.first[road, lane] = lane * per_lane
+        for place in range(lanes * per_lane):
+            tags[ID, place] = place % per_lane * lanes + place // per_lane
             vehicles[LENGTH, place] = CAR
         _assign_roles(setup, roads, road, scratch.draws)
         draw_drivers(setup, roads, road)
@@ -57,10 +57,10 @@ def start(setup: Setup, roads: Convoys, scratch: Scratch, first: int, last: int)
             for forecast in roads.forecasts[road, lane]:
                 for column in range(len(leader)):
                     forecast[column] = leader[column]
-            for car in range(lane * in_lane, (lane + 1) * in_lane):
+            for car in range(lane * per_lane, (lane + 1) * per_lane):
                 vehicles[SPEED, car] = vehicles[STEP_SPEED, car] = speed
                 if vehicles[FOLLOWS, car]:
-                    # On v1, a controlled car starts at the gap of the human in its place.
+                    # On v1, a controlled car starts at the gap that a human there would keep.
                     _, _, tau, min_gap = driver_of(setup, roads, road, car, setup.is_v1)
                     gap = (min_gap + speed * f32(tau)) / math.sqrt(1 - (speed / TOP_SPEED) ** 4)
                     rear_ahead = position[car - 1] - vehicles[LENGTH, car - 1]
@@ -73,16 +73,16 @@ def start(setup: Setup, roads: Convoys, scratch: Scratch, first: int, last: int)
 def _assign_roles(setup: Setup, roads: Convoys, road: int, draws: Array) -> None:
     """Space the controlled cars evenly, and make trucks of the others with the lowest draws."""
     tags, lanes, agents = roads.tags[road], setup.lanes, roads.driven.shape[1]
-    in_lane, noise = setup.cars // lanes + 1, salt(roads.key[road], _TRUCK_NOISE)
+    per_lane, noise = setup.cars // lanes + 1, salt(roads.key[road], _TRUCK_NOISE)
     for agent in range(0 if setup.all_controlled else agents):
-        tags[AGENT, agent % lanes * in_lane + 1 + agent * setup.cars // (agents * lanes)] = agent
+        tags[AGENT, agent % lanes * per_lane + 1 + agent * setup.cars // (agents * lanes)] = agent
     for place in range(len(draws)):
-        is_human = place % in_lane > 0 and tags[AGENT, place] == NO_AGENT
+        is_human = place % per_lane > 0 and tags[AGENT, place] == NO_AGENT
         draws[place] = between(noise, tags[ID, place], 0.0, 1.0) if is_human else 1.0
-    cut, agent = _threshold(draws, setup.trucks), 0
+    truck_below, agent = _threshold(draws, setup.trucks), 0
     for vehicle in range(lanes, lanes + setup.cars):
-        place = vehicle % lanes * in_lane + vehicle // lanes
-        if draws[place] < cut:
+        place = vehicle % lanes * per_lane + vehicle // lanes
+        if draws[place] < truck_below:
             roads.vehicles[road, LENGTH, place] = TRUCK
         elif setup.all_controlled:
             tags[AGENT, place], agent = agent, agent + 1
@@ -111,7 +111,7 @@ def driver_of(
     is_human = as_human or roads.tags[road, AGENT, car] == NO_AGENT or not setup.obeys
     if roads.vehicles[road, LENGTH, car] > CAR:
         accel, decel, tau, min_gap = TRUCK_ACCEL, setup.decel, TRUCK_TAU, setup.min_gap
-    elif len(fitted) and is_human:  # A fitted tau near 0 would let others cut in on a controller.
+    elif len(fitted) and is_human:  # A fitted tau near 0 would let others cut in on an agent's car.
         row = int(between(salt(key, _FITTED_NOISE), vehicle, 0.0, float(len(fitted))))
         return fitted[row, 0], fitted[row, 1], fitted[row, 2], fitted[row, 3]
     else:

@@ -91,7 +91,7 @@ def _steer(
     actions: Array,
     has_lanes: bool | None,
 ) -> None:
-    if has_lanes is None or setup.lanes == 1:
+    if has_lanes is None or setup.lanes == 1:  # Given None, numba leaves out the code below.
         return
     changes = change_lanes(setup, roads, road, scratch, actions)
     if changes:
@@ -141,7 +141,7 @@ def measure(
 
 @inlined
 def _measure_v1(setup: Setup, roads: Convoys, road: int, measures: Array) -> None:
-    """Write v1's motion, margin and jerk costs, and subtract them from the reward."""
+    """Charge v1's costs: for kinetic energy lost, for nearing the safety limit, and for jerk."""
     vehicles, driven, seconds = roads.vehicles[road], roads.driven[road], f32(setup.step_seconds)
     stored, margin, jerk = filled(f32(0)), 0.0, 0.0
     for at in range(0, loop_length(vehicles[SPEED]), VECTOR):
@@ -172,14 +172,14 @@ def _sum_vehicles(
         is_truck = load(vehicles[LENGTH], at) > CAR
         if setup.trucks or bits(is_truck):
             grams += khoudari(step_speed, acceleration, is_truck) * follows
-        else:  # With a constant mask, the fuel model takes half as long.
+        else:  # With `is_truck` a constant, the fuel model compiles to code twice as fast.
             grams += khoudari(step_speed, acceleration, filled(False)) * follows
         speeds, step_speeds = speeds + speed, step_speeds + step_speed
         accelerations += acceleration
         squares += acceleration * acceleration * follows
-        reach = LOW_TTC_SECONDS * (speed - shifted(before, speed))
+        low_ttc_gap = LOW_TTC_SECONDS * (speed - shifted(before, speed))
         stopped += ones(bits((follows > 0) & (speed < _STOPPED_SPEED)))
-        closing += ones(bits((follows > 0) & (load(vehicles[GAP], at) < reach)))
+        closing += ones(bits((follows > 0) & (load(vehicles[GAP], at) < low_ttc_gap)))
         hard += ones(bits((follows > 0) & (acceleration < 1e-3 - HARD_BRAKING)))
     motion = summed(speeds), summed(step_speeds), summed(accelerations), summed(squares)
     return summed(grams), *motion, stopped, closing, hard
@@ -206,7 +206,7 @@ def _sum_waves(roads: Convoys, road: int) -> None:
 
 @kernel
 def local_rewards(setup: Setup, roads: Convoys, out: Array) -> None:
-    """Write each agent's reward over its car and the next few behind, less its own v1 costs."""
+    """Write each agent's reward for its car and a few behind, less its margin and jerk costs."""
     for road in range(len(out)):
         vehicles, leader_speed = roads.vehicles[road], 0.0
         for lane in range(setup.lanes):

@@ -12,16 +12,20 @@ from traffic_gym.roads.convoy.state import Setup
 
 SAMPLE_SECONDS = 0.5
 # A synthetic drive's columns: the speeds at this sample and the next, and the generator's state.
+# The _SMOOTH speed tends to _LEVEL + _SIZE * _OFFSET. The _ENDS are times for new draws.
 BEFORE, AFTER, _SMOOTH, _ACCELERATION, _LEVEL, _SIZE, _LEVEL_ENDS, _OFFSET, _OFFSET_ENDS = range(9)
-# A rough drive's dip, then each ripple's last two values and 2 cos(its phase per sample).
+# A rough drive's dip (a brief slowdown). Then, for each ripple (a small sine wave), its last two
+# values and 2 cos(its phase step per sample).
 _DIP_STARTS, _DIP_RATE, _DIP_DEPTH, _DIP_ENDS, _RIPPLES = range(9, 14)
 _RIPPLE_COUNT = 3
 _SYNTHETIC_COLUMNS = _RIPPLES + 3 * _RIPPLE_COUNT
 # The columns of every drive. ORIGIN is the drive's time at the start, SAMPLE the
 # last one passed, and _METRES how far the drive has come by that sample.
 ORIGIN, SAMPLE, LAST_SAMPLE, _METRES, COLUMNS = range(_SYNTHETIC_COLUMNS, _SYNTHETIC_COLUMNS + 5)
-_DRIVE_NOISE, _RIPPLE_NOISE, _DIP_NOISE = -3, -5, -6
-_DRAWS, _DIP_SAMPLES, _FASTEST = 5, 800, 38.0
+_DRIVE_NOISE, _RIPPLE_NOISE, _DIP_NOISE = -3, -5, -6  # The ids of random streams.
+_DRAWS = 5  # Random numbers for each sample, and for each dip.
+_DIP_SAMPLES = 800  # A stretch of this many samples has at most one dip.
+_FASTEST = 38.0  # m/s.
 
 
 @kernel
@@ -42,9 +46,9 @@ def start_drive(setup: Setup, key: int, lane: int, leader: Array) -> None:
 
 @inlined
 def drive_at(setup: Setup, key: int, leader: Array, seconds: float) -> tuple[float, float]:
-    """Return the speed and the distance at `seconds` into the episode, which must not decrease.
+    """Return the speed and the distance at `seconds` into the episode.
 
-    Past a recorded drive's end, its last speed continues.
+    `seconds` must not decrease between calls. Past a recorded drive's end, its last speed holds.
     """
     time = leader[ORIGIN] + seconds
     if len(setup.drive_first) == 1:

@@ -1,4 +1,8 @@
-"""A controlled car's observation: its lane, the V2X preview, adjacent lanes, and the broadcast."""
+"""A controlled car's observation: its own lane, the adjacent lanes, and two parts sent by V2X.
+
+The *preview* tells of the traffic ahead, and the *broadcast* of other lanes' controlled cars.
+`driven` holds the controlled cars' indices in the road's arrays.
+"""
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import f32, inlined, kernel, u64
@@ -21,13 +25,14 @@ from traffic_gym.roads.convoy.state import (
     Setup,
 )
 
-GAP_VIEW, V2X_RANGE, _DIFFERENCE = 250.0, 500.0, 15.0
+GAP_VIEW, V2X_RANGE = 250.0, 500.0  # Metres: the longest gap that is seen, and the radio's range.
+_MAX_SPEED_DIFF, _MAX_PREVIEW_DIFF = 15.0, 30.0  # m/s: speed differences are clipped to these.
 IN_LANE = (
     Feature("speed", TOP_SPEED),
     Feature("gap", GAP_VIEW),
     Feature("acceleration", 3, -6),
     Feature("ahead_speed", TOP_SPEED),
-    Feature("speed_difference", _DIFFERENCE, -_DIFFERENCE),
+    Feature("speed_difference", _MAX_SPEED_DIFF, -_MAX_SPEED_DIFF),
     Feature("time_gap", 8),
     Feature("behind_speed", TOP_SPEED),
     Feature("behind_gap", GAP_VIEW),
@@ -35,12 +40,12 @@ IN_LANE = (
 COL_SPEED, COL_GAP, COL_ACCELERATION, COL_AHEAD_SPEED = range(4)
 COL_DIFFERENCE, COL_TIME_GAP, COL_BEHIND_SPEED, COL_BEHIND_GAP = range(4, 8)
 FORECASTS = 5  # The leader's mean speeds over the next 1/16, 1/8, 1/4, 1/2 and all of `preview`.
-NEAR_AHEAD, FAR_AHEAD, _MOST_COUNTED, _PREVIEW_DIFFERENCE = 12, 24, 100, 30.0
+NEAR_AHEAD, FAR_AHEAD = 12, 24  # The preview has the speeds of the vehicles this many cars ahead.
 _AHEAD = f"ahead{NEAR_AHEAD}", f"ahead{FAR_AHEAD}"
 _SPEEDS = "leader", *(f"forecast{k + 1}" for k in range(FORECASTS)), *_AHEAD
 PREVIEW = (
-    *(Feature(f"{name}_difference", _PREVIEW_DIFFERENCE, -_PREVIEW_DIFFERENCE) for name in _SPEEDS),
-    Feature("vehicles_ahead", _MOST_COUNTED),
+    *(Feature(f"{name}_difference", _MAX_PREVIEW_DIFF, -_MAX_PREVIEW_DIFF) for name in _SPEEDS),
+    Feature("vehicles_ahead", 100),
 )
 # The preview's columns, counted from its first.
 _COL_LEADER, _COL_FORECAST, *_, COL_NEAR, COL_FAR, _COL_COUNT = range(len(PREVIEW))
@@ -58,7 +63,7 @@ BESIDE = tuple(
 )
 BROADCAST = (
     Feature("others_distance", V2X_RANGE, -V2X_RANGE),
-    Feature("others_speed_difference", _DIFFERENCE, -_DIFFERENCE),
+    Feature("others_speed_difference", _MAX_SPEED_DIFF, -_MAX_SPEED_DIFF),
 )
 _COL_FREE, _COL_GAP_AHEAD, _COL_SPEED_AHEAD, _COL_GAP_BEHIND, _COL_SPEED_BEHIND = range(5)
 _IN_LANE_WIDTH, _PREVIEW_WIDTH = len(IN_LANE), len(PREVIEW)
@@ -126,7 +131,7 @@ def scale(setup: Setup, out: Array) -> None:
 def _observe_lanes(
     setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array, has_lanes: bool | None
 ) -> None:
-    if has_lanes is None:
+    if has_lanes is None:  # None, unlike False, lets numba leave out the code below.
         return
     column = _IN_LANE_WIDTH + _PREVIEW_WIDTH * (setup.preview > 0)
     driven, starts = roads.driven[road], scratch.first_driven
@@ -151,7 +156,10 @@ def _observe_lanes(
 
 @inlined
 def _observe_side(roads: Convoys, road: int, car: int, lane: int, start: int, row: Array) -> int:
-    """Write one side's columns. Search from `start`, and return the next car's `start`."""
+    """Write the columns about the car's neighbours in `lane`, searching from the index `start`.
+
+    Return the index from which to search for the neighbours of the next controlled car behind.
+    """
     position, vehicles = roads.position[road], roads.vehicles[road]
     speed, front = vehicles[SPEED, car], position[car]
     row[_COL_FREE], row[_COL_GAP_AHEAD], row[_COL_SPEED_AHEAD] = 0, GAP_VIEW, speed

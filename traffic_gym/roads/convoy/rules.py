@@ -1,4 +1,4 @@
-"""One step of a vehicle within its lane: the IDM, a controlled car's bounds, and the move.
+"""One step within a lane: the IDM, the bounds on a controlled car's acceleration, and the move.
 
 The IDM is the CIRCLES project's (Lichtlé et al.), without its noise. `ahead` is the speed ahead.
 """
@@ -43,11 +43,12 @@ from traffic_gym.roads.parts.idm import idm_share
 
 LEAST_GAP = 0.1  # Metres. A follower that would come closer makes an emergency stop.
 THROTTLE, BRAKE = 1.5, 3.0  # The m/s^2 of the actions 1 and -1.
-OVER_TOP, _ROWS = 1 / TOP_SPEED, len(VEHICLE_ROWS)
+OVER_TOP = 1 / TOP_SPEED  # The IDM's 1 / v0.
+_ROW_COUNT = len(VEHICLE_ROWS)
 BOLD_ACCEL, _BOLD_TAU = 3.0, 0.6  # The "bold IDM", whose acceleration no controlled car may exceed.
-FAR, FAR_SECONDS = 120.0, 6.0  # A controlled car must close up once its gap exceeds both.
+FAR, FAR_SECONDS = 120.0, 6.0  # m and s. A controlled car must close up beyond both gaps.
 MARGIN = 0.5  # m/s^2 below the upper bound, within which a controlled car pays the margin cost.
-_UPPER_BOUND, _IS_FAR, _LAST_ACCELERATION = NOTES = range(3)  # Saved before each move.
+_UPPER_BOUND, _IS_FAR, _LAST_ACCELERATION = NOTES = range(3)  # Columns of `Convoys.notes`.
 
 
 @inlined
@@ -84,14 +85,14 @@ def command(setup: Setup, roads: Convoys, road: int, new_speeds: Array, actions:
         car = u64(driven[index])
         agent, gap = u64(roads.tags[road, AGENT, car]), vehicles[GAP, car]
         speed, ahead = vehicles[SPEED, car], vehicles[SPEED, car - u64(1)]
-        most, is_far = upper_bound(setup, speed, ahead, gap), gap > far_gap(speed)
+        limit, is_far = upper_bound(setup, speed, ahead, gap), gap > far_gap(speed)
         if setup.is_v1:
             notes, last = roads.notes[road, agent], vehicles[ACCELERATION, car]
-            notes[_UPPER_BOUND], notes[_IS_FAR], notes[_LAST_ACCELERATION] = most, is_far, last
+            notes[_UPPER_BOUND], notes[_IS_FAR], notes[_LAST_ACCELERATION] = limit, is_far, last
         if setup.obeys:
             action = f32(actions[u64(stride) * agent])
             request = action * f32(action_unit(action))
-            acceleration = min(close_up(request, is_far, speed, ahead), most)
+            acceleration = min(close_up(request, is_far, speed, ahead), limit)
             new_speeds[car] = max(speed + acceleration * f32(setup.step_seconds), f32(0))
             overridden += acceleration != request
     roads.totals[road, OVERRIDDEN] = overridden
@@ -137,8 +138,8 @@ def _limit_trucks(seconds: float, vehicles: Array, new_speeds: Array) -> None:
     """Cap the trucks' new speeds at what their engines can reach in one step."""
     for at in range(0, loop_length(new_speeds), VECTOR):
         speed, new = load(vehicles[SPEED], at), load(new_speeds, at)
-        most = min(new, speed + seconds * truck_limit(speed))
-        store(new_speeds, at, where(load(vehicles[LENGTH], at) > CAR, most, new))
+        limit = min(new, speed + seconds * truck_limit(speed))
+        store(new_speeds, at, where(load(vehicles[LENGTH], at) > CAR, limit, new))
 
 
 @inlined
@@ -156,7 +157,7 @@ def move(seconds: float, position: Array, vehicles: Array, speeds: Array) -> int
         store(vehicles[SPEED], at, new)
         store(speeds, at, old)
         # A large batch does not fit the cache, so fetch the same cars of the next road meanwhile.
-        for row in range(_ROWS):
+        for row in range(_ROW_COUNT):
             prefetch(vehicles[row], vehicles.size + at)
         prefetch(position, len(position) + at)
         prefetch(position, len(position) + at + VECTOR // 2)
@@ -182,7 +183,7 @@ def measure_gaps(position: Array, vehicles: Array) -> bool:
 
 @kernel
 def _emergency_stops(seconds: float, position: Array, vehicles: Array, old_speed: Array) -> int:
-    """From front to back, hold followers LEAST_GAP behind the vehicle ahead, and count those."""
+    """From front to back, hold followers LEAST_GAP behind the vehicle ahead, and count them."""
     speed, step_speed, stops = vehicles[SPEED], vehicles[STEP_SPEED], 0
     for car in range(1, len(position)):
         overshoot = position[car] - (position[car - 1] - vehicles[LENGTH, car - 1] - LEAST_GAP)

@@ -12,7 +12,7 @@ from traffic_gym.engine.compiler.simd import bits, load, trailing_zeros
 from traffic_gym.storage.drives import checks
 
 CAR, TRUCK = 5.0, 15.0  # Metres.
-TOP_SPEED = checks.TOP_SPEED  # The drivers' desired speed, which no drive may reach.
+TOP_SPEED = checks.TOP_SPEED  # The drivers' desired speed, which no leader may reach.
 NO_AGENT = -1
 
 # Rows of `vehicles`. ACCELERATION is the last step's realised one, and STEP_SPEED its mean speed.
@@ -27,7 +27,8 @@ ID, AGENT, FREE_AT = TAG_ROWS = range(3)
 DUE, LEFT_BEHIND, FOLLOWED_BY, TOUCHED = LINK_ROWS = range(4)
 # Columns of `totals`, summed over the episode, except that OVERRIDDEN is the last step's count.
 GRAMS, METRES, LANE_CHANGES, EMERGENCY_STOPS, OVERRIDDEN = range(5)
-ACCELERATIONS, SQUARES, HARD, SUMO_GRAMS = range(5, 9)  # HARD counts hard braking.
+# The sums of the accelerations and of their squares, a count of hard braking, and SUMO's own fuel.
+ACCELERATIONS, SQUARES, HARD, SUMO_GRAMS = range(5, 9)
 TOTALS = range(9)
 
 
@@ -52,43 +53,43 @@ class Setup(NamedTuple):
     all_controlled: bool
     driver_ranges: Array  # (parameter, 2): the ranges of accel, decel, tau and minGap.
     fitted_drivers: Array  # (driver, parameter). If there are any, each human draws one instead.
-    decel: float  # Trucks and the controlled cars' upper bound use this and `min_gap`.
+    decel: float  # This and `min_gap` are for trucks, and for the controlled cars' safety limit.
     min_gap: float
     politeness: float
     lane_change_gain: float
-    spread: float
+    spread: float  # Each human's accel and tau are scaled by a draw from 1 +- this.
     delay_price: float
     space_price: float
-    lane_lag: float
+    lane_lag: float  # Seconds between neighbouring lanes' leaders, in their shared speed profile.
     waiting_steps: int  # Between a vehicle's lane changes.
-    humans_steer: bool  # False where SUMO drives them.
+    humans_steer: bool  # Whether humans change lanes by MOBIL. False where SUMO drives them.
     lows: Array  # (agent * feature,): with `scales`, it maps observations to [-1, 1].
     scales: Array
-    # The recorded drives, as in `Drives`. With none, `drive_first` is [0].
+    # The leaders' recorded speed profiles, as in `Drives`. With none, `drive_first` is [0].
     drive_times: Array
     drive_speeds: Array
     drive_first: Array
-    is_v1: bool = False  # v1 adds rough drives, the trucks' power limit and three costs.
+    is_v1: bool = False  # v1 adds rougher leaders, the trucks' power limit and three costs.
     margin_price: float = 0.0
     jerk_price: float = 0.0
-    preview: float = 0.0
+    preview: float = 0.0  # For how many seconds the controlled cars get a forecast of the leader.
     obeys: bool = True  # If False, actions are ignored and humans drive the controlled cars.
 
 
 class Convoys(NamedTuple):
     """A batch's state. The first axis is the road. Places past the last vehicle are padding."""
 
-    key: Array
+    key: Array  # The seed of all of the episode's random numbers.
     step: Array
     position: Array  # (place,): the front's, in metres. It needs float64, unlike `vehicles`.
     vehicles: Array  # (row, place)
     tags: Array  # (row, place)
     first: Array  # (lane + 1,): the place of each lane's leader, and the end.
     driven: Array  # (agent,): the controlled cars' places, in ascending order.
-    tails: Array  # (lane,): the places of the followers that started last.
+    tails: Array  # (lane,): the places of the followers that started rearmost.
     leaders: Array  # (lane, column): each leader's progress through its drive.
     forecasts: Array  # (lane, forecast, column): copies of the leaders, which run ahead of them.
-    notes: Array  # (agent, column): the inputs of `rules.margin_and_jerk_costs`. Empty on v0.
+    notes: Array  # (agent, column): saved before a move, for v1's margin and jerk costs.
     waves: Array  # (lane, leader or tail, 2): sums of the speed and of its square.
     totals: Array
 
@@ -103,11 +104,11 @@ class Scratch(NamedTuple):
     first_driven: Array  # (lane + 1,): the index in `driven` of each lane's first car.
     mean_speeds: Array  # (forecast,)
     # For lane changes:
-    as_follower: Array
+    as_follower: Array  # (row, place): how each vehicle would react to a car that cuts in.
     safe: Array  # (2, place): whether a move to the right may be safe, and one to the left.
     links: Array
     cursors: Array  # (row, lane)
-    runs: Array  # (row, run)
+    runs: Array  # (row, run): stretches of places that stay together when lanes are changed.
     old_position: Array
     old_vehicles: Array
     old_tags: Array

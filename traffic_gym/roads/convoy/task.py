@@ -44,7 +44,9 @@ class Convoy(Task[Any]):
         Metric("emergency_stops", "last"),
         *(Metric(f"{part}_cost") for part in ("fuel", "delay", "space")),
     )
-    headline, clear_steps, usual_action = "fuel", 12_000, 0.3
+    headline = "fuel"
+    clear_steps = 12_000  # The most steps that a picture can show clearly.
+    usual_action = 0.3  # The share of the action's range that good policies use.
     start_options: ClassVar[tuple[str, ...]] = ("position", "speed", "length")
     action_parts = ()
     action_help = "The acceleration: times 1.5 m/s^2 above zero, and times 3 below."
@@ -70,6 +72,7 @@ class Convoy(Task[Any]):
             flow_per_lane=True,
             leaders=lanes,
         )
+        # The kernels' constants. On SUMO, a subclass replaces `setup`, and `road` keeps them.
         self.setup = self.road = Setup(
             step_seconds=float(seconds),
             seconds=config.horizon * float(seconds),
@@ -132,6 +135,7 @@ class Convoy(Task[Any]):
             tails=zeros((envs, lanes), np.int64),
             leaders=zeros((envs, lanes, leader.COLUMNS), float),
             forecasts=zeros((envs, lanes, forecasts, leader.COLUMNS), float),
+            # Saved before each move, for v1's margin and jerk costs.
             notes=zeros((envs, self.agents * self.road.is_v1, len(rules.NOTES)), np.float32),
             waves=zeros((envs, lanes, 2, 2), float),
             totals=zeros((envs, len(state.TOTALS)), float),
@@ -176,10 +180,11 @@ class Convoy(Task[Any]):
 
     @property
     def draws_drivers(self) -> bool:
+        """Whether the humans' IDM parameters are random, even without `spread`."""
         return bool(len(self.road.fitted_drivers) or np.ptp(self.road.driver_ranges, axis=1).any())
 
     def fields_behind_a_leader(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Return a string stability test's fields. Each agent gets a human follower to observe."""
+        """Return the config of a string stability test, with a human behind each agent's car."""
         controlled = self.agents if "controlled" in given else 1
         fixed: dict[str, Any] = {"cars": 2 * max(controlled, 1), "trucks": 0.0, "spread": 0.0}
         fixed |= {f"drive_{name}": None for name in Reading._fields} | {"drive_select": {}}
@@ -224,7 +229,8 @@ class Convoy(Task[Any]):
             if (left - last[:, leader.ORIGIN]).min() < self.setup.seconds - 1e-6:
                 raise InputError("state: its drive ends before this env's horizon.")
         super().insert(roads, envs, rows)
-        # A new key changes the future, so the forecasts restart from the leaders.
+        # Forecasts are copies of the leaders that run ahead in time. `rows` may bring a new random
+        # key, and with it another future, so copy the leaders afresh.
         roads.forecasts[envs] = roads.leaders[envs][:, :, None]
 
 
@@ -249,7 +255,8 @@ class Freeway(Convoy):
 
     config_class = FreewayConfig
     start_options: ClassVar[tuple[str, ...]] = ("position", "speed", "length", "lane")
-    action_numbers, takes_weights_of = 2, "Convoy"
+    action_numbers = 2  # The action's dimension.
+    takes_weights_of = "Convoy"  # A network that was trained there runs here too.
     action_help = "Convoy's acceleration, then steering: left above 1/3, and right below -1/3."
 
     def _features(self) -> tuple[Feature, ...]:

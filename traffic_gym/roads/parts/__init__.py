@@ -1,1 +1,1 @@
-"""Models and counters that roads share. A road may import these, but no other road."""
+"""Models and counters that roads share. Roads import these, and never each other."""

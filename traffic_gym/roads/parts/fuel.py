@@ -12,12 +12,12 @@ _CAR = tuple(
 _TRUCK = tuple(map(f32, (0.59448, 0.082609, 2.7278e-4, 0.20476, 1.1962, 0.019119, 0.14424, 0.2384)))
 _TRUCK_FLOOR = f32(0.49109), f32(0.025152)  # The least rate at rest, and the rise per m/s.
 _CUT_OFF_SPEED = f32(9.16)  # Above this speed, a car that coasts burns nothing.
-_POWER, _AIR_DRAG, _MOST_GRIP = f32(8.4463), f32(0.00026269), f32(2.4229)  # Of a truck.
+_POWER, _AIR_DRAG, _MAX_ACCEL = f32(8.4463), f32(0.00026269), f32(2.4229)  # Per kg of truck.
 
 
 @inlined
 def akcelik(speed: float, acceleration: float) -> float:
-    """Return a car's fuel rate by Akçelik's model, whose mL weigh 0.74 g each."""
+    """Return a car's fuel rate by Akçelik's model, converted from mL at 0.74 g/mL."""
     force = 0.333 + 0.00108 * speed * speed + 1.2 * acceleration
     traction = 0.09 * force * speed + 0.054 * max(acceleration, 0.0) ** 2 * speed
     return 0.74 * (0.444 + (traction if force > 0 else 0.0))
@@ -77,7 +77,7 @@ def _floor(speed: float, is_truck: bool) -> float:
 
 @inlined
 def stored_rate(speed: float, acceleration: float, seconds: float, is_truck: bool) -> float:
-    """Return the g/s stored as motion in a step that ended at `speed`, by integrating `inertia`."""
+    """Return the g/s that became kinetic energy in a step that ended at `speed` (see `inertia`)."""
     change = acceleration * seconds
     mean, curved = speed - f32(0.5) * change, _coeff(is_truck, _P2) * change * change * f32(1 / 12)
     return acceleration * (inertia(mean, is_truck) + curved)
@@ -86,13 +86,13 @@ def stored_rate(speed: float, acceleration: float, seconds: float, is_truck: boo
 @inlined
 def truck_limit(speed: float) -> float:
     """Return the highest acceleration of Khoudari's truck, which is below 0 past 31.8 m/s."""
-    return min(_POWER / max(speed, f32(1)) - _AIR_DRAG * speed * speed, _MOST_GRIP)
+    return min(_POWER / max(speed, f32(1)) - _AIR_DRAG * speed * speed, _MAX_ACCEL)
 
 
 @inlined
 def truck_limit_grad(speed: float) -> float:
     falling = _POWER / max(speed * speed, f32(1)) + f32(2) * _AIR_DRAG * speed
-    return where(truck_limit(speed) < _MOST_GRIP, -falling, f32(0))
+    return where(truck_limit(speed) < _MAX_ACCEL, -falling, f32(0))
 
 
 @inlined

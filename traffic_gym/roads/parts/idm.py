@@ -26,18 +26,19 @@ def idm_share(
     speed: float,
     ahead: float,
     gap: float,
-    over_top: float,
+    inverse_v0: float,
     min_gap: float,
     tau: float,
     braking: float,
 ) -> float:
-    """Return the IDM's acceleration divided by `accel`: 1 - (v / v0)^4 - (s* / gap)^2.
+    """Return the IDM's acceleration as a multiple of `accel`: 1 - (v / v0)^4 - (s* / gap)^2.
 
     The desired gap is s* = min_gap + max(0, v tau + v (v - ahead) braking), where `ahead` is the
-    speed ahead and `braking` is 1 / (2 sqrt(accel decel)). `over_top` is 1 / v0. `gap` must be > 0.
+    speed ahead and `braking` is 1 / (2 sqrt(accel decel)). `gap` must be > 0.
+    The result is at most 1, and far below 0 when the driver brakes hard.
     """
     desired_gap = min_gap + max(speed * (tau + (speed - ahead) * braking), f32(0))
-    free, gap_ratio = (speed * over_top) * (speed * over_top), desired_gap / gap
+    free, gap_ratio = (speed * inverse_v0) * (speed * inverse_v0), desired_gap / gap
     return f32(1) - free * free - gap_ratio * gap_ratio
 
 
@@ -50,7 +51,10 @@ def mobil_gain(
 
 
 def steady_speed(gap: float, min_gap: float, tau: float, top: float, free: bool = True) -> float:
-    """Return the IDM's equilibrium speed at this gap. Without `free`, `top` is only a cap."""
+    """Return the IDM's equilibrium speed at this gap, for the desired speed `top`.
+
+    If `free` is False, the free-road term (v / top)^4 is left out, and `top` only caps the speed.
+    """
     speed = np.linspace(0, top, 100_001)
     gap_ratio = (min_gap + speed * tau) / gap
     return float(speed[free * (speed / top) ** 4 + gap_ratio**2 <= 1].max(initial=0))

@@ -6,7 +6,8 @@ from traffic_gym.engine.compiler.outputs import FIRST_OWN_METRIC, FLOW, MEAN_SPE
 
 NO_SLOT = -1
 UNTIMED = -1  # The `entered_at` of a car that started on the road, and has no travel time.
-# The first columns of a road's `tally`. These four describe the last step.
+# The first columns of a road's `tally`. In the last step: the cars that left, the cells driven,
+# the cars that were on the road, and those of them that stood still.
 JUST_LEFT, CELLS_MOVED, MOVERS, STOOD = range(4)
 TIMED, TRAVELLED = 4, 5  # How many cars have a travel time, and the sum of those times.
 SLOTS_WANTED, SLOTS_REFUSED = 6, 7  # How many cars wanted a slot, and how many found none.

@@ -1,7 +1,8 @@
 """The backward pass: `forward.py` in reverse. An emergency stop counts as an ordinary move.
 
 It differentiates the cost, which is minus the return. `d_x` is the derivative by x of all the cost
-that is still to come. The functions stand in the order of the forward pass.
+that is still to come. The functions stand in the order of the forward pass. A *place* is a
+vehicle's index in the road's arrays, and `driven` holds the places of the controlled cars.
 """
 
 from typing import NamedTuple
@@ -28,12 +29,12 @@ from traffic_gym.roads.parts.fuel import inertia, khoudari_gradient, truck_limit
 from traffic_gym.roads.parts.idm import idm_share
 
 # Rows of `Gradients.state`. D_SPEED_AHEAD is what a vehicle adds to the D_SPEED of the one ahead.
-# D_COMMAND is by the acceleration before the speed is clipped at 0.
+# D_COMMAND is the derivative by the commanded acceleration, before the speed is clipped at 0.
 D_SPEED, D_GAP, D_ACCELERATION, D_SPEED_AHEAD, D_COMMAND = STATE_ROWS = range(5)
-# Rows of `Gradients.agents`: by a car's upper bound, and by its previous acceleration.
+# Rows of `Gradients.agents`: derivatives by a car's highest allowed and its previous acceleration.
 D_BOUND, D_PREVIOUS = AGENT_ROWS = range(2)
-_PREVIEW = len(observer.IN_LANE)  # The preview's first column.
-_COL_NEAR, _COL_FAR = _PREVIEW + observer.COL_NEAR, _PREVIEW + observer.COL_FAR
+_FIRST_PREVIEW = len(observer.IN_LANE)  # The first column of the V2X preview of the traffic ahead.
+_COL_NEAR, _COL_FAR = _FIRST_PREVIEW + observer.COL_NEAR, _FIRST_PREVIEW + observer.COL_FAR
 
 
 class Gradients(NamedTuple):
@@ -59,7 +60,7 @@ def backward(
     grads: Gradients,
 ) -> None:
     """Fill `grads`. `vehicles` gives lengths and drivers, with an ACCEL of 0 for all but humans."""
-    # The fuel that is stored as motion adds up to a function of the last speeds.
+    # v1 refunds fuel that became kinetic energy. In sum, that depends only on the final speeds.
     for car in range(1, setup.cars + 1 if setup.is_v1 else 0):
         stored = inertia(tape.road[-1, SPEEDS, car], vehicles[LENGTH, car] > CAR)
         grads.state[D_SPEED, car] = -stored / setup.cars
@@ -83,17 +84,17 @@ def _observe_backward(
         for col in range(len(d_obs)):  # A clipped column has no gradient.
             d_obs[col] *= setup.scales[col] * (abs(tape.observations[step, agent, col]) < 1)
         behind = min(car + u64(1), u64(setup.cars))  # With no follower, a car sees its own speed.
-        over_speed = f32(1) / (tape.road[step, SPEEDS, car] + f32(2))
+        inverse_speed = f32(1) / (tape.road[step, SPEEDS, car] + f32(2))
         gap, d_difference = tape.road[step, GAPS, car], d_obs[observer.COL_DIFFERENCE]
-        d_ratio = d_obs[observer.COL_TIME_GAP] * over_speed
-        d_speed[car] += d_obs[observer.COL_SPEED] - d_difference - d_ratio * gap * over_speed
+        d_ratio = d_obs[observer.COL_TIME_GAP] * inverse_speed
+        d_speed[car] += d_obs[observer.COL_SPEED] - d_difference - d_ratio * gap * inverse_speed
         d_gap[car] += d_obs[observer.COL_GAP] + d_ratio
         grads.state[D_ACCELERATION, car] += d_obs[observer.COL_ACCELERATION]
         d_speed[car - u64(1)] += d_obs[observer.COL_AHEAD_SPEED] + d_difference
         d_speed[behind] += d_obs[observer.COL_BEHIND_SPEED]
         d_gap[behind] += d_obs[observer.COL_BEHIND_GAP] * (behind != car)
-        if len(d_obs) > _PREVIEW:  # No car affects the leader, so its gradient is never read.
-            for col in range(_PREVIEW, _COL_FAR + 1):
+        if len(d_obs) > _FIRST_PREVIEW:  # No car affects the leader, so its gradient is never read.
+            for col in range(_FIRST_PREVIEW, _COL_FAR + 1):
                 d_speed[car] -= d_obs[col]
             d_speed[max(driven[agent] - observer.NEAR_AHEAD, 0)] += d_obs[_COL_NEAR]
             d_speed[max(driven[agent] - observer.FAR_AHEAD, 0)] += d_obs[_COL_FAR]
@@ -154,8 +155,8 @@ def _command_backward(
         d_override = weight * f32(2 * penalties.overridden) * (request - bounded)
         d_bounded = d_state[D_COMMAND, car] - d_override
         grads.action_offsets[step, agent] = unit * (d_bounded if bounded == request else d_override)
-        d_most = grads.agents[D_BOUND, agent] + d_bounded * (bounded == most)
-        d_share = f32(rules.BOLD_ACCEL) * d_most
+        d_limit = grads.agents[D_BOUND, agent] + d_bounded * (bounded == most)
+        d_share = f32(rules.BOLD_ACCEL) * d_limit
         bold = _idm_gradient(speed, ahead, gap, *rules.bold_driver(setup))
         penalty = penalty_gradient(penalties, speed, ahead, gap)
         d_state[D_SPEED, car] += d_share * bold[0] + weight * penalty[0]
@@ -204,7 +205,7 @@ def _move_backward(
 def _margin_and_jerk_backward(
     setup: Setup, tape: Tape, driven: Array, step: int, grads: Gradients
 ) -> None:
-    """Add the gradients of a step's margin and jerk costs."""
+    """Add the gradients of a step's costs for nearing the acceleration limit, and for jerk."""
     per_second = f32(1 / setup.step_seconds)
     margin_weight = f32(2 * setup.margin_price * setup.step_seconds / len(driven))
     jerk_weight = f32(2 * setup.jerk_price / len(driven)) * per_second
@@ -225,14 +226,14 @@ def _idm_gradient(
     speed: float, ahead: float, gap: float, min_gap: float, tau: float, braking: float
 ) -> tuple[float, float, float]:
     """Return the derivatives of `idm_share` by the speed, the speed ahead and the gap."""
-    headway, over_gap = tau + (speed - ahead) * braking, f32(1) / max(gap, f32(LEAST_GAP))
-    gap_ratio = (min_gap + max(speed * headway, f32(0))) * over_gap
-    d_desired = where(headway > 0, f32(-2) * gap_ratio * over_gap, f32(0))
+    headway, inverse_gap = tau + (speed - ahead) * braking, f32(1) / max(gap, f32(LEAST_GAP))
+    gap_ratio = (min_gap + max(speed * headway, f32(0))) * inverse_gap
+    d_desired = where(headway > 0, f32(-2) * gap_ratio * inverse_gap, f32(0))
     d_free = f32(-4 * OVER_TOP**4) * speed * speed * speed
     return (
         d_free + d_desired * (headway + speed * braking),
         -d_desired * speed * braking,
-        where(gap > f32(LEAST_GAP), f32(2) * gap_ratio * gap_ratio * over_gap, f32(0)),
+        where(gap > f32(LEAST_GAP), f32(2) * gap_ratio * gap_ratio * inverse_gap, f32(0)),
     )
 
 

@@ -19,16 +19,16 @@ class Actor(NamedTuple):
     weights: Array  # (layer, input, unit), and 0 past the widths. The biases are the last input.
     transposed: Array  # (layer, unit, input)
     action_offsets: Array  # (step, agent): added to the network's output.
-    mean_columns: Array  # The columns whose running means follow the observation as inputs.
+    mean_columns: Array  # The observation columns whose running means are further inputs.
     mean_rates: Array  # The fraction by which each mean moves toward its column in a step.
     noise: Array  # (step, agent, column): sensor noise. Without any, it has no steps.
-    delay: int  # The sensors', in steps.
+    delay: int  # The sensors' delay, in steps.
 
 
 class Tape(NamedTuple):
     """The record of one episode."""
 
-    road: Array  # (step + 1, row, place): at the start, and after each step.
+    road: Array  # (step + 1, row, vehicle): speeds and gaps at the start, and after each step.
     observations: Array  # (step, agent, column): without noise or delay.
     units: Array  # (step, agent, layer, input): the network's activations.
     actions: Array  # (step, agent): before clipping.

@@ -7,20 +7,22 @@ from traffic_gym.engine.compiler.jit import inlined, kernel
 from traffic_gym.engine.task.readings import GAP_AHEAD, OWN_SPEED, SPEED_AHEAD
 from traffic_gym.roads.convoy.rules import FAR, FAR_SECONDS, far_gap
 
-_FAR_MARGIN, _SAFE_TTC = 10.0, 8.0  # Metres short of `far_gap`, and seconds to collision.
+_FAR_MARGIN = 10.0  # Metres short of `far_gap`, the gap at which the road makes a car close up.
+_SAFE_TTC = 8.0  # Seconds to collision.
 _STANDING_GAP = 8.0  # Metres: a gap into which no car can cut.
 
 
 class Penalties(NamedTuple):
-    """Quadratic penalties, per second. The first three fields weigh the squares that they name."""
+    """Quadratic penalties, per second. The first three fields are weights."""
 
-    overridden: float = 0.0  # The m/s^2 that the bounds take off a requested acceleration.
-    far: float = 0.0  # The metres by which a gap comes within _FAR_MARGIN of `far_gap`.
-    closing: float = 0.0  # The inverse time to collision, in excess of 1 / _SAFE_TTC.
-    longest_time_gap: float = 0.0  # If above 0, a gap's relative excess over `_longest_gap` costs.
+    overridden: float = 0.0  # On the requested acceleration minus the one that the road allows.
+    far: float = 0.0  # On the metres by which a gap exceeds `far_gap` - _FAR_MARGIN.
+    closing: float = 0.0  # On the inverse time to collision, in excess of 1 / _SAFE_TTC.
+    # Seconds, or 0 for no limit. A longer gap is penalised by the square of its relative excess.
+    longest_time_gap: float = 0.0
 
 
-# No gradient passes through an active bound, so these penalties lead a car back from one.
+# An action that the road overrides has no gradient, so these penalties lead a car back in bounds.
 BOUND_PENALTIES = Penalties(overridden=0.25, far=0.008)
 
 
@@ -33,10 +35,10 @@ def subtract_penalties(
     for env in range(len(returns)):
         for agent in range(agents):
             own = readings[:, env, agent]
-            far, closing, lag = _excesses(
+            far, closing, too_long = _excesses(
                 penalties, own[OWN_SPEED], own[SPEED_AHEAD], own[GAP_AHEAD]
             )
-            cost = penalties.far * far**2 + penalties.closing * closing**2 + lag**2
+            cost = penalties.far * far**2 + penalties.closing * closing**2 + too_long**2
             returns[env] -= seconds * cost / agents
 
 
@@ -45,15 +47,15 @@ def penalty_gradient(
     penalties: Penalties, speed: float, ahead: float, gap: float
 ) -> tuple[float, float, float]:
     """Return the derivatives of a car's penalties by the speed, the speed ahead and the gap."""
-    far, closing, lag = _excesses(penalties, speed, ahead, gap)
-    over_gap, over_longest = 1 / max(gap, 1.0), 1 / _longest_gap(penalties, speed)
-    far, closing = 2 * penalties.far * far, 2 * penalties.closing * closing * over_gap
-    lag *= 2 * over_longest
-    d_speed = lag * gap * over_longest * penalties.longest_time_gap
+    far, closing, too_long = _excesses(penalties, speed, ahead, gap)
+    inverse_gap, inverse_longest = 1 / max(gap, 1.0), 1 / _longest_gap(penalties, speed)
+    far, closing = 2 * penalties.far * far, 2 * penalties.closing * closing * inverse_gap
+    too_long *= 2 * inverse_longest
+    d_speed = too_long * gap * inverse_longest * penalties.longest_time_gap
     return (
         closing - far * FAR_SECONDS * (far_gap(speed) > FAR) - d_speed,
         -closing,
-        far - closing * (speed - ahead) * over_gap * (gap > 1) + lag,
+        far - closing * (speed - ahead) * inverse_gap * (gap > 1) + too_long,
     )
 
 

@@ -21,7 +21,7 @@ _NO_MEANS = np.zeros(0, np.int64), np.zeros(0, np.float32)
 
 
 class DifferentiableRollout:
-    """One episode under a network. `means` has the running means' columns and seconds.
+    """One episode driven by a network. `means` has its running means' columns and time constants.
 
     `action_offsets` are added to the network's actions, and may be changed between episodes.
     """
@@ -62,12 +62,12 @@ class DifferentiableRollout:
         self._actor = Actor(widths, weights, transposed, offsets, means[0], rates, noise, delay)
 
     def run(self, starts: Convoys, road: int) -> None:
-        """Run an episode from a copy of this road of `starts`, and record it on the tape."""
+        """Run an episode from a copy of row `road` of `starts`, and record it on the tape."""
         for own, given in zip(self._roads, starts, strict=True):
             own[0] = given[road]
         if len(noise := self._actor.noise):
             noise[:], keys = 0, self._roads.key.repeat(len(noise))
-            drawn = EpisodeNoise(keys, np.arange(len(noise)), "sensors")  # As the sensors draw it.
+            drawn = EpisodeNoise(keys, np.arange(len(noise)), "sensors")  # The env's own noise.
             drawn.blur(noise, range(noise.shape[2]), self._sensors["sensor_noise"])
         actions = np.zeros(self._task.agents)
         forward(self._task.road, self._roads, self._scratch, self._actor, self.tape, actions)

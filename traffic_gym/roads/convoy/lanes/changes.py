@@ -2,7 +2,8 @@
 
 Few cars change in a step. So `screen` first marks as *due* those that may want to, and only they,
 and cars whose neighbours then change, take a turn. Changes are recorded in `Scratch.links`, and
-`_reorder` applies them all at once, so a step's time is linear in the number of cars.
+`_reorder` applies them all at once, so a step's time is linear in the number of cars. A *place* is
+a vehicle's index in the road's arrays, which run lane by lane, each from front to back.
 """
 
 import math
@@ -50,7 +51,7 @@ def change_lanes(setup: Setup, roads: Convoys, road: int, scratch: Scratch, acti
     for lane in range(setup.lanes):
         cursors[NEXT_NEAR, lane], cursors[LAST_IN, lane] = first[lane] + 1, first[lane]
         cursors[NEXT_DUE, lane] = _next_marked(links[DUE], first[lane] + 1, first[lane + 1])
-    changes, changed_to = 0, math.inf  # Cars as far back as `changed_to` have new neighbours.
+    changes, changed_to = 0, math.inf  # Cars back to this position have new neighbours.
     lane, car = _next_turn(position, first, cursors, changed_to)
     while lane >= 0:
         cursors[NEXT_NEAR, lane] = car + 1
@@ -73,7 +74,7 @@ def change_lanes(setup: Setup, roads: Convoys, road: int, scratch: Scratch, acti
 
 @inlined
 def _next_turn(position: Array, first: Array, cursors: Array, changed_to: float) -> tuple[int, int]:
-    """Return the lane (or -1) and place of the foremost car due a turn. Ties go to the right."""
+    """Return the lane (or -1) and place of the foremost car due a turn. Right lanes win ties."""
     chosen, foremost, front = -1, 0, -math.inf
     for lane in range(len(first) - 1):
         near = cursors[NEXT_NEAR, lane]
@@ -116,7 +117,7 @@ def _choose_lane(
         if behind == first[other]:
             continue
         ahead = _rearmost(position, scratch, other, behind - 1)
-        behind += behind < end and scratch.links[LEFT_BEHIND, behind] > 0  # Abreast, and gone.
+        behind += behind < end and scratch.links[LEFT_BEHIND, behind] > 0  # Skip one that has left.
         if not is_safe_behind(position, vehicles, car, ahead):
             continue
         own = _following(position, vehicles, car, ahead)[1]

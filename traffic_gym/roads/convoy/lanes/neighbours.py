@@ -1,4 +1,4 @@
-"""The search for a car's neighbours in another lane, and a SIMD screen for lane changes."""
+"""The search for a car's neighbours in another lane, and a SIMD filter for lane changes."""
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import VECTOR, f32, i32, inlined, kernel, u64
@@ -33,18 +33,18 @@ from traffic_gym.roads.convoy.state import (
 )
 from traffic_gym.roads.parts.idm import idm_share
 
-SAFE_GAP, SAFE_BRAKING = 2.0, -2.0  # A change must leave gaps (m) and IDMs (m/s^2) above these.
-_ROUNDING = 0.01  # Leeway for the screen, in m and m/s^2, since it must miss no car.
+SAFE_GAP, SAFE_BRAKING = 2.0, -2.0  # The least gap (m) and IDM acceleration after a change.
+_ROUNDING = 0.01  # Leeway for `screen`, in m and m/s^2, since it must miss no car.
 _INFINITE = 1e9
 # Rows of `Scratch.as_follower`. If a car at the speed u cut in ahead of a vehicle, that vehicle's
-# desired gap would be (_NEED - _RELIEF * u) / sqrt(accel). Its present gap is _GAP, and its present
-# acceleration is the IDM's free-road term _FREE minus the interaction term _INTERACT.
-_NEED, _RELIEF, _GAP, _INTERACT, _FREE = FOLLOWER_ROWS = range(5)
+# desired gap would be (_BASE - _SLOPE * u) / sqrt(accel). Its present gap is _GAP,
+# and its present acceleration is the IDM's free-road term _FREE minus the interaction _INTERACT.
+_BASE, _SLOPE, _GAP, _INTERACT, _FREE = FOLLOWER_ROWS = range(5)
 
 
 @inlined
 def last_ahead(position: Array, first: int, end: int, front: float) -> int:
-    """Return the last place in [first, end) that is ahead of `front`, or `first` - 1.
+    """Return the last index in [first, end) that is ahead of `front`, or `first` - 1.
 
     It is a galloping search, whose time grows with the distance from `first`, not with the lane.
     """
@@ -66,16 +66,16 @@ def screen(setup: Setup, position: Array, vehicles: Array, first: Array, scratch
     for at in range(0, loop_length(position), VECTOR):
         speed, accel = load(vehicles[SPEED], at), load(vehicles[ACCEL], at)
         root, square = square_root(accel), (speed * OVER_TOP) * (speed * OVER_TOP)
-        relief = root * load(vehicles[BRAKING], at) * speed
+        slope = root * load(vehicles[BRAKING], at) * speed
         kept = load(vehicles[MIN_GAP], at) + speed * load(vehicles[TAU], at)
-        store(rows[_NEED], at, root * kept + relief * speed)
-        store(rows[_RELIEF], at, relief)
+        store(rows[_BASE], at, root * kept + slope * speed)
+        store(rows[_SLOPE], at, slope)
         store(rows[_GAP], at, load(vehicles[GAP], at))
         store(rows[_INTERACT], at, load(scratch.interaction, at))
         store(rows[_FREE], at, accel * (1 - square * square))
     for lane in range(setup.lanes):  # The next lane's leader does not follow this lane's last car.
         end = first[lane + 1]
-        rows[_NEED, end] = rows[_RELIEF, end] = rows[_INTERACT, end] = rows[_FREE, end] = 0
+        rows[_BASE, end] = rows[_SLOPE, end] = rows[_INTERACT, end] = rows[_FREE, end] = 0
         rows[_GAP, end] = _INFINITE
     for lane in range(setup.lanes):
         for other in range(lane - 1 if lane else 1, min(lane + 2, setup.lanes), 2):
@@ -99,15 +99,15 @@ def _screen_lane(
     for at in range(own[0], own[1], VECTOR):
         origin, last = position[u64(at)], position[u64(min(at + VECTOR, own[1]) - 1)]
         front = cast(load(position, at) - origin, f32)
-        back = ahead_speed = need = relief = old_gap = interaction = free = filled(f32(-_INFINITE))
+        back = ahead_speed = base = slope = old_gap = interaction = free = filled(f32(-_INFINITE))
         while True:  # Each car keeps the last of the other lane's vehicles that is ahead of it.
             fronts = cast(load(position, start) - origin, f32)
             ahead = _last_above(where(counting() < other[1] - start, fronts, -_INFINITE), front)
             found = front < f32(position[u64(start)] - origin)
             back = where(found, picked(fronts - load(vehicles[LENGTH], start), ahead), back)
             ahead_speed = where(found, picked(load(vehicles[SPEED], start), ahead), ahead_speed)
-            need = where(found, picked(load(rows[_NEED], start + 1), ahead), need)
-            relief = where(found, picked(load(rows[_RELIEF], start + 1), ahead), relief)
+            base = where(found, picked(load(rows[_BASE], start + 1), ahead), base)
+            slope = where(found, picked(load(rows[_SLOPE], start + 1), ahead), slope)
             old_gap = where(found, picked(load(rows[_GAP], start + 1), ahead), old_gap)
             interaction = where(found, picked(load(rows[_INTERACT], start + 1), ahead), interaction)
             free = where(found, picked(load(rows[_FREE], start + 1), ahead), free)
@@ -118,12 +118,12 @@ def _screen_lane(
         rear = old_gap - gap - load(vehicles[LENGTH], at)
         driver = load(vehicles[MIN_GAP], at), load(vehicles[TAU], at), load(vehicles[BRAKING], at)
         share = idm_share(speed, ahead_speed, max(gap, LEAST_GAP), f32(OVER_TOP), *driver)
-        there = load(vehicles[ACCEL], at) * share
-        ratio = max(need - relief * speed, 0) / max(rear, LEAST_GAP)
-        gain = there - load(rows[_FREE], at) + load(rows[_INTERACT], at)
+        new_acceleration = load(vehicles[ACCEL], at) * share
+        ratio = max(base - slope * speed, 0) / max(rear, LEAST_GAP)
+        gain = new_acceleration - load(rows[_FREE], at) + load(rows[_INTERACT], at)
         gain += setup.politeness * (interaction - ratio * ratio)
         is_safe = (min(gap, rear) > SAFE_GAP - _ROUNDING) & (counting() < own[1] - at)
-        is_safe &= min(there, free - ratio * ratio) > SAFE_BRAKING - _ROUNDING
+        is_safe &= min(new_acceleration, free - ratio * ratio) > SAFE_BRAKING - _ROUNDING
         store(safe, at, cast(is_safe, i32))
         gains = is_safe & (gain > setup.lane_change_gain - _ROUNDING)
         store(due, at, load(due, at) | cast(gains, i32))
@@ -134,7 +134,7 @@ def _screen_lane(
 
 @inlined
 def _last_above(falling: Vector, limit: Vector) -> Vector:
-    """For each limit, bisect for the last pickable index where `falling` exceeds it, or 0."""
+    """For each limit, find the last index below `pickable()` where `falling` exceeds it, or 0."""
     found = filled(i32(0))
     for half in (8, 4, 2, 1):
         if half < pickable():
