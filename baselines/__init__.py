@@ -1,7 +1,7 @@
 """The papers' rules, scripted experts and trained networks, as policies.
 
-All act from the observation alone, through the ordinary action. `none`, the road without control,
-and `foresight`, a planner, do not: give their names to `evaluate`, `compare` or `record`.
+Most map the observation to an ordinary action. Two are privileged: `none`, the road without
+control, and `foresight`, a planner. Give their names to `evaluate`, `compare` or `record`.
 """
 
 from pathlib import Path
@@ -46,8 +46,8 @@ def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
     argument = read_env(env)
     task, own = argument.task, baseline_table(argument.task)
     if (word := str(name).lower()) not in map(str.lower, own):
-        if word in (by_name := privileged_baselines(task)):
-            return bind_to_env(by_name[word](task), argument)
+        if word in (privileged := privileged_baselines(task)):
+            return bind_to_env(privileged[word](task), argument)
         if why := task.why_missing(word):
             raise InputError(why, OTHER_COLUMNS)
     name = choose(f"{task.name} baseline", name, names(task))
@@ -61,8 +61,8 @@ def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
 
 def shipped_policy(name: str, task: Task[Any]) -> Policy:
     """Like `make`, but also return the privileged baselines, which only `evaluate`'s loop runs."""
-    by_name = {} if name in baseline_table(task) else privileged_baselines(task)
-    return by_name[name](task) if name in by_name else make(name, task)
+    privileged = {} if name in baseline_table(task) else privileged_baselines(task)
+    return privileged[name](task) if name in privileged else make(name, task)
 
 
 def bind_to_env(policy: Policy, argument: EnvArgument) -> Policy:

@@ -17,6 +17,7 @@ class NoControl(Policy):
     """The same episode without control: ordinary drivers take the controlled cars' places."""
 
     is_reference = True
+    # Why it is no function of the observation, and so must be given to `evaluate` by name.
     why_by_name = "the road's own drivers take the controlled cars' places, and no action does that"
 
     def acting_task(self, task: Task[Any]) -> Task[Any]:

@@ -12,7 +12,7 @@ Ranges = Mapping[str, tuple[float, float]]
 
 @dataclass(frozen=True, eq=False)
 class Tunable:
-    """A rule `function(view, **constants)`. A search passes arrays, with a candidate per env."""
+    """A rule `function(view, **constants)`. In a search, each constant has a value per env."""
 
     function: Callable[..., Array]
     ranges: Ranges

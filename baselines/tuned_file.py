@@ -34,8 +34,8 @@ def address_of(function: Callable[..., Any]) -> str | None:
 def function_at(address: str) -> Callable[..., Any] | None:
     """Find the function at MODULE:NAME, but only in the running script or an imported module."""
     module, _, name = address.partition(":")
-    homes = [sys.modules["__main__"]] * (module == _script_name()) + [sys.modules.get(module)]
-    return next((found for home in homes if callable(found := getattr(home, name, None))), None)
+    modules = [sys.modules["__main__"]] * (module == _script_name()) + [sys.modules.get(module)]
+    return next((found for one in modules if callable(found := getattr(one, name, None))), None)
 
 
 def _script_name() -> str:

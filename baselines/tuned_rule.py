@@ -39,7 +39,7 @@ class TunedRule(Policy):
         constants: Mapping[str, Any],
         about: Mapping[str, Any],
     ) -> None:
-        """`about` holds the file's other keys, with `actions` if it gives a variant's actions."""
+        """`about` is metadata for `save`. Its "actions" names the task whose actions it uses."""
         self._rule, self.constants, self._about = rule, dict(constants), dict(about)
         self.actor = about.get("actions")
         super().__init__(task)
@@ -124,8 +124,8 @@ def shipped_rule(task: Task[Any], name: str) -> Tunable:
     if name.lower() in rules:
         return rules[name.lower()]
     others = f"These can be tuned: {', '.join(rules)}." if rules else "Give a function instead."
-    lack = f"{name} has no constants." if name.lower() in own else f"{task.name} has no {name}."
-    raise refused(OTHER_RULE, f"{task.why_missing(name.lower()) or lack} {others}")
+    reason = f"{name} has no constants." if name.lower() in own else f"{task.name} has no {name}."
+    raise refused(OTHER_RULE, f"{task.why_missing(name.lower()) or reason} {others}")
 
 
 def check_constants(function: Callable[..., Any], names: Iterable[str]) -> None:

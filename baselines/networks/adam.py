@@ -8,7 +8,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import f32, kernel
 
 BETAS, EPSILON = (0.9, 0.999), 1e-5
-_FINAL_SHARE = 0.02
+_FINAL_SHARE = 0.02  # Of the initial learning rate.
 
 
 def cosine_decay(rate: float, progress: float) -> float:
@@ -19,7 +19,7 @@ def cosine_decay(rate: float, progress: float) -> float:
 class Adam:
     def __init__(self, size: int) -> None:
         self.moments, self.steps = np.zeros((2, size), np.float32), 0
-        self.scales = np.ones(size, np.float32)  # Each weight's share of the learning rate.
+        self.scales = np.ones(size, np.float32)  # Each weight's factor on the learning rate.
 
     def step(self, weights: Array, gradient: Array, learning_rate: float) -> None:
         self.steps += 1
@@ -34,5 +34,5 @@ def _adam(
     for i in range(len(weights)):
         moments[0, i] += f32(1 - BETAS[0]) * (gradient[i] - moments[0, i])
         moments[1, i] += f32(1 - BETAS[1]) * (gradient[i] * gradient[i] - moments[1, i])
-        length = math.sqrt(moments[1, i] * f32(unbias)) + f32(EPSILON)
-        weights[i] -= f32(rate) * scales[i] * moments[0, i] / length
+        denominator = math.sqrt(moments[1, i] * f32(unbias)) + f32(EPSILON)
+        weights[i] -= f32(rate) * scales[i] * moments[0, i] / denominator

@@ -1,4 +1,4 @@
-"""A network's inputs after the observation: running means, and context (`told` in files)."""
+"""A network's extra inputs: running means of the observation, and config values (the context)."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -21,7 +21,7 @@ class Context(NamedTuple):
 
     @classmethod
     def read(cls, names: Any, low: Any, high: Any) -> "Context":
-        """Build a context from a file's lists, and check it."""
+        """Build a context from a file's lists, and check it. Files call the context `told`."""
         try:
             context = cls(tuple(map(str, names)), tuple(map(float, low)), tuple(map(float, high)))
         except (TypeError, ValueError):
@@ -46,7 +46,7 @@ class Context(NamedTuple):
 
 
 class MeanInputs(NamedTuple):
-    """The running means that a network takes: for each time constant, one of each column."""
+    """A network's running means: one per time constant (`seconds`) and observation column."""
 
     seconds: tuple[float, ...] = ()
     columns: tuple[int, ...] = ()
@@ -73,7 +73,7 @@ class MeanInputs(NamedTuple):
         return _flat(self)
 
     def settings(self, names: Sequence[str]) -> dict[str, Any]:
-        """Return the recipe settings that ask for these means."""
+        """Return the training settings that ask for these means, given the columns' names."""
         of = tuple(names[column] for column in self.columns)
         return {"running_means": self.seconds, "running_means_of": of}
 

@@ -34,20 +34,20 @@ def _add(rows: Array, biases: Array, floor: float) -> None:
 @kernel
 def _argmax_of_few(rows: Array, biases: Array, chosen: Array) -> None:
     for row in range(len(rows)):
-        best, most = 0, rows[row, 0] + biases[0]
+        best, best_score = 0, rows[row, 0] + biases[0]
         for unit in range(1, len(biases)):
             score = rows[row, unit] + biases[unit]
-            best, most = (unit, score) if score > most else (best, most)
+            best, best_score = (unit, score) if score > best_score else (best, best_score)
         chosen[row] = best
 
 
 @inlined
 def argmax_down(scores: Array, chosen: Array) -> None:
     """Set chosen[:VECTOR] = scores.argmax(axis=0), for (row, VECTOR) scores without NaN."""
-    most, best = load(scores[0], 0), filled(i32(0))
+    best_score, best = load(scores[0], 0), filled(i32(0))
     for row in range(1, len(scores)):
         score = load(scores[row], 0)
-        most, best = max(score, most), where(score > most, row, best)
+        best_score, best = max(score, best_score), where(score > best_score, row, best)
     store(chosen, 0, best)
 
 
@@ -55,6 +55,6 @@ def argmax_down(scores: Array, chosen: Array) -> None:
 def _argmax_of_many(rows: Array, biases: Array, scores: Array, chosen: Array) -> None:
     _add(rows, biases, _NO_FLOOR)
     for first in range(0, len(rows), VECTOR):
-        some = rows[first : first + VECTOR]
-        transpose(some, scores[:, : len(some)])
+        block = rows[first : first + VECTOR]
+        transpose(block, scores[:, : len(block)])
         argmax_down(scores, chosen[first:])

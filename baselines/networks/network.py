@@ -24,8 +24,9 @@ from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.storage.files import check_format, read_bytes
 
-# A file gets the lowest format that can hold it. Format 2 adds context inputs, 3 a variant's
-# actions, and 4 running means and actions of several numbers.
+# A file gets the lowest format that can hold it. Format 2 adds context inputs (config values).
+# Format 3 adds the actions of a variant, which is a user's modification of a task. Format 4 adds
+# running means of the observation, and actions with several dimensions.
 FORMAT = 4
 # The values of `InputError.field` for weights that do not fit a task.
 OTHER_COLUMNS, OTHER_ACTIONS = "observation_names", "action_space"
@@ -58,7 +59,7 @@ class Network:
     layers: tuple[Layer, ...]
     activation: str
     head: str
-    told: Context = _NO_CONTEXT  # Config fields, which are the first layer's last inputs.
+    told: Context = _NO_CONTEXT  # The context: config values, the first layer's last inputs.
     means: MeanInputs = _NO_MEANS  # The inputs between the observation and the context.
 
     def for_config(self, config: TaskConfig) -> "Network":
@@ -82,16 +83,16 @@ class Network:
     def __call__(self, rows: Array) -> Array:
         """Return each row's action. Layers with a leading axis are a batch of networks."""
         *hidden, (last_weights, last_biases) = self.layers
-        is_plain = rows.ndim == last_weights.ndim == 2
+        is_2d = rows.ndim == last_weights.ndim == 2
         for weights, biases in hidden:
             rows = rows @ weights
-            if is_plain and self.activation == "relu":
+            if is_2d and self.activation == "relu":
                 add_and_rectify(rows, biases)
             else:
                 rows += biases
                 rows = _ACTIVATIONS[self.activation](rows)
         rows = rows @ last_weights
-        if is_plain and self.head == "argmax" and rows.dtype == np.float32:
+        if is_2d and self.head == "argmax" and rows.dtype == np.float32:
             return add_and_argmax(rows, last_biases)
         rows += last_biases
         return _HEADS[self.head](rows)
@@ -135,8 +136,8 @@ class _Origin(NamedTuple):
     env: str
     observation_names: tuple[str, ...]
     module: str = ""  # The module that registers the task. It is shown, but never imported.
-    actor: str | None = None
-    road: str = ""
+    actor: str | None = None  # The variant that defined the actions, if the road did not.
+    road: str = ""  # The base task, if the network fits that too. Otherwise the task itself.
 
 
 class NetworkPolicy(Policy):

@@ -1,4 +1,8 @@
-"""A case's ceiling (the most return there is to gain), and whether the case is still open."""
+"""How much return there is to gain on a benchmark case (its ceiling), and if it is unsolved.
+
+A case is one task and config. Gains are measured against its reference, a baseline. A row holds
+one policy's results, and stores its gain under "minus_published", whichever the reference is.
+"""
 
 import math
 import warnings
@@ -12,7 +16,7 @@ from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.registry import stored_task_name
 from traffic_gym.evaluation.intervals import Interval
 
-_NEGLIGIBLE = 0.01  # A gain, as a share of the reference's return.
+_NEGLIGIBLE = 0.01  # A gain below this share of the reference's return does not count.
 
 
 class CaseCeiling(NamedTuple):
@@ -33,7 +37,7 @@ def gain_of(row: Data) -> float:
 
 
 def ceiling_of(case: Data) -> CaseCeiling:
-    """Return the task's own ceiling, else the gain of `foresight`, else the best gain so far."""
+    """Return the task's own ceiling, else the planner's gain, else the best gain so far."""
     rows = case["policies"]
     with suppress(InputError), warnings.catch_warnings(action="ignore"):  # It may be a user's task.
         task = make_task(stored_task_name(case["env"]), case["config"])
@@ -60,8 +64,8 @@ def is_open(case: Data) -> bool:
     rows, ceiling = case["policies"], ceiling_of(case)
     reference = rows[case.get("reference", "published")]
     opponent = next((key for key in ("minus_tuned", "minus_expert") if key in reference), "")
-    scripted = max(-reference[opponent]["mean"], 0) if opponent else 0
-    if ceiling.is_known and ceiling.gain - scripted < _NEGLIGIBLE * abs(_reference_return(case)):
+    rule_gain = max(-reference[opponent]["mean"], 0) if opponent else 0
+    if ceiling.is_known and ceiling.gain - rule_gain < _NEGLIGIBLE * abs(_reference_return(case)):
         return False
 
     def wins(row: Data) -> bool:

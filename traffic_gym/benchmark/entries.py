@@ -1,4 +1,4 @@
-"""Expanding an entry (a user's agent) into its training runs, and the tasks each can drive."""
+"""Expanding an entry (a user's agent) into its training runs, each with the tasks it fits."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -26,7 +26,7 @@ class Run(NamedTuple):
     label: str
     make: Callable[[Task[Any]], Any]
     tasks: tuple[str, ...] | None = None  # None means every task.
-    training: dict[str, Any] | None = None  # A run folder's recipe in words, and training minutes.
+    training: dict[str, Any] | None = None  # How it was trained, in words, and for how long.
     users_code: object = None  # The policy's source, or None for a baseline or weights.
 
     def drives(self, task: Task[Any]) -> bool:
@@ -59,8 +59,8 @@ def _expand(source: Any) -> Iterator[Run]:
     known = dict.fromkeys(name for listed in names.values() for name in listed)
     kind = kind_of(source, known)
     if kind is Kind.BASELINE:
-        offering = tuple(task for task in names if text.lower() in map(str.lower, names[task]))
-        yield Run(text, partial(load, text), offering)
+        tasks_with_it = tuple(task for task in names if text.lower() in map(str.lower, names[task]))
+        yield Run(text, partial(load, text), tasks_with_it)
     elif kind is Kind.FOLDER:
         for folder, run in runs_in(path).items():
             tasks = compatible_tasks(folder / POLICY_FILE)

@@ -30,8 +30,8 @@ _OPEN_MEANING = """\
 A case is open until a trained agent significantly beats both the reference and `{}`.
 It is also closed if either of those is within 1% of the ceiling."""
 _HEADER = ["Case and measure", "Policy", "Result", "Score", "Runs", "Minutes", "Training"]
-_SOLVED = 0.9
-ROOM_HEADER = ["Task", "tuned", "Best agent", "Verdict", "Ceiling"]
+_SOLVED = 0.9  # The share of the ceiling (the most gain possible) that all but solves a task.
+ROOM_HEADER = ["Task", "tuned", "Best agent", "Verdict", "Ceiling"]  # Room for improvement.
 _ROOM_MEANING = f"""\
 A share is how far a policy's return has come on the way from the reference to the
 ceiling. At {_SOLVED:.0%}, a task is all but solved. No policy need be able to reach its ceiling,
@@ -110,7 +110,7 @@ def _case_rows(data: Data) -> Iterator[list[str]]:
 
 
 def room_rows(results: Sequence[Data]) -> list[list[str]]:
-    """Return the room left on each task at its defaults, from the first results that have it."""
+    """Tabulate each task's room for improvement, from the first results that include the task."""
     found: dict[str, list[str]] = {}
     for data in filter(scores_gain, results):
         for name, case in data["cases"].items():

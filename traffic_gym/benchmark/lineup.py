@@ -1,4 +1,7 @@
-"""Which runs and baselines are scored on each case of a suite, and the trials that score them."""
+"""Which policies are scored on each case (a task and config) of a benchmark suite.
+
+An entry is a user's agent, with its training runs. A trial evaluates one policy on one case.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,7 +29,7 @@ class Participant(NamedTuple):
 
 
 class Lineup:
-    """The participants of each case. Baselines that are the same rule share one trial per road."""
+    """The participants of each case. Two names for the same rule share one trial."""
 
     def __init__(self, suite: Suite, entries: dict[str, list[Run]]) -> None:
         self._suite, self._entries = suite, entries
@@ -45,7 +48,7 @@ class Lineup:
         if self._suite.reference_of(task) == UNDISTURBED:
             participants.append(self._baseline(UNDISTURBED, "published", case, undisturbed(task)))
         for name in (n for n in self._suite.baselines_of(task) if n not in self._entries):
-            if name not in rules:  # No control, or a planner: neither uses sensors.
+            if name not in rules:  # "none" or a planner, to which sensor noise does not apply.
                 participants.append(self._baseline(name, name, case, undisturbed(task)))
             elif case.group in (MAIN, OWN) or record_of(name).kind != "rule":
                 first = next(other for other in rules if rules[other] is rules[name])

@@ -11,7 +11,7 @@ Data = Mapping[str, Any]
 
 
 def scores_gain(data: Data) -> bool:
-    """Whether scores are relative gains over the reference, not scaled to put `expert` at 1."""
+    """Whether scores are relative gains over a baseline. If not, `expert` is scaled to score 1."""
     return "summary" in data
 
 

@@ -19,7 +19,7 @@ from traffic_gym.evaluation.scores import UNDISTURBED
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import markdown_table, markdown_text
 
-FORMAT = 4  # Adds the reference `none`. Results without it are still written as formats 1 to 3.
+FORMAT = 4  # For results scored against no control. Others are still written as formats 1 to 3.
 _KEYS = ("suite", "episodes", "seed", "iqm", "cases", "failures")
 
 
@@ -47,10 +47,10 @@ class Results:
 
     def markdown(self, detailed: bool = False) -> str:
         """Return the tables as one Markdown page."""
-        zero = reference_of(self.data).split()[-1]
-        meaning = f"`{zero}` scores 0 and `expert` 1."
+        reference = reference_of(self.data).split()[-1]
+        meaning = f"`{reference}` scores 0 and `expert` 1."
         if scores_gain(self.data):
-            meaning = f"A score is the gain in return over `{zero}`."
+            meaning = f"A score is the gain in return over `{reference}`."
         if reference_of(self.data) == UNDISTURBED:
             meaning += " It is undisturbed `published` that scores and harm are measured against."
         parts = [
@@ -91,7 +91,10 @@ class Results:
 
 
 def profiles_png(data: dict[str, Any]) -> bytes:
-    """Draw performance profiles by group, and by task for wide cases; else of the main cases."""
+    """Draw performance profiles: a panel per group of cases, or per task in the group "wide".
+
+    The groups "main", "own" and "transfer" are drawn only if there are no others.
+    """
     from traffic_gym.plots.canvas import png_bytes
     from traffic_gym.plots.scores import profile_figure
 
@@ -124,7 +127,7 @@ def load(path: files.PathLike) -> Results:
 
 
 def _warn_of_inexact_iqm(file: Path, data: dict[str, Any]) -> None:
-    """Warn of interquartile means from 0.1.0, which cut off whole scores at the quartiles."""
+    """Warn of interquartile means from version 0.1.0, which trimmed only whole scores."""
     for group, means in data["iqm"].items():
         for policy, stored in means.items():
             cases = (case for case in data["cases"].values() if case["group"] == group)

@@ -47,7 +47,7 @@ def _episode_counts(episodes: int, seed: int) -> Array:
 
 
 def _t_deviations(returns: Array, zero: Array, one: Array, scores: Array, seed: int) -> Array:
-    """Draw (RESAMPLES, run) errors of the scores. Cases with the same seed share their draws."""
+    """Draw (RESAMPLES, run) errors of the scores. The same seed gives the same draws."""
     random, episodes = np.random.default_rng([seed, 2]), len(zero)
     residuals = (returns - zero - scores[:, None] * (one - zero)) / (one - zero).mean()
     spread = np.sqrt(episodes * random.chisquare(episodes - 1, (RESAMPLES, 1)))
@@ -59,7 +59,7 @@ def mean_score(scores: Array) -> Interval:
 
 
 def case_score(scores: Array, returns: Array, zero: Array, one: Array) -> Interval:
-    """Return a case's score and interval: Fieller's for one run on few episodes, else bootstrap."""
+    """Return a score with its bootstrap interval, or Fieller's for one run on few episodes."""
     drawn = mean_score(scores)
     if len(returns) > 1 or len(zero) >= _MIN_BOOTSTRAP_EPISODES:
         return drawn
@@ -90,7 +90,7 @@ def interquartile_mean(scores_by_case: Sequence[Array]) -> Interval:
 
 
 def weighted_iqm(scores: Array, weights: Array) -> Array:
-    """Return each row's weighted interquartile mean. A score across a quartile counts in part."""
+    """Return each row's weighted interquartile mean. A score on a quartile counts in part."""
     order = np.argsort(scores, axis=-1)
     ends = (weights[order].cumsum(axis=-1) / weights.sum()).clip(0.25, 0.75)
     shares = 2 * np.diff(ends, axis=-1, prepend=0.25)

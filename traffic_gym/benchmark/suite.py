@@ -1,6 +1,7 @@
 """Loading a benchmark suite from TOML: one of the frozen (shipped) suites, or a user's own.
 
 A case is a task with some fields changed. Each belongs to a group; `main` changes no fields.
+The reference is the baseline that scores 0.
 """
 
 import os
@@ -25,9 +26,10 @@ from traffic_gym.storage.files import PathLike, check_format, read_toml
 FORMAT = 1
 MAIN, OWN = "main", "own"  # Groups. OWN holds the tasks that a user adds to a suite.
 MOST_EPISODES = 10_000
-_FROZEN, _PREFIX = ("v1", "v2", "robust", "waves", "waves-v2"), "traffic_gym-"
+_FROZEN = ("v1", "v2", "robust", "waves", "waves-v2")
+_PREFIX = "traffic_gym-"  # The start of a frozen suite's full name.
 _SETTINGS = ("format", "name", "episodes", "seed", "score", MAIN)
-_SELECTIONS = ("baselines", "metrics", "reference")  # A TOML table so named is a group of cases.
+_SELECTIONS = ("baselines", "metrics", "reference")  # Settings, unless written as a TOML table.
 _EXAMPLE = "such as PaceCar = [{ cars = 12 }, { cars = 16 }]"
 
 
@@ -50,16 +52,16 @@ class Suite(NamedTuple):
 
     def baselines_of(self, task: Task[Any]) -> list[str]:
         own = baselines.names(task)
-        # A frozen suite means the shipped tasks, even if a user's task has taken one's name.
+        # A frozen suite's lists apply to shipped tasks, not to a user's task of the same name.
         keys = [task.name] * (not self.frozen) + [task.entry.road] * bool(task.entry.shipped)
         listed = next((self.baselines[key] for key in keys if key in self.baselines), own)
         wanted = {*listed, self._usual_reference(task)}
-        by_name = [
+        privileged = [
             name for name in privileged_baselines(task) if name in wanted and name not in own
         ]
         others = [name for name in own if wanted & {*forms_of(name)}]
-        # The reference comes first, and a planner last.
-        return sorted([*others, *by_name], key=lambda name: name != self.reference == NONE)
+        # "none" moves to the front if it is the reference. Otherwise the order stays.
+        return sorted([*others, *privileged], key=lambda name: name != self.reference == NONE)
 
     def reference_of(self, task: Task[Any]) -> str:
         usual = self._usual_reference(task)
@@ -88,7 +90,7 @@ class Suite(NamedTuple):
 def load_suite(
     tasks: Iterable[str] | None = None, transfer: bool = True, suite: PathLike = "v1"
 ) -> Suite:
-    """Load the cases of `tasks`, or of all tasks. Without `transfer`, only those at defaults."""
+    """Load the cases of `tasks`, or of all. If not `transfer`, skip those that change fields."""
     wanted = list(dict.fromkeys(map(task_name, tasks or ())))  # This imports a task's module.
     path, frozen = _suite_file(suite)
     stored = read_toml(path)
@@ -167,7 +169,7 @@ def _settings(stored: dict[str, Any], path: Path, frozen: str | None) -> tuple[s
 
 
 def _listed_cases(stored: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, Any]]]:
-    """Yield each case's group, task and fields. v1's [tasks] holds its main and transfer cases."""
+    """Yield each case's group, task and fields. In v1, one [tasks] table lists them all."""
     groups = {key: table for key, table in stored.items() if key not in _SETTINGS}
     for key, table in groups.items():
         if not isinstance(table, dict):

@@ -1,4 +1,4 @@
-"""Building the content of results.json from the evaluations of each case."""
+"""Building the content of results.json from the evaluations of each case (a task and config)."""
 
 import warnings
 import zlib
@@ -25,11 +25,12 @@ class ResultsBuilder:
         self._cases: dict[str, Any] = {}
         self._failures: list[dict[str, str]] = []
         self._left_out: list[dict[str, str]] = []
-        self._failed: set[tuple[str, str]] = set()
-        self._ran: set[tuple[str, str]] = set()
+        self._failed: set[tuple[str, str]] = set()  # (policy, case)
+        self._ran: set[tuple[str, str]] = set()  # (policy, run), if it ran on any case.
         # Bootstrap scores by policy and case, where none of the policy's runs failed.
         self._resampled: dict[str, dict[str, Array]] = defaultdict(dict)
-        # By policy and case, the share of runs that do harm. Pooled, varying runs would look safe.
+        # By policy and case, the share of runs that are significantly worse than the reference.
+        # Each run is tested alone, since the wide interval over all runs would hide a bad one.
         self._harm: dict[tuple[str, str], float] = {}
 
     def add_failure(self, policy: str, run: Run, case: Case, error: Exception) -> None:
@@ -40,7 +41,7 @@ class ResultsBuilder:
         unfit = getattr(error, "field", None) in (OTHER_COLUMNS, OTHER_ACTIONS)
         if unfit and (is_baseline or self._suite.scores_gain):
             self._left_out.append(entry)
-            if is_baseline:  # Nobody entered it, so it is no failure even if it fits no case.
+            if is_baseline:  # The user did not ask for it, so fitting no case is no failure.
                 self._ran.add((policy, run.label))
         else:
             self._failures.append(entry)
@@ -50,7 +51,7 @@ class ResultsBuilder:
         task, reference = case.task, self._suite.reference_of(case.task)
         if reference not in evaluations:
             raise InputError(f"{case.name}'s {reference} failed: {self._failures[-1]['error']}")
-        # The scripted opponents. A user's entry with the same name does not count.
+        # The scripted baselines to beat. A user's policy with the same name does not count.
         opponents: dict[str, Evaluation] = {
             name: evaluations[name][0][1]
             for name in ("expert", "tuned")

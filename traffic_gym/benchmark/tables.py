@@ -29,7 +29,7 @@ class Table(NamedTuple):
 def all_tables(data: Data, detailed: bool) -> Iterator[Table]:
     for name, case in data["cases"].items():
         yield from _case_tables(data, name, case, detailed)
-    # v2's wide cases are too many to read one by one.
+    # Suite v2's group "wide" has too many cases to list, except in the detailed tables.
     for group in ("transfer", "hard", *["wide"] * detailed):
         hidden = ("random", *["expert"] * (not scores_gain(data)))
         lines = [
@@ -96,7 +96,7 @@ def group_table(data: Data, group: str) -> Table:
 
 
 def ceiling_and_safety(data: Data) -> Iterator[Table]:
-    """Yield tables of ceiling shares and safety metrics, if the reference is no control."""
+    """If scores are against no control, tabulate shares of the best possible gain, and safety."""
     if reference_of(data) != NONE:
         return
     cases = data["cases"]
@@ -139,8 +139,8 @@ def merged_rows(case: Data) -> dict[str, Any]:
     rows, first_baseline = case["policies"], len(entries_of(case))
     for name in rows:
         merged = names[first_baseline:]
-        twins = (same for same in merged if _outcome(rows[same[0]]) == _outcome(rows[name]))
-        if twin := next(twins, None):
+        identical = (same for same in merged if _outcome(rows[same[0]]) == _outcome(rows[name]))
+        if twin := next(identical, None):
             twin.append(name)
         else:
             names.append([name])
@@ -200,7 +200,7 @@ def _is_disturbed(data: Data, group: str) -> bool:
 
 
 def _summarised_policies(data: Data) -> list[str]:
-    """Return the entries and the baselines common to all roads, less the scores' reference."""
+    """Return the user's policies and the baselines of all roads, except the one that scores 0."""
     names = [name for case in data["cases"].values() for name in entries_of(case)]
     names += ["published"] * (reference_of(data) == UNDISTURBED)
     names += [name for name in of_kind("reference", "weights") if name != "published"]

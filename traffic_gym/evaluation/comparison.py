@@ -126,15 +126,15 @@ class Comparison:
         return csv_text(rows, FORMAT)
 
     def as_dict(self, units: Units = "cells", minus: str | None = None) -> dict[str, Any]:
-        """Return the content that `evaluate --vary --json` prints."""
+        """Return the content that `traffic-gym evaluate --vary --json` prints."""
         found = self._rows(None, units, minus)
         rows = [row | ({"note": note} if note else {}) for row, note in found]
         episodes = {"episodes": len(self.seeds), "seed": self.seeds.start}
         about = {"format": FORMAT, "env": self.env, **episodes, "fields": self.fields}
         for source, key in (("drive", "drives"), ("drivers", "drivers")):
             files: list[Any] = [getattr(run.config, source, None) for run in self._runs()]
-            if sums := {one.checksum: one.source for one in files if hasattr(one, "checksum")}:
-                about[key] = sums
+            if checksums := {one.checksum: one.source for one in files if hasattr(one, "checksum")}:
+                about[key] = checksums
         return about | {"rows": rows}
 
     def markdown(
@@ -199,7 +199,7 @@ class Comparison:
         return unit_of(name, max(self._roads, key=lambda road: road.lanes), units)
 
     def _cells(self, policy: str, metric: str, units: Units, minus: str | None) -> Iterator[str]:
-        """Yield a policy's table cell at each point. A single run's is marked if unreliable."""
+        """Yield a policy's table cell at each point. An unreliable single run gets a "?"."""
         intervals = self.intervals(policy, metric, units, minus)
         each = self.evaluations[policy], self._reference_runs(minus), self._roads, intervals
         for runs, other, road, interval in zip(*each, strict=True):
@@ -210,7 +210,10 @@ class Comparison:
                 yield result.marked(metric, unit_of(metric, road, units).factor)
 
     def _drive_footnotes(self, metric: str, units: Units, minus: str | None) -> Iterator[str]:
-        """Yield intervals over recorded drives. The cells hold only for the drives used."""
+        """Yield intervals that generalise to other recordings of the lead car (drives).
+
+        The table's own intervals hold only for the drives that were used.
+        """
         for name in self.compared_with(minus):
             each = self.evaluations[name], self._reference_runs(minus), self._roads, self.points
             for runs, other, road, point in zip(*each, strict=True):
@@ -246,8 +249,8 @@ class Comparison:
         self, metric: str | None, units: Units, minus: str | None
     ) -> Iterator[tuple[dict[str, Any], str]]:
         metrics = self.metrics if metric is None else [self.metric_named(metric)]
-        taken = (*_RESERVED_COLUMNS, *["unit"] * is_si(units), *["minus"] * (minus is not None))
-        values = {f"field_{k}" if k in taken else k: self.values(k, units) for k in self.fields}
+        reserved = (*_RESERVED_COLUMNS, *["unit"] * is_si(units), *["minus"] * (minus is not None))
+        values = {f"field_{k}" if k in reserved else k: self.values(k, units) for k in self.fields}
         for name in self.compared_with(minus):
             intervals = {one: self.intervals(name, one, units, minus) for one in metrics}
             for index, runs in enumerate(self.evaluations[name]):

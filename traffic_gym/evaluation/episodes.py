@@ -1,6 +1,7 @@
 """The rollout loop behind every score and trace: in large batches, or env by env if wrapped.
 
-A watcher sees every step of the bare road, which lies inside any wrappers, and builds a result.
+The bare road is the simulation inside any wrappers, and a shell is the unwrapped env that holds it.
+A watcher sees every step of the bare road, and builds a result.
 """
 
 import warnings
@@ -37,7 +38,7 @@ class Episodes:
     count: int
     seed: int
     options: Options
-    watch: Callable[[Batch], guards.Watcher]
+    watch: Callable[[Batch], guards.Watcher]  # Makes the watcher of a batch.
 
 
 class Outcome(NamedTuple):
@@ -61,7 +62,7 @@ def _rollout(runner: Runner, caller: PolicyCaller | None, seed: int) -> Iterator
 def roll_out_batch(
     batch: Batch, policy: Any, seed: int, options: Options = None, outdated: Sequence[Shell] = ()
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield (actions, observations, measures) for the reset and for each step to the horizon."""
+    """Yield (actions, observations, rewards and metrics) for the reset and for each step."""
     runner, watch = BatchRunner(batch, options), guards.ReadWatch(outdated=outdated)
     caller = PolicyCaller(as_agent(policy), runner, watch) if batch.task.agents else None
     return (runner.latest for _ in _rollout(runner, caller, seed))
@@ -71,9 +72,9 @@ def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Outc
     """Run a policy's episodes in the fastest way that it and the env's wrappers allow."""
     task = argument.task
     warn_of_faults(task)
-    only_records = all(layer.role is Role.RENDERS for layer in argument.layers)
+    only_renders = all(layer.role is Role.RENDERS for layer in argument.layers)
     if not task.agents:
-        if not only_records:
+        if not only_renders:
             raise InputError("controlled: episodes through wrappers need a controlled car.")
         return _run_in_batches(argument, None, episodes)
     if policy is None:
@@ -94,13 +95,13 @@ def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Outc
                 "wrappers or action repeat (hold). Score it on the task itself."
             )
         argument = replace(argument, task=acting)
-    if only_records and argument.layers and argument.shells[0]._batch.task.agents != task.agents:
+    if only_renders and argument.layers and argument.shells[0]._batch.task.agents != task.agents:
         argument = EnvArgument(argument.bare_task())
     needs_env = agent.wrap or argument.layers or argument.hold > 1
     run = _run_through_env if needs_env else _run_in_batches
 
     def run_on(shell: Shell) -> Outcome | None:
-        """Rerun on the env that the policy turned out to read, if that is possible."""
+        """If the policy reads an env's state directly, rerun the episodes on that env."""
         fits = isinstance(shell, TrafficEnv) and shell._batch.task.name == task.name
         if argument.layers or not fits:
             return None
@@ -113,8 +114,8 @@ def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Outc
 def _run_in_batches(argument: EnvArgument, agent: Agent | None, episodes: Episodes) -> Outcome:
     task, watchers = argument.task, []
     outdated = [shell for shell in argument.shells if shell._batch.task.config != task.config]
-    fit_in_memory = max(_MAX_BATCH_BYTES // batch_bytes(task, 1), 1)
-    batch_size = min(fit_in_memory, _MAX_BATCH_ENVS, task.most_envs)
+    envs_in_memory = max(_MAX_BATCH_BYTES // batch_bytes(task, 1), 1)
+    batch_size = min(envs_in_memory, _MAX_BATCH_ENVS, task.most_envs)
     for done in range(0, episodes.count, batch_size):
         batch = Batch(task, min(batch_size, episodes.count - done))
         watcher, seed = episodes.watch(batch), episodes.seed + done

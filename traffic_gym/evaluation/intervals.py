@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from traffic_gym.core.arrays import Array
 
 _ROUNDING = 1e-9  # A smaller relative width is only floating-point rounding.
-_SAMPLES_PER_SKEW = 25  # Cochran's rule: a mean needs this many samples times the squared skew.
+_SAMPLES_PER_SKEW = 25  # Cochran's rule: a mean is near normal if samples > 25 * skew**2.
 
 Bounds = tuple[float, float]  # The least and greatest values that a metric can take.
 UNBOUNDED: Bounds = -math.inf, math.inf
@@ -42,9 +42,10 @@ class Interval(NamedTuple):
         return f"{mean} [{self.low:z.{digits}f}, {self.high:z.{digits}f}]"
 
     def decimals(self, usual: int) -> int:
-        """Return the decimals to print: `usual`, or more to show the width and two digits."""
+        """Return the decimals to print: `usual`, or more for a small or narrow interval."""
         size = max(abs(end) for end in self if not math.isnan(end))
-        needs = [(size, 10), (self.high - self.low, 2)]  # In units of the last decimal.
+        # The size must be at least 10 units of the last decimal, and the width at least 2.
+        needs = [(size, 10), (self.high - self.low, 2)]
         shown = [
             least / value for value, least in needs if _ROUNDING * max(size, 1) < value < math.inf
         ]
@@ -61,11 +62,11 @@ class Interval(NamedTuple):
 UNDEFINED = Interval(math.nan, math.nan, math.nan)
 
 
-def t_quantile(freedom: float) -> float:
+def t_quantile(degrees_of_freedom: float) -> float:
     """Return the half-width of a 95% Student's t interval, in standard errors."""
     from scipy.special import stdtrit
 
-    return float(stdtrit(freedom, 0.975))
+    return float(stdtrit(degrees_of_freedom, 0.975))
 
 
 def mean_interval(samples: ArrayLike) -> Interval:
@@ -94,7 +95,7 @@ def is_shaky(samples: Array) -> bool:
 def crossed_interval(samples: Array) -> Interval:
     """Return the interval for (training run, episode) samples, where all runs share the episodes.
 
-    Runs and episodes each have a t margin of their own, and the two add like variances.
+    One t margin is computed over runs and one over episodes, and they are added in quadrature.
     """
     if min(samples.shape) == 1 or not np.isfinite(samples).all():
         return mean_interval(samples.ravel())

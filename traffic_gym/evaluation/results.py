@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 FORMAT = 1
-_FEW_POOLED, _FEW_EPISODES = 20, 100
+_FEW_POOLED = 20  # A pooled interval gets a "?" if fewer episodes than this contribute to it.
+_FEW_EPISODES = 100  # With fewer episodes, a footnote warns that rare events may be missed.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +60,7 @@ class Evaluation(Mapping[str, Interval]):
     notes: tuple[str, ...] = ()
     bounds: dict[str, Bounds] = field(default_factory=dict)
     drives: Array | None = None
-    is_no_control: bool = False
+    is_no_control: bool = False  # Whether the policy was the baseline "none".
 
     def __getitem__(self, metric: str) -> Interval:
         if metric not in self.samples:
@@ -138,7 +139,7 @@ class Evaluation(Mapping[str, Interval]):
         return mean_interval(means).within(*self._bounds(metric))
 
     def __sub__(self, other: "Evaluation") -> "Evaluation":
-        """Return the paired difference: episode by episode, on the same noise."""
+        """Return the paired difference, between episodes that had the same random numbers."""
         if (self.pairing, self.seeds) != (other.pairing, other.seeds):
             sides = ((one.seeds.start, len(one.seeds), *one.pairing) for one in (self, other))
             parts = zip(("seeds", "episodes", "tasks", "horizons"), *sides, strict=False)
@@ -201,7 +202,7 @@ def summary(results: Mapping[str, Evaluation], si_of: Scenery | None = None) -> 
 
     If `si_of` gives the road's scenery, the metrics are converted to SI units.
     """
-    *_, last = results.values()  # The first may be `published` on the undisturbed road.
+    *_, last = results.values()  # The first may be a reference that ran with another config.
 
     def entry(metric: str, interval: Interval) -> dict[str, float]:
         return interval.times(unit_of(metric, si_of, "si").factor if si_of else 1)._asdict()
@@ -211,12 +212,12 @@ def summary(results: Mapping[str, Evaluation], si_of: Scenery | None = None) -> 
     content = {"format": FORMAT, "env": last.env, "config": config, "policies": policies}
     notes = {name: list(result.notes) for name, result in results.items() if result.notes}
     content |= {"units": "si"} if si_of else {}
-    if several := {name: own for name, own in results.items() if own.drives is not None}:
+    if replays := {name: own for name, own in results.items() if own.drives is not None}:
         content["over_drives"] = {
-            name: {m: entry(m, own.over_drives(m)) for m in own} for name, own in several.items()
+            name: {m: entry(m, own.over_drives(m)) for m in own} for name, own in replays.items()
         }
         content["by_drive"] = {
             name: {m: {d: entry(m, one) for d, one in own.by_drive(m).items()} for m in own}
-            for name, own in several.items()
+            for name, own in replays.items()
         }
     return content | ({"notes": notes} if notes else {})

@@ -27,12 +27,13 @@ from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.policies.loader import load, load_and_warn, notes_on
 
-# The baseline `published` can be far worse under imperfect sensors or drivers, which would flatter
-# every other policy. Gains are then measured against its score on the undisturbed road.
+# The baseline `published` imitates the road's uncontrolled drivers. Disturbances (imperfect
+# sensors or drivers) can make it far worse, which would flatter every other policy. Gains are then
+# measured against its score without them.
 UNDISTURBED = "undisturbed published"
-_MAX_OVERRIDDEN = 0.05
-_SIGNED = ("delay_cost", "motion_cost", "speed_drop")
-_SHARES = ("stopped", "controlled_share", "low_ttc", "overridden")
+_MAX_OVERRIDDEN = 0.05  # The share of steps above which `_override_note` gives its note.
+_SIGNED = ("delay_cost", "motion_cost", "speed_drop")  # Metrics that can be negative.
+_SHARES = ("stopped", "controlled_share", "low_ttc", "overridden")  # Metrics from 0 to 1.
 
 
 def evaluate(
@@ -75,8 +76,8 @@ def score(
 ) -> Evaluation:
     """Evaluate a policy on a task or a parsed env argument.
 
-    `detailed` adds all trajectory metrics to the return and `info`, and `safety` only the
-    controlled cars' metrics.
+    The return and the metrics in `info` are always measured. `detailed` adds all trajectory
+    metrics. `safety` adds only the controlled cars' time to collision and jerk.
     """
     argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
     task, count = argument.task, whole_number("episodes", episodes, 1, MAX_ENVS)
@@ -87,6 +88,7 @@ def score(
     samples = {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
     if returns is not None and not np.allclose(returns, samples["return"], rtol=1e-4):
         samples |= _env_returns(argument, returns)
+    # A pooled metric is a mean over cars or jams. This maps each to the metric that counts them.
     weights = {m.name: "flow" for m in task.metrics if m.over_episode == "per_car"}
     own = {metric.name for metric in task.metrics}
     jam_metrics = [name for name in JAM_METRICS if name != "jam_alive" or name not in own]
@@ -129,7 +131,7 @@ def _metric_bounds(task: Task[Any], metric: str) -> Bounds:
 
 
 def _override_note(policy: Any, task: Task[Any], samples: dict[str, Array]) -> tuple[str, ...]:
-    """Return a note if the safety bounds often override `published`: they alone smooth waves."""
+    """Note if safety limits often override `published`, since the limits alone smooth waves."""
     is_published = task.entry.shipped and getattr(policy, "is_reference", False)
     share = samples["overridden"].mean() if is_published and "overridden" in samples else 0
     note = (
@@ -139,7 +141,7 @@ def _override_note(policy: Any, task: Task[Any], samples: dict[str, Array]) -> t
 
 
 def _env_returns(argument: EnvArgument, returns: Array) -> dict[str, Array]:
-    """Name a return that differs from the bare road's. A subclass's counts as the road's own."""
+    """Name the returns: "return" if a subclass changed them, "wrapped_return" if wrappers did."""
     if all(layer.env in argument.shells for layer in argument.layers):
         return {"return": returns}
     warnings.warn(

@@ -23,10 +23,10 @@ from traffic_gym.evaluation.episodes import Episodes, run_episodes
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.policies.loader import load, load_and_warn
 
-AMPLITUDE = 0.5  # m/s
-SPEEDS, PERIODS = (5, 15, 28), (4, 6, 10, 20, 40, 80, 160, 320)
-_SETTLING, _MEASURED = 960.0, 320.0  # Seconds.
-_LONGEST_PERIOD, _MIN_PERIOD_STEPS = 10_000, 4
+AMPLITUDE = 0.5  # Of the leader's speed, in m/s.
+SPEEDS, PERIODS = (5, 15, 28), (4, 6, 10, 20, 40, 80, 160, 320)  # In m/s, and in seconds.
+_SETTLING_SECONDS, _MEASURED_SECONDS = 960.0, 320.0
+_MAX_PERIOD_SECONDS, _MIN_PERIOD_STEPS = 10_000, 4
 _MAX_STABLE_GAIN = 1.005  # Every gain nears 1 at long periods, so a smaller excess is rounding.
 
 
@@ -100,17 +100,18 @@ def string_gain(
     """
     argument, seed = read_env(env, fields), whole_number("seed", seed, 0)
     task = argument.bare_task()
-    step, top = task.scenery.step_seconds, task.scenery.top_speed
+    step, top_speed = task.scenery.step_seconds, task.scenery.top_speed
     fixed = task.fields_behind_a_leader(fields)
-    speed_list = _checked_list("speeds", speeds, AMPLITUDE, top - 2 * AMPLITUDE, "m/s")
-    period_list = _checked_list("periods", periods, _MIN_PERIOD_STEPS * step, _LONGEST_PERIOD, "s")
+    speed_list = _checked_list("speeds", speeds, AMPLITUDE, top_speed - 2 * AMPLITUDE, "m/s")
+    shortest_period = _MIN_PERIOD_STEPS * step
+    period_list = _checked_list("periods", periods, shortest_period, _MAX_PERIOD_SECONDS, "s")
     points = list(product(speed_list, period_list))
     responses: list[tuple[float, float]] = []
     with progress_bar("Speeds and periods") as update:
         for speed, period in points:
             update(len(responses), len(points))
-            measured = round(math.ceil(_MEASURED / period) * period / step)
-            times = step * np.arange(round(_SETTLING / step) + measured + 1)
+            measured = round(math.ceil(_MEASURED_SECONDS / period) * period / step)
+            times = step * np.arange(round(_SETTLING_SECONDS / step) + measured + 1)
             phase = 2 * np.pi * times / period
             drive = {"drive": (times, speed + AMPLITUDE * np.sin(phase)), "horizon": len(times) - 1}
             on = EnvArgument(with_fields(task, {**fixed, **drive}), hold=argument.hold)
@@ -148,7 +149,7 @@ class _SpeedRecorder:
 
 
 def _fit_response(phase: Array, speeds: Array) -> tuple[float, float]:
-    """Return the gain and residual of a sine fit, whose linear trend absorbs slow settling."""
+    """Fit a sine plus a linear trend, which absorbs slow settling. Return gain and residual."""
     terms = np.column_stack([np.sin(phase), np.cos(phase), phase**0, phase - phase.mean()])
     weights = np.linalg.lstsq(terms, speeds, rcond=None)[0]
     rest = math.sqrt(2) * float(np.std(speeds - terms @ weights))

@@ -53,6 +53,7 @@ def trace_of(on: Task[Any] | EnvArgument, policy: Any, seed: int, options: Optio
 
 
 def pictured_steps(task: Task[Any]) -> int:
+    """Return how many steps a space-time diagram shows by default."""
     return min(task.config.horizon, task.clear_steps)
 
 

@@ -14,7 +14,7 @@ from traffic_gym.core.errors import InputError
 
 
 class Adapter:
-    """An env as a batch of `units` (sub-envs or cars): the first axis of all that it exchanges."""
+    """Presents an env as a batch of `units`, which are sub-envs or cars, along the first axis."""
 
     def __init__(self, env: Any, units: int = 1) -> None:
         self.env, self.units = env, units
@@ -42,6 +42,7 @@ class Adapter:
 
     @property
     def choices(self) -> int:
+        """The number of discrete actions, or 0 if actions are continuous."""
         space = self.action_space
         return int(np.max(getattr(space, "n", getattr(space, "nvec", 0))))
 

@@ -85,7 +85,7 @@ def expected_shape(policy: object) -> tuple[int, ...] | None:
 
 
 def accepts_shape(policy: object, shape: tuple[int, ...] | None) -> bool:
-    """Return whether a policy accepts this shape. SB3 moves an image's channels first itself."""
+    """Return whether a policy accepts this shape. SB3 transposes images by itself."""
     expects, space = expected_shape(policy), getattr(policy, "observation_space", None)
     transposes = hasattr(policy, "predict") and getattr(space, "dtype", None) == np.uint8
     return expects == shape or bool(transposes and shape and expects == (shape[-1], *shape[:-1]))

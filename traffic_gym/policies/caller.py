@@ -33,7 +33,7 @@ class PolicyCaller:
         self._policy: Any = agent.policy
         self._predicts = hasattr(agent.policy, "predict")
         self._is_module = is_torch_module(agent.policy)
-        self._reads_base = False
+        self._reads_base = False  # Whether it needs the road's observation, not a variant's.
         if isinstance(runner, BatchRunner):
             self._fit_to_batch(runner.batch)
         else:
@@ -54,25 +54,25 @@ class PolicyCaller:
             )
 
     def _fit_to_batch(self, batch: Batch) -> None:
-        task, expects = batch.task, expected_shape(self._policy)
+        task, expected = batch.task, expected_shape(self._policy)
         if isinstance(self._policy, Policy):
             self._policy = self._policy.fitted_to(task)
             self._reads_base = self._policy.sees_base and bool(task.entry.observer)
         one_car = task.observation_shape
-        if hasattr(self._policy, "get_env") and expects not in (one_car, (task.agents, *one_car)):
+        if hasattr(self._policy, "get_env") and expected not in (one_car, (task.agents, *one_car)):
             raise InputError(
-                f"policy: it takes observations of shape {expects}, but {task.name} has "
+                f"policy: it takes observations of shape {expected}, but {task.name} has "
                 f"{task.agents} of shape {one_car}. {guards.WRAP_HINT}"
             )
         guards.check_model(self._policy, task)
         # A model that was trained on one row per car must be called that way too.
-        self._by_car = self._agent.rows or task.agents == 1 or expects == one_car
+        self._row_per_car = self._agent.rows or task.agents == 1 or expected == one_car
         self._units, self._choices = batch.size, task.action_count
         self._action_size = batch.no_actions.size
 
     def _fit_to_env(self, runner: EnvRunner) -> None:
         agent, adapter, task = self._agent, runner.adapter, runner.task
-        shape, expects = adapter.observation_space.shape or (), expected_shape(agent.policy)
+        shape, expected = adapter.observation_space.shape or (), expected_shape(agent.policy)
         if isinstance(self._policy, Policy):
             guards.check_unscaled(adapter.outermost, adapter.observation_space, task)
             self._policy = self._policy.fitted_to(task, runner.shells)
@@ -85,10 +85,10 @@ class PolicyCaller:
         ambiguous = isinstance(adapter.env, gymnasium.Env) and shape[1:2] == (task.agents,)
         is_stack = ambiguous and shape[1:] != task.observation_shape
         has_cars = shape[:1] == (task.agents,) and not is_stack
-        self._by_car = unit_is_road and has_cars and (agent.rows or expects == shape[1:])
+        self._row_per_car = unit_is_road and has_cars and (agent.rows or expected == shape[1:])
         wrong_shape = hasattr(self._policy, "get_env") and not accepts_shape(self._policy, shape)
-        if ((unit_is_road and agent.rows) or wrong_shape) and not self._by_car:
-            wanted = f"observations of shape {expects}" if expects else "a row a car"
+        if ((unit_is_road and agent.rows) or wrong_shape) and not self._row_per_car:
+            wanted = f"observations of shape {expected}" if expected else "a row a car"
             raise InputError(
                 f"policy: it takes {wanted}, but the env's have {shape}. {guards.WRAP_HINT}"
             )
@@ -105,7 +105,7 @@ class PolicyCaller:
         self._normalizer = guards.normalizer_for(policy, obs, bare_obs, runner.task)
         self._state: Any = None
         self._car_ids: Array | None = None
-        with self._watch.copy():  # A policy that resets an env here does not yet own it.
+        with self._watch.copy():  # Use a copy, so that an env reset here is not taken as its own.
             if hasattr(policy, "reseed"):
                 policy.reseed(seed)
             if hasattr(policy, "reset"):
@@ -116,9 +116,9 @@ class PolicyCaller:
     def __call__(self, obs: Any) -> Any:
         if self._reads_base and isinstance(self._runner, BatchRunner):
             obs = self._runner.batch.base_observations()
-        if self._by_car:
+        if self._row_per_car:
             obs = obs.reshape(-1, *obs.shape[2:])
-        rows = len(obs) if self._by_car else self._units
+        rows = len(obs) if self._row_per_car else self._units
         if self._normalizer is not None:
             obs = self._normalizer.normalize_obs(obs)
         with self._watch:
@@ -145,7 +145,7 @@ class PolicyCaller:
         return policy(obs)
 
     def _episode_starts(self, rows: int) -> Array:
-        """Return SB3's `episode_start` for each row. A new car in a slot counts as a start."""
+        """Return SB3's `episode_start` for each row. It is also set when a new car takes a row."""
         runner, before = self._runner, self._car_ids
         is_stateless = isinstance(self._policy, Policy) and self._state is None
         if before is not None and (is_stateless or not runner.task.has_slots):

@@ -65,12 +65,13 @@ class CarAdapter(Adapter):
         self._policy_actions: Array | None = None  # None except during a step.
 
     def reset(self, seed: int) -> Any:
-        self.start, self._seed = self.env.reset(seed=seed), seed
+        self.start = self.env.reset(seed=seed)  # The (obs, info) that each car's reset returns.
+        self._seed = seed
         self._car_ids = self._slot_cars()
         return self._concatenate([car.reset(seed + index) for index, car in enumerate(self._cars)])
 
     def step(self, actions: Array) -> tuple[Any, Array, bool]:
-        self._policy_actions, self._taken = actions, [0] * self.units
+        self._policy_actions, self._steps_taken = actions, [0] * self.units
         self._actions: list[Any] = [None] * self.units
         self._road_steps: list[Any] = []
         self._outcomes: list[Any] = [None] * self.units
@@ -79,7 +80,7 @@ class CarAdapter(Adapter):
                 self._step_car(0)
         finally:
             self._policy_actions = None
-        if set(self._taken) != {len(self._road_steps)}:
+        if set(self._steps_taken) != {len(self._road_steps)}:
             raise self._sync_error()
         obs, rewards, ended = zip(*self._outcomes, strict=True)
         renewed = self._reset_new_cars(list(obs))
@@ -98,11 +99,11 @@ class CarAdapter(Adapter):
         return np.stack(self._actions) if several else np.hstack(self._actions)
 
     def result_for(self, car: int, action: Any) -> Any:
-        """Return the road's next step result for `car`. Wrappers may repeat actions, if all do."""
+        """Return the road's next step result for `car`. Action repeat must be the same for all."""
         if self._policy_actions is None:
             raise self._sync_error()
-        taken, last = self._taken[car], car == self.units - 1
-        self._taken[car] += 1
+        taken, last = self._steps_taken[car], car == self.units - 1
+        self._steps_taken[car] += 1
         if taken and not np.array_equal(action, self._actions[car]):
             raise self._sync_error()
         self._actions[car] = action
@@ -115,10 +116,10 @@ class CarAdapter(Adapter):
         return self._road_steps[taken]
 
     def _slot_cars(self) -> Array:
-        """Return the id of the car in each slot, or nothing unless the wrappers are SB3's.
+        """Return the id of the car in each slot: an agent's row, which cars hold in turn.
 
-        SB3's wrappers were trained on `make_sb3_env`, which resets them when a new car takes the
-        slot. Gymnasium's were trained on an env in which a slot lasts for the whole episode.
+        In training, `make_sb3_env` resets SB3's wrappers when a new car takes a slot, so they are
+        reset here too. Gymnasium's wrappers are not, and for them the result is empty.
         """
         batch = self.env.unwrapped._batch
         matters = batch.task.has_slots and hasattr(self.outermost, "env_is_wrapped")

@@ -70,8 +70,8 @@ def load_and_warn(policy: Any, on: Task[Any] | EnvArgument) -> Any:
 
 
 def notes_on(policy: Any, task: Task[Any]) -> tuple[str, ...]:
-    actor = _unwrap_agent(policy)
-    return actor.notes(task) if isinstance(actor, Policy) else ()
+    inner = _unwrap_agent(policy)
+    return inner.notes(task) if isinstance(inner, Policy) else ()
 
 
 def _unwrap_agent(policy: Any) -> Any:
@@ -79,7 +79,7 @@ def _unwrap_agent(policy: Any) -> Any:
 
 
 def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any:
-    """Load any name or path in `policy`. A `wrapped` model need not fit the bare road's spaces."""
+    """Load any name or path in `policy`. If `wrapped`, a model's spaces are not checked."""
     if isinstance(policy, Agent) and isinstance(policy.policy, str | os.PathLike):
         loaded = load(policy.policy, on, wrapped=bool(policy.wrap))
         if isinstance(loaded, Agent):
@@ -91,11 +91,11 @@ def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any
     argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
     task, path = argument.task, Path(policy)
     if not task.agents and "controlled" in type(task.config).model_fields:
-        with suppress(InputError):  # Nothing will act, but wrong names and weights are refused.
+        with suppress(InputError):  # No car is controlled, but the policy is still checked.
             task = with_fields(task, {"controlled": 1})
     match kind_of(policy, baselines.names(task)):
-        case Kind.UNKNOWN if str(policy).lower() in (by_name := privileged_baselines(task)):
-            return by_name[str(policy).lower()](task)
+        case Kind.UNKNOWN if str(policy).lower() in (privileged := privileged_baselines(task)):
+            return privileged[str(policy).lower()](task)
         case Kind.BASELINE | Kind.UNKNOWN:
             return baselines.make(str(policy), task)  # Its error lists the names.
         case Kind.FOLDER:
@@ -118,7 +118,7 @@ def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any
         return load(factory, on)
     if not argument.layers:
         return call_factory(factory, task)
-    with guards.watching(argument.shells, task):  # So that the env shows the fields asked for.
+    with guards.watching(argument.shells, task):  # The env then has the requested config.
         return call_factory(factory, task, argument.env)
 
 

@@ -1,7 +1,8 @@
 """Runners, which reset and step what a policy drives: a bare batch, or an env with wrappers.
 
 Each road of a runner runs one episode, and road i gets the seed `seed + i`. `step` returns the
-observations and whether the episodes have ended. The policy is called inside `policy_turn`.
+observations and whether the episodes have ended. The policy is called inside `policy_turn`, where
+any steps that it takes to look ahead are not scored. A shell is an unwrapped env.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -26,7 +27,7 @@ from traffic_gym.policies.car_adapter import CarAdapter
 
 
 class BatchRunner:
-    """Runs a bare batch. `latest` holds the last actions, observations and measures."""
+    """Runs a batch. `latest` holds the last actions, observations, and rewards and metrics."""
 
     def __init__(self, batch: Batch, options: Options = None) -> None:
         self.batch, self._options = batch, options
@@ -50,7 +51,7 @@ class BatchRunner:
 
 
 class EnvRunner:
-    """Runs a wrapped env and watches the batches under it. `returns` has each unit's so far."""
+    """Runs a wrapped env and watches its batches. `returns` sums each sub-env's or car's reward."""
 
     def __init__(
         self,
@@ -120,14 +121,14 @@ class _ReturnCounter(gymnasium.Wrapper[Any, Any, Any, Any]):
 def open_runner(
     argument: EnvArgument, agent: Agent, options: Options, watch: Callable[[Batch], guards.Watcher]
 ) -> Iterator[tuple[EnvRunner, _ReturnCounter | None]]:
-    """Yield a runner of the argument's env under the agent's wrappers, and any return counter."""
+    """Wrap the env in the agent's wrappers. Yield its runner, and a return counter if needed."""
     task, env, shells = argument.task, argument.env, argument.shells
     if not argument.layers and argument.hold == 1:
         fits = len(shells) == 1 and isinstance(shells[0], TrafficEnv)
         env = shells[0] if fits and shells[0]._batch.task.agents == task.agents else bare_env(task)
         shells = (env,)
-    counts = agent.wrap and argument.layers and isinstance(env, gymnasium.Env)
-    counter = _ReturnCounter(env) if counts else None
+    needs_counter = agent.wrap and argument.layers and isinstance(env, gymnasium.Env)
+    counter = _ReturnCounter(env) if needs_counter else None
     with ExitStack() as stack:
         batches = stack.enter_context(guards.watching(shells, task))
         if agent.wrap:
@@ -139,7 +140,7 @@ def open_runner(
 
 
 def check_time_limits(argument: EnvArgument) -> None:
-    """Refuse a TimeLimit that was used as the horizon if a wrapper inside it repeats steps."""
+    """Raise if the horizon came from a TimeLimit that counts several road steps as one."""
     layers = layers_of(argument.env) if argument.layers else ()
     for limit in (layer.env for layer in layers if layer.role is Role.LIMITS_TIME):
         if 0 < limit._elapsed_steps < limit._max_episode_steps == argument.task.config.horizon:

@@ -1,6 +1,7 @@
 """Loading SB3's zip files. This unpickles them, which can run any code.
 
 A zip that this package trained also has a label: a JSON file that describes the model's inputs.
+These are the observation, then any running means of it, then any config values (the context).
 """
 
 import io
@@ -24,8 +25,8 @@ from traffic_gym.storage.files import check_format, json_text, read_bytes
 
 _LABEL_FILE = "traffic_gym.json"
 
-# A zip does not name its algorithm. The module of its policy identifies some algorithms. Each of
-# the others saves a setting that those after it in `_BY_SETTING` lack.
+# A zip does not name its algorithm, so it is inferred from the policy's module or, failing that,
+# from the first setting in `_BY_SETTING` that the zip holds. That order matters.
 _BY_POLICY = {
     "sb3_contrib.common.maskable": "sb3_contrib:MaskablePPO",
     "sb3_contrib.common.recurrent": "sb3_contrib:RecurrentPPO",
@@ -67,8 +68,8 @@ def _read(path: Path) -> tuple[bytes, dict[str, Any], dict[str, Any]]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             settings = dict(json.loads(archive.read("data")))
-            ours = _LABEL_FILE in archive.namelist()
-            label = dict(json.loads(archive.read(_LABEL_FILE))) if ours else {}
+            has_label = _LABEL_FILE in archive.namelist()
+            label = dict(json.loads(archive.read(_LABEL_FILE))) if has_label else {}
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError) as error:
         raise InputError(f"{path}: truncated, or not an SB3 model ({error}).") from None
     if label:
@@ -77,7 +78,7 @@ def _read(path: Path) -> tuple[bytes, dict[str, Any], dict[str, Any]]:
 
 
 def added_inputs(path: Path) -> tuple[MeanInputs, Context]:
-    """Return the running means and context that follow the observation in a model's inputs."""
+    """Return the running means and context that are appended to a model's observation."""
     *_, label = _read(path)
     with prefix_errors(path):
         return _added_inputs(label)
@@ -128,13 +129,14 @@ def load_bare_model(path: Path, task: Task[Any], wrapped: bool = False) -> Any:
 
 
 class _LabelledModel(Policy):
-    """Adapts a model that has extra inputs, or that bypasses a variant's action function."""
+    """Adapts a model that has extra inputs, or whose actions are not those of the given task."""
 
-    sees_base, samples = False, True
+    sees_base = False  # It reads the task's observation, even if that replaces the road's.
+    samples = True
 
     def __init__(self, model: Any, label: dict[str, Any], task: Task[Any]) -> None:
         self._model, self._deterministic, self.actor = model, True, label.get("actions")
-        self._means, self._told = _added_inputs(label)
+        self._means, self._told = _added_inputs(label)  # `_told` is the context.
         self._road = label.get("road", "PaceCar")  # Zips older than RingRoad count in cells.
         super().__init__(task)
 

@@ -16,9 +16,9 @@ class Kind(Enum):
     BASELINE = auto()
     FOLDER = auto()
     ZIP = auto()
-    FACTORY = auto()
+    FACTORY = auto()  # "module:function", where the function takes an env and returns a policy.
     WEIGHTS = auto()
-    TUNED = auto()
+    TUNED = auto()  # A JSON file with a rule's tuned constants.
     UNKNOWN = auto()  # A bare word, which was probably meant as a baseline.
 
 

@@ -9,13 +9,16 @@ from traffic_gym.core.errors import InputError
 
 
 def act(module: Any, obs: Array, size: int, choices: int, deterministic: bool) -> Array:
-    """Return `size` actions. A module outputs them, a distribution, or `choices` logits each."""
-    like = next(module.parameters(), torch.zeros(()))
+    """Return the module's actions for `obs`, which are `size` numbers in all.
+
+    The module may output the actions, a distribution over them, or `choices` logits per action.
+    """
+    parameter = next(module.parameters(), torch.zeros(()))
     training = [part for part in module.modules() if part.training]
     module.eval()  # Dropout and batch statistics would make a score depend on the batch.
     try:
         with torch.no_grad():
-            output = module(torch.tensor(obs, dtype=like.dtype, device=like.device))
+            output = module(torch.tensor(obs, dtype=parameter.dtype, device=parameter.device))
     finally:
         for part in training:
             part.training = True

@@ -1,4 +1,4 @@
-"""`compare`: scoring several policies at every point, or combination of varied fields' values."""
+"""`compare`: scoring several policies on a grid. A point is one combination of config values."""
 
 import os
 import warnings
@@ -41,7 +41,7 @@ Policies = (
 
 class Point(NamedTuple):
     values: dict[str, Any]
-    on: EnvArgument
+    on: EnvArgument  # The task with these values set, and any env that the user gave.
 
 
 def compare(
@@ -81,12 +81,12 @@ def compare(
         found = traffic_gym.compare("Merge", {"mine": "runs/a"}, {"p_controlled": [0, 0.1, 0.2]})
         plots.comparison(found, "flow")
     """
-    own = _config_class(env).model_fields
-    if "vary" in own and vary is not None and not isinstance(vary, Mapping):
+    config_fields = _config_class(env).model_fields
+    if "vary" in config_fields and vary is not None and not isinstance(vary, Mapping):
         fields["vary"], vary = vary, None
-    if "workers" in own and workers is not None:
+    if "workers" in config_fields and workers is not None:
         fields["workers"], workers = workers, None
-    if "scheduler" in own and scheduler is not None:
+    if "scheduler" in config_fields and scheduler is not None:
         fields["scheduler"], scheduler = scheduler, None
     points, start = points_of(env, fields, {} if vary is None else vary, options)
     return compare_at(points, policies, episodes, seed, start, workers, scheduler, on_progress)
@@ -185,7 +185,7 @@ def compare_at(
     for (name, index), error in errors.items():
         if all((name, other) in errors for other in with_agents):
             raise error
-        evaluations[name][index] = []  # A mean over only some of its runs would flatter an agent.
+        evaluations[name][index] = []  # Drop all runs: a mean of the survivors would flatter it.
     comparison = Comparison(
         env_id(task.name),
         range(seed, seed + episodes),

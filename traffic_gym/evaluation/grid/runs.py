@@ -1,4 +1,4 @@
-"""Finding an agent's training runs, and whether a policy source runs a user's code."""
+"""Inspecting a policy's path: which training runs it holds, and whether it needs user code."""
 
 import os
 from contextlib import suppress
@@ -11,32 +11,32 @@ from traffic_gym.storage.run_folder import RUN_FILE, RunFolder
 
 
 def folders_in(path: Path) -> list[Path]:
-    """Return the run folders in a sweep's folder."""
+    """Return the training runs' folders in the folder that a sweep wrote."""
     return [file.parent for file in sorted(path.glob(f"[!.]*/{RUN_FILE}"))]
 
 
 def runs_in(path: Path) -> dict[Path, dict[str, Any]]:
     """Read the run.json of a run, or of each run of a sweep. Only task and seed may differ."""
-    settings: dict[str, tuple[Path, dict[str, Any]]] = {}
+    first_by_task: dict[str, tuple[Path, dict[str, Any]]] = {}
     runs: dict[tuple[str, int], tuple[Path, dict[str, Any]]] = {}
     for folder in folders_in(path) or [path]:
         run = RunFolder(folder).read()
         start = run.get("start_from", {}).get("sha256")
-        task, own = run["env"], {**run["config"], **run["recipe"], "start_from": start}
+        task, settings = run["env"], {**run["config"], **run["recipe"], "start_from": start}
         if not run["finished"]:
             raise InputError(f"{folder}: the run has not finished. Resume it, or give its weights.")
-        first, shared = settings.setdefault(task, (folder, own))
-        if unequal := [key for key in own | shared if own.get(key) != shared.get(key)]:
+        first_folder, expected = first_by_task.setdefault(task, (folder, settings))
+        if unequal := [k for k in settings | expected if settings.get(k) != expected.get(k)]:
             raise InputError(
-                f"{first} and {folder} differ in {unequal[0]}, so they are not runs of one agent. "
-                "List each agent's runs under a name of its own."
+                f"{first_folder} and {folder} differ in {unequal[0]}, so they are not runs of one "
+                "agent. List each agent's runs under a name of its own."
             )
         runs.setdefault((task, run["seed"]), (folder, run))  # A repeated seed is the same run.
     return dict(runs.values())
 
 
 def users_code_in(source: Any) -> Any:
-    """Return `source` if it may run a user's code, or None if it is a baseline or weights."""
+    """Return `source` if using it may execute user code, or None for a baseline or weights."""
     if not isinstance(source, str | os.PathLike):
         return source
     path = Path(source)

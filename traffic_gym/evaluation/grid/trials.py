@@ -23,7 +23,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from traffic_gym.baselines.tuned_rule import TunedRule
-from traffic_gym.core import workers as elsewhere
+from traffic_gym.core import workers as pools
 from traffic_gym.core.version import __version__
 from traffic_gym.engine.batch.batch import Options
 from traffic_gym.engine.policy import Policy
@@ -35,18 +35,18 @@ from traffic_gym.policies.agent import Agent
 
 # By default, a worker is started for every _SECONDS_PER_WORKER of estimated remaining work.
 _SECONDS_PER_WORKER = 3.0
-_MIN_SAMPLE_SECONDS = 0.25
+_MIN_SAMPLE_SECONDS = 0.25  # Trials are timed for this long before that estimate is trusted.
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     """One policy's episodes on one road."""
 
-    on: EnvArgument
+    on: EnvArgument  # The task, and any env that the user gave.
     make: Callable[[], Any]  # Builds the policy.
     episodes: int
     seed: int
-    detailed: bool = True
+    detailed: bool = True  # Whether to compute the metrics of single cars' trajectories.
     options: Options = None
     users_code: object = None  # The source of the policy, unless that is a baseline or weights.
     ignored: tuple[type[Warning], ...] = ()
@@ -73,7 +73,7 @@ def run_trials(
 
     `workers` counts this process too. Without it or a `scheduler`, user code runs only locally.
     """
-    workers = elsewhere.checked_workers(workers, scheduler)
+    workers = pools.checked_workers(workers, scheduler)
     with ExitStack() as stack:
         stack.enter_context(_one_blas_thread())
         schedule = _Scheduler(trials, workers, scheduler, stack)
@@ -88,15 +88,16 @@ class _Scheduler:
     ) -> None:
         self._trials, self._address, self._stack = trials, scheduler, stack
         may_start = not multiprocessing.current_process().daemon
-        self._max_workers = min(workers or elsewhere.cores(), len(trials)) - 1 if may_start else 0
+        self._max_workers = min(workers or pools.cores(), len(trials)) - 1 if may_start else 0
+        # Whether the user asked for workers. Otherwise they start only if they pay off.
         self._requested = scheduler is not None or (workers is not None and self._max_workers > 0)
         self._waiting = dict.fromkeys(range(len(trials)))  # An ordered set.
         self._without_users_code = {index for index in self._waiting if self._can_send(index, None)}
         self._outcomes: dict[int, Evaluation | Exception] = {}
         self._sent: dict[int, tuple[Future[Any], bytes]] = {}
-        self._checked_owners: set[object] = {None}  # Those already checked for kept state.
-        self._seconds: list[float] = []
-        self._submit: elsewhere.Submit | None = None
+        self._checked_owners: set[object] = {None}  # Those whose first trial has been run.
+        self._trial_seconds: list[float] = []
+        self._submit: pools.Submit | None = None
         self._has_warned = False
         if self._requested:
             self._start_workers(self._max_workers)
@@ -106,7 +107,7 @@ class _Scheduler:
             if index in self._sent and (self._sent[index][0].done() or not self._waiting):
                 self._finish(index, self._collect)
             else:
-                self._take(next(iter(self._waiting)))
+                self._claim(next(iter(self._waiting)))
         return self._outcomes.pop(index)
 
     def _finish(self, index: int, run: Callable[[int], Evaluation]) -> None:
@@ -116,14 +117,14 @@ class _Scheduler:
             self._outcomes[index] = error
         self._waiting.pop(index, None)
 
-    def _take(self, index: int) -> None:
+    def _claim(self, index: int) -> None:
         """Run a trial in this process, unless a worker has already begun it."""
         del self._waiting[index]
         self._without_users_code.discard(index)
         if index not in self._sent:
             started = time.perf_counter()
             self._finish(index, self._run_locally)
-            self._seconds.append(time.perf_counter() - started)
+            self._trial_seconds.append(time.perf_counter() - started)
             if self._submit is None and self._max_workers > 0 and (count := self._useful_workers()):
                 try:
                     self._start_workers(count)
@@ -133,7 +134,7 @@ class _Scheduler:
             self._finish(index, self._run_sent_copy)
 
     def _useful_workers(self) -> int:
-        timings = self._seconds[1:]  # The first trial also loads the kernels.
+        timings = self._trial_seconds[1:]  # The first trial also loads the kernels.
         left = len(self._without_users_code)
         if sum(timings) < _MIN_SAMPLE_SECONDS or left < 2:
             return 0
@@ -146,14 +147,18 @@ class _Scheduler:
 
     def _start_workers(self, count: int) -> None:
         if self._address is not None:
-            pool = elsewhere.cluster_workers(_run_in_worker, self._address)
+            pool = pools.cluster_workers(_run_in_worker, self._address)
         else:
-            pool = elsewhere.local_workers(_run_in_worker, count, run_script=False)
+            pool = pools.local_workers(_run_in_worker, count, run_script=False)
         self._submit = self._stack.enter_context(pool)
         self._send(None)
 
     def _run_locally(self, index: int) -> Evaluation:
-        """Run a trial locally. If user code's first trial changes no state, send its others."""
+        """Run a trial in this process.
+
+        The first trial of a user's code shows whether that code keeps state. If it keeps none,
+        its other trials are sent to the workers.
+        """
         trial = self._trials[index]
         policy = trial.make()
         if not self._requested or trial.owner in self._checked_owners:
@@ -192,7 +197,7 @@ class _Scheduler:
             answer = future.result()
             if isinstance(answer, str):
                 raise RuntimeError(answer)
-            result, raised = pickle.loads(answer)
+            result, warned = pickle.loads(answer)
         except Exception as error:
             result = self._run_sent_copy(index)  # If the policy is at fault, this raises its error.
             if not self._has_warned:
@@ -201,7 +206,7 @@ class _Scheduler:
                 warnings.warn(message, stacklevel=1)
             return result
         del self._sent[index]
-        for category, message in raised:
+        for category, message in warned:
             warnings.warn(message, category, stacklevel=1)
         return replace(result, config=self._trials[index].on.task.config)
 
@@ -211,42 +216,42 @@ def _run_in_worker(payload: bytes, version: str) -> bytes | str:
     if version != __version__:
         return f"It has traffic_gym {__version__}, not {version}."
     try:
-        with elsewhere.ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+        with pools.ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
             trial, policy = pickle.loads(payload)
             warnings.simplefilter("always")
             with _one_blas_thread():
                 result = trial.run(policy)
-        raised = dict.fromkeys((one.category, str(one.message)) for one in caught)
-        return cloudpickle.dumps((replace(result, config=None), list(raised)))
+        warned = dict.fromkeys((one.category, str(one.message)) for one in caught)
+        return cloudpickle.dumps((replace(result, config=None), list(warned)))
     except Exception as error:
         return f"{type(error).__name__}: {error}"
 
 
 def _one_blas_thread() -> Any:
-    """Limit BLAS to one thread: on small networks, more only take other processes' cores."""
-    return _libraries().limit(limits=1, user_api="blas")
+    """Limit BLAS to one thread: more would not speed up small networks, but slow the workers."""
+    return _thread_controller().limit(limits=1, user_api="blas")
 
 
 @cache
-def _libraries() -> ThreadpoolController:
+def _thread_controller() -> ThreadpoolController:
     return ThreadpoolController()  # Finding the libraries takes as long as a small trial.
 
 
 def _state_digest(policy: Any, task: Task[Any]) -> bytes | None:
     """Hash the policy, the task, their modules' globals and the RNGs. None if unpicklable."""
-    actor = policy.policy if isinstance(policy, Agent) else policy
-    if isinstance(actor, TunedRule):  # Only its function is the user's.
-        actor = actor._rule
-    parts = [actor, *(part for change in task.entry.changes for part in change.functions)]
+    inner_policy = policy.policy if isinstance(policy, Agent) else policy
+    if isinstance(inner_policy, TunedRule):  # Only its function is the user's.
+        inner_policy = inner_policy._rule
+    parts = [inner_policy, *(part for change in task.entry.changes for part in change.functions)]
     generators = [random.getstate(), np.random.get_state()]  # noqa: NPY002
     if torch := sys.modules.get("torch"):
         generators.append(torch.get_rng_state().numpy())
-    users_policy = None if isinstance(actor, Policy) else policy
+    users_policy = None if isinstance(inner_policy, Policy) else policy
     try:
         digest = sha256(cloudpickle.dumps((users_policy, task, generators)))
     except Exception:  # Pickling can raise anything.
         return None
-    # cloudpickle includes the globals that a script's code uses, but not those of a module's.
+    # cloudpickle covers the globals of the main script, but not those of imported modules.
     for module in sorted({str(getattr(part, "__module__", "")) for part in parts} - {"__main__"}):
         for name, value in list(getattr(sys.modules.get(module), "__dict__", {}).items()):
             if not name.startswith("__") and not isinstance(value, ModuleType):

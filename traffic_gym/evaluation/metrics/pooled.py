@@ -9,10 +9,10 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.evaluation.intervals import UNDEFINED, Interval, mean_interval, t_quantile
 
-# A few episodes can agree by chance, so the log's standard error is at least this over the count.
+# Episodes can agree by chance, so log(mean) gets a standard error of at least this / total count.
 _MIN_LOG_ERROR = 2.0
 # A correlation from few episodes is shrunk towards 0. At this many episodes it is halved.
-_SHRINKAGE = 5
+_SHRINKAGE_EPISODES = 5
 
 
 class Pool(NamedTuple):
@@ -35,7 +35,7 @@ class Pool(NamedTuple):
     def interval(self) -> Interval:
         """Return a jackknife interval on the log scale, since a few long jams dominate the mean.
 
-        Only episodes that contribute count as degrees of freedom. Runs add their own margin.
+        Only episodes that contribute count as degrees of freedom. Training runs add a margin.
         """
         if self.episodes < 2:
             return UNDEFINED
@@ -45,23 +45,23 @@ class Pool(NamedTuple):
         return Interval(*(end - self.offset for end in (mean, mean / factor, mean * factor)))
 
     def minus(self, other: "Pool") -> Interval:
-        """Return the paired difference, from both sides' margins and their correlation (MOVER)."""
+        """Return the paired difference, by the method of variance estimates recovery (MOVER)."""
         one, two = self.interval(), other.interval()
         if math.isnan(one.mean + two.mean):
             return UNDEFINED
         ours, theirs = self._residuals(), other._residuals()
         scale = math.sqrt((ours @ ours) * (theirs @ theirs))
         # Only the episodes are shared, so the correlation shrinks as the runs' margin grows.
-        rho = (ours @ theirs) / scale * self._share_of_episodes() if scale else 0.0
+        rho = (ours @ theirs) / scale * self._episodes_margin_share() if scale else 0.0
         episodes = min(self.episodes, other.episodes)
-        rho *= episodes / (episodes + _SHRINKAGE)
+        rho *= episodes / (episodes + _SHRINKAGE_EPISODES)
 
         def margin(first: float, second: float) -> float:
             return math.sqrt(max(first * first + second * second - 2 * rho * first * second, 0))
 
         mean = one.mean - two.mean
-        if episodes > 4 * _SHRINKAGE and np.array_equal(self[:2], other[:2]):  # One policy, twice.
-            return Interval(mean, mean, mean)
+        if episodes > 4 * _SHRINKAGE_EPISODES and np.array_equal(self[:2], other[:2]):
+            return Interval(mean, mean, mean)  # Both sides are the same policy.
         below = margin(one.mean - one.low, two.high - two.mean)
         return Interval(mean, mean - below, mean + margin(one.high - one.mean, two.mean - two.low))
 
@@ -70,13 +70,13 @@ class Pool(NamedTuple):
         totals, counts = totals[counts > 0], counts[counts > 0]
         if len(counts) < 2 or not (totals < totals.sum()).all():
             return 0.0
-        left_out = np.log((totals.sum() - totals) / (counts.sum() - counts))
-        error = math.sqrt((len(counts) - 1) * left_out.var())
+        leave_one_out = np.log((totals.sum() - totals) / (counts.sum() - counts))
+        error = math.sqrt((len(counts) - 1) * leave_one_out.var())
         if summed_axis == 0:
             error = max(error, _MIN_LOG_ERROR / counts.sum())
         return t_quantile(len(counts) - 1) * error
 
-    def _share_of_episodes(self) -> float:
+    def _episodes_margin_share(self) -> float:
         episodes, runs = (self._log_margin(axis) for axis in (0, 1))
         return episodes / math.hypot(episodes, runs) if runs else 1.0
 

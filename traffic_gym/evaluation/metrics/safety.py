@@ -10,8 +10,8 @@ from traffic_gym.engine.task.readings import CAR_ID, GAP_AHEAD, OWN_SPEED, READI
 from traffic_gym.engine.task.task import Task
 
 SAFETY_METRICS = MIN_TTC, JERK = "controlled_min_ttc", "controlled_jerk"
-LONGEST_TTC = 100.0  # Seconds.
-_LEAST_TTC, _SQUARES, _COUNT = range(3)  # The rows of the totals.
+LONGEST_TTC = 100.0  # Seconds. It caps the TTC, and stands for a car that is not closing in.
+_LEAST_TTC, _JERK_SQUARES, _JERK_COUNT = range(3)  # The rows of the totals.
 _ID, _SPEED, _ACCELERATION = range(3)  # The rows of the previous step's values.
 
 
@@ -42,14 +42,14 @@ def _add_step(now: Array, seconds: float, before: Array, totals: Array) -> None:
     for env in range(now.shape[1]):
         for agent in range(now.shape[2]):
             car, speed = now[CAR_ID, env, agent], now[OWN_SPEED, env, agent]
-            is_same = car == before[_ID, env, agent]
-            acceleration = (speed - before[_SPEED, env, agent]) / seconds if is_same else np.nan
+            same_car = car == before[_ID, env, agent]
+            acceleration = (speed - before[_SPEED, env, agent]) / seconds if same_car else np.nan
             jerk = (acceleration - before[_ACCELERATION, env, agent]) / seconds
             before[_ID, env, agent], before[_SPEED, env, agent] = car, speed
             before[_ACCELERATION, env, agent] = acceleration
             if not np.isnan(jerk):
-                totals[_SQUARES, env] += jerk * jerk
-                totals[_COUNT, env] += 1
+                totals[_JERK_SQUARES, env] += jerk * jerk
+                totals[_JERK_COUNT, env] += 1
             if not np.isnan(car):
                 closing, gap = speed - now[SPEED_AHEAD, env, agent], now[GAP_AHEAD, env, agent]
                 ttc = max(gap, 0.0) / closing if closing > 0 else LONGEST_TTC

@@ -21,7 +21,7 @@ _LANE_CHANGES, _CELLS = range(2)  # The rows of `_LaneChanges`'s totals.
 
 
 class Tracker(Protocol):
-    """Built from a task and its initial cars. The next step may overwrite `update`'s arrays."""
+    """Accumulates metrics. It must copy what it keeps of `cars`: the next step may overwrite it."""
 
     def update(self, cars: Cars) -> None: ...
 
@@ -29,11 +29,11 @@ class Tracker(Protocol):
 
 
 def trackers(task: Task[Any], cars: Cars) -> list[Tracker]:
-    own = {"lane_changes": _LaneChanges, "low_ttc": _CloseCalls}
+    optional = {"lane_changes": _LaneChanges, "low_ttc": _CloseCalls}
     kinds: Any = (
         _Comfort,
         *[_Jams] * bool(task.scenery.jam_cells),
-        *map(own.__getitem__, task.trajectory_metrics),
+        *map(optional.__getitem__, task.trajectory_metrics),
     )
     return [kind(task, cars) for kind in kinds]
 
@@ -42,7 +42,7 @@ class _Comfort:
     """Tracks hard braking and the spread of accelerations, over all cars."""
 
     def __init__(self, task: Task[Any], cars: Cars) -> None:
-        self._hard, self._steps = task.scenery.hard_braking - 1e-9, 0
+        self._hard_braking, self._steps = task.scenery.hard_braking - 1e-9, 0
         self._ids, self._speed = cars.id, cars.speed.astype(float)
         self._totals = np.zeros((4, len(cars.id)))
 
@@ -54,7 +54,7 @@ class _Comfort:
         this_step = np.zeros(self._totals.shape)
         by_car = cars.speed.dtype.kind == "i" and not cars.speed.flags.f_contiguous
         add = _add_integer_changes if by_car else _add_changes
-        add(self._speed, cars.speed, self._hard, this_step)
+        add(self._speed, cars.speed, self._hard_braking, this_step)
         self._totals += this_step
 
     def by_episode(self) -> dict[str, Array]:
@@ -78,7 +78,7 @@ def _speed_change(
 
 @kernel
 def _add_changes(before: Array, speed: Array, hard: float, totals: Array) -> None:
-    """Add one step's speed changes to `totals`. This vectorises if env is the fast axis."""
+    """Add one step's speed changes to `totals`. This vectorises if the env axis is contiguous."""
     for car in range(speed.shape[1]):
         for env in range(len(speed)):
             known, change, brakes = _speed_change(before, speed, env, car, hard)
@@ -147,12 +147,12 @@ class _CloseCalls:
     """Tracks the share of cars with a low time to collision, on a one-lane ring in metres."""
 
     def __init__(self, task: Task[Any], cars: Cars) -> None:
-        self._ring, self._car = float(task.scenery.ring_cells), float(task.scenery.car_cells)
+        self._ring_m, self._car_m = float(task.scenery.ring_cells), float(task.scenery.car_cells)
         self._close, self._car_steps = np.zeros(len(cars.id)), 0
 
     def update(self, cars: Cars) -> None:
         self._car_steps += cars.id.shape[1]
-        _add_close_calls(cars.position.T, cars.speed.T, self._ring, self._car, self._close)
+        _add_close_calls(cars.position.T, cars.speed.T, self._ring_m, self._car_m, self._close)
 
     def by_episode(self) -> dict[str, Array]:
         return {"low_ttc": self._close / self._car_steps}
