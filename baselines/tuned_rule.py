@@ -16,7 +16,7 @@ from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.task.view import View
-from traffic_gym.storage.files import PathLike, json_text, write_files
+from traffic_gym.storage.files import PathLike, json_text, user_path, write_files
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -71,7 +71,7 @@ class TunedRule(Policy):
                 f"of a module. Its constants are {self.constants}."
             )
         content = {"format": FORMAT, **self._about, "rule": name, "constants": self.constants}
-        write_files({Path(path): json_text(content)})
+        write_files({user_path(path): json_text(content)})
 
     @property
     def has_users_code(self) -> bool:

@@ -19,6 +19,7 @@ from traffic_gym.policies.agent import Agent
 from traffic_gym.policies.caller import is_torch_module
 from traffic_gym.policies.loader import call_factory, load
 from traffic_gym.policies.sources import Kind, kind_of, strip_module
+from traffic_gym.storage.files import user_path
 from traffic_gym.storage.run_folder import POLICY_FILE, RunFolder
 
 
@@ -54,7 +55,7 @@ def _expand(source: Any) -> Iterator[Run]:
             "policy, or a path."
         )
     source = strip_module(source)
-    text, path = os.fspath(source), Path(source)
+    text, path = os.fspath(source), user_path(source)
     names = {t: _baseline_names(t, path) for t in TASKS} if isinstance(source, str) else {}
     known = dict.fromkeys(name for listed in names.values() for name in listed)
     kind = kind_of(source, known)

@@ -65,8 +65,8 @@ class Results:
         """Write results.json, results.md and scores.png, and profiles.png if scores are gains."""
         # Write the numbers first, so that an error in drawing cannot lose them.
         texts = {"results.json": files.json_text(self.data), "results.md": self.markdown(True)}
-        numbers = {Path(folder, name): text for name, text in texts.items()}
-        files.write_each([lambda: numbers, lambda: self._pictures(Path(folder))])
+        numbers = {files.user_path(folder) / name: text for name, text in texts.items()}
+        files.write_each([lambda: numbers, lambda: self._pictures(files.user_path(folder))])
 
     def _pictures(self, folder: Path) -> dict[Path, bytes]:
         with suppress(OSError):  # A stale picture would pass for part of these results.
@@ -116,7 +116,8 @@ def load(path: files.PathLike) -> Results:
     Example:
         benchmark.load("results").data["iqm"]["main"]
     """
-    file = Path(path) / "results.json" if Path(path).is_dir() else Path(path)
+    path = files.user_path(path)
+    file = path / "results.json" if path.is_dir() else path
     results = Results(files.read_json(file, FORMAT, _KEYS))
     try:
         results.markdown(detailed=True)

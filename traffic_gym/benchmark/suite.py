@@ -21,7 +21,7 @@ from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
 from traffic_gym.evaluation.metrics.trajectories import TRAJECTORY_METRICS
 from traffic_gym.evaluation.scores import UNDISTURBED, undisturbed_reference
 from traffic_gym.storage.config_file import with_none
-from traffic_gym.storage.files import PathLike, check_format, read_toml
+from traffic_gym.storage.files import PathLike, check_format, read_toml, user_path
 
 FORMAT = 1
 MAIN, OWN = "main", "own"  # Groups. OWN holds the tasks that a user adds to a suite.
@@ -145,7 +145,7 @@ def _suite_file(suite: PathLike) -> tuple[Path, str | None]:
     word = str(suite).removeprefix(_PREFIX).lower()
     if word in _FROZEN:
         return configs.FOLDER / f"benchmark-{word}.toml", word
-    path = Path(str(suite))
+    path = user_path(str(suite))
     if isinstance(suite, os.PathLike) or path.suffix or len(path.parts) > 1 or path.is_file():
         return path, None
     raise unknown("suite", suite, [*_FROZEN, "a TOML file"])

@@ -1,7 +1,6 @@
 """The result of `calibrate`, with its report and caveats."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from traffic_gym.core.notebook import data_frame, html_table
 from traffic_gym.roads.convoy.state import TOP_SPEED
 from traffic_gym.roads.parts.idm import CIRCLES
 from traffic_gym.storage.drivers_file import write_drivers
-from traffic_gym.storage.files import PathLike
+from traffic_gym.storage.files import PathLike, user_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,7 +67,7 @@ class Calibration:
             for row in self._rows()
         ]
         step = round(max(one.step for one in self._replays), 6)
-        write_drivers(Path(path).expanduser(), drivers, step, self.left_out)
+        write_drivers(user_path(path), drivers, step, self.left_out)
 
     def to_frame(self) -> Any:
         """A pandas frame, with a row for each pair."""

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
 from importlib import import_module
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -18,6 +19,7 @@ from typer.core import TyperCommand
 
 from traffic_gym.core.errors import InputError, MissingExtraError
 from traffic_gym.core.version import __version__
+from traffic_gym.storage.files import user_path
 
 _GC_THRESHOLD = 50_000
 _COMMANDS = (
@@ -65,6 +67,21 @@ def _reporting_eof_errors(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
+def _expanding_paths(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command to expand `~` in its paths, which a shell leaves in `--out=~/name`."""
+
+    def expand(value: Any) -> Any:
+        if isinstance(value, list):
+            return [expand(item) for item in value]
+        return user_path(value) if isinstance(value, Path) else value
+
+    @wraps(command)
+    def expanded(**arguments: Any) -> None:
+        command(**{name: expand(value) for name, value in arguments.items()})
+
+    return expanded
+
+
 class _Command(TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Warn of an option that is given twice. The later value wins, as scripts expect."""
@@ -78,7 +95,7 @@ class _Command(TyperCommand):
 
 for _name in _COMMANDS.split():
     _module = import_module(f"{__name__}.{'listing' if _name == 'list' else _name}")
-    app.command(_name, cls=_Command)(_reporting_eof_errors(_module.command))
+    app.command(_name, cls=_Command)(_reporting_eof_errors(_expanding_paths(_module.command)))
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

@@ -14,6 +14,7 @@ from traffic_gym.core.table_fields import field_of
 from traffic_gym.core.user_modules import import_users_module
 from traffic_gym.engine.task.registry import TASKS, stored_task_name, task_name
 from traffic_gym.storage.config_file import ConfigFile, read_config, with_none
+from traffic_gym.storage.files import user_path
 
 if TYPE_CHECKING:
     from traffic_gym.engine.task.task import Task
@@ -117,7 +118,7 @@ def _parse_pairs(pairs: list[str] | None, option: str) -> list[tuple[str, Any]]:
 
 def named_policies(policies: list[str]) -> list[tuple[str, str]]:
     """Split --policy values into (name, source). Without NAME=, the source is the name."""
-    plain = [text for text in policies if "=" not in text or Path(text).exists()]
+    plain = [text for text in policies if "=" not in text or user_path(text).exists()]
     pairs = [(text, text) if text in plain else _split_pair(text, "--policy") for text in policies]
     # Escape bytes that this locale cannot decode: drawing the name would fail on them.
     return [(name.encode(errors="backslashreplace").decode(), source) for name, source in pairs]
@@ -190,16 +191,16 @@ def resolve_run(text: str) -> tuple[Path, str, dict[str, Any]] | None:
     from traffic_gym.storage.run_folder import RunFolder
 
     module, _, after = text.partition(":")
-    is_module = module.replace(".", "_").isidentifier() and not Path(text).exists()
-    if is_module and after and RunFolder(Path(after)).holds_run:
+    is_module = module.replace(".", "_").isidentifier() and not user_path(text).exists()
+    if is_module and after and RunFolder(user_path(after)).holds_run:
         import_users_module(module, f"run {text}")
         text = after
-    is_path = Path(text).is_dir() or ("/" in text and "traffic_gym/" not in text)
+    is_path = user_path(text).is_dir() or ("/" in text and "traffic_gym/" not in text)
     if not is_path or text.lower() in map(str.lower, TASKS):
         return None
-    run = RunFolder(Path(text)).read()
+    run = RunFolder(user_path(text)).read()
     try:
-        return Path(text), stored_task_name(run["env"], run.get("module")), run["config"]
+        return user_path(text), stored_task_name(run["env"], run.get("module")), run["config"]
     except InputError:
         raise InputError(
             f"{text}: its task {run['env']} is not registered. Name the module that does so: "

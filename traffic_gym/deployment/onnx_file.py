@@ -18,7 +18,7 @@ from traffic_gym.engine.task.registry import env_id
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvLike
 from traffic_gym.policies.agent import PolicyLike
-from traffic_gym.storage.files import PathLike, write_files
+from traffic_gym.storage.files import PathLike, user_path, write_files
 
 if TYPE_CHECKING:
     from traffic_gym.deployment.onnx_graph import Graph, Tensor
@@ -44,7 +44,7 @@ def export(env: EnvLike, policy: PolicyLike, path: PathLike, **fields: FieldValu
     Example:
         traffic_gym.export("Convoy-v1", "pretrained", "agent.onnx")
     """
-    write_onnx(env, policy, Path(path), fields)
+    write_onnx(env, policy, user_path(path), fields)
 
 
 def write_onnx(env: EnvLike, policy: PolicyLike, path: Path, fields: Any) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from pathlib import Path
 from typing import Any
 
 from traffic_gym import baselines
@@ -22,6 +21,7 @@ from traffic_gym.policies.loader import load_and_warn
 from traffic_gym.roads.cell_ring.task import PaceCar
 from traffic_gym.roads.convoy.task import Convoy
 from traffic_gym.roads.ring_road.task import RingRoad
+from traffic_gym.storage.files import user_path
 from traffic_gym.storage.run_folder import RunFolder
 from traffic_gym.sumo.ring.config import SumoConfig
 
@@ -94,7 +94,7 @@ def _check_convertible(policy: PlainNetwork | AnyRule, task: Task[Any]) -> None:
 
 def _warn_if_fields_differ(source: PolicyLike, task: Task[Any], names: set[str]) -> None:
     """Warn if a run was trained with other values of these fields. No score would reveal that."""
-    if isinstance(source, str | os.PathLike) and (run := RunFolder(Path(source))).holds_run:
+    if isinstance(source, str | os.PathLike) and (run := RunFolder(user_path(source))).holds_run:
         trained, now = run.read()["config"], stored_fields(task)
         differing = (n for n in sorted(names & trained.keys()) if trained[n] != now.get(n))
         if listed := ", ".join(f"{name}={trained[name]!r}" for name in differing):

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Number
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env
 from traffic_gym.envs.single import bare_env
 from traffic_gym.policies.agent import Agent, PolicySource
 from traffic_gym.policies.sources import Kind, gives_a_policy, kind_of, strip_module
-from traffic_gym.storage.files import read_bytes
+from traffic_gym.storage.files import read_bytes, user_path
 from traffic_gym.storage.run_folder import MODEL_FILE, POLICY_FILE, RunFolder
 
 _TAKEN_FOR_A_FACTORY = "a function is taken for a factory, which gets the env and returns a policy."
@@ -89,7 +88,7 @@ def load(policy: Any, on: Task[Any] | EnvArgument, wrapped: bool = False) -> Any
         return policy
     policy = strip_module(policy)
     argument = on if isinstance(on, EnvArgument) else EnvArgument(on)
-    task, path = argument.task, Path(policy)
+    task, path = argument.task, user_path(policy)
     if not task.agents and "controlled" in type(task.config).model_fields:
         with suppress(InputError):  # No car is controlled, but the policy is still checked.
             task = with_fields(task, {"controlled": 1})

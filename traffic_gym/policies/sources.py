@@ -4,12 +4,12 @@ import re
 import warnings
 from collections.abc import Iterable
 from enum import Enum, auto
-from pathlib import Path
 
 from traffic_gym.configs.records import record_of
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.user_modules import import_users_module
 from traffic_gym.policies.agent import Agent, PolicySource
+from traffic_gym.storage.files import user_path
 
 
 class Kind(Enum):
@@ -25,10 +25,10 @@ class Kind(Enum):
 def strip_module(source: PolicySource) -> PolicySource:
     """Reduce MODULE:PATH to its path, after importing the module that registers the run's task."""
     found = re.fullmatch(r"(\w[\w.]*):(.+)", source) if isinstance(source, str) else None
-    if not found or Path(source).exists() or not Path(found[2]).exists():
+    if not found or user_path(source).exists() or not user_path(found[2]).exists():
         return source
     module = import_users_module(found[1], f"policy {source}")
-    return source if gives_a_policy(getattr(module, found[2], None)) else Path(found[2])
+    return source if gives_a_policy(getattr(module, found[2], None)) else user_path(found[2])
 
 
 def gives_a_policy(named: object) -> bool:
@@ -37,7 +37,7 @@ def gives_a_policy(named: object) -> bool:
 
 
 def kind_of(source: PolicySource, baseline_names: Iterable[str]) -> Kind:
-    path, word = Path(source), source.lower() if isinstance(source, str) else None
+    path, word = user_path(source), source.lower() if isinstance(source, str) else None
     if word and word in map(str.lower, baseline_names):
         if record_of(word).reserved or not path.exists():
             return Kind.BASELINE

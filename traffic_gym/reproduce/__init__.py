@@ -5,7 +5,6 @@ Each paper's module lists its EXPERIMENTS, whose arguments come from configs/pap
 
 from collections.abc import Callable, Iterable
 from importlib import import_module
-from pathlib import Path
 
 from traffic_gym import configs
 from traffic_gym.core.errors import choose
@@ -27,7 +26,7 @@ def reproduce(
     """Run the experiments and write figures, CSV files and report.html into `out`."""
     asked = [papers] if isinstance(papers, str) else papers or PAPERS
     names = dict.fromkeys(choose("paper", paper, PAPERS) for paper in asked)
-    files.prepare_folder(Path(out))
+    files.prepare_folder(files.user_path(out))
     studies, work = [], []
     for name in names:
         stored = files.read_toml(configs.FOLDER / "papers" / f"{name}.toml")
@@ -43,5 +42,5 @@ def reproduce(
         study.settings[experiment.__name__] = settings
         experiment(study, **settings)
     contents = report_files(studies, quick)
-    files.write_files({Path(out) / name: content for name, content in contents.items()})
+    files.write_files({files.user_path(out) / name: content for name, content in contents.items()})
     return studies

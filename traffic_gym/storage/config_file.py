@@ -1,10 +1,9 @@
 """Config files: TOML with an [env] table of fields and a [train] table of recipe settings."""
 
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from traffic_gym.core.errors import InputError, prefix_errors, unknown
-from traffic_gym.storage.files import PathLike, check_format, read_toml
+from traffic_gym.storage.files import PathLike, check_format, read_toml, user_path
 
 FORMAT = 1
 
@@ -20,7 +19,7 @@ def read_config(path: PathLike) -> ConfigFile:
     Example:
         gymnasium.make("traffic_gym/PaceCar-v0", **traffic_gym.read_config("my.toml").env)
     """
-    content = read_toml(Path(path))
+    content = read_toml(user_path(path))
     check_format(path, content.pop("format", FORMAT), FORMAT)
     with prefix_errors(path):
         for name, table in content.items():

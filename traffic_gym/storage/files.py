@@ -18,6 +18,18 @@ PathLike = str | os.PathLike[str]
 Files = dict[str, bytes]  # Contents by name.
 
 
+def user_path(path: PathLike) -> Path:
+    """Turn a path that a user gave into a Path, with `~` and `~name` expanded as a shell does."""
+    # Path's own methods raise for a name that is no user's, and for a home that cannot be entered.
+    literal, expanded = Path(path), Path(os.path.expanduser(path))  # noqa: PTH111
+    if expanded != literal and literal.exists() and not os.path.exists(expanded):  # noqa: PTH110
+        # Earlier releases wrote to a folder named ~, and what they stored there must still open.
+        warnings.warn(f"There is no {expanded}, so {literal.absolute()} is used.", stacklevel=1)
+        return literal.absolute()
+    # Path drops the dot of ./~/name, after which the tilde would pass for the home folder.
+    return expanded.absolute() if expanded.parts[:1] == ("~",) else expanded
+
+
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     try:
         check_size(f"{path}: the file", size := path.stat().st_size, limit)

@@ -19,7 +19,7 @@ from traffic_gym.engine.task.registry import TASKS, Entry, stored_task_name, tas
 from traffic_gym.engine.task.task import Task
 from traffic_gym.policies.agent import Agent
 from traffic_gym.policies.sources import Kind, kind_of, strip_module
-from traffic_gym.storage.files import read_bytes
+from traffic_gym.storage.files import read_bytes, user_path
 from traffic_gym.storage.run_folder import RunFolder
 
 NONE, STOPPER = "none", "follower-stopper"
@@ -77,8 +77,8 @@ def _task_of_policy(policy: Any) -> Entry | None:
         return None
     source = strip_module(source)
     if kind_of(source, _POLICY_NAMES) is Kind.TUNED:
-        return _task_of_tuned_rule(Path(source))
-    folder = RunFolder(Path(source))
+        return _task_of_tuned_rule(user_path(source))
+    folder = RunFolder(user_path(source))
     if not folder.holds_run or kind_of(source, _POLICY_NAMES) is not Kind.FOLDER:
         return None
     run = folder.read()

@@ -6,7 +6,6 @@ The context is the values of the config fields that training draws at random. Re
 
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from traffic_gym.engine.runtime.slots import cars_in_slots
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.variants.traffic import Traffic
 from traffic_gym.policies.sb3_zip import added_inputs
-from traffic_gym.storage.files import PathLike
+from traffic_gym.storage.files import PathLike, user_path
 
 
 def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
@@ -34,7 +33,7 @@ def told_observation(model: PathLike) -> Callable[[Traffic], Array]:
         register("Told", base="PaceCar", observation=told_observation("runs/told/model.zip"))
         PPO.load("runs/told/model.zip", make_sb3_env("Told", cars=16))
     """
-    means, context = added_inputs(Path(model))
+    means, context = added_inputs(user_path(model))
     if not (context.names or means.width):
         raise InputError(f"{model}: it has no context inputs (told). Give it the task's own env.")
     return partial(_with_means, means, context) if means.width else partial(with_inputs, context)

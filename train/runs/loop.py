@@ -15,7 +15,7 @@ from traffic_gym.core.limits import MAX_ENVS
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs.argument import EnvLike
 from traffic_gym.evaluation.results import Evaluation
-from traffic_gym.storage.files import Files, PathLike
+from traffic_gym.storage.files import Files, PathLike, user_path
 from traffic_gym.storage.locks import lock_folder
 from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint, RunFolder
 from traffic_gym.train.common.learner import Learner
@@ -67,7 +67,7 @@ def train(
     Example:
         run = train("PaceCar", "runs/pace", {"steps": 2_000_000}, seed=1, cars=16)
     """
-    folder = RunFolder(Path(out))
+    folder = RunFolder(user_path(out))
     plan = make_plan(env, fields, recipe or {}, seed, start_from, folder if resume else None)
     run_plan(plan, folder, episodes, resume, overwrite, on_progress)
     return folder.path

@@ -14,7 +14,7 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.policies.sb3_zip import added_inputs, check_own_actions, load_bare_model
 from traffic_gym.policies.sources import Kind, kind_of
-from traffic_gym.storage.files import PathLike, read_bytes
+from traffic_gym.storage.files import PathLike, read_bytes, user_path
 from traffic_gym.storage.run_folder import RunFolder
 from traffic_gym.train.common.recipe import RECIPES
 from traffic_gym.train.common.training_roads import TrainingRoads
@@ -36,7 +36,7 @@ class Start:
         """Read the weights of a run folder, an SB3 zip, a weights file or a trained baseline."""
         baselines = {name.lower(): baseline for name, baseline in task.baselines().items()}
         with prefix_errors("start_from"):
-            path, kind = Path(source), kind_of(source, baselines)
+            path, kind = user_path(source), kind_of(source, baselines)
             named = baselines[str(source).lower()] if kind is Kind.BASELINE else None
             if isinstance(named, Path):
                 path = named

@@ -84,7 +84,7 @@ def sweep(
     Example:
         jobs = sweep(["PaceCar"], "runs/sweep", range(3), {"cars": [14, 16]})
     """
-    folder, episodes = Path(out), whole_number("episodes", episodes, 1, MAX_ENVS)
+    folder, episodes = files.user_path(out), whole_number("episodes", episodes, 1, MAX_ENVS)
     workers = checked_workers(workers, scheduler)
     names: Any = tasks if np.iterable(tasks) and not isinstance(tasks, str) else [tasks]
     seed_list, vary = limited_list("seeds", seeds), vary or {}

@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 from math import prod
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +31,7 @@ from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.policies.loader import load, load_and_warn
 from traffic_gym.policies.sources import Kind, kind_of, strip_module
+from traffic_gym.storage.files import user_path
 from traffic_gym.storage.run_folder import POLICY_FILE, RunFolder
 
 Policies = (
@@ -232,11 +232,9 @@ def _expand_runs(source: Any, points: Sequence[Point]) -> list[Any]:
     source = strip_module(source)
     with warnings.catch_warnings(action="ignore"):  # The evaluation repeats these warnings.
         is_folder = kind_of(source, baselines.names(task)) is Kind.FOLDER
-        if is_folder and not RunFolder(Path(source)).holds_run and folders_in(Path(source)):
+        if is_folder and not RunFolder(path := user_path(source)).holds_run and folders_in(path):
             roads = {task.name, task.entry.road}
-            runs = [
-                r for r in runs_in(Path(source)) if roads & {*compatible_tasks(r / POLICY_FILE)}
-            ]
+            runs = [r for r in runs_in(path) if roads & {*compatible_tasks(r / POLICY_FILE)}]
             if not runs:
                 raise InputError(f"{source}: none of its runs was trained on {task.name}.")
             return runs

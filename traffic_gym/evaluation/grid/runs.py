@@ -7,6 +7,7 @@ from typing import Any
 
 from traffic_gym.baselines.tuned_file import read_tuned
 from traffic_gym.core.errors import InputError
+from traffic_gym.storage.files import user_path
 from traffic_gym.storage.run_folder import RUN_FILE, RunFolder
 
 
@@ -39,7 +40,7 @@ def users_code_in(source: Any) -> Any:
     """Return `source` if using it may execute user code, or None for a baseline or weights."""
     if not isinstance(source, str | os.PathLike):
         return source
-    path = Path(source)
+    path = user_path(source)
     if path.suffix.lower() == ".json":
         with suppress(InputError):
             return source if ":" in read_tuned(path)["rule"] else None

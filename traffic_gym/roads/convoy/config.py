@@ -4,7 +4,6 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -28,6 +27,7 @@ from traffic_gym.engine.task.config import CarCount, SomeCars, TaskConfig
 from traffic_gym.roads.convoy.file_fields import Drives, FittedDrivers, load_drives, load_fitted
 from traffic_gym.roads.parts.idm import CIRCLES, check_drivers
 from traffic_gym.storage.drives.drive import Reading
+from traffic_gym.storage.files import user_path
 
 MOBIL = 0.2, 0.2  # The politeness, and the m/s^2 that a lane change must gain.
 _SYNTHETIC_SECONDS = 600.0
@@ -246,7 +246,7 @@ def _load_if_file(drivers: Any) -> Any:
         return FittedDrivers.from_stored(drivers)
     if not isinstance(drivers, str | os.PathLike) or drivers in _PRESETS:
         return drivers
-    if not Path(drivers).expanduser().is_file():
+    if not user_path(drivers).is_file():
         allowed = ConvoyV1Config.allowed("drivers")
         raise ValueError(f"there is no file {os.fspath(drivers)!r}. Use {allowed}.")
     return load_fitted(drivers)

@@ -18,7 +18,7 @@ from traffic_gym.roads.parts.idm import CIRCLES, check_drivers
 from traffic_gym.storage.drivers_file import read_drivers
 from traffic_gym.storage.drives import checks
 from traffic_gym.storage.drives.drive import Drive, Reading, parse_drive, tables_in
-from traffic_gym.storage.files import read_bytes
+from traffic_gym.storage.files import read_bytes, user_path
 
 _HINT = "Use a CSV file, a folder or a list of them, or (times, speeds) in s and m/s."
 _FINE_STEP = 0.1  # Seconds. A shorter step changes little.
@@ -116,7 +116,7 @@ def load_drives(value: Any, reading: Reading) -> Drives:
         return _from_stored(value, reading)
     listed = value if isinstance(value, tuple | list) else [value]
     if listed and all(isinstance(one, str | os.PathLike) for one in listed):
-        return _from_files([Path(one).expanduser() for one in listed], reading)
+        return _from_files([user_path(one) for one in listed], reading)
     return _from_arrays(value, reading)
 
 
@@ -210,7 +210,7 @@ class FittedDrivers(Checksummed):
 
 
 def load_fitted(source: str | os.PathLike[str]) -> FittedDrivers:
-    path = Path(source).expanduser()
+    path = user_path(source)
     drivers, step, checksum = read_drivers(path)
     for number, driver in enumerate(drivers, start=1):
         try:

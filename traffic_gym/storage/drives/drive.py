@@ -14,7 +14,7 @@ from traffic_gym.storage.drives import checks
 from traffic_gym.storage.drives.headers import LENGTH, LENGTH_UNITS, SPEED, SPEED_UNITS
 from traffic_gym.storage.drives.samples import Series, Timing, read_samples
 from traffic_gym.storage.drives.table import Column, ColumnSpec
-from traffic_gym.storage.files import PathLike, read_bytes
+from traffic_gym.storage.files import PathLike, read_bytes, user_path
 
 _TABLES = (".txt", ".tsv", ".dat")  # Suffixes of text tables other than CSV.
 _OTHER_DATA = (*_TABLES, ".gpx", ".xml", ".xls", ".xlsx", ".npy", ".npz", ".parquet", ".gz", ".zip")
@@ -65,7 +65,7 @@ def read_drive(
     Example:
         traffic_gym.read_drive("us101.csv", "v_Vel", "ft/s", "Frame_ID", rate=10, select={"ID": 4})
     """
-    data = read_bytes(Path(path), MAX_DRIVE_BYTES)
+    data = read_bytes(user_path(path), MAX_DRIVE_BYTES)
     with prefix_errors(path):
         drive = parse_drive(data, Reading(column, units, time, rate, select, position))
     for caveat in drive.caveats:

@@ -17,7 +17,7 @@ from traffic_gym.storage.drives.headers import LENGTH_UNITS, SPEED_UNITS
 from traffic_gym.storage.drives.pair_columns import Layout, pair_columns
 from traffic_gym.storage.drives.samples import Series, read_samples
 from traffic_gym.storage.drives.table import Table, table_from_arrays
-from traffic_gym.storage.files import read_bytes
+from traffic_gym.storage.files import read_bytes, user_path
 
 _MIN_SECONDS = 5.0
 _MIN_SAMPLES = 6
@@ -74,7 +74,7 @@ def _sources(given: Any) -> dict[str, Path | Table]:
     named: list[tuple[str, Path | Table]] = []
     for item in items:
         if isinstance(item, str | os.PathLike):
-            named += [(file.name, file) for file in tables_in(Path(item).expanduser())]
+            named += [(file.name, file) for file in tables_in(user_path(item))]
         else:
             with prefix_errors("pairs", "pairs"):
                 named.append(("table", table_from_arrays(item)))
