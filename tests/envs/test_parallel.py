@@ -2,8 +2,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from tests.helpers import make, random_actions
-from traffic_gym import InputError, baselines, parallel_env
+from tests.helpers import make, make_vec, random_actions
+from traffic_gym import InputError, baselines, evaluate, parallel_env
 
 pettingzoo_test = pytest.importorskip("pettingzoo.test")
 
@@ -64,3 +64,18 @@ def test_a_missing_agent_is_named(task):
     env.reset()
     with pytest.raises(InputError, match="car_1"):
         env.step({"car_0": 0})
+
+
+@pytest.mark.parametrize("reward", ["team", "local"])
+def test_held_actions_are_those_of_the_vector_env(reward):
+    settings = {"controlled": 3, "horizon": 5, "reward": reward, "hold": 2}
+    rows = make_vec("Cooperative", 1, rows=True, **settings)
+    for env in (parallel_env("Cooperative", **settings), parallel_env(rows)):
+        env.reset(seed=0), rows.reset(seed=0)
+        for actions in random_actions(rows, 3):
+            seen, rewards, *_ = env.step(dict(zip(env.agents, actions, strict=True)))
+            expected = rows.step(actions)
+            assert (np.array([*seen.values()]) == expected[0]).all()
+            assert [*rewards.values()] == expected[1].tolist()
+        assert env.agents == []
+        assert evaluate(env, "expert", 1) == evaluate(rows, "expert", 1)

@@ -154,3 +154,12 @@ def test_held_info_is_combined_as_evaluation_combines_it():
         return sum(env.step(action)[-1]["flow"] for _ in range(400 // hold))
 
     assert flows(4) == pytest.approx(flows(1) / 4)
+
+
+@pytest.mark.parametrize("name", ["PaceCar", "Merge"])
+def test_a_single_env_holds_its_actions_as_the_vector_env_does(name):
+    native, looped = (
+        make_vec(name, 2, hold=3, horizon=7, vectorization_mode=mode)
+        for mode in ("vector_entry_point", "sync")
+    )
+    assert_same(rollout(native, 6), rollout(looped, 6))

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from traffic_gym.core.errors import InputError, require_extra
+from traffic_gym.core.errors import require_extra
 from traffic_gym.engine.batch.rows import Reward
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs.argument import EnvLike, read_env
@@ -12,7 +12,12 @@ if TYPE_CHECKING:
 
 
 def parallel_env(
-    env: EnvLike, reward: Reward | None = None, render_mode: str | None = None, **fields: FieldValue
+    env: EnvLike,
+    reward: Reward | None = None,
+    render_mode: str | None = None,
+    *,
+    hold: int | None = None,
+    **fields: FieldValue,
 ) -> "TrafficParallelEnv":
     """Make a PettingZoo ParallelEnv with an agent for each controlled car.
 
@@ -21,6 +26,7 @@ def parallel_env(
         reward: With "team" (the default), all agents share one reward. With "local", each agent
             is rewarded for its own car and the cars behind it.
         render_mode: None, "rgb_array", "ansi" or "human".
+        hold: Repeats each action for that many steps (by default 1). The reward is their mean.
         **fields: Config fields.
 
     Example:
@@ -30,7 +36,6 @@ def parallel_env(
     from traffic_gym.envs.parallel import TrafficParallelEnv
 
     resolved = read_env(env, fields)
-    if resolved.hold > 1:
-        raise InputError(f"env: it has action repeat (hold={resolved.hold}), which this has not.")
+    reward, hold = reward or resolved.reward, resolved.hold if hold is None else hold
     mode = render_mode or resolved.render_mode
-    return TrafficParallelEnv(resolved.bare_task(), reward or resolved.reward, mode)
+    return TrafficParallelEnv(resolved.bare_task(), reward, mode, hold)

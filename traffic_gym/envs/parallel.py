@@ -26,8 +26,10 @@ _STATE_COLUMNS = 5
 class TrafficParallelEnv(OneRoadShell, ParallelEnv):
     """One road. Each controlled car is an agent (`car_0`, `car_1`, ...) for the whole episode."""
 
-    def __init__(self, task: Task[Any], reward: Reward, render_mode: str | None) -> None:
-        self._open(task, 1, render_mode, reward=reward)
+    def __init__(
+        self, task: Task[Any], reward: Reward, render_mode: str | None, hold: int = 1
+    ) -> None:
+        self._open(task, 1, render_mode, reward=reward, hold=hold)
         self._np_random: np.random.Generator | None = None
         name = "{}_v{}".format(*name_and_version(task.name))
         self.metadata = {**render_metadata(), "name": name, "is_parallelizable": True}

@@ -24,6 +24,7 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
     Args:
         task: A task's name or id.
         render_mode: None, "rgb_array", "ansi" or "human".
+        hold: Repeats each action for that many steps, and returns their mean reward.
         **fields: Config fields.
 
     Example:
@@ -33,9 +34,11 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
 
     metadata = render_metadata()
 
-    def __init__(self, task: EnvLike, render_mode: str | None = None, **fields: FieldValue) -> None:
+    def __init__(
+        self, task: EnvLike, render_mode: str | None = None, *, hold: int = 1, **fields: FieldValue
+    ) -> None:
         resolved = task_of(task, fields)
-        self._open(resolved, 1, render_mode)
+        self._open(resolved, 1, render_mode, hold=hold)
         self.metadata = render_metadata()
         self.observation_space = spaces.observation_space(resolved, resolved.agents)
         self.action_space = spaces.action_space(resolved, resolved.agents)
@@ -66,8 +69,12 @@ class TrafficEnv(OneRoadShell, gymnasium.Env[Array, Any]):
             actions[0, 0] = action
         else:
             actions = batch.check(action, single=True)
-        observations, measures = batch.step(actions)
-        reward, *metrics = measures.ravel().tolist()
+        if self._rows.hold == 1:
+            observations, measures = batch.step(actions)
+            reward, *metrics = measures.ravel().tolist()
+        else:
+            rows, rewards, measures, _ = self._rows.step(batch, actions)
+            observations, reward, metrics = rows[None], rewards.item(0), measures[1:, 0].tolist()
         if self.render_mode == "human":
             self.render()
         info = dict(zip(self._metric_names, metrics))  # noqa: B905  (strict is slow)

@@ -103,7 +103,7 @@ def run_episodes(argument: EnvArgument, policy: Any, episodes: Episodes) -> Outc
     def run_on(shell: Shell) -> Outcome | None:
         """If the policy reads an env's state directly, rerun the episodes on that env."""
         fits = isinstance(shell, TrafficEnv) and shell._batch.task.name == task.name
-        if argument.layers or not fits:
+        if argument.layers or not fits or shell._held_steps != argument.hold:
             return None
         return _run_through_env(replace(argument, env=shell, shells=(shell,)), agent, episodes)
 

@@ -124,7 +124,7 @@ def open_runner(
     """Wrap the env in the agent's wrappers. Yield its runner, and a return counter if needed."""
     task, env, shells = argument.task, argument.env, argument.shells
     if not argument.layers and argument.hold == 1:
-        fits = len(shells) == 1 and isinstance(shells[0], TrafficEnv)
+        fits = len(shells) == 1 and isinstance(shells[0], TrafficEnv) and shells[0]._held_steps == 1
         env = shells[0] if fits and shells[0]._batch.task.agents == task.agents else bare_env(task)
         shells = (env,)
     needs_counter = agent.wrap and argument.layers and isinstance(env, gymnasium.Env)
