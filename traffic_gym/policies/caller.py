@@ -1,7 +1,9 @@
 """Calling a function, a torch module or an SB3 model with the inputs that it expects."""
 
+import inspect
 import sys
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -25,6 +27,13 @@ def is_torch_module(policy: object) -> bool:
     return torch is not None and isinstance(policy, torch.nn.Module)
 
 
+def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):  # A compiled function may have no signature.
+        return {}
+
+
 class PolicyCaller:
     """Reshapes a runner's observations for a policy, calls it, and keeps its recurrent state."""
 
@@ -33,6 +42,7 @@ class PolicyCaller:
         self._policy: Any = agent.policy
         self._predicts = hasattr(agent.policy, "predict")
         self._is_module = is_torch_module(agent.policy)
+        self._cars = sum(batch.size * batch.task.agents for batch in runner.batches)
         self._reads_base = False  # Whether it needs the road's observation, not a variant's.
         if isinstance(runner, BatchRunner):
             self._fit_to_batch(runner.batch)
@@ -52,6 +62,23 @@ class PolicyCaller:
                 "deterministic: only an SB3 model or a torch module can be told to sample. "
                 "Baselines, functions and weights act as they are; of a run, use model.zip."
             )
+        called = getattr(policy, "forward", None) if self._is_module else policy
+        self._takes_starts = "episode_start" in _parameters(called)
+        if task.has_slots and not (self._predicts or self._takes_starts) and self._has_memory():
+            warnings.warn(
+                f"policy: on {task.name} a new car takes over the row of one that has left, and "
+                "would inherit any memory that the policy keeps for that row. Give the policy a "
+                "parameter episode_start, and clear the memory of the rows where it is true.",
+                stacklevel=1,
+            )
+
+    def _has_memory(self) -> bool:
+        """Return whether a function or a torch module has a `reset`, or a recurrent layer."""
+        if hasattr(self._policy, "reset") or not self._is_module:
+            return hasattr(self._policy, "reset")
+        from traffic_gym.policies import torch_modules
+
+        return torch_modules.is_recurrent(self._policy)
 
     def _fit_to_batch(self, batch: Batch) -> None:
         task, expected = batch.task, expected_shape(self._policy)
@@ -138,11 +165,16 @@ class PolicyCaller:
                 obs, state=self._state, episode_start=starts, deterministic=deterministic
             )
             return actions
+        extras = {}
+        if self._takes_starts:
+            starts = self._episode_starts(self._cars)
+            extras["episode_start"] = starts if rows == self._cars else starts.reshape(rows, -1)
         if self._is_module:
             from traffic_gym.policies import torch_modules
 
-            return torch_modules.act(policy, obs, self._action_size, self._choices, deterministic)
-        return policy(obs)
+            sizes = self._action_size, self._choices
+            return torch_modules.act(policy, obs, extras, *sizes, deterministic)
+        return policy(obs, **extras)
 
     def _episode_starts(self, rows: int) -> Array:
         """Return SB3's `episode_start` for each row. It is also set when a new car takes a row."""
@@ -150,10 +182,9 @@ class PolicyCaller:
         is_stateless = isinstance(self._policy, Policy) and self._state is None
         if before is not None and (is_stateless or not runner.task.has_slots):
             return np.zeros(rows, bool)
-        cars = sum(batch.size * batch.task.agents for batch in runner.batches)
         if isinstance(self._policy, Policy):  # Its state always has one row per car.
-            rows = cars
-        if not (runner.task.has_slots and rows == cars):
+            rows = self._cars
+        if not (runner.task.has_slots and rows == self._cars):
             self._car_ids = np.full(rows, ABSENT)
         else:
             self._car_ids = runner.by_row([cars_in_slots(batch.roads) for batch in runner.batches])

@@ -8,17 +8,27 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 
 
-def act(module: Any, obs: Array, size: int, choices: int, deterministic: bool) -> Array:
+def is_recurrent(module: Any) -> bool:
+    layers = torch.nn.RNNBase, torch.nn.RNNCellBase
+    return any(isinstance(part, layers) for part in module.modules())
+
+
+def act(
+    module: Any, obs: Array, extras: dict[str, Array], size: int, choices: int, deterministic: bool
+) -> Array:
     """Return the module's actions for `obs`, which are `size` numbers in all.
 
+    `extras` are further inputs, which the module gets as keyword arguments.
     The module may output the actions, a distribution over them, or `choices` logits per action.
     """
     parameter = next(module.parameters(), torch.zeros(()))
+    keywords = {name: torch.tensor(x, device=parameter.device) for name, x in extras.items()}
+    inputs = torch.tensor(obs, dtype=parameter.dtype, device=parameter.device)
     training = [part for part in module.modules() if part.training]
     module.eval()  # Dropout and batch statistics would make a score depend on the batch.
     try:
         with torch.no_grad():
-            output = module(torch.tensor(obs, dtype=parameter.dtype, device=parameter.device))
+            output = module(inputs, **keywords)
     finally:
         for part in training:
             part.training = True
