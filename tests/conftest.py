@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -21,7 +22,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-threadpool_limits(1)  # A worker runs on each core, so more BLAS threads would only wait.
+# A worker runs on each core, so more threads would only wait. torch and subprocesses read these.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+threadpool_limits(1)
 
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
@@ -30,6 +33,11 @@ def pytest_collection_modifyitems(items):
         quick = item.get_closest_marker("slow_except")
         if quick and item.callspec.params["task"] not in quick.args:
             item.add_marker("slow")
+
+
+def pytest_collection_finish():
+    gc.collect()
+    gc.freeze()  # Or every full collection walks torch, pandas and all the tests again.
 
 
 def pytest_generate_tests(metafunc):

@@ -10,11 +10,9 @@ from tests.helpers import ROOT, run_python
 from traffic_gym import evaluate
 
 pytest.importorskip("stable_baselines3")
-import torch
 
 
 def main_of(name):
-    torch.set_num_threads(1)
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"]
 
 
@@ -108,7 +106,7 @@ assert shell.ev("car.step(**readings) == desired_speed.item()")
 @pytest.mark.slow
 def test_the_tour_runs_and_its_agent_beats_no_control(tmp_path):
     code = _RUN_THE_TOUR.format(path=str(ROOT / "examples/tour.ipynb"))
-    run_python(code, tmp_path, IPYTHONDIR=str(tmp_path), OMP_NUM_THREADS="1")
+    run_python(code, tmp_path, IPYTHONDIR=str(tmp_path))
 
 
 def test_the_tour_is_stored_without_outputs():
