@@ -39,9 +39,11 @@ def test_only_the_road_in_use_is_loaded():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 def test_subprocess_workers(method):
+    # A fork inherits each road's threads. The other methods start afresh, whatever the road.
+    tasks = TASKS if method == "fork" else ("PaceCar", "Freeway-v1")
     output = run_python(f"""
 import gymnasium as gym
-for id in {list(map(env_id, TASKS))}:
+for id in {list(map(env_id, tasks))}:
     name = f"traffic_gym:{{id}}"
     make = lambda name=name: gym.make(name)
     threaded = gym.make_vec(name, 300, threads=2)
@@ -51,7 +53,7 @@ for id in {list(map(env_id, TASKS))}:
     workers.step(workers.action_space.sample())
     workers.close()
 """)
-    assert output.split() == ["True"] * len(TASKS)
+    assert output.split() == ["True"] * len(tasks)
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")

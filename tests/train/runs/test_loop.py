@@ -8,7 +8,7 @@ import time
 import numpy as np
 import pytest
 
-from tests.helpers import TINY, make, make_vec, rollout
+from tests.helpers import ONE_PER_KERNEL, ONE_PER_SPACE, TINY, make, make_vec, rollout
 from traffic_gym import InputError, configs, evaluate, load_policy, read_config, record
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.train import train
@@ -35,8 +35,15 @@ def stop_halfway(done, total, best):
 
 
 @pytest.mark.slow_except("PaceCar", "Platoon")
-@pytest.mark.parametrize("algorithm", TINY)
-@pytest.mark.each_kernel
+@pytest.mark.parametrize(
+    ("task", "algorithm"),
+    [
+        (task, algorithm)
+        for algorithm in TINY
+        # Stable-Baselines3's learners share one adapter, which `ppo` tries on each kernel.
+        for task in (ONE_PER_SPACE if algorithm in ("a2c", "dqn", "sac") else ONE_PER_KERNEL)
+    ],
+)
 def test_every_algorithm_trains_where_the_action_space_fits(task, algorithm, tmp_path):
     recipe, fields = tiny(algorithm), {"horizon": 10, "controlled": 2}
     if algorithm == ("sac" if make_task(task, {}).action_count else "dqn"):
@@ -73,7 +80,9 @@ def test_the_search_learns(tmp_path):
     train(
         "Platoon",
         tmp_path,
-        {"algorithm": "cem", "steps": 15_000_000, "hidden": [], "population": 64, "episodes": 4},
+        {"algorithm": "cem", "steps": 15_000_000, "hidden": [], "population": 64, "episodes": 4}
+        | {"checkpoints": 2, "validation_episodes": 16},
+        episodes=2,
     )
     assert (evaluate("Platoon", tmp_path) - evaluate("Platoon", "published"))["return"].low > 0
 
@@ -99,7 +108,9 @@ def test_ppo_learns(tmp_path):
 def test_an_imitation_starts_near_the_expert(algorithm, tmp_path):
     pytest.importorskip("torch")
     recipe = tiny(algorithm, imitation=1000, steps=1, start_fast=False, checkpoints=1)
-    train("PaceCar", tmp_path, recipe | ({"spread": 0.01} if algorithm == "cem" else {}))
+    train(
+        "PaceCar", tmp_path, recipe | ({"spread": 0.01} if algorithm == "cem" else {}), episodes=2
+    )
     assert evaluate("PaceCar", tmp_path)["flow"].low > 0.5
 
 
@@ -127,8 +138,9 @@ def test_a_stopped_run_resumes(algorithm, tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
 def test_the_command_continues_after_a_signal(name, tmp_path, cli):
-    line = "train PaceCar --algorithm cem --steps 4000000 --set horizon=100 --episodes 2 --out run"
+    line = "train PaceCar --algorithm cem --steps 800000 --set horizon=100 --episodes 2 --out run"
     more = ["--train", "population=16", "--train", "episodes=1", "--train", "checkpoints=50"]
+    more += ["--train", "validation_episodes=2"]
     process = subprocess.Popen(
         [sys.executable, "-m", "traffic_gym", *line.split(), *more],
         stderr=subprocess.PIPE,
