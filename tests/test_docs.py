@@ -34,7 +34,9 @@ def blocks(page, language):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(page, tmp_path):
-    code = "\n".join(blocks(page, "python"))
+    # tests/sumo/test_sumo.py runs SUMO's example of a callback, and checks what it prints.
+    own = (b for b in blocks(page, "python") if page.stem != "sumo" or "EvalCallback" not in b)
+    code = "\n".join(own)
     for module in ("stable_baselines3", "pettingzoo", "libsumo"):
         pytest.importorskip(module)
     run_python(code, cwd=tmp_path)

@@ -133,9 +133,12 @@ def _then(method, change):
     ],
 )
 def test_the_check_names_a_fault(fukui, methods, message):
-    kit.check_task(fukui.FukuiTask, horizon=30)
     with pytest.raises(InputError, match=message):
         kit.check_task(type("Faulty", (fukui.FukuiTask,), methods), horizon=30)
+
+
+def test_without_a_fault_it_passes_the_check(fukui):
+    kit.check_task(fukui.FukuiTask, horizon=30)
 
 
 class Counter(NamedTuple):

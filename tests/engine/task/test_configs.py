@@ -1,4 +1,5 @@
 import tracemalloc
+from functools import cache
 
 import numpy as np
 import pytest
@@ -83,6 +84,10 @@ NEEDS = {
 
 @pytest.mark.slow_except("PaceCar")
 def test_every_field_changes_a_rollout_or_a_space(task):
+    @cache
+    def usual(*fields):
+        return outcome(dict(fields))
+
     def outcome(fields):
         env = make(task, **fields)
         trace = traffic_gym.record(env, "random")
@@ -105,7 +110,7 @@ def test_every_field_changes_a_rollout_or_a_space(task):
             for value in OTHER_VALUES[name]
             if value != field.default and (not isinstance(value, str) or value in allowed)
         )
-        assert not data_equivalence(outcome(base), outcome({**base, name: value})), name
+        assert not data_equivalence(usual(*base.items()), outcome({**base, name: value})), name
 
 
 def test_every_field_refuses_nonsense_by_name(task):
