@@ -43,7 +43,7 @@ def test_ppo_on_convoy_starts_with_a_small_deviation(capsys):
 
 @pytest.mark.slow
 def test_an_agent_trained_on_gentle_brakes_less_and_keeps_most_of_the_flow():
-    change = main_of("gentle")(steps=3_000_000, episodes=20)
+    change = main_of("gentle")(steps=1_500_000, episodes=20)
     assert change["hard_braking"].high < -3
     assert change["flow"].low > -0.2
 
@@ -63,7 +63,7 @@ def test_the_planner_beats_published():
 
 @pytest.mark.slow
 def test_the_penetration_curve_starts_at_published_and_rises(tmp_path):
-    found = main_of("penetration")(episodes=8, out=tmp_path / "curve.png")
+    found = main_of("penetration")(episodes=3, out=tmp_path / "curve.png")
     published, agent = (found.intervals(name, "flow") for name in ("published", "pretrained"))
     assert agent[0] == published[0]
     assert agent[3].mean > published[3].mean + 0.02

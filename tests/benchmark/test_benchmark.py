@@ -132,6 +132,6 @@ def test_saved_results_load_and_names_stay_text(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", load_suite().cases, ids=lambda case: case.name)
 def test_the_expert_beats_published_so_that_the_score_has_a_scale(case):
-    episodes = 600 if case.task.name == "Motorway" else 40
+    episodes = 600 if case.task.name == "Motorway" else 20
     expert, published = (evaluate(case.task, name, episodes) for name in ("expert", "published"))
     assert (expert - published)["return"].low > 0

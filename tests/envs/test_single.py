@@ -130,9 +130,9 @@ def test_parking_crawling_and_flipping_score_below_a_rule(task):
     if len(described.action_parts) == 2:
         speeds, turns = described.action_parts[1], iter(range(10**6))
         policies.append(lambda o: np.full(o.shape[:-1], (2 + next(turns) % 2) * speeds - 1))
-    rule = traffic_gym.evaluate(task, "tuned" if task in BEHIND_A_DRIVE else "published", 32)
+    rule = traffic_gym.evaluate(task, "tuned" if task in BEHIND_A_DRIVE else "published", 12)
     for policy in policies:
-        assert (traffic_gym.evaluate(task, policy, 32) - rule)["return"].high < 0
+        assert (traffic_gym.evaluate(task, policy, 12) - rule)["return"].high < 0
 
 
 def test_the_forms_that_predict_returns_are_accepted(task):

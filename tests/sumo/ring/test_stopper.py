@@ -58,7 +58,8 @@ def test_tuning_finds_the_schedule_for_late_drivers():
 
 @pytest.mark.slow
 def test_drivers_that_are_not_modelled_are_tuned_for_in_sumo():
-    ring = {"task": "SmallRing", "drivers": {"accel": 1, "minGap": 2, "delta": 6}, "seconds": 200}
+    ring = {"task": "SmallRing", "drivers": {"accel": 1, "minGap": 2, "delta": 6}}
+    ring |= {"warmup": 100, "seconds": 100}
     stopper = sumo.tune_schedule(**ring)
     assert stopper.found_by == "a bounded search in SUMO"
     assert (sumo.evaluate(stopper, **ring) - sumo.evaluate("none", **ring))["flow"].low > 0

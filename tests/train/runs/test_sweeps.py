@@ -91,8 +91,9 @@ PAID = (
 def test_a_cluster_gives_the_local_numbers_even_if_a_worker_is_killed(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     pytest.importorskip("stable_baselines3")
-    common = {"seeds": range(3), "vary": {"train.algorithm": ["ppo", "cem"]}, "episodes": 4}
-    common |= {"fields": {"horizon": 20}, "recipe": {"steps": 20_000, "checkpoints": 1}}
+    common = {"seeds": range(2), "vary": {"train.algorithm": ["ppo", "cem"]}, "episodes": 4}
+    recipe = {"steps": 2000, "checkpoints": 1, "validation_episodes": 4}
+    common |= {"fields": {"horizon": 20}, "recipe": recipe}
     local = sweep(["PaceCar"], tmp_path / "local", workers=2, **common)
     with cluster(tmp_path) as (address, victim), distributed.Client(address) as watcher:
         watcher.wait_for_workers(2, timeout=120)

@@ -166,7 +166,6 @@ def test_es_searches_a_continuous_action_over_its_range(tmp_path):
         return np.rint((actions + 1) * 7.5).astype(int)
 
     register("Dial", base="SmallRing", action=level, action_space=gym.spaces.Box(-1, 1, (1,)))
-    run = train(
-        "Dial", tmp_path, recipe={"algorithm": "es", "steps": 3_000_000}, seed=1, horizon=300
-    )
+    recipe = {"algorithm": "es", "steps": 3_000_000, "checkpoints": 2, "validation_episodes": 8}
+    run = train("Dial", tmp_path, recipe, seed=1, episodes=2, horizon=300)
     assert evaluate("Dial", run, 20, horizon=300)["flow"].mean > 1250

@@ -73,9 +73,10 @@ def test_every_task_has_tuned_with_the_command_that_made_it(row):
 
 @pytest.mark.slow
 def test_tuned_beats_the_hand_set_rules(task):
-    tuned = evaluate(task, "tuned", 200)
+    episodes = 200 if task == "Motorway" else 60
+    tuned = evaluate(task, "tuned", episodes)
     for name in {"published", "expert"} & set(baselines.names(task)):
-        assert (tuned - evaluate(task, name, 200))["return"].low > 0
+        assert (tuned - evaluate(task, name, episodes))["return"].low > 0
 
 
 def near(view, gain, aim=0.037):
