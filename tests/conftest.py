@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from tests.helpers import ONE_PER_KERNEL, ONE_PER_SPACE, SHIPPED
+from tests.helpers import ONE_PER_KERNEL, ONE_PER_SPACE, SHIPPED, run_job_without_pictures
 from traffic_gym.cli import main
 from traffic_gym.engine.task.registry import TASKS, env_id
 from traffic_gym.envs.ids import register_entry
@@ -68,6 +68,7 @@ def forget_registered_tasks():
 def draw_runs_only_if_asked(request, monkeypatch):
     if not request.node.get_closest_marker("pictures"):
         monkeypatch.setattr("traffic_gym.train.runs.assessment.draw_pictures", lambda *_: None)
+        monkeypatch.setattr("traffic_gym.train.runs.jobs.run_job", run_job_without_pictures)
 
 
 @pytest.fixture

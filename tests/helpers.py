@@ -130,6 +130,14 @@ def run_python(code, cwd=ROOT, **environment):
     return done.stdout
 
 
+def run_job_without_pictures(*job):
+    """For a sweep's worker, which no `monkeypatch` reaches."""
+    from traffic_gym.train.runs import assessment, jobs
+
+    assessment.draw_pictures = lambda *_: None
+    return jobs.run_job(*job)
+
+
 def wait_until(condition):
     deadline = time.monotonic() + 120
     while not condition():

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.helpers import TINY, wait_until
+from tests.helpers import ROOT, TINY, wait_until
 from traffic_gym import InputError
 from traffic_gym.train import sweep
 
@@ -61,8 +61,9 @@ def cluster(folder):
 
     def start(name, module, *arguments):
         (folder / name).mkdir()
-        lacking = "import sys; sys.modules['traffic_gym'] = None; " * (name == "scheduler")
-        code = f"{lacking}from distributed.cli.{module} import main; main()"
+        lacking = "sys.modules['traffic_gym'] = None; " * (name == "scheduler")
+        code = f"import sys; sys.path.append({str(ROOT)!r}); {lacking}"
+        code += f"from distributed.cli.{module} import main; main()"
         command = [sys.executable, "-c", code, *arguments]
         command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         processes.append(subprocess.Popen(command, cwd=folder / name, stderr=subprocess.DEVNULL))
