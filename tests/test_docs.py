@@ -62,6 +62,7 @@ def test_commands_parse():
         commands[name].make_context(name, arguments)
 
 
+@pytest.mark.slow
 def test_toml_examples_are_valid(cli, tmp_path):
     pytest.importorskip("stable_baselines3")
     for number, example in enumerate(blocks("docs/training.md", "toml")):

@@ -12,6 +12,7 @@ from tests.helpers import ROOT
     "line",
     ["perf --against . --store", "perf --against . --only tasks", "checks.papers --policy a"],
 )
+@pytest.mark.slow
 def test_a_tools_option_is_honoured_or_refused(line):
     done = subprocess.run(
         [sys.executable, "-m", *line.split()], cwd=ROOT, capture_output=True, timeout=20

@@ -25,6 +25,7 @@ def test_it_saves_fuel_and_its_median_ride_is_no_worse_than_a_humans(road, agent
         assert sign * (np.median(own.samples[metric]) - np.median(human.samples[metric])) >= 0
 
 
+@pytest.mark.slow
 def test_a_string_of_them_is_stable_and_no_worse_than_humans(road, agent):
     periods = 6, 80, 160  # A quick ripple, and where these agents' gains peak.
     assert string_gain(road, agent, periods=periods, **records()[agent].needs).gain.max() <= 1.05

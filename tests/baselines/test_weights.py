@@ -13,6 +13,7 @@ from traffic_gym.cli import app
 from traffic_gym.configs.records import record_of, records
 
 
+@pytest.mark.slow_except("PaceCar", "Convoy-v1")
 def test_the_best_baseline_drives_as_reported(task):
     """Paired, on the suite's own episodes: unpaired, another baseline could pass for it."""
     (suite, case), best = stored_case(task), best_baseline(task)

@@ -39,6 +39,7 @@ def test_it_is_frozen_and_has_every_task_under_every_disturbance():
     assert models == {"kkw", "brake-light", "idm"}
 
 
+@pytest.mark.slow
 def test_scores_and_harm_are_measured_against_undisturbed_published(cli, tmp_path):
     (tmp_path / "mine.toml").write_text(OWN_SUITE)
     status, output, _ = cli("benchmark --suite mine.toml")

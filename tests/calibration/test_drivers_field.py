@@ -57,6 +57,7 @@ def test_the_road_equals_its_reference(file):
     assert check_against_the_reference(("Freeway-v1", fields), 1).changes
 
 
+@pytest.mark.slow
 def test_sumo_has_the_same_drivers(file):
     pytest.importorskip("libsumo")
     fields = {**SMALL, "drivers": file, "trucks": 0.2, "seconds": 100}

@@ -99,6 +99,7 @@ def test_training_again_takes_a_new_folder(cli, tmp_path):
 
 
 @pytest.mark.each_kernel
+@pytest.mark.slow_except("PaceCar", "SmallRing")
 def test_render(cli, task, tmp_path):
     both = "--policy published --policy pretrained" if task == "SmallRing" else ""
     assert cli(f"render {task} {both} --steps 6 --every 2 --out a.gif")[0] == 0

@@ -30,6 +30,7 @@ def test_an_ordinary_table_does_not_warn():
         evaluate("RingRoad", "published", 2, horizon=5, drivers={"tau": 1.2})
 
 
+@pytest.mark.slow
 def test_every_way_in_takes_a_dotted_field(cli, tmp_path):
     wanted = {**make("SmallRing").unwrapped.config.drivers, "tau": 1.2}
     env = make_vec("SmallRing", 1)

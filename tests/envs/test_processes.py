@@ -16,6 +16,7 @@ def test_v0_episodes_never_change(task):
     assert [digests[task] for digests in stored if task in digests] == [digest(task)]
 
 
+@pytest.mark.slow
 def test_another_process_plays_the_same_episodes_and_stays_light():
     output = run_python(
         "import sys; from tests.helpers import digest\n"

@@ -87,6 +87,7 @@ def test_the_density_sweep_is_a_case_of_it():
     assert (list(found["mean"]), list(found["low"])) == (list(sweep.flow), list(sweep.low))
 
 
+@pytest.mark.slow
 def test_an_envs_wrappers_are_played_through():
     env = gym.wrappers.TransformAction(make("PaceCar", horizon=60), lambda action: 1, None)
     found = compare(

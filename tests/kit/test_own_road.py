@@ -61,6 +61,7 @@ workers.close()
     assert output.splitlines() == ["True False"] * 3 + ["(1, 2)"]
 
 
+@pytest.mark.slow
 def test_a_task_with_no_recipe_or_baselines_trains_and_has_random(fukui, tmp_path):
     pytest.importorskip("stable_baselines3")
     bare = type("Bare", (fukui.FukuiTask,), {"recipes": (), "baselines": kit.Task.baselines})

@@ -241,6 +241,7 @@ def test_a_video_wrapper_gets_its_episode():
     assert len(env.render()) == 5
 
 
+@pytest.mark.slow
 def test_a_models_normalisation_is_applied_or_missed_behind_other_wrappers(tmp_path):
     model = sb3.PPO(
         "MlpPolicy", VecNormalize(make_sb3_env("PaceCar", 4, seed=0)), n_steps=32, seed=0

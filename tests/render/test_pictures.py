@@ -28,6 +28,7 @@ def has_colour(frame, colour):
 
 
 @pytest.mark.parametrize("mode", ["rgb_array", "ansi"])
+@pytest.mark.each_kernel
 def test_pictures_vary_and_change_no_rollout(task, mode):
     env = make(task, render_mode=mode)
     steps, roads = [env.reset(seed=0)], set()
@@ -148,6 +149,7 @@ def test_the_fundamental_diagram_plots_the_sweep():
     assert line.get_xydata().tolist() == np.transpose([[0.05, 0.3], sweep.flow]).tolist()
 
 
+@pytest.mark.slow
 def test_a_thinned_diagram_has_every_controlled_car_and_says_so():
     trace = record("Platoon", "published", cars=101, controlled=[1, 26, 51, 76], horizon=6000)
     ax = plots.space_time(trace, Figure().subplots())

@@ -24,6 +24,7 @@ def test_sumos_drivers_change_lanes_without_collisions():
     assert found["lane_changes"].mean > 0 == found["collisions"].mean
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_drive(cli, tmp_path):
     rows = "".join(f"{t},{v}\n" for t, v in zip(*WAVES["drive"], strict=True))
     (tmp_path / "d.csv").write_text(f"time,speed\n{rows}")
@@ -50,12 +51,14 @@ def test_mobils_fields_are_honoured_or_refused():
 
 
 @pytest.mark.parametrize("task", ["PaceCar", "SmallRing"])
+@pytest.mark.slow
 def test_rings_report_the_controlled_cars_safety_too(task):
     found = sumo.evaluate("pretrained", 1, task=task)
     assert 0 < found["controlled_min_ttc"].mean <= 100
     assert 0 < found["controlled_jerk"].mean < 10
 
 
+@pytest.mark.slow
 def test_sumos_drivers_pass_on_the_right_as_ours_do():
     libsumo = pytest.importorskip("libsumo")
     from traffic_gym.engine.batch.batch import Batch

@@ -13,6 +13,7 @@ SMALL = {"cars": 12, "controlled": 2, "horizon": 20}
 
 
 @pytest.mark.parametrize("algorithm", ["cem", "es", "batch-ppo", "ppo", "a2c", "sac"])
+@pytest.mark.slow
 def test_every_learner_of_continuous_actions_takes_it(algorithm, tmp_path):
     run = train("Freeway", tmp_path, recipe={**TINY[algorithm], "practice": {}}, **SMALL)
     with np.load(run / "policy.npz") as weights:

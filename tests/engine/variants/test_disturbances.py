@@ -142,6 +142,7 @@ def test_those_that_are_off_stay_out_of_files_and_can_be_turned_off(tmp_path):
 
 
 @pytest.mark.parametrize("algorithm", ["es", "ppo", "batch-ppo"])
+@pytest.mark.slow
 def test_training_can_draw_them(algorithm, tmp_path):
     pytest.importorskip("stable_baselines3")
     drawn = {"sensor_noise": [0.0, 0.1], "sensor_delay": [0, 2], "compliance": [0.9, 1.0]}

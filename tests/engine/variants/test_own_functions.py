@@ -190,6 +190,7 @@ def test_the_bases_policies_pass_by_and_a_variants_are_refused_on_the_base(tmp_p
 
 
 @pytest.mark.parametrize("algorithm", ["cem", "es", "batch-ppo", "sac"])
+@pytest.mark.slow
 def test_a_continuous_action_on_a_discrete_road_trains(algorithm, tmp_path):
     pytest.importorskip("stable_baselines3")
     register(

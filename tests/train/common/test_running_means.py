@@ -32,6 +32,7 @@ def test_a_mean_starts_at_its_value_and_follows_the_rule():
 
 
 @pytest.mark.parametrize("algorithm", TINY)
+@pytest.mark.slow
 def test_every_algorithm_learns_with_them(algorithm, tmp_path):
     task = "Convoy" if algorithm == "sac" else "SmallRing"
     recipe = {**TINY[algorithm], **MEANS, "practice": {}}

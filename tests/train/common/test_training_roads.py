@@ -45,6 +45,7 @@ def test_roads_are_drawn_from_their_ranges():
 
 @pytest.mark.parametrize("algorithm", ["batch-ppo", "cem"])
 @pytest.mark.each_kernel
+@pytest.mark.slow_except("PaceCar", "Freeway-v1")
 def test_a_told_policy_takes_its_values_from_the_env(task, algorithm, tmp_path):
     draws = DRAWS.get(task, {"sensor_noise": [0.0, 0.1]})
     recipe = {**TINY[algorithm], "randomize": draws, "told": True, "checkpoints": 1}
@@ -209,6 +210,7 @@ CRITIC_TOLD = {**TINY["batch-ppo"], "randomize": RING, "shared": False, "critic_
 
 
 @pytest.mark.parametrize("told", [False, True])
+@pytest.mark.slow
 def test_a_told_critic_leaves_the_policy_its_own_inputs(told, tmp_path):
     train("PaceCar", tmp_path, {**CRITIC_TOLD, "told": told}, horizon=10, episodes=2)
     assert json.loads((tmp_path / "run.json").read_text())["recipe"]["critic_told"]

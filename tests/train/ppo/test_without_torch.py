@@ -8,6 +8,7 @@ import pytest
 from tests.helpers import TINY, run_python
 
 
+@pytest.mark.slow
 def test_batch_ppo_trains_without_the_train_extra(tmp_path):
     code = f"""
 import sys

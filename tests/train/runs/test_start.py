@@ -36,6 +36,7 @@ def returns_of(run):
         ("Platoon", "SAC", "sac"),
     ],
 )
+@pytest.mark.slow
 def test_a_run_starts_from_sb3s_default_mlp(name, theirs, ours, tmp_path):
     model = getattr(sb3, theirs)("MlpPolicy", make(name), seed=0)
     model.save(start := tmp_path / "model.zip")
@@ -72,6 +73,7 @@ def test_a_zip_that_does_not_fit_says_why(build, message, tmp_path):
         train("PaceCar", tmp_path / "run", start_from=start, controlled=2)
 
 
+@pytest.mark.slow
 def test_a_told_zip_is_trained_on_by_sb3_and_by_us(tmp_path):
     run = train("PaceCar", tmp_path / "told", TOLD, **QUICK)
     register("ToldOfP", base="PaceCar", observation=told_observation(run / "model.zip"))

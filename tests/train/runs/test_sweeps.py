@@ -35,6 +35,7 @@ def test_a_rerun_skips_finished_jobs(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:train.episodes is varied")
+@pytest.mark.slow
 def test_a_failed_job_is_reported_and_the_others_are_kept(tmp_path):
     good, bad = sweep(
         "PaceCar",
