@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
-INSTALL := $(BIN)/pip install --quiet --prefer-binary $(PIP_OPTIONS)
+INSTALL := $(BIN)/pip install --quiet --prefer-binary $(INSTALL_OPTIONS)
 TORCH ?= torch==2.13.0
 PYTEST = $(BIN)/pytest --numprocesses 2 --dist worksteal $(TEST_OPTIONS)
 
