@@ -76,6 +76,7 @@ def test_it_needs_nothing_but_the_kit_the_shared_parts_and_vector_code():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("traffic_gym"):
                 parts = [*node.module.split("."), node.names[0].name]
-                place = parts[3] if parts[1:3] == ["baselines", "roads"] else parts[2]
-                is_shared = parts[1] == "kit" or place in ("merge", "parts", "tunable", "ceiling")
+                place = 3 if parts[1:3] == ["baselines", "roads"] else 2
+                shared = "merge", "parts", "tunable", "ceiling"
+                is_shared = parts[1] == "kit" or parts[place] in shared
                 assert is_shared or node.module.endswith("compiler.simd"), path
