@@ -4,7 +4,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.helpers import SHIPPED, TINY
+from tests.helpers import ROOT, SHIPPED, TINY
 from traffic_gym import InputError, baselines, benchmark, configs, evaluate
 from traffic_gym.benchmark import scores
 from traffic_gym.benchmark.suite import load_suite
@@ -135,3 +135,17 @@ def test_the_expert_beats_published_so_that_the_score_has_a_scale(case):
     episodes = 600 if case.task.name == "Motorway" else 20
     expert, published = (evaluate(case.task, name, episodes) for name in ("expert", "published"))
     assert (expert - published)["return"].low > 0
+
+
+@pytest.mark.parametrize("folder", ["format-1", "format-3", "format-4/against-none"])
+def test_results_become_a_frame(folder):
+    pytest.importorskip("pandas")
+    results = benchmark.load(ROOT / "tests/stored" / folder)
+    frame = results.to_frame().set_index(["case", "policy", "metric"])
+    assert frame.index.is_unique
+    for name, case in results.data["cases"].items():
+        for policy, row in case["policies"].items():
+            assert frame.loc[(name, policy, "score"), "mean"] == row["score"]["mean"]
+            flow = frame.loc[name, policy, "flow"]
+            assert flow["low"] == row["metrics"]["flow"]["low"]
+            assert flow["difference_high"] == row["minus_published"]["flow"]["high"]

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,14 +13,22 @@ from traffic_gym.benchmark.scores import weighted_iqm
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.benchmark.tables import Table, all_tables, interquartile_means, merged_rows
 from traffic_gym.core.errors import InputError
+from traffic_gym.core.notebook import data_frame
 from traffic_gym.engine.task.registry import short_name
-from traffic_gym.evaluation.intervals import Interval
+from traffic_gym.evaluation.intervals import UNDEFINED, Interval
 from traffic_gym.evaluation.scores import UNDISTURBED
 from traffic_gym.storage import files
 from traffic_gym.storage.tables import markdown_table, markdown_text
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 FORMAT = 4  # For results scored against no control. Others are still written as formats 1 to 3.
 _KEYS = ("suite", "episodes", "seed", "iqm", "cases", "failures")
+_COLUMNS = (
+    *("case", "group", "policy", "runs", "metric", "mean", "low", "high"),
+    *("reference", "difference", "difference_low", "difference_high"),
+)
 
 
 class Results:
@@ -60,6 +68,30 @@ class Results:
         for title, header, rows in self.tables(detailed):
             parts.append(f"## {markdown_text(title)}\n\n{markdown_table(header, rows)}")
         return "\n".join(parts)
+
+    def to_frame(self) -> "DataFrame":
+        """Return a pandas DataFrame with a row for each case, policy and metric.
+
+        The columns are `case`, `group`, `policy`, `runs`, `metric`, `mean`, `low` and `high`, and
+        the paired difference from the case's `reference`: `difference`, `difference_low` and
+        `difference_high`. A policy's first metric is its `score`. It needs the `pandas` extra.
+
+        Example:
+            benchmark.load("results").to_frame().query("metric == 'score'")
+        """
+        return data_frame(dict(zip(_COLUMNS, zip(*self._rows(), strict=True), strict=True)))
+
+    def _rows(self) -> Iterator[tuple[Any, ...]]:
+        for name, case in self.data["cases"].items():
+            reference = case.get("reference", "published")
+            for policy, row in case["policies"].items():
+                about = name, case["group"], policy, row["runs"]
+                # A user's task may have a metric of its own that is called "score".
+                score = "benchmark_score" if "score" in row["metrics"] else "score"
+                yield *about, score, *Interval.read(row["score"]), reference, *UNDEFINED
+                for metric, own in row["metrics"].items():
+                    difference = Interval.read(row["minus_published"][metric])
+                    yield *about, metric, *Interval.read(own), reference, *difference
 
     def save(self, folder: files.PathLike) -> None:
         """Write results.json, results.md and scores.png, and profiles.png if scores are gains."""
