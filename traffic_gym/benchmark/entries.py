@@ -29,6 +29,8 @@ class Run(NamedTuple):
     tasks: tuple[str, ...] | None = None  # None means every task.
     training: dict[str, Any] | None = None  # How it was trained, in words, and for how long.
     users_code: object = None  # The policy's source, or None for a baseline or weights.
+    file: Path | None = None  # The file that holds the policy, if one does.
+    module: str | None = None  # The user's module, if the source is "module:name".
 
     def drives(self, task: Task[Any]) -> bool:
         base_task = None if task.entry.observer else task.entry.base
@@ -64,17 +66,21 @@ def _expand(source: Any) -> Iterator[Run]:
         yield Run(text, partial(load, text), tasks_with_it)
     elif kind is Kind.FOLDER:
         for folder, run in runs_in(path).items():
-            tasks = compatible_tasks(folder / POLICY_FILE)
-            yield Run(str(folder), partial(load, folder), tasks, _training_summary(folder, run))
+            file, training = folder / POLICY_FILE, _training_summary(folder, run)
+            yield Run(
+                str(folder), partial(load, folder), compatible_tasks(file), training, file=file
+            )
     elif path.suffix.lower() == ".npz":
-        yield Run(text, partial(load, path), compatible_tasks(path))
+        yield Run(text, partial(load, path), compatible_tasks(path), file=path)
     elif kind is Kind.TUNED:
         stored = read_tuned(path)
         with prefix_errors(path):
             task = stored_task_name(stored["env"], stored.get("module"))
-        yield Run(text, partial(load, path), (task,), users_code=users_code_in(path))
-    elif kind is Kind.FACTORY or path.exists():
-        yield Run(text, partial(load, source), users_code=users_code_in(source))
+        yield Run(text, partial(load, path), (task,), users_code=users_code_in(path), file=path)
+    elif kind is Kind.FACTORY:
+        yield Run(text, partial(load, source), users_code=source, module=text.partition(":")[0])
+    elif path.exists():
+        yield Run(text, partial(load, source), users_code=users_code_in(source), file=path)
     else:
         raise unknown("policy", text, [*known, "a file", "a folder", "module:factory"])
 

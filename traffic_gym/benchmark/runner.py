@@ -4,17 +4,19 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from traffic_gym.baselines.privileged import NONE
+from traffic_gym.benchmark.checkpoint import Checkpoint
 from traffic_gym.benchmark.entries import Run, runs_of
 from traffic_gym.benchmark.lineup import Lineup
 from traffic_gym.benchmark.results import FORMAT, Results
-from traffic_gym.benchmark.suite import MOST_EPISODES, Suite, load_suite
+from traffic_gym.benchmark.suite import Suite, load_suite
 from traffic_gym.benchmark.summary import ResultsBuilder
 from traffic_gym.configs.records import record_of
-from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.core.errors import InputError
 from traffic_gym.core.version import __version__
 from traffic_gym.evaluation.grid.trials import run_trials
 from traffic_gym.evaluation.results import Evaluation
@@ -55,18 +57,30 @@ def run(
         benchmark.run({"mine": "runs/pace"}, ["PaceCar"], suite="v2").save("results")
     """
     chosen = load_suite([tasks] if isinstance(tasks, str) else tasks, transfer, suite)
-    if episodes is not None and episodes != chosen.episodes:
-        episodes = whole_number("episodes", episodes, 2, MOST_EPISODES)
-        chosen = chosen._replace(name=f"{chosen.name} (changed episodes)", episodes=episodes)
-    entries = _checked_entries(policies or {}, chosen)
-    lineup, builder = Lineup(chosen, entries), ResultsBuilder(chosen, entries)
+    return run_suite(
+        chosen.with_episodes(episodes), policies or {}, workers, scheduler, on_progress
+    )
+
+
+def run_suite(
+    suite: Suite,
+    policies: Mapping[str, Any],
+    workers: int | None,
+    scheduler: str | None,
+    on_progress: Callable[[int, int], None] | None,
+    checkpoint: Checkpoint | None = None,
+) -> Results:
+    """Score policies on a loaded suite. A `checkpoint` needs them given as names or paths."""
+    entries = _checked_entries(policies, suite)
+    lineup, builder = Lineup(suite, entries), ResultsBuilder(suite, entries)
     outcomes: list[Evaluation | Exception] = []
-    with closing(run_trials(lineup.trials, workers, scheduler)) as pending:
+    play = partial(checkpoint.run_trials, suite, entries) if checkpoint else run_trials
+    with closing(play(lineup.trials, workers, scheduler)) as pending:
         for done, (case, participants) in enumerate(
-            zip(chosen.cases, lineup.participants, strict=True)
+            zip(suite.cases, lineup.participants, strict=True)
         ):
             if on_progress:
-                on_progress(done, len(chosen.cases))
+                on_progress(done, len(suite.cases))
             evaluations = defaultdict(list)
             for name, entry, trial in participants:
                 if trial == len(outcomes):
@@ -76,12 +90,12 @@ def run(
                 else:
                     evaluations[name].append((entry, outcome))
             builder.add_case(case, evaluations)
-    setting = {"version": __version__, "episodes": chosen.episodes, "seed": chosen.seed}
+    setting = {"version": __version__, "episodes": suite.episodes, "seed": suite.seed}
     content = builder.content()
     references = {case["reference"] for case in content["cases"].values()}
-    is_legacy = chosen.has_legacy_format and UNDISTURBED not in references
-    file_format = FORMAT if NONE in references else 1 + chosen.scores_gain if is_legacy else 3
-    return Results({"format": file_format, "suite": chosen.name, **setting, **content})
+    is_legacy = suite.has_legacy_format and UNDISTURBED not in references
+    file_format = FORMAT if NONE in references else 1 + suite.scores_gain if is_legacy else 3
+    return Results({"format": file_format, "suite": suite.name, **setting, **content})
 
 
 def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, list[Run]]:
@@ -97,7 +111,7 @@ def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, lis
                 continue  # The baseline itself, which runs anyway.
             if not may_shadow:
                 raise InputError(f"policy: {name!r} is a baseline's name. Choose another.")
-            warnings.warn(f"{name} is your entry here, not the baseline.", stacklevel=3)
+            warnings.warn(f"{name} is your entry here, not the baseline.", stacklevel=4)
         entries[name] = runs_of(sources)
         if not any(run.drives(case.task) for case in suite.cases for run in entries[name]):
             raise InputError(f"policy: {name!r} drives none of the chosen tasks.")

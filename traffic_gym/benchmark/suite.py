@@ -50,6 +50,13 @@ class Suite(NamedTuple):
     metrics: list[str] | None
     reference: str | None
 
+    def with_episodes(self, episodes: int | None) -> "Suite":
+        """Return the suite with another number of episodes, and a name that says so."""
+        if episodes is None or episodes == self.episodes:
+            return self
+        episodes = whole_number("episodes", episodes, 2, MOST_EPISODES)
+        return self._replace(name=f"{self.name} (changed episodes)", episodes=episodes)
+
     def baselines_of(self, task: Task[Any]) -> list[str]:
         own = baselines.names(task)
         # A frozen suite's lists apply to shipped tasks, not to a user's task of the same name.

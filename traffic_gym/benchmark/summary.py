@@ -94,7 +94,7 @@ class ResultsBuilder:
             why = why if self._suite.frozen else 'no expert beats published. Use score = "gain"'
         if one.mean() > zero.mean():  # Dividing by a negative gain would reverse the ranking.
             return one
-        warnings.warn(f"{case.name} has no scores: {why}.", stacklevel=4)
+        warnings.warn(f"{case.name} has no scores: {why}.", stacklevel=5)
         return np.full_like(zero, np.nan)
 
     def _row(

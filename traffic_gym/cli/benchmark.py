@@ -1,5 +1,6 @@
 """traffic-gym benchmark"""
 
+import sys
 from collections import defaultdict
 from pathlib import Path
 from typing import Annotated
@@ -26,9 +27,12 @@ def command(
     """Run policies beside every baseline on a frozen suite.
 
     Policies given the same NAME, and the runs in a sweep's folder, count as training runs of one
-    agent. The exit status is 1 if any of them failed.
+    agent. The exit status is 1 if any of them failed. After an interruption, the same command
+    resumes, unless its policies or its suite have changed.
     """
-    from traffic_gym import benchmark
+    from traffic_gym.benchmark.checkpoint import Checkpoint
+    from traffic_gym.benchmark.runner import run_suite
+    from traffic_gym.benchmark.suite import load_suite
     from traffic_gym.storage.locks import lock_folder
 
     entries = defaultdict(list)
@@ -38,19 +42,18 @@ def command(
         if (out / "results.json").exists():
             advice = "To keep them, give another --out."
             options.warn(f"The results in {out} will be replaced. {advice}")
-        with progress_bar("Benchmark") as update:
-            results = benchmark.run(
-                entries,
-                task,
-                suite=suite,
-                transfer=transfer,
-                episodes=episodes,
-                workers=workers,
-                scheduler=scheduler,
-                on_progress=update,
-            )
+        checkpoint = Checkpoint(out, lambda message: print(message, file=sys.stderr))
+        try:
+            with progress_bar("Benchmark") as update:
+                chosen = load_suite(task, transfer, suite).with_episodes(episodes)
+                results = run_suite(chosen, entries, workers, scheduler, update, checkpoint)
+        except KeyboardInterrupt:
+            if checkpoint.path.exists():
+                print("Interrupted. Give the same command again to resume.", file=sys.stderr)
+            raise typer.Exit(130) from None
         try:
             results.save(out)
+            checkpoint.remove()
         finally:  # If the disk fails, the screen at least has the scores.
             for table in results.tables():
                 print_table(*table)

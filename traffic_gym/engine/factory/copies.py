@@ -31,7 +31,7 @@ def copy_of_task(task: Task[Any]) -> Task[Any]:
     entry = task.entry
     parts = [entry.task_class, *(part for change in entry.changes for part in change.functions)]
     own_packages = {str(getattr(part, "__module__", "")).partition(".")[0] for part in parts}
-    file, modules = io.BytesIO(), _users_modules(own_packages)
+    file, modules = io.BytesIO(), users_modules(own_packages)
     pickler = _Pickler(file, modules)
     with ExitStack() as stack:
         for name in modules - cloudpickle.list_registry_pickle_by_value():
@@ -57,7 +57,7 @@ def isolated() -> Iterator[None]:
         yield
 
 
-def _users_modules(own_packages: set[str]) -> set[str]:
+def users_modules(own_packages: set[str]) -> set[str]:
     """Return the user's loaded modules: those not installed, and those of `own_packages`."""
     installed = sysconfig.get_path("stdlib"), "site-packages", "dist-packages"
     found = set()
