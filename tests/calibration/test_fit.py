@@ -84,6 +84,7 @@ def test_a_frame_has_a_row_for_each_pair():
     assert frame["seconds"].tolist() == [60] * 3
 
 
+@pytest.mark.filterwarnings("ignore:.*the gap does not follow")  # A blend of two pairs.
 def test_the_picture_shows_the_recorded_and_the_fitted_gap():
     pair = changing(*KNOWN[:2])
     fit = fit_of(pair)

@@ -170,7 +170,8 @@ def test_a_table_without_a_header_says_so_and_a_folder_may_hold_text_files(read,
 def test_rows_without_a_speed_at_either_end_are_trimmed(read):
     empty = [f"{k},\n" for k in range(30)]
     content = "".join(["time,speed (m/s)\n", *empty[:11], "11,5\n12,6\n", *empty[13:]])
-    assert read(content) == [[0, 1], [5, 6]]
+    with pytest.warns(UserWarning, match="11 s at the start and 17 s at the end"):
+        assert read(content) == [[0, 1], [5, 6]]
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from traffic_gym import InputError, calibrate
+from traffic_gym.storage.drives.drive import distinct_names
 from traffic_gym.storage.drives.pair_columns import Layout
-from traffic_gym.storage.drives.pairs import read_pairs
+from traffic_gym.storage.drives.pairs import describe_causes, read_pairs
 
 T = np.arange(80) / 10
 V, U, GAP = 10 + np.sin(T), 10.5 + np.sin(T), 20 + T / 2
@@ -87,7 +88,8 @@ def test_a_platoon_in_openaccs_layout_gives_a_pair_for_each_follower(tmp_path):
     cars = {"Time": 430 + T, "Speed1": U, "E1": X, "Speed2": V, "Speed3": V - 0.5, "Speed4": V}
     gaps = {"IVS1": GAP, "IVS2": GAP + 3, "IVS3": np.nan * T}
     (path := tmp_path / "a.csv").write_text("Date,8,10,2019\nACC,1\n" + text_of(cars | gaps))
-    found, left_out = read_pairs(path, Layout(**SI), lambda *_: None)
+    pairs = read_pairs(path, Layout(**SI), lambda *_: None)
+    found, left_out = pairs.found, pairs.left_out
     assert_plain(found["a.csv, car 2"])
     np.testing.assert_allclose(found["a.csv, car 3"], [T, V - 0.5, V, GAP + 3])
     assert left_out == {"a.csv, car 4": "it has no values under 'IVS3'."}
@@ -127,9 +129,9 @@ def test_a_spacing_alone_is_read_with_a_warning(read):
     ],
 )
 def test_what_cannot_be_fitted_has_its_cause(read, columns, layout, cause):
-    found, left_out = read(columns, **layout)
-    assert not found
-    (given,) = left_out.values()
+    pairs = read(columns, **layout)
+    assert not pairs.found
+    (given,) = pairs.left_out.values()
     assert re.search(cause, given), given
 
 
@@ -162,3 +164,18 @@ def test_the_others_go_on_and_none_left_is_an_error(tmp_path):
 def test_bad_arguments_are_refused(pairs, layout, words):
     with pytest.raises(InputError, match=words):
         calibrate(pairs, **layout)
+
+
+def test_names_and_causes_are_not_compared_with_each_other_in_turn():
+    class Counted(str):
+        comparisons = 0
+        __hash__ = str.__hash__
+
+        def __eq__(self, other):
+            Counted.comparisons += 1
+            return str.__eq__(self, other)
+
+    texts = [Counted(number // 2) for number in range(400)]
+    assert distinct_names(texts)[-1] == "199 (400)"
+    assert describe_causes(zip("ab" * 200, texts, strict=True))[-1] == "a; b: 199"
+    assert Counted.comparisons < 5 * len(texts)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,17 +13,14 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.progress import progress_bar
 from traffic_gym.roads.parts.idm import CIRCLES
+from traffic_gym.storage.drives.checks import describe_copies
+from traffic_gym.storage.drives.frames import DataFrame
 from traffic_gym.storage.drives.pair_columns import Layout
 from traffic_gym.storage.drives.pairs import describe_causes, read_pairs
 from traffic_gym.storage.files import PathLike
 
 _DEFAULT_DRIVER = np.array([CIRCLES[name] for name in RANGES])
 _MOST_CAUSES = 20
-
-
-class DataFrame(Protocol):
-    @property
-    def columns(self) -> Any: ...
 
 
 Source = PathLike | DataFrame | Mapping[str, Any] | Array
@@ -47,7 +44,8 @@ def calibrate(
     """Fit the roads' IDM to recorded leader-follower pairs, one driver for each pair.
 
     Columns are found by their usual names, or given by name or by number from 0. A pair that
-    cannot be fitted is left out, with a warning that gives the cause.
+    cannot be fitted is left out, with a warning that gives the cause. A pair whose gap does not
+    change as its speeds say, as with wrong units, is fitted with a warning.
 
     Args:
         pairs: A file, a folder, a data frame, a dict of columns, a 2-D array, or a list of those.
@@ -72,13 +70,22 @@ def calibrate(
     columns = speed, leader_speed, gap, position, leader_position, leader_length
     layout = Layout(*columns, car_length, time, rate, units, pair)
     with progress_bar("Reading") as update:
-        found, left_out = read_pairs(pairs, layout, update)
+        read = read_pairs(pairs, layout, update)
+    found, left_out = read.found, read.left_out
     if not found:
-        lines = list(describe_causes(left_out)) or ["pairs: the list is empty."]
+        lines = describe_causes(left_out.items()) or ["pairs: the list is empty."]
         more = [f"There are {len(lines) - _MOST_CAUSES} more causes."] * (len(lines) > _MOST_CAUSES)
         raise InputError("\n".join(["No pair can be fitted.", *lines[:_MOST_CAUSES], *more]))
     for name, cause in left_out.items():
         warnings.warn(f"{name} is left out: {cause}", stacklevel=2)
+    doubts = []
+    if read.mismatches:
+        doubts.append(
+            "Pairs whose gap disagrees with their speeds, so that their drivers and errors cannot "
+            f"be trusted: {len(read.mismatches)}."
+        )
+    if copies := describe_copies(found):
+        doubts.append(f"{copies}. Each copy counts as another driver.")
     replays, fits = [Replay.of(one) for one in found.values()], []
     # With only four parameters to fit, more BLAS threads would just wait for each other.
     with progress_bar("Fitting") as update, threadpool_limits(1):
@@ -92,6 +99,7 @@ def calibrate(
         **dict(zip(ERRORS, np.transpose(errors), strict=True)),
         left_out=left_out,
         _replays=replays,
+        _doubts=tuple(doubts),
     )
 
 

@@ -48,6 +48,7 @@ class Calibration:
     default_held_out_error: Array
     left_out: dict[str, str]
     _replays: list[Replay]
+    _doubts: tuple[str, ...] = ()  # Notes on the data, for the report.
 
     @property
     def at_edge(self) -> dict[str, Array]:
@@ -156,6 +157,7 @@ class Calibration:
 
     def _notes(self) -> list[str]:
         notes = [
+            *self._doubts,
             "The held-out row is for a second fit, which saw only each pair's first half.",
             f"98% of the followers' speeds lie from {_span(self.speed_range, '.1f')} m/s. The data "
             "say nothing of other speeds.",

@@ -1,5 +1,6 @@
 """The values of the fields that name files: recorded drives (`drive`) and fitted `drivers`."""
 
+import json
 import os
 import pickle
 import warnings
@@ -17,10 +18,12 @@ from traffic_gym.core.limits import MAX_DRIVE_BYTES
 from traffic_gym.roads.parts.idm import CIRCLES, check_drivers
 from traffic_gym.storage.drivers_file import read_drivers
 from traffic_gym.storage.drives import checks
-from traffic_gym.storage.drives.drive import Drive, Reading, parse_drive, tables_in
+from traffic_gym.storage.drives.drive import Drive, Reading, distinct_names, parse_drive, tables_in
+from traffic_gym.storage.drives.frames import is_frame, table_from_arrays
 from traffic_gym.storage.files import read_bytes, user_path
 
-_HINT = "Use a CSV file, a folder or a list of them, or (times, speeds) in s and m/s."
+_HINT = "Use a file, a folder or a list of them, a data frame, or (times, speeds) in s and m/s."
+_PLAIN_READINGS = Reading(), Reading(units="m/s")  # Those that leave SI numbers as they are.
 _FINE_STEP = 0.1  # Seconds. A shorter step changes little.
 
 
@@ -107,13 +110,18 @@ class Drives(Checksummed):
 
 
 def load_drives(value: Any, reading: Reading) -> Drives:
-    """Load drives from paths, from (times, speeds), or from the dict that `stored()` gave."""
+    """Load drives from paths, a data frame, (times, speeds), or the dict that `stored()` gave."""
     if isinstance(value, Drives):
         if value.reading == reading:
             return value
         value = value.source or (value.times, value.speeds)
     if isinstance(value, Mapping):
         return _from_stored(value, reading)
+    if is_frame(value):
+        times, speeds, problems = parse_drive(table_from_arrays(value), reading, prefix="drive_")
+        for problem in problems:
+            warnings.warn(f"drive: {problem}", stacklevel=1)
+        return _given_drive(times, speeds, reading)
     listed = value if isinstance(value, tuple | list) else [value]
     if listed and all(isinstance(one, str | os.PathLike) for one in listed):
         return _from_files([user_path(one) for one in listed], reading)
@@ -124,6 +132,12 @@ def _from_stored(stored: Mapping[str, Any], reading: Reading) -> Drives:
     if set(stored) - {"sha256"} not in ({"source"}, {"times", "speeds"}):
         raise InputError(f"a table of {', '.join(map(str, stored))} is not allowed. {_HINT}")
     value = stored.get("source") or (stored.get("times"), stored.get("speeds"))
+    if "times" in stored and reading not in _PLAIN_READINGS:
+        # A data frame's drive is stored in SI units, beside the fields with which it was read.
+        converted = _from_arrays(value, Reading())
+        drives = _given_drive(converted.times, converted.speeds, reading)
+        if drives.checksum == stored.get("sha256"):
+            return drives
     drives = load_drives(value, reading)
     drives.warn_if_changed("drive", stored.get("sha256", drives.checksum))
     return drives
@@ -131,15 +145,16 @@ def _from_stored(stored: Mapping[str, Any], reading: Reading) -> Drives:
 
 def _from_files(paths: list[Path], reading: Reading) -> Drives:
     files, parts, digests = [file for path in paths for file in tables_in(path)], {}, []
-    names = [file.name for file in files]
-    for number, file in enumerate(files, start=1):
+    for name, file in zip(distinct_names([file.name for file in files]), files, strict=True):
         data = read_bytes(file, MAX_DRIVE_BYTES)
         with prefix_errors(file):
             times, speeds, problems = _parse_cached(data, pickle.dumps(reading))
         for problem in problems:
             warnings.warn(f"drive: {file}: {problem}", stacklevel=1)
-        parts[file.name + f" ({number})" * (names.count(file.name) > 1)] = times, speeds
+        parts[name] = times, speeds
         digests.append(sha256(data).hexdigest())
+    if copies := checks.describe_copies(parts):
+        warnings.warn(f"drive: {copies}. Each copy counts as another drive.", stacklevel=1)
     checksum = digests[0] if len(digests) == 1 else sha256("".join(digests).encode()).hexdigest()
     source = [str(path.absolute()) for path in paths]
     return Drives(parts, source[0] if len(source) == 1 else source, reading, checksum)
@@ -158,23 +173,30 @@ def _from_arrays(value: Any, reading: Reading) -> Drives:
         raise InputError(f"{value!r:.60} is not allowed. {_HINT}") from None
     if times.ndim != 1 or times.shape != speeds.shape:
         raise InputError(f"it has times of shape {times.shape}, and speeds {speeds.shape}. {_HINT}")
-    if reading not in (Reading(), Reading(units="m/s")):
+    if reading not in _PLAIN_READINGS:
         given = [f"drive_{name}" for name, one in reading._asdict().items() if one is not None]
         raise InputError(
             f"times and speeds are in s and m/s, so {', '.join(given)} must be None. Those are "
-            "for files."
+            "for files and data frames."
         )
     if (wrong := ~np.isfinite(times + speeds)).any():
         raise InputError(f"{_sample_name(int(wrong.argmax()))}: it is not a finite number.")
-    checks.check_times(times, _sample_name)
+    checks.check_times(times, _sample_name, "If this holds several cars or trips, keep one.")
     times, speeds = times - times[0], checks.checked_speeds(speeds, _sample_name)
     if problem := checks.describe_hole(times, _sample_name):
         advice = "A straight line bridges it. If the times are not seconds, convert them."
         warnings.warn(f"drive: {problem} {advice}", stacklevel=1)
     if problem := checks.impossible_change(times, speeds, _sample_name):  # It may be a stress test.
         warnings.warn(f"drive: {problem}", stacklevel=1)
-    checksum = sha256(np.array([times, speeds], "<f8").tobytes()).hexdigest()
-    return Drives({"the given drive": (times, speeds)}, None, reading, checksum)
+    return _given_drive(times, speeds, reading)
+
+
+def _given_drive(times: Array, speeds: Array, reading: Reading) -> Drives:
+    """Wrap a drive that has no file. Its checksum covers any fields that converted its numbers."""
+    content = np.array([times, speeds], "<f8").tobytes()
+    if reading not in _PLAIN_READINGS:
+        content += json.dumps(reading, default=dict).encode()
+    return Drives({"the given drive": (times, speeds)}, None, reading, sha256(content).hexdigest())
 
 
 def _sample_name(at: int) -> str:

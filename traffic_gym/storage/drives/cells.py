@@ -18,7 +18,7 @@ _BINARY_SIGNATURES = {
     (b"\x93NUMPY",): f"a NumPy file. {_ARRAYS_ADVICE}",
     (b"\x89HDF", b"MATLAB", *_PICKLE): f"an HDF5, MATLAB or pickle file. {_ARRAYS_ADVICE}",
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"): "a workbook or an archive. Save it as CSV.",
-    (b"PAR1", b"SQLite"): "a Parquet file or a database. Save its table as CSV.",
+    (b"SQLite",): "a database. Save its table as CSV.",
 }
 _MARKUP_PATTERNS = {
     r"(?=<).*<gpx\b": "a GPX track. Convert it to CSV with speeds, as GPSBabel does.",

@@ -1,7 +1,8 @@
 """Plausibility checks of a recorded drive's times and speeds, from a file or from arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date, timedelta
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from traffic_gym.core.errors import InputError
 TOP_SPEED = 45.0  # m/s: the simulated drivers' desired speed. They cannot follow a faster leader.
 _MAX_HOLE_SECONDS = 5.0  # The longest time allowed between two samples.
 TIME_ADVICE = "If its times are not in seconds, say so in the header, as in `time (ms)`."
+DROPOUT_ADVICE = "If a sensor dropped out there, blank the cell or leave the row out."
+_DAY = 86_400  # Seconds.
 _SENSOR_NOISE = 0.5  # m/s, by which a reading may be off.
 _MAX_ACCELERATION = 12.0  # m/s^2: more than tyres give.
 Where = Callable[[int], str]  # Names a sample's place for a message, such as "line 12".
@@ -27,22 +30,53 @@ def as_seconds(times: Any) -> Array:
     return values.astype(float)
 
 
-def on_lines(lines: Array) -> Where:
-    return lambda i: f"line {lines[i]}"
+def on_lines(lines: Array, row_word: str) -> Where:
+    return lambda i: f"{row_word} {lines[i]}"
 
 
-def check_times(times: Array, where: Where, select: str = "") -> None:
-    """Raise unless the times rise. `select` names the option that picks one car's rows, if any."""
+def check_times(times: Array, where: Where, if_several: str) -> None:
+    """Raise unless the times rise. `if_several` is the advice for a table of several recordings."""
     if len(times) < 2:
         raise InputError(f"a drive needs at least 2 samples, and this has {len(times)}.")
-    if (stalls := np.diff(times) <= 0).any():
-        i = int(stalls.argmax()) + 1
-        how = "repeats" if times[i] == times[i - 1] else "goes back"
-        advice = f"give {select} a column and an id, such as {{id = 468}}" if select else "keep one"
-        raise InputError(
-            f"{where(i)}: the time {how}. A drive is one car's, with times that rise. If this "
-            f"holds several cars or trips, {advice}."
-        )
+    if not (stalls := np.diff(times) <= 0).any():
+        return
+    i = int(stalls.argmax()) + 1
+    repeats = len(times) - len(np.unique(times))
+    if not repeats and _DAY - _MAX_HOLE_SECONDS <= times[i - 1] - times[i] < _DAY:
+        advice = "If the clock passes midnight there, add the dates."
+    elif not repeats:
+        advice = "Sort the rows by time."
+    else:
+        advice = f"{if_several} Otherwise, sort the rows by time and keep one for each time."
+    how = "repeats" if times[i] == times[i - 1] else "goes back"
+    raise InputError(f"{where(i)}: the time {how}. {advice}")
+
+
+def describe_trimming(times: Array, known: Array, what: str) -> str | None:
+    """Say how much is lost at the ends, where `known` is false, or return None if it is little."""
+    kept = times[known]
+    lost = {"start": kept.min() - times.min(), "end": times.max() - kept.max()}
+    if sum(lost.values()) <= _MAX_HOLE_SECONDS + 1e-6:
+        return None
+    ends = " and ".join(f"{seconds:g} s at the {end}" for end, seconds in lost.items() if seconds)
+    return (
+        f"{what} is missing for {ends}, so only {np.ptp(kept):g} s of {np.ptp(times):g} are used."
+    )
+
+
+def describe_copies(recordings: Mapping[str, Sequence[Array]]) -> str | None:
+    """Name the recordings whose numbers repeat those of an earlier one, or return None."""
+    first_with: dict[bytes, str] = {}
+    copies = []
+    for name, columns in recordings.items():
+        digest = sha256((np.round(columns, 4) + 0.0).tobytes()).digest()  # Adding 0 turns -0 to 0.
+        if (first := first_with.setdefault(digest, name)) != name:
+            copies.append(f"{name} is identical to {first}")
+    return abridged(copies) if copies else None
+
+
+def abridged(names: list[str]) -> str:
+    return "; ".join(names[:10]) + f" and {len(names) - 10} more" * (len(names) > 10)
 
 
 def describe_hole(times: Array, where: Where) -> str | None:
@@ -62,7 +96,7 @@ def checked_speeds(speeds: Array, where: Where) -> Array:
         i = int(wrong.argmax())
         raise InputError(
             f"{where(i)}: the speed is {speeds[i]:.4g} m/s, but must be from 0 to below "
-            f"{TOP_SPEED:g}. Check the column and its units."
+            f"{TOP_SPEED:g}. Check the column and its units. {DROPOUT_ADVICE}"
         )
     return np.maximum(speeds, 0)
 
@@ -77,6 +111,7 @@ def impossible_change(times: Array, speeds: Array, where: Where) -> str | None:
             return (
                 f"{where(end[i])}: the speed changes by {change[i]:+.3g} m/s in "
                 f"{seconds[i]:.3g} s, which no car can do. Check the values, and the units of "
-                "both columns. Times are seconds, unless the header says so, as in `time (days)`."
+                "both columns. Times are seconds, unless the header says so, as in `time (days)`. "
+                f"{DROPOUT_ADVICE}"
             )
     return None

@@ -1,6 +1,8 @@
-"""Reading a recorded drive: one car's times and speeds, from a table of text."""
+"""Reading a recorded drive: one car's times and speeds, from a file or a data frame."""
 
+import os
 import warnings
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -11,13 +13,15 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, prefix_errors
 from traffic_gym.core.limits import MAX_DRIVE_BYTES
 from traffic_gym.storage.drives import checks
+from traffic_gym.storage.drives.frames import DataFrame, table_from_arrays, table_if_parquet
 from traffic_gym.storage.drives.headers import LENGTH, LENGTH_UNITS, SPEED, SPEED_UNITS
 from traffic_gym.storage.drives.samples import Series, Timing, read_samples
-from traffic_gym.storage.drives.table import Column, ColumnSpec
+from traffic_gym.storage.drives.table import Column, ColumnSpec, Table
 from traffic_gym.storage.files import PathLike, read_bytes, user_path
 
 _TABLES = (".txt", ".tsv", ".dat")  # Suffixes of text tables other than CSV.
-_OTHER_DATA = (*_TABLES, ".gpx", ".xml", ".xls", ".xlsx", ".npy", ".npz", ".parquet", ".gz", ".zip")
+_PARQUET = (".parquet", ".pq")
+_OTHER_DATA = (*_TABLES, *_PARQUET, ".gpx", ".xml", ".xls", ".xlsx", ".npy", ".npz", ".gz", ".zip")
 _NOT_DATA = ("readme", "license", "licence", "notes")
 
 
@@ -39,7 +43,7 @@ class Drive(NamedTuple):
 
 
 def read_drive(
-    path: PathLike,
+    path: PathLike | DataFrame,
     column: str | int | None = None,
     units: str | None = None,
     time: str | int | None = None,
@@ -51,7 +55,7 @@ def read_drive(
     """Read a recorded drive's times, in seconds from its start, and its speeds in m/s.
 
     Args:
-        path: A CSV file, or another table of text.
+        path: A CSV or Parquet file, another table of text, or a data frame.
         column: The speed's column, by name or by number from 0. Not needed if exactly one column
             has a usual name for a speed.
         units: "m/s", "km/h", "mph" or "ft/s", unless the header says them. They are never guessed.
@@ -65,16 +69,19 @@ def read_drive(
     Example:
         traffic_gym.read_drive("us101.csv", "v_Vel", "ft/s", "Frame_ID", rate=10, select={"ID": 4})
     """
-    data = read_bytes(user_path(path), MAX_DRIVE_BYTES)
-    with prefix_errors(path):
+    content, name = None, "table"
+    if isinstance(path, str | os.PathLike):
+        content, name = read_bytes(user_path(path), MAX_DRIVE_BYTES), os.fspath(path)
+    with prefix_errors(name):
+        data = table_from_arrays(path) if content is None else content
         drive = parse_drive(data, Reading(column, units, time, rate, select, position))
     for caveat in drive.caveats:
-        warnings.warn(f"{path}: {caveat}", stacklevel=2)
+        warnings.warn(f"{name}: {caveat}", stacklevel=2)
     return drive.times, drive.speeds
 
 
-def parse_drive(data: bytes, reading: Reading, prefix: str = "") -> Drive:
-    """Parse and check a drive file's bytes. Errors put `prefix` before the names of options."""
+def parse_drive(data: bytes | Table, reading: Reading, prefix: str = "") -> Drive:
+    """Parse and check a file's bytes or a table. Errors put `prefix` before options' names."""
     by_position, option = reading.position is not None, f"{prefix}units"
     if by_position and reading.column is not None:
         raise InputError(f"{prefix}position takes the place of {prefix}column. Give one of them.")
@@ -84,14 +91,19 @@ def parse_drive(data: bytes, reading: Reading, prefix: str = "") -> Drive:
     if by_position:
         wanted = ColumnSpec("position", LENGTH, reading.position, f"{prefix}position")
     timing = Timing(reading.time, reading.rate, reading.select, prefix)
-    lines, times, (values,), caveats, _ = read_samples(data, [wanted], timing)
+    lines, times, (values,), caveats, _, row_word = read_samples(
+        table_if_parquet(data), [wanted], timing
+    )
     assert values
     known = ~np.isnan(values.numbers)
     if known.sum() < 2:
         lack = f"a drive needs at least 2 samples, and {values.name} has {known.sum()}."
         raise InputError(" ".join([lack, *caveats]))
-    times, where = times[known], checks.on_lines(lines[known])
-    checks.check_times(times, where, f"{prefix}select")
+    if trimming := checks.describe_trimming(times, known, values.name):
+        caveats.append(trimming)
+    times, where = times[known], checks.on_lines(lines[known], row_word)
+    advice = f"give {prefix}select a column and an id, such as {{id = 468}}"
+    checks.check_times(times, where, f"If this holds several cars or trips, {advice}.")
     if problem := checks.describe_hole(times, where):
         raise InputError(f"{problem} Split the drive there. {checks.TIME_ADVICE}")
     times = np.round(times - times[0], 6)
@@ -139,16 +151,22 @@ def tables_in(path: Path) -> list[Path]:
         return [path]
     visible = sorted(path.glob("[!.]*"))
     entries = [p for p in visible if p.stem.lower() not in _NOT_DATA or p.suffix.lower() == ".csv"]
-    for suffixes in ((".csv",), _TABLES):
+    for suffixes in ((".csv",), _TABLES, _PARQUET):
         if files := [p for p in entries if p.suffix.lower() in suffixes and p.is_file()]:
             break
     else:
         raise InputError(
-            f"{path}: the folder holds no .csv file, nor a {', '.join(_TABLES)}. Folders in it are "
-            "not searched."
+            f"{path}: the folder holds no .csv file, nor a {', '.join(_TABLES)} or .parquet. "
+            "Folders in it are not searched."
         )
-    unread = (p for p in entries if p not in files)
+    unread = sorted(set(entries) - set(files))
     if others := [p.name for p in unread if p.is_dir() or p.suffix.lower() in _OTHER_DATA]:
         read = ", ".join(sorted({file.suffix.lower() for file in files}))
         warnings.warn(f"Of {path}, only the {read} files are read, not {others}.", stacklevel=1)
     return files
+
+
+def distinct_names(names: list[str]) -> list[str]:
+    """Tell equal names apart by their place in the list, from 1."""
+    counts = Counter(names)
+    return [name + f" ({n})" * (counts[name] > 1) for n, name in enumerate(names, start=1)]

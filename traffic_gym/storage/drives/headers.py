@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 from traffic_gym.core.errors import InputError
@@ -20,6 +21,17 @@ _AMBIGUOUS_SCALE = (
     r"(?<![a-z])x\s*10|\d0\s*x(?![a-z])|[*/\N{MULTIPLICATION SIGN}]\s*(?:10|0[.,])"
     r"|10\s*(?:\^|[-\N{MINUS SIGN}]\d)|\de-\d|0[.,]0*1(?!\d)|tenth|hundredth|thousandth"
 )
+# Spellings that are a unit even at the start of a name, unlike the m of m_speed or the s of s_lead.
+_UNMISTAKABLE = (
+    r"km?ph|kmhr?|mph|mps|ft?ps|fts|knots?|ft|feet|km|miles?|(?:kilo)?met(?:er|re)s"
+    "|ms|msecs?|(?:milli|micro|nano)s(?:econds)?|minutes|hours"
+)
+_JOINED_UNIT = r"^(?:km?ph|kmh|mph)|(?:km?ph|kmh|(?<!triu)mph)$"  # As in wheelmph.
+_TIME_GAP = (
+    r"(?:time|temporal) ?(?:gap|headway)|(?:gap|headway) ?time$|^t(?:hw|gap|tc)\b"
+    r"|(?:gap|headway|spacing)(?: in)?(?: m?s| ?secs?| ?seconds?)$"
+)
+_OTHER_LENGTHS = "yds?|yards?|in|inch(?:es)?|(?:car|vehicle)lengths?"
 
 
 class Unit(NamedTuple):
@@ -52,6 +64,7 @@ class Quantity(NamedTuple):
             (unit for unit, form in self.units.items() if re.fullmatch(form, compact)), None
         )
 
+    @lru_cache(1024)  # noqa: B019
     def header_unit(self, name: str) -> Unit | None:
         """Return the unit in a column's name, as in `Speed (km/h)`, `cycMps` or `Time (0.1 s)`."""
         bare, factor = self._split_factor(name)
@@ -62,6 +75,21 @@ class Quantity(NamedTuple):
             )
         unit = self._unit_in(bare)
         return Unit(unit, factor) if unit else None
+
+    @lru_cache(1024)  # noqa: B019
+    def foreign_unit(self, name: str) -> str | None:
+        """Return the unit in a name, such as `gap (s)`, if this quantity cannot be read in it."""
+        stem, bracketed = re.split(r"[(\[]", name)[0], re.findall(r"[(\[]([^)\]]*)", name)
+        if self.units is TIME.units or self._unit_in(stem) or any(map(self.parse_unit, bracketed)):
+            return None
+        if self.units is SPEED.units and any(map(SPEED.is_usual_name, _words(stem))):
+            return None  # The brackets of `Speed (S)` hold a remark.
+        for text in bracketed:
+            is_known = any(other.parse_unit(text) for other in (SPEED, TIME, LENGTH))
+            if is_known or re.fullmatch(_OTHER_LENGTHS, _compact(text)):
+                return text.strip("([ ")
+        is_time_gap = re.search(_TIME_GAP, " ".join(_words(name)).lower())
+        return "s" if is_time_gap and not self._unit_in(name) else None
 
     def _split_factor(self, name: str) -> tuple[str, float]:
         """Split off the factor before a unit, unless it may be a car's number: `v_10_mph`."""
@@ -81,10 +109,13 @@ class Quantity(NamedTuple):
         for unit, form in self.units.items():
             if re.fullmatch(f"{_QUALIFIER}(?:{self.words})?{_QUALIFIER}(?:in)?(?:{form})", compact):
                 return unit
-        words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)
+        words = _words(name)
         ends = range(len(words), 1, -1)
         runs = ("".join(words[start:end]) for end in ends for start in range(1, end))
-        return next(filter(None, map(self.parse_unit, runs)), None)
+        leading = ("".join(words[:end]) for end in ends)
+        first = (word for word in words[:1] if re.fullmatch(_UNMISTAKABLE, word.lower()))
+        joined = (unit for word in words for unit in re.findall(_JOINED_UNIT, word.lower()))
+        return next(filter(None, map(self.parse_unit, chain(runs, leading, first, joined))), None)
 
 
 SPEED = Quantity(
@@ -138,6 +169,10 @@ LENGTH = Quantity(
 
 def _normalize(name: str) -> str:
     return unicodedata.normalize("NFKC", name).replace("\N{GREEK SMALL LETTER MU}", "u")
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)
 
 
 def _compact(name: str) -> str:

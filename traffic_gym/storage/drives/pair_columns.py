@@ -102,7 +102,7 @@ def pair_columns(data: bytes | Table, layout: Layout) -> PairColumns:
 def _distance_columns(
     data: bytes | Table, layout: Layout, speeds: list[ColumnSpec]
 ) -> tuple[list[ColumnSpec], list[str]]:
-    advice = " Or give position, leader_position and leader_length."
+    advice = " Or give position, leader_position and leader_length. A time gap is not read."
     gap = ColumnSpec("gap between bumpers", _GAP, layout.gap, "gap", advice=advice)
     fronts = [
         ColumnSpec("follower's position", _POSITION, layout.position, "position"),

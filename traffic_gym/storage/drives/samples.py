@@ -15,7 +15,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.storage.drives.cells import TimeParser, is_value, parse_number, parse_plain_column
-from traffic_gym.storage.drives.headers import FRAMES, TIME, TIME_UNITS, Quantity, Unit
+from traffic_gym.storage.drives.headers import FRAMES, LENGTH, TIME, TIME_UNITS, Quantity, Unit
 from traffic_gym.storage.drives.table import Column, ColumnSpec, Table, find_table, quoted
 
 _Parse = Callable[[str], float]
@@ -51,6 +51,7 @@ class Samples(NamedTuple):
     columns: list[Series | None]  # One for each requested column.
     caveats: list[str]  # Warnings for the caller to issue.
     groups: dict[str, list[int]]  # Each recording's rows, by a label like "pair 7" ("" if no ids).
+    row_word: str  # What messages call a row.
 
 
 def read_samples(data: bytes | Table, wanted: Sequence[ColumnSpec], timing: Timing) -> Samples:
@@ -66,13 +67,22 @@ def read_samples(data: bytes | Table, wanted: Sequence[ColumnSpec], timing: Timi
     reader = _RowReader(table, len(wanted), list(select.values()))
     lines, times, *numbers = reader.read(table.columns[-1] if timing.group else None)
     caveats, groups = reader.caveats(), reader.groups
+    counted = np.empty(len(times))
+    for rows in groups.values():
+        counted[rows] = np.arange(len(rows)) / (rate or 1)
     if (col := table.columns[len(wanted)]) is None:
-        for rows in groups.values():
-            times[rows] = np.arange(len(rows)) / (rate or 1)
+        times = counted
     elif len(lines):
         name, label = table.header[col], table.name_of(col)
         unit = Unit("s") if reader.time_parser.is_stamped else stated[-1]
-        times = _to_seconds(times, unit, label, timing)
+        is_optional = rate and timing.time is None and col >= len(table.own_header)
+        if is_optional and not _agrees_with_rate(times, unit, timing, groups):
+            times = counted
+            caveats.append(
+                f"the times in its index are not used, as they disagree with {prefix}rate."
+            )
+        else:
+            times = _to_seconds(times, unit, label, timing)
         if not (rate or unit or TIME.is_usual_name(name) or (times % 1).any()):
             caveats.append(
                 f"{label} is read as seconds, but may count frames. Give {prefix}rate: "
@@ -82,7 +92,7 @@ def read_samples(data: bytes | Table, wanted: Sequence[ColumnSpec], timing: Timi
         None if col is None else Series(table.name_of(col), values, unit)
         for col, values, unit in zip(table.columns, numbers, stated, strict=False)
     ]
-    return Samples(lines.astype(int), times, columns, caveats, groups)
+    return Samples(lines.astype(int), times, columns, caveats, groups, table.row_word)
 
 
 def check_timing(timing: Timing) -> None:
@@ -115,14 +125,29 @@ def _to_seconds(times: Array, stated: Unit | None, name: str, timing: Timing) ->
     return times
 
 
+def _agrees_with_rate(
+    times: Array, stated: Unit | None, timing: Timing, groups: dict[str, list[int]]
+) -> bool:
+    try:
+        seconds = _to_seconds(times, stated, "", timing)
+    except InputError:
+        return False
+    return all((np.diff(seconds[rows]) > 0).all() for rows in groups.values())
+
+
 def _find_units(table: Table, wanted: Sequence[ColumnSpec]) -> tuple[Table, list[Unit | None]]:
     """Find each column's unit, in its name or in a row of units, which is then consumed."""
 
-    def units_in(row: list[str]) -> list[Unit | None]:
-        return [
-            spec.quantity.header_unit(row[col]) if spec.quantity and col is not None else None
-            for spec, col in zip(wanted, table.columns, strict=False)
-        ]
+    def units_in(row: list[str], form: str = "{}") -> list[Unit | None]:
+        units: list[Unit | None] = []
+        for spec, col in zip(wanted, table.columns, strict=False):
+            if col is None or not spec.quantity:
+                units.append(None)
+            elif foreign := spec.quantity.foreign_unit(form.format(row[col])):
+                raise _wrong_unit_error(spec, table.name_of(col), foreign)
+            else:
+                units.append(spec.quantity.header_unit(row[col]))
+        return units
 
     units = units_in(table.header)
     if not (first := next(table.rows, None)):
@@ -131,15 +156,24 @@ def _find_units(table: Table, wanted: Sequence[ColumnSpec]) -> tuple[Table, list
     cell, quantity = row[table.columns[0] or 0], wanted[0].quantity
     if is_value(cell) or not (quantity and quantity.header_unit(cell)) or row[0].startswith("# "):
         return table._replace(rows=chain([first], table.rows)), units
-    below = units_in(row)
+    below = units_in(row, "({})")
     if any(a and b and a != b for a, b in zip(units, below, strict=True)):
-        raise InputError(f"line {line}: these units differ from those in the header.")
+        raise InputError(f"{table.place(line)}: these units differ from those in the header.")
     if (col := table.columns[len(wanted) - 1]) is not None and not below[-1]:
         # Add an unrecognised time unit to the name, so that the column does not pass for seconds.
         header = [*table.header]
         header[col] += f" ({row[col]})" * any(map(str.isalpha, row[col]))
         table = table._replace(header=header)
     return table, [a or b for a, b in zip(units, below, strict=True)]
+
+
+def _wrong_unit_error(spec: ColumnSpec, name: str, unit: str) -> InputError:
+    advice = f"Give another column as {spec.option}, or convert this one and rename it."
+    if spec.quantity and spec.quantity.units is LENGTH.units:
+        advice += " Lengths are in m or ft."
+    if spec.option == "gap":
+        advice += " A time gap times the follower's speed is a length."
+    return InputError(f"{name} is in {unit}, so it cannot be read as the {spec.what}. {advice}")
 
 
 class _RowReader:
@@ -199,7 +233,7 @@ class _RowReader:
         name = self._table.name_of(self._numbers[0] or 0)
         return [
             f"{len(lines):,} rows with a value in {name} are left out, as they {why}. The first is "
-            f"line {lines[0]}."
+            f"{self._table.place(lines[0])}."
             for why, lines in self._left_out.items()
             if lines
         ]
@@ -208,7 +242,8 @@ class _RowReader:
         if col is None:
             return ""
         if not group_id:
-            raise InputError(f"line {line}: it has no id under {self._table.name_of(col)}.")
+            place, name = self._table.place(line), self._table.name_of(col)
+            raise InputError(f"{place}: it has no id under {name}.")
         return f"{self._table.header[col] or 'id'} {group_id}"
 
     def _is_spreadsheet_error(self, first_cell: str) -> bool:
@@ -240,8 +275,8 @@ class _RowReader:
             with suppress(ValueError):
                 if not math.isinf(value := parse(cell)):
                     return value
-            name = self._table.name_of(col or 0)
-            raise InputError(f"line {line}: {cell[:40]!r}, under {name}, is no {what}.")
+            place, name = self._table.place(line), self._table.name_of(col or 0)
+            raise InputError(f"{place}: {cell[:40]!r}, under {name}, is no {what}.")
 
         return parse_plain_column(cells) or list(map(parse_cell, lines, cells))
 

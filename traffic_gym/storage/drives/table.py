@@ -1,12 +1,10 @@
-"""Locating a table's header and requested columns, in a file's text or in arrays."""
+"""Locating a table's header and requested columns."""
 
 from collections.abc import Sequence
 from itertools import chain, islice
 from numbers import Integral
 from statistics import mode
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from traffic_gym.core.errors import InputError
 from traffic_gym.storage.drives.cells import Rows, decode_table, is_value, split_rows
@@ -15,7 +13,6 @@ from traffic_gym.storage.drives.headers import LENGTH, SPEED, Quantity
 Column = str | int  # A name, or a number from 0.
 _SEPARATORS = ",;\t| "
 _MAX_HEADER_ROW = 500
-_ADVICE = "Use a file, a folder, a data frame, a dict of columns, a 2-D array, or a list of those."
 
 
 class ColumnSpec(NamedTuple):
@@ -58,9 +55,10 @@ class ColumnSpec(NamedTuple):
             )
         if self.given is not None:
             raise InputError(f"it has no column {self.given!r}. Its columns are {quoted(header)}.")
+        usable = [n for n in header if not (self.quantity and self.quantity.foreign_unit(n))]
         raise InputError(
-            f"no column has a usual name for the {self.what}. Give one of {quoted(header)} as "
-            f"{self.option}.{self.advice}"
+            f"no column has a usual name for the {self.what}. Give one of "
+            f"{quoted(usable or header)} as {self.option}.{self.advice}"
         )
 
     @property
@@ -75,6 +73,16 @@ class Table(NamedTuple):
     rows: Rows
     above: list[tuple[int, list[str]]]  # The rows above the header.
     separator: str
+    index_width: int = 0  # How many of the last columns come from a data frame's index.
+    row_word: str = "line"  # What messages call a row.
+
+    @property
+    def own_header(self) -> list[str]:
+        """The header without the names from a data frame's index."""
+        return self.header[: len(self.header) - self.index_width]
+
+    def place(self, line: int) -> str:
+        return f"{self.row_word} {line}"
 
     def name_of(self, column: int) -> str:
         return repr(self.header[column]) if self.header[column] else f"column {column}"
@@ -92,7 +100,10 @@ def find_table(data: bytes | Table, wanted: Sequence[ColumnSpec]) -> Table:
     table = data
     if not isinstance(table, Table):
         table = _find_by_names(text := decode_table(table), wanted) or _find_by_layout(text)
-    columns = [column.index_in(table.header, len(table.header)) for column in wanted]
+    # A data frame's index is searched only for what its columns lack.
+    own = table.own_header
+    headers = [own if c.matches(own) or c.number is not None else table.header for c in wanted]
+    columns = [c.index_in(header, len(header)) for c, header in zip(wanted, headers, strict=True)]
     for later, col in enumerate(columns):
         if col is not None and (first := columns.index(col)) < later and wanted[later].quantity:
             both = f"the {wanted[first].what} and the {wanted[later].what}"
@@ -155,27 +166,3 @@ def _separator_score(rows: list[list[str]]) -> tuple[bool, float]:
 def quoted(names: Sequence[str]) -> str:
     shown = [repr(name[:40]) for name in names if name]
     return ", ".join(shown[:30]) + f" and {len(shown) - 30} more" * (len(shown) > 30)
-
-
-def table_from_arrays(data: Any) -> Table:
-    """Make a Table from a data frame, dict or array. Its line numbers are row indices from 0."""
-    if hasattr(data, "keys") or hasattr(data, "columns"):
-        names = list(data.columns if hasattr(data, "columns") else data.keys())
-    elif isinstance(data, np.ndarray) and (data.dtype.names or data.ndim == 2):
-        names = list(data.dtype.names or ())
-    else:
-        raise InputError(f"{data!r:.60} is not allowed. {_ADVICE}")
-    columns = [np.asarray(data[name]) for name in names] or list(getattr(data, "T", ()))
-    if len(shapes := {column.shape for column in columns}) != 1 or columns[0].ndim != 1:
-        raise InputError(f"its columns must be of one length, but have the shapes {list(shapes)}.")
-    header = [str(name).strip() for name in names] or [""] * len(columns)
-    rows = enumerate(map(list, zip(*map(_cells, columns), strict=True)))
-    return Table(header, [], rows, [], ",")
-
-
-def _cells(column: Any) -> list[str]:
-    if column.dtype.kind == "M":
-        column = np.datetime_as_string(column, "us")
-    elif column.dtype.kind == "m":
-        column = column.astype("m8[us]")
-    return ["" if text in ("NaT", "<NA>") else text for text in map(str, column.tolist())]
