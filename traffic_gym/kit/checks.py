@@ -1,7 +1,7 @@
 """`check_task`, which finds the common mistakes in a user's road."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.compiler.outputs import STOPPED
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.runtime.bare_roads import BareRoads
+from traffic_gym.engine.runtime.threads import BatchKernel
 from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.engine.task.registry import Entry
@@ -64,6 +65,24 @@ class _NanBatch(Batch):
     roads_class = _NanRoads
 
 
+class _SplitRoads(_NanRoads):
+    """Roads whose kernels are called on two halves in turn, as two threads would call them."""
+
+    def _bind(self, kernel: Callable[..., None], *sample: Any) -> BatchKernel:
+        bound, task, units = super()._bind(kernel, *sample), self.task, len(self.state.key)
+
+        def in_halves(*arguments: Any) -> None:
+            for first, last in {(units // 2, units), (0, units // 2)} - {(0, 0)}:
+                kernel(task.setup, self.state, self._scratches[0], first, last, *arguments)
+
+        bound.call = in_halves
+        return bound
+
+
+class _SplitBatch(Batch):
+    roads_class = _SplitRoads
+
+
 def _problems(task: Task[Any]) -> Iterator[tuple[str, str]]:
     actions, batch, record, crawls = _actions(task), _NanBatch(task, _ENVS), [], False
     for step, (observations, measures) in enumerate(_rollout(batch, actions, 0)):
@@ -98,7 +117,7 @@ def _problems(task: Task[Any]) -> Iterator[tuple[str, str]]:
     if differs(_NanBatch(task, _ENVS), everyone, peeking=True):
         yield "peek", "Observing changes the state. Change it only while moving."
     alone = differs(_NanBatch(task, 1), slice(_ENVS - 1, _ENVS))
-    if alone or differs(_NanBatch(task, _ENVS, threads=2), everyone):
+    if alone or differs(_SplitBatch(task, _ENVS), everyone):
         advice = "Look for a sum, roll or sort without its axis, or for something kept on the task."
         yield "batch", f"An episode depends on the batch that it is in. {advice}"
 

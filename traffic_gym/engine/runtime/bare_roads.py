@@ -8,11 +8,10 @@ import numpy as np
 
 from traffic_gym.core import limits
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiler.jit import entry_point
 from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
 from traffic_gym.engine.runtime.actions import no_actions
 from traffic_gym.engine.runtime.memory import Recycler, aligned_zeros, batch_bytes
-from traffic_gym.engine.runtime.threads import run_in_threads
+from traffic_gym.engine.runtime.threads import BatchKernel
 from traffic_gym.engine.task.cars import Cars, wide_type
 from traffic_gym.engine.task.task import Task
 
@@ -31,9 +30,7 @@ class BareRoads:
         self.task, self.size, self.threads = task, size, threads
         self.state = task.new_state(size, aligned_zeros)
         self.no_actions = no_actions(task, size)
-        self._scratches = [
-            task.new_scratch(size, aligned_zeros) for _ in range(min(threads, len(self.state.key)))
-        ]
+        self._scratches = [task.new_scratch(size, aligned_zeros)]
         self._observations = Recycler((size, task.agents, len(task.features)))
         self._measure_shape = (FIRST_METRIC + len(task.metrics), size)
 
@@ -47,7 +44,7 @@ class BareRoads:
     def start(self, keys: Array, exact: Any = None) -> None:
         """Begin an episode for each key. `exact` is what the task's `parse_start` returned."""
         self.insert(np.arange(self.size), {"key": keys})
-        self._start_kernel()
+        self._start_kernel.call()
         if exact is not None:
             self.task.place(self.state, exact)
 
@@ -66,7 +63,7 @@ class BareRoads:
     def step(self, actions: Array, moving: bool = True) -> tuple[Array, Array]:
         """Run the step kernel, and return new arrays of observations and measures."""
         observations, measures = self._new_outputs()
-        self._step_kernel(moving, actions, observations, measures)
+        self._step_kernel.call(moving, actions, observations, measures)
         return observations, measures
 
     def look(self) -> tuple[Array, Array]:
@@ -100,20 +97,19 @@ class BareRoads:
         return self._observations.empty(), np.empty(self._measure_shape)
 
     @cached_property
-    def _start_kernel(self) -> Callable[..., None]:
+    def _start_kernel(self) -> BatchKernel:
         return self._bind(type(self.task).start_kernel)
 
     @cached_property
-    def _step_kernel(self) -> Callable[..., None]:
+    def _step_kernel(self) -> BatchKernel:
         return self._bind(type(self.task).step_kernel, True, self.no_actions, *self._new_outputs())
 
-    def _bind(self, kernel: Callable[..., None], *sample: Any) -> Callable[..., None]:
-        """Compile `kernel` and bind it to all roads. `sample` has examples of further arguments."""
-        setup, state, scratches = self.task.setup, self.state, self._scratches
-        units = len(state.key)
-        compiled = entry_point(kernel, (setup, state, scratches[0], 0, units, *sample))
-        if len(scratches) == 1:
-            return partial(compiled, setup, state, scratches[0], 0, units)
-        return lambda *last: run_in_threads(
-            lambda *part: compiled(setup, state, *part, *last), scratches, units
-        )
+    def _bind(self, kernel: Callable[..., None], *sample: Any) -> BatchKernel:
+        scratches = partial(_scratches_for, self.task, self.size, self._scratches)
+        return BatchKernel(kernel, self.task.setup, self.state, scratches, self.threads, sample)
+
+
+def _scratches_for(task: Task[Any], envs: int, made: list[Any], threads: int) -> list[Any]:
+    """Return a scratch for each thread, and add the new ones to those already `made`."""
+    made += [task.new_scratch(envs, aligned_zeros) for _ in range(threads - len(made))]
+    return made[:threads]

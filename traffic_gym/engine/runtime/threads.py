@@ -1,54 +1,56 @@
-"""Sharing a kernel's work among threads, in a way that survives fork, pickle and deepcopy."""
+"""Calling a road's kernel on a whole batch, with as many threads as make that faster."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
+import math
+from collections.abc import Callable
+from functools import partial
+from time import perf_counter
 from typing import Any
 
-from traffic_gym.core.limits import MAX_THREADS
+from traffic_gym.core.workers import cores
+from traffic_gym.engine.compiler.jit import entry_point
 
-_CHUNKS_PER_THREAD = 12
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    # A forked child inherits no threads, so each process needs a pool of its own. (numba's
-    # prange would kill such a child under OpenMP.) Threads start only when they are needed.
-    return ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="traffic_gym")
+LEAST_SECONDS = 60e-6  # Of work for each thread. Waking one takes most of that time.
+_TIMED_CALLS = 4  # The first alone would mislead, since it also maps the memory.
 
 
-def run_in_threads(
-    work: Callable[[Any, int, int], None], scratches: Sequence[Any], units: int
-) -> None:
-    """Call `work(scratch, first, last)` over `range(units)`, on one thread per scratch.
+class BatchKernel:
+    """A kernel bound to a batch. `call` takes the kernel's arguments that follow `first, last`.
 
-    Each thread works through its own share, which its core has cached, in small chunks. Then it
-    steals chunks from the others, so that a late or slow thread does not delay the step.
+    With several threads allowed, the first calls time a few of the roads, and the shortest time
+    decides how many threads to use. Only compiled kernels are shared, since others hold the GIL.
     """
-    threads = len(scratches)
-    count = min(units, _CHUNKS_PER_THREAD * threads)
-    shares: list[deque[tuple[int, int]]] = [deque() for _ in scratches]
-    for i in range(count):
-        shares[i * threads // count].append((units * i // count, units * (i + 1) // count))
 
-    def drain(thread: int) -> None:
-        for take in (shares[thread].popleft, *(share.pop for share in shares)):
-            while chunk := _next(take):
-                work(scratches[thread], *chunk)
+    def __init__(
+        self,
+        kernel: Any,
+        setup: Any,
+        state: Any,
+        scratches: Callable[[int], list[Any]],
+        most_threads: int,
+        sample: tuple[Any, ...],
+    ) -> None:
+        """`scratches(n)` gives n threads' scratches. `sample` has the types that `call` gets."""
+        self._kernel, self._scratches, self._units = kernel, scratches, len(state.key)
+        self._fixed = setup, state, scratches(1)[0]
+        self._alone = entry_point(kernel, (*self._fixed, 0, self._units, *sample))
+        self._seconds, self._timed_calls, self.threads = math.inf, 0, 1
+        self.call: Callable[..., None] = partial(self._alone, *self._fixed, 0, self._units)
+        if most_threads > 1 and getattr(kernel, "nopython_signatures", None):
+            self._most_threads = min(most_threads, cores(), self._units)
+            self.call = self._timed if self._most_threads > 1 else self.call
 
-    others = [_pool(os.getpid()).submit(drain, thread) for thread in range(1, threads)]
-    try:
-        drain(0)
-    finally:
-        wait(others)
-    for other in others:
-        other.result()
+    def _timed(self, *arguments: Any) -> None:
+        sampled, started = -(-self._units // max(8, 2 * self._most_threads)), perf_counter()
+        self._alone(*self._fixed, 0, sampled, *arguments)
+        self._seconds = min(self._seconds, (perf_counter() - started) * self._units / sampled)
+        self.threads = max(min(int(self._seconds / LEAST_SECONDS), self._most_threads), 1)
+        call = self._alone
+        if self.threads > 1:
+            from traffic_gym.engine.runtime.launcher import on_threads
 
-
-def _next(take: Callable[[], tuple[int, int]]) -> tuple[int, int] | None:
-    try:
-        return take()
-    except IndexError:
-        return None
+            sample = *self._fixed, 0, self._units, *arguments
+            call = on_threads(self._kernel, sample, self._scratches(self.threads))
+        call(*self._fixed, sampled, self._units, *arguments)
+        self._timed_calls += 1
+        if self._timed_calls == _TIMED_CALLS:
+            self.call = partial(call, *self._fixed, 0, self._units)
