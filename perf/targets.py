@@ -17,6 +17,7 @@ from perf.commands import THIS_CHECKOUT, environment
 from perf.report import Row, at_least, at_most
 from perf.stepper import Evaluator, Stepper, register_gentle
 from perf.timing import ENVS, EPISODES, SHIPPED, in_turns, mean_cars, side_by_side, vector
+from traffic_gym.core.job_pool import JobPool
 from traffic_gym.engine.task.registry import TASKS, env_id
 
 # In CartPole's steps per second, and whether a step counts once for each car.
@@ -84,7 +85,7 @@ def share_of_training(rounds: int) -> Iterator[Row]:
     inside: list[float] = []
     plan = make_plan("PaceCar", {}, {"algorithm": "ppo", "steps": 500_000}, 0)
     with tempfile.TemporaryDirectory() as logs:
-        learner: Any = make_learner(plan, {}, Path(logs))
+        learner: Any = make_learner(plan, {}, Path(logs), JobPool())
         rows: Any = learner._env.venv
         for name in ("step_async", "step_wait"):
             setattr(rows, name, _timed(getattr(rows, name), inside))

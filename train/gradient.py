@@ -7,17 +7,18 @@ since a policy that has only ever followed humans may amplify its own waves.
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from traffic_gym.baselines.networks.adam import Adam, cosine_decay
 from traffic_gym.baselines.networks.network import Layer, Network
 from traffic_gym.core.arrays import Array
+from traffic_gym.core.job_pool import JobPool
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.factory.tasks import with_fields
 from traffic_gym.engine.task.task import Task
-from traffic_gym.roads.convoy.gradient.penalties import BOUND_PENALTIES
+from traffic_gym.roads.convoy.gradient.penalties import BOUND_PENALTIES, Penalties
 from traffic_gym.roads.convoy.gradient.rollout import DifferentiableRollout, Layers, linear_rule
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import (
@@ -49,9 +50,10 @@ class GradientLearner:
         recipe: GradientRecipe,
         seed: int,
         saved: Files,
+        pool: JobPool,
         start: Network | None,
     ) -> None:
-        self._roads, self._recipe, self._seed = roads, recipe, seed
+        self._roads, self._recipe, self._seed, self._pool = roads, recipe, seed, pool
         self._model = _Model(roads, recipe, seed, start)
         self._adam = Adam(len(self._model.weights))
         self._penalties = BOUND_PENALTIES._replace(**roads.penalties)
@@ -87,14 +89,15 @@ class GradientLearner:
         if roads.is_random:
             tasks = [roads.draw(random) for _ in range(min(_DRAWN_ROADS, recipe.episodes))]
         tasks = [self._with_min_noise(road) for road in tasks]
-        own: list[Array] = []
+        groups = []
         for index, road in enumerate(tasks):
-            episodes = (recipe.episodes + index) // len(tasks)
-            own += self.gradients(road, road, seed + len(own), episodes)
+            groups.append(_Episodes(road, road, seed, (recipe.episodes + index) // len(tasks)))
+            seed += groups[-1].episodes
         if not recipe.string_weight:
-            return self._clipped_mean(own, 0)
+            return self._clipped_mean(self.gradients(groups), 0)
         string = with_fields(road, _STRING | {"horizon": min(_STRING_STEPS, road.config.horizon)})
-        of_string = self.gradients(string, road, seed + len(own), -(-recipe.episodes // 4))
+        found = self.gradients([*groups, _Episodes(string, road, seed, -(-recipe.episodes // 4))])
+        own, of_string = found[: recipe.episodes], found[recipe.episodes :]
         return self._clipped_mean(own, 0) + recipe.string_weight * self._clipped_mean(of_string, 1)
 
     def _with_min_noise(self, road: Task[Any]) -> Task[Any]:
@@ -102,20 +105,22 @@ class GradientLearner:
         fields = {"sensor_noise": least} if road.config.sensor_noise < least else {}
         return with_fields(road, fields)
 
-    def gradients(
-        self, road: Task[Any], source: Task[Any], seed: int, episodes: int
-    ) -> list[Array]:
-        """Return each episode's gradient of the cost per second. Config inputs are `source`'s."""
-        roads, batch, found = self._roads, Batch(road, episodes), []
-        batch.reset(seed)
-        network = replace(self.network(), told=roads.told).for_config(source.config)
-        (columns, seconds), context = roads.means.flat, roads.told.inputs(source.config)
-        rollout = DifferentiableRollout(road, network.layers, (columns, seconds[0]))
-        for env in range(episodes):
-            rollout.run(batch.roads.state, env)
-            ((weights, biases), *later), _ = rollout.differentiate(self._penalties)
-            first = np.vstack([weights, np.outer(context, biases)]), biases
-            found.append(self._model.gradient([first, *later]) / road.config.seconds)
+    def gradients(self, groups: list["_Episodes"]) -> list[Array]:
+        """Return each episode's gradient of the cost per second, in order."""
+        roads, jobs, owners = self._roads, [], []
+        network, (columns, seconds) = replace(self.network(), told=roads.told), roads.means.flat
+        for group in groups:
+            policy = network.for_config(group.context_from.config).layers, (columns, seconds[0])
+            for part in self._pool.slices(group.episodes, 1):
+                seeds = range(group.seed, group.seed + group.episodes)[part]
+                jobs.append((group.road, *policy, self._penalties, seeds))
+                owners.append(group)
+        found = []
+        for group, episodes in zip(owners, self._pool.map(_differentiate, jobs), strict=True):
+            context = roads.told.inputs(group.context_from.config)
+            for (weights, biases), *later in episodes:
+                first = np.vstack([weights, np.outer(context, biases)]), biases
+                found.append(self._model.gradient([first, *later]) / group.road.config.seconds)
         return found
 
     def _clipped_mean(self, gradients: list[Array], kind: int) -> Array:
@@ -127,6 +132,26 @@ class GradientLearner:
         # A running estimate of the median, which moves by at most a tenth in an update.
         self._norms[kind] = median * np.exp(0.1 * np.sign(norms - median).mean())
         return (np.minimum(_MAX_NORM * median / norms, 1) @ each / len(each)).astype(np.float32)
+
+
+class _Episodes(NamedTuple):
+    road: Task[Any]
+    context_from: Task[Any]  # The road whose config gives the policy's context inputs.
+    seed: int  # Of the first episode.
+    episodes: int
+
+
+def _differentiate(
+    road: Task[Any], layers: Layers, means: tuple[Array, Array], penalties: Penalties, seeds: range
+) -> list[Layers]:
+    """Play an episode for each seed, and return the gradients of its cost by the layers."""
+    batch, rollout = Batch(road, len(seeds)), DifferentiableRollout(road, layers, means)
+    batch.reset(seeds.start)
+    found = []
+    for env in range(len(seeds)):
+        rollout.run(batch.roads.state, env)
+        found.append(rollout.differentiate(penalties)[0])
+    return found
 
 
 class _Model:

@@ -30,10 +30,12 @@ def command(
     units: options.Units = "cells",
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run.")] = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Train an agent, then compare it with published, expert and tuned on unseen seeds."""
     from traffic_gym.storage.run_folder import CURVE_PICTURE_FILE, PICTURE_FILE, RunFolder
-    from traffic_gym.train.runs.loop import run_plan
+    from traffic_gym.train.runs.loop import pool_for, run_plan
     from traffic_gym.train.runs.plan import make_plan
 
     name = task_name(task)
@@ -45,6 +47,7 @@ def command(
     resumed = RunFolder(out or _run_path(name, max(_last_run_number(name), 1))) if resume else None
     with request.blaming_file():
         plan = make_plan(name, request.fields, request.recipe, seed, start_from, resumed)
+    pool = pool_for(plan, workers, scheduler)
     if not resumed:
         plan.check_installed()
     folder = resumed or RunFolder(out or _claim_folder(name))
@@ -54,7 +57,7 @@ def command(
             def show(done: int, total: int, best: float | None) -> None:
                 update(done, total, "" if best is None else f"(best return {best:.1f})")
 
-            results = run_plan(plan, folder, episodes, resume, overwrite, show)
+            results = run_plan(plan, folder, episodes, pool, resume, overwrite, show)
     except KeyboardInterrupt:
         if folder.holds_run:
             again = f'traffic-gym train {task} --out "{folder.path}" --resume'

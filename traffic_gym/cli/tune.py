@@ -34,6 +34,8 @@ def command(
     units: options.Units = "cells",
     fields: options.Fields = None,
     config: options.Config = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Search a rule's constants, then compare it with the references on unseen seeds."""
     from traffic_gym import baselines
@@ -55,7 +57,16 @@ def command(
     words = [word for flag, given in flags.items() for one in given or () for word in (flag, one)]
     line = ["traffic-gym", "tune", task, *words, "--seed", seed, "--effort", f"{effort:g}"]
     searched = _import_rule(module, name) if module else rule
-    best = tune_task(chosen, searched, bounds, seed, effort, command=shlex.join(map(str, line)))
+    best = tune_task(
+        chosen,
+        searched,
+        bounds,
+        seed,
+        effort,
+        workers,
+        scheduler,
+        command=shlex.join(map(str, line)),
+    )
     print(best)  # First, in case saving or evaluating fails.
     best.save(out)
     results = {name: score(chosen, name, episodes, 0) for name in baselines.default_names(chosen)}

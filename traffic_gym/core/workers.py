@@ -141,6 +141,10 @@ def _spawning() -> Iterator[None]:
         previous = multiprocessing.get_start_method(allow_none=True)
         stack.callback(multiprocessing.set_start_method, previous, force=True)
         multiprocessing.set_start_method("spawn", force=True)
+        # A daemon may have no children, lest they outlive it. Ours end with their parent.
+        if (parent := multiprocessing.current_process()).daemon:
+            stack.callback(setattr, parent, "daemon", True)
+            parent.daemon = False
         if hasattr(signal, "pthread_sigmask"):
             resource_tracker.ensure_running()  # Starting the tracker later would unblock SIGINT.
             blocked = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
@@ -183,8 +187,8 @@ def _serve(pickled_function: bytes, script: dict[str, Any], pipe: Any) -> None:
 
 
 @contextmanager
-def cluster_workers(function: Callable[..., Any], scheduler: str) -> Iterator[Submit]:
-    """Yield a function that submits a job to a Dask cluster. Dask reruns a dead worker's job."""
+def cluster_workers(function: Callable[..., Any], scheduler: str) -> Iterator["Cluster"]:
+    """Connect to a Dask cluster whose workers call `function`. Dask reruns a dead worker's job."""
     require_extra("cluster", "A scheduler", "distributed")
     import distributed
 
@@ -193,25 +197,42 @@ def cluster_workers(function: Callable[..., Any], scheduler: str) -> Iterator[Su
     except (OSError, ValueError) as error:
         raise InputError(f"scheduler: cannot connect to {scheduler} ({error}).") from None
     with client:
+        cluster = Cluster(client, function, scheduler)
+        try:
+            yield cluster
+        finally:
+            cluster.close()
+
+
+class Cluster:
+    """A Dask cluster, which starts a job when it is called with the job's arguments."""
+
+    def __init__(self, client: Any, function: Callable[..., Any], scheduler: str) -> None:
+        self._client, self._scheduler = client, scheduler
         # Send the function by name: the scheduler unpickles tasks, and may lack this package.
         name = f"{function.__module__}:{function.__name__}"
-        remote_function = client.submit(pkgutil.resolve_name, name, pure=False)
-        executor = client.get_executor(pure=False)
+        self._function = client.submit(pkgutil.resolve_name, name, pure=False)
+        self._executor = client.get_executor(pure=False)
 
-        def submit(*arguments: Any) -> Future[Any]:
-            future: Future[Any] = Future()
-            try:
-                job = executor.submit(operator.call, remote_function, *arguments)
-            except Exception as error:
-                job = Future()
-                job.set_exception(error)
-            job.add_done_callback(partial(_forward_outcome, future, client, scheduler))
-            return future
-
+    def __call__(self, *arguments: Any) -> Future[Any]:
+        future: Future[Any] = Future()
         try:
-            yield submit
-        finally:
-            executor.shutdown(wait=False)
+            job = self._executor.submit(operator.call, self._function, *arguments)
+        except Exception as error:
+            job = Future()
+            job.set_exception(error)
+        job.add_done_callback(partial(_forward_outcome, future, self._client, self._scheduler))
+        return future
+
+    def workers(self) -> int:
+        """Count the worker processes that are connected now."""
+        try:
+            return len(self._client.nthreads())
+        except (OSError, AttributeError, RuntimeError):  # The next job reports a lost scheduler.
+            return 0
+
+    def close(self) -> None:
+        self._executor.shutdown(wait=False)
 
 
 def _forward_outcome(future: Future[Any], client: Any, scheduler: str, job: Future[Any]) -> None:

@@ -84,6 +84,12 @@ def read_env(env: EnvLike, fields: Fields | None = None) -> EnvArgument:
     return EnvArgument(with_fields(task, fields), env, shells, active, rows.reward, rows.hold)
 
 
+def config_class_of(env: EnvLike) -> Any:
+    """Return the class of a task's config, without making the task."""
+    entry = TASKS[task_name(env)] if isinstance(env, str) else read_env(env).task.entry
+    return entry.task_class.config_class
+
+
 def read_env_and_start(
     env: EnvLike, fields: Fields, options: Options
 ) -> tuple[EnvArgument, Options]:

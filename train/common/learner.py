@@ -12,6 +12,7 @@ from traffic_gym.baselines.networks.network import Layer, Network, NetworkPolicy
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.task.task import Task
+from traffic_gym.envs.argument import EnvLike, config_class_of
 from traffic_gym.evaluation.episodes import roll_out_batch
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.inputs import BatchMemory
@@ -21,6 +22,21 @@ MAX_SEED = 2**32 - 1
 _TOP_SPEED_BONUS = 3.0  # Added to the logit of the top-speed action by `prefer_top_speed`.
 _ROADS_FOR_MOMENTS = 12
 _MIN_ACTION_STD = 0.01
+
+
+class _Unset:
+    def __repr__(self) -> str:
+        return "None"
+
+
+UNSET: Any = _Unset()  # Acts as None, but shows that the caller gave no value.
+
+
+def pool_arguments(env: EnvLike, fields: dict[str, Any], **given: Any) -> list[Any]:
+    """Return the values of `workers` and `scheduler`. A road's own field of that name takes one."""
+    own = config_class_of(env).model_fields
+    fields |= {name: value for name, value in given.items() if name in own and value is not UNSET}
+    return [None if name in own or value is UNSET else value for name, value in given.items()]
 
 
 class Learner(Protocol):

@@ -4,12 +4,15 @@ import pickle
 import tempfile
 from collections.abc import Generator, Mapping
 from concurrent.futures import as_completed
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+from traffic_gym.core.job_pool import JobPool
 from traffic_gym.core.user_modules import import_users_module
 from traffic_gym.core.workers import (
     ONE_AT_A_TIME,
+    Submit,
     WorkerDiedError,
     cluster_workers,
     cores,
@@ -39,6 +42,7 @@ def serialize_plan(plan: Plan) -> dict[str, Any]:
 
 def run_jobs(jobs: Jobs, episodes: int, workers: int | None, scheduler: str | None) -> Outcomes:
     """Run the jobs on local processes or a Dask cluster, and yield each outcome as it ends."""
+    pool: AbstractContextManager[Submit]
     if scheduler:
         pool = cluster_workers(run_job, scheduler)
     else:
@@ -67,7 +71,9 @@ def run_job(job: dict[str, Any], episodes: int) -> Files | str:
             register_entry(pickle.loads(job["entry"]))
             start = job["weights"] and Start(job["start_from"]["source"], job["weights"])
             plan = Plan.from_dict({**job, "config": pickle.loads(job["fields"])}, start)
-            run_plan(plan, RunFolder(folder), episodes)
+            run_plan(
+                plan, RunFolder(folder), episodes, JobPool()
+            )  # Other jobs have the other cores.
             paths = (path for path in folder.rglob("[!.]*") if path.is_file())
             return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
     except Exception as error:  # Returned as text, which every process can unpickle.

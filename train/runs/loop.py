@@ -10,21 +10,24 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from traffic_gym.baselines.networks.network import NetworkPolicy
-from traffic_gym.core.errors import InputError, whole_number
+from traffic_gym.core.errors import InputError, refused, whole_number
+from traffic_gym.core.job_pool import JobPool
 from traffic_gym.core.limits import MAX_ENVS
+from traffic_gym.core.workers import checked_workers
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.envs.argument import EnvLike
 from traffic_gym.evaluation.results import Evaluation
 from traffic_gym.storage.files import Files, PathLike, user_path
 from traffic_gym.storage.locks import lock_folder
 from traffic_gym.storage.run_folder import POLICY_FILE, Checkpoint, RunFolder
-from traffic_gym.train.common.learner import Learner
+from traffic_gym.train.common.learner import UNSET, Learner, pool_arguments
 from traffic_gym.train.common.recipe import (
     BatchPpoRecipe,
     CemRecipe,
     GradientRecipe,
     Sb3Recipe,
     SearchRecipe,
+    WholeEpisodeRecipe,
 )
 from traffic_gym.train.runs.assessment import assess, validate
 from traffic_gym.train.runs.changed_task import revalidate
@@ -48,6 +51,8 @@ def train(
     overwrite: bool = False,
     episodes: int = 200,
     on_progress: OnProgress | None = None,
+    workers: int | None = UNSET,
+    scheduler: str | None = UNSET,
     **fields: FieldValue,
 ) -> Path:
     """Train a policy into a run folder, evaluate it on unseen seeds, and return that folder.
@@ -62,21 +67,41 @@ def train(
         overwrite: Replace the run in `out`.
         episodes: The number of episodes in the closing evaluation.
         on_progress: Called with the steps done, the total steps, and the best validated return.
+        workers: For `es`, `cem` and `gradient`, the number of processes, including this one. By
+            default, a long run uses all cores, unless its task is your own. The weights do not
+            depend on the number.
+        scheduler: A Dask scheduler's address, to use in place of local workers.
         **fields: Config fields.
 
     Example:
         run = train("PaceCar", "runs/pace", {"steps": 2_000_000}, seed=1, cars=16)
     """
+    workers, scheduler = pool_arguments(env, fields, workers=workers, scheduler=scheduler)
     folder = RunFolder(user_path(out))
     plan = make_plan(env, fields, recipe or {}, seed, start_from, folder if resume else None)
-    run_plan(plan, folder, episodes, resume, overwrite, on_progress)
+    pool = pool_for(plan, workers, scheduler)
+    run_plan(plan, folder, episodes, pool, resume, overwrite, on_progress)
     return folder.path
+
+
+def pool_for(plan: Plan, workers: int | None, scheduler: str | None) -> JobPool:
+    """Return the pool for a plan, or refuse workers that its algorithm would leave idle."""
+    if isinstance(plan.recipe, WholeEpisodeRecipe):
+        return JobPool(workers, scheduler, plan.task.entry.has_users_code)
+    if checked_workers(workers, scheduler) not in (None, 1) or scheduler is not None:
+        raise refused(
+            "workers" if scheduler is None else "scheduler",
+            f"{plan.recipe.algorithm} trains on one core. Use es, cem or gradient, or train "
+            "several seeds at once with sweep.",
+        )
+    return JobPool()
 
 
 def run_plan(
     plan: Plan,
     folder: RunFolder,
     episodes: int,
+    pool: JobPool,
     resume: bool = False,
     overwrite: bool = False,
     on_progress: OnProgress | None = None,
@@ -88,38 +113,40 @@ def run_plan(
     folder.check_kind()
     if not (resume and folder.read()["finished"]):
         plan.check_installed()
-    with lock_folder(folder.path):
+    # Threads do not help small matrices, and they would take the workers' cores.
+    with lock_folder(folder.path), pool, threadpool_limits(1):
         if not resume:
             folder.check_free(overwrite)
         if not (resume and folder.read()["finished"]):
-            _learn(plan, folder, resume, on_progress)
-        return assess(plan, folder, episodes)
+            _learn(plan, folder, pool, resume, on_progress)
+        return assess(plan, folder, episodes, pool)
 
 
-def _learn(plan: Plan, folder: RunFolder, resume: bool, on_progress: OnProgress | None) -> None:
+def _learn(
+    plan: Plan, folder: RunFolder, pool: JobPool, resume: bool, on_progress: OnProgress | None
+) -> None:
     checkpoint = folder.load() if resume else Checkpoint()
-    with threadpool_limits(1):  # Threads do not help small matrices, and they slow a sweep.
-        learner = make_learner(plan, checkpoint.learner, folder.logs)
-        if not resume:
-            folder.begin(plan.as_dict(), plan.start.weights if plan.start else None)
-        checkpointer = _Checkpointer(plan, learner, checkpoint, folder, on_progress)
-        if not checkpoint.curve:  # So that a fine-tuned run ends no worse than it began.
-            checkpointer.validate_and_save(0)
-        learner.learn(checkpointer.report)
+    learner = make_learner(plan, checkpoint.learner, folder.logs, pool)
+    if not resume:
+        folder.begin(plan.as_dict(), plan.start.weights if plan.start else None)
+    checkpointer = _Checkpointer(plan, learner, checkpoint, folder, pool, on_progress)
+    if not checkpoint.curve:  # So that a fine-tuned run ends no worse than it began.
+        checkpointer.validate_and_save(0)
+    learner.learn(checkpointer.report)
     folder.finish(checkpoint)
 
 
-def make_learner(plan: Plan, saved: Files, logs: Path) -> Learner:
+def make_learner(plan: Plan, saved: Files, logs: Path, pool: JobPool) -> Learner:
     recipe, start = plan.recipe, plan.start.network(plan.roads) if plan.start else None
     if isinstance(recipe, SearchRecipe):
         search: Any = CrossEntropyLearner if isinstance(recipe, CemRecipe) else EvolutionLearner
         if recipe.linear_first:
-            return LinearFirst(search, plan.roads, recipe, plan.seed, saved)
-        return search(plan.roads, recipe, plan.seed, saved, start)
+            return LinearFirst(search, plan.roads, recipe, plan.seed, saved, pool)
+        return search(plan.roads, recipe, plan.seed, saved, pool, start)
     if isinstance(recipe, GradientRecipe):
         from traffic_gym.train.gradient import GradientLearner
 
-        return GradientLearner(plan.roads, recipe, plan.seed, saved, start)
+        return GradientLearner(plan.roads, recipe, plan.seed, saved, pool, start)
     if isinstance(recipe, BatchPpoRecipe):
         from traffic_gym.train.ppo.batch_ppo import BatchPpoLearner
 
@@ -139,12 +166,13 @@ class _Checkpointer:
         learner: Learner,
         checkpoint: Checkpoint,
         folder: RunFolder,
+        pool: JobPool,
         on_progress: OnProgress | None,
     ) -> None:
         self._plan, self._learner, self._checkpoint = plan, learner, checkpoint
         self._folder, self._on_progress = folder, on_progress
-        self._validation_roads = plan.roads.validation_roads(plan.seed)
-        revalidate(checkpoint, plan.task, partial(validate, plan, self._validation_roads))
+        self._validate = partial(validate, plan, plan.roads.validation_roads(plan.seed), pool)
+        revalidate(checkpoint, plan.task, self._validate)
         earlier = checkpoint.curve[-1]["seconds"] if checkpoint.curve else 0
         self._started = time.monotonic() - earlier
 
@@ -166,7 +194,7 @@ class _Checkpointer:
     def validate_and_save(self, steps: int) -> None:
         plan, roads, checkpoint = self._plan, self._plan.roads, self._checkpoint
         network = replace(self._learner.network(), told=roads.told, means=roads.means)
-        metrics = validate(plan, self._validation_roads, partial(NetworkPolicy, network))
+        metrics = self._validate(partial(NetworkPolicy, network))
         best = self._best_return()
         # If training has penalties, keep the last policy. The validation return leaves them out,
         # so the best return would favour a policy that incurs them.

@@ -1,4 +1,4 @@
-"""The cross-entropy method (`cem`) on small networks. A whole generation is one batch of envs."""
+"""The cross-entropy method (`cem`) on small networks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,11 +8,12 @@ import numpy as np
 
 from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.arrays import Array
+from traffic_gym.core.job_pool import JobPool
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import Learner, array_file, episode_seed, read_arrays, tapered
 from traffic_gym.train.common.recipe import CemRecipe
 from traffic_gym.train.common.training_roads import TrainingRoads
-from traffic_gym.train.search.population import generation_cost, mean_returns
+from traffic_gym.train.search.generations import generation_cost, mean_returns
 from traffic_gym.train.search.search_space import SearchSpace
 
 _STATE_FILE = "search.npz"
@@ -25,10 +26,11 @@ class CrossEntropyLearner(Learner):
         recipe: CemRecipe,
         seed: int,
         saved: Files,
+        pool: JobPool,
         start: Network | None,
         linear: Network | None = None,
     ) -> None:
-        self._roads, self._recipe, self._seed = roads, recipe, seed
+        self._roads, self._recipe, self._seed, self._pool = roads, recipe, seed, pool
         state = read_arrays(saved, _STATE_FILE)
         self._space = SearchSpace(roads, recipe, seed, start, state, linear)
         self._generation = int(state.get("generation", 0))
@@ -59,7 +61,8 @@ class CrossEntropyLearner(Learner):
     def _returns(self, random: np.random.Generator, candidates: Array) -> Array:
         first = episode_seed(self._seed, self._generation)
         seeds = range(first, first + self._recipe.episodes)
-        return mean_returns(self._roads, self._space.networks(candidates), seeds, random)
+        networks = self._space.networks(candidates)
+        return mean_returns(self._roads, networks, seeds, random, self._pool)
 
 
 @dataclass

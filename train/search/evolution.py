@@ -10,11 +10,12 @@ import numpy as np
 
 from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.arrays import Array
+from traffic_gym.core.job_pool import JobPool
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import Learner, array_file, episode_seed, read_arrays, tapered
 from traffic_gym.train.common.recipe import EsRecipe
 from traffic_gym.train.common.training_roads import TrainingRoads
-from traffic_gym.train.search.population import generation_cost, play_networks
+from traffic_gym.train.search.generations import Contest, generation_cost, play_contests
 from traffic_gym.train.search.search_space import SearchSpace
 from traffic_gym.train.search.specialists import join_networks
 
@@ -32,10 +33,11 @@ class EvolutionLearner(Learner):
         recipe: EsRecipe,
         seed: int,
         saved: Files,
+        pool: JobPool,
         start: Network | None,
         linear: Network | None = None,
     ) -> None:
-        self._roads, self._recipe, self._seed = roads, recipe, seed
+        self._roads, self._recipe, self._seed, self._pool = roads, recipe, seed, pool
         state, parts = read_arrays(saved, _STATE_FILE), roads.by_kind()
         self._spaces = [SearchSpace(part, recipe, seed, start, state, linear) for part in parts]
         if state:
@@ -82,13 +84,17 @@ class EvolutionLearner(Learner):
         """Estimate the gradient. Each episode has its own candidates, all in the same traffic."""
         random = np.random.default_rng([self._seed, self._generation])
         first, gradient = episode_seed(self._seed, self._generation), np.zeros_like(self._mean)
+        contests, directions = [], []
         for seed in range(first, first + self._recipe.episodes):
             half = random.standard_normal((self._recipe.population // 2, len(self._step_sizes)))
             noise, road = np.vstack([half, -half]), self._roads.draw(random)
             kind = self._roads.kind_of(road)
             candidates = self._mean[kind] + spread * self._step_sizes * noise
-            networks = self._spaces[kind].networks(candidates)
-            returns = play_networks(self._roads, road, networks, [seed])[:, 0]
+            contests.append(Contest(road, self._spaces[kind].networks(candidates), [seed]))
+            directions.append((kind, noise))
+        results = play_contests(self._roads, contests, self._pool)
+        for (kind, noise), result in zip(directions, results, strict=True):
+            returns = result[:, 0]
             std = returns.std() + self._recipe.small_difference * abs(returns.mean()) + 1e-12
             gradient[kind] += (returns - returns.mean()) / std @ noise
         return gradient

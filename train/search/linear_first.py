@@ -13,12 +13,13 @@ import numpy as np
 from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
+from traffic_gym.core.job_pool import JobPool
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.learner import Learner, array_file, episode_seed, read_arrays
 from traffic_gym.train.common.recipe import SearchRecipe
 from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.search.cross_entropy import Gaussian
-from traffic_gym.train.search.population import generation_cost, mean_returns
+from traffic_gym.train.search.generations import generation_cost, mean_returns
 from traffic_gym.train.search.search_space import SearchSpace
 
 _STATE_FILE = "linear.npz"
@@ -36,8 +37,10 @@ class LinearFirst(Learner):
         recipe: SearchRecipe,
         seed: int,
         saved: Files,
+        pool: JobPool,
     ) -> None:
         self._search, self._roads, self._recipe, self._seed = search, roads, recipe, seed
+        self._pool = pool
         self._space = SearchSpace(roads, recipe.model_copy(update={"hidden": ()}), seed, None)
         if recipe.hidden and recipe.hidden[0] < (least := 2 * len(self._space.decoder[0])):
             raise refused("hidden", f"a linear policy takes {least} units. Use at least that.")
@@ -70,7 +73,7 @@ class LinearFirst(Learner):
     def _make_main(self, saved: Files) -> Learner:
         rest = self._recipe.model_copy(update={"steps": max(self._recipe.steps - self._steps, 1)})
         linear = self._space.networks(self._best)
-        return self._search(self._roads, rest, self._seed, saved, None, linear)
+        return self._search(self._roads, rest, self._seed, saved, self._pool, None, linear)
 
     def _search_linear(self, start: int) -> Array:
         count, size = self._recipe.population, self._space.size
@@ -91,4 +94,5 @@ class LinearFirst(Learner):
         first = episode_seed(self._seed, stream)
         random = np.random.default_rng([self._seed, stream, 1])
         networks = self._space.networks(vectors)
-        return mean_returns(self._roads, networks, range(first, first + episodes), random)
+        seeds = range(first, first + episodes)
+        return mean_returns(self._roads, networks, seeds, random, self._pool)

@@ -5,7 +5,7 @@ episodes. So each round plays new episodes, on which the last round's best point
 later rounds play many more. SciPy's optimisers would keep a point's first, lucky score.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,9 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.progress import progress_bar
 
-# Maps (point, coordinate) points and a range of episodes to (point, episode) scores.
-Scores = Callable[[Array, range], Array]
-_PAIRS_AT_ONCE = 512  # The (point, episode) pairs to score in one call.
+# Maps groups of (point, coordinate) points, and episodes, to each group's (point, episode) scores.
+Scores = Callable[[list[Array], range], Iterable[Array]]
+_PAIRS_AT_ONCE = 512  # The (point, episode) pairs in a group.
 
 
 class Round(NamedTuple):
@@ -46,10 +46,11 @@ def race(
             points, start = points.clip(0, 1), episodes_of(rounds[:number])
             means: list[float] = []
             at_once = max(min(_PAIRS_AT_ONCE // count, -(-len(points) // 2)), 1)
-            for at in range(0, len(points), at_once):
-                update(work[number] + at * count, work[-1])
-                found = scores(points[at : at + at_once], range(start, start + count))
+            groups = [points[at : at + at_once] for at in range(0, len(points), at_once)]
+            update(work[number], work[-1])
+            for found in scores(groups, range(start, start + count)):
                 means += found.mean(axis=1).tolist()
+                update(work[number] + len(means) * count, work[-1])
             points = points[np.argsort(np.negative(means), kind="stable")]
     return Winner(points[0], max(means))
 

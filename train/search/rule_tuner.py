@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +12,9 @@ import numpy as np
 from traffic_gym.baselines.tuned_rule import RuleLike, TunedRule, check_constants, shipped_rule
 from traffic_gym.core.arrays import Array, read_only
 from traffic_gym.core.errors import InputError, refused, whole_number
+from traffic_gym.core.job_pool import Job, JobPool
 from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.compiler.jit import VECTOR
 from traffic_gym.engine.factory.tasks import stored_fields, with_actions_of
 from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.engine.runtime.memory import batch_bytes
@@ -21,8 +24,8 @@ from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.task.view import View
 from traffic_gym.envs.argument import EnvLike, task_of
-from traffic_gym.train.common.learner import MAX_SEED, episode_seed
-from traffic_gym.train.search.population import play_candidates
+from traffic_gym.train.common.learner import MAX_SEED, UNSET, episode_seed, pool_arguments
+from traffic_gym.train.search.generations import play_candidates
 from traffic_gym.train.search.race import Round, race
 
 _DIGITS = 4  # Candidates are rounded, so printed constants give the same return.
@@ -41,6 +44,8 @@ def tune(
     *,
     seed: int = 0,
     effort: float = 1,
+    workers: int | None = UNSET,
+    scheduler: str | None = UNSET,
     **fields: FieldValue,
 ) -> TunedRule:
     """Search a rule's constants for the highest return, on seeds that no evaluation uses.
@@ -54,6 +59,9 @@ def tune(
             log scale, as is any range whose high is at least 1,000 times a positive low.
         seed: The seed of the search.
         effort: Scales the search's rounds and episodes. At 1 it plays about 15,000 episodes.
+        workers: The number of processes, including this one. By default, a long search uses all
+            cores, unless it runs your own code. The result does not depend on the number.
+        scheduler: A Dask scheduler's address, to use in place of local workers.
         **fields: Config fields.
 
     Example:
@@ -63,11 +71,19 @@ def tune(
         best = traffic_gym.tune("SmallRing", steady, {"level": (0, 15)})
         traffic_gym.evaluate("SmallRing", best)
     """
-    return tune_task(task_of(env, fields), rule, ranges, seed, effort)
+    workers, scheduler = pool_arguments(env, fields, workers=workers, scheduler=scheduler)
+    return tune_task(task_of(env, fields), rule, ranges, seed, effort, workers, scheduler)
 
 
 def tune_task(
-    task: Task[Any], rule: RuleLike, ranges: Any, seed: int, effort: float, **about: Any
+    task: Task[Any],
+    rule: RuleLike,
+    ranges: Any,
+    seed: int,
+    effort: float,
+    workers: int | None,
+    scheduler: str | None,
+    **about: Any,
 ) -> TunedRule:
     """Do what `tune` does, for a task that is already made. `about` is saved with the result."""
     seed, rounds = whole_number("seed", seed, 0, MAX_SEED), _rounds(effort)
@@ -83,17 +99,18 @@ def tune_task(
         shares = dict(zip(searched, points.T, strict=True))
         return {name: s.at(shares.get(name, np.zeros(len(points)))) for name, s in spans.items()}
 
-    def returns(points: Array, episodes: range) -> Array:
-        first = episode_seed(seed, _STREAM)
-        at_once = max(_BYTES_AT_ONCE // batch_bytes(played, len(points)), 1)
-        parts = (episodes[at : at + at_once] for at in range(0, len(episodes), at_once))
-        seeds = (range(first + part.start, first + part.stop) for part in parts)
-        return np.hstack([_play(played, function, constants(points), some) for some in seeds])
+    pool = JobPool(workers, scheduler, task.entry.has_users_code or not isinstance(rule, str))
+    player = _Player(played, function, pool)
+
+    def returns(groups: list[Array], episodes: range) -> Iterator[Array]:
+        first = episode_seed(seed, _STREAM) + episodes.start
+        return player.returns([*map(constants, groups)], range(first, first + len(episodes)))
 
     random = np.random.default_rng(seed)
     guessed = [spans[name].share_of(guess[name]) if name in guess else 0.5 for name in searched]
     first = _first_points(np.array(guessed), rounds[0].new, random)
-    winner = race(returns, rounds, first, random, f"Tuning on {task.name}")
+    with pool:
+        winner = race(returns, rounds, first, random, f"Tuning on {task.name}")
     best = {name: float(value[0]) for name, value in constants(winner.point[None]).items()}
     for name in (name for name in searched if name in (ranges or ())):
         spans[name].warn_at_an_edge(name, best[name])
@@ -212,10 +229,45 @@ def _resolve_rule(
     return rule, spans, guess
 
 
+class _Player:
+    """Plays a rule with many sets of constants on a pool, with the same result for any pool."""
+
+    def __init__(self, task: Task[Any], function: Callable[..., Array], pool: JobPool) -> None:
+        self._task, self._function, self._pool = task, function, pool
+        # A rule's random draws depend on its batch, so a batch of such a rule must stay whole.
+        self._draws = False
+
+    def returns(self, groups: list[dict[str, Array]], seeds: range) -> Iterator[Array]:
+        """Yield each group's (candidate, episode) returns. A group has an array per constant."""
+        plans = [self._batches(group, seeds, len(groups)) for group in groups]
+        jobs = [job for plan in plans for _, pieces in plan for job in pieces]
+        results = self._pool.map(_play, jobs)
+        for plan in plans:
+            columns = []
+            for whole, pieces in plan:
+                rows, drew = zip(*islice(results, len(pieces)), strict=True)
+                self._draws |= any(drew)
+                columns.append(_play(*whole)[0] if any(drew) and rows[1:] else np.vstack(rows))
+            yield np.hstack(columns)
+
+    def _batches(
+        self, group: dict[str, Array], seeds: range, groups: int
+    ) -> list[tuple[Job, list[Job]]]:
+        """Split a group by episodes into batches that fit memory, and each of those into jobs."""
+        rule, candidates = (self._task, self._function), len(next(iter(group.values())))
+        at_once, batches = max(_BYTES_AT_ONCE // batch_bytes(self._task, candidates), 1), []
+        for some in (seeds[at : at + at_once] for at in range(0, len(seeds), at_once)):
+            least = candidates if self._draws else -(-VECTOR // len(some))
+            parts = self._pool.slices(candidates, least, groups)
+            pieces = [(*rule, {n: v[part] for n, v in group.items()}, some) for part in parts]
+            batches.append(((*rule, group, some), pieces))
+        return batches
+
+
 def _play(
     task: Task[Any], function: Callable[..., Array], constants: dict[str, Array], seeds: range
-) -> Array:
-    """Return the (candidate, episode) returns. `constants` has a value for each candidate."""
+) -> tuple[Array, bool]:
+    """Return the (candidate, episode) returns, and whether the rule drew random numbers."""
     by_env = {name: values.repeat(len(seeds)) for name, values in constants.items()}
     batch = Batch(task, len(next(iter(by_env.values()))))
     by_car = {name: read_only(v[:, None].repeat(task.agents, 1)) for name, v in by_env.items()}
@@ -229,4 +281,5 @@ def _play(
         except InputError as error:
             raise InputError(f"rule: {name} returned a wrong {error}") from None
 
-    return play_candidates(batch, seeds, act)
+    untouched = random.bit_generator.state
+    return play_candidates(batch, seeds, act), random.bit_generator.state != untouched

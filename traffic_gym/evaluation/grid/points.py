@@ -21,9 +21,14 @@ from traffic_gym.core.settings import plain
 from traffic_gym.engine.batch.batch import Options
 from traffic_gym.engine.factory.tasks import with_fields
 from traffic_gym.engine.task.config import ClosedRoadConfig, FieldValue
-from traffic_gym.engine.task.registry import TASKS, env_id, task_name
+from traffic_gym.engine.task.registry import env_id
 from traffic_gym.engine.task.task import Task
-from traffic_gym.envs.argument import EnvArgument, EnvLike, read_env, read_env_and_start
+from traffic_gym.envs.argument import (
+    EnvArgument,
+    EnvLike,
+    config_class_of,
+    read_env_and_start,
+)
 from traffic_gym.evaluation.comparison import Comparison
 from traffic_gym.evaluation.grid.runs import folders_in, runs_in, users_code_in
 from traffic_gym.evaluation.grid.trials import Trial, run_trials
@@ -81,7 +86,7 @@ def compare(
         found = traffic_gym.compare("Merge", {"mine": "runs/a"}, {"p_controlled": [0, 0.1, 0.2]})
         plots.comparison(found, "flow")
     """
-    config_fields = _config_class(env).model_fields
+    config_fields = config_class_of(env).model_fields
     if "vary" in config_fields and vary is not None and not isinstance(vary, Mapping):
         fields["vary"], vary = vary, None
     if "workers" in config_fields and workers is not None:
@@ -97,7 +102,7 @@ def points_of(
 ) -> tuple[list[Point], Options]:
     """Build and check every point. Also return the reset options that are not config fields."""
     values = _checked_values(vary)
-    config = _config_class(env)
+    config = config_class_of(env)
     by_density = "density" in values and "density" not in config.model_fields
     if by_density and "cars" in {*fields, *values}:
         raise InputError("cars: the densities decide how many there are.", "cars")
@@ -113,11 +118,6 @@ def points_of(
             point["density"] = argument.task.config.number("density")
         points.append(Point(point, argument))
     return points, start
-
-
-def _config_class(env: EnvLike) -> Any:
-    entry = TASKS[task_name(env)] if isinstance(env, str) else read_env(env).task.entry
-    return entry.task_class.config_class
 
 
 def _checked_values(vary: Mapping[str, Any]) -> dict[str, list[Any]]:

@@ -11,19 +11,18 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, replace
-from functools import cache
 from hashlib import sha256
 from types import ModuleType
 from typing import Any
 
 import cloudpickle
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from traffic_gym.baselines.tuned_rule import TunedRule
 from traffic_gym.core import workers as pools
+from traffic_gym.core.job_pool import one_blas_thread, run_pickled, unpickle_answer
 from traffic_gym.core.version import __version__
 from traffic_gym.engine.batch.batch import Options
 from traffic_gym.engine.policy import Policy
@@ -75,7 +74,7 @@ def run_trials(
     """
     workers = pools.checked_workers(workers, scheduler)
     with ExitStack() as stack:
-        stack.enter_context(_one_blas_thread())
+        stack.enter_context(one_blas_thread())
         schedule = _Scheduler(trials, workers, scheduler, stack)
         yield from map(schedule.outcome, range(len(trials)))
 
@@ -146,10 +145,11 @@ class _Scheduler:
         return trial.owner == owner and not trial.on.layers and trial.on.hold == 1
 
     def _start_workers(self, count: int) -> None:
+        pool: AbstractContextManager[pools.Submit]
         if self._address is not None:
-            pool = pools.cluster_workers(_run_in_worker, self._address)
+            pool = pools.cluster_workers(run_pickled, self._address)
         else:
-            pool = pools.local_workers(_run_in_worker, count, run_script=False)
+            pool = pools.local_workers(run_pickled, count, run_script=False)
         self._submit = self._stack.enter_context(pool)
         self._send(None)
 
@@ -177,7 +177,7 @@ class _Scheduler:
             try:
                 policy = trial.make()
                 bare = replace(trial, on=EnvArgument(trial.on.task), make=list, users_code=None)
-                payload = cloudpickle.dumps((bare, policy))
+                payload = cloudpickle.dumps((_run_in_worker, (bare, policy)))
             except Exception:  # The trial will run in this process instead.
                 continue
             self._sent[index] = self._submit(payload, __version__), payload
@@ -186,7 +186,7 @@ class _Scheduler:
         trial = self._trials[index]
         _, payload = self._sent.pop(index)
         try:
-            _, policy = pickle.loads(payload)
+            _, (_, policy) = pickle.loads(payload)
         except Exception:
             policy = trial.make()
         return trial.run(policy)
@@ -194,10 +194,7 @@ class _Scheduler:
     def _collect(self, index: int) -> Evaluation:
         future, _ = self._sent[index]
         try:
-            answer = future.result()
-            if isinstance(answer, str):
-                raise RuntimeError(answer)
-            result, warned = pickle.loads(answer)
+            result, warned = unpickle_answer(future.result())
         except Exception as error:
             result = self._run_sent_copy(index)  # If the policy is at fault, this raises its error.
             if not self._has_warned:
@@ -211,30 +208,9 @@ class _Scheduler:
         return replace(result, config=self._trials[index].on.task.config)
 
 
-def _run_in_worker(payload: bytes, version: str) -> bytes | str:
-    """Run a trial in a worker. Return the pickled result and warnings, or an error message."""
-    if version != __version__:
-        return f"It has traffic_gym {__version__}, not {version}."
-    try:
-        with pools.ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
-            trial, policy = pickle.loads(payload)
-            warnings.simplefilter("always")
-            with _one_blas_thread():
-                result = trial.run(policy)
-        warned = dict.fromkeys((one.category, str(one.message)) for one in caught)
-        return cloudpickle.dumps((replace(result, config=None), list(warned)))
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"
-
-
-def _one_blas_thread() -> Any:
-    """Limit BLAS to one thread: more would not speed up small networks, but slow the workers."""
-    return _thread_controller().limit(limits=1, user_api="blas")
-
-
-@cache
-def _thread_controller() -> ThreadpoolController:
-    return ThreadpoolController()  # Finding the libraries takes as long as a small trial.
+def _run_in_worker(trial: Trial, policy: Any) -> Evaluation:
+    result: Any = trial.run(policy)
+    return replace(result, config=None)  # The config may hold whole drives.
 
 
 def _state_digest(policy: Any, task: Task[Any]) -> bytes | None:

@@ -4,7 +4,7 @@ A schedule is (speed, to, after, over), as in `FollowerStopper`.
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -21,8 +21,10 @@ from traffic_gym.sumo.ring.config import SumoConfig, as_number
 from traffic_gym.sumo.ring.observers import RING_ROAD
 from traffic_gym.sumo.ring.stopper import FollowerStopper, StopperTask
 from traffic_gym.sumo.session import Session, libsumo
-from traffic_gym.train.search.race import Round, Scores, episodes_of, race
+from traffic_gym.train.search.race import Round, episodes_of, race
 
+# Maps (schedule, number) schedules and a range of episodes to (schedule, episode) flows.
+Scores = Callable[[Array, range], Array]
 TUNING_SEED = 2**80  # Far from any seed that a user evaluates on.
 # The rounds of a search on RingRoad, each as (schedules kept, new schedules, episodes).
 IDM_ROUNDS = (
@@ -133,7 +135,11 @@ def best_schedule(
     given = [_NO_CONTROL, *((guess / scale) ** (1 / _POWER) for guess in guesses)]
     first = np.vstack([given, _random_points(rounds[0].new, random)])
     title = "Tuning FollowerStopper"
-    winner = race(lambda points, on: scores(schedules(points), on), rounds, first, random, title)
+
+    def by_group(groups: list[Array], episodes: range) -> Iterator[Array]:
+        return (scores(schedules(points), episodes) for points in groups)
+
+    winner = race(by_group, rounds, first, random, title)
     return schedules(winner.point)
 
 
