@@ -72,6 +72,13 @@ def draw_runs_only_if_asked(request, monkeypatch):
 
 
 @pytest.fixture
+def all_threads(monkeypatch):
+    """Makes a batch use every thread that it is given, however small it is and few the cores."""
+    monkeypatch.setattr("traffic_gym.engine.runtime.threads.LEAST_SECONDS", 1e-12)
+    monkeypatch.setattr("traffic_gym.engine.runtime.threads.cores", lambda: 256)
+
+
+@pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Runs a command in an empty folder; returns its exit status, output and errors."""
     monkeypatch.chdir(tmp_path)

@@ -60,10 +60,16 @@ for id in {list(map(env_id, tasks))}:
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_a_forked_child_can_use_its_parents_threaded_env():
     run_python("""
-import multiprocessing, gymnasium as gym
+import multiprocessing, threading, gymnasium as gym
+from traffic_gym.engine.runtime import threads
+threads.LEAST_SECONDS, threads.cores = 1e-12, lambda: 2
 env = gym.make_vec("traffic_gym:traffic_gym/Motorway-v0", 8, threads=2)
 env.reset(seed=0)
-child = multiprocessing.get_context("fork").Process(target=env.reset, daemon=True)
+assert threading.active_count() == 2
+def reset():
+    env.reset()
+    assert threading.active_count() == 2
+child = multiprocessing.get_context("fork").Process(target=reset, daemon=True)
 child.start()
 child.join(60)
 assert child.exitcode == 0

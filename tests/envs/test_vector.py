@@ -53,7 +53,7 @@ def test_disabled_autoreset_waits_for_a_reset(task):
 
 
 @pytest.mark.parametrize(("envs", "threads"), [(9, 1), (600, 1), (600, 2), (600, 7)])
-def test_an_episode_depends_on_neither_batch_size_nor_threads(task, envs, threads):
+def test_an_episode_depends_on_neither_batch_size_nor_threads(task, envs, threads, all_threads):
     batch = make_vec(task, envs, threads=threads, horizon=12)
     singles = {index: make(task, horizon=12) for index in (0, envs // 2, envs - 1)}
     batch.reset(seed=100)
@@ -70,7 +70,7 @@ def test_an_episode_depends_on_neither_batch_size_nor_threads(task, envs, thread
 
 
 @pytest.mark.each_kernel
-def test_a_threaded_env_can_be_copied(task):
+def test_a_threaded_env_can_be_copied(task, all_threads):
     env = make_vec(task, 300, threads=2)
     rollout(env, 3)
     twins, actions = (
