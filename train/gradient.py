@@ -91,12 +91,12 @@ class GradientLearner:
         tasks = [self._with_min_noise(road) for road in tasks]
         groups = []
         for index, road in enumerate(tasks):
-            groups.append(_Episodes(road, road, seed, (recipe.episodes + index) // len(tasks)))
+            groups.append(Episodes(road, road, seed, (recipe.episodes + index) // len(tasks)))
             seed += groups[-1].episodes
         if not recipe.string_weight:
             return self._clipped_mean(self.gradients(groups), 0)
         string = with_fields(road, _STRING | {"horizon": min(_STRING_STEPS, road.config.horizon)})
-        found = self.gradients([*groups, _Episodes(string, road, seed, -(-recipe.episodes // 4))])
+        found = self.gradients([*groups, Episodes(string, road, seed, -(-recipe.episodes // 4))])
         own, of_string = found[: recipe.episodes], found[recipe.episodes :]
         return self._clipped_mean(own, 0) + recipe.string_weight * self._clipped_mean(of_string, 1)
 
@@ -105,7 +105,7 @@ class GradientLearner:
         fields = {"sensor_noise": least} if road.config.sensor_noise < least else {}
         return with_fields(road, fields)
 
-    def gradients(self, groups: list["_Episodes"]) -> list[Array]:
+    def gradients(self, groups: list["Episodes"]) -> list[Array]:
         """Return each episode's gradient of the cost per second, in order."""
         roads, jobs, owners = self._roads, [], []
         network, (columns, seconds) = replace(self.network(), told=roads.told), roads.means.flat
@@ -134,7 +134,9 @@ class GradientLearner:
         return (np.minimum(_MAX_NORM * median / norms, 1) @ each / len(each)).astype(np.float32)
 
 
-class _Episodes(NamedTuple):
+class Episodes(NamedTuple):
+    """Consecutive episodes on one road."""
+
     road: Task[Any]
     context_from: Task[Any]  # The road whose config gives the policy's context inputs.
     seed: int  # Of the first episode.

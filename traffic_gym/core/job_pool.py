@@ -63,15 +63,15 @@ class JobPool:
     def __exit__(self, *error: object) -> None:
         self._stop_workers()
 
-    def slices(self, items: int, least: int, jobs: int = 1) -> list[slice]:
-        """Split one of a round's `jobs`, so that every process gets work.
+    def slices(self, items: int, least: int, jobs: int = 1, parts: int = 1) -> list[slice]:
+        """Split one of a round's `jobs`, into at least `parts`, and so that all processes work.
 
         The job's `items` are cut at multiples of `least`.
         """
         groups = -(-items // least)
         self._most_jobs = max(self._most_jobs, groups * jobs)
         processes = self._submit.workers() if isinstance(self._submit, Cluster) else self._wanted()
-        parts = max(min(-(-processes // jobs), groups), 1)
+        parts = max(min(max(-(-processes // jobs), parts), groups), 1)
         ends = [min(groups * part // parts * least, items) for part in range(parts + 1)]
         return [slice(*ends[part : part + 2]) for part in range(parts)]
 

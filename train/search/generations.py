@@ -21,6 +21,7 @@ from traffic_gym.train.common.recipe import SearchRecipe
 from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.search.population import Population
 
+_CACHED_BYTES = 2**21  # A larger batch is played in parts, which stay in a core's own cache.
 # Maps a batch's observations and its cars' running means to valid actions.
 _Act = Callable[[Array, RunningMeans], Array]
 
@@ -55,14 +56,14 @@ def mean_returns(
 
 def play_contests(roads: TrainingRoads, contests: Sequence[Contest], pool: JobPool) -> list[Array]:
     """Return the (network, episode) returns of each contest, whatever the number of workers."""
-    jobs, owners = [], []
-    # The longest come first, so that the workers finish at about the same time.
-    for index in sorted(range(len(contests)), key=lambda i: -batch_bytes(contests[i].road, VECTOR)):
+    jobs, owners, count = [], [], len(contests[0].networks.layers[0][0])
+    sizes = [batch_bytes(road, count * len(seeds)) for road, _, seeds in contests]
+    # The largest come first, so that the workers finish at about the same time.
+    for index in np.argsort(np.negative(sizes), kind="stable"):
         road, networks, seeds = contests[index]
         networks = replace(networks, told=roads.told, means=roads.means).for_config(road.config)
-        for part in pool.slices(
-            len(networks.layers[0][0]), -(-VECTOR // len(seeds)), len(contests)
-        ):
+        least, cached = -(-VECTOR // len(seeds)), -(-sizes[index] // _CACHED_BYTES)
+        for part in pool.slices(count, least, len(contests), cached):
             layers = tuple((weights[part], biases[part]) for weights, biases in networks.layers)
             jobs.append((road, replace(networks, layers=layers), seeds, roads.penalties))
             owners.append(index)
