@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 
 from traffic_gym.baselines.networks.network import NetworkPolicy
+from traffic_gym.core.job_pool import JobPool
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.evaluation.episodes import roll_out_batch
 from traffic_gym.roads.convoy.gradient.penalties import Penalties
 from traffic_gym.roads.convoy.gradient.rollout import DifferentiableRollout
+from traffic_gym.train.gradient import Episodes
 from traffic_gym.train.runs.loop import make_learner
 from traffic_gym.train.runs.plan import make_plan
-from traffic_gym.train.search.population import play_networks
+from traffic_gym.train.search.generations import Contest, play_contests
 
 pytestmark = pytest.mark.slow  # The two passes take seconds to compile.
 EPISODES, TIMES = 24, np.arange(81.0)
@@ -44,7 +46,7 @@ def learner_of(case):
     recipe = {"algorithm": "gradient", "running_means": [2, 16], "running_means_of": []}
     recipe |= {"ttc_weight": 0, **settings}
     plan = make_plan(name, {"seconds": 60, "cars": 20, "controlled": 3, **fields}, recipe, 0)
-    learner = make_learner(plan, {}, None)
+    learner = make_learner(plan, {}, None, JobPool())
     learner._penalties = Penalties(**plan.roads.penalties)
     weights = learner._model.weights
     weights += 0.03 * np.random.default_rng(0).standard_normal(len(weights))
@@ -55,14 +57,17 @@ def learner_of(case):
 def test_the_gradient_is_that_of_the_real_return(case):
     plan, learner = learner_of(case)
     road, weights = plan.task, learner._model.weights
-    gradients = road.config.seconds * np.array(learner.gradients(road, road, 0, EPISODES))
+    gradients = road.config.seconds * np.array(
+        learner.gradients([Episodes(road, road, 0, EPISODES)])
+    )
     first, errors = weights.copy(), []
 
     def costs(change):
         weights[:] = first + change
         network = learner.network()
         layers = tuple((w[None], b[None, None]) for w, b in network.layers)
-        return -play_networks(plan.roads, road, replace(network, layers=layers), range(EPISODES))[0]
+        contest = Contest(road, replace(network, layers=layers), range(EPISODES))
+        return -play_contests(plan.roads, [contest], JobPool())[0][0]
 
     size = 5e-5 if case == "stops" else 2e-4  # The fuel rate jumps wherever a car comes to stand.
     for direction in size * np.random.default_rng(1).standard_normal((4, len(weights))):

@@ -1,12 +1,10 @@
-import contextlib
 import csv
 import json
-import subprocess
-import sys
 
 import pytest
 
-from tests.helpers import ROOT, TINY, wait_until
+from tests.cluster import cluster
+from tests.helpers import TINY, wait_until
 from traffic_gym import InputError
 from traffic_gym.train import sweep
 
@@ -53,35 +51,6 @@ def test_bad_settings_stop_a_sweep_before_any_job(tmp_path):
     with pytest.raises(InputError, match="cars: 500"):
         sweep(["PaceCar"], tmp_path / "out", vary={"cars": [14, 500]})
     assert not (tmp_path / "out").exists()
-
-
-@contextlib.contextmanager
-def cluster(folder):
-    """A real scheduler, which lacks the package, and two workers, each in a folder of its own."""
-    processes, address_file = [], folder / "scheduler.json"
-
-    def start(name, module, *arguments):
-        (folder / name).mkdir()
-        lacking = "sys.modules['traffic_gym'] = None; " * (name == "scheduler")
-        code = f"import sys; sys.path.append({str(ROOT)!r}); {lacking}"
-        code += f"from distributed.cli.{module} import main; main()"
-        command = [sys.executable, "-c", code, *arguments]
-        command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        processes.append(subprocess.Popen(command, cwd=folder / name, stderr=subprocess.DEVNULL))
-
-    try:
-        start("scheduler", "dask_scheduler", "--port", "0", "--scheduler-file", str(address_file))
-        wait_until(
-            lambda: address_file.exists() and address_file.read_text().rstrip().endswith("}")
-        )
-        address = json.loads(address_file.read_text())["address"]
-        for name in ("first", "second"):
-            start(name, "dask_worker", address, "--name", name, "--no-nanny", "--nthreads", "1")
-        yield address, processes[1]
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
 
 
 PAID = (

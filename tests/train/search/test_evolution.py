@@ -9,6 +9,7 @@ import pytest
 from tests.helpers import TINY
 from traffic_gym import InputError, evaluate, register
 from traffic_gym.baselines.networks.network import Network
+from traffic_gym.core.job_pool import JobPool
 from traffic_gym.core.settings import plain
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.factory.random_fields import FieldSampler
@@ -30,17 +31,23 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize(("head", "widths"), [("argmax", (7, 5, 4, 6)), ("clip", (7, 1))])
-def test_a_population_acts_as_its_networks_do(head, widths):
+@pytest.mark.parametrize("envs", [1, 7], ids=["by env", "by network"])
+@pytest.mark.parametrize(
+    ("head", "activation", "widths"),
+    [("argmax", "relu", (7, 5, 4, 6)), ("clip", "relu", (7, 1)), ("clip", "tanh", (7, 9, 1))],
+)
+def test_a_population_acts_as_its_networks_do(head, activation, widths, envs):
     random = np.random.default_rng(0)
     layers = tuple(
         (np.float32(random.normal(size=(20, a, b))), np.float32(random.normal(size=(20, 1, b))))
         for a, b in pairwise(widths)
     )
-    networks, seen = Network(layers, "relu", head), np.float32(random.normal(size=(20, 3, 7)))
-    batch = Batch(make_task("SmallRing" if head == "argmax" else "Platoon", {"controlled": 3}), 20)
-    found = Population(networks, batch).act(seen, RunningMeans(1))
-    np.testing.assert_allclose(found, networks(seen), atol=1e-5)
+    networks = Network(layers, activation, head)
+    seen = np.float32(random.normal(size=(20, envs * 3, 7)))
+    task = make_task("SmallRing" if head == "argmax" else "Platoon", {"controlled": 3})
+    population = Population(networks, Batch(task, 20 * envs))
+    found = population.act(seen.reshape(-1, 3, 7), RunningMeans(1))
+    np.testing.assert_allclose(found.reshape(20, -1), networks(seen), atol=1e-5)
 
 
 @pytest.mark.parametrize("widths", [(7, 5, 6), (7, 5, 4, 6)])
@@ -101,7 +108,7 @@ def test_bad_settings_are_refused(settings, message, tmp_path):
 def learner(saved=None, **settings):
     task = make_task("PaceCar", {"horizon": 10})
     recipe = resolve_recipe(task, {**TINY["es"], "steps": 640, **settings})
-    return EvolutionLearner(TrainingRoads(task, recipe), recipe, 0, saved or {}, None)
+    return EvolutionLearner(TrainingRoads(task, recipe), recipe, 0, saved or {}, JobPool(), None)
 
 
 def first_layers(learner):
