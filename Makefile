@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --prefer-binary $(INSTALL_OPTIONS)
 TORCH ?= torch==2.13.0
 PYTEST = $(BIN)/pytest --numprocesses 2 --dist worksteal $(TEST_OPTIONS)
 
-.PHONY: setup demo test test-slow test-all lint docs tables pictures speed speed-training intervals platforms clients
+.PHONY: setup demo test test-slow test-all lint docs tables pictures speed speed-cores speed-training intervals platforms clients
 
 setup: $(READY)
 
@@ -54,6 +54,9 @@ pictures: $(READY)
 
 speed: $(READY)
 	$(BIN)/python -m perf
+
+speed-cores: $(READY)
+	$(BIN)/python -m perf.cores
 
 speed-training: $(READY)
 	$(BIN)/python -m perf.training

@@ -19,7 +19,6 @@ _MEASUREMENTS = (
     convoy.drive_memory,
     targets.evaluation,
     targets.single_env,
-    targets.two_threads,
     targets.share_of_training,
     targets.start_up,
     targets.memory,

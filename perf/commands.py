@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shlex
 import subprocess
 import sys
 import time
@@ -51,20 +52,20 @@ def train(
     """One run in a process of its own. A `cold` one starts with an empty cache of kernels."""
     folder = folder.resolve() / f"{task}-{seed}"
     line = ["train", task, "--seed", str(seed), "--out", str(folder), "--overwrite", *more]
-    with TemporaryDirectory() as empty:  # Also the working folder, so that no checkout is.
-        settings = environment(checkout)
-        settings |= {"NUMBA_CACHE_DIR": empty} if cold else {}
-        started, used = time.perf_counter(), _cpu_seconds()
-        subprocess.run(
-            [sys.executable, "-m", "traffic_gym", *line],
-            check=True,
-            capture_output=True,
-            cwd=empty,
-            env=settings,
-        )
-        seconds = time.perf_counter() - started, _cpu_seconds() - used
+    used = _cpu_seconds()
+    seconds = seconds_of(shlex.join(line), checkout, cold), _cpu_seconds() - used
     last = RunFolder(folder).curve()[-1]
     return Run(folder, *seconds, last["seconds"], last["steps"])
+
+
+def seconds_of(line: str, checkout: Path = THIS_CHECKOUT, cold: bool = False) -> float:
+    """Run a `traffic-gym` command in an empty folder, and return its wall time."""
+    with TemporaryDirectory() as empty:  # As the working folder, no checkout is imported from it.
+        settings = environment(checkout) | ({"NUMBA_CACHE_DIR": empty} if cold else {})
+        command = [sys.executable, "-m", "traffic_gym", *shlex.split(line)]
+        started = time.perf_counter()
+        subprocess.run(command, check=True, capture_output=True, cwd=empty, env=settings)
+        return time.perf_counter() - started
 
 
 def _cpu_seconds() -> float:

@@ -12,7 +12,6 @@ from typing import Any
 
 import gymnasium as gym
 
-from perf import parallel
 from perf.commands import THIS_CHECKOUT, environment
 from perf.report import Row, at_least, at_most
 from perf.stepper import Evaluator, Stepper, register_gentle
@@ -68,12 +67,6 @@ def single_env(rounds: int) -> Iterator[Row]:
     ours, theirs = (Stepper(gym.make(name)) for name in (env_id("PaceCar"), "CartPole-v1"))
     rate, other = side_by_side(ours, theirs, 50_000, rounds)
     yield at_least("One PaceCar env, steps over one CartPole's", rate / other, 1)
-
-
-def two_threads(rounds: int) -> Iterator[Row]:
-    threads, processes = parallel.gains(rounds)
-    yield at_least("Motorway, two threads over one", threads, 1.6)
-    yield "Motorway, two separate processes over one", f"{processes:.2f}", "", None
 
 
 def share_of_training(rounds: int) -> Iterator[Row]:
