@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import traffic_gym
-from examples.fukui import FukuiConfig, FukuiTask
 from tests.cluster import cluster
 from tests.helpers import TINY, run_python, wait_until
 from traffic_gym import InputError
@@ -83,6 +82,8 @@ def test_an_algorithm_that_cannot_use_workers_refuses_them(tmp_path, cli):
 
 @pytest.mark.parametrize("value", [7, None])
 def test_a_roads_own_field_keeps_the_keyword(value, tmp_path):
+    from examples.fukui import FukuiConfig, FukuiTask  # Importing it registers a task.
+
     class Config(FukuiConfig):
         workers: int | None = 3
 

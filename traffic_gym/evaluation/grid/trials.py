@@ -11,7 +11,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from types import ModuleType
@@ -145,12 +145,11 @@ class _Scheduler:
         return trial.owner == owner and not trial.on.layers and trial.on.hold == 1
 
     def _start_workers(self, count: int) -> None:
-        pool: AbstractContextManager[pools.Submit]
+        enter = self._stack.enter_context
         if self._address is not None:
-            pool = pools.cluster_workers(run_pickled, self._address)
+            self._submit = enter(pools.cluster_workers(run_pickled, self._address))
         else:
-            pool = pools.local_workers(run_pickled, count, run_script=False)
-        self._submit = self._stack.enter_context(pool)
+            self._submit = enter(pools.local_workers(run_pickled, count, run_script=False))
         self._send(None)
 
     def _run_locally(self, index: int) -> Evaluation:
