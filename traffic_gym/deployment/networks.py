@@ -51,6 +51,16 @@ class PlainNetwork(NamedTuple):
         return 2 if steers else 1
 
 
+def wrapper_advice(task: Task[Any]) -> str:
+    """Say how to hand in a model with preprocessing, where a score would take an `Agent`."""
+    return (
+        "Of all wrappers, only VecNormalize can be taken along. Load the model with "
+        f'env=VecNormalize.load(statistics_file, traffic_gym.train.make_sb3_env("{task.name}")), '
+        "adding the fields that it was trained with, and give that model. On the command line, "
+        "give MODULE:FUNCTION, where FUNCTION(env) returns it."
+    )
+
+
 def network_of(policy: Any, task: Task[Any]) -> PlainNetwork:
     if isinstance(policy, NetworkPolicy):
         return PlainNetwork(policy._fitted, policy.sees_base, policy.actor)
@@ -87,7 +97,7 @@ def _normalization_of(model: Any, task: Task[Any]) -> Normalization | None:
     batch = Batch(task, 1)
     batch.reset(0)
     own = batch.observations()
-    if (normalizer := guards.normalizer_for(model, own, own, task)) is None:
+    if (normalizer := guards.normalizer_for(model, own, own, task, wrapper_advice(task))) is None:
         return None
     moments = normalizer.obs_rms
     return Normalization(

@@ -2,14 +2,16 @@
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from traffic_gym import baselines
+from traffic_gym import baselines, guards
 from traffic_gym.baselines.networks.network import NetworkPolicy
 from traffic_gym.baselines.rule_policy import RulePolicy
 from traffic_gym.baselines.tuned_rule import TunedRule
 from traffic_gym.core.errors import InputError, refused
-from traffic_gym.deployment.networks import PlainNetwork, network_of
+from traffic_gym.deployment.networks import PlainNetwork, network_of, wrapper_advice
 from traffic_gym.deployment.si_units import Conversion, ConvoyUnits, PaceCarUnits, RingUnits
 from traffic_gym.engine.factory.tasks import stored_fields
 from traffic_gym.engine.policy import Policy
@@ -53,12 +55,13 @@ def choose_policy(
     source: PolicyLike, task: Task[Any], conversion: Conversion | None, fields: Fields
 ) -> PlainNetwork | AnyRule:
     """Load a policy as a network or a rule, or refuse it. `fields` are those the user gave."""
-    policy = load_and_warn(source, task)
+    with _advising_without_agent(task):
+        policy = load_and_warn(source, task)
     if isinstance(policy, Agent):
         if policy.wrap or not policy.deterministic:
             raise InputError(
                 "policy: an Agent's wrappers and its sampling cannot be taken along. Give the "
-                "model itself; for VecNormalize, load it with env= that VecNormalize."
+                f"model itself. {wrapper_advice(task)}"
             )
         policy = policy.policy
     if isinstance(policy, Policy):
@@ -69,7 +72,8 @@ def choose_policy(
                 f"policy: it was made for {policy._task.name}, whose observation or actions are "
                 f"not {task.name}'s. Give its name or file."
             )
-    chosen = policy if isinstance(policy, RulePolicy | TunedRule) else network_of(policy, task)
+    with _advising_without_agent(task):
+        chosen = policy if isinstance(policy, AnyRule) else network_of(policy, task)
     context = policy.network.told.names if isinstance(policy, NetworkPolicy) else ()
     for name in disturbances(task.config).keys() & fields.keys() - {*context}:
         raise refused(name, "only a simulation disturbs sensors and drivers. Leave it out.")
@@ -77,6 +81,16 @@ def choose_policy(
         _check_convertible(chosen, task)
         _warn_if_fields_differ(source, task, {*conversion.fields, *context} - fields.keys())
     return chosen
+
+
+@contextmanager
+def _advising_without_agent(task: Task[Any]) -> Iterator[None]:
+    """Replace an error's advice to wrap the model in an `Agent`, which would be refused here."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (str(error).replace(guards.WRAP_HINT, wrapper_advice(task)),)
+        raise
 
 
 def _check_convertible(policy: PlainNetwork | AnyRule, task: Task[Any]) -> None:

@@ -21,12 +21,13 @@ from traffic_gym.guards.layers import Role, inner_envs, layers_of
 WRAP_HINT = "Declare its preprocessing with traffic_gym.Agent(model, wrap=lambda env: ...)."
 _TRIAL_STEPS = 1000
 _NEGLIGIBLE = 1e-3  # A squared gradient counts as 0 below this share of the biases' total.
+_EVEN = 1 / 3  # Squared gradients are of one size if their lowest decile is this share of the top.
 
 
 class _Inputs(Enum):
     RAW = auto()  # Raw observations, or no evidence of anything else.
     NORMALISED = auto()
-    UNSURE = auto()  # The model had a VecNormalize, which may have scaled only the rewards.
+    UNSURE = auto()  # The model had a VecNormalize, or seems to. It may have scaled only rewards.
 
 
 def check_model(model: Any, task: Task[Any]) -> None:
@@ -54,7 +55,9 @@ def check_columns(model: Any, task: Task[Any]) -> None:
         )
 
 
-def normalizer_for(model: Any, observed: Any, raw: Array, task: Task[Any]) -> Any:
+def normalizer_for(
+    model: Any, observed: Any, raw: Array, task: Task[Any], advice: str = WRAP_HINT
+) -> Any:
     """Return the VecNormalize to apply: None if the model has none, or `observed` is scaled.
 
     `raw` is the same observation without wrappers. Raise if a needed VecNormalize is missing.
@@ -70,11 +73,11 @@ def normalizer_for(model: Any, observed: Any, raw: Array, task: Task[Any]) -> An
         return normalizer
     inputs = _training_inputs(model, task, raw)
     if inputs is _Inputs.NORMALISED:
-        raise InputError(f"policy: this model was trained on normalised observations. {WRAP_HINT}")
+        raise InputError(f"policy: this model was trained on normalised observations. {advice}")
     if inputs is _Inputs.UNSURE and normalizer is None:
         warnings.warn(
             "This model was trained under a VecNormalize that it no longer holds. If that "
-            f"normalised the observations, this score is wrong. {WRAP_HINT}",
+            f"normalised the observations, its actions and any score are wrong. {advice}",
             stacklevel=1,
         )
     return None
@@ -201,12 +204,12 @@ def _training_inputs(model: Any, task: Task[Any], raw: Array | None = None) -> _
     if _out_of_range(last):
         return _Inputs.NORMALISED
     # Saved originals imply a VecNormalize only on-policy: off-policy algorithms always keep them.
-    on_policy = hasattr(model, "rollout_buffer")
+    had_normalizer = hasattr(model, "rollout_buffer") or _looks_standardised(model.policy, original)
     scales_itself = _features_module(model.policy).startswith("traffic_gym.")
     return (
         _infer_from_observations(last, original, task)
         or _infer_from_gradients(model.policy, original)
-        or (_Inputs.UNSURE if on_policy and not scales_itself else _Inputs.RAW)
+        or (_Inputs.UNSURE if had_normalizer and not scales_itself else _Inputs.RAW)
     )
 
 
@@ -251,6 +254,23 @@ def _infer_from_gradients(policy: Any, raw: Array | None) -> _Inputs | None:
         return _Inputs.NORMALISED
     alike = np.abs(weights - biases[:, None]).sum(axis=0) < _NEGLIGIBLE * biases.sum()
     return _Inputs.RAW if alike.any() else None
+
+
+def _looks_standardised(policy: Any, raw: Array) -> bool:
+    """Whether an off-policy model's optimizer shows inputs that all had one variance.
+
+    The weights of such inputs get squared gradients of one size, whereas a road's own columns
+    differ widely. This is weaker evidence than `_infer_from_gradients`, and only earns a warning.
+    """
+    network = getattr(policy, "actor", policy)  # SAC's optimizer belongs to its actor.
+    is_plain = _features_module(policy).startswith("stable_baselines3.")
+    if not is_plain or not (squares := _input_layer_moments(network)):
+        return False
+    if inputs := _infer_from_gradients(network, raw):
+        return inputs is _Inputs.NORMALISED
+    by_input, biases = squares[0].sum(axis=0), squares[1]
+    varied = by_input[by_input > _NEGLIGIBLE * biases.sum()]
+    return len(varied) > 2 and bool(np.quantile(varied, 0.1) > _EVEN * np.quantile(varied, 0.9))
 
 
 def _input_layer_moments(policy: Any) -> tuple[Array, Array] | None:
