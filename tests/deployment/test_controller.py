@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -14,7 +15,10 @@ from traffic_gym.train import train
 FOLLOWING = {"speed": 20.0, "gap": 35.0, "ahead_speed": 18.0}
 BOTH_WAYS = {**FOLLOWING, "behind_speed": 20.0, "behind_gap": 25.0}
 SHORT = {"horizon": 25}
-pytestmark = pytest.mark.filterwarnings("ignore:ranges")  # Of `tune`, which only makes rules here.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:ranges"),  # Of `tune`, which only makes rules here.
+    pytest.mark.filterwarnings("error:.*taken as real"),  # No reading of a real episode draws it.
+]
 
 
 def commands(car, readings):
@@ -28,9 +32,8 @@ def check_behind_a_drive(task, policy, seed=0, **fields):
         found, changes = found[:, 0], found[:, 1]
         np.testing.assert_array_equal(changes[alone], after["lane_change"][alone], str(policy))
     assert alone.mean() > 0.2
-    np.testing.assert_allclose(
-        found[alone], after["acceleration"][alone], atol=1e-3, err_msg=str(policy)
-    )
+    expected = np.maximum(after["acceleration"], -9)  # The road lets a car brake harder.
+    np.testing.assert_allclose(found[alone], expected[alone], atol=1e-3, err_msg=str(policy))
     return after
 
 
@@ -133,6 +136,57 @@ def test_reset_forgets_and_a_refused_step_changes_nothing():
 def test_a_speed_below_zero_counts_as_standing():
     car = controller("Convoy", "acc")
     assert car.step(speed=-2, gap=1, ahead_speed=0) == car.step(speed=0, gap=1, ahead_speed=0) == 0
+
+
+@pytest.mark.parametrize("task", ["Convoy", "Convoy-v1", "Freeway-v1"])
+@pytest.mark.parametrize("policy", ["pretrained", "tuned"])
+def test_no_command_brakes_harder_than_a_car_can(task, policy):
+    car = controller(task, policy, step_seconds=0.1)
+    usual = {name: 0 if name.endswith(("free", "lane")) else 20 for name in car.inputs}
+    usual |= {name: 0 for name in car.inputs if name.startswith("others")}
+    close = {"speed": [25, 25, 0.5], "gap": [5, 10, 0.1], "ahead_speed": [10, 20, 0]}
+    assert np.atleast_2d(car.step(**usual | close))[0].tolist() == [-9, -9, -5]
+
+
+@pytest.mark.parametrize(
+    ("task", "name", "value", "words"),
+    [
+        ("Convoy-v1", "gap", -1, "exactly -1.*from 0 to inf; without a neighbour, inf"),
+        ("Convoy-v1", "behind_gap", -1, "exactly -1"),
+        ("Convoy-v1", "behind_gap", -2, "-2 m or less"),
+        ("Convoy-v1", "ahead_speed", -1, "exactly -1.*the car's own speed"),
+        ("Convoy-v1", "speed", -28, "-3 m/s or less.*from 0 to 45"),
+        ("Convoy-v1", "behind_speed", -(2**30), "from 0 to 45"),
+        ("Convoy-v1", "speed", 100, "above 48 m/s.*from 0 to 45"),
+        ("Freeway", "left_gap_ahead", -1, "exactly -1"),
+        ("Freeway", "right_gap_behind", -999, "from -30 to inf"),
+        ("Freeway", "others_speed_difference", -60, "from -45 to 45"),
+        ("Freeway", "others_distance", np.inf, "with no car in range, 0"),
+        ("RingRoad", "stopped_distance", -1, "exactly -1"),
+        ("SmallRing", "ahead1_speed", 36, "from 0 to 15.*top_speed="),
+        ("PaceCar", "mean_speed", 36, "from 0 to 15.*top_speed="),
+    ],
+)
+def test_a_reading_outside_its_range_draws_a_warning(task, name, value, words):
+    car = controller(task, "tuned")
+    with pytest.warns(UserWarning, match=f"^{name}: .*{words}") as caught:
+        car.step(**dict.fromkeys(car.inputs, 1) | {name: [5, value]})
+    assert [one.filename for one in caught] == [__file__]
+
+
+def test_a_loop_is_warned_once_and_its_commands_stay_finite():
+    car = controller("Convoy", "acc")
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        found = [car.step(speed=speed, gap=np.inf, ahead_speed=20) for speed in (90, 100, 1e200)]
+    assert (len(caught), found) == (1, [-9] * 3)
+
+
+def test_sensor_noise_and_a_car_alongside_draw_no_warning():
+    noise = np.random.default_rng(0).normal(0, 0.5, 1000)
+    car = controller("Freeway", "acc")
+    beside = {"left_gap_ahead": noise - 15, "others_distance": -1, "others_speed_difference": -1}
+    car.step(speed=noise, gap=noise, ahead_speed=45 + noise, behind_gap=np.inf, **beside)
+    controller("PaceCar", "nasch", top_speed=37.5).step(speed=37.5 + noise, gap=1000)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, refused, unknown
 from traffic_gym.deployment.networks import PlainNetwork
 from traffic_gym.deployment.resolve import AnyRule, choose_policy, choose_road
-from traffic_gym.deployment.si_units import LAST_SPEED, Conversion, OnDemand, Reading, Readings
+from traffic_gym.deployment.si_units import LAST_SPEED, Conversion, OnDemand, Readings
 from traffic_gym.engine.runtime.actions import check_actions
 from traffic_gym.engine.task.config import FieldValue
 from traffic_gym.engine.task.running_means import RunningMeans
@@ -82,12 +82,13 @@ class Controller:
                 name: a new one starts afresh, and one that is left out is forgotten.
             **readings: The values that `inputs` names, in m and m/s, as numbers or as arrays by
                 car. The road's other readings may be given too. A gap lies between bumpers;
-                without a neighbour, give an infinite gap and the car's own speed.
+                without a neighbour, give an infinite gap and the car's own speed. A value
+                outside a reading's range draws a warning.
 
         Returns:
-            On Convoy, the acceleration in m/s^2, within the road's bounds. On Freeway, that and the
-            lane change: 1 for left, -1 for right, or 0. On a ring, the desired speed in m/s. They
-            are numbers if all readings are, and else arrays.
+            On Convoy, the acceleration in m/s^2, within the road's bounds and never below -9. On
+            Freeway, that and the lane change: 1 for left, -1 for right, or 0. On a ring, the
+            desired speed in m/s. They are numbers if all readings are, and else arrays.
         """
         given = {name: self._check_reading(name, value) for name, value in readings.items()}
         if missing := [name for name in self.inputs if name not in given]:
@@ -96,6 +97,8 @@ class Controller:
         shape = _common_shape(given, names)
         cars = shape[0] if shape else 1
         memory = self._memory_of(names, cars)
+        for name, values in given.items():
+            self._conversion.readings[name].warn_if_implausible(values)
         lookup = OnDemand(self._refuse)
         lookup.update((name, np.full(cars, values)) for name, values in given.items())
         speed = lookup.get("speed", np.zeros(cars))
@@ -141,7 +144,7 @@ class Controller:
             raise refused(name, "the controller works it out from the readings. Leave it out.")
         if name not in known:
             raise unknown("reading", name, known)
-        return _check_values(name, value, known[name])
+        return known[name].checked(value)
 
     def _missing_error(self, *names: str) -> InputError:
         return InputError(f"step: this policy needs {', '.join(names)} too.", names[0])
@@ -178,25 +181,6 @@ class _LazyView(View):
         if name in self:
             self.observe([self._columns[name][0]])
         return super()._read(name, kind, rounded_within)
-
-
-def _check_values(name: str, value: ArrayLike, reading: Reading) -> Array:
-    try:
-        values = np.asarray(value, float)
-    except (TypeError, ValueError):
-        values = None
-    if values is None or values.ndim > 1:
-        raise refused(name, "give a number, or an array with one number for each car.")
-    allowed = (values >= reading.low) & (values <= reading.high)
-    allowed &= np.isfinite(values) | ((values > 0) & (reading.unit == "m"))
-    if not allowed.all():
-        advice = {
-            "m": "Use metres; without a neighbour, inf.",
-            "m/s": "Use m/s; without a neighbour, the car's own speed.",
-        }.get(reading.unit, f"Use {reading.low:g} to {reading.high:g}.")
-        more = " For more lanes, give the controller lanes=." * (name == "lane")
-        raise refused(name, f"{values[~allowed][0]:g} is not allowed. {advice}{more}")
-    return values
 
 
 def _check_ids(ids: Iterable[Hashable]) -> list[Hashable]:

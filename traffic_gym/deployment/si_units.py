@@ -3,13 +3,13 @@
 The formulas run on NumPy arrays for `controller`, and on `onnx_graph.Tensor`s for `export`.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from traffic_gym.deployment.readings import reading_of
 from traffic_gym.engine.compiler.jit import on_arrays
 from traffic_gym.engine.task.task import Task
 from traffic_gym.roads.convoy import rules
@@ -23,6 +23,8 @@ Readings = Mapping[str, Values]
 LAST_SPEED = "last_speed"  # The one reading that comes from memory, and not from the user.
 COMMAND_UNITS = {"acceleration": "m/s^2", "lane_change": "lanes leftward", "desired_speed": "m/s"}
 _SIDES = {"left": 1, "right": -1}
+_MAX_BRAKING = 9.0  # m/s^2, a car's on a dry road. The bold IDM alone would ask for hundreds.
+_MAX_SPEED = 1000.0  # m/s. A faster reading is clipped, since the IDM would overflow to NaN.
 
 # Convoy's limits on acceleration, as NumPy functions. What they call must run on arrays too.
 _BOUNDS = [*map(on_arrays, (rules.action_unit, rules.far_gap, rules.close_up, rules.upper_bound))]
@@ -30,14 +32,6 @@ _CALLEES = {"idm_share": on_arrays(idm_share), "bold_driver": on_arrays(rules.bo
 for _formula in _BOUNDS:
     _formula.__globals__.update(_CALLEES, where=np.where)
 _action_unit, _far_gap, _close_up, _upper_bound = _BOUNDS
-
-
-class Reading(NamedTuple):
-    """A reading's unit and valid range. A value outside it is an error, and is not clipped."""
-
-    unit: str
-    low: float = -math.inf
-    high: float = math.inf
 
 
 class OnDemand(dict[str, Values]):
@@ -59,8 +53,10 @@ class Conversion(ABC):
 
     def __init__(self, task: Task[Any]) -> None:
         self.task, self.step_seconds = task, float(task.scenery.step_seconds)
+        top_speed = self.scale.get("top_speed", task.scenery.top_speed)
+        sets_top_speed = "top_speed" in (*self.fields, *self.scale)
         self.readings = {
-            name: _reading(name, high)
+            name: reading_of(name, high, top_speed, sets_top_speed)
             for name, high, _ in task.features
             if name not in self.derived
         }
@@ -81,21 +77,16 @@ class Conversion(ABC):
         """Return SI commands. `action` has an array per dimension, and may omit the steering."""
 
 
-def _reading(name: str, high: float) -> Reading:
-    if name.endswith(("free", "connected", "share", "lane")):
-        return Reading("1", 0, high)
-    if name == "vehicles_ahead":
-        return Reading("1", 0)
-    return Reading("m" if "gap" in name or "distance" in name else "m/s")
-
-
 def _nonnegative(speed: Values) -> Values:
     """Clip a speed at 0, since a noisy sensor may show a standing car as reversing."""
     return np.maximum(speed, 0)
 
 
 class ConvoyUnits(Conversion):
-    """Convoy and Freeway, matching `observer.observe_own_lane` and `rules.command`."""
+    """Convoy and Freeway, matching `observer.observe_own_lane` and `rules.command`.
+
+    Unlike the road, the commands never brake harder than a real car can.
+    """
 
     fields = ("step_seconds", "preview", "lanes")
     derived = ("acceleration", "speed_difference", "time_gap")
@@ -111,7 +102,7 @@ class ConvoyUnits(Conversion):
 
     def commands(self, action: Sequence[Values], readings: Readings) -> dict[str, Values]:
         pedal, sides = action[0], _SIDES if len(action) > 1 else {}
-        speed = _nonnegative(readings["speed"])
+        speed = np.minimum(_nonnegative(readings["speed"]), _MAX_SPEED)
         ahead, gap = readings["ahead_speed"], readings["gap"]
         change = 0 * speed
         for side, sign in sides.items():
@@ -120,9 +111,11 @@ class ConvoyUnits(Conversion):
             ahead = np.where(goes, readings[f"{side}_speed_ahead"], ahead)
             gap = np.where(goes, readings[f"{side}_gap_ahead"], gap)
             change = np.where(goes, sign, change)
+        ahead = np.maximum(ahead, -_MAX_SPEED)
         request = _close_up(pedal * _action_unit(pedal), gap > _far_gap(speed), speed, ahead)
         bounded = np.minimum(request, _upper_bound(self.task.setup, speed, ahead, gap))
-        commands = {"acceleration": np.maximum(bounded, -speed / self.step_seconds)}
+        lowest = np.maximum(-speed / self.step_seconds, -_MAX_BRAKING)
+        commands = {"acceleration": np.maximum(bounded, lowest)}
         if self.task.action_numbers > 1:
             commands["lane_change"] = change.astype(np.int64)
         return commands
@@ -145,9 +138,9 @@ class PaceCarUnits(Conversion):
     fields = ("length", "cars", "v_max")
 
     def __init__(self, task: Task[Any], ring: SumoConfig) -> None:
+        self.scale = {"top_speed": ring.top_speed}
         super().__init__(task)
         self.step_seconds = STEP_SECONDS
-        self.scale = {"top_speed": ring.top_speed}
         self._speed_unit = ring.top_speed / task.config.v_max  # The m/s of one cell per step.
         self._cell_metres, self._car_metres = ring.standing_metres, ring.car_metres
 
