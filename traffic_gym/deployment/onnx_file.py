@@ -2,6 +2,9 @@
 
 import json
 import math
+import operator
+from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +16,7 @@ from traffic_gym.deployment.networks import PlainNetwork
 from traffic_gym.deployment.resolve import choose_policy, choose_road
 from traffic_gym.deployment.si_units import COMMAND_UNITS, LAST_SPEED, Conversion, OnDemand
 from traffic_gym.engine.factory.tasks import stored_fields, with_actions_of
-from traffic_gym.engine.task.config import FieldValue
+from traffic_gym.engine.task.config import Fields, FieldValue
 from traffic_gym.engine.task.registry import env_id
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvLike
@@ -33,7 +36,8 @@ def export(env: EnvLike, policy: PolicyLike, path: PathLike, **fields: FieldValu
     On Convoy, Freeway, RingRoad, SmallRing and PaceCar, the file does what `traffic_gym.controller`
     does: it maps readings in SI units to commands, within the road's limits. On any other road it
     maps `observation` to `action`. Each array has a first axis of cars. Memory is the input
-    `state`, which is zeros for a new car, and the output `next_state`.
+    `state`, which is zeros for a new car, and the output `next_state`. A car with a NaN reading
+    keeps its memory, and its commands in that step are NaN, or 0 where they are integers.
 
     Args:
         env: As in `evaluate`.
@@ -47,8 +51,13 @@ def export(env: EnvLike, policy: PolicyLike, path: PathLike, **fields: FieldValu
     write_onnx(env, policy, user_path(path), fields)
 
 
-def write_onnx(env: EnvLike, policy: PolicyLike, path: Path, fields: Any) -> dict[str, Any]:
-    """Write the file as `export` does, and return its metadata."""
+def write_onnx(
+    env: EnvLike, policy: PolicyLike, path: Path, fields: Fields, unread: Fields | None = None
+) -> dict[str, Any]:
+    """Write the file as `export` does, and return its metadata.
+
+    `unread` are fields for the metadata alone: a run's drive, for one, which need not exist now.
+    """
     choose("file ending", path.suffix, [".onnx"])
     require_extra("onnx", "Exporting", "onnx")
     from traffic_gym.deployment.onnx_graph import Graph
@@ -65,7 +74,7 @@ def write_onnx(env: EnvLike, policy: PolicyLike, path: Path, fields: Any) -> dic
         metadata = _build_si_graph(graph, model, conversion)
     else:
         metadata = _build_raw_graph(graph, model, task)
-    config = {**stored_fields(task), **(conversion.scale if conversion else {})}
+    config = {**stored_fields(task), **(unread or {}), **(conversion.scale if conversion else {})}
     metadata = {"format": FORMAT, "env": env_id(task.name), "config": config, **metadata}
     texts = {key: v if isinstance(v, str) else json.dumps(v) for key, v in metadata.items()}
     write_files({path: graph.to_bytes(task.name, [*metadata["inputs"]], texts)})
@@ -86,10 +95,14 @@ def _build_si_graph(graph: "Graph", model: PlainNetwork, conversion: Conversion)
     is_discrete = model.network.head == "argmax"
     numbers = [action] if is_discrete else [*map(action.columns, range(model.numbers_used()))]
     commands = conversion.commands(numbers, readings)
+    used = [one for name, one in conversion.readings.items() if name in readings]
+    is_defined = reduce(operator.and_, (one.is_defined(readings[one.name]) for one in used))
     for name, value in commands.items():
-        graph.output(name, value, np.int64 if name == "lane_change" else np.float32)
-    inputs = {name: one.unit for name, one in conversion.readings.items() if name in readings}
-    return memory.finish(inputs, {name: COMMAND_UNITS[name] for name in commands})
+        _add_command(graph, name, value, is_defined, is_integer=name == "lane_change")
+    units = {one.name: one.unit for one in used}, {name: COMMAND_UNITS[name] for name in commands}
+    # JSON has no infinity, so a range without an upper end has null there.
+    ranges = {one.name: [one.low, one.high if one.high < math.inf else None] for one in used}
+    return memory.finish(is_defined, *units) | {"ranges": ranges}
 
 
 def _build_raw_graph(graph: "Graph", model: PlainNetwork, task: Task[Any]) -> dict[str, Any]:
@@ -101,16 +114,37 @@ def _build_raw_graph(graph: "Graph", model: PlainNetwork, task: Task[Any]) -> di
     action = _action(graph, model, rows, memory)
     kind = with_actions_of(task, model.actor).action_kind
     action = action.columns(0) if not kind.count and not kind.axes else action
-    graph.output("action", action, np.int64 if kind.count else np.float32, kind.axes)
+    is_finite: Any = np.where(abs(rows) < math.inf, 1, 0)
+    is_defined = graph.node("ReduceMin", is_finite, axes=[1], keepdims=0) > 0
+    _add_command(graph, "action", action, is_defined, bool(kind.count), kind.axes)
     if task.has_slots:
         memory.forget_where_empty(rows)
     shows = task.entry.road if model.sees_base else task.name
     metadata = memory.finish(
+        is_defined,
         {"observation": f"one car's row, as {shows} shows it"},
         {"action": f"one car's, as {model.actor or task.entry.road} takes it"},
     )
     names = task.feature_names if model.sees_base else task.observation_names
     return metadata | {"observation_names": names}
+
+
+def _add_command(
+    graph: "Graph",
+    name: str,
+    value: "Tensor",
+    is_defined: Any,
+    is_integer: bool,
+    shape: Sequence[int] = (),
+) -> None:
+    """Add an output that is NaN, or 0 if it is an integer, for a car with an undefined reading.
+
+    Runtimes differ in whether Min, Max and ArgMax pass NaN on, so the file does not rely on that.
+    """
+    kind = np.int64 if is_integer else np.float32
+    by_car = np.stack([is_defined], axis=1) if shape else is_defined
+    missing = graph.constant(0 if is_integer else math.nan, kind)
+    graph.output(name, graph.node("Where", by_car, value, missing), kind, shape)
 
 
 def _action(graph: "Graph", model: PlainNetwork, rows: Any, memory: "_Memory") -> "Tensor":
@@ -166,10 +200,17 @@ class _Memory:
             largest = self._graph.node("ReduceMax", abs(rows), axes=[1])
             self._kept[0] = np.where(largest > 0, 1, 0)
 
-    def finish(self, inputs: dict[str, str], outputs: dict[str, str]) -> dict[str, Any]:
-        """Add the output `next_state`, and return the metadata of all inputs and outputs."""
+    def finish(
+        self, is_defined: Any, inputs: dict[str, str], outputs: dict[str, str]
+    ) -> dict[str, Any]:
+        """Add the output `next_state`, and return the metadata of all inputs and outputs.
+
+        A car whose readings are not all defined keeps its row, or one NaN would stay there forever.
+        """
         if self._width:
-            state: Any = np.concatenate(self._kept, axis=1)
+            updated = np.concatenate(self._kept, axis=1)
+            by_car = np.stack([is_defined], axis=1)
+            state = self._graph.node("Where", by_car, updated, self._state)
             self._graph.output("next_state", state, np.float32, [self._width])
             inputs, outputs = inputs | {"state": _STATE_UNIT}, outputs | {"next_state": "memory"}
         return {"step_seconds": self._seconds, "inputs": inputs, "outputs": outputs}

@@ -10,7 +10,7 @@ from onnx import helper, numpy_helper
 
 from traffic_gym.core.version import __version__
 
-_OPSET = 17  # Of 2022, so that older runtimes on vehicles open the file too.
+_OPSET = 13  # Of 2020, so that older runtimes on vehicles, such as TensorRT 8.4, open the file too.
 _CARS = "cars"
 _OPERATORS: dict[Any, str] = {
     np.add: "Add",
