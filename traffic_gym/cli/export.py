@@ -32,8 +32,23 @@ def command(
     if run and policy:
         raise InputError(f"--policy: {task} is a run, and so is the policy. Give a task's name.")
     source, name, stored = run or (policy or "pretrained", task_name(task), {})
+    needed = options.without_files(stored, _unneeded_files(run[0]) if run else ())
+    unread = {field: value for field, value in stored.items() if field not in needed}
+    # A file that --set names is read after all, with the run's other settings for it.
+    named = {options.file_of(field) for field in request.fields}
+    reread = {field: unread.pop(field) for field in [*unread] if options.file_of(field) in named}
     with request.blaming_file():
-        about = write_onnx(make_task(name, stored), source, out, request.fields)
+        about = write_onnx(make_task(name, needed), source, out, reread | request.fields, unread)
     print(f"Wrote {out}, for {about['env']}. Run it every {about['step_seconds']:g} s.")
     for side in ("inputs", "outputs"):
         print(f"{side.title()}:", *(f"  {n}: {unit}" for n, unit in about[side].items()), sep="\n")
+
+
+def _unneeded_files(folder: Path) -> tuple[str, ...]:
+    """Return the fields whose files make no difference to a run's exported network."""
+    from traffic_gym.storage.run_folder import RunFolder
+
+    recipe = RunFolder(folder).read()["recipe"]
+    # A drive sets the episode's length, which a network may take as a context input.
+    needs_length = recipe.get("told") and {"seconds", "horizon"} & {*recipe.get("randomize", ())}
+    return ("drivers",) if needs_length else ("drive", "drivers")

@@ -2,7 +2,7 @@
 
 import tomllib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from traffic_gym.core.errors import InputError
-from traffic_gym.core.table_fields import field_of
+from traffic_gym.core.table_fields import field_of, is_stored_file
 from traffic_gym.core.user_modules import import_users_module
 from traffic_gym.engine.task.registry import TASKS, stored_task_name, task_name
 from traffic_gym.storage.config_file import ConfigFile, read_config, with_none
@@ -206,3 +206,17 @@ def resolve_run(text: str) -> tuple[Path, str, dict[str, Any]] | None:
             f"{text}: its task {run['env']} is not registered. Name the module that does so: "
             f"traffic-gym evaluate {run.get('module', 'MODULE')}:{text}"
         ) from None
+
+
+def without_files(stored: Mapping[str, Any], unneeded: Iterable[str]) -> dict[str, Any]:
+    """Return a run's fields without these files, so that a command runs after they have moved.
+
+    The fields that say how to read a file, such as `drive_column` for `drive`, go with it.
+    """
+    files = {name for name in unneeded if is_stored_file(stored.get(name))}
+    return {name: value for name, value in stored.items() if file_of(name) not in files}
+
+
+def file_of(field: str) -> str:
+    """Return the field whose file `field` names or describes: `drive` for `drive_column`."""
+    return field_of(field).partition("_")[0]

@@ -44,7 +44,8 @@ def command(
     request, run = options.Request(config, fields), options.resolve_run(task)
     folder, name, stored = run or (None, task_name(task), {})
     policies = [*(policy or ["none", "tuned"]), *([f"agent={folder.absolute()}"] if folder else [])]
-    road: Any = make_task(name, stored) if run else name
+    needed = options.without_files(stored, {"drive", *request.fields})  # It makes its own drive.
+    road: Any = make_task(name, needed) if run else name
     request.task(name)  # Checks --set, so that `seed=1` cannot pass for an argument of string_gain.
     if out:
         choose("--out ending", out.suffix, options.PICTURES)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from traffic_gym.core.errors import InputError, prefix_errors, refused, require_extra, whole_number
-from traffic_gym.core.table_fields import field_of
+from traffic_gym.core.table_fields import field_of, is_stored_file
 from traffic_gym.engine.factory.tasks import rebuild_task, stored_fields, with_fields
 from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.engine.task.config import Fields
@@ -119,7 +119,9 @@ def make_plan(
     run, weights = resumed.read(), resumed.start_weights()
     with prefix_errors(resumed.path):
         stored_start = Start(run["start_from"]["source"], weights) if weights else None
-        stored = Plan.from_dict(run, stored_start)
+        # A drive or drivers file may have moved. Its checksum shows whether it is the same one.
+        moved = {name: fields[name] for name in fields if is_stored_file(run["config"].get(name))}
+        stored = Plan.from_dict(run | {"config": run["config"] | moved}, stored_start)
         _check_files_unchanged(run["config"], stored.task)
         if task.name != stored.task.name:
             raise InputError(f"the run trains {stored.task.name}, not {task.name}.")
@@ -133,7 +135,8 @@ def make_plan(
 def _check_files_unchanged(config: Mapping[str, Any], task: Task[Any]) -> None:
     now = stored_fields(task)
     for name, value in config.items():
-        if isinstance(value, Mapping) and "sha256" in value and now[name] != value:
+        checksum = now[name]["sha256"] if is_stored_file(now.get(name)) else None
+        if is_stored_file(value) and checksum != value["sha256"]:
             raise refused(name, "its file has changed, and a resumed run keeps what it trained on.")
 
 
