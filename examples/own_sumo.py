@@ -5,12 +5,12 @@ from pathlib import Path
 
 import libsumo as sumo
 import numpy as np
-from libsumo import simulation, vehicle
 
 import traffic_gym
 
+sim, vehicle = sumo.simulation, sumo.vehicle
 ON_RAMP = Path(__file__).parent / "on_ramp" / "on_ramp.sumocfg"
-MEASURES = "g of fuel a trip", "s a trip", "collisions"
+MEASURES = "g of fuel a trip", "s a trip", "collisions", "% of commands that SUMO overrides"
 
 
 def read(car: str) -> dict[str, float]:
@@ -24,27 +24,27 @@ def read(car: str) -> dict[str, float]:
 
 
 def run(config: Path | str, share: float, seed: int) -> np.ndarray:
-    """A trip's mean fuel and time, and the collisions. SUMO changes lanes and checks safety."""
+    """Return the MEASURES. SUMO steers, and overrides a speed that is unsafe or over the limit."""
     agent, random = traffic_gym.controller("Convoy-v1", "pretrained"), np.random.default_rng(seed)
-    step, chosen, trips, totals = agent.step_seconds, set(), 0, np.zeros(3)
+    step, chosen, asked, missed, totals = agent.step_seconds, set(), {}, [], np.zeros(4)
     options = f"--seed {seed} --step-length {step} --step-method.ballistic --no-step-log"
     sumo.start(["sumo", "-c", str(config), *options.split()])
-    while simulation.getMinExpectedNumber():
+    while sim.getMinExpectedNumber() and not 0 <= sim.getEndTime() <= sim.getTime():
         sumo.simulationStep()
-        chosen |= {car for car in simulation.getDepartedIDList() if random.random() < share}
-        seen = {car: read(car) for car in vehicle.getIDList() if car in chosen}
+        chosen |= {car for car in sim.getDepartedIDList() if random.random() < share}
+        seen = {c: read(c) for c in vehicle.getIDList() if c in chosen and vehicle.getLaneID(c)}
+        missed += [abs(seen[c]["speed"] - asked[c]) > 0.01 for c in seen if asked.get(c, -1) >= 0]
         readings = {name: [one[name] for one in seen.values()] for name in agent.inputs}
         for car, acceleration in zip(seen, agent.step(ids=list(seen), **readings), strict=True):
-            speed = max(seen[car]["speed"] + acceleration * step, 0)
             must_leave = vehicle.getBestLanes(car)[vehicle.getLaneIndex(car)][3]
+            asked[car] = -1 if must_leave else max(seen[car]["speed"] + acceleration * step, 0)
             vehicle.setSpeedMode(car, 0b11011)  # The usual checks, without the limit on braking.
-            vehicle.setSpeed(car, -1 if must_leave else speed)  # With -1, SUMO drives it.
+            vehicle.setSpeed(car, asked[car])  # With -1, SUMO drives it.
         fuel = sum(map(sumo.edge.getFuelConsumption, sumo.edge.getIDList())) / 1000
-        under_way = vehicle.getIDCount() + len(simulation.getPendingVehicles())
-        totals += step * fuel, step * under_way, len(simulation.getCollisions())
-        trips += simulation.getArrivedNumber()
+        under_way = vehicle.getIDCount() + len(sim.getPendingVehicles())
+        totals += step * fuel, step * under_way, len(sim.getCollisions()), sim.getArrivedNumber()
     sumo.close()
-    return totals / [trips, trips, 1]
+    return np.array([*totals[:2] / (totals[3] + under_way), totals[2], 100 * np.mean(missed or 0)])
 
 
 def main(config: Path | str = ON_RAMP, seeds: int = 10) -> np.ndarray:

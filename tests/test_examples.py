@@ -89,6 +89,22 @@ def test_an_agent_drives_on_a_sumo_network_of_ones_own(tmp_path):
     assert "g of fuel a trip; with the agent" in run_python(code, script.parent)
 
 
+@pytest.mark.slow
+def test_own_sumo_skips_a_parked_car_and_stops_at_the_configs_end(tmp_path):
+    pytest.importorskip("libsumo")
+    folder = shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (folder / "on_ramp/on_ramp.rou.xml").write_text(
+        """<routes><vehicle id="parks" depart="0"><route edges="before merging after"/>
+        <stop lane="before_0" endPos="60" duration="20" parking="true"/></vehicle></routes>"""
+    )
+    config = folder / "on_ramp/on_ramp.sumocfg"
+    config.write_text(config.read_text().replace("</input>", '</input><end value="60"/>'))
+    code = "import own_sumo; print(*own_sumo.run(own_sumo.ON_RAMP, 1, 0))"
+    _, seconds, _, overridden = map(float, run_python(code, folder).splitlines()[-1].split())
+    assert seconds == 60
+    assert 0 < overridden < 100  # SUMO brakes for the stop, of which the agent knows nothing.
+
+
 _RUN_THE_TOUR = """
 import nbformat
 from IPython.core.interactiveshell import InteractiveShell
