@@ -151,3 +151,14 @@ def test_an_interval_stays_within_what_is_possible():
 
 def test_a_small_metric_has_the_digits_to_show_its_interval():
     assert "0.0052" in str(Interval(0.0052, 0.0050, 0.0054))
+
+
+def test_a_difference_between_variants_can_be_subtracted_again():
+    traffic_gym.register("PaceCarOfTen", base="PaceCar", cars=10)
+    tasks = "PaceCar", "PaceCarOfTen"
+    usual, variant = (traffic_gym.evaluate(task, "expert", 3, horizon=20) for task in tasks)
+    for again, sign in ((usual - variant) - variant, 1), (variant - (usual - variant), -1):
+        assert "return" not in again
+        assert again["flow"].mean == pytest.approx(
+            sign * (usual["flow"].mean - 2 * variant["flow"].mean)
+        )

@@ -151,7 +151,7 @@ class Evaluation(Mapping[str, Interval]):
         pools = {m: self.pools[m] + other.pools[m] for m in self.pools if m in other.pools}
         shared = [m for m in self if m in other.samples and len(pools.get(m, ())) <= 2]
         if self.env != other.env:  # Two variants of one road may have different rewards.
-            shared.remove("return")
+            shared = [metric for metric in shared if metric != "return"]
         samples = {name: paired(self.samples[name], other.samples[name]) for name in shared}
         notes = tuple(dict.fromkeys(self.notes + other.notes))
         bounds = {name: self._bounds(name, other) for name in shared}
