@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from traffic_gym.engine.task.cars import Scenery
     from traffic_gym.engine.task.task import Task
     from traffic_gym.evaluation.results import Evaluation
 
@@ -28,7 +29,7 @@ def print_comparison(
     results: Mapping[str, "Evaluation"], task: "Task[Any]", units: str = "cells"
 ) -> None:
     """Print each policy's metrics, and its paired differences from the reference policy."""
-    from traffic_gym.engine.task.units import LESS_IS_BETTER, is_fuel, is_si, unit_of
+    from traffic_gym.engine.task.units import LESS_IS_BETTER, is_fuel, metric_label, unit_of
     from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
     from traffic_gym.evaluation.results import footnotes
     from traffic_gym.evaluation.scores import UNDISTURBED
@@ -42,7 +43,7 @@ def print_comparison(
     rows = []
     for metric in dict.fromkeys([*["return", *main_metrics] * saves_fuel, *base]):
         unit = unit_of(metric, road, units)
-        label = unit.label(metric) if is_si(units) or saves_fuel else metric
+        label = metric_label(metric, road, units, base.in_info)
         label += LESS_IS_BETTER * (saves_fuel and metric == task.headline)
         for name, result in results.items():
             gain = "" if result is base else gains[name].marked(metric, unit.factor)
@@ -55,7 +56,7 @@ def print_comparison(
     print_table(title, header[:columns], [row[:columns] for row in rows])
     if base.drives is not None:
         others = {f"{n} minus {reference}": gain for n, gain in gains.items() if n != reference}
-        _print_drives(others or results, main_metrics)
+        _print_drives(others or results, main_metrics, road)
     for name, result in results.items():
         for note in result.notes:
             print(f"* {name} {note}.")
@@ -63,10 +64,13 @@ def print_comparison(
         print(note)
 
 
-def _print_drives(results: Mapping[str, "Evaluation"], metrics: list[str]) -> None:
+def _print_drives(results: Mapping[str, "Evaluation"], metrics: list[str], road: "Scenery") -> None:
+    from traffic_gym.engine.task.units import metric_label
+
+    header = ["drive", *(metric_label(metric, road) for metric in metrics)]
     for name, result in results.items():
         columns = [result.by_drive(metric) for metric in metrics]
         rows = [[drive, *(str(column[drive]) for column in columns)] for drive in columns[0]]
         rows.append(["over drives", *(str(result.over_drives(metric)) for metric in metrics)])
-        print_table(f"{name}, by drive", ["drive", *metrics], rows)
+        print_table(f"{name}, by drive", header, rows)
     print("The first table holds for these drives alone. For others like them, read over drives.")

@@ -1,7 +1,7 @@
 """traffic-gym sweep"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -9,7 +9,8 @@ from traffic_gym.cli import options
 from traffic_gym.cli.display import print_table
 from traffic_gym.core.progress import progress_bar
 
-_METRICS = ("return", "flow")
+if TYPE_CHECKING:
+    from traffic_gym.train.runs.sweeps import Job
 
 
 def command(
@@ -31,7 +32,6 @@ def command(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Train every combination of tasks, seeds and settings. A rerun skips finished jobs."""
-    from traffic_gym.evaluation.intervals import Interval
     from traffic_gym.storage.run_folder import RunFolder
     from traffic_gym.train import sweep
 
@@ -51,12 +51,8 @@ def command(
             scheduler=scheduler,
             on_progress=update,
         )
-    rows = [
-        [job.name, *map(str, job.varied.values())]
-        + ([job.error, ""] if job.error else [str(Interval.read(job.metrics[m])) for m in _METRICS])
-        for job in jobs
-    ]
-    print_table(f"Sweep, also in {out / 'sweep.csv'}", ["run", *varied, *_METRICS], rows)
+    rows = [[job.name, *map(str, job.varied.values()), *_scores(job)] for job in jobs]
+    print_table(f"Sweep, also in {out / 'sweep.csv'}", ["run", *varied, "return", "flow"], rows)
     if "steps" in request.recipe or "train.steps" in varied:
         for note in dict.fromkeys(
             RunFolder(out / j.name).rounding_note() for j in jobs if not j.error
@@ -64,3 +60,16 @@ def command(
             print(note, end="")
     if any(job.error for job in jobs):
         raise typer.Exit(1)
+
+
+def _scores(job: "Job") -> list[str]:
+    """Return a job's return and flow. The flow's unit stands beside it, as tasks' units differ."""
+    from traffic_gym.engine.task.units import names_units, unit_of
+    from traffic_gym.evaluation.intervals import Interval
+
+    if job.error:
+        return [job.error, ""]
+    total, flow = (str(Interval.read(job.metrics[metric])) for metric in ("return", "flow"))
+    if job.scenery and names_units(job.scenery):
+        flow += f" {unit_of('flow', job.scenery).name}"
+    return [total, flow]

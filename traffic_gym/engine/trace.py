@@ -18,7 +18,7 @@ from traffic_gym.engine.task.cars import (
     gather_columns,
     match_columns,
 )
-from traffic_gym.engine.task.units import Units, is_si, si_scales
+from traffic_gym.engine.task.units import Units, is_si, metric_label, si_scales
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -165,7 +165,10 @@ class Trace(Cars):
 
     def _repr_html_(self) -> str:
         rows = (
-            [name, *(f"{value:.5g}" for value in (own.mean(), own.min(), own.max(), own[-1]))]
+            [
+                metric_label(name, self.scenery, in_info=self.info),
+                *(f"{value:.5g}" for value in (own.mean(), own.min(), own.max(), own[-1])),
+            ]
             for name, own in {"reward": self.reward, **self.info}.items()
         )
         note = "table() and to_frame() give a row for each car and step."

@@ -14,7 +14,16 @@ from traffic_gym.core.errors import choose, refused
 from traffic_gym.core.notebook import data_frame, html_table
 from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.config import disturbances
-from traffic_gym.engine.task.units import LESS_IS_BETTER, Unit, Units, is_fuel, is_si, unit_of
+from traffic_gym.engine.task.units import (
+    LESS_IS_BETTER,
+    Unit,
+    Units,
+    is_fuel,
+    is_si,
+    metric_label,
+    names_units,
+    unit_of,
+)
 from traffic_gym.evaluation.intervals import UNDEFINED, Interval, crossed_interval
 from traffic_gym.evaluation.results import Evaluation, across_runs, footnotes
 from traffic_gym.storage.tables import csv_text, markdown_table, markdown_text
@@ -150,7 +159,7 @@ class Comparison:
     ) -> tuple[str, list[str], list[list[str]], list[str]]:
         """Return the title, header, rows and footnotes of `markdown`."""
         metric, notes = self.metric_named(metric), self.notes
-        header, columns = [self._label(name, units) for name in self.fields], []
+        header, columns = [self._field_label(name, units) for name in self.fields], []
         for name in self.compared_with(minus):
             runs = max(map(len, self.evaluations[name]))
             header.append(name + f" ({runs} runs)" * (runs > 1) + " *" * (name in notes))
@@ -162,7 +171,7 @@ class Comparison:
             below.append("published is disturbed here like the others.")
         below += [*self._drive_footnotes(metric, units, minus), *self.reasons_left_out()]
         below += footnotes([cell for column in columns for cell in column], len(self.seeds))
-        what = self._label(metric, units) + LESS_IS_BETTER * is_fuel(metric, self.scenery)
+        what = self._metric_label(metric, units) + LESS_IS_BETTER * is_fuel(metric, self.scenery)
         what += "" if minus is None else f", minus {self._resolve(minus)}, paired"
         texts = {run.episodes_text() for run in self._runs()}
         episodes = texts.pop() if len(texts) == 1 else f"{len(self.seeds)} episodes"
@@ -190,13 +199,24 @@ class Comparison:
             raise refused("minus", f"{minus} has several runs. Subtract a policy that has one.")
         return self.evaluations[self._resolve(minus)]
 
-    def _label(self, name: str, units: Units) -> str:
-        has_units = is_si(units) or is_fuel(self.headline, self.scenery)
-        return self.unit(name, units).label(name) if has_units else name
+    @property
+    def _labelled_road(self) -> Scenery:
+        """The road whose units' names hold at every point: the widest, with a step other than 1 s.
+
+        A step of 1 s would let a label say "s" for "steps".
+        """
+        return max(self._roads, key=lambda road: (road.lanes, road.step_seconds != 1))
+
+    def _field_label(self, name: str, units: Units) -> str:
+        return self.unit(name, units).label(name) if names_units(self.scenery, units) else name
+
+    def _metric_label(self, metric: str, units: Units) -> str:
+        in_info = {name for run in self._runs() for name in run.in_info}
+        return metric_label(metric, self._labelled_road, units, in_info)
 
     def unit(self, name: str, units: Units) -> Unit:
         """Return the unit of a metric or field. If lanes vary, it is that of the widest road."""
-        return unit_of(name, max(self._roads, key=lambda road: road.lanes), units)
+        return unit_of(name, self._labelled_road, units)
 
     def _cells(self, policy: str, metric: str, units: Units, minus: str | None) -> Iterator[str]:
         """Yield a policy's table cell at each point. An unreliable single run gets a "?"."""
@@ -222,8 +242,9 @@ class Comparison:
                     means = [[one.mean for one in r.by_drive(metric).values()] for r in results]
                     found = crossed_interval(np.array(means) * unit_of(metric, road, units).factor)
                     where = f" at {point_text(point)}" * bool(point)
+                    unit = f" {unit_of(metric, road, units).name}".rstrip()
                     whose = name + f" minus {minus}" * bool(other)
-                    yield f"Over drives, {metric} of {whose}{where}: {found}."
+                    yield f"Over drives, {metric} of {whose}{where}: {found}{unit}."
 
     def reasons_left_out(self) -> list[str]:
         places: dict[tuple[str, str], list[str]] = {}

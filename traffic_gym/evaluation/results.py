@@ -15,7 +15,7 @@ from traffic_gym.core.errors import InputError, unknown
 from traffic_gym.core.notebook import data_frame, html_table
 from traffic_gym.core.settings import Settings
 from traffic_gym.engine.task.cars import Scenery
-from traffic_gym.engine.task.units import unit_of
+from traffic_gym.engine.task.units import metric_label, unit_of
 from traffic_gym.evaluation.intervals import (
     UNBOUNDED,
     Bounds,
@@ -61,6 +61,9 @@ class Evaluation(Mapping[str, Interval]):
     bounds: dict[str, Bounds] = field(default_factory=dict)
     drives: Array | None = None
     is_no_control: bool = False  # Whether the policy was the baseline "none".
+    # The road's units, and the metrics that it reports itself. Tables label their rows from both.
+    scenery: Scenery | None = None
+    in_info: tuple[str, ...] = ()
 
     def __getitem__(self, metric: str) -> Interval:
         if metric not in self.samples:
@@ -96,7 +99,8 @@ class Evaluation(Mapping[str, Interval]):
 
     def __repr__(self) -> str:
         title, _, rows, notes = self._grid()
-        lines = (f"{f'  {name:<16} {own}':<52} {''.join(more)}" for name, own, *more in rows)
+        width = max(16, *(len(row[0]) for row in rows))
+        lines = (f"  {name:<{width}} {own:<33} {''.join(more)}" for name, own, *more in rows)
         return "\n".join([title, *map(str.rstrip, lines), *notes])
 
     def _repr_html_(self) -> str:
@@ -105,14 +109,18 @@ class Evaluation(Mapping[str, Interval]):
     def _grid(self) -> tuple[str, list[str], list[list[str]], list[str]]:
         """Return the printed table's title, header, rows (one per metric) and footnotes."""
         title = f"{self.env}, {self.episodes_text()}, mean [95% interval]"
-        header, rows = ["metric", "mean [95% interval]"], [[m, self.marked(m)] for m in self]
+        header = ["metric", "mean [95% interval]"]
+        rows = [[self._label(metric), self.marked(metric)] for metric in self]
         if self.drives is not None:
             title += " for these drives alone, and over drives"
             header = ["metric", "these drives", "over drives"]
-            rows = [[*row, str(self.over_drives(row[0]))] for row in rows]
+            rows = [[*row, str(self.over_drives(m))] for row, m in zip(rows, self, strict=True)]
         notes = [f"* The policy {note}." for note in self.notes]
         below = footnotes([row[1] for row in rows], len(self.seeds))
         return title + " *" * bool(notes), header, rows, notes + below
+
+    def _label(self, metric: str) -> str:
+        return metric_label(metric, self.scenery, in_info=self.in_info) if self.scenery else metric
 
     def to_frame(self) -> "DataFrame":
         """Return a pandas DataFrame with a row per metric: `metric`, `mean`, `low` and `high`.

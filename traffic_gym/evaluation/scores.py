@@ -111,6 +111,8 @@ def score(
         *(env_id(task.name), task.config, seeds, samples, pairing, pools, notes, bounds),
         drives=np.concatenate(drives)[:count] if drives else None,
         is_no_control=isinstance(policy, NoControl),
+        scenery=task.scenery,
+        in_info=tuple(metric.name for metric in task.metrics),
     )
 
 

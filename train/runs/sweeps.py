@@ -20,6 +20,7 @@ from traffic_gym.core.errors import InputError, whole_number
 from traffic_gym.core.limits import MAX_ENVS, check_points, limited_list
 from traffic_gym.core.settings import plain
 from traffic_gym.core.workers import checked_workers
+from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs.argument import EnvLike
 from traffic_gym.evaluation import results
@@ -47,6 +48,7 @@ class Job:
     plan: dict[str, Any] = field(repr=False, compare=False)
     metrics: dict[str, dict[str, float]] = field(default_factory=dict, repr=False)
     error: str | None = None
+    scenery: Scenery | None = field(default=None, repr=False, compare=False)  # For the units.
 
 
 def sweep(
@@ -146,7 +148,8 @@ def _jobs(
                 "New jobs follow today's; each run.json has its settings.",
                 stacklevel=3,
             )
-        yield Job(name, plan.task.name, plan.seed, varied, serialize_plan(plan)), plan.task
+        job = Job(name, plan.task.name, plan.seed, varied, serialize_plan(plan))
+        yield replace(job, scenery=plan.task.scenery), plan.task
 
 
 def _job_name(plan: Plan, stored: dict[str, Any], episodes: int) -> str:

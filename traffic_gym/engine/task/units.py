@@ -1,5 +1,6 @@
 """A road's metrics and fields in the units of a traffic paper: veh/h, veh/km, m/s."""
 
+from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from traffic_gym.core.errors import choose
@@ -10,6 +11,16 @@ _TIMES = ("sensor_delay", "horizon", "jam_origin", "jam_duration", "travel_time"
 _GRAMS_PER_KM = ("fuel", "co2", "sumo_fuel")
 _COSTS = tuple(f"{part}_cost" for part in ("fuel", "delay", "space", "motion", "margin", "jerk"))
 LESS_IS_BETTER = ", less is better"
+# What the metrics count that are the same number in any units.
+_COUNTED = {
+    **dict.fromkeys(("return", "wrapped_return"), "sum of rewards"),
+    **dict.fromkeys(("stopped", "low_ttc", "overridden"), "share of cars"),
+    **dict.fromkeys(("emergency_stops", "collisions", "jam_count"), "per episode"),
+    "lane_changes": "per car and km",
+    "wave_gain": "ratio",
+    "jam_width": "cars",
+    "jam_alive": "share of jams",
+}
 
 
 class Unit(NamedTuple):
@@ -24,6 +35,12 @@ class Unit(NamedTuple):
 
 def is_si(units: object) -> bool:
     return choose("units", units, ("cells", "si")) == "si"
+
+
+def names_units(road: Scenery, units: object = "cells") -> bool:
+    """Return whether tables name units. They do unless all is in a cellular road's own units."""
+    is_cellular = road.speed_unit == "cells/step" and road.cell_metres != 1
+    return is_si(units) or road.measures_in_si or not is_cellular
 
 
 def is_fuel(metric: str, road: Scenery) -> bool:
@@ -56,13 +73,18 @@ def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
             known |= dict.fromkeys(_COSTS, Unit(1 / seconds, "g/s"))
     else:
         own_flow: dict[float, str] = {1: "veh/h", 3600: "veh/s" if road.in_metres else "veh/step"}
+        per_step = "m/s²" if road.in_metres and seconds == 1 else f"{road.speed_unit} per step"
         known = {
             "flow": Unit(1, own_flow.get(flow, "" if road.in_metres else "veh/step")),
             "density": Unit(1, "veh/m" if road.in_metres else "veh/cell"),
             "length": Unit(1, "m" if road.in_metres else "cells"),
             "mean_speed": Unit(1, "m/s" if road.measures_in_si else road.speed_unit),
             **dict.fromkeys(_TIMES, Unit(1, "s" if road.in_metres and seconds == 1 else "steps")),
+            "acceleration_sd": Unit(1, per_step),
+            "hard_braking": Unit(1, "steps per car"),
         }
+        if road.measures_in_si:
+            known |= dict.fromkeys(_COSTS, Unit(1, "g per step"))
     if road.measures_in_si:
         known |= {"top_speed": Unit(1, "m/s"), **dict.fromkeys(_GRAMS_PER_KM, Unit(1, "g/km"))}
     known |= {"controlled_min_ttc": Unit(1, "s"), "controlled_jerk": Unit(1, "m/s³")}
@@ -72,3 +94,18 @@ def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
         lanes = "per lane" if per_lane else f"all {road.lanes} lanes"
         return Unit(unit.factor, f"{unit.name}, {lanes}")
     return unit
+
+
+def metric_label(
+    metric: str, road: Scenery, units: object = "cells", in_info: Collection[str] = ()
+) -> str:
+    """Return a metric's name for a table, with its unit or with what it counts.
+
+    `in_info` names the metrics that the road itself reports. A user's road may give a name such
+    as `lane_changes` a meaning of its own, so nothing is said of what that metric counts.
+    """
+    if not names_units(road, units):
+        return metric
+    is_users = metric in in_info and metric != "stopped" and not road.measures_in_si
+    counted = "" if is_users else _COUNTED.get(metric, "")
+    return Unit(name=unit_of(metric, road, units).name or counted).label(metric)
