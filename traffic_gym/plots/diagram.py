@@ -36,6 +36,9 @@ def space_time(
 ) -> Axes:
     """Plot each car's path in one lane, coloured by speed, so that jams show as dark bands.
 
+    The colours span the speeds shown. To give several diagrams one scale, call
+    `ax.collections[0].set_clim(low, high)` on each.
+
     Controlled cars are marked, unless all cars are controlled; above a dozen, only some are. A very
     large trace is thinned to the controlled cars and some of the others, and the legend says so.
 
@@ -55,14 +58,15 @@ def space_time(
     metres, seconds, speed_unit = trace.scales("si" if si else "cells")
     lane = whole_number("lane", lane, 0, scenery.lanes - 1)
     paths, step, car, note = _segments(trace, lane, behind_leader)
-    speed, cells = trace.speed[step, car], scenery.length or paths[..., 1].max() + 5
-    first = 0 if scenery.length else min(paths[..., 1].min(), 0) - 5
+    speed, cells = trace.speed[step, car], scenery.length or paths[..., 1].max(initial=0) + 5
+    first = 0 if scenery.length else paths[..., 1].min(initial=0) - 5
     paths, order = paths * (seconds, metres), np.argsort(-speed, kind="stable")  # Slow cars on top.
     if scenery.length:
         width = float(np.clip(200 * scenery.car_cells / cells, 0.5, 1.3))
     else:
         width = 1.8 if behind_leader else 0.5
-    norm = Normalize(0, scenery.top_speed * speed_unit)
+    slowest, fastest = palette.speed_range([speed], scenery.top_speed)
+    norm = Normalize(slowest * speed_unit, fastest * speed_unit)
     lines = LineCollection(
         list(paths[order]), cmap=_SPEED_COLOURS, norm=norm, linewidths=width, rasterized=True
     )
@@ -75,8 +79,8 @@ def space_time(
     if scenery.noisy_cells:
         section = (cells - scenery.noisy_cells) * metres, cells * metres
         handles.append(ax.axhspan(*section, color=palette.NOISY, zorder=0, label="noisy section"))
-    for _, first, count in (entrance for entrance in scenery.entrances if entrance.cells):
-        section = first * metres, (first + count) * metres
+    for ramp in (entrance for entrance in scenery.entrances if entrance.cells):
+        section = ramp.first_cell * metres, (ramp.first_cell + ramp.cells) * metres
         handles.append(ax.axhspan(*section, color=palette.RAMP, zorder=0, label="ramp"))
     if 0 < trace.controlled.sum() < (trace.id != ABSENT).sum():
         ids = np.unique(trace.id[trace.controlled & (trace.lane == lane)])
@@ -149,7 +153,7 @@ def comparison(traces: Mapping[str, Trace], units: Units = "cells", frame: Any =
     scenery = next(iter(traces.values())).scenery
     lanes, columns = scenery.lanes, scenery.lanes + bool(scenery.entrances)
     widths = [3] * lanes + [1] * (columns - lanes)
-    size = (10 if columns == 1 else 7 if columns == lanes else 6.5, 3)
+    size = (10 if columns == 1 else 7 if columns == lanes else 6.5, _height(traces))
     figure, axes = panels(len(traces), columns, size, width_ratios=widths)
     queue_axes = axes[lanes::columns] if scenery.entrances else []
     for ax, trace in zip(queue_axes, traces.values(), strict=False):
@@ -166,11 +170,24 @@ def comparison(traces: Mapping[str, Trace], units: Units = "cells", frame: Any =
             diagrams.append(ax)
     if setting := next(iter(traces.values())).setting:
         figure.suptitle(f"An episode {setting}", x=0.01, ha="left", parse_math=False)
+    paths = [ax.collections[0] for ax in diagrams]
+    shown = [np.asarray(lines.get_array()) for lines in paths]
+    speed_range = palette.speed_range(shown, paths[0].get_clim()[1])
+    for lines in paths:  # A colour means the same speed in every panel.
+        lines.set_clim(*speed_range)
     if scenery.length is None:  # A shared scale shows how much road each policy takes up.
         ends = [end for ax in diagrams for end in ax.get_ylim()]
         for ax in diagrams:
             ax.set_ybound(min(ends), max(ends))
     return figure
+
+
+def _height(traces: Mapping[str, Trace]) -> float:
+    """Return a diagram's height in inches. A crowded open road needs more, or its paths merge."""
+    scenery = next(iter(traces.values())).scenery
+    cars = max((trace.id != ABSENT).sum(axis=1).mean() for trace in traces.values())
+    is_open = scenery.length and not scenery.periodic
+    return float(np.clip(cars / scenery.lanes / 20, 3, 5)) if is_open else 3
 
 
 def _headline(trace: Trace, units: Units) -> str:

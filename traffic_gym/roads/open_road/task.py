@@ -29,6 +29,7 @@ class OpenRoadTask(Task[OpenRoadConfig]):
         Metric("controlled_share"),
     )
     headline = "reward"  # What titles and tables show.
+    clear_steps = 100  # The most steps that a picture shows clearly.
     start_options = ("position", "speed", "controlled")
     action_parts = (3, rules.SPEEDS)
     action_help = "5 x manner (0 plain, 1 boundary, 2 closing up) + the speed, from 0 to 4."
