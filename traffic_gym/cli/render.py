@@ -22,7 +22,14 @@ def command(
     ] = Path("traffic.gif"),
     seed: Annotated[int, typer.Option(help="The episode's seed.")] = 0,
     steps: Annotated[int | None, typer.Option(help="[default: as many as show clearly]")] = None,
-    every: Annotated[int, typer.Option(help="Steps from one GIF frame to the next.")] = 1,
+    every: Annotated[
+        int | None,
+        typer.Option(help="Steps from one GIF frame to the next. [default: 1, or to suit --speed]"),
+    ] = None,
+    speed: Annotated[
+        float | None,
+        typer.Option(help="A GIF's multiple of real time. [default: 10, or what its frames allow]"),
+    ] = None,
     units: options.Units = "cells",
     frame: options.Frame = None,
     fields: options.Fields = None,
@@ -32,7 +39,7 @@ def command(
     from traffic_gym.core.overlay import synonyms_of
     from traffic_gym.engine.factory.tasks import with_fields
     from traffic_gym.evaluation.traces import pictured_steps, trace_of
-    from traffic_gym.render.animation import check_gif_size, gif_bytes
+    from traffic_gym.render.animation import check_gif_size, episode_title, gif_bytes, pace_of
 
     kind = choose("--out ending", out.suffix, (".gif", *options.PICTURES))
     request = options.Request(config, fields)
@@ -42,17 +49,22 @@ def command(
         steps = chosen.config.horizon if has_horizon else pictured_steps(chosen)
     elif has_horizon and chosen.config.horizon != steps:
         options.warn(f"--steps takes the place of horizon: {steps} steps are drawn.")
-    if every != 1 and kind != ".gif":
+    if speed is not None and kind != ".gif":
+        options.warn(f"--speed is for a .gif, and not for a {kind}.")
+    if every not in (None, 1) and kind != ".gif":
         options.warn(f"--every is for a .gif. A {kind} shows every step.")
     if kind == ".gif" and (choose("--units", units, ("cells", "si")) == "si" or frame):
         options.warn("--units and --frame are for a space-time diagram, and not for a .gif.")
     chosen = with_fields(chosen, {"horizon": whole_number("--steps", steps, 1, MAX_STEPS)})
-    every = whole_number("--every", every, 1)
+    every = None if every is None else whole_number("--every", every, 1)
     loaded = options.load_policies(policy, chosen, most=2)
     if kind == ".gif":
-        check_gif_size(chosen.scenery, len(loaded) * (steps // every + 1))
+        pace = pace_of(chosen.scenery, every, speed)
+        if pace.every > steps:
+            options.warn(f"A frame spans {pace.every} steps, so the GIF shows only the start.")
+        check_gif_size(chosen.scenery, len(loaded) * (steps // pace.every + 1))
         traces = {name: trace_of(chosen, one, seed) for name, one in loaded.items()}
-        files.write_files({out: gif_bytes(traces, every)})
+        files.write_files({out: gif_bytes(traces, pace, episode_title(chosen, seed))})
     else:
         write_diagrams(out, chosen, loaded, seed, units, frame)
     print(f"Wrote {out}")

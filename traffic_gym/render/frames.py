@@ -1,6 +1,7 @@
 """Drawing a road as an RGB array: a periodic road as a loop, an open road as a strip."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -10,12 +11,14 @@ from PIL import Image, ImageDraw, ImageFont
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.task.cars import Cars, Entrance, Scenery
 from traffic_gym.render import palette
-from traffic_gym.render.layouts import BOTTOM, MARGIN, QUEUE_ROOM, Layout, layout_of, rows_of
+from traffic_gym.render.layouts import BOTTOM, MARGIN, QUEUE_ROOM, Layout, layout_of
 
 _ZOOM = 2  # Drawn larger and then reduced, for smooth edges.
 _QUEUED_CAR_PIXELS = 4
 _MAX_CARS = 4000  # More than this cannot be told apart.
+_LINE_PIXELS = 20  # The height of a line of a heading.
 Points = list[tuple[float, float]]
+SpeedRange = tuple[float, float]  # The speeds at the two ends of the colour scale.
 
 
 def _patch(layout: Layout, first: float, last: float, across: float, width: float) -> Points:
@@ -37,15 +40,22 @@ def _write(pen: ImageDraw.ImageDraw, x: float, y: float, text: str, size: int) -
     return x + pen.textlength(text, _font(size)) / _ZOOM
 
 
-def _draw_legend(pen: ImageDraw.ImageDraw, scenery: Scenery, y: float) -> None:
+def _write_line(pen: ImageDraw.ImageDraw, y: float, text: str, size: int, width: int) -> None:
+    """Write a line of a picture that is `width` pixels wide, in smaller type if it is too long."""
+    room = (width - 1.5 * MARGIN) * _ZOOM
+    fitting = int(size * room / max(pen.textlength(text, _font(size)), room))
+    _write(pen, MARGIN, y, text, max(fitting, 8))
+
+
+def _draw_legend(pen: ImageDraw.ImageDraw, scenery: Scenery, speeds: SpeedRange, y: float) -> None:
     def box(x: float, length: float, **style: Any) -> float:
         pen.rectangle([v * _ZOOM for v in (x, y - 4, x + length, y + 4)], **style)
         return x + length
 
-    x = _write(pen, MARGIN, y, "0 ", 11)
+    x = _write(pen, MARGIN, y, f"{speeds[0]:.3g} ", 11)
     for colour in palette.speed_colours(np.linspace(0, 1, 6)):
         x = box(x, 8, fill=colour)
-    x = _write(pen, x, y, f" {scenery.top_speed:g} {scenery.speed_unit}", 11)
+    x = _write(pen, x, y, f" {speeds[1]:.3g} {scenery.speed_unit}", 11)
     x = _write(pen, box(x + 10, 8, outline=palette.CONTROLLED, width=4), y, " controlled", 11)
     if scenery.noisy_cells:
         _write(pen, box(x + 10, 12, fill=palette.NOISY), y, " noisy", 11)
@@ -55,14 +65,12 @@ def _line(pen: ImageDraw.ImageDraw, points: Points, colour: str, width: float) -
     pen.line([(x * _ZOOM, y * _ZOOM) for x, y in points], colour, round(width * _ZOOM), "curve")
 
 
-def _draw_direction(
-    pen: ImageDraw.ImageDraw, layout: Layout, scenery: Scenery, start: float
-) -> None:
-    """Draw the direction arrows and lane markings of one row of the road."""
+def _draw_direction(pen: ImageDraw.ImageDraw, layout: Layout, scenery: Scenery) -> None:
+    """Draw the road's direction arrows and lane markings."""
     pixel, half = 1 / layout.pixels_per_cell, layout.lane_width * scenery.lanes / 2
     across = -half - 14 if scenery.periodic else half + 10
     for share in (0.2, 0.7) if scenery.periodic else (0.02,):
-        tail = start + share * layout.cells
+        tail = share * layout.cells
         tip, barb = tail + 40 * pixel, tail + 32 * pixel
         shaft = [layout.point(cell, across) for cell in np.linspace(tail, tip, 6)]
         _line(pen, shaft, palette.INK, 1.5)
@@ -70,9 +78,18 @@ def _draw_direction(
         _line(pen, [layout.point(*place) for place in head], palette.INK, 1.5)
     for lane in range(1, scenery.lanes):
         across = lane * layout.lane_width - half
-        for cell in start + np.arange(0, layout.cells - 8 * pixel, 16 * pixel):
+        for cell in np.arange(0, layout.cells - 8 * pixel, 16 * pixel):
             dash = [layout.point(end, across) for end in (cell, cell + 8 * pixel)]
             _line(pen, dash, "white", 1.5)
+
+
+def _draw_scale(pen: ImageDraw.ImageDraw, layout: Layout, scenery: Scenery) -> None:
+    """Draw a scale bar under an endless road, whose view follows the cars."""
+    metres = 10 ** math.floor(math.log10(layout.cells * scenery.cell_metres / 3))
+    across = -layout.lane_width * scenery.lanes / 2 - 16
+    ends = [layout.point(cell, across) for cell in (0, metres / scenery.cell_metres)]
+    _line(pen, ends, palette.INK, 1.5)
+    _write(pen, *ends[1], f"  {metres:,} m. The view moves with the front car.", 11)
 
 
 def _draw_entrance(
@@ -95,11 +112,17 @@ def _draw_entrance(
 
 
 def _draw_cars(
-    pen: ImageDraw.ImageDraw, layout: Layout, scenery: Scenery, cars: Cars, shown: Array, first: int
+    pen: ImageDraw.ImageDraw,
+    layout: Layout,
+    scenery: Scenery,
+    cars: Cars,
+    shown: Array,
+    first: int,
+    speeds: SpeedRange,
 ) -> None:
     lane_width, lengths = layout.lane_width, cars.lengths(scenery)
     rim = 1.5 / layout.pixels_per_cell  # How far a controlled car's marker sticks out, in cells.
-    colours = palette.speed_colours(cars.speed[shown] / scenery.top_speed)
+    colours = palette.speed_colours((cars.speed[shown] - speeds[0]) / (speeds[1] - speeds[0]))
     for car, colour in zip(shown, colours, strict=True):
         middle = float(cars.position[car] - first + 1 - lengths[car] / 2)
         half = max(0.44 * lengths[car], 1 / layout.pixels_per_cell)
@@ -118,8 +141,13 @@ def draw(
     caption: str,
     title: str = "",
     least_cells: float = 0,
+    speeds: SpeedRange | None = None,
 ) -> Array:
-    """Draw one frame. Lanes may be fractional. An endless road shows at least `least_cells`."""
+    """Draw one frame. Lanes may be fractional. An endless road shows at least `least_cells`.
+
+    The colours span `speeds`, or else all the speeds that the road allows.
+    """
+    speeds = speeds or (0, scenery.top_speed)
     first, cells = scenery.stretch(cars)
     if scenery.length is None and least_cells > cells:
         first, cells = round(first + cells - least_cells), least_cells
@@ -131,19 +159,31 @@ def draw(
     shown = np.union1d(np.arange(0, len(cars.id), every), controlled)
     shown = shown[np.argsort(cars.controlled[shown], kind="stable")]
     caption += f"   1 in {every} cars drawn" * (every > 1)
-    for start, end in rows_of(layout):
-        pen.polygon(_patch(layout, start, end, 0, lane_width * scenery.lanes), palette.ROAD)
-        if scenery.noisy_cells:
-            section = _patch(layout, cells - scenery.noisy_cells, cells, 0, lane_width * 1.8)
-            pen.polygon(section, palette.NOISY)
-        _draw_direction(pen, layout, scenery, start)
-        for entrance in scenery.entrances:
-            _draw_entrance(pen, layout, entrance, int(info[entrance.queue]))
-        front = cars.position[shown] - first
-        here = (front >= start) & (front - cars.lengths(scenery)[shown] < end)
-        _draw_cars(pen, layout, scenery, cars, shown[here], first)
+    pen.polygon(_patch(layout, 0, cells, 0, lane_width * scenery.lanes), palette.ROAD)
+    if scenery.noisy_cells:
+        section = _patch(layout, cells - scenery.noisy_cells, cells, 0, lane_width * 1.8)
+        pen.polygon(section, palette.NOISY)
+    _draw_direction(pen, layout, scenery)
+    if scenery.length is None:
+        _draw_scale(pen, layout, scenery)
+    for entrance in scenery.entrances:
+        _draw_entrance(pen, layout, entrance, int(info[entrance.queue]))
+    front = cars.position[shown] - first
+    on_road = (front >= 0) & (front - cars.lengths(scenery)[shown] < cells)
+    _draw_cars(pen, layout, scenery, cars, shown[on_road], first, speeds)
 
-    _write(pen, MARGIN, 16, title or caption, 15)
-    _write(pen, MARGIN, 36, caption if title else "", 13)
-    _draw_legend(pen, scenery, layout.size[1] - BOTTOM / 2)
+    _write_line(pen, 16, title or caption, 15, layout.size[0])
+    _write_line(pen, 36, caption if title else "", 13, layout.size[0])
+    _draw_legend(pen, scenery, speeds, layout.size[1] - BOTTOM / 2)
+    return np.array(image.reduce(_ZOOM))
+
+
+def draw_heading(lines: Sequence[str], width: int, height: int) -> Array:
+    """Draw lines of text on a grey band. If the band is too low for them, they share one line."""
+    if height < len(lines) * _LINE_PIXELS:
+        lines = ["   |   ".join(lines)]
+    image = Image.new("RGB", (width * _ZOOM, height * _ZOOM), palette.ROAD)
+    top = (height - (len(lines) - 1) * _LINE_PIXELS) / 2
+    for index, line in enumerate(lines):
+        _write_line(ImageDraw.Draw(image), top + index * _LINE_PIXELS, line, 13, width)
     return np.array(image.reduce(_ZOOM))

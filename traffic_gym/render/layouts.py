@@ -1,7 +1,6 @@
 """Layouts, whose `point` maps a cell and an offset `across` (to the driver's left) to pixels."""
 
 import math
-from collections.abc import Iterator
 
 from traffic_gym.engine.task.cars import Scenery
 
@@ -64,38 +63,10 @@ class _Strip:
         return self._left + cell * self.pixels_per_cell, centre - across
 
 
-class _Folded:
-    """A long road in metres, folded into rows that run left to right like lines of text."""
-
-    lane_width, rows = 12, 3
-
-    def __init__(self, cells: float, lanes: int) -> None:
-        self._pitch = self.lane_width * lanes + 28  # Pixels from one row to the next.
-        height = TOP + self.rows * self._pitch + BOTTOM
-        self.size, self.cells = (1120, height + -height % 16), cells / self.rows
-        self.pixels_per_cell, self.row = (self.size[0] - 2 * MARGIN) / self.cells, 0
-
-    def point(self, cell: float, across: float) -> tuple[float, float]:
-        along = min(max(cell - self.row * self.cells, 0), self.cells)
-        return MARGIN + along * self.pixels_per_cell, TOP + (self.row + 0.6) * self._pitch - across
-
-
-Layout = _Circle | _Oval | _Strip | _Folded
-
-
-def rows_of(layout: Layout) -> Iterator[tuple[float, float]]:
-    """Make each row the layout's current one in turn, and yield its first and last cell."""
-    if not isinstance(layout, _Folded):
-        yield 0, layout.cells
-        return
-    for row in reversed(range(layout.rows)):
-        layout.row = row
-        yield row * layout.cells, (row + 1) * layout.cells
+Layout = _Circle | _Oval | _Strip
 
 
 def layout_of(scenery: Scenery, cells: float) -> Layout:
-    if scenery.length is None and scenery.measures_in_si:
-        return _Folded(cells, scenery.lanes)
     if not scenery.periodic:
         return _Strip(cells, scenery)
     return _Circle(cells) if scenery.lanes == 1 else _Oval(cells, scenery.lanes)
