@@ -11,7 +11,7 @@ from gymnasium import spaces
 import traffic_gym
 from tests.deployment.episodes import by_step, networks, played
 from tests.helpers import IN_METRES, ROOT, SHIPPED, TINY, make, run_python
-from traffic_gym import Agent, InputError, controller, evaluate, export, load_policy, register
+from traffic_gym import Agent, InputError, controller, export, load_policy, register
 from traffic_gym.baselines.privileged import privileged_baselines
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.train import make_sb3_env, train
@@ -285,14 +285,15 @@ def test_a_lost_normalisation_is_told_with_advice_that_works(task, exported, tmp
         return model
 
     path, bare = tmp_path / "model.zip", make_sb3_env(task, 2, cars=6, controlled=2)
-    saved(bare)
-    controller(task, sb3.SAC.load(path, bare))  # It never had one, and draws no warning.
+    model = saved(bare)
+    for never_had_one in (model, sb3.SAC.load(path)):
+        controller(task, never_had_one)
     model = saved(VecNormalize(bare))
     model.get_vec_normalize_env().save(tmp_path / "statistics.pkl")
-    for use in (controller, exported, lambda *both: evaluate(*both, 2, horizon=2)):
+    for use in (controller, exported):
         with pytest.warns(UserWarning, match="VecNormalize that it no longer holds") as caught:
             use(task, sb3.SAC.load(path, bare))
-        assert ("Agent" in str(caught[0].message)) == (use not in (controller, exported))
+        assert "Agent" not in str(caught[0].message)
     for policy in (path, sb3.SAC.load(path), Agent(path, wrap=lambda env: env)):
         with pytest.raises(InputError, match="only VecNormalize") as refusal:
             controller(task, policy)

@@ -1,5 +1,6 @@
 """A trained policy, from weights or from an SB3 model, as plain arrays."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -98,6 +99,19 @@ def _normalization_of(model: Any, task: Task[Any]) -> Normalization | None:
     batch.reset(0)
     own = batch.observations()
     if (normalizer := guards.normalizer_for(model, own, own, task, wrapper_advice(task))) is None:
+        # DQN and SAC show a past VecNormalize only in their last observation, which `load` erases.
+        loaded_with_env = model.num_timesteps and model._last_obs is None
+        if (
+            hasattr(model, "learning_starts")
+            and loaded_with_env
+            and not model.get_vec_normalize_env()
+        ):
+            warnings.warn(
+                "Loading this model with an env erased what shows whether it was trained under a "
+                "VecNormalize that it no longer holds. If it was, its commands are wrong. To have "
+                f"that checked, load it without an env. {wrapper_advice(task)}",
+                stacklevel=1,
+            )
         return None
     moments = normalizer.obs_rms
     return Normalization(

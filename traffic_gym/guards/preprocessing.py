@@ -21,13 +21,12 @@ from traffic_gym.guards.layers import Role, inner_envs, layers_of
 WRAP_HINT = "Declare its preprocessing with traffic_gym.Agent(model, wrap=lambda env: ...)."
 _TRIAL_STEPS = 1000
 _NEGLIGIBLE = 1e-3  # A squared gradient counts as 0 below this share of the biases' total.
-_EVEN = 1 / 3  # Squared gradients are of one size if their lowest decile is this share of the top.
 
 
 class _Inputs(Enum):
     RAW = auto()  # Raw observations, or no evidence of anything else.
     NORMALISED = auto()
-    UNSURE = auto()  # The model had a VecNormalize, or seems to. It may have scaled only rewards.
+    UNSURE = auto()  # The model had a VecNormalize, which may have scaled only the rewards.
 
 
 def check_model(model: Any, task: Task[Any]) -> None:
@@ -204,12 +203,12 @@ def _training_inputs(model: Any, task: Task[Any], raw: Array | None = None) -> _
     if _out_of_range(last):
         return _Inputs.NORMALISED
     # Saved originals imply a VecNormalize only on-policy: off-policy algorithms always keep them.
-    had_normalizer = hasattr(model, "rollout_buffer") or _looks_standardised(model.policy, original)
+    on_policy = hasattr(model, "rollout_buffer")
     scales_itself = _features_module(model.policy).startswith("traffic_gym.")
     return (
         _infer_from_observations(last, original, task)
         or _infer_from_gradients(model.policy, original)
-        or (_Inputs.UNSURE if had_normalizer and not scales_itself else _Inputs.RAW)
+        or (_Inputs.UNSURE if on_policy and not scales_itself else _Inputs.RAW)
     )
 
 
@@ -254,23 +253,6 @@ def _infer_from_gradients(policy: Any, raw: Array | None) -> _Inputs | None:
         return _Inputs.NORMALISED
     alike = np.abs(weights - biases[:, None]).sum(axis=0) < _NEGLIGIBLE * biases.sum()
     return _Inputs.RAW if alike.any() else None
-
-
-def _looks_standardised(policy: Any, raw: Array) -> bool:
-    """Whether an off-policy model's optimizer shows inputs that all had one variance.
-
-    The weights of such inputs get squared gradients of one size, whereas a road's own columns
-    differ widely. This is weaker evidence than `_infer_from_gradients`, and only earns a warning.
-    """
-    network = getattr(policy, "actor", policy)  # SAC's optimizer belongs to its actor.
-    is_plain = _features_module(policy).startswith("stable_baselines3.")
-    if not is_plain or not (squares := _input_layer_moments(network)):
-        return False
-    if inputs := _infer_from_gradients(network, raw):
-        return inputs is _Inputs.NORMALISED
-    by_input, biases = squares[0].sum(axis=0), squares[1]
-    varied = by_input[by_input > _NEGLIGIBLE * biases.sum()]
-    return len(varied) > 2 and bool(np.quantile(varied, 0.1) > _EVEN * np.quantile(varied, 0.9))
 
 
 def _input_layer_moments(policy: Any) -> tuple[Array, Array] | None:
