@@ -14,6 +14,7 @@ from traffic_gym.catalog import CATALOG
 from traffic_gym.configs.records import records
 from traffic_gym.core.errors import InputError, prefix_errors, refused
 from traffic_gym.core.settings import plain
+from traffic_gym.core.table_fields import is_stored_file
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.registry import TASKS, Entry, stored_task_name, task_name
 from traffic_gym.engine.task.task import Task
@@ -45,7 +46,9 @@ def choose_road(
     if task is not None:
         entries = [TASKS[task_name(task)]]
     else:
-        entries = [entry for entry in map(_task_of_policy, policies) if entry] or [TASKS[_PACE_CAR]]
+        entries = [e for policy in policies if (e := _task_of_policy(policy, fields))] or [
+            TASKS[_PACE_CAR]
+        ]
     first, *others = (_build_road(entry, fields) for entry in entries)
     if any(other.road.config != first.road.config for other in others):
         raise refused("task", "the runs differ in their task or fields. Name the task for all.")
@@ -70,7 +73,7 @@ def _is_in_metres(entry: Entry) -> bool:
     return bool(entry.shipped and entry.shipped.in_sumo) and entry.road != _PACE_CAR
 
 
-def _task_of_policy(policy: Any) -> Entry | None:
+def _task_of_policy(policy: Any, fields: Mapping[str, Any]) -> Entry | None:
     """Return the task, with its fields, that a policy was trained or tuned on, if in metres."""
     source = policy.policy if isinstance(policy, Agent) else policy
     if not isinstance(source, str | os.PathLike):
@@ -95,7 +98,10 @@ def _task_of_policy(policy: Any) -> Entry | None:
         return None
     entry = replace(entry, defaults=plain(run["config"]))
     if entry.by_user:
-        warn_if_changed(read_bytes(folder.policy_file()), source, make_task(entry, {}))
+        # The run's own files may have moved, so those that the user names stand in for them.
+        files = {name for name, value in run["config"].items() if is_stored_file(value)}
+        given = {name: v for name, v in fields.items() if name.partition("_")[0] in files}
+        warn_if_changed(read_bytes(folder.policy_file()), source, make_task(entry, given))
     return entry
 
 
