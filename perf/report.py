@@ -4,22 +4,28 @@ import os
 import platform
 from collections.abc import Iterable, Sequence
 from importlib import metadata
+from typing import Literal
 
 from checks.stored import Table, store
 from traffic_gym.storage.tables import markdown_table
 
-Row = tuple[str, str, str, bool | None]  # What, measured, target, met.
+Verdict = bool | Literal["within noise"] | None  # Whether a target is met. None means no target.
+Row = tuple[str, str, str, Verdict]  # What, measured, target, met.
 STORE_HELP = "write the results into docs/results/, for make tables"
-_VERDICTS = {True: "yes", False: "NO", None: ""}
-_DRIFT = 0.1  # Runs differ by this share, so a figure this near to its target meets it.
+_WORDS: dict[Verdict, str] = {True: "yes", False: "NO", "within noise": "within noise", None: ""}
+_DRIFT = 0.1  # Runs differ by this share, so a miss this small is within noise.
 
 
 def at_least(what: str, found: float, target: float, shown: str = ".2f") -> Row:
-    return what, f"{found:{shown}}", f"at least {target:g}", found >= (1 - _DRIFT) * target
+    return what, f"{found:{shown}}", f"at least {target:g}", _verdict(target - found, target)
 
 
 def at_most(what: str, found: float, target: float, shown: str = ".1f") -> Row:
-    return what, f"{found:{shown}}", f"at most {target:g}", found <= (1 + _DRIFT) * target
+    return what, f"{found:{shown}}", f"at most {target:g}", _verdict(found - target, target)
+
+
+def _verdict(shortfall: float, target: float) -> Verdict:
+    return "within noise" if 0 < shortfall <= _DRIFT * target else bool(shortfall <= 0)
 
 
 class Report:
@@ -38,9 +44,9 @@ class Report:
     def targets(self, rows: Iterable[Row], name: str = "") -> None:
         """The manual gets the figures without their targets."""
         header = ("What", "Measured", "Target", "Met")
-        cells = ((*row[:3], _VERDICTS[None if row[3] is None else bool(row[3])]) for row in rows)
+        cells = ((*row[:3], _WORDS[row[3]]) for row in rows)
         printed = _printed(header, cells)
-        self.missed |= any(row[3] == _VERDICTS[False] for row in printed)
+        self.missed |= any(row[3] == _WORDS[False] for row in printed)
         self._store(name, [row[:2] for row in (header, *printed)])
 
     def _store(self, name: str, table: Table) -> None:
