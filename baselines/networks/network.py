@@ -166,6 +166,11 @@ class NetworkPolicy(Policy):
         warn_if_changed(data, path, task)
         return policy
 
+    @property
+    def trained_columns(self) -> tuple[str, ...]:
+        """The names of the observed columns that the network was trained on."""
+        return self._trained.observation_names
+
     def _fit(self, task: Task[Any]) -> None:
         env, names, module, _, road = self._trained
         self.network = self._as_trained

@@ -78,7 +78,7 @@ def test_results_are_saved_and_loaded(ring, tmp_path):
 def test_the_leaderboard_says_what_is_open_and_where_there_is_room(cli, tmp_path):
     assert cli("leaderboard", *(ROOT / f"docs/results/{name}.json" for name in SUITES))[0] == 0
     page = (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
-    assert re.search(r"^\| Platoon \|.*\| All but solved ", page, re.M)
+    assert re.search(r"^\| Platoon \|.*\| All but solved: ", page, re.M)
     assert re.search(r"^\| Convoy-v1 \|.*knows the future", page, re.M)
     assert "### Open cases" in page and "and `expert`." not in page
     assert "- RingRoad drivers=late length=750 cars=36" not in page  # No control is at its limit.

@@ -17,19 +17,33 @@ from traffic_gym.engine.task.registry import stored_task_name
 from traffic_gym.evaluation.intervals import Interval
 
 _NEGLIGIBLE = 0.01  # A gain below this share of the reference's return does not count.
+SOLVED = 0.9  # The share of a bound's gain that all but solves a task.
 
 
 class CaseCeiling(NamedTuple):
     gain: float  # In return, over the case's reference.
     words: str  # Where the ceiling comes from, as shown in tables.
     is_known: bool = True  # False if it is only the best result so far.
+    is_bound: bool = False  # Whether no policy can gain more.
 
     def share(self, row: Data) -> float:
         """Return a policy's gain as a share of the ceiling's, or NaN if that is not positive."""
         return gain_of(row) / self.gain if self.gain > 0 else math.nan
 
     def share_text(self, row: Data) -> str:
-        return "" if math.isnan(share := self.share(row)) else f"{share:z.0%}"
+        if math.isnan(share := self.share(row)):
+            return ""
+        # Dividing the best known result by itself would give a 100% that measures nothing.
+        return "Best known" if share == 1 and not self.is_known else f"{share:z.0%}"
+
+    def room_text(self, share: float) -> str:
+        """Say how much is left to gain above a policy that has `share` of the ceiling's gain."""
+        if not (self.is_known and self.gain > 0):
+            return "Unknown"
+        if not self.is_bound:
+            return f"{abs(1 - share):.0%} {'below' if share <= 1 else 'above'} an estimate"
+        # A bound limits the room, but does not show that any of it can be gained.
+        return f"{'All but solved:' if share >= SOLVED else 'Unknown,'} at most {1 - share:z.0%}"
 
 
 def gain_of(row: Data) -> float:
@@ -47,7 +61,7 @@ def ceiling_of(case: Data) -> CaseCeiling:
         if own:
             kind = "A bound" if own.is_bound else "No bound"
             gain = own.reward * task.config.horizon - _reference_return(case)
-            return CaseCeiling(gain, f"{kind}: {own.why}")
+            return CaseCeiling(gain, f"{kind}: {own.why}", is_bound=own.is_bound)
     if "foresight" in rows and "foresight" not in entries_of(case):
         gain = gain_of(rows["foresight"])
         return CaseCeiling(gain, "No bound: `foresight`, which knows the future")

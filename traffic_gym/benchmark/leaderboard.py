@@ -4,14 +4,22 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from traffic_gym.baselines.privileged import NONE
-from traffic_gym.benchmark.ceilings import ceiling_of, gain_of, is_open, trained_agents
-from traffic_gym.benchmark.lookups import Data, entries_of, other_groups, reference_of, scores_gain
+from traffic_gym.benchmark.ceilings import SOLVED, ceiling_of, gain_of, is_open, trained_agents
+from traffic_gym.benchmark.lookups import (
+    Data,
+    entries_of,
+    knows_the_future,
+    other_groups,
+    reference_of,
+    scores_gain,
+)
 from traffic_gym.benchmark.results import Results
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.benchmark.tables import (
     Table,
     ceiling_and_safety,
     group_table,
+    notes_table,
     score_text,
     summaries,
 )
@@ -30,13 +38,12 @@ _OPEN_MEANING = """\
 A case is open until a trained agent significantly beats both the reference and `{}`.
 It is also closed if either of those is within 1% of the ceiling."""
 _HEADER = ["Case and measure", "Policy", "Result", "Score", "Runs", "Minutes", "Training"]
-_SOLVED = 0.9  # The share of the ceiling (the most gain possible) that all but solves a task.
-ROOM_HEADER = ["Task", "tuned", "Best agent", "Verdict", "Ceiling"]  # Room for improvement.
+ROOM_HEADER = ["Task", "tuned", "Best agent", "Room", "Ceiling"]  # Room for improvement.
 _ROOM_MEANING = f"""\
 A share is how far a policy's return has come on the way from the reference to the
-ceiling. At {_SOLVED:.0%}, a task is all but solved. No policy need be able to reach its ceiling,
-so the room may be smaller than it looks. Where the best known result is the only ceiling, the room
-is unknown."""
+ceiling. A bound only limits the room, and no policy need come near it. At {SOLVED:.0%} of a bound,
+a task is all but solved. Any other ceiling is an estimate, which a policy may pass or never reach.
+Where the best known result is the only ceiling, the room is unknown."""
 
 
 def leaderboard(results: Sequence[Results], pictures: Mapping[int, str]) -> str:
@@ -57,7 +64,8 @@ def leaderboard(results: Sequence[Results], pictures: Mapping[int, str]) -> str:
             parts.append(f"### Open cases\n\n{meaning}\n\n{_open_cases(data)}")
         cases = Table("Cases", _HEADER, list(_case_rows(data)))
         groups = (group_table(data, group) for group in other_groups(data))
-        for title, header, rows in (cases, *summaries(data), *groups, *ceiling_and_safety(data)):
+        others = *summaries(data), *groups, *ceiling_and_safety(data), *notes_table(data)
+        for title, header, rows in (cases, *others):
             parts.append(f"### {title}\n\n{markdown_table(header, rows)}")
         if index in pictures:
             parts.append(f"![Performance profiles]({pictures[index]})\n")
@@ -98,8 +106,7 @@ def _case_rows(data: Data) -> Iterator[list[str]]:
                 result = Interval.read(row["metrics"][headline])
             minutes = f"{training['minutes']:.1f}" if training else ""
             runs = str(row["runs"]) if policy in entries else ""
-            is_planner = policy == "foresight" and policy not in entries
-            label = policy + " (knows the future)" * is_planner
+            label = policy + " (knows the future)" * knows_the_future(case, policy)
             score, recipe = score_text(data, row["score"]), training.get("recipe", "")
             yield [title, label, str(result), score, runs, minutes, recipe]
             title = ""
@@ -124,6 +131,5 @@ def _room_cells(case: Data) -> list[str]:
     agent = max(trained_agents(case), key=lambda name: gain_of(policies[name]), default=None)
     shown = [policies.get(name) for name in ("tuned", agent)]
     best = max((ceiling.share(row) for row in shown if row), default=0.0)
-    verdict = "All but solved" if best >= _SOLVED else f"Room: up to {1 - best:.0%}"
     shares = [ceiling.share_text(row) if row else "" for row in shown]
-    return [*shares, verdict if ceiling.is_known and ceiling.gain > 0 else "Unknown", ceiling.words]
+    return [*shares, ceiling.room_text(best), ceiling.words]

@@ -5,7 +5,7 @@ from typing import Any
 
 from traffic_gym.baselines.privileged import NONE
 from traffic_gym.benchmark.suite import MAIN, OWN
-from traffic_gym.evaluation.scores import UNDISTURBED
+from traffic_gym.evaluation.scores import UNDISTURBED, preview_note
 
 Data = Mapping[str, Any]
 
@@ -31,3 +31,17 @@ def entries_of(case: Data) -> list[str]:
     """Return the names of the user's policies, which a case lists before its baselines."""
     listed = list(case["policies"])
     return listed[: listed.index(case.get("reference", "published"))]
+
+
+def knows_the_future(case: Data, policy: str) -> bool:
+    """Whether a policy is a baseline that is told what the leader will do."""
+    is_baseline = policy in case["policies"] and policy not in entries_of(case)
+    return is_baseline and policy in ("connected", "foresight")
+
+
+def notes_of(case: Data, policy: str) -> list[str]:
+    """Return the caveats about a policy's results on a case."""
+    notes = list(case["policies"][policy].get("notes", ()))
+    if not notes and policy == "connected" and knows_the_future(case, policy):
+        return [preview_note(case["config"]["preview"])]  # Earlier releases stored no such note.
+    return notes

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from traffic_gym.benchmark.lookups import other_groups, reference_of, scores_gain
+from traffic_gym.benchmark.lookups import knows_the_future, other_groups, reference_of, scores_gain
 from traffic_gym.benchmark.scores import weighted_iqm
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.benchmark.tables import Table, all_tables, interquartile_means, merged_rows
@@ -119,7 +119,13 @@ class Results:
         }
         for group, means in interquartile_means(self.data).items():
             scores[f"Interquartile mean, {group}"] = {w: Interval.read(m) for w, m in means.items()}
-        return png_bytes(score_figure(scores, scores_gain(self.data), reference_of(self.data)))
+        as_gain, reference = scores_gain(self.data), reference_of(self.data)
+        return png_bytes(score_figure(scores, as_gain, reference, _foreseeing(self.data)))
+
+
+def _foreseeing(data: dict[str, Any]) -> set[str]:
+    cases = data["cases"].values()
+    return {name for case in cases for name in case["policies"] if knows_the_future(case, name)}
 
 
 def profiles_png(data: dict[str, Any]) -> bytes:
@@ -139,7 +145,7 @@ def profiles_png(data: dict[str, Any]) -> bytes:
         for policy, row in case["policies"].items():
             if policy not in (case.get("reference", "published"), "random"):
                 panel.setdefault(policy, []).append(Interval.read(row["score"]).mean)
-    return png_bytes(profile_figure(gains, reference_of(data)))
+    return png_bytes(profile_figure(gains, reference_of(data), _foreseeing(data)))
 
 
 def load(path: files.PathLike) -> Results:

@@ -16,7 +16,8 @@ from traffic_gym.benchmark.suite import Case, Suite
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.registry import env_id
-from traffic_gym.evaluation.results import Evaluation, across_runs
+from traffic_gym.evaluation.metrics.safety import MIN_TTC
+from traffic_gym.evaluation.results import Evaluation, across_runs, worst_ttc
 
 
 class ResultsBuilder:
@@ -117,6 +118,9 @@ class ResultsBuilder:
             "metrics": {metric: across_runs(runs, metric)._asdict() for metric in metrics},
             "minus_published": {m: across_runs(runs, m, reference)._asdict() for m in metrics},
         }
+        if MIN_TTC in metrics:  # A mean over episodes hides the closest call.
+            worst = [least for run in runs if (least := worst_ttc(run)) is not None]
+            row |= {"worst": {MIN_TTC: min(worst)}} if worst else {}
         if notes := list(dict.fromkeys(note for run in runs for note in run.notes)):
             row["notes"] = notes
         for name, opponent in opponents.items():

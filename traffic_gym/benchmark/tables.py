@@ -1,13 +1,21 @@
 """The tables of a benchmark's results, with their cells formatted as text."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 from traffic_gym.baselines.privileged import NONE
 from traffic_gym.benchmark.ceilings import ceiling_of
-from traffic_gym.benchmark.lookups import Data, entries_of, other_groups, reference_of, scores_gain
+from traffic_gym.benchmark.lookups import (
+    Data,
+    entries_of,
+    knows_the_future,
+    notes_of,
+    other_groups,
+    reference_of,
+    scores_gain,
+)
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.configs.records import of_kind
 from traffic_gym.evaluation.intervals import Interval
@@ -15,8 +23,8 @@ from traffic_gym.evaluation.metrics.safety import JERK, MIN_TTC
 from traffic_gym.evaluation.scores import UNDISTURBED
 
 _SAFETY_TITLES = {
-    MIN_TTC: "The controlled cars' least time to collision in an episode, s",
-    JERK: "The controlled cars' RMS jerk, m/s^3",
+    MIN_TTC: "The controlled cars' least time to collision, s: the mean over episodes",
+    JERK: "The controlled cars' RMS jerk, m/s^3: the mean over episodes",
 }
 
 
@@ -33,7 +41,7 @@ def all_tables(data: Data, detailed: bool) -> Iterator[Table]:
     for group in ("transfer", "hard", *["wide"] * detailed):
         hidden = ("random", *["expert"] * (not scores_gain(data)))
         lines = [
-            [name, who, score_text(data, row["score"])]
+            [name, _marked(who, [case]), score_text(data, row["score"])]
             for name, case in data["cases"].items()
             for who, row in case["policies"].items()
             if case["group"] == group and who not in (*hidden, case.get("reference", "published"))
@@ -43,24 +51,38 @@ def all_tables(data: Data, detailed: bool) -> Iterator[Table]:
     yield from (group_table(data, group) for group in other_groups(data))
     yield from ceiling_and_safety(data)
     yield from summaries(data)
-    noted: dict[tuple[str, str], list[str]] = {}
-    for name, case in data["cases"].items():
-        for who, row in case["policies"].items():
-            for note in row.get("notes", ()):
-                noted.setdefault((who, note), []).append(name)
-    if lines := [[who, "; ".join(cases), note] for (who, note), cases in noted.items()]:
-        yield Table("Rows marked *", ["policy", "task", "note"], lines)
+    yield from notes_table(data)
     for title, key in (("Left out", "left_out"), ("Failures", "failures")):
         if lines := [[f["policy"], f["run"], f["task"], f["error"]] for f in data.get(key, ())]:
             yield Table(title, ["policy", "run", "task", "error"], lines)
 
 
+def notes_table(data: Data) -> Iterator[Table]:
+    noted: dict[tuple[str, str], list[str]] = {}
+    for name, case in data["cases"].items():
+        for who in case["policies"]:
+            for note in notes_of(case, who):
+                noted.setdefault((who, note), []).append(name)
+    if lines := [[who, "; ".join(cases), note] for (who, note), cases in noted.items()]:
+        yield Table("Rows marked *", ["policy", "task", "note"], lines)
+
+
+def _marked(policy: str, cases: Iterable[Data]) -> str:
+    """Return a policy's name, with a * if it has a note on any of `cases`."""
+    noted = any(notes_of(case, policy) for case in cases if policy in case["policies"])
+    return policy + " *" * noted
+
+
 def _case_tables(data: Data, name: str, case: Data, detailed: bool) -> Iterator[Table]:
     rows, reference = merged_rows(case), case.get("reference", "published")
+    rows = {
+        who + " *" * ("notes" in row or knows_the_future(case, who)): row
+        for who, row in rows.items()
+    }
     if case["group"] in (MAIN, OWN):
         lines = [
             [
-                who + " *" * ("notes" in row),
+                who,
                 str(row["runs"]),
                 score_text(data, row["score"]),
                 str(Interval.read(row["minus_published"]["return"])),
@@ -85,8 +107,7 @@ def group_table(data: Data, group: str) -> Table:
     }
     shown = dict.fromkeys([*_summarised_policies(data), *of_kind("by name")])
     names = [who for who in shown if who in listed]
-    noted = {who for c in cases.values() for who, row in c["policies"].items() if "notes" in row}
-    marked = [who + " *" * (who in noted) for who in names]
+    marked = [_marked(who, cases.values()) for who in names]
     lines = [
         [name, *(score_text(data, rows[who]["score"]) if who in rows else "" for who in names)]
         for name, rows in ((name, case["policies"]) for name, case in cases.items())
@@ -112,16 +133,21 @@ def ceiling_and_safety(data: Data) -> Iterator[Table]:
     ceilings = {name: ceiling_of(case) for name, case in cases.items()}
     shares = lines(names, lambda case, row: ceilings[case].share_text(row))
     shares = [[*line, ceilings[line[0]].words] for line in shares]
-    header = ["case", *names, "ceiling"]
+    marked = [_marked(who, cases.values()) for who in names]
+    header = ["case", *marked, "ceiling"]
     yield Table("Share of the way from no control to the ceiling", header, shares)
     for metric, title in _SAFETY_TITLES.items():
         means = lines([NONE, *names], partial(_mean_text, metric))
         if any(cell for line in means for cell in line[1:]):
-            yield Table(title, ["case", NONE, *names], means)
+            has_worst = any("(" in cell for line in means for cell in line[1:])
+            yield Table(title + " (the worst episode)" * has_worst, ["case", NONE, *marked], means)
 
 
 def _mean_text(metric: str, case: str, row: Data) -> str:
-    return f"{Interval.read(row['metrics'][metric]).mean:#.3g}" if metric in row["metrics"] else ""
+    if metric not in row["metrics"]:
+        return ""
+    mean, worst = Interval.read(row["metrics"][metric]).mean, row.get("worst", {}).get(metric)
+    return f"{mean:#.3g}" + ("" if worst is None else f" ({worst:#.3g})")
 
 
 def score_text(data: Data, stored: Data) -> str:
@@ -180,7 +206,7 @@ def summaries(data: Data) -> Iterator[Table]:
     lines = [
         [
             group,
-            who,
+            who + " *" * any(knows_the_future(case, who) for case in data["cases"].values()),
             f"{s['cases']} of {s['of']}",
             score_text(data, s["iqm"]),
             score_text(data, s["worst"]),

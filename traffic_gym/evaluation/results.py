@@ -26,7 +26,7 @@ from traffic_gym.evaluation.intervals import (
     paired,
 )
 from traffic_gym.evaluation.metrics.pooled import Pool
-from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
+from traffic_gym.evaluation.metrics.safety import MIN_TTC, SAFETY_METRICS
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -116,7 +116,7 @@ class Evaluation(Mapping[str, Interval]):
             header = ["metric", "these drives", "over drives"]
             rows = [[*row, str(self.over_drives(m))] for row, m in zip(rows, self, strict=True)]
         notes = [f"* The policy {note}." for note in self.notes]
-        below = footnotes([row[1] for row in rows], len(self.seeds))
+        below = ttc_footnote({"": self}) + footnotes([row[1] for row in rows], len(self.seeds))
         return title + " *" * bool(notes), header, rows, notes + below
 
     def _label(self, metric: str) -> str:
@@ -192,6 +192,24 @@ def across_runs(
         samples = np.array([run.samples[metric] for run in runs])
         found = crossed_interval(paired(samples, minus.samples[metric] if minus else 0))
     return found.within(*runs[0]._bounds(metric, minus))
+
+
+def worst_ttc(result: Evaluation) -> float | None:
+    """Return the least time to collision of any episode, or None if none was measured."""
+    is_difference = result.bounds.get(MIN_TTC, UNBOUNDED)[0] < 0
+    if MIN_TTC not in result.samples or is_difference or np.isnan(result.samples[MIN_TTC]).all():
+        return None
+    return float(np.nanmin(result.samples[MIN_TTC]))
+
+
+def ttc_footnote(results: Mapping[str, Evaluation]) -> list[str]:
+    """Give each named result's closest call, which the mean in a table hides."""
+    worst = ((name, worst_ttc(result)) for name, result in results.items())
+    texts = [
+        f"{least:.2f} s{name and f' for {name}'}" for name, least in worst if least is not None
+    ]
+    meaning = f"{MIN_TTC} is the mean of each episode's least."
+    return [f"{meaning} The worst episode has {', '.join(texts)}."] if texts else []
 
 
 def footnotes(texts: Sequence[str], episodes: int) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from traffic_gym.baselines.networks.network import NetworkPolicy
 from traffic_gym.baselines.privileged import NoControl
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import whole_number
@@ -32,6 +33,7 @@ from traffic_gym.policies.loader import load, load_and_warn, notes_on
 # measured against its score without them.
 UNDISTURBED = "undisturbed published"
 _MAX_OVERRIDDEN = 0.05  # The share of steps above which `_override_note` gives its note.
+_FORECAST = "forecast1_difference"  # A column that the field `preview` adds.
 _SIGNED = ("delay_cost", "motion_cost", "speed_drop")  # Metrics that can be negative.
 _SHARES = ("stopped", "controlled_share", "low_ttc", "overridden")  # Metrics from 0 to 1.
 
@@ -105,6 +107,7 @@ def score(
     pairing = task.entry.road, task.config.horizon
     seeds = range(seed, seed + count)
     notes = notes_on(policy, task) + _override_note(policy, task, samples)
+    notes += _forecast_note(policy, task)
     bounds = {name: _metric_bounds(task, name) for name in samples}
     drives = [totals.drives for totals in watchers if totals.drives is not None]
     return Evaluation(
@@ -130,6 +133,18 @@ def _metric_bounds(task: Task[Any], metric: str) -> Bounds:
         "jam_width": config.cars if isinstance(config, ClosedRoadConfig) else math.inf,
     }
     return 0.0, float(most.get(metric, math.inf))
+
+
+def preview_note(seconds: float) -> str:
+    return f"knows the leader's next {seconds:g} s exactly, which no real car can"
+
+
+def _forecast_note(policy: Any, task: Task[Any]) -> tuple[str, ...]:
+    """Note if a network was trained on the exact forecast that the field `preview` gives."""
+    if not (task.entry.shipped and _FORECAST in task.feature_names):
+        return ()
+    reads_it = isinstance(policy, NetworkPolicy) and _FORECAST in policy.trained_columns
+    return (preview_note(task.config.preview),) if reads_it else ()
 
 
 def _override_note(policy: Any, task: Task[Any], samples: dict[str, Array]) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """Figures of a benchmark: scores with their intervals, and performance profiles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,10 @@ _FLOOR = -1.0  # The lowest score drawn. Random driving's -300 would flatten the
 _LONGEST_NAME = 32
 
 
-def _label(name: str) -> str:
+def _label(name: str, foreseeing: Collection[str]) -> str:
     """Shorten a long name in the middle, because names may differ at either end."""
     half = _LONGEST_NAME // 2
-    name += " (knows the future)" * (name == "foresight")
+    name += " (knows the future)" * (name in foreseeing)
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
 
 
@@ -28,9 +28,15 @@ def _mark_in_percent(ax: Axes) -> None:
 
 
 def score_figure(
-    scores: Mapping[str, Mapping[str, Interval]], as_gain: bool, reference: str
+    scores: Mapping[str, Mapping[str, Interval]],
+    as_gain: bool,
+    reference: str,
+    foreseeing: Collection[str],
 ) -> Figure:
-    """Draw a panel for each title in `scores`, with an interval for each policy."""
+    """Draw a panel for each title in `scores`, with an interval for each policy.
+
+    The policies in `foreseeing` are labelled as knowing the future.
+    """
     columns = min(len(scores), 2 if len(scores) == 4 else 3)
     height = 1 + 0.24 * max(map(len, scores.values()))
     figure, axes = panels(-(-len(scores) // columns), columns, (4.6, height))
@@ -49,7 +55,7 @@ def score_figure(
             else:
                 ax.plot([max(low, _FLOOR), high], [row, row], "|-", color=colour)
                 ax.plot(mean, row, "o", color=colour, markersize=4)
-        ax.set_yticks(range(len(rows)), [_label(name) for name in rows], parse_math=False)
+        ax.set_yticks(range(len(rows)), [_label(n, foreseeing) for n in rows], parse_math=False)
         label = f"gain over {reference}" if as_gain else f"score ({reference} 0, expert 1)"
         ax.set(xlabel=label, ylim=(max(len(rows), 1) - 0.5, -0.5))
         if as_gain:
@@ -60,7 +66,9 @@ def score_figure(
     return figure
 
 
-def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]], reference: str) -> Figure:
+def profile_figure(
+    gains: Mapping[str, Mapping[str, Sequence[float]]], reference: str, foreseeing: Collection[str]
+) -> Figure:
     """Draw performance profiles: the share of cases on which a policy gains at least x."""
     columns = min(len(gains), 4)
     names = list(dict.fromkeys(name for rows in gains.values() for name in rows))
@@ -78,7 +86,7 @@ def profile_figure(gains: Mapping[str, Mapping[str, Sequence[float]]], reference
         _mark_in_percent(ax)
     figure.supylabel("share of cases with at least that gain", fontsize="medium")
     if lines:
-        handles, labels = lines.values(), [_label(name) for name in lines]
+        handles, labels = lines.values(), [_label(name, foreseeing) for name in lines]
         legend = figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
         for text in legend.get_texts():
             text.set_parse_math(False)
