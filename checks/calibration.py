@@ -50,14 +50,14 @@ def fits() -> Table:
     return table
 
 
-def savings(task: str) -> Rows:
+def savings(task: str, **options: Any) -> Rows:
     """By population of drivers and policy."""
     drivers = {"`varied`": "varied", "`circles`": "circles"}
     with tempfile.TemporaryDirectory() as folder:  # Drivers fitted to others' data are not kept.
         for name in _SETS:
             _fitted(name).save(file := f"{folder}/{name}.json")
             drivers[f"fitted to {name}"] = file
-        return {label: among(task, drivers=own) for label, own in drivers.items()}
+        return {label: among(task, drivers=own, **options) for label, own in drivers.items()}
 
 
 def _synthetic_pairs(episodes: int, cars: int) -> Iterator[dict[str, Array]]:
@@ -94,4 +94,8 @@ def picture() -> None:
 if __name__ == "__main__":
     parts: dict[str, Part] = {f"calibration-{one.__name__}": one for one in (fits, speed, picture)}
     parts |= {f"{t.lower()}-drivers": partial(savings, t) for t in ("Convoy-v1", "Freeway-v1")}
+    # The planner takes a hundred times as long as an agent, so it has a part of its own.
+    parts["convoy-v1-foresight"] = partial(
+        savings, "Convoy-v1", policies=["connected", "foresight"]
+    )
     run_parts("checks.calibration", parts)

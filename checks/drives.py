@@ -4,7 +4,7 @@ The folder holds `i24-waves/` and `i24-calm/`, with the drives that docs/drives.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,18 +17,23 @@ from checks.stored import Rows, Table, run_parts, save_picture, spread
 from traffic_gym import baselines, plots, sumo
 from traffic_gym.baselines.networks.network import NetworkPolicy
 from traffic_gym.configs.records import records
+from traffic_gym.core.arrays import Array
 from traffic_gym.engine.factory.tasks import make_task
-from traffic_gym.evaluation.intervals import mean_interval
+from traffic_gym.evaluation.intervals import Interval, mean_interval
+from traffic_gym.evaluation.metrics.safety import MIN_TTC, SAFETY_METRICS
 from traffic_gym.evaluation.results import Evaluation
+from traffic_gym.evaluation.scores import score
 from traffic_gym.plots.canvas import panels
 from traffic_gym.plots.curves import gain_figure
 from traffic_gym.roads.convoy.observer import BROADCAST
 
-_EPISODES, _IN_SUMO = 16, 8  # For each drive. They differ in their drivers.
+# Episodes for each drive. `varied` needs the most, since one draw sets all of an episode's drivers.
+_EPISODES, _AMONG_VARIED, _IN_SUMO = 16, 64, 8
+_MAIN = "tuned", "connected", "pretrained"
 _AS_PUBLISHED = {"cars": 200, "controlled": 8, "drivers": "circles"}
 _RATES = (0, 1, 2, 4, 10, 20)  # Per cent.
 _SYNTHETIC = 200
-_SAFETY = "controlled_min_ttc", "controlled_jerk"
+_NAMES = {"connected": "`connected`, knowing the future"}
 _CIRCLES = {"drivers": "circles"}
 _BESIDE_THE_AGENT = {
     "Convoy": [],
@@ -51,50 +56,78 @@ def _policies(task: str, policy: str | None) -> list[str]:
     return ["constant", *tuned, *_BESIDE_THE_AGENT[task], policy or "pretrained"]
 
 
+def _evaluate(task: str, policy: str, episodes: int, seed: int, **fields: Any) -> Evaluation:
+    """Evaluate without the trajectory metrics, which the tables do not show."""
+    return score(make_task(task, fields), policy, episodes, seed, detailed=False, safety=True)
+
+
 def _on_a_drive(
-    play: Play, episodes: int, policies: list[str], file: Path, fields: Mapping[str, Any]
+    play: Play, seeds: range, policies: list[str], file: Path, fields: Mapping[str, Any]
 ) -> dict[str, Evaluation]:
     fields = {**fields, "drive": file, "drive_units": "km/h"}
-    return {name: play(name, episodes, **fields, **_needs(name)) for name in ("none", *policies)}
+    return {
+        name: play(name, len(seeds), seeds.start, **fields, **_needs(name))
+        for name in ("none", *policies)
+    }
 
 
 def _needs(policy: str) -> Mapping[str, Any]:
     return records()[policy].needs if policy in records() else {}
 
 
+def mean_change(own: Array, reference: Array) -> Interval:
+    """Return the mean over drives of the relative change, from (drive, episode) samples.
+
+    The interval is the delta method's. It covers the draws of drivers, for these drives alone.
+    """
+    scale = reference.mean(axis=1, keepdims=True)
+    ratios = own.mean(axis=1, keepdims=True) / scale
+    return mean_interval((ratios - 1 + (own - ratios * reference) / scale).mean(axis=0))
+
+
 def _summed_up(
     play: Play, episodes: int, policies: list[str], kind: str = "i24-waves", **fields: Any
 ) -> Rows:
-    """Means over the drives. The last policy's lead in return has an interval over them."""
-    found = spread(_on_a_drive, [(play, episodes, policies, f, fields) for f in _drives(kind)])
+    """Return means over the drives. The last policy's lead in return has an interval over them."""
+    # The seed draws the drivers, so with the same seeds every drive would meet the same few.
+    jobs = [
+        (play, range(index * episodes, (index + 1) * episodes), policies, file, fields)
+        for index, file in enumerate(_drives(kind))
+    ]
+    found = spread(_on_a_drive, jobs)
 
-    def means(name: str, metric: str) -> Any:
-        return np.array([drive[name][metric].mean for drive in found])
+    def samples(name: str, metric: str) -> Array:
+        return np.array([drive[name].samples[metric] for drive in found])
+
+    def means(name: str, metric: str) -> Array:
+        return samples(name, metric).mean(axis=1)
 
     rows: Rows = {}
     for name in found[0]:
-        rows[name] = {metric: means(name, metric).mean() for metric in found[0][name]}
-        changes = {m: means(name, m) / means("none", m) - 1 for m in ("fuel", "flow")}
-        rows[name] |= {f"{metric} change": own.mean() for metric, own in changes.items()}
+        row = rows[name] = {metric: means(name, metric).mean() for metric in found[0][name]}
+        row["episodes"] = len(found) * episodes
+        row["by drive"] = {metric: means(name, metric).tolist() for metric in SAFETY_METRICS}
+        for metric in ("fuel", "flow"):
+            change, low, high = mean_change(samples(name, metric), samples("none", metric))
+            row |= {f"{metric} change": change, f"{metric} margin": (high - low) / 2}
+            by_drive = means(name, metric) / means("none", metric) - 1
+            row["by drive"][f"{metric} change"] = by_drive.tolist()
+        row["worst fuel change"] = max(row["by drive"]["fuel change"])
         # A mean would hide the closest calls behind the calmest drive.
-        rows[name]["median ttc"] = np.median(means(name, "controlled_min_ttc"))
-        rows[name]["by drive"] = {metric: means(name, metric).tolist() for metric in _SAFETY}
-        rows[name]["worst fuel change"] = changes["fuel"].max()
-        lead = means(policies[-1], "return") - means(name, "return")
-        rows[name]["lead"] = list(mean_interval(lead))
+        row["median ttc"] = np.median(means(name, MIN_TTC))
+        row["worst ttc"] = samples(name, MIN_TTC).min()
+        row["lead"] = list(mean_interval(means(policies[-1], "return") - means(name, "return")))
     return rows
 
 
 def _here(task: str, fields: Mapping[str, Any], policy: str | None) -> Rows:
-    play = partial(traffic_gym.evaluate, task)
-    return _summed_up(play, _EPISODES, _policies(task, policy), **fields)
+    return _summed_up(partial(_evaluate, task), _EPISODES, _policies(task, policy), **fields)
 
 
-def among(task: str, planning: bool = True, **fields: Any) -> Rows:
+def among(task: str, policies: Sequence[str] = _MAIN, **fields: Any) -> Rows:
     """At steps of 0.1 s, since a longer one acts as a reaction time and makes the waves larger."""
-    others = [name for name in _BESIDE_THE_AGENT[task] if planning or name != "foresight"]
-    play = partial(traffic_gym.evaluate, task)
-    return _summed_up(play, _EPISODES, ["tuned", *others, "pretrained"], step_seconds=0.1, **fields)
+    episodes = _AMONG_VARIED if fields["drivers"] == "varied" else _EPISODES
+    return _summed_up(partial(_evaluate, task), episodes, [*policies], step_seconds=0.1, **fields)
 
 
 def _in_sumo(task: str, others: list[str], fields: Mapping[str, Any], policy: str | None) -> Rows:
@@ -143,13 +176,15 @@ def penetration() -> None:
 
 def strings() -> Table:
     """What happens where the controlled cars follow each other."""
-    table: Table = [("Task", "Policy", "String gain", "Change in return, all cars controlled")]
+    heading = "String gain", "String-stable", "Change in return, all cars controlled"
+    table: Table = [("Task", "Policy", *heading)]
     for task in ("Convoy-v1", "Freeway-v1"):
         play = partial(traffic_gym.evaluate, task, episodes=_SYNTHETIC // 2, controlled="all")
         for name in ("tuned", "pretrained", "connected"):
-            gain = traffic_gym.string_gain(task, name, **_needs(name)).gain.max()
+            found = traffic_gym.string_gain(task, name, **_needs(name))
+            verdict = f"{found.gain.max():.3f}", "yes" if found.is_stable else "no"
             change = play(name, **_needs(name)) - play("none", **_needs(name))
-            table.append((task, f"`{name}`", f"{gain:.2f}", str(change["return"])))
+            table.append((task, _NAMES.get(name, f"`{name}`"), *verdict, str(change["return"])))
     return table
 
 
@@ -168,8 +203,8 @@ if __name__ == "__main__":
         "freeway": partial(_here, "Freeway", {}),
         "freeway-sumo": partial(_in_sumo, "Freeway", ["tuned"], {}),
         "convoy-v1": partial(_here, "Convoy-v1", _CIRCLES),
-        "convoy-v1-calm": partial(among, "Convoy-v1", False, kind="i24-calm", **_CIRCLES),
-        "convoy-v1-long": partial(among, "Convoy-v1", False, **_AS_PUBLISHED),
+        "convoy-v1-calm": partial(among, "Convoy-v1", kind="i24-calm", **_CIRCLES),
+        "convoy-v1-long": partial(among, "Convoy-v1", **_AS_PUBLISHED),
         "convoy-v1-sumo": partial(_in_sumo, "Convoy-v1", ["connected"], _CIRCLES),
         "freeway-v1": partial(_here, "Freeway-v1", _CIRCLES),
         "freeway-v1-sumo": partial(_in_sumo, "Freeway-v1", ["tuned", "connected"], _CIRCLES),

@@ -1,45 +1,58 @@
 """The manual's tables of results behind recorded drives."""
 
+import math
 from typing import Any
 
 from docs.tools.results import Rows, by_name, change, number, rows_of
 from traffic_gym.evaluation.intervals import Interval
 
 _ROADS = {"Convoy-v1": "One lane", "Freeway-v1": "Three lanes"}
-_REMARKS = {"connected": ", with V2X", "foresight": ", knowing the future"}
 _MAIN = ("tuned", "pretrained", "connected", "foresight")
 
 
 def _label(policy: str) -> str:
-    return "No control" if policy == "none" else f"`{policy}`{_REMARKS.get(policy, '')}"
+    remark = ", knowing the future" * (policy in ("connected", "foresight"))
+    return "No control" if policy == "none" else f"`{policy}`{remark}"
 
 
 def _changes(row: Any) -> list[str]:
-    return [change(row[f"{metric} change"]) for metric in ("fuel", "flow")]
+    """Return the changes in fuel and flow, with half their 95% interval where that was stored."""
+    margins = {metric: row.get(f"{metric} margin") for metric in ("fuel", "flow")}
+    return [
+        # A margin is rounded up, so that none reads as 0.
+        change(row[f"{metric} change"]) + (f" ±{math.ceil(1000 * own) / 10}" if own else "")
+        for metric, own in margins.items()
+    ]
+
+
+def _ride_heading(row: Any) -> list[str]:
+    worst = "episode" if "worst ttc" in row else "drive"
+    return [f"Least TTC, s: median drive (worst {worst})", "Jerk, m/s³"]
 
 
 def _ride(row: Any) -> list[str]:
-    return [f"{row['median ttc']:.1f}", f"{row['controlled_jerk']:.2f}"]
+    worst = row.get("worst ttc", min(row["by drive"]["controlled_min_ttc"]))
+    return [f"{row['median ttc']:.1f} ({worst:.1f})", f"{row['controlled_jerk']:.2f}"]
 
 
-def _by_drivers(task: str) -> dict[str, Any]:
-    return dict(rows_of(f"{task.lower()}-drivers"))
+def _by_drivers(task: str, part: str = "drivers") -> dict[str, Any]:
+    return dict(rows_of(f"{task.lower()}-{part}"))
 
 
 def headlines() -> Rows:
-    yield "Road", "Policy", "Fuel", "Flow", "Fuel, over four driver populations"
+    yield "Road", "Policy", "Fuel", "Flow", "Fuel, four driver populations"
     for task, words in _ROADS.items():
         populations = list(_by_drivers(task).values())
         for index, policy in enumerate(name for name in _MAIN if name in populations[0]):
             fuel = [rows[policy]["fuel change"] for rows in populations]
-            road = f"[{words}](docs/drives.md#results)" * (index == 0)
+            road = words * (index == 0)
             span = f"{change(max(fuel))} to {change(min(fuel))}"
             yield road, _label(policy), *_changes(populations[0][policy]), span
 
 
 def drives(part: str) -> Rows:
     lanes = part.startswith("freeway")
-    own = "Least TTC, s", "Jerk, m/s³", *["Lane changes"] * lanes
+    own = *_ride_heading(rows_of(part)["none"]), *["Lane changes"] * lanes
     yield "Policy", "Fuel", "Flow", *own, "`pretrained`'s lead"
     for name, row in rows_of(part).items():
         lead = "" if name == "pretrained" else str(Interval(*row["lead"]))
@@ -47,9 +60,9 @@ def drives(part: str) -> Rows:
         yield _label(name), *_changes(row), *_ride(row), *changes, lead
 
 
-def populations(task: str) -> Rows:
+def populations(task: str, part: str = "drivers") -> Rows:
     """Each cell has the changes in fuel and in flow."""
-    found = _by_drivers(task)
+    found = _by_drivers(task, part)
     policies = [name for name in _MAIN if name in next(iter(found.values()))]
     yield f"{task}'s drivers", *map(_label, policies)
     for drivers, rows in found.items():
@@ -74,7 +87,8 @@ def other_drives() -> Rows:
 
 
 def drives_in_sumo(version: str = "") -> Rows:
-    yield "Task", "Policy", "Fuel, g/km", "By SUMO's model", "Flow", "Least TTC, s", "Jerk, m/s³"
+    ride = _ride_heading(rows_of(f"convoy{version}-sumo")["none"])
+    yield "Task", "Policy", "Fuel, g/km", "By SUMO's model", "Flow", *ride
     for task in (f"Convoy{version}", f"Freeway{version}"):
         for name, row in rows_of(f"{task.lower()}-sumo").items():
             numbers = (number(row[metric]) for metric in ("fuel", "sumo_fuel", "flow"))

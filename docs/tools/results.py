@@ -102,8 +102,7 @@ def room_above_tuned(name: str) -> str:
     """The share of the way from the reference to the ceiling that `tuned` leaves."""
     _, case = stored_case(name)
     ceiling = ceiling_of(case)
-    left = 1 - ceiling.share(case["policies"]["tuned"])
-    return f"Up to {left:.0%}" if ceiling.is_known else "Unknown"
+    return ceiling.room_text(ceiling.share(case["policies"]["tuned"]))
 
 
 def seconds_to_train(name: str) -> str:
