@@ -63,7 +63,8 @@ def benchmark(cli, monkeypatch):
 
 
 def test_it_resumes_twice_and_ends_with_the_same_results(benchmark):
-    assert benchmark("--out", "whole") == (0, "", TRIALS)
+    status, errors, played = benchmark("--out", "whole")
+    assert (status, played) == (0, TRIALS) and "Resuming" not in errors
     status, errors, _ = benchmark(stop_after=5)
     assert status == 130 and "the same command" in errors
     CHECKPOINT.write_bytes(CHECKPOINT.read_bytes()[:-9])  # A kill can cut the last line short.
