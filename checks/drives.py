@@ -30,11 +30,11 @@ from traffic_gym.roads.convoy.observer import BROADCAST
 # Episodes for each drive. `varied` needs the most, since one draw sets all of an episode's drivers.
 _EPISODES, _AMONG_VARIED, _IN_SUMO = 16, 64, 8
 _MAIN = "tuned", "connected", "pretrained"
-_AS_PUBLISHED = {"cars": 200, "controlled": 8, "drivers": "circles"}
+_AS_PUBLISHED: dict[str, Any] = {"cars": 200, "controlled": 8, "drivers": "circles"}
 _RATES = (0, 1, 2, 4, 10, 20)  # Per cent.
 _SYNTHETIC = 200
 _NAMES = {"connected": "`connected`, knowing the future"}
-_CIRCLES = {"drivers": "circles"}
+_CIRCLES: dict[str, Any] = {"drivers": "circles"}
 _BESIDE_THE_AGENT = {
     "Convoy": [],
     "Freeway": ["one-lane"],
