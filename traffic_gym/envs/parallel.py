@@ -11,16 +11,15 @@ from pettingzoo import ParallelEnv
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
+from traffic_gym.engine.batch.global_state import STATE_COLUMNS
 from traffic_gym.engine.batch.rows import Reward
 from traffic_gym.engine.runtime.actions import check_actions
-from traffic_gym.engine.task.cars import ABSENT
 from traffic_gym.engine.task.registry import name_and_version
 from traffic_gym.engine.task.task import Task
 from traffic_gym.envs import spaces
 from traffic_gym.envs.shell import OneRoadShell, render_metadata
 
 PerAgent = dict[str, Any]
-_STATE_COLUMNS = 5
 
 
 class TrafficParallelEnv(OneRoadShell, ParallelEnv):
@@ -37,8 +36,7 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
         self.agents: list[str] = []
         self.observation_spaces = {agent: spaces.observation_space(task, 1) for agent in agents}
         self.action_spaces = {agent: spaces.action_space(task, 1) for agent in agents}
-        self._max_cars = self._batch.cars().id.shape[1]
-        self.state_space = Box(-1, 1, (_STATE_COLUMNS * self._max_cars,), np.float32)
+        self.state_space = Box(-1, 1, (STATE_COLUMNS * self._max_cars,), np.float32)
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -92,28 +90,7 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
 
     def state(self) -> Array:
         """Return each car's presence, position, speed, lane and controlled flag, in [-1, 1]."""
-        cars, scenery = self._started("state").cars(), self._batch.task.scenery
-        present, position = cars.id[0] != ABSENT, cars.position[0]
-        if scenery.length is None:  # An endless lane: scale to the platoon's extent.
-            occupied = position[present] if present.any() else position
-            scaled = (position - occupied.min()) / (np.ptp(occupied) or 1)
-        else:
-            scaled = position / scenery.length
-        columns = [
-            present,
-            scaled,
-            cars.speed[0] / scenery.top_speed,
-            cars.lane[0] / max(scenery.lanes - 1, 1),
-            cars.controlled[0],
-        ]
-        if len(present) > self._max_cars:
-            raise InputError(
-                f"state() has room for the {self._max_cars} cars that this env was made with, not "
-                f"{len(present)}. Make it with the most cars that a reset will ask for."
-            )
-        rows = np.zeros((self._max_cars, _STATE_COLUMNS), np.float32)
-        rows[: len(present)] = (2 * np.stack(columns, axis=1) - 1) * present[:, None]
-        return rows.clip(-1, 1).ravel()
+        return self._started("state").state(self._max_cars)[0]
 
     def _resumed(self, observations: Array) -> PerAgent:
         self.agents = [] if self._batch.any_truncated else list(self.possible_agents)

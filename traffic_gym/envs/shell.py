@@ -8,6 +8,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from gymnasium.error import ResetNeeded
@@ -21,7 +22,7 @@ from traffic_gym.engine.batch.seeds import Seeds, seeded_envs
 from traffic_gym.engine.batch.state import RoadState
 from traffic_gym.engine.compiler.outputs import FIRST_METRIC
 from traffic_gym.engine.probe import warn_of_faults
-from traffic_gym.engine.runtime.slots import cars_in_slots
+from traffic_gym.engine.runtime.bare_roads import BareRoads
 from traffic_gym.engine.task.cars import Cars
 from traffic_gym.engine.task.config import TaskConfig, disturbances
 from traffic_gym.engine.task.task import Task
@@ -61,7 +62,7 @@ class Shell(BatchEnv):
         self._rows = CarRows(
             checked_reward(reward, task), whole_number("hold", hold, 1), interleave
         )
-        self._batch = Batch(task, size, threads)
+        self._batch, self._first_task = Batch(task, size, threads), task
         warn_of_faults(task)
         self._viewer = Viewer(render_mode)
         self._origin_id = secrets.token_bytes(8)  # Shared with copies of this env.
@@ -168,8 +169,13 @@ class Shell(BatchEnv):
     def _held_steps(self) -> int:
         return self._rows.hold
 
+    @cached_property
+    def _max_cars(self) -> int:
+        """The cars that the global state has room for. New fields at a reset do not change it."""
+        return BareRoads(self._first_task, 1).cars().id.shape[1]
+
     def _cars_by_row(self) -> Array:
-        return self._rows.of(cars_in_slots(self._batch.roads))
+        return self._rows.of(self._batch.car_ids())
 
     def _ground_truth(self, call: str) -> Batch:
         """Return the started batch, and warn if a policy reads it past noisy or late sensors."""

@@ -1,5 +1,6 @@
 """The native Gymnasium vector env."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from gymnasium.vector.utils import batch_space
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, choose, refused, whole_number
-from traffic_gym.engine.batch.rows import Reward
+from traffic_gym.engine.batch.rows import Reward, checked_reward
 from traffic_gym.engine.batch.seeds import Seeds
 from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
 from traffic_gym.engine.factory.tasks import with_fields
@@ -39,6 +40,9 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         envs = gymnasium.make_vec("traffic_gym/Cooperative-v0", 64, rows=True, reward="local")
     """
 
+    # The last step's local rewards, if the roads no longer show them, as after an autoreset.
+    _kept_local_rewards: Array | None = None
+
     def __init__(
         self,
         task: EnvLike,
@@ -61,6 +65,7 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         modes = [mode.value for mode in AutoresetMode]
         self.autoreset_mode = AutoresetMode(choose("autoreset_mode", requested, modes))
         self._open(resolved, num_envs, render_mode, threads, reward, hold)
+        self._row_per_car = bool(rows)
         self._envs_per_road = resolved.agents if rows else 1
         self._cars_per_env = 1 if rows else resolved.agents
         if self._rows.reward == "local" and self._cars_per_env > 1:
@@ -82,6 +87,7 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         options = dict(options or {})
         mask = self._check_mask(options.pop("reset_mask")) if "reset_mask" in options else None
         observations, measures = self._restart(seed, options, mask)
+        self._forget_local_rewards(mask)
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
         if self.render_mode == "human":
@@ -91,6 +97,8 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         batch = self._started("step")
         checked = check_actions(actions, (self.num_envs,), self._cars_per_env, batch.action_kind)
+        if self._kept_local_rewards is not None:
+            self._kept_local_rewards = None
         advance = self._step_and_restart if batch.any_truncated else self._advance
         by_road = checked if self._envs_per_road == 1 else checked.reshape(batch.no_actions.shape)
         observations, measures, rewards = advance(by_road)
@@ -98,6 +106,8 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         truncated, final = batch.truncated(), {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and batch.any_truncated:
             final = self._final_info(observations, measures, truncated)
+            if batch.task.has_local_reward:
+                self._kept_local_rewards = self._last_local_rewards()
             observations, initial = batch.reset(mask=truncated)
             measures = np.where(truncated, initial, measures)
             observations = observations.reshape(self._shape)
@@ -106,6 +116,52 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         terminated, info = np.zeros(self.num_envs, bool), self._info(measures)
         info.update(final)
         return observations, rewards, terminated, self._per_env(truncated), info
+
+    def state(self) -> Array:
+        """Return the global state for a centralised critic, as (road, number).
+
+        Each car has five numbers in [-1, 1]: its presence, position, speed, lane and whether it is
+        controlled. The cars have the order of `cars()`, and an absent one is all zeros. With
+        `rows`, each car's env gets its road's state.
+
+        Example:
+            values = critic(envs.unwrapped.state())
+        """
+        state = self._ground_truth("state").state(self._max_cars)
+        return state if self._envs_per_road == 1 else state.repeat(self._envs_per_road, axis=0)
+
+    def action_masks(self) -> Array:
+        """Return the actions that are worth telling apart now, as booleans (road, car, action).
+
+        A masked action is legal, but does to the road just what an allowed one does. Masks come
+        from the true road, whatever the sensors show. With `rows`, the shape is (env, action).
+
+        Example:
+            actions = np.where(envs.unwrapped.action_masks(), logits, -np.inf).argmax(axis=-1)
+        """
+        return self._by_car(self._ground_truth("action_masks").action_masks(self._rows.hold))
+
+    def local_rewards(self) -> Array:
+        """Return each car's local reward for the last step, as (road, car), or with `rows` (env,).
+
+        These are what `reward="local"` pays. They are 0 after `reset` and `set_state`.
+
+        Example:
+            envs.step(actions)
+            rewards = envs.unwrapped.local_rewards()
+        """
+        checked_reward("local", self._started("local_rewards").task)
+        return self._by_car(self._last_local_rewards())
+
+    def car_ids(self) -> Array:
+        """Return the id of the car behind each row, or -1, as (road, car), or with `rows` (env,).
+
+        Within an episode, a change means that the row's car has left, or that a new one has come.
+
+        Example:
+            same_car = envs.unwrapped.car_ids() == ids_before_the_step
+        """
+        return self._by_car(self._started("car_ids").car_ids())
 
     def render(self) -> Any:
         if not self.render_mode:
@@ -117,7 +173,24 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
             self._viewer.close()
 
     def _resumed(self, observations: Array) -> Array:
+        self._forget_local_rewards()
         return observations.reshape(self._shape)
+
+    def _last_local_rewards(self) -> Array:
+        kept = self._kept_local_rewards
+        return self._batch.local_rewards() if kept is None else kept.copy()
+
+    def _forget_local_rewards(self, roads: Array | None = None) -> None:
+        """Set the local rewards to 0 on `roads`, by default all, which have just been restarted."""
+        if not self._batch.task.has_local_reward:
+            return
+        if roads is None or roads.all():
+            self._kept_local_rewards = np.zeros(self._batch.no_actions.shape[:2])
+        else:
+            self._kept_local_rewards = np.where(roads[:, None], 0, self._last_local_rewards())
+
+    def _by_car(self, values: Array) -> Array:
+        return self._rows.of(values) if self._row_per_car else values
 
     def _per_env(self, by_road: Array) -> Array:
         return by_road if self._envs_per_road == 1 else by_road.repeat(self._envs_per_road, axis=-1)
@@ -126,17 +199,26 @@ class TrafficVectorEnv(ManyRoadShell, VectorEnv[Array, Any, Array]):
         if self._rows.hold == 1 and self._rows.reward == "team":
             observations, measures = self._batch.step(actions)
             return observations, measures, self._per_env(measures[REWARD])
-        observations, rewards, measures, _ = self._rows.step(self._batch, actions)
-        return observations, measures, np.ascontiguousarray(rewards[:: self._cars_per_env])
+        batch, rows = self._batch, self._rows
+        if not batch.task.has_local_reward:
+            observations, _, measures, _ = rows.step(batch, actions)
+            return observations, measures, self._per_env(measures[REWARD])
+        # The local rewards of held steps cannot be read afterwards, so they are always summed.
+        observations, local, measures, _ = replace(rows, reward="local").step(batch, actions)
+        self._kept_local_rewards = local.reshape(batch.size, -1)
+        rewards = local.copy() if rows.reward == "local" else self._per_env(measures[REWARD])
+        return observations, measures, rewards
 
     def _step_and_restart(self, actions: Array) -> tuple[Array, Array, Array]:
         if self.autoreset_mode is AutoresetMode.DISABLED:
             raise InputError("Autoreset is disabled: reset the truncated envs before step().")
         ended = self._batch.truncated()
         if ended.all():
+            self._forget_local_rewards()
             return *self._batch.reset(), np.zeros(self.num_envs)
         _, measures, rewards = self._advance(actions)
         observations, initial = self._batch.reset(mask=ended)
+        self._forget_local_rewards(ended)
         rewards = np.where(self._per_env(ended), 0, rewards)
         return observations, np.where(ended, initial, measures), rewards
 

@@ -43,6 +43,7 @@ _ROLES = {
 # The attributes in which Gymnasium, SB3, PettingZoo and SuperSuit wrappers keep what they wrap.
 _INNER_ATTRIBUTES = ("env", "venv", "envs", "aec_env", "par_env", "vec_envs")
 _HARMLESS_METHODS = {"close", "close_extras", "render"}
+_HARMLESS_METHODS |= {"action_masks", "car_ids", "local_rewards", "state"}  # They only read.
 _REWARD_WRAPPERS = gymnasium.RewardWrapper, gymnasium.vector.VectorRewardWrapper
 
 

@@ -15,7 +15,6 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.policy import Policy
-from traffic_gym.engine.runtime.slots import cars_in_slots
 from traffic_gym.engine.task.cars import ABSENT
 from traffic_gym.guards import ReadWatch
 from traffic_gym.policies.agent import Agent, accepts_shape, expected_shape
@@ -187,7 +186,7 @@ class PolicyCaller:
         if not (runner.task.has_slots and rows == self._cars):
             self._car_ids = np.full(rows, ABSENT)
         else:
-            self._car_ids = runner.by_row([cars_in_slots(batch.roads) for batch in runner.batches])
+            self._car_ids = runner.by_row([batch.car_ids() for batch in runner.batches])
         if before is None:
             return np.ones(rows, bool)
         return (self._car_ids != before) & (self._car_ids != ABSENT)

@@ -14,7 +14,6 @@ import numpy as np
 from traffic_gym import guards
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
-from traffic_gym.engine.runtime.slots import cars_in_slots
 from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.envs import spaces
 from traffic_gym.policies.adapters import Adapter, adapter_of, stack_observations
@@ -123,7 +122,7 @@ class CarAdapter(Adapter):
         """
         batch = self.env.unwrapped._batch
         matters = batch.task.has_slots and hasattr(self.outermost, "env_is_wrapped")
-        return cars_in_slots(batch.roads)[0] if matters else np.zeros(0)
+        return batch.car_ids()[0] if matters else np.zeros(0)
 
     def _reset_new_cars(self, obs: list[Any]) -> list[Any]:
         before, self._car_ids = self._car_ids, self._slot_cars()

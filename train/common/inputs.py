@@ -13,7 +13,6 @@ from traffic_gym.baselines.networks.inputs import Context, MeanInputs
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.runtime.slots import cars_in_slots
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.variants.traffic import Traffic
 from traffic_gym.policies.sb3_zip import added_inputs
@@ -71,7 +70,7 @@ class BatchMemory:
         """Return the means. On an open road, first reset each row that a new car has taken."""
         is_first = self._car_ids is None
         if self._batch.task.has_slots and (is_first or self._means.kept):
-            before, self._car_ids = self._car_ids, cars_in_slots(self._batch.roads).ravel()
+            before, self._car_ids = self._car_ids, self._batch.car_ids().ravel()
             if not is_first:
                 self._means.forget(self._car_ids != before)
         return self._means

@@ -8,7 +8,6 @@ from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.batch.rows import CarRows
 from traffic_gym.engine.compiler.jit import VECTOR
-from traffic_gym.engine.runtime.slots import cars_in_slots
 from traffic_gym.train.common.inputs import BatchMemory
 from traffic_gym.train.common.learner import episode_seed
 from traffic_gym.train.common.training_roads import TrainingRoads
@@ -84,6 +83,6 @@ class TrainingRows:
         if batch.task.has_slots:
             base = batch.base_observations() if batch.task.entry.observer else observations
             self.filled[part] = base[..., 0].ravel() > 0
-            ids = cars_in_slots(batch.roads)
+            ids = batch.car_ids()
             self.stayed[part] = self.filled[part] & (ids.ravel() == self._car_ids[part])
             self._car_ids[part] = ids.ravel()

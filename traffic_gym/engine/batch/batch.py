@@ -8,13 +8,14 @@ import numpy as np
 from traffic_gym.core import limits
 from traffic_gym.core.arrays import Array, writable_copy
 from traffic_gym.core.errors import InputError, unknown, whole_number
+from traffic_gym.engine.batch.global_state import global_state
 from traffic_gym.engine.batch.seeds import Seeds, Streams, seeded_envs
 from traffic_gym.engine.batch.state import RoadState, check_fits
 from traffic_gym.engine.factory.tasks import with_same_spaces
 from traffic_gym.engine.runtime.actions import check_actions, no_actions
 from traffic_gym.engine.runtime.bare_roads import BareRoads
 from traffic_gym.engine.runtime.slots import warn_of_shortage
-from traffic_gym.engine.task.cars import Cars
+from traffic_gym.engine.task.cars import ABSENT, Cars
 from traffic_gym.engine.task.config import all_fields
 from traffic_gym.engine.task.task import Task
 from traffic_gym.engine.variants.varied_roads import VariedRoads, is_varied
@@ -149,6 +150,33 @@ class Batch:
     def local_rewards(self) -> Array:
         """Return each car's reward for the last step, as (env, agent)."""
         return self._outer.local_rewards()
+
+    def car_ids(self) -> Array:
+        """Return the id of each agent's car, or -1 for an empty slot, as (env, agent)."""
+        return self.roads.car_ids()
+
+    def state(self, max_cars: int | None = None) -> Array:
+        """Return the global state for a critic, as (env, number), padded to `max_cars` cars."""
+        return global_state(self.roads, max_cars)
+
+    def action_masks(self, hold: int = 1) -> Array:
+        """Return (env, agent, action) masks that keep one of each set of actions that act alike.
+
+        `hold` is the number of steps for which the actions will be repeated.
+        """
+        task = self.task
+        if not task.action_count:
+            raise InputError(f"action_masks: {task.name} has continuous actions, so it has none.")
+        shape = self.size, task.agents, task.action_count
+        # A variant's action function may tell any two actions apart. And while an action is held,
+        # an unknown car may take over the slot.
+        if task.entry.actor or (task.has_slots and hold > 1):
+            return np.ones(shape, bool)
+        masks = self.roads.distinct_actions(hold)
+        masks = np.ones(shape, bool) if masks is None else masks
+        if task.has_slots:  # An empty slot's action is ignored.
+            masks[self.car_ids() == ABSENT] = np.arange(task.action_count) == 0
+        return masks
 
     def _parse_options(self, options: Mapping[str, Any]) -> tuple[Task[Any], Any]:
         """Return the task that reset options ask for, and the cars' start if they give one."""

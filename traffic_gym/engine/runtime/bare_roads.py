@@ -93,6 +93,14 @@ class BareRoads:
     def local_rewards(self) -> Array:
         return self.task.local_rewards(self.state, self._scratches[0])[: self.size]
 
+    def car_ids(self) -> Array:
+        """Return the id of each agent's car, or -1 for an empty slot, as (env, agent)."""
+        return np.array(self.task._ids_by_agent(self.state)[: self.size], np.int64, order="C")
+
+    def distinct_actions(self, hold: int) -> Array | None:
+        masks = self.task._distinct_actions(self.state, self._scratches[0], hold)
+        return None if masks is None else masks[: self.size]
+
     def _new_outputs(self) -> tuple[Array, Array]:
         return self._observations.empty(), np.empty(self._measure_shape)
 

@@ -198,11 +198,26 @@ def match_columns(others: Array, ids: Array) -> Array:
     return columns
 
 
+def columns_by_agent(agent: Array, agents: int) -> Array:
+    """Invert the (row, car) array `agent`: return the column of each agent's car, or -1."""
+    columns = np.full((len(agent), agents), ABSENT)
+    _invert(np.array(agent, np.int32, order="C"), columns)
+    return columns
+
+
 def gather_columns(values: Array, columns: Array, for_new_cars: Array | float) -> Array:
     """Gather each row's `values` at `columns`, with `for_new_cars` where the column is -1."""
     carried = np.full(columns.shape, for_new_cars, np.result_type(values, for_new_cars))
     _carry(values, columns, carried)
     return carried
+
+
+@kernel
+def _invert(agent: Array, columns: Array) -> None:
+    for row in range(len(agent)):
+        for car, own in enumerate(agent[row]):
+            if 0 <= own < columns.shape[1]:
+                columns[row, own] = car
 
 
 @kernel

@@ -12,7 +12,14 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, choose, refused, whole_number
 from traffic_gym.core.limits import MAX_ENVS
-from traffic_gym.engine.task.cars import Cars, Scenery, ahead_in_lane
+from traffic_gym.engine.task.cars import (
+    ABSENT,
+    Cars,
+    Scenery,
+    ahead_in_lane,
+    columns_by_agent,
+    gather_columns,
+)
 from traffic_gym.engine.task.config import TaskConfig, all_fields, disturbances
 from traffic_gym.engine.task.features import (
     COMMON_METRICS,
@@ -198,6 +205,19 @@ class Task(ABC, Generic[Config]):
     def local_rewards(self, state: Any, scratch: Any) -> Array:
         """Return the last step's (env, agent) rewards, counting only a car and those behind it."""
         raise NotImplementedError
+
+    def _ids_by_agent(self, state: Any) -> Array:
+        """Return the id of each agent's car, or -1, as (env, agent). Override it only for speed."""
+        cars = self.cars(state)
+        return gather_columns(cars.id, columns_by_agent(cars.agent, self.agents), ABSENT)
+
+    def _distinct_actions(self, state: Any, scratch: Any, hold: int) -> Array | None:
+        """Return a mask (env, agent, action) that keeps one of each set of actions that act alike.
+
+        Two actions act alike if, repeated for `hold` steps, they leave the same road whatever the
+        noise and the other cars' actions. None means that no actions are known to act alike.
+        """
+        return None
 
     def trajectory_metrics_of(self, state: Any) -> dict[str, Array]:
         """Return the trajectory metrics by env, on a road whose kernel accumulates them."""

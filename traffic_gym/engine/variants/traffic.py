@@ -13,7 +13,14 @@ from traffic_gym.core.arrays import Array, read_only
 from traffic_gym.core.errors import InputError, choose, whole_number
 from traffic_gym.engine.compiler.outputs import FIRST_METRIC, REWARD
 from traffic_gym.engine.runtime.bare_roads import BareRoads
-from traffic_gym.engine.task.cars import ABSENT, Cars, ahead_in_lane, gather_columns, match_columns
+from traffic_gym.engine.task.cars import (
+    ABSENT,
+    Cars,
+    ahead_in_lane,
+    columns_by_agent,
+    gather_columns,
+    match_columns,
+)
 from traffic_gym.engine.variants.episode_noise import EpisodeNoise
 
 Columns = Literal["car", "agent", "column"]
@@ -195,10 +202,7 @@ class Traffic:
     @cached_property
     def agent_car(self) -> Array:
         """The column of the car that each action drives, or -1 for an empty slot: (env, agent)."""
-        agent, columns = self._car_array("agent"), np.full(self._moment.actions.shape[:2], ABSENT)
-        env, car = np.nonzero(agent != ABSENT)
-        columns[env, agent[env, car]] = car
-        return read_only(columns)
+        return read_only(columns_by_agent(self._car_array("agent"), self._task.agents))
 
     def grid(self, ahead: int = 20, behind: int = 5) -> Array:
         """Return the cells round each controlled car: (env, agent, 2, lane, behind + 1 + ahead).
@@ -221,8 +225,7 @@ class Traffic:
 
     def _ids_along(self, name: str, values: Array, by: Columns | None) -> Array | None:
         if by is not None and choose("by", by, get_args(Columns)) != "column":
-            of_agents = gather_columns(self.id, self.agent_car, ABSENT)
-            ids = self.id if by.lower() == "car" else of_agents
+            ids = self.id if by.lower() == "car" else self._live.car_ids()
             if values.shape[:2] != ids.shape:
                 raise InputError(
                     f"remember: by {by}, {name} must start with the shape {ids.shape}."

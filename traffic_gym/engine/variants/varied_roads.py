@@ -16,7 +16,6 @@ from traffic_gym.core.arrays import Array, writable_copy
 from traffic_gym.engine.compiler.outputs import REWARD
 from traffic_gym.engine.runtime.actions import check_actions
 from traffic_gym.engine.runtime.bare_roads import BareRoads
-from traffic_gym.engine.runtime.slots import cars_in_slots
 from traffic_gym.engine.task.config import disturbances
 from traffic_gym.engine.task.registry import Change
 from traffic_gym.engine.task.task import Task, action_kind_under
@@ -113,7 +112,9 @@ class VariedRoads:
         return self._base.copy() if self._has_own_observation else self.roads.observations()
 
     def local_rewards(self) -> Array:
-        return self.roads.local_rewards() if self._local_rewards is None else self._local_rewards
+        if self._local_rewards is None:
+            return self.roads.local_rewards()
+        return self._local_rewards.copy()
 
     def extract(self) -> dict[str, Array]:
         """Copy the variant's memory and the sensors' buffers, with the env as the first axis."""
@@ -170,7 +171,7 @@ class VariedRoads:
         """Apply the reward and observation functions. `before` is None after a reset."""
         self._set_base(observations)
         if self._sensors and self.task.has_slots:
-            self._memory.keep("cars in slots", cars_in_slots(self.roads))
+            self._memory.keep("cars in slots", self.roads.car_ids())
         moment = self._moment(before, actions, observations, measures)
         terms: dict[str, Array] = {}
         for index, change in enumerate(self._changes):

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.compiler.jit import VECTOR, f32, i32, inlined, kernel, u64
+from traffic_gym.engine.compiler.jit import VECTOR, f32, i16, i32, inlined, kernel, u64
 from traffic_gym.engine.compiler.noise import between, pick_sorted, salt
 from traffic_gym.engine.compiler.outputs import (
     FIRST_OWN_METRIC,
@@ -12,7 +12,17 @@ from traffic_gym.engine.compiler.outputs import (
     REWARD,
     STOPPED,
 )
-from traffic_gym.engine.compiler.simd import cast, load, ones, prefetch, store, where
+from traffic_gym.engine.compiler.simd import (
+    bits,
+    cast,
+    counting,
+    load,
+    ones,
+    prefetch,
+    store,
+    summed,
+    where,
+)
 from traffic_gym.roads.cell_motorway.cells import (
     AHEAD,
     BEHIND,
@@ -24,6 +34,8 @@ from traffic_gym.roads.cell_motorway.cells import (
     view_ahead,
 )
 from traffic_gym.roads.cell_motorway.rules import (
+    GO_LEFT,
+    GO_RIGHT,
     HUMAN,
     TOP_SPEED,
     Motorways,
@@ -180,14 +192,40 @@ def step(
 @kernel
 def local_rewards(length: int, roads: Motorways, scratch: MotorwayScratch, out: Array) -> None:
     """Reward each agent by the mean speed in both lanes, from its cell to BEHIND cells back."""
+    counted = counting() > BEHIND - length  # On a short road, no cell may count twice.
     for road in range(len(out)):
-        cells, at = scratch.cells, scratch.at
-        fill(cells, length, roads.lane[road], roads.position[road], roads.speed[road], at)
-        for agent in range(out.shape[1]):
-            car, total, cars = roads.agent_car[road, agent], 0, 0
-            own, other = at[car], adjacent(cells, at[car], roads.lane[road, car])
-            for back in range(min(BEHIND + 1, length)):
-                here, there = cells[u64(own - back)], cells[u64(other - back)]
-                total, cars = total + here + there, cars + (here > 0) + (there > 0)
-            out[road, agent] = (total - cars) / (cars * TOP_SPEED)
+        cells, at, lane, rewards = scratch.cells, scratch.at, roads.lane[road], out[road]
+        fill(cells, length, lane, roads.position[road], roads.speed[road], at)
+        driven = roads.agent_car[road]
+        for agent in range(len(driven)):
+            car = u64(driven[agent])
+            own, other = at[car], adjacent(cells, at[car], lane[car])
+            here, there = load(cells, own - BEHIND), load(cells, other - BEHIND)
+            total, beside = cells[u64(own)] + cells[u64(other)], cells[u64(other)] != 0
+            total += summed(where(counted, cast(here + there, i16), 0))
+            cars = ones(bits(counted & (here != 0))) + ones(bits(counted & (there != 0)))
+            cars += 1 + beside
+            rewards[agent] = (total - cars) / (cars * TOP_SPEED)
+        clear(cells, at)
+
+
+@kernel
+def action_masks(
+    length: int, roads: Motorways, scratch: MotorwayScratch, steps: int, table: Array, out: Array
+) -> None:
+    """Give each agent the mask in `table` for the turn and speed that it can make within `steps`.
+
+    A mask is copied as three words, one for each steering, whose bytes are the speeds' flags.
+    """
+    for road in range(len(out)):
+        cells, at, lane, speed = scratch.cells, scratch.at, roads.lane[road], roads.speed[road]
+        fill(cells, length, lane, roads.position[road], speed, at)
+        driven, v_max, words = roads.agent_car[road], roads.v_max[road], out[road]
+        for agent in range(len(driven)):
+            car = u64(driven[agent])
+            can_turn = (cells[u64(adjacent(cells, at[car], lane[car]))] == 0) | (steps > 1)
+            turn = can_turn * (GO_LEFT + lane[car] * (GO_RIGHT - GO_LEFT))  # Or KEEP, which is 0.
+            first = 3 * (turn * SPEEDS + min(speed[car] + steps, v_max[car]))
+            for steering in range(3):
+                words[u64(3 * agent + steering)] = table[u64(first + steering)]
         clear(cells, at)

@@ -11,11 +11,12 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.engine.task.exact_starts import chosen_cars, per_car
 from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
+from traffic_gym.engine.task.masks import distinct_caps
 from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.roads.cell_motorway import kernel
 from traffic_gym.roads.cell_motorway.cells import AFTER, AHEAD, BEHIND
 from traffic_gym.roads.cell_motorway.config import MotorwayConfig
-from traffic_gym.roads.cell_motorway.rules import TOP_SPEED, Motorways, MotorwayScratch
+from traffic_gym.roads.cell_motorway.rules import KEEP, TOP_SPEED, Motorways, MotorwayScratch
 
 _LANE_FEATURE_MAXIMA = {
     "gap_ahead": AHEAD,
@@ -25,6 +26,11 @@ _LANE_FEATURE_MAXIMA = {
     "stopped_ahead": AHEAD,
     "stopped_distance": AHEAD + 1,
 }
+
+# The action masks, by the one turn that a car can make (or KEEP) and the speed that it can reach.
+_STEERINGS = np.eye(3, dtype=bool) | (np.arange(3) == KEEP)
+_CAPS = distinct_caps(np.arange(kernel.SPEEDS), kernel.SPEEDS)
+_MASKS = np.kron(_STEERINGS, _CAPS)
 
 
 class MotorwayTask(Task[MotorwayConfig]):
@@ -101,6 +107,16 @@ class MotorwayTask(Task[MotorwayConfig]):
         rewards = np.empty(state.agent_car.shape)
         kernel.local_rewards(self.config.length, state, scratch, rewards)
         return rewards
+
+    def _ids_by_agent(self, state: Motorways) -> Array:
+        return state.agent_car
+
+    def _distinct_actions(self, state: Motorways, scratch: MotorwayScratch, hold: int) -> Array:
+        """Gaps do not count, since any car may still change lanes before the cars move."""
+        masks = np.empty((*state.agent_car.shape, self.action_count), bool)
+        words = _MASKS.view(np.uint64).ravel(), masks.view(np.uint64).reshape(len(masks), -1)
+        kernel.action_masks(self.config.length, state, scratch, min(hold, TOP_SPEED), *words)
+        return masks
 
     def parse_start(self, options: Mapping[str, Any]) -> dict[str, Array]:
         cars = self.config.cars

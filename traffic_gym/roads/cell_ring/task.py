@@ -12,6 +12,7 @@ from traffic_gym.engine.task.blocks import BlockedTask, block_shape
 from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.engine.task.exact_starts import per_car
 from traffic_gym.engine.task.features import Feature
+from traffic_gym.engine.task.masks import distinct_caps
 from traffic_gym.engine.task.task import Zeros
 from traffic_gym.roads.cell_ring import kernel, rules
 from traffic_gym.roads.cell_ring.config import (
@@ -140,6 +141,23 @@ class RingTask(BlockedTask[RingConfig]):
         rewards = np.empty((len(state.key), self.agents, state.key.shape[1]))
         kernel.local_rewards(state, self.config.v_max, self.setup.placement, rewards)
         return self.by_env(rewards)
+
+    def _ids_by_agent(self, state: Rings) -> Array:
+        return self.by_env(state.agent_car)
+
+    def _distinct_actions(self, state: Rings, scratch: RingScratch, hold: int) -> Array:
+        v_max = self.config.v_max
+        reachable = np.minimum(state.speed + min(hold, v_max), v_max)
+        if hold == 1:
+            room = state.gap
+            if self.setup.rules.anticipates:  # A car also counts on its leader's least move.
+                linked = state.connected & np.roll(state.connected, 1, axis=1)
+                shares = (linked != 0) & (self.setup.depth > 0)
+                move = np.where(shares, reachable, np.minimum(reachable, state.gap))
+                room = room + np.roll(np.maximum(move - 1, 0), -1, axis=1)
+            reachable = np.minimum(reachable, room)
+        of_agents = np.take_along_axis(reachable, state.agent_car, axis=1)
+        return distinct_caps(self.by_env(of_agents), v_max + 1)
 
     def cruise(self, state: Rings, envs: int, steps: int) -> Array:
         """Run `steps` without control in compiled code, and return each ring's mean flow."""

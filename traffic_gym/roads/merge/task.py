@@ -7,6 +7,8 @@ import numpy as np
 
 from traffic_gym import kit
 from traffic_gym.engine.compiler.simd import VECTOR
+from traffic_gym.engine.task.cars import ABSENT, columns_by_agent, gather_columns
+from traffic_gym.engine.task.masks import distinct_caps
 from traffic_gym.roads.merge import kernel, rules
 from traffic_gym.roads.merge.config import MergeConfig
 from traffic_gym.roads.merge.rules import FAR, FRONT, MergeRules, Merges, MergeScratch
@@ -95,6 +97,21 @@ class MergeTask(kit.Task[MergeConfig]):
         rewards = np.zeros(state.slot_taken.shape)
         kernel.local_rewards(self.config.v_max, state, rewards)
         return rewards
+
+    def _ids_by_agent(self, state: Merges) -> kit.Array:
+        return gather_columns(state.id, self._places_of_agents(state), ABSENT)
+
+    def _distinct_actions(self, state: Merges, scratch: object, hold: int) -> kit.Array:
+        roads, places = np.arange(len(state.key))[:, None], self._places_of_agents(state)
+        gap = state.position[roads, places - 1] - state.position[roads, places] - 1
+        return distinct_caps(np.minimum(state.speed[roads, places] + 1, gap), self.action_count)
+
+    def _places_of_agents(self, state: Merges) -> kit.Array:
+        """Return the index of each slot's car in the state's arrays, or -1."""
+        places = np.arange(FRONT + state.on_road.max())
+        present = (places >= FRONT) & (places < FRONT + state.on_road[:, None])
+        slots = np.where(present, state.slot[:, : len(places)], ABSENT)
+        return columns_by_agent(slots, self.agents)
 
     def share_without_slot(self, state: Merges) -> float:
         return share_refused(state.tally)

@@ -127,6 +127,13 @@ _MOVES = np.array(
         for manner, speed, tailgated, gap in np.ndindex(3, SPEEDS, 2, SPEEDS)
     ]
 )
+# For each (cell behind taken, gap), a mask of the choices whose moves no earlier choice has.
+DISTINCT_CHOICES = np.array(
+    [
+        [moves not in by_choice[:choice] for choice, moves in enumerate(by_choice)]
+        for by_choice in _MOVES.reshape(3 * SPEEDS, -1).T.tolist()
+    ]
+)
 
 
 @inlined

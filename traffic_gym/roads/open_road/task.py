@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
+from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery, columns_by_agent, gather_columns
 from traffic_gym.engine.task.exact_starts import lane_of_cars
 from traffic_gym.engine.task.features import COMMON_METRICS, FILLED, Feature, Metric
 from traffic_gym.engine.task.task import Task, Zeros
@@ -83,6 +83,22 @@ class OpenRoadTask(Task[OpenRoadConfig]):
         rewards = np.zeros(state.slot_taken.shape)
         kernel.local_rewards(state, rewards)
         return rewards
+
+    def _ids_by_agent(self, state: OpenRoads) -> Array:
+        cars = self._cars_of_agents(state)
+        return np.where(cars == ABSENT, ABSENT, cars + state.tally[:, rules.DEPARTED, None])
+
+    def _distinct_actions(self, state: OpenRoads, scratch: object, hold: int) -> Array:
+        roads = np.arange(len(state.key))[:, None]
+        places = state.front[:, None] + np.maximum(self._cars_of_agents(state), 0)
+        ahead, own, behind = (state.position[roads, places + by] for by in (-1, 0, 1))
+        gap, tailgated = (ahead - own - 1).clip(0, TOP_SPEED), own - behind == 1
+        return rules.DISTINCT_CHOICES.take(tailgated * rules.SPEEDS + gap, axis=0)
+
+    def _cars_of_agents(self, state: OpenRoads) -> Array:
+        """Return the number of each slot's car, counted from the front, or -1."""
+        slots = np.where(np.arange(self.agents) < state.holders[:, None], state.holder_slot, ABSENT)
+        return gather_columns(state.holder_car, columns_by_agent(slots, self.agents), ABSENT)
 
     def share_without_slot(self, state: OpenRoads) -> float:
         return share_refused(state.tally)

@@ -30,6 +30,7 @@ _MODELS = {
     "idm": rules.IDM,
     FUNCTION: rules.USER_FUNCTION,
 }
+_MOST_BRAKING = {"kkw": 2, "brake-light": 3, FUNCTION: 2}  # The m/s that a cap can take in a step.
 _LOCAL_FOLLOWERS = 4  # How many followers count in an agent's local reward.
 _MAX_BLOCK_WIDTH = 64  # Envs in a block. Its arrays of float64 then stay in the cache.
 _ONE_BLOCK_CARS = 25_000  # A batch of up to this many cars may be one block, to save padding.
@@ -137,6 +138,25 @@ class RingRoad(BlockedTask[RingRoadConfig]):
         behind = np.arange(min(_LOCAL_FOLLOWERS + 1, self.config.cars))
         group = state.speed[:, self.setup.agent_car[:, None] - behind]
         return self.by_env(group.mean(axis=2)) / self.scenery.top_speed
+
+    def _ids_by_agent(self, state: Rings) -> Array:
+        return np.broadcast_to(self.setup.agent_car, (state.key.size, self.agents))
+
+    def _distinct_actions(self, state: Rings, scratch: Scratch, hold: int) -> Array | None:
+        """Keep the highest of the caps that the driver model turns into the same speed limit."""
+        model, own = self.config.model, self.setup.agent_car
+        if model == "idm":  # A cap is the IDM's desired speed, which always has an effect.
+            return None
+        speed = self.by_env(state.speed[:, own])[..., None]
+        limits = np.minimum(self.setup.caps, speed + hold * (self._cell or np.inf))
+        if hold == 1:
+            limits = np.maximum(limits, speed - _MOST_BRAKING[model])
+            room = state.distance - STANDING_METRES
+            if model == "brake-light":  # A car also counts on its leader's least move.
+                least_move = np.minimum(room, state.speed) - 7 * CELL_METRES[model]
+                room = room + np.roll(np.maximum(least_move, 0), -1, axis=1)
+            limits = np.minimum(limits, self.by_env(room[:, own])[..., None])
+        return np.diff(limits, append=np.inf) != 0
 
     def gaps_and_speeds_ahead(self, cars: Cars) -> tuple[Array, Array]:
         distance = np.roll(cars.position, -1, axis=1) - cars.position
