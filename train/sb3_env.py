@@ -116,6 +116,16 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
             info["terminal_observation"], info["TimeLimit.truncated"] = row, True
             info["episode"] = {"r": total, "l": self._steps, "t": seconds}
 
+    def action_masks(self) -> Array:
+        """Return the action masks that MaskablePPO asks for, as booleans (row, action).
+
+        Example:
+            MaskablePPO("MlpPolicy", make_sb3_env("Motorway", 8)).learn(100_000)
+        """
+        masks = self._ground_truth("action_masks").action_masks(self._rows.hold)
+        setattr(self.action_space, spaces.MASKED, True)
+        return self._rows.of(masks)
+
     def get_images(self) -> Sequence[Array | None]:
         """Return one image for each road, not for each row."""
         return self._pictures() if self.render_mode == "rgb_array" else [None] * self._batch.size
@@ -140,6 +150,8 @@ class TrafficVecEnv(ManyRoadShell, VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        if method_name == "action_masks":
+            return list(self.action_masks(*args, **kwargs)[list(self._get_indices(indices))])
         raise AttributeError(f"Cannot call {method_name}: rows of a batched env are not objects.")
 
     def env_is_wrapped(

@@ -36,4 +36,5 @@ def test_masked_actions(task, tmp_path, monkeypatch):
     model = sb3_contrib.MaskablePPO("MlpPolicy", ActionMasker(env, lambda env: moving), **ON_POLICY)
     model.learn(64)
     assert model.rollout_buffer.actions.min() > 0
-    same_from_its_zip(model, task)
+    with pytest.warns(UserWarning, match="gets none"):
+        same_from_its_zip(model, task)

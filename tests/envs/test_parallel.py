@@ -30,6 +30,7 @@ def test_it_is_the_gymnasium_env_split_by_car(task):
         expected = single.step(action)
         assert (np.array([seen[agent] for agent in agents]) == expected[0]).all()
         for agent in agents:
+            infos[agent].pop("action_mask", None)
             assert (rewards[agent], terminated[agent], truncated[agent], infos[agent]) == expected[
                 1:
             ]
@@ -79,3 +80,16 @@ def test_held_actions_are_those_of_the_vector_env(reward):
             assert [*rewards.values()] == expected[1].tolist()
         assert env.agents == []
         assert evaluate(env, "expert", 1) == evaluate(rows, "expert", 1)
+
+
+@pytest.mark.parametrize("hold", [1, 2])
+def test_the_infos_hold_the_vector_envs_masks(hold):
+    env, envs = parallel_env("Motorway", hold=hold), make_vec("Motorway", 1, hold=hold)
+    infos, _ = env.reset(seed=0)[1], envs.reset(seed=0)
+    for _ in range(3):
+        masks = [info["action_mask"] for info in infos.values()]
+        assert (masks == envs.action_masks()[0]).all()
+        assert (env.state() == envs.state()[0]).all()
+        actions = [env.action_space("car_0").sample(mask) for mask in masks]
+        infos, _ = env.step(dict(zip(env.agents, actions, strict=True)))[4], envs.step([actions])
+    assert "action_mask" not in parallel_env("Platoon").reset()[1]["car_0"]

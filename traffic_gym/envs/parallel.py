@@ -23,7 +23,10 @@ PerAgent = dict[str, Any]
 
 
 class TrafficParallelEnv(OneRoadShell, ParallelEnv):
-    """One road. Each controlled car is an agent (`car_0`, `car_1`, ...) for the whole episode."""
+    """One road. Each controlled car is an agent (`car_0`, `car_1`, ...) for the whole episode.
+
+    With discrete actions, `infos[agent]["action_mask"]` is the agent's action mask.
+    """
 
     def __init__(
         self, task: Task[Any], reward: Reward, render_mode: str | None, hold: int = 1
@@ -101,4 +104,9 @@ class TrafficParallelEnv(OneRoadShell, ParallelEnv):
             self.render()
         info = self._infos(measures)[0]
         by_agent = dict(zip(self.agents, observations, strict=True))
-        return by_agent, {agent: dict(info) for agent in self.agents}
+        infos = {agent: dict(info) for agent in self.agents}
+        if self._batch.task.action_count:
+            masks = self._batch.action_masks(self._rows.hold)[0].view(np.int8)  # As `sample` needs.
+            for agent, mask in zip(self.agents, masks, strict=True):
+                infos[agent]["action_mask"] = mask
+        return by_agent, infos

@@ -7,6 +7,10 @@ from gymnasium import spaces
 
 from traffic_gym.engine.task.task import Task
 
+# The attribute that marks an action space whose env has handed out action masks. An SB3 model keeps
+# that space, in its zip too, so evaluation can tell whether the model was trained on those masks.
+MASKED = "traffic_gym_masks"
+
 
 def observation_space(task: Task[Any], agents: int) -> spaces.Box:
     shape = task.observation_shape if agents == 1 else (agents, *task.observation_shape)

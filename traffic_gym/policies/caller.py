@@ -16,6 +16,7 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.task.cars import ABSENT
+from traffic_gym.envs.spaces import MASKED
 from traffic_gym.guards import ReadWatch
 from traffic_gym.policies.agent import Agent, accepts_shape, expected_shape
 from traffic_gym.policies.runners import BatchRunner, EnvRunner, Runner
@@ -62,7 +63,9 @@ class PolicyCaller:
                 "Baselines, functions and weights act as they are; of a run, use model.zip."
             )
         called = getattr(policy, "forward", None) if self._is_module else policy
-        self._takes_starts = "episode_start" in _parameters(called)
+        parameters = _parameters(policy.predict if self._predicts else called)
+        self._takes_starts = "episode_start" in parameters
+        self._takes_masks = self._wants_masks(parameters.get("action_masks"))
         if task.has_slots and not (self._predicts or self._takes_starts) and self._has_memory():
             warnings.warn(
                 f"policy: on {task.name} a new car takes over the row of one that has left, and "
@@ -70,6 +73,28 @@ class PolicyCaller:
                 "parameter episode_start, and clear the memory of the rows where it is true.",
                 stacklevel=1,
             )
+
+    def _wants_masks(self, parameter: inspect.Parameter | None) -> bool:
+        """Return whether the policy's parameter `action_masks` is to get the road's masks.
+
+        A policy that learnt without these masks may favour a masked action, and would then act
+        differently. So a function's optional parameter gets none, and nor does such an SB3 model.
+        """
+        policy, task = self._policy, self._runner.task
+        if parameter is None:
+            return False
+        has_roads_actions = self._choices == task.action_count
+        if parameter.default is parameter.empty:
+            if not has_roads_actions:
+                raise InputError("policy: it needs action_masks, but wrappers change the actions.")
+            return True
+        if not (self._predicts and self._choices and has_roads_actions):
+            return False
+        if getattr(policy, "num_timesteps", 0) and not hasattr(policy.action_space, MASKED):
+            note = "policy: it was not trained on make_sb3_env's action masks, so it gets none."
+            warnings.warn(note, stacklevel=1)
+            return False
+        return True
 
     def _has_memory(self) -> bool:
         """Return whether a function or a torch module has a `reset`, or a recurrent layer."""
@@ -158,16 +183,22 @@ class PolicyCaller:
 
     def _call_policy(self, obs: Any, rows: int) -> Any:
         policy, deterministic = self._policy, self._agent.deterministic
+        extras = {}  # Each has a row for every car.
+        if self._takes_masks:
+            runner = self._runner
+            masks = [batch.action_masks(runner.hold) for batch in runner.batches]
+            extras["action_masks"] = runner.by_row(masks)
         if self._predicts:
             starts = self._episode_starts(rows)
+            flat = {name: values.reshape(rows, -1) for name, values in extras.items()}
             actions, self._state = policy.predict(
-                obs, state=self._state, episode_start=starts, deterministic=deterministic
+                obs, state=self._state, episode_start=starts, deterministic=deterministic, **flat
             )
             return actions
-        extras = {}
         if self._takes_starts:
-            starts = self._episode_starts(self._cars)
-            extras["episode_start"] = starts if rows == self._cars else starts.reshape(rows, -1)
+            extras["episode_start"] = self._episode_starts(self._cars)
+        if rows < self._cars:
+            extras = {name: x.reshape(rows, -1, *x.shape[1:]) for name, x in extras.items()}
         if self._is_module:
             from traffic_gym.policies import torch_modules
 

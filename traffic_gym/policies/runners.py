@@ -31,7 +31,7 @@ class BatchRunner:
 
     def __init__(self, batch: Batch, options: Options = None) -> None:
         self.batch, self._options = batch, options
-        self.batches, self.task = (batch,), batch.task
+        self.batches, self.task, self.hold = (batch,), batch.task, 1
 
     def reset(self, seed: int) -> Array:
         self.latest = self.batch.no_actions, *self.batch.reset(seed, self._options)
@@ -47,7 +47,7 @@ class BatchRunner:
         return nullcontext()  # No policy can reach this batch.
 
     def by_row(self, by_car: list[Array]) -> Array:
-        return by_car[0].ravel()
+        return by_car[0].reshape(-1, *by_car[0].shape[2:])
 
 
 class EnvRunner:
@@ -63,6 +63,7 @@ class EnvRunner:
         """`start` holds the arguments of `WatchedBatch.forced_start` that follow the seed."""
         self.adapter, self.shells, self.batches, self._start = adapter, shells, batches, start
         self.task, self.roads = batches[0].task, sum(batch.size for batch in batches)
+        self.hold = shells[0]._held_steps
 
     def reset(self, seed: int) -> Any:
         self.returns, first = np.zeros(self.adapter.units), seed
@@ -85,7 +86,7 @@ class EnvRunner:
         return obs, ended
 
     def by_row(self, by_car: list[Array]) -> Array:
-        """Flatten each batch's (env, agent) values into the order of the env's rows."""
+        """Flatten each batch's (env, agent, ...) values into the order of the env's rows."""
         return np.concatenate([s._rows.of(v) for s, v in zip(self.shells, by_car, strict=True)])
 
     @contextmanager
