@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -35,12 +36,18 @@ def command(
     window: Annotated[
         int | None, typer.Option(help="The detector's steps per row. [default: 60]")
     ] = None,
+    observations: Annotated[
+        bool, typer.Option("--observations", help="Add what each controlled car observes.")
+    ] = False,
+    local_rewards: Annotated[
+        bool, typer.Option("--local-rewards", help="Add each controlled car's local reward.")
+    ] = False,
     fields: options.Fields = None,
     config: options.Config = None,
 ) -> None:
     """Write one episode (by default of published) as a table, with a row for each car and step."""
     from traffic_gym import baselines
-    from traffic_gym.evaluation.traces import trace_of
+    from traffic_gym.evaluation.traces import Recorder, run_recorder
 
     is_parquet = choose("--out ending", out.suffix, [".csv", ".parquet"]) == ".parquet"
     if is_parquet:
@@ -50,6 +57,8 @@ def command(
         raise InputError("--policy: a table holds one policy's episode. Give one.")
     if window is not None and not detector:
         raise InputError("--window needs --detector.")
+    if detector and (observations or local_rewards):
+        raise InputError("--observations and --local-rewards are for cars, not for a --detector.")
     chosen = options.Request(config, fields).task(task)
     (loaded,) = options.load_policies(
         policy or baselines.default_names(chosen)[:1], chosen
@@ -58,7 +67,8 @@ def command(
     out_units: Units = "si" if si else "cells"
     cell_size = scenery.cell_metres if si else 1
     cells = dict.fromkeys(_cell_at(place, cell_size, scenery.length) for place in detector or ())
-    trace = trace_of(chosen, loaded, seed)
+    recorder = partial(Recorder, observations=observations, local_rewards=local_rewards)
+    trace = run_recorder(chosen, loaded, seed, None, recorder).trace()
     loops = [
         trace.detector(cell, 60 if window is None else window, units=out_units) for cell in cells
     ]

@@ -33,6 +33,9 @@ class Trace(Cars):
         reward: One number per step.
         info: Each metric of `info`, by name.
         headline: The name of the task's headline metric, or "reward".
+        observation: (row, agent, ...), as the env returned it; None unless `record` kept it.
+        observation_names: The names of one car's observed numbers, if those were kept.
+        local_reward: (step, agent); None unless `record` kept it.
     """
 
     action: Array
@@ -41,6 +44,9 @@ class Trace(Cars):
     scenery: Scenery
     headline: str = "flow"
     setting: str = ""  # A phrase that follows the word "episode" in titles.
+    observation: Array | None = None
+    observation_names: tuple[str, ...] = ()
+    local_reward: Array | None = None
 
     def table(self, units: Units = "cells") -> dict[str, Array]:
         """Return a dict of columns, with a row for each car and step.
@@ -52,6 +58,8 @@ class Trace(Cars):
 
         The last columns are the car's `length`, its `gap` to the rear of the next car in its lane,
         and that car's id, `leader`. With no car ahead, the gap is NaN and the leader -1.
+        If the trace has them, a controlled car's `local_reward` for the step that led to the row
+        follows, and `observed_NAME` for each number that it observes there, in any `units`.
 
         Args:
             units: "cells" keeps the road's own units. "si" gives s, m, m/s and m/s^2. Where a
@@ -86,7 +94,26 @@ class Trace(Cars):
             "length": self.lengths(self.scenery)[present] * metres,
             "gap": gap[present] * metres,
             "leader": leader[present],
+            **{name: by_car[present] for name, by_car in self._kept_by_car(columns).items()},
         }
+
+    def _kept_by_car(self, columns: Array) -> dict[str, Array]:
+        """Return the local rewards and observations as (row, car), with NaN for a human driver.
+
+        `columns` has each car's column in the row before.
+        """
+        kept, agent = {}, self.agent.astype(np.int64)
+        if self.local_reward is not None:
+            acted = gather_columns(agent[:-1], columns, ABSENT)
+            kept["local_reward"] = np.full(agent.shape, np.nan)
+            kept["local_reward"][1:] = gather_columns(self.local_reward, acted, np.nan)
+        if self.observation is not None:
+            flat = self.observation.reshape(
+                *self.observation.shape[:2], len(self.observation_names)
+            )
+            for name, by_agent in zip(self.observation_names, np.moveaxis(flat, 2, 0), strict=True):
+                kept[f"observed_{name}"] = gather_columns(by_agent, agent, np.nan)
+        return kept
 
     def to_frame(self, units: Units = "cells") -> "DataFrame":
         """Return `table` as a pandas frame. It needs the `pandas` extra."""
