@@ -18,7 +18,7 @@ from traffic_gym import baselines, benchmark, plots, train
 LAYERS = """core storage storage.drives configs
 engine.compiler engine.task engine.runtime engine.variants engine.factory engine.batch
 engine render kit analysis roads.parts roads guards envs
-baselines catalog policies evaluation plots calibration
+baselines catalog policies evaluation plots viewer calibration
 train.common train.sb3_env train.sb3_networks train.sb3_learner
 train.ppo train.search train.gradient train.runs train benchmark sumo.session sumo.ring sumo.convoy
 sumo deployment reproduce cli __main__""".split()  # noqa: SIM905
@@ -97,7 +97,7 @@ def test_what_guesses_stays_behind_the_guards_interface():
             traffic_gym,
             "Agent Calibration Comparison Controller Evaluation InputError Traffic calibrate "
             "compare controller density_sweep evaluate export load_policy parallel_env read_config "
-            "read_drive record register string_gain tune",
+            "read_drive record register replay string_gain tune",
         ),
         (baselines, "make names"),
         (train, "make_sb3_env sweep told_observation train"),

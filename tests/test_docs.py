@@ -123,6 +123,7 @@ def test_each_limit_stands_in_its_own_row():
         "MAX_BATCH_BYTES": "Memory of a batch",
         "MAX_TRACE_BYTES": "A recorded episode",
         "MAX_ANIMATION_BYTES": "An animation",
+        "MAX_REPLAY_BYTES": "A replay",
         "MAX_CONFIG_BYTES": "A config file",
         "MAX_DRIVE_BYTES": "A drive file",
         "MAX_FILE_BYTES": "A weights",

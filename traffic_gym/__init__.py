@@ -33,6 +33,7 @@ _MODULE_OF = {
     "read_drive": "storage.drives.drive",
     "record": "evaluation.traces",
     "register": "envs.registration",
+    "replay": "viewer.replays",
     "string_gain": "evaluation.string_stability",
     "tune": "train.search.rule_tuner",
 }
@@ -70,6 +71,7 @@ if TYPE_CHECKING:
     from traffic_gym.storage.config_file import read_config as read_config
     from traffic_gym.storage.drives.drive import read_drive as read_drive
     from traffic_gym.train.search.rule_tuner import tune as tune
+    from traffic_gym.viewer.replays import replay as replay
 else:
     # Public names load on first use, so that the import is quick. Type checkers must not see
     # __getattr__, or they would accept any name.

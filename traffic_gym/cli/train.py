@@ -34,7 +34,12 @@ def command(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Train an agent, then compare it with published, expert and tuned on unseen seeds."""
-    from traffic_gym.storage.run_folder import CURVE_PICTURE_FILE, PICTURE_FILE, RunFolder
+    from traffic_gym.storage.run_folder import (
+        CURVE_PICTURE_FILE,
+        PICTURE_FILE,
+        REPLAY_FILE,
+        RunFolder,
+    )
     from traffic_gym.train.runs.loop import pool_for, run_plan
     from traffic_gym.train.runs.plan import make_plan
 
@@ -66,7 +71,10 @@ def command(
     print_comparison(results, plan.task, units)
     if "steps" in request.recipe:
         print(folder.rounding_note(), end="")
-    print(f"The run is in {folder.path}; see {PICTURE_FILE} and {CURVE_PICTURE_FILE} there.")
+    replay = f"{REPLAY_FILE}, " * (folder.path / REPLAY_FILE).exists()
+    print(
+        f"The run is in {folder.path}; see {replay}{PICTURE_FILE} and {CURVE_PICTURE_FILE} there."
+    )
 
 
 def _run_path(name: str, number: int) -> Path:

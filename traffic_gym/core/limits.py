@@ -16,6 +16,7 @@ MAX_POINTS = 100_000  # Values in a sweep, or combinations of values in a grid.
 MAX_BATCH_BYTES = 8 * 2**30
 MAX_TRACE_BYTES = 2 * 2**30
 MAX_ANIMATION_BYTES = 2**30
+MAX_REPLAY_BYTES = 2**28
 MAX_CONFIG_BYTES = 2**20
 MAX_DRIVE_BYTES = 2**28
 MAX_FILE_BYTES = 2**30

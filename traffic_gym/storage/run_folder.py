@@ -22,7 +22,7 @@ FORMAT = 2
 _CURVE_FORMAT = 1
 RUN_FILE, POLICY_FILE, CURVE_FILE = "run.json", "policy.npz", "curve.csv"
 EVALUATION_FILE, PICTURE_FILE, MODEL_FILE = "evaluation.json", "space-time.png", "model.zip"
-CURVE_PICTURE_FILE, _START_FILE = "curve.png", "start.npz"
+CURVE_PICTURE_FILE, REPLAY_FILE, _START_FILE = "curve.png", "replay.html", "start.npz"
 _CHECKPOINT_FILE, _PROGRESS_FILE = "checkpoint.zip", "progress.json"
 _RESULT_FILES = POLICY_FILE, EVALUATION_FILE, PICTURE_FILE, MODEL_FILE, CURVE_PICTURE_FILE
 _RUN_KEY_TYPES = {"env": str, "config": dict, "recipe": dict, "seed": int, "finished": bool}
@@ -95,7 +95,7 @@ class RunFolder:
     def begin(self, plan: dict[str, Any], start: bytes | None) -> None:
         """Delete an earlier run's files. Save the settings (`plan`) and any `start` weights."""
         # Delete the curve first: if a spreadsheet has it locked, the earlier run stays intact.
-        for name in (CURVE_FILE, _CHECKPOINT_FILE, *_RESULT_FILES, _START_FILE):
+        for name in (CURVE_FILE, _CHECKPOINT_FILE, *_RESULT_FILES, REPLAY_FILE, _START_FILE):
             (self.path / name).unlink(missing_ok=True)
         shutil.rmtree(self.logs, ignore_errors=True)
         run = {"format": FORMAT, **plan, "versions": _versions(), "finished": False}

@@ -29,6 +29,7 @@ from traffic_gym.storage.run_folder import (
 )
 from traffic_gym.train.common.learner import episode_seed
 from traffic_gym.train.runs.plan import Plan
+from traffic_gym.viewer.replays import write_run_replay
 
 _BYTES_A_JOB = 2**20  # Of a validation's batch. Much smaller ones would be slower on one core.
 
@@ -86,8 +87,10 @@ def draw_pictures(plan: Plan, folder: RunFolder, policies: dict[str, Any], pool:
 
     task = plan.task
     short = with_fields(task, {"horizon": pictured_steps(task)})
-    traces = {name: trace_of(short, policies[name], 0) for name in (next(iter(policies)), "agent")}
+    shown = {name: policies[name] for name in (next(iter(policies)), "agent")}
+    traces = {name: trace_of(short, policy, 0) for name, policy in shown.items()}
     folder.write({PICTURE_FILE: png_bytes(comparison(traces))}, essential=False)
+    write_run_replay(folder, task, shown)
     if curve := folder.curve():
         baseline_returns, roads = {}, plan.roads.validation_roads(plan.seed)
         for name in baselines.default_names(task):
