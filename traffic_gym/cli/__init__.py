@@ -23,8 +23,8 @@ from traffic_gym.storage.files import user_path
 
 _GC_THRESHOLD = 50_000
 _COMMANDS = (
-    "list train tune calibrate evaluate stability record render reproduce benchmark leaderboard "
-    "sweep sumo export"
+    "list train tune calibrate evaluate stability record render play reproduce benchmark "
+    "leaderboard sweep sumo export"
 )
 
 app = typer.Typer(
