@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --prefer-binary $(INSTALL_OPTIONS)
 TORCH ?= torch==2.13.0
 PYTEST = $(BIN)/pytest --numprocesses 2 --dist worksteal $(TEST_OPTIONS)
 
-.PHONY: setup demo test test-slow test-all lint docs tables pictures speed speed-cores speed-training intervals platforms clients
+.PHONY: setup demo test test-slow test-all lint lint-page docs tables pictures speed speed-cores speed-training intervals platforms clients
 
 setup: $(READY)
 
@@ -37,10 +37,18 @@ test-slow: $(READY)
 test-all: $(READY)
 	$(PYTEST)
 
-lint: $(READY)
+lint: $(READY) lint-page
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals -m checks.sumo_rings -m checks.agents -m checks.drives -m checks.papers -m checks.examples -m checks.calibration -m checks.platforms
+
+lint-page:
+ifneq ($(shell command -v npm),)
+	npm install --silent --no-package-lock --no-audit --no-fund
+	npm run --silent lint
+else
+	@echo "npm is not installed, so the viewer's JavaScript and CSS are not checked."
+endif
 
 docs: $(READY)
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/site
