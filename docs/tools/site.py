@@ -10,6 +10,7 @@ from sphinx.application import Sphinx
 from docs.tools import DOCS, ROOT, task_pages
 from docs.tools.results import SUITES
 from docs.tools.tables import on_site
+from traffic_gym import replay
 from traffic_gym.cli.leaderboard import command as write_leaderboard
 
 EXAMPLES = ROOT / "examples"
@@ -18,6 +19,8 @@ _SHOWN_IN = {
     ROOT / "README.md": DOCS / "index.md",
     ROOT / "CONTRIBUTING.md": DOCS / "contributing.md",
 }
+# The tasks whose replays the site has, each with its steps and its seed.
+_REPLAYS = {"PaceCar": (400, 0), "Motorway": (300, 0), "Merge": (600, 0), "Convoy-v1": (600, 0)}
 _LINK = re.compile(r"(?<=\]\()([\w./-]+)(?=[#)])")
 
 
@@ -41,6 +44,18 @@ def _suites() -> str:
     return text[text.index("\n## traffic_gym") :]
 
 
+def _replays(site: Path) -> str:
+    """Write the replays into the site, and return a section that shows one and links to all."""
+    for task, (steps, seed) in _REPLAYS.items():
+        made = replay(task, ["published", "pretrained"], seed, horizon=steps)
+        made.save(site / f"replays/{task}.html")
+    links = ", ".join(f'<a href="replays/{task}.html">{task}</a>' for task in _REPLAYS)
+    frame = (
+        '<iframe class="replay" title="A replay of PaceCar" src="replays/PaceCar.html"></iframe>'
+    )
+    return f"<p>Open a replay in the whole window: {links}.</p>\n{frame}"
+
+
 def _read_page(app: Sphinx, name: str, content: list[str]) -> None:
     page, text = DOCS / f"{name}.md", content[0]
     source = next((file for file, shown_in in _SHOWN_IN.items() if shown_in == page), page)
@@ -52,6 +67,8 @@ def _read_page(app: Sphinx, name: str, content: list[str]) -> None:
     text = _relinked(on_site(text), source, page)
     if name == "leaderboard":
         text += _suites()
+    if name == "viewer":
+        text = re.sub(r"^!\[.*", lambda _: _replays(Path(app.outdir)), text, count=1, flags=re.M)
     if name == "reproduction":
         text += "\n```{toctree}\n:hidden:\n:glob:\n\npapers/*\n```\n"
     if name == "examples":
