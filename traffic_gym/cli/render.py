@@ -45,7 +45,7 @@ def command(
     from traffic_gym.render.animation import check_gif_size, episode_title, gif_bytes, pace_of
     from traffic_gym.viewer.replays import replay_of
 
-    kind = choose("--out ending", out.suffix, (".gif", ".html", *options.PICTURES))
+    kind = choose("--out ending", out.suffix, (".gif", *options.PICTURES, ".html"))
     request = options.Request(config, fields)
     chosen = request.task(task)
     has_horizon = bool(synonyms_of(type(chosen.config), "horizon") & request.fields.keys())
