@@ -2,9 +2,10 @@ import json
 
 import numpy as np
 import pytest
+from gymnasium.spaces import Discrete
 
 from tests.helpers import ROOT
-from traffic_gym import record
+from traffic_gym import record, register
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.viewer.session import Session
 
@@ -120,6 +121,20 @@ def test_another_policy_takes_over_the_road_as_it_is_and_a_restart_repeats_it():
     assert np.array_equal(tab.trace().position, before)
 
 
+def test_a_policy_with_a_variants_own_actions_starts_afresh_with_its_own_controls():
+    register("Stop", base="PaceCar", action=lambda _, go: 5 * go, action_space=Discrete(2))
+    tab = Tab("Stop")
+    assert tab.do("drive", car=0)["status"]["controls"][0]["label"] == "Speed"
+    tab.do("advance", steps=3, action=[4])
+    reply = tab.do("policy", name="random")
+    assert "scene" in reply and reply["status"]["controls"][0]["words"] == [
+        "Action: 0",
+        "Action: 1",
+    ]
+    tab.do("advance", steps=3, action=[0])
+    assert not tab.trace().speed[1:, 0].any()
+
+
 @pytest.mark.parametrize(
     ("request_", "message"),
     [
@@ -156,6 +171,9 @@ def test_a_slider_cannot_make_the_road_too_large_or_lose_the_policy():
         assert tab.do("restart", fields={"controlled": controlled})["status"]["policy"] == "mine"
         tab.do("advance", steps=2)
         assert tab.trace().action.shape == (2, controlled)
+    tab.do("policy", name="expert")
+    tab.do("restart", fields={"controlled": 0})
+    assert tab.do("restart", fields={"controlled": 1})["status"]["policy"] == "expert"
 
 
 @pytest.mark.parametrize("name", ["counter", "stacked", "reader"])

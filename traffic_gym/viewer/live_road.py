@@ -65,7 +65,10 @@ class LiveRoad:
         plans = isinstance(agent.policy, Policy) and type(agent.policy).begin is not Policy.begin
         if agent.wrap or plans or not isinstance(old, _InterferingRunner):
             return False
-        batch = Batch(self._acting_task(agent), 1)
+        task = self._acting_task(agent)
+        if task.entry.actor != old.task.entry.actor:  # An action function has a memory of its own.
+            return False
+        batch = Batch(task, 1)
         runner = _InterferingRunner(batch, self._interfere)
         runner.latest = batch.no_actions, batch.set_state(old.batch.get_state()), old.latest[2]
         self._start(agent, runner, runner.latest[1])

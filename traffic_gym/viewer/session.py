@@ -15,7 +15,7 @@ from traffic_gym.engine.task.task import Task
 from traffic_gym.policies.agent import Agent
 from traffic_gym.policies.loader import load
 from traffic_gym.viewer.brakes import why_no_brake
-from traffic_gym.viewer.controls import action_from
+from traffic_gym.viewer.controls import action_from, controls_of
 from traffic_gym.viewer.live_road import LiveRoad
 from traffic_gym.viewer.scene import check_replay_size, scene_of
 from traffic_gym.viewer.sliders import slider_value, sliders_of
@@ -64,7 +64,8 @@ class Session:
 
     def __init__(self, task: Task[Any], sources: Mapping[str, str], seed: int) -> None:
         self._sources, self._sliders = sources, {one.name: one for one in sliders_of(task)}
-        self._task = task
+        none = [NONE] if NONE in privileged_baselines(task) else []
+        self._menu = list(dict.fromkeys([*sources, *none, *baselines.names(task)]))
         self._roads: list[LiveRoad] = []
         references = baselines.default_names(task)
         policy = next(iter(sources), references[:2][-1])
@@ -86,13 +87,14 @@ class Session:
         return {"scene": scene_of(self._task, self._seed), "clips": clips, "status": self.status()}
 
     def status(self) -> Reply:
-        sliders = self._sliders.items()
+        own, sliders = self._roads[0], self._sliders.items()
         return {
-            "policies": self._names(self._task),
+            "policies": self._menu,
             "policy": self._policy,
             "rival": self._rival,
             "notes": [road.notes for road in self._roads],
-            "driven": self._roads[0].driven,
+            "driven": own.driven,
+            "controls": [] if own.driven is None else controls_of(own.batch.task),
             "sliders": [s._asdict() | {"value": slider_value(self._task, n)} for n, s in sliders],
         }
 
@@ -124,18 +126,14 @@ class Session:
                 self._brake(request.car)
         return {"status": self.status()}
 
-    def _names(self, task: Task[Any]) -> list[str]:
-        none = [NONE] if NONE in privileged_baselines(task) else []
-        return list(dict.fromkeys([*self._sources, *none, *baselines.names(task)]))
-
     def _load(self, name: str, task: Task[Any]) -> Any:
         """Load a policy for one road alone, since a policy may have a memory."""
         if name in self._sources:
             loaded = load(self._sources[name], task)
             # A module hands out the same Agent each time.
             return copy.deepcopy(loaded) if isinstance(loaded, Agent) else loaded
-        if name not in self._names(self._task):
-            raise unknown("policy", name, self._names(task))
+        if name not in self._menu:
+            raise unknown("policy", name, self._menu)
         if not task.agents:  # No policy acts, and most could not be fitted to such a road.
             name = baselines.default_names(task)[0]
         return baselines.shipped_policy(name, task)

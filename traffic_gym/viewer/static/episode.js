@@ -23,7 +23,7 @@ export async function unpack({ bytes, columns: layouts, ...header }) {
   const text = atob(bytes);
   const deflated = new Uint8Array(text.length);
   for (let at = 0; at < text.length; at++) deflated[at] = text.charCodeAt(at);
-  const stream = new Blob([deflated]).stream().pipeThrough(new DecompressionStream("deflate"));
+  const stream = new Response(deflated).body?.pipeThrough(new DecompressionStream("deflate"));
   const data = new Uint8Array(await new Response(stream).arrayBuffer());
   const columns = new Map();
   let read = 0;

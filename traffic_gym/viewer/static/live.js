@@ -113,7 +113,7 @@ export class Live {
   #showStatus(status, resets) {
     const { player } = this;
     const before = this.status;
-    const { policies, policy, rival, notes, driven } = status;
+    const { policies, policy, rival, notes, driven, controls } = status;
     const [own, other] = player.panels;
     this.status = status;
     own.setTitle(driven === null ? policy : "You", notes[0]);
@@ -127,11 +127,9 @@ export class Live {
     }
     if (resets) this.#showSliders(status);
     if (driven !== (before?.driven ?? null) && driven !== null) player.follow(driven);
-    // A new policy may act in other terms, and the first clip that it plays says so.
-    const { episode } = own;
-    const controls = (driven !== null && episode.clips[episode.last].controls) || [];
-    const shown = this.#cockpit.levers.map(({ control }) => control);
-    if (JSON.stringify(controls) !== JSON.stringify(shown)) {
+    if (JSON.stringify(controls) !== JSON.stringify(before?.controls)) {
+      // The levers start where the policy had them.
+      const { episode } = own;
       const step = Math.max(episode.last - 1, 0);
       const agent = episode.cars(step).get(driven ?? -1)?.agent ?? -1;
       this.#cockpit.show(controls, controlValues(episode, step, agent));

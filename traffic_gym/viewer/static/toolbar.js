@@ -46,6 +46,7 @@ export function connectToolbar(player) {
     ["", ["Escape"], () => player.follow(null)],
     ["", ["c"], toggleColour],
     ["#show-help", ["?"], () => help.showModal()],
+    ["#close-help", [], () => help.close()],
   ];
   for (const [button, , run] of commands.filter(([button]) => button)) {
     part(button).addEventListener("click", (event) => run(event.shiftKey));

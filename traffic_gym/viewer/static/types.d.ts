@@ -84,6 +84,8 @@ interface Status {
   rival: string | null;
   notes: string[][];
   driven: number | null;
+  /** Those of the driven car, or none. */
+  controls: Control[];
   sliders: {
     name: string;
     label: string;
