@@ -25,6 +25,7 @@ from traffic_gym.core.settings import Probability
 from traffic_gym.core.table_fields import Table, is_stored_file
 from traffic_gym.engine.task.config import CarCount, SomeCars, TaskConfig
 from traffic_gym.roads.convoy.file_fields import Drives, FittedDrivers, load_drives, load_fitted
+from traffic_gym.roads.convoy.step_length import check_drawn_drivers, check_listed_drivers
 from traffic_gym.roads.parts.idm import CIRCLES, check_drivers
 from traffic_gym.storage.drives.drive import Reading
 from traffic_gym.storage.files import user_path
@@ -170,6 +171,10 @@ class ConvoyConfig(TaskConfig):
         elif unused := [f"drive_{n}" for n, one in reading._asdict().items() if one is not None]:
             warnings.warn(f"{', '.join(unused)} can have no effect without a drive.", stacklevel=1)
         self._settle_duration()
+        if len(self.fitted_drivers):
+            check_listed_drivers(self.fitted_drivers, self.step_seconds)
+        else:
+            check_drawn_drivers(tuple(self.driver_ranges), self.spread, self.step_seconds)
         return self
 
     def _settle_duration(self) -> None:
