@@ -26,8 +26,11 @@ def test_it_saves_fuel_and_its_median_ride_is_no_worse_than_a_humans(road, agent
 
 
 @pytest.mark.slow
-def test_a_string_of_them_is_stable_and_no_worse_than_humans(road, agent):
-    periods = 6, 80, 160  # A quick ripple, and where these agents' gains peak.
-    assert string_gain(road, agent, periods=periods, **records()[agent].needs).gain.max() <= 1.05
+@pytest.mark.slow
+def test_it_amplifies_no_wave_by_much(road, agent):
+    assert string_gain(road, agent, **records()[agent].needs).gain.max() <= 1.05
+
+
+def test_a_string_of_them_is_no_worse_than_humans(road, agent):
     own, human = beside_humans(road, agent, 8, controlled="all")
     assert (own - human)["return"].mean >= 0

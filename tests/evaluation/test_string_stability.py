@@ -6,6 +6,9 @@ import pytest
 
 from traffic_gym import InputError, string_gain
 from traffic_gym.cli import main
+from traffic_gym.evaluation import string_stability
+from traffic_gym.evaluation.string_stability import StringGain
+from traffic_gym.plots.curves import gain_figure
 
 PERIODS = np.array([6.3, 25, 100])
 
@@ -34,6 +37,33 @@ def test_a_linear_acc_has_the_gain_of_its_transfer_function(constants, stable):
     assert found.residual.max() < 0.001
     assert found.is_stable == stable
     assert str(found).startswith("String-stable" if stable else "String-unstable")
+
+
+def test_the_default_periods_find_a_peak_between_them():
+    constants = 0.23, 0.07, 1.1
+    found = string_gain("Convoy", acc(*constants), [15])
+    z = np.exp(1j * np.pi / np.geomspace(4, 320, 2000))
+    peak = closed_form(*constants, (z - 1) / 0.5, 0.25 * (z + 1) / (z - 1)).max()
+    assert found.gain.max() == pytest.approx(peak, rel=0.005)
+    assert len(found.periods) == 9 and (np.diff(found.periods) > 0).all()
+
+
+def test_a_frame_has_a_row_for_each_given_speed_and_period():
+    pytest.importorskip("pandas")
+    found = string_gain("Convoy", "none", [5, 15], [40, 6])
+    frame = found.to_frame()
+    assert list(frame) == ["speed", "period", "gain", "residual"] and len(frame) == 4
+    assert frame.iloc[2].tolist() == [15, 40, found.gain[1, 0], found.residual[1, 0]]
+
+
+def test_gains_at_different_periods_share_a_picture():
+    def flat(*peaks):
+        periods = np.union1d(string_stability.PERIODS, peaks)
+        return StringGain(np.array([15.0]), periods, *np.ones((2, 1, len(periods))))
+
+    (ax,) = gain_figure({"one": flat(13.9), "other": flat(), "third": flat(5, 55)}).axes
+    assert [len(line.get_xdata()) for line in ax.lines[:3]] == [9, 8, 10]
+    assert len(ax.get_xticks()) == 8
 
 
 def test_a_short_step_nears_the_textbook_form():

@@ -23,7 +23,8 @@ def command(
         str | None, typer.Option(metavar="A,B", help="The leader's m/s. [default: 5,15,28]")
     ] = None,
     periods: Annotated[
-        str | None, typer.Option(metavar="A,B", help="Its periods in s. [default: 4 to 320]")
+        str | None,
+        typer.Option(metavar="A,B", help="Its periods in s. [default: 4 to 320, and the peaks]"),
     ] = None,
     seed: Annotated[int, typer.Option(help="The seed of the drivers and of any noise.")] = 0,
     fields: options.Fields = None,

@@ -2,16 +2,18 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from traffic_gym.baselines.privileged import NoControl
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError, refused, whole_number
+from traffic_gym.core.notebook import data_frame
 from traffic_gym.core.progress import progress_bar
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.factory.tasks import with_fields
@@ -23,11 +25,16 @@ from traffic_gym.evaluation.episodes import Episodes, run_episodes
 from traffic_gym.policies.agent import PolicyLike
 from traffic_gym.policies.loader import load, load_and_warn
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 AMPLITUDE = 0.5  # Of the leader's speed, in m/s.
 SPEEDS, PERIODS = (5, 15, 28), (4, 6, 10, 20, 40, 80, 160, 320)  # In m/s, and in seconds.
 _SETTLING_SECONDS, _MEASURED_SECONDS = 960.0, 320.0
 _MAX_PERIOD_SECONDS, _MIN_PERIOD_STEPS = 10_000, 4
 _MAX_STABLE_GAIN = 1.005  # Every gain nears 1 at long periods, so a smaller excess is rounding.
+_PEAK_TOLERANCE = 0.02  # The relative error of a peak's period.
+_LEAST_RISE = 0.002  # A peak's period is added only if its gain beats those near it by this much.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +60,15 @@ class StringGain:
         """Whether the car's whole oscillation is nowhere larger than its leader's."""
         return bool(np.hypot(self.gain, self.residual).max() < _MAX_STABLE_GAIN)
 
+    def to_frame(self) -> "DataFrame":
+        """Return a pandas DataFrame with the columns `speed`, `period`, `gain` and `residual`.
+
+        It has a row for each speed and period, and needs the `pandas` extra.
+        """
+        speed, period = np.meshgrid(self.speeds, self.periods, indexing="ij")
+        columns = {"speed": speed, "period": period, "gain": self.gain, "residual": self.residual}
+        return data_frame({name: values.ravel() for name, values in columns.items()})
+
     def __str__(self) -> str:
         gain, whole = self.gain.max(), np.hypot(self.gain, self.residual)
         if self.is_stable:
@@ -76,7 +92,7 @@ def string_gain(
     env: EnvLike,
     policy: PolicyLike,
     speeds: Sequence[float] = SPEEDS,
-    periods: Sequence[float] = PERIODS,
+    periods: Sequence[float] | None = None,
     seed: int = 0,
     **fields: FieldValue,
 ) -> StringGain:
@@ -89,7 +105,8 @@ def string_gain(
         env: Convoy, Freeway or a variant of one, as a name or an env. One lane is used.
         policy: Anything that `evaluate` takes. "none" is the one human that the seed draws.
         speeds: The leader's mean speeds, in m/s.
-        periods: The periods of its oscillation, in seconds.
+        periods: The periods of its oscillation, in seconds. By default they are eight from 4 to
+            320, and those between them at which a search finds the gain to peak.
         seed: The seed of every episode. It draws the drivers, and any noise.
         **fields: Config fields. With `controlled=4`, a policy that needs four cars gets them,
             and the first is measured.
@@ -104,24 +121,63 @@ def string_gain(
     fixed = task.fields_behind_a_leader(fields)
     speed_list = _checked_list("speeds", speeds, AMPLITUDE, top_speed - 2 * AMPLITUDE, "m/s")
     shortest_period = _MIN_PERIOD_STEPS * step
-    period_list = _checked_list("periods", periods, shortest_period, _MAX_PERIOD_SECONDS, "s")
+    asked = PERIODS if periods is None else periods
+    period_list = _checked_list("periods", asked, shortest_period, _MAX_PERIOD_SECONDS, "s")
+    loaded = None
+
+    @cache
+    def response(speed: float, period: float) -> tuple[float, float]:
+        nonlocal loaded
+        measured = round(math.ceil(_MEASURED_SECONDS / period) * period / step)
+        times = step * np.arange(round(_SETTLING_SECONDS / step) + measured + 1)
+        phase = 2 * np.pi * times / period
+        drive = {"drive": (times, speed + AMPLITUDE * np.sin(phase)), "horizon": len(times) - 1}
+        on = EnvArgument(with_fields(task, {**fixed, **drive}), hold=argument.hold)
+        loaded = (load_and_warn if loaded is None else load)(policy, on)
+        (watcher,) = run_episodes(on, loaded, Episodes(1, seed, None, _SpeedRecorder)).watchers
+        return _fit_response(phase[-measured:], np.array(watcher.speeds[-measured:]))
+
+    if periods is None:
+        with progress_bar("Searching for peaks") as update:
+            for done, speed in enumerate(speed_list):
+                update(done, len(speed_list))
+                period_list = _with_peaks(period_list, partial(response, speed))
     points = list(product(speed_list, period_list))
     responses: list[tuple[float, float]] = []
     with progress_bar("Speeds and periods") as update:
-        for speed, period in points:
+        for point in points:
             update(len(responses), len(points))
-            measured = round(math.ceil(_MEASURED_SECONDS / period) * period / step)
-            times = step * np.arange(round(_SETTLING_SECONDS / step) + measured + 1)
-            phase = 2 * np.pi * times / period
-            drive = {"drive": (times, speed + AMPLITUDE * np.sin(phase)), "horizon": len(times) - 1}
-            on = EnvArgument(with_fields(task, {**fixed, **drive}), hold=argument.hold)
-            loaded = (load if responses else load_and_warn)(policy, on)
-            (watcher,) = run_episodes(on, loaded, Episodes(1, seed, None, _SpeedRecorder)).watchers
-            responses.append(_fit_response(phase[-measured:], np.array(watcher.speeds[-measured:])))
+            responses.append(response(*point))
     if isinstance(loaded, NoControl) and task.draws_drivers:
         warnings.warn("none is one driver of many here. Try other seeds too.", stacklevel=2)
     gain, residual = np.array(responses).T.reshape(2, len(speed_list), -1)
     return StringGain(speed_list, period_list, gain, residual)
+
+
+def _with_peaks(periods: Array, response: Callable[[float], tuple[float, float]]) -> Array:
+    """Return the sorted `periods`, and those between them at which the response's gain peaks.
+
+    Every local maximum is searched, since a resonance can hide between two low gains.
+    """
+    from scipy.optimize import minimize_scalar
+
+    def rounded(log_period: float) -> float:
+        return float(f"{math.exp(log_period):.3g}")
+
+    gains, last, peaks = [response(period)[0] for period in periods], len(periods) - 1, []
+    for at, gain in enumerate(gains):
+        before, after = max(at - 1, 0), min(at + 1, last)
+        only_nears_one = at == last and gain < _MAX_STABLE_GAIN
+        if gain < max(gains[before], gains[after]) or only_nears_one:
+            continue
+        best = minimize_scalar(
+            lambda log_period: -response(rounded(log_period))[0],
+            bounds=np.log(periods[[before, after]]),
+            options={"xatol": _PEAK_TOLERANCE},
+        )
+        if -best.fun > gain + _LEAST_RISE:
+            peaks.append(rounded(best.x))
+    return np.union1d(periods, peaks)
 
 
 def _checked_list(name: str, given: Any, low: float, high: float, unit: str) -> Array:

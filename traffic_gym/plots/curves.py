@@ -14,7 +14,7 @@ from traffic_gym.engine.task.cars import Scenery
 from traffic_gym.engine.task.units import Unit, Units, is_si, unit_of
 from traffic_gym.engine.trace import Trace
 from traffic_gym.evaluation.density import DensitySweep
-from traffic_gym.evaluation.string_stability import StringGain
+from traffic_gym.evaluation.string_stability import PERIODS, StringGain
 from traffic_gym.plots.canvas import axes_or_current, colours_of, next_style, panels, style_of
 
 DENSITY_LABEL, FLOW_LABEL, TIME_LABEL = "density (veh/cell)", "flow (veh/step)", "time (steps)"
@@ -130,15 +130,17 @@ def learning_curve(
 def gain_figure(gains: Mapping[str, StringGain]) -> Figure:
     """Plot each policy's string stability gain against the leader's period, a panel per speed."""
     first, colours = next(iter(gains.values())), colours_of(gains)
-    count, order = len(first.speeds), np.argsort(first.periods)
+    # The peaks that were added to the default periods differ by policy, and would crowd the axis.
+    count, ticks = len(first.speeds), PERIODS if {*PERIODS} <= {*first.periods} else first.periods
     figure, axes = panels(-(-count // _COLUMNS), min(count, _COLUMNS), (4.0, 3.4), sharey=True)
     for row, (ax, speed) in enumerate(zip(axes, first.speeds, strict=False)):
         for line, (name, one) in enumerate(gains.items()):
             style = style_of(line) | {"color": colours[name], "label": name.replace("$", r"\$")}
+            order = np.argsort(one.periods)
             ax.semilogx(one.periods[order], one.gain[row, order], marker="o", ms=3, **style)
         ax.axhline(1, color="0.5", linewidth=0.8, zorder=0)
         ax.set(title=f"At {speed:g} m/s", xlabel="The leader's period (s)")
-        ax.set_xticks(first.periods, [f"{period:g}" for period in first.periods])
+        ax.set_xticks(ticks, [f"{period:g}" for period in ticks])
         ax.minorticks_off()
         if row % _COLUMNS == 0:
             ax.set_ylabel("Gain (above 1, waves grow)")
