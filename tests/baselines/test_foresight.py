@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from traffic_gym import InputError, baselines, compare, evaluate, load_policy, record, register
+from traffic_gym.baselines import foresight
 
 pytestmark = pytest.mark.filterwarnings("ignore:foresight knows the future")
 SMALL = {"cars": 25, "controlled": 1, "seconds": 150}
@@ -47,6 +48,20 @@ def test_it_plans_for_an_exact_start_and_for_each_point_of_a_comparison():
     assert next(pair)["return"].mean > next(pair)["return"].mean
     found = compare("Convoy-v1", ["foresight"], {"seconds": [20, 30]}, 2, workers=1, cars=10)
     assert "knows the future" in found.markdown()
+
+
+@pytest.mark.filterwarnings("ignore:drivers. a step of")
+def test_where_the_gradient_overflows_it_plays_its_best_finite_plan(monkeypatch):
+    fields = {"drivers": {"accel": 6, "decel": 1, "tau": 0.3}, "seconds": 60, "cars": 60}
+    monkeypatch.setattr(foresight, "_UPDATES", 30)
+    with pytest.warns(UserWarning, match="gradient explodes"):
+        planned = evaluate("Convoy-v1", "foresight", 1, **fields)
+    assert "best finite plan" in repr(planned)
+    monkeypatch.setattr(foresight, "_RATE", 0)  # Every plan is then the first one.
+    with pytest.warns(UserWarning, match="gradient explodes"):
+        first = evaluate("Convoy-v1", "foresight", 1, **fields)
+    assert planned["return"].mean > first["return"].mean
+    assert len(evaluate("Convoy-v1", "foresight", 1, **SMALL).notes) == 1
 
 
 def test_it_is_no_function_of_the_observation():
