@@ -1,22 +1,117 @@
-"""The backward pass, against finite differences of the road's own kernel."""
+"""The backward pass, against finite differences of a literal road and of the road's own kernel."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from tests.reference.convoy_cost import episode_cost
 from traffic_gym.baselines.networks.network import NetworkPolicy
 from traffic_gym.core.job_pool import JobPool
 from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.evaluation.episodes import roll_out_batch
-from traffic_gym.roads.convoy.gradient.penalties import Penalties
-from traffic_gym.roads.convoy.gradient.rollout import DifferentiableRollout
+from traffic_gym.roads.convoy.gradient.penalties import BOUND_PENALTIES, Penalties
+from traffic_gym.roads.convoy.gradient.rollout import DifferentiableRollout, linear_rule
 from traffic_gym.train.gradient import Episodes
 from traffic_gym.train.runs.loop import make_learner
 from traffic_gym.train.runs.plan import make_plan
 from traffic_gym.train.search.generations import Contest, play_contests
 
-pytestmark = pytest.mark.slow  # The two passes take seconds to compile.
+MEANS = np.array([0, 3, 1]), np.array([2, 8, 4], np.float32)
+RULE = {"gap": (0.004, 40.0), "speed_difference": (0.1, 0.0)}
+TRAINING = BOUND_PENALTIES._replace(closing=30.0)  # Those of Convoy-v1's recipe.
+
+
+def wave(mean, size, seconds=20):
+    times = np.arange(seconds + 1.0)
+    return times, np.maximum(mean + size * np.sin(times / 3), 0)
+
+
+# Each has fields, penalties, and the mean and amplitude of the offsets to the actions. Between
+# them, they reach every branch of the backward pass, and make every term count.
+SITUATIONS = {
+    "calm": ({"drive": wave(15, 3)}, TRAINING, 0, 0.05),
+    "v0": ({"drive": wave(28, 3), "name": "Convoy"}, BOUND_PENALTIES, 0, 0.1),
+    "near bound": ({"drive": wave(14, 7), "margin_price": 5}, TRAINING, 0.4, 0.3),
+    "far bound": ({"drive": wave(26, 2), "drivers": {"tau": 5.5}}, TRAINING, -0.55, 0.1),
+    "beyond the actions": ({"drive": wave(20, 2), "drivers": {"tau": 3}}, TRAINING, 0, 1.4),
+    "stops": ({"drive": wave(3, 5)}, TRAINING, 0.1, 0.1),
+    "trucks": ({"drive": wave(24, 5), "trucks": 0.5, "jerk_price": 0}, TRAINING, 0, 0.05),
+    "time gap": ({"drive": wave(15, 3)}, TRAINING._replace(longest_time_gap=0.8), 0, 0.05),
+    "sensors": ({"drive": wave(15, 3), "sensor_noise": 0.005, "sensor_delay": 2}, TRAINING, 0, 0),
+    "preview": (
+        {"drive": wave(15, 3, 5), "preview": 8, "cars": 28, "controlled": 7},
+        TRAINING,
+        0,
+        0,
+    ),
+}
+
+
+def differences(cost, arrays, random):
+    """Yield a random direction for each array in turn, and the derivative of `cost` along it."""
+    for at, array in enumerate(arrays):
+        direction = random.standard_normal(array.shape)
+        ends = [[*arrays[:at], array + e * direction, *arrays[at + 1 :]] for e in (1e-7, -1e-7)]
+        yield direction, (cost(*ends[0]) - cost(*ends[1])) / 2e-7
+
+
+def situation(name):
+    """Return a played rollout, its penalties, and finite differences by its offsets and layers."""
+    fields, penalties, mean, size = SITUATIONS[name]
+    fields = {"cars": 6, "controlled": 2, **fields}
+    task, random = make_task(fields.pop("name", "Convoy-v1"), fields), np.random.default_rng(0)
+    rule, bias = linear_rule(task, RULE)
+    # Two units carry the rule, and two others give every input a weight.
+    first = 0.15 * random.standard_normal((len(rule) + len(MEANS[0]), 4))
+    first[: len(rule), :2] += rule * [1, -1]
+    first[:, 1] = -first[:, 0]
+    centre = np.concatenate([bias, -bias, [0.3, 0.3]])
+    layers = [(first, centre), (np.array([[1], [-1], [0.3], [-0.3]]), np.zeros(1))]
+    rollout, batch = DifferentiableRollout(task, layers, MEANS), Batch(task, 1)
+    phases = np.add.outer(np.arange(task.config.horizon) / 3, np.arange(task.agents))
+    rollout.action_offsets[:] = offsets = mean + size * np.sin(phases)
+    batch.reset(3)
+    rollout.run(batch.roads.state, 0)
+
+    def cost(offsets, *parts):
+        layers = [parts[:2], parts[2:]]
+        return episode_cost(task, 3, layers, MEANS, penalties, offsets, rollout._actor.noise)
+
+    return rollout, penalties, list(differences(cost, [offsets, *layers[0], *layers[1]], random))
+
+
+def check_gradient(rollout, penalties, measured):
+    (first, last), by_offsets = rollout.differentiate(penalties)
+    for gradient, (direction, slope) in zip([by_offsets, *first, *last], measured, strict=True):
+        error = np.sum(gradient * direction) - slope
+        assert abs(error) < 2e-4 * np.linalg.norm(gradient)
+
+
+@pytest.mark.parametrize("name", SITUATIONS)
+def test_the_gradient_is_that_of_the_literal_cost(name):
+    check_gradient(*situation(name))
+
+
+def test_the_shipped_recipe_descends_the_cost_with_all_its_penalties():
+    fields = {"cars": 6, "controlled": 2, "drive": wave(20, 9), "drivers": {"tau": 5.5}}
+    plan = make_plan("Convoy-v1", fields, {}, 0)
+    learner, road, random = make_learner(plan, {}, None), plan.task, np.random.default_rng(0)
+    weights, (columns, seconds) = learner._model.weights, plan.roads.means.flat
+    weights += 0.1 * random.standard_normal(len(weights))
+    (gradient,) = learner.gradients([Episodes(road, road, 3, 1)])
+
+    def cost(weights):
+        learner._model.weights = weights
+        layers, offsets = learner.network().layers, np.zeros(road.config.horizon)
+        return episode_cost(road, 3, layers, (columns, seconds[0]), TRAINING, offsets, ())
+
+    ((direction, slope),) = differences(cost, [weights.astype(float)], random)
+    assert learner._penalties == TRAINING
+    assert road.config.seconds * gradient @ direction == pytest.approx(slope, rel=1e-3)
+
+
 EPISODES, TIMES = 24, np.arange(81.0)
 CASES = {
     "v0": ("Convoy", {}, {}),
@@ -53,8 +148,10 @@ def learner_of(case):
     return plan, learner
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_gradient_is_that_of_the_real_return(case):
+    """The searches, whose score this is, do not pay the penalties for the bounds."""
     plan, learner = learner_of(case)
     road, weights = plan.task, learner._model.weights
     gradients = road.config.seconds * np.array(
@@ -77,6 +174,7 @@ def test_the_gradient_is_that_of_the_real_return(case):
     assert np.median(errors) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["v0", "trucks", "preview", "sensors", "two layers"])
 def test_the_forward_pass_plays_the_roads_own_episode(case):
     plan, learner = learner_of(case)
