@@ -4,6 +4,7 @@ An update runs a few episodes with no exploration. It also runs a short *string*
 since a policy that has only ever followed humans may amplify its own waves.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
@@ -40,6 +41,9 @@ _OUT_SCALE = 0.1  # The action of an output of 1. Good policies use a small part
 _STATE_FILE = "gradient.npz"
 _STRING, _STRING_STEPS = {"cars": 20, "controlled": "all", "trucks": 0.0}, 800
 _MAX_NORM = 4  # In median gradient norms. Unclipped, one near miss would decide the update.
+_LEAST_MEDIAN, _LARGEST_MEDIAN = 1e-12, 1e15  # A larger one's square would overflow in Adam.
+# Where gradients overflow, many finite ones are huge too, and would drown those that teach.
+_MEDIAN_AFTER_OVERFLOW = 10.0
 _DRAWN_ROADS = 4  # Random configs per update. Building one takes as long as an episode on it.
 
 
@@ -58,10 +62,12 @@ class GradientLearner:
         self._adam = Adam(len(self._model.weights))
         self._penalties = BOUND_PENALTIES._replace(**roads.penalties)
         self._norms = np.zeros(2)  # The median gradient norm: on the road, and in the string.
+        self._overflows = self._episodes = 0  # Those that overflowed, and all that were played.
         if state := read_arrays(saved, _STATE_FILE):
             self._model.weights[:], self._adam.moments[:] = state["weights"], state["moments"]
             self._adam.steps = int(state["updates"])
             self._norms = state["lengths"]
+            self._overflows, self._episodes = map(int, state.get("overflows", (0, 0)))
 
     def learn(self, report: Callable[[int], None]) -> None:
         recipe, task = self._recipe, self._roads.nominal
@@ -70,6 +76,12 @@ class GradientLearner:
             rate = cosine_decay(recipe.learning_rate, done / recipe.steps)
             self._adam.step(self._model.weights, self._gradient(self._adam.steps + 1), rate)
             report(done + update_steps)
+        if self._overflows:
+            warnings.warn(
+                f"The gradient overflowed in {self._overflows:,} of {self._episodes:,} episodes, "
+                "which taught the policy nothing. If that is many, the policy may be poor.",
+                stacklevel=1,
+            )
 
     def network(self) -> Network:
         return self._model.network()
@@ -80,6 +92,7 @@ class GradientLearner:
     def snapshot(self) -> Files:
         weights, adam = self._model.weights, self._adam
         state = {"moments": adam.moments, "updates": adam.steps, "lengths": self._norms}
+        state["overflows"] = self._overflows, self._episodes
         return {_STATE_FILE: array_file(weights=weights, **state)}
 
     def _gradient(self, update: int) -> Array:
@@ -126,12 +139,27 @@ class GradientLearner:
     def _clipped_mean(self, gradients: list[Array], kind: int) -> Array:
         """Clip and average. A gradient that overflowed, as behind unstable drivers, counts as 0."""
         each = np.array(gradients, float)
-        each[~np.isfinite(each).all(axis=1)] = 0
-        norms = np.maximum(np.linalg.norm(each, axis=1), 1e-30)
-        median = self._norms[kind] or norms.min()
+        finite = each[np.isfinite(each).all(axis=1)]
+        self._count_overflows(len(each) - len(finite), len(each))
+        if not len(finite):
+            return np.zeros(each.shape[1], np.float32)
+        norms = np.maximum(np.linalg.norm(finite, axis=1), 1e-30)
+        # An older checkpoint may hold a median that was taken from an overflow, as if that were 0.
+        median = self._norms[kind] if self._norms[kind] > _LEAST_MEDIAN else norms.min()
+        median = min(median, _MEDIAN_AFTER_OVERFLOW if self._overflows else _LARGEST_MEDIAN)
         # A running estimate of the median, which moves by at most a tenth in an update.
         self._norms[kind] = median * np.exp(0.1 * np.sign(norms - median).mean())
-        return (np.minimum(_MAX_NORM * median / norms, 1) @ each / len(each)).astype(np.float32)
+        return (np.minimum(_MAX_NORM * median / norms, 1) @ finite / len(each)).astype(np.float32)
+
+    def _count_overflows(self, overflows: int, episodes: int) -> None:
+        if overflows and not self._overflows:
+            warnings.warn(
+                "An episode's gradient overflowed, as it does behind unstable drivers, and is left "
+                "out. If many do, use a shorter step_seconds, shorter episodes, or es.",
+                stacklevel=1,
+            )
+        self._overflows += overflows
+        self._episodes += episodes
 
 
 class Episodes(NamedTuple):
@@ -180,6 +208,7 @@ class _Model:
         (weights, biases), *later = fold_in_scaling(_rescaled(layers, _OUT_SCALE), *self._moments)
         return Network(((self._basis @ weights, biases), *later), "relu", "clip")
 
+    @np.errstate(over="ignore", invalid="ignore")  # The learner reports overflows itself.
     def gradient(self, by_layer: Layers) -> Array:
         """Turn the gradients of the layers of `network()` into that of the flat weight vector."""
         ((weights, biases), *later), (mean, spread) = by_layer, self._moments

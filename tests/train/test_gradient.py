@@ -1,6 +1,7 @@
 """The algorithm `gradient`, and the training costs that it shares with the searches."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from tests.helpers import TINY
 from traffic_gym import InputError, evaluate, load_policy, register
 from traffic_gym.train import sweep, train
+from traffic_gym.train.runs.loop import make_learner
 from traffic_gym.train.runs.plan import make_plan
 
 SMALL = {"cars": 20, "controlled": 2, "seconds": 50}
@@ -51,6 +53,48 @@ def test_settings_that_cannot_act_are_refused():
         make_plan("Convoy-v1", {}, {"ignored": ["gaps"]}, 0)
     with pytest.raises(InputError, match="ignored: the weights to start from read gap"):
         make_plan("Convoy-v1", {}, {"ignored": ["gap"]}, 0, "pretrained")
+
+
+@pytest.mark.parametrize(
+    ("fields", "recipe"),
+    [
+        ({"seconds": 10_000_000}, {}),
+        ({"seconds": 100_000}, {"hidden": [4096]}),
+        ({"seconds": 100_000}, {"randomize": {"cars": [9000, 10_000]}}),
+    ],
+)
+def test_an_episode_too_long_to_differentiate_is_refused_in_the_plan(fields, recipe):
+    with pytest.raises(InputError, match=r"backward pass.*Use a shorter episode"):
+        make_plan("Convoy-v1", fields, recipe, 0)
+
+
+@pytest.mark.parametrize("task", ["Convoy", "PaceCar"])
+def test_other_algorithms_warn_of_such_an_episode(task):
+    with pytest.warns(UserWarning, match="episodes of 20,000,000 steps"):
+        make_plan(task, {"horizon": 20_000_000}, {}, 0)
+
+
+@pytest.mark.filterwarnings("ignore:drivers. a step of")
+def test_overflows_are_reported_and_leave_the_weights_finite():
+    drivers = {"accel": 4, "decel": 5, "tau": 0.3, "minGap": 0.5}
+    plan = make_plan("Convoy-v1", {"drivers": drivers}, {"steps": 60_000}, 0)
+    learner = make_learner(plan, {}, None)
+    with pytest.warns(UserWarning, match="overflowed") as caught:
+        learner.learn(lambda steps: None)
+    assert re.search(r"overflowed in \d+ of 20 episodes", str(caught[-1].message))
+    assert learner._norms.min() > 1 and np.isfinite(learner._adam.moments).all()
+    with pytest.warns(UserWarning, match=re.escape(str(caught[-1].message))):
+        make_learner(plan, learner.snapshot(), None).learn(lambda steps: None)
+
+
+@pytest.mark.filterwarnings("ignore:An episode's gradient overflowed")
+@pytest.mark.parametrize("stored", [0, 1e-30])  # Of a new run, and of one that an overflow spoilt.
+def test_the_clipping_length_comes_from_the_finite_gradients(stored):
+    learner = make_learner(make_plan("Convoy-v1", SMALL, {}, 0), {}, None)
+    learner._norms[:] = stored
+    assert not learner._clipped_mean([[np.nan, 1], [np.inf, 1]], 0).any()
+    mean = learner._clipped_mean([[np.nan, 1], [3, 0], [0, 1e30]], 0)
+    assert mean == pytest.approx([3 / 3, 4 * 3 / 3])
 
 
 @pytest.mark.slow

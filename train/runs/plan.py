@@ -5,8 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
 from traffic_gym.core.errors import InputError, prefix_errors, refused, require_extra, whole_number
 from traffic_gym.core.table_fields import field_of, is_stored_file
+from traffic_gym.engine.factory.random_fields import FieldSampler
 from traffic_gym.engine.factory.tasks import rebuild_task, stored_fields, with_fields
 from traffic_gym.engine.probe import warn_of_faults
 from traffic_gym.engine.task.config import Fields
@@ -35,6 +38,8 @@ _OMITTED_AT_DEFAULT = (
     *("randomize", "told", "critic_told", "running_means", "running_means_of"),
     *("linear_first", "starts", "small_difference", "ignored", "ttc_weight", "longest_time_gap"),
 )
+_SIZED_DRAWS = 20  # The randomised roads whose size is checked before training.
+_LONG_VALIDATION = 10**8  # Steps of a road. The shipped recipes' validations take under a million.
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,8 @@ class Plan:
         if start:
             settings = start.settings(task, chosen_algorithm(task, settings), dict(settings))
         recipe = resolve_recipe(task, settings)
+        if "practice" not in settings and not task.recipes:
+            recipe = _yielding_to_user(recipe, task)
         roads = TrainingRoads(task, recipe)
         if _uses_sb3(recipe) and roads.cars_vary:
             raise refused(
@@ -112,6 +119,7 @@ def make_plan(
     start = None if start_from is None else Start.read(start_from, task)
     if not resumed:
         plan = Plan.resolve(task, recipe, 0 if seed is None else seed, start)
+        _check_episode_length(plan)
         for name in sorted(plan.roads.drawn & {*map(field_of, fields), *fields}):
             note = "so its given value holds only in the closing evaluation."
             warnings.warn(f"randomize draws {name}, {note}", stacklevel=3)
@@ -130,6 +138,39 @@ def make_plan(
         task = with_fields(stored.task if isinstance(env, str) else task, fields)
         _check_unchanged(stored, task, recipe, seed)
     return stored
+
+
+def _yielding_to_user(recipe: Recipe, task: Task[Any]) -> Recipe:
+    """Drop a shipped recipe's overrides of fields that the user sets or draws, but the horizon."""
+    with prefix_errors("randomize", "randomize"):
+        drawn = FieldSampler(task, recipe.randomize).fields
+    fields = type(task.config).model_fields
+    kept = {
+        name: value
+        for name, value in recipe.practice.items()
+        if name == "horizon"
+        or (name not in drawn and getattr(task.config, name) == fields[name].default)
+    }
+    return recipe.model_copy(update={"practice": kept})
+
+
+def _check_episode_length(plan: Plan) -> None:
+    """Refuse or warn of very long episodes now, since a run plays many before its first report."""
+    roads, recipe = plan.roads, plan.recipe
+    if isinstance(recipe, GradientRecipe):
+        from traffic_gym.roads.convoy.gradient.rollout import tape_shapes
+
+        random, widths = np.random.default_rng(0), [roads.observed + roads.means.width]
+        for _ in range(_SIZED_DRAWS if roads.is_random else 1):
+            tape_shapes(roads.draw(random), [*widths, *recipe.hidden])  # Raises if too large.
+    episodes, horizon = recipe.validation_episodes, plan.task.config.horizon
+    if episodes * horizon > _LONG_VALIDATION:
+        warnings.warn(
+            f"Each validation plays {episodes:,} episodes of {horizon:,} steps, so the run will "
+            "show no progress for a long time. Train on shorter episodes, and evaluate the policy "
+            "on long ones.",
+            stacklevel=4,
+        )
 
 
 def _check_files_unchanged(config: Mapping[str, Any], task: Task[Any]) -> None:

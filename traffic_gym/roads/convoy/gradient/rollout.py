@@ -1,5 +1,6 @@
 """A differentiable rollout: the arrays and the calls of the forward and backward passes."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from traffic_gym.engine.variants.episode_noise import EpisodeNoise
 from traffic_gym.roads.convoy.gradient.backward import AGENT_ROWS, STATE_ROWS, Gradients, backward
 from traffic_gym.roads.convoy.gradient.forward import TAPE_ROWS, Actor, Tape, forward
 from traffic_gym.roads.convoy.gradient.penalties import Penalties
-from traffic_gym.roads.convoy.state import ACCEL, Convoys
+from traffic_gym.roads.convoy.state import ACCEL, Convoys, places_for
 
 Layers = Sequence[tuple[Array, Array]]  # Weights of shape (inputs, outputs), and biases.
 _NO_MEANS = np.zeros(0, np.int64), np.zeros(0, np.float32)
@@ -32,16 +33,8 @@ class DifferentiableRollout:
         self._scratch = task.new_scratch(1, aligned_zeros)
         self._widths = widths = np.array([len(weights) for weights, _ in layers])
         steps, agents, columns = task.config.horizon, task.agents, len(task.features)
-        padded, places = -(-int(widths.max()) // VECTOR) * VECTOR, self._roads.position.shape[1]
-        delay = self._sensors.get("sensor_delay", 0)
-        tape = (
-            (steps + 1, len(TAPE_ROWS), places),
-            (steps, agents, columns),
-            (steps, agents, len(layers), padded),
-            (steps, agents),
-        )
-        size, advice = 4 * sum(np.prod(s, dtype=float) for s in tape), "Use a shorter episode."
-        check_size("The backward pass through an episode", int(size), MAX_BATCH_BYTES, advice)
+        padded, places = _padded(widths.tolist()), self._roads.position.shape[1]
+        delay, tape = self._sensors.get("sensor_delay", 0), tape_shapes(task, widths.tolist())
         grads = (
             (len(layers), padded + 1, padded),
             (steps, agents),
@@ -86,6 +79,20 @@ class DifferentiableRollout:
         return layers, self._grads.action_offsets.copy()
 
 
+def tape_shapes(task: Task[Any], widths: Sequence[int]) -> tuple[tuple[int, ...], ...]:
+    """Return the shapes of a `Tape`, or refuse one too large. `widths` are the layers' inputs."""
+    steps, agents = task.config.horizon, task.agents
+    shapes = (
+        (steps + 1, len(TAPE_ROWS), places_for(task.config.cars + task.scenery.lanes)),
+        (steps, agents, len(task.features)),
+        (steps, agents, len(widths), _padded(widths)),
+        (steps, agents),
+    )
+    size, advice = 4 * sum(map(math.prod, shapes)), "Use a shorter episode."
+    check_size("The backward pass through an episode", size, MAX_BATCH_BYTES, advice)
+    return shapes
+
+
 def linear_rule(task: Task[Any], gains: dict[str, tuple[float, float]]) -> tuple[Array, Array]:
     """Return a layer that computes the sum of gain * (column - target), over columns in SI."""
     weights, bias = np.zeros((len(task.features), 1), np.float32), 0.0
@@ -94,6 +101,10 @@ def linear_rule(task: Task[Any], gains: dict[str, tuple[float, float]]) -> tuple
         low, high = task.features[column].low, task.features[column].high
         weights[column], bias = gain * (high - low) / 2, bias + gain * ((high + low) / 2 - target)
     return weights, np.array([bias], np.float32)
+
+
+def _padded(widths: Sequence[int]) -> int:
+    return -(-max(widths) // VECTOR) * VECTOR
 
 
 def _zeros(shape: tuple[int, ...]) -> Array:
