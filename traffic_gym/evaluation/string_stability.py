@@ -157,7 +157,8 @@ def string_gain(
 def _with_peaks(periods: Array, response: Callable[[float], tuple[float, float]]) -> Array:
     """Return the sorted `periods`, and those between them at which the response's gain peaks.
 
-    Every local maximum is searched, since a resonance can hide between two low gains.
+    A resonance can hide between two lower gains, so every local maximum is searched, unless it is
+    below half the highest gain.
     """
     from scipy.optimize import minimize_scalar
 
@@ -168,7 +169,7 @@ def _with_peaks(periods: Array, response: Callable[[float], tuple[float, float]]
     for at, gain in enumerate(gains):
         before, after = max(at - 1, 0), min(at + 1, last)
         only_nears_one = at == last and gain < _MAX_STABLE_GAIN
-        if gain < max(gains[before], gains[after]) or only_nears_one:
+        if gain < max(gains[before], gains[after], max(gains) / 2) or only_nears_one:
             continue
         best = minimize_scalar(
             lambda log_period: -response(rounded(log_period))[0],
