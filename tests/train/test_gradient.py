@@ -8,6 +8,7 @@ import pytest
 
 from tests.helpers import TINY
 from traffic_gym import InputError, evaluate, load_policy, register
+from traffic_gym.core.job_pool import JobPool
 from traffic_gym.train import sweep, train
 from traffic_gym.train.runs.loop import make_learner
 from traffic_gym.train.runs.plan import make_plan
@@ -78,19 +79,19 @@ def test_other_algorithms_warn_of_such_an_episode(task):
 def test_overflows_are_reported_and_leave_the_weights_finite():
     drivers = {"accel": 4, "decel": 5, "tau": 0.3, "minGap": 0.5}
     plan = make_plan("Convoy-v1", {"drivers": drivers}, {"steps": 60_000}, 0)
-    learner = make_learner(plan, {}, None)
+    learner = make_learner(plan, {}, None, JobPool())
     with pytest.warns(UserWarning, match="overflowed") as caught:
         learner.learn(lambda steps: None)
     assert re.search(r"overflowed in \d+ of 20 episodes", str(caught[-1].message))
     assert learner._norms.min() > 1 and np.isfinite(learner._adam.moments).all()
     with pytest.warns(UserWarning, match=re.escape(str(caught[-1].message))):
-        make_learner(plan, learner.snapshot(), None).learn(lambda steps: None)
+        make_learner(plan, learner.snapshot(), None, JobPool()).learn(lambda steps: None)
 
 
 @pytest.mark.filterwarnings("ignore:An episode's gradient overflowed")
 @pytest.mark.parametrize("stored", [0, 1e-30])  # Of a new run, and of one that an overflow spoilt.
 def test_the_clipping_length_comes_from_the_finite_gradients(stored):
-    learner = make_learner(make_plan("Convoy-v1", SMALL, {}, 0), {}, None)
+    learner = make_learner(make_plan("Convoy-v1", SMALL, {}, 0), {}, None, JobPool())
     learner._norms[:] = stored
     assert not learner._clipped_mean([[np.nan, 1], [np.inf, 1]], 0).any()
     mean = learner._clipped_mean([[np.nan, 1], [3, 0], [0, 1e30]], 0)

@@ -97,7 +97,11 @@ def test_the_gradient_is_that_of_the_literal_cost(name):
 def test_the_shipped_recipe_descends_the_cost_with_all_its_penalties():
     fields = {"cars": 6, "controlled": 2, "drive": wave(20, 9), "drivers": {"tau": 5.5}}
     plan = make_plan("Convoy-v1", fields, {}, 0)
-    learner, road, random = make_learner(plan, {}, None), plan.task, np.random.default_rng(0)
+    learner, road, random = (
+        make_learner(plan, {}, None, JobPool()),
+        plan.task,
+        np.random.default_rng(0),
+    )
     weights, (columns, seconds) = learner._model.weights, plan.roads.means.flat
     weights += 0.1 * random.standard_normal(len(weights))
     (gradient,) = learner.gradients([Episodes(road, road, 3, 1)])
