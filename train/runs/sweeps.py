@@ -167,7 +167,8 @@ def former_plan(plan: Plan, asked: Collection[str]) -> dict[str, Any]:
     changed, recipes = read_toml(configs.FOLDER / "former-recipes.toml"), configs.FOLDER / "recipes"
     former: Any = next((old for file, old in changed.items() if recipes / file == source), {})
     given = {*asked, "hidden"} if plan.start else asked  # Given weights fix the layers.
-    stored["recipe"] |= {name: value for name, value in former.items() if name not in given}
+    shipped = stored["recipe"].keys() - given
+    stored["recipe"] |= {name: value for name, value in former.items() if name in shipped}
     return stored
 
 

@@ -1,5 +1,6 @@
 """A sweep knows the jobs that earlier versions finished, whose names these are."""
 
+import re
 import shutil
 
 import pytest
@@ -12,7 +13,7 @@ from traffic_gym.train.runs.sweeps import former_plan
 
 def swept(name, folder, **settings):
     shutil.copytree(ROOT / "tests/stored/format-2/run", folder / name)
-    (job,) = sweep(name.partition("-")[0], folder, **settings)
+    (job,) = sweep(re.match(r"\w+(-v1)?", name)[0], folder, **settings)
     return job.name
 
 
@@ -25,6 +26,11 @@ def swept(name, folder, **settings):
         ("Cooperative-batch-ppo-seed0-a46fd393", {}),
         ("Merge-cem-seed0-ace33d04", {}),
         ("SmallRing-cem-seed0-c798b983", {}),
+        ("Convoy-v1-batch-ppo-seed0-dfd99252", {"algorithm": "batch-ppo"}),
+        (
+            "Convoy-v1-batch-ppo-seed0-822ff43a",
+            {"algorithm": "batch-ppo", "practice": {"horizon": 500}, "gamma": 0.9},
+        ),
     ],
 )
 def test_a_job_of_a_former_recipe_is_kept(name, recipe, tmp_path):
@@ -37,6 +43,7 @@ def test_a_job_of_a_former_recipe_is_kept(name, recipe, tmp_path):
     [
         ("PaceCar-batch-ppo-seed0-efc5a76b", {"fields": {"broadcast": False}}),
         ("PaceCar-ppo-seed0-d5e2f653", {"recipe": {"algorithm": "ppo"}}),
+        ("Freeway-v1-batch-ppo-seed0-6a40e3c9", {"recipe": {"algorithm": "batch-ppo"}}),
     ],
 )
 def test_a_job_of_an_unchanged_recipe_has_its_old_name(name, settings, tmp_path):
