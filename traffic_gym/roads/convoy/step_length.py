@@ -37,8 +37,8 @@ def check_listed_drivers(drivers: Array, step: float) -> None:
 
 @lru_cache(64)  # Training builds configs with the same drivers in every update.
 def _problem_of_ranges(ranges: Ranges, spread: float, step: float) -> str | None:
-    random = np.random.default_rng(0)
-    usual = random.uniform(*np.transpose(ranges), (_EPISODES, 1, len(ranges)))
+    random, (low, high) = np.random.default_rng(0), np.transpose(ranges)
+    usual = random.uniform(low, high, (_EPISODES, 1, len(ranges)))
     spreads = np.array([spread, 0, spread, 0])  # Only `accel` and `tau` vary within an episode.
     factors = 1 + spreads * random.uniform(-1, 1, (_EPISODES, _HUMANS, len(ranges)))
     return _problem(usual * factors, step)
