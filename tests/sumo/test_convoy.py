@@ -3,7 +3,9 @@ import json
 import numpy as np
 import pytest
 
-from traffic_gym import InputError, evaluate, sumo
+from tests.helpers import TINY
+from traffic_gym import InputError, evaluate, register, sumo
+from traffic_gym.train import train
 
 pytest.importorskip("libsumo")
 TIMES = np.arange(0, 120.0)
@@ -32,6 +34,16 @@ def test_the_command_takes_a_drive(cli, tmp_path):
     status, out, errors = cli(f"sumo --task Freeway --policy tuned {fields} --episodes 2 --json")
     assert status == 0, errors
     assert {"fuel", "sumo_fuel", "lane_changes"} < set(json.loads(out)["policies"]["tuned"])
+
+
+@pytest.mark.slow
+def test_a_variants_run_takes_its_drive_from_a_new_place(tmp_path):
+    register("Doubled", base="Convoy", reward=lambda traffic: 2 * traffic.reward)
+    (old := tmp_path / "old.csv").write_text("time,speed (m/s)\n0,20\n10,18\n")
+    run = train(
+        "Doubled", tmp_path / "run", TINY["es"], episodes=2, drive=old, cars=8, controlled=1
+    )
+    assert sumo.evaluate(run, episodes=1, drive=old.rename(tmp_path / "new.csv"))["fuel"].mean > 0
 
 
 @pytest.mark.parametrize("policy", ["none", "tuned"])
