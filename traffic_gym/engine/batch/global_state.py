@@ -30,8 +30,8 @@ def global_state(roads: BareRoads, max_cars: int | None = None) -> Array:
     ranges = float(scenery.length or 1), float(scenery.top_speed), max(scenery.lanes - 1.0, 1.0)
     state = np.empty((roads.size, max_cars or cars, STATE_COLUMNS), np.float32)
     state[:, cars:] = 0
-    arrays = map(np.ascontiguousarray, (position, speed, lane))
-    _write(*arrays, driven, ranges, state)
+    position, speed, lane = map(np.ascontiguousarray, (position, speed, lane))
+    _write(position, speed, lane, driven, ranges, state)
     if present is not None:
         state[:, :cars][~present] = 0
     return state.reshape(roads.size, -1)
