@@ -75,6 +75,7 @@ intervals: $(READY)
 platforms: .venv/plain
 	.ci/platforms
 
+# torch is held at its version, since the newest torchvision, which BenchMARL asks for, replaces it.
 clients: $(READY)
-	$(INSTALL) --editable ".[clients]"
+	$(INSTALL) --editable ".[clients]" "torch==$$($(BIN)/pip show torch | sed -n 's/^Version: //p')"
 	$(BIN)/pytest checks/clients

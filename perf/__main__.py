@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from perf import against, convoy, overview, peers, ring_road, scaling, targets
+from perf import against, convoy, many_cars, overview, peers, ring_road, scaling, targets
 from perf.commands import other_checkout
 from perf.report import STORE_HELP, Report
 
@@ -19,6 +19,8 @@ _MEASUREMENTS = (
     convoy.drive_memory,
     targets.evaluation,
     targets.single_env,
+    many_cars.four_methods,
+    many_cars.torchrl_rollout,
     targets.share_of_training,
     targets.start_up,
     targets.memory,

@@ -95,9 +95,9 @@ def test_what_guesses_stays_behind_the_guards_interface():
     [
         (
             traffic_gym,
-            "Agent Calibration Comparison Controller Evaluation InputError Traffic calibrate "
-            "compare controller density_sweep evaluate export load_policy parallel_env read_config "
-            "read_drive record register replay string_gain tune",
+            "Agent Calibration Comparison Controller Evaluation InputError Traffic benchmarl_task "
+            "calibrate compare controller density_sweep evaluate export load_policy parallel_env "
+            "read_config read_drive record register replay string_gain torchrl_env tune",
         ),
         (baselines, "make names"),
         (train, "make_sb3_env sweep told_observation train"),

@@ -21,6 +21,7 @@ _MODULE_OF = {
     "Evaluation": "evaluation.results",
     "InputError": "core.errors",
     "Traffic": "engine.variants.traffic",
+    "benchmarl_task": "envs.multi_agent",
     "calibrate": "calibration.fit",
     "compare": "evaluation.grid.points",
     "controller": "deployment.controller",
@@ -35,6 +36,7 @@ _MODULE_OF = {
     "register": "envs.registration",
     "replay": "viewer.replays",
     "string_gain": "evaluation.string_stability",
+    "torchrl_env": "envs.multi_agent",
     "tune": "train.search.rule_tuner",
 }
 __all__ = list(_MODULE_OF)
@@ -57,7 +59,9 @@ if TYPE_CHECKING:
     from traffic_gym.deployment.controller import controller as controller
     from traffic_gym.deployment.onnx_file import export as export
     from traffic_gym.engine.variants.traffic import Traffic as Traffic
+    from traffic_gym.envs.multi_agent import benchmarl_task as benchmarl_task
     from traffic_gym.envs.multi_agent import parallel_env as parallel_env
+    from traffic_gym.envs.multi_agent import torchrl_env as torchrl_env
     from traffic_gym.envs.registration import register as register
     from traffic_gym.evaluation.comparison import Comparison as Comparison
     from traffic_gym.evaluation.density import density_sweep as density_sweep

@@ -203,8 +203,8 @@ class Shell(BatchEnv):
         finally:
             self.render_mode, self._viewer = previous
 
-    def _pictures(self) -> list[Any]:
-        """Render one frame for each road. In "human" mode, show only the first road."""
+    def _pictures(self, roads: int | None = None) -> list[Any]:
+        """Render a frame for each road, or the first `roads`. "human" mode shows only the first."""
         batch = self._started("render")
         task, cars, measures = batch.task, batch.cars(), batch.roads.look()[1]
         names = "reward", *(metric.name for metric in batch.roads.task.metrics)
@@ -216,7 +216,7 @@ class Shell(BatchEnv):
                 batch.elapsed(env),
                 task.headline,
             )
-            for env in range(1 if self.render_mode == "human" else batch.size)
+            for env in range(1 if self.render_mode == "human" else roads or batch.size)
         ]
 
 

@@ -1,4 +1,4 @@
-"""A common interface for resetting and stepping Gymnasium, SB3 and PettingZoo envs."""
+"""A common interface for resetting and stepping Gymnasium, SB3, PettingZoo and TorchRL envs."""
 
 import math
 from collections.abc import Mapping
@@ -11,6 +11,8 @@ from gymnasium import spaces
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
+from traffic_gym.envs import spaces as task_spaces
+from traffic_gym.envs.shell import Shell
 
 
 class Adapter:
@@ -127,6 +129,29 @@ class _Parallel(Adapter):
         return rows if len(self._agents) == 1 else stack_observations([rows])
 
 
+class _TorchRL(Adapter):
+    """The package's own TorchRL env, with the Gymnasium vector env's layout."""
+
+    def __init__(self, env: Any) -> None:
+        task = env._batch.task
+        self.env, self.units = env, env._batch.size
+        self.observation_space = task_spaces.observation_space(task, task.agents)
+        self.action_space = task_spaces.action_space(task, task.agents)
+
+    def reset(self, seed: int) -> Any:
+        return self._observe(self.env.reset(seed=seed))
+
+    def step(self, actions: Array) -> tuple[Any, Array, bool]:
+        by_car = self.env._batch.check(actions)
+        after = self.env.step(self._latest.set(("agents", "action"), by_car)).pop("next")
+        rewards = after["agents", "reward"].cpu().numpy().mean(axis=(1, 2))
+        return self._observe(after), rewards, bool(after["done"].any())
+
+    def _observe(self, tensordict: Any) -> Array:
+        self._latest, shape = tensordict, self.observation_space.shape or ()
+        return tensordict["agents", "observation"].cpu().numpy().reshape(self.units, *shape)
+
+
 def adapter_of(env: Any) -> Adapter:
     if isinstance(env, gymnasium.Env):
         return _Single(env)
@@ -136,6 +161,8 @@ def adapter_of(env: Any) -> Adapter:
         return _Sb3(env, env.num_envs)
     if hasattr(env, "possible_agents") and not hasattr(env, "agent_iter"):
         return _Parallel(env)
+    if isinstance(env, Shell) and hasattr(env, "rollout"):
+        return _TorchRL(env)
     raise InputError(
         f"env: episodes cannot be played through a {type(env).__name__}. Use a Gymnasium env or "
         "vector env, an SB3 VecEnv, or a PettingZoo ParallelEnv."

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import gymnasium
@@ -27,6 +28,17 @@ def is_torch_module(policy: object) -> bool:
     return torch is not None and isinstance(policy, torch.nn.Module)
 
 
+def _action_key(policy: Any) -> tuple[str, ...] | None:
+    """Return the key under which a TensorDict policy writes its action, or None for any other."""
+    modules = sys.modules.get("tensordict.nn")
+    if modules is None or not isinstance(policy, modules.TensorDictModuleBase):
+        return None
+    keys = [key if isinstance(key, tuple) else (key,) for key in policy.out_keys]
+    if keys == [("action",)] and len(policy.in_keys) == 1:  # It takes a tensor, as any module.
+        return None
+    return next((key for key in keys if key[-1] == "action"), None)
+
+
 def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(function).parameters
@@ -38,6 +50,8 @@ class PolicyCaller:
     """Reshapes a runner's observations for a policy, calls it, and keeps its recurrent state."""
 
     def __init__(self, agent: Agent, runner: Runner, watch: ReadWatch) -> None:
+        self._action_key = _action_key(agent.policy)
+        agent = replace(agent, rows=True) if self._action_key else agent
         self._agent, self._runner, self._watch = agent, runner, watch
         self._policy: Any = agent.policy
         self._predicts = hasattr(agent.policy, "predict")
@@ -63,10 +77,11 @@ class PolicyCaller:
                 "Baselines, functions and weights act as they are; of a run, use model.zip."
             )
         called = getattr(policy, "forward", None) if self._is_module else policy
-        parameters = _parameters(policy.predict if self._predicts else called)
+        parameters = _parameters(getattr(policy, "predict", called))
         self._takes_starts = "episode_start" in parameters
         self._takes_masks = self._wants_masks(parameters.get("action_masks"))
-        if task.has_slots and not (self._predicts or self._takes_starts) and self._has_memory():
+        sees_new_cars = self._predicts or self._takes_starts or self._action_key
+        if task.has_slots and not sees_new_cars and self._has_memory():
             warnings.warn(
                 f"policy: on {task.name} a new car takes over the row of one that has left, and "
                 "would inherit any memory that the policy keeps for that row. Give the policy a "
@@ -98,11 +113,12 @@ class PolicyCaller:
 
     def _has_memory(self) -> bool:
         """Return whether a function or a torch module has a `reset`, or a recurrent layer."""
-        if hasattr(self._policy, "reset") or not self._is_module:
-            return hasattr(self._policy, "reset")
-        from traffic_gym.policies import torch_modules
+        if self._is_module:
+            from traffic_gym.policies import torch_modules
 
-        return torch_modules.is_recurrent(self._policy)
+            if torch_modules.is_recurrent(self._policy):
+                return True
+        return hasattr(self._policy, "reset")
 
     def _fit_to_batch(self, batch: Batch) -> None:
         task, expected = batch.task, expected_shape(self._policy)
@@ -156,6 +172,11 @@ class PolicyCaller:
         self._normalizer = guards.normalizer_for(policy, obs, bare_obs, runner.task)
         self._state: Any = None
         self._car_ids: Array | None = None
+        if self._action_key:
+            from traffic_gym.policies.tensordict_modules import TensorDictCaller
+
+            settings = self._action_key[:-1], self._choices, self._agent.deterministic
+            self._tensordict_caller = TensorDictCaller(policy, runner, *settings)
         with self._watch.copy():  # Use a copy, so that an env reset here is not taken as its own.
             if hasattr(policy, "reseed"):
                 policy.reseed(seed)
@@ -183,6 +204,8 @@ class PolicyCaller:
 
     def _call_policy(self, obs: Any, rows: int) -> Any:
         policy, deterministic = self._policy, self._agent.deterministic
+        if self._action_key:
+            return self._tensordict_caller(obs, self._episode_starts(rows))
         extras = {}  # Each has a row for every car.
         if self._takes_masks:
             runner = self._runner

@@ -1,5 +1,7 @@
 """Calling a torch module as a policy."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -13,6 +15,18 @@ def is_recurrent(module: Any) -> bool:
     return any(isinstance(part, layers) for part in module.modules())
 
 
+@contextmanager
+def evaluating(module: Any) -> Iterator[None]:
+    training = [part for part in module.modules() if part.training]
+    module.eval()  # Dropout and batch statistics would make a score depend on the batch.
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for part in training:
+            part.training = True
+
+
 def act(
     module: Any, obs: Array, extras: dict[str, Array], size: int, choices: int, deterministic: bool
 ) -> Array:
@@ -24,14 +38,8 @@ def act(
     parameter = next(module.parameters(), torch.zeros(()))
     keywords = {name: torch.tensor(x, device=parameter.device) for name, x in extras.items()}
     inputs = torch.tensor(obs, dtype=parameter.dtype, device=parameter.device)
-    training = [part for part in module.modules() if part.training]
-    module.eval()  # Dropout and batch statistics would make a score depend on the batch.
-    try:
-        with torch.no_grad():
-            output = module(inputs, **keywords)
-    finally:
-        for part in training:
-            part.training = True
+    with evaluating(module):
+        output = module(inputs, **keywords)
     if isinstance(output, torch.Tensor) and choices > 1 and output.numel() == size * choices:
         output = torch.distributions.Categorical(logits=output.reshape(len(obs), -1, choices))
     if isinstance(output, torch.distributions.Distribution):
