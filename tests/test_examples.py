@@ -56,6 +56,16 @@ def test_the_torch_copy_of_the_expert_scores_near_it():
 
 
 @pytest.mark.slow
+def test_a_little_mappo_learns_and_enters_the_benchmark(capsys):
+    main = main_of("mappo")
+    actor = main(rounds=2, episodes=2)
+    assert "| mappo" in capsys.readouterr().out
+    policies = actor, main.__globals__["Actor"]()
+    trained, untrained = (evaluate("Motorway", p, 8, controlled="all") for p in policies)
+    assert (trained - untrained)["mean_speed"].low > 0
+
+
+@pytest.mark.slow
 def test_the_planner_beats_published():
     planner = main_of("planner")(episodes=6, horizon=200)
     assert (planner - evaluate("PaceCar", "published", 6, horizon=200))["flow"].low > 0
