@@ -43,7 +43,7 @@ lint: $(READY) lint-page
 	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals -m checks.sumo_rings -m checks.agents -m checks.drives -m checks.papers -m checks.examples -m checks.calibration -m checks.platforms
 
 lint-page:
-ifneq ($(shell command -v npm),)
+ifneq ($(shell command -v npm 2> /dev/null),)
 	npm install --silent --no-package-lock --no-audit --no-fund
 	npm run --silent lint
 else

@@ -22,7 +22,7 @@ def chromium():
 class Tab:
     """A page that starts paused. `faults` collects its errors, and `fetched` what it loads."""
 
-    def __init__(self, browser, address, size=(1280, 720)):
+    def __init__(self, browser, address, size=(960, 600)):
         viewport = {"width": size[0], "height": size[1]}
         self.page = page = browser.new_page(viewport=viewport, reduced_motion="reduce")
         self.faults, self.fetched = [], []

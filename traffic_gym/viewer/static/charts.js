@@ -176,13 +176,7 @@ export class SpaceTimeChart extends TimeChart {
       if (step === player.step) context.arc(x, y, 2, 0, 2 * Math.PI);
       context.lineTo(x, y);
     }
-    context.lineJoin = "round";
-    context.strokeStyle = "#fff";
-    context.lineWidth = 4.5;
-    context.stroke();
-    context.strokeStyle = FOLLOWED;
-    context.lineWidth = 2.2;
-    context.stroke();
+    this.surface.strokeWithRim(FOLLOWED);
   }
 }
 

@@ -135,6 +135,18 @@ export class Surface {
     this.text(text, left + width / 2, top + height / 2 + 0.5, ink);
   }
 
+  /** Stroke the current path with a white rim, so that it shows on any ground.
+   * @param {string} colour */
+  strokeWithRim(colour) {
+    this.context.lineJoin = "round";
+    this.context.strokeStyle = "#fff";
+    this.context.lineWidth = 4.5;
+    this.context.stroke();
+    this.context.strokeStyle = colour;
+    this.context.lineWidth = 2.4;
+    this.context.stroke();
+  }
+
   /** Return where an event lies on the canvas. @param {MouseEvent} event */
   locate(event) {
     const box = this.canvas.getBoundingClientRect();

@@ -181,7 +181,9 @@ export class Live {
     if (this.status?.driven !== null) return this.#ask({ type: "drive", car: null });
     const cars = [...player.panels[0].episode.cars(player.last).values()];
     const controlled = cars.filter(({ agent }) => agent >= 0);
-    const car = controlled.find(({ id }) => id === player.followed) ?? controlled.at(-1);
+    // On an open road the last car has furthest to go. Behind a leader the first has most followers.
+    const usual = controlled.at(player.scene.road.length === null ? 0 : -1);
+    const car = controlled.find(({ id }) => id === player.followed) ?? usual;
     if (!car) return notify("There is no controlled car on the road to drive.", { isError: true });
     this.#ask({ type: "drive", car: car.id }, () => {
       this.#catchUp();

@@ -197,12 +197,7 @@ export class Painter {
     const radius = Math.max(0.62 * car.length * this.scale, 0.5 * this.laneWidth) + 4 + grow;
     context.beginPath();
     context.arc(x, y, radius, 0, 2 * Math.PI);
-    context.strokeStyle = "#fff";
-    context.lineWidth = 4.5;
-    context.stroke();
-    context.strokeStyle = colour;
-    context.lineWidth = 2.5;
-    context.stroke();
+    this.surface.strokeWithRim(colour);
     return { x, y, radius };
   }
 }
