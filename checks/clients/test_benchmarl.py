@@ -1,4 +1,4 @@
-import runpy
+import importlib
 
 import pytest
 import torch
@@ -66,5 +66,6 @@ def test_a_local_return_ends_when_the_car_leaves(tmp_path):
 
 def test_the_example_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(ROOT / "examples/benchmarl_ippo.py"))["main"](iterations=1, episodes=2)
+    monkeypatch.syspath_prepend(ROOT / "examples")  # BenchMARL pickles the script's callback.
+    importlib.import_module("benchmarl_ippo").main(iterations=1, episodes=2)
     assert "minus published" in capsys.readouterr().out
