@@ -82,8 +82,8 @@ def test_an_adapters_reward_and_hold_are_taken_over(tmp_path):
     assert (recipe["reward"], recipe["hold"]) == ("local", 3)
     actions = traffic_gym.record(env, "random").action.reshape(10, 3)
     assert (actions == actions[:, :1]).all()
-    with pytest.raises(InputError, match="action repeat"):
-        traffic_gym.parallel_env(env)
+    through_pettingzoo = traffic_gym.record(traffic_gym.parallel_env(env), "random")
+    assert (through_pettingzoo.action.reshape(10, 3) == actions).all()
 
 
 def test_envs_that_differ_are_not_taken_for_the_first():
