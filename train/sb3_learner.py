@@ -68,7 +68,8 @@ class Sb3Learner:
         else:
             transitions = getattr(recipe, "buffer_size", 0)
         needed = transitions * 8 * (roads.inputs + 4)
-        check_size("The rollout buffer", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
+        settings = "envs or n_steps" if isinstance(recipe, OnPolicyRecipe) else "buffer_size"
+        check_size("The rollout buffer", needed, MAX_BATCH_BYTES, f"Lower {settings}.")
         rows = _RandomizedVecEnv(task, recipe.envs, recipe.reward, recipe.hold, 1, None)
         inputs = _WithMeans(rows, roads) if roads.means.width else rows
         self._env = _CentredRewards(inputs, norm_obs=False, gamma=recipe.gamma)
