@@ -37,7 +37,7 @@ def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
 
     Args:
         name: One of `names(env)`, in any letter case.
-        env: A task's name, or the env to drive. The policy then follows that env's fields.
+        env: A task's name, or the env to drive. The policy keeps up with that env's config.
         seed: For baselines that draw at random. `evaluate` and `record` use their own seed.
 
     Example:
@@ -60,7 +60,7 @@ def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
 
 
 def shipped_policy(name: str, task: Task[Any]) -> Policy:
-    """Like `make`, but also return the privileged baselines, which only `evaluate`'s loop runs."""
+    """Return a baseline for `evaluate`'s loop, which can also run `none` and `foresight`."""
     privileged = {} if name in baseline_table(task) else privileged_baselines(task)
     return privileged[name](task) if name in privileged else make(name, task)
 

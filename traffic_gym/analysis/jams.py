@@ -140,7 +140,7 @@ def _track_lane(
 
 @inlined
 def _sort_by(place: Array, found: Array, cars: Array) -> None:
-    """Sort `found` by place into `cars`. It rotates them first, which alone sorts a single ring."""
+    """Sort `found` by place into `cars`. On one lane, a rotation is enough, so that comes first."""
     lowest, count, stride = 0, len(cars), 1
     for index in range(count):
         lowest = index if place[found[index]] < place[found[lowest]] else lowest

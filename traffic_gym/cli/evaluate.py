@@ -51,8 +51,8 @@ def command(
     """Score policies on the same episodes (by default published, expert and tuned).
 
     Given a run folder, it scores that run beside them, under the fields that it was trained with.
-    For a task of your own, write MODULE:RUN. With --vary, --minus or --out, policies given the
-    same NAME count as training runs of one agent.
+    If a module of yours registers the run's task, write MODULE:RUN. With --vary, --minus or --out,
+    several --policy NAME=POLICY with one NAME count as training runs of one agent.
     """
     from traffic_gym import baselines
     from traffic_gym.cli.comparison import Report, compare_and_show

@@ -24,7 +24,7 @@ class Metric(NamedTuple):
     """One number in `info`, and how evaluation aggregates it over an episode."""
 
     name: str
-    # "per_car" is a running mean over the cars that have left, which `flow` must count.
+    # "per_car" is a mean over the cars that have left an open road. `flow` must count those cars.
     over_episode: Literal["mean", "sum", "last", "per_car"] = "mean"
 
 
@@ -35,7 +35,7 @@ FILLED = Feature("filled", 1)
 
 
 def aggregate_measures(metrics: Sequence[Metric], sums: Array, last: Array, steps: int) -> Array:
-    """Aggregate (row, env) measures over steps: average the reward, and follow `over_episode`."""
+    """Aggregate the reward (the first row) by its mean, and each metric by its `over_episode`."""
     rows = sums / steps
     for row, metric in enumerate(metrics, start=FIRST_METRIC):
         if metric.over_episode != "mean":
@@ -57,7 +57,7 @@ def comfort_metrics(
 class ActionKind(NamedTuple):
     """One car's action space."""
 
-    parts: tuple[int, ...]  # The sizes of the choices that one discrete action encodes, if any.
+    parts: tuple[int, ...]  # A discrete action is a flattened MultiDiscrete of these sizes.
     numbers: int = 1  # The dimension of a continuous action, whose entries are in [-1, 1].
 
     @property

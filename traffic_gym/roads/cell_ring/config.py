@@ -21,19 +21,19 @@ class RingConfig(ClosedRoadConfig):
     cars: SomeCars = 14
     """Cars on the ring."""
     placement: Literal["spread", "platoon", "random"] = "spread"
-    """Which cars those are: evenly spread, one behind another, or drawn for each episode."""
+    """Which cars are controlled: evenly spread, one behind another, or drawn for each episode."""
     v_max: Annotated[int, Field(ge=1, le=100)] = 5
     """Top speed in cells per step."""
     rule: Rule = "nasch"
     """The background cars' rule."""
     share: Share = 0
-    """GNS's sharing depth. A controlled car observes `share` + 1 cars ahead."""
+    """How many cars ahead share their state under GNS. A controlled car observes one more."""
     p: Probability = 1 / 64
     """Chance that a moving car slows down at random."""
     p0: Probability | None = 0.75
     """Chance that a standing car slows down at random; None means `p`."""
     noisy_cells: Cells | None = None
-    """Cars slow down at random only in this many last cells; None means everywhere."""
+    """The length of the section in which cars slow down at random; None means everywhere."""
     start: Literal["random", "even", "queue"] = "random"
     """Where cars start."""
     start_gap: Cells = 0

@@ -146,15 +146,15 @@ def _fill_tally(setup: RingSetup, rings: Rings, block: int, scratch: RingScratch
 def _find_stopped(rings: Rings, block: int, length: int, cell: Array) -> None:
     """Write into `cell` the position of each car's next stopped car, in one backward pass.
 
-    A car gets `length` if the pass has met no stopped car yet. Its next stopped car is then the
-    one that the pass ends with, which is written to the extra last row.
+    A car gets `length` if the pass has met no stopped car yet. Its next stopped car then lies
+    past the ring's seam. The pass ends with that car, and writes it to the extra last row.
     """
     speed, position = rings.speed[block], rings.position[block]
     cars, width = speed.shape
     for ring in range(width):
         cell[0, ring] = length
     for back in range(cars):
-        car = -back % cars  # A plain falling range fails LLVM's overlap check and runs scalar.
+        car = -back % cars  # LLVM would not vectorise under a plain descending range.
         # Write to another row. An update in place needs a masked store, which is often slow.
         behind = cell[cars - 1 - back if back < cars - 1 else cars]
         for ring in range(width):
@@ -278,7 +278,7 @@ def _measure(
 
 @kernel
 def local_rewards(rings: Rings, v_max: int, placement: int, out: Array) -> None:
-    """Write the mean speed of each agent and its next few followers, over `v_max`."""
+    """Write the mean speed of each agent and its next few followers, divided by `v_max`."""
     blocks, cars, width = rings.speed.shape
     group = min(_LOCAL_FOLLOWERS + 1, cars)
     for block in range(blocks):

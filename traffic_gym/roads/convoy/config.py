@@ -37,7 +37,10 @@ _VARIED = {"accel": (0.8, 2.4), "decel": (1.0, 4.5), "tau": (0.8, 1.5), "minGap"
 _PRESETS: dict[str, Mapping[str, float]] = {"varied": {}, "circles": CIRCLES}
 
 Drive = Annotated[
-    Any, WithJsonSchema({"words": "a CSV file, a folder or list of them, (times, speeds), or None"})
+    Any,
+    WithJsonSchema(
+        {"words": "a CSV or Parquet file, a folder or list, a frame, (times, speeds), or None"}
+    ),
 ]
 Column = str | Annotated[int, Field(ge=0, le=1_000_000)] | None
 Price = Annotated[float, Field(ge=0, le=1000)]
@@ -274,7 +277,7 @@ class ConvoyV1Config(ConvoyConfig):
     jerk_price: Price = 0.2
     """The weight of their cost for jerk."""
     preview: Annotated[float, Field(ge=0, le=3600)] = 0.0
-    """For how many seconds the controlled cars get a forecast of the leader. 0 is no V2X."""
+    """For how many seconds the controlled cars know the leader's future exactly."""
 
     _tables: ClassVar = {"drivers": Table({}, _PRESETS)}
 

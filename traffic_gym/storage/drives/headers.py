@@ -92,7 +92,7 @@ class Quantity(NamedTuple):
         return "s" if is_time_gap and not self._unit_in(name) else None
 
     def _split_factor(self, name: str) -> tuple[str, float]:
-        """Split off the factor before a unit, unless it may be a car's number: `v_10_mph`."""
+        """Split off the factor before a unit. In `v_10_mph`, the 10 may be a car's, and stays."""
         name = _normalize(name)
         for found in re.finditer(rf"(?<![\d.,^/-]){_FACTOR}[\s_]*(?P<unit>[^\d\s_][^)\]]*)", name):
             before, number = name[: found.start()].rstrip(), found["factor"].replace(",", ".")

@@ -44,7 +44,7 @@ class Gradients(NamedTuple):
     action_offsets: Array
     state: Array  # (row, place)
     agents: Array  # (row, agent)
-    observations: Array  # (step + delay, agent, column): by the step in which they were acted on.
+    observations: Array  # (step, agent, column), indexed by the step that acted on them.
     means: Array  # (agent, mean)
     units: Array  # (layer, input)
 
@@ -59,8 +59,8 @@ def backward(
     penalties: Penalties,
     grads: Gradients,
 ) -> None:
-    """Fill `grads`. `vehicles` gives lengths and drivers, with an ACCEL of 0 for all but humans."""
-    # v1 refunds fuel that became kinetic energy. In sum, that depends only on the final speeds.
+    """Fill `grads`. `vehicles` has the IDM parameters, with ACCEL = 0 where no IDM drives."""
+    # Convoy-v1 refunds fuel that became kinetic energy, which in sum depends on the final speeds.
     for car in range(1, setup.cars + 1 if setup.is_v1 else 0):
         stored = inertia(tape.road[-1, SPEEDS, car], vehicles[LENGTH, car] > CAR)
         grads.state[D_SPEED, car] = -stored / setup.cars
@@ -93,9 +93,10 @@ def _observe_backward(
         d_speed[car - u64(1)] += d_obs[observer.COL_AHEAD_SPEED] + d_difference
         d_speed[behind] += d_obs[observer.COL_BEHIND_SPEED]
         d_gap[behind] += d_obs[observer.COL_BEHIND_GAP] * (behind != car)
-        if len(d_obs) > _FIRST_PREVIEW:  # No car affects the leader, so its gradient is never read.
+        if len(d_obs) > _FIRST_PREVIEW:
             for col in range(_FIRST_PREVIEW, _COL_FAR + 1):
                 d_speed[car] -= d_obs[col]
+            # Place 0 is the leader, which no car affects, so its gradient is never read.
             d_speed[max(driven[agent] - observer.NEAR_AHEAD, 0)] += d_obs[_COL_NEAR]
             d_speed[max(driven[agent] - observer.FAR_AHEAD, 0)] += d_obs[_COL_FAR]
 
