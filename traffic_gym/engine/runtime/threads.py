@@ -10,6 +10,7 @@ from traffic_gym.core.workers import cores
 from traffic_gym.engine.compiler.jit import entry_point
 
 LEAST_SECONDS = 60e-6  # Of work for each thread. Waking one takes most of that time.
+_LEAST_SHARES = 4  # A shorter call loses more by moving data between cores than it gains.
 _TIMED_CALLS = 4  # The first alone would mislead, since it also maps the memory.
 
 
@@ -43,7 +44,8 @@ class BatchKernel:
         sampled, started = -(-self._units // max(8, 2 * self._most_threads)), perf_counter()
         self._alone(*self._fixed, 0, sampled, *arguments)
         self._seconds = min(self._seconds, (perf_counter() - started) * self._units / sampled)
-        self.threads = max(min(int(self._seconds / LEAST_SECONDS), self._most_threads), 1)
+        shares = int(self._seconds / LEAST_SECONDS)
+        self.threads = min(shares, self._most_threads) if shares >= _LEAST_SHARES else 1
         call = self._alone
         if self.threads > 1:
             from traffic_gym.engine.runtime.launcher import on_threads
