@@ -71,9 +71,8 @@ def run_job(job: dict[str, Any], episodes: int) -> Files | str:
             register_entry(pickle.loads(job["entry"]))
             start = job["weights"] and Start(job["start_from"]["source"], job["weights"])
             plan = Plan.from_dict({**job, "config": pickle.loads(job["fields"])}, start)
-            run_plan(
-                plan, RunFolder(folder), episodes, JobPool()
-            )  # Other jobs have the other cores.
+            one_core = JobPool(workers=1)  # The sweep's other jobs have the other cores.
+            run_plan(plan, RunFolder(folder), episodes, one_core)
             paths = (path for path in folder.rglob("[!.]*") if path.is_file())
             return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
     except Exception as error:  # Returned as text, which every process can unpickle.
