@@ -73,6 +73,7 @@ def test_a_small_job_starts_no_process():
     def look(done, total):
         started.extend(multiprocessing.active_children())
 
+    compare("PaceCar", None, {"cars": [12]}, workers=1, **SHORT)  # Compiling is no small job.
     compare("PaceCar", None, {"cars": [12, 14]}, on_progress=look, **SHORT)
     assert started == []
 
