@@ -39,7 +39,7 @@ def test_the_command_takes_a_drive(cli, tmp_path):
 @pytest.mark.slow
 def test_a_variants_run_takes_its_drive_from_a_new_place(tmp_path):
     register("Doubled", base="Convoy", reward=lambda traffic: 2 * traffic.reward)
-    (old := tmp_path / "old.csv").write_text("time,speed (m/s)\n0,20\n10,18\n")
+    (old := tmp_path / "old.csv").write_text("time,speed (m/s)\n0,20\n4,19\n8,18\n")
     run = train(
         "Doubled", tmp_path / "run", TINY["es"], episodes=2, drive=old, cars=8, controlled=1
     )
