@@ -11,12 +11,12 @@ from traffic_gym.core.errors import InputError
 from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.engine.task.exact_starts import chosen_cars, per_car
 from traffic_gym.engine.task.features import COMMON_METRICS, Feature, Metric
-from traffic_gym.engine.task.masks import distinct_caps
 from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.roads.cell_motorway import kernel
 from traffic_gym.roads.cell_motorway.cells import AFTER, AHEAD, BEHIND
 from traffic_gym.roads.cell_motorway.config import MotorwayConfig
 from traffic_gym.roads.cell_motorway.rules import KEEP, TOP_SPEED, Motorways, MotorwayScratch
+from traffic_gym.roads.parts.masks import distinct_caps
 
 _LANE_FEATURE_MAXIMA = {
     "gap_ahead": AHEAD,

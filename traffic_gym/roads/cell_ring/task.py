@@ -12,7 +12,6 @@ from traffic_gym.engine.task.blocks import BlockedTask, block_shape
 from traffic_gym.engine.task.cars import Cars, Scenery
 from traffic_gym.engine.task.exact_starts import per_car
 from traffic_gym.engine.task.features import Feature
-from traffic_gym.engine.task.masks import distinct_caps
 from traffic_gym.engine.task.task import Zeros
 from traffic_gym.roads.cell_ring import kernel, rules
 from traffic_gym.roads.cell_ring.config import (
@@ -22,6 +21,7 @@ from traffic_gym.roads.cell_ring.config import (
     RingConfig,
 )
 from traffic_gym.roads.cell_ring.rules import GAP_CAP, RingRules, Rings, RingScratch, measure_gaps
+from traffic_gym.roads.parts.masks import distinct_caps
 
 _MANY_AGENTS = 1000  # With this many or more, fewer rings per block keep observations in cache.
 _FEW_CARS = 32  # With this many or fewer, more rings per block still fit, and run faster.

@@ -7,12 +7,11 @@ import numpy as np
 
 from traffic_gym import kit
 from traffic_gym.engine.compiler.simd import VECTOR
-from traffic_gym.engine.task.cars import ABSENT, columns_by_agent, gather_columns
-from traffic_gym.engine.task.masks import distinct_caps
 from traffic_gym.roads.merge import kernel, rules
 from traffic_gym.roads.merge.config import MergeConfig
 from traffic_gym.roads.merge.rules import FAR, FRONT, MergeRules, Merges, MergeScratch
-from traffic_gym.roads.parts.travel_times import UNTIMED, share_refused
+from traffic_gym.roads.parts.masks import distinct_caps
+from traffic_gym.roads.parts.travel_times import UNTIMED, share_refused, values_by_slot
 
 _SPARE_PLACES = 2 + VECTOR  # Room for two sentinel cars, and for a SIMD load to read past them.
 
@@ -99,19 +98,18 @@ class MergeTask(kit.Task[MergeConfig]):
         return rewards
 
     def _ids_by_agent(self, state: Merges) -> kit.Array:
-        return gather_columns(state.id, self._places_of_agents(state), ABSENT)
+        return self._by_slot(state, state.id)
 
     def _distinct_actions(self, state: Merges, scratch: object, hold: int) -> kit.Array:
-        roads, places = np.arange(len(state.key))[:, None], self._places_of_agents(state)
+        roads = np.arange(len(state.key))[:, None]
+        places = self._by_slot(state, np.tile(np.arange(state.id.shape[1]), (len(roads), 1)))
         gap = state.position[roads, places - 1] - state.position[roads, places] - 1
         return distinct_caps(np.minimum(state.speed[roads, places] + 1, gap), self.action_count)
 
-    def _places_of_agents(self, state: Merges) -> kit.Array:
-        """Return the index of each slot's car in the state's arrays, or -1."""
+    def _by_slot(self, state: Merges, values: kit.Array) -> kit.Array:
         places = np.arange(FRONT + state.on_road.max())
         present = (places >= FRONT) & (places < FRONT + state.on_road[:, None])
-        slots = np.where(present, state.slot[:, : len(places)], ABSENT)
-        return columns_by_agent(slots, self.agents)
+        return values_by_slot(values, state.slot[:, : len(places)], present, self.agents)
 
     def share_without_slot(self, state: Merges) -> float:
         return share_refused(state.tally)

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
-from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery, columns_by_agent, gather_columns
+from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 from traffic_gym.engine.task.exact_starts import lane_of_cars
 from traffic_gym.engine.task.features import COMMON_METRICS, FILLED, Feature, Metric
 from traffic_gym.engine.task.task import Task, Zeros
 from traffic_gym.roads.open_road import kernel, rules
 from traffic_gym.roads.open_road.config import OpenRoadConfig
 from traffic_gym.roads.open_road.rules import FAR, FIRST_PLACE, TOP_SPEED, OpenRoads
-from traffic_gym.roads.parts.travel_times import UNTIMED, share_refused
+from traffic_gym.roads.parts.travel_times import UNTIMED, share_refused, values_by_slot
 
 
 class OpenRoadTask(Task[OpenRoadConfig]):
@@ -97,8 +97,8 @@ class OpenRoadTask(Task[OpenRoadConfig]):
 
     def _cars_of_agents(self, state: OpenRoads) -> Array:
         """Return the number of each slot's car, counted from the front, or -1."""
-        slots = np.where(np.arange(self.agents) < state.holders[:, None], state.holder_slot, ABSENT)
-        return gather_columns(state.holder_car, columns_by_agent(slots, self.agents), ABSENT)
+        present = np.arange(self.agents) < state.holders[:, None]
+        return values_by_slot(state.holder_car, state.holder_slot, present, self.agents)
 
     def share_without_slot(self, state: OpenRoads) -> float:
         return share_refused(state.tally)

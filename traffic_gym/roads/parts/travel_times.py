@@ -1,8 +1,11 @@
 """An open road's counters: moves, travel times, and slots (agent indices for entering cars)."""
 
+import numpy as np
+
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import inlined
 from traffic_gym.engine.compiler.outputs import FIRST_OWN_METRIC, FLOW, MEAN_SPEED, STOPPED
+from traffic_gym.engine.task.cars import ABSENT, columns_by_agent, gather_columns
 
 NO_SLOT = -1
 UNTIMED = -1  # The `entered_at` of a car that started on the road, and has no travel time.
@@ -48,3 +51,11 @@ def measure_passing(tally: Array, density: float, measures: Array, road: int) ->
     measures[STOPPED, road] = tally[STOOD] / movers
     measures[DENSITY, road] = density
     measures[TRAVEL_TIME, road] = tally[TRAVELLED] / max(tally[TIMED], 1)
+
+
+def values_by_slot(values: Array, slot: Array, present: Array, slots: int) -> Array:
+    """Return the (road, slot) entries of (road, car) `values`, with -1 for an empty slot.
+
+    `slot` has each car's slot, and `present` says which of its entries are cars.
+    """
+    return gather_columns(values, columns_by_agent(np.where(present, slot, ABSENT), slots), ABSENT)
