@@ -1,4 +1,4 @@
-"""The autonomous cars of Malerczyk et al., and an expert that eases off before jams."""
+"""The autonomous cars of Malerczyk et al., and rules that ease off before jams or sort lanes."""
 
 from typing import Any
 
@@ -15,6 +15,7 @@ from traffic_gym.roads.cell_motorway.rules import (
     KEEP,
     RIGHT_LANE,
     ROOM_AHEAD_LEFT,
+    TOP_SPEED,
 )
 from traffic_gym.roads.cell_motorway.task import MotorwayTask
 
@@ -26,7 +27,13 @@ def rules(task: MotorwayTask) -> dict[str, Rule]:
         "tuned": _anticipating,
         "autonomous": _autonomous,
         "time-to-collision": _time_to_collision,
+        "constant": _constant,
+        "lane-sorting": _lane_sorting,
     }
+
+
+def _constant(view: View) -> Array:
+    return np.full(view.shape, KEEP * SPEEDS + TOP_SPEED)
 
 
 def _steer(view: View) -> tuple[Array, Array]:
@@ -103,11 +110,84 @@ def _anticipating(
     left_bias = sorting * (view["v_max"] - 5)
     held_up = view["own_gap_ahead"] < desired + early + left_bias - jam_bias
     steering = _change_lane(view, desired, held_up, desired + room + left_bias + jam_bias, slack)
+    return steering * SPEEDS + _ease_off(view, steering, desired, steps_a_car, spare, least)
+
+
+def _ease_off(
+    view: View, steering: Array, speed: Array, steps_a_car: Array, spare: Array, least: Any
+) -> Array:
+    """Lower `speed` so that the car reaches a jam on its chosen lane only once it has cleared."""
     stopped = _on_chosen_lane(view, steering, "stopped_ahead")
     distance = _on_chosen_lane(view, steering, "stopped_distance") - spare
     approach = np.maximum(distance / (steps_a_car * np.maximum(stopped, 1)), least)
-    speed = np.where(stopped > 0, np.minimum(desired, np.rint(approach)), desired)
-    return steering * SPEEDS + speed
+    return np.where(stopped > 0, np.minimum(speed, np.rint(approach)), speed)
+
+
+@tunable(
+    sorting=(-12, 12, 3.7),  # The bias to the left lane, per unit of top speed above `pivot`.
+    pivot=(3, 7, 4.3),  # Cars of this top speed use both lanes.
+    most=(0, 20, 5.6),  # The largest bias.
+    early=(-1, 5, 0),  # Cells of gap beyond its desired speed that still count for a lane.
+    ahead=(-0.5, 0.8, 0),  # The gain on the speed of a lane's leader.
+    stopping=(0, 12, 3.5),  # The extra cost of a lane on which the car would have to stop.
+    politeness=(0, 8, 2.5),  # The cost of each cell by which the new follower must brake.
+    margin=(-2, 3, 0),  # Extra cells left to that follower.
+    behind=(-0.1, 0.3, 0.07),  # The gain on the empty cells behind.
+    threshold=(-3, 5, 0),  # The advantage that a lane change must exceed.
+    patience=(-0.5, 1.5, 0),  # The rise of that threshold, per unit of top speed above 5.
+    drop=(0, 1, 0.2),  # The speed that a slow car on the wrong lane gives up, per unit of bias.
+    drop_fast=(0, 1, 0),  # The same for a car whose top speed is above `pivot`.
+    crawl=(1, 4, 1.2),  # The minimum speed of either.
+    follow=(0, 1.5, 0.65),  # The gain on the leader's speed, in the cap on a car's speed.
+    extra=(0, 7, 2),  # The intercept of that cap.
+    steps_a_car=(0.5, 8, 2.5),
+    spare=(-3, 12, 3.5),
+)
+def _lane_sorting(
+    view: View,
+    sorting: Array,
+    pivot: Array,
+    most: Array,
+    early: Array,
+    ahead: Array,
+    stopping: Array,
+    politeness: Array,
+    margin: Array,
+    behind: Array,
+    threshold: Array,
+    patience: Array,
+    drop: Array,
+    drop_fast: Array,
+    crawl: Array,
+    follow: Array,
+    extra: Array,
+    steps_a_car: Array,
+    spare: Array,
+) -> Array:
+    """Sort the cars into lanes by top speed. A negative `sorting` puts the slow ones on the left.
+
+    As in MOBIL, a car changes lanes if its bias and its own gain outweigh the follower's loss. A
+    car that is stuck on the wrong lane slows down, so that a gap on the other lane comes by.
+    """
+    v_max, on_right = view["v_max"], view["lane"] == RIGHT_LANE
+    desired = np.minimum(view["speed"] + 1, v_max)
+    bias = np.clip(sorting * (v_max - pivot), -most, most) * np.where(on_right, 1, -1)
+
+    def worth(lane: str) -> Array:
+        gap, gap_behind = view[f"{lane}_gap_ahead"], view[f"{lane}_gap_behind"]
+        room = np.minimum(desired + early, gap) - stopping * (gap == 0) + behind * gap_behind
+        return room + ahead * view[f"{lane}_speed_ahead"]
+
+    braking = np.maximum(view["other_speed_behind"] - view["other_gap_behind"] + margin, 0)
+    advantage = bias + worth("other") - worth("own") - politeness * braking
+    changes = (advantage > threshold + patience * (v_max - 5)) & (view["beside_free"] == 1)
+    steering = np.where(changes, np.where(on_right, GO_LEFT, GO_RIGHT), KEEP)
+
+    gap, leader = (_on_chosen_lane(view, steering, name) for name in ("gap_ahead", "speed_ahead"))
+    following = np.maximum(0.4 * gap + follow * leader + extra, 1)
+    waiting = np.maximum(v_max - np.where(v_max > pivot, drop_fast, drop) * bias * ~changes, crawl)
+    speed = np.minimum(desired, np.rint(np.minimum(following, waiting)))
+    return steering * SPEEDS + _ease_off(view, steering, speed, steps_a_car, spare, 1)
 
 
 def ceiling(task: MotorwayTask) -> Ceiling:

@@ -22,6 +22,7 @@ def rules(task: RingTask) -> dict[str, Rule]:
     named: dict[str, Rule] = {"nasch": _nasch, "exns": partial(_gns, depth=0)}
     named["gns-0"] = named["exns"]
     named |= {f"gns-{k}": partial(_gns, depth=k) for k in range(1, config.share + 1)}
+    named["constant"] = _constant
     background_rule = named[f"gns-{config.share}" if config.rule == "gns" else config.rule]
     in_section = "in_section" in task.feature_names
     scripted = {"expert": _metering if in_section else _absorption}
@@ -37,6 +38,10 @@ def why_missing(name: str, task: RingTask) -> str | None:
     if name in ("expert", "tuned"):
         return f"{name} needs broadcast=True: it acts on road-wide V2X information."
     return None
+
+
+def _constant(view: View) -> Array:
+    return np.full(view.shape, view.task.config.v_max)
 
 
 def _desired_speed(view: View, prefix: str) -> Array:

@@ -9,7 +9,12 @@ from traffic_gym.roads.merge.task import MergeTask
 
 
 def rules(task: object) -> dict[str, kit.Rule]:
-    return {"published": _published, "expert": _expert, "tuned": _holding_back}
+    return {
+        "published": _published,
+        "expert": _expert,
+        "tuned": _holding_back,
+        "constant": _published,
+    }
 
 
 def _published(view: kit.View) -> kit.Array:

@@ -16,7 +16,12 @@ def rules(task: OpenRoadTask) -> dict[str, Rule]:
         name: partial(_running_type, manner=manner, fluctuation=fluctuation)
         for name, (manner, fluctuation) in RUNNING_TYPES.items()
     }
-    return {"published": named["nb-nf"], "expert": _linear, "tuned": _linear, **named}
+    scripted = {"expert": _linear, "tuned": _linear}
+    return {"published": named["nb-nf"], **scripted, **named, "constant": _constant}
+
+
+def _constant(view: View) -> Array:
+    return np.full(view.shape, PLAIN * SPEEDS + TOP_SPEED)
 
 
 def _running_type(view: View, manner: int, fluctuation: int) -> Array:

@@ -146,3 +146,10 @@ def test_errors_say_what_is_missing():
         baselines.make("exprt", "PaceCar")
     with pytest.raises(InputError, match="observation: shape"):
         evaluate("Cooperative", baselines.make("expert", "PaceCar"))
+
+
+@pytest.mark.parametrize("name", ["Motorway", "Cooperative", "Merge", "OpenRoad"])
+def test_constant_asks_for_top_speed_and_keeps_its_lane(name):
+    env = make(name)
+    top_speed = {"Motorway": 7, "OpenRoad": 4}.get(name, 5)
+    assert (baselines.make("constant", env)(env.reset(seed=0)[0]) == top_speed).all()

@@ -37,10 +37,8 @@ def test_scores_differences_and_the_mean_across_tasks_and_runs():
     data = benchmark.run(entries, ["pacecar", "Platoon"], **QUICK).data
     for name, case in data["cases"].items():
         rows = case["policies"]
-        assert set(rows) == {"mine", *baselines.names(name)} - {
-            "robust",
-            "tuned",
-        }  # They are newer.
+        newer = {"robust", "tuned", "constant"}
+        assert set(rows) == {"mine", *baselines.names(name)} - newer
         assert list(rows["published"]["score"].values()) == [0, 0, 0]
         assert list(rows["expert"]["score"].values()) == pytest.approx([1, 1, 1])
         assert rows["mine"]["run_scores"] == pytest.approx([0, 1, 1])

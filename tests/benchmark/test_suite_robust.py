@@ -154,7 +154,7 @@ def test_the_robust_weights_join_v1_and_v2_only_if_entered(suite, monkeypatch, t
         data = benchmark.run(policies, "Short", suite=suite, episodes=2).data
         return data["cases"]["Short"]["policies"]
 
-    assert set(baselines.names("Short")) - set(rows({})) == {"robust", "tuned"}
+    assert set(baselines.names("Short")) - set(rows({})) == {"robust", "tuned", "constant"}
     assert next(iter(rows({"robust": "robust"}))) == "robust"
     assert "robust" in rows({}, "robust")
     assert rows({"robust": "expert"})["robust"]["score"] == rows({})["expert"]["score"]
