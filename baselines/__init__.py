@@ -2,6 +2,7 @@
 
 Most map the observation to an ordinary action. Two are privileged: `none`, the road without
 control, and `foresight`, a planner. Give their names to `evaluate`, `compare` or `record`.
+`tuned-here` exists only for the fields that it was tuned for, so `names` does not list it either.
 """
 
 from pathlib import Path

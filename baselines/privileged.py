@@ -1,12 +1,17 @@
-"""Privileged baselines: they need more than the observation, so only this package runs them."""
+"""Privileged baselines, which `baselines.names` leaves out: they need more than the observation.
+
+Only this package can run `none` and the planners. `tuned-here` needs certain fields.
+"""
 
 from typing import Any
 
 import numpy as np
 
+from traffic_gym.baselines.tuned_here import TUNED_HERE, TunedHere, stored_rules
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.factory.tasks import with_actions_of, without_control
 from traffic_gym.engine.policy import Policy
+from traffic_gym.engine.task.registry import env_id
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
 
@@ -34,5 +39,7 @@ class NoControl(Policy):
 
 
 def privileged_baselines(task: Task[Any]) -> dict[str, type[Policy]]:
-    shipped = task.entry.shipped
-    return {NONE: NoControl, **shipped.planners()} if shipped else {}
+    if not (shipped := task.entry.shipped):
+        return {}
+    tuned = {TUNED_HERE: TunedHere} if stored_rules(env_id(shipped.name)) else {}
+    return {NONE: NoControl, **shipped.planners(), **tuned}
