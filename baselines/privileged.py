@@ -41,5 +41,5 @@ class NoControl(Policy):
 def privileged_baselines(task: Task[Any]) -> dict[str, type[Policy]]:
     if not (shipped := task.entry.shipped):
         return {}
-    tuned = {TUNED_HERE: TunedHere} if stored_rules(env_id(shipped.name)) else {}
+    tuned = {TUNED_HERE: TunedHere} if stored_rules(env_id(task.entry.road)) else {}
     return {NONE: NoControl, **shipped.planners(), **tuned}
