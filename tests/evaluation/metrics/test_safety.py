@@ -1,4 +1,4 @@
-"""The controlled cars' least time to collision and their jerk, against recorded trajectories."""
+"""The controlled cars' least time to collision, jerk and braking, against recorded trajectories."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from traffic_gym import evaluate, record
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.task import Task
+from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
 
 
 def from_trace(trace):
@@ -23,7 +24,8 @@ def from_trace(trace):
             if (closing := speed[car] - speed[ahead]) > 0:
                 least = min(least, (distance[ahead] - length[ahead]) / closing)
     jerk = np.diff(trace.speed[:, driven], 2, axis=0) / seconds**2
-    return least, np.sqrt(np.mean(jerk**2))
+    braking = max(-np.diff(trace.speed[:, driven], axis=0).min() / seconds, 0)
+    return least, np.sqrt(np.mean(jerk**2)), braking
 
 
 @pytest.mark.parametrize("policy", ["none", "random", "tuned"])
@@ -31,7 +33,7 @@ def from_trace(trace):
 def test_they_are_those_of_the_recorded_episode(task, policy):
     found = evaluate(task, policy, 1, 3, horizon=150, controlled=3)
     expected = from_trace(record(task, policy, seed=3, horizon=150, controlled=3))
-    own = [found[name].mean for name in ("controlled_min_ttc", "controlled_jerk")]
+    own = [found[name].mean for name in SAFETY_METRICS]
     assert own == pytest.approx(expected, rel=1e-4)
     assert own[1] > 0
 
@@ -50,5 +52,5 @@ def test_a_roads_fast_readings_are_the_plain_ones_in_every_env(task):
 
 def test_they_are_undefined_without_a_controlled_car_and_absent_on_cells():
     nobody = evaluate("Convoy", None, 2, horizon=20, controlled=0)
-    assert np.isnan([nobody["controlled_min_ttc"].mean, nobody["controlled_jerk"].mean]).all()
+    assert np.isnan([nobody[name].mean for name in SAFETY_METRICS]).all()
     assert "controlled_jerk" not in evaluate("PaceCar", "published", 2, horizon=20)

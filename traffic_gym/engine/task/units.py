@@ -88,6 +88,7 @@ def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
     if road.measures_in_si:
         known |= {"top_speed": Unit(1, "m/s"), **dict.fromkeys(_GRAMS_PER_KM, Unit(1, "g/km"))}
     known |= {"controlled_min_ttc": Unit(1, "s"), "controlled_jerk": Unit(1, "m/s³")}
+    known |= {"controlled_peak_braking": Unit(1, "m/s²")}
     unit = known.get(name, Unit())
     if unit.name and road.lanes > 1 and name in ("flow", "density"):
         per_lane = name == "density" or road.flow_per_lane

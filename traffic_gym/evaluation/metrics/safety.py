@@ -1,4 +1,4 @@
-"""The controlled cars' safety and comfort: least time to collision (TTC) and RMS jerk."""
+"""The controlled cars' safety and comfort: least time to collision (TTC), jerk and braking."""
 
 from typing import Any
 
@@ -9,19 +9,20 @@ from traffic_gym.engine.compiler.jit import kernel
 from traffic_gym.engine.task.readings import CAR_ID, GAP_AHEAD, OWN_SPEED, READINGS, SPEED_AHEAD
 from traffic_gym.engine.task.task import Task
 
-SAFETY_METRICS = MIN_TTC, JERK = "controlled_min_ttc", "controlled_jerk"
+MIN_TTC, JERK, PEAK_BRAKING = "controlled_min_ttc", "controlled_jerk", "controlled_peak_braking"
+SAFETY_METRICS = MIN_TTC, JERK, PEAK_BRAKING
 LONGEST_TTC = 100.0  # Seconds. It caps the TTC, and stands for a car that is not closing in.
-_LEAST_TTC, _JERK_SQUARES, _JERK_COUNT = range(3)  # The rows of the totals.
+_LEAST_TTC, _JERK_SQUARES, _JERK_COUNT, _PEAK_BRAKING = range(4)  # The rows of the totals.
 _ID, _SPEED, _ACCELERATION = range(3)  # The rows of the previous step's values.
 
 
 class Safety:
-    """Accumulates both metrics from a batch's reset. A car's jerk counts from its second step."""
+    """Accumulates the metrics from a batch's reset. A car's jerk counts from its second step."""
 
     def __init__(self, task: Task[Any], envs: int) -> None:
         self._task, self._now = task, np.zeros((len(READINGS), envs, task.agents))
         self._before = np.full((3, envs, task.agents), np.nan)
-        self._totals = np.zeros((3, envs))
+        self._totals = np.zeros((4, envs))
         self._totals[_LEAST_TTC] = np.inf
 
     def update(self, state: Any) -> None:
@@ -30,10 +31,11 @@ class Safety:
 
     def by_episode(self) -> dict[str, Array]:
         """Return each episode's metrics, which are NaN if it had no controlled car."""
-        least, squares, count = self._totals
+        least, squares, count, braking = self._totals
         return {
             MIN_TTC: np.where(least < np.inf, least, np.nan),
             JERK: np.sqrt(squares / np.where(count > 0, count, np.nan)),
+            PEAK_BRAKING: np.where(least < np.inf, braking, np.nan),
         }
 
 
@@ -47,6 +49,8 @@ def _add_step(now: Array, seconds: float, before: Array, totals: Array) -> None:
             jerk = (acceleration - before[_ACCELERATION, env, agent]) / seconds
             before[_ID, env, agent], before[_SPEED, env, agent] = car, speed
             before[_ACCELERATION, env, agent] = acceleration
+            if -acceleration > totals[_PEAK_BRAKING, env]:
+                totals[_PEAK_BRAKING, env] = -acceleration
             if not np.isnan(jerk):
                 totals[_JERK_SQUARES, env] += jerk * jerk
                 totals[_JERK_COUNT, env] += 1

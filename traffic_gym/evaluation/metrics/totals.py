@@ -15,7 +15,7 @@ from traffic_gym.evaluation.metrics.trajectories import Tracker, trackers
 class Totals:
     """Sums the rewards and the metrics in `info`.
 
-    `detailed` adds all trajectory metrics. `safety` adds only the controlled cars' TTC and jerk.
+    `detailed` adds all trajectory metrics. `safety` adds only those of the controlled cars.
     """
 
     def __init__(self, batch: Batch, detailed: bool, safety: bool = False) -> None:
