@@ -79,6 +79,20 @@ def test_it_meets_every_bound_and_changes_lanes_as_the_road_does():
     assert {-1, 1} <= {change for one in found.values() for change in one["lane_change"].ravel()}
 
 
+@pytest.mark.parametrize("limit", [7, 12])
+def test_a_car_with_a_lag_of_its_own_repeats_the_roads_stop(limit):
+    fields = {"drive": ([0, 4, 6, 10, 14], [20, 20, 0, 0, 0]), "cars": 1, "controlled": 1}
+    fields |= {"step_seconds": 0.1, "max_braking": limit, "actuator_lag": 0.3, "drivers.tau": 1.5}
+    readings, after = played("Convoy-v1", "constant", **fields)
+    found = commands(controller("Convoy-v1", "constant", **fields), readings).ravel()
+    realised, speeds = after["acceleration"].ravel(), readings["speed"].ravel()
+    last = np.append(0, realised[:-1])
+    lagged = last + (1 - np.exp(-0.1 / 0.3)) * (found - last)
+    np.testing.assert_allclose(np.maximum(lagged, -speeds / 0.1), realised, atol=1e-3)
+    car = controller("Convoy-v1", "acc", max_braking=limit, actuator_lag=0.3)
+    assert car.step(speed=30.0, gap=5.0, ahead_speed=0.0) == -limit
+
+
 def test_pace_car_sees_sumos_cars_in_cells_and_fifths():
     car = controller("PaceCar", "nasch")  # One more than its speed, but at most its gap.
     assert (car.inputs, car.step_seconds) == (("speed", "gap"), 0.5)

@@ -108,6 +108,9 @@ def test_the_file_brakes_no_harder_than_a_car_can(exported):
     behind = {"behind_speed": [25] * 3, "behind_gap": [30] * 3}
     (found,) = exported("Convoy-v1", "pretrained", step_seconds=0.1).step(**close, **behind)
     assert found.tolist() == [-9] * 3
+    limits = {"step_seconds": 0.1, "max_braking": 8, "actuator_lag": 0.4}
+    (found,) = exported("Convoy-v1", "pretrained", **limits).step(**close, **behind)
+    assert found.tolist() == [-8] * 3
 
 
 def check_skips_an_undefined_reading(file, readings):

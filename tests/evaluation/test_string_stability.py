@@ -39,6 +39,18 @@ def test_a_linear_acc_has_the_gain_of_its_transfer_function(constants, stable):
     assert str(found).startswith("String-stable" if stable else "String-unstable")
 
 
+@pytest.mark.parametrize(("step", "lag"), [(0.5, 0.4), (0.25, 1.5)])
+def test_an_actuator_lag_adds_its_pole_to_the_transfer_function(step, lag):
+    constants, z = (0.1, 0.6, 2), np.exp(2j * np.pi * step / PERIODS)
+    fields = {"step_seconds": step, "actuator_lag": lag, "max_braking": 8}
+    (found,) = string_gain("Convoy-v1", acc(*constants), [15], PERIODS, **fields).gain
+    kept, integral = np.exp(-step / lag), step / 2 * (z + 1) / (z - 1)
+    expected = closed_form(*constants, (z - 1) / step * (1 - kept / z) / (1 - kept), integral)
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+    s = 2j * np.pi / PERIODS  # In continuous time, which differs by a term of the step's order.
+    np.testing.assert_allclose(found, closed_form(*constants, s * (lag * s + 1), 1 / s), atol=0.04)
+
+
 def test_the_default_periods_find_a_peak_between_them():
     constants = 0.23, 0.07, 1.1
     found = string_gain("Convoy", acc(*constants), [15])

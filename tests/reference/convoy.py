@@ -23,7 +23,7 @@ def fuel(v, a, is_truck):
     return max(c0 + c1 * v + c3 * v**3 + p * a + q * v * b**2, floor)
 
 
-def synthetic_drive(noise, seconds):
+def synthetic_drive(noise, seconds, levels=(3, 32), sizes=(1, 8)):
     level_ends = offset_ends = acceleration = 0
     speeds = []
     for sample in range(int(2 * seconds) + 2):
@@ -33,7 +33,7 @@ def synthetic_drive(noise, seconds):
             return noise.between(-3, low, high, first + index)
 
         if time >= level_ends:
-            level, size, level_ends = draw(0, 3, 32), draw(1, 1, 8), time + draw(2, 60, 400)
+            level, size, level_ends = draw(0, *levels), draw(1, *sizes), time + draw(2, 60, 400)
         if time >= offset_ends:
             offset, offset_ends = draw(3, -1, 1), time + draw(4, 5, 30)
         speeds = speeds or [level]
@@ -167,6 +167,9 @@ class Freeway:
             asked = max(asked, 0.5 if car.v < ahead.v + 2 else 0)
         return min(asked, idm(self.bold(car), ahead))
 
+    def applied(self, car, command):
+        return command
+
     def step(self, pedals, steering):
         """Returns the reward. No emergency stop is foreseen."""
         self.change_lanes(steering)
@@ -175,10 +178,10 @@ class Freeway:
     def move(self, pedals):
         config, dt = self.config, self.config.step_seconds
         self.time += dt
-        accelerations = [self.acceleration(car, pedals) for car in self.all]
+        self.commands = {car: self.acceleration(car, pedals) for car in self.all}
         moves = {}
-        for car, acceleration in zip(self.all, accelerations, strict=True):
-            new = max(car.v + acceleration * dt, 0)
+        for car, command in self.commands.items():
+            new = max(car.v + self.applied(car, command) * dt, 0)
             moves[car], car.change, car.v = dt * (car.v + new) / 2, (new - car.v) / dt, new
             car.x += moves[car]
         leaders = np.mean([moves[car] for car in self.all[: self.lanes]])

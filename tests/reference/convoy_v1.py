@@ -24,15 +24,15 @@ def dip(noise, time):
     return np.interp(time % 400, np.cumsum(lasts), [0, depth, depth, 0])
 
 
-def rough_drive(noise, seconds):
-    times, speeds = synthetic_drive(noise, seconds)
+def rough_drive(noise, seconds, calm=False):
+    times, speeds = synthetic_drive(noise, seconds, *[(18, 35), (0.5, 7)] * calm)
     for first in (0, 3, 6):
         size, rate, phase = (
             noise.between(-5, *ends, first + k)
             for k, ends in enumerate([(0, 0.3), (0.2, 1.2), (0, 2 * math.pi)])
         )
         speeds = speeds + size * np.sin(rate * times + phase)
-    return times, np.clip(speeds - [dip(noise, time) for time in times], 0, 38)
+    return times, np.clip(speeds - [0 if calm else dip(noise, time) for time in times], 0, 38)
 
 
 def stored(car):
@@ -42,7 +42,7 @@ def stored(car):
 
 class FreewayV1(Freeway):
     def make_drive(self, noise, seconds):
-        return rough_drive(noise, seconds + self.config.preview)
+        return rough_drive(noise, seconds + self.config.preview, self.config.calm)
 
     @property
     def file(self):
@@ -72,7 +72,14 @@ class FreewayV1(Freeway):
     def acceleration(self, car, pedals):
         wanted = super().acceleration(car, pedals)
         limit = min(2.4229, 8.4463 / car.v - 0.00026269 * car.v**2) if car.v else 2.4229
-        return min(wanted, limit) if car.length > 5 else wanted
+        wanted = min(wanted, limit) if car.length > 5 else wanted
+        return wanted if car.is_leader else max(wanted, -(self.config.max_braking or math.inf))
+
+    def applied(self, car, command):
+        if car.agent is None or not self.config.actuator_lag:
+            return command
+        share = 1 - math.exp(-self.config.step_seconds / self.config.actuator_lag)
+        return car.change + share * (command - car.change)
 
     def move(self, pedals):
         """It also keeps each controlled car's local reward."""
@@ -86,7 +93,8 @@ class FreewayV1(Freeway):
             self.costs[car] -= stored(car) - stored(old)
             reward += (stored(car) - stored(old)) / config.cars
             if car.agent is not None:
-                margin = np.clip(car.change - boldest + 0.5, 0, 0.5) ** 2 + 0.25 * is_far
+                command = self.commands[car] if config.actuator_lag else car.change
+                margin = np.clip(command - boldest + 0.5, 0, 0.5) ** 2 + 0.25 * is_far
                 jerk = ((car.change - old.change) / dt) ** 2
                 self.own_costs[car] = dt * (config.margin_price * margin + config.jerk_price * jerk)
         return reward - np.mean(list(self.own_costs.values()))

@@ -48,6 +48,10 @@ def test_v1_equals_its_reference(chosen, seed, data):
     options = {
         "drivers": ["varied", "circles", {"tau": 0.9, "minGap": 3.5}],
         "preview": [0, 7, 160],
+        "v2x": [False, True],
+        "max_braking": [None, 2.5, 8],
+        "actuator_lag": [0, 0.1, 0.4],
+        "calm": [False, True],
         "margin_price": [0.2, 1],
         "jerk_price": [0.2, 0.01],
     }

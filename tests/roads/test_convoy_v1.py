@@ -51,6 +51,57 @@ def test_no_control_keeps_the_start_and_pays_for_jerk_but_not_for_margins():
     assert none["return"].mean == pytest.approx(-200 * costs, rel=1e-5)
 
 
+STOP = {"drive": ([0, 4, 7, 11, 15], [24, 24, 0, 0, 0]), "cars": 8, "step_seconds": 0.1}
+
+
+@pytest.mark.parametrize("task", ["Convoy-v1", "Freeway-v1"])
+def test_no_follower_passes_the_braking_limit_but_the_leader_does(task):
+    fields = STOP | ({"lanes": 2, "lane_lag": 1} if task == "Freeway-v1" else {})
+    fields |= {"controlled": 2, "drivers": {"tau": 1.5, "decel": 9, "accel": 1}, "trucks": 0}
+    for limit in (None, 7):
+        trace = record(task, "none", max_braking=limit, **fields)
+        braking, lanes = -np.diff(trace.speed, axis=0).min(axis=0) / 0.1, trace.scenery.lanes
+        assert braking[:lanes] == pytest.approx(8, abs=1e-3)
+        assert (braking[lanes:].max() < 7.001) == bool(limit)
+
+
+def test_emergency_stops_count_what_weak_brakes_would_make_collisions():
+    strong, weak = (evaluate("Convoy-v1", "acc", 2, max_braking=m, **STOP) for m in (8, 3))
+    assert strong["emergency_stops"].mean == 0 < weak["emergency_stops"].mean
+    assert 3 < strong["controlled_peak_braking"].mean < 8.001
+    assert "would have been collisions" in repr(weak)
+
+
+def test_no_car_lags_without_control():
+    plain, lagged = (evaluate("Convoy-v1", "none", 2, actuator_lag=s, **STOP) for s in (0, 2))
+    assert plain == lagged
+
+
+@pytest.mark.parametrize("task", ["Convoy-v1", "Freeway-v1"])
+def test_v2x_is_the_part_of_the_preview_that_tells_of_the_present(task):
+    def seen(**fields):
+        env = make(task, **fields)
+        env.reset(seed=0)
+        columns = [env.step(0.1 + 0 * env.action_space.low)[0] for _ in range(20)][-1].T.tolist()
+        return dict(zip(make_task(task, fields).feature_names, columns, strict=True))
+
+    whole = seen(preview=160)
+    assert seen(preview=160, v2x=True) == whole
+    assert seen(v2x=True) == {name: own for name, own in whole.items() if "forecast" not in name}
+
+
+@pytest.mark.parametrize("task", ["Convoy-v1", "Freeway-v1"])
+def test_later_fields_stay_out_of_files_unless_they_are_used(task):
+    later = {"v2x": True, "max_braking": 8, "actuator_lag": 0.4, "calm": True}
+    assert not stored_fields(make_task(task, {})).keys() & later.keys()
+    assert stored_fields(make_task(task, later)).items() >= later.items()
+
+
+def test_a_recorded_drive_cannot_be_made_calm():
+    with pytest.raises(InputError, match="calm: it shapes synthetic drives"):
+        make_task("Convoy-v1", STOP | {"calm": True})
+
+
 def test_a_dotted_field_fixes_one_value_and_leaves_the_others():
     def ranges(**fields):
         return make_task("Convoy-v1", fields).config.driver_ranges
@@ -72,6 +123,9 @@ def test_an_infinite_gain_stops_the_humans_lane_changes_and_survives_a_file():
         *(("drivers", value) for value in ("calm", {"tau": 0}, {"speed": 1})),
         *(("lane_change_gain", value) for value in (-1, np.nan, "never")),
         ("preview", -1),
+        *(("max_braking", value) for value in (0, -8, np.inf)),
+        ("actuator_lag", -0.1),
+        ("v2x", 160),
     ],
 )
 def test_bad_fields_are_refused(name, value):

@@ -55,6 +55,23 @@ def test_one_lane_of_v1_is_the_same_road_in_sumo_with_its_trucks(policy):
         np.testing.assert_allclose(there.samples[metric], here.samples[metric], rtol=0.01)
 
 
+@pytest.mark.parametrize("policy", ["none", "acc"])
+def test_the_braking_limit_and_the_lag_are_the_same_in_sumo(policy):
+    stop = {"drive": ([0, 4, 7, 11, 15], [24, 24, 0, 0, 0]), "drivers": {"tau": 1.5, "decel": 5}}
+    fields = {"cars": 6, "controlled": 2, "step_seconds": 0.1, "v2x": True, **stop}
+    fields |= {"max_braking": 5.5 if policy == "none" else 7, "actuator_lag": 0.2}
+    there = sumo.evaluate(policy, 1, task="Convoy-v1", **fields)
+    here = evaluate("Convoy-v1", policy, 1, **fields)
+    assert there["controlled_peak_braking"].mean == pytest.approx(fields["max_braking"], abs=0.1)
+    for metric in ("return", "flow", "controlled_min_ttc", "controlled_jerk"):
+        assert there[metric].mean == pytest.approx(here[metric].mean, rel=0.02)
+
+
+def test_a_braking_limit_that_sumos_drivers_would_pass_is_refused():
+    with pytest.raises(InputError, match=r"max_braking: SUMO .* up to 4\.5"):
+        sumo.evaluate("none", 1, task="Convoy-v1", max_braking=4)
+
+
 def test_mobils_fields_are_honoured_or_refused():
     found = sumo.evaluate("none", 1, task="Freeway-v1", lane_change_gain=np.inf, **WAVES)
     assert found["lane_changes"].mean == 0

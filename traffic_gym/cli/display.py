@@ -31,7 +31,7 @@ def print_comparison(
     """Print each policy's metrics, and its paired differences from the reference policy."""
     from traffic_gym.engine.task.units import LESS_IS_BETTER, is_fuel, metric_label, unit_of
     from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
-    from traffic_gym.evaluation.results import footnotes, ttc_footnote
+    from traffic_gym.evaluation.results import footnotes, safety_footnotes
     from traffic_gym.evaluation.scores import UNDISTURBED
 
     road, saves_fuel = task.scenery, is_fuel(task.headline, task.scenery)
@@ -61,7 +61,7 @@ def print_comparison(
         for note in result.notes:
             print(f"* {name} {note}.")
     cells = [cell for row in rows for cell in row[2:columns]]
-    for note in ttc_footnote(results) + footnotes(cells, len(base.seeds)):
+    for note in safety_footnotes(results) + footnotes(cells, len(base.seeds)):
         print(note)
 
 

@@ -86,9 +86,10 @@ class Controller:
                 outside a reading's range draws a warning.
 
         Returns:
-            On Convoy, the acceleration in m/s^2, within the road's bounds and never below -9. On
-            Freeway, that and the lane change: 1 for left, -1 for right, or 0. On a ring, the
-            desired speed in m/s. They are numbers if all readings are, and else arrays.
+            On Convoy, the acceleration to command in m/s^2, before any `actuator_lag`. It is within
+            the road's bounds, and brakes by at most `max_braking`, or else by 9. On Freeway, that
+            and the lane change: 1 for left, -1 for right, or 0. On a ring, the desired speed in
+            m/s. They are numbers if all readings are, and else arrays.
         """
         given = {name: self._check_reading(name, value) for name, value in readings.items()}
         if missing := [name for name in self.inputs if name not in given]:

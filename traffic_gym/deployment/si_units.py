@@ -85,10 +85,11 @@ def _nonnegative(speed: Values) -> Values:
 class ConvoyUnits(Conversion):
     """Convoy and Freeway, matching `observer.observe_own_lane` and `rules.command`.
 
-    Unlike the road, the commands never brake harder than a real car can.
+    Unlike the road, the commands never brake harder than a real car can, even without
+    `max_braking`. They come before any `actuator_lag`, which is the car's own.
     """
 
-    fields = ("step_seconds", "preview", "lanes")
+    fields = ("step_seconds", "preview", "v2x", "lanes", "max_braking", "actuator_lag")
     derived = ("acceleration", "speed_difference", "time_gap")
 
     def _column(self, name: str, readings: Readings) -> Values:
@@ -114,8 +115,10 @@ class ConvoyUnits(Conversion):
         ahead = np.maximum(ahead, -_MAX_SPEED)
         request = _close_up(pedal * _action_unit(pedal), gap > _far_gap(speed), speed, ahead)
         bounded = np.minimum(request, _upper_bound(self.task.setup, speed, ahead, gap))
-        lowest = np.maximum(-speed / self.step_seconds, -_MAX_BRAKING)
-        commands = {"acceleration": np.maximum(bounded, lowest)}
+        bounded = np.maximum(bounded, -(self.task.setup.max_braking or _MAX_BRAKING))
+        if not self.task.setup.lag_share:  # A lagging car needs the whole command to stop in time.
+            bounded = np.maximum(bounded, -speed / self.step_seconds)
+        commands = {"acceleration": bounded}
         if self.task.action_numbers > 1:
             commands["lane_change"] = change.astype(np.int64)
         return commands

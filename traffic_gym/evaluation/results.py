@@ -27,6 +27,7 @@ from traffic_gym.evaluation.intervals import (
 )
 from traffic_gym.evaluation.metrics.pooled import Pool
 from traffic_gym.evaluation.metrics.safety import MIN_TTC, SAFETY_METRICS
+from traffic_gym.roads.convoy.config import ConvoyV1Config
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -116,7 +117,7 @@ class Evaluation(Mapping[str, Interval]):
             header = ["metric", "these drives", "over drives"]
             rows = [[*row, str(self.over_drives(m))] for row, m in zip(rows, self, strict=True)]
         notes = [f"* The policy {note}." for note in self.notes]
-        below = ttc_footnote({"": self}) + footnotes([row[1] for row in rows], len(self.seeds))
+        below = safety_footnotes({"": self}) + footnotes([row[1] for row in rows], len(self.seeds))
         return title + " *" * bool(notes), header, rows, notes + below
 
     def _label(self, metric: str) -> str:
@@ -202,14 +203,18 @@ def worst_ttc(result: Evaluation) -> float | None:
     return float(np.nanmin(result.samples[MIN_TTC]))
 
 
-def ttc_footnote(results: Mapping[str, Evaluation]) -> list[str]:
-    """Give each named result's closest call, which the mean in a table hides."""
+def safety_footnotes(results: Mapping[str, Evaluation]) -> list[str]:
+    """Give each named result's closest call, which a mean hides, and say what a crash counts as."""
     worst = ((name, worst_ttc(result)) for name, result in results.items())
     texts = [
         f"{least:.2f} s{name and f' for {name}'}" for name, least in worst if least is not None
     ]
     meaning = f"{MIN_TTC} is the mean of each episode's least."
-    return [f"{meaning} The worst episode has {', '.join(texts)}."] if texts else []
+    notes = [f"{meaning} The worst episode has {', '.join(texts)}."] if texts else []
+    stopping = (result.config for result in results.values() if "emergency_stops" in result)
+    if any(isinstance(config, ConvoyV1Config) and config.max_braking for config in stopping):
+        notes.append("With max_braking, emergency_stops counts what would have been collisions.")
+    return notes
 
 
 def footnotes(texts: Sequence[str], episodes: int) -> list[str]:

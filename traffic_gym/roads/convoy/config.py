@@ -34,6 +34,7 @@ MOBIL = 0.2, 0.2  # The politeness, and the m/s^2 that a lane change must gain.
 _SYNTHETIC_SECONDS = 600.0
 _ROUNDING = 1e-6
 _VARIED = {"accel": (0.8, 2.4), "decel": (1.0, 4.5), "tau": (0.8, 1.5), "minGap": (1.0, 3.0)}
+_LATER_V1_FIELDS = "v2x", "max_braking", "actuator_lag", "calm"
 _PRESETS: dict[str, Mapping[str, float]] = {"varied": {}, "circles": CIRCLES}
 
 Drive = Annotated[
@@ -95,7 +96,7 @@ class ConvoyConfig(TaskConfig):
 
     _synonyms: ClassVar = ("seconds", "horizon")
     _tables: ClassVar = {"drivers": Table(CIRCLES, {})}
-    _later_fields: ClassVar = ("drive_rate", "drive_select", "drive_position")
+    _later_fields: ClassVar[tuple[str, ...]] = ("drive_rate", "drive_select", "drive_position")
     _duration_given_as: str | None = None
 
     @property
@@ -278,8 +279,17 @@ class ConvoyV1Config(ConvoyConfig):
     """The weight of their cost for jerk."""
     preview: Annotated[float, Field(ge=0, le=3600)] = 0.0
     """For how many seconds the controlled cars know the leader's future exactly."""
+    v2x: bool = False
+    """Whether they observe the traffic ahead as it is now. A `preview` includes that."""
+    max_braking: Annotated[float, Field(ge=0.1, le=100)] | None = None
+    """No follower slows by more m/s^2. `emergency_stops` then counts would-be collisions."""
+    actuator_lag: Annotated[float, Field(ge=0, le=10)] = 0.0
+    """The time constant, in s, with which a controlled car's acceleration follows its command."""
+    calm: bool = False
+    """Whether synthetic drives have no dips, and stay above 10 m/s."""
 
     _tables: ClassVar = {"drivers": Table({}, _PRESETS)}
+    _later_fields: ClassVar = (*ConvoyConfig._later_fields, *_LATER_V1_FIELDS)
 
     @property
     def fixed_drivers(self) -> Mapping[str, Any]:
@@ -319,6 +329,12 @@ class ConvoyV1Config(ConvoyConfig):
         return drivers.stored() if isinstance(drivers, FittedDrivers) else drivers
 
     @model_validator(mode="after")
+    def _check_calm(self) -> Self:
+        if self.calm and self.drive is not None:
+            raise refused("calm", "it shapes synthetic drives, but a drive is given. Leave it out.")
+        return self
+
+    @model_validator(mode="after")
     def _check_fitted_drivers(self) -> Self:
         if not isinstance(self.drivers, FittedDrivers):
             return self
@@ -339,6 +355,7 @@ class FreewayV1Config(FreewayConfig, ConvoyV1Config):
     """The m/s^2 that a lane change must gain a human. With inf, humans keep their lanes."""
 
     _tables: ClassVar = ConvoyV1Config._tables
+    _later_fields: ClassVar = ConvoyV1Config._later_fields
 
     @property
     def mobil(self) -> tuple[float, float]:

@@ -26,6 +26,8 @@ _DRIVE_NOISE, _RIPPLE_NOISE, _DIP_NOISE = -3, -5, -6  # The ids of random stream
 _DRAWS = 5  # Random numbers for each sample, and for each dip.
 _DIP_SAMPLES = 800  # A stretch of this many samples has at most one dip.
 _FASTEST = 38.0  # m/s.
+_LEVELS, _SIZES = (3.0, 32.0), (1.0, 8.0)  # The ranges of _LEVEL and _SIZE, in m/s.
+_CALM_LEVELS, _CALM_SIZES = (18.0, 35.0), (0.5, 7.0)
 
 
 @kernel
@@ -34,7 +36,7 @@ def start_drive(setup: Setup, key: int, lane: int, leader: Array) -> None:
     leader[:] = 0.0
     leader[ORIGIN] = lane * setup.lane_lag
     if len(first) == 1:
-        _synthesise(key, 0, setup.is_v1, leader)
+        _synthesise(key, 0, setup.is_v1, setup.calm, leader)
         return
     drive = int(between(noise, 0, 0.0, len(first) - 1))
     leader[SAMPLE], leader[LAST_SAMPLE] = first[drive], first[drive + 1] - 1
@@ -55,7 +57,7 @@ def drive_at(setup: Setup, key: int, leader: Array, seconds: float) -> tuple[flo
         while (leader[SAMPLE] + 1) * SAMPLE_SECONDS < time:
             leader[SAMPLE] += 1
             leader[_METRES] += SAMPLE_SECONDS * (leader[BEFORE] + leader[AFTER]) / 2
-            _synthesise(key, int(leader[SAMPLE]), setup.is_v1, leader)
+            _synthesise(key, int(leader[SAMPLE]), setup.is_v1, setup.calm, leader)
         share = time / SAMPLE_SECONDS - leader[SAMPLE]
         speed = leader[BEFORE] + share * (leader[AFTER] - leader[BEFORE])
         return speed, leader[_METRES] + share * SAMPLE_SECONDS * (leader[BEFORE] + speed) / 2
@@ -72,32 +74,34 @@ def drive_at(setup: Setup, key: int, leader: Array, seconds: float) -> tuple[flo
 
 
 @kernel
-def _synthesise(key: int, sample: int, is_rough: bool, drive: Array) -> None:
+def _synthesise(key: int, sample: int, is_rough: bool, is_calm: bool, drive: Array) -> None:
     """Advance to `sample`. The speed relaxes toward a level that lasts minutes, plus a wave."""
     time, draw, noise = sample * SAMPLE_SECONDS, _DRAWS * sample, salt(key, _DRIVE_NOISE)
     if time >= drive[_LEVEL_ENDS]:
-        drive[_LEVEL] = between(noise, draw, 3.0, 32.0)
-        drive[_SIZE] = between(noise, draw + 1, 1.0, 8.0)
+        levels, sizes = (_CALM_LEVELS, _CALM_SIZES) if is_calm else (_LEVELS, _SIZES)
+        drive[_LEVEL] = between(noise, draw, *levels)
+        drive[_SIZE] = between(noise, draw + 1, *sizes)
         drive[_LEVEL_ENDS] = time + between(noise, draw + 2, 60.0, 400.0)
     if time >= drive[_OFFSET_ENDS]:
         drive[_OFFSET] = between(noise, draw + 3, -1.0, 1.0)
         drive[_OFFSET_ENDS] = time + between(noise, draw + 4, 5.0, 30.0)
     if not sample:
         drive[_SMOOTH] = drive[_LEVEL]
-        drive[AFTER] = _rough_speed(key, 0, drive) if is_rough else drive[_SMOOTH]
+        drive[AFTER] = _rough_speed(key, 0, is_calm, drive) if is_rough else drive[_SMOOTH]
     target = max(drive[_LEVEL] + drive[_SIZE] * drive[_OFFSET], 0.0)
     wanted = min(max((target - drive[_SMOOTH]) / 5, -2.0), 1.0)
     drive[_ACCELERATION] += 0.5 * (wanted - drive[_ACCELERATION])
     drive[_SMOOTH] = max(drive[_SMOOTH] + drive[_ACCELERATION] * SAMPLE_SECONDS, 0.0)
     drive[BEFORE] = drive[AFTER]
-    drive[AFTER] = _rough_speed(key, sample + 1, drive) if is_rough else drive[_SMOOTH]
+    drive[AFTER] = _rough_speed(key, sample + 1, is_calm, drive) if is_rough else drive[_SMOOTH]
 
 
 @inlined
-def _rough_speed(key: int, sample: int, drive: Array) -> float:
+def _rough_speed(key: int, sample: int, is_calm: bool, drive: Array) -> float:
     """Return the smooth speed plus its ripples and dip. Call it once for each sample, in order."""
     if sample % _DIP_SAMPLES == 0:
         _draw_roughness(key, sample, drive)
+        drive[_DIP_DEPTH] *= not is_calm
     time, speed = sample * SAMPLE_SECONDS, drive[_SMOOTH]
     for at in range(_RIPPLES, _SYNTHETIC_COLUMNS, 3):  # A recurrence is faster than math.sin.
         speed += drive[at + 1]

@@ -1,6 +1,7 @@
 """A controlled car's observation: its own lane, the adjacent lanes, and two parts sent by V2X.
 
-The *preview* tells of the traffic ahead, and the *broadcast* of other lanes' controlled cars.
+One part tells of the traffic ahead, and with a *preview* also of the leader's future. The other,
+the *broadcast*, tells of other lanes' controlled cars.
 `driven` holds the controlled cars' indices in the road's arrays.
 """
 
@@ -40,15 +41,17 @@ IN_LANE = (
 COL_SPEED, COL_GAP, COL_ACCELERATION, COL_AHEAD_SPEED = range(4)
 COL_DIFFERENCE, COL_TIME_GAP, COL_BEHIND_SPEED, COL_BEHIND_GAP = range(4, 8)
 FORECASTS = 5  # The leader's mean speeds over the next 1/16, 1/8, 1/4, 1/2 and all of `preview`.
-NEAR_AHEAD, FAR_AHEAD = 12, 24  # The preview has the speeds of the vehicles this many cars ahead.
+NEAR_AHEAD, FAR_AHEAD = 12, 24  # V2X gives the speeds of the vehicles this many cars ahead.
 _AHEAD = f"ahead{NEAR_AHEAD}", f"ahead{FAR_AHEAD}"
 _SPEEDS = "leader", *(f"forecast{k + 1}" for k in range(FORECASTS)), *_AHEAD
 PREVIEW = (
     *(Feature(f"{name}_difference", _MAX_PREVIEW_DIFF, -_MAX_PREVIEW_DIFF) for name in _SPEEDS),
     Feature("vehicles_ahead", 100),
 )
-# The preview's columns, counted from its first.
-_COL_LEADER, _COL_FORECAST, *_, COL_NEAR, COL_FAR, _COL_COUNT = range(len(PREVIEW))
+V2X = tuple(feature for feature in PREVIEW if not feature.name.startswith("forecast"))
+# The columns of PREVIEW or V2X. The last three are counted from the end, past any forecasts.
+_COL_LEADER, _COL_FORECAST = range(2)
+COL_NEAR, COL_FAR, _COL_COUNT = range(-3, 0)
 _SIDE_HIGHS = {
     "free": 1,
     "gap_ahead": GAP_VIEW,
@@ -66,7 +69,7 @@ BROADCAST = (
     Feature("others_speed_difference", _MAX_SPEED_DIFF, -_MAX_SPEED_DIFF),
 )
 _COL_FREE, _COL_GAP_AHEAD, _COL_SPEED_AHEAD, _COL_GAP_BEHIND, _COL_SPEED_BEHIND = range(5)
-_IN_LANE_WIDTH, _PREVIEW_WIDTH = len(IN_LANE), len(PREVIEW)
+_IN_LANE_WIDTH, _V2X_WIDTH = len(IN_LANE), len(V2X)
 _FIRST_RIGHT, _FIRST_BROADCAST = 1 + len(_SIDE_HIGHS), 1 + len(BESIDE)  # Counted from `lane`.
 
 
@@ -80,7 +83,7 @@ def observe(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Arra
 
 @inlined
 def observe_own_lane(setup: Setup, roads: Convoys, road: int, scratch: Scratch, out: Array) -> None:
-    """Write the IN_LANE columns and any preview, in SI units."""
+    """Write the IN_LANE columns and any of the traffic ahead, in SI units."""
     vehicles, agents, driven = roads.vehicles[road], roads.tags[road, AGENT], roads.driven[road]
     for index in range(len(driven)):
         car = u64(driven[index])
@@ -92,18 +95,25 @@ def observe_own_lane(setup: Setup, roads: Convoys, road: int, scratch: Scratch, 
         row[COL_DIFFERENCE], row[COL_TIME_GAP] = ahead - speed, gap / (speed + f32(2))
         row[COL_BEHIND_SPEED] = where(followed, vehicles[SPEED, behind], speed)
         row[COL_BEHIND_GAP] = where(followed, vehicles[GAP, behind], f32(GAP_VIEW))
-    if setup.preview:
-        _observe_preview(setup, roads, road, scratch.mean_speeds, out[:, _IN_LANE_WIDTH:])
+    if setup.v2x:
+        columns = out[:, _IN_LANE_WIDTH : _own_lane_width(setup)]
+        _observe_ahead(setup, roads, road, scratch.mean_speeds, columns)
+
+
+@inlined
+def _own_lane_width(setup: Setup) -> int:
+    return _IN_LANE_WIDTH + _V2X_WIDTH * setup.v2x + FORECASTS * (setup.preview > 0)
 
 
 @kernel
-def _observe_preview(setup: Setup, roads: Convoys, road: int, means: Array, out: Array) -> None:
-    """Write the PREVIEW columns, with which `out` starts. The forecasts are exact."""
+def _observe_ahead(setup: Setup, roads: Convoys, road: int, means: Array, out: Array) -> None:
+    """Fill `out` with the PREVIEW columns, whose forecasts are exact, or else with those of V2X."""
     speed, first, driven = roads.vehicles[road, SPEED], roads.first[road], roads.driven[road]
     key, now, index = roads.key[road], roads.step[road] * setup.step_seconds, 0
+    forecasts = FORECASTS * (setup.preview > 0)
     for lane in range(setup.lanes):
         here, leader = drive_at(setup, key, roads.leaders[road, lane], now)[1], first[lane]
-        for forecast in range(FORECASTS):
+        for forecast in range(forecasts):
             seconds = setup.preview / (1 << FORECASTS - 1 - forecast)
             there = drive_at(setup, key, roads.forecasts[road, lane, forecast], now + seconds)[1]
             means[forecast] = (there - here) / seconds
@@ -111,7 +121,7 @@ def _observe_preview(setup: Setup, roads: Convoys, road: int, means: Array, out:
             car, index = driven[index], index + 1
             row = out[roads.tags[road, AGENT, car]]
             row[_COL_LEADER] = speed[leader] - speed[car]
-            for forecast in range(FORECASTS):
+            for forecast in range(forecasts):
                 row[_COL_FORECAST + forecast] = means[forecast] - speed[car]
             row[COL_NEAR] = speed[max(car - NEAR_AHEAD, leader)] - speed[car]
             row[COL_FAR] = speed[max(car - FAR_AHEAD, leader)] - speed[car]
@@ -133,7 +143,7 @@ def _observe_lanes(
 ) -> None:
     if has_lanes is None:  # None, unlike False, lets numba leave out the code below.
         return
-    column = _IN_LANE_WIDTH + _PREVIEW_WIDTH * (setup.preview > 0)
+    column = _own_lane_width(setup)
     driven, starts = roads.driven[road], scratch.first_driven
     for lane in range(setup.lanes + 1):
         starts[lane] = 0

@@ -48,7 +48,8 @@ _ROW_COUNT = len(VEHICLE_ROWS)
 BOLD_ACCEL, _BOLD_TAU = 3.0, 0.6  # The "bold IDM", whose acceleration no controlled car may exceed.
 FAR, FAR_SECONDS = 120.0, 6.0  # m and s. A controlled car must close up beyond both gaps.
 MARGIN = 0.5  # m/s^2 below the upper bound, within which a controlled car pays the margin cost.
-_UPPER_BOUND, _IS_FAR, _LAST_ACCELERATION = NOTES = range(3)  # Columns of `Convoys.notes`.
+# Columns of `Convoys.notes`. _COMMAND is written only under an actuator lag.
+_UPPER_BOUND, _IS_FAR, _LAST_ACCELERATION, _COMMAND = NOTES = range(4)
 
 
 @inlined
@@ -76,7 +77,7 @@ def follow(seconds: float, vehicles: Array, new_speeds: Array, interaction: Arra
 
 @inlined
 def command(setup: Setup, roads: Convoys, road: int, new_speeds: Array, actions: Array) -> None:
-    """Overwrite the IDM's `new_speeds` for controlled cars, leaders and v1's trucks."""
+    """Overwrite the IDM's `new_speeds` for controlled cars and leaders, and apply v1's limits."""
     vehicles, driven = roads.vehicles[road], roads.driven[road]
     if setup.is_v1 and setup.trucks:
         _limit_trucks(setup.step_seconds, vehicles, new_speeds)
@@ -93,9 +94,15 @@ def command(setup: Setup, roads: Convoys, road: int, new_speeds: Array, actions:
             action = f32(actions[u64(stride) * agent])
             request = action * f32(action_unit(action))
             acceleration = min(close_up(request, is_far, speed, ahead), limit)
-            new_speeds[car] = max(speed + acceleration * f32(setup.step_seconds), f32(0))
+            acceleration = within_braking(setup, acceleration)
             overridden += acceleration != request
+            if setup.lag_share:
+                roads.notes[road, agent, _COMMAND] = acceleration
+                acceleration += f32(setup.lag_share) * (vehicles[ACCELERATION, car] - acceleration)
+            new_speeds[car] = max(speed + acceleration * f32(setup.step_seconds), f32(0))
     roads.totals[road, OVERRIDDEN] = overridden
+    if setup.max_braking:
+        _limit_braking(setup.max_braking * setup.step_seconds, vehicles, new_speeds)
     time = (roads.step[road] + 1) * setup.step_seconds
     for lane in range(setup.lanes):
         leader_speed = drive_at(setup, roads.key[road], roads.leaders[road, lane], time)[0]
@@ -131,6 +138,19 @@ def far_gap(speed: float) -> float:
 def close_up(request: float, is_far: bool, speed: float, ahead: float) -> float:
     """Apply the lower bound: a car far behind speeds up until it is 2 m/s faster than `ahead`."""
     return where(is_far, max(request, f32(0.5) * (speed < ahead + 2)), request)
+
+
+@inlined
+def within_braking(setup: Setup, acceleration: float) -> float:
+    """Return the acceleration, raised to any limit on braking."""
+    return max(acceleration, f32(-setup.max_braking)) if setup.max_braking else acceleration
+
+
+@kernel
+def _limit_braking(largest_drop: float, vehicles: Array, new_speeds: Array) -> None:
+    """Raise the new speeds to within `largest_drop` m/s of the present ones."""
+    for at in range(0, loop_length(new_speeds), VECTOR):
+        store(new_speeds, at, max(load(new_speeds, at), load(vehicles[SPEED], at) - largest_drop))
 
 
 @kernel
@@ -200,7 +220,8 @@ def _emergency_stops(seconds: float, position: Array, vehicles: Array, old_speed
 @inlined
 def margin_and_jerk_costs(setup: Setup, notes: Array, acceleration: float) -> tuple[float, float]:
     """Return a controlled car's two costs for the last step. A human pays no margin cost."""
-    within = min(max(acceleration - notes[_UPPER_BOUND] + f32(MARGIN), f32(0)), f32(MARGIN))
+    commanded = notes[_COMMAND] if setup.lag_share else acceleration
+    within = min(max(commanded - notes[_UPPER_BOUND] + f32(MARGIN), f32(0)), f32(MARGIN))
     margin = setup.obeys * (within * within + f32(MARGIN * MARGIN) * notes[_IS_FAR])
     change, seconds = acceleration - notes[_LAST_ACCELERATION], setup.step_seconds
     return setup.margin_price * seconds * margin, setup.jerk_price / seconds * change * change

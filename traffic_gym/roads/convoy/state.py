@@ -73,6 +73,11 @@ class Setup(NamedTuple):
     margin_price: float = 0.0
     jerk_price: float = 0.0
     preview: float = 0.0  # For how many seconds the controlled cars get a forecast of the leader.
+    v2x: bool = False  # Whether they observe the traffic ahead. It is True with any preview.
+    max_braking: float = 0.0  # m/s^2, or 0 for no limit.
+    # exp(-step / actuator lag): the share of its last acceleration that a controlled car keeps.
+    lag_share: float = 0.0
+    calm: bool = False  # Whether synthetic drives are free of stop-and-go waves.
     obeys: bool = True  # If False, actions are ignored and humans drive the controlled cars.
 
 

@@ -244,10 +244,19 @@ class ConvoyV1(Convoy):
     def __init__(self, config: ConvoyV1Config) -> None:
         super().__init__(config)
         fields = ("margin_price", "jerk_price", "preview")
-        self._change_road(is_v1=True, **{name: float(getattr(config, name)) for name in fields})
+        lag = config.actuator_lag
+        self._change_road(
+            is_v1=True,
+            v2x=config.v2x or config.preview > 0,
+            max_braking=float(config.max_braking or 0),
+            lag_share=math.exp(-config.step_seconds / lag) if lag else 0.0,
+            calm=config.calm,
+            **{name: float(getattr(config, name)) for name in fields},
+        )
 
     def _features(self) -> tuple[Feature, ...]:
-        return *observer.IN_LANE, *observer.PREVIEW * bool(self.config.preview)
+        ahead = observer.PREVIEW if self.config.preview else observer.V2X * self.config.v2x
+        return *observer.IN_LANE, *ahead
 
 
 class Freeway(Convoy):

@@ -13,7 +13,7 @@ from traffic_gym.sumo.session import add_element
 
 EDGE = "road"
 _LANE_WIDTH = 3.2
-_EMERGENCY_DECEL = 1000  # m/s^2: in effect no limit, as in Convoy's own kernel.
+_EMERGENCY_DECEL = 1000  # m/s^2: in effect no limit, as on Convoy without `max_braking`.
 
 
 def network(lanes: int, metres: float) -> bytes:
@@ -34,7 +34,7 @@ def routes(setup: Setup, cars: Cars, drivers: dict[str, Array], origin: float) -
     """Return the routes file, with IDM parameters per car. Our position 0 is `origin` in SUMO."""
     root = Element("routes")
     shared = {"carFollowModel": "IDM", "stepping": setup.step_seconds, "speedDev": 0}
-    shared |= {"emergencyDecel": _EMERGENCY_DECEL, "maxSpeed": TOP_SPEED, "lcKeepRight": 0}
+    shared |= {"maxSpeed": TOP_SPEED, "lcKeepRight": 0}
     truck = {"emissionClass": "HBEFA4/TT_AT_gt34-40t_Euro-VI_A-C"}
     if setup.is_v1:
         speeds = np.arange(0, TOP_SPEED + 1, 0.5)
@@ -43,6 +43,8 @@ def routes(setup: Setup, cars: Cars, drivers: dict[str, Array], origin: float) -
         truck |= {name: " ".join(map(str, values)) for name, values in table.items()}
     for car, length in enumerate(cars.length.tolist()):
         own = {"id": f"type-{car}", "length": length} | {n: v[car] for n, v in drivers.items()}
+        is_leader = car < setup.lanes  # It replays its drive, however hard that brakes.
+        own["emergencyDecel"] = (0 if is_leader else setup.max_braking) or _EMERGENCY_DECEL
         add_element(root, "vType", shared | own | (truck if length > CAR else {}))
     add_element(root, "route", {"id": EDGE, "edges": EDGE})
     for car in range(len(cars.id)):

@@ -48,6 +48,18 @@ class InSumo(Convoy):
                 raise refused(name, "SUMO's humans change lanes by its own model. Leave it out.")
         super().__init__(config)
         self._change_road(humans_steer=False)
+        self._check_braking()
+
+    def _check_braking(self) -> None:
+        road, column = self.road, list(CIRCLES).index("decel")
+        fitted = road.fitted_drivers[:, column]
+        decel = max(*(fitted if len(fitted) else road.driver_ranges[column]), road.decel)
+        if 0 < road.max_braking < decel:
+            raise refused(
+                "max_braking",
+                f"SUMO lets a driver brake by its decel, which is up to {decel:g} here, whatever "
+                "the limit. Use at least that.",
+            )
 
     def _change_road(self, **changes: Any) -> None:
         self.road, self.setup = self.road._replace(**changes), self

@@ -29,12 +29,11 @@ from traffic_gym.roads.parts.fuel import inertia, khoudari_gradient, truck_limit
 from traffic_gym.roads.parts.idm import idm_share
 
 # Rows of `Gradients.state`. D_SPEED_AHEAD is what a vehicle adds to the D_SPEED of the one ahead.
-# D_COMMAND is the derivative by the commanded acceleration, before the speed is clipped at 0.
-D_SPEED, D_GAP, D_ACCELERATION, D_SPEED_AHEAD, D_COMMAND = STATE_ROWS = range(5)
+# D_APPLIED is the derivative by the acceleration after any lag, before the speed is clipped at 0.
+D_SPEED, D_GAP, D_ACCELERATION, D_SPEED_AHEAD, D_APPLIED = STATE_ROWS = range(5)
 # Rows of `Gradients.agents`: derivatives by a car's highest allowed and its previous acceleration.
 D_BOUND, D_PREVIOUS = AGENT_ROWS = range(2)
-_FIRST_PREVIEW = len(observer.IN_LANE)  # The first column of the V2X preview of the traffic ahead.
-_COL_NEAR, _COL_FAR = _FIRST_PREVIEW + observer.COL_NEAR, _FIRST_PREVIEW + observer.COL_FAR
+_FIRST_V2X = len(observer.IN_LANE)  # The first column that tells of the traffic ahead.
 
 
 class Gradients(NamedTuple):
@@ -57,14 +56,22 @@ def backward(
     actor: Actor,
     tape: Tape,
     penalties: Penalties,
+    d_tape: Array,
     grads: Gradients,
 ) -> None:
-    """Fill `grads`. `vehicles` has the IDM parameters, with ACCEL = 0 where no IDM drives."""
+    """Fill `grads`. `vehicles` has the IDM parameters, with ACCEL = 0 where no IDM drives.
+
+    `d_tape` is (step + 1, row, agent), or has no steps. It holds the derivatives of a further cost
+    by the controlled cars' speeds and gaps in `tape.road`.
+    """
     # Convoy-v1 refunds fuel that became kinetic energy, which in sum depends on the final speeds.
     for car in range(1, setup.cars + 1 if setup.is_v1 else 0):
         stored = inertia(tape.road[-1, SPEEDS, car], vehicles[LENGTH, car] > CAR)
         grads.state[D_SPEED, car] = -stored / setup.cars
     for step in range(len(tape.actions) - 1, -1, -1):
+        for agent in range(len(driven) if len(d_tape) else 0):
+            grads.state[D_SPEED, driven[agent]] += d_tape[step + 1, SPEEDS, agent]
+            grads.state[D_GAP, driven[agent]] += d_tape[step + 1, GAPS, agent]
         if setup.is_v1:
             _margin_and_jerk_backward(setup, tape, driven, step, grads)
         _move_backward(setup, vehicles, tape.road[step], tape.road[step + 1], grads.state)
@@ -93,12 +100,12 @@ def _observe_backward(
         d_speed[car - u64(1)] += d_obs[observer.COL_AHEAD_SPEED] + d_difference
         d_speed[behind] += d_obs[observer.COL_BEHIND_SPEED]
         d_gap[behind] += d_obs[observer.COL_BEHIND_GAP] * (behind != car)
-        if len(d_obs) > _FIRST_PREVIEW:
-            for col in range(_FIRST_PREVIEW, _COL_FAR + 1):
+        if setup.v2x:
+            for col in range(_FIRST_V2X, len(d_obs) + observer.COL_FAR + 1):
                 d_speed[car] -= d_obs[col]
             # Place 0 is the leader, which no car affects, so its gradient is never read.
-            d_speed[max(driven[agent] - observer.NEAR_AHEAD, 0)] += d_obs[_COL_NEAR]
-            d_speed[max(driven[agent] - observer.FAR_AHEAD, 0)] += d_obs[_COL_FAR]
+            d_speed[max(driven[agent] - observer.NEAR_AHEAD, 0)] += d_obs[observer.COL_NEAR]
+            d_speed[max(driven[agent] - observer.FAR_AHEAD, 0)] += d_obs[observer.COL_FAR]
 
 
 @inlined
@@ -145,7 +152,7 @@ def _network_backward(actor: Actor, units: Array, d_output: float, grads: Gradie
 def _command_backward(
     setup: Setup, tape: Tape, driven: Array, step: int, penalties: Penalties, grads: Gradients
 ) -> None:
-    """Propagate from the bounded accelerations to the actions, and add the penalties."""
+    """Propagate through the lag and the bounds to the actions, and add the penalties."""
     d_state, weight = grads.state, f32(setup.step_seconds / len(driven))
     for agent in range(len(driven)):
         car, action = u64(driven[agent]), tape.actions[step, agent]
@@ -153,17 +160,24 @@ def _command_backward(
         request, most = action * unit, rules.upper_bound(setup, speed, ahead, gap)
         clipped, far = max(min(request, f32(THROTTLE)), f32(-BRAKE)), f32(rules.far_gap(speed))
         bounded = min(rules.close_up(clipped, gap > far, speed, ahead), most)
-        d_override = weight * f32(2 * penalties.overridden) * (request - bounded)
-        d_bounded = d_state[D_COMMAND, car] - d_override
-        grads.action_offsets[step, agent] = unit * (d_bounded if bounded == request else d_override)
-        d_limit = grads.agents[D_BOUND, agent] + d_bounded * (bounded == most)
+        command, d_command = rules.within_braking(setup, bounded), d_state[D_APPLIED, car]
+        d_limit, d_previous = grads.agents[D_BOUND, agent], grads.agents[D_PREVIOUS, agent]
+        if setup.lag_share:  # The margin cost is then the command's.
+            d_kept = f32(setup.lag_share) * d_command
+            margin = _margin_gradient(setup, command - most, len(driven))
+            d_command, d_limit = d_command - d_kept + margin, d_limit - margin
+            d_previous += d_kept
+        d_override = weight * f32(2 * penalties.overridden) * (request - command)
+        d_command -= d_override
+        grads.action_offsets[step, agent] = unit * (d_command if command == request else d_override)
+        d_limit += d_command * (command == most)
         d_share = f32(rules.BOLD_ACCEL) * d_limit
         bold = _idm_gradient(speed, ahead, gap, *rules.bold_driver(setup))
         penalty = penalty_gradient(penalties, speed, ahead, gap)
         d_state[D_SPEED, car] += d_share * bold[0] + weight * penalty[0]
         d_state[D_SPEED, car - u64(1)] += d_share * bold[1] + weight * penalty[1]
         d_state[D_GAP, car] += d_share * bold[2] + weight * penalty[2]
-        d_state[D_ACCELERATION, car] = grads.agents[D_PREVIOUS, agent]
+        d_state[D_ACCELERATION, car] = d_previous
 
 
 @inlined
@@ -188,18 +202,22 @@ def _move_backward(
 
         ahead, gap = shifted(earlier, speed), load(before[GAPS], at)
         driver = load(vehicles[MIN_GAP], at), load(vehicles[TAU], at), load(vehicles[BRAKING], at)
-        accel, d_command = load(vehicles[ACCEL], at), d_new * seconds
-        idm, d_share = _idm_gradient(speed, ahead, gap, *driver), accel * d_command
+        accel, d_applied = load(vehicles[ACCEL], at), d_new * seconds
+        idm, d_share = _idm_gradient(speed, ahead, gap, *driver), accel * d_applied
         d_speed = d_mean - d_change + d_new
-        if setup.is_v1 and setup.trucks:
-            share = idm_share(speed, ahead, max(gap, LEAST_GAP), f32(OVER_TOP), *driver)
-            limited = is_truck & (accel * share > truck_limit(speed))
-            d_speed += where(limited, d_command * truck_limit_grad(speed), f32(0))
+        if setup.is_v1 and (setup.trucks or setup.max_braking):
+            wanted = accel * idm_share(speed, ahead, max(gap, LEAST_GAP), f32(OVER_TOP), *driver)
+            limited = is_truck & (wanted > truck_limit(speed))
+            d_power = where(limited, d_applied * truck_limit_grad(speed), f32(0))
             d_share = where(limited, f32(0), d_share)
+            if setup.max_braking:
+                skids = where(limited, truck_limit(speed), wanted) < -setup.max_braking
+                d_power, d_share = where(skids, f32(0), d_power), where(skids, f32(0), d_share)
+            d_speed += d_power
         store(d_state[D_SPEED], at, d_speed + d_share * idm[0])
         store(d_state[D_SPEED_AHEAD], at, d_share * idm[1])
         store(d_state[D_GAP], at, d_gap + d_share * idm[2])
-        store(d_state[D_COMMAND], at, d_command)
+        store(d_state[D_APPLIED], at, d_applied)
 
 
 @inlined
@@ -208,18 +226,24 @@ def _margin_and_jerk_backward(
 ) -> None:
     """Add the gradients of a step's costs for nearing the acceleration limit, and for jerk."""
     per_second = f32(1 / setup.step_seconds)
-    margin_weight = f32(2 * setup.margin_price * setup.step_seconds / len(driven))
     jerk_weight = f32(2 * setup.jerk_price / len(driven)) * per_second
     for agent in range(len(driven)):
         car = u64(driven[agent])
         speed, ahead, gap = _speeds_and_gap(tape, step, car)
         acceleration = (tape.road[step + 1, SPEEDS, car] - speed) * per_second
         last = (speed - tape.road[max(step - 1, 0), SPEEDS, car]) * per_second
-        within = acceleration - rules.upper_bound(setup, speed, ahead, gap) + f32(MARGIN)
-        margin = margin_weight * within * (0 < within < MARGIN)
+        excess = acceleration - rules.upper_bound(setup, speed, ahead, gap)
+        margin = f32(0) if setup.lag_share else _margin_gradient(setup, excess, len(driven))
         jerk = jerk_weight * (acceleration - last)
         grads.state[D_ACCELERATION, car] += margin + jerk
         grads.agents[D_BOUND, agent], grads.agents[D_PREVIOUS, agent] = -margin, -jerk
+
+
+@inlined
+def _margin_gradient(setup: Setup, excess: float, agents: int) -> float:
+    """Return the margin cost's derivative by `excess`, the acceleration minus its upper bound."""
+    weight, within = f32(2 * setup.margin_price * setup.step_seconds / agents), excess + f32(MARGIN)
+    return weight * within * (0 < within < MARGIN)
 
 
 @inlined

@@ -19,6 +19,7 @@ from traffic_gym.roads.convoy.state import ACCEL, Convoys, places_for
 
 Layers = Sequence[tuple[Array, Array]]  # Weights of shape (inputs, outputs), and biases.
 _NO_MEANS = np.zeros(0, np.int64), np.zeros(0, np.float32)
+_NO_STEPS = np.zeros((0, 0, 0), np.float32)
 
 
 class DifferentiableRollout:
@@ -65,13 +66,24 @@ class DifferentiableRollout:
         actions = np.zeros(self._task.agents)
         forward(self._task.road, self._roads, self._scratch, self._actor, self.tape, actions)
 
-    def differentiate(self, penalties: Penalties) -> tuple[Layers, Array]:
-        """Return the gradients of the last episode's cost, by the layers and the action offsets."""
+    @property
+    def trajectories(self) -> Array:
+        """The controlled cars' speeds and gaps in the last episode, as (step + 1, 2, agent)."""
+        return self.tape.road[:, :, self._roads.driven[0]]
+
+    def differentiate(
+        self, penalties: Penalties, d_trajectories: Array = _NO_STEPS
+    ) -> tuple[Layers, Array]:
+        """Return the gradients of the last episode's cost, by the layers and the action offsets.
+
+        `d_trajectories` holds the derivatives of a further cost by `trajectories`.
+        """
         vehicles, driven = self._roads.vehicles[0].copy(), self._roads.driven[0]
         vehicles[ACCEL, [0, *driven]] = 0
         for grads in self._grads:
             grads[:] = 0
-        backward(self._task.road, vehicles, driven, self._actor, self.tape, penalties, self._grads)
+        costs = penalties, np.ascontiguousarray(d_trajectories, np.float32)
+        backward(self._task.road, vehicles, driven, self._actor, self.tape, *costs, self._grads)
         (*hidden, last), widths = self._grads.weights.copy(), self._widths
         sizes = zip(hidden, widths, widths[1:], strict=False)
         layers = [(own[:inputs, :units], own[-1, :units]) for own, inputs, units in sizes]
