@@ -20,7 +20,8 @@ engine.compiler engine.task engine.runtime engine.variants engine.factory engine
 engine render kit analysis roads.parts roads guards envs
 baselines catalog policies evaluation plots viewer calibration
 train.common train.sb3_env train.sb3_networks train.sb3_learner
-train.ppo train.search train.gradient train.runs train benchmark sumo.session sumo.ring sumo.convoy
+train.ppo train.search train.steady_following train.gradient train.runs train
+benchmark sumo.session sumo.ring sumo.convoy
 sumo deployment reproduce cli __main__""".split()  # noqa: SIM905
 # They only hand on names from other layers.
 FORWARDERS = {"traffic_gym", "traffic_gym.baselines.papers"}

@@ -34,6 +34,7 @@ from traffic_gym.train.common.learner import (
 )
 from traffic_gym.train.common.recipe import GradientRecipe
 from traffic_gym.train.common.training_roads import TrainingRoads
+from traffic_gym.train.steady_following import Trial, draw_trials, failure_of
 
 # The linear rule from which training starts: a (gain, target) for each observed column.
 _INITIAL_GAINS = {"gap": (0.004, 50.0), "speed": (-0.08, 0.0), "ahead_speed": (0.08, 0.0)}
@@ -106,12 +107,31 @@ class GradientLearner:
         for index, road in enumerate(tasks):
             groups.append(Episodes(road, road, seed, (recipe.episodes + index) // len(tasks)))
             seed += groups[-1].episodes
+        gradient = self._cost_gradient(groups, seed)
+        if recipe.steady_time_gaps:
+            gradient += self._trials_gradient(draw_trials(road, random, seed), road)
+        return gradient
+
+    def _cost_gradient(self, groups: list["Episodes"], seed: int) -> Array:
+        recipe, road = self._recipe, groups[-1].road
         if not recipe.string_weight:
             return self._clipped_mean(self.gradients(groups), 0)
         string = with_fields(road, _STRING | {"horizon": min(_STRING_STEPS, road.config.horizon)})
         found = self.gradients([*groups, Episodes(string, road, seed, -(-recipe.episodes // 4))])
         own, of_string = found[: recipe.episodes], found[recipe.episodes :]
         return self._clipped_mean(own, 0) + recipe.string_weight * self._clipped_mean(of_string, 1)
+
+    def _trials_gradient(self, trials: list[Trial], road: Task[Any]) -> Array:
+        """Sum the failed trials' gradients. A complete failure's gets the cost's median norm."""
+        policy, total = self._policy_on(road), np.zeros_like(self._model.weights)
+        jobs = [(trial, *policy, self._recipe.steady_time_gaps) for trial in trials]
+        for failure, layers in self._pool.map(failure_of, jobs):
+            if not failure:
+                continue
+            gradient = self._flat(layers, road).astype(float)
+            if 0 < (norm := np.linalg.norm(gradient)) < np.inf:
+                total += failure * self._norms[0] / norm * gradient
+        return total
 
     def _with_min_noise(self, road: Task[Any]) -> Task[Any]:
         least = self._recipe.least_noise
@@ -120,21 +140,30 @@ class GradientLearner:
 
     def gradients(self, groups: list["Episodes"]) -> list[Array]:
         """Return each episode's gradient of the cost per second, in order."""
-        roads, jobs, owners = self._roads, [], []
-        network, (columns, seconds) = replace(self.network(), told=roads.told), roads.means.flat
+        jobs, owners = [], []
         for group in groups:
-            policy = network.for_config(group.context_from.config).layers, (columns, seconds[0])
+            policy = self._policy_on(group.context_from)
             for part in self._pool.slices(group.episodes, 1):
                 seeds = range(group.seed, group.seed + group.episodes)[part]
                 jobs.append((group.road, *policy, self._penalties, seeds))
                 owners.append(group)
-        found = []
-        for group, episodes in zip(owners, self._pool.map(_differentiate, jobs), strict=True):
-            context = roads.told.inputs(group.context_from.config)
-            for (weights, biases), *later in episodes:
-                first = np.vstack([weights, np.outer(context, biases)]), biases
-                found.append(self._model.gradient([first, *later]) / group.road.config.seconds)
-        return found
+        return [
+            self._flat(layers, group.context_from) / group.road.config.seconds
+            for group, episodes in zip(owners, self._pool.map(_differentiate, jobs), strict=True)
+            for layers in episodes
+        ]
+
+    def _policy_on(self, road: Task[Any]) -> tuple[Layers, tuple[Array, Array]]:
+        """Return the layers, with `road`'s context inputs folded in, and the running means."""
+        network = replace(self.network(), told=self._roads.told).for_config(road.config)
+        columns, seconds = self._roads.means.flat
+        return network.layers, (columns, seconds[0])
+
+    def _flat(self, by_layer: Layers, road: Task[Any]) -> Array:
+        """Turn the gradients of the layers of `_policy_on(road)` into that of the flat weights."""
+        ((weights, biases), *later), context = by_layer, self._roads.told.inputs(road.config)
+        first = np.vstack([weights, np.outer(context, biases)]), biases
+        return self._model.gradient([first, *later])
 
     def _clipped_mean(self, gradients: list[Array], kind: int) -> Array:
         """Clip and average. A gradient that overflowed, as behind unstable drivers, counts as 0."""

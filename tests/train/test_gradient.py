@@ -50,6 +50,8 @@ def test_elsewhere_it_is_refused_with_the_cause(task, fields, settings, cause):
 def test_settings_that_cannot_act_are_refused():
     with pytest.raises(InputError, match="ttc_weight: it is for the roads behind a drive"):
         make_plan("SmallRing", {}, {"ttc_weight": 1}, 0)
+    with pytest.raises(InputError, match=r"steady_time_gaps: .* is no range"):
+        make_plan("Convoy-v1", {}, {"steady_time_gaps": [3, 1]}, 0)
     with pytest.raises(InputError, match="ignored: Unknown column 'gaps'"):
         make_plan("Convoy-v1", {}, {"ignored": ["gaps"]}, 0)
     with pytest.raises(InputError, match="ignored: the weights to start from read gap"):

@@ -13,6 +13,7 @@ from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.evaluation.episodes import roll_out_batch
 from traffic_gym.roads.convoy.gradient.penalties import BOUND_PENALTIES, Penalties
 from traffic_gym.roads.convoy.gradient.rollout import DifferentiableRollout, linear_rule
+from traffic_gym.train import steady_following
 from traffic_gym.train.gradient import Episodes
 from traffic_gym.train.runs.loop import make_learner
 from traffic_gym.train.runs.plan import make_plan
@@ -45,6 +46,16 @@ SITUATIONS = {
         TRAINING,
         0,
         0,
+    ),
+    "v2x": ({"drive": wave(15, 3, 5), "v2x": True, "cars": 28, "controlled": 7}, TRAINING, 0, 0),
+    "lag": ({"drive": wave(14, 7), "margin_price": 5, "actuator_lag": 0.6}, TRAINING, 0.4, 0.3),
+    "lag at a stop": ({"drive": wave(3, 5), "actuator_lag": 0.4}, TRAINING, 0, 0.1),
+    "weak brakes": ({"drive": wave(20, 4), "max_braking": 0.7, "trucks": 0.3}, TRAINING, 0, 0.4),
+    "lag and weak brakes": (
+        {"drive": wave(20, 4), "max_braking": 0.9, "actuator_lag": 0.4, "margin_price": 5},
+        TRAINING,
+        0.1,
+        0.3,
     ),
 }
 
@@ -94,6 +105,28 @@ def test_the_gradient_is_that_of_the_literal_cost(name):
     check_gradient(*situation(name))
 
 
+@pytest.mark.parametrize("time_gaps", [(0.1, 0.5), (5, 6), (0.1, 9)], ids=["long", "short", "gain"])
+def test_a_failed_trials_gradient_is_that_of_its_failure(time_gaps, monkeypatch):
+    for name in ("_GAIN_TOLERANCE", "_GAP_TOLERANCE"):  # So that no failure is complete.
+        monkeypatch.setattr(
+            steady_following, name, 10 + 1000 * ("GAIN" in name) * (time_gaps[1] < 9)
+        )
+    task, random = make_task("Convoy-v1", {"actuator_lag": 0.4}), np.random.default_rng(0)
+    trials = steady_following.draw_trials(task, random, 0)
+    trial = next(one for one in trials if 30 < one.period < 100)
+    rule, bias = linear_rule(task, RULE | {"speed_difference": (0.05, 0.0)})
+    means = np.zeros(0, np.int64), np.zeros(0, np.float32)
+
+    def failure(change):
+        return steady_following.failure_of(trial, [(rule + change, bias)], means, time_gaps)
+
+    size, ((gradient, _),) = failure(0)
+    slopes = np.array([failure(e)[0] - failure(-e)[0] for e in 0.003 * np.eye(8)[:, :, None]])
+    assert 0 < size < 1
+    cosine = slopes @ gradient[:, 0] / np.linalg.norm(slopes) / np.linalg.norm(gradient)
+    assert cosine > 0.999
+
+
 def test_the_shipped_recipe_descends_the_cost_with_all_its_penalties():
     fields = {"cars": 6, "controlled": 2, "drive": wave(20, 9), "drivers": {"tau": 5.5}}
     plan = make_plan("Convoy-v1", fields, {}, 0)
@@ -122,6 +155,7 @@ CASES = {
     "v1": ("Convoy-v1", {}, {}),
     "trucks": ("Convoy-v1", {"trucks": 0.4}, {}),
     "preview": ("Convoy-v1", {"preview": 40, "cars": 45}, {}),
+    "real car": ("Convoy-v1", {"v2x": True, "max_braking": 2.5, "actuator_lag": 0.4}, {}),
     "all cars": ("Convoy-v1", {"controlled": "all", "cars": 4}, {}),
     "short steps": ("Convoy-v1", {"step_seconds": 0.1, "seconds": 20}, {}),
     "sensors": ("Convoy-v1", {"sensor_noise": 0.005, "sensor_delay": 2}, {}),
@@ -179,7 +213,7 @@ def test_the_gradient_is_that_of_the_real_return(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["v0", "trucks", "preview", "sensors", "two layers"])
+@pytest.mark.parametrize("case", ["v0", "trucks", "preview", "real car", "sensors", "two layers"])
 def test_the_forward_pass_plays_the_roads_own_episode(case):
     plan, learner = learner_of(case)
     network, batch = replace(learner.network(), means=plan.roads.means), Batch(plan.task, 2)

@@ -176,6 +176,8 @@ class GradientRecipe(WholeEpisodeRecipe):
     """The weight of the cost of a string of 20 controlled cars, for string stability."""
     least_noise: Probability = 0.0
     """The least `sensor_noise` in training. It teaches the policy to ignore a leader's jitter."""
+    steady_time_gaps: tuple[Positive, Positive] | None = None
+    """Also train for string stability, and for a time gap in this range behind a steady leader."""
 
 
 RECIPES: dict[str, type[Recipe]] = {
@@ -271,6 +273,8 @@ def _check_compatible(recipe: Recipe, task: Task[Any]) -> None:
         raise refused("algorithm", f"{problem} Use {others}.")
     if isinstance(recipe, GradientRecipe) and (why := _why_no_gradient(task)):
         raise refused("algorithm", f"gradient cannot train {task.name}: {why}. Use es.")
+    if (gaps := getattr(recipe, "steady_time_gaps", None)) and gaps[0] >= gaps[1]:
+        raise refused("steady_time_gaps", f"{list(gaps)} is no range. Use two numbers, rising.")
     checked_reward(getattr(recipe, "reward", "team"), task)
     if getattr(recipe, "imitation", 0) and task.entry.actor:
         raise refused("imitation", f"expert does not give {task.name}'s own actions. Use 0.")

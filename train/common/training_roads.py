@@ -60,6 +60,8 @@ class TrainingRoads:
         self.means = _mean_inputs(task, recipe)
         self.ignored = _columns(task, "ignored", getattr(recipe, "ignored", ()))
         self.penalties = _penalties(task, recipe)
+        # Whether training has aims that the validation return leaves out.
+        self.has_other_aims = bool(self.penalties or getattr(recipe, "steady_time_gaps", None))
         self.observed = len(task.observation_names)  # The number of observed columns.
         self.inputs = self.observed + self.means.width + len(self.told.names)
         self.critic_told = Context()  # The critic's extra inputs, after the policy's.

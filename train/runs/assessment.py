@@ -99,6 +99,6 @@ def draw_pictures(plan: Plan, folder: RunFolder, policies: dict[str, Any], pool:
                 baseline_returns[name] = means["return"]
         title = f"{task.name}, {plan.recipe.algorithm}, seed {plan.seed}"
         steps, returns = ([point[name] for point in curve] for name in ("steps", "return"))
-        has_start, keeps_last = plan.start is not None, bool(plan.roads.penalties)
+        has_start, keeps_last = plan.start is not None, plan.roads.has_other_aims
         figure = learning_curve(title, steps, returns, baseline_returns, has_start, keeps_last)
         folder.write({CURVE_PICTURE_FILE: png_bytes(figure)}, essential=False)

@@ -198,7 +198,7 @@ class _Checkpointer:
         best = self._best_return()
         # If training has penalties, keep the last policy. The validation return leaves them out,
         # so the best return would favour a policy that incurs them.
-        if best is None or metrics["return"] > best or roads.penalties:
+        if best is None or metrics["return"] > best or roads.has_other_aims:
             weights = network.to_bytes(plan.task)
             checkpoint.best = {POLICY_FILE: weights, **self._learner.model_files()}
         seconds = round(time.monotonic() - self._started, 1)

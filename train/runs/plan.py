@@ -37,6 +37,7 @@ _OMITTED_AT_DEFAULT = (
     "log_std_init",
     *("randomize", "told", "critic_told", "running_means", "running_means_of"),
     *("linear_first", "starts", "small_difference", "ignored", "ttc_weight", "longest_time_gap"),
+    "steady_time_gaps",
 )
 _SIZED_DRAWS = 20  # The randomised roads whose size is checked before training.
 _LONG_VALIDATION = 10**8  # Steps of a road. The shipped recipes' validations take under a million.
