@@ -2,9 +2,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
-INSTALL := $(BIN)/pip install --quiet --prefer-binary $(INSTALL_OPTIONS)
+INSTALL ?= $(BIN)/pip install --quiet --prefer-binary
 TORCH ?= torch==2.13.0
+MARKS = not slow
 PYTEST = $(BIN)/pytest --numprocesses 2 --dist worksteal $(TEST_OPTIONS)
+# Without bytecode, every process that a test starts would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: setup demo test test-slow test-all lint lint-page docs tables pictures speed speed-cores speed-training intervals platforms clients
 
@@ -12,13 +15,15 @@ setup: $(READY)
 
 # The package alone, which is all that the demo needs.
 .venv/plain: pyproject.toml
-	$(PYTHON) -m venv .venv
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(INSTALL) --editable .
 	touch $@
 
+# torch always comes through pip, whose settings may point to a build without CUDA.
 $(READY): .venv/plain
 	$(INSTALL) --editable ".[tools,lint]"
-	$(INSTALL) --only-binary torch $(TORCH) || echo "Trying another version of torch."
+	$(BIN)/pip install --quiet --no-compile --only-binary torch $(TORCH) \
+		|| echo "Trying another version of torch."
 	$(INSTALL) --only-binary torch --editable ".[train]" sb3-contrib \
 		|| echo "torch could not be installed, so the tests of Stable-Baselines3 will be skipped."
 	$(INSTALL) --only-binary libsumo --editable ".[sumo]" \
@@ -29,7 +34,7 @@ demo: .venv/plain
 	$(BIN)/traffic-gym train PaceCar
 
 test: $(READY)
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "$(MARKS)"
 
 test-slow: $(READY)
 	$(PYTEST) -m slow
