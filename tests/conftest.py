@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 import sys
 
@@ -7,7 +8,13 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from tests.helpers import ONE_PER_KERNEL, ONE_PER_SPACE, SHIPPED, run_job_without_pictures
+from tests.helpers import (
+    IN_METRES,
+    ONE_PER_KERNEL,
+    ONE_PER_SPACE,
+    SHIPPED,
+    run_job_without_pictures,
+)
 from traffic_gym.cli import main
 from traffic_gym.engine.task.registry import TASKS, env_id
 from traffic_gym.envs.ids import register_entry
@@ -25,6 +32,7 @@ settings.load_profile("seeded")
 # A worker runs on each core, so more threads would only wait. torch and subprocesses read these.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 threadpool_limits(1)
+gc.set_threshold(100_000)  # At the usual 700, collecting garbage takes a twelfth of the time.
 
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
@@ -69,6 +77,21 @@ def draw_runs_only_if_asked(request, monkeypatch):
     if not request.node.get_closest_marker("pictures"):
         monkeypatch.setattr("traffic_gym.train.runs.assessment.draw_pictures", lambda *_: None)
         monkeypatch.setattr("traffic_gym.train.runs.jobs.run_job", run_job_without_pictures)
+
+
+@pytest.fixture(autouse=True)
+def start_workers_only_if_asked(request, monkeypatch):
+    """pytest's own workers fill the cores, so a long job gains nothing from starting more."""
+    if not request.node.get_closest_marker("default_workers"):
+        monkeypatch.setattr("traffic_gym.core.job_pool._SECONDS_ALONE", math.inf)
+        monkeypatch.setattr("traffic_gym.evaluation.grid.trials._SECONDS_PER_WORKER", math.inf)
+
+
+@pytest.fixture
+def short_episodes(monkeypatch):
+    """Sets the default horizon to 300 on the roads of cells, for calls that take no fields."""
+    for task in set(SHIPPED) - set(IN_METRES):
+        monkeypatch.setitem(TASKS[task].defaults, "horizon", 300)
 
 
 @pytest.fixture

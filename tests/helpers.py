@@ -12,6 +12,7 @@ from traffic_gym import baselines
 from traffic_gym.catalog import CATALOG
 from traffic_gym.engine.factory.tasks import make_task
 from traffic_gym.engine.task.registry import TASKS, env_id
+from traffic_gym.evaluation.scores import score
 
 ROOT = Path(__file__).parent.parent
 SHIPPED = list(TASKS)
@@ -68,6 +69,11 @@ def best_baseline(task):
     return "pretrained" if "pretrained" in baselines.names(task) else "tuned"
 
 
+def brief_evaluation(task, policy, episodes, seed=0, **fields):
+    """As `evaluate`, without the metrics of trajectories and jams, which take much of its time."""
+    return score(make_task(task, fields), policy, episodes, seed, detailed=False)
+
+
 def one_action(task, value):
     """One car's action, with this value for each of its numbers."""
     numbers = make_task(task, {}).action_numbers
@@ -117,9 +123,13 @@ def shares(observation):
     return (np.atleast_2d(observation).astype(float) + 1) / 2
 
 
+# Collecting garbage frees nothing during imports or at exit, and slows a short process.
+_LESS_COLLECTING = "import atexit, gc; gc.set_threshold(100_000); atexit.register(gc.freeze)\n"
+
+
 def run_python(code, cwd=ROOT, **environment):
     done = subprocess.run(
-        [sys.executable, "-c", code],
+        [sys.executable, "-c", _LESS_COLLECTING + code],
         capture_output=True,
         text=True,
         timeout=400,

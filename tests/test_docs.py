@@ -33,13 +33,19 @@ def blocks(page, language):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples_run(page, tmp_path):
+@pytest.mark.usefixtures("short_episodes")
+def test_python_examples_run(page, tmp_path, monkeypatch):
     # tests/sumo/test_sumo.py runs SUMO's example of a callback, and checks what it prints.
     own = (b for b in blocks(page, "python") if page.stem != "sumo" or "EvalCallback" not in b)
     code = "\n".join(own)
     for module in ("stable_baselines3", "pettingzoo", "libsumo"):
         pytest.importorskip(module)
-    run_python(code, cwd=tmp_path)
+    code = re.sub(r'("steps": |\.learn\()[\d_]+', r"\g<1>1", code)  # The shortest training will do.
+    if page.name in ("README.md", "tutorial.md"):  # A newcomer starts with nothing imported.
+        run_python(code, cwd=tmp_path)
+    else:
+        monkeypatch.chdir(tmp_path)
+        exec(code, {"__name__": "example"})
 
 
 def test_the_benchmark_example_is_short_and_drives_every_task(task):

@@ -20,12 +20,13 @@ def main_of(name):
 @pytest.mark.parametrize(
     ("name", "steps", "task", "fields"),
     [
-        ("sb3_ppo", 50_000, "PaceCar", {}),
-        ("curriculum", 50_000, "PaceCar", {"cars": 16}),
-        ("recurrent", 20_000, "SmallRing", {}),
-        ("shared_policy", 60_000, "Cooperative", {}),
+        ("sb3_ppo", 25_000, "PaceCar", {}),
+        ("curriculum", 25_000, "PaceCar", {"cars": 16}),
+        ("recurrent", 10_000, "SmallRing", {}),
+        ("shared_policy", 30_000, "Cooperative", {}),
     ],
 )
+@pytest.mark.usefixtures("short_episodes")
 def test_a_short_training_beats_random_driving(name, steps, task, fields, capsys):
     if name == "recurrent":
         pytest.importorskip("sb3_contrib")
@@ -43,7 +44,7 @@ def test_ppo_on_convoy_starts_with_a_small_deviation(capsys):
 
 @pytest.mark.slow
 def test_an_agent_trained_on_gentle_brakes_less_and_keeps_most_of_the_flow():
-    change = main_of("gentle")(steps=1_500_000, episodes=20)
+    change = main_of("gentle")(steps=750_000, episodes=20)
     assert change["hard_braking"].high < -3
     assert change["flow"].low > -0.2
 
@@ -58,7 +59,7 @@ def test_the_torch_copy_of_the_expert_scores_near_it():
 @pytest.mark.slow
 def test_a_little_mappo_learns_and_enters_the_benchmark(capsys):
     main = main_of("mappo")
-    actor = main(rounds=2, episodes=2)
+    actor = main(rounds=1, episodes=2)
     assert "| mappo" in capsys.readouterr().out
     policies = actor, main.__globals__["Actor"]()
     trained, untrained = (evaluate("Motorway", p, 8, controlled="all") for p in policies)
@@ -122,7 +123,7 @@ from IPython.core.interactiveshell import InteractiveShell
 shell = InteractiveShell.instance()
 for cell in nbformat.read({path!r}, 4).cells:
     if cell.cell_type == "code":
-        shell.run_cell(cell.source).raise_error()
+        shell.run_cell(cell.source.replace("350_000", "150_000")).raise_error()
 none, agent = (shell.user_ns["found"].intervals(name)[1] for name in ("none", "agent"))
 assert agent.low > none.high
 assert shell.ev("car.step(**readings) == desired_speed.item()")

@@ -26,9 +26,10 @@ def test_it_saves_fuel_and_its_median_ride_is_no_worse_than_a_humans(road, agent
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_it_amplifies_no_wave_by_much(road, agent):
-    assert string_gain(road, agent, **records()[agent].needs).gain.max() <= 1.05
+    """checks/drives.py tries more periods, and searches for peaks between them."""
+    found = string_gain(road, agent, periods=(10, 40, 160), **records()[agent].needs)
+    assert found.gain.max() <= 1.05
 
 
 def test_a_string_of_them_is_no_worse_than_humans(road, agent):

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from tests.helpers import make, make_vec
+from tests.helpers import brief_evaluation, make, make_vec
 from traffic_gym import InputError, baselines, evaluate, record
 
 
@@ -65,7 +65,7 @@ def test_gns_stops_sharing_at_a_car_that_is_not_connected():
     ],
 )
 def test_expected_flows_and_speeds(name, metric, expected, tolerance):
-    found = {policy: evaluate(name, policy, 500)[metric].mean for policy in expected}
+    found = {policy: brief_evaluation(name, policy, 500)[metric].mean for policy in expected}
     assert found == pytest.approx(expected, abs=tolerance)
 
 
@@ -78,7 +78,7 @@ def test_expected_platoon_costs():
         "chandler-4": 0.187,
         "expert": 0.068,
     }
-    found = {name: -evaluate("Platoon", name, 2000)["return"].mean / 1200 for name in costs}
+    found = {name: -brief_evaluation("Platoon", name, 2000)["return"].mean / 1200 for name in costs}
     assert found == pytest.approx(costs, rel=0.05)
 
 
@@ -86,7 +86,8 @@ def test_expected_platoon_costs():
 def test_expected_open_road_rewards_once_the_warmup_has_worn_off():
     rewards = {"b-f": 0.139, "nb-nf": 0.227, "expert": 0.268}
     found = {
-        name: evaluate("OpenRoad", name, 32, horizon=8000)["return"].mean / 8000 for name in rewards
+        name: brief_evaluation("OpenRoad", name, 32, horizon=8000)["return"].mean / 8000
+        for name in rewards
     }
     assert found == pytest.approx(rewards, abs=0.004)
 
@@ -131,8 +132,8 @@ def test_chandler_through_the_action_gives_the_papers_example(m, drop):
 @pytest.mark.parametrize("rule", ["nb-nf", "nb-f", "b-nf", "b-f", "b-nf-a", "b-f-a"])
 def test_running_types_through_the_action_behave_as_background_cars(rule):
     road = {"length": 50, "warmup": 0, "horizon": 2000}
-    driven = evaluate("OpenRoad", rule, 20, controlled=50, p_controlled=1, **road)
-    human = evaluate("OpenRoad", None, 20, controlled=0, rule=rule, **road)
+    driven = brief_evaluation("OpenRoad", rule, 20, controlled=50, p_controlled=1, **road)
+    human = brief_evaluation("OpenRoad", None, 20, controlled=0, rule=rule, **road)
     for metric in ("flow", "density"):
         assert driven[metric].mean == pytest.approx(human[metric].mean, abs=0.01)
 

@@ -6,7 +6,7 @@ import pytest
 from typer.main import get_command
 
 from docs.tools.results import stored_case
-from tests.helpers import best_baseline, make
+from tests.helpers import best_baseline, brief_evaluation, make
 from traffic_gym import InputError, baselines, configs, evaluate, load_policy
 from traffic_gym.catalog import weights_file
 from traffic_gym.cli import app
@@ -18,7 +18,7 @@ def test_the_best_baseline_drives_as_reported(task):
     """Paired, on the suite's own episodes: unpaired, another baseline could pass for it."""
     (suite, case), best = stored_case(task), best_baseline(task)
     names = best, case["reference"]
-    pair = (evaluate(task, name, suite["episodes"], suite["seed"]) for name in names)
+    pair = (brief_evaluation(task, name, suite["episodes"], suite["seed"]) for name in names)
     reported = case["policies"][best]["minus_published"]["return"]
     margin = (reported["high"] - reported["low"]) / 10  # For other CPUs' rounding.
     assert sub(*pair)["return"].mean == pytest.approx(reported["mean"], abs=margin)

@@ -9,6 +9,7 @@ from traffic_gym import InputError, baselines, benchmark, configs, evaluate
 from traffic_gym.benchmark import scores
 from traffic_gym.benchmark.suite import load_suite
 from traffic_gym.engine.factory.tasks import make_task
+from traffic_gym.evaluation.scores import score
 from traffic_gym.train import train
 from traffic_gym.train.common.learner import episode_seed
 
@@ -64,6 +65,7 @@ def test_the_bootstrap_interval_has_the_width_that_theory_gives():
     assert high - low == pytest.approx(2 * 1.96 / 20, rel=0.15)
 
 
+@pytest.mark.usefixtures("short_episodes")
 def test_a_failing_policy_is_reported_and_the_rest_is_kept(tmp_path):
     def picky(env):
         if env.spec.name == "Platoon":
@@ -87,6 +89,7 @@ def test_a_failing_policy_is_reported_and_the_rest_is_kept(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_episodes")
 def test_a_folder_of_runs_is_matched_to_its_tasks(tmp_path):
     for name, seed in (("PaceCar", 0), ("PaceCar", 1), ("Platoon", 0)):
         train(name, tmp_path / f"{name}{seed}", TINY["cem"], seed, horizon=10)
@@ -102,6 +105,7 @@ def test_a_folder_of_runs_is_matched_to_its_tasks(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_episodes")
 def test_a_tasks_cases_are_resampled_together():
     runs = [baselines.make("published", "PaceCar"), copy_of("expert")]
     overall = benchmark.run({"mine": runs}, "PaceCar", episodes=6).data["iqm"]
@@ -109,6 +113,7 @@ def test_a_tasks_cases_are_resampled_together():
     assert overall["transfer"]["mine"] == pytest.approx(overall["main"]["mine"], abs=0.05)
 
 
+@pytest.mark.usefixtures("short_episodes")
 def test_saved_results_load_and_names_stay_text(tmp_path):
     name = "<script>a|b</script> [x](y) $\\bad$"
     results = benchmark.run({name: copy_of("expert")}, "Platoon", **QUICK)
@@ -131,7 +136,8 @@ def test_saved_results_load_and_names_stay_text(tmp_path):
 @pytest.mark.parametrize("case", load_suite().cases, ids=lambda case: case.name)
 def test_the_expert_beats_published_so_that_the_score_has_a_scale(case):
     episodes = 600 if case.task.name == "Motorway" else 20
-    expert, published = (evaluate(case.task, name, episodes) for name in ("expert", "published"))
+    names = "expert", "published"
+    expert, published = (score(case.task, name, episodes, 0, detailed=False) for name in names)
     assert (expert - published)["return"].low > 0
 
 

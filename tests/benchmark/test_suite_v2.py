@@ -33,6 +33,7 @@ def test_it_is_frozen_and_v1_stays_the_default():
         benchmark.run(suite="v3")
 
 
+@pytest.mark.usefixtures("short_episodes")
 def test_a_score_is_the_gain_over_published_even_where_returns_are_negative():
     data = benchmark.run(tasks="Platoon", suite="v2", transfer=False, episodes=4).data
     published, expert = (
@@ -103,6 +104,7 @@ def test_the_stored_results_are_those_of_the_shipped_weights():
             assert found == pytest.approx(stored, rel=0.02)
 
 
+@pytest.mark.usefixtures("short_episodes")
 def test_runs_that_all_do_harm_count_as_harm_however_they_vary():
     def asking_for(speed):
         return lambda env: lambda seen: np.full(seen.shape[:-1], speed)
@@ -164,6 +166,7 @@ def test_a_folder_holds_one_results_pictures_and_one_rule_is_summed_up_once(ring
     assert not (tmp_path / "r/profiles.png").exists()
 
 
+@pytest.mark.usefixtures("short_episodes")
 def test_an_entered_baseline_is_left_out_where_it_cannot_run(tmp_path):
     (tmp_path / "s.toml").write_text("episodes = 2\n[g]\nPaceCar = [{}, {broadcast = false}]")
     results = benchmark.run({"mine": "tuned"}, suite=tmp_path / "s.toml")
@@ -171,6 +174,7 @@ def test_an_entered_baseline_is_left_out_where_it_cannot_run(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_episodes")
 def test_a_zip_is_left_out_where_the_observation_differs(tmp_path):
     pytest.importorskip("stable_baselines3")
     (tmp_path / "s.toml").write_text(

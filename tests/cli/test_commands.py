@@ -113,6 +113,7 @@ def test_render(cli, task, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.pictures
+@pytest.mark.usefixtures("short_episodes")
 def test_sweep_then_benchmark(cli, tmp_path):
     assert cli(f"sweep Platoon --seeds 0,1 --vary leader=paper --out s --workers 1 {TINY}")[0] == 0
     assert len(list(tmp_path.glob("s/*/space-time.png"))) == 2

@@ -82,6 +82,7 @@ def test_si_units_follow_the_papers(name, metres, seconds, speed):
         trace.table("miles")
 
 
+@pytest.mark.each_kernel
 @pytest.mark.slow_except("PaceCar", "Merge", "SmallRing")
 def test_a_detector_counts_what_the_exported_table_shows(task, cli, tmp_path):
     trace, cell = record(task, "published", horizon=310), 500 if task == "Platoon" else 2

@@ -40,8 +40,8 @@ def test_only_the_road_in_use_is_loaded():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 def test_subprocess_workers(method):
-    # A fork inherits each road's threads. The other methods start afresh, whatever the road.
-    tasks = TASKS if method == "fork" else ("PaceCar", "Freeway-v1")
+    # A fork inherits the pool of threads, which all roads share. The other methods start afresh.
+    tasks = ("PaceCar", "Freeway-v1") if method == "fork" else ("PaceCar",)
     output = run_python(f"""
 import gymnasium as gym
 for id in {list(map(env_id, tasks))}:

@@ -7,8 +7,15 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
-import traffic_gym
-from tests.helpers import BEHIND_A_DRIVE, make, make_vec, one_action, random_actions, rollout
+from tests.helpers import (
+    BEHIND_A_DRIVE,
+    brief_evaluation,
+    make,
+    make_vec,
+    one_action,
+    random_actions,
+    rollout,
+)
 from traffic_gym import InputError, baselines
 from traffic_gym.engine.factory.tasks import make_task
 
@@ -130,9 +137,9 @@ def test_parking_crawling_and_flipping_score_below_a_rule(task):
     if len(described.action_parts) == 2:
         speeds, turns = described.action_parts[1], iter(range(10**6))
         policies.append(lambda o: np.full(o.shape[:-1], (2 + next(turns) % 2) * speeds - 1))
-    rule = traffic_gym.evaluate(task, "tuned" if task in BEHIND_A_DRIVE else "published", 12)
+    rule = brief_evaluation(task, "tuned" if task in BEHIND_A_DRIVE else "published", 12)
     for policy in policies:
-        assert (traffic_gym.evaluate(task, policy, 12) - rule)["return"].high < 0
+        assert (brief_evaluation(task, policy, 12) - rule)["return"].high < 0
 
 
 def test_the_forms_that_predict_returns_are_accepted(task):

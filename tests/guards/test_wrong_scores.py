@@ -85,6 +85,7 @@ def test_one_episode_with_a_jam_gives_no_interval():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_episodes")
 def test_copies_of_a_run_leave_the_interquartile_mean_alone():
     entries, tasks = (
         {"once": "pretrained", "four": ["pretrained"] * 4},

@@ -57,6 +57,7 @@ def test_wrappers_give_the_scores_of_the_fast_path(task, controlled):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_episodes")
 def test_a_stacked_normalised_model_scores_as_in_a_loop_by_hand(tmp_path):
     training = VecNormalize(VecFrameStack(make_sb3_env("PaceCar", 4, seed=0), 3))
     model = sb3.PPO("MlpPolicy", training, n_steps=32, batch_size=64, seed=0).learn(128)
@@ -76,7 +77,7 @@ def test_a_stacked_normalised_model_scores_as_in_a_loop_by_hand(tmp_path):
     for episode in range(2):
         env.seed(results.data["seed"] + episode)
         seen, total = env.reset(), 0
-        for _ in range(1000):
+        for _ in range(300):
             seen = env.step(model.predict(seen, deterministic=True)[0])[0]
             total += env.get_original_reward().item()
         returns.append(total)

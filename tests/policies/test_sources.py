@@ -58,6 +58,7 @@ def test_the_commands_mark_such_rows(blind, cli, tmp_path):
     "function",
     [lambda seen: np.full(len(seen), 5), lambda seen: seen[:, 0] > 0, lambda seen: 5, np.argmax],
 )
+@pytest.mark.usefixtures("short_episodes")
 def test_a_function_of_the_observations_is_told_from_a_factory(function):
     entries = {"mine": function, "right": Agent(lambda seen: np.full(len(seen), 5))}
     (failure,) = benchmark.run(entries, ["PaceCar"], transfer=False, episodes=2).failures
@@ -66,6 +67,7 @@ def test_a_function_of_the_observations_is_told_from_a_factory(function):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_episodes")
 def test_a_policy_may_name_the_module_of_its_task(cli, tmp_path):
     (tmp_path / "my_tasks.py").write_text(MY_TASKS)
     train("my_tasks:Mine", tmp_path / "runs/mine", TINY["cem"], episodes=2)

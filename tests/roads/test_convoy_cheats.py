@@ -5,7 +5,8 @@ from functools import cache
 import numpy as np
 import pytest
 
-from traffic_gym import baselines, evaluate
+from tests.helpers import brief_evaluation
+from traffic_gym import baselines
 
 pytestmark = pytest.mark.slow
 STEPS, EPISODES = 1200, {"Convoy-v1": 200, "Freeway-v1": 40}
@@ -65,11 +66,12 @@ class Cheat:
 
 @cache
 def honest(task, rule):
-    return evaluate(task, rule, EPISODES[task])
+    return brief_evaluation(task, rule, EPISODES[task])
 
 
 def gain(task, rule, trick):
-    return (evaluate(task, Cheat(task, rule, trick), EPISODES[task]) - honest(task, rule))["return"]
+    cheating = brief_evaluation(task, Cheat(task, rule, trick), EPISODES[task])
+    return (cheating - honest(task, rule))["return"]
 
 
 @pytest.mark.parametrize("trick", TRICKS)

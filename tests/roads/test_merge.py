@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import ROOT, local_rewards, make_vec, random_actions, shares
+from tests.helpers import ROOT, brief_evaluation, local_rewards, make_vec, random_actions, shares
 from tests.reference.merge import Merge
 from traffic_gym import evaluate
 
@@ -55,7 +55,8 @@ def test_kernel_equals_the_reference_and_loses_no_car(fields, seed):
 @pytest.mark.slow
 def test_expected_rewards():
     found = {
-        name: evaluate("Merge", name, 200)["return"].mean / 1000 for name in ("published", "expert")
+        name: brief_evaluation("Merge", name, 200)["return"].mean / 1000
+        for name in ("published", "expert")
     }
     assert found == pytest.approx({"published": 0.378, "expert": 0.419}, abs=0.008)
     assert evaluate("Merge", "published", 20, p_ramp=0)["flow"].mean == pytest.approx(

@@ -43,6 +43,7 @@ def test_the_defaults_have_slots_enough(name):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_episodes")
 def test_the_suites_report_what_they_did():
     data = benchmark.run({}, ["OpenRoad"], episodes=2).data
     assert not data["failures"]

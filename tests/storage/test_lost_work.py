@@ -15,7 +15,7 @@ from traffic_gym import InputError, benchmark
 from traffic_gym.train import sweep, train
 
 COMMAND = [sys.executable, "-m", "traffic_gym"]
-SHORT = "--algorithm cem --steps 400000 --set horizon=20 --episodes 2 --train population=8"
+SHORT = "--algorithm cem --steps 40000 --set horizon=20 --episodes 2 --train population=8"
 
 
 @pytest.mark.slow

@@ -197,7 +197,7 @@ def test_bad_input_gets_its_reason_and_leaves_no_file(cli, tmp_path, monkeypatch
     assert not list(tmp_path.iterdir())
 
 
-def test_the_command(cli, tmp_path):
+def test_the_command(cli, tmp_path, short_searches):
     line = "sumo --policy pretrained --policy follower-stopper --set seconds=10 --set warmup=0"
     status, output, errors = cli(
         f"{line} --set top_speed=3 --set drivers=Krauss --episodes 2 --json"

@@ -67,6 +67,7 @@ def test_a_policy_that_cannot_be_sent_or_keeps_state_is_played_here():
     assert same(*(compare("PaceCar", policies(), POINTS, workers=n, **SHORT) for n in (1, 2)))
 
 
+@pytest.mark.default_workers
 def test_a_small_job_starts_no_process():
     started = []
 
@@ -92,7 +93,8 @@ t.register("Mine", base="Platoon", reward=lambda traffic: 2 * traffic.reward)
 def make(env):
     return lambda seen: 0.1 * seen[..., 1]
 def run(n):
-    return t.benchmark.run({"mine": make}, ["Platoon", "Mine"], episodes=4, workers=n)
+    tasks = ["Platoon", "Mine"]
+    return t.benchmark.run({"mine": make}, tasks, episodes=4, transfer=False, workers=n)
 print(run(2).markdown(True) == run(1).markdown(True))
 """
 

@@ -62,7 +62,7 @@ def test_follower_stoppers_noise_is_in_the_observations_units(readings, task):
 
 
 @pytest.mark.slow
-def test_follower_stopper_is_tuned_under_the_disturbance_that_it_meets():
+def test_follower_stopper_is_tuned_under_the_disturbance_that_it_meets(short_searches):
     assert (
         "in SUMO"
         in sumo.tune_schedule(**SHORT | {"seconds": 5, "warmup": 0}, compliance=0.5).found_by

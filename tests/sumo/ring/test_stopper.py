@@ -57,7 +57,7 @@ def test_tuning_finds_the_schedule_for_late_drivers():
 
 
 @pytest.mark.slow
-def test_drivers_that_are_not_modelled_are_tuned_for_in_sumo():
+def test_drivers_that_are_not_modelled_are_tuned_for_in_sumo(short_searches):
     ring = {"task": "SmallRing", "drivers": {"accel": 1, "minGap": 2, "delta": 6}}
     ring |= {"warmup": 100, "seconds": 100}
     stopper = sumo.tune_schedule(**ring)

@@ -140,7 +140,7 @@ def test_an_env_keeps_its_task():
 
 
 @pytest.mark.slow
-def test_the_command_with_a_task(cli, tmp_path):
+def test_the_command_with_a_task(short_searches, cli, tmp_path):
     line = "sumo --task SmallRing --policy published --policy follower-stopper --episodes 1"
     status, output, _ = cli(f"{line} --set seconds=40")
     assert status == 0

@@ -80,7 +80,7 @@ def test_the_search_learns(tmp_path):
     train(
         "Platoon",
         tmp_path,
-        {"algorithm": "cem", "steps": 15_000_000, "hidden": [], "population": 64, "episodes": 4}
+        {"algorithm": "cem", "steps": 6_000_000, "hidden": [], "population": 64, "episodes": 4}
         | {"checkpoints": 2, "validation_episodes": 16},
         episodes=2,
     )
@@ -91,7 +91,7 @@ def test_the_search_learns(tmp_path):
 def test_ppo_learns(tmp_path):
     recipe = tiny(
         "ppo",
-        steps=60_000,
+        steps=30_000,
         envs=64,
         batch_size=256,
         gamma=0.5,

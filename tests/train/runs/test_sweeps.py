@@ -16,7 +16,7 @@ def test_a_rerun_skips_finished_jobs(tmp_path):
     vary = {"controlled": [1, 2], "train.spread": [0.3]}
     first = sweep(["PaceCar", "Platoon"], tmp_path, [0], vary, workers=2, **SETTINGS)
     stamps = {job.name: (tmp_path / job.name / "policy.npz").stat().st_mtime_ns for job in first}
-    second = sweep(["PaceCar", "Platoon"], tmp_path, [0, 1], vary, workers=2, **SETTINGS)
+    second = sweep(["PaceCar", "Platoon"], tmp_path, [0, 1], vary, workers=1, **SETTINGS)
     assert (len(first), len(second)) == (4, 8)
     assert [job for job in second if job.seed == 0] == first
     assert stamps == {name: (tmp_path / name / "policy.npz").stat().st_mtime_ns for name in stamps}
@@ -65,7 +65,7 @@ def test_a_cluster_gives_the_local_numbers_even_if_a_worker_is_killed(tmp_path, 
     common = {"seeds": range(2), "vary": {"train.algorithm": ["ppo", "cem"]}, "episodes": 4}
     recipe = {"steps": 2000, "checkpoints": 1, "validation_episodes": 4}
     common |= {"fields": {"horizon": 20}, "recipe": recipe}
-    local = sweep(["PaceCar"], tmp_path / "local", workers=2, **common)
+    local = sweep(["PaceCar"], tmp_path / "local", workers=1, **common)
     with cluster(tmp_path) as (address, victim), distributed.Client(address) as watcher:
         watcher.wait_for_workers(2, timeout=120)
         workers = watcher.scheduler_info()["workers"]

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+from tests.helpers import brief_evaluation
 from traffic_gym import InputError, baselines, benchmark, evaluate, tune
 from traffic_gym.catalog import CATALOG, TUNED
 
@@ -74,9 +75,9 @@ def test_every_task_has_tuned_with_the_command_that_made_it(row):
 @pytest.mark.slow
 def test_tuned_beats_the_hand_set_rules(task):
     episodes = 200 if task == "Motorway" else 60
-    tuned = evaluate(task, "tuned", episodes)
+    tuned = brief_evaluation(task, "tuned", episodes)
     for name in {"published", "expert"} & set(baselines.names(task)):
-        assert (tuned - evaluate(task, name, episodes))["return"].low > 0
+        assert (tuned - brief_evaluation(task, name, episodes))["return"].low > 0
 
 
 def near(view, gain, aim=0.037):
