@@ -100,13 +100,19 @@ def unit_of(name: str, road: Scenery, units: object = "cells") -> Unit:
 def metric_label(
     metric: str, road: Scenery, units: object = "cells", in_info: Collection[str] = ()
 ) -> str:
-    """Return a metric's name for a table, with its unit or with what it counts.
+    """Return a metric's name for a table, with its `unit_name` if the road's tables give those."""
+    named = names_units(road, units)
+    return Unit(name=unit_name(metric, road, units, in_info) if named else "").label(metric)
+
+
+def unit_name(
+    metric: str, road: Scenery, units: object = "cells", in_info: Collection[str] = ()
+) -> str:
+    """Return a metric's unit, or what it counts, or "" if neither is known.
 
     `in_info` names the metrics that the road itself reports. A user's road may give a name such
     as `lane_changes` a meaning of its own, so nothing is said of what that metric counts.
     """
-    if not names_units(road, units):
-        return metric
     is_users = metric in in_info and metric != "stopped" and not road.measures_in_si
     counted = "" if is_users else _COUNTED.get(metric, "")
-    return Unit(name=unit_of(metric, road, units).name or counted).label(metric)
+    return unit_of(metric, road, units).name or counted
