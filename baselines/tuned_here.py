@@ -66,5 +66,6 @@ def is_same_road(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
 def describe_fields(task: str, config: Mapping[str, Any]) -> str:
     """Return the fields of a stored config that differ from the task's defaults, as text."""
     usual = stored_fields(make_task(task, {}))
-    changed = (f"{name}={value}" for name, value in config.items() if value != usual.get(name))
-    return " ".join(changed)
+    changed = {name: value for name, value in config.items() if value != usual.get(name)}
+    # A table, such as a recorded drive, is too long to show.
+    return " ".join(f"{n}={'...' if isinstance(v, Mapping) else v}" for n, v in changed.items())

@@ -102,7 +102,7 @@ def test_what_guesses_stays_behind_the_guards_interface():
         ),
         (baselines, "make names"),
         (train, "make_sb3_env sweep told_observation train"),
-        (benchmark, "Results load run"),
+        (benchmark, "Differences Results load run"),
         (plots, "comparison fundamental_diagram space_time speeds"),
     ],
 )

@@ -7,7 +7,6 @@ from statistics import mean
 from typing import Any
 
 from docs.tools import DOCS
-from traffic_gym.benchmark.ceilings import ceiling_of
 from traffic_gym.benchmark.leaderboard import ROOM_HEADER, room_rows
 from traffic_gym.configs.records import record_of
 from traffic_gym.engine.factory.tasks import make_task
@@ -93,16 +92,21 @@ def scores(name: str, policy: str) -> list[str]:
     return [number(means[metric]) for metric in shown]
 
 
+@cache
+def _room_rows() -> list[list[str]]:
+    return room_rows([_file(name) for name in (SUITES[0], *CEILINGS, *SUITES[1:])])
+
+
 def room() -> Rows:
-    yield ROOM_HEADER
-    yield from room_rows([_file(name) for name in (SUITES[0], *CEILINGS, *SUITES[1:])])
+    """Without the last column, which names each ceiling."""
+    yield from (row[:-1] for row in (ROOM_HEADER, *_room_rows()))
 
 
-def room_above_tuned(name: str) -> str:
-    """The share of the way from the reference to the ceiling that `tuned` leaves."""
-    _, case = stored_case(name)
-    ceiling = ceiling_of(case)
-    return ceiling.room_text(ceiling.share(case["policies"]["tuned"]))
+def rooms_of(task: str) -> tuple[str, str]:
+    """The shown room and the room under the ceiling, on the task's case that shows the most."""
+    case, shown, _, under, _ = next(r for r in _room_rows() if r[0].split()[0] == task)
+    fields = case.removeprefix(task).strip()
+    return shown + f" with `{fields}`" * bool(fields and shown != "None"), under
 
 
 def seconds_to_train(name: str) -> str:

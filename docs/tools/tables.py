@@ -109,10 +109,18 @@ def weights() -> Rows:
 
 def tasks(origin: str) -> Rows:
     """Those of the "papers", or the "others", each in its newest version."""
-    yield "Task", "What it is", "Source", "Action", "Seconds to train", "Room above `tuned`"
+    yield (
+        "Task",
+        "What it is",
+        "Source",
+        "Action",
+        "Seconds to train",
+        "Shown room",
+        "Under the ceiling",
+    )
     for name, words in _MEANINGS["tasks"][origin].items():
         link = f"[{name}](tasks/{name_and_version(name)[0]}.md)"
-        yield link, *words, results.seconds_to_train(name), results.room_above_tuned(name)
+        yield link, *words, results.seconds_to_train(name), *results.rooms_of(name)
 
 
 def papers() -> Rows:

@@ -16,12 +16,18 @@ def stored(suite):
     return benchmark.load(ROOT / f"docs/results/{suite}.json")
 
 
-def test_only_a_bound_limits_the_room_and_no_agent_is_divided_by_itself():
-    rooms = {row[0]: row[1:4] for row in room_rows([stored("waves-v2").data, stored("v2").data])}
-    assert rooms["Convoy-v1"] == ["48%", "67%", "33% below an estimate"]
-    assert rooms["Freeway-v1"] == ["69%", "Best known", "Unknown"]
-    assert rooms["Motorway"][2] == "Unknown, at most 89%"
+def test_the_shown_room_stands_apart_from_the_room_under_a_ceiling():
+    results = [stored("waves-v2").data, stored("v2").data]
+    rooms = {row[0]: row[1:4] for row in room_rows(results)}
+    rows = results[0]["cases"]["Convoy-v1"]["policies"]
+    agent, rule = (rows[name]["metrics"]["return"]["mean"] for name in ("pretrained", "tuned"))
+    shown = f"{(agent - rule) / abs(rule):.1%}"
+    assert rooms["Convoy-v1"] == [shown, "pretrained", "33% below an estimate"]
+    assert rooms["Freeway-v1"][2] == "Unknown"
+    assert rooms["Merge"] == ["None", "", "At most 57%"]
     assert rooms["Platoon"][2] == "All but solved: at most 6%"
+    sizes = [float(room[0].replace("None", "0").rstrip("%")) for room in rooms.values()]
+    assert sizes == sorted(sizes, reverse=True)
 
 
 def test_every_table_with_connected_says_that_it_knows_the_future():

@@ -5,15 +5,19 @@ one policy's results, and stores its gain under "minus_published", whichever the
 """
 
 import math
-import warnings
-from contextlib import suppress
 from typing import NamedTuple
 
-from traffic_gym.benchmark.lookups import Data, entries_of
+from traffic_gym.baselines.tuned_here import TUNED_HERE
+from traffic_gym.benchmark.differences import stored_difference
+from traffic_gym.benchmark.lookups import (
+    Data,
+    entries_of,
+    knows_the_future,
+    stored_learners_of,
+    tuned_rule_of,
+)
+from traffic_gym.benchmark.measures import task_of
 from traffic_gym.configs.records import of_kind
-from traffic_gym.core.errors import InputError
-from traffic_gym.engine.factory.tasks import make_task
-from traffic_gym.engine.task.registry import stored_task_name
 from traffic_gym.evaluation.intervals import Interval
 
 _NEGLIGIBLE = 0.01  # A gain below this share of the reference's return does not count.
@@ -42,8 +46,22 @@ class CaseCeiling(NamedTuple):
             return "Unknown"
         if not self.is_bound:
             return f"{abs(1 - share):.0%} {'below' if share <= 1 else 'above'} an estimate"
-        # A bound limits the room, but does not show that any of it can be gained.
-        return f"{'All but solved:' if share >= SOLVED else 'Unknown,'} at most {1 - share:z.0%}"
+        return f"{'All but solved: at' if share >= SOLVED else 'At'} most {1 - share:z.0%}"
+
+
+class ShownRoom(NamedTuple):
+    """The lead of a case's best agent over the rule that was tuned for the case."""
+
+    agent: str
+    lead: Interval  # In return, as a share of the rule's.
+
+    @property
+    def size(self) -> float:
+        """The lead if it is significant, and else 0."""
+        return self.lead.mean if self.lead.low > 0 else 0.0
+
+    def __str__(self) -> str:
+        return f"{self.size:.1%}" if self.size else "None"
 
 
 def gain_of(row: Data) -> float:
@@ -53,20 +71,47 @@ def gain_of(row: Data) -> float:
 def ceiling_of(case: Data) -> CaseCeiling:
     """Return the task's own ceiling, else the planner's gain, else the best gain so far."""
     rows = case["policies"]
-    with suppress(InputError), warnings.catch_warnings(action="ignore"):  # It may be a user's task.
-        task = make_task(stored_task_name(case["env"]), case["config"])
-        own = (
-            task.entry.shipped and not task.entry.reward_change and task.entry.shipped.ceiling(task)
-        )
-        if own:
-            kind = "A bound" if own.is_bound else "No bound"
-            gain = own.reward * task.config.horizon - _reference_return(case)
-            return CaseCeiling(gain, f"{kind}: {own.why}", is_bound=own.is_bound)
+    task = task_of(case)
+    shipped = task.entry.shipped if task and not task.entry.reward_change else None
+    if task and shipped and (own := shipped.ceiling(task)):
+        kind = "A bound" if own.is_bound else "No bound"
+        gain = own.reward * task.config.horizon - _reference_return(case)
+        return CaseCeiling(gain, f"{kind}: {own.why}", is_bound=own.is_bound)
     if "foresight" in rows and "foresight" not in entries_of(case):
         gain = gain_of(rows["foresight"])
         return CaseCeiling(gain, "No bound: `foresight`, which knows the future")
     best = max(rows, key=lambda name: gain_of(rows[name]))
     return CaseCeiling(gain_of(rows[best]), f"No bound: the best known result, `{best}`'s", False)
+
+
+def lead_over_rule(case: Data, policy: str) -> Interval | None:
+    """Return a policy's paired lead in return over the tuned rule, which need not have a row."""
+    if tuned_rule_of(case) == TUNED_HERE:
+        return Interval.read(stored_difference(case, policy, TUNED_HERE)["return"])
+    row = case["policies"][policy]
+    return Interval.read(row["minus_tuned"]) if "minus_tuned" in row else None
+
+
+def shown_room(case: Data) -> ShownRoom | None:
+    """Return the room that an agent has shown to exist, or None without an agent or a rule."""
+    rooms = []
+    for agent in _fair_agents(case):
+        own = Interval.read(case["policies"][agent]["metrics"]["return"]).mean
+        if (lead := lead_over_rule(case, agent)) and (size := abs(own - lead.mean)):
+            rooms.append(ShownRoom(agent, lead.times(1 / size)))
+    return max(rooms, key=lambda room: room.size, default=None)
+
+
+def room_under_ceiling(case: Data) -> str:
+    """Say how much of the way from the reference to the ceiling the best known result leaves."""
+    ceiling, behind = ceiling_of(case), lead_over_rule(case, case.get("reference", "published"))
+    gains = (gain_of(case["policies"][agent]) for agent in _fair_agents(case))
+    best = max([0, -behind.mean if behind else 0, *gains])
+    return ceiling.room_text(best / ceiling.gain if ceiling.gain > 0 else math.nan)
+
+
+def _fair_agents(case: Data) -> list[str]:
+    return [name for name in trained_agents(case) if not knows_the_future(case, name)]
 
 
 def _reference_return(case: Data) -> float:
@@ -76,21 +121,28 @@ def _reference_return(case: Data) -> float:
 def is_open(case: Data) -> bool:
     """Whether there is return to gain over the scripted rules, and no agent has yet gained any."""
     rows, ceiling = case["policies"], ceiling_of(case)
-    reference = rows[case.get("reference", "published")]
-    opponent = next((key for key in ("minus_tuned", "minus_expert") if key in reference), "")
-    rule_gain = max(-reference[opponent]["mean"], 0) if opponent else 0
+    has_tuned = lead_over_rule(case, case.get("reference", "published")) is not None
+
+    def lead(name: str) -> Interval | None:
+        if has_tuned or "minus_expert" not in rows[name]:
+            return lead_over_rule(case, name)
+        return Interval.read(rows[name]["minus_expert"])
+
+    behind = lead(case.get("reference", "published"))
+    rule_gain = max(-behind.mean, 0) if behind else 0
     if ceiling.is_known and ceiling.gain - rule_gain < _NEGLIGIBLE * abs(_reference_return(case)):
         return False
 
-    def wins(row: Data) -> bool:
-        low = Interval.read(row["minus_published"]["return"]).low
-        if opponent and opponent not in row:  # No paired difference is stored: add the margins.
-            return low > 0 and low + Interval.read(reference[opponent]).low > 0
-        return low > 0 and (not opponent or Interval.read(row[opponent]).low > 0)
+    def wins(name: str) -> bool:
+        low = Interval.read(rows[name]["minus_published"]["return"]).low
+        if own := lead(name):
+            return low > 0 and own.low > 0
+        return low > 0 and (not behind or low + behind.low > 0)  # With no pairing, add the margins.
 
-    return not any(wins(rows[name]) for name in trained_agents(case))
+    return not any(map(wins, trained_agents(case)))
 
 
 def trained_agents(case: Data) -> list[str]:
-    trained = {*entries_of(case), *of_kind("weights")} - {"tuned", *of_kind("by name")}
+    trained = {*entries_of(case), *stored_learners_of(case), *of_kind("weights")}
+    trained -= {"tuned", *of_kind("by name")}
     return [name for name in case["policies"] if name in trained]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from traffic_gym.baselines import shipped_policy
 from traffic_gym.baselines.rule_policy import baseline_table
+from traffic_gym.baselines.tuned_here import TUNED_HERE
 from traffic_gym.benchmark.entries import Run
 from traffic_gym.benchmark.suite import MAIN, OWN, Case, Suite
 from traffic_gym.configs.records import record_of
@@ -31,32 +32,43 @@ class Participant(NamedTuple):
 class Lineup:
     """The participants of each case. Two names for the same rule share one trial."""
 
-    def __init__(self, suite: Suite, entries: dict[str, list[Run]]) -> None:
-        self._suite, self._entries = suite, entries
+    def __init__(
+        self,
+        suite: Suite,
+        entries: dict[str, list[Run]],
+        stored: dict[str, list[Run]] | None = None,
+    ) -> None:
+        """`stored` holds the learners that come with the suite, which follow its baselines."""
+        self._suite, self._entries, self._stored = suite, entries, stored or {}
         self.trials: list[Trial] = []
         self._trial_of: dict[object, int] = {}
         self.participants = [self._participants(case) for case in suite.cases]
 
     def _participants(self, case: Case) -> list[Participant]:
-        task, participants = case.task, []
+        task, participants = case.task, self._runs(case, self._entries)
         rules = baseline_table(task)
-        for name, runs in self._entries.items():
-            for run in (run for run in runs if run.drives(task)):
-                make = partial(_make_users_policy, run, task)
-                trial = self._add_trial(case, task, make, run.users_code)
-                participants.append(Participant(name, run, trial))
         if self._suite.reference_of(task) == UNDISTURBED:
             participants.append(self._baseline(UNDISTURBED, "published", case, undisturbed(task)))
         for name in (n for n in self._suite.baselines_of(task) if n not in self._entries):
-            if name not in rules:  # "none" or a planner, to which sensor noise does not apply.
-                participants.append(self._baseline(name, name, case, undisturbed(task)))
+            if name not in rules:  # Sensor noise does not apply to "none" or to a planner.
+                road = task if name == TUNED_HERE else undisturbed(task)
+                participants.append(self._baseline(name, name, case, road))
             elif case.group in (MAIN, OWN) or record_of(name).kind != "rule":
                 first = next(other for other in rules if rules[other] is rules[name])
                 participants.append(self._baseline(name, first, case, task))
         # Suites that predate `tuned` have no row for it, but their cases are judged against it.
-        has_row = "tuned" in self._suite.baselines_of(task) and "tuned" not in self._entries
+        has_row = {"tuned", TUNED_HERE} & {*self._suite.baselines_of(task)} - {*self._entries}
         if self._suite.scores_gain and "tuned" in rules and not has_row:
             participants.append(self._baseline(OPPONENT, "tuned", case, task))
+        return participants + self._runs(case, self._stored)
+
+    def _runs(self, case: Case, entries: dict[str, list[Run]]) -> list[Participant]:
+        participants = []
+        for name, runs in entries.items():
+            for run in (run for run in runs if run.drives(case.task)):
+                make = partial(_make_users_policy, run, case.task)
+                trial = self._add_trial(case, case.task, make, run.users_code)
+                participants.append(Participant(name, run, trial))
         return participants
 
     def _baseline(self, label: str, name: str, case: Case, task: Task[Any]) -> Participant:

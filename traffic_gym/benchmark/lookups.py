@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from traffic_gym.baselines.privileged import NONE
+from traffic_gym.baselines.tuned_here import TUNED_HERE
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.evaluation.scores import UNDISTURBED, preview_note
 
@@ -31,6 +32,18 @@ def entries_of(case: Data) -> list[str]:
     """Return the names of the user's policies, which a case lists before its baselines."""
     listed = list(case["policies"])
     return listed[: listed.index(case.get("reference", "published"))]
+
+
+def stored_learners_of(case: Data) -> list[str]:
+    """Return the names of the learners whose training runs come with the suite."""
+    entries = entries_of(case)
+    return [n for n, row in case["policies"].items() if "training" in row and n not in entries]
+
+
+def tuned_rule_of(case: Data) -> str | None:
+    """Return the name of a case's best tuned rule, if it has a row."""
+    names = (name for name in (TUNED_HERE, "tuned") if name not in entries_of(case))
+    return next((name for name in names if name in case["policies"]), None)
 
 
 def knows_the_future(case: Data, policy: str) -> bool:

@@ -1,20 +1,24 @@
-"""A benchmark's results: loading them, and saving them as JSON, Markdown and pictures."""
+"""A benchmark's results: loading them, and saving them as JSON, tables and figures."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from traffic_gym.benchmark.lookups import knows_the_future, other_groups, reference_of, scores_gain
+from traffic_gym.benchmark import figures
+from traffic_gym.benchmark.differences import Differences
+from traffic_gym.benchmark.latex import latex_table
+from traffic_gym.benchmark.lookups import reference_of, scores_gain
+from traffic_gym.benchmark.measures import case_units
 from traffic_gym.benchmark.scores import weighted_iqm
-from traffic_gym.benchmark.suite import MAIN, OWN
-from traffic_gym.benchmark.tables import Table, all_tables, interquartile_means, merged_rows
+from traffic_gym.benchmark.tables import Table, all_tables
 from traffic_gym.core.errors import InputError
 from traffic_gym.core.notebook import data_frame
-from traffic_gym.engine.task.registry import short_name
 from traffic_gym.evaluation.intervals import UNDEFINED, Interval
 from traffic_gym.evaluation.scores import UNDISTURBED
 from traffic_gym.storage import files
@@ -27,7 +31,7 @@ FORMAT = 4  # For results scored against no control. Others are still written as
 _KEYS = ("suite", "episodes", "seed", "iqm", "cases", "failures")
 _COLUMNS = (
     *("case", "group", "policy", "runs", "metric", "mean", "low", "high"),
-    *("reference", "difference", "difference_low", "difference_high"),
+    *("reference", "difference", "difference_low", "difference_high", "unit"),
 )
 
 
@@ -74,7 +78,8 @@ class Results:
 
         The columns are `case`, `group`, `policy`, `runs`, `metric`, `mean`, `low` and `high`, and
         the paired difference from the case's `reference`: `difference`, `difference_low` and
-        `difference_high`. A policy's first metric is its `score`. It needs the `pandas` extra.
+        `difference_high`. The last is the metric's `unit`. A policy's first metric is its `score`.
+        It needs the `pandas` extra.
 
         Example:
             benchmark.load("results").to_frame().query("metric == 'score'")
@@ -83,69 +88,62 @@ class Results:
 
     def _rows(self) -> Iterator[tuple[Any, ...]]:
         for name, case in self.data["cases"].items():
-            reference = case.get("reference", "published")
+            reference, units = case.get("reference", "published"), case_units(case)
             for policy, row in case["policies"].items():
                 about = name, case["group"], policy, row["runs"]
                 # A user's task may have a metric of its own that is called "score".
                 score = "benchmark_score" if "score" in row["metrics"] else "score"
-                yield *about, score, *Interval.read(row["score"]), reference, *UNDEFINED
+                yield *about, score, *Interval.read(row["score"]), reference, *UNDEFINED, ""
                 for metric, own in row["metrics"].items():
                     difference = Interval.read(row["minus_published"][metric])
-                    yield *about, metric, *Interval.read(own), reference, *difference
+                    unit = units.get(metric, "")
+                    yield *about, metric, *Interval.read(own), reference, *difference, unit
+
+    def minus(self, first: str, second: str) -> Differences:
+        """Return the paired differences between any two entries or baselines, by case and metric.
+
+        The intervals cover the episodes and both sides' training runs. Two baselines are compared
+        only in return and the task's headline metric.
+
+        Example:
+            print(benchmark.load("results").minus("mine", "ablation"))
+        """
+        return Differences(self.data, first, second)
+
+    def latex(self, metric: str | None = None, group: str | None = None) -> str:
+        """Return a LaTeX table of means and 95% intervals. It needs the package `booktabs`.
+
+        If there are entries, it shows only the cases that they played, and ends with the first
+        entry's paired difference from each of the others.
+
+        Args:
+            metric: The metric to show. By default it is each task's headline, the best in bold.
+            group: The group of cases to show. By default they are the main ones.
+
+        Example:
+            Path("braking.tex").write_text(benchmark.load("results").latex("hard_braking"))
+        """
+        return latex_table(self.data, metric, group)
 
     def save(self, folder: files.PathLike) -> None:
-        """Write results.json, results.md and scores.png, and profiles.png if scores are gains."""
+        """Write results.json, results.md and results.tex, and each figure as PNG and PDF.
+
+        The figures are `scores`, `profiles` if scores are gains, and `curves` for run folders.
+        """
+        path = files.user_path(folder)
         # Write the numbers first, so that an error in drawing cannot lose them.
         texts = {"results.json": files.json_text(self.data), "results.md": self.markdown(True)}
-        numbers = {files.user_path(folder) / name: text for name, text in texts.items()}
-        files.write_each([lambda: numbers, lambda: self._pictures(files.user_path(folder))])
+        numbers = {path / name: text for name, text in texts.items()}
+        table = path / "results.tex"
+        files.write_each(
+            [lambda: numbers, lambda: {table: self.latex()}, partial(self._pictures, path)]
+        )
 
     def _pictures(self, folder: Path) -> dict[Path, bytes]:
-        with suppress(OSError):  # A stale picture would pass for part of these results.
-            (folder / "profiles.png").unlink()
-        pictures = {folder / "scores.png": self._scores_png()}
-        if scores_gain(self.data):
-            pictures[folder / "profiles.png"] = profiles_png(self.data)
-        return pictures
-
-    def _scores_png(self) -> bytes:
-        from traffic_gym.plots.canvas import png_bytes
-        from traffic_gym.plots.scores import score_figure
-
-        scores = {
-            name: {label: Interval.read(row["score"]) for label, row in merged_rows(case).items()}
-            for name, case in self.data["cases"].items()
-            if case["group"] in (MAIN, OWN)
-        }
-        for group, means in interquartile_means(self.data).items():
-            scores[f"Interquartile mean, {group}"] = {w: Interval.read(m) for w, m in means.items()}
-        as_gain, reference = scores_gain(self.data), reference_of(self.data)
-        return png_bytes(score_figure(scores, as_gain, reference, _foreseeing(self.data)))
-
-
-def _foreseeing(data: dict[str, Any]) -> set[str]:
-    cases = data["cases"].values()
-    return {name for case in cases for name in case["policies"] if knows_the_future(case, name)}
-
-
-def profiles_png(data: dict[str, Any]) -> bytes:
-    """Draw performance profiles: a panel per group of cases, or per task in the group "wide".
-
-    The groups "main", "own" and "transfer" are drawn only if there are no others.
-    """
-    from traffic_gym.plots.canvas import png_bytes
-    from traffic_gym.plots.scores import profile_figure
-
-    groups = ("wide", "hard", *other_groups(data))
-    cases = [case for case in data["cases"].values() if case["group"] in groups]
-    gains: dict[str, dict[str, list[float]]] = {}
-    for case in cases or data["cases"].values():
-        task = short_name(case["env"])
-        panel = gains.setdefault(f"wide, {task}" if case["group"] == "wide" else case["group"], {})
-        for policy, row in case["policies"].items():
-            if policy not in (case.get("reference", "published"), "random"):
-                panel.setdefault(policy, []).append(Interval.read(row["score"]).mean)
-    return png_bytes(profile_figure(gains, reference_of(data), _foreseeing(data)))
+        for name, ending in product(figures.NAMES[1:], figures.ENDINGS):
+            with suppress(OSError):  # A stale picture would pass for part of these results.
+                (folder / f"{name}{ending}").unlink()
+        return {folder / name: content for name, content in figures.figure_files(self.data)}
 
 
 def load(path: files.PathLike) -> Results:

@@ -10,7 +10,8 @@ from typing import Any
 
 from traffic_gym.baselines.privileged import NONE
 from traffic_gym.benchmark.checkpoint import Checkpoint
-from traffic_gym.benchmark.entries import Run, runs_of
+from traffic_gym.benchmark.entries import Run, runs_of, stored_learners
+from traffic_gym.benchmark.learning_curves import curve_panels
 from traffic_gym.benchmark.lineup import Lineup
 from traffic_gym.benchmark.results import FORMAT, Results
 from traffic_gym.benchmark.suite import Suite, load_suite
@@ -45,7 +46,7 @@ def run(
             torch module, an object with `predict`, anything that `load_policy` takes, a sweep's
             folder, or a list of these, one for each training run.
         tasks: Run only these tasks. A task that the suite lacks is added, at its defaults.
-        suite: "v1", "v2", "robust", "waves", "waves-v2", or the path of your own TOML file.
+        suite: "v1", "v2", "robust", "waves", "waves-v2", "teams", or the path of a TOML file.
         transfer: If False, run only the tasks at their defaults.
         episodes: Episodes per case, in place of the suite's number. The results then say so.
         workers: The number of processes, including this one. By default, long jobs use all
@@ -72,7 +73,9 @@ def run_suite(
 ) -> Results:
     """Score policies on a loaded suite. A `checkpoint` needs them given as names or paths."""
     entries = _checked_entries(policies, suite)
-    lineup, builder = Lineup(suite, entries), ResultsBuilder(suite, entries)
+    stored = {n: runs for n, runs in stored_learners(suite.frozen).items() if n not in entries}
+    lineup, builder = Lineup(suite, entries, stored), ResultsBuilder(suite, entries)
+    curves = curve_panels(suite, entries | stored)
     outcomes: list[Evaluation | Exception] = []
     play = partial(checkpoint.run_trials, suite, entries) if checkpoint else run_trials
     with closing(play(lineup.trials, workers, scheduler)) as pending:
@@ -92,6 +95,7 @@ def run_suite(
             builder.add_case(case, evaluations)
     setting = {"version": __version__, "episodes": suite.episodes, "seed": suite.seed}
     content = builder.content()
+    content |= {"curves": curves} if curves else {}
     references = {case["reference"] for case in content["cases"].values()}
     is_legacy = suite.has_legacy_format and UNDISTURBED not in references
     file_format = FORMAT if NONE in references else 1 + suite.scores_gain if is_legacy else 3
@@ -107,12 +111,26 @@ def _checked_entries(policies: Mapping[str, Any], suite: Suite) -> dict[str, lis
             raise InputError(f"policy: {name!r} is the reference's name. Choose another.")
         if any(str(name).lower() in suite.baselines_of(case.task) for case in suite.cases):
             may_shadow = not record_of(name).reserved and name != suite.reference
-            if sources in (name, [name]) and not (may_shadow and Path(name).is_dir()):
+            if sources in (name, [name]) and not (may_shadow and Path(name).exists()):
                 continue  # The baseline itself, which runs anyway.
             if not may_shadow:
                 raise InputError(f"policy: {name!r} is a baseline's name. Choose another.")
             warnings.warn(f"{name} is your entry here, not the baseline.", stacklevel=4)
-        entries[name] = runs_of(sources)
+        entries[name] = runs_of(sources, suite.specialists)
+        _check_specialists(name, entries[name], suite)
         if not any(run.drives(case.task) for case in suite.cases for run in entries[name]):
             raise InputError(f"policy: {name!r} drives none of the chosen tasks.")
     return entries
+
+
+def _check_specialists(name: str, runs: list[Run], suite: Suite) -> None:
+    """Refuse a run that would play no case of its task, because none has the run's own fields."""
+    for run in runs:
+        anywhere = run._replace(is_specialist=False)
+        cases = [case for case in suite.cases if anywhere.drives(case.task)]
+        if cases and not any(run.drives(case.task) for case in cases):
+            raise InputError(
+                f"policy: the runs of {name!r} were trained on different fields, so each plays "
+                f"only its own case. {run.label} fits none of these: "
+                f"{'; '.join(case.name for case in cases)}. Give it a name of its own."
+            )

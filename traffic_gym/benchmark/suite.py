@@ -1,10 +1,11 @@
 """Loading a benchmark suite from TOML: one of the frozen (shipped) suites, or a user's own.
 
-A case is a task with some fields changed. Each belongs to a group; `main` changes no fields.
-The reference is the baseline that scores 0.
+A case is a task with some fields changed. Each belongs to a group; the cases of `main` get
+every baseline and metric. The reference is the baseline that scores 0.
 """
 
 import os
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 
 from traffic_gym import baselines, configs
 from traffic_gym.baselines.privileged import NONE, privileged_baselines
+from traffic_gym.baselines.tuned_here import TUNED_HERE
 from traffic_gym.configs.records import forms_of, records
 from traffic_gym.core.errors import InputError, choose, prefix_errors, unknown, whole_number
 from traffic_gym.engine.factory.tasks import make_task
@@ -27,9 +29,11 @@ FORMAT = 1
 MAIN, OWN = "main", "own"  # Groups. OWN holds the tasks that a user adds to a suite.
 MOST_EPISODES = 10_000
 _FROZEN = ("v1", "v2", "robust", "waves", "waves-v2")
+_LATER_FROZEN = ("teams",)  # A user's file of such a name is older than the suite, and comes first.
 _PREFIX = "traffic_gym-"  # The start of a frozen suite's full name.
 _SETTINGS = ("format", "name", "episodes", "seed", "score", MAIN)
-_SELECTIONS = ("baselines", "metrics", "reference")  # Settings, unless written as a TOML table.
+# These are settings too, unless they are written as a TOML table.
+_SELECTIONS = ("baselines", "metrics", "reference", "specialists")
 _EXAMPLE = "such as PaceCar = [{ cars = 12 }, { cars = 16 }]"
 
 
@@ -49,6 +53,8 @@ class Suite(NamedTuple):
     baselines: dict[str, list[str]]  # By task. A task that is not listed runs all its baselines.
     metrics: list[str] | None
     reference: str | None
+    # Whether an entry's runs that were trained on different fields each play only their own case.
+    specialists: bool = False
 
     def with_episodes(self, episodes: int | None) -> "Suite":
         """Return the suite with another number of episodes, and a name that says so."""
@@ -68,7 +74,11 @@ class Suite(NamedTuple):
         ]
         others = [name for name in own if wanted & {*forms_of(name)}]
         # "none" moves to the front if it is the reference. Otherwise the order stays.
-        return sorted([*others, *privileged], key=lambda name: name != self.reference == NONE)
+        names = sorted([*others, *privileged], key=lambda name: name != self.reference == NONE)
+        if TUNED_HERE in names:  # Older suites keep the order that they were released with.
+            order = [self._usual_reference(task), *listed]
+            names.sort(key=lambda name: order.index(name) if name in order else len(order))
+        return names
 
     def reference_of(self, task: Task[Any]) -> str:
         usual = self._usual_reference(task)
@@ -109,6 +119,7 @@ def load_suite(
         listed = list(_listed_cases(stored))
         chosen = [one for one in listed if not wanted or one[1] in wanted]
         cases = [_make_case(*one) for one in chosen if transfer or one[0] == MAIN]
+        cases = [case for case in cases if transfer or _has_defaults(case.task)]
         counts = Counter(case.name for case in cases)
         if twice := [case for case, count in counts.items() if count > 1]:
             raise InputError(f"the case {twice[0]} is listed twice.")
@@ -120,14 +131,21 @@ def load_suite(
             raise InputError(f"no case is left to run. {advice}")
         if selections and not frozen:
             _check_selections(selections, [_make_case(*one).task for one in listed])
-    rows, metrics, reference = (selections.get(key) for key in _SELECTIONS)
+    rows, metrics, reference, specialists = (selections.get(key) for key in _SELECTIONS)
     names = {task: row["names"] for row in rows or () for task in row["tasks"]}
-    return Suite(name, episodes, seed, cases, scores_gain, frozen, names, metrics, reference)
+    selected = names, metrics, reference, bool(specialists)
+    return Suite(name, episodes, seed, cases, scores_gain, frozen, *selected)
+
+
+def _has_defaults(task: Task[Any]) -> bool:
+    return bool(task.config == make_task(task.name, {}).config)
 
 
 def _check_selections(selections: dict[str, Any], tasks: list[Task[Any]]) -> None:
     if (reference := selections.get("reference", "published")) not in ("published", NONE):
         raise unknown("reference", reference, ["published", NONE])
+    if not isinstance(specialists := selections.get("specialists", False), bool):
+        raise InputError(f"specialists: {specialists!r} is not allowed. Use true or false.")
     for task in (task for task in tasks if reference == NONE and not task.entry.shipped):
         raise InputError(f'reference: {task.name} has no {NONE}. Use "published".')
     measured = [*TRAJECTORY_METRICS, *(metric.name for task in tasks for metric in task.metrics)]
@@ -150,12 +168,16 @@ def _check_names(kind: str, names: object, known: list[str]) -> None:
 
 def _suite_file(suite: PathLike) -> tuple[Path, str | None]:
     word = str(suite).removeprefix(_PREFIX).lower()
-    if word in _FROZEN:
-        return configs.FOLDER / f"benchmark-{word}.toml", word
     path = user_path(str(suite))
+    if word in _LATER_FROZEN and path.is_file():
+        warnings.warn(
+            f"{suite} is your file of that name here, not the frozen suite.", stacklevel=4
+        )
+    elif word in (*_FROZEN, *_LATER_FROZEN):
+        return configs.FOLDER / f"benchmark-{word}.toml", word
     if isinstance(suite, os.PathLike) or path.suffix or len(path.parts) > 1 or path.is_file():
         return path, None
-    raise unknown("suite", suite, [*_FROZEN, "a TOML file"])
+    raise unknown("suite", suite, [*_FROZEN, *_LATER_FROZEN, "a TOML file"])
 
 
 def _settings(stored: dict[str, Any], path: Path, frozen: str | None) -> tuple[str, int, int, bool]:
@@ -184,6 +206,8 @@ def _listed_cases(stored: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, 
         if key == OWN:
             raise InputError(f"[{OWN}] is kept for tasks that are added to a suite. Rename it.")
     main = stored.get(MAIN, list(groups.get("tasks", ())))
+    if isinstance(main, dict):  # Main cases with changed fields are listed as any group's are.
+        main, groups = [], {MAIN: main, **groups}
     if not isinstance(main, list) or not all(isinstance(name, str) for name in main):
         raise InputError(f'main: {main!r} is not allowed. Use a list, such as ["PaceCar"].')
     yield from ((MAIN, _task_named(name), {}) for name in main)

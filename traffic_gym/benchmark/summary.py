@@ -4,14 +4,17 @@ import warnings
 import zlib
 from collections import defaultdict
 from collections.abc import Collection
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from traffic_gym.baselines.networks.network import OTHER_ACTIONS, OTHER_COLUMNS
 from traffic_gym.benchmark import scores
+from traffic_gym.benchmark.differences import between
 from traffic_gym.benchmark.entries import Run
 from traffic_gym.benchmark.lineup import OPPONENT
+from traffic_gym.benchmark.measures import units_of
 from traffic_gym.benchmark.suite import Case, Suite
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import InputError
@@ -73,14 +76,37 @@ class ResultsBuilder:
                 rows[name]["training"] = {**trainings[0], "minutes": minutes}
             if (name, case.name) not in self._failed:
                 self._resampled[name][case.name] = resampled
+        self._add_differences(case, rows, evaluations, reference)
         self._cases[case.name] = {
             "env": env_id(task.name),
             "config": task.config.model_dump(mode="json"),
             "group": case.group,
             "headline": task.headline,
             "reference": reference,
+            "units": units_of(task, rows[reference]["metrics"]),
             "policies": rows,
         }
+
+    def _add_differences(
+        self,
+        case: Case,
+        rows: dict[str, Any],
+        evaluations: dict[str, list[tuple[Run, Evaluation]]],
+        reference: str,
+    ) -> None:
+        """Store each pair's difference in the earlier row. Every row has the reference's already.
+
+        Two baselines are compared only in return and the headline, which keeps the file small.
+        """
+        results = {n: [one for _, one in runs] for n, runs in evaluations.items() if n != reference}
+        for first, second in combinations(results, 2):
+            metrics = list(rows[first]["metrics"])
+            if first not in self._entries:
+                metrics = [metric for metric in metrics if metric in ("return", case.task.headline)]
+            rows[first].setdefault("minus", {})[second] = {
+                metric: between(results[first], results[second], metric)._asdict()
+                for metric in metrics
+            }
 
     def _returns_that_score_one(
         self, case: Case, reference: Evaluation, expert: Evaluation | None

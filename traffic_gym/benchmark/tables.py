@@ -6,7 +6,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from traffic_gym.baselines.privileged import NONE
+from traffic_gym.baselines.tuned_here import TUNED_HERE
 from traffic_gym.benchmark.ceilings import ceiling_of
+from traffic_gym.benchmark.differences import stored_difference
 from traffic_gym.benchmark.lookups import (
     Data,
     entries_of,
@@ -15,9 +17,13 @@ from traffic_gym.benchmark.lookups import (
     other_groups,
     reference_of,
     scores_gain,
+    stored_learners_of,
+    tuned_rule_of,
 )
+from traffic_gym.benchmark.measures import case_units, headline_of, label_of, read_metric
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.configs.records import of_kind
+from traffic_gym.engine.task.units import Unit
 from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.evaluation.metrics.safety import JERK, MIN_TTC
 from traffic_gym.evaluation.scores import UNDISTURBED
@@ -51,10 +57,27 @@ def all_tables(data: Data, detailed: bool) -> Iterator[Table]:
     yield from (group_table(data, group) for group in other_groups(data))
     yield from ceiling_and_safety(data)
     yield from summaries(data)
+    yield from _differences_table(data)
     yield from notes_table(data)
     for title, key in (("Left out", "left_out"), ("Failures", "failures")):
         if lines := [[f["policy"], f["run"], f["task"], f["error"]] for f in data.get(key, ())]:
             yield Table(title, ["policy", "run", "task", "error"], lines)
+
+
+def _differences_table(data: Data) -> Iterator[Table]:
+    """On the main cases, compare the first entry with the other learners and the tuned rule."""
+    lines = []
+    for name, case in data["cases"].items():
+        entries, headline = entries_of(case), headline_of(case)
+        if not entries or case["group"] not in (MAIN, OWN):
+            continue
+        for other in filter(None, [*entries[1:], *stored_learners_of(case), tuned_rule_of(case)]):
+            stored = stored_difference(case, entries[0], other)
+            if found := stored and read_metric(case, stored, headline):
+                pair = f"{entries[0]} - {other}"
+                lines.append([name, label_of(case, headline), pair, str(found)])
+    if lines:
+        yield Table("Paired differences", ["case", "measure", "policies", "difference"], lines)
 
 
 def notes_table(data: Data) -> Iterator[Table]:
@@ -80,23 +103,28 @@ def _case_tables(data: Data, name: str, case: Data, detailed: bool) -> Iterator[
         for who, row in rows.items()
     }
     if case["group"] in (MAIN, OWN):
+        headline = headline_of(case)
         lines = [
             [
                 who,
                 str(row["runs"]),
                 score_text(data, row["score"]),
                 str(Interval.read(row["minus_published"]["return"])),
+                str(read_metric(case, row["metrics"], headline) or ""),
             ]
             for who, row in rows.items()
         ]
-        yield Table(name, ["policy", "runs", "score", f"return - {reference}"], lines)
+        header = ["policy", "runs", "score", f"return - {reference}", label_of(case, headline)]
+        yield Table(name, header, lines)
+    units = case_units(case) if detailed else {}
     parts = {"metrics": "metrics", "minus_published": f"minus {reference}"}
     for part, words in parts.items() if detailed else ():
         metrics = list(case["policies"][reference][part])
         lines = [
             [who, *(str(Interval.read(r[part][m])) for m in metrics)] for who, r in rows.items()
         ]
-        yield Table(f"{name}: {words}", ["policy", *metrics], lines)
+        labels = [Unit(name=units.get(metric, "")).label(metric) for metric in metrics]
+        yield Table(f"{name}: {words}", ["policy", *labels], lines)
 
 
 def group_table(data: Data, group: str) -> Table:
@@ -214,20 +242,25 @@ def summaries(data: Data) -> Iterator[Table]:
         ]
         for group, rows in data["summary"].items()
         for who, s in rows.items()
-        if who in shown and (who != "published" or _is_disturbed(data, group))
+        if who in shown and (who != "published" or not _scores_zero(data, group))
     ]
     header = ["group", "policy", "cases", "interquartile mean", "worst case", "cases harmed"]
     yield Table(f"Gain over {reference_of(data)}", header, lines)
 
 
-def _is_disturbed(data: Data, group: str) -> bool:
+def _scores_zero(data: Data, group: str) -> bool:
+    """Whether `published` is the reference on all cases of a group."""
     cases = (case for case in data["cases"].values() if case["group"] == group)
-    return any(case.get("reference") == UNDISTURBED for case in cases)
+    return all(case.get("reference", "published") == "published" for case in cases)
 
 
 def _summarised_policies(data: Data) -> list[str]:
     """Return the user's policies and the baselines of all roads, except the one that scores 0."""
-    names = [name for case in data["cases"].values() for name in entries_of(case)]
+    cases = data["cases"].values()
+    names = [name for case in cases for name in entries_of(case)]
     names += ["published"] * (reference_of(data) == UNDISTURBED)
+    if any(tuned_rule_of(case) == TUNED_HERE for case in cases):
+        names += ["published"] * (reference_of(data) == NONE) + ["constant", TUNED_HERE]
     names += [name for name in of_kind("reference", "weights") if name != "published"]
+    names += [name for case in cases for name in stored_learners_of(case)]
     return list(dict.fromkeys(names))

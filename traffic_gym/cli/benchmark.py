@@ -17,7 +17,7 @@ def command(
     task: Annotated[list[str] | None, typer.Option(help="Only this task. Repeatable.")] = None,
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("results"),
     suite: Annotated[
-        str, typer.Option(help="v1, v2, robust, waves, waves-v2, or a TOML file of your own.")
+        str, typer.Option(help="v1, v2, robust, waves, waves-v2, teams, or your own TOML file.")
     ] = "v1",
     transfer: Annotated[bool, typer.Option(help="Also run the cases with changed fields.")] = True,
     episodes: Annotated[int | None, typer.Option(help="Fewer, for a quick look.")] = None,
@@ -58,5 +58,6 @@ def command(
             for table in results.tables():
                 print_table(*table)
     print(f"Every metric is in {out / 'results.md'} and results.json, beside the pictures")
+    print(f"The table for LaTeX is {out / 'results.tex'}")
     if results.failures:
         raise typer.Exit(1)

@@ -15,19 +15,21 @@ def command(
 ) -> None:
     """Write a leaderboard from the benchmark's results, saying which cases are still open."""
     from traffic_gym import benchmark
+    from traffic_gym.benchmark.figures import figure_files
     from traffic_gym.benchmark.leaderboard import leaderboard
     from traffic_gym.benchmark.lookups import scores_gain
-    from traffic_gym.benchmark.results import profiles_png
 
     choose("--out ending", out.suffix, [".md"])
     loaded = [benchmark.load(path) for path in results]
+    pictures: dict[tuple[int, str], str] = {}
+    contents: dict[Path, str | bytes] = {}
     scored_by_gain = [index for index, one in enumerate(loaded) if scores_gain(one.data)]
-    pictures = {
-        index: out.with_name(f"{out.stem}{f'-{number}' * (number > 1)}.png")
-        for number, index in enumerate(scored_by_gain, start=1)
-    }
-    page = leaderboard(loaded, {index: path.name for index, path in pictures.items()})
-    contents: dict[Path, str | bytes] = {out: page}
-    contents |= {path: profiles_png(loaded[index].data) for index, path in pictures.items()}
-    files.write_files(contents)
+    for index, one in enumerate(loaded):
+        for file, content in figure_files(one.data, ("profiles", "curves")):
+            name, ending = file.split(".")
+            number = scored_by_gain.index(index) + 1 if name == "profiles" else index + 1
+            stem = out.stem + f"-{name}" * (name != "profiles") + f"-{number}" * (number > 1)
+            contents[out.with_name(f"{stem}.{ending}")] = content
+            pictures[index, name] = f"{stem}.png"
+    files.write_files({out: leaderboard(loaded, pictures), **contents})
     print(f"Wrote {out}")

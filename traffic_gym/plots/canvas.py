@@ -2,7 +2,8 @@
 
 import io
 import zlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
+from textwrap import fill
 from typing import Any
 
 from matplotlib import rc_context
@@ -10,6 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from traffic_gym.render.palette import OTHER_POLICIES, POLICIES, SERIES
+
+PAPER_INCHES = 7.0  # The width of a page's text. A figure that is no wider keeps its type size.
+_PAPER_POINTS = 8
+_LONGEST_NAME = 32
 
 
 def panels(
@@ -22,6 +27,46 @@ def panels(
         ax.set_prop_cycle(color=SERIES)
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def paper_panels(
+    rows: int, columns: int, size: tuple[float, float], **shared: Any
+) -> tuple[Figure, list[Axes]]:
+    """Return `panels` with the small type of a paper's figures."""
+    figure, axes = panels(rows, columns, size, **shared)
+    for ax in axes:
+        ax.tick_params(which="both", labelsize=_PAPER_POINTS - 1)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.label.set_fontsize(_PAPER_POINTS)
+            axis.get_offset_text().set_fontsize(_PAPER_POINTS - 1)
+    return figure, axes
+
+
+def set_title(ax: Axes, title: str) -> None:
+    """Give one of the `paper_panels` a title, in lines that are about as wide as it is."""
+    text = fill(title, 24, break_long_words=False)
+    ax.set_title(text, loc="left", fontsize=_PAPER_POINTS, parse_math=False)
+
+
+def add_legend(figure: Figure, lines: Mapping[str, Any]) -> None:
+    """Put a legend of lines, by their policies' names, above `paper_panels`."""
+    labels = [shortened(name) for name in lines]
+    fitting = int(figure.get_figwidth() / (0.55 + 0.06 * max(map(len, labels))))
+    rows = -(-len(labels) // max(fitting, 1))
+    style: dict[str, Any] = {"ncols": -(-len(labels) // rows), "fontsize": _PAPER_POINTS}
+    # Matplotlib would leave out a label that starts with an underscore, so set the texts later.
+    blanks = ["x"] * len(labels)
+    legend = figure.legend(
+        lines.values(), blanks, loc="outside upper center", frameon=False, **style
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
+
+
+def shortened(name: str) -> str:
+    """Shorten a long name in the middle, because names may differ at either end."""
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
 
 
 def axes_or_current(ax: Axes | None) -> Axes:
@@ -71,5 +116,7 @@ def picture_bytes(figure: Figure, ending: str) -> bytes:
     """Encode a figure. PDF and SVG stay vector graphics, except for space-time paths."""
     file, kind = io.BytesIO(), ending.lower().removeprefix(".")
     with rc_context({"pdf.fonttype": 42}):  # 42 is TrueType.
-        figure.savefig(file, format=kind, dpi=130 if kind == "png" else 300)
+        # Without a date, the same figure gives the same file.
+        undated: dict[str, Any] = {"metadata": {"CreationDate": None}} if kind == "pdf" else {}
+        figure.savefig(file, format=kind, dpi=130 if kind == "png" else 300, **undated)
     return file.getvalue()

@@ -16,14 +16,18 @@ def folders_in(path: Path) -> list[Path]:
     return [file.parent for file in sorted(path.glob(f"[!.]*/{RUN_FILE}"))]
 
 
-def runs_in(path: Path) -> dict[Path, dict[str, Any]]:
-    """Read the run.json of a run, or of each run of a sweep. Only task and seed may differ."""
+def runs_in(path: Path, any_fields: bool = False) -> dict[Path, dict[str, Any]]:
+    """Read the run.json of a run, or of each run of a sweep. Only task and seed may differ.
+
+    With `any_fields`, a task with other fields counts as another task.
+    """
     first_by_task: dict[str, tuple[Path, dict[str, Any]]] = {}
     runs: dict[tuple[str, int], tuple[Path, dict[str, Any]]] = {}
     for folder in folders_in(path) or [path]:
         run = RunFolder(folder).read()
         start = run.get("start_from", {}).get("sha256")
         task, settings = run["env"], {**run["config"], **run["recipe"], "start_from": start}
+        task += repr(sorted(run["config"].items())) * any_fields
         if not run["finished"]:
             raise InputError(f"{folder}: the run has not finished. Resume it, or give its weights.")
         first_folder, expected = first_by_task.setdefault(task, (folder, settings))
