@@ -1,5 +1,6 @@
 """A kernel never answers from machine code that an edit has outdated."""
 
+import os
 import shutil
 
 import pytest
@@ -49,6 +50,19 @@ def test_an_edit_in_another_folder_is_noticed(project):
     assert ask() == ["25", "0"]
     edit(project / "limits/values.py", "2", "3")
     assert ask() == ["35", "0"]
+
+
+@pytest.mark.slow
+def test_the_key_does_not_depend_on_the_link_through_which_a_road_is_imported(project):
+    (library := project / "library").mkdir()
+    (project / "limits").rename(library / "limits")
+    code = "from road.caller import answer; print(answer.py_func.__qualname__)"
+    names = set()
+    for link in (project / "a", project / "z"):  # They sort before and after the library.
+        link.symlink_to(project)
+        path = os.pathsep.join(map(str, (link, library, ROOT)))
+        names.add(run_python(code, cwd=library, PYTHONPATH=path))
+    assert len(names) == 1
 
 
 def test_a_missing_file_is_told_and_nothing_is_cached(project):

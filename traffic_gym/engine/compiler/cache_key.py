@@ -1,6 +1,7 @@
 """The key of a kernel's cached machine code. numba itself watches only the kernel's own file."""
 
 import ast
+import os
 import sys
 import sysconfig
 import warnings
@@ -14,6 +15,7 @@ from typing import Any
 _HERE = Path(__file__).parent
 _PACKAGE = __name__.partition(".")[0]
 _LIBRARIES = [Path(sysconfig.get_path(name)) for name in ("purelib", "platlib")]
+_real_path = cache(os.path.realpath)
 
 
 def cache_key(function: Callable[..., Any]) -> str | None:
@@ -32,7 +34,9 @@ def _key_of(module: str, file: Path) -> str | None:
     digest = sha256()
     try:
         reached = _imported_files(module, file)
-        for source in sorted({*reached, *file.parent.glob("*.py"), *_HERE.glob("*.py")}):
+        sources = {*reached, *file.parent.glob("*.py"), *_HERE.glob("*.py")}
+        # A checkout is imported both directly and through a link, and must get one key.
+        for source in sorted(sources, key=_real_path):
             digest.update(source.read_bytes())
             if _is_installed(source):  # Any upgrade of its package changes this time.
                 digest.update(str(source.stat().st_mtime_ns).encode())
