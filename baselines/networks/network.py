@@ -18,7 +18,7 @@ from traffic_gym.core.errors import InputError, prefix_errors
 from traffic_gym.core.limits import MAX_FILE_BYTES, check_size
 from traffic_gym.engine.policy import Policy
 from traffic_gym.engine.probe import changed_parts, fingerprint_of
-from traffic_gym.engine.task.config import TaskConfig
+from traffic_gym.engine.task.config import PENETRATION, TaskConfig
 from traffic_gym.engine.task.registry import env_id, short_name, stored_task_name
 from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.engine.task.task import Task
@@ -26,8 +26,9 @@ from traffic_gym.storage.files import check_format, read_bytes
 
 # A file gets the lowest format that can hold it. Format 2 adds context inputs (config values).
 # Format 3 adds the actions of a variant, which is a user's modification of a task. Format 4 adds
-# running means of the observation, and actions with several dimensions.
-FORMAT = 4
+# running means of the observation, and actions with several dimensions. Format 5 adds the
+# context input `penetration`.
+FORMAT = 5
 # The values of `InputError.field` for weights that do not fit a task.
 OTHER_COLUMNS, OTHER_ACTIONS = "observation_names", "action_space"
 _CONTEXT_ARRAYS = ("told_names", "told_low", "told_high")
@@ -125,8 +126,10 @@ class Network:
 
 
 def lowest_format(task: Task[Any], told: Context, means: MeanInputs) -> int:
-    if means.width or task.action_numbers > 1:
+    if PENETRATION in told.names and PENETRATION not in type(task.config).model_fields:
         return FORMAT
+    if means.width or task.action_numbers > 1:
+        return 4
     return 3 if task.entry.actor else 2 if told.names else 1
 
 

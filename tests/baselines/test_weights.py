@@ -70,7 +70,7 @@ def changed(tmp_path, **changes):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format": 5}, "format 5 is newer"),
+        ({"format": 6}, "format 6 is newer"),
         ({"format": None}, "no valid format number"),
         ({"head": None}, "lacks head"),
         ({"head": "clip"}, "clip head"),

@@ -130,8 +130,8 @@ class TrainingRoads:
         if not self.is_random:
             raise refused(setting, "context inputs are drawn values, so they need randomize.")
         with prefix_errors(setting, setting):
-            for name in set(names) - set(self._draws.names):
-                raise unknown("drawn field", name, self._draws.names)
+            for name in set(names) - {*self._draws.names, *self._draws.derived}:
+                raise unknown("drawn field", name, [*self._draws.names, *self._draws.derived])
             return Context(tuple(names), *zip(*map(self._draws.span, names), strict=True))
 
     def _valid_draw(self, random: np.random.Generator, task: Task[Any]) -> Task[Any]:

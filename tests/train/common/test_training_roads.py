@@ -222,6 +222,18 @@ def test_a_told_critic_leaves_the_policy_its_own_inputs(told, tmp_path):
     assert scores[0]["flow"].mean == pytest.approx(scores[1]["flow"].mean, rel=0.05)
 
 
+def test_the_penetration_rate_is_the_controlled_share_on_a_road_of_any_size():
+    recipe = {**TINY["es"], "randomize": {"controlled": [5, 50]}, "told": ["penetration"]}
+    told = make_plan("Motorway", {}, recipe, 0).roads.told
+    for cars, controlled, expected in ((96, 24, -0.5), (48, 12, -0.5), (40, "all", 1)):
+        config = make("Motorway", cars=cars, controlled=controlled).unwrapped.config
+        assert told.inputs(config) == [expected]
+    assert make_plan("Motorway", {}, recipe | {"told": True}, 0).roads.told.names == ("controlled",)
+    for task, drawn in (("Motorway", {"length": [300, 400]}), ("Merge", {"controlled": [8, 32]})):
+        with pytest.raises(InputError, match="penetration"):
+            make_plan(task, {}, recipe | {"randomize": drawn}, 0)
+
+
 def test_only_the_critic_reads_what_it_is_told():
     plan, random = make_plan("PaceCar", {}, CRITIC_TOLD, 0), np.random.default_rng(0)
     roads = TrainingRows(plan.roads, 8, CarRows())

@@ -8,7 +8,7 @@ import numpy as np
 from traffic_gym.core.errors import InputError, unknown
 from traffic_gym.core.overlay import synonyms_of
 from traffic_gym.core.table_fields import field_of
-from traffic_gym.engine.task.config import ClosedRoadConfig, TaskConfig
+from traffic_gym.engine.task.config import PENETRATION, ClosedRoadConfig, TaskConfig
 from traffic_gym.engine.task.task import Task
 
 _NUMBER_ADVICE = "Use a range [low, high], a list of words, or { choice = [...] }."
@@ -55,6 +55,14 @@ class FieldSampler:
         keys = {f"{name}.{key}" for name, o in options if isinstance(o, Mapping) for key in o}
         return tuple(sorted({*self.fields, *keys}))
 
+    @property
+    def derived(self) -> tuple[str, ...]:
+        """Further inputs that a policy can ask for by name, which follow from the drawn fields."""
+        config = self._config
+        has_share = isinstance(config, ClosedRoadConfig) and PENETRATION not in self._known
+        varies = {"controlled", "cars", "density"}.intersection(self.fields)
+        return (PENETRATION,) if has_share and varies else ()
+
     def draw(self, random: np.random.Generator, config: Any = None) -> dict[str, Any]:
         """Draw the fields that override `config`, which is by default the task's."""
         kind = self._kinds[random.integers(len(self._kinds)) if len(self._kinds) > 1 else 0]
@@ -77,7 +85,9 @@ class FieldSampler:
         return fields
 
     def span(self, name: str) -> tuple[float, float]:
-        """Return the minimum and maximum of one of `names`, as `TaskConfig.number` gives it."""
+        """Return the minimum and maximum of an input, as `TaskConfig.number` gives it."""
+        if name in self.derived:
+            return 0.0, 1.0
         numbers = [number for kind in self._kinds for number in self._extremes(kind, name)]
         return float(min(numbers)), float(max(numbers))
 

@@ -32,6 +32,7 @@ Warmup = Annotated[int, Field(ge=0, le=MAX_STEPS)]
 Length = Annotated[int, Field(ge=1, le=MAX_LENGTH)]
 SomeCars = Annotated[int, Field(ge=1, le=MAX_CARS)]  # A count of cars that cannot be 0.
 CarCount = Annotated[int, Field(ge=0, le=MAX_CARS)]
+PENETRATION = "penetration"  # A context input that is no field: the controlled share of the cars.
 
 
 class Imperfections(Settings):
@@ -153,6 +154,8 @@ class ClosedRoadConfig(TaskConfig):
     def number(self, name: str) -> float:
         if name == "density":
             return self.cars / (self.lanes * self.length)
+        if name == PENETRATION and name not in type(self).model_fields:
+            return self.agents / self.cars
         is_all_cars = name == "controlled" and self.controlled == "all"
         return self.cars if is_all_cars else super().number(name)
 
