@@ -144,6 +144,13 @@ class Task(ABC, Generic[Config]):
         return type(self).local_rewards is not Task.local_rewards
 
     @property
+    def _reward_splits(self) -> bool:
+        """Whether `_rewards_by_car` gives the parts of the reward that this task pays."""
+        entry = self.entry
+        is_own = entry.shipped and not entry.reward_change
+        return bool(is_own) and type(self)._rewards_by_car is not Task._rewards_by_car
+
+    @property
     def as_kernels_see_it(self) -> "Task[Any]":
         """The task with the road's own actions and metrics, where a variant has others."""
         return self._unvaried or self
@@ -205,6 +212,14 @@ class Task(ABC, Generic[Config]):
     def local_rewards(self, state: Any, scratch: Any) -> Array:
         """Return the last step's (env, agent) rewards, counting only a car and those behind it."""
         raise NotImplementedError
+
+    def _rewards_by_car(self, state: Any, cars: Cars) -> Array:
+        """Return each of `cars`' part of the last reward, up to a factor, where that is a sum."""
+        raise NotImplementedError
+
+    def _top_speeds(self, state: Any) -> Array | None:
+        """Return the (env, car) top speeds, on a road where they differ from car to car."""
+        return None
 
     def _ids_by_agent(self, state: Any) -> Array:
         """Return the id of each agent's car, or -1, as (env, agent). Override it only for speed."""

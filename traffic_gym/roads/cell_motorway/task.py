@@ -108,6 +108,12 @@ class MotorwayTask(Task[MotorwayConfig]):
         kernel.local_rewards(self.config.length, state, scratch, rewards)
         return rewards
 
+    def _rewards_by_car(self, state: Motorways, cars: Cars) -> Array:
+        return cars.speed
+
+    def _top_speeds(self, state: Motorways) -> Array:
+        return state.v_max
+
     def _ids_by_agent(self, state: Motorways) -> Array:
         return state.agent_car
 

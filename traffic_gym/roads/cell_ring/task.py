@@ -142,6 +142,9 @@ class RingTask(BlockedTask[RingConfig]):
         kernel.local_rewards(state, self.config.v_max, self.setup.placement, rewards)
         return self.by_env(rewards)
 
+    def _rewards_by_car(self, state: Rings, cars: Cars) -> Array:
+        return cars.speed
+
     def _ids_by_agent(self, state: Rings) -> Array:
         return self.by_env(state.agent_car)
 

@@ -97,6 +97,9 @@ class MergeTask(kit.Task[MergeConfig]):
         kernel.local_rewards(self.config.v_max, state, rewards)
         return rewards
 
+    def _rewards_by_car(self, state: Merges, cars: kit.Cars) -> kit.Array:
+        return cars.speed * state.trip_share[:, FRONT : FRONT + self.config.length]
+
     def _ids_by_agent(self, state: Merges) -> kit.Array:
         return self._by_slot(state, state.id)
 

@@ -44,7 +44,7 @@ class OpenRoadSetup(NamedTuple):
 
 
 @inlined
-def _summed_reward(cars: int, cells_moved: int, speed_changes: int) -> float:
+def summed_reward(cars: int, cells_moved: int, speed_changes: int) -> float:
     return cells_moved - 0.5 * cars - 0.5 * speed_changes
 
 
@@ -106,7 +106,7 @@ def step(
             advance(setup.rules, roads, road, scratch)
         _observe(setup.scales, roads, road, observations[road])
         tally = roads.tally[road]
-        total = _summed_reward(tally[MOVERS], tally[CELLS_MOVED], tally[SPEED_CHANGES])
+        total = summed_reward(tally[MOVERS], tally[CELLS_MOVED], tally[SPEED_CHANGES])
         measures[REWARD, road] = total / length
         measure_passing(tally, roads.on_road[road] / length, measures, road)
         measures[_CONTROLLED_SHARE, road] = roads.holders[road] / max(roads.on_road[road], 1)
@@ -124,7 +124,7 @@ def local_rewards(roads: OpenRoads, out: Array) -> None:
                 moved += roads.last_move[road, place]
                 changes += roads.change[road, place]
             out[road, roads.holder_slot[road, holder]] = (
-                _summed_reward(group, moved, changes) / group
+                summed_reward(group, moved, changes) / group
             )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from traffic_gym.core.arrays import Array
+from traffic_gym.engine.compiler.jit import on_arrays
 from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
 from traffic_gym.engine.task.exact_starts import lane_of_cars
 from traffic_gym.engine.task.features import COMMON_METRICS, FILLED, Feature, Metric
@@ -83,6 +84,11 @@ class OpenRoadTask(Task[OpenRoadConfig]):
         rewards = np.zeros(state.slot_taken.shape)
         kernel.local_rewards(state, rewards)
         return rewards
+
+    def _rewards_by_car(self, state: OpenRoads, cars: Cars) -> Array:
+        places = state.front[:, None] + np.arange(self.config.length)
+        change = np.take_along_axis(state.change, places.clip(max=state.change.shape[1] - 1), 1)
+        return on_arrays(kernel.summed_reward)(1, cars.speed, change)
 
     def _ids_by_agent(self, state: OpenRoads) -> Array:
         cars = self._cars_of_agents(state)

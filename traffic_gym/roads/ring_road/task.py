@@ -139,6 +139,9 @@ class RingRoad(BlockedTask[RingRoadConfig]):
         group = state.speed[:, self.setup.agent_car[:, None] - behind]
         return self.by_env(group.mean(axis=2)) / self.scenery.top_speed
 
+    def _rewards_by_car(self, state: Rings, cars: Cars) -> Array:
+        return cars.speed
+
     def _ids_by_agent(self, state: Rings) -> Array:
         return np.broadcast_to(self.setup.agent_car, (state.key.size, self.agents))
 
