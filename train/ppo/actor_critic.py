@@ -5,12 +5,14 @@ processed in chunks that fit the CPU's cache. Outputs have the axes (action, row
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from traffic_gym.core.arrays import Array
+from traffic_gym.core.errors import refused
 from traffic_gym.engine.compiler.jit import VECTOR, f32, kernel, u32
 from traffic_gym.engine.compiler.transpose import transpose
 from traffic_gym.train.ppo.dense import Dense, softmax
@@ -44,49 +46,40 @@ class Losses(NamedTuple):
     clip_fraction: float
 
 
-class ActorCritic:
-    """A critic and a policy: categorical over `choices` actions, or Gaussian if `choices` is 0.
+class PpoModel(ABC):
+    """Networks in one weight vector, with PPO's loss. The first network is the policy.
 
-    `numbers` is the Gaussian's dimension. With `shared` layers, the actor's last output is the
-    value. Otherwise the critic may have `critic_only` more inputs, which come last in a row.
+    The policy is categorical over `choices` actions or, if that is 0, a Gaussian of `numbers`
+    dimensions. `ends` gives each network's number of inputs, and the first gain of each output.
     """
 
     def __init__(
         self,
         inputs: int,
-        hidden: Sequence[int],
         choices: int,
-        shared: bool,
+        numbers: int,
+        ends: Sequence[tuple[int, list[float]]],
+        hidden: Sequence[int],
+        activation: str,
         random: np.random.Generator,
-        critic_only: int = 0,
-        activation: str = "relu",
-        numbers: int = 1,
     ) -> None:
         self.inputs, self.choices, self.outputs = inputs, choices, choices or numbers
         self.action_axes = (numbers,) if numbers > 1 else ()
-        gains = [0.01] * self.outputs, [1.0]
-        heads = [gains[0] + gains[1]] if shared else gains
-        shapes = [[inputs + critic_only * i, *hidden, len(head)] for i, head in enumerate(heads)]
-        ends = np.cumsum([Dense.size(shape) for shape in shapes])
-        vectors = np.zeros((3, ends[-1] + numbers), np.float32)
+        shapes = [[first, *hidden, len(gains)] for first, gains in ends]
+        splits = np.cumsum([Dense.size(shape) for shape in shapes])
+        vectors = np.zeros((3, splits[-1] + numbers), np.float32)
         self.weights, self.gradient, self._chunk_gradient = vectors
-        *weights, self.log_std = np.split(self.weights, ends)
-        *gradients, self._log_std_gradient = np.split(self._chunk_gradient, ends)
-        networks = [Dense(*p, activation) for p in zip(shapes, weights, gradients, strict=True)]
-        for network, head in zip(networks, heads, strict=True):
-            network.initialize(np.array(head), random)
-        self.actor, self.critic = networks[0], networks[-1]
+        *weights, self.log_std = np.split(self.weights, splits)
+        *gradients, self._log_std_gradient = np.split(self._chunk_gradient, splits)
+        parts = zip(shapes, weights, gradients, strict=True)
+        self._networks = [Dense(*part, activation) for part in parts]
+        for network, (_, gains) in zip(self._networks, ends, strict=True):
+            network.initialize(np.array(gains), random)
+        self.actor = self._networks[0]
 
     def actor_layers(self) -> list[tuple[Array, Array]]:
         """Return views of the policy's layers, as (outputs, inputs) weights and biases."""
-        *hidden, (weights, biases) = self.actor.layers
-        return [*hidden, (weights[: self.outputs], biases[: self.outputs])]
-
-    def critic_layers(self) -> list[tuple[Array, Array]]:
-        """Return views of the value's layers, leaving out the critic's extra inputs."""
-        *hidden, (weights, biases) = self.critic.layers
-        (weights, biases), *later = *hidden, (weights[-1:], biases[-1:])
-        return [(weights[:, : self.inputs], biases), *later]
+        return self.actor.layers
 
     def actor_mask(self) -> Array:
         """Return a mask of the entries of `weights` that belong to `actor_layers`."""
@@ -151,23 +144,19 @@ class ActorCritic:
             grad[:-1] = logp_grad * offsets * precision
             self._log_std_gradient[:] = (offsets**2 * precision - 1) @ logp_grad - bonus * count
             sums[_ENTROPY] -= (self.log_std + _LOG_SQRT_2PI + 0.5).sum() * count
-        if self.critic is self.actor:
-            self.actor.backward(grad)
-        else:
-            self.actor.backward(grad[:-1])
-            self.critic.backward(grad[-1:])
+        self._backward(grad)
 
     def _chunks(self, count: int) -> list[slice]:
-        chunks = -(-count // min(self.actor.max_rows, self.critic.max_rows))
+        chunks = -(-count // min(network.max_rows for network in self._networks))
         return slices(count, -(-count // (chunks * VECTOR)) * VECTOR)
 
+    @abstractmethod
     def _forward(self, rows: Array) -> tuple[Array, Array]:
         """Return a chunk's (action, row) logits or Gaussian means, and its values."""
-        columns = np.empty(rows.shape[::-1], np.float32)
-        transpose(rows, columns)
-        outputs = self.actor.forward(columns[: self.inputs])
-        values = (outputs if self.critic is self.actor else self.critic.forward(columns))[-1]
-        return outputs[: self.outputs], values
+
+    @abstractmethod
+    def _backward(self, grad: Array) -> None:
+        """Write the chunk's gradient, given that of `_forward`'s outputs with the value last."""
 
     def _log_probs(self, outputs: Array, actions: Array) -> Array:
         if not self.choices:
@@ -177,6 +166,61 @@ class ActorCritic:
         picked = np.empty(len(actions), np.float32)
         _gather(outputs, actions, picked)
         return picked
+
+
+class ActorCritic(PpoModel):
+    """A policy and a critic. With `shared` layers, the actor's last output is the value.
+
+    Otherwise the critic may have `critic_only` more inputs, which come last in a row.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        hidden: Sequence[int],
+        choices: int,
+        shared: bool,
+        random: np.random.Generator,
+        critic_only: int = 0,
+        activation: str = "relu",
+        numbers: int = 1,
+    ) -> None:
+        gains = [0.01] * (choices or numbers)
+        apart = [(inputs, gains), (inputs + critic_only, [1.0])]
+        ends = [(inputs, [*gains, 1.0])] if shared else apart
+        super().__init__(inputs, choices, numbers, ends, hidden, activation, random)
+        self.critic = self._networks[-1]
+
+    def actor_layers(self) -> list[tuple[Array, Array]]:
+        *hidden, (weights, biases) = self.actor.layers
+        return [*hidden, (weights[: self.outputs], biases[: self.outputs])]
+
+    def critic_layers(self) -> list[tuple[Array, Array]]:
+        """Return views of the value's layers, leaving out the critic's extra inputs."""
+        *hidden, (weights, biases) = self.critic.layers
+        (weights, biases), *later = *hidden, (weights[-1:], biases[-1:])
+        return [(weights[:, : self.inputs], biases), *later]
+
+    def _forward(self, rows: Array) -> tuple[Array, Array]:
+        columns = np.empty(rows.shape[::-1], np.float32)
+        transpose(rows, columns)
+        outputs = self.actor.forward(columns[: self.inputs])
+        values = (outputs if self.critic is self.actor else self.critic.forward(columns))[-1]
+        return outputs[: self.outputs], values
+
+    def _backward(self, grad: Array) -> None:
+        if self.critic is self.actor:
+            self.actor.backward(grad)
+        else:
+            self.actor.backward(grad[:-1])
+            self.critic.backward(grad[-1:])
+
+
+def clip_gradient(gradient: Array) -> None:
+    norm = math.sqrt(gradient @ gradient)
+    if not math.isfinite(norm):
+        raise refused("learning_rate", "training diverged. Lower it.")
+    gradient *= min(MAX_GRAD_NORM / (norm + 1e-6), 1)
 
 
 def slices(count: int, size: int) -> list[slice]:

@@ -17,7 +17,6 @@ import numpy as np
 from traffic_gym.baselines.networks.adam import Adam
 from traffic_gym.baselines.networks.network import Layer, Network
 from traffic_gym.core.arrays import Array
-from traffic_gym.core.errors import refused
 from traffic_gym.core.limits import MAX_BATCH_BYTES, check_size
 from traffic_gym.engine.batch.rows import CarRows
 from traffic_gym.policies.sb3_zip import add_label
@@ -37,17 +36,17 @@ from traffic_gym.train.common.recipe import BatchPpoRecipe
 from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.ppo.actor_critic import (
     CLIP_RANGE,
-    MAX_GRAD_NORM,
     ActorCritic,
     Losses,
+    PpoModel,
     Samples,
+    clip_gradient,
     slices,
 )
 from traffic_gym.train.ppo.ppo_zip import ppo_zip
 from traffic_gym.train.ppo.scalar_log import ScalarLog
 from traffic_gym.train.ppo.training_rows import TrainingRows
 
-_STATE_FILE = "batch-ppo.npz"
 _CRITIC_WARMUP = 0.05  # The share of a run for which a pretrained actor is frozen.
 _IMITATION_LOG_STD = -2.5  # The first log std after imitating an expert. From scratch it is 0.
 
@@ -63,17 +62,13 @@ class BatchPpoLearner:
         start: Network | None,
     ) -> None:
         self._roads, self._recipe, self._seed, self._logs = roads, recipe, seed, logs
-        needed = recipe.envs * roads.most_agents * recipe.n_steps * 8 * (roads.inputs + 8)
-        check_size("The rollout", needed, MAX_BATCH_BYTES, "Lower envs or n_steps.")
+        check_size("The rollout", self._rollout_bytes(), MAX_BATCH_BYTES, "Lower envs or n_steps.")
         task, self._steps = roads.nominal, 0
-        self._envs = TrainingRows(roads, recipe.envs, CarRows(recipe.reward, recipe.hold))
+        self._is_pretrained = bool(start or recipe.imitation)
+        self._envs = self._make_rows()
         self._moments = input_moments(roads, seed, recipe.standardize)
         random = np.random.default_rng([seed, 0, 3])
-        activation = start.activation if start else "relu"
-        critic_only, choices = len(roads.critic_told.names), task.action_count
-        self._ppo = ppo = BatchPpo(
-            recipe, choices, *self._moments, random, critic_only, activation, task.action_numbers
-        )
+        self._ppo = ppo = self._make_ppo(start.activation if start else "relu", random)
         if start and not task.action_count:
             ppo.model.log_std[:], rate_factor = FineTuning.of(start, roads, seed)
             ppo.optimizer.scales[ppo.model.actor_mask()] = rate_factor
@@ -81,19 +76,17 @@ class BatchPpoLearner:
             ppo.model.log_std[:] = _IMITATION_LOG_STD
         if recipe.log_std_init is not None:
             ppo.model.log_std[:] = recipe.log_std_init
-        self._is_pretrained = bool(start or recipe.imitation)
         if saved:
-            state = read_arrays(saved, _STATE_FILE)
-            ppo.model.weights[:], ppo.optimizer.moments[:] = state["weights"], state["moments"]
+            state = read_arrays(saved, self._state_file)
             self._steps, ppo.optimizer.steps = state["steps"].tolist()
-            ppo.reward_sums[:] = state["reward_sums"]
+            ppo.restore(state)
             return
         if start:
             layers = factor_out_scaling(start.layers, *self._moments)
             for (weights, biases), trained in zip(self._actor, layers, strict=True):
                 weights[:], biases[:] = trained
         if recipe.start_fast:
-            prefer_top_speed(self._actor[-1][1], task)
+            self._prefer_top_speed()
         if recipe.imitation:
             self._imitate()
 
@@ -118,7 +111,7 @@ class BatchPpoLearner:
                     log.add("rollout", ep_rew_mean=envs.mean_return, ep_len_mean=horizon)
                 if not envs.steps_left or self._steps >= recipe.steps:
                     log.add("train", learning_rate=rate, clip_range=CLIP_RANGE)
-                    log.add("train", explained_variance=_explained_variance(samples))
+                    log.add("train", explained_variance=ppo.explained)
                     log.add("time", fps=(self._steps - first) / (time.monotonic() - started))
                     log.write(self._steps)
                 report(self._steps)
@@ -130,15 +123,36 @@ class BatchPpoLearner:
         return Network(fold_in_scaling(layers, *self._moments), activation, head)
 
     def model_files(self) -> Files:
-        roads = self._roads
-        model = ppo_zip(self._ppo.model, *self._moments, roads, self._recipe, self._steps)
+        roads, trained = self._roads, self._ppo.model
+        assert isinstance(trained, ActorCritic)
+        model = ppo_zip(trained, *self._moments, roads, self._recipe, self._steps)
         return {MODEL_FILE: add_label(model, roads.real, roads.told, roads.means)}
 
     def snapshot(self) -> Files:
-        ppo, adam = self._ppo, self._ppo.optimizer
-        state = {"weights": ppo.model.weights, "moments": adam.moments}
-        file = array_file(**state, steps=[self._steps, adam.steps], reward_sums=ppo.reward_sums)
-        return {_STATE_FILE: file}
+        steps = [self._steps, self._ppo.optimizer.steps]
+        return {self._state_file: array_file(**self._ppo.state(), steps=steps)}
+
+    @property
+    def _state_file(self) -> str:
+        return f"{self._recipe.algorithm}.npz"
+
+    def _rollout_bytes(self) -> int:
+        roads, recipe = self._roads, self._recipe
+        return recipe.envs * roads.most_agents * recipe.n_steps * 8 * (roads.inputs + 8)
+
+    def _make_rows(self) -> TrainingRows:
+        recipe = self._recipe
+        return TrainingRows(self._roads, recipe.envs, CarRows(recipe.reward, recipe.hold))
+
+    def _make_ppo(self, activation: str, random: np.random.Generator) -> "BatchPpo":
+        roads, recipe, task = self._roads, self._recipe, self._roads.nominal
+        network = roads.inputs, recipe.hidden, task.action_count, recipe.shared
+        critic_only = len(roads.critic_told.names)
+        model = ActorCritic(*network, random, critic_only, activation, task.action_numbers)
+        return BatchPpo(recipe, model, *self._moments, critic_only)
+
+    def _prefer_top_speed(self) -> None:
+        prefer_top_speed(self._actor[-1][1], self._roads.nominal)
 
     @property
     def _actor(self) -> list[Layer]:
@@ -163,27 +177,18 @@ class BatchPpoLearner:
 
 class BatchPpo:
     def __init__(
-        self,
-        recipe: BatchPpoRecipe,
-        choices: int,
-        mean: Array,
-        std: Array,
-        random: np.random.Generator,
-        critic_only: int = 0,
-        activation: str = "relu",
-        numbers: int = 1,
+        self, recipe: BatchPpoRecipe, model: PpoModel, mean: Array, std: Array, critic_only: int = 0
     ) -> None:
         """`mean` and `std` standardise the actor's inputs, but not the `critic_only` ones."""
         self._recipe, self._mean = recipe, np.pad(mean, (0, critic_only))
         self._std = np.pad(std, (0, critic_only), constant_values=1)
-        network = len(mean), recipe.hidden, choices, recipe.shared
-        self.model = ActorCritic(*network, random, critic_only, activation, numbers)
-        self.optimizer = Adam(len(self.model.weights))
+        self.model, self.optimizer = model, Adam(len(model.weights))
         self.reward_sums = np.zeros(3)  # The count, sum and sum of squares of the run's rewards.
+        self.explained = math.nan  # The share of the last returns' variance that the critic knew.
 
     def collect(self, envs: TrainingRows, steps: int, random: np.random.Generator) -> Samples:
         """Roll the policy out for `steps` steps, and return the samples of rows that hold a car."""
-        recipe, model, (count, inputs) = self._recipe, self.model, envs.rows.shape
+        model, (count, inputs) = self.model, envs.rows.shape
         rows = np.empty((steps + 1, count, inputs), np.float32)
         values = np.empty((steps + 1, count), np.float32)
         filled, stayed = np.empty((2, steps + 1, count), bool)
@@ -199,9 +204,8 @@ class BatchPpo:
                 actions[step], log_probs[step] = chosen, log_prob
                 allowed = chosen if model.choices else chosen.clip(-1, 1).astype(float)
                 rewards[step] = envs.step(allowed)
-        rewards = self._standardized(rewards, filled[:-1])
-        advantages = gae_advantages(rewards, values, stayed[1:], recipe.gamma, recipe.gae_lambda)
-        parts = rows[:-1], actions, log_probs, advantages, advantages + values[:-1]
+        advantages, returns = self._advantages(envs, rewards, values, filled[:-1], stayed[1:])
+        parts = rows[:-1], actions, log_probs, advantages, returns
         kept = slice(None) if filled.all() else np.flatnonzero(filled[:-1])
         return Samples(*(part.reshape(-1, *part.shape[2:])[kept] for part in parts))
 
@@ -211,29 +215,49 @@ class BatchPpo:
         """Run the recipe's epochs of minibatch updates on one rollout."""
         recipe, model, count = self._recipe, self.model, len(samples.rows)
         minibatches, losses = slices(count, recipe.batch_size), []
+        bonus = self._entropy_bonus(rate)
         for _ in range(recipe.n_epochs):
             order = random.permutation(count)
             for rows in minibatches:
                 batch = Samples(*[column.take(order[rows], 0, mode="clip") for column in samples])
-                losses.append(model.differentiate(batch, recipe.ent_coef, 0 if freeze_actor else 1))
-                norm = math.sqrt(model.gradient @ model.gradient)
-                if not math.isfinite(norm):
-                    raise refused("learning_rate", "training diverged. Lower it.")
-                model.gradient *= min(MAX_GRAD_NORM / (norm + 1e-6), 1)
+                losses.append(model.differentiate(batch, bonus, 0 if freeze_actor else 1))
+                clip_gradient(model.gradient)
                 self.optimizer.step(model.weights, model.gradient, rate)
         # As in SB3, all are means, but the loss is the last minibatch's and KL the last epoch's.
         divergence = fmean(each.approx_kl for each in losses[-len(minibatches) :])
         return Losses(*np.mean(losses, axis=0))._replace(loss=losses[-1].loss, approx_kl=divergence)
 
-    def _standardized(self, rewards: Array, filled: Array) -> Array:
-        """Centre and scale the rewards. A car that leaves then has an average future, of 0."""
-        earned = rewards[filled].astype(float)
+    def state(self) -> dict[str, Array]:
+        weights, moments = self.model.weights, self.optimizer.moments
+        return {"weights": weights, "moments": moments, "reward_sums": self.reward_sums}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        self.model.weights[:], self.optimizer.moments[:] = state["weights"], state["moments"]
+        self.reward_sums[:] = state["reward_sums"]
+
+    def _entropy_bonus(self, rate: float) -> float:
+        return self._recipe.ent_coef
+
+    def _advantages(
+        self, envs: TrainingRows, rewards: Array, values: Array, filled: Array, stayed: Array
+    ) -> tuple[Array, Array]:
+        """Return the (step, row) advantages of a rollout's actions, and the critic's targets."""
+        recipe, (mean, scale) = self._recipe, self._reward_scaling(rewards[filled])
+        rewards = (rewards - mean) * scale
+        advantages = gae_advantages(rewards, values, stayed, recipe.gamma, recipe.gae_lambda)
+        returns = advantages + values[:-1]
+        self.explained = explained_variance(advantages[filled], returns[filled])
+        return advantages, returns
+
+    def _reward_scaling(self, rewards: Array) -> tuple[np.float32, np.float32]:
+        """Return the rewards' centre and scale. A car that leaves has an average future, of 0."""
+        earned = rewards.astype(float)
         self.reward_sums += len(earned), earned.sum(), earned @ earned
         mean, square = self.reward_sums[1:] / max(self.reward_sums[0], 1)
         # Returns grow as 1 / (1 - gamma) if rewards are correlated in time, and as its square root
         # if they are not. The power 0.75 lies between the two.
         scale = max(1 - self._recipe.gamma, 1e-3) ** 0.75 / math.sqrt(max(square - mean**2, 1e-12))
-        return (rewards - np.float32(mean)) * np.float32(scale)
+        return np.float32(mean), np.float32(scale)
 
 
 def gae_advantages(
@@ -251,6 +275,6 @@ def gae_advantages(
     return advantages
 
 
-def _explained_variance(samples: Samples) -> float:
-    variance = samples.returns.var() if len(samples.rows) else 0
-    return 1 - samples.advantages.var() / variance if variance else np.nan
+def explained_variance(advantages: Array, returns: Array) -> float:
+    variance = returns.var() if len(returns) else 0
+    return 1 - advantages.var() / variance if variance else np.nan

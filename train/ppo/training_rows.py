@@ -6,7 +6,7 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.batch.rows import CarRows
+from traffic_gym.engine.batch.rows import CarRows, RowStep
 from traffic_gym.engine.compiler.jit import VECTOR
 from traffic_gym.train.common.inputs import BatchMemory
 from traffic_gym.train.common.learner import episode_seed
@@ -69,10 +69,14 @@ class TrainingRows:
         """Step all roads, update `rows`, `filled` and `stayed`, and return each row's reward."""
         rewards = np.empty(len(actions), np.float32)
         for batch, part in zip(self._batches, self._parts, strict=True):
-            observations, rewards[part], _, team = self._car_rows.step(batch, actions[part])
+            _, rewards[part], _, team = self._step_batch(batch, part, actions[part])
             self._team_return += team.sum()
-            self._write_rows(batch, part, observations)
         return rewards
+
+    def _step_batch(self, batch: Batch, part: slice, actions: Array) -> RowStep:
+        step = self._car_rows.step(batch, actions)
+        self._write_rows(batch, part, step.observations)
+        return step
 
     def _write_rows(self, batch: Batch, part: slice, observations: Array) -> None:
         rows = observations.reshape(-1, self._roads.observed)

@@ -10,7 +10,7 @@ from traffic_gym import evaluate
 from traffic_gym.engine.batch.rows import CarRows
 from traffic_gym.train import make_sb3_env, train
 from traffic_gym.train.common.learner import episode_seed, input_moments
-from traffic_gym.train.ppo.actor_critic import Samples
+from traffic_gym.train.ppo.actor_critic import ActorCritic, Samples
 from traffic_gym.train.ppo.batch_ppo import BatchPpo, gae_advantages
 from traffic_gym.train.ppo.ppo_zip import ppo_zip
 from traffic_gym.train.ppo.training_rows import TrainingRows
@@ -28,7 +28,8 @@ from traffic_gym.train.sb3_networks import policy_settings  # noqa: E402
 def learner_and_fleet(task, **recipe):
     plan = make_plan(task, {}, {"algorithm": "batch-ppo", **recipe}, 0)
     unscaled = input_moments(plan.roads, 0, standardize=False)
-    ppo = BatchPpo(plan.recipe, plan.task.action_count, *unscaled, np.random.default_rng(0))
+    network = plan.roads.inputs, plan.recipe.hidden, plan.task.action_count, plan.recipe.shared
+    ppo = BatchPpo(plan.recipe, ActorCritic(*network, np.random.default_rng(0)), *unscaled)
     roads = TrainingRows(plan.roads, plan.recipe.envs, CarRows())
     roads.restart(0, 0)
     return ppo, roads
@@ -65,7 +66,8 @@ def test_advantages_losses_and_updates_equal_sb3s(name, activation, envs, batch_
         name, {}, {"algorithm": "batch-ppo", "hidden": hidden, "shared": False, **settings}, 0
     )
     unscaled, random = input_moments(plan.roads, 0, False), np.random.default_rng(0)
-    ours = BatchPpo(plan.recipe, plan.task.action_count, *unscaled, random, 0, activation)
+    shape = plan.roads.inputs, hidden, plan.task.action_count
+    ours = BatchPpo(plan.recipe, ActorCritic(*shape, False, random, 0, activation), *unscaled)
     network = policy_settings(hidden, *unscaled, activation)
     theirs = sb3.PPO(
         "MlpPolicy", make_sb3_env(name, envs), 0.003, policy_kwargs=network, seed=0, **settings

@@ -1,5 +1,6 @@
 """A batch as a table with one row per controlled car, for training a policy that cars share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -35,7 +36,9 @@ class CarRows:
         by_car = by_car.swapaxes(0, 1) if self.interleave else by_car
         return by_car.reshape(-1, *by_car.shape[2:])
 
-    def step(self, batch: Batch, actions: Array) -> RowStep:
+    def step(
+        self, batch: Batch, actions: Array, after_each: Callable[[], None] | None = None
+    ) -> RowStep:
         """Repeat validated actions, one per row, for `hold` steps or until the horizon."""
         if self.interleave:
             by_car = actions.reshape(batch.task.agents, batch.size, -1)
@@ -48,6 +51,8 @@ class CarRows:
             sums = sums + measures
             if local:
                 local_sums += batch.local_rewards()
+            if after_each:
+                after_each()
             held += 1
         team = sums[REWARD]
         measures = (
