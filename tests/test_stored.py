@@ -12,7 +12,7 @@ from traffic_gym import benchmark, evaluate, read_config, register
 from traffic_gym.train import sweep, train
 
 STORED = ROOT / "tests" / "stored" / "format-1"
-SECOND, THIRD, FOURTH = (STORED.with_name(f"format-{number}") for number in (2, 3, 4))
+SECOND, THIRD, FOURTH, FIFTH = (STORED.with_name(f"format-{number}") for number in (2, 3, 4, 5))
 
 
 def register_pedals():
@@ -44,6 +44,7 @@ def test_a_stored_run_gives_its_stored_result(folder, policy):
         (THIRD, "RingRoad"),
         (FOURTH, "SmallRing"),
         (FOURTH / "gradient", "Convoy-v1"),
+        (FIFTH, "Motorway"),
     ],
 )
 def test_a_stored_checkpoint_resumes(folder, task, tmp_path):
@@ -52,6 +53,12 @@ def test_a_stored_checkpoint_resumes(folder, task, tmp_path):
     run = train(task, shutil.copytree(folder / "stopped", tmp_path / "run"), resume=True)
     assert json.loads((run / "run.json").read_text())["finished"]
     assert (run / "curve.csv").read_text().startswith((folder / "stopped/curve.csv").read_text())
+
+
+def test_weights_with_the_penetration_rate_give_their_stored_result():
+    stored = json.loads((FIFTH / "run/evaluation.json").read_text())
+    result = evaluate(stored["env"], FIFTH / "run", 4, **stored["config"])
+    assert result["return"].mean == pytest.approx(stored["policies"]["agent"]["return"]["mean"])
 
 
 def test_a_sweep_still_knows_the_jobs_that_it_has_done(tmp_path):

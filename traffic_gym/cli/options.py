@@ -31,7 +31,7 @@ Config = Annotated[
     Path | None, typer.Option(help="A TOML file: [env] for fields, [train] for training.")
 ]
 Algorithm = Annotated[
-    str | None, typer.Option(help="batch-ppo, ppo, a2c, dqn, sac, cem, es or gradient.")
+    str | None, typer.Option(help="batch-ppo, mappo, ppo, a2c, dqn, sac, cem, es or gradient.")
 ]
 Steps = Annotated[int | None, typer.Option(help="Actions to train on, in place of the recipe's.")]
 StartFrom = Annotated[

@@ -16,6 +16,7 @@ from traffic_gym.storage.config_file import read_config
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 Positive = Annotated[float, Field(gt=0, le=1000)]
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
+Distance = Annotated[float, Field(ge=0, le=1e9)]
 Imitation = Annotated[
     int, Field(ge=0, description="Gradient steps spent on imitating `expert` first; 0 is none.")
 ]
@@ -23,7 +24,7 @@ Layers = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(max_l
 
 
 class Recipe(Settings):
-    algorithm: Literal["batch-ppo", "ppo", "a2c", "dqn", "sac", "cem", "es", "gradient"]
+    algorithm: Literal["batch-ppo", "mappo", "ppo", "a2c", "dqn", "sac", "cem", "es", "gradient"]
     """The learning algorithm."""
     steps: Annotated[int, Field(ge=1)] = 1_000_000
     """Actions to train on, counting each controlled car's, rounded up to whole updates."""
@@ -92,6 +93,21 @@ class BatchPpoRecipe(PpoRecipe):
     """Whether actor and critic share their hidden layers, which is faster."""
     critic_told: bool = False
     """Whether the critic gets the drawn values as inputs, even if the policy does not."""
+
+
+class MappoRecipe(BatchPpoRecipe):
+    steps: Annotated[int, Field(ge=1)] = 20_000_000
+    envs: Count = 32
+    reward: Literal["team"] = "team"
+    """The reward in training."""
+    gamma: Probability = 0.97
+    gae_lambda: Probability = 0.9
+    batch_size: Annotated[int, Field(ge=2, le=1_000_000)] = 4096
+    n_epochs: Count = 1
+    shared: Literal[False] = False
+    """The critic has layers of its own."""
+    credit: tuple[Distance, Distance] = (8.0, 40.0)
+    """An action is credited with the cars up to so many cells of 7.5 m ahead of it, and behind."""
 
 
 class A2cRecipe(OnPolicyRecipe):
@@ -182,6 +198,7 @@ class GradientRecipe(WholeEpisodeRecipe):
 
 RECIPES: dict[str, type[Recipe]] = {
     "batch-ppo": BatchPpoRecipe,
+    "mappo": MappoRecipe,
     "ppo": PpoRecipe,
     "a2c": A2cRecipe,
     "dqn": DqnRecipe,
@@ -285,6 +302,9 @@ def _check_compatible(recipe: Recipe, task: Task[Any]) -> None:
         raise refused("log_std_init", f"{task.name}'s actions are discrete. Leave it out.")
     if recipe.start_fast and not task.action_count:
         raise refused("start_fast", f"{task.name} has no desired speed to prefer. Use false.")
+    is_usual = getattr(recipe, "credit", None) in (None, MappoRecipe.model_fields["credit"].default)
+    if not (is_usual or task._reward_splits):
+        raise refused("credit", f"{task.name}'s reward is valued for the whole road. Leave it out.")
     for setting, dependent in _DEPENDENT_SETTINGS.items():
         default = getattr(type(recipe).model_fields.get(dependent), "default", None)
         if getattr(recipe, dependent, None) != default and not getattr(recipe, setting):

@@ -1,1 +1,1 @@
-"""The `batch-ppo` algorithm: PPO in NumPy and numba, without torch."""
+"""The algorithms `batch-ppo` and `mappo`: PPO in NumPy and numba, without torch."""

@@ -25,6 +25,7 @@ from traffic_gym.train.common.recipe import (
     BatchPpoRecipe,
     CemRecipe,
     GradientRecipe,
+    MappoRecipe,
     Sb3Recipe,
     SearchRecipe,
     WholeEpisodeRecipe,
@@ -147,6 +148,10 @@ def make_learner(plan: Plan, saved: Files, logs: Path, pool: JobPool) -> Learner
         from traffic_gym.train.gradient import GradientLearner
 
         return GradientLearner(plan.roads, recipe, plan.seed, saved, pool, start)
+    if isinstance(recipe, MappoRecipe):
+        from traffic_gym.train.ppo.mappo import MappoLearner
+
+        return MappoLearner(plan.roads, recipe, plan.seed, saved, logs, start)
     if isinstance(recipe, BatchPpoRecipe):
         from traffic_gym.train.ppo.batch_ppo import BatchPpoLearner
 

@@ -1,0 +1,221 @@
+"""Multi-agent PPO (`mappo`; Yu et al., 2022): one actor that all cars share, and a central critic.
+
+It is `batch-ppo` with other advantages, which `central_critic.py` explains. The actor sees only a
+car's own observation, so the critic is not needed once training has ended.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from traffic_gym.baselines.networks.network import Network
+from traffic_gym.core.arrays import Array
+from traffic_gym.engine.batch.batch import Batch
+from traffic_gym.engine.batch.rows import CarRows, RowStep
+from traffic_gym.engine.compiler.transpose import transpose
+from traffic_gym.engine.task.cars import ABSENT
+from traffic_gym.storage.files import Files
+from traffic_gym.train.common.recipe import MappoRecipe
+from traffic_gym.train.common.training_roads import TrainingRoads
+from traffic_gym.train.ppo.actor_critic import VF_COEF, Losses, PpoModel, Samples
+from traffic_gym.train.ppo.batch_ppo import BatchPpo, BatchPpoLearner, explained_variance
+from traffic_gym.train.ppo.central_critic import CarValues, Critic, RoadValues, advantages_of
+from traffic_gym.train.ppo.surroundings import FEATURES
+from traffic_gym.train.ppo.training_rows import TrainingRows
+
+_CRITIC_ROWS = (
+    0.25  # The share of the cars' rows that the critic learns from. Neighbours are alike.
+)
+_FIRST_OPTION_BONUS, _TOP_SPEED_BONUS = 2.0, 4.0  # The logits that `start_fast` begins with.
+
+
+class MappoLearner(BatchPpoLearner):
+    _recipe: MappoRecipe
+    _ppo: "Mappo"
+
+    def network(self) -> Network:
+        """Return the policy, whose last layer adds up the heads to a score for every action."""
+        network, options = super().network(), self._ppo.model.options
+        *hidden, (weights, biases) = network.layers
+        return replace(network, layers=(*hidden, (weights @ options, biases @ options)))
+
+    def model_files(self) -> Files:
+        return {}  # SB3 has no model with a central critic.
+
+    def _make_rows(self) -> TrainingRows:
+        return TeamRows(self._roads, self._recipe)
+
+    def _make_ppo(self, activation: str, random: np.random.Generator) -> BatchPpo:
+        task, recipe, envs = self._roads.nominal, self._recipe, self._envs
+        assert isinstance(envs, TeamRows)
+        # A trained policy scores each whole action, which separate heads could not reproduce.
+        parts = (task.action_count,) if self._is_pretrained else task.action_parts
+        outputs = parts if task.action_count else task.action_numbers
+        actor = Actor(self._roads.inputs, recipe.hidden, outputs, activation, random)
+        critic = Critic(envs.critic_inputs, random)
+        return Mappo(recipe, actor, critic, *self._moments, len(self._roads.critic_told.names))
+
+    def _prefer_top_speed(self) -> None:
+        if self._is_pretrained:
+            return super()._prefer_top_speed()
+        biases, parts = self._actor[-1][1], self._roads.nominal.action_parts
+        biases[np.cumsum([0, *parts])[:-2]] += _FIRST_OPTION_BONUS
+        biases[-1] += _TOP_SPEED_BONUS
+
+    def _rollout_bytes(self) -> int:
+        roads, recipe = self._roads, self._recipe
+        cars = max(getattr(roads.nominal.config, "cars", 0), roads.most_agents)
+        return super()._rollout_bytes() + recipe.envs * cars * recipe.n_steps * 8 * (FEATURES + 8)
+
+
+class TeamRows(TrainingRows):
+    """Training rows that also keep, for each batch, a record of what the critic sees."""
+
+    def __init__(self, roads: TrainingRoads, recipe: MappoRecipe) -> None:
+        super().__init__(roads, recipe.envs, CarRows("team", recipe.hold))
+        self._window, self.by_car = recipe.credit, roads.nominal._reward_splits
+        context = len(roads.told.names) + len(roads.critic_told.names)
+        kind = CarValues if self.by_car else RoadValues
+        self.critic_inputs = kind.inputs(self._columns + context, context)
+        self.records: dict[Batch, CarValues | RoadValues] = {}
+
+    def restart(self, seed: int, stream: int) -> None:
+        super().restart(seed, stream)
+        self.records = {}
+        for batch, part in zip(self._batches, self._parts, strict=True):
+            context = self.rows[part.start, self._columns :].copy()
+            record = CarValues(batch, context, self._window) if self.by_car else RoadValues(batch)
+            record.after_decision(self.rows[part], np.zeros(batch.size))
+            self.records[batch] = record
+
+    def _step_batch(self, batch: Batch, part: slice, actions: Array) -> RowStep:
+        record = self.records[batch]
+        step = self._car_rows.step(batch, actions, record.after_road_step)
+        self._write_rows(batch, part, step.observations)
+        record.after_decision(self.rows[part], step.rewards[:: batch.task.agents])
+        return step
+
+
+class Actor(PpoModel):
+    """A policy without a value. `outputs` is a Gaussian's dimension, or the sizes of the heads.
+
+    A head scores the options of one part of an action, such as the steering. An action's logit is
+    the sum of its parts' scores, so each part is drawn independently.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        hidden: Sequence[int],
+        outputs: Sequence[int] | int,
+        activation: str,
+        random: np.random.Generator,
+    ) -> None:
+        if isinstance(outputs, int):
+            choices, numbers, self.options = 0, outputs, np.eye(outputs, dtype=np.float32)
+        else:
+            self.options = _options_of_actions(outputs)
+            choices, numbers = self.options.shape[1], 1
+        gains = [0.01] * len(self.options)
+        super().__init__(inputs, choices, numbers, [(inputs, gains)], hidden, activation, random)
+
+    def _forward(self, rows: Array) -> tuple[Array, Array]:
+        columns = np.empty(rows.shape[::-1], np.float32)
+        transpose(rows, columns)
+        outputs = self.options.T @ self.actor.forward(columns[: self.inputs])
+        return outputs, np.zeros(len(rows), np.float32)
+
+    def _backward(self, grad: Array) -> None:
+        self.actor.backward(self.options @ grad[:-1])
+
+
+def _options_of_actions(parts: Sequence[int]) -> Array:
+    """Return an (option, action) matrix, with a 1 where an action takes that option of a part.
+
+    The options are those of all parts in turn: on Motorway, three steerings and eight speeds.
+    """
+    taken = np.indices(parts).reshape(len(parts), -1)
+    rows = [
+        np.eye(count, dtype=np.float32)[:, own] for count, own in zip(parts, taken, strict=True)
+    ]
+    return np.vstack(rows)
+
+
+class Mappo(BatchPpo):
+    model: Actor
+
+    def __init__(
+        self,
+        recipe: MappoRecipe,
+        actor: Actor,
+        critic: Critic,
+        mean: Array,
+        std: Array,
+        critic_only: int,
+    ) -> None:
+        super().__init__(recipe, actor, mean, std, critic_only)
+        self.critic = critic
+
+    def update(
+        self, samples: Samples, rate: float, freeze_actor: bool, random: np.random.Generator
+    ) -> Losses:
+        """Update the actor, and then the critic in as many steps."""
+        recipe, (rows, returns, share) = self._recipe, self._critic_samples
+        losses = super().update(samples, rate, freeze_actor, random)
+        minibatches, errors = min(-(-len(samples.rows) // recipe.batch_size), len(rows)), []
+        for _ in range(recipe.n_epochs):
+            chosen = random.permutation(len(rows))[: max(int(share * len(rows)), minibatches)]
+            for part in np.array_split(chosen, minibatches):
+                errors.append(self.critic.learn(rows.take(part, 0), returns[part], rate))
+        error = float(np.mean(errors))
+        return losses._replace(loss=losses.loss + VF_COEF * error, value_loss=error)
+
+    def state(self) -> dict[str, Array]:
+        critic = self.critic
+        own = {"critic": critic.weights, "critic_moments": critic.optimizer.moments}
+        steps = np.array(critic.optimizer.steps)
+        return super().state() | own | {"critic_scaling": critic.scaling, "critic_steps": steps}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        super().restore(state)
+        critic = self.critic
+        critic.weights[:], critic.optimizer.moments[:] = state["critic"], state["critic_moments"]
+        critic.scaling[:], critic.optimizer.steps = (
+            state["critic_scaling"],
+            int(state["critic_steps"]),
+        )
+
+    def _entropy_bonus(self, rate: float) -> float:
+        """The bonus falls with the rate, since the most likely action is what will be kept."""
+        return self._recipe.ent_coef * rate / self._recipe.learning_rate
+
+    def _advantages(
+        self, envs: Any, rewards: Array, values: Array, filled: Array, stayed: Array
+    ) -> tuple[Array, Array]:
+        recipe, records = self._recipe, envs.records.values()
+        steps = [moment for record in records for moment in record.moments[:-1]]
+        stays = np.concatenate([moment.next_rows for moment in steps]) != ABSENT
+        mean, scale = self._reward_scaling(np.concatenate([m.rewards for m in steps])[stays])
+        for moment in steps:
+            moment.rewards[:] = (moment.rewards - mean) * scale
+        # The last moments come last, so that the rows before them are those with a return.
+        moments = [*steps, *(record.moments[-1] for record in records)]
+        rows = np.concatenate([moment.inputs for moment in moments])
+        all_values = self.critic.values(rows)
+        parts = np.split(all_values, np.cumsum([len(moment.inputs) for moment in moments])[:-1])
+        step_values, credits, found = iter(parts), [], []
+        for record, last in zip(records, parts[len(steps) :], strict=True):
+            own = [*islice(step_values, len(rewards)), last]
+            advantages = advantages_of(record.moments, own, recipe.gamma, recipe.gae_lambda)
+            pairs = zip(record.moments, advantages, strict=False)
+            credits.append(np.array([record.credit(*pair).ravel() for pair in pairs]))
+            found += advantages
+            del record.moments[:-1]
+        row_advantages = np.concatenate(found)
+        returns = row_advantages + all_values[: len(stays)]
+        self._critic_samples = rows[: len(stays)], returns, _CRITIC_ROWS if envs.by_car else 1.0
+        self.explained = explained_variance(row_advantages, returns)
+        return np.hstack(credits), np.zeros_like(rewards)
