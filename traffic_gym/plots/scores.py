@@ -114,7 +114,10 @@ def profile_figure(
         for name, intervals in policies.items():
             style: dict[str, Any] = style_of(names.index(name)) | {"color": colours[name]}
             if scored := [one for one in intervals if np.isfinite(one.mean)]:
-                lines[_label(name, foreseeing)] = _draw_profile(ax, scored, style)
+                # Several panels share the legend, which then cannot count a policy's cases.
+                cases = max(map(len, policies.values())) if len(gains) == 1 else 0
+                part = f" ({len(scored)} of {cases})" * (len(scored) < cases)
+                lines[_label(name, foreseeing) + part] = _draw_profile(ax, scored, style)
         set_title(ax, title)
         ax.set(xlabel=f"gain over {reference}", ylim=(-0.03, 1.03))
         _mark_in_percent(ax)
