@@ -13,7 +13,7 @@ from traffic_gym.engine.factory.tasks import make_task
 
 Rows = Iterator[Sequence[str]]  # The heading comes first.
 
-SUITES = ("waves-v2", "v2", "waves", "robust", "v1")  # A task's scores are the first one's.
+SUITES = ("waves-v2", "v2", "waves", "robust", "v1", "teams")  # A task's scores are the first's.
 CEILINGS = ("foresight",)  # Suites that add a ceiling to a frozen suite's task.
 _JAMMED = 5  # The first rings in SUMO.
 _IN_SUMO = {
@@ -94,7 +94,8 @@ def scores(name: str, policy: str) -> list[str]:
 
 @cache
 def _room_rows() -> list[list[str]]:
-    return room_rows([_file(name) for name in (SUITES[0], *CEILINGS, *SUITES[1:])])
+    """`teams` comes first, since its rules are the strongest."""
+    return room_rows([_file(name) for name in ("teams", SUITES[0], *CEILINGS, *SUITES[1:-1])])
 
 
 def room() -> Rows:
@@ -103,8 +104,12 @@ def room() -> Rows:
 
 
 def rooms_of(task: str) -> tuple[str, str]:
-    """The shown room and the room under the ceiling, on the task's case that shows the most."""
-    case, shown, _, under, _ = next(r for r in _room_rows() if r[0].split()[0] == task)
+    """The shown room and the room under the ceiling, on the task's case that shows the most.
+
+    If none shows any, it is the task at its defaults.
+    """
+    rows = [row for row in _room_rows() if row[0].split()[0] == task]
+    case, shown, _, under, _ = next((r for r in rows if r[1] != "None" or r[0] == task), rows[0])
     fields = case.removeprefix(task).strip()
     return shown + f" with `{fields}`" * bool(fields and shown != "None"), under
 

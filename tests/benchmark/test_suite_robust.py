@@ -8,6 +8,7 @@ import pytest
 from docs.tools.results import SUITES
 from tests.helpers import ROOT, SHIPPED, TINY
 from traffic_gym import InputError, baselines, benchmark, catalog, configs, evaluate, register
+from traffic_gym.benchmark.entries import stored_learners
 from traffic_gym.benchmark.lineup import OPPONENT, Lineup
 from traffic_gym.benchmark.lookups import entries_of
 from traffic_gym.benchmark.suite import load_suite
@@ -113,9 +114,10 @@ def test_a_frozen_suite_holds_what_its_stored_results_do(name):
     suite, stored = load_suite(suite=name), benchmark.load(ROOT / f"docs/results/{name}.json").data
     assert [case.name for case in suite.cases] == list(stored["cases"])
     left_out = {(row["task"], row["policy"]) for row in stored.get("left_out", ())}
-    for case, participants in zip(suite.cases, Lineup(suite, {}).participants, strict=True):
+    lineup = Lineup(suite, {}, stored_learners(name))
+    for case, participants in zip(suite.cases, lineup.participants, strict=True):
         rows = stored["cases"][case.name]["policies"]
-        named = (one.name for one in participants if one.name != OPPONENT)
+        named = dict.fromkeys(one.name for one in participants if one.name != OPPONENT)
         playing = [name for name in named if (case.name, name) not in left_out]
         assert playing == list(rows)[len(entries_of(stored["cases"][case.name])) :]
         assert all(suite.reports(metric, case) for metric in rows["published"]["metrics"])
