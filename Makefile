@@ -9,7 +9,7 @@ PYTEST = $(BIN)/pytest --numprocesses 2 --dist worksteal $(TEST_OPTIONS)
 # Without bytecode, every process that a test starts would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-slow test-all lint lint-page docs tables pictures speed speed-cores speed-training intervals platforms clients
+.PHONY: setup demo test test-slow test-all lint lint-page docs tables pictures speed speed-cores speed-training intervals learners platforms clients
 
 setup: $(READY)
 
@@ -45,7 +45,7 @@ test-all: $(READY)
 lint: $(READY) lint-page
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals -m checks.sumo_rings -m checks.agents -m checks.drives -m checks.papers -m checks.examples -m checks.calibration -m checks.platforms
+	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals -m checks.sumo_rings -m checks.agents -m checks.drives -m checks.papers -m checks.examples -m checks.calibration -m checks.platforms -m checks.learners
 
 lint-page:
 ifneq ($(shell command -v npm 2> /dev/null),)
@@ -76,6 +76,12 @@ speed-training: $(READY)
 
 intervals: $(READY)
 	$(BIN)/python -m checks.intervals
+
+learners: $(READY)
+	$(BIN)/python -m checks.learners
+	$(BIN)/traffic-gym benchmark --suite teams --out build/teams
+	cp build/teams/results.json docs/results/teams.json
+	$(BIN)/python -m docs.tools.tables
 
 platforms: .venv/plain
 	.ci/platforms
