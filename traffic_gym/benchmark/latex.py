@@ -7,12 +7,20 @@ from statistics import median
 from textwrap import wrap
 from typing import NamedTuple
 
+from traffic_gym.baselines.tuned_here import TUNED_HERE
 from traffic_gym.benchmark.ceilings import gain_of
 from traffic_gym.benchmark.differences import stored_difference
-from traffic_gym.benchmark.lookups import Data, entries_of, knows_the_future, notes_of
+from traffic_gym.benchmark.lookups import (
+    Data,
+    entries_of,
+    knows_the_future,
+    notes_of,
+    stored_learners_of,
+)
 from traffic_gym.benchmark.measures import headline_of, label_of, read_metric
 from traffic_gym.benchmark.suite import MAIN, OWN
 from traffic_gym.benchmark.tables import merged_rows
+from traffic_gym.configs.records import of_kind
 from traffic_gym.core.errors import unknown
 from traffic_gym.evaluation.intervals import Interval
 from traffic_gym.storage.latex_text import latex_text
@@ -136,7 +144,9 @@ def _baselines_of(case: Data) -> list[str]:
     """Return a case's baselines, without `random` and without a second name for the same rule."""
     names = [name for name in case["policies"] if name not in (*entries_of(case), "random")]
     firsts = {label.partition(" = ")[0] for label in merged_rows(case)}
-    return [name for name in names if name in (*firsts, "published", "constant", "tuned")]
+    # A learner that ends where a rule is must still be seen.
+    kept = "constant", TUNED_HERE, *of_kind("reference", "weights"), *stored_learners_of(case)
+    return [name for name in names if name in (*firsts, *kept)]
 
 
 def _heading_lines(block: list[_Column]) -> list[str]:

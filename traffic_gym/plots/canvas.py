@@ -42,9 +42,9 @@ def paper_panels(
     return figure, axes
 
 
-def set_title(ax: Axes, title: str) -> None:
-    """Give one of the `paper_panels` a title, in lines that are about as wide as it is."""
-    text = fill(title, 24, break_long_words=False)
+def set_title(ax: Axes, title: str, letters: int = 24) -> None:
+    """Give one of the `paper_panels` a title, in lines of about so many `letters`."""
+    text = fill(title, letters, break_long_words=False)
     ax.set_title(text, loc="left", fontsize=_PAPER_POINTS, parse_math=False)
 
 

@@ -57,7 +57,7 @@ def learning_figure(panels: Sequence[Panel]) -> Figure:
             _scale_x(ax, is_log)
             ax.set(xlabel=label, ylim=_limits(panel))
             ax.set_ylabel(panel.measure.replace(" (", "\n("), parse_math=False)
-        set_title(pair[0], panel.title)
+        set_title(pair[0], panel.title, 18 if columns == _COLUMNS else 24)
     for ax in (ax for ax in axes if not any(ax in pair for pair in places)):
         ax.remove()
     add_legend(figure, {name: lines[name] for name in (*learners, *levels)})
