@@ -38,6 +38,7 @@ class CarValues:
         self._batch, self._context, self._window = batch, context, window
         self.moments: list[Moment] = []
         self._cars = batch.cars()
+        self._begin_decision()
 
     @staticmethod
     def inputs(policy_inputs: int, context: int) -> int:
@@ -65,10 +66,14 @@ class CarValues:
             inputs = np.hstack([inputs, np.tile(self._context, (len(inputs), 1))])
         blank = np.zeros(len(inputs), np.float32), np.full(len(inputs), ABSENT)
         self.moments.append(Moment(inputs, *blank, found))
-        self._ids, self._earned, self._steps = self._cars.id, np.zeros(found.rows.shape), 0
+        self._begin_decision()
 
     def credit(self, moment: Moment, advantages: Array) -> Array:
         return credit(moment.cars, advantages, *self._window)
+
+    def _begin_decision(self) -> None:
+        self._ids, self._steps = self._cars.id, 0
+        self._earned: Array = np.zeros(self._ids.shape)
 
     def _carried(self, values: Array, for_gone: float) -> Array:
         """Reorder the present cars' (road, car) values as the cars stood at the last decision."""

@@ -56,7 +56,7 @@ def surroundings_of(batch: Batch, cars: Cars) -> Surroundings:
     found.features[:, _PLACE] = found.position / (scale * (scenery.length or np.inf))
     # Two laps of a ring, so that a stretch need not wrap. The last lane holds the sum of all.
     laps = 2 * int(np.diff(starts).max()) + 1
-    totals = np.zeros((laps, max(scenery.lanes, lane.max(initial=0) + 1) + 1, _TOTALS), f32)
+    totals = np.zeros((laps, max(scenery.lanes, int(lane.max(initial=0)) + 1) + 1, _TOTALS), f32)
     _look_ahead(found, np.empty(laps), totals, np.empty(totals.shape[1], np.int64))
     return found
 
