@@ -11,9 +11,9 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.compiler.jit import f32, inlined, kernel, u64
-from traffic_gym.engine.task.cars import ABSENT, Cars, Scenery
+from traffic_gym.engine.task.cars import ABSENT, Cars
 
-CELL_METRES = 7.5
+_CELL_METRES = 7.5
 _STRETCH_ENDS = (5.0, 10.0, 20.0, 40.0, 80.0)  # How far ahead each counted stretch of road ends.
 _TOTALS = 3  # For each stretch: its cars, its stopped cars, and the sum of their speeds.
 _STOPPED_BELOW = 0.05
@@ -36,11 +36,11 @@ class Surroundings(NamedTuple):
 
 def surroundings_of(batch: Batch, cars: Cars) -> Surroundings:
     task, present = batch.task, cars.id != ABSENT
-    scenery, scale = task.scenery, _cells_per_unit(task.scenery)
-    position = np.where(present, cars.position * scale, np.inf)
+    scenery, scale = task.scenery, task.scenery.cell_metres / _CELL_METRES
+    position = np.ascontiguousarray(np.where(present, cars.position * scale, np.inf))
     tops = task._top_speeds(batch.roads.state)
     tops = np.zeros(position.shape) if tops is None else tops
-    speeds = [np.multiply(v, 1 / scenery.top_speed, dtype=f32) for v in (cars.speed, tops)]
+    speed, tops = (np.ascontiguousarray(v / scenery.top_speed, f32) for v in (cars.speed, tops))
     lane, agent = (np.ascontiguousarray(a, np.int32) for a in (cars.lane, cars.agent))
     starts = np.concatenate([[0], present.sum(axis=1).cumsum()])
     found = Surroundings(
@@ -52,17 +52,13 @@ def surroundings_of(batch: Batch, cars: Cars) -> Surroundings:
         scenery.ring_cells * scale,
     )
     order = position.argsort(axis=1, kind="stable")
-    _sort_cars(found, order, position, *map(np.ascontiguousarray, speeds), lane, agent)
+    _sort_cars(found, order, position, speed, tops, lane, agent)
     found.features[:, _PLACE] = found.position / (scale * (scenery.length or np.inf))
     # Two laps of a ring, so that a stretch need not wrap. The last lane holds the sum of all.
     laps = 2 * int(np.diff(starts).max()) + 1
     totals = np.zeros((laps, max(scenery.lanes, int(lane.max(initial=0)) + 1) + 1, _TOTALS), f32)
     _look_ahead(found, np.empty(laps), totals, np.empty(totals.shape[1], np.int64))
     return found
-
-
-def _cells_per_unit(scenery: Scenery) -> float:
-    return scenery.cell_metres / CELL_METRES
 
 
 @kernel
