@@ -1,6 +1,6 @@
 """The results of Convoy and Freeway: `DRIVES=FOLDER python -m checks.drives [PART]...`.
 
-The folder holds `i24-waves/` and `i24-calm/`, with the drives that docs/drives.md names.
+The folder holds `i24-waves/`, `i24-calm/` and `i24-test/`, which docs/drives.md describes.
 """
 
 import os
@@ -30,6 +30,8 @@ from traffic_gym.roads.convoy.observer import BROADCAST
 # Episodes for each drive. `varied` needs the most, since one draw sets all of an episode's drivers.
 _EPISODES, _AMONG_VARIED, _IN_SUMO = 16, 64, 8
 _MAIN = "tuned", "connected", "pretrained"
+REAL_CAR: dict[str, Any] = {"step_seconds": 0.1, "max_braking": 8, "actuator_lag": 0.4}
+_ON_UNSEEN = 32  # Episodes for each drive that no recipe has seen.
 _AS_PUBLISHED: dict[str, Any] = {"cars": 200, "controlled": 8, "drivers": "circles"}
 _RATES = (0, 1, 2, 4, 10, 20)  # Per cent.
 _SYNTHETIC = 200
@@ -56,7 +58,7 @@ def _policies(task: str, policy: str | None) -> list[str]:
     return ["constant", *tuned, *_BESIDE_THE_AGENT[task], policy or "pretrained"]
 
 
-def _evaluate(task: str, policy: str, episodes: int, seed: int, **fields: Any) -> Evaluation:
+def evaluate_safety(task: str, policy: str, episodes: int, seed: int, **fields: Any) -> Evaluation:
     """Evaluate without the trajectory metrics, which the tables do not show."""
     return score(make_task(task, fields), policy, episodes, seed, detailed=False, safety=True)
 
@@ -66,13 +68,13 @@ def _on_a_drive(
 ) -> dict[str, Evaluation]:
     fields = {**fields, "drive": file, "drive_units": "km/h"}
     return {
-        name: play(name, len(seeds), seeds.start, **fields, **_needs(name))
+        name: play(name, len(seeds), seeds.start, **fields, **needs(name))
         for name in ("none", *policies)
     }
 
 
-def _needs(policy: str) -> Mapping[str, Any]:
-    return records()[policy].needs if policy in records() else {}
+def needs(policy: str) -> dict[str, Any]:
+    return dict(records()[policy].needs) if policy in records() else {}
 
 
 def mean_change(own: Array, reference: Array) -> Interval:
@@ -85,14 +87,19 @@ def mean_change(own: Array, reference: Array) -> Interval:
     return mean_interval((ratios - 1 + (own - ratios * reference) / scale).mean(axis=0))
 
 
-def _summed_up(
-    play: Play, episodes: int, policies: list[str], kind: str = "i24-waves", **fields: Any
+def summed_up(
+    play: Play,
+    episodes: int,
+    policies: list[str],
+    kind: str = "i24-waves",
+    seed: int = 0,
+    **fields: Any,
 ) -> Rows:
     """Return means over the drives. The last policy's lead in return has an interval over them."""
     # The seed draws the drivers, so with the same seeds every drive would meet the same few.
     jobs = [
-        (play, range(index * episodes, (index + 1) * episodes), policies, file, fields)
-        for index, file in enumerate(_drives(kind))
+        (play, range(seed + at * episodes, seed + (at + 1) * episodes), policies, file, fields)
+        for at, file in enumerate(_drives(kind))
     ]
     found = spread(_on_a_drive, jobs)
 
@@ -121,18 +128,30 @@ def _summed_up(
 
 
 def _here(task: str, fields: Mapping[str, Any], policy: str | None) -> Rows:
-    return _summed_up(partial(_evaluate, task), _EPISODES, _policies(task, policy), **fields)
+    return summed_up(partial(evaluate_safety, task), _EPISODES, _policies(task, policy), **fields)
 
 
 def among(task: str, policies: Sequence[str] = _MAIN, **fields: Any) -> Rows:
     """At steps of 0.1 s, since a longer one acts as a reaction time and makes the waves larger."""
     episodes = _AMONG_VARIED if fields["drivers"] == "varied" else _EPISODES
-    return _summed_up(partial(_evaluate, task), episodes, [*policies], step_seconds=0.1, **fields)
+    return summed_up(
+        partial(evaluate_safety, task), episodes, [*policies], step_seconds=0.1, **fields
+    )
+
+
+def unseen(task: str) -> Rows:
+    """Every agent, as a real car, behind the drives by which nothing may be chosen."""
+    agents = [name for name, record in records().items() if task in record.weights]
+    play = partial(evaluate_safety, task)
+    rows = summed_up(play, _ON_UNSEEN, ["tuned", *agents], "i24-test", **REAL_CAR)
+    drives = (traffic_gym.read_drive(file, units="km/h") for file in _drives("i24-test"))
+    rows["none"]["by drive"]["least speed"] = [speeds.min() for _, speeds in drives]
+    return rows
 
 
 def _in_sumo(task: str, others: list[str], fields: Mapping[str, Any], policy: str | None) -> Rows:
     policies = [*others, policy or "pretrained"]
-    return _summed_up(partial(sumo.evaluate, task=task), _IN_SUMO, policies, **fields)
+    return summed_up(partial(sumo.evaluate, task=task), _IN_SUMO, policies, **fields)
 
 
 def switched_off(policy: str | None) -> Table:
@@ -181,9 +200,9 @@ def strings() -> Table:
     for task in ("Convoy-v1", "Freeway-v1"):
         play = partial(traffic_gym.evaluate, task, episodes=_SYNTHETIC // 2, controlled="all")
         for name in ("tuned", "pretrained", "connected"):
-            found = traffic_gym.string_gain(task, name, **_needs(name))
+            found = traffic_gym.string_gain(task, name, **needs(name))
             verdict = f"{found.gain.max():.3f}", "yes" if found.is_stable else "no"
-            change = play(name, **_needs(name)) - play("none", **_needs(name))
+            change = play(name, **needs(name)) - play("none", **needs(name))
             table.append((task, _NAMES.get(name, f"`{name}`"), *verdict, str(change["return"])))
     return table
 
@@ -208,6 +227,8 @@ if __name__ == "__main__":
         "convoy-v1-sumo": partial(_in_sumo, "Convoy-v1", ["connected"], _CIRCLES),
         "freeway-v1": partial(_here, "Freeway-v1", _CIRCLES),
         "freeway-v1-sumo": partial(_in_sumo, "Freeway-v1", ["tuned", "connected"], _CIRCLES),
+        "convoy-v1-unseen": partial(unseen, "Convoy-v1"),
+        "freeway-v1-unseen": partial(unseen, "Freeway-v1"),
         "strings": strings,
         "freeway-parts": switched_off,
         "penetration": penetration,

@@ -102,6 +102,7 @@ def weights() -> Rows:
         for task, made in record.weights.items():
             if "recipe" in made:
                 options = [f"`{made['options']}`"] if "options" in made else []
+                options += [f"It trains on {made['on']}"] if "on" in made else []
                 options += [f"It starts from a run of `{made['start']}`"] if "start" in made else []
                 options += [f"A second run goes on with `{made['then']}`"] if "then" in made else []
                 yield f"`{name}`", task, f"`{made['recipe']}`", ". ".join(options)

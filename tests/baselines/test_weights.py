@@ -41,7 +41,7 @@ def test_each_baseline_has_a_record(task):
     assert all(record_of(name) in records().values() for name in baselines.names(task))
 
 
-# The same for `robust`, under all three disturbances and under none.
+# The same for `robust`, under all three disturbances and under none. Convoy-v1's has its own tests.
 ROBUST = {
     "PaceCar": ("flow", 0.602, 0.628, 0.015),
     "Bottleneck": ("flow", 0.687, 0.720, 0.01),
@@ -52,7 +52,7 @@ ROBUST = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", records()["robust"].weights)
+@pytest.mark.parametrize("name", sorted(records()["robust"].weights.keys() - {"Convoy-v1"}))
 def test_robust_drives_as_reported(name):
     metric, *expected, margin = ROBUST[name]
     disturbed = {"sensor_noise": 0.1, "sensor_delay": 2, "compliance": 0.9}

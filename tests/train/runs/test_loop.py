@@ -201,7 +201,8 @@ def test_a_zip_that_is_cut_or_for_another_task_is_refused(tmp_path):
     ids=lambda p: f"{p.parent.name}/{p.name}",
 )
 def test_shipped_recipes_are_valid_and_are_those_used(path):
-    (name, *algorithm), stored = path.stem.removesuffix("-connected").split("."), read_config(path)
+    stem = path.stem.removesuffix("-connected").removesuffix("-v2x")
+    (name, *algorithm), stored = stem.split("."), read_config(path)
     is_given = path.parent.name in ("from-convoy", "for-freeway", "connected")
     settings = (
         {"algorithm": algorithm[0]}
