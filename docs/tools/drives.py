@@ -3,11 +3,17 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from docs.tools.results import Rows, by_name, change, number, rows_of
-from traffic_gym.evaluation.intervals import Interval
+from traffic_gym.core.arrays import Array
+from traffic_gym.evaluation.intervals import Interval, mean_interval
+from traffic_gym.evaluation.metrics.safety import JERK
 
 _ROADS = {"Convoy-v1": "One lane", "Freeway-v1": "Three lanes"}
 _MAIN = ("tuned", "pretrained", "connected", "foresight")
+_REAL_AGENTS = ("v2x", "robust", "pretrained")  # Those that know nothing of the future.
+_WAVES_BELOW = 10  # m/s. A drive that gets slower has stop-and-go waves.
 
 
 def _label(policy: str) -> str:
@@ -39,15 +45,72 @@ def _by_drivers(task: str, part: str = "drivers") -> dict[str, Any]:
     return dict(rows_of(f"{task.lower()}-{part}"))
 
 
-def headlines() -> Rows:
-    yield "Road", "Policy", "Fuel", "Flow", "Fuel, four driver populations"
+def _over_drives(changes: Array) -> str:
+    """Return the mean change and half its 95% interval, to the first digit of the latter.
+
+    Every drive has drivers of its own, so an interval over drives covers the drivers too.
+    """
+    mean, low, high = mean_interval(100 * changes)
+    margin = (high - low) / 2
+    digits = int(margin <= 0.9)
+    return f"{mean:+z.{digits}f}% ±{math.ceil(margin * 10**digits) / 10**digits:.{digits}f}"
+
+
+def headlines(only: str = "") -> Rows:
+    """Policies that a real car could run come first. `only` the "agents" leaves out the rule."""
+    yield "Lanes", "Policy", "Fuel; flow, all 25", "The six with waves"
+    for policies in (_REAL_AGENTS if only else (*_REAL_AGENTS, "tuned"), ("connected",)):
+        for task, lanes in zip(_ROADS, "13", strict=True):
+            rows = rows_of(f"{task.lower()}-unseen")
+            has_waves = np.array(rows["none"]["by drive"]["least speed"]) < _WAVES_BELOW
+            for policy in (name for name in policies if name in rows):
+                own = np.array([rows[policy]["by drive"][f"{m} change"] for m in ("fuel", "flow")])
+                cells = ("; ".join(map(_over_drives, part)) for part in (own, own[:, has_waves]))
+                yield lanes, _label(policy), *cells
+
+
+def conditions() -> Rows:
+    """What the agents for real cars had to meet. The humans' values stand in brackets."""
+    columns = {}
     for task, words in _ROADS.items():
-        populations = list(_by_drivers(task).values())
-        for index, policy in enumerate(name for name in _MAIN if name in populations[0]):
-            fuel = [rows[policy]["fuel change"] for rows in populations]
-            road = words * (index == 0)
-            span = f"{change(max(fuel))} to {change(min(fuel))}"
-            yield road, _label(policy), *_changes(populations[0][policy]), span
+        parts = (rows_of(f"{task.lower()}-real-{part}") for part in ("following", "waves", "calm"))
+        following, waves, calm = parts
+        for name, steady in following.items():
+            own, humans = waves[name], waves["none"]
+            columns[f"{words}, `{name}`"] = {
+                "Fuel; flow behind five wavy drives": "; ".join(_changes(own)),
+                "Least TTC there, s": f"{own['median ttc']:.1f} ({humans['median ttc']:.1f})",
+                "Jerk there, m/s³": f"{own[JERK]:.2f} ({humans[JERK]:.2f})",
+                "Flow behind two calm drives": _changes(calm[name])[1],
+                "Least gap when the leader stops at 8 m/s², m": f"{steady['least gap']:.1f}",
+                "Longest steady time gap, s": f"{steady['time gap']:.1f}",
+                "Peak string gain": f"{steady['string gain']:.3f}",
+            }
+    yield "Measure", *columns
+    for measure in next(iter(columns.values())):
+        yield measure, *(column[measure] for column in columns.values())
+
+
+def poor_sensors() -> Rows:
+    rows = rows_of("convoy-v1-real-noisy")
+    yield "Policy", "Fuel", "Flow", "Return", "Jerk, m/s³"
+    for name, row in rows.items():
+        gain = row["return"] - rows["none"]["return"]
+        yield _label(name), *_changes(row), f"{gain:+.0f}", f"{row[JERK]:.2f}"
+
+
+def real_cars_in_sumo() -> Rows:
+    own = "Fuel; flow here", "In SUMO", "Fuel by SUMO's model", "Collisions"
+    yield "Task", "Policy", *own
+    for task in _ROADS:
+        found = rows_of(f"{task.lower()}-real-sumo")
+        for name, row in list(found["SUMO"].items())[1:]:
+            both = (
+                "; ".join(change(one[f"{metric} change"]) for metric in ("fuel", "flow"))
+                for one in (found["here"][name], row)
+            )
+            by_sumo = change(row["sumo_fuel"] / found["SUMO"]["none"]["sumo_fuel"] - 1)
+            yield task, _label(name), *both, by_sumo, f"{row['collisions'] * row['episodes']:.0f}"
 
 
 def drives(part: str) -> Rows:
@@ -95,4 +158,5 @@ def drives_in_sumo(version: str = "") -> Rows:
             yield task, _label(name), *numbers, *_ride(row)
 
 
-TABLES = by_name(headlines, drives, populations, rides, other_drives, drives_in_sumo)
+TABLES = by_name(headlines, conditions, poor_sensors, real_cars_in_sumo)
+TABLES |= by_name(drives, populations, rides, other_drives, drives_in_sumo)
