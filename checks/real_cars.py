@@ -26,9 +26,9 @@ _MEASURED_STEPS = 600
 
 def _gaps(task: str, agent: str, times: Array, speeds: Array, **fields: Any) -> Array:
     """Return the controlled cars' gaps behind a drive, as (step, car)."""
-    fields = REAL_CAR | needs(agent) | {"drive": (times, speeds), "trucks": 0} | fields
-    fields |= {"lane_lag": 0} if task.startswith("Freeway") else {}
-    trace = traffic_gym.record(task, agent, **fields)
+    road: dict[str, Any] = {**REAL_CAR, **needs(agent), "drive": (times, speeds), "trucks": 0}
+    road |= {"lane_lag": 0} if task.startswith("Freeway") else {}
+    trace = traffic_gym.record(task, agent, **(road | fields))
     return trace.table()["gap"].reshape(trace.id.shape)[:, trace.controlled[0]]
 
 
@@ -70,7 +70,7 @@ def behind(task: str, kind: str, *others: str, **fields: Any) -> Rows:
 def in_sumo(task: str) -> Rows:
     """The same episodes in SUMO and here. With `circles` drivers, a few of them are enough."""
     plays = {"SUMO": partial(sumo.evaluate, task=task), "here": partial(evaluate_safety, task)}
-    fields = REAL_CAR | {"drivers": "circles"}
+    fields: dict[str, Any] = REAL_CAR | {"drivers": "circles"}
     return {name: summed_up(play, _IN_SUMO, AGENTS[task], **fields) for name, play in plays.items()}
 
 
