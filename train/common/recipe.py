@@ -157,8 +157,6 @@ class SearchRecipe(WholeEpisodeRecipe):
     """The share of the steps that is spent first on linear policies. The best starts the search."""
     starts: Annotated[int, Field(ge=1, le=1000)] = 1
     """How many linear policies are searched for, each from scratch."""
-    heads: bool = False
-    """Whether each part of a discrete action has a score per option. Else speed is one number."""
 
 
 class CemRecipe(SearchRecipe):
@@ -307,14 +305,12 @@ def _check_compatible(recipe: Recipe, task: Task[Any]) -> None:
     is_usual = getattr(recipe, "credit", None) in (None, MappoRecipe.model_fields["credit"].default)
     if not (is_usual or task._reward_splits):
         raise refused("credit", f"{task.name}'s reward is valued for the whole road. Leave it out.")
-    if getattr(recipe, "heads", False) and not task.action_count:
-        raise refused("heads", f"{task.name}'s actions are continuous. Use false.")
     for setting, dependent in _DEPENDENT_SETTINGS.items():
         default = getattr(type(recipe).model_fields.get(dependent), "default", None)
         if getattr(recipe, dependent, None) != default and not getattr(recipe, setting):
             raise refused(dependent, f"it has no effect without {setting}.")
     if isinstance(recipe, SearchRecipe) and recipe.linear_first:
-        if recipe.imitation or recipe.heads or getattr(recipe, "separate", False):
-            raise refused("linear_first", "it cannot go with imitation, heads or separate. Use 0.")
+        if recipe.imitation or getattr(recipe, "separate", False):
+            raise refused("linear_first", "it cannot go with imitation or separate. Use 0.")
         if len(recipe.hidden) > 1:
             raise refused("linear_first", "it needs at most one hidden layer.")

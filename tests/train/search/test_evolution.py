@@ -18,10 +18,8 @@ from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.train import train
 from traffic_gym.train.common.recipe import resolve_recipe
 from traffic_gym.train.common.training_roads import TrainingRoads
-from traffic_gym.train.runs.plan import make_plan
 from traffic_gym.train.search.evolution import EvolutionLearner
 from traffic_gym.train.search.population import Population
-from traffic_gym.train.search.search_space import SearchSpace
 from traffic_gym.train.search.specialists import join_networks
 
 KINDS = {
@@ -178,19 +176,3 @@ def test_es_searches_a_continuous_action_over_its_range(tmp_path):
     recipe = {"algorithm": "es", "steps": 3_000_000, "checkpoints": 2, "validation_episodes": 8}
     run = train("Dial", tmp_path, recipe, seed=1, episodes=2, horizon=300)
     assert evaluate("Dial", run, 20, horizon=300)["flow"].mean > 1250
-
-
-def test_heads_choose_each_part_of_an_action_on_their_own():
-    plan = make_plan(
-        "Motorway", {"horizon": 5}, TINY["es"] | {"heads": True, "start_fast": True}, 0
-    )
-    space, random = SearchSpace(plan.roads, plan.recipe, 0, None), np.random.default_rng(0)
-    seen = np.float32(random.uniform(-1, 1, (200, 16)))
-    assert set(space.networks(space.first_vector())(seen)) == {7}  # Its own lane, at top speed.
-    vector = space.first_vector()
-    biases = vector[space.last_layer][-11:]
-    biases[[2, 3 + 4]] = 1
-    assert set(space.networks(vector)(seen)) == {2 * 8 + 4}
-    assert "heads" not in make_plan("Motorway", {}, TINY["es"], 0).as_dict()["recipe"]
-    with pytest.raises(InputError, match="heads: Platoon's actions are continuous"):
-        make_plan("Platoon", {}, TINY["es"] | {"heads": True}, 0)
