@@ -178,6 +178,8 @@ class EsRecipe(SearchRecipe):
     """The first learning rate. It falls linearly to a tenth."""
     small_difference: Annotated[float, Field(ge=0, le=1000)] = 0.03
     """An episode weighs less if the candidates' returns differ by under this share of the mean."""
+    weight_decay: Probability = 0.0
+    """A step shrinks the weights by this times the learning rate. It falls linearly to 0."""
     averaged: Probability = 0.0
     """The policy is a moving average of the search's weights, over this share of the run."""
 

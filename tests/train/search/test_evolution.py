@@ -18,6 +18,7 @@ from traffic_gym.engine.task.running_means import RunningMeans
 from traffic_gym.train import train
 from traffic_gym.train.common.recipe import resolve_recipe
 from traffic_gym.train.common.training_roads import TrainingRoads
+from traffic_gym.train.runs.plan import make_plan
 from traffic_gym.train.search.evolution import EvolutionLearner
 from traffic_gym.train.search.population import Population
 from traffic_gym.train.search.specialists import join_networks
@@ -176,3 +177,15 @@ def test_es_searches_a_continuous_action_over_its_range(tmp_path):
     recipe = {"algorithm": "es", "steps": 3_000_000, "checkpoints": 2, "validation_episodes": 8}
     run = train("Dial", tmp_path, recipe, seed=1, episodes=2, horizon=300)
     assert evaluate("Dial", run, 20, horizon=300)["flow"].mean > 1250
+
+
+def test_weight_decay_shrinks_the_weights_and_is_stored_only_if_set():
+    norms = []
+    for decay in (0, 1):
+        recipe = TINY["es"] | {"steps": 2000, "learning_rate": 0.2, "weight_decay": decay}
+        plan = make_plan("PaceCar", {"horizon": 5}, recipe, 0)
+        learner = EvolutionLearner(plan.roads, plan.recipe, 0, {}, JobPool(), None)
+        learner.learn(lambda steps: None)
+        norms.append(np.linalg.norm(learner._mean))
+        assert ("weight_decay" in plan.as_dict()["recipe"]) == bool(decay)
+    assert norms[1] < 0.6 * norms[0]
