@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import make, make_vec, rollout
-from traffic_gym import parallel_env
+from traffic_gym import InputError, parallel_env
 from traffic_gym.train import make_sb3_env
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -77,3 +77,14 @@ def test_copies_differ_after_an_unseeded_reset_and_warn_after_a_seeded_one(build
     assert next_start(first) == next_start(env) != next_start(second, seed=5)
     with pytest.warns(UserWarning, match="same episodes"):
         third.reset()
+
+
+def test_a_state_from_before_a_field_existed_has_its_default():
+    env, lagging = make("Convoy-v1").unwrapped, make("Convoy-v1", actuator_lag=0.4).unwrapped
+    seen, _ = env.reset(seed=0)
+    state = env.get_state()
+    del state.fields["actuator_lag"]
+    env.reset(seed=1)
+    assert np.array_equal(env.set_state(state), seen)
+    with pytest.raises(InputError, match=r"saved with actuator_lag=0\.0"):
+        lagging.set_state(state)

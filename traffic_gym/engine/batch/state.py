@@ -35,11 +35,12 @@ def check_fits(state: object, task: Task[Any], envs: int) -> None:
         raise InputError(f"state: a {type(state).__name__} is not what get_state() returns.")
     if state.road != task.entry.road:
         raise InputError(f"state: it was saved from {state.road}, but this is {task.name}.")
+    # An earlier release's state lacks the fields that came later, and so ran at their defaults.
+    config = type(task.config)
+    fields = {name: config.model_fields[name].default for name in config._later_fields}
+    fields |= state.fields
     for name, value in all_fields(task.config).items():
-        if (
-            name not in synonyms_of(task.config, "horizon")
-            and (saved := state.fields[name]) != value
-        ):
+        if name not in synonyms_of(task.config, "horizon") and (saved := fields[name]) != value:
             raise InputError(
                 f"state: it was saved with {name}={saved!r}, but this env has {value!r}. "
                 f'First reset with options={{"fields": {{"{name}": {saved!r}}}}}.'
