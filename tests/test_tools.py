@@ -43,7 +43,7 @@ def test_every_drive_meets_drivers_of_its_own(monkeypatch):
 
     monkeypatch.setattr(drives, "_drives", lambda _: ["a.csv", "b.csv"])
     monkeypatch.setattr(drives, "spread", lambda function, jobs: [function(*job) for job in jobs])
-    drives._summed_up(play, 3, ["tuned"])
+    drives.summed_up(play, 3, ["tuned"])
     assert len(set(seeds)) == 6
 
 

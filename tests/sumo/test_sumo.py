@@ -156,7 +156,7 @@ model = PPO("MlpPolicy", envs, n_steps=48, batch_size=96).learn(96)
 print(len(model.ep_info_buffer), len(sumo.evaluate(model, 1, **{SHORT})))
 envs.close()
 """
-    assert run_python(code, cwd=tmp_path).split() == ["2", "9"]
+    assert run_python(code, cwd=tmp_path).split() == ["2", "10"]
 
 
 @pytest.mark.slow

@@ -36,7 +36,7 @@ def test_it_is_stored_only_when_given(tmp_path):
 
 @pytest.mark.parametrize(
     ("task", "algorithm", "words"),
-    [("PaceCar", "batch-ppo", "are discrete"), ("Convoy", "es", "batch-ppo, ppo, a2c do")],
+    [("PaceCar", "batch-ppo", "are discrete"), ("Convoy", "es", "batch-ppo, mappo, ppo, a2c do")],
 )
 def test_it_is_refused_where_it_would_do_nothing(tmp_path, task, algorithm, words):
     with pytest.raises(InputError, match=words):

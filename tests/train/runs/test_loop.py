@@ -226,7 +226,7 @@ def test_drawn_roads_never_replace_a_chosen_one(given):
     ("settings", "message"),
     [
         ({"gama": 0.9}, "Did you mean 'gamma'"),
-        ({"gamma": 0.9, "algorithm": "cem"}, "cem has no such setting; batch-ppo, ppo"),
+        ({"gamma": 0.9, "algorithm": "cem"}, "cem has no such setting; batch-ppo, mappo, ppo"),
         ({"gamma": 1.5}, "gamma: 1.5"),
         ({"algorithm": "pop"}, "Unknown algorithm"),
         ({"practice": {"share": 2}}, "practice: these fields change"),
