@@ -113,15 +113,16 @@ def test_a_failed_trials_gradient_is_that_of_its_failure(time_gaps, monkeypatch)
         )
     task, random = make_task("Convoy-v1", {"actuator_lag": 0.4}), np.random.default_rng(0)
     trials = (one for _ in range(20) for one in steady_following.draw_trials(task, random, 0))
-    trial = next(one for one in trials if 30 < one.period < 100)
     rule, bias = linear_rule(task, RULE | {"speed_difference": (0.05, 0.0)})
     means = np.zeros(0, np.int64), np.zeros(0, np.float32)
 
-    def failure(change):
+    def failure(trial, change=0):
         return steady_following.failure_of(trial, [(rule + change, bias)], means, time_gaps)
 
-    size, ((gradient, _),) = failure(0)
-    slopes = np.array([failure(e)[0] - failure(-e)[0] for e in 0.003 * np.eye(8)[:, :, None]])
+    trial = next(one for one in trials if 30 < one.period < 100 and failure(one)[0])
+    size, ((gradient, _),) = failure(trial)
+    steps = 0.003 * np.eye(8)[:, :, None]
+    slopes = np.array([failure(trial, step)[0] - failure(trial, -step)[0] for step in steps])
     assert 0 < size < 1
     cosine = slopes @ gradient[:, 0] / np.linalg.norm(slopes) / np.linalg.norm(gradient)
     assert cosine > 0.999
