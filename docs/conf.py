@@ -1,11 +1,14 @@
 """The site's settings. `make docs` builds it, with no network."""
 
+import logging
 import sys
 from pathlib import Path
 
 import traffic_gym
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+
+logging.getLogger("fontTools").setLevel(logging.WARNING)  # It logs every font of every PDF.
 
 project = "traffic_gym"
 release = traffic_gym.__version__
