@@ -1,6 +1,11 @@
 """The results of Convoy and Freeway: `DRIVES=FOLDER python -m checks.drives [PART]...`.
 
-The folder holds `i24-waves/`, `i24-calm/` and `i24-test/`, which docs/drives.md describes.
+The folder holds the drives of nathanlct/trajectory-training-icra whose names end in these numbers:
+
+- `i24-waves/`: 5826, 6398, 6848, 7509 and 9955, which are among the nine waviest of its 60.
+- `i24-calm/`: 4622 and 5472.
+- `i24-test/`: 4024, 4031, 4117, 4127, 4220, 4285, 4353, 4395, 4613, 4633, 4689, 4732, 4776, 4866,
+  4961, 5062, 5116, 5175, 5244, 5508, 5521, 5537, 6131, 6506 and 6813.
 """
 
 import os

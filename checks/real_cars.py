@@ -1,7 +1,8 @@
 """The agents for real cars: `DRIVES=FOLDER python -m checks.real_cars [PART]...`.
 
 They must meet conditions of safety, comfort and flow, which come before their saving of fuel. The
-folder is that of `checks.drives`.
+folder is that of `checks.drives`. The least TTC is a mean over episodes, on the median drive. The
+string gain and the gap in a stop are those of the car right behind the leader.
 """
 
 from functools import partial
