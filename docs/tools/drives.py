@@ -78,9 +78,10 @@ def conditions() -> Rows:
         for name, steady in following.items():
             own, humans = waves[name], waves["none"]
             columns[f"{words}, `{name}`"] = {
-                "Fuel; flow behind five wavy drives": "; ".join(_changes(own)),
-                "Least TTC there, s": f"{own['median ttc']:.1f} ({humans['median ttc']:.1f})",
-                "Jerk there, m/s³": f"{own[JERK]:.2f} ({humans[JERK]:.2f})",
+                "Least TTC behind five wavy drives (median), s": (
+                    f"{own['median ttc']:.1f} ({humans['median ttc']:.1f})"
+                ),
+                "Jerk behind them, m/s³": f"{own[JERK]:.2f} ({humans[JERK]:.2f})",
                 "Flow behind two calm drives": _changes(calm[name])[1],
                 "Least gap when the leader stops at 8 m/s², m": f"{steady['least gap']:.1f}",
                 "Longest steady time gap, s": f"{steady['time gap']:.1f}",
@@ -93,14 +94,14 @@ def conditions() -> Rows:
 
 def poor_sensors() -> Rows:
     rows = rows_of("convoy-v1-real-noisy")
-    yield "Policy", "Fuel", "Flow", "Return", "Jerk, m/s³"
+    yield "Policy", "Fuel", "Flow", "Change in return", "Jerk, m/s³"
     for name, row in rows.items():
         gain = row["return"] - rows["none"]["return"]
         yield _label(name), *_changes(row), f"{gain:+.0f}", f"{row[JERK]:.2f}"
 
 
 def real_cars_in_sumo() -> Rows:
-    own = "Fuel; flow here", "In SUMO", "Fuel by SUMO's model", "Collisions"
+    own = "Fuel; flow on our road", "In SUMO", "Fuel by SUMO's model", "Collisions"
     yield "Task", "Policy", *own
     for task in _ROADS:
         found = rows_of(f"{task.lower()}-real-sumo")

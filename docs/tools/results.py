@@ -144,6 +144,14 @@ def sumo(metric: str, sensors: str = "") -> Rows:
         yield f"Jammed rings: {word} share", *(mean_share(policy, of) for policy in names), ""
 
 
+def sumo_shares() -> Rows:
+    """The jammed rings' flow, as a share of their limit."""
+    names = _IN_SUMO["all"] | _IN_SUMO["local"] | {"agent": "RingRoad's `pretrained`"}
+    yield "Controller", "Mean", "Worst ring"
+    for policy in ("agent", "tuned", "local", "pi", "one", "pace", "none"):
+        yield names[policy], mean_share(policy), mean_share(policy, min)
+
+
 def schedules() -> Rows:
     yield "Ring", "Schedule"
     yield from ((name, ring["schedule"]) for name, ring in rows_of("sumo-rules").items())
@@ -163,17 +171,46 @@ def lengths() -> Rows:
         yield name, *(f"{share:.1%}" for share in (*row.values(), mean(row.values())))
 
 
-def robust() -> Rows:
-    policies = ("published", "expert", "tuned", "pretrained", "robust")
-    yield "Task, metric and road", *(f"`{policy}`" for policy in policies)
-    for name, row in rows_of("agents-robust").items():
-        yield name, *(number(row[policy]) if policy in row else "" for policy in policies)
+def robust(road: str) -> Rows:
+    """On the "clean" road or the "disturbed" one, where `published` was not measured."""
+    rows = {name: row for name, row in rows_of("agents-robust").items() if name.endswith(road)}
+    policies = [*["published"] * (road == "clean"), "expert", "tuned", "pretrained", "robust"]
+    yield "Task and metric", *(f"`{policy}`" for policy in policies)
+    for name, row in rows.items():
+        yield name.removesuffix(f", {road}"), *(number(row[policy]) for policy in policies)
 
 
 def generalists() -> Rows:
-    yield "Task and policy", "Mean flow", "Worst ring"
-    for name, row in rows_of("agents-generalists").items():
-        yield name, number(row["mean"]), number(row["worst"])
+    rows, policies = rows_of("agents-generalists"), ("published", "pretrained", "generalist")
+    yield "Task", *(f"`{policy}`" for policy in policies)
+    for task in dict.fromkeys(name.partition(",")[0] for name in rows):
+        reference, *agents = (rows[f"{task}, `{policy}`"] for policy in policies)
+        cells = (f"{number(row['mean'])} ({row['worst']:.0%})" for row in agents)
+        yield task, number(reference["mean"]), *cells
+
+
+def motorway_claims() -> Rows:
+    """Malerczyk et al.'s Table 1, with our means without their intervals, and the paper's values."""
+    by_rate: dict[str, dict[str, str]] = {}
+    for _, claim, paper, ours, *_ in rows_of("claims-malerczyk")[1:]:
+        quantity, rate = claim.removesuffix(" autonomous").rsplit(", ", 1)
+        cell = f"{float(ours.split()[0]):.1f} ({paper.split()[0]})"
+        by_rate.setdefault(rate, {})[quantity] = cell
+    quantities = by_rate["50%"]  # At the lowest and highest rates, the paper makes further claims.
+    yield "Autonomous", *quantities
+    for rate in sorted(by_rate, key=lambda rate: float(rate.removesuffix("%"))):
+        yield rate, *(by_rate[rate].get(quantity, "") for quantity in quantities)
+
+
+def jams() -> Rows:
+    """Each driver model's jam, from the claims of `realism`, without their intervals."""
+    by_model: dict[str, dict[str, str]] = {}
+    for source, claim, _, ours, _ in rows_of("claims-realism")[1:]:
+        if source != "ours":
+            quantity, name = claim.split(", ", 1)
+            by_model.setdefault(name, {})[quantity] = f"{float(ours.split()[0]):.0f}"
+    yield "Model", *next(iter(by_model.values()))
+    yield from ((name, *row.values()) for name, row in by_model.items())
 
 
 def coverage(over: str) -> Rows:
@@ -196,6 +233,5 @@ def model() -> Rows:
     yield str(len(differences)), f"{mean(differences):.1%}", f"{max(differences):.1%}"
 
 
-TABLES = by_name(
-    room, sumo, schedules, drawn, lengths, robust, generalists, coverage, stored, model
-)
+TABLES = by_name(room, sumo, sumo_shares, schedules, drawn, lengths, robust, generalists)
+TABLES |= by_name(motorway_claims, jams, coverage, stored, model)

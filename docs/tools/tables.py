@@ -156,6 +156,15 @@ def hyperparameters(whose: str) -> Rows:
             yield f"`{setting}`", *takers, "; ".join(values), next(iter(rows.values()))[3]
 
 
+def own_settings() -> Rows:
+    """The names of the settings that only some algorithms have, grouped by those algorithms."""
+    by_takers: dict[str, list[str]] = {}
+    for setting, takers, *_ in list(hyperparameters("some"))[1:]:
+        by_takers.setdefault(takers, []).append(setting)
+    yield "Algorithms", "Settings"
+    yield from ((takers, ", ".join(settings)) for takers, settings in by_takers.items())
+
+
 TABLES: dict[str, Callable[..., Rows]] = {
     "algorithms": algorithms,
     "baselines": baseline_list,
@@ -164,6 +173,7 @@ TABLES: dict[str, Callable[..., Rows]] = {
     "fields": fields,
     "hyperparameters": hyperparameters,
     "observation": observation,
+    "own-settings": own_settings,
     "papers": papers,
     "spaces": spaces,
     "sumo-fields": sumo_fields,
