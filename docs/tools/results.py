@@ -190,7 +190,7 @@ def generalists() -> Rows:
 
 
 def motorway_claims() -> Rows:
-    """Malerczyk et al.'s Table 1, with our means without their intervals, and the paper's values."""
+    """Malerczyk et al.'s Table 1: our means, and the paper's values in brackets."""
     by_rate: dict[str, dict[str, str]] = {}
     for _, claim, paper, ours, *_ in rows_of("claims-malerczyk")[1:]:
         quantity, rate = claim.removesuffix(" autonomous").rsplit(", ", 1)
