@@ -81,11 +81,14 @@ def measures(name: str) -> list[str]:
 
 
 def scores(name: str, policy: str) -> list[str]:
-    """One for each of the task's `measures`."""
+    """One for each of the task's `measures`, or dashes if the task's suite lacks the policy.
+
+    Another suite's score is no substitute: its other episodes could change the order of the rows.
+    """
     case = _case_of(name, policy)
     shown = [case["headline"], *["flow"] * (case["headline"] == "fuel")]
     if policy not in case["policies"]:
-        return ["unscored"] * len(shown)
+        return ["-"] * len(shown)
     means = {metric: one["mean"] for metric, one in case["policies"][policy]["metrics"].items()}
     if "reward" in shown:
         return [number(means["return"] / case["config"]["horizon"])]
