@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from traffic_gym.cli import options
 from traffic_gym.cli.display import print_table
+from traffic_gym.cli.summary import Summary
 from traffic_gym.core.errors import InputError, choose
 from traffic_gym.core.progress import progress_bar
 from traffic_gym.engine.factory.tasks import with_fields
@@ -41,6 +42,7 @@ def compare_and_show(
     asked: Report,
     outs: list[Path],
     as_json: bool,
+    brief: bool,
     **scoring: Any,
 ) -> None:
     if metrics := asked.metrics:  # Reject an unknown metric before the long evaluation.
@@ -74,7 +76,12 @@ def compare_and_show(
         if as_json:
             print(_encode(result, report, ".json"), end="")
         else:
-            _print_tables(result, report)
+            if not brief:
+                _print_tables(result, report)
+            # A curve's summary has a row for each value, so it would push the curve out of sight.
+            if brief or not result.fields:
+                summary = Summary(result, points[0].on.task, report.units, named, report.minus)
+                summary.print(after_table=not brief)
     if outs and not as_json:
         print(f"Wrote {', '.join(map(str, outs))}")
 

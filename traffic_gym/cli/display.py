@@ -4,25 +4,63 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rich.console import Console
+
     from traffic_gym.engine.task.cars import Scenery
     from traffic_gym.engine.task.task import Task
     from traffic_gym.evaluation.results import Evaluation
 
+_TIGHT_GAP = 2  # With this gap between columns, the demo's summary fits a line of 80.
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+
+def print_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[str]], gap: int = 3
+) -> None:
     from rich import box
-    from rich.console import Console
     from rich.table import Column, Table
     from rich.text import Text
 
     columns = (Column(Text(name), overflow="fold") for name in header)
-    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    padding = (0, 1, 0, gap - 2)  # The box puts one more space between columns.
+    table = Table(*columns, box=box.SIMPLE_HEAD, padding=padding, pad_edge=False, show_edge=False)
     for row in rows:
         table.add_row(*map(Text, row))
+    _console().print(*[Text(title, "bold")] * bool(title), table, "", sep="\n")
+
+
+def print_split_table(
+    title: str, groups: Sequence[Sequence[str]], rows: Sequence[Sequence[str]]
+) -> None:
+    """Print a table whose header has three groups: the rows' keys, main columns and others.
+
+    If the terminal is too narrow, the others go into a second table, which repeats the keys.
+    """
+    keys, main, others = groups
+    header, split = [*keys, *main, *others], len(keys) + len(main)
+    lines = ("\n".join(column).splitlines() for column in zip(header, *rows, strict=True))
+    width = sum(max(map(len, column)) + _TIGHT_GAP for column in lines) - _TIGHT_GAP
+    if width <= _console().width or not others:
+        print_table(title, header, rows, _TIGHT_GAP)
+    else:
+        print_table(title, header[:split], [row[:split] for row in rows], _TIGHT_GAP)
+        rest = [[*row[: len(keys)], *row[split:]] for row in rows]
+        print_table("", [*keys, *others], rest, _TIGHT_GAP)
+
+
+def _console() -> "Console":
+    from rich.console import Console
+
     console = Console()
-    if not console.is_terminal:  # A file or a pipe has no edge to wrap at.
-        console = Console(width=200)
-    console.print(Text(title, "bold"), table, "", sep="\n")
+    # A file or a pipe has no edge to wrap at.
+    return console if console.is_terminal else Console(width=200)
+
+
+def reference_among(results: Mapping[str, "Evaluation"]) -> str:
+    """Return the policy that differences are taken from: no control, `published`, or the first."""
+    from traffic_gym.evaluation.scores import UNDISTURBED
+
+    no_control = [name for name, result in results.items() if result.is_no_control]
+    return next(n for n in (*no_control, UNDISTURBED, "published", *results) if n in results)
 
 
 def print_comparison(
@@ -32,11 +70,9 @@ def print_comparison(
     from traffic_gym.engine.task.units import LESS_IS_BETTER, is_fuel, metric_label, unit_of
     from traffic_gym.evaluation.metrics.safety import SAFETY_METRICS
     from traffic_gym.evaluation.results import footnotes, safety_footnotes
-    from traffic_gym.evaluation.scores import UNDISTURBED
 
     road, saves_fuel = task.scenery, is_fuel(task.headline, task.scenery)
-    no_control = [name for name, result in results.items() if result.is_no_control]
-    reference = next(n for n in (*no_control, UNDISTURBED, "published", *results) if n in results)
+    reference = reference_among(results)
     base = results[reference]
     gains = {name: result - base for name, result in results.items()}
     main_metrics = [task.headline, "flow", *(name for name in SAFETY_METRICS if name in base)]

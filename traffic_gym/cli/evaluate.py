@@ -27,6 +27,7 @@ def command(
     fields: options.Fields = None,
     config: options.Config = None,
     json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
+    brief: options.Brief = False,
     vary: Annotated[
         list[str] | None,
         typer.Option(metavar="FIELD=A,B", help="Score at each of these values. Repeatable."),
@@ -56,10 +57,13 @@ def command(
     """
     from traffic_gym import baselines
     from traffic_gym.cli.comparison import Report, compare_and_show
+    from traffic_gym.cli.summary import Summary
     from traffic_gym.core.overlay import merge_fields
     from traffic_gym.evaluation.grid.points import points_of
     from traffic_gym.evaluation.results import summary
 
+    if json and brief:
+        raise InputError("Choose one of --json and --brief: the JSON always holds every metric.")
     request = options.Request(config, fields)
     varied, run_policy = options.parse_lists(vary), []
     if run := options.resolve_run(task):
@@ -86,7 +90,7 @@ def command(
         defaults = [name for point in points for name in baselines.default_names(point.on.task)]
         policies = [*(policy or defaults), *run_policy]
         report = Report(metric or [], "si" if si else "cells", minus)
-        compare_and_show(points, policies, report, out or [], json, **scoring)
+        compare_and_show(points, policies, report, out or [], json, brief, **scoring)
     else:
         chosen = request.task(task)
         policies = policy or []
@@ -98,7 +102,11 @@ def command(
         if json:
             print(json_text(summary(results, chosen.scenery if si else None)), end="")
         else:
-            print_comparison(results, chosen, units)
+            if not brief:
+                print_comparison(results, chosen, units)
+            Summary.of_results(results, chosen, "si" if si else "cells").print(
+                after_table=not brief
+            )
     if draw:
         with redirect_stdout(sys.stderr):
             draw(policies)

@@ -43,6 +43,7 @@ Frame = Annotated[
     str | None,
     typer.Option(help="Behind a leader: leader, or road for true positions. [default: leader]"),
 ]
+Brief = Annotated[bool, typer.Option("--brief", help="Print the summary without the full table.")]
 Episodes = Annotated[int, typer.Option(help="Episodes to evaluate on.")]
 Workers = Annotated[int | None, typer.Option(help="Local processes. [default: up to the cores]")]
 Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler's address.")]

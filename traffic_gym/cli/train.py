@@ -28,12 +28,14 @@ def command(
     start_from: options.StartFrom = None,
     episodes: options.Episodes = 200,
     units: options.Units = "cells",
+    brief: options.Brief = False,
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run.")] = False,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
     """Train an agent, then compare it with published, expert and tuned on unseen seeds."""
+    from traffic_gym.cli.summary import Summary
     from traffic_gym.storage.run_folder import (
         CURVE_PICTURE_FILE,
         PICTURE_FILE,
@@ -44,7 +46,7 @@ def command(
     from traffic_gym.train.runs.plan import make_plan
 
     name = task_name(task)
-    choose("--units", units, ("cells", "si"))
+    si = choose("--units", units, ("cells", "si")) == "si"
     whole_number("episodes", episodes, 1, MAX_ENVS)
     request = options.Request(config, fields, settings, algorithm=algorithm, steps=steps)
     if overwrite and out is None:
@@ -68,13 +70,16 @@ def command(
             again = f'traffic-gym train {task} --out "{folder.path}" --resume'
             print(f"Interrupted. Continue with: {again}", file=sys.stderr)
         raise typer.Exit(130) from None
-    print_comparison(results, plan.task, units)
+    if not brief:
+        print_comparison(results, plan.task, units)
+    summary = Summary.of_results(results, plan.task, "si" if si else "cells")
+    summary.print(after_table=not brief)
     if "steps" in request.recipe:
         print(folder.rounding_note(), end="")
-    replay = f"{REPLAY_FILE}, " * (folder.path / REPLAY_FILE).exists()
-    print(
-        f"The run is in {folder.path}; see {replay}{PICTURE_FILE} and {CURVE_PICTURE_FILE} there."
-    )
+    print("", *summary.gains_of("agent"), sep="\n")
+    if (replay := folder.path / REPLAY_FILE).exists():
+        print(f"To watch the agent, open {replay} in a browser.")
+    print(f"The run is in {folder.path}; see {PICTURE_FILE} and {CURVE_PICTURE_FILE} there.")
 
 
 def _run_path(name: str, number: int) -> Path:

@@ -173,10 +173,13 @@ class Comparison:
         below += footnotes([cell for column in columns for cell in column], len(self.seeds))
         what = self._metric_label(metric, units) + LESS_IS_BETTER * is_fuel(metric, self.scenery)
         what += "" if minus is None else f", minus {self._resolve(minus)}, paired"
+        title = f"{self.env}: {what}, mean [95% interval], {self._episodes_text()}"
+        return title, header, rows, below
+
+    def _episodes_text(self) -> str:
         texts = {run.episodes_text() for run in self._runs()}
         episodes = texts.pop() if len(texts) == 1 else f"{len(self.seeds)} episodes"
-        episodes += f" from seed {self.seeds.start}"
-        return f"{self.env}: {what}, mean [95% interval], {episodes}", header, rows, below
+        return f"{episodes} from seed {self.seeds.start}"
 
     def compared_with(self, minus: str | None) -> list[str]:
         """Return the names of all policies except `minus`."""
