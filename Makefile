@@ -31,7 +31,7 @@ $(READY): .venv/plain
 	touch $@
 
 demo: .venv/plain
-	$(BIN)/traffic-gym train PaceCar
+	$(BIN)/traffic-gym train PaceCar --brief
 
 test: $(READY)
 	$(PYTEST) -m "$(MARKS)"

@@ -42,7 +42,7 @@ jobs:
       - name: Demo
         run: |
           python -m pip install --prefer-binary --editable .
-          traffic-gym train PaceCar
+          traffic-gym train PaceCar --brief
       - name: Quick tests
         run: |
           python -m pip install --prefer-binary --editable ".[tools,train]" sb3-contrib
