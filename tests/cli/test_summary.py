@@ -63,6 +63,7 @@ def test_a_lone_policy_shows_its_own_interval(cli):
     [
         (NOISE - 5, "better", "better: -5.000 [-6.837, -3.163] g/km, or -10.0%."),
         (NOISE + 5, "worse", "worse: 5.000 [3.163, 6.837] g/km, or +10.0%."),
+        (NOISE - 1.8377, "better", "better: -1.8377 [-3.6751, -0.0003] g/km"),
         (NOISE - 1, "unclear", "not clearly different: -1.000 [-2.837, 0.837] g/km."),
         (NOISE + np.inf, "worse", "worse: inf g/km"),
     ],

@@ -1,6 +1,7 @@
 """The summary that ends `train` and `evaluate`: a row for each policy, on a few metrics."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -163,7 +164,9 @@ class Summary:
         asked = policy, metric, self._units, minus
         pairs = zip(self._scores.intervals(*asked), self._scores._cells(*asked), strict=True)
         return [
-            _Difference(str(interval), self._verdict(metric, interval), cell.endswith("?"))
+            _Difference(
+                _difference_text(interval), self._verdict(metric, interval), cell.endswith("?")
+            )
             for interval, cell in pairs
         ]
 
@@ -180,6 +183,16 @@ class Summary:
         if metric in self._unjudged or metric not in _MORE_IS_BETTER | _LESS_IS_BETTER:
             return "higher" if mean > 0 else "lower"
         return "better" if (mean > 0) == (metric in _MORE_IS_BETTER) else "worse"
+
+
+def _difference_text(difference: Interval) -> str:
+    """Format a difference. If an end that excludes 0 would be printed as 0, add decimals."""
+    mean, low, high = difference
+    nearest = max(low, -high)  # Positive if the interval excludes 0.
+    if nearest > _ROUNDING and re.search(r"\[0\.0+,| 0\.0+]", str(difference)):
+        digits = math.ceil(-math.log10(nearest))
+        return f"{mean:.{digits}f} [{low:.{digits}f}, {high:.{digits}f}]"
+    return str(difference)
 
 
 def _main_metrics(scores: Comparison, own_reward: bool) -> list[str]:
