@@ -14,8 +14,7 @@ import numpy as np
 from traffic_gym.core.arrays import Array
 from traffic_gym.core.errors import refused
 from traffic_gym.engine.compiler.jit import VECTOR, f32, kernel, u32
-from traffic_gym.engine.compiler.transpose import transpose
-from traffic_gym.train.ppo.dense import Dense, softmax
+from traffic_gym.train.ppo.dense import Dense, as_columns, softmax
 
 CLIP_RANGE = 0.2
 VF_COEF = 0.5
@@ -202,8 +201,7 @@ class ActorCritic(PpoModel):
         return [(weights[:, : self.inputs], biases), *later]
 
     def _forward(self, rows: Array) -> tuple[Array, Array]:
-        columns = np.empty(rows.shape[::-1], np.float32)
-        transpose(rows, columns)
+        columns = as_columns(rows)
         outputs = self.actor.forward(columns[: self.inputs])
         values = (outputs if self.critic is self.actor else self.critic.forward(columns))[-1]
         return outputs[: self.outputs], values

@@ -12,10 +12,9 @@ import numpy as np
 from traffic_gym.baselines.networks.adam import Adam
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
-from traffic_gym.engine.compiler.transpose import transpose
 from traffic_gym.engine.task.cars import ABSENT, gather_columns, match_columns
 from traffic_gym.train.ppo.actor_critic import clip_gradient, slices
-from traffic_gym.train.ppo.dense import Dense
+from traffic_gym.train.ppo.dense import Dense, as_columns
 from traffic_gym.train.ppo.surroundings import FEATURES, Surroundings, credit, surroundings_of
 
 _HIDDEN = (32, 32)
@@ -171,8 +170,7 @@ class Critic:
         return loss
 
     def _forward(self, rows: Array) -> Array:
-        columns = np.empty(rows.shape[::-1], np.float32)
-        transpose(rows, columns)
+        columns = as_columns(rows)
         columns -= self.scaling[0]
         columns *= self.scaling[1]
         return self._network.forward(columns)[0]

@@ -13,10 +13,18 @@ import numpy as np
 
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.compiler.jit import VECTOR, f32, kernel
+from traffic_gym.engine.compiler.transpose import transpose
 
 # OpenBLAS has an in-place path, twice as fast, for products of up to this many multiplications.
 _SMALL_PRODUCT = 1_000_000
 _MIN_ROWS, _MAX_ROWS = 64, 640
+
+
+def as_columns(rows: Array) -> Array:
+    """Return a (row, input) array as the (input, row) one that `Dense.forward` takes."""
+    columns = np.empty(rows.shape[::-1], np.float32)
+    transpose(rows, columns)
+    return columns
 
 
 class Dense:

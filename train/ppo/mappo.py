@@ -6,8 +6,6 @@ car's own observation, so the critic is not needed once training has ended.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -15,20 +13,25 @@ from traffic_gym.baselines.networks.network import Network
 from traffic_gym.core.arrays import Array
 from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.batch.rows import CarRows, RowStep
-from traffic_gym.engine.compiler.transpose import transpose
 from traffic_gym.engine.task.cars import ABSENT
 from traffic_gym.storage.files import Files
 from traffic_gym.train.common.recipe import MappoRecipe
 from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.ppo.actor_critic import VF_COEF, Losses, PpoModel, Samples
 from traffic_gym.train.ppo.batch_ppo import BatchPpo, BatchPpoLearner, explained_variance
-from traffic_gym.train.ppo.central_critic import CarValues, Critic, RoadValues, advantages_of
+from traffic_gym.train.ppo.central_critic import (
+    CarValues,
+    Critic,
+    Moment,
+    RoadValues,
+    advantages_of,
+)
+from traffic_gym.train.ppo.dense import as_columns
 from traffic_gym.train.ppo.surroundings import FEATURES
 from traffic_gym.train.ppo.training_rows import TrainingRows
 
-_CRITIC_ROWS = (
-    0.25  # The share of the cars' rows that the critic learns from. Neighbours are alike.
-)
+# The critic learns from only this share of the cars, since neighbours are much alike.
+_CRITIC_SHARE = 0.25
 _FIRST_OPTION_BONUS, _TOP_SPEED_BONUS = 2.0, 4.0  # The logits that `start_fast` begins with.
 
 
@@ -123,9 +126,7 @@ class Actor(PpoModel):
         super().__init__(inputs, choices, numbers, [(inputs, gains)], hidden, activation, random)
 
     def _forward(self, rows: Array) -> tuple[Array, Array]:
-        columns = np.empty(rows.shape[::-1], np.float32)
-        transpose(rows, columns)
-        outputs = self.options.T @ self.actor.forward(columns[: self.inputs])
+        outputs = self.options.T @ self.actor.forward(as_columns(rows)[: self.inputs])
         return outputs, np.zeros(len(rows), np.float32)
 
     def _backward(self, grad: Array) -> None:
@@ -193,29 +194,37 @@ class Mappo(BatchPpo):
         return self._recipe.ent_coef * rate / self._recipe.learning_rate
 
     def _advantages(
-        self, envs: Any, rewards: Array, values: Array, filled: Array, stayed: Array
+        self, envs: TrainingRows, rewards: Array, values: Array, filled: Array, stayed: Array
     ) -> tuple[Array, Array]:
-        recipe, records = self._recipe, envs.records.values()
-        steps = [moment for record in records for moment in record.moments[:-1]]
-        stays = np.concatenate([moment.next_rows for moment in steps]) != ABSENT
-        mean, scale = self._reward_scaling(np.concatenate([m.rewards for m in steps])[stays])
-        for moment in steps:
-            moment.rewards[:] = (moment.rewards - mean) * scale
-        # The last moments come last, so that the rows before them are those with a return.
-        moments = [*steps, *(record.moments[-1] for record in records)]
-        rows = np.concatenate([moment.inputs for moment in moments])
-        all_values = self.critic.values(rows)
-        parts = np.split(all_values, np.cumsum([len(moment.inputs) for moment in moments])[:-1])
-        step_values, credits, found = iter(parts), [], []
-        for record, last in zip(records, parts[len(steps) :], strict=True):
-            own = [*islice(step_values, len(rewards)), last]
-            advantages = advantages_of(record.moments, own, recipe.gamma, recipe.gae_lambda)
-            pairs = zip(record.moments, advantages, strict=False)
+        """Return the (step, row) credit of a rollout's actions. The actor has no value to learn."""
+        assert isinstance(envs, TeamRows)
+        recipe, records, steps = self._recipe, list(envs.records.values()), len(rewards)
+        acted = [moment for record in records for moment in record.moments[:-1]]
+        self._scale_rewards(acted)
+        found = self._values([*acted, *(record.moments[-1] for record in records)])
+        acted_values, last_values = found[: len(acted)], found[len(acted) :]
+        credits, advantages = [], []
+        for index, record in enumerate(records):
+            own_values = [*acted_values[index * steps : (index + 1) * steps], last_values[index]]
+            own = advantages_of(record.moments, own_values, recipe.gamma, recipe.gae_lambda)
+            pairs = zip(record.moments[:-1], own, strict=True)
             credits.append(np.array([record.credit(*pair).ravel() for pair in pairs]))
-            found += advantages
-            del record.moments[:-1]
-        row_advantages = np.concatenate(found)
-        returns = row_advantages + all_values[: len(stays)]
-        self._critic_samples = rows[: len(stays)], returns, _CRITIC_ROWS if envs.by_car else 1.0
-        self.explained = explained_variance(row_advantages, returns)
+            advantages += own
+            del record.moments[:-1]  # The next rollout begins at the last moment.
+        errors = np.concatenate(advantages)
+        returns = errors + np.concatenate(acted_values)
+        inputs = np.concatenate([moment.inputs for moment in acted])
+        self._critic_samples = inputs, returns, _CRITIC_SHARE if envs.by_car else 1.0
+        self.explained = explained_variance(errors, returns)
         return np.hstack(credits), np.zeros_like(rewards)
+
+    def _scale_rewards(self, moments: list[Moment]) -> None:
+        earned = np.concatenate([each.rewards[each.next_rows != ABSENT] for each in moments])
+        mean, scale = self._reward_scaling(earned)
+        for moment in moments:
+            moment.rewards[:] = (moment.rewards - mean) * scale
+
+    def _values(self, moments: list[Moment]) -> list[Array]:
+        """Return each moment's values, from one call of the critic."""
+        values = self.critic.values(np.concatenate([moment.inputs for moment in moments]))
+        return np.split(values, np.cumsum([len(moment.inputs) for moment in moments])[:-1])
