@@ -70,7 +70,7 @@ class MappoLearner(BatchPpoLearner):
 
     def _rollout_bytes(self) -> int:
         roads, recipe = self._roads, self._recipe
-        cars = max(getattr(roads.nominal.config, "cars", 0), roads.most_agents)
+        cars = max(Batch(roads.nominal, 1).cars().id.shape[1], roads.most_agents)
         return super()._rollout_bytes() + recipe.envs * cars * recipe.n_steps * 8 * (FEATURES + 8)
 
 
