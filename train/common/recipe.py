@@ -178,8 +178,8 @@ class EsRecipe(SearchRecipe):
     """The first learning rate. It falls linearly to a tenth."""
     small_difference: Annotated[float, Field(ge=0, le=1000)] = 0.03
     """An episode weighs less if the candidates' returns differ by under this share of the mean."""
-    weight_decay: Probability = 0.0
-    """A step shrinks the weights by this times the learning rate. It falls linearly to 0."""
+    speed_decay: Probability = 0.0
+    """Weight decay on the desired speed, times the learning rate. It falls linearly to 0."""
     averaged: Probability = 0.0
     """The policy is a moving average of the search's weights, over this share of the run."""
 
@@ -304,6 +304,8 @@ def _check_compatible(recipe: Recipe, task: Task[Any]) -> None:
         raise refused("log_std_init", f"{task.name}'s actions are discrete. Leave it out.")
     if recipe.start_fast and not task.action_count:
         raise refused("start_fast", f"{task.name} has no desired speed to prefer. Use false.")
+    if getattr(recipe, "speed_decay", 0) and not task.action_count:
+        raise refused("speed_decay", f"{task.name}'s actions are continuous. Use 0.")
     is_usual = getattr(recipe, "credit", None) in (None, MappoRecipe.model_fields["credit"].default)
     if not (is_usual or task._reward_splits):
         raise refused("credit", f"{task.name}'s reward is valued for the whole road. Leave it out.")

@@ -66,9 +66,10 @@ class EvolutionLearner(Learner):
             self._scale += (1 - _SCALE_DECAY) * (np.mean(gradient**2, 1).sum() - self._scale)
             scale = np.sqrt(self._scale / (1 - _SCALE_DECAY**self._generation)) + 1e-12
             rate = tapered(recipe.learning_rate, progress)
-            # Once the weights are far larger than the noise, no candidate tries another action.
-            # The decay puts that off until late in the run.
-            self._mean *= max(1 - rate * recipe.weight_decay * (1 - progress), 0)
+            # Once every candidate asks for top speed, none can find where slowing down pays. The
+            # decay puts that off until late in the run.
+            kept = max(1 - rate * recipe.speed_decay * (1 - progress), 0)
+            self._mean[:, self._spaces[0].last_output] *= kept
             self._mean += rate * self._step_sizes * self._velocity / scale
             decay = 1 - cost / max(recipe.averaged * recipe.steps, cost)
             self._average = decay * self._average + (1 - decay) * self._mean

@@ -64,6 +64,12 @@ class SearchSpace:
     def last_layer(self) -> slice:
         return slice(self.size - int(np.prod(self._shapes[-1])), self.size)
 
+    @property
+    def last_output(self) -> slice:
+        """The weights and bias of the last output. With discrete actions, that is the speed."""
+        outputs = self._shapes[-1][1]
+        return slice(self.last_layer.start + outputs - 1, self.size, outputs)
+
     def first_vector(self) -> Array:
         if self._start:
             return np.zeros(self.size)

@@ -179,13 +179,23 @@ def test_es_searches_a_continuous_action_over_its_range(tmp_path):
     assert evaluate("Dial", run, 20, horizon=300)["flow"].mean > 1250
 
 
-def test_weight_decay_shrinks_the_weights_and_is_stored_only_if_set():
-    norms = []
+def test_speed_decay_shrinks_only_the_desired_speed_and_is_stored_only_if_set():
+    moved = []
     for decay in (0, 1):
-        recipe = TINY["es"] | {"steps": 2000, "learning_rate": 0.2, "weight_decay": decay}
-        plan = make_plan("PaceCar", {"horizon": 5}, recipe, 0)
+        recipe = TINY["es"] | {"steps": 1, "learning_rate": 0.5, "speed_decay": decay}
+        plan = make_plan("Motorway", {"horizon": 5}, recipe, 0)
         learner = EvolutionLearner(plan.roads, plan.recipe, 0, {}, JobPool(), None)
+        learner._mean += 1
         learner.learn(lambda steps: None)
-        norms.append(np.linalg.norm(learner._mean))
-        assert ("weight_decay" in plan.as_dict()["recipe"]) == bool(decay)
-    assert norms[1] < 0.6 * norms[0]
+        moved.append(learner.network().layers)
+        assert ("speed_decay" in plan.as_dict()["recipe"]) == bool(decay)
+    (hidden, last), (hidden_decayed, last_decayed) = moved
+    np.testing.assert_array_equal(hidden[0], hidden_decayed[0])
+    by_steering = (last[0] - last_decayed[0]).reshape(-1, 3, 8)
+    np.testing.assert_allclose(by_steering[..., 0], 0, atol=1e-6)  # Speed 0 scores steering alone.
+    assert (by_steering[..., 7] > 0).mean() > 0.5
+
+
+def test_speed_decay_is_refused_for_continuous_actions():
+    with pytest.raises(InputError, match="speed_decay: Platoon's actions are continuous"):
+        make_plan("Platoon", {}, {"algorithm": "es", "speed_decay": 0.1}, 0)
