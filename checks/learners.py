@@ -22,21 +22,28 @@ from traffic_gym.storage.run_folder import CURVE_FILE, POLICY_FILE, RUN_FILE, Ru
 from traffic_gym.train import train
 from traffic_gym.train.runs import assessment
 
-SECONDS, SEEDS = 120, 5  # For three learners on four cases, that is an hour on two cores.
-CASES = (
-    "Motorway controlled=64",
-    "Motorway controlled=all",
-    "Cooperative",
-    "Merge p_controlled=0.6 controlled=64",
-)
+SECONDS, SEEDS = 120, 5  # With validation, all runs take fifty minutes on two cores.
+CASES = "Motorway controlled=64", "Motorway controlled=all", "Cooperative"
 # Each learner keeps the task's own recipe for its algorithm, if there is one.
 LEARNERS: dict[str, dict[str, Any]] = {
     "ippo": {"algorithm": "batch-ppo", "reward": "local", "start_fast": True},
     "mappo": {"algorithm": "mappo"},
-    "es": {"algorithm": "es", "start_fast": True},
+    "es": {
+        "algorithm": "es",
+        "episodes": 2,
+        "spread": 0.4,
+        "learning_rate": 0.11,
+        "speed_decay": 0.025,
+        "small_difference": 0,
+        "averaged": 0.03,
+    },
 }
 # Where a task has no recipe for `batch-ppo`, independent PPO takes the settings of `mappo`.
 _AS_MAPPO = {"envs": 32, "gamma": 0.97, "gae_lambda": 0.9, "batch_size": 4096, "n_epochs": 1}
+_ES_BY_TASK: dict[str, dict[str, Any]] = {
+    "Motorway": {"hidden": [64]},
+    "Cooperative": {"hidden": [16], "practice": {"horizon": 300}},
+}
 _VALIDATION = {"checkpoints": 20, "validation_episodes": 32}
 _PILOT_SEED = 100
 _PILOT_SHARE = 0.05  # A pilot run takes this share of a run's time.
@@ -77,6 +84,8 @@ def train_and_store(case: Case, learner: str, asked: argparse.Namespace) -> None
     name, recipe = re.sub(r"[ =]", "-", case.name), LEARNERS[learner] | _VALIDATION
     if learner == "ippo" and case.task.name != "Cooperative":
         recipe |= _AS_MAPPO
+    if learner == "es":
+        recipe |= _ES_BY_TASK.get(case.task.name, {})
     work = asked.runs / f"{asked.seconds:g}s" / learner / name
     recipe["steps"] = steps_within(asked.seconds, case, recipe, work)
     for seed in asked.seed or range(SEEDS):
