@@ -45,7 +45,7 @@ test-all: $(READY)
 lint: $(READY) lint-page
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals -m checks.sumo_rings -m checks.agents -m checks.drives -m checks.real_cars -m checks.papers -m checks.examples -m checks.calibration -m checks.platforms -m checks.learners
+	$(BIN)/mypy -p traffic_gym -p perf -m checks.intervals -m checks.sumo_rings -m checks.agents -m checks.drives -m checks.real_cars -m checks.papers -m checks.examples -m checks.calibration -m checks.platforms -m checks.learners -m checks.teams
 
 lint-page:
 ifneq ($(shell command -v npm 2> /dev/null),)

@@ -60,6 +60,20 @@ def test_robust_drives_as_reported(name):
     assert driven == pytest.approx(expected, abs=margin)
 
 
+@pytest.mark.parametrize(
+    ("name", "fields", "least_gain"),
+    [
+        ("Motorway", {"controlled": 64}, 0.12),
+        ("Motorway", {"controlled": "all"}, 0.3),
+        ("Motorway", {"length": 200, "cars": 48, "controlled": 32}, 0.1),
+        ("OpenRoad", {"p_controlled": 0.75, "controlled": 96}, 0.1),
+    ],
+)
+def test_team_beats_the_published_rule_at_any_penetration_rate(name, fields, least_gain):
+    team, rule = (evaluate(name, policy, 16, **fields) for policy in ("team", "published"))
+    assert team["return"].mean > (1 + least_gain) * rule["return"].mean
+
+
 def changed(tmp_path, **changes):
     with np.load(weights_file("PaceCar")) as stored:
         arrays = {name: value for name, value in {**stored, **changes}.items() if value is not None}
