@@ -1,4 +1,4 @@
-"""Everything needed to write a road of your own. docs/extending.md walks through one.
+"""Everything needed to write a road of your own. docs/roads.md walks through one.
 
 `Road` is a task in plain NumPy. `Task` is the same with numba kernels, for full speed. Hand
 either to `check_task`, and then to `traffic_gym.register`.

@@ -58,7 +58,7 @@ class Sb3Recipe(Recipe):
     reward: Literal["team", "local"] = "team"
     """The reward in training. Validation and scores always use the team's."""
     learning_rate: Positive = 0.001
-    """The first learning rate. It falls linearly to a tenth, or with `gradient` to a fiftieth."""
+    """The first learning rate. It falls linearly to a tenth."""
     gamma: Probability = 0.99
     """The discount."""
 
@@ -189,7 +189,7 @@ class GradientRecipe(WholeEpisodeRecipe):
     hidden: Annotated[tuple[Annotated[int, Field(ge=2, le=4096)], ...], Field(max_length=8)] = (32,)
     episodes: Count = 4
     learning_rate: Positive = 0.06
-    """The first learning rate."""
+    """The first learning rate. It falls linearly to a fiftieth."""
     string_weight: Annotated[float, Field(ge=0, le=1000)] = 0.2
     """The weight of the cost of a string of 20 controlled cars, for string stability."""
     least_noise: Probability = 0.0
