@@ -166,7 +166,7 @@ def former_plan(plan: Plan, asked: Collection[str]) -> dict[str, Any]:
     source, stored = recipe_source(plan.task, plan.recipe.algorithm), plan.as_dict()
     changed, recipes = read_toml(configs.FOLDER / "former-recipes.toml"), configs.FOLDER / "recipes"
     former: Any = next((old for file, old in changed.items() if recipes / file == source), {})
-    given = {*asked, "hidden"} if plan.start else asked  # Given weights fix the layers.
+    given = {*asked, "hidden", "imitation"} if plan.start else asked  # Given weights fix these.
     shipped = stored["recipe"].keys() - given
     stored["recipe"] |= {name: value for name, value in former.items() if name in shipped}
     return stored

@@ -24,6 +24,7 @@ def swept(name, folder, **settings):
         ("PaceCar-batch-ppo-seed0-a7a47457", {"steps": 1000}),
         ("Bottleneck-batch-ppo-seed0-145d11e3", {}),
         ("Cooperative-batch-ppo-seed0-a46fd393", {}),
+        ("Motorway-cem-seed0-9e9bf578", {}),
         ("Merge-cem-seed0-ace33d04", {}),
         ("SmallRing-cem-seed0-c798b983", {}),
         ("Convoy-v1-batch-ppo-seed0-dfd99252", {"algorithm": "batch-ppo"}),
@@ -54,3 +55,8 @@ def test_a_start_decided_the_layers_then_too(tmp_path):
     start = train("Cooperative", tmp_path, {"steps": 1, "hidden": [8]}, episodes=1, horizon=20)
     recipe = former_plan(make_plan("Cooperative", {}, {}, 0, start), ())["recipe"]
     assert (recipe["hidden"], recipe["envs"]) == ([8], 48)
+
+
+def test_a_start_ruled_out_imitation_then_too():
+    recipe = former_plan(make_plan("Motorway", {}, {}, 0, "pretrained"), ())["recipe"]
+    assert (recipe["imitation"], recipe["episodes"]) == (0, 8)
