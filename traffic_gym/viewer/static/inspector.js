@@ -97,7 +97,9 @@ export class Inspector {
       bar.style.transform = `translateX(${100 * zero}%) scaleX(${end - zero})`;
     });
     const ended = step >= episode.last;
-    const idle = ended ? "Nothing: no step follows" : "Drives as a human would";
+    // On a live road, the next step may still be on its way from the server.
+    const noStep = step < episode.scene.steps ? "…" : "Nothing: no step follows";
+    const idle = ended ? noStep : "Drives as a human would";
     this.#set(".action", acts && !ended ? actionInWords(episode, step, agent) : idle);
     part(".action", this.root).title = episode.clips[step].actionHelp;
     // A car that leaves the road gives up its slot, and the slot's reward is then another car's.

@@ -67,6 +67,7 @@ export class Live {
   async #receive({ status, scene, clips = [], error }) {
     const { player } = this;
     const unpacked = await Promise.all(clips.map(unpack));
+    const wasWaiting = !scene && player.panels.length > 0 && player.step >= player.last;
     const episodes = scene
       ? unpacked.map(() => new Episode(scene))
       : player.panels.map(({ episode }) => episode);
@@ -83,7 +84,7 @@ export class Live {
     else this.#pending?.granted?.();
     this.#pending = undefined;
     // While the clock runs, the next step redraws the charts soon enough.
-    if (!player.playing || !clips.length) player.redraw(true);
+    if (!player.playing || !clips.length || wasWaiting) player.redraw(true);
     this.#sendNext();
   }
 
