@@ -90,7 +90,7 @@ def main(rounds: int = 24, episodes: int = 200, seed: int = 10**6) -> Actor:
     agent, published = (traffic_gym.evaluate(envs, p, episodes) for p in (actor, "published"))
     print("speed:", agent["mean_speed"], "\nminus published:", (agent - published)["mean_speed"])
     # The benchmark controls only 10 to 34 cars, among humans, whom this agent has never met.
-    print(benchmark.run({"mappo": actor}, ["Motorway"], episodes=episodes).markdown())
+    print(benchmark.run({"mine": actor}, ["Motorway"], episodes=episodes).markdown())
     return actor
 
 

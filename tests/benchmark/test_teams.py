@@ -92,6 +92,7 @@ def test_stored_learners_stand_beside_the_entries(runs, short, tmp_path, monkeyp
         ["mine", "stored-ippo"]
     ]
     assert "stored-ippo (2~runs)" in results.latex()
+    assert r"mine $-$ stored-ippo & -- & $" in results.latex()
     page = leaderboard([results], {(0, "curves"): "curves.png"})
     assert "| stored-ippo |" in page and "![Learning curves](curves.png)" in page
 

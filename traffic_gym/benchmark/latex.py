@@ -111,7 +111,7 @@ def _blocks(columns: list[_Column]) -> list[list[_Column]]:
 
 
 def _block_lines(data: Data, block: list[_Column]) -> list[str]:
-    """Return a block's heading, baselines, entries, and differences between the entries."""
+    """Return a block's heading, baselines, entries, and the first entry's differences."""
     cases = [column.case for column in block]
     baselines = dict.fromkeys(name for case in cases for name in _baselines_of(case))
     listed = [name for column in block for name in (*entries_of(column.case), *column.failed)]
@@ -133,7 +133,9 @@ def _block_lines(data: Data, block: list[_Column]) -> list[str]:
         cells = (_difference(column, entries[0], other, decimals) for column, decimals, _ in styles)
         return [_stacked(label, "l"), *cells]
 
-    lines, differences = _heading_lines(block), map(difference_row, entries[1:])
+    learners = dict.fromkeys(name for case in cases for name in stored_learners_of(case))
+    rivals = [*entries[1:], *learners] if entries else []
+    lines, differences = _heading_lines(block), map(difference_row, rivals)
     known = (row for row in differences if {*row[1:]} != {_MISSING})
     for part in (map(result_row, baselines), map(result_row, entries), known):
         lines += [r"\addlinespace", *rows] if (rows := [*map(_line, part)]) else []
@@ -261,7 +263,7 @@ def _caption(data: Data, columns: list[_Column]) -> str:
         sentences.append(
             "Bold marks the highest return, and those not significantly lower in a paired test."
         )
-    if any(len(entries_of(case)) > 1 for case in cases):
+    if any(entries_of(c) and len([*entries_of(c), *stored_learners_of(c)]) > 1 for c in cases):
         sentences.append("Differences are paired by episode.")
     notes = (
         f"* {name} {note}."

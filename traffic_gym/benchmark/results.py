@@ -113,8 +113,8 @@ class Results:
     def latex(self, metric: str | None = None, group: str | None = None) -> str:
         """Return a LaTeX table of means and 95% intervals. It needs the package `booktabs`.
 
-        If there are entries, it shows only the cases that they played, and ends with the first
-        entry's paired difference from each of the others.
+        It shows the cases that your policies played, or all if there are none. It ends with your
+        first policy's paired difference from each of your others, and from each stored learner.
 
         Args:
             metric: The metric to show. By default it is each task's headline, the best in bold.
