@@ -257,6 +257,11 @@ def _read_arrays(content: bytes, path: object) -> dict[str, Array]:
             arrays = {name: np.asarray(stored[name]) for name in stored.files}
     except (*_CORRUPT, NotImplementedError, RuntimeError) as error:
         raise InputError(f"{path}: truncated, or not a weights file ({error}).") from None
+    if not {"format", "weights_0"} & set(arrays):
+        raise InputError(
+            f"{path}: not a weights file of this package, such as a run's policy.npz. To use a "
+            "torch model, give MODULE:FUNCTION, where FUNCTION(env) loads and returns it."
+        )
     check_format(path, arrays["format"].tolist() if "format" in arrays else None, FORMAT)
     if missing := {"env", "observation_names", "activation", "head", "weights_0"} - set(arrays):
         raise InputError(f"{path}: the weights file lacks {', '.join(sorted(missing))}.")

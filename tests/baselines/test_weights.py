@@ -1,4 +1,5 @@
 import pickle
+import zipfile
 from operator import sub
 
 import numpy as np
@@ -97,6 +98,13 @@ def changed(tmp_path, **changes):
 def test_a_damaged_file_is_refused_with_the_cause(tmp_path, changes, cause):
     with pytest.raises(InputError, match=f"weights.npz: .*{cause}"):
         load_policy(changed(tmp_path, **changes), "PaceCar")
+
+
+def test_another_archive_such_as_a_torch_file_is_refused_with_advice(tmp_path):
+    with zipfile.ZipFile(tmp_path / "actor.pt", "w") as archive:
+        archive.writestr("actor/data.pkl", b"")
+    with pytest.raises(InputError, match=r"not a weights file of this package.*MODULE:FUNCTION"):
+        load_policy(tmp_path / "actor.pt", "PaceCar")
 
 
 def test_a_file_cut_anywhere_is_refused(tmp_path):

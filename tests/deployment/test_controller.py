@@ -247,7 +247,7 @@ def test_what_needs_more_than_readings_is_refused():
         with pytest.raises(InputError, match="no function of the observation"):
             controller("Convoy-v1", name)
     for policy, fields, words in (
-        (lambda observations: 0, {}, "code of its own"),
+        (lambda observations: 0, {}, "your own code"),
         (Agent("acc", wrap=lambda env: env), {}, "wrappers"),
         (baselines.make("pretrained", "RingRoad"), {}, "made for RingRoad"),
         ("acc", {"sensor_noise": 0.1}, "only a simulation"),

@@ -238,7 +238,7 @@ def test_a_run_is_exported_resumed_and_tested_after_its_files_have_moved(cli):
 def test_what_is_no_network_is_refused_with_the_cause(tmp_path):
     by_name = dict.fromkeys(privileged_baselines(make_task("Convoy-v1", {})), "no function of the")
     rules = dict.fromkeys(["tuned", ROOT / "baselines/tuned/Convoy-v1.json"], "only a network")
-    for policy, words in (by_name | rules | {np.sign: "code of its own"}).items():
+    for policy, words in (by_name | rules | {np.sign: "your own code"}).items():
         with pytest.raises(InputError, match=words):
             export("Convoy-v1", policy, tmp_path / "agent.onnx")
     with pytest.raises(InputError, match="file ending"):

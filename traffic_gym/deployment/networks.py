@@ -72,8 +72,9 @@ def network_of(policy: Any, task: Task[Any]) -> PlainNetwork:
         return PlainNetwork(fitted, False, policy.actor)
     if not hasattr(policy, "get_vec_normalize_env"):
         raise InputError(
-            f"policy: {getattr(policy, '__name__', type(policy).__name__)} is code of its own. Use "
-            "a baseline, a tuned rule, a run folder, a weights file, or an SB3 model or its zip."
+            f"policy: {getattr(policy, '__name__', type(policy).__name__)} is your own code, which "
+            "cannot be converted. Use a shipped agent, a run folder, its policy.npz, or an SB3 "
+            "model or its zip. A controller also takes a baseline or a tuned rule."
         )
     takes = policy.observation_space.shape, policy.action_space
     if takes != (one := (task.observation_shape, spaces.action_space(task, 1))):
