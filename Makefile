@@ -13,10 +13,10 @@ unexport PYTHONDONTWRITEBYTECODE
 
 setup: $(READY)
 
-# The package alone, which is all that the demo needs.
+# The package and the server of `play`, which are all that a first look needs.
 .venv/plain: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(INSTALL) --editable .
+	$(INSTALL) --editable ".[web]"
 	touch $@
 
 # torch always comes through pip, whose settings may point to a build without CUDA.

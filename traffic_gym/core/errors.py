@@ -74,5 +74,5 @@ def require_extra(extra: str, feature: str, *modules: str) -> None:
         if find_spec(module) is None:
             raise MissingExtraError(
                 f"{feature} needs the '{extra}' extra ({module} is not installed). "
-                f'In the traffic_gym checkout, run: pip install ".[{extra}]"'
+                f'In the traffic_gym checkout, run: pip install -e ".[{extra}]"'
             )
