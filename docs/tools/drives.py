@@ -58,7 +58,7 @@ def _over_drives(changes: Array) -> str:
 
 def headlines(only: str = "") -> Rows:
     """Policies that a real car could run come first. `only` the "agents" leaves out the rule."""
-    yield "Lanes", "Policy", "Fuel; flow, all 25", "The six with waves"
+    yield "Lanes", "Policy", "Change in fuel; flow", "On the six wavy drives"
     for policies in (_REAL_AGENTS if only else (*_REAL_AGENTS, "tuned"), ("connected",)):
         for task, lanes in zip(_ROADS, "13", strict=True):
             rows = rows_of(f"{task.lower()}-unseen")

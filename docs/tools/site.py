@@ -53,7 +53,7 @@ def _replays(site: Path) -> str:
     frame = (
         '<iframe class="replay" title="A replay of PaceCar" src="replays/PaceCar.html"></iframe>'
     )
-    return f"<p>Open a replay in the whole window: {links}.</p>\n{frame}"
+    return f"<p>Full-page replays: {links}.</p>\n{frame}"
 
 
 def _read_page(app: Sphinx, name: str, content: list[str]) -> None:
