@@ -73,7 +73,8 @@ def test_a_failing_policy_is_reported_and_the_rest_is_kept(tmp_path):
         return baselines.make("expert", env)
 
     entries = {"picky": picky, "misshapen": lambda env: lambda observation: observation}
-    results = benchmark.run(entries, ["PaceCar", "Platoon"], **QUICK)
+    with pytest.warns(UserWarning, match="misshapen failed on PaceCar"):
+        results = benchmark.run(entries, ["PaceCar", "Platoon"], **QUICK)
     failures = {(f["policy"], f["task"]): f["error"] for f in results.failures}
     assert failures.keys() == {
         ("picky", "Platoon"),

@@ -58,9 +58,13 @@ def run(
         benchmark.run({"mine": "runs/pace"}, ["PaceCar"], suite="v2").save("results")
     """
     chosen = load_suite([tasks] if isinstance(tasks, str) else tasks, transfer, suite)
-    return run_suite(
+    results = run_suite(
         chosen.with_episodes(episodes), policies or {}, workers, scheduler, on_progress
     )
+    if results.failures:
+        first = "{policy} failed on {task}. {error}".format(**results.failures[0])
+        warnings.warn(f"{first} `results.failures` lists every failure.", stacklevel=2)
+    return results
 
 
 def run_suite(
