@@ -51,7 +51,7 @@ def make(name: str, env: EnvLike, seed: int = 0) -> Policy:
             return bind_to_env(privileged[word](task), argument)
         if why := task.why_missing(word):
             raise InputError(why, OTHER_COLUMNS)
-    name = choose(f"{task.name} baseline", name, names(task))
+    name = choose(f"{task.name} baseline", name, [*names(task), *privileged_baselines(task)])
     if isinstance(source := own[name], Path):
         with prefix_errors(name):
             # Benchmarks store error messages, which must not depend on the install path.

@@ -77,7 +77,7 @@ def test_it_is_no_function_of_the_observation():
         ("Freeway-v1", {}, "lane changes"),
         ("Convoy", {"compliance": 0.5}, "comply"),
         ("Paid", {}, "own reward"),
-        ("PaceCar", {}, "Unknown PaceCar baseline"),
+        ("PaceCar", {}, "Unknown PaceCar baseline.*Allowed: published.* none"),
     ],
 )
 def test_where_it_cannot_plan_it_says_why(task, fields, cause):
