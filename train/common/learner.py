@@ -165,6 +165,18 @@ def factor_out_scaling(layers: Sequence[Layer], mean: Array, std: Array) -> tupl
     return fold_in_scaling(layers, -mean / std, 1 / std)
 
 
+def options_of_actions(parts: Sequence[int]) -> Array:
+    """Return an (option, action) matrix, with a 1 where an action takes that option of a part.
+
+    The options are those of all parts in turn: on Motorway, three steerings and eight speeds.
+    """
+    taken = np.indices(parts).reshape(len(parts), -1)
+    rows = [
+        np.eye(count, dtype=np.float32)[:, own] for count, own in zip(parts, taken, strict=True)
+    ]
+    return np.vstack(rows)
+
+
 def prefer_top_speed(last_biases: Any, task: Task[Any]) -> None:
     last_biases[task.action_parts[-1] - 1] += _TOP_SPEED_BONUS
 

@@ -45,7 +45,7 @@ class Recipe(Settings):
     start_fast: bool = False
     """Whether the untrained policy prefers top speed, its own lane and the plain gap rule."""
     checkpoints: Annotated[int, Field(ge=1, le=10_000)] = 20
-    """How often to validate and save. The best policy is kept, or with penalties the last."""
+    """How often to validate and save. The run keeps its best policy."""
     validation_episodes: Count = 64
     """Episodes in each validation."""
 
@@ -107,7 +107,7 @@ class MappoRecipe(BatchPpoRecipe):
     shared: Literal[False] = False
     """The critic has layers of its own."""
     credit: tuple[Distance, Distance] = (8.0, 40.0)
-    """An action is credited with the cars up to so many cells of 7.5 m ahead of it, and behind."""
+    """How far ahead and behind, in cells of 7.5 m, cars count toward an action's advantage."""
 
 
 class A2cRecipe(OnPolicyRecipe):
@@ -140,7 +140,7 @@ class WholeEpisodeRecipe(Recipe):
     ignored: tuple[str, ...] = ()
     """Observed columns that the policy gets only as running means, if at all."""
     ttc_weight: Annotated[float, Field(ge=0, le=1000)] = 0.0
-    """Behind a drive, training charges a car this times (1 / TTC - 1 / 8 s) squared, per second."""
+    """Behind a drive, the weight of a training penalty of (1 / TTC - 1 / 8 s)² per second."""
     longest_time_gap: Positive | None = None
     """Behind a drive, training charges for a gap above 8 m plus this many seconds of driving."""
 
@@ -157,6 +157,8 @@ class SearchRecipe(WholeEpisodeRecipe):
     """The share of the steps that is spent first on linear policies. The best starts the search."""
     starts: Annotated[int, Field(ge=1, le=1000)] = 1
     """How many linear policies are searched for, each from scratch."""
+    heads: bool = False
+    """Whether lane and speed each get a score per option. Otherwise speed is one number."""
 
 
 class CemRecipe(SearchRecipe):
@@ -177,7 +179,7 @@ class EsRecipe(SearchRecipe):
     learning_rate: Positive = 0.06
     """The first learning rate. It falls linearly to a tenth."""
     small_difference: Annotated[float, Field(ge=0, le=1000)] = 0.03
-    """An episode weighs less if the candidates' returns differ by under this share of the mean."""
+    """Episodes count less if their returns spread by less than this share of their mean."""
     speed_decay: Probability = 0.0
     """Weight decay on the desired speed, times the learning rate. It falls linearly to 0."""
     averaged: Probability = 0.0
@@ -309,12 +311,14 @@ def _check_compatible(recipe: Recipe, task: Task[Any]) -> None:
     is_usual = getattr(recipe, "credit", None) in (None, MappoRecipe.model_fields["credit"].default)
     if not (is_usual or task._reward_splits):
         raise refused("credit", f"{task.name}'s reward is valued for the whole road. Leave it out.")
+    if getattr(recipe, "heads", False) and not task.action_count:
+        raise refused("heads", f"{task.name}'s actions are continuous. Use false.")
     for setting, dependent in _DEPENDENT_SETTINGS.items():
         default = getattr(type(recipe).model_fields.get(dependent), "default", None)
         if getattr(recipe, dependent, None) != default and not getattr(recipe, setting):
             raise refused(dependent, f"it has no effect without {setting}.")
     if isinstance(recipe, SearchRecipe) and recipe.linear_first:
-        if recipe.imitation or getattr(recipe, "separate", False):
-            raise refused("linear_first", "it cannot go with imitation or separate. Use 0.")
+        if recipe.imitation or recipe.heads or getattr(recipe, "separate", False):
+            raise refused("linear_first", "it cannot go with imitation, heads or separate. Use 0.")
         if len(recipe.hidden) > 1:
             raise refused("linear_first", "it needs at most one hidden layer.")

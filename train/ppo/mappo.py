@@ -15,6 +15,7 @@ from traffic_gym.engine.batch.batch import Batch
 from traffic_gym.engine.batch.rows import CarRows, RowStep
 from traffic_gym.engine.task.cars import ABSENT
 from traffic_gym.storage.files import Files
+from traffic_gym.train.common.learner import options_of_actions
 from traffic_gym.train.common.recipe import MappoRecipe
 from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.ppo.actor_critic import VF_COEF, Losses, PpoModel, Samples
@@ -120,7 +121,7 @@ class Actor(PpoModel):
         if isinstance(outputs, int):
             choices, numbers, self.options = 0, outputs, np.eye(outputs, dtype=np.float32)
         else:
-            self.options = _options_of_actions(outputs)
+            self.options = options_of_actions(outputs)
             choices, numbers = self.options.shape[1], 1
         gains = [0.01] * len(self.options)
         super().__init__(inputs, choices, numbers, [(inputs, gains)], hidden, activation, random)
@@ -131,18 +132,6 @@ class Actor(PpoModel):
 
     def _backward(self, grad: Array) -> None:
         self.actor.backward(self.options @ grad[:-1])
-
-
-def _options_of_actions(parts: Sequence[int]) -> Array:
-    """Return an (option, action) matrix, with a 1 where an action takes that option of a part.
-
-    The options are those of all parts in turn: on Motorway, three steerings and eight speeds.
-    """
-    taken = np.indices(parts).reshape(len(parts), -1)
-    rows = [
-        np.eye(count, dtype=np.float32)[:, own] for count, own in zip(parts, taken, strict=True)
-    ]
-    return np.vstack(rows)
 
 
 class Mappo(BatchPpo):

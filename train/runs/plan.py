@@ -34,7 +34,7 @@ from traffic_gym.train.runs.start import Start
 # Recipe settings (see common/recipe.py) that a stored plan omits while they are at their defaults.
 # A sweep names each job by a hash of its stored plan, so jobs older than them keep their names.
 _OMITTED_AT_DEFAULT = (
-    *("log_std_init", "speed_decay"),
+    *("log_std_init", "speed_decay", "heads"),
     *("randomize", "told", "critic_told", "running_means", "running_means_of"),
     *("linear_first", "starts", "small_difference", "ignored", "ttc_weight", "longest_time_gap"),
     "steady_time_gaps",

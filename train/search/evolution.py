@@ -69,7 +69,7 @@ class EvolutionLearner(Learner):
             # Once every candidate asks for top speed, none can find where slowing down pays. The
             # decay puts that off until late in the run.
             kept = max(1 - rate * recipe.speed_decay * (1 - progress), 0)
-            self._mean[:, self._spaces[0].last_output] *= kept
+            self._mean[:, self._spaces[0].speed_weights] *= kept
             self._mean += rate * self._step_sizes * self._velocity / scale
             decay = 1 - cost / max(recipe.averaged * recipe.steps, cost)
             self._average = decay * self._average + (1 - decay) * self._mean

@@ -1,6 +1,7 @@
 """Small networks as flat parameter vectors, for `cem` and `es`."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,12 +16,14 @@ from traffic_gym.train.common.learner import (
     fold_in_scaling,
     input_basis,
     input_moments,
+    options_of_actions,
     weights_in_basis,
 )
 from traffic_gym.train.common.recipe import SearchRecipe
 from traffic_gym.train.common.training_roads import TrainingRoads
 
 _PATH_WEIGHTS = np.array([0.6, -0.6])  # Two opposite ReLUs make a line: relu(x) - relu(-x) = x.
+_HEAD_GAIN, _HEAD_BIAS = 5.0, 0.5  # With these, a first generation's noise can overturn the bias.
 _FORMER_UNIT = 0.1  # The `unit` of continuous actions in older checkpoints, which store none.
 
 
@@ -47,7 +50,8 @@ class SearchSpace:
         default_unit = 1.0 if task.entry.actor else task.usual_action
         self.unit = float(saved.get("unit", _FORMER_UNIT)) if saved else default_unit
         first_speed = 1 if recipe.start_fast else getattr(recipe, "first_speed", 0.5)
-        self.decoder = _decoder(task, first_speed, self.unit)
+        decoder = _heads_decoder if recipe.heads else partial(_decoder, unit=self.unit)
+        self.decoder = decoder(task, first_speed)
         if start:
             self.decoder = self.decoder[0], np.zeros_like(self.decoder[1])
         widths = [roads.inputs, *recipe.hidden, len(self.decoder[0])]
@@ -65,10 +69,10 @@ class SearchSpace:
         return slice(self.size - int(np.prod(self._shapes[-1])), self.size)
 
     @property
-    def last_output(self) -> slice:
-        """The weights and bias of the last output. With discrete actions, that is the speed."""
-        outputs = self._shapes[-1][1]
-        return slice(self.last_layer.start + outputs - 1, self.size, outputs)
+    def speed_weights(self) -> Array:
+        """The indices of the weights and biases of a discrete action's speed, its last part."""
+        outputs = self.task.action_parts[-1] if self._recipe.heads else 1
+        return np.arange(self.size)[self.last_layer].reshape(self._shapes[-1])[:, -outputs:].ravel()
 
     def first_vector(self) -> Array:
         if self._start:
@@ -98,7 +102,7 @@ class SearchSpace:
 
         Without one, a search settles on the best constant speed before it finds any feedback.
         """
-        if len(self._shapes) == 2 and self._shapes[0][1] > 2:
+        if len(self._shapes) == 2 and self._shapes[0][1] > 2 and not self._recipe.heads:
             output = 0 if self.task.action_numbers > 1 else -1
             self._set_linear_path(vector, 0, output, np.zeros(self._shapes[0][0]))
 
@@ -148,3 +152,16 @@ def _decoder(task: Task[Any], first_speed: float, unit: float) -> Layer:
     rows = [choice == option for choice in choices for option in np.unique(choice)]
     offset = speed * top * first_speed - speed**2 / 2
     return np.array([*rows, speed * top / 2], np.float32), offset.astype(np.float32)
+
+
+def _heads_decoder(task: Task[Any], first_speed: float) -> Layer:
+    """Return the map from a score for each option of each part to their sum for every action.
+
+    The untrained policy takes each part's first option, which keeps the lane, and `first_speed`.
+    """
+    *choices, speeds = task.action_parts
+    options = options_of_actions(task.action_parts)
+    preferred = [np.eye(count)[0] for count in choices]
+    preferred.append(np.eye(speeds)[round(first_speed * (speeds - 1))])
+    offset = _HEAD_BIAS * np.concatenate(preferred) @ options
+    return _HEAD_GAIN * options, offset.astype(np.float32)

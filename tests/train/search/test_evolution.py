@@ -21,6 +21,7 @@ from traffic_gym.train.common.training_roads import TrainingRoads
 from traffic_gym.train.runs.plan import make_plan
 from traffic_gym.train.search.evolution import EvolutionLearner
 from traffic_gym.train.search.population import Population
+from traffic_gym.train.search.search_space import SearchSpace
 from traffic_gym.train.search.specialists import join_networks
 
 KINDS = {
@@ -199,3 +200,19 @@ def test_speed_decay_shrinks_only_the_desired_speed_and_is_stored_only_if_set():
 def test_speed_decay_is_refused_for_continuous_actions():
     with pytest.raises(InputError, match="speed_decay: Platoon's actions are continuous"):
         make_plan("Platoon", {}, {"algorithm": "es", "speed_decay": 0.1}, 0)
+
+
+def test_heads_choose_each_part_of_an_action_on_their_own():
+    plan = make_plan(
+        "Motorway", {"horizon": 5}, TINY["es"] | {"heads": True, "start_fast": True}, 0
+    )
+    space, random = SearchSpace(plan.roads, plan.recipe, 0, None), np.random.default_rng(0)
+    seen = np.float32(random.uniform(-1, 1, (200, 16)))
+    assert set(space.networks(space.first_vector())(seen)) == {7}  # Its own lane, at top speed.
+    vector = space.first_vector()
+    biases = vector[space.last_layer][-11:]
+    biases[[2, 3 + 4]] = 1
+    assert set(space.networks(vector)(seen)) == {2 * 8 + 4}
+    assert "heads" not in make_plan("Motorway", {}, TINY["es"], 0).as_dict()["recipe"]
+    with pytest.raises(InputError, match="heads: Platoon's actions are continuous"):
+        make_plan("Platoon", {}, TINY["es"] | {"heads": True}, 0)
