@@ -61,7 +61,8 @@ def test_the_commands_mark_such_rows(blind, cli, tmp_path):
 @pytest.mark.usefixtures("short_episodes")
 def test_a_function_of_the_observations_is_told_from_a_factory(function):
     entries = {"mine": function, "right": Agent(lambda seen: np.full(len(seen), 5))}
-    (failure,) = benchmark.run(entries, ["PaceCar"], transfer=False, episodes=2).failures
+    with pytest.warns(UserWarning, match="mine failed"):
+        (failure,) = benchmark.run(entries, ["PaceCar"], transfer=False, episodes=2).failures
     assert failure["error"].startswith("InputError")
     assert "Agent(function)" in failure["error"]
 
