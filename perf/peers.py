@@ -57,7 +57,7 @@ class _EnvPool(Peer):
         self.envs, make = 64, import_module("envpool").make_gymnasium
         self.env = make("HighwayFast-v0", num_envs=self.envs, num_threads=1)
         self.env.reset()
-        self._actions = [np.random.default_rng(0).integers(self.env.action_space.n, size=self.envs)]
+        self.actions = [np.random.default_rng(0).integers(self.env.action_space.n, size=self.envs)]
         self._single, self._done = False, 0
 
 
