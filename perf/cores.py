@@ -9,6 +9,7 @@ import statistics
 import sys
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,9 +19,12 @@ import numpy as np
 import traffic_gym
 from perf.commands import other_checkout, seconds_of, train
 from perf.report import STORE_HELP, Report, Row, at_least
-from perf.timing import in_turns, vector
+from perf.timing import in_turns, median_of, vector
+from traffic_gym.core.job_pool import JobPool
 from traffic_gym.engine.compiler.jit import entry_point, kernel
 from traffic_gym.engine.runtime.launcher import on_threads
+from traffic_gym.train.common.learner import Learner
+from traffic_gym.train.runs.loop import make_learner
 from traffic_gym.train.runs.plan import make_plan
 
 _BATCHES = {
@@ -34,6 +38,8 @@ _BATCHES = {
 _THREADS = (2, 16, 64)
 _SECONDS = 0.25  # Of stepping, for each thread count in a round.
 _LONG_STEP = 1e-3
+_WARM_UP = 15  # Generations in which the worker starts, and loads its kernels.
+_PARTS = ("threads", "searches", "workers")
 _SCORING_SEED = 10**12
 _AT_ONCE = "--steps 1 --episodes 2 --train validation_episodes=2 --train imitation=0".split()  # noqa: SIM905
 
@@ -109,24 +115,50 @@ def overhead(rounds: int) -> Iterator[Row]:
         yield f"{what}: for each further thread", f"{(many - two) / 62:.2f}", "", None
 
 
+class _GenerationEnded(Exception):
+    pass
+
+
+def _generation_seconds(learner: Learner) -> float:
+    def stop(steps: int) -> None:
+        raise _GenerationEnded
+
+    started = time.perf_counter()
+    with suppress(_GenerationEnded):
+        learner.learn(stop)
+    return time.perf_counter() - started
+
+
+def searches(out: Path, rounds: int) -> Iterator[Row]:
+    """One and two workers in short turns, so that a machine's drift slows both alike."""
+    for task in ("Motorway", "RingRoad", "Freeway-v1"):
+        plan = make_plan(task, {}, {"imitation": 0, "linear_first": 0}, 0)
+        with JobPool(1) as one, JobPool(2) as two:
+            learners = [make_learner(plan, {}, out, pool) for pool in (one, two)]
+            turns = [[*map(_generation_seconds, learners)] for _ in range(_WARM_UP + 30 * rounds)]
+        alone, shared = np.sum(turns[_WARM_UP:], axis=0)
+        yield at_least(
+            f"A generation of {task}'s recipe, two workers over one", alone / shared, 1.75
+        )
+    line = "tune Motorway --out rule.json --workers"
+    seconds_of(f"{line} 1 --effort 0.001")  # It fills numba's caches.
+    gain = median_of(lambda: seconds_of(f"{line} 1") / seconds_of(f"{line} 2"), rounds)
+    yield at_least("The whole of `tune Motorway`, two workers over one", gain, 1.75)
+
+
 def workers(out: Path, length: float, against: Path | None) -> Iterator[Row]:
     """Whole commands, with their start, validations and pictures. Motorway's is never shortened."""
-    line = "tune Motorway --out rule.json --workers"
-    seconds_of(f"{line} 1 --effort 0.001")  # These short runs fill numba's caches.
-    one, two = (seconds_of(f"{line} {count}") for count in (1, 2))
-    yield at_least("`tune Motorway`, two workers over one", one / two, 1.75)
     for task, share in (("Motorway", 1), ("RingRoad", length), ("Freeway-v1", length)):
         recipe = make_plan(task, {}, {}, 0).recipe
         checkpoints = f"checkpoints={max(round(share * recipe.checkpoints), 1)}"
         options = "--steps", str(round(share * recipe.steps)), "--train", checkpoints
-        train(out / "warm-up", task, 0, *_AT_ONCE)
+        train(out / "warm-up", task, 0, *_AT_ONCE)  # It fills numba's caches.
         alone, shared = (
             train(out / str(n), task, 0, *options, "--workers", str(n)) for n in (1, 2)
         )
         what = f"`train {task}`" + f" with {share:.0%} of its steps" * (share != 1)
         gain = alone.command_seconds / shared.command_seconds
         yield at_least(f"{what}, two workers over one", gain, 1.75)
-        yield f"{what}, seconds with two workers", f"{shared.command_seconds:.0f}", "", None
         if task == "Motorway" and against:
             train(out / "warm-up", task, 0, *_AT_ONCE, checkout=against)
             theirs = train(out / "against", task, 0, checkout=against)
@@ -141,7 +173,7 @@ def workers(out: Path, length: float, against: Path | None) -> Iterator[Row]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m perf.cores", description=__doc__)
-    parser.add_argument("--only", choices=("threads", "workers"))
+    parser.add_argument("--only", choices=_PARTS)
     parser.add_argument("--rounds", type=int, default=3, help="repeats behind each median")
     parser.add_argument("--length", type=float, default=1, help="the share of the longest runs")
     parser.add_argument("--against", type=other_checkout, metavar="CHECKOUT", help="an earlier one")
@@ -150,11 +182,14 @@ def main() -> int:
     shortened = f" --length {arguments.length:g}" * (arguments.length != 1)
     command = f"python -m perf.cores{shortened}{' --against CHECKOUT' * bool(arguments.against)}"
     report = Report(f"{command} --store" if arguments.store else None)
-    if arguments.only != "workers":
+    parts = [arguments.only] if arguments.only else _PARTS
+    if "threads" in parts:
         rows = (row for part in (threads, machine, overhead) for row in part(arguments.rounds))
         report.targets(rows, "speed-threads")
-    if arguments.only != "threads":
-        with TemporaryDirectory() as out:
+    with TemporaryDirectory() as out:
+        if "searches" in parts:
+            report.targets(searches(Path(out), arguments.rounds), "speed-searches")
+        if "workers" in parts:
             report.targets(workers(Path(out), arguments.length, arguments.against), "speed-workers")
     return report.missed
 
