@@ -60,7 +60,7 @@ def test_the_torch_copy_of_the_expert_scores_near_it():
 def test_a_little_mappo_learns_and_enters_the_benchmark(capsys):
     main = main_of("mappo")
     actor = main(rounds=1, episodes=2)
-    assert "| mappo" in capsys.readouterr().out
+    assert "| mine" in capsys.readouterr().out
     policies = actor, main.__globals__["Actor"]()
     trained, untrained = (evaluate("Motorway", p, 8, controlled="all") for p in policies)
     assert (trained - untrained)["mean_speed"].low > 0
