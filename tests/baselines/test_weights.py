@@ -75,6 +75,11 @@ def test_team_beats_the_published_rule_at_any_penetration_rate(name, fields, lea
     assert team["return"].mean > (1 + least_gain) * rule["return"].mean
 
 
+def test_team_beats_the_rule_that_was_tuned_for_64_cars():
+    team, rule = (evaluate("Motorway", name, 32, controlled=64) for name in ("team", "tuned-here"))
+    assert (team - rule)["mean_speed"].low > 0
+
+
 def changed(tmp_path, **changes):
     with np.load(weights_file("PaceCar")) as stored:
         arrays = {name: value for name, value in {**stored, **changes}.items() if value is not None}
