@@ -147,9 +147,9 @@ def _decoder(task: Task[Any], first_speed: float, unit: float) -> Layer:
     if not task.action_parts:
         size = task.action_numbers
         return unit * np.eye(size, dtype=np.float32), np.zeros(size, np.float32)
-    *choices, speed = np.indices(task.action_parts).reshape(len(task.action_parts), -1)
-    top = task.action_parts[-1] - 1
-    rows = [choice == option for choice in choices for option in np.unique(choice)]
+    speeds = task.action_parts[-1]
+    speed, top = np.arange(task.action_count) % speeds, speeds - 1
+    rows = options_of_actions(task.action_parts)[:-speeds]
     offset = speed * top * first_speed - speed**2 / 2
     return np.array([*rows, speed * top / 2], np.float32), offset.astype(np.float32)
 
